@@ -1,0 +1,1 @@
+"""The Kubernetes operator: pods, key broker and log witness."""

@@ -1,0 +1,3 @@
+from gdpruler.cli.main import main
+
+main()

@@ -1,0 +1,38 @@
+"""Finds the subcommand, and loads only its module."""
+
+import importlib
+import sys
+
+import typer
+
+from gdpruler import __version__
+from gdpruler.errors import GdprulerError
+
+# Each module has a `register(app)` that adds these commands.
+MODULES = {
+    "up": ("up",),
+}
+
+
+def build(wanted: str | None = None) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+    @app.callback(invoke_without_command=True)
+    def root(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+        """GDPR enforcement in front of unmodified Redis and RocksDB."""
+        if version:
+            typer.echo(f"gdpruler {__version__}")
+            raise typer.Exit
+
+    for module in [module for module, names in MODULES.items() if wanted in names] or MODULES:
+        importlib.import_module(f"gdpruler.cli.{module}").register(app)
+    return app
+
+
+def main() -> None:
+    try:
+        build(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="gdpruler")
+    except GdprulerError as error:
+        prefix = "" if error.code == "ERR" else f"{error.code} "
+        typer.echo(f"gdpruler: {prefix}{error}", err=True)
+        sys.exit(1)

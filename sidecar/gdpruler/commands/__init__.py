@@ -1,0 +1,1 @@
+"""The command table and the handlers that it names. No I/O, and no decisions."""

@@ -1,0 +1,1 @@
+"""Redis data types as pure logic over a `Keyspace`."""

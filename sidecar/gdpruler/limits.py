@@ -1,0 +1,20 @@
+"""Every stated limit on what clients send. docs/limits.md explains them."""
+
+KEY_BYTES = 4096
+VALUE_BYTES = 16 << 20
+DATABASES = 16
+ARGUMENTS = 1 << 20
+INLINE_BYTES = 64 << 10
+BYTES_BEFORE_AUTH = 16 << 10
+SECONDS_BEFORE_AUTH = 30
+CONNECTIONS = 10_000
+# One request, or all that a MULTI queues, may exceed the largest value by this much.
+REQUEST_SLACK_BYTES = 48 << 20
+REPLY_BYTES = 256 << 20
+QUERY_PREDICATES = 64
+# The text of a query, not counting its key and value.
+QUERY_BYTES = 64 << 10
+RULE_NESTING = 32
+PINS_BYTES = 48 << 10
+CONSENT_ITEMS = 4096
+NAME_BYTES = 253

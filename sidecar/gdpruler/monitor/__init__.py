@@ -1,0 +1,1 @@
+"""The one path to every record: it decides, seals and logs."""

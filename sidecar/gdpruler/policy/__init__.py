@@ -1,0 +1,1 @@
+"""The policy language, the rule language and the decision. No I/O."""

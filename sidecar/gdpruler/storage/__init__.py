@@ -1,0 +1,1 @@
+"""Sealed records, the engines that hold them, the indexes and the ledger."""
