@@ -1,0 +1,1 @@
+"""The resource models, and how manifests become one checked bundle."""

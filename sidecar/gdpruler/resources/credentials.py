@@ -1,0 +1,68 @@
+"""How an entity proves who it is."""
+
+import hashlib
+import secrets
+from typing import Annotated, Self
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from pydantic import AfterValidator, Field, StrictStr, field_validator, model_validator
+
+from gdpruler.resources.fields import Model, Name, Text, matching
+
+_SHA256 = r"^[0-9a-fA-F]{64}$"
+Sha256 = Annotated[
+    StrictStr,
+    Field(json_schema_extra={"pattern": _SHA256}),
+    matching(_SHA256, "must be 64 hex digits; `gdpruler token` makes a token and its hash"),
+    AfterValidator(str.lower),
+]
+
+
+def new_token() -> str:
+    """Hex, so that it needs no escaping in a URL and never looks like an option."""
+    return secrets.token_hex(24)
+
+
+def hash_token(token: str | bytes) -> str:
+    return hashlib.sha256(token.encode() if isinstance(token, str) else token).hexdigest()
+
+
+def public_key_der(pem: str) -> bytes:
+    """The SubjectPublicKeyInfo, which is what a client certificate is matched by."""
+    try:
+        key = serialization.load_pem_public_key(pem.encode())
+    except (ValueError, UnsupportedAlgorithm):
+        raise ValueError("must be a PEM public key (-----BEGIN PUBLIC KEY-----)") from None
+    return key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo)
+
+
+class SecretRef(Model):
+    name: Name = Field(description="A Secret in the same namespace.")
+    key: Text = Field("token", description="The Secret's key that holds the token.")
+
+
+class Credential(Model):
+    token_sha256: Sha256 | None = Field(None, description="The SHA-256 of the token, in hex.")
+    secret_ref: SecretRef | None = Field(None, description="The Secret that holds the token.")
+    public_key: StrictStr | None = Field(None, description="The PEM public key of a TLS client certificate.")
+
+    @field_validator("token_sha256")
+    @classmethod
+    def _not_of_nothing(cls, digest: str | None) -> str | None:
+        if digest == hash_token(""):
+            raise ValueError("is the hash of an empty token")
+        return digest
+
+    @field_validator("public_key")
+    @classmethod
+    def _is_a_key(cls, pem: str | None) -> str | None:
+        if pem is not None:
+            public_key_der(pem)
+        return pem
+
+    @model_validator(mode="after")
+    def _exactly_one(self) -> Self:
+        if sum(way is not None for way in (self.token_sha256, self.secret_ref, self.public_key)) != 1:
+            raise ValueError("give exactly one of tokenSha256, secretRef and publicKey")
+        return self

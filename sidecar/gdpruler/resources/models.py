@@ -1,0 +1,152 @@
+"""The seven kinds. The CRDs are generated from these models."""
+
+from typing import Any, Literal, TypeVar
+
+from pydantic import Field, StrictInt, StrictStr, model_validator
+
+from gdpruler.resources.credentials import Credential, SecretRef
+from gdpruler.resources.fields import Model, Name
+from gdpruler.resources.specs import (
+    ControllerSpec,
+    ErasureSpec,
+    OwnerSpec,
+    PolicySpec,
+    ProcessorSpec,
+    RegulatorSpec,
+)
+from gdpruler.resources.store import StoreSpec
+
+__all__ = [
+    "API_VERSION",
+    "GROUP",
+    "KINDS",
+    "VERSION",
+    "CompliantStore",
+    "Credential",
+    "DataController",
+    "DataOwner",
+    "DataPolicy",
+    "DataProcessor",
+    "Entity",
+    "ErasureRequest",
+    "Member",
+    "Metadata",
+    "Regulator",
+    "Resource",
+    "SecretRef",
+    "with_credential",
+]
+
+GROUP = "gdpruler.io"
+VERSION = "v1alpha1"
+API_VERSION = f"{GROUP}/{VERSION}"
+
+_UNUSED_METADATA = frozenset(
+    {"labels", "annotations", "resourceVersion", "creationTimestamp", "managedFields", "finalizers"}
+    | {"deletionTimestamp", "deletionGracePeriodSeconds", "ownerReferences", "selfLink", "generateName"}
+)
+
+
+def _without(document: Any, names: frozenset[str]) -> Any:
+    if not isinstance(document, dict):
+        return document
+    return {name: value for name, value in document.items() if name not in names}
+
+
+class Metadata(Model):
+    name: Name = Field(description="The resource's name. An entity signs in with it.")
+    namespace: Name | None = Field(None, description="The namespace, on a cluster.")
+    generation: StrictInt = Field(0, description="Set by the API server; it rises with each change of spec.")
+    uid: StrictStr | None = Field(None, description="Set by the API server.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_unused(cls, document: Any) -> Any:
+        return _without(document, _UNUSED_METADATA)
+
+
+class _Document(Model):
+    api_version: Literal["gdpruler.io/v1alpha1"] = Field(
+        "gdpruler.io/v1alpha1", description="The API version."
+    )
+    metadata: Metadata = Field(description="The standard object metadata.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_status(cls, document: Any) -> Any:
+        return _without(document, frozenset({"status"}))
+
+
+class CompliantStore(_Document):
+    """A Redis or RocksDB store behind the enforcer."""
+
+    kind: Literal["CompliantStore"] = Field("CompliantStore", description="The kind.")
+    spec: StoreSpec = Field(StoreSpec(), description="The engine, its volumes and its protection.")
+
+
+class DataPolicy(_Document):
+    """A class of keys, and the most that may be done with it."""
+
+    kind: Literal["DataPolicy"] = Field("DataPolicy", description="The kind.")
+    spec: PolicySpec = Field(description="The keys and their policy.")
+
+
+class DataOwner(_Document):
+    """A person whose data is stored, with their consent and objections."""
+
+    kind: Literal["DataOwner"] = Field("DataOwner", description="The kind.")
+    spec: OwnerSpec = Field(description="The owner's id and choices.")
+
+    @property
+    def id(self) -> str:
+        return self.spec.id or self.metadata.name
+
+
+class DataProcessor(_Document):
+    """A service that reads shared data for its registered purposes."""
+
+    kind: Literal["DataProcessor"] = Field("DataProcessor", description="The kind.")
+    spec: ProcessorSpec = Field(description="The processor's credential and purposes.")
+
+
+class DataController(_Document):
+    """The application that collects the data."""
+
+    kind: Literal["DataController"] = Field("DataController", description="The kind.")
+    spec: ControllerSpec = Field(description="The controller's credential and purposes.")
+
+
+class Regulator(_Document):
+    """An authority that reads the log and metadata, never values."""
+
+    kind: Literal["Regulator"] = Field("Regulator", description="The kind.")
+    spec: RegulatorSpec = Field(description="The regulator's credential.")
+
+
+class ErasureRequest(_Document):
+    """Erases one owner's records, once. Its status carries the count and the receipt."""
+
+    kind: Literal["ErasureRequest"] = Field("ErasureRequest", description="The kind.")
+    spec: ErasureSpec = Field(description="Whose records to erase.")
+
+
+Entity = DataOwner | DataProcessor | DataController | Regulator
+Member = Entity | DataPolicy | ErasureRequest
+Resource = Member | CompliantStore
+
+KINDS: dict[str, type[Resource]] = {
+    "CompliantStore": CompliantStore,
+    "DataPolicy": DataPolicy,
+    "DataOwner": DataOwner,
+    "DataProcessor": DataProcessor,
+    "DataController": DataController,
+    "Regulator": Regulator,
+    "ErasureRequest": ErasureRequest,
+}
+
+AnEntity = TypeVar("AnEntity", bound=Entity)
+
+
+def with_credential(entity: AnEntity, credential: Credential | None) -> AnEntity:
+    spec = entity.spec.model_copy(update={"credential": credential})
+    return entity.model_copy(update={"spec": spec})  # type: ignore[return-value]

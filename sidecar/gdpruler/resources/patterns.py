@@ -1,0 +1,169 @@
+"""Redis globs and DataPolicy key patterns, as regular expressions that cannot backtrack badly."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from gdpruler.errors import CommandError
+
+OWNER = b"{owner}"
+_ANY = (1 << 256) - 1
+_BRACES = 1 << ord("{") | 1 << ord("}")
+
+
+class PatternError(CommandError, ValueError):
+    """Also a ValueError, which is what a pydantic validator raises."""
+
+
+class _Step(NamedTuple):
+    """`kind` is literal, one, star or owner. `accepts` has a bit for each byte that the step takes."""
+
+    kind: str
+    accepts: int
+
+
+_STAR = _Step("star", _ANY)
+
+
+def _byte_range(first: int, last: int) -> int:
+    # Redis compares signed chars, so a range from ASCII to a high byte wraps around zero.
+    low, high = sorted((first ^ 0x80, last ^ 0x80))
+    shifted = (1 << high + 1) - (1 << low)
+    return (shifted >> 128 | shifted << 128) & _ANY
+
+
+def _parse_class(pattern: bytes, at: int) -> tuple[int, int]:
+    """The bytes of the class that starts after `[`, and where it ends. An open class runs to the end."""
+    negated = pattern[at : at + 1] == b"^"
+    at += negated
+    accepts = 0
+    while at < len(pattern) and pattern[at] != ord("]"):
+        left = len(pattern) - at
+        if pattern[at] == ord("\\") and left >= 2:
+            accepts |= 1 << pattern[at + 1]
+            at += 2
+        elif left >= 3 and pattern[at + 1] == ord("-"):
+            accepts |= _byte_range(pattern[at], pattern[at + 2])
+            at += 3
+        else:
+            accepts |= 1 << pattern[at]
+            at += 1
+    return (_ANY ^ accepts if negated else accepts), at + 1
+
+
+def _parse(pattern: bytes, *, with_owner: bool) -> list[_Step]:
+    steps: list[_Step] = []
+    at = 0
+    while at < len(pattern):
+        if with_owner and pattern.startswith(OWNER, at):
+            steps.append(_Step("owner", _ANY ^ _BRACES))
+            at += len(OWNER)
+            continue
+        byte = pattern[at]
+        at += 1
+        if byte == ord("*"):
+            if steps[-1:] != [_STAR]:
+                steps.append(_STAR)
+        elif byte == ord("?"):
+            steps.append(_Step("one", _ANY))
+        elif byte == ord("["):
+            accepts, at = _parse_class(pattern, at)
+            steps.append(_Step("one", accepts))
+        else:
+            if byte == ord("\\") and at < len(pattern):
+                byte = pattern[at]
+                at += 1
+            steps.append(_Step("literal", 1 << byte))
+    return steps
+
+
+@lru_cache(maxsize=1024)
+def _byte_class(accepts: int) -> bytes:
+    if accepts == _ANY:
+        return b"."
+    if not accepts:
+        return b"(?!)"
+    if accepts.bit_count() == 1:
+        return re.escape(bytes([accepts.bit_length() - 1]))
+    runs = re.finditer("1+", f"{accepts:0256b}"[::-1])
+    return b"[%s]" % b"".join(b"\\x%02x-\\x%02x" % (run.start(), run.end() - 1) for run in runs)
+
+
+def _regex(steps: list[_Step]) -> bytes:
+    """The earliest match of the text between two stars is always right, so it is never tried again."""
+    runs: list[list[bytes]] = [[]]
+    for step in steps:
+        if step.kind == "star":
+            runs.append([])
+        else:
+            source = _byte_class(step.accepts)
+            runs[-1].append(b"(%s++)" % source if step.kind == "owner" else source)
+    first, *rest = (b"".join(run) for run in runs)
+    if not rest:
+        return first
+    middle = b"".join(b"(?>.*?%s)" % run for run in rest[:-1])
+    return first + middle + (b".*?" + rest[-1] if rest[-1] else b".*")
+
+
+def compile_glob(pattern: bytes) -> re.Pattern[bytes]:
+    """What KEYS and SCAN match. Use it with `fullmatch`."""
+    source = _regex(_parse(pattern, with_owner=False))
+    if source == b".*" and pattern != b"*":
+        source = b".+"  # In Redis only the single star matches the empty name.
+    return re.compile(source, re.DOTALL)
+
+
+class KeyPattern:
+    """A Redis glob with at most one `{owner}`. After a star, the owner is the leftmost that fits."""
+
+    def __init__(self, text: str) -> None:
+        if not text:
+            raise PatternError("a key pattern cannot be empty")
+        steps = _parse(text.encode(), with_owner=True)
+        owners = [at for at, step in enumerate(steps) if step.kind == "owner"]
+        if len(owners) > 1:
+            raise PatternError("a key pattern has at most one {owner}")
+        if owners and owners[0] + 1 < len(steps):
+            follower = steps[owners[0] + 1]
+            if follower.kind != "literal":
+                raise PatternError(
+                    "{owner} must end the pattern or be followed by a plain character, such as :"
+                )
+            steps[owners[0]] = _Step("owner", _ANY & ~(_BRACES | follower.accepts))
+        plain = next((at for at, step in enumerate(steps) if step.kind != "literal"), len(steps))
+        self.text = text
+        self.has_owner = bool(owners)
+        self.regex = _regex(steps)
+        self.literals = sum(step.kind == "literal" for step in steps)
+        self.prefix = bytes(step.accepts.bit_length() - 1 for step in steps[:plain])
+        self._steps = steps
+
+    def __repr__(self) -> str:
+        return f"KeyPattern({self.text!r})"
+
+    def automaton(self) -> list[tuple[int, bool]]:
+        """Each state's bytes, and whether it repeats."""
+        states = []
+        for kind, accepts in self._steps:
+            if kind == "owner":
+                states.append((accepts, False))
+            states.append((accepts, kind in ("owner", "star")))
+        return states
+
+
+def overlap(a: KeyPattern, b: KeyPattern) -> bool:
+    """Whether some key matches both."""
+    if not (a.prefix.startswith(b.prefix) or b.prefix.startswith(a.prefix)):
+        return False
+    end = (0, False)
+    left, right = [*a.automaton(), end], [*b.automaton(), end]
+    seen, waiting = {(0, 0)}, [(0, 0)]
+    while waiting:
+        i, j = waiting.pop()
+        (left_bytes, left_repeats), (right_bytes, right_repeats) = left[i], right[j]
+        moves = {(i + left_repeats, j), (i, j + right_repeats)}
+        if left_bytes & right_bytes:
+            moves.add((i + (not left_repeats), j + (not right_repeats)))
+        waiting += moves - seen
+        seen |= moves
+    return (len(left) - 1, len(right) - 1) in seen
