@@ -26,7 +26,18 @@ class Access(NamedTuple):
 Handler = Callable[[Keyspace, list[bytes]], Reply]
 
 
-@dataclass(frozen=True)
+class KeyRule(NamedTuple):
+    """Where a command's keys are and what it needs on them."""
+
+    accesses: Callable[[list[bytes]], list[Access]]
+    needs: str = ""  # for the command reference
+    writes: bool = False
+    positions: tuple[int, int, int] = (0, 0, 0)  # first, last and step, as COMMAND reports them
+    movable: bool = False  # the positions do not tell all the keys
+    declared: Callable[[list[bytes]], list[bytes]] | None = None  # keys named but not yet touched
+
+
+@dataclass(frozen=True, eq=False)
 class Command:
     name: str  # lower case
     arity: int  # as in Redis: the name counts, and -n means at least n
@@ -41,3 +52,22 @@ class Command:
     hides_denied: bool = False
     # Lists keys (KEYS, SCAN, DBSIZE, RANDOMKEY).
     lists_keys: bool = False
+    # May raise WouldBlock.
+    blocks: bool = False
+    # Runs other commands through `Keyspace.call`.
+    calls: bool = False
+    group: str = ""
+    rule: KeyRule = KeyRule(lambda arguments: [])
+
+    @property
+    def writes(self) -> bool:
+        return self.rule.writes
+
+    def takes(self, count: int) -> bool:
+        return count == self.arity or 0 < -self.arity <= count
+
+    def keys(self, arguments: list[bytes]) -> list[bytes]:
+        """The keys that route this request in a cluster. A script declares keys but accesses none itself."""
+        if self.rule.declared:
+            return self.rule.declared(arguments)
+        return [access.key for access in self.accesses(arguments)]

@@ -19,8 +19,44 @@ class NullArray:
     """RESP2 has a second nil, for arrays."""
 
 
+class Members(list[Any]):
+    """A set in RESP3, and an array in RESP2."""
+
+
+class Pairs(list[tuple[Any, Any]]):
+    """An array of two-element arrays in RESP3, and one flat array in RESP2."""
+
+
+class MapItems(list[tuple[Any, Any]]):
+    """A map whose keys need not be hashable."""
+
+
+class Boolean(int):
+    """A boolean in RESP3, and 0 or 1 in RESP2."""
+
+
+class BigNumber(str):
+    """A big number in RESP3, and a bulk string in RESP2."""
+
+
 OK = Status("OK")
 NULL_ARRAY = NullArray()
 
 # A plain `str` is sent as a bulk string, a float as a double, and a dict as a map.
 Reply: TypeAlias = bytes | str | int | float | list[Any] | dict[Any, Any] | NullArray | GdprulerError | None
+
+
+def double_text(number: float) -> bytes:
+    return b"%.17g" % number
+
+
+def to_text(raw: bytes) -> str:
+    """For a client's own bytes in a status or an error. `to_bytes` restores them exactly."""
+    return raw.decode("utf-8", "surrogateescape")
+
+
+def to_bytes(text: str) -> bytes:
+    try:
+        return text.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        return text.encode("utf-8", "backslashreplace")

@@ -1,0 +1,144 @@
+"""Reading arguments, with Redis's errors."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+
+from gdpruler import limits
+from gdpruler.datatypes.numbers import INT64_MAX, INT64_MIN, parse_double, parse_integer, parse_long_double
+from gdpruler.datatypes.replies import to_text
+from gdpruler.errors import CommandError
+
+_CURSOR = re.compile(rb"[+-]?[0-9]{1,20}|")
+_QUOTED_BYTES = 128
+
+
+def syntax_error() -> CommandError:
+    return CommandError("syntax error")
+
+
+def arity_error(name: str) -> CommandError:
+    return CommandError(f"wrong number of arguments for '{name}' command")
+
+
+def name_of(arguments: list[bytes]) -> str:
+    return to_text(arguments[0].lower())
+
+
+def quoted(argument: bytes, most: int = _QUOTED_BYTES) -> str:
+    """As much of an argument as Redis repeats in an error."""
+    return to_text(argument[:most].partition(b"\0")[0])
+
+
+def unknown_subcommand(arguments: list[bytes]) -> CommandError:
+    return CommandError(
+        f"unknown subcommand '{quoted(arguments[1])}'. Try {name_of(arguments).upper()} HELP."
+    )
+
+
+def integer(text: bytes, complaint: str | None = None) -> int:
+    number = parse_integer(text)
+    if number is None:
+        raise CommandError(complaint or "value is not an integer or out of range")
+    return number
+
+
+def integer_between(text: bytes, low: int, high: int = INT64_MAX, complaint: str | None = None) -> int:
+    number = integer(text, complaint)
+    if not low <= number <= high:
+        raise CommandError(complaint or f"value is out of range, value must between {low} and {high}")
+    return number
+
+
+def natural(text: bytes, complaint: str = "value is out of range, must be positive") -> int:
+    return integer_between(text, 0, complaint=complaint)
+
+
+def double(text: bytes, complaint: str = "value is not a valid float") -> float:
+    number = parse_double(text)
+    if number is None:
+        raise CommandError(complaint)
+    return number
+
+
+def long_double(text: bytes, complaint: str = "value is not a valid float") -> Fraction | float:
+    number = parse_long_double(text)
+    if number is None:
+        raise CommandError(complaint)
+    return number
+
+
+def checked_sum(left: int, right: int) -> int:
+    if not INT64_MIN <= left + right <= INT64_MAX:
+        raise CommandError("increment or decrement would overflow")
+    return left + right
+
+
+def database(text: bytes) -> int:
+    number = integer_between(text, -(2**31), 2**31 - 1)
+    if not 0 <= number < limits.DATABASES:
+        raise CommandError("DB index is out of range")
+    return number
+
+
+def timeout(text: bytes) -> float:
+    """Seconds to block; 0 is for ever."""
+    seconds = long_double(text, "timeout is not a float or out of range")
+    if seconds * 1000 <= -1 or seconds * 1000 > INT64_MAX:
+        raise CommandError("timeout is negative")
+    return math.ceil(seconds * 1000) / 1000
+
+
+def index_range(start: int, end: int, length: int) -> tuple[int, int]:
+    """Inclusive indexes, which count from the end when negative, as the bounds of a slice."""
+    start = max(start + length if start < 0 else start, 0)
+    stop = min(end + length if end < 0 else end, length - 1) + 1
+    return (start, stop) if start < stop else (0, 0)
+
+
+def cursor(text: bytes) -> int:
+    if not _CURSOR.fullmatch(text) or abs(int(text or 0)) >= 2**64:
+        raise CommandError("invalid cursor")
+    return int(text or 0) % 2**64
+
+
+@dataclass
+class ScanOptions:
+    pattern: bytes | None = None
+    count: int = 10
+    type_name: bytes | None = None
+
+
+def scan_options(words: list[bytes], *, with_type: bool = False) -> ScanOptions:
+    options = ScanOptions()
+    for at in range(0, len(words), 2):
+        if at + 1 == len(words):
+            raise syntax_error()
+        word, value = words[at].lower(), words[at + 1]
+        if word == b"count":
+            options.count = integer(value)
+            if options.count < 1:
+                raise syntax_error()
+        elif word == b"match":
+            options.pattern = None if value == b"*" else value
+        elif word == b"type" and with_type:
+            options.type_name = value.lower()
+        else:
+            raise syntax_error()
+    return options
+
+
+def multi_pop(arguments: list[bytes], at: int, ends: tuple[bytes, bytes]) -> tuple[list[bytes], bool, int]:
+    """LMPOP's and ZMPOP's arguments from numkeys on: the keys, whether the second end is meant, the count."""
+    stop = at + 1 + integer_between(arguments[at], 1, complaint="numkeys should be greater than 0")
+    if stop >= len(arguments) or arguments[stop].lower() not in ends:
+        raise syntax_error()
+    count, rest = 1, arguments[stop + 1 :]
+    if len(rest) >= 2 and rest[0].lower() == b"count":
+        count, rest = integer_between(rest[1], 1, complaint="count should be greater than 0"), rest[2:]
+    if rest:
+        raise syntax_error()
+    return arguments[at + 1 : stop], arguments[stop].lower() == ends[1], count

@@ -1,0 +1,78 @@
+"""COMMAND, from which cluster clients learn where the keys are."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from gdpruler.commands.arguments import arity_error, syntax_error, unknown_subcommand
+from gdpruler.commands.spec import Command
+from gdpruler.datatypes.replies import Members, Reply, Status
+from gdpruler.errors import CommandError
+
+Table = Mapping[bytes, Command]
+
+
+def describe(table: Table, arguments: list[bytes]) -> Reply:
+    if len(arguments) == 1:
+        return [_info(command) for command in table.values()]
+    subcommand, rest = arguments[1].lower(), arguments[2:]
+    names = [name.lower() for name in rest] or list(table)
+    if subcommand == b"count":
+        if rest:
+            raise arity_error("command|count")
+        return len(table)
+    if subcommand == b"list":
+        if rest:
+            raise syntax_error()
+        return names
+    if subcommand == b"info":
+        return [_info(table[name]) if name in table else None for name in names]
+    if subcommand == b"docs":
+        return {name: _docs(table[name]) for name in names if name in table}
+    if subcommand == b"getkeys":
+        return _keys(table, rest)
+    if subcommand == b"help":
+        return [Status("COMMAND [COUNT | LIST | INFO [name ...] | DOCS [name ...] | GETKEYS command ...]")]
+    raise unknown_subcommand(arguments)
+
+
+def _info(command: Command) -> Reply:
+    has_keys = command.rule.movable or command.rule.positions[0] > 0
+    flags = {
+        "write": command.writes,
+        "readonly": not command.writes and command.handler is not None and (has_keys or command.lists_keys),
+        "noscript": command.handler is None,
+        "blocking": command.blocks,
+        "movablekeys": command.rule.movable,
+    }
+    return [
+        command.name,
+        command.arity,
+        Members(Status(flag) for flag, applies in flags.items() if applies),
+        *command.rule.positions,
+        Members([Status("@" + command.group.replace("-", ""))]),
+        Members(),  # tips
+        Members(),  # key specifications: clients fall back on the positions and on GETKEYS
+        Members(),  # subcommands
+    ]
+
+
+def _docs(command: Command) -> Reply:
+    needs = command.rule.needs or "no right to a record"
+    return {"summary": f"Needs {needs}", "since": "7.0.0", "group": command.group}
+
+
+def _keys(table: Table, request: list[bytes]) -> Reply:
+    if not request:
+        raise arity_error("command|getkeys")
+    command = table.get(request[0].lower())
+    if command is None:
+        raise CommandError("Invalid command specified")
+    if not command.rule.movable and not command.rule.positions[0]:
+        raise CommandError("The command has no key arguments")
+    if not command.takes(len(request)):
+        raise CommandError("Invalid number of arguments specified for command")
+    keys = command.keys(request)
+    if not keys and command.rule.declared is None:
+        raise CommandError("Invalid arguments specified for command")
+    return keys

@@ -1,0 +1,88 @@
+"""Ways to find a command's keys, and the rights that it needs on each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from gdpruler.commands.arguments import arity_error, name_of
+from gdpruler.commands.spec import Access, KeyRule, Right
+from gdpruler.datatypes.numbers import parse_integer
+
+NO_KEYS = KeyRule(lambda arguments: [])
+
+
+def _words(rights: Right) -> str:
+    return ", ".join(str(right.name).lower() for right in rights)
+
+
+def _changes(rights: Right) -> bool:
+    return bool(rights & (Right.WRITE | Right.DELETE))
+
+
+def key(rights: Right, at: int = 1) -> KeyRule:
+    return KeyRule(
+        lambda arguments: [Access(arguments[at], rights)], _words(rights), _changes(rights), (at, at, 1)
+    )
+
+
+def keys(rights: Right, first: int = 1, last: int = -1) -> KeyRule:
+    stop = last + 1 or None
+    return KeyRule(
+        lambda arguments: [Access(name, rights) for name in arguments[first:stop]],
+        _words(rights),
+        _changes(rights),
+        (first, last, 1),
+    )
+
+
+def keys_with_values(rights: Right) -> KeyRule:
+    def accesses(arguments: list[bytes]) -> list[Access]:
+        if len(arguments) % 2 == 0:
+            raise arity_error(name_of(arguments))
+        return [Access(name, rights) for name in arguments[1::2]]
+
+    return KeyRule(accesses, _words(rights), _changes(rights), (1, -1, 2))
+
+
+def _counted_keys(arguments: list[bytes], at: int) -> list[bytes]:
+    # A bad count names no key. The handler then reports it, in its command's own words.
+    count = parse_integer(arguments[at]) or 0
+    return arguments[at + 1 : at + 1 + count] if 0 < count < len(arguments) - at else []
+
+
+def counted(rights: Right, at: int) -> KeyRule:
+    """Keys that follow their number."""
+    return KeyRule(
+        lambda arguments: [Access(name, rights) for name in _counted_keys(arguments, at)],
+        _words(rights),
+        _changes(rights),
+        movable=True,
+    )
+
+
+def declared(*, writes: bool) -> KeyRule:
+    """A script's keys. Nothing is decided on them until the script runs a command."""
+    return NO_KEYS._replace(
+        needs="what each command that it calls needs",
+        writes=writes,
+        movable=True,
+        declared=lambda arguments: _counted_keys(arguments, 2),
+    )
+
+
+def flow(source: KeyRule, target: KeyRule) -> KeyRule:
+    first, second = (source, target) if 0 < source.positions[0] < target.positions[0] else (target, source)
+    return KeyRule(
+        lambda arguments: first.accesses(arguments) + second.accesses(arguments),
+        f"source: {source.needs}; target: {target.needs}",
+        True,
+        first.positions if source.movable else (first.positions[0], second.positions[1], 1),
+        source.movable,
+    )
+
+
+def by_options(
+    accesses: Callable[[list[bytes]], list[Access]], needs: str, *, last: int = 1, movable: bool = False
+) -> KeyRule:
+    """For a writing command whose options decide its rights."""
+    return KeyRule(accesses, needs, True, (1, last, 1), movable)

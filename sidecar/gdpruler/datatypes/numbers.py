@@ -1,0 +1,96 @@
+"""Numbers as Redis reads and writes them."""
+
+from __future__ import annotations
+
+import math
+import re
+from fractions import Fraction
+
+INT64_MAX = 2**63 - 1
+INT64_MIN = -(2**63)
+
+_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
+_FLOAT = re.compile(
+    rb"(?P<sign>[+-]?)(?:(?P<infinity>inf(?:inity)?)"
+    rb"|0x(?P<hex>[0-9a-f]++\.?+[0-9a-f]*+|\.[0-9a-f]++)(?:p(?P<power>[+-]?[0-9]++))?"
+    rb"|(?P<decimal>[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:e(?P<exponent>[+-]?[0-9]++))?)",
+    re.IGNORECASE,
+)
+# Python converts no longer run of digits to an integer.
+_LONG_DOUBLE_CHARS = 4000
+_LONG_DOUBLE_BITS = 64
+_LONG_DOUBLE_LIMIT = 2**16384
+_LONG_DOUBLE_TINY = Fraction(1, 2**16446)
+_HOPELESS_EXPONENT = 40_000
+_DECIMALS = 17
+
+
+def parse_integer(text: bytes) -> int | None:
+    if _INTEGER.fullmatch(text):
+        number = int(text)
+        if INT64_MIN <= number <= INT64_MAX:
+            return number
+    return None
+
+
+def parse_double(text: bytes, *, saturate: bool = False) -> float | None:
+    """C's strtod without NaN. Overflow and underflow are refused unless `saturate` is set."""
+    match = _FLOAT.fullmatch(text)
+    if match is None:
+        return None
+    try:
+        number = float.fromhex(text.decode()) if match["hex"] else float(text)
+    except OverflowError:
+        number = -math.inf if match["sign"] == b"-" else math.inf
+    if saturate or match["infinity"]:
+        return number
+    if math.isinf(number) or (number == 0 and (match["hex"] or match["decimal"]).strip(b"0.")):
+        return None
+    return number
+
+
+def parse_long_double(text: bytes) -> Fraction | float | None:
+    """An x87 long double, in which Redis computes INCRBYFLOAT. Only the infinities are floats."""
+    match = _FLOAT.fullmatch(text) if len(text) <= _LONG_DOUBLE_CHARS else None
+    if match is None:
+        return None
+    if match["infinity"]:
+        return float(text)
+    whole, _, fraction = (match["hex"] or match["decimal"]).partition(b".")
+    digits = int(whole + fraction, 16 if match["hex"] else 10)
+    exponent = int(match["power"] or match["exponent"] or 0)
+    if digits == 0:
+        return Fraction(0)
+    if abs(exponent) > _HOPELESS_EXPONENT:
+        return None
+    if match["hex"]:
+        number = digits * Fraction(2) ** (exponent - 4 * len(fraction))
+    else:
+        number = digits * Fraction(10) ** (exponent - len(fraction))
+    if not _LONG_DOUBLE_TINY < number < _LONG_DOUBLE_LIMIT:
+        return None
+    return _rounded(-number if match["sign"] == b"-" else number)
+
+
+def add_long_doubles(left: Fraction | float, right: Fraction | float) -> bytes | None:
+    """The sum as Redis stores it, or None where it is not finite."""
+    if isinstance(left, float) or isinstance(right, float):
+        return None
+    total = _rounded(left + right)
+    if abs(total) >= 10 ** (_LONG_DOUBLE_CHARS - _DECIMALS - 2):
+        return None
+    scaled = round(total * 10**_DECIMALS)
+    whole, fraction = divmod(abs(scaled), 10**_DECIMALS)
+    text = (b"%d.%0*d" % (whole, _DECIMALS, fraction)).rstrip(b"0").rstrip(b".")
+    return b"-" + text if scaled < 0 else text
+
+
+def _rounded(number: Fraction) -> Fraction:
+    if not number:
+        return number
+    magnitude = abs(number)
+    exponent = magnitude.numerator.bit_length() - magnitude.denominator.bit_length()
+    if magnitude >= Fraction(2) ** exponent:
+        exponent += 1
+    unit = Fraction(2) ** (exponent - _LONG_DOUBLE_BITS)
+    return round(number / unit) * unit
