@@ -1,0 +1,171 @@
+"""From manifest files to a checked bundle."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gdpruler.resources.bundle import Bundle
+from gdpruler.resources.credentials import hash_token
+from gdpruler.resources.faults import Fault, suggestion
+from gdpruler.resources.manifests import (
+    FileFault,
+    ManifestError,
+    Manifests,
+    Paths,
+    Source,
+    manifest_files,
+    secret_token,
+)
+from gdpruler.resources.models import (
+    CompliantStore,
+    Credential,
+    Entity,
+    Member,
+    Resource,
+    SecretRef,
+    with_credential,
+)
+from gdpruler.resources.validation import CheckRule, validate
+
+__all__ = ["Loaded", "ManifestError", "load", "load_all", "manifest_files"]
+
+TokenFor = Callable[[str], str]
+
+
+@dataclass(frozen=True)
+class Loaded:
+    bundle: Bundle
+    notices: list[str]
+
+
+class _Loader:
+    def __init__(self, paths: Paths, check_rule: CheckRule) -> None:
+        paths = list(paths)
+        self.files = Manifests(paths)
+        self._check_rule = check_rule
+        self._sources: dict[tuple[str, str, str], Source] = {}
+        self.stores: dict[str, CompliantStore] = {}
+        self.members: dict[str, list[Member]] = {}
+        for resource, source in self.files.resources:
+            self._add(resource, source)
+        for store, members in self.members.items():
+            self._check_store_exists(store, members)
+            self.members[store] = self._resolve_secrets(members)
+            self.validate(store)
+        if not (self.stores or self.files.faults):
+            self.files.faults.append(
+                FileFault(str(paths[0]) if paths else ".", 1, "no CompliantStore was found")
+            )
+        self.raise_faults()
+
+    def raise_faults(self) -> None:
+        if self.files.faults:
+            raise ManifestError(self.files.faults)
+
+    def source(self, resource: Resource) -> Source:
+        return self._sources[_identity(resource)]
+
+    def _blame(self, resource: Resource, message: str, *path: str) -> None:
+        fault = Fault(resource.kind, resource.metadata.name, path, message)
+        self.files.faults.append(self.source(resource).locate(fault))
+
+    def _add(self, resource: Resource, source: Source) -> None:
+        first = self._sources.setdefault(_identity(resource), source)
+        if first is not source:
+            cause = f"{resource.kind} {resource.metadata.name} is already defined at {first}"
+            self.files.faults.append(source.fault(cause, ("metadata", "name")))
+        elif isinstance(resource, CompliantStore):
+            self.stores[resource.metadata.name] = resource
+            self.members.setdefault(resource.metadata.name, [])
+        else:
+            self.members.setdefault(resource.spec.store, []).append(resource)
+
+    def _check_store_exists(self, name: str, members: list[Member]) -> None:
+        store = self.stores.get(name)
+        for member in members:
+            if store:
+                if len({store.metadata.namespace, member.metadata.namespace} - {None}) > 1:
+                    self._blame(member, "must be the same as its store's", "metadata", "namespace")
+            elif not self.files.incomplete and ("CompliantStore", name) not in self.files.invalid:
+                message = f"there is no CompliantStore {name}{suggestion(name, list(self.stores))}"
+                self._blame(member, message, "spec", "store")
+
+    def _resolve_secrets(self, members: list[Member]) -> list[Member]:
+        users: dict[SecretRef, Member] = {}
+        resolved = []
+        for member in members:
+            if isinstance(member, Entity) and (reference := _secret_ref(member)):
+                first = users.setdefault(reference, member)
+                try:
+                    if first is not member:
+                        raise ValueError(f"{first.kind} {first.metadata.name} has the same token")
+                    member = self._with_secret(member, reference)
+                except ValueError as error:
+                    self._blame(member, str(error), "spec", "credential", "secretRef")
+            resolved.append(member)
+        return resolved
+
+    def _with_secret(self, entity: Entity, reference: SecretRef) -> Entity:
+        secrets = self.files.secrets.get(reference.name, [])
+        if len(secrets) > 1:
+            raise ValueError(
+                f"the Secret {reference.name} is defined twice, at {secrets[0]} and {secrets[1]}"
+            )
+        return _with_token(entity, secret_token(secrets[0], reference.key)) if secrets else entity
+
+    def validate(self, store: str) -> None:
+        members = self.members[store]
+        invalid = {name for kind, name in self.files.invalid if kind == "DataProcessor"}
+        if self.files.incomplete or store not in self.stores:
+            for member in members:
+                invalid.update(getattr(member.spec, "share", None) or (), getattr(member.spec, "writers", ()))
+        for fault in validate(members, check_rule=self._check_rule, other_processors=invalid):
+            self.files.faults.append(self._sources[store, fault.kind, fault.name].locate(fault))
+
+    def bundle(self, store: str, token_for: TokenFor | None) -> Bundle:
+        """Tokens are asked for last, so that faulty manifests make none."""
+        members = self.members[store]
+        for at, member in enumerate(members):
+            if isinstance(member, Entity) and _secret_ref(member):
+                name = member.metadata.name
+                members[at] = (
+                    _with_token(member, token_for(name)) if token_for else with_credential(member, None)
+                )
+        if token_for:
+            self.validate(store)
+            self.raise_faults()
+        return Bundle.of(self.stores[store], members)
+
+
+def _identity(resource: Resource) -> tuple[str, str, str]:
+    store = "" if isinstance(resource, CompliantStore) else resource.spec.store
+    return store, resource.kind, resource.metadata.name
+
+
+def _secret_ref(entity: Entity) -> SecretRef | None:
+    return entity.spec.credential.secret_ref if entity.spec.credential else None
+
+
+def _with_token(entity: Entity, token: str | bytes) -> Entity:
+    return with_credential(entity, Credential(token_sha256=hash_token(token)))
+
+
+def load(
+    paths: Paths, *, check_rule: CheckRule, token_for: TokenFor | None = None, store: str | None = None
+) -> Loaded:
+    """The one store in the files, or the one named. Raises ManifestError with every fault.
+
+    `token_for(entity)` supplies the token for a secretRef whose Secret is not among the files.
+    """
+    loader = _Loader(paths, check_rule)
+    names = list(loader.stores)
+    if store not in names and (store or len(names) > 1):
+        cause = f"there is no CompliantStore {store}" if store else "expected the manifests of one store"
+        last = loader.source(loader.stores[names[-1]])
+        raise ManifestError([last.fault(f"{cause}; found {', '.join(names)}")])
+    return Loaded(loader.bundle(store or names[0], token_for), loader.files.notices)
+
+
+def load_all(paths: Paths, *, check_rule: CheckRule) -> list[Loaded]:
+    """Every store in the files. They share one list of notices."""
+    loader = _Loader(paths, check_rule)
+    return [Loaded(loader.bundle(name, None), loader.files.notices) for name in loader.stores]
