@@ -39,13 +39,15 @@ def public_key_der(pem: str) -> bytes:
 
 class SecretRef(Model):
     name: Name = Field(description="A Secret in the same namespace.")
-    key: Text = Field("token", description="The Secret's key that holds the token.")
+    key: Text = Field(default="token", description="The Secret's key that holds the token.")
 
 
 class Credential(Model):
-    token_sha256: Sha256 | None = Field(None, description="The SHA-256 of the token, in hex.")
-    secret_ref: SecretRef | None = Field(None, description="The Secret that holds the token.")
-    public_key: StrictStr | None = Field(None, description="The PEM public key of a TLS client certificate.")
+    token_sha256: Sha256 | None = Field(default=None, description="The SHA-256 of the token, in hex.")
+    secret_ref: SecretRef | None = Field(default=None, description="The Secret that holds the token.")
+    public_key: StrictStr | None = Field(
+        default=None, description="The PEM public key of a TLS client certificate."
+    )
 
     @field_validator("token_sha256")
     @classmethod

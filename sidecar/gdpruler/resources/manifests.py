@@ -128,8 +128,8 @@ class Manifests:
         }
         if fields:
             self.notices.append(
-                f"{source}: skipped a Kustomization, so its {', '.join(sorted(map(str, fields)))} do not apply; "
-                "give the output of `kustomize build` to include them"
+                f"{source}: skipped a Kustomization, so its {', '.join(sorted(map(str, fields)))} "
+                "do not apply; give the output of `kustomize build` to include them"
             )
         else:
             self.notices.append(f"{source}: skipped a Kustomization")

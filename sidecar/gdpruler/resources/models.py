@@ -55,9 +55,11 @@ def _without(document: Any, names: frozenset[str]) -> Any:
 
 class Metadata(Model):
     name: Name = Field(description="The resource's name. An entity signs in with it.")
-    namespace: Name | None = Field(None, description="The namespace, on a cluster.")
-    generation: StrictInt = Field(0, description="Set by the API server; it rises with each change of spec.")
-    uid: StrictStr | None = Field(None, description="Set by the API server.")
+    namespace: Name | None = Field(default=None, description="The namespace, on a cluster.")
+    generation: StrictInt = Field(
+        default=0, description="Set by the API server; it rises with each change of spec."
+    )
+    uid: StrictStr | None = Field(default=None, description="Set by the API server.")
 
     @model_validator(mode="before")
     @classmethod
@@ -67,7 +69,7 @@ class Metadata(Model):
 
 class _Document(Model):
     api_version: Literal["gdpruler.io/v1alpha1"] = Field(
-        "gdpruler.io/v1alpha1", description="The API version."
+        default="gdpruler.io/v1alpha1", description="The API version."
     )
     metadata: Metadata = Field(description="The standard object metadata.")
 
@@ -80,21 +82,21 @@ class _Document(Model):
 class CompliantStore(_Document):
     """A Redis or RocksDB store behind the enforcer."""
 
-    kind: Literal["CompliantStore"] = Field("CompliantStore", description="The kind.")
-    spec: StoreSpec = Field(StoreSpec(), description="The engine, its volumes and its protection.")
+    kind: Literal["CompliantStore"] = Field(default="CompliantStore", description="The kind.")
+    spec: StoreSpec = Field(default=StoreSpec(), description="The engine, its volumes and its protection.")
 
 
 class DataPolicy(_Document):
     """A class of keys, and the most that may be done with it."""
 
-    kind: Literal["DataPolicy"] = Field("DataPolicy", description="The kind.")
+    kind: Literal["DataPolicy"] = Field(default="DataPolicy", description="The kind.")
     spec: PolicySpec = Field(description="The keys and their policy.")
 
 
 class DataOwner(_Document):
     """A person whose data is stored, with their consent and objections."""
 
-    kind: Literal["DataOwner"] = Field("DataOwner", description="The kind.")
+    kind: Literal["DataOwner"] = Field(default="DataOwner", description="The kind.")
     spec: OwnerSpec = Field(description="The owner's id and choices.")
 
     @property
@@ -105,28 +107,28 @@ class DataOwner(_Document):
 class DataProcessor(_Document):
     """A service that reads shared data for its registered purposes."""
 
-    kind: Literal["DataProcessor"] = Field("DataProcessor", description="The kind.")
+    kind: Literal["DataProcessor"] = Field(default="DataProcessor", description="The kind.")
     spec: ProcessorSpec = Field(description="The processor's credential and purposes.")
 
 
 class DataController(_Document):
     """The application that collects the data."""
 
-    kind: Literal["DataController"] = Field("DataController", description="The kind.")
+    kind: Literal["DataController"] = Field(default="DataController", description="The kind.")
     spec: ControllerSpec = Field(description="The controller's credential and purposes.")
 
 
 class Regulator(_Document):
     """An authority that reads the log and metadata, never values."""
 
-    kind: Literal["Regulator"] = Field("Regulator", description="The kind.")
+    kind: Literal["Regulator"] = Field(default="Regulator", description="The kind.")
     spec: RegulatorSpec = Field(description="The regulator's credential.")
 
 
 class ErasureRequest(_Document):
     """Erases one owner's records, once. Its status carries the count and the receipt."""
 
-    kind: Literal["ErasureRequest"] = Field("ErasureRequest", description="The kind.")
+    kind: Literal["ErasureRequest"] = Field(default="ErasureRequest", description="The kind.")
     spec: ErasureSpec = Field(description="Whose records to erase.")
 
 

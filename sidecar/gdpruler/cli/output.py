@@ -1,0 +1,57 @@
+"""Printing results. Stored text never reaches a terminal as control codes."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gdpruler.errors import CommandError
+from gdpruler.files import write_atomically
+
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+OutputOption = Annotated[
+    Path | None, typer.Option("--output", "-o", help="Write to this file, readable only by you.")
+]
+
+
+def printable(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(printable, value)) or "-"
+    if isinstance(value, dict):
+        return ", ".join(f"{printable(name)}={printable(item)}" for name, item in value.items()) or "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None or value == "":
+        return "-"
+    text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count} {noun if count == 1 else plural or noun + 's'}"
+
+
+def print_json(document: object) -> None:
+    typer.echo(json.dumps(document, indent=2))
+
+
+def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+    lines = [[printable(cell) for cell in row] for row in ([header, *rows] if header else rows)]
+    widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
+    for line in lines:
+        typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def deliver(text: str, output: Path | None) -> None:
+    if output is None:
+        typer.echo(text)
+        return
+    try:
+        if output.exists() and not output.is_file():
+            output.write_text(f"{text}\n", encoding="utf-8")
+        else:
+            write_atomically(output, f"{text}\n".encode())
+    except OSError as error:
+        raise CommandError(f"cannot write {output}: {error.strerror}") from None
