@@ -1,0 +1,1 @@
+"""Hardware evidence: getting it, verifying it, and the channel that keys are released over."""

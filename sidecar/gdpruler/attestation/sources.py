@@ -1,0 +1,195 @@
+"""Finds what evidence lacks: in the evidence, then the cache, then a mounted bundle, then the vendor.
+
+No source is trusted. Whatever it gives still has to verify up to a pinned root.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from gdpruler.attestation import tdx
+from gdpruler.attestation.azure import HclReport
+from gdpruler.attestation.checks import Checks, Refused
+from gdpruler.attestation.download import Service
+from gdpruler.attestation.evidence import Evidence
+from gdpruler.attestation.snp.certificates import common_name, load_leaf
+from gdpruler.attestation.snp.chain import AMD_ROOTS, Chain, verify_chain, verify_current, verify_issuers
+from gdpruler.attestation.snp.report import TCB_BYTES, Report
+from gdpruler.errors import Unavailable
+from gdpruler.files import write_atomically
+
+CACHED_IN_MEMORY = 4096
+_KDS_PARAMETERS = {
+    "fmc": "fmcSPL",
+    "bootloader": "blSPL",
+    "tee": "teeSPL",
+    "snp": "snpSPL",
+    "microcode": "ucodeSPL",
+}
+
+Download = Callable[[], Awaitable[bytes]]
+
+
+class CertificateSources:
+    """Cache and bundle share a layout, so a connected site's cache is an air-gapped site's bundle."""
+
+    def __init__(
+        self,
+        *,
+        cache: Path | None = None,
+        bundle: Path | None = None,
+        kds: Service | None = None,
+        pccs_url: str = "",
+        roots: Mapping[str, str] = AMD_ROOTS,
+    ) -> None:
+        self._cache = cache
+        self._bundle = bundle
+        self._kds = kds
+        self._pccs_url = pccs_url
+        self._roots = roots
+        self._memory: dict[str, bytes] = {}
+
+    @classmethod
+    def from_environment(cls, environment: Mapping[str, str]) -> CertificateSources:
+        """No address has a default: nothing leaves the site unless someone named where to."""
+        cache, bundle, kds = (
+            environment.get(f"GDPRULER_{name}")
+            for name in ("CERTIFICATE_CACHE", "CERTIFICATE_BUNDLE", "KDS_URL")
+        )
+        return cls(
+            cache=Path(cache) if cache else None,
+            bundle=Path(bundle) if bundle else None,
+            kds=Service(kds) if kds else None,
+            pccs_url=environment.get("GDPRULER_PCCS_URL", ""),
+        )
+
+    async def complete(self, evidence: Evidence) -> Evidence:
+        if evidence.tee == "tdx":
+            return replace(evidence, collateral=await self._collateral(evidence))
+        azure = evidence.tee == "azure-snp"
+        report = Report(HclReport.parse(evidence.report).report if azure else evidence.report)
+        *others, last = _possible_products(report, evidence.leaf)
+        for product in others:
+            with contextlib.suppress(Refused):
+                return await self._complete_snp(evidence, report, product)
+        return await self._complete_snp(evidence, report, last)
+
+    async def _complete_snp(self, evidence: Evidence, report: Report, product: str) -> Evidence:
+        now, signer = datetime.now(UTC), report.signer
+
+        def check_chain(leaf: bytes, chain: bytes) -> Chain:
+            return verify_chain(load_leaf(leaf), chain, self._roots, now, Checks(strict=True))
+
+        if signer != "vcek" and not evidence.leaf:
+            raise Refused("certificates", "the host to supply its VLEK with the report", "none")
+        # With the leaf at hand a chain is tested against it, and otherwise the leaf against the chain.
+        chain = await self._find(
+            f"{product}-{signer}-chain.pem",
+            evidence.chain,
+            self._from_kds(f"/{signer}/v1/{product}/cert_chain"),
+            lambda found: (
+                check_chain(evidence.leaf, found) if evidence.leaf else verify_issuers(found, self._roots)
+            ),
+        )
+        leaf = evidence.leaf
+        if not leaf:
+            chip, tcb = report.hardware_id(product).hex(), report.tcb("reported", product)
+            query = "&".join(f"{_KDS_PARAMETERS[component]}={version}" for component, version in tcb.items())
+            leaf = await self._find(
+                f"{product}-{chip}-{report.field('reported_tcb').hex()}.der",
+                b"",
+                self._from_kds(f"/vcek/v1/{product}/{chip}?{query}"),
+                lambda found: check_chain(found, chain),
+            )
+        verified = check_chain(leaf, chain)
+        # Our own list comes first here, or a host could offer the last one from before its revocation.
+        name, download = f"{product}-{signer}.crl", self._from_kds(f"/{signer}/v1/{product}/crl")
+        try:
+            crl = await self._find(name, b"", download, lambda found: verify_current(verified, found, now))
+        except Refused:
+            if not evidence.crl:
+                raise
+            crl = evidence.crl
+        return replace(evidence, leaf=leaf, chain=chain, crl=crl)
+
+    async def _collateral(self, evidence: Evidence) -> bytes:
+        quote, qvl = tdx.parse_quote(evidence.report), tdx.library()
+
+        def check(found: bytes) -> None:
+            tdx.verify_genuine(replace(evidence, collateral=found), datetime.now(UTC))
+
+        async def download() -> bytes:
+            try:
+                collateral: Any = await qvl.get_collateral(self._pccs_url, evidence.report)
+            except (ValueError, RuntimeError):
+                raise Unavailable(f"nothing from {self._pccs_url}") from None
+            return str(collateral.to_json()).encode()
+
+        try:
+            name = f"tdx-{quote.fmspc().lower()}-{quote.ca()}.json"
+        except ValueError:
+            raise Refused("format", "a PCK certificate in the quote", "none") from None
+        return await self._find(name, evidence.collateral, download if self._pccs_url else None, check)
+
+    def _from_kds(self, path: str) -> Download | None:
+        kds = self._kds
+        return None if kds is None else lambda: kds.get(path)
+
+    async def _find(
+        self, name: str, offered: bytes, download: Download | None, check: Callable[[bytes], object]
+    ) -> bytes:
+        """The first copy that passes `check`, so that a stale or damaged one is passed over."""
+        refusal = Refused("certificates", f"{name} in the evidence, the cache or the bundle", "none")
+        for found in (offered, self._memory.get(name), _read(self._cache, name), _read(self._bundle, name)):
+            if found:
+                try:
+                    check(found)
+                except Refused as error:
+                    refusal = error
+                else:
+                    return found
+        if download is None:
+            raise refusal
+        try:
+            found = await download()
+        except Unavailable as error:
+            raise Refused("certificates", name, error) from None
+        check(found)
+        self._keep(name, found)
+        return found
+
+    def _keep(self, name: str, content: bytes) -> None:
+        if len(self._memory) >= CACHED_IN_MEMORY:
+            del self._memory[next(iter(self._memory))]
+        self._memory[name] = content
+        if self._cache:
+            # A full or read-only cache costs a download after a restart, and nothing else.
+            with contextlib.suppress(OSError):
+                self._cache.mkdir(parents=True, exist_ok=True)
+                write_atomically(self._cache / name, content, 0o644)
+
+
+def _read(folder: Path | None, name: str) -> bytes:
+    try:
+        return (folder / name).read_bytes() if folder else b""
+    except OSError:
+        return b""
+
+
+def _possible_products(report: Report, leaf: bytes) -> list[str]:
+    """Only a hint of where to look. The root that the chain ends in decides."""
+    if report.signer == "none":
+        raise Refused("signer", "a report signed by a vcek or vlek", "none")
+    if product := report.cpu_product:
+        if product not in TCB_BYTES:
+            raise Refused("product", " or ".join(TCB_BYTES), product)
+        return [product]
+    issuer = common_name(load_leaf(leaf).issuer) if leaf else ""
+    if named := [product for product in TCB_BYTES if issuer.endswith(product)]:
+        return named
+    return ["Milan", "Genoa"] if any(report.field("chip_id")[8:]) else ["Turin"]

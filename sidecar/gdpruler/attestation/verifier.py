@@ -1,0 +1,59 @@
+"""The entry point for verifying evidence of any kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from gdpruler.attestation.azure import verify_azure
+from gdpruler.attestation.checks import Checks, Protection, Refused, Verdict
+from gdpruler.attestation.evidence import Evidence
+from gdpruler.attestation.expectations import Expectations
+from gdpruler.attestation.simulated import SIMULATED_ROOTS
+from gdpruler.attestation.snp.verify import verify_snp
+from gdpruler.attestation.sources import CertificateSources
+from gdpruler.attestation.tdx import verify_tdx
+from gdpruler.resources.confidential import Confidential
+
+_VERIFIERS: dict[str, Callable[[Evidence, Expectations, Checks], dict[str, Any]]] = {
+    "sev-snp": verify_snp,
+    "azure-snp": verify_azure,
+    "tdx": verify_tdx,
+    "simulated": partial(verify_snp, roots=SIMULATED_ROOTS),
+}
+
+
+def verify_evidence(evidence: Evidence, expected: Expectations, *, strict: bool) -> Verdict:
+    """Offline. The caller has decided that `evidence.tee` is a kind it accepts."""
+    checks = Checks(strict=strict)
+    claims = _VERIFIERS[evidence.tee](evidence, expected, checks)
+    protection = _protection(evidence.tee, expected)
+    return Verdict(evidence.tee, protection, claims, tuple(checks.made), tuple(checks.not_made))
+
+
+def _protection(tee: str, expected: Expectations) -> Protection:
+    if tee == "simulated":
+        return "simulated"
+    # A node's host data is zero, and on Azure the paravisor's launch says nothing about a pod.
+    pins_a_pod = tee != "azure-snp" and expected.host_data and all(map(any, expected.host_data))
+    return "confidential-pod" if pins_a_pod else "confidential-node"
+
+
+@dataclass(frozen=True)
+class Verifier:
+    """Decides whether evidence earns trust, so a check that cannot be made is a failure."""
+
+    allow_simulated: bool = False
+    sources: CertificateSources | None = None
+
+    async def verify(self, evidence: Evidence, confidential: Confidential, report_data: bytes) -> Verdict:
+        if evidence.tee != confidential.tee:
+            raise Refused("tee", confidential.tee or "confidential.tee to be set", evidence.tee)
+        simulated = evidence.tee == "simulated"
+        if simulated and not self.allow_simulated:
+            raise Refused("tee", "real hardware, as allowSimulated is off", "simulated")
+        if self.sources and not simulated:
+            evidence = await self.sources.complete(evidence)
+        return verify_evidence(evidence, Expectations.of(confidential, report_data), strict=not simulated)
