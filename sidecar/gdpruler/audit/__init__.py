@@ -1,0 +1,1 @@
+"""The audit log: sealed batches in segments, under a Merkle tree with signed checkpoints."""

@@ -1,0 +1,116 @@
+"""The segments of a log folder as their signed headers describe them. Needs only the public key."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from gdpruler.audit import checkpoints
+from gdpruler.audit.checkpoints import Checkpoint
+from gdpruler.audit.frames import Fault, Frame, Torn, read_frames, segment_name
+from gdpruler.audit.headers import Extent, Header, open_header, read_header, unreadable
+from gdpruler.audit.notes import Verifier
+from gdpruler.audit.tree import Tree
+from gdpruler.errors import CommandError, IntegrityError
+
+NAME = re.compile(r"[0-9]{10}\.seg")
+# The writer ends a segment at half of this, so a larger file is not worth the memory to read it.
+MOST_SEGMENT_BYTES = 128 << 20
+
+
+class Retired(CommandError):
+    """The answer lies in segments that the log retention has removed."""
+
+
+def segments_in(folder: Path) -> list[int]:
+    return sorted(int(path.stem) for path in folder.glob("*.seg") if NAME.fullmatch(path.name))
+
+
+def read_checkpoint(folder: Path, verifier: Verifier) -> Checkpoint:
+    try:
+        with open(folder / checkpoints.FILE, "rb") as file:
+            return checkpoints.open_checkpoint(file.read(1 << 20), verifier)
+    except OSError as error:
+        cause = "it is missing" if isinstance(error, FileNotFoundError) else error.strerror
+        raise IntegrityError(f"{checkpoints.FILE}: {cause}") from None
+
+
+class Catalog:
+    def __init__(self, folder: Path, verifier: Verifier, known: Sequence[Checkpoint]) -> None:
+        self.folder = folder
+        self.verifier = verifier
+        self.headers: dict[int, Header] = {}
+        self.faults: list[str] = []
+        # The trees of the newest segments, which is where nearly every proof starts.
+        self.trees: dict[int, Tree] = {}
+        present = segments_in(folder)
+        self.first = max((point.first_segment for point in known), default=min(present, default=1))
+        self.last = max((point.last_segment for point in known), default=self.first - 1)
+        for segment in present:
+            if segment >= self.first:
+                self._admit(segment)
+        # A stray file with a high number must not make every number below it count as missing.
+        self.last = max([self.last, *self.headers])
+        for segment in sorted(set(range(self.first, self.last + 1)).difference(present)):
+            self.faults.append(str(unreadable(segment, FileNotFoundError())))
+
+    def _admit(self, segment: int) -> None:
+        try:
+            header = self.headers[segment] = read_header(self.folder, segment, self.verifier)
+            before = self.headers.get(segment - 1)
+            if before and (header.previous is None or header.previous.salt != before.salt):
+                raise Fault(
+                    segment, 0, "it does not follow the segment before it: one of them is from a fork"
+                )
+        except Fault as fault:
+            self.faults.append(str(fault))
+
+    def recorded_faults(self) -> list[str]:
+        return [fault for header in self.headers.values() for fault in header.faults]
+
+    def extent(self, segment: int) -> Extent | None:
+        """What the next segment says of this one."""
+        successor = self.headers.get(segment + 1)
+        extent = successor.previous if successor else None
+        return extent if extent and extent.segment == segment else None
+
+    def read(self, segment: int, start: int = 0, end: int | None = None) -> bytes:
+        try:
+            with open(self.folder / segment_name(segment), "rb") as file:
+                length = file.seek(0, 2)
+                if length > MOST_SEGMENT_BYTES:
+                    raise Fault(segment, 0, "the file is larger than any segment")
+                file.seek(start)
+                return file.read(max(0, (length if end is None else end) - start))
+        except OSError as error:
+            raise unreadable(segment, error) from None
+
+    def frames(self, segment: int, data: bytes, batches: int | None) -> Iterator[Frame]:
+        """Yields exactly `batches` frames or raises. With None, as many as there are."""
+        if open_header(segment, data, self.verifier) != self.headers.get(segment):
+            raise Fault(segment, 0, "the segment was replaced by one from a fork")
+        seen = 0
+        for frame in read_frames(segment, data):
+            if seen == batches:
+                raise Fault(segment, seen, "it is not part of the log: the segment ended before it")
+            seen += 1
+            yield frame
+        if batches is not None and seen < batches:
+            raise Torn(segment, seen, f"it is missing: the segment had {batches} batches, and was cut")
+
+    def node(self, level: int, index: int, loaded: dict[int, Tree]) -> bytes:
+        """A subtree's hash is completed by its last leaf, so that leaf's segment has it."""
+        headers = list(self.headers.values())
+        found = bisect_right(headers, ((index + 1) << level) - 1, key=lambda header: header.size) - 1
+        header = headers[max(found, 0)]
+        tree = self.trees.get(header.segment) or loaded.get(header.segment)
+        if tree is None:
+            tree = loaded[header.segment] = header.tree()
+            for frame in self.frames(header.segment, self.read(header.segment), None):
+                tree.append(frame.leaf)
+        try:
+            return tree.node(level, index)
+        except IndexError:
+            if found < 0 and header.segment == self.first:
+                raise Retired("that checkpoint is older than the log retention") from None
+            raise Fault(header.segment, tree.size - header.size, "it is missing") from None

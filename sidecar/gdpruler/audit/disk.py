@@ -1,0 +1,79 @@
+"""Every write to the audit folder. Each call blocks, and can be repeated after it has failed."""
+
+import errno
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from gdpruler.audit import checkpoints
+from gdpruler.audit.catalog import segments_in
+from gdpruler.audit.frames import segment_name
+from gdpruler.files import write_atomically
+
+
+class Disk:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._open: tuple[int, int] | None = None
+
+    def write(self, segment: int, offset: int, data: bytes) -> None:
+        """A retry writes the same bytes to the same place, so a failure costs no nonce and leaves no hole."""
+        path = self.folder / segment_name(segment)
+        if offset == 0:
+            write_atomically(path, data)
+            return
+        if self._open is None or self._open[0] != segment:
+            self.close()
+            self._open = segment, os.open(path, os.O_WRONLY | os.O_DSYNC)
+        descriptor, remaining = self._open[1], memoryview(data)
+        while remaining:
+            written = os.pwrite(descriptor, remaining, offset)
+            remaining, offset = remaining[written:], offset + written
+
+    def is_in_place(self) -> bool:
+        """False if the open segment was removed or replaced: writes to it would succeed, and be lost."""
+        if self._open is None:
+            return True
+        try:
+            return os.path.samestat(
+                os.fstat(self._open[1]), os.stat(self.folder / segment_name(self._open[0]))
+            )
+        except FileNotFoundError:
+            return False
+
+    def settle(self, segment: int, length: int | None) -> None:
+        """Cuts a torn write off, and syncs what a killed process left only in the page cache."""
+        with suppress(FileNotFoundError), open(self.folder / segment_name(segment), "r+b") as file:
+            if length is not None:
+                file.truncate(length)
+            os.fsync(file.fileno())
+
+    def write_checkpoint(self, note: bytes) -> None:
+        path = self.folder / checkpoints.FILE
+        try:
+            write_atomically(path, note)
+        except OSError as error:
+            # Retiring segments frees a full disk, but needs a checkpoint first. This takes no new block.
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not path.exists():
+                raise
+            with open(path, "r+b", buffering=0) as file:
+                file.write(note)
+                file.truncate()
+                os.fsync(file.fileno())
+
+    def keep_checkpoint(self, segment: int) -> None:
+        """Keeps the checkpoint that a fault was found against, as evidence."""
+        kept = self.folder / f"{checkpoints.FILE}.before-{segment:010}"
+        if not kept.exists():
+            with suppress(FileNotFoundError):
+                write_atomically(kept, (self.folder / checkpoints.FILE).read_bytes())
+
+    def remove_before(self, first: int) -> None:
+        for segment in segments_in(self.folder):
+            if segment < first:
+                (self.folder / segment_name(segment)).unlink(missing_ok=True)
+
+    def close(self) -> None:
+        if self._open:
+            descriptor, self._open = self._open[1], None
+            os.close(descriptor)

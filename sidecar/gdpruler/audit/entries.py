@@ -1,0 +1,87 @@
+"""What the log records, and how a search describes what it wants."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gdpruler.errors import IntegrityError
+
+DIGEST_BYTES = 16
+KEY_BYTES = 8
+OWNER_BYTES = 12
+NO_KEY = bytes(DIGEST_BYTES)
+NO_OWNER = bytes(OWNER_BYTES)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Context:
+    """All of an entry but its time, key and owner. Hashed by identity: make one and reuse it."""
+
+    entity: str
+    role: str
+    operation: str
+    purposes: tuple[str, ...] = ()
+    allowed: bool = True
+    # On an allowed request, the denial that Audit mode waived.
+    reason: str = ""
+    digest: str = ""
+    policy: str = ""
+    db: int = 0
+    # The pseudonym of the owner who calls, or is acted for.
+    actor: bytes = b""
+    # A value was disclosed.
+    reads: bool = False
+    # The key's name must never be shown.
+    secret: bool = False
+    details: Mapping[str, Any] | None = None
+
+    @property
+    def would_deny(self) -> bool:
+        return self.allowed and bool(self.reason)
+
+
+class Entry(NamedTuple):
+    position: int
+    # Unix microseconds.
+    time: int
+    context: Context
+    # Pseudonyms, empty where the entry concerns no key or no owner.
+    key: bytes
+    owner: bytes
+
+
+@dataclass(frozen=True)
+class Search:
+    """Every condition that is set must hold. `since` and `until` are inclusive."""
+
+    keys: frozenset[bytes] | None = None
+    owner: bytes | None = None
+    entity: str | None = None
+    allowed: bool | None = None
+    would_deny: bool | None = None
+    since: int | None = None
+    until: int | None = None
+    newest_first: bool = False
+    # The position of the last entry already seen: the search goes on from there, in its own direction.
+    after: int | None = None
+    # Told of each damaged segment, after which the search goes on. Without it, damage is raised.
+    on_fault: Callable[[IntegrityError], None] | None = None
+
+    def accepts(self, context: Context) -> bool:
+        return (
+            self.entity in (None, context.entity)
+            and self.allowed in (None, context.allowed)
+            and self.would_deny in (None, context.would_deny)
+        )
+
+    def covers_times(self, oldest: int, newest: int) -> bool:
+        return (self.since is None or newest >= self.since) and (self.until is None or oldest <= self.until)
+
+    def covers_positions(self, first: int, last: int) -> bool:
+        if self.after is None:
+            return True
+        return first < self.after if self.newest_first else last > self.after
+
+
+def system_context(operation: str, **details: Any) -> Context:
+    return Context("", "system", operation, details=details or None)

@@ -1,0 +1,308 @@
+"""The audit log as the monitor sees it: add entries, wait for the disk, search, prove."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from gdpruler.audit import tree
+from gdpruler.audit.batches import ITEMS, MOST_ENTRIES, Pseudonyms
+from gdpruler.audit.checkpoints import EMPTY_LEDGER, LedgerHead
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, Entry, Search, system_context
+from gdpruler.audit.frames import Fault, segment_name
+from gdpruler.audit.reader import Reader
+from gdpruler.audit.sealing import STOPPED
+from gdpruler.audit.survey import Survey
+from gdpruler.audit.writer import Writer
+from gdpruler.errors import CommandError, StartError, Unavailable
+from gdpruler.keyring import Keyring
+
+SEGMENT_BYTES = 8 << 20
+BATCH_SECONDS = 0.05
+LOSS_BOUND_SECONDS = 0.2
+STALL_SECONDS = 5.0
+CHECKPOINT_SECONDS = 1.0
+# Denials are still logged while the disk refuses. Past this many, entries are counted as a gap instead.
+MOST_WAITING_ENTRIES = 200_000
+# Under a retention, a segment is ended after this share of it, so that a quiet log is retired too.
+SEGMENTS_IN_RETENTION = 10
+
+logger = logging.getLogger(__name__)
+Callback = Callable[[Unavailable | None], object]
+
+
+class AuditLog:
+    def __init__(
+        self,
+        folder: Path,
+        keyring: Keyring,
+        *,
+        origin: str,
+        now: Callable[[], int],
+        ledger_head: Callable[[], LedgerHead],
+        segment_bytes: int = SEGMENT_BYTES,
+        retention_ms: int = 0,
+        witnessed: bytes | None = None,
+    ) -> None:
+        self.folder = Path(folder)
+        self.origin = origin
+        # These two may be changed at any time.
+        self.segment_bytes = segment_bytes
+        self.retention_ms = retention_ms
+        self.writable = False
+        # An entry has waited as long as a crash may lose. Replies should wait for `when_durable`.
+        self.lagging = False
+        self.faults: list[str] = []
+        self.covered_ledger = self.witnessed_ledger = EMPTY_LEDGER
+        self.stopped_cleanly = True
+        self._pending: list[Any] = []
+        self.add: Callable[[Iterable[Any]], None] = self._pending.extend
+        self.pseudonyms = Pseudonyms(keyring).of
+        self._keyring = keyring
+        self._now = now
+        self._ledger_head = ledger_head
+        self._witnessed = witnessed
+        self._waiters: list[Callback] = []
+        self._committing: list[Callback] = []
+        self._refusal = "the audit log is not open"
+        self._gaps = 0
+        self._dropped = self._dropped_since = 0
+        self._wake = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+        self._closing = self._wants_checkpoint = False
+        # No entry that is still only in memory is older than this.
+        self._exposed_since = 0.0
+        self._checkpoint_due = 0.0
+
+    async def start(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            survey = await asyncio.to_thread(Survey, self.folder, self._keyring, self.origin, self._witnessed)
+        except OSError as error:
+            raise StartError(f"the audit folder {self.folder} cannot be opened: {error.strerror}") from None
+        self.covered_ledger, self.witnessed_ledger = survey.ledger, survey.witnessed_ledger
+        self.stopped_cleanly = survey.stopped_cleanly
+        self.faults = survey.catalog.recorded_faults()
+        self._writer = Writer(survey, self._keyring, self.origin, self._now)
+        self._reader = Reader(survey.catalog, self._keyring)
+        early = self._pending[:]
+        self._pending.clear()
+        if survey.tail and not survey.stopped_cleanly:
+            self._gaps += 1
+            self.record("gap", cause="crash", since=survey.tail.newest, tornBytes=survey.torn_bytes)
+        self._report(survey.faults)
+        self.record("start")
+        self.add(early)
+        await self._attempt()
+        self._task = asyncio.create_task(self._run())
+        self._watch()
+
+    async def close(self) -> None:
+        if self._task is None or self._closing:
+            return
+        self._closing = True
+        self._wake.set()
+        await self._task
+
+    def record(self, operation: str, **details: Any) -> None:
+        """Logs something that the enforcer did by itself."""
+        self.add((self._now(), system_context(operation, **details), NO_KEY, NO_OWNER))
+
+    def when_durable(self, callback: Callback) -> None:
+        """Calls back, never from within this call, once all that was added so far is on disk or cannot be."""
+        if self.writable:
+            self._waiters.append(callback)
+            self._wake.set()
+        else:
+            asyncio.get_running_loop().call_soon(callback, Unavailable(self._refusal))
+
+    async def flush(self, *, checkpoint: bool = False) -> None:
+        outcome: asyncio.Future[Unavailable | None] = asyncio.get_running_loop().create_future()
+        self._wants_checkpoint |= checkpoint
+        self.when_durable(lambda error: None if outcome.done() else outcome.set_result(error))
+        if error := await outcome:
+            raise error
+
+    async def search(self, search: Search) -> AsyncIterator[list[Entry]]:
+        await self.flush()
+        assert self._writer.tail is not None
+        async for page in self._reader.search(search, self._writer.tail):
+            yield page
+
+    def checkpoint(self) -> bytes:
+        return self._writer.note
+
+    def consistency_proof(self, old_size: int, size: int | None = None) -> list[bytes]:
+        """Leads to `checkpoint()`. From before the previous segment it reads files, so prefer `prove`."""
+        size = self._writer.checkpoint.size if size is None else size
+        if not 0 <= old_size <= size:
+            raise CommandError(f"the log has {size} batches, so there is no proof from {old_size}")
+        catalog, loaded = self._writer.catalog, dict[int, tree.Tree]()
+        return tree.consistency_proof(lambda level, index: catalog.node(level, index, loaded), old_size, size)
+
+    async def prove(self, old_size: int) -> tuple[bytes, list[bytes]]:
+        """The newest checkpoint and the proof for a witness. A log that is shorter has no proof to give."""
+        note, size = self._writer.note, self._writer.checkpoint.size
+        return note, [] if old_size > size else await asyncio.to_thread(
+            self.consistency_proof, old_size, size
+        )
+
+    def status(self) -> dict[str, Any]:
+        status = {"origin": self.origin, "writable": self.writable, "faults": list(self.faults)}
+        if self._task is None:
+            return status
+        catalog, segment = self._writer.catalog, self._writer.segment
+        closed = [extent.length for number in catalog.headers if (extent := catalog.extent(number))]
+        return status | {
+            "error": None if self.writable else self._refusal,
+            "entries": segment.header.position + segment.entries,
+            "batches": segment.tree.size,
+            "checkpointed": self._writer.checkpoint.size,
+            "segments": len(catalog.headers),
+            "retiredSegments": catalog.first - 1,
+            "bytes": sum(closed) + segment.length,
+            "gaps": self._gaps,
+        }
+
+    async def _run(self) -> None:
+        try:
+            while not self._closing:
+                await self._wake.wait()
+                self._wake.clear()
+                await self._attempt()
+            await self._finish()
+        except Exception:
+            logger.exception("the audit log has stopped")
+        finally:
+            self._refuse("the audit log is closed")
+            self._writer.close()
+
+    async def _finish(self) -> None:
+        self.record("stop")
+        while self._pending:
+            await self._attempt()
+            if not self.writable:
+                return  # The segment stays open, so the next start logs a gap.
+        self.writable = False
+        self._writer.segment.end(STOPPED)
+        await self._writer.drain()
+        await self._writer.publish()
+
+    def _watch(self) -> None:
+        """The timer that cuts batches, and notices a disk that is slow or does not answer."""
+        if self._task is None or self._task.done():
+            return
+        asyncio.get_running_loop().call_later(BATCH_SECONDS, self._watch)
+        self._wake.set()
+        in_flight = self._writer.in_flight
+        waited = time.monotonic() - self._exposed_since
+        if in_flight and not in_flight.done():
+            # The next look comes a batch later, which must still be within the bound.
+            self.lagging |= waited > LOSS_BOUND_SECONDS - BATCH_SECONDS
+            if waited > STALL_SECONDS and self.writable:
+                self._refuse("the audit log cannot be written: the disk does not answer")
+        self._shed()
+
+    def _shed(self) -> None:
+        excess = len(self._pending) // ITEMS - MOST_WAITING_ENTRIES
+        if excess > 0 and not self.writable:
+            if not self._dropped:
+                self._dropped_since = self._pending[MOST_WAITING_ENTRIES * ITEMS]
+            self._dropped += excess
+            del self._pending[MOST_WAITING_ENTRIES * ITEMS :]
+
+    async def _attempt(self) -> None:
+        try:
+            await self._commit()
+        except OSError as error:
+            self._refuse(f"the audit log cannot be written: {error.strerror}")
+            try:
+                await self._retire()
+            except OSError:
+                return
+
+    async def _commit(self) -> None:
+        writer, pending = self._writer, self._pending
+        self._committing, self._waiters = self._waiters, []
+        wants_checkpoint, self._wants_checkpoint = self._wants_checkpoint, False
+        taken_at, remaining = time.monotonic(), len(pending)
+        self._exposed_since = self._exposed_since or taken_at
+        writer.cover(self._ledger_head())
+        if not writer.is_drained:
+            await writer.drain()
+        while items := pending[: min(remaining, MOST_ENTRIES * ITEMS)]:
+            writer.seal(items, self.segment_bytes)
+            del pending[: len(items)]
+            remaining -= len(items)
+            if remaining:
+                await asyncio.sleep(0)
+        if not writer.is_drained:
+            await writer.drain()
+        self._exposed_since = taken_at
+        if not wants_checkpoint:
+            self._answer(None)
+        is_due = taken_at >= self._checkpoint_due
+        if is_due or wants_checkpoint or not self.writable or writer.ledger != writer.checkpoint.ledger:
+            await self._maintain()
+            self._checkpoint_due = taken_at + CHECKPOINT_SECONDS
+        self._answer(None)
+        self.lagging = bool(pending) and time.monotonic() - taken_at > LOSS_BOUND_SECONDS - BATCH_SECONDS
+        if not self.writable:
+            self._resume()
+
+    async def _maintain(self) -> None:
+        writer = self._writer
+        segment = writer.segment
+        age = self._now() - segment.header.opened
+        if not await writer.is_in_place():
+            fault = str(
+                Fault(segment.header.segment, 0, "the segment was removed or replaced while it was open")
+            )
+            self._report([fault])
+            writer.rotate([fault])
+        elif segment.entries and 0 < self.retention_ms * 1000 < age * SEGMENTS_IN_RETENTION:
+            writer.rotate()
+        await writer.drain()
+        if not writer.is_published:
+            await writer.publish()
+        await self._retire()
+
+    async def _retire(self) -> None:
+        if self.retention_ms and (
+            retired := await self._writer.retire(self._now() - self.retention_ms * 1000)
+        ):
+            self.record("retire-segments", first=segment_name(retired[0]), last=segment_name(retired[-1]))
+            self.faults = self._writer.catalog.recorded_faults()
+
+    def _report(self, faults: list[str]) -> None:
+        for fault in faults:
+            logger.error("%s", fault)
+            self.faults.append(fault)
+            self.record("tampering", fault=fault)
+
+    def _answer(self, error: Unavailable | None) -> None:
+        callbacks, self._committing = self._committing, []
+        for callback in callbacks:
+            try:
+                callback(error)
+            except Exception:
+                logger.exception("a caller of the audit log failed")
+
+    def _refuse(self, cause: str) -> None:
+        if cause != self._refusal and not self._closing:
+            logger.error("%s", cause)
+        self.writable, self._refusal = False, cause
+        self._committing += self._waiters
+        self._waiters = []
+        self._answer(Unavailable(cause))
+
+    def _resume(self) -> None:
+        if self._task is not None:
+            logger.warning("the audit log is being written again")
+        self.writable, self._refusal = True, "the audit log is closed"
+        if self._dropped:
+            self._gaps += 1
+            self.record("gap", cause="disk", since=self._dropped_since, lost=self._dropped)
+            self._dropped = 0

@@ -1,0 +1,40 @@
+"""Erasure receipts: a JSON object with a `signature` that anyone with the public key can check."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from gdpruler.audit.notes import Signer, Verifier, open_note
+from gdpruler.errors import IntegrityError
+from gdpruler.keyring import Keyring
+
+# No checkpoint or segment header starts like this, so a signature on one is never valid for another.
+TITLE = "gdpruler receipt 1"
+
+
+def _text(body: Mapping[str, Any]) -> str:
+    return f"{TITLE}\n{json.dumps(body, sort_keys=True, separators=(',', ':'))}\n"
+
+
+def _unsigned(receipt: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in receipt.items() if name != "signature"}
+
+
+def sign_receipt(keyring: Keyring, body: Mapping[str, Any]) -> dict[str, Any]:
+    """The same body always gives the same receipt."""
+    unsigned = _unsigned(body)
+    return {**unsigned, "signature": Signer(keyring).signature_line(_text(unsigned)).removeprefix("— ")}
+
+
+def verify_receipt(receipt: object, key: str | bytes | Verifier) -> dict[str, Any]:
+    """Returns what the receipt states."""
+    if not isinstance(receipt, Mapping) or not isinstance(receipt.get("signature"), str):
+        raise IntegrityError("receipt: it is not a JSON object with a signature")
+    body = _unsigned(receipt)
+    try:
+        text = _text(body)
+        if open_note(f"{text}\n— {receipt['signature']}\n".encode(errors="replace"), key) != text:
+            raise IntegrityError("its signature does not match its text")
+    except IntegrityError as error:
+        raise IntegrityError(f"receipt: {error}") from None
+    return body
