@@ -133,7 +133,7 @@ def test_a_legacy_code_page_is_not_guessed(faults):
 def test_alias_expansion_and_nesting_are_bounded(faults):
     levels = ["a0: &a0 [x, x]", *(f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 9)}]" for n in range(1, 30))]
     assert "aliases expand" in faults("\n".join(levels))[0].cause
-    assert "nested" in faults("[" * 100_000)[0].cause
+    assert "nest" in faults("[" * 100_000)[0].cause
     assert "no earlier anchor" in faults("a: &a [*a]")[0].cause
 
 

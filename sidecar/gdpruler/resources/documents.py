@@ -183,7 +183,11 @@ def _syntax_fault(error: yaml.YAMLError, text: str) -> Unreadable:
     message = f"YAML syntax: {error.problem}"
     if error.context and error.context_mark and error.context_mark.line != at:
         message += f" ({error.context} from line {error.context_mark.line + 1})"
-    if re.match(r" *[\t\xa0]", lines[at]):
+    if any("\xa0" in line for line in lines[max(0, at - 1) : at + 1]):
+        message += "; there is a no-break space here or on the line before: use a plain one"
+    elif lines[at].startswith("```"):
+        message += "; remove the Markdown fence"
+    elif re.match(r" *\t", lines[at]):
         message += "; indent with plain spaces, not tabs"
     elif re.search(r"""(^|[\[,]|[-:] )\s*(\{+owner\}|\*)""", lines[at]):
         message += "; a key pattern that starts with { or * needs quotes"

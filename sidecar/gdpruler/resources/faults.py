@@ -47,8 +47,9 @@ class InvalidResource(GdprulerError):
 
 
 def suggestion(word: str, known: Sequence[str]) -> str:
-    close = difflib.get_close_matches(word[:300], known, n=1)
-    return f"; did you mean {close[0]}?" if close else ""
+    spellings = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word[:300].lower(), spellings, n=1)
+    return f"; did you mean {spellings[close[0]]}?" if close else ""
 
 
 def _model_in(annotation: Any) -> type[BaseModel] | None:

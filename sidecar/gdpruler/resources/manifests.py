@@ -112,6 +112,8 @@ class Manifests:
         documents, faults = read_documents(path)
         self.faults += (FileFault(file, fault.line, str(fault)) for fault in faults)
         self.incomplete |= bool(faults)
+        if not (documents or faults):
+            self.notices.append(f"{file}:1: the file is empty")
         for document in documents:
             if path.stem.lower() == "kustomization":
                 self._note_kustomization(Source(file, document))
