@@ -102,4 +102,4 @@ def randomkey(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def dbsize(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return sum(1 for _ in keyspace.keys())
+    return sum(1 for _ in keyspace.keys(None))

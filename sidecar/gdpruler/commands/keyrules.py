@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from gdpruler.commands.arguments import arity_error, name_of
-from gdpruler.commands.spec import Access, KeyRule, Right
+from gdpruler.commands.spec import NO_KEYS, Access, KeyRule, Right
 from gdpruler.datatypes.numbers import parse_integer
-
-NO_KEYS = KeyRule(lambda arguments: [])
 
 
 def _words(rights: Right) -> str:

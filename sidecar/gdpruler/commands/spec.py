@@ -37,6 +37,9 @@ class KeyRule(NamedTuple):
     declared: Callable[[list[bytes]], list[bytes]] | None = None  # keys named but not yet touched
 
 
+NO_KEYS = KeyRule(lambda arguments: [])
+
+
 @dataclass(frozen=True, eq=False)
 class Command:
     name: str  # lower case
@@ -57,7 +60,7 @@ class Command:
     # Runs other commands through `Keyspace.call`.
     calls: bool = False
     group: str = ""
-    rule: KeyRule = KeyRule(lambda arguments: [])
+    rule: KeyRule = NO_KEYS
 
     @property
     def writes(self) -> bool:

@@ -7,11 +7,28 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from gdpruler.commands import expiry, generic, introspection, server, strings
+from gdpruler.commands import (
+    bits,
+    expiry,
+    generic,
+    hashes,
+    introspection,
+    lists,
+    server,
+    sets,
+    sorted_algebra,
+    sorted_ranges,
+    sorted_sets,
+    sorting,
+    strings,
+    subsequence,
+)
 from gdpruler.commands.arguments import arity_error, quoted
 from gdpruler.commands.expiry import MILLISECONDS, SECONDS
-from gdpruler.commands.keyrules import NO_KEYS, by_options, flow, key, keys, keys_with_values
-from gdpruler.commands.spec import Command, Handler, KeyRule, Right
+from gdpruler.commands.keyrules import by_options, counted, flow, key, keys, keys_with_values
+from gdpruler.commands.sorted_algebra import difference, intersection, union
+from gdpruler.commands.sorted_ranges import by_member, by_rank, by_score
+from gdpruler.commands.spec import NO_KEYS, Command, Handler, KeyRule, Right
 from gdpruler.commands.unsupported import REASONS
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import Reply
@@ -43,6 +60,10 @@ def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 _COPY = by_options(generic.copy_accesses, "source: read; target: write", last=2)
 _MOVE = by_options(generic.move_accesses, "source: read, delete; target: write")
+_SORT = by_options(sorting.accesses, "read, also on what patterns name; STORE target: write", movable=True)
+_FIRST_TO_SECOND = flow(key(R | D), key(W, 2))
+_INTO_FIRST = flow(keys(R, 2), key(W))
+_COUNTED_INTO_FIRST = flow(counted(R, 2), key(W))
 
 _GROUPS = {
     "string": [
@@ -57,6 +78,7 @@ _GROUPS = {
         _row("incr", 2, key(R | W), strings.incr),
         _row("incrby", 3, key(R | W), strings.incr),
         _row("incrbyfloat", 3, key(R | W), strings.incrbyfloat),
+        _row("lcs", -3, keys(R, 1, 2), subsequence.lcs),
         _row("mget", -2, keys(R), strings.mget, hides=True),
         _row("mset", -3, keys_with_values(W), strings.mset),
         _row("msetnx", -3, keys_with_values(W), strings.setnx),
@@ -67,6 +89,113 @@ _GROUPS = {
         _row("setrange", 4, key(R | W), strings.setrange),
         _row("strlen", 2, key(R), strings.strlen),
         _row("substr", 4, key(R), strings.getrange),
+    ],
+    "bitmap": [
+        _row("bitcount", -2, key(R), bits.bitcount),
+        _row("bitfield", -2, key(R | W), bits.bitfield),
+        _row("bitfield_ro", -2, key(R), bits.bitfield),
+        _row("bitop", -4, flow(keys(R, 3), key(W, 2)), bits.bitop, moves=True),
+        _row("bitpos", -3, key(R), bits.bitpos),
+        _row("getbit", 3, key(R), bits.getbit),
+        _row("setbit", 4, key(R | W), bits.setbit),
+    ],
+    "hash": [
+        _row("hdel", -3, key(R | D), hashes.hdel),
+        _row("hexists", 3, key(R), hashes.hexists),
+        _row("hget", 3, key(R), hashes.hget),
+        _row("hgetall", 2, key(R), hashes.hgetall),
+        _row("hincrby", 4, key(R | W), hashes.hincrby),
+        _row("hincrbyfloat", 4, key(R | W), hashes.hincrbyfloat),
+        _row("hkeys", 2, key(R), hashes.hkeys),
+        _row("hlen", 2, key(R), hashes.hlen),
+        _row("hmget", -3, key(R), hashes.hmget),
+        _row("hmset", -4, key(W), hashes.hmset),
+        _row("hrandfield", -2, key(R), hashes.hrandfield),
+        _row("hscan", -3, key(R), hashes.hscan),
+        _row("hset", -4, key(R | W), hashes.hset),
+        _row("hsetnx", 4, key(R | W), hashes.hsetnx),
+        _row("hstrlen", 3, key(R), hashes.hstrlen),
+        _row("hvals", 2, key(R), hashes.hvals),
+    ],
+    "set": [
+        _row("sadd", -3, key(R | W), sets.sadd),
+        _row("scard", 2, key(R), sets.scard),
+        _row("sdiff", -2, keys(R), sets.combine(sets.difference)),
+        _row("sdiffstore", -3, _INTO_FIRST, sets.store(sets.difference), moves=True),
+        _row("sinter", -2, keys(R), sets.combine(sets.intersection)),
+        _row("sintercard", -3, counted(R, 1), sets.sintercard),
+        _row("sinterstore", -3, _INTO_FIRST, sets.store(sets.intersection), moves=True),
+        _row("sismember", 3, key(R), sets.sismember),
+        _row("smembers", 2, key(R), sets.smembers),
+        _row("smismember", -3, key(R), sets.smismember),
+        _row("smove", 4, _FIRST_TO_SECOND, sets.smove, moves=True),
+        _row("spop", -2, key(R | D), sets.spop),
+        _row("srandmember", -2, key(R), sets.srandmember),
+        _row("srem", -3, key(R | D), sets.srem),
+        _row("sscan", -3, key(R), sets.sscan),
+        _row("sunion", -2, keys(R), sets.combine(sets.union)),
+        _row("sunionstore", -3, _INTO_FIRST, sets.store(sets.union), moves=True),
+    ],
+    "list": [
+        _row("blmove", 6, _FIRST_TO_SECOND, lists.blmove, moves=True, blocks=True),
+        _row("blmpop", -5, counted(R | D, 2), lists.blmpop, blocks=True),
+        _row("blpop", -3, keys(R | D, last=-2), lists.blocking_pop(right=False), blocks=True),
+        _row("brpop", -3, keys(R | D, last=-2), lists.blocking_pop(right=True), blocks=True),
+        _row("brpoplpush", 4, _FIRST_TO_SECOND, lists.blmove, moves=True, blocks=True),
+        _row("lindex", 3, key(R), lists.lindex),
+        _row("linsert", 5, key(R | W), lists.linsert),
+        _row("llen", 2, key(R), lists.llen),
+        _row("lmove", 5, _FIRST_TO_SECOND, lists.lmove, moves=True),
+        _row("lmpop", -4, counted(R | D, 1), lists.lmpop),
+        _row("lpop", -2, key(R | D), lists.pop(right=False)),
+        _row("lpos", -3, key(R), lists.lpos),
+        _row("lpush", -3, key(R | W), lists.push(right=False)),
+        _row("lpushx", -3, key(R | W), lists.push(right=False, existing=True)),
+        _row("lrange", 4, key(R), lists.lrange),
+        _row("lrem", 4, key(R | D), lists.lrem),
+        _row("lset", 4, key(R | W), lists.lset),
+        _row("ltrim", 4, key(D), lists.ltrim),
+        _row("rpop", -2, key(R | D), lists.pop(right=True)),
+        _row("rpoplpush", 3, _FIRST_TO_SECOND, lists.lmove, moves=True),
+        _row("rpush", -3, key(R | W), lists.push(right=True)),
+        _row("rpushx", -3, key(R | W), lists.push(right=True, existing=True)),
+    ],
+    "sorted-set": [
+        _row("bzmpop", -5, counted(R | D, 2), sorted_sets.bzmpop, blocks=True),
+        _row("bzpopmax", -3, keys(R | D, last=-2), sorted_sets.blocking_pop(highest=True), blocks=True),
+        _row("bzpopmin", -3, keys(R | D, last=-2), sorted_sets.blocking_pop(highest=False), blocks=True),
+        _row("zadd", -4, key(R | W), sorted_sets.zadd),
+        _row("zcard", 2, key(R), sorted_sets.zcard),
+        _row("zcount", 4, key(R), sorted_ranges.count(by_score)),
+        _row("zdiff", -3, counted(R, 1), sorted_algebra.combine(difference)),
+        _row("zdiffstore", -4, _COUNTED_INTO_FIRST, sorted_algebra.store(difference), moves=True),
+        _row("zincrby", 4, key(R | W), sorted_sets.zincrby),
+        _row("zinter", -3, counted(R, 1), sorted_algebra.combine(intersection)),
+        _row("zintercard", -3, counted(R, 1), sorted_algebra.zintercard),
+        _row("zinterstore", -4, _COUNTED_INTO_FIRST, sorted_algebra.store(intersection), moves=True),
+        _row("zlexcount", 4, key(R), sorted_ranges.count(by_member)),
+        _row("zmpop", -4, counted(R | D, 1), sorted_sets.zmpop),
+        _row("zmscore", -3, key(R), sorted_sets.zmscore),
+        _row("zpopmax", -2, key(R | D), sorted_sets.pop(highest=True)),
+        _row("zpopmin", -2, key(R | D), sorted_sets.pop(highest=False)),
+        _row("zrandmember", -2, key(R), sorted_sets.zrandmember),
+        _row("zrange", -4, key(R), sorted_ranges.read()),
+        _row("zrangebylex", -4, key(R), sorted_ranges.read(by_member, reverse=False)),
+        _row("zrangebyscore", -4, key(R), sorted_ranges.read(by_score, reverse=False)),
+        _row("zrangestore", -5, flow(key(R, 2), key(W)), sorted_ranges.zrangestore, moves=True),
+        _row("zrank", 3, key(R), sorted_sets.zrank),
+        _row("zrem", -3, key(R | D), sorted_sets.zrem),
+        _row("zremrangebylex", 4, key(R | D), sorted_ranges.remove(by_member)),
+        _row("zremrangebyrank", 4, key(R | D), sorted_ranges.remove(by_rank)),
+        _row("zremrangebyscore", 4, key(R | D), sorted_ranges.remove(by_score)),
+        _row("zrevrange", -4, key(R), sorted_ranges.read(by_rank, reverse=True)),
+        _row("zrevrangebylex", -4, key(R), sorted_ranges.read(by_member, reverse=True)),
+        _row("zrevrangebyscore", -4, key(R), sorted_ranges.read(by_score, reverse=True)),
+        _row("zrevrank", 3, key(R), sorted_sets.zrevrank),
+        _row("zscan", -3, key(R), sorted_sets.zscan),
+        _row("zscore", 3, key(R), sorted_sets.zscore),
+        _row("zunion", -3, counted(R, 1), sorted_algebra.combine(union)),
+        _row("zunionstore", -4, _COUNTED_INTO_FIRST, sorted_algebra.store(union), moves=True),
     ],
     "generic": [
         _row("copy", -3, _COPY, generic.copy, moves=True),
@@ -83,9 +212,11 @@ _GROUPS = {
         _row("pexpiretime", 2, key(R), expiry.ttl(MILLISECONDS, absolute=True)),
         _row("pttl", 2, key(R), expiry.ttl(MILLISECONDS)),
         _row("randomkey", 1, _LISTING, generic.randomkey),
-        _row("rename", 3, flow(key(R | D), key(W, 2)), generic.rename, moves=True),
-        _row("renamenx", 3, flow(key(R | D), key(W, 2)), generic.renamenx, moves=True),
+        _row("rename", 3, _FIRST_TO_SECOND, generic.rename, moves=True),
+        _row("renamenx", 3, _FIRST_TO_SECOND, generic.renamenx, moves=True),
         _row("scan", -2, _LISTING, generic.scan),
+        _row("sort", -2, _SORT, sorting.sort, moves=True, calls=True),
+        _row("sort_ro", -2, key(R), sorting.sort, calls=True),
         _row("touch", -2, keys(R), generic.exists, hides=True),
         _row("ttl", 2, key(R), expiry.ttl(SECONDS)),
         _row("type", 2, key(R), generic.type_),

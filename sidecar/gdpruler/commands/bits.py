@@ -1,0 +1,196 @@
+"""Bit commands. Bit 0 is the most significant bit of a string's first byte."""
+
+from __future__ import annotations
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+from gdpruler.commands.arguments import integer, integer_between, syntax_error
+from gdpruler.commands.strings import check_length
+from gdpruler.datatypes.keyspace import Keyspace, Kind
+from gdpruler.datatypes.numbers import parse_integer
+from gdpruler.datatypes.records import string_at
+from gdpruler.datatypes.replies import Reply
+from gdpruler.errors import CommandError
+
+_OFFSETS = 2**32
+_OPERATORS = {b"and": operator.and_, b"or": operator.or_, b"xor": operator.xor, b"not": operator.xor}
+
+
+def _offset(text: bytes, field_width: int = 0) -> int:
+    scaled = field_width and text.startswith(b"#")
+    offset = parse_integer(text[1:] if scaled else text)
+    if offset is not None and scaled:
+        offset *= field_width
+    if offset is None or not 0 <= offset < _OFFSETS:
+        raise CommandError("bit offset is not an integer or out of range")
+    return offset
+
+
+def _read(value: bytes | bytearray, offset: int, width: int) -> int:
+    first, stop = offset // 8, (offset + width + 7) // 8
+    covering = int.from_bytes(value[first:stop].ljust(stop - first, b"\0"))
+    return covering >> (stop * 8 - offset - width) & ((1 << width) - 1)
+
+
+def _write(value: bytearray, offset: int, width: int, bits: int) -> None:
+    first, stop = offset // 8, (offset + width + 7) // 8
+    flipped = (_read(value, offset, width) ^ bits % (1 << width)) << (stop * 8 - offset - width)
+    value[first:stop] = (int.from_bytes(value[first:stop]) ^ flipped).to_bytes(stop - first)
+
+
+def _grown(keyspace: Keyspace, value: bytes | None, bits: int) -> bytearray:
+    check_length(keyspace, (bits + 7) // 8)
+    return bytearray((value or b"").ljust((bits + 7) // 8, b"\0"))
+
+
+def getbit(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    offset = _offset(arguments[2])
+    return _read(string_at(keyspace, arguments[1]) or b"", offset, 1)
+
+
+def setbit(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    offset = _offset(arguments[2])
+    bit = integer_between(arguments[3], 0, 1, "bit is not an integer or out of range")
+    before = string_at(keyspace, arguments[1])
+    value = _grown(keyspace, before, offset + 1)
+    old = _read(value, offset, 1)
+    _write(value, offset, 1, bit)
+    if bytes(value) != before:
+        keyspace.update(arguments[1], Kind.STRING, bytes(value))
+    return old
+
+
+def _bits_per_unit(words: list[bytes]) -> int:
+    unit = words[0].lower() if words else b"byte"
+    if unit not in (b"bit", b"byte"):
+        raise syntax_error()
+    return 1 if unit == b"bit" else 8
+
+
+def _span(value: bytes, start: int, end: int, unit: int) -> tuple[int, int]:
+    """The offset and the width, in bits."""
+    length = len(value) * 8 // unit
+    start, end = (max(index + length, 0) if index < 0 else index for index in (start, end))
+    width = min(end + 1, length) - start
+    return (start * unit, width * unit) if width > 0 else (0, 0)
+
+
+def bitcount(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    value = string_at(keyspace, arguments[1])
+    if value is None:
+        return 0
+    if len(arguments) not in (2, 4, 5):
+        raise syntax_error()
+    start, end = map(integer, arguments[2:4] or [b"0", b"-1"])
+    if end < start < 0:
+        return 0
+    return _read(value, *_span(value, start, end, _bits_per_unit(arguments[4:]))).bit_count()
+
+
+def bitpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    bit = integer(arguments[2])
+    if bit not in (0, 1):
+        raise CommandError("The bit argument must be 1 or 0.")
+    value = string_at(keyspace, arguments[1])
+    if value is None:
+        return -bit
+    if len(arguments) > 6:
+        raise syntax_error()
+    start = integer(arguments[3]) if len(arguments) > 3 else 0
+    unit = _bits_per_unit(arguments[5:])
+    offset, width = _span(value, start, integer(arguments[4]) if len(arguments) > 4 else -1, unit)
+    wanted = _read(value, offset, width) ^ (0 if bit else (1 << width) - 1)
+    # With no end given, the string counts as padded with zeros.
+    if wanted or (width and not bit and len(arguments) <= 4):
+        return offset + width - wanted.bit_length()
+    return -1
+
+
+def bitop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    name = arguments[1].lower()
+    if name not in _OPERATORS:
+        raise syntax_error()
+    if name == b"not" and len(arguments) != 4:
+        raise CommandError("BITOP NOT must be called with a single source key.")
+    loaded = {key: string_at(keyspace, key) or b"" for key in dict.fromkeys(arguments[3:])}
+    values = [loaded[key] for key in arguments[3:]]
+    length = max(map(len, values))
+    if name == b"not":
+        values.append(b"\xff" * length)
+    result = reduce(_OPERATORS[name], (int.from_bytes(value.ljust(length, b"\0")) for value in values))
+    if length:
+        keyspace.replace(arguments[2], Kind.STRING, result.to_bytes(length))
+    else:
+        keyspace.delete(arguments[2])
+    return length
+
+
+class _Field(NamedTuple):
+    action: bytes
+    signed: bool
+    width: int
+    offset: int
+    operand: int
+    overflow: bytes
+
+    def wrapped(self, number: int) -> int:
+        least = -(1 << (self.width - 1)) if self.signed else 0
+        return (number - least) % (1 << self.width) + least
+
+    def result(self, old: int) -> int | None:
+        if self.action == b"incrby":
+            number = old + self.operand
+        else:
+            number = self.operand if self.signed else self.operand % 2**64
+        if self.wrapped(number) == number or self.overflow == b"wrap":
+            return self.wrapped(number)
+        if self.overflow == b"fail":
+            return None
+        most = (1 << (self.width - self.signed)) - 1
+        return most if number > most else self.wrapped(most + 1)
+
+
+def _fields(words: list[bytes]) -> list[_Field]:
+    fields, overflow, at = [], b"wrap", 0
+    while at < len(words):
+        action = words[at].lower()
+        wanted = {b"overflow": 1, b"get": 2, b"set": 3, b"incrby": 3}.get(action, 0)
+        values = words[at + 1 : at + 1 + wanted]
+        if not wanted or len(values) < wanted:
+            raise syntax_error()
+        at += 1 + wanted
+        if action == b"overflow":
+            overflow = values[0].lower()
+            if overflow not in (b"wrap", b"sat", b"fail"):
+                raise CommandError("Invalid OVERFLOW type specified")
+            continue
+        sign, width = values[0][:1], parse_integer(values[0][1:]) or 0
+        if not 1 <= width <= {b"i": 64, b"u": 63}.get(sign, 0):
+            raise CommandError(
+                "Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is."
+            )
+        offset = _offset(values[1], width)
+        operand = 0 if action == b"get" else integer(values[2])
+        fields.append(_Field(action, sign == b"i", width, offset, operand, overflow))
+    return fields
+
+
+def bitfield(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    fields = _fields(arguments[2:])
+    written = max((field.offset + field.width for field in fields if field.action != b"get"), default=0)
+    if written and arguments[0].lower() == b"bitfield_ro":
+        raise CommandError("BITFIELD_RO only supports the GET subcommand")
+    before = string_at(keyspace, arguments[1])
+    value = _grown(keyspace, before, written)
+    replies = []
+    for field in fields:
+        old = field.wrapped(_read(value, field.offset, field.width))
+        new = old if field.action == b"get" else field.result(old)
+        if new is not None and new != old:
+            _write(value, field.offset, field.width, new)
+        replies.append(old if field.action == b"set" and new is not None else new)
+    if written and bytes(value) != before:
+        keyspace.update(arguments[1], Kind.STRING, bytes(value))
+    return replies

@@ -1,0 +1,219 @@
+"""List commands."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+from gdpruler.commands.arguments import (
+    arity_error,
+    index_range,
+    integer,
+    integer_between,
+    multi_pop,
+    name_of,
+    natural,
+    syntax_error,
+    timeout,
+)
+from gdpruler.commands.spec import Handler
+from gdpruler.datatypes.keyspace import Keyspace, Kind, WouldBlock
+from gdpruler.datatypes.lists import List
+from gdpruler.datatypes.numbers import INT64_MAX
+from gdpruler.datatypes.records import record_of
+from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply
+from gdpruler.errors import CommandError
+
+_ENDS = (b"left", b"right")
+
+
+def list_at(keyspace: Keyspace, key: bytes) -> List:
+    return List(record_of(keyspace, key, Kind.LIST))
+
+
+def push(*, right: bool, existing: bool = False) -> Handler:
+    def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        elements = list_at(keyspace, arguments[1])
+        if elements or not existing:
+            elements.push(arguments[2:], right=right)
+            elements.save(keyspace, arguments[1])
+        return len(elements)
+
+    return handler
+
+
+def _pop_first(
+    keyspace: Keyspace, keys: list[bytes], count: int, right: bool
+) -> tuple[bytes, list[bytes]] | None:
+    for key in keys:
+        if elements := list_at(keyspace, key):
+            popped = elements.pop(count, right=right)
+            if popped:
+                elements.save(keyspace, key)
+            return key, popped
+    return None
+
+
+def pop(*, right: bool) -> Handler:
+    def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        if len(arguments) > 3:
+            raise arity_error(name_of(arguments))
+        counted = len(arguments) == 3
+        found = _pop_first(keyspace, arguments[1:2], natural(arguments[2]) if counted else 1, right)
+        if found is None:
+            return NULL_ARRAY if counted else None
+        return found[1] if counted else found[1][0]
+
+    return handler
+
+
+def blocking_pop(*, right: bool) -> Handler:
+    def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        seconds = timeout(arguments[-1])
+        found = _pop_first(keyspace, arguments[1:-1], 1, right)
+        if found is None:
+            raise WouldBlock(arguments[1:-1], seconds, NULL_ARRAY)
+        return [found[0], found[1][0]]
+
+    return handler
+
+
+def lmpop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    keys, right, count = multi_pop(arguments, 1, _ENDS)
+    found = _pop_first(keyspace, keys, count, right)
+    return NULL_ARRAY if found is None else list(found)
+
+
+def blmpop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    keys, right, count = multi_pop(arguments, 2, _ENDS)
+    seconds = timeout(arguments[1])
+    found = _pop_first(keyspace, keys, count, right)
+    if found is None:
+        raise WouldBlock(keys, seconds, NULL_ARRAY)
+    return list(found)
+
+
+def _move_ends(words: list[bytes]) -> list[bool]:
+    """Whether the right end is meant, of the source and of the target. RPOPLPUSH names none."""
+    if any(word.lower() not in _ENDS for word in words):
+        raise syntax_error()
+    return [word.lower() == b"right" for word in words] or [True, False]
+
+
+def _move(keyspace: Keyspace, source_key: bytes, target_key: bytes, ends: list[bool]) -> bytes | None:
+    source = list_at(keyspace, source_key)
+    if not source:
+        return None
+    target = source if source_key == target_key else list_at(keyspace, target_key)
+    moved = source.pop(1, right=ends[0])
+    target.push(moved, right=ends[1])
+    target.save(keyspace, target_key)
+    if target is not source:
+        source.save(keyspace, source_key)
+    return moved[0]
+
+
+def lmove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    return _move(keyspace, arguments[1], arguments[2], _move_ends(arguments[3:]))
+
+
+def blmove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    ends, seconds = _move_ends(arguments[3:-1]), timeout(arguments[-1])
+    moved = _move(keyspace, arguments[1], arguments[2], ends)
+    if moved is None:
+        raise WouldBlock(arguments[1:2], seconds, NULL_ARRAY)
+    return moved
+
+
+def llen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    return len(list_at(keyspace, arguments[1]))
+
+
+def _position(elements: List, text: bytes) -> int | None:
+    index, length = integer(text), len(elements)
+    return index % length if -length <= index < length else None
+
+
+def lindex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    elements = list_at(keyspace, arguments[1])
+    index = _position(elements, arguments[2]) if elements else None
+    return None if index is None else elements[index]
+
+
+def lset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    elements = list_at(keyspace, arguments[1])
+    if not elements:
+        raise CommandError("no such key")
+    index = _position(elements, arguments[2])
+    if index is None:
+        raise CommandError("index out of range")
+    elements.overwrite(index, arguments[3])
+    elements.save(keyspace, arguments[1])
+    return OK
+
+
+def lrange(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    start, end = integer(arguments[2]), integer(arguments[3])
+    elements = list_at(keyspace, arguments[1])
+    return elements.slice(*index_range(start, end, len(elements)))
+
+
+def ltrim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    start, end = integer(arguments[2]), integer(arguments[3])
+    if elements := list_at(keyspace, arguments[1]):
+        start, stop = index_range(start, end, len(elements))
+        elements.cut(stop, len(elements))
+        elements.cut(0, start)
+        elements.save(keyspace, arguments[1])
+    return OK
+
+
+def linsert(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    _, key, side, pivot, element = arguments
+    if side.lower() not in (b"before", b"after"):
+        raise syntax_error()
+    elements = list_at(keyspace, key)
+    index = next((index for index, found in elements.walk() if found == pivot), None)
+    if index is None:
+        return -1 if elements else 0
+    elements.insert(index + (side.lower() == b"after"), [element])
+    elements.save(keyspace, key)
+    return len(elements)
+
+
+def lrem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    count = integer(arguments[2])
+    elements = list_at(keyspace, arguments[1])
+    matching = (index for index, found in elements.walk(backwards=count < 0) if found == arguments[3])
+    indexes = sorted(islice(matching, min(abs(count), INT64_MAX) or None), reverse=True)
+    for index in indexes:
+        elements.cut(index, index + 1)
+    if indexes:
+        elements.save(keyspace, arguments[1])
+    return len(indexes)
+
+
+def _lpos_options(words: list[bytes]) -> tuple[int, int | None, int]:
+    rank, count, longest = 1, None, 0
+    for at in range(0, len(words), 2):
+        word = words[at].lower() if at + 1 < len(words) else None
+        if word == b"rank":
+            rank = integer_between(words[at + 1], -INT64_MAX)
+            if rank == 0:
+                raise CommandError(
+                    "RANK can't be zero: use 1 to start from the first match, 2 from the second ... "
+                    "or use negative to start from the end of the list"
+                )
+        elif word == b"count":
+            count = natural(words[at + 1], "COUNT can't be negative")
+        elif word == b"maxlen":
+            longest = natural(words[at + 1], "MAXLEN can't be negative")
+        else:
+            raise syntax_error()
+    return rank, count, longest
+
+
+def lpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    rank, count, longest = _lpos_options(arguments[3:])
+    searched = islice(list_at(keyspace, arguments[1]).walk(backwards=rank < 0), longest or None)
+    matching = islice((index for index, found in searched if found == arguments[2]), abs(rank) - 1, None)
+    return next(matching, None) if count is None else list(islice(matching, count or None))

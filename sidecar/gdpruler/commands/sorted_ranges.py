@@ -1,0 +1,126 @@
+"""Sorted-set commands on a range of ranks, scores or members."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from gdpruler.commands.arguments import index_range, integer, syntax_error
+from gdpruler.commands.sorted_sets import listing, sorted_set_at
+from gdpruler.commands.spec import Handler
+from gdpruler.datatypes.keyspace import Keyspace
+from gdpruler.datatypes.numbers import parse_double
+from gdpruler.datatypes.replies import Reply
+from gdpruler.datatypes.sorted_sets import Scored, SortedSet
+from gdpruler.errors import CommandError
+
+# Arguments are checked before the key is looked up, so a range is parsed first and located later.
+Locate = Callable[[SortedSet], tuple[int, int]]
+By = Callable[[bytes, bytes], Locate]
+
+
+def by_rank(low: bytes, high: bytes) -> Locate:
+    start, end = integer(low), integer(high)
+    return lambda members: index_range(start, end, len(members))
+
+
+def _score_bound(text: bytes) -> tuple[float, bool]:
+    number = text.removeprefix(b"(").partition(b"\0")[0]
+    score = parse_double(number.lstrip(), saturate=True) if number else 0.0
+    if score is None:
+        raise CommandError("min or max is not a float")
+    return score, text.startswith(b"(")
+
+
+def by_score(low: bytes, high: bytes) -> Locate:
+    (least, open_below), (most, open_above) = _score_bound(low), _score_bound(high)
+
+    def locate(members: SortedSet) -> tuple[int, int]:
+        start = members.count_below(least, or_equal=open_below)
+        return start, max(start, members.count_below(most, or_equal=not open_above))
+
+    return locate
+
+
+def by_member(low: bytes, high: bytes) -> Locate:
+    if not all(text in (b"-", b"+") or text.startswith((b"(", b"[")) for text in (low, high)):
+        raise CommandError("min or max not valid string range item")
+
+    def position(members: SortedSet, text: bytes, passed_when: bytes) -> int:
+        if text in (b"-", b"+"):
+            return 0 if text == b"-" else len(members)
+        return members.count_before(text[1:], or_equal=text.startswith(passed_when))
+
+    def locate(members: SortedSet) -> tuple[int, int]:
+        start = position(members, low, b"(")
+        return start, max(start, position(members, high, b"["))
+
+    return locate
+
+
+def count(by: By) -> Handler:
+    def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        start, stop = by(arguments[2], arguments[3])(sorted_set_at(keyspace, arguments[1]))
+        return stop - start
+
+    return handler
+
+
+def remove(by: By) -> Handler:
+    def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        locate = by(arguments[2], arguments[3])
+        members = sorted_set_at(keyspace, arguments[1])
+        removed = members.cut(*locate(members))
+        if removed:
+            members.save(keyspace, arguments[1])
+        return len(removed)
+
+    return handler
+
+
+def _select(
+    keyspace: Keyspace, words: list[bytes], by: By | None, reverse: bool | None, *, storing: bool = False
+) -> tuple[list[Scored], bool]:
+    """`words` begin with the key. Options choose `by` and `reverse` where the command leaves them open."""
+    with_scores, offset, limit = False, 0, -1
+    at = 3
+    while at < len(words):
+        word = words[at].lower()
+        if word == b"withscores" and not storing:
+            with_scores = True
+        elif word == b"limit" and at + 2 < len(words):
+            offset, limit = integer(words[at + 1]), integer(words[at + 2])
+            at += 2
+        elif word == b"rev" and reverse is None:
+            reverse = True
+        elif word in (b"byscore", b"bylex") and by is None:
+            by = by_score if word == b"byscore" else by_member
+        else:
+            raise syntax_error()
+        at += 1
+    by = by or by_rank
+    if limit != -1 and by is by_rank:
+        raise CommandError(
+            "syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX"
+        )
+    if with_scores and by is by_member:
+        raise CommandError("syntax error, WITHSCORES not supported in combination with BYLEX")
+
+    locate = by(words[2], words[1]) if reverse and by is not by_rank else by(words[1], words[2])
+    members = sorted_set_at(keyspace, words[0])
+    start, stop = locate(members)
+    if by is not by_rank:
+        ranks = range(start, stop)[:: -1 if reverse else 1]
+        ranks = ranks[offset:][: limit if limit >= 0 else None] if offset >= 0 else range(0)
+        start, stop = (min(ranks[0], ranks[-1]), max(ranks[0], ranks[-1]) + 1) if ranks else (0, 0)
+    elif reverse:
+        start, stop = len(members) - stop, len(members) - start
+    return members.slice(start, stop)[:: -1 if reverse else 1], with_scores
+
+
+def read(by: By | None = None, *, reverse: bool | None = None) -> Handler:
+    return lambda keyspace, arguments: listing(*_select(keyspace, arguments[1:], by, reverse))
+
+
+def zrangestore(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    entries, _ = _select(keyspace, arguments[2:], None, None, storing=True)
+    return SortedSet.of(entries).store_as(keyspace, arguments[1])

@@ -1,0 +1,83 @@
+"""The nodes of a `Tree`, and how they split."""
+
+from __future__ import annotations
+
+from bisect import bisect_left, bisect_right
+from itertools import accumulate, pairwise
+
+LEAF_ITEMS = 256
+LEAF_BYTES = 12 << 10
+FANOUT = 128
+
+
+class Node:
+    """A leaf has `items`. In a branch, `items[i]` separates `children[i]` from `children[i + 1]`."""
+
+    __slots__ = ("children", "counts", "height", "items", "part")
+
+    def __init__(self, height: int, items: list[bytes], children: list[int], counts: list[int]) -> None:
+        self.height = height
+        self.items = items
+        self.children = children  # part ids; negative for a node that this command made
+        self.counts = counts
+        self.part: int | None = None  # None once changed
+
+    def count(self) -> int:
+        return sum(self.counts) if self.height else len(self.items)
+
+    def overflows(self) -> bool:
+        if self.height:
+            return len(self.children) > FANOUT
+        items = self.items
+        return len(items) > LEAF_ITEMS or (len(items) > 1 and sum(map(len, items)) > LEAF_BYTES)
+
+
+def overlapping(node: Node, start: int, stop: int) -> list[tuple[int, int, int]]:
+    """The children that hold items of a range, each with its own part of that range."""
+    ends = list(accumulate(node.counts))
+    found = []
+    for at in range(bisect_right(ends, start), len(ends)):
+        first = ends[at] - node.counts[at]
+        if first >= stop:
+            break
+        found.append((at, max(start - first, 0), min(stop, ends[at]) - first))
+    return found
+
+
+def remove_child(node: Node, at: int) -> None:
+    del node.children[at], node.counts[at]
+    if node.items:
+        del node.items[max(at - 1, 0)]
+
+
+def split_branch(node: Node) -> tuple[list[Node], list[bytes]]:
+    size = FANOUT // 2 + 1
+    starts = range(0, len(node.children), size)
+    pieces = [
+        Node(
+            node.height,
+            node.items[at : at + size - 1],
+            node.children[at : at + size],
+            node.counts[at : at + size],
+        )
+        for at in starts
+    ]
+    return pieces, [node.items[at - 1] for at in starts[1:]]
+
+
+def split_leaf(node: Node, ordered: bool) -> tuple[list[Node], list[bytes]]:
+    ends = [0, *accumulate(map(len, node.items))]
+    pieces, start = [], 0
+    while start < len(node.items):
+        fitting = bisect_right(ends, ends[start] + LEAF_BYTES * 3 // 5) - 1
+        stop = max(start + 1, min(fitting, start + LEAF_ITEMS * 3 // 5))
+        pieces.append(Node(0, node.items[start:stop], [], []))
+        start = stop
+    return pieces, [
+        _separator(left.items[-1], right.items[0]) if ordered else b"" for left, right in pairwise(pieces)
+    ]
+
+
+def _separator(left: bytes, right: bytes) -> bytes:
+    """The shortest beginning of `right` that sorts after `left`."""
+    return right[: bisect_left(range(len(right)), True, key=lambda length: right[:length] > left)]

@@ -1,0 +1,32 @@
+"""Sets: tables whose values are empty."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from gdpruler.datatypes.hashes import SMALL_FIELDS, Hash
+from gdpruler.datatypes.keyspace import Kind
+from gdpruler.datatypes.numbers import parse_integer
+
+
+class Set(Hash):
+    kind = Kind.SET
+
+    @classmethod
+    def of(cls, members: Iterable[bytes]) -> Set:
+        result = cls()
+        result._small = dict.fromkeys(members, b"")
+        return result
+
+    def __contains__(self, member: bytes) -> bool:
+        return self.get(member) is not None
+
+    def members(self) -> list[bytes]:
+        return in_redis_order(list(self.entries()))
+
+
+def in_redis_order(members: list[bytes]) -> list[bytes]:
+    """Redis lists a small set of integers in ascending order, and any other in no order."""
+    if len(members) <= SMALL_FIELDS and all(parse_integer(member) is not None for member in members):
+        return sorted(members, key=int)
+    return members
