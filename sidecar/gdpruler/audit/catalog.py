@@ -102,6 +102,11 @@ class Catalog:
         """A subtree's hash is completed by its last leaf, so that leaf's segment has it."""
         headers = list(self.headers.values())
         found = bisect_right(headers, ((index + 1) << level) - 1, key=lambda header: header.size) - 1
+        if found + 1 < len(headers):
+            # A signed frontier is better than a file, which may have been changed and takes time to read.
+            later = headers[found + 1]
+            if index % 2 == 0 and later.size >> level == index + 1:
+                return later.tree().node(level, index)
         header = headers[max(found, 0)]
         tree = self.trees.get(header.segment) or loaded.get(header.segment)
         if tree is None:
