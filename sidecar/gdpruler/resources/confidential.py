@@ -1,6 +1,6 @@
 """What an enforcer must prove before it gets a store's keys."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, StrictStr, field_validator, model_validator
 
@@ -41,7 +41,7 @@ class TcbFloor(Model):
     tee: StrictInt = Field(ge=0, le=255, description="The lowest version of the secure processor's OS.")
     snp: StrictInt = Field(ge=0, le=255, description="The lowest SNP firmware version.")
     microcode: StrictInt = Field(ge=0, le=255, description="The lowest microcode patch level.")
-    fmc: StrictInt | None = Field(None, ge=0, le=255, description="The lowest FMC version, on Turin.")
+    fmc: StrictInt | None = Field(default=None, ge=0, le=255, description="The lowest FMC version, on Turin.")
 
     @model_validator(mode="after")
     def _fmc_on_turin(self) -> Self:
@@ -59,31 +59,59 @@ class Register(Model):
 
 
 class Confidential(Model):
-    tee: Tee | None = Field(None, description="The kind of evidence. Required on a cluster.")
+    tee: Tee | None = Field(default=None, description="The kind of evidence. Required on a cluster.")
+    platform: Literal["gke", "aks", "eks", "coco"] | None = Field(
+        default=None, description="A preset for the node selector, runtime class and device."
+    )
+    node_selector: dict[str, str] | None = Field(
+        default=None, description="Selects the confidential nodes, in place of the preset's labels."
+    )
+    tolerations: tuple[dict[str, Any], ...] = Field(
+        default=(), description="Tolerations for the confidential nodes' taints."
+    )
+    runtime_class_name: str | None = Field(default=None, description="Replaces the preset's runtime class.")
+    device_resource: str | None = Field(
+        default=None, description="A device plugin's resource that gives the pod its attestation device."
+    )
+    init_data: str | None = Field(
+        default=None, description="Confidential Containers init-data, gzipped and in base64."
+    )
     measurements: tuple[Sha384, ...] = Field(
-        (), description="Allowed launch measurements (MRTD on TDX). Real hardware gets no key without one."
+        default=(),
+        description="Allowed launch measurements (MRTD on TDX). Real hardware gets no key without one.",
     )
     host_data: tuple[Digest, ...] = Field(
-        (), description="Allowed host data (MRCONFIGID on TDX): the init-data digests of a confidential pod."
+        default=(),
+        description="Allowed host data (MRCONFIGID on TDX): the init-data digests of a confidential pod.",
     )
-    id_key_digests: tuple[Sha384, ...] = Field((), description="Allowed digests of the SNP launch's ID key.")
-    vmpl: StrictInt = Field(0, ge=0, le=3, description="The privilege level that an SNP report must name.")
+    id_key_digests: tuple[Sha384, ...] = Field(
+        default=(), description="Allowed digests of the SNP launch's ID key."
+    )
+    vmpl: StrictInt = Field(
+        default=0, ge=0, le=3, description="The privilege level that an SNP report must name."
+    )
     min_tcb: tuple[TcbFloor, ...] = Field(
-        (), description="Lowest SNP firmware versions. A CPU line that is not listed gets no key."
+        default=(), description="Lowest SNP firmware versions. A CPU line that is not listed gets no key."
     )
     required_mitigations: StrictInt = Field(
-        0, ge=0, description="Bits that the SNP mitigation vectors must have. Needs version 5 reports."
+        default=0,
+        ge=0,
+        description="Bits that the SNP mitigation vectors must have. Needs version 5 reports.",
     )
-    allow_smt: StrictBool = Field(True, description="Whether the host may run with SMT on.")
+    allow_smt: StrictBool = Field(default=True, description="Whether the host may run with SMT on.")
     required_platform_flags: tuple[PlatformFlag, ...] = Field(
-        (), description="SNP host features to insist on."
+        default=(), description="SNP host features to insist on."
     )
-    cloud_providers: tuple[Text, ...] = Field((), description="Allowed provider names in a VLEK certificate.")
-    registers: tuple[Register, ...] = Field((), description="Allowed PCRs on azure-snp, or RTMRs on tdx.")
+    cloud_providers: tuple[Text, ...] = Field(
+        default=(), description="Allowed provider names in a VLEK certificate."
+    )
+    registers: tuple[Register, ...] = Field(
+        default=(), description="Allowed PCRs on azure-snp, or RTMRs on tdx."
+    )
     tcb_statuses: tuple[TcbStatus, ...] = Field(
-        ("UpToDate",), min_length=1, description="Intel's TCB statuses to accept on TDX."
+        default=("UpToDate",), min_length=1, description="Intel's TCB statuses to accept on TDX."
     )
-    reattest_every: Duration = Field("1h", description="How often each enforcer proves itself again.")
+    reattest_every: Duration = Field(default="1h", description="How often each enforcer proves itself again.")
 
     @field_validator("reattest_every")
     @classmethod

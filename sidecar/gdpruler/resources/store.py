@@ -8,6 +8,7 @@ from pydantic import Field, StrictBool, StrictInt, StrictStr, field_validator, m
 from gdpruler import limits
 from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.fields import Duration, Model, Name, Quantity, Text
+from gdpruler.resources.workload import External, NetworkPolicy, Pod, Service, Tls
 
 Index = Literal["owner", "purpose", "expiry", "share", "objection", "origin"]
 Algorithm = Literal["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"]
@@ -22,25 +23,35 @@ def require_secure_url(url: str) -> str:
 
 
 class Storage(Model):
-    size: Quantity = Field("1Gi", description="The size of each data volume.")
-    storage_class_name: Name | None = Field(None, description="The class of the data volumes.")
+    size: Quantity = Field(default="1Gi", description="The size of each data volume.")
+    storage_class_name: Name | None = Field(default=None, description="The class of the data volumes.")
+    fsync: Literal["Always", "EverySecond"] = Field(
+        default="Always",
+        description="When Redis syncs its file. EverySecond is faster, and a crash may lose 2 s.",
+    )
 
 
 class Audit(Model):
-    size: Quantity = Field("1Gi", description="The size of each audit volume.")
-    storage_class_name: Name | None = Field(None, description="The class of the audit volumes.")
+    size: Quantity = Field(default="1Gi", description="The size of each audit volume.")
+    storage_class_name: Name | None = Field(default=None, description="The class of the audit volumes.")
     durability: Literal["Batched", "Strict"] = Field(
-        "Batched", description="Batched may lose 200 ms in a crash. Strict replies once the entry is on disk."
+        default="Batched",
+        description="Batched may lose 200 ms in a crash. Strict replies once the entry is on disk.",
     )
-    segment_size: Quantity = Field("16Mi", description="The size at which the log starts a new segment.")
-    retention: Duration = Field("0", description="How long log segments are kept. 0 keeps them all.")
+    segment_size: Quantity = Field(
+        default="16Mi", description="The size at which the log starts a new segment."
+    )
+    retention: Duration = Field(default="0", description="How long log segments are kept. 0 keeps them all.")
 
 
 class Keys(Model):
-    custody: Literal["Cluster", "Owner"] = Field("Cluster", description="Who holds the root key.")
-    generation: StrictInt = Field(1, ge=1, le=0xFFFF, description="Raise it to rotate the data key.")
+    custody: Literal["Cluster", "Owner"] = Field(default="Cluster", description="Who holds the root key.")
+    generation: StrictInt = Field(default=1, ge=1, le=0xFFFF, description="Raise it to rotate the data key.")
     retire_below: StrictInt = Field(
-        1, ge=1, le=0xFFFF, description="Older key generations are destroyed once no record uses them."
+        default=1,
+        ge=1,
+        le=0xFFFF,
+        description="Older key generations are destroyed once no record uses them.",
     )
 
     @model_validator(mode="after")
@@ -54,13 +65,15 @@ class Oidc(Model):
     issuer: Text = Field(description="The issuer's URL, exactly as its tokens state it.")
     audience: Text = Field(description="The audience that a token must name.")
     jwks_uri: Text | None = Field(
-        None, description="The URL of the issuer's keys. By default it is discovered."
+        default=None, description="The URL of the issuer's keys. By default it is discovered."
     )
-    owner_claim: Text = Field("sub", description="The claim that holds the owner's id.")
+    owner_claim: Text = Field(default="sub", description="The claim that holds the owner's id.")
     algorithms: tuple[Algorithm, ...] = Field(
-        ("RS256", "ES256"), min_length=1, description="The signature algorithms to accept."
+        default=("RS256", "ES256"), min_length=1, description="The signature algorithms to accept."
     )
-    ca_bundle: StrictStr | None = Field(None, description="PEM roots for the issuer's TLS certificate.")
+    ca_bundle: StrictStr | None = Field(
+        default=None, description="PEM roots for the issuer's TLS certificate."
+    )
 
     @field_validator("issuer", "jwks_uri")
     @classmethod
@@ -70,41 +83,63 @@ class Oidc(Model):
 
 class Limits(Model):
     max_value_bytes: StrictInt = Field(
-        limits.VALUE_BYTES, ge=1, le=500 << 20, description="The largest value."
+        default=limits.VALUE_BYTES, ge=1, le=500 << 20, description="The largest value."
     )
     max_connections: StrictInt = Field(
-        limits.CONNECTIONS, ge=1, description="The most client connections to one enforcer."
+        default=limits.CONNECTIONS, ge=1, description="The most client connections to one enforcer."
     )
 
 
 class Erasure(Model):
-    purge_within: Duration = Field("1h", description="How soon erased bytes leave the engine's files.")
+    purge_within: Duration = Field(
+        default="1h", description="How soon erased bytes leave the engine's files."
+    )
 
 
 class StoreSpec(Model):
     engine: Literal["redis", "rocksdb"] = Field(
-        "redis", description="The storage engine. `gdpruler up` takes it from --backend."
+        default="redis", description="The storage engine. `gdpruler up` takes it from --backend."
     )
-    shards: StrictInt = Field(1, ge=1, le=256, description="Above 1 the engine is Redis Cluster.")
-    replicas: StrictInt = Field(0, ge=0, le=5, description="Replicas of each shard.")
-    profile: Literal["gdpr", "ccpa", "vcdpa"] = Field("gdpr", description="The rules that decide requests.")
+    shards: StrictInt = Field(default=1, ge=1, le=256, description="Above 1 the engine is Redis Cluster.")
+    replicas: StrictInt = Field(default=0, ge=0, le=5, description="Replicas of each shard.")
+    profile: Literal["gdpr", "ccpa", "vcdpa"] = Field(
+        default="gdpr", description="The rules that decide requests."
+    )
     indexes: tuple[Index, ...] = Field(
-        ("owner", "purpose", "expiry"), description="Metadata indexes. They change speed, never a result."
+        default=("owner", "purpose", "expiry"),
+        description="Metadata indexes. They change speed, never a result.",
     )
-    allow_flush: StrictBool = Field(False, description="Lets a DataController send FLUSHDB and FLUSHALL.")
-    storage: Storage = Field(Storage(), description="The engine's volume.")
-    audit: Audit = Field(Audit(), description="The audit log and its volume.")
-    confidential: Confidential = Field(Confidential(), description="What an enforcer must prove to get keys.")
-    keys: Keys = Field(Keys(), description="Custody and rotation of the store's keys.")
-    oidc: Oidc | None = Field(None, description="The issuer whose tokens sign data owners in.")
-    limits: Limits = Field(Limits(), description="Limits on clients.")
+    allow_flush: StrictBool = Field(
+        default=False, description="Lets a DataController send FLUSHDB and FLUSHALL."
+    )
+    storage: Storage = Field(default=Storage(), description="The engine's volume.")
+    audit: Audit = Field(default=Audit(), description="The audit log and its volume.")
+    confidential: Confidential = Field(
+        default=Confidential(), description="What an enforcer must prove to get keys."
+    )
+    keys: Keys = Field(default=Keys(), description="Custody and rotation of the store's keys.")
+    oidc: Oidc | None = Field(default=None, description="The issuer whose tokens sign data owners in.")
+    limits: Limits = Field(default=Limits(), description="Limits on clients.")
     max_policy_age: Duration = Field(
-        "0", description="How long an enforcer serves without hearing from the operator. 0 is no limit."
+        default="0",
+        description="How long an enforcer serves without hearing from the operator. 0 is no limit.",
     )
-    erasure: Erasure = Field(Erasure(), description="What follows an erasure.")
+    erasure: Erasure = Field(default=Erasure(), description="What follows an erasure.")
+    external: External | None = Field(
+        default=None, description="A Redis that you already run, to use as the engine."
+    )
+    tls: Tls = Field(default=Tls(), description="TLS on the client ports.")
+    pod: Pod = Field(default=Pod(), description="Images, resources and scheduling.")
+    service: Service = Field(default=Service(), description="The store's Service.")
+    network_policy: NetworkPolicy = Field(default=NetworkPolicy(), description="Who may reach the pods.")
+    deletion_policy: Literal["Retain", "Delete"] = Field(
+        default="Retain", description="Whether the volumes and keys outlive this resource."
+    )
 
     @model_validator(mode="after")
     def _cluster_needs_redis(self) -> Self:
         if self.engine == "rocksdb" and (self.shards > 1 or self.replicas):
             raise ValueError("shards and replicas need engine: redis")
+        if self.external and (self.engine != "redis" or self.shards > 1 or self.replicas):
+            raise ValueError("external goes only with engine: redis, one shard and no replicas")
         return self

@@ -1,0 +1,24 @@
+# One image runs the operator and the enforcers.
+FROM python:3.11-slim AS build
+RUN python -m venv /opt/gdpruler
+ENV PATH=/opt/gdpruler/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+WORKDIR /source
+
+# Dependencies come first, so that a change to the source reuses their layer.
+COPY pyproject.toml requirements.txt ./
+RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*p['dependencies'], *p['optional-dependencies']['tdx'], sep='\n')" > wanted.txt \
+    && pip install --constraint requirements.txt --requirement wanted.txt
+
+COPY README.md LICENSE ./
+COPY sidecar sidecar
+COPY operator operator
+COPY policies/profiles policies/profiles
+RUN pip install --no-deps .
+
+FROM python:3.11-slim
+COPY --from=build /opt/gdpruler /opt/gdpruler
+ENV PATH=/opt/gdpruler/bin:$PATH PYTHONUNBUFFERED=1
+USER 65532:65532
+EXPOSE 6380 8080
+CMD ["gdpruler", "--help"]

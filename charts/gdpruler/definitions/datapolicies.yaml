@@ -1,0 +1,232 @@
+# Generated from the resource models by `make crds`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: datapolicies.gdpruler.io
+spec:
+  group: gdpruler.io
+  scope: Namespaced
+  names:
+    kind: DataPolicy
+    listKind: DataPolicyList
+    plural: datapolicies
+    singular: datapolicy
+    shortNames:
+    - dpol
+    categories:
+    - gdpr
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Store
+      type: string
+      jsonPath: .spec.store
+    - name: Keys
+      type: string
+      jsonPath: .spec.keys
+    - name: Mode
+      type: string
+      jsonPath: .spec.mode
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    schema:
+      openAPIV3Schema:
+        description: A class of keys, and the most that may be done with it.
+        type: object
+        required:
+        - spec
+        properties:
+          apiVersion:
+            type: string
+          kind:
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: The keys and their policy.
+            type: object
+            required:
+            - store
+            - keys
+            - owner
+            - purposes
+            properties:
+              store:
+                description: The CompliantStore that this belongs to.
+                type: string
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                maxLength: 253
+                x-kubernetes-validations:
+                - rule: self == oldSelf
+                  message: 'store cannot change: create another resource'
+              keys:
+                description: Redis globs, each with at most one {owner}.
+                type: array
+                minItems: 1
+                maxItems: 256
+                items:
+                  type: string
+                  minLength: 1
+                  maxLength: 1024
+              owner:
+                description: How a record's owner is found.
+                type: object
+                required:
+                - from
+                properties:
+                  from:
+                    description: Where the owner's id is found.
+                    type: string
+                    enum:
+                    - key
+                    - json
+                    - hashField
+                    - writer
+                  path:
+                    description: 'With `from: json`, a JSON pointer into the value.'
+                    type: string
+                    minLength: 1
+                    maxLength: 1024
+                  field:
+                    description: 'With `from: hashField`, the field of the hash.'
+                    type: string
+                    minLength: 1
+                    maxLength: 1024
+                x-kubernetes-validations:
+                - rule: has(self.path) == (self.from == 'json')
+                  message: 'from: json needs a path, and path needs from: json'
+                - rule: has(self.field) == (self.from == 'hashField')
+                  message: 'from: hashField needs a field, and field needs from: hashField'
+              purposes:
+                description: The most that these records may be used for.
+                type: array
+                items:
+                  type: string
+                  pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
+                  maxLength: 253
+              consentRequired:
+                description: Purposes that count only while the owner lists or grants them.
+                type: array
+                items:
+                  type: string
+                  pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
+                  maxLength: 253
+              share:
+                description: DataProcessors that may read.
+                type: array
+                items:
+                  type: string
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                  maxLength: 253
+              writers:
+                description: DataProcessors that may also write and delete.
+                type: array
+                items:
+                  type: string
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                  maxLength: 253
+              retention:
+                description: How long a record is kept after its last write.
+                x-kubernetes-int-or-string: true
+                pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+              origin:
+                description: Where the data comes from.
+                type: string
+                minLength: 1
+                maxLength: 1024
+              legalBasis:
+                description: The legal basis, shown in exports and reports.
+                type: string
+                minLength: 1
+                maxLength: 1024
+              monitor:
+                description: True logs every access, whatever an owner says.
+                type: boolean
+              encryption:
+                description: True encrypts values, whatever an owner says.
+                type: boolean
+              mode:
+                description: 'Audit lets purpose and sharing violations through and logs them as would-deny. Default:
+                  Enforce.'
+                type: string
+                enum:
+                - Enforce
+                - Audit
+                default: Enforce
+              rules:
+                description: Further conditions, in the rule language.
+                type: array
+                items:
+                  type: string
+                  minLength: 1
+                  maxLength: 8192
+              secretKeys:
+                description: 'The key names are secrets: no log, report or console page shows them. Default: false.'
+                type: boolean
+            x-kubernetes-validations:
+            - rule: self.keys.all(pattern, pattern.contains('{owner}') == (self.owner.from == 'key'))
+              message: 'owner.from: key needs {owner} in each pattern, and {owner} needs owner.from: key'
+          status:
+            description: Written by the operator.
+            type: object
+            default:
+              observedGeneration: -1
+            properties:
+              observedGeneration:
+                description: The generation that this status is about.
+                type: integer
+                default: -1
+              conditions:
+                description: 'Ready: in force. Reconciling: on its way. Stalled: someone has to act.'
+                type: array
+                items:
+                  type: object
+                  required:
+                  - type
+                  - status
+                  properties:
+                    type:
+                      description: The condition's name.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      type: string
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                    reason:
+                      description: The cause, for programs.
+                      type: string
+                    message:
+                      description: The cause, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation that it is about.
+                      type: integer
+                    lastTransitionTime:
+                      description: When its status last changed.
+                      type: string
+                      format: date-time
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              accepted:
+                description: The last valid generation and its spec, which stay in force while a later one is invalid.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true

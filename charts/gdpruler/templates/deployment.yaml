@@ -1,0 +1,86 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: {{ include "gdpruler.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "gdpruler.labels" . | nindent 4 }}
+spec:
+  # Never two at once: each would witness logs and rotate keys on its own.
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels: {{- include "gdpruler.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "gdpruler.labels" . | nindent 8 }}
+      annotations: {{- toYaml .Values.podAnnotations | nindent 8 }}
+    spec:
+      serviceAccountName: {{ include "gdpruler.name" . }}
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 20
+      securityContext: {{- toYaml .Values.podSecurityContext | nindent 8 }}
+      {{- with .Values.imagePullSecrets }}
+      imagePullSecrets:
+        {{- range . }}
+        - name: {{ quote . }}
+        {{- end }}
+      {{- end }}
+      {{- range $field := list "nodeSelector" "tolerations" "affinity" "priorityClassName" "runtimeClassName" }}
+      {{- with get $.Values $field }}
+      {{ $field }}: {{ toJson . }}
+      {{- end }}
+      {{- end }}
+      containers:
+        - name: operator
+          image: {{ include "gdpruler.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [gdpruler-operator]
+          env:
+            # kopf would otherwise look for a user name, which this user id does not have.
+            - {name: POD_ID, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            - {name: GDPRULER_NAMESPACE, value: {{ .Release.Namespace | quote }}}
+            - {name: GDPRULER_NAME, value: {{ include "gdpruler.name" . | quote }}}
+            - {name: GDPRULER_IMAGE, value: {{ include "gdpruler.image" . | quote }}}
+            - {name: GDPRULER_REDIS_IMAGE, value: {{ .Values.redis.image | quote }}}
+            - {name: GDPRULER_PULL_POLICY, value: {{ .Values.image.pullPolicy | quote }}}
+            - {name: GDPRULER_PULL_SECRETS, value: {{ join " " .Values.imagePullSecrets | quote }}}
+            - {name: GDPRULER_WATCH_NAMESPACE, value: {{ .Values.watchNamespace | quote }}}
+            - {name: GDPRULER_ALLOW_SIMULATED, value: {{ .Values.allowSimulated | quote }}}
+            - {name: GDPRULER_CLUSTER_DOMAIN, value: {{ .Values.clusterDomain | quote }}}
+            - {name: GDPRULER_RESYNC_SECONDS, value: {{ .Values.resyncSeconds | quote }}}
+            - {name: GDPRULER_ENFORCER_ENVIRONMENT, value: {{ toJson .Values.enforcerEnvironment | quote }}}
+            {{- range $name, $value := .Values.environment }}
+            - {name: {{ quote $name }}, value: {{ quote $value }}}
+            {{- end }}
+          ports:
+            - {name: link, containerPort: 8443}
+            - {name: health, containerPort: 8081}
+          startupProbe:
+            httpGet: {path: /healthz, port: health}
+            periodSeconds: 1
+            timeoutSeconds: 5
+            failureThreshold: 180
+          # Fails when a watch no longer delivers what a fresh list shows.
+          livenessProbe:
+            httpGet: {path: /healthz, port: health}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: health}
+            periodSeconds: 2
+            timeoutSeconds: 5
+          resources: {{- toYaml .Values.resources | nindent 12 }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "gdpruler.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "gdpruler.labels" . | nindent 4 }}
+spec:
+  selector: {{- include "gdpruler.selector" . | nindent 4 }}
+  ports:
+    - {name: link, port: 8443, targetPort: link}

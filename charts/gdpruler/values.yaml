@@ -1,0 +1,55 @@
+# The operator's image, which the enforcers run too.
+image:
+  repository: gdpruler
+  tag: ""  # by default the chart's appVersion
+  pullPolicy: IfNotPresent
+# Names of Secrets. Those for enforcers must exist in each store's namespace.
+imagePullSecrets: []
+
+redis:
+  image: redis:7
+
+# Accept `confidential.tee: simulated`. Such evidence proves nothing: for development only.
+allowSimulated: false
+
+# Watch this one namespace, with a Role instead of a ClusterRole. Empty: all of them.
+watchNamespace: ""
+clusterDomain: cluster.local
+# How often the operator checks its watches against a fresh list.
+resyncSeconds: 30
+
+crds:
+  # Turn off for a second release in the same cluster.
+  install: true
+  # Uninstalling leaves the CRDs, and so every resource and store, in place.
+  keep: true
+
+rbac:
+  # Adds the resources to the built-in view, edit and admin roles.
+  aggregate: true
+
+# Further environment variables, by name.
+environment: {}
+enforcerEnvironment: {}
+
+resources:
+  requests: {cpu: 50m, memory: 128Mi}
+  limits: {memory: 512Mi}
+podSecurityContext:
+  runAsNonRoot: true
+  seccompProfile: {type: RuntimeDefault}
+podAnnotations: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+priorityClassName: ""
+runtimeClassName: ""
+
+# Both need the Prometheus operator's CRDs.
+podMonitor:
+  enabled: false
+  labels: {}
+  interval: 30s
+prometheusRule:
+  enabled: false
+  labels: {}

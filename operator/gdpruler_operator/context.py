@@ -1,0 +1,27 @@
+"""What every part of the operator shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from gdpruler_operator.api import Api
+from gdpruler_operator.config import Config
+from gdpruler_operator.events import Events
+from gdpruler_operator.inventory import Inventory
+from gdpruler_operator.watching import Watcher
+
+
+@dataclass(frozen=True)
+class Context:
+    config: Config
+    api: Api
+    inventory: Inventory
+    watcher: Watcher
+    events: Events
+    identity: Ed25519PrivateKey
+
+    @property
+    def operator_key(self) -> str:
+        return self.identity.public_key().public_bytes_raw().hex()

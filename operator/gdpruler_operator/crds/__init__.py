@@ -1,0 +1,1 @@
+"""Generates the CRDs from the resource models: `python -m gdpruler_operator.crds FOLDER...`."""

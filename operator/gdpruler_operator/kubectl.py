@@ -1,0 +1,133 @@
+"""The `kubectl gdpruler` plugin. It reads through kubectl, with the caller's own context and rights."""
+
+from __future__ import annotations
+
+import json
+import subprocess
+from collections import Counter
+from typing import Annotated
+
+import typer
+
+from gdpruler_operator import kinds
+from gdpruler_operator.inventory import store_of
+from gdpruler_operator.kinds import Body, StoreId
+from gdpruler_operator.status.conditions import Outcome, condition_of, outcome_of
+
+MOST_LISTED = 20
+UNSEEN = Outcome("Reconciling", "NotObserved", "the operator has not seen this generation: is it running?")
+PROTECTION = {
+    "simulated": "SIMULATED: the evidence proves nothing, and the host can read keys and data",
+    "confidential-node": "confidential node: shielded from the host, not from the cluster's administrators",
+    "confidential-pod": "confidential pod: shielded from the host, and from whatever its init-data forbids",
+}
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback()
+def root() -> None:
+    """Look at gdpruler's stores."""
+
+
+@app.command()
+def status(
+    store: Annotated[str | None, typer.Argument(help="Only this store.")] = None,
+    namespace: Annotated[str | None, typer.Option("--namespace", "-n", help="Another namespace.")] = None,
+    everywhere: Annotated[bool, typer.Option("--all-namespaces", "-A", help="Every namespace.")] = False,
+    context: Annotated[str | None, typer.Option(help="Another kubeconfig context.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show each store, its protection, and what is not in force. Exits 1 unless all is well."""
+    options = [f"--namespace={namespace}"] if namespace else []
+    options += ["--all-namespaces"] if everywhere else []
+    options += [f"--context={context}"] if context else []
+    summaries = [summary for summary in summarise(_fetch(options)) if store in (None, summary["name"])]
+    if not summaries:
+        raise _failure(f"there is no store {store} here" if store else "there is no store here")
+    typer.echo(json.dumps(summaries, indent=2) if as_json else "\n\n".join(map(render, summaries)))
+    raise typer.Exit(0 if all(summary["healthy"] for summary in summaries) else 1)
+
+
+def _failure(message: str) -> typer.Exit:
+    typer.echo(f"kubectl gdpruler: {message}", err=True)
+    return typer.Exit(1)
+
+
+def _fetch(options: list[str]) -> list[Body]:
+    names = ",".join(f"{kind.plural}.{kind.group}" for kind in kinds.CUSTOM)
+    try:
+        result = subprocess.run(
+            ["kubectl", "get", names, "-o=json", *options], capture_output=True, text=True
+        )
+    except FileNotFoundError:
+        raise _failure("kubectl is not on the PATH") from None
+    items: list[Body] = json.loads(result.stdout or "{}").get("items", [])
+    if result.returncode and not items:
+        raise _failure(result.stderr.strip())
+    # Such as the kinds that the caller may not list.
+    typer.echo(result.stderr, err=True, nl=False)
+    return items
+
+
+def summarise(bodies: list[Body]) -> list[Body]:
+    groups: dict[StoreId, list[Body]] = {}
+    for body in bodies:
+        groups.setdefault(store_of(kinds.BY_NAME[body["kind"]], body), []).append(body)
+    return [_summary(store, groups[store]) for store in sorted(groups, key=str)]
+
+
+def _summary(store: StoreId, bodies: list[Body]) -> Body:
+    parent = next((body for body in bodies if body["kind"] == kinds.STORE.name), None)
+    members = [body for body in bodies if body is not parent]
+    missing = Outcome("Stalled", "StoreNotFound", "resources name this store, and it does not exist")
+    outcome = (outcome_of(parent) or UNSEEN) if parent else missing
+    pending = [
+        {"kind": body["kind"], "name": body["metadata"]["name"], **found._asdict()}
+        for body in members
+        if (found := outcome_of(body) or UNSEEN).phase != "Ready"
+    ]
+    fields = (parent or {}).get("status", {})
+    log, restored = (condition_of(parent or {}, name) for name in ("LogConsistent", "Restored"))
+    return {
+        "namespace": store.namespace,
+        "name": store.name,
+        "healthy": outcome.phase == "Ready" and not pending and log.get("status") != "False",
+        **outcome._asdict(),
+        **{name: value for name, value in fields.items() if name not in ("conditions", "accepted")},
+        "log": log.get("message"),
+        "restored": restored.get("message"),
+        "resources": dict(sorted(Counter(body["kind"] for body in members).items())),
+        "notInForce": sorted(pending, key=lambda member: member["phase"] != "Stalled"),
+    }
+
+
+def render(summary: Body) -> str:
+    keys, pending = summary.get("keys"), summary["notInForce"]
+    rows = [
+        ("Endpoint", summary.get("endpoint")),
+        ("Protection", PROTECTION.get(summary.get("protection", ""), "no enforcer has attested")),
+        ("Serving", summary.get("serving")),
+        ("Keys", keys and f"{keys['custody']} custody, generation {keys['generation']}, held {keys['held']}"),
+        ("Policy", summary.get("policyDigest")),
+        ("Log", summary["log"]),
+        ("Restored", summary["restored"]),
+        ("Resources", ", ".join(f"{count} {kind}" for kind, count in summary["resources"].items())),
+    ]
+    for shard in summary.get("cluster", {}).get("shards", []):
+        replicas = ", ".join(shard["replicas"]) or "none"
+        rows.append(("Shard", f"{shard['primary']}, {shard['slots']} slots, replicas: {replicas}"))
+    for refusal in summary.get("refusals", []):
+        rows.append(("Refused", f"{refusal['time']} {refusal.get('pod') or 'unknown'}: {refusal['message']}"))
+    rows += [
+        (each["phase"], f"{each['kind']} {each['name']}: {each['message']}") for each in pending[:MOST_LISTED]
+    ]
+    if len(pending) > MOST_LISTED:
+        rows.append(("", f"and {len(pending) - MOST_LISTED} more; --json lists them all"))
+    title = "{namespace}/{name}: {phase} ({reason}): {message}".format_map(summary)
+    lines = [title, *(f"  {label:<12} {text}" for label, text in rows if text)]
+    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+
+
+def main() -> None:
+    app(prog_name="kubectl gdpruler")

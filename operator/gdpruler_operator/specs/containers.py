@@ -1,0 +1,117 @@
+"""The two containers of a store's pod."""
+
+from __future__ import annotations
+
+from gdpruler.pod import layout
+from gdpruler.resources.store import StoreSpec
+from gdpruler_operator.config import Config
+from gdpruler_operator.kinds import Body, StoreId
+from gdpruler_operator.specs.platforms import Placement
+
+RESTRICTED = {
+    "allowPrivilegeEscalation": False,
+    "readOnlyRootFilesystem": True,
+    "capabilities": {"drop": ["ALL"]},
+}
+PRIVILEGED = {"privileged": True, "runAsNonRoot": False, "runAsUser": 0, "readOnlyRootFilesystem": True}
+# A pod may wait for the operator, or load a large store, for as long as that takes.
+PATIENT = {"periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 30 * 86_400}
+# A pod that was deleted by force may still be running. Two servers on one append-only file would ruin it.
+LOCKED = f'exec 9>{layout.DATA}/redis.lock && flock 9 && exec redis-server "$@"'
+
+
+def mount(name: str, path: str, *, read_only: bool = False) -> Body:
+    return {"name": name, "mountPath": path, **({"readOnly": True} if read_only else {})}
+
+
+def has_own_redis(spec: StoreSpec) -> bool:
+    return spec.engine == "redis" and spec.external is None
+
+
+def http_port_name(spec: StoreSpec) -> str:
+    return "https" if spec.tls.enabled else "http"
+
+
+def redis(spec: StoreSpec, config: Config) -> Body:
+    options = {
+        "port": "0",
+        "unixsocket": layout.ENGINE_SOCKET,
+        "unixsocketperm": "660",
+        "dir": layout.DATA,
+        "appendonly": "yes",
+        "appendfsync": "always" if spec.storage.fsync == "Always" else "everysec",
+        # A snapshot would be one more file from which erased records have to be purged.
+        "save": "",
+        "maxmemory-policy": "noeviction",
+    }
+    arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
+    return {
+        "name": "redis",
+        "image": spec.pod.redis.image or config.redis_image,
+        "imagePullPolicy": config.pull_policy,
+        # A sidecar starts before the enforcer and stops after it.
+        "restartPolicy": "Always",
+        "command": ["sh", "-c", LOCKED, "redis-server", *arguments],
+        "resources": spec.pod.redis.resources or {"requests": {"cpu": "50m", "memory": "64Mi"}},
+        "securityContext": RESTRICTED,
+        "volumeMounts": [mount("data", layout.DATA), mount("sockets", layout.SOCKETS)],
+    }
+
+
+def enforcer(store: StoreId, spec: StoreSpec, config: Config, operator_key: str, place: Placement) -> Body:
+    environment = {
+        **dict(config.enforcer_environment),
+        "GDPRULER_STORE": str(store),
+        "GDPRULER_OPERATOR": config.link_url,
+        "GDPRULER_OPERATOR_KEY": operator_key,
+        "GDPRULER_TEE": spec.confidential.tee,
+        "GDPRULER_VMPL": str(spec.confidential.vmpl),
+        # Settings that are read once, at start. Naming them here restarts the pod when they change.
+        "GDPRULER_STARTED_WITH": f"tls={spec.tls.enabled} external={_external_address(spec)}",
+    }
+    variables: list[Body] = [{"name": name, "value": value} for name, value in environment.items()]
+    variables.append({"name": "GDPRULER_POD", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}})
+    variables.append({"name": "GDPRULER_POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}})
+    mounts = [mount("audit", layout.AUDIT), mount("identity", layout.IDENTITY, read_only=True)]
+    mounts.append(mount("scratch", "/tmp"))
+    if spec.external is None:
+        mounts.append(mount("sockets", layout.SOCKETS) if has_own_redis(spec) else mount("data", layout.DATA))
+    else:
+        if spec.external.password_secret_ref:
+            source = {"secretKeyRef": spec.external.password_secret_ref.model_dump()}
+            variables.append({"name": "GDPRULER_EXTERNAL_PASSWORD", "valueFrom": source})
+        if spec.external.ca_secret_ref:
+            mounts.append(mount("external", layout.EXTERNAL, read_only=True))
+    if place.host_device:
+        mounts.append(mount("device", place.host_device))
+
+    resources = dict(spec.pod.enforcer.resources or {"requests": {"cpu": "100m", "memory": "128Mi"}})
+    if place.device_resource:
+        resources["limits"] = {**resources.get("limits", {}), place.device_resource: "1"}
+
+    def probe(path: str) -> Body:
+        return {"httpGet": {"path": path, "port": layout.HTTP_PORT, "scheme": http_port_name(spec).upper()}}
+
+    return {
+        "name": "enforcer",
+        "image": spec.pod.enforcer.image or config.image,
+        "imagePullPolicy": config.pull_policy,
+        "command": ["gdpruler", "pod"],
+        "env": variables,
+        "ports": [
+            {"name": "redis", "containerPort": layout.RESP_PORT},
+            {"name": http_port_name(spec), "containerPort": layout.HTTP_PORT},
+        ],
+        "startupProbe": {**probe("/healthz"), **PATIENT},
+        "livenessProbe": {**probe("/healthz"), "timeoutSeconds": 10, "failureThreshold": 6},
+        "readinessProbe": {**probe("/readyz"), "periodSeconds": 2, "timeoutSeconds": 5},
+        "resources": resources,
+        "securityContext": PRIVILEGED if place.host_device else RESTRICTED,
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": mounts,
+    }
+
+
+def _external_address(spec: StoreSpec) -> str:
+    external = spec.external
+    return f"{external.username or ''}@{external.host}:{external.port},{external.tls}" if external else "no"

@@ -1,0 +1,107 @@
+"""What the operator holds in memory about one store. All of it is rebuilt after a restart."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from gdpruler.attestation.checks import Verdict
+from gdpruler.resources.bundle import Bundle
+from gdpruler.resources.store import StoreSpec
+from gdpruler_operator.admission import Admission
+from gdpruler_operator.custody import Keys
+from gdpruler_operator.kinds import Body, Stalled, StoreId
+from gdpruler_operator.witness import Witness
+from gdpruler_operator.workload import Workload
+
+
+@dataclass(frozen=True)
+class Published:
+    """The bundle that enforcers should have, encoded once for all of them."""
+
+    uid: str
+    spec: StoreSpec
+    serial: int
+    encoded: bytes
+
+    @classmethod
+    def of(cls, uid: str, bundle: Bundle) -> Published:
+        # Without defaults, an enforcer of the previous release can still read it during an upgrade.
+        return cls(
+            uid, bundle.store.spec, bundle.serial, bundle.model_dump_json(exclude_defaults=True).encode()
+        )
+
+
+@dataclass
+class Enforcer:
+    """One that has attested, for as long as its link lasts."""
+
+    pod: str
+    uid: str
+    verdict: Verdict
+    report: dict[str, Any] = field(default_factory=dict)
+    # By ErasureRequest: the serial under which it ran, and its receipt.
+    receipts: dict[str, tuple[int, Body]] = field(default_factory=dict)
+    has_news: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def serial(self) -> int:
+        return int(self.report.get("serial", 0))
+
+    @property
+    def ready(self) -> bool:
+        return bool(self.report.get("ready"))
+
+
+@dataclass
+class StoreState:
+    id: StoreId
+    admission: Admission
+    workload: Workload
+    unlinked_at: float = field(default_factory=time.monotonic)
+    decided: bool = False
+    published: Published | None = None
+    highest_serial: int = 0
+    # The `since` of the store's spec that the workload was last made to match.
+    reconciled: int = 0
+    wanted_pods: int = 1
+    stalled: Stalled | None = None
+    keys: Keys | None = None
+    keyring_id: str = ""
+    witness: Witness | None = None
+    owners: list[Body] = field(default_factory=list)
+    enforcers: dict[str, Enforcer] = field(default_factory=dict)
+    # By pod uid: why that pod of this store does not serve.
+    failures: dict[str, Stalled] = field(default_factory=dict)
+    token_refused: set[str] = field(default_factory=set)
+    refusals: list[Body] | None = None
+
+    @property
+    def pod_names(self) -> list[str]:
+        return [self.id.pod(ordinal) for ordinal in range(self.wanted_pods)]
+
+    def all_enforcers(self) -> list[Enforcer]:
+        """Empty unless every pod's is linked."""
+        linked = [self.enforcers[name] for name in self.pod_names if name in self.enforcers]
+        return linked if len(linked) == self.wanted_pods else []
+
+    def confirmed_serial(self) -> int:
+        return min((enforcer.serial for enforcer in self.all_enforcers()), default=0)
+
+    def unused_generations(self) -> frozenset[int]:
+        reports = [
+            frozenset(enforcer.report.get("unusedGenerations", ())) for enforcer in self.all_enforcers()
+        ]
+        return frozenset.intersection(*reports) if reports else frozenset()
+
+    def notify_enforcers(self) -> None:
+        for enforcer in self.enforcers.values():
+            enforcer.has_news.set()
+
+    def forget(self) -> None:
+        """The CompliantStore is gone. One of the same name may follow."""
+        self.notify_enforcers()
+        self.published = self.keys = self.stalled = self.refusals = None
+        self.enforcers, self.failures = {}, {}

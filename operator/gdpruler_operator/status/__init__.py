@@ -1,0 +1,1 @@
+"""What the operator writes into each resource: conditions that tell slow from broken."""

@@ -1,0 +1,73 @@
+"""The status of the resources that belong to a store."""
+
+from __future__ import annotations
+
+from gdpruler.resources.models import Credential
+from gdpruler_operator import kinds
+from gdpruler_operator.admission import Entry
+from gdpruler_operator.kinds import Body
+from gdpruler_operator.state import StoreState
+from gdpruler_operator.status.conditions import Outcome, outcome_of
+
+# How long something that is missing counts as slow, before it counts as broken.
+PATIENCE_SECONDS = 30
+IN_FORCE = Outcome("Ready", "InForce", "every enforcer has confirmed this generation")
+
+
+def problem_outcome(entry: Entry, waited: float) -> Outcome | None:
+    problem = entry.problem
+    if problem is None:
+        return None
+    message = problem.message
+    if entry.accepted and entry.accepted.generation != entry.generation:
+        message += f" (generation {entry.accepted.generation} stays in force)"
+    return _missing(entry.body, problem.reason, message, waited if problem.may_pass else PATIENCE_SECONDS)
+
+
+def _missing(body: Body, reason: str, message: str, waited: float) -> Outcome:
+    old = outcome_of(body)
+    is_stalled = waited >= PATIENCE_SECONDS or (old is not None and old[:2] == ("Stalled", reason))
+    return Outcome("Stalled" if is_stalled else "Reconciling", reason, message)
+
+
+def member_status(state: StoreState, entry: Entry, confirmed: int, waited: float) -> tuple[Outcome, Body]:
+    """`waited` is how long it has not been Ready."""
+    old, fields = entry.body.get("status", {}), _certificate(state, entry)
+    if entry.body["kind"] == kinds.ERASURE.name:
+        receipt = old.get("receipt") or _receipt(state, entry)
+        if receipt:
+            outcome = Outcome("Ready", "Erased", f"records erased: {receipt['erased']}")
+            return outcome, {"erased": receipt["erased"], "receipt": receipt}
+    if problem := problem_outcome(entry, waited):
+        return problem, fields
+    if state.published is None:
+        message = f"there is no valid CompliantStore {state.id.name} in this namespace"
+        return _missing(entry.body, "StoreNotFound", message, waited), fields
+    if entry.body["kind"] == kinds.ERASURE.name:
+        return Outcome("Reconciling", "Erasing", "waiting for the enforcers to erase"), fields
+    # An enforcer that starts later gets the newest policy before it serves, so Ready stays earned.
+    if confirmed >= entry.since or outcome_of(entry.body) == IN_FORCE:
+        return IN_FORCE, fields
+    return Outcome(
+        "Reconciling", "AwaitingEnforcers", "not every enforcer has confirmed this generation"
+    ), fields
+
+
+def _receipt(state: StoreState, entry: Entry) -> Body | None:
+    for enforcer in state.enforcers.values():
+        serial, receipt = enforcer.receipts.get(entry.body["metadata"]["name"], (0, None))
+        if entry.in_force and serial >= entry.since:
+            return receipt
+    return None
+
+
+def _certificate(state: StoreState, entry: Entry) -> Body:
+    credential: Credential | None = getattr(entry.in_force and entry.in_force.spec, "credential", None)
+    if credential is None or credential.public_key is None:
+        return {}
+    issued = entry.body.get("status", {}).get("certificate")
+    if state.keys:
+        issued = state.keys.authority.for_client(
+            credential.public_key, entry.body["metadata"]["name"], issued
+        )
+    return {"certificate": issued} if issued else {}

@@ -1,0 +1,136 @@
+"""The status of a CompliantStore."""
+
+from __future__ import annotations
+
+from gdpruler.pod import layout
+from gdpruler_operator.admission import Entry
+from gdpruler_operator.kinds import Body
+from gdpruler_operator.state import StoreState
+from gdpruler_operator.status.conditions import Condition, Outcome, condition_of, seconds_since
+from gdpruler_operator.status.members import problem_outcome
+from gdpruler_operator.witness import ACCEPT_LOG
+from gdpruler_operator.workload import pod_is_ready
+
+BROKEN_CONTAINER = {
+    "ImagePullBackOff",
+    "ErrImageNeverPull",
+    "InvalidImageName",
+    "CrashLoopBackOff",
+    "CreateContainerConfigError",
+    "CreateContainerError",
+}
+# Long enough for an autoscaler to bring a node.
+SCHEDULING_SECONDS = 300
+CREATION_SECONDS = 90
+WEAKEST_FIRST = ("simulated", "confidential-node", "confidential-pod")
+
+
+def store_outcome(state: StoreState, entry: Entry, waited: float) -> Outcome:
+    if problem := problem_outcome(entry, waited):
+        return problem
+    if state.published is None or state.reconciled != entry.since:
+        return Outcome("Reconciling", "Progressing", "the store's objects are being updated")
+    if state.stalled:
+        return Outcome("Stalled", state.stalled.reason, str(state.stalled))
+    outcomes = [outcome for name in state.pod_names if (outcome := _pod_outcome(state, entry, name, waited))]
+    if outcomes:
+        return next((outcome for outcome in outcomes if outcome.phase == "Stalled"), outcomes[0])
+    assert state.keys is not None
+    keyring, retire_below = state.keys.keyring, state.published.spec.keys.retire_below
+    if any(enforcer.report["keyGeneration"] != keyring.current for enforcer in state.all_enforcers()):
+        return Outcome(
+            "Reconciling", "RotatingKeys", f"not every enforcer has key generation {keyring.current}"
+        )
+    if min(keyring.generations) < retire_below:
+        message = f"key generation {min(keyring.generations)} is retired once no record is sealed under it"
+        return Outcome("Reconciling", "RetiringKeys", message)
+    return Outcome("Ready", "Serving", "every enforcer has attested, and serves this generation")
+
+
+def _pod_outcome(state: StoreState, entry: Entry, name: str, waited: float) -> Outcome | None:
+    pod, enforcer = state.workload.pods.get(name), state.enforcers.get(name)
+    if pod is None:
+        if waited < CREATION_SECONDS:
+            return Outcome("Reconciling", "PodStarting", f"{name} does not exist yet")
+        return Outcome("Stalled", "PodNotCreated", f"{name} is not created: see the StatefulSet's events")
+    if "deletionTimestamp" in pod["metadata"] or not state.workload.is_current(pod):
+        return Outcome("Reconciling", "PodUpdating", f"{name} is being replaced")
+    if failure := state.failures.get(pod["metadata"]["uid"]):
+        message = str(failure)
+        if state.witness and "witnessed" in message:
+            message += f"; to accept the loss, annotate the store {ACCEPT_LOG}={state.witness.incident(name)}"
+        return Outcome("Stalled", failure.reason, message)
+    status = pod.get("status", {})
+    for container in status.get("initContainerStatuses", []) + status.get("containerStatuses", []):
+        waiting = container["state"].get("waiting", {})
+        if waiting.get("reason") in BROKEN_CONTAINER:
+            return Outcome(
+                "Stalled", waiting["reason"], f"the container {container['name']} of {name} cannot run"
+            )
+    scheduled = condition_of(pod, "PodScheduled")
+    if scheduled.get("reason") == "Unschedulable":
+        is_late = seconds_since(pod["metadata"]["creationTimestamp"]) > SCHEDULING_SECONDS
+        message = f"{name}: {scheduled.get('message', '')}"
+        return Outcome("Stalled" if is_late else "Reconciling", "Unschedulable", message)
+    if enforcer is None or enforcer.uid != pod["metadata"]["uid"]:
+        return Outcome("Reconciling", "AwaitingAttestation", f"{name} has not attested yet")
+    if not (enforcer.ready and enforcer.serial >= entry.since and pod_is_ready(pod)):
+        cause = enforcer.report.get("trouble") or "it is loading"
+        return Outcome(
+            "Reconciling", "EnforcerStarting", f"{name} does not serve this generation yet: {cause}"
+        )
+    return None
+
+
+def store_fields(state: StoreState, entry: Entry) -> Body:
+    old = entry.body.get("status", {})
+    refusals = old.get("refusals", []) if state.refusals is None else state.refusals
+    enforcers = [state.enforcers[name] for name in sorted(state.enforcers)]
+    fields: Body = {name: old.get(name) for name in ("auditKey", "keys", "policyDigest", "protection")}
+    fields["refusals"] = refusals
+    fields["serving"] = f"{sum(enforcer.ready for enforcer in enforcers)}/{state.wanted_pods}"
+    fields["enforcers"] = [
+        {"name": e.pod, "ready": e.ready, "tee": e.verdict.tee, "measurement": e.verdict.measurement}
+        for e in enforcers
+    ]
+    if enforcers:
+        fields["protection"] = min((e.verdict.protection for e in enforcers), key=WEAKEST_FIRST.index)
+    if len(digests := {e.report.get("digest") for e in state.all_enforcers()}) == 1:
+        fields["policyDigest"] = digests.pop() or old.get("policyDigest")
+    if state.published:
+        spec = state.published.spec
+        scheme = "rediss" if spec.tls.enabled else "redis"
+        fields["endpoint"] = f"{scheme}://{state.id.name}.{state.id.namespace}.svc:{layout.RESP_PORT}"
+        if state.keys and state.witness:
+            keyring, fields["auditKey"] = state.keys.keyring, state.witness.key
+            generations = sorted(keyring.generations)
+            fields["keys"] = {
+                "custody": spec.keys.custody,
+                "generation": keyring.current,
+                "held": generations,
+            }
+    return {name: value for name, value in fields.items() if value}
+
+
+def evidence_conditions(state: StoreState, entry: Entry) -> list[Condition]:
+    """They do not touch Ready: the store serves, and someone should look."""
+    if state.witness is None:
+        return []
+    reports = {pod: enforcer.report for pod, enforcer in sorted(state.enforcers.items())}
+    faults = [
+        f"{pod}: {fault}; to accept the loss, annotate the store {ACCEPT_LOG}={state.witness.incident(pod)}"
+        for pod, fault in state.witness.faults().items()
+    ]
+    if faults:
+        log = Condition("LogConsistent", False, "WitnessContradicted", "; ".join(faults))
+    elif found := [
+        f"{pod}: {fault}" for pod, report in reports.items() for fault in report.get("logFaults", [])
+    ]:
+        log = Condition("LogConsistent", False, "TamperingRecorded", "; ".join(found))
+    else:
+        log = Condition("LogConsistent", True, "Witnessed", "each checkpoint has extended the one before")
+    if restored := [
+        f"{pod}: {report['restored']}" for pod, report in reports.items() if report.get("restored")
+    ]:
+        return [log, Condition("Restored", True, "OlderData", "; ".join(restored))]
+    return [log, Condition("Restored", False, "NotNoticed", "")]

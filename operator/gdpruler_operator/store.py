@@ -1,0 +1,174 @@
+"""One store as the operator runs it: its policy, its keys and workload, and its linked enforcers.
+
+Three loops share this state, so that a slow one never delays a revocation: policy, workload and status.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from functools import lru_cache
+from typing import cast
+
+from gdpruler.policy.rules import check_rule
+from gdpruler.resources.bundle import Bundle
+from gdpruler.resources.models import CompliantStore, Member
+from gdpruler.resources.store import StoreSpec
+from gdpruler_operator import kinds
+from gdpruler_operator.admission import Admission
+from gdpruler_operator.api import ApiError
+from gdpruler_operator.context import Context
+from gdpruler_operator.custody import Custody
+from gdpruler_operator.kinds import Body, Kind, Stalled, StoreId
+from gdpruler_operator.loops import Loop
+from gdpruler_operator.specs.pods import pod_count
+from gdpruler_operator.state import Published, StoreState
+from gdpruler_operator.status.writer import StatusWriter
+from gdpruler_operator.tokens import POLL_SECONDS, TokenDigests
+from gdpruler_operator.witness import Witness
+from gdpruler_operator.workload import Workload
+
+WORKLOAD_SECONDS = 5
+# Under traffic the checkpoints never stop, and each save is a write to etcd.
+WITNESS_SECONDS = 10
+
+
+class Store:
+    def __init__(self, store: StoreId, context: Context) -> None:
+        self._context = context
+        self._custody = Custody(store, context.api)
+        self._tokens = TokenDigests(context.api, store.namespace)
+        self._resources_changed = True
+        self._polled_at = self._witness_saved_at = 0.0
+        self._resources: list[tuple[str, int]] = []
+        self.state = StoreState(store, Admission(lru_cache(1024)(check_rule)), Workload(store, context))
+        self._policy = Loop(f"{store} policy", self._update_policy)
+        self._workload = Loop(f"{store} workload", self._update_workload)
+        self._status = Loop(f"{store} status", StatusWriter(self.state, context).write)
+
+    def changed(self, kind: Kind, spec_changed: bool) -> None:
+        if kind.group != kinds.GROUP:
+            self._workload.wake()
+        elif spec_changed:
+            self._resources_changed = True
+            self._policy.wake()
+        self._status.wake()
+
+    def enforcers_changed(self) -> None:
+        self._status.wake()
+        self._workload.wake()
+
+    def report_soon(self) -> None:
+        self._status.wake()
+
+    def cancel(self) -> None:
+        for loop in (self._policy, self._workload, self._status):
+            loop.cancel()
+
+    async def close(self) -> None:
+        self.cancel()
+        with contextlib.suppress(ApiError, Stalled):
+            await self._save_witness()
+
+    async def _update_policy(self) -> float:
+        if time.monotonic() - self._polled_at >= POLL_SECONDS and not self._resources_changed:
+            self._resources_changed |= await self._tokens.refresh()
+            self._polled_at = time.monotonic()
+        if self._resources_changed:
+            self._resources_changed = False
+            try:
+                await self._compile()
+            except BaseException:
+                self._resources_changed = True
+                raise
+        return POLL_SECONDS
+
+    async def _compile(self) -> None:
+        state, inventory = self.state, self._context.inventory
+        bodies = [body for kind in kinds.CUSTOM for body in inventory.all(state.id, kind).values()]
+        state.decided = False
+        await self._tokens.follow(state.admission.read(bodies))
+        # The clock keeps serials rising across restarts of the operator.
+        serial = max(time.time_ns() // 1_000_000, state.highest_serial + 1)
+        state.admission.decide(self._tokens.get, serial)
+        state.decided = True
+
+        entry = state.admission.store
+        resources = [(uid, e.since) for uid, e in state.admission.entries.items() if e.in_force]
+        if entry is None or entry.in_force is None or "deletionTimestamp" in entry.body["metadata"]:
+            state.forget()
+        elif state.published is None or resources != self._resources:
+            if state.published and state.published.uid != entry.body["metadata"]["uid"]:
+                state.forget()
+            members = (e.in_force for e in state.admission.entries.values() if e.in_force and e is not entry)
+            bundle = Bundle.of(cast(CompliantStore, entry.in_force), cast(list[Member], members), serial)
+            state.published = Published.of(entry.body["metadata"]["uid"], bundle)
+            state.highest_serial, self._resources = serial, resources
+        state.notify_enforcers()
+        self._status.wake()
+        if entry and (state.reconciled != entry.since or "annotations" in entry.body["metadata"]):
+            self._workload.wake()
+
+    async def _update_workload(self) -> float | None:
+        state, entry = self.state, self.state.admission.store
+        if entry is None or state.published is None:
+            return None
+        parent = self._context.inventory.get(state.id, kinds.STORE, state.id.name)
+        if parent is None or parent["metadata"]["uid"] != state.published.uid:
+            return None
+        since, spec = entry.since, state.published.spec
+        try:
+            await self._reconcile(parent, spec)
+            state.stalled = None
+        except Stalled as stalled:
+            state.stalled = stalled
+        except ApiError as error:
+            if not error.lasting:
+                raise
+            state.stalled = Stalled("ChildRefused", f"the API server refuses: {error}")
+        state.reconciled = since
+        self._status.wake()
+        return WORKLOAD_SECONDS
+
+    async def _reconcile(self, parent: Body, spec: StoreSpec) -> None:
+        state, context = self.state, self._context
+        if spec.confidential.tee == "simulated" and not context.config.allow_simulated:
+            message = "confidential.tee is simulated, and the operator was installed without allowSimulated"
+            raise Stalled("SimulatedNotAllowed", message)
+        state.wanted_pods = pod_count(spec)
+        await self._update_keys(parent, spec)
+        assert state.keys is not None and state.witness is not None
+        await state.workload.reconcile(parent, spec, state.keys.authority.certificate)
+        await state.workload.replace_stuck_pods(state.token_refused)
+
+        for pod in state.witness.accept(parent):
+            context.events.emit(parent, "LogAccepted", f"the log of {pod} is witnessed afresh", warning=True)
+            self._witness_saved_at = 0
+        if time.monotonic() - self._witness_saved_at >= WITNESS_SECONDS or not state.enforcers:
+            await self._save_witness()
+
+    async def _update_keys(self, parent: Body, spec: StoreSpec) -> None:
+        state, context, old = self.state, self._context, self.state.keys
+        try:
+            keys = await self._custody.keys(parent, spec, state.unused_generations())
+        except Stalled:
+            # Enforcers that have the keys serve on, but nobody else gets them.
+            state.keys = None
+            raise
+        state.keys = keys
+        state.owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
+        if state.witness is None or state.keyring_id != keys.keyring.id:
+            state.witness = Witness(state.id, keys.keyring, context.api, context.inventory)
+            state.keyring_id = keys.keyring.id
+        elif old and old.keyring != keys.keyring:
+            if keys.keyring.current > old.keyring.current:
+                context.events.emit(parent, "KeyRotated", f"key generation {keys.keyring.current} is current")
+            for generation in old.keyring.generations.keys() - keys.keyring.generations.keys():
+                context.events.emit(parent, "KeyRetired", f"key generation {generation} is destroyed")
+        if keys != old:
+            state.notify_enforcers()
+
+    async def _save_witness(self) -> None:
+        if self.state.witness:
+            await self.state.witness.save(self.state.owners)
+            self._witness_saved_at = time.monotonic()

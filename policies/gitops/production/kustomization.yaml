@@ -1,0 +1,8 @@
+# The shop on GKE's SEV-SNP nodes. Put your own reference values in store.yaml first.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: shop
+resources:
+  - ../../shop
+patches:
+  - path: store.yaml
