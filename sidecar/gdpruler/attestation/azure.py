@@ -65,11 +65,16 @@ def verify_azure(
         "user_data": runtime.get("user-data"),
         "vm_configuration": runtime.get("vm-configuration"),
     }
-    if evidence.quote or expected.report_data is not None or expected.registers:
+    if evidence.quote or expected.registers:
         azure |= _verify_quote(evidence, key, expected, checks)
     else:
-        for check in ("quote", "report-data", "registers"):
-            checks.cannot(check, "a TPM quote")
+        checks.cannot("quote", "a TPM quote")
+        checks.not_asked("registers")
+        if expected.report_data is None:
+            checks.cannot("report-data", "a fresh challenge")
+        else:
+            user_data = expected.report_data.ljust(REPORT_DATA_BYTES, b"\0").hex()
+            checks.equal("report-data", user_data, str(runtime.get("user-data")).lower())
     return {**claims, "azure": azure}
 
 

@@ -46,12 +46,14 @@ class CertificateSources:
         kds: Service | None = None,
         pccs_url: str = "",
         roots: Mapping[str, str] = AMD_ROOTS,
+        clock: Callable[[], datetime] = lambda: datetime.now(UTC),
     ) -> None:
         self._cache = cache
         self._bundle = bundle
         self._kds = kds
         self._pccs_url = pccs_url
         self._roots = roots
+        self._clock = clock
         self._memory: dict[str, bytes] = {}
 
     @classmethod
@@ -68,7 +70,7 @@ class CertificateSources:
             pccs_url=environment.get("GDPRULER_PCCS_URL", ""),
         )
 
-    async def complete(self, evidence: Evidence) -> Evidence:
+    async def complete(self, evidence: Evidence, *, need_crl: bool = True) -> Evidence:
         if evidence.tee == "tdx":
             return replace(evidence, collateral=await self._collateral(evidence))
         azure = evidence.tee == "azure-snp"
@@ -76,11 +78,13 @@ class CertificateSources:
         *others, last = _possible_products(report, evidence.leaf)
         for product in others:
             with contextlib.suppress(Refused):
-                return await self._complete_snp(evidence, report, product)
-        return await self._complete_snp(evidence, report, last)
+                return await self._complete_snp(evidence, report, product, need_crl)
+        return await self._complete_snp(evidence, report, last, need_crl)
 
-    async def _complete_snp(self, evidence: Evidence, report: Report, product: str) -> Evidence:
-        now, signer = datetime.now(UTC), report.signer
+    async def _complete_snp(
+        self, evidence: Evidence, report: Report, product: str, need_crl: bool
+    ) -> Evidence:
+        now, signer = self._clock(), report.signer
 
         def check_chain(leaf: bytes, chain: bytes) -> Chain:
             return verify_chain(load_leaf(leaf), chain, self._roots, now, Checks(strict=True))
@@ -112,7 +116,7 @@ class CertificateSources:
         try:
             crl = await self._find(name, b"", download, lambda found: verify_current(verified, found, now))
         except Refused:
-            if not evidence.crl:
+            if need_crl and not evidence.crl:
                 raise
             crl = evidence.crl
         return replace(evidence, leaf=leaf, chain=chain, crl=crl)
@@ -121,7 +125,7 @@ class CertificateSources:
         quote, qvl = tdx.parse_quote(evidence.report), tdx.library()
 
         def check(found: bytes) -> None:
-            tdx.verify_genuine(replace(evidence, collateral=found), datetime.now(UTC))
+            tdx.verify_genuine(replace(evidence, collateral=found), self._clock())
 
         async def download() -> bytes:
             try:

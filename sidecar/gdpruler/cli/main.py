@@ -12,6 +12,7 @@ from gdpruler.errors import GdprulerError
 MODULES = {
     "up": ("up",),
     "manifests": ("check", "convert", "token"),
+    "attest": ("attest",),
 }
 
 
