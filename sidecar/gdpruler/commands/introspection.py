@@ -41,7 +41,7 @@ def _info(command: Command) -> Reply:
     flags = {
         "write": command.writes,
         "readonly": not command.writes and command.handler is not None and (has_keys or command.lists_keys),
-        "noscript": command.handler is None,
+        "noscript": not command.scriptable,
         "blocking": command.blocks,
         "movablekeys": command.rule.movable,
     }

@@ -124,13 +124,18 @@ def zrandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return listing(drawn, with_scores)
 
 
+def _scanned(score: float) -> bytes:
+    """ZSCAN shows a score as Redis stores it, which for a whole number is with all its digits."""
+    return b"%d" % score if score.is_integer() and abs(score) <= 2**62 else double_text(score)
+
+
 def zscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     position = cursor(arguments[2])
     members = sorted_set_at(keyspace, arguments[1])
     options = scan_options(arguments[3:] if members else [])
     position, found = members.scan(position, options.count)
     matches = matcher(options.pattern)
-    flat = [half for member, score in found if matches(member) for half in (member, double_text(score))]
+    flat = [half for member, score in found if matches(member) for half in (member, _scanned(score))]
     return [b"%d" % position, flat]
 
 

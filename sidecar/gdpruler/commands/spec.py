@@ -66,6 +66,10 @@ class Command:
     def writes(self) -> bool:
         return self.rule.writes
 
+    @property
+    def scriptable(self) -> bool:
+        return self.handler is not None and not self.blocks and self.group != "scripting"
+
     def takes(self, count: int) -> bool:
         return count == self.arity or 0 < -self.arity <= count
 

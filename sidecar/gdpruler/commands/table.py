@@ -25,7 +25,8 @@ from gdpruler.commands import (
 )
 from gdpruler.commands.arguments import arity_error, quoted
 from gdpruler.commands.expiry import MILLISECONDS, SECONDS
-from gdpruler.commands.keyrules import by_options, counted, flow, key, keys, keys_with_values
+from gdpruler.commands.keyrules import by_options, counted, declared, flow, key, keys, keys_with_values
+from gdpruler.commands.scripting.handlers import Scripts
 from gdpruler.commands.sorted_algebra import difference, intersection, union
 from gdpruler.commands.sorted_ranges import by_member, by_rank, by_score
 from gdpruler.commands.spec import NO_KEYS, Command, Handler, KeyRule, Right
@@ -58,6 +59,7 @@ def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return introspection.describe(COMMANDS, arguments)
 
 
+_SCRIPTS = Scripts(lambda name: COMMANDS.get(name))
 _COPY = by_options(generic.copy_accesses, "source: read; target: write", last=2)
 _MOVE = by_options(generic.move_accesses, "source: read, delete; target: write")
 _SORT = by_options(sorting.accesses, "read, also on what patterns name; STORE target: write", movable=True)
@@ -223,6 +225,13 @@ _GROUPS = {
         _row("unlink", -2, keys(D), generic.delete),
         _row("wait", 3),
     ],
+    "scripting": [
+        _row("eval", -3, declared(writes=True), _SCRIPTS.evaluate, calls=True),
+        _row("eval_ro", -3, declared(writes=False), _SCRIPTS.evaluate, calls=True),
+        _row("evalsha", -3, declared(writes=True), _SCRIPTS.evaluate, calls=True),
+        _row("evalsha_ro", -3, declared(writes=False), _SCRIPTS.evaluate, calls=True),
+        _row("script", -2, NO_KEYS, _SCRIPTS.manage),
+    ],
     "transactions": [
         _row("discard", 1),
         _row("exec", 1),
@@ -266,6 +275,7 @@ _GROUPS = {
         _row("gdpr.purpose", -1),
         _row("gdpr.query", 2),
         _row("gdpr.status", -1),
+        _row("gdpr.transfer", 2),
     ],
 }
 

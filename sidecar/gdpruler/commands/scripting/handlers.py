@@ -1,0 +1,161 @@
+"""EVAL, EVALSHA, their read-only forms, and SCRIPT."""
+
+from __future__ import annotations
+
+import atexit
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+from gdpruler import limits
+from gdpruler.commands.arguments import arity_error, integer, quoted, unknown_subcommand
+from gdpruler.commands.scripting.conversion import ForScript, error_from, from_script
+from gdpruler.commands.scripting.process import LuaProcess
+from gdpruler.commands.spec import Command
+from gdpruler.datatypes.keyspace import Keyspace
+from gdpruler.datatypes.replies import OK, Reply, Status, to_text
+from gdpruler.errors import Aborted, CommandError, GdprulerError, Unavailable
+
+_FLAGS = frozenset({b"no-writes", b"allow-oom", b"allow-stale", b"no-cluster", b"allow-cross-slot-keys"})
+
+
+def _digest(source: bytes) -> bytes:
+    return hashlib.sha1(source).hexdigest().encode()
+
+
+def _without_shebang(source: bytes) -> tuple[bytes, bool]:
+    """The Lua text, and whether its first line forbids writes."""
+    if not source.startswith(b"#!"):
+        return source, False
+    line, newline, rest = source.partition(b"\n")
+    if not newline:
+        raise CommandError("Invalid script shebang")
+    engine, *options = line.split()
+    if engine != b"#!lua":
+        raise CommandError(f"Unexpected engine in script shebang: {quoted(engine)}")
+    flags: list[bytes] = []
+    for option in options:
+        if not option.startswith(b"flags="):
+            raise CommandError(f"Unknown lua shebang option: {quoted(option)}")
+        flags += filter(None, option.removeprefix(b"flags=").split(b","))
+    for flag in flags:
+        if flag not in _FLAGS:
+            raise CommandError(f"Unexpected flag in script shebang: {quoted(flag)}")
+    return newline + rest, b"no-writes" in flags
+
+
+def _failure(source: bytes, text: bytes, line: int | None) -> CommandError:
+    if line is None:
+        # `return redis.call(...)` is a tail call, of which Lua keeps no frame.
+        lines = [at for at, each in enumerate(source.split(b"\n"), 1) if b"return redis.call" in each]
+        line = lines[0] if len(lines) == 1 else None
+    place = b"" if line is None else b", on @user_script:%d" % line
+    return error_from(b"%b script: %b%b." % (text, _digest(source), place))
+
+
+class Scripts:
+    def __init__(self, command_named: Callable[[bytes], Command | None]) -> None:
+        self._command_named = command_named
+        self._sources: OrderedDict[bytes, bytes] = OrderedDict()
+        self._cached_bytes = 0
+        self._process = LuaProcess()
+        self._lock = threading.Lock()
+        atexit.register(self._process.stop)
+
+    def evaluate(self, keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        name = arguments[0].lower()
+        by_digest = name.startswith(b"evalsha")
+        missing = CommandError("No matching script. Please use EVAL.", "NOSCRIPT")
+        if by_digest and len(arguments[1]) != 40:
+            raise missing
+        count = integer(arguments[2])
+        if count > len(arguments) - 3:
+            raise CommandError("Number of keys can't be greater than number of args")
+        if count < 0:
+            raise CommandError("Number of keys can't be negative")
+        with self._lock:
+            source = self._sources.get(arguments[1].lower()) if by_digest else arguments[1]
+            if source is None:
+                raise missing
+            self._load(source)
+            text, no_writes = _without_shebang(source)
+            read_only = no_writes or name.endswith(b"_ro")
+
+            def call(request: list[bytes], protocol: int) -> Any:
+                reply = self._call(keyspace, request, read_only)
+                return ForScript(protocol, limits.SCRIPT_MEMORY_BYTES).convert(reply)
+
+            request = [text, arguments[3 : 3 + count], arguments[3 + count :]]
+            outcome, value, line = self._process.run(request, call)
+        if outcome == "failed":
+            raise _failure(source, value, line)
+        reply = from_script(value)
+        if isinstance(reply, GdprulerError):
+            raise reply
+        return reply
+
+    def _call(self, keyspace: Keyspace, request: list[bytes], read_only: bool) -> Reply:
+        if not request:
+            return CommandError("Please specify at least one argument for this redis lib call")
+        command = self._command_named(request[0].lower())
+        if command is None:
+            return CommandError("Unknown Redis command called from script")
+        if not command.takes(len(request)):
+            return CommandError("Wrong number of args calling Redis command from script")
+        if not command.scriptable:
+            return CommandError("This Redis command is not allowed from script")
+        if read_only and command.writes:
+            return CommandError("Write commands are not allowed from read-only scripts.")
+        try:
+            return keyspace.call(request, read_only=read_only)
+        except (Aborted, Unavailable):
+            raise
+        except GdprulerError as error:
+            return error
+
+    def _load(self, source: bytes) -> bytes:
+        """Clients load a script again when it is missing, so the least recently used may be dropped."""
+        digest = _digest(source)
+        if digest in self._sources:
+            self._sources.move_to_end(digest)
+            return digest
+        if len(source) > limits.SCRIPT_BYTES:
+            raise CommandError(f"a script has at most {limits.SCRIPT_BYTES} bytes")
+        outcome, problem, _ = self._process.run([_without_shebang(source)[0], None, None], lambda *_: None)
+        if outcome == "invalid":
+            raise CommandError(f"Error compiling script (new function): {to_text(problem)}")
+        self._sources[digest] = source
+        self._cached_bytes += len(source)
+        while len(self._sources) > limits.SCRIPTS or self._cached_bytes > limits.SCRIPT_CACHE_BYTES:
+            self._cached_bytes -= len(self._sources.popitem(last=False)[1])
+        return digest
+
+    def manage(self, keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        subcommand, rest = arguments[1].lower(), arguments[2:]
+        takes = {
+            b"load": len(rest) == 1,
+            b"exists": bool(rest),
+            b"flush": True,
+            b"kill": not rest,
+            b"help": not rest,
+        }
+        if subcommand not in takes:
+            raise unknown_subcommand(arguments)
+        if not takes[subcommand]:
+            raise arity_error(f"script|{subcommand.decode()}")
+        if subcommand == b"kill":
+            raise CommandError("No scripts in execution right now.", "NOTBUSY")
+        if subcommand == b"help":
+            return [Status("SCRIPT LOAD script | EXISTS sha1 [sha1 ...] | FLUSH [ASYNC | SYNC] | KILL")]
+        with self._lock:
+            if subcommand == b"load":
+                return self._load(rest[0])
+            if subcommand == b"exists":
+                return [int(digest.lower() in self._sources) for digest in rest]
+            if [word.lower() for word in rest] not in ([], [b"sync"], [b"async"]):
+                raise CommandError("SCRIPT FLUSH only support SYNC|ASYNC option")
+            self._sources.clear()
+            self._cached_bytes = 0
+        return OK
