@@ -13,6 +13,7 @@ MODULES = {
     "up": ("up",),
     "manifests": ("check", "convert", "token"),
     "attest": ("attest",),
+    "custody": ("keygen", "sign", "unseal"),
 }
 
 

@@ -7,6 +7,7 @@ from pydantic import Field, StrictBool, StrictInt, StrictStr, field_validator, m
 
 from gdpruler import limits
 from gdpruler.resources.confidential import Confidential
+from gdpruler.resources.credentials import public_key_der
 from gdpruler.resources.fields import Duration, Model, Name, Quantity, Text
 from gdpruler.resources.workload import External, NetworkPolicy, Pod, Service, Tls
 
@@ -46,6 +47,9 @@ class Audit(Model):
 
 class Keys(Model):
     custody: Literal["Cluster", "Owner"] = Field(default="Cluster", description="Who holds the root key.")
+    controller_key: Text | None = Field(
+        default=None, description="With Owner custody, the controller's Ed25519 public key in PEM."
+    )
     generation: StrictInt = Field(default=1, ge=1, le=0xFFFF, description="Raise it to rotate the data key.")
     retire_below: StrictInt = Field(
         default=1,
@@ -58,6 +62,14 @@ class Keys(Model):
     def _keeps_current(self) -> Self:
         if self.retire_below > self.generation:
             raise ValueError("retireBelow cannot be above generation")
+        return self
+
+    @model_validator(mode="after")
+    def _owner_has_a_key(self) -> Self:
+        if (self.custody == "Owner") != (self.controller_key is not None):
+            raise ValueError("custody: Owner and controllerKey go together; `gdpruler keygen` prints both")
+        if self.controller_key:
+            public_key_der(self.controller_key)
         return self
 
 

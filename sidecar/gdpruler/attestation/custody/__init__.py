@@ -1,0 +1,1 @@
+"""`Owner` custody: the controller holds the root key and signs the policy. No I/O."""
