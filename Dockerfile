@@ -1,5 +1,5 @@
 # One image runs the operator and the enforcers.
-FROM python:3.11-slim AS build
+FROM python:3.11-slim AS dependencies
 RUN python -m venv /opt/gdpruler
 ENV PATH=/opt/gdpruler/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /source
@@ -10,14 +10,15 @@ RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['p
 print(*p['dependencies'], *p['optional-dependencies']['tdx'], sep='\n')" > wanted.txt \
     && pip install --constraint requirements.txt --requirement wanted.txt
 
+FROM dependencies AS build
 COPY README.md LICENSE ./
 COPY sidecar sidecar
 COPY operator operator
-COPY policies/profiles policies/profiles
-RUN pip install --no-deps .
+RUN pip install --no-deps --no-warn-script-location --root /installed .
 
 FROM python:3.11-slim
-COPY --from=build /opt/gdpruler /opt/gdpruler
+COPY --from=dependencies /opt/gdpruler /opt/gdpruler
+COPY --from=build /installed/opt/gdpruler /opt/gdpruler
 ENV PATH=/opt/gdpruler/bin:$PATH PYTHONUNBUFFERED=1
 USER 65532:65532
 EXPOSE 6380 8080

@@ -73,6 +73,8 @@ class Session:
 
     async def _feed(self) -> None:
         state, enforcer = self._state, self._enforcer
+        if state.keys is None:
+            await self._link.send("admitted")
         while True:
             enforcer.has_news.clear()
             published = state.published
@@ -138,8 +140,8 @@ class Session:
             if message.kind == "report":
                 self._take_report(message)
             elif message.kind == "receipts":
-                for name, receipt in message.fields["receipts"].items():
-                    enforcer.receipts[name] = message.fields["serial"], receipt
+                for name, owner, receipt in message.fields["receipts"]:
+                    enforcer.receipts[name, owner] = receipt
                 self._store.report_soon()
             elif message.kind == "failed":
                 cause = f"{enforcer.pod} cannot serve: {message.fields['message']}"

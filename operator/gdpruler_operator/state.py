@@ -42,8 +42,8 @@ class Enforcer:
     uid: str
     verdict: Verdict
     report: dict[str, Any] = field(default_factory=dict)
-    # By ErasureRequest: the serial under which it ran, and its receipt.
-    receipts: dict[str, tuple[int, Body]] = field(default_factory=dict)
+    # By an ErasureRequest's name and owner.
+    receipts: dict[tuple[str, str], Body] = field(default_factory=dict)
     has_news: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property

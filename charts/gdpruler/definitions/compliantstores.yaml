@@ -347,6 +347,11 @@ spec:
                     enum:
                     - Cluster
                     - Owner
+                  controllerKey:
+                    description: With Owner custody, the controller's Ed25519 public key in PEM.
+                    type: string
+                    minLength: 1
+                    maxLength: 1024
                   generation:
                     description: 'Raise it to rotate the data key. Default: 1.'
                     type: integer

@@ -54,11 +54,8 @@ def member_status(state: StoreState, entry: Entry, confirmed: int, waited: float
 
 
 def _receipt(state: StoreState, entry: Entry) -> Body | None:
-    for enforcer in state.enforcers.values():
-        serial, receipt = enforcer.receipts.get(entry.body["metadata"]["name"], (0, None))
-        if entry.in_force and serial >= entry.since:
-            return receipt
-    return None
+    request = entry.body["metadata"]["name"], entry.body["spec"]["owner"]
+    return next((e.receipts[request] for e in state.enforcers.values() if request in e.receipts), None)
 
 
 def _certificate(state: StoreState, entry: Entry) -> Body:

@@ -1,0 +1,143 @@
+"""Pods, the operator and the chart come and go."""
+
+import os
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.support import kube
+from tests.support.kube import eventually
+
+READ = ("GET", "alice:preferences")
+CHILDREN = "statefulsets,services,configmaps,secrets,serviceaccounts,networkpolicies"
+
+
+@pytest.fixture(scope="module")
+def shops(module_shop):
+    shops = [module_shop(engine, engine=engine) for engine in ("redis", "rocksdb")]
+    for shop in shops:
+        shop.apply(*shop.manifests.values())
+    for shop in shops:
+        assert shop.serving().ask("shop-api", "SET", "alice:preferences", "dark") is True
+    return shops
+
+
+@pytest.fixture
+def shop(shops):
+    return shops[0]
+
+
+def test_no_acknowledged_write_is_lost_and_the_log_verifies(shops, agent, tmp_path):
+    def writes_go_on():
+        for shop in shops:
+            count = agent.acknowledged(shop.name)
+            eventually(lambda shop=shop, count=count: agent.acknowledged(shop.name) > count + 50, 180)
+
+    for shop in shops:
+        agent.start_load(shop.name, shop.target("shop-api"), "bob")
+    writes_go_on()
+    for shop in shops:
+        shop.replace_pod()
+    writes_go_on()
+    kube.run("kubectl", "delete", "pods", "--namespace=gdpruler", "--all", "--force", "--grace-period=0")
+    writes_go_on()
+    for shop in shops:
+        shop.replace_pod("shop-0", "--force", "--grace-period=0")
+    writes_go_on()
+    kube.upgrade("enforcerEnvironment.UPGRADED=yes")
+    for shop in shops:
+        eventually(lambda shop=shop: "UPGRADED" in shop.kubectl("get", "pod/shop-0", "-o=yaml"), 120)
+        shop.serving()
+    writes_go_on()
+
+    for shop in shops:
+        assert agent.finish_load(shop.name) == []
+        (tmp_path / shop.name).mkdir()
+        shop.verify_log(tmp_path / shop.name)
+        assert kube.condition(shop.get("compliantstore/shop"), "LogConsistent")["status"] == "True"
+
+
+def test_with_the_operator_down_enforcers_serve_and_a_deletion_waits_for_it(shop):
+    shop.edit("compliantstore/shop", maxPolicyAge="15s")
+    shop.edit("datapolicy/profiles", writers=["recommender"], rules=["this is not ( a rule"])
+    shop.ready("compliantstore/shop")
+    shop.reaches("datapolicy/profiles", "Stalled", "Invalid")
+    assert shop.ask("analytics", "PING") is True
+    kube.scale_operator(0)
+    try:
+        assert shop.ask("shop-api", *READ) == "dark"
+        shop.kubectl("delete", "dataprocessor/analytics")
+        eventually(lambda: "Error" in shop.ask("recommender", *READ))
+        assert shop.ask("shop-api", *READ) == shop.ask("alice", *READ) == "dark"
+        metrics = shop.agent.fetch(f"https://{shop.host}:8080/metrics", shop.ca).splitlines()
+        (age,) = (line.split()[1] for line in metrics if line.startswith("gdpruler_policy_age_seconds"))
+        assert float(age) >= 15
+    finally:
+        kube.scale_operator(1)
+    eventually(lambda: shop.ask("recommender", *READ) == "dark")
+    assert "AuthenticationError" in shop.ask("analytics", "PING")
+    # The new operator has only the status to tell it the last good version.
+    assert shop.ask("recommender", "DEL", "alice:preferences").startswith("NoPermissionError")
+    shop.open()
+
+
+def test_edited_and_deleted_children_are_repaired(shop):
+    policy = shop.get("networkpolicy/shop")["spec"]
+    shop.patch("networkpolicy/shop", ingress=[{}])
+    shop.patch("service/shop-pods", selector={"other": "pods"})
+    shop.kubectl("delete", "service/shop", "configmap/shop-ca", "configmap/shop-witness")
+    shop.kubectl("delete", "statefulset/shop", "--cascade=orphan")
+    eventually(lambda: shop.get("networkpolicy/shop")["spec"] == policy)
+    eventually(lambda: shop.get("service/shop-pods")["spec"]["selector"] == {"gdpruler.io/store": "shop"})
+    eventually(
+        lambda: (
+            shop.get("statefulset/shop") and shop.get("configmap/shop-witness")["data"]["shop-0.checkpoint"]
+        )
+    )
+    assert shop.serving().ask("shop-api", *READ) == "dark"
+    assert shop.events("Repaired")
+
+
+def test_a_steady_state_makes_no_writes(shop):
+    def state():
+        objects = shop.get(f"gdpr,{CHILDREN}")["items"]
+        versions = [each["metadata"]["resourceVersion"] for each in objects]
+        # Where the API server's own log is at hand, it also shows writes that changed nothing.
+        log = Path(os.environ.get("CLUSTER_LOGS", os.devnull), "api-audit.jsonl")
+        requests = log.read_text().splitlines() if log.exists() else []
+        reads = ('"verb":"get"', '"verb":"list"', '"verb":"watch"')
+        ours = (line for line in requests if "gdpruler-operator" in line and shop.name in line)
+        return versions, sum(not any(verb in line for verb in reads) for line in ours)
+
+    time.sleep(16)  # for the witness to save the last checkpoint
+    before = state()
+    time.sleep(32)  # longer than every period of the operator
+    assert state() == before
+
+
+def test_a_deleted_store_keeps_its_data_and_never_gets_a_new_key(shops):
+    shop = shops[1]
+    backup = shop.get("secret/shop-keys")
+    shop.kubectl("delete", "-k", "policies/shop")
+    eventually(lambda: not shop.get("pods")["items"])
+    assert len(shop.get("persistentvolumeclaims")["items"]) == 2
+    assert shop.get("secret/shop-keys")["data"] == backup["data"]
+
+    shop.kubectl("delete", "secret/shop-keys")
+    shop.apply(*shop.manifests.values())
+    assert "shop-keys" in shop.reaches("compliantstore/shop", "Stalled", "KeysMissing")
+    assert "shop-keys" not in shop.kubectl("get", "secrets")
+
+    shop.apply({**backup, "metadata": {"name": "shop-keys"}})
+    assert shop.serving().ask("shop-api", *READ) == "dark"
+
+
+def test_an_uninstall_leaves_stores_serving_and_blocks_no_deletion(shops):
+    kube.run("helm", "uninstall", "gdpruler", "--namespace=gdpruler", "--wait")
+    try:
+        assert shops[0].ask("shop-api", *READ) == "dark"
+        assert shops[0].get("compliantstore/shop")
+        kube.run("kubectl", "delete", "namespace", shops[1].name, "--timeout=2m")
+    finally:
+        kube.install()

@@ -1,0 +1,91 @@
+"""The CRDs, the pod specs, and what GitOps tools make of a status."""
+
+from pathlib import Path
+
+import lupa
+import pytest
+import yaml
+
+from gdpruler.resources.store import StoreSpec
+from gdpruler_operator.config import Config
+from gdpruler_operator.crds.generate import files
+from gdpruler_operator.kinds import Stalled, StoreId
+from gdpruler_operator.kubectl import render, summarise
+from gdpruler_operator.specs import network, pods
+from gdpruler_operator.status.conditions import Outcome, conditions
+
+ROOT = Path(__file__).parents[2]
+SHOP = StoreId("n", "shop")
+
+
+@pytest.mark.parametrize("folder", ["crds", "charts/gdpruler/definitions"])
+def test_the_crds_are_those_of_the_models(folder):
+    assert {path.name: path.read_text() for path in (ROOT / folder).iterdir()} == files(), "run `make crds`"
+
+
+def pod_for(**confidential):
+    spec = StoreSpec.model_validate({"confidential": confidential})
+    return pods.stateful_set(SHOP, spec, Config("ns", "operator", "image"), "key")["spec"]["template"]["spec"]
+
+
+def test_a_device_plugin_needs_no_privilege():
+    pod = pod_for(tee="sev-snp", platform="gke")
+    (enforcer,) = pod["containers"]
+    assert list(pod["nodeSelector"].values()) == ["SEV_SNP"]
+    assert enforcer["resources"]["limits"] == {"amd.com/sev-snp": "1"}
+    assert "privileged" not in enforcer["securityContext"]
+
+
+def test_a_host_device_is_mounted_only_for_want_of_a_plugin():
+    assert "/dev/tpmrm0" in str(pod_for(tee="azure-snp", platform="aks")["volumes"])
+    pod = pod_for(tee="azure-snp", platform="aks", deviceResource="example.com/tpm")
+    assert "hostPath" not in str(pod)
+    assert "privileged" not in str(pod)
+
+
+def test_confidential_containers_get_their_runtime_class():
+    assert pod_for(tee="tdx", platform="coco")["runtimeClassName"] == "kata-qemu-tdx"
+
+
+def test_a_platform_without_that_hardware_is_refused():
+    with pytest.raises(Stalled, match="goes with tee azure-snp"):
+        pod_for(tee="tdx", platform="aks")
+
+
+def test_an_empty_list_of_peers_allows_nobody():
+    spec = StoreSpec.model_validate({"networkPolicy": {"allowFrom": []}})
+    assert network.network_policy(SHOP, spec)["spec"]["ingress"] == []
+
+
+def with_status(kind, phase, observed=2):
+    body = {
+        "kind": kind,
+        "metadata": {"namespace": "n", "name": "shop", "generation": 2},
+        "spec": {"store": "shop"},
+    }
+    return body | {
+        "status": {"observedGeneration": observed, "conditions": conditions(body, Outcome(phase, "R", "why"))}
+    }
+
+
+@pytest.mark.parametrize(
+    ("phase", "observed", "health"),
+    [
+        ("Ready", 2, "Healthy"),
+        ("Ready", 1, "Progressing"),
+        ("Reconciling", 2, "Progressing"),
+        ("Stalled", 2, "Degraded"),
+    ],
+)
+def test_the_argo_cd_health_check_tells_slow_from_broken(phase, observed, health):
+    settings = yaml.safe_load((ROOT / "policies/gitops/argocd/health.yaml").read_text())["data"]
+    script = yaml.safe_load(settings["resource.customizations"])["gdpruler.io/*"]["health.lua"]
+    lua = lupa.LuaRuntime()
+    lua.globals().obj = lua.table_from(with_status("DataOwner", phase, observed), recursive=True)
+    assert lua.execute(script)["status"] == health
+
+
+def test_the_plugin_names_what_is_not_in_force():
+    (summary,) = summarise([with_status("CompliantStore", "Ready"), with_status("DataPolicy", "Stalled")])
+    assert not summary["healthy"]
+    assert "Stalled      DataPolicy shop: why" in render(summary)
