@@ -12,6 +12,17 @@ redis:
 # Accept `confidential.tee: simulated`. Such evidence proves nothing: for development only.
 allowSimulated: false
 
+# The operator's own evidence, which `gdpruler unseal` verifies. Place it with nodeSelector or runtimeClassName.
+confidential:
+  # sev-snp, azure-snp or tdx. Empty: simulated if that is allowed, and otherwise none.
+  tee: ""
+  # A device plugin's resource, such as amd.com/sev-snp.
+  deviceResource: ""
+  # Or a path on the node, which makes the operator privileged: /dev/sev-guest, /dev/tpmrm0, /sys/kernel/config.
+  hostDevice: ""
+  # A ConfigMap of vendors' certificates and revocation lists, for a site that cannot fetch them.
+  certificateBundle: ""
+
 # Watch this one namespace, with a Role instead of a ClusterRole. Empty: all of them.
 watchNamespace: ""
 clusterDomain: cluster.local

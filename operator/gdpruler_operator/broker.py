@@ -55,6 +55,9 @@ class Broker:
         store = self._find(StoreId(namespace, name))
         if store is None or store.state.published is None:
             raise Unavailable(f"there is no store {handshake.store}")
+        if store.state.keys is None and store.state.published.spec.keys.custody == "Owner":
+            # Until it is unsealed, the operator cannot know that these reference values are signed.
+            raise Unavailable(f"the keys of {handshake.store} are not at hand")
         confidential = store.state.published.spec.confidential
 
         link, asker, pod = None, "", None

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from gdpruler import __version__
+from gdpruler.attestation.providers import provider_for
 from gdpruler.attestation.sources import CertificateSources
 from gdpruler.attestation.verifier import Verifier
 from gdpruler.errors import GdprulerError
@@ -27,6 +28,7 @@ from gdpruler_operator.identity import load_identity
 from gdpruler_operator.inventory import Inventory
 from gdpruler_operator.kinds import Kind, StoreId
 from gdpruler_operator.store import Store
+from gdpruler_operator.unsealing import Unsealing
 from gdpruler_operator.watching import Watcher
 
 logger = logging.getLogger(__name__)
@@ -53,6 +55,8 @@ class Operator:
         verifier = Verifier(context.config.allow_simulated, CertificateSources.from_environment(os.environ))
         links = web.Application()
         links.router.add_get("/v1/link", Broker(context, verifier, self._stores.get).handle)
+        provider = provider_for(context.config.tee, os.environ) if context.config.tee else None
+        links.router.add_get("/v1/unseal/{namespace}/{name}", Unsealing(provider, self._stores.get).handle)
         health = web.Application()
         health.router.add_get("/healthz", self._health)
         health.router.add_get("/readyz", self._health)

@@ -5,24 +5,31 @@ from __future__ import annotations
 from gdpruler.attestation.checks import Refused
 from gdpruler.attestation.custody.signed_list import SignedList, config_map_name, digest
 from gdpruler.attestation.custody.signed_policy import SignedPolicy
-from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.models import Resource
 from gdpruler_operator.admission import Admission, Entry, Problem, Version
 from gdpruler_operator.kinds import Body
+from gdpruler_operator.owners_root import OwnersRoot
 
 
 class SignatureGate:
     """Exists from an unseal until the operator stops or the CompliantStore is deleted."""
 
-    def __init__(self, uid: str, policy: SignedPolicy) -> None:
-        self.uid = uid
+    def __init__(self, uid: str, root: OwnersRoot, policy: SignedPolicy, signed_list: Body | None) -> None:
+        self._uid = uid
+        self.root = root
         self.policy = policy
+        # What the cluster's ConfigMap holds, verified or not.
+        self.signed_list = signed_list
 
-    def decide(self, admission: Admission, signed_list: Body | None, serial: int) -> Bundle:
-        """Marks every entry as `Admission.decide` would, and returns the last signed policy."""
+    def covers(self, store: Entry | None) -> bool:
+        metadata = store.body["metadata"] if store else {}
+        return metadata.get("uid") == self._uid and "deletionTimestamp" not in metadata
+
+    def decide(self, admission: Admission, serial: int) -> None:
+        """Moves `policy` on if the cluster holds a newer one whole, and marks every entry by it."""
         refusal = None
         try:
-            self.policy = self._successor(admission, signed_list)
+            self.policy = self._successor(admission)
         except Refused as error:
             refusal = error
         signed = {
@@ -32,29 +39,32 @@ class SignatureGate:
             self._mark(entry, signed.get((entry.body["kind"], entry.body["metadata"]["name"])), serial)
         if refusal and admission.store:
             admission.store.problem = self._problem(str(refusal))
-        return self.policy.bundle.model_copy(update={"serial": serial})
 
-    def require_not_behind(self, admission: Admission, signed_list: Body | None) -> None:
+    def require_not_behind(self, admission: Admission) -> None:
         """An unseal from a stale checkout must not bring an older policy back."""
         ours = self.policy.listing
         try:
-            theirs = SignedList.open(signed_list, self.policy.controller, ours.store)
+            theirs = SignedList.open(self.signed_list, self.policy.controller, ours.store)
         except Refused:
             return
         if theirs.serial > ours.serial:
             try:
-                self.policy = self._successor(admission, signed_list)
+                self.policy = self._successor(admission)
             except Refused:
-                raise Refused(
-                    "signed-list", f"files with serial {theirs.serial}, as in the cluster", ours.serial
-                ) from None
+                wanted = f"files with serial {theirs.serial}, as in the cluster"
+                raise Refused("signed-list", wanted, ours.serial) from None
 
-    def _successor(self, admission: Admission, signed_list: Body | None) -> SignedPolicy:
-        if signed_list is None:
+    def catch_up(self, repeated: SignatureGate) -> None:
+        """A second unseal may bring a newer policy, never an older one."""
+        if repeated.policy.listing.serial > self.policy.listing.serial:
+            self.policy = repeated.policy
+
+    def _successor(self, admission: Admission) -> SignedPolicy:
+        if self.signed_list is None:
             name = config_map_name(self.policy.bundle.store.metadata.name)
             raise Refused("signed-list", f"the ConfigMap {name}", "none")
         present = [e.written.model for e in admission.entries.values() if isinstance(e.written, Version)]
-        return self.policy.successor(signed_list, present)
+        return self.policy.successor(self.signed_list, present)
 
     def _mark(self, entry: Entry, signed: Resource | None, serial: int) -> None:
         if signed and isinstance(entry.written, Version) and _same(entry.written.model, signed):

@@ -10,6 +10,11 @@ import time
 from functools import lru_cache
 from typing import cast
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from gdpruler.attestation.custody.signed_list import config_map_name
+from gdpruler.attestation.custody.signed_policy import SignedPolicy
+from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.models import CompliantStore, Member
@@ -21,6 +26,8 @@ from gdpruler_operator.context import Context
 from gdpruler_operator.custody import Custody
 from gdpruler_operator.kinds import Body, Kind, Stalled, StoreId
 from gdpruler_operator.loops import Loop
+from gdpruler_operator.owners_root import OwnersRoot
+from gdpruler_operator.signing import SignatureGate
 from gdpruler_operator.specs.pods import pod_count
 from gdpruler_operator.state import Published, StoreState
 from gdpruler_operator.status.writer import StatusWriter
@@ -31,6 +38,8 @@ from gdpruler_operator.workload import Workload
 WORKLOAD_SECONDS = 5
 # Under traffic the checkpoints never stop, and each save is a write to etcd.
 WITNESS_SECONDS = 10
+# The signed list is its user's, without the labels by which the operator watches ConfigMaps.
+SIGNED_LIST_SECONDS = 1
 
 
 class Store:
@@ -41,6 +50,7 @@ class Store:
         self._resources_changed = True
         self._polled_at = self._witness_saved_at = 0.0
         self._resources: list[tuple[str, int]] = []
+        self._gate: SignatureGate | None = None
         self.state = StoreState(store, Admission(lru_cache(1024)(check_rule)), Workload(store, context))
         self._policy = Loop(f"{store} policy", self._update_policy)
         self._workload = Loop(f"{store} workload", self._update_workload)
@@ -70,7 +80,42 @@ class Store:
         with contextlib.suppress(ApiError, Stalled):
             await self._save_witness()
 
+    async def controller(self) -> tuple[Ed25519PublicKey, str]:
+        if self.state.published is None:
+            raise Unavailable("there is no valid CompliantStore of that name: apply it first")
+        return await self._custody.controller(self.state.published.spec)
+
+    async def unseal(self, root: OwnersRoot, policy: SignedPolicy) -> int:
+        """Returns the serial of the signed list now in force."""
+        await self._custody.check(root)
+        signed_list, entry = await self._signed_list(), self.state.admission.store
+        if entry is None:
+            raise Stalled("Sealed", "the CompliantStore has been deleted")
+        gate = SignatureGate(entry.body["metadata"]["uid"], root, policy, signed_list)
+        gate.require_not_behind(self.state.admission)
+        if self._gate and self._gate.root == root:
+            self._gate.catch_up(gate)
+        else:
+            self._set_gate(gate)
+        self._resources_changed = True
+        self._policy.wake()
+        return (self._gate or gate).policy.listing.serial
+
+    def _set_gate(self, gate: SignatureGate | None) -> None:
+        """In one step, so that an owner's root and a policy that was not signed never meet."""
+        self._gate = gate
+        self._custody.hold(gate.root if gate else None)
+        self.state.forget()
+        self.state.keyring_id, self.state.reconciled = "", 0
+
+    async def _signed_list(self) -> Body | None:
+        store = self.state.id
+        found = await self._context.api.get(kinds.CONFIG_MAP, store.namespace, config_map_name(store.name))
+        return None if found is None else found.get("data", {})
+
     async def _update_policy(self) -> float:
+        if (gate := self._gate) and (signed_list := await self._signed_list()) != gate.signed_list:
+            gate.signed_list, self._resources_changed = signed_list, True
         if time.monotonic() - self._polled_at >= POLL_SECONDS and not self._resources_changed:
             self._resources_changed |= await self._tokens.refresh()
             self._polled_at = time.monotonic()
@@ -81,7 +126,7 @@ class Store:
             except BaseException:
                 self._resources_changed = True
                 raise
-        return POLL_SECONDS
+        return SIGNED_LIST_SECONDS if self._gate else POLL_SECONDS
 
     async def _compile(self) -> None:
         state, inventory = self.state, self._context.inventory
@@ -90,11 +135,18 @@ class Store:
         await self._tokens.follow(state.admission.read(bodies))
         # The clock keeps serials rising across restarts of the operator.
         serial = max(time.time_ns() // 1_000_000, state.highest_serial + 1)
-        state.admission.decide(self._tokens.get, serial)
+        if self._gate and not self._gate.covers(state.admission.store):
+            self._set_gate(None)
+        if self._gate:
+            self._gate.decide(state.admission, serial)
+        else:
+            state.admission.decide(self._tokens.get, serial)
         state.decided = True
 
         entry = state.admission.store
         resources = [(uid, e.since) for uid, e in state.admission.entries.items() if e.in_force]
+        if self._gate:
+            resources.append(("signed", self._gate.policy.listing.serial))
         if entry is None or entry.in_force is None or "deletionTimestamp" in entry.body["metadata"]:
             state.forget()
         elif state.published is None or resources != self._resources:
@@ -102,6 +154,9 @@ class Store:
                 state.forget()
             members = (e.in_force for e in state.admission.entries.values() if e.in_force and e is not entry)
             bundle = Bundle.of(cast(CompliantStore, entry.in_force), cast(list[Member], members), serial)
+            if self._gate:
+                # It also has the signed resources that someone has deleted.
+                bundle = self._gate.policy.bundle.model_copy(update={"serial": serial})
             state.published = Published.of(entry.body["metadata"]["uid"], bundle)
             state.highest_serial, self._resources = serial, resources
         state.notify_enforcers()

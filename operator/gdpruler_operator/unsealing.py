@@ -15,8 +15,8 @@ from gdpruler.attestation.providers import Provider
 from gdpruler.errors import GdprulerError, Unavailable
 from gdpruler.pod.link import receive_frame
 from gdpruler_operator.api import ApiError
-from gdpruler_operator.custody import OwnersRoot
 from gdpruler_operator.kinds import Stalled, StoreId
+from gdpruler_operator.owners_root import OwnersRoot
 from gdpruler_operator.store import Store
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,9 @@ class Unsealing:
         await socket.prepare(request)
         try:
             try:
-                await self._serve(socket, StoreId(request.match_info["namespace"], request.match_info["name"]))
+                await self._serve(
+                    socket, StoreId(request.match_info["namespace"], request.match_info["name"])
+                )
             except (GdprulerError, Stalled, ApiError) as error:
                 await socket.send_str(str(error))
         except ConnectionError as error:
@@ -49,7 +51,9 @@ class Unsealing:
         if self._provider is None:
             raise Unavailable("it has no evidence to give: set the chart's confidential.tee")
         controller, sealed_root = await store.controller()
-        handshake = EnforcerHandshake(str(store_id), controller, {"role": unsealing.ROLE, "sealedRoot": sealed_root})
+        handshake = EnforcerHandshake(
+            str(store_id), controller, {"role": unsealing.ROLE, "sealedRoot": sealed_root}
+        )
         await socket.send_bytes(handshake.hello())
         try:
             report_data = handshake.answer(await receive_frame(socket, CHALLENGE_SECONDS))
@@ -58,10 +62,16 @@ class Unsealing:
         proof, channel = handshake.prove(await self._provider.evidence(report_data), token="")
         await socket.send_bytes(proof)
 
-        release = unsealing.parse(unsealing.Release, channel.open(await receive_frame(socket, unsealing.STEP_SECONDS)))
+        release = unsealing.parse(
+            unsealing.Release, channel.open(await receive_frame(socket, unsealing.STEP_SECONDS))
+        )
         try:
-            policy = SignedPolicy.verify(release.signed_list, release.bundle.resources, controller, str(store_id))
-            serial = await store.unseal(OwnersRoot(bytes.fromhex(release.root), release.sealed_root, controller), policy)
+            policy = SignedPolicy.verify(
+                release.signed_list, release.bundle.resources, controller, str(store_id)
+            )
+            serial = await store.unseal(
+                OwnersRoot(bytes.fromhex(release.root), release.sealed_root, controller), policy
+            )
             outcome = unsealing.Outcome(serial=serial)
         except (Refused, Stalled) as error:
             outcome = unsealing.Outcome(refusal=str(error))

@@ -641,6 +641,10 @@ spec:
               message: external cannot be added or removed
             - rule: self.?keys.?generation.orValue(1) >= oldSelf.?keys.?generation.orValue(1)
               message: keys.generation cannot go down
+            - rule: self.?keys.?custody.orValue('Cluster') == oldSelf.?keys.?custody.orValue('Cluster')
+              message: keys.custody cannot change
+            - rule: self.?keys.?controllerKey.orValue('') == oldSelf.?keys.?controllerKey.orValue('')
+              message: keys.controllerKey cannot change
           status:
             description: Written by the operator.
             type: object

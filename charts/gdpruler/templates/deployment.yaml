@@ -1,3 +1,8 @@
+{{- $confidential := .Values.confidential }}
+{{- $resources := deepCopy .Values.resources }}
+{{- with $confidential.deviceResource }}
+{{- $resources = merge $resources (dict "limits" (dict . 1)) }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -46,6 +51,10 @@ spec:
             - {name: GDPRULER_PULL_SECRETS, value: {{ join " " .Values.imagePullSecrets | quote }}}
             - {name: GDPRULER_WATCH_NAMESPACE, value: {{ .Values.watchNamespace | quote }}}
             - {name: GDPRULER_ALLOW_SIMULATED, value: {{ .Values.allowSimulated | quote }}}
+            - {name: GDPRULER_TEE, value: {{ $confidential.tee | default (ternary "simulated" "" .Values.allowSimulated) | quote }}}
+            {{- if $confidential.certificateBundle }}
+            - {name: GDPRULER_CERTIFICATE_BUNDLE, value: /certificates}
+            {{- end }}
             - {name: GDPRULER_CLUSTER_DOMAIN, value: {{ .Values.clusterDomain | quote }}}
             - {name: GDPRULER_RESYNC_SECONDS, value: {{ .Values.resyncSeconds | quote }}}
             - {name: GDPRULER_ENFORCER_ENVIRONMENT, value: {{ toJson .Values.enforcerEnvironment | quote }}}
@@ -68,11 +77,33 @@ spec:
             httpGet: {path: /readyz, port: health}
             periodSeconds: 2
             timeoutSeconds: 5
-          resources: {{- toYaml .Values.resources | nindent 12 }}
+          resources: {{- toYaml $resources | nindent 12 }}
           securityContext:
-            allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
+            {{- if $confidential.hostDevice }}
+            privileged: true
+            runAsNonRoot: false
+            runAsUser: 0
+            {{- else }}
+            allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
+            {{- end }}
+          {{- if or $confidential.hostDevice $confidential.certificateBundle }}
+          volumeMounts:
+            {{- with $confidential.hostDevice }}
+            - {name: device, mountPath: {{ quote . }}}
+            {{- end }}
+            {{- if $confidential.certificateBundle }}
+            - {name: certificates, mountPath: /certificates, readOnly: true}
+            {{- end }}
+      volumes:
+        {{- with $confidential.hostDevice }}
+        - {name: device, hostPath: {path: {{ quote . }}}}
+        {{- end }}
+        {{- with $confidential.certificateBundle }}
+        - {name: certificates, configMap: {name: {{ quote . }}}}
+        {{- end }}
+          {{- end }}
 ---
 apiVersion: v1
 kind: Service

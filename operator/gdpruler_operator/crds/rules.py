@@ -56,6 +56,14 @@ RULES: dict[str, list[tuple[str, str]]] = {
             "self.?keys.?generation.orValue(1) >= oldSelf.?keys.?generation.orValue(1)",
             "keys.generation cannot go down",
         ),
+        (
+            "self.?keys.?custody.orValue('Cluster') == oldSelf.?keys.?custody.orValue('Cluster')",
+            "keys.custody cannot change",
+        ),
+        (
+            "self.?keys.?controllerKey.orValue('') == oldSelf.?keys.?controllerKey.orValue('')",
+            "keys.controllerKey cannot change",
+        ),
     ],
     "CompliantStore.spec.engine": [_fixed("engine")],
     "CompliantStore.spec.keys": [

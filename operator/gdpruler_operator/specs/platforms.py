@@ -11,6 +11,8 @@ from gdpruler.resources.confidential import Confidential
 from gdpruler_operator.kinds import Stalled
 
 INIT_DATA = "io.katacontainers.config.hypervisor.cc_init_data"
+# A TDX quote comes only through configfs, which no device plugin passes on.
+CONFIGFS = "/sys/kernel/config"
 GKE_LABEL = "cloud.google.com/gke-confidential-nodes-instance-type"
 
 
@@ -25,7 +27,7 @@ class Placement:
 
 PRESETS: dict[tuple[str | None, str | None], Placement] = {
     ("gke", "sev-snp"): Placement({GKE_LABEL: "SEV_SNP"}, device_resource="amd.com/sev-snp"),
-    ("gke", "tdx"): Placement({GKE_LABEL: "TDX"}, device_resource="intel.com/tdx"),
+    ("gke", "tdx"): Placement({GKE_LABEL: "TDX"}, host_device=CONFIGFS),
     ("aks", "azure-snp"): Placement(
         {"kubernetes.azure.com/security-type": "ConfidentialVM"}, host_device="/dev/tpmrm0"
     ),

@@ -101,5 +101,6 @@ def _volumes(spec: StoreSpec, place: Placement) -> list[Body]:
         items = [{"key": roots.key, "path": "ca.crt"}]
         volumes.append({"name": "external", "secret": {"secretName": roots.name, "items": items}})
     if place.host_device:
-        volumes.append({"name": "device", "hostPath": {"path": place.host_device, "type": "CharDevice"}})
+        kind = "CharDevice" if place.host_device.startswith("/dev/") else "Directory"
+        volumes.append({"name": "device", "hostPath": {"path": place.host_device, "type": kind}})
     return volumes

@@ -109,6 +109,8 @@ def store_fields(state: StoreState, entry: Entry) -> Body:
                 "generation": keyring.current,
                 "held": generations,
             }
+        if spec.keys.custody == "Owner":
+            fields["keys"] = {**(fields["keys"] or {}), "custody": "Owner", "sealed": state.keys is None}
     return {name: value for name, value in fields.items() if value}
 
 

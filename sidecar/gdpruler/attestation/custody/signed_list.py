@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from gdpruler.attestation.binding import bind, canonical
 from gdpruler.attestation.checks import Refused
 from gdpruler.errors import CommandError
-from gdpruler.resources.models import GROUP, Resource
+from gdpruler.resources.models import Resource
 
 FORMAT = 1
 LIST_KEY, SIGNATURE_KEY = "list.json", "signature"
@@ -54,7 +54,7 @@ class SignedList:
 
     def manifest(self, controller: Ed25519PrivateKey) -> dict[str, Any]:
         namespace, _, name = self.store.partition("/")
-        metadata = {"name": config_map_name(name), "namespace": namespace, "labels": {f"{GROUP}/store": name}}
+        metadata = {"name": config_map_name(name), "namespace": namespace}
         return {"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": self.sign(controller)}
 
     @classmethod
