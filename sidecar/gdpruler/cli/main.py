@@ -11,6 +11,8 @@ from gdpruler.errors import GdprulerError
 # Each module has a `register(app)` that adds these commands.
 MODULES = {
     "up": ("up",),
+    "importing": ("import",),
+    "pod": ("pod",),
     "manifests": ("check", "convert", "token"),
     "attest": ("attest",),
     "custody": ("keygen", "sign", "unseal"),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gdpruler.commands.arguments import integer, integer_between, syntax_error
 from gdpruler.commands.strings import check_length
 from gdpruler.datatypes.keyspace import Keyspace, Kind
-from gdpruler.datatypes.numbers import parse_integer
+from gdpruler.datatypes.numbers import INT64_MAX, parse_integer
 from gdpruler.datatypes.records import string_at
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
@@ -149,7 +149,9 @@ class _Field(NamedTuple):
         if self.overflow == b"fail":
             return None
         most = (1 << (self.width - self.signed)) - 1
-        return most if number > most else self.wrapped(most + 1)
+        # Redis's own subtraction overflows for the very lowest values, which it then takes as too high.
+        too_high = number > most or (self.action == b"set" and most - number > INT64_MAX)
+        return most if too_high else self.wrapped(most + 1)
 
 
 def _fields(words: list[bytes]) -> list[_Field]:

@@ -1,0 +1,24 @@
+apiVersion: gdpruler.io/v1alpha1
+kind: CompliantStore
+metadata:
+  name: sessions
+spec:
+  engine: redis
+  # Django's cache.clear() and Rails.cache.clear send FLUSHDB.
+  allowFlush: true
+  # Runs on any node and protects nothing from its host. In production use sev-snp, azure-snp or tdx.
+  confidential:
+    tee: simulated
+---
+# On a cluster, create the Secret. `gdpruler up` makes the token itself.
+apiVersion: gdpruler.io/v1alpha1
+kind: DataController
+metadata:
+  name: web-app
+spec:
+  store: sessions
+  credential:
+    secretRef: {name: web-app, key: token}
+  purposes: [sessions]
+  # Lets the application name a session's owner with GDPR.AS.
+  actForOwners: true

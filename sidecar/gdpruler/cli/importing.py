@@ -1,0 +1,132 @@
+"""`import`, and the work behind `export --to`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from gdpruler.cli.manifests import FILES, reporting_faults
+from gdpruler.cli.output import JsonOption, OutputOption, counted, deliver, print_json, printable
+from gdpruler.client.connection import URL_VARIABLE, translating_errors
+from gdpruler.errors import Unavailable
+from gdpruler.policy.rules import check_rule
+from gdpruler.resources.loading import load
+from gdpruler.transfer import Endpoint, Tally, enforcer_at, export_all, import_all, redis_at
+from gdpruler.transfer.planning import draft_manifests, survey
+from gdpruler.transfer.runs import announce
+
+_INTERRUPTED = 130
+_RESUME = "run the same command again to resume"
+
+
+@contextmanager
+def _progress_bar(title: str) -> Iterator[Callable[[Tally], None]]:
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda tally: bar.update(task, completed=tally.seen, total=max(tally.total, tally.seen))
+
+
+def _report(tally: Tally, verb: str, as_json: bool) -> None:
+    if as_json:
+        print_json({name: getattr(tally, name) for name in ("copied", "resumed", "refused", "withheld")})
+    else:
+        earlier = f" ({tally.resumed} of them before the interruption)" if tally.resumed else ""
+        typer.echo(f"{verb} {counted(tally.copied, 'key')}{earlier}")
+        if tally.withheld:
+            typer.echo(f"left out {counted(tally.withheld, 'record')} that this controller may not read")
+        for cause, count in tally.refused.items():
+            typer.echo(f"not copied: {counted(count, 'key')}: {printable(cause)}", err=True)
+    if tally.refused:
+        raise typer.Exit(1)
+
+
+def export_to(enforcer: Endpoint, target_url: str, as_json: bool) -> None:
+    with _progress_bar("Exporting") as observe:
+        tally = export_all(enforcer, redis_at(target_url), observe=observe)
+    _report(tally, "exported", as_json)
+
+
+def _policies(files: list[Path] | None, enforcer: Endpoint | None) -> tuple[str, list[str], list[str]]:
+    """The store's name, a controller's purposes, and the key patterns in force."""
+    if files:
+        bundle = load(files, check_rule=check_rule).bundle
+        purposes = list(bundle.controllers[0].spec.purposes or ()) if bundle.controllers else []
+        patterns = [pattern for policy in bundle.policies for pattern in policy.spec.keys]
+        return bundle.store.metadata.name, purposes, patterns
+    if enforcer is None:
+        return "main", [], []
+    with enforcer, translating_errors():
+        store = announce(enforcer, "PLAN")
+    return store.name, store.purposes, store.patterns
+
+
+def _dry_run(
+    source: Endpoint, files: list[Path] | None, enforcer: Endpoint | None, output: Path | None, as_json: bool
+) -> None:
+    with reporting_faults(as_json):
+        store, purposes, patterns = _policies(files, enforcer)
+    with _progress_bar("Reading key names") as observe:
+        plan = survey(source, patterns, observe)
+    manifests = draft_manifests(plan, store, purposes or ["service"], patterns)
+    if output is not None:
+        deliver(manifests.rstrip(), output)
+    if as_json:
+        print_json({**asdict(plan), "covered": plan.covered, "manifests": manifests})
+        return
+    # As comments, so that the whole output is a manifest file.
+    typer.echo(f"# {counted(plan.keys, 'key')} in the source, {plan.covered} covered. Nothing was copied.")
+    for pattern, count in plan.uncovered.items():
+        typer.echo(f"# no DataPolicy covers {pattern} ({counted(count, 'key')})")
+    for kind, count in plan.unsupported.items():
+        typer.echo(f"# the type {printable(kind)} is not supported ({counted(count, 'key')})")
+    if output is None:
+        typer.echo(manifests, nl=False)
+
+
+def import_(
+    source: Annotated[
+        str, typer.Option("--from", envvar="GDPRULER_SOURCE_URL", help="The Redis to copy. It is only read.")
+    ],
+    url: Annotated[
+        str | None, typer.Option(envvar=URL_VARIABLE, help="The enforcer, as a controller.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Copy nothing: list uncovered key patterns and draft manifests.")
+    ] = False,
+    files: Annotated[list[Path] | None, FILES] = None,
+    output: OutputOption = None,
+    state: Annotated[Path | None, typer.Option(help="The file that lets an import resume.")] = None,
+    restart: Annotated[bool, typer.Option("--restart", help="Begin again instead of resuming.")] = False,
+    cacert: Annotated[Path | None, typer.Option(help="The CA of a rediss:// enforcer.")] = None,
+    cert: Annotated[Path | None, typer.Option(help="A client certificate for the enforcer.")] = None,
+    key: Annotated[Path | None, typer.Option(help="The client certificate's key.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Copy an existing Redis in under the policies, with types and TTLs."""
+    if dry_run:
+        enforcer = enforcer_at(url, cacert, cert, key) if url else None
+        _dry_run(redis_at(source), files, enforcer, output, as_json)
+        return
+    if files or output:
+        raise typer.BadParameter("--file and --output go only with --dry-run")
+    sides = redis_at(source), enforcer_at(url, cacert, cert, key)
+    try:
+        with _progress_bar("Importing") as observe:
+            tally = import_all(*sides, state, restart=restart, observe=observe)
+    except KeyboardInterrupt:
+        typer.echo(f"gdpruler: interrupted; {_RESUME}", err=True)
+        raise typer.Exit(_INTERRUPTED) from None
+    except Unavailable as error:
+        raise Unavailable(f"{str(error).rstrip('.')}; {_RESUME}") from None
+    _report(tally, "imported", as_json)
+
+
+def register(app: typer.Typer) -> None:
+    app.command("import")(import_)

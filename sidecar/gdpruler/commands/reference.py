@@ -1,0 +1,75 @@
+"""Prints docs/commands.md from the command table: `python -m gdpruler.commands.reference`."""
+
+from __future__ import annotations
+
+from itertools import groupby
+
+from gdpruler import limits
+from gdpruler.commands.spec import Command
+from gdpruler.commands.subsequence import STRING_BYTES
+from gdpruler.commands.table import COMMANDS
+from gdpruler.commands.unsupported import REFUSED
+
+_TITLES = {
+    "string": "Strings",
+    "bitmap": "Bits",
+    "hash": "Hashes",
+    "set": "Sets",
+    "list": "Lists",
+    "sorted-set": "Sorted sets",
+    "generic": "Keys",
+    "gdpr": "GDPR",
+}
+
+_INTRODUCTION = """\
+# Redis commands
+
+<!-- Generated: python -m gdpruler.commands.reference > docs/commands.md -->
+
+These commands behave as in Redis 7.0, in RESP2 and RESP3, replies and error texts included. The enforcer
+runs each one itself and passes none to the engine.
+
+*Arity* counts the command's name, and `-n` means at least `n`. *Rights* are needed on every key that the
+command names. A reply that reveals anything of a value, even a length or a count, needs the read right: a
+client that may only write uses `HMSET`, not `HSET`. A command that *moves data* is refused where the target
+would have a wider policy or another owner than the source.
+"""
+
+_DIFFERENCES = f"""\
+## Differences from Redis
+
+- `TTL` shows only the Redis TTL. A longer `EXPIRE` is accepted, and extends no retention period.
+- `SORT` refuses `STORE` together with a `BY` or `GET` pattern, and `ALPHA` compares bytes in every locale.
+- `LCS` takes strings of up to {STRING_BYTES >> 10} KiB.
+- `SRANDMEMBER`, `HRANDFIELD` and `ZRANDMEMBER` draw at most {limits.ARGUMENTS:,} members with repeats.
+- `COMMAND` reports key positions, and no key specifications or subcommands.
+- Where Redis defines no order, as in `SMEMBERS` or in `HGETALL` of a large hash, the order differs.
+- [Scripts](scripting.md) have limits on time and memory, and fewer libraries.
+"""
+
+
+def _line(command: Command) -> str:
+    notes = {
+        "moves data": command.moves,
+        "blocks": command.blocks,
+        "a denied key counts as missing": command.hides_denied,
+    }
+    noted = "; ".join(note for note, applies in notes.items() if applies)
+    return f"| `{command.name.upper()}` | {command.arity} | {command.rule.needs} | {noted} |"
+
+
+def render() -> str:
+    lines = [_INTRODUCTION]
+    for group, commands in groupby(COMMANDS.values(), lambda command: command.group):
+        lines += [f"## {_TITLES.get(group, group.title())}", ""]
+        lines += ["| Command | Arity | Rights | Notes |", "|---|---|---|---|", *map(_line, commands), ""]
+    lines += [_DIFFERENCES, "## Not supported", ""]
+    lines += ["These get an error that gives the reason, and the connection stays usable.", ""]
+    lines += ["| Reason | Commands |", "|---|---|"]
+    for reason, names in REFUSED.items():
+        lines.append(f"| {reason} | {', '.join(f'`{name.upper()}`' for name in names.split())} |")
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    print(render(), end="")

@@ -1,0 +1,118 @@
+"""One side of a transfer: a server, or the primaries of a cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+from redis import ConnectionPool, exceptions
+from redis.crc import key_slot
+
+from gdpruler.client.connection import CONNECT_SECONDS, File, settings, translating_errors
+from gdpruler.errors import CommandError
+
+Request = Sequence[bytes | str | int]
+
+_REPLY_SECONDS = 120
+
+
+class Node:
+    def __init__(self, connection: Any) -> None:
+        self._connection = connection
+        self._db = connection.db
+        self.address: str = getattr(connection, "path", None) or f"{connection.host}:{connection.port}"
+
+    def pipeline(self, requests: Sequence[Request]) -> Iterator[Any]:
+        """The replies, with a refusal in place of its reply. Read them all before sending again."""
+        if requests:
+            self._connection.send_packed_command(self._connection.pack_commands(requests))
+        for _ in requests:
+            try:
+                yield self._connection.read_response()
+            except exceptions.ResponseError as error:
+                yield error
+
+    def ask(self, *request: bytes | str | int) -> Any:
+        (reply,) = self.pipeline([request])
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
+
+    def info(self, section: str) -> dict[str, str]:
+        """Empty where INFO is forbidden, as some hosted services have it."""
+        (reply,) = self.pipeline([("INFO", section)])
+        lines = reply.decode(errors="replace").splitlines() if isinstance(reply, bytes) else []
+        return dict(line.split(":", 1) for line in lines if ":" in line)
+
+    def select(self, db: int) -> None:
+        if db != self._db:
+            self.ask("SELECT", db)
+            self._db = self._connection.db = db
+
+    def close(self) -> None:
+        self._connection.disconnect()
+
+
+class Endpoint:
+    def __init__(self, url: str, options: dict[str, Any]) -> None:
+        options = options | {"protocol": 2, "socket_timeout": _REPLY_SECONDS}
+        try:
+            pool = ConnectionPool.from_url(url, **options)
+            self.first = Node(pool.connection_class(**pool.connection_kwargs))
+        except (ValueError, TypeError):
+            raise CommandError(
+                "a Redis URL is redis://[name:password@]host:port[/db], rediss://… or unix://…"
+            ) from None
+        self._pool = pool
+        self.only_db: int | None = pool.connection_kwargs.get("db")
+        self.nodes = [self.first]
+        self._by_slot: dict[int, Node] = {}
+
+    def __enter__(self) -> Self:
+        with translating_errors():
+            self.first.ask("PING")
+            if self.first.info("cluster").get("cluster_enabled") == "1":
+                self._find_primaries()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for node in (self.first, *self.nodes):
+            node.close()
+
+    def _find_primaries(self) -> None:
+        primaries: dict[tuple[bytes, int], Node] = {}
+        for low, high, (host, port, *_), *_ in self.first.ask("CLUSTER", "SLOTS"):
+            if (host, port) not in primaries:
+                place = {"port": port} | ({"host": host.decode()} if host else {})
+                primaries[host, port] = Node(
+                    self._pool.connection_class(**self._pool.connection_kwargs | place)
+                )
+            self._by_slot.update(dict.fromkeys(range(low, high + 1), primaries[host, port]))
+        self.nodes = list(primaries.values()) or self.nodes
+
+    def node_for(self, key: bytes) -> Node:
+        return self._by_slot.get(key_slot(key), self.first) if self._by_slot else self.first
+
+    def sizes(self, node: Node) -> dict[int, int]:
+        """The number of keys in each database that has any."""
+        if self.only_db is not None:
+            node.select(self.only_db)
+            return {self.only_db: node.ask("DBSIZE")}
+        sizes = {}
+        for db in range(1 << 16):
+            try:
+                node.select(db)
+            except exceptions.ResponseError:
+                break
+            sizes[db] = node.ask("DBSIZE")
+        return {db: size for db, size in sizes.items() if size}
+
+
+def redis_at(url: str) -> Endpoint:
+    return Endpoint(url, {"socket_connect_timeout": CONNECT_SECONDS})
+
+
+def enforcer_at(
+    url: str | None, ca_file: File = None, cert_file: File = None, key_file: File = None
+) -> Endpoint:
+    return Endpoint(*settings(url, ca_file, cert_file, key_file, None))

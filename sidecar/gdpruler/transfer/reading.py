@@ -1,0 +1,89 @@
+"""Reading keys of any type, with commands that change nothing."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from gdpruler.transfer.endpoints import Node, Request
+
+KEYS_PER_STEP = 500
+_ELEMENTS_PER_STEP = 1000
+_SCANS = {b"hash": "HSCAN", b"set": "SSCAN", b"zset": "ZSCAN"}
+
+
+@dataclass
+class Value:
+    key: bytes
+    kind: bytes
+    deadline: int  # Unix milliseconds, or 0
+    words: list[bytes]  # what SET, HSET, SADD, RPUSH or ZADD takes after the key
+    position: int = 0  # where the rest begins; 0 when there is no more
+
+
+def scan(node: Node, cursor: int = 0) -> Iterator[tuple[int, list[bytes]]]:
+    """Batches of keys, each with the cursor that follows it."""
+    while True:
+        following, keys = node.ask("SCAN", cursor, "COUNT", KEYS_PER_STEP)
+        cursor = int(following)
+        yield cursor, keys
+        if not cursor:
+            return
+
+
+def _request(key: bytes, kind: bytes, position: int) -> Request:
+    if kind == b"string":
+        return "GET", key
+    if kind == b"list":
+        return "LRANGE", key, position, position + _ELEMENTS_PER_STEP - 1
+    return _SCANS[kind], key, position, "COUNT", _ELEMENTS_PER_STEP
+
+
+def _piece(kind: bytes, position: int, reply: Any) -> tuple[list[bytes], int]:
+    if kind == b"string":
+        return [] if reply is None else [reply], 0
+    if kind == b"list":
+        return reply, position + len(reply) if len(reply) == _ELEMENTS_PER_STEP else 0
+    # ZADD takes the score first.
+    return reply[1][::-1] if kind == b"zset" else reply[1], int(reply[0])
+
+
+class Reader:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        # Before Redis 7 there is only the time left, and this machine's clock to add it to.
+        self._absolute = int(node.info("server").get("redis_version", "0").partition(".")[0]) >= 7
+
+    def values(self, keys: list[bytes]) -> Iterator[Value | tuple[bytes, Exception]]:
+        """The beginning of each value, or why it cannot be had. A key that has gone is left out."""
+        clock = "PEXPIRETIME" if self._absolute else "PTTL"
+        now = 0 if self._absolute else int(time.time() * 1000)
+        replies = list(self._node.pipeline([(command, key) for key in keys for command in ("TYPE", clock)]))
+        found = []
+        for key, kind, expiry in zip(keys, replies[::2], replies[1::2], strict=True):
+            if isinstance(kind, Exception) or isinstance(expiry, Exception):
+                yield key, kind if isinstance(kind, Exception) else expiry
+            elif kind in (b"string", b"list", *_SCANS):
+                if expiry != -2:
+                    found.append(Value(key, kind, now + expiry if expiry >= 0 else 0, []))
+            elif kind != b"none":
+                yield key, ValueError(f"the type {kind.decode(errors='replace')} is not supported")
+        pieces = self._node.pipeline([_request(value.key, value.kind, 0) for value in found])
+        for value, reply in zip(found, pieces, strict=True):
+            if isinstance(reply, Exception):
+                yield value.key, reply
+            else:
+                words, position = _piece(value.kind, 0, reply)
+                if words or position:
+                    yield Value(value.key, value.kind, value.deadline, words, position)
+
+    def pieces(self, value: Value) -> Iterator[list[bytes]]:
+        words, position = value.words, value.position
+        yield words
+        while position:
+            words, position = _piece(
+                value.kind, position, self._node.ask(*_request(value.key, value.kind, position))
+            )
+            yield words

@@ -1,0 +1,117 @@
+"""A whole import, and a whole export."""
+
+from __future__ import annotations
+
+import json
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from redis import exceptions
+
+from gdpruler.client.connection import translating_errors
+from gdpruler.errors import CommandError
+from gdpruler.transfer.copying import Copier, Tally
+from gdpruler.transfer.endpoints import Endpoint
+from gdpruler.transfer.progress import DONE, Progress, default_path
+from gdpruler.transfer.reading import scan
+
+Observer = Callable[[Tally], None]
+
+_REDIS_VALUE_BYTES = 512 << 20
+
+
+@dataclass
+class Store:
+    name: str
+    purposes: list[str]  # the controller's
+    patterns: list[str]
+    records: int
+    largest_value: int
+
+
+def announce(enforcer: Endpoint, step: str) -> Store:
+    """Only a controller gets an answer, and every shard logs an import or export."""
+    try:
+        shards = [json.loads(node.ask("GDPR.TRANSFER", step)) for node in enforcer.nodes]
+    except exceptions.ResponseError as error:
+        if str(error).startswith("unknown command"):
+            raise CommandError(f"{enforcer.first.address} is not a gdpruler enforcer") from None
+        raise
+    first, records = shards[0], sum(shard["records"] for shard in shards)
+    return Store(first["store"], first["purposes"], first["patterns"], records, first["maxValueBytes"])
+
+
+def _check_apart(source: Endpoint, target: Endpoint) -> str:
+    """Returns the source's run ids, with a random one for a node that will not tell."""
+    runs = [
+        [node.info("server").get("run_id") or secrets.token_hex() for node in side.nodes]
+        for side in (source, target)
+    ]
+    if set(runs[0]) & set(runs[1]) or source.first.address == target.first.address:
+        raise CommandError("the source and the target are the same server")
+    return " ".join(runs[0])
+
+
+def _copy(
+    source: Endpoint, target: Endpoint, largest_value: int, progress: Progress, observe: Observer
+) -> None:
+    sizes = {node: source.sizes(node) for node in source.nodes}
+    if target.only_db is not None and len({db for each in sizes.values() for db in each}) > 1:
+        raise CommandError("the source has several databases: name one in its URL, or none in the target's")
+    progress.tally.total = sum(sum(each.values()) for each in sizes.values())
+    observe(progress.tally)
+    for node, databases in sizes.items():
+        for db in databases:
+            place = f"{node.address}/{db}"
+            if progress.cursors.get(place) == DONE:
+                continue
+            node.select(db)
+            target_db = db if target.only_db is None else target.only_db
+            copier = Copier(node, target, target_db, largest_value, progress.tally)
+            for cursor, keys in scan(node, progress.cursors.get(place, 0)):
+                copier.copy(keys)
+                progress.cursors[place] = cursor or DONE
+                observe(progress.tally)
+
+
+def import_all(
+    source: Endpoint,
+    enforcer: Endpoint,
+    state: Path | None = None,
+    *,
+    restart: bool = False,
+    observe: Observer = lambda tally: None,
+) -> Tally:
+    with source, enforcer, translating_errors():
+        runs = _check_apart(source, enforcer)
+        store = announce(enforcer, "IMPORT")
+        sides = [f"{side.first.address}/{side.only_db}" for side in (source, enforcer)]
+        path = state or default_path(*sides)
+        route = " ".join([*sides, runs, *store.patterns])
+        progress = Progress.read(path, route)
+        # A store that holds clearly less than was copied has been emptied or replaced since.
+        if restart or store.records < (progress.tally.copied - progress.tally.expiring) * 0.99:
+            progress = Progress(route)
+        progress.tally.resumed = progress.tally.copied
+
+        def checkpoint(tally: Tally) -> None:
+            progress.write(path)
+            observe(tally)
+
+        _copy(source, enforcer, store.largest_value, progress, checkpoint)
+        path.unlink()
+        return progress.tally
+
+
+def export_all(enforcer: Endpoint, target: Endpoint, *, observe: Observer = lambda tally: None) -> Tally:
+    """Copy out all that the controller may read. Each read is decided and logged like any other."""
+    with enforcer, target, translating_errors():
+        _check_apart(enforcer, target)
+        store = announce(enforcer, "EXPORT")
+        progress = Progress("")
+        _copy(enforcer, target, _REDIS_VALUE_BYTES, progress, observe)
+        if enforcer.only_db is None:
+            progress.tally.withheld = max(store.records - progress.tally.total, 0)
+        return progress.tally

@@ -1,0 +1,28 @@
+"""The default key names of session libraries, which a dry run recognises."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from gdpruler.resources.patterns import compile_glob
+
+
+class SessionKeys(NamedTuple):
+    library: str
+    regex: re.Pattern[bytes]
+    owner: dict[str, str]
+
+
+_WRITER = {"from": "writer"}
+
+SESSION_KEYS = {
+    pattern: SessionKeys(library, compile_glob(pattern.encode()), owner)
+    for library, pattern, owner in [
+        ("django", "*:django.contrib.sessions.cache*", _WRITER),
+        ("flask-session", "session:*", _WRITER),
+        ("express-session", "sess:*", {"from": "json", "path": "/passport/user"}),
+        ("rails", "*_session_id:*", _WRITER),
+        ("spring-session", "spring:session:sessions:*", {"from": "hashField", "field": "sessionAttr:userId"}),
+    ]
+}
