@@ -1,0 +1,53 @@
+PYTHON ?= python3
+DATA ?= .data
+PORT ?= 6380
+HTTP_PORT ?= 8080
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH):$(CURDIR)/.tools/bin
+
+query = $(BIN)/gdpruler query --url "redis://$(1):$$(cat $(DATA)/keys/tokens/$(1))@127.0.0.1:$(PORT)"
+
+define TRY
+
+Once it is ready, paste these into another terminal in this folder.
+
+# Alice stores a preference, and the recommender may read it:
+$(call query,alice) 'query(put("alice:preferences", "dark mode"))'
+$(call query,recommender) 'query(get("alice:preferences")) & objPurIs(recommendations)'
+# She objects to analytics, so this is denied:
+$(call query,analytics) 'query(get("alice:preferences")) & objPurIs(analytics)'
+# The regulator sees all three in the log:
+$(call query,dpa) 'query(getLogs("alice:preferences"))'
+
+endef
+export TRY
+
+.PHONY: run test lint dev
+
+run: .venv/.product
+	@printf '%s\n' "$$TRY"
+	@exec $(BIN)/gdpruler up -f policies/shop --data $(DATA) --port $(PORT) --http-port $(HTTP_PORT)
+
+test: dev
+	.ci/redis
+	$(BIN)/pytest $(TESTS)
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+dev: .venv/.dev
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gdpruler needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml requirements.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint requirements.txt --editable .
+	@touch $@
+
+.venv/.dev: pyproject.toml requirements.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[dev,tdx,plot]'
+	@touch $@ .venv/.product

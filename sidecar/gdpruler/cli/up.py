@@ -1,0 +1,76 @@
+"""`gdpruler up`."""
+
+import contextlib
+import logging
+import resource
+import ssl
+from pathlib import Path
+from typing import Annotated
+
+import typer
+import uvloop
+
+from gdpruler.enforcer import local
+from gdpruler.enforcer.assembly import HTTP_PORT, RESP_PORT, Enforcer, Settings
+from gdpruler.enforcer.folder import DataFolder
+from gdpruler.errors import StartError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(up)
+
+
+def up(
+    files: Annotated[list[Path], typer.Option("--file", "-f", help="A manifest, or a folder of them.")],
+    data: Annotated[Path, typer.Option(help="The folder for keys, records, the ledger and the log.")],
+    backend: Annotated[
+        str, typer.Option(envvar="GDPRULER_BACKEND", help="rocksdb, redis://…, rediss://… or unix://…")
+    ] = "rocksdb",
+    bind: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For Redis clients; 0 picks a free one.")
+    ] = RESP_PORT,
+    http_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For the API and the console.")
+    ] = HTTP_PORT,
+    store: Annotated[
+        str | None, typer.Option(help="The store to run, if the manifests hold several.")
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, typer.Option(help="A PEM certificate chain: serve both ports over TLS.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key, if not in the same file.")] = None,
+    tls_client_ca: Annotated[Path | None, typer.Option(help="The issuers of client certificates.")] = None,
+) -> None:
+    """Run an enforcer on local manifests, and reload them when they change."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    with contextlib.suppress(ValueError, OSError):  # the usual 1024 files are fewer than the connection limit
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    folder, tls = DataFolder(data), _tls(tls_cert, tls_key, tls_client_ca)
+    settings = Settings(backend, folder.db, folder.ledger, folder.audit, bind, port, http_port, tls)
+
+    def announce(enforcer: Enforcer) -> None:
+        host, secure = f"[{bind}]" if ":" in bind else bind, "s" if tls else ""
+        typer.echo(
+            f"ready: store {enforcer.monitor.bundle.store.metadata.name} on redis{secure}://{host}:{enforcer.server.port}"
+            f" and http{secure}://{host}:{enforcer.http_port}, with {len(enforcer.monitor.core.table)} records"
+        )
+
+    uvloop.run(local.run(local.Manifests(files, folder, store), folder, settings, announce))
+
+
+def _tls(certificate: Path | None, key: Path | None, client_ca: Path | None) -> ssl.SSLContext | None:
+    if certificate is None:
+        if key or client_ca:
+            raise StartError("--tls-key and --tls-client-ca need --tls-cert")
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(certificate, key)
+        if client_ca:
+            context.load_verify_locations(client_ca)
+            context.verify_mode = ssl.CERT_OPTIONAL
+    except OSError as error:
+        raise StartError(f"cannot load the TLS files: {error}") from None
+    return context

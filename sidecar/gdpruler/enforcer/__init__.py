@@ -1,0 +1,1 @@
+"""Puts an enforcer together, and runs one from local files."""

@@ -1,0 +1,74 @@
+"""Puts a bundle of resources into force."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import NamedTuple
+
+from gdpruler.audit.entries import NO_KEY, system_context
+from gdpruler.monitor.callers import Credential, Directory, identities_of
+from gdpruler.monitor.core import Core
+from gdpruler.policy.consent import Declared
+from gdpruler.policy.entities import Identity, declared_by
+from gdpruler.policy.policies import Policies
+from gdpruler.resources.bundle import Bundle
+from gdpruler.resources.durations import parse_duration
+from gdpruler.resources.fields import parse_quantity
+from gdpruler.storage import standing
+
+
+class Prepared(NamedTuple):
+    digest: str
+    by_name: dict[str, Identity]
+    by_credential: dict[Credential, Identity]
+    owners: dict[bytes, bytes]
+    declared: dict[bytes, Declared]
+
+
+def _prepare(core: Core, bundle: Bundle) -> Prepared:
+    """The slow part, which changes nothing. It raises if a rule does not compile."""
+    Policies(bundle.policies)
+    owners, declared = {}, {}
+    for owner in bundle.owners:
+        pseudonym = core.store.addresses.pseudonym(owner.id.encode())
+        owners[pseudonym], declared[pseudonym] = owner.id.encode(), declared_by(owner)
+    return Prepared(bundle.digest, *identities_of(bundle), owners, declared)
+
+
+async def put_in_force(core: Core, bundle: Bundle) -> None:
+    prepared = await asyncio.to_thread(_prepare, core, bundle)
+    if prepared.digest == core.directory.digest:
+        return
+    # From here on nothing waits, so no request sees half of a policy.
+    spec, state = bundle.store.spec, core.store.standing
+    retentions = {
+        policy.metadata.name: parse_duration(policy.spec.retention or "0") for policy in bundle.policies
+    }
+    for name in retentions.keys() | state.retentions.keys():
+        if retentions.get(name, 0) != state.retentions.get(name, 0):
+            core.enter(
+                standing.RETENTION, policy=name, retention=retentions.get(name, 0), serial=bundle.serial
+            )
+    gone = {
+        p: state.consent(p).declared._replace(present=False)
+        for p in state.declared - prepared.declared.keys()
+    }
+    for pseudonym, declared in (prepared.declared | gone).items():
+        if declared != state.consent(pseudonym).declared:
+            core.enter(standing.DECLARE, owner=pseudonym, declared=declared.as_dict(), serial=bundle.serial)
+            context = system_context("consent", change="DataOwner", **state.consent(pseudonym).describe())
+            core.log.add((core.clock.now(), context, NO_KEY, pseudonym))
+
+    core.configure(spec)
+    core.declared_owners = prepared.owners
+    core.table.set_policies(Policies(bundle.policies, state.caps))
+    if core.table.indexes != frozenset(spec.indexes):
+        core.table.set_indexes(spec.indexes)
+    if any(group.clear for group in core.table.groups):
+        core.table.upheavals += 1  # the sweep encrypts what may no longer be in the clear
+    core.directory = Directory(
+        core.store.addresses, prepared.digest, prepared.by_name, prepared.by_credential
+    )
+    core.log.segment_bytes = parse_quantity(spec.audit.segment_size)
+    core.log.retention_ms = parse_duration(spec.audit.retention)
+    core.log.record("policy", digest=prepared.digest, serial=bundle.serial)

@@ -1,0 +1,53 @@
+"""Those who can sign in, as the decision sees them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from gdpruler.policy.consent import NONE, Declared
+from gdpruler.policy.facts import CONTROLLER, OWNER, PROCESSOR, REGULATOR, Standpoint
+from gdpruler.policy.purposes import broadest
+from gdpruler.resources.durations import parse_duration
+from gdpruler.resources.models import DataController, DataOwner, DataProcessor, Entity
+
+
+class Identity(NamedTuple):
+    role: str
+    name: str
+    owner: bytes | None = None
+    registered: frozenset[str] = NONE
+    misses_on_deny: bool = False
+    acts_for_owners: bool = False
+
+    @classmethod
+    def of(cls, entity: Entity) -> Identity:
+        name = entity.metadata.name
+        if isinstance(entity, DataOwner):
+            return cls(OWNER, name, entity.id.encode())
+        if not isinstance(entity, DataController | DataProcessor):
+            return cls(REGULATOR, name)
+        identity = cls(PROCESSOR, name, None, frozenset(entity.spec.purposes), entity.spec.on_deny == "Miss")
+        if isinstance(entity, DataController):
+            return identity._replace(role=CONTROLLER, acts_for_owners=entity.spec.act_for_owners)
+        return identity
+
+    def standpoint(self, declared: frozenset[str] | None = None, *, acting: bool = False) -> Standpoint:
+        if self.role in (OWNER, REGULATOR):
+            return Standpoint(self.role, self.name if self.role == REGULATOR else "")
+        purposes = broadest(self.registered if declared is None else declared)
+        return Standpoint(self.role, self.name, self.registered, purposes, acting)
+
+
+def declared_by(owner: DataOwner) -> Declared:
+    spec = owner.spec
+    return Declared(
+        present=True,
+        purposes=None if spec.purposes is None else frozenset(spec.purposes),
+        share=None if spec.share is None else frozenset(spec.share),
+        objections=frozenset(spec.objections),
+        restricted=spec.restricted,
+        retention=parse_duration(spec.retention or "0"),
+        origin=spec.origin,
+        monitor=spec.monitor,
+        encryption=spec.encryption,
+    )

@@ -1,0 +1,78 @@
+"""What a rule can ask about the caller `K` and the record `k`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from gdpruler.policy.decision import Decision
+    from gdpruler.policy.terms import Terms
+
+# A data owner's id is bytes and an entity's name is text, so the two are never equal.
+Principal = bytes | str
+
+OWNER, CONTROLLER, PROCESSOR, REGULATOR = "owner", "controller", "processor", "regulator"
+
+
+@dataclass(frozen=True, eq=False)
+class Standpoint:
+    """All that a decision needs of a caller, but for which owner they are or act for."""
+
+    role: str
+    entity: str = ""
+    registered: frozenset[str] = frozenset()
+    declared: frozenset[str] = frozenset()
+    acting: bool = False
+    decisions: dict[tuple[str, Terms, bool], Decision] = field(default_factory=dict, repr=False)
+
+
+class Facts(NamedTuple):
+    standpoint: Standpoint
+    caller: Principal
+    owner: Principal
+    terms: Terms
+    now: int
+    deadline: int
+
+
+class Fact(NamedTuple):
+    type: str  # purposes, names, principal, instant or flag
+    read: Callable[[Facts], Any]
+    # It can differ between two requests that share a cached decision.
+    volatile: bool = False
+
+
+def _one(name: str | None) -> frozenset[str]:
+    return frozenset([name] if name else [])
+
+
+FACTS: dict[str, Fact] = {
+    "time": Fact("instant", lambda f: f.now, volatile=True),
+    "K": Fact("principal", lambda f: frozenset([f.caller]), volatile=True),
+    "sessionKey(K)": Fact("principal", lambda f: frozenset([f.caller]), volatile=True),
+    "objOwnIs(K)": Fact("principal", lambda f: frozenset([f.caller]), volatile=True),
+    "role(K)": Fact("names", lambda f: _one(OWNER if f.standpoint.acting else f.standpoint.role)),
+    "entity(K)": Fact("names", lambda f: _one(f.standpoint.entity)),
+    "acting(K)": Fact("flag", lambda f: f.standpoint.acting),
+    "declares(K)": Fact("flag", lambda f: f.standpoint.role in (CONTROLLER, PROCESSOR)),
+    "objPurIs(K)": Fact("purposes", lambda f: f.standpoint.declared),
+    "registered(K)": Fact("purposes", lambda f: f.standpoint.registered),
+    "objOwnIs(k)": Fact("principal", lambda f: frozenset([f.owner]), volatile=True),
+    "objExpIs(k)": Fact("instant", lambda f: f.deadline, volatile=True),
+    "objPurIs(k)": Fact("purposes", lambda f: f.terms.purposes),
+    "objObjIs(k)": Fact("purposes", lambda f: f.terms.objections),
+    "objShareIs(k)": Fact("names", lambda f: f.terms.share),
+    "objOrigIs(k)": Fact("names", lambda f: _one(f.terms.origin)),
+    "writers(k)": Fact("names", lambda f: f.terms.policy.writers if f.terms.policy else frozenset()),
+    "legalBasis(k)": Fact("names", lambda f: _one(f.terms.policy.legal_basis if f.terms.policy else None)),
+    "consentRequired(k)": Fact("purposes", lambda f: f.terms.consent_required),
+    "consented(k)": Fact("purposes", lambda f: f.terms.consent.consented),
+    "withdrawn(k)": Fact("purposes", lambda f: f.terms.consent.withdrawn),
+    "unlisted(k)": Fact("purposes", lambda f: f.terms.consent.unlisted),
+    "governed(k)": Fact("flag", lambda f: f.terms.policy is not None),
+    "restricted(k)": Fact("flag", lambda f: f.terms.consent.restricted),
+    "monitor(k)": Fact("flag", lambda f: f.terms.monitor),
+    "encryption(k)": Fact("flag", lambda f: f.terms.encryption),
+}

@@ -1,0 +1,25 @@
+"""Checks on the purposes and names that arrive in requests. They are those of the manifests."""
+
+import re
+
+from gdpruler import limits
+from gdpruler.errors import CommandError
+from gdpruler.resources.fields import NAME_PATTERN, PURPOSE_PATTERN
+
+
+def check_purpose(text: str) -> str:
+    if len(text) > limits.NAME_BYTES or not re.fullmatch(PURPOSE_PATTERN, text):
+        raise CommandError("expected a purpose: letters, digits, - and _, in parts joined by dots")
+    return text
+
+
+def check_name(text: str) -> str:
+    if len(text) > limits.NAME_BYTES or not re.fullmatch(NAME_PATTERN, text):
+        raise CommandError("expected a processor's name: lower-case letters, digits, - and dots")
+    return text
+
+
+def check_owner(owner: bytes) -> bytes:
+    if not 0 < len(owner) <= limits.KEY_BYTES:
+        raise CommandError(f"an owner's id has 1 to {limits.KEY_BYTES} bytes")
+    return owner

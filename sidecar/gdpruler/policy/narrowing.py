@@ -1,0 +1,49 @@
+"""Whether a change of metadata, or a move to another key, gives a record a wider policy."""
+
+from gdpruler.policy.consent import NONE
+from gdpruler.policy.pins import Pins
+from gdpruler.policy.policies import Policy
+from gdpruler.policy.purposes import covers_all
+from gdpruler.policy.retention import is_shorter, lifetime
+from gdpruler.policy.terms import Terms
+
+
+def narrows(terms: Terms, change: Pins, *, is_new: bool) -> bool:
+    return (
+        (change.purposes is None or covers_all(terms.purposes, change.purposes))
+        and (change.share is None or change.share <= terms.share)
+        and (change.objections is None or covers_all(change.objections, terms.stamp.pins.objections or NONE))
+        and (change.origin in (None, terms.origin) or is_new)
+        and (change.monitor is not False or not terms.monitor)
+        and (change.encryption is not False or not terms.encryption)
+    )
+
+
+def shortens(terms: Terms, written: int, pinned: int, new_pin: int) -> bool:
+    """Pins are instants, or 0 for none."""
+    unpinned = written + lifetime(terms.retentions(written)[1])
+    return (new_pin or unpinned) <= (pinned or unpinned)
+
+
+def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
+    """The reason to refuse moving data from under one DataPolicy to under another, if there is one."""
+    if source is target:
+        return None
+    if source is None:
+        return "purpose_not_allowed"
+    if target is None:
+        return "no_policy"
+    if not (target.share <= source.share and target.writers <= source.writers):
+        return "not_shared"
+    if not covers_all(target.consent_required, source.consent_required):
+        return "consent_missing"
+    if not covers_all(source.purposes, target.purposes):
+        return "purpose_not_allowed"
+    is_laxer = (
+        is_shorter(source.retention, target.retention)
+        or source.monitor > target.monitor
+        or source.encryption > target.encryption
+        or source.audit_only < target.audit_only
+        or not {rule.text for rule in source.rules} <= {rule.text for rule in target.rules}
+    )
+    return "rule" if is_laxer else None

@@ -1,0 +1,113 @@
+"""The syntax of the policy language: predicates joined by `&`. Works on bytes, as keys and values are."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from gdpruler import limits
+from gdpruler.errors import CommandError
+
+_SPACE = re.compile(rb"\s*")
+_AND = re.compile(rb"&&?|\xe2\x88\xa7")
+_CALL = re.compile(rb"([A-Za-z_]\w{0,63})\s*\(")
+_BARE = re.compile(rb"""[^,()"]*""")
+_QUOTED = {
+    b'"': re.compile(rb'"((?:[^"\\]++|\\.)*+)"', re.DOTALL),
+    b"'": re.compile(rb"'((?:[^'\\]++|\\.)*+)'", re.DOTALL),
+}
+_ESCAPE = re.compile(rb"\\(x[0-9A-Fa-f]{2}|.)", re.DOTALL)
+_ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"\\": b"\\", b'"': b'"', b"'": b"'"}
+_NESTING = 3
+_ARGUMENTS = 8192
+
+
+class Word(NamedTuple):
+    text: bytes
+    offset: int
+
+
+class Call(NamedTuple):
+    name: str
+    arguments: list[Word | Call]
+    offset: int
+    negated: bool = False
+
+
+class Parser:
+    def __init__(self, text: bytes) -> None:
+        self.text = text
+        self.at = 0
+        self.arguments = 0
+
+    def error(self, expected: str, offset: int | None = None) -> CommandError:
+        """The column counts characters. The text itself is never quoted: it may be personal data."""
+        column = len(self.text[: self.at if offset is None else offset].decode(errors="replace")) + 1
+        return CommandError(f"syntax error at column {column}: expected {expected}")
+
+    def predicates(self) -> list[Call]:
+        found = [self._predicate()]
+        while self._skip_space() < len(self.text):
+            if not self._take(_AND):
+                raise self.error("`&` or the end")
+            if len(found) == limits.QUERY_PREDICATES:
+                raise CommandError(f"a query has at most {limits.QUERY_PREDICATES} predicates")
+            found.append(self._predicate())
+        return found
+
+    def _predicate(self) -> Call:
+        negated = self._take_byte(b"!")
+        call = self._call(1)
+        if call is None:
+            raise self.error("a predicate, such as query(...)")
+        return call._replace(negated=negated)
+
+    def _call(self, depth: int) -> Call | None:
+        offset = self._skip_space()
+        head = self._take(_CALL)
+        if head is None:
+            return None
+        if depth > _NESTING:
+            raise self.error("a plain argument: predicates nest no deeper", offset)
+        arguments: list[Word | Call] = []
+        while not self._take_byte(b")"):
+            if arguments and not self._take_byte(b","):
+                raise self.error("`,` or `)`")
+            self.arguments += 1
+            if self.arguments > _ARGUMENTS:
+                raise CommandError(f"a query has at most {_ARGUMENTS} arguments")
+            arguments.append(self._call(depth + 1) or self._word())
+        return Call(head[1].decode(), arguments, offset)
+
+    def _word(self) -> Word:
+        offset = self._skip_space()
+        quoted = _QUOTED.get(self.text[offset : offset + 1])
+        if quoted is None:
+            bare = self._take(_BARE)
+            if bare is None or not bare[0]:
+                raise self.error("an argument or `)`")
+            return Word(bare[0].rstrip(), offset)
+        found = self._take(quoted)
+        if found is None:
+            raise self.error("a closing quote", len(self.text))
+        return Word(_ESCAPE.sub(_unescape, found[1]), offset)
+
+    def _skip_space(self) -> int:
+        self._take(_SPACE)
+        return self.at
+
+    def _take(self, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:
+        found = pattern.match(self.text, self.at)
+        if found:
+            self.at = found.end()
+        return found
+
+    def _take_byte(self, byte: bytes) -> bool:
+        found = self.text.startswith(byte, self._skip_space())
+        self.at += found
+        return found
+
+
+def _unescape(escape: re.Match[bytes]) -> bytes:
+    code = escape[1]
+    return bytes([int(code[1:], 16)]) if len(code) == 3 else _ESCAPED.get(code, escape[0])

@@ -1,0 +1,144 @@
+"""A record's effective policy, from its DataPolicy, its owner's consent and its pins."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gdpruler.policy.consent import NONE, Consent
+from gdpruler.policy.pins import NO_PINS, Pins
+from gdpruler.policy.policies import Policy
+from gdpruler.policy.purposes import broadest, common, covers, covers_all
+from gdpruler.policy.retention import NEVER, cap_for, lifetime, shortest
+
+
+class Stamp(NamedTuple):
+    """What a record carries of its policy: the pins, and the retentions in force at its last write."""
+
+    pins: Pins = NO_PINS
+    policy_retention: int = 0
+    owner_retention: int = 0
+
+    @classmethod
+    def fresh(cls, policy: Policy | None, consent: Consent, pins: Pins = NO_PINS) -> Stamp:
+        return cls(pins, policy.retention if policy else 0, consent.retention)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Terms:
+    policy: Policy | None
+    consent: Consent
+    stamp: Stamp
+    purposes: frozenset[str]
+    objections: frozenset[str]
+    share: frozenset[str]
+    origin: str | None
+    monitor: bool
+    encryption: bool
+    # No retention ends sooner after the last write than this, so the hot path can skip `deadline`.
+    least_lifetime: int
+
+    @classmethod
+    def of(cls, policy: Policy | None, consent: Consent, stamp: Stamp) -> Terms:
+        pins, owner = stamp.pins, consent.declared
+        caps = (*consent.caps, *(policy.caps if policy else ()))
+        least = shortest(
+            stamp.policy_retention,
+            stamp.owner_retention,
+            consent.retention,
+            policy.retention if policy else 0,
+            *(retention for _, retention in caps),
+        )
+        return cls(
+            policy=policy,
+            consent=consent,
+            stamp=stamp,
+            purposes=purposes_within(policy.purposes if policy else None, policy, consent, pins),
+            objections=consent.objections | (pins.objections or NONE),
+            share=share_within(policy.share if policy else None, consent, pins),
+            origin=pins.origin or owner.origin or (policy.origin if policy else None),
+            monitor=_switch(bool(policy and policy.monitor), pins.monitor, owner.monitor),
+            encryption=_switch(bool(policy and policy.encryption), pins.encryption, owner.encryption),
+            least_lifetime=lifetime(least),
+        )
+
+    @property
+    def consent_required(self) -> frozenset[str]:
+        return self.policy.consent_required if self.policy else NONE
+
+    def allows(self, purpose: str) -> bool:
+        """Whether the record is held for all of this purpose, objections aside."""
+        wanted, consent = {purpose}, self.consent
+        return (
+            covers(self.purposes, purpose)
+            and not common(wanted, consent.withdrawn)
+            and covers_all(consent.consented, common(wanted, self.consent_required | consent.unlisted))
+        )
+
+    def retentions(self, written: int) -> tuple[int, int]:
+        """The DataPolicy's retention and the owner's, for a record last written at that instant."""
+        by_policy = self.stamp.policy_retention
+        if self.policy:
+            by_policy = shortest(by_policy, self.policy.retention, cap_for(self.policy.caps, written))
+        consent = self.consent
+        return by_policy, shortest(
+            self.stamp.owner_retention, consent.retention, cap_for(consent.caps, written)
+        )
+
+    def deadline(self, written: int, pinned: int, ttl: int) -> int:
+        """The instant from which the record is gone. `pinned` and `ttl` are instants, or 0."""
+        by_policy, by_owner = self.retentions(written)
+        end = min(written + lifetime(by_policy), pinned or written + lifetime(by_owner), NEVER)
+        # A restriction keeps what was there when it began, and revives nothing.
+        if self.consent.restricted and end > self.consent.restricted_since:
+            end = NEVER
+        return min(end, ttl or NEVER)
+
+    def sources(self) -> dict[str, str]:
+        """Where each field's value came from."""
+        pins, consent, policy = self.stamp.pins, self.consent, self.policy
+
+        def source(pinned: object, owners: object, otherwise: str) -> str:
+            return "pin" if pinned is not None else "owner" if owners is not None else otherwise
+
+        inherited = "policy" if policy else "default"
+        objectors = [name for name, has in (("pin", pins.objections), ("owner", consent.objections)) if has]
+        return {
+            "purposes": source(pins.purposes, consent.purposes, inherited),
+            "share": source(pins.share, consent.share, inherited),
+            "objections": "+".join(objectors) or "default",
+            "origin": source(pins.origin, consent.declared.origin, inherited),
+            "monitor": "policy"
+            if policy and policy.monitor
+            else source(pins.monitor, consent.declared.monitor, "default"),
+            "encryption": "policy"
+            if policy and policy.encryption
+            else source(pins.encryption, consent.declared.encryption, "default"),
+        }
+
+
+def purposes_within(
+    most: frozenset[str] | None, policy: Policy | None, consent: Consent, pins: Pins
+) -> frozenset[str]:
+    chosen = pins.purposes if pins.purposes is not None else consent.purposes
+    if chosen is None:
+        chosen = most or NONE
+    elif most is not None:
+        chosen = common(chosen, most)
+    needs_consent = consent.unlisted | (policy.consent_required if policy else NONE)
+    free = {purpose for purpose in chosen if not covers(needs_consent, purpose)}
+    held = free | common(chosen, consent.consented)
+    return broadest({purpose for purpose in held if not covers(consent.withdrawn, purpose)})
+
+
+def share_within(most: frozenset[str] | None, consent: Consent, pins: Pins) -> frozenset[str]:
+    chosen = pins.share if pins.share is not None else consent.share
+    if chosen is None:
+        chosen = most or NONE
+    elif most is not None:
+        chosen &= most
+    return chosen - consent.unshared - consent.unlisted_share
+
+
+def _switch(forced: bool, pinned: bool | None, owners: bool | None) -> bool:
+    return forced or (pinned if pinned is not None else owners is not False)

@@ -1,0 +1,34 @@
+"""Routes a command: to its handler under the monitor, or to the code that answers for the connection."""
+
+from __future__ import annotations
+
+from gdpruler.commands.spec import Command
+from gdpruler.datatypes.replies import Reply
+from gdpruler.monitor.transaction import Transaction
+from gdpruler.resp import gdpr, handshake, serverinfo
+from gdpruler.resp.client import Answer, Client, Later
+
+ANSWERS: dict[str, Answer] = {**handshake.ANSWERS, **serverinfo.ANSWERS, **gdpr.ANSWERS}
+# Above this many records, KEYS and DBSIZE yield to other clients.
+LISTED_AT_ONCE = 2000
+
+
+def run(
+    client: Client,
+    transaction: Transaction,
+    command: Command,
+    arguments: list[bytes],
+    *,
+    atomic: bool = False,
+) -> Reply | Later:
+    if command.handler is None:
+        return ANSWERS[command.name](client, transaction, arguments)
+    if command.name in ("keys", "dbsize") and not atomic and len(transaction.core.table) > LISTED_AT_ONCE:
+        return _list(client, command, arguments)
+    return transaction.run(client.signed_in.caller, client.db, command, arguments)
+
+
+async def _list(client: Client, command: Command, arguments: list[bytes]) -> Reply:
+    pattern = arguments[1] if command.name == "keys" and arguments[1] != b"*" else None
+    names = await client.monitor.list_keys(client.signed_in, pattern, command.name)
+    return names if command.name == "keys" else len(names)

@@ -1,0 +1,68 @@
+"""What a connection remembers between requests."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Coroutine
+from typing import TYPE_CHECKING, Any
+
+from gdpruler.commands.spec import Command
+from gdpruler.datatypes.replies import Reply
+from gdpruler.errors import CommandError
+from gdpruler.monitor.sessions import Session
+from gdpruler.monitor.transaction import Transaction
+
+if TYPE_CHECKING:
+    from gdpruler.resp.blocking import Blocked
+    from gdpruler.resp.server import Server
+
+Later = Coroutine[Any, Any, Reply]
+# Answers a command that has no handler in the table: at once, or with work that yields to other clients.
+Answer = Callable[["Client", Transaction, list[bytes]], Reply | Later]
+
+
+class Client:
+    def __init__(self, server: Server, address: str) -> None:
+        self.server = server
+        self.monitor = server.monitor
+        self.id = next(server.ids)
+        self.address = address
+        self.since = time.monotonic()
+        self.is_busy = False  # with a request that its later ones must wait for
+        self.quits = False
+        self.blocked: Blocked | None = None
+        # The watched keys, with whether each existed.
+        self.watched: dict[tuple[int, bytes], bool] = {}
+        self.reset()
+
+    def reset(self) -> None:
+        self.session: Session | None = None
+        self.protocol = 2
+        self.db = 0
+        self.name = b""
+        self.library: dict[str, bytes] = {}
+        self.end_multi()
+
+    @property
+    def signed_in(self) -> Session:
+        if self.session is None:
+            raise CommandError("Authentication required.", "NOAUTH")
+        return self.session
+
+    def sign_in(self, session: Session) -> None:
+        self.session, session.db = session, self.db
+
+    def end_multi(self) -> None:
+        self.queue: list[tuple[Command, list[bytes]]] | None = None
+        self.queued_bytes = 0
+        self.queue_is_spoilt = False
+        self.unwatch()
+
+    def unwatch(self) -> None:
+        for db, key in self.watched:
+            self.monitor.core.stop_observing(db, key, self.touch)
+        self.watched = {}
+        self.watch_is_broken = False
+
+    def touch(self) -> None:
+        self.watch_is_broken = True

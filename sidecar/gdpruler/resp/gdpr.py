@@ -1,0 +1,108 @@
+"""The GDPR.* commands."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Awaitable, Callable
+
+from gdpruler.commands.arguments import arity_error, integer
+from gdpruler.datatypes.replies import OK, Reply
+from gdpruler.errors import CommandError
+from gdpruler.monitor import inspecting, queries
+from gdpruler.monitor.rights import parse_change
+from gdpruler.monitor.sessions import Session
+from gdpruler.monitor.transaction import Transaction
+from gdpruler.resp.client import Answer, Client, Later
+
+
+def _texts(arguments: list[bytes]) -> list[str]:
+    return [argument.decode(errors="replace") for argument in arguments]
+
+
+def _set_owner(session: Session, arguments: list[bytes]) -> None:
+    if len(arguments) > 2:
+        raise arity_error("gdpr.as")
+    session.act_for(arguments[1] if len(arguments) == 2 else None)
+
+
+def _set_purposes(session: Session, arguments: list[bytes]) -> None:
+    session.declare(_texts(arguments[1:]) or None)
+
+
+SETTERS = {"gdpr.as": _set_owner, "gdpr.purpose": _set_purposes}
+
+
+def _setting(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    SETTERS[arguments[0].lower().decode()](client.signed_in, arguments)
+    return OK
+
+
+def _query(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+    query = client.monitor.parse(arguments[1])
+    if query.operation in queries.SINGLE:
+        return queries.run_single(transaction, client.signed_in, query)
+    return client.monitor.query(client.signed_in, query)
+
+
+def _meta(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    metadata = inspecting.metadata(transaction, client.signed_in.caller, client.db, arguments[1])
+    return None if metadata is None else json.dumps(metadata)
+
+
+def _explain(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    entity, *purposes = _texts(arguments[2:])
+    caller = client.signed_in.caller
+    return json.dumps(inspecting.explain(transaction, caller, client.db, arguments[1], entity, purposes))
+
+
+def _status(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    return json.dumps(client.monitor.status_for(client.signed_in))
+
+
+async def _consent(client: Client, arguments: list[bytes]) -> object:
+    words = _texts(arguments[2:])
+    change = parse_change(words[0], words[1:]) if words else None
+    return await client.monitor.rights.consent(client.signed_in, arguments[1], change)
+
+
+async def _export(client: Client, arguments: list[bytes]) -> object:
+    return await client.monitor.rights.export(client.signed_in, arguments[1])
+
+
+async def _erase(client: Client, arguments: list[bytes]) -> object:
+    return await client.monitor.rights.erase(client.signed_in, arguments[1])
+
+
+async def _keys(client: Client, arguments: list[bytes]) -> object:
+    keys, session = client.monitor.keys, client.signed_in
+    match [argument.upper() for argument in arguments[1:]]:
+        case [] | [b"STATUS"]:
+            return keys.status(session)
+        case [b"ROTATE"]:
+            return await keys.change(session, None)
+        case [b"RETIRE", generation]:
+            return await keys.change(session, integer(generation))
+    raise CommandError("expected STATUS, ROTATE, or RETIRE with a generation")
+
+
+# These yield to other clients, and reply with JSON.
+STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
+    "gdpr.consent": _consent,
+    "gdpr.export": _export,
+    "gdpr.erase": _erase,
+    "gdpr.keys": _keys,
+}
+
+
+async def _store_wide(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    return json.dumps(await STORE_WIDE[arguments[0].lower().decode()](client, arguments))
+
+
+ANSWERS: dict[str, Answer] = {
+    **dict.fromkeys(SETTERS, _setting),
+    **dict.fromkeys(STORE_WIDE, _store_wide),
+    "gdpr.query": _query,
+    "gdpr.meta": _meta,
+    "gdpr.explain": _explain,
+    "gdpr.status": _status,
+}

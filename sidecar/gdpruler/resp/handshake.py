@@ -1,0 +1,161 @@
+"""The commands with which a client signs in and sets up its connection."""
+
+from __future__ import annotations
+
+import re
+import time
+
+from gdpruler.commands.arguments import arity_error, database, quoted, syntax_error, unknown_subcommand
+from gdpruler.datatypes.numbers import parse_integer
+from gdpruler.datatypes.replies import OK, Reply, Status, Verbatim
+from gdpruler.errors import CommandError
+from gdpruler.monitor.transaction import Transaction
+from gdpruler.resp.client import Answer, Client, Later
+
+# The release whose commands and replies these are. Clients choose features by it.
+REDIS_VERSION = "7.0.15"
+_LABEL = re.compile(rb"[!-~]{0,1024}")
+
+
+def _auth(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+    if len(arguments) > 3:
+        raise syntax_error()
+    return _signed_in(client, arguments[1] if len(arguments) == 3 else None, arguments[-1], None, None)
+
+
+def _hello(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+    protocol = parse_integer(arguments[1]) if len(arguments) > 1 else client.protocol
+    if protocol is None:
+        raise CommandError("Protocol version is not an integer or out of range")
+    if protocol not in (2, 3):
+        raise CommandError("unsupported protocol version", "NOPROTO")
+    credentials, name, options = None, None, arguments[2:]
+    while options:
+        if options[0].lower() == b"auth" and len(options) >= 3:
+            credentials, options = (options[1], options[2]), options[3:]
+        elif options[0].lower() == b"setname" and len(options) >= 2:
+            name, options = _label(options[1]), options[2:]
+        else:
+            raise CommandError(f"Syntax error in HELLO option '{quoted(options[0])}'")
+    if credentials is not None:
+        return _signed_in(client, *credentials, protocol, name)
+    if client.session is None:
+        raise CommandError(
+            "HELLO must be called with the client already authenticated, otherwise the "
+            "HELLO AUTH <user> <pass> option can be used to authenticate the client "
+            "and select the RESP protocol version at the same time",
+            "NOAUTH",
+        )
+    return _greeting(client, protocol, name)
+
+
+def _signed_in(
+    client: Client, user: bytes | None, token: bytes, protocol: int | None, name: bytes | None
+) -> Reply | Later:
+    monitor, login = client.monitor, None if user is None else user.decode(errors="replace")
+
+    async def through_issuer() -> Reply:
+        client.sign_in(await monitor.authenticate(login, token))
+        return _greeting(client, protocol, name)
+
+    if monitor.needs_issuer(token):
+        return through_issuer()
+    client.sign_in(monitor.login(login, token))
+    return _greeting(client, protocol, name)
+
+
+def _greeting(client: Client, protocol: int | None, name: bytes | None) -> Reply:
+    if protocol is None:
+        return OK
+    client.protocol, client.name = protocol, client.name if name is None else name
+    return {
+        "server": "redis",
+        "version": REDIS_VERSION,
+        "proto": protocol,
+        "id": client.id,
+        "mode": "standalone",
+        "role": "master",
+        "modules": [],
+    }
+
+
+def _select(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    client.db = client.signed_in.db = database(arguments[1])
+    return OK
+
+
+def _quit(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    client.quits = True
+    return OK
+
+
+def _reset(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    client.reset()
+    return Status("RESET")
+
+
+def _unwatch(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    client.unwatch()
+    return OK
+
+
+def _client(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    subcommand, rest = arguments[1].lower().decode(errors="replace"), arguments[2:]
+    counts = {"id": 0, "getname": 0, "info": 0, "setname": 1, "no-evict": 1, "no-touch": 1, "setinfo": 2}
+    if len(rest) != counts.get(subcommand, len(rest)):
+        raise arity_error(f"client|{subcommand}")
+    match subcommand:
+        case "id":
+            return client.id
+        case "getname":
+            return client.name or None
+        case "info":
+            return Verbatim(_describe(client))
+        case "list":  # another entity's connections are none of this one's business
+            own = client.signed_in.identity
+            others = (connection.client for connection in client.server.connections)
+            return Verbatim("".join(_describe(c) for c in others if c.session and c.session.identity == own))
+        case "setname":
+            client.name = _label(rest[0])
+        case "setinfo" if rest[0].lower() in (b"lib-name", b"lib-ver"):
+            client.library[rest[0].lower().decode()] = _label(rest[1])
+        case "no-evict" | "no-touch":  # nothing is ever evicted
+            pass
+        case "kill" | "pause" | "unpause" | "reply" | "tracking" | "caching" | "unblock":
+            raise CommandError(f"gdpruler does not support 'client {subcommand}'")
+        case _:
+            raise unknown_subcommand(arguments)
+    return OK
+
+
+def _label(text: bytes) -> bytes:
+    if not _LABEL.fullmatch(text):
+        raise CommandError("Client names cannot contain spaces, newlines or special characters.")
+    return text
+
+
+def _describe(client: Client) -> str:
+    fields = {
+        "id": client.id,
+        "addr": client.address,
+        "name": client.name.decode(),
+        "age": int(time.monotonic() - client.since),
+        "flags": "b" if client.blocked else "N" if client.queue is None else "x",
+        "db": client.db,
+        "multi": -1 if client.queue is None else len(client.queue),
+        "user": re.sub(r"[^!-~]", "?", client.signed_in.name),
+        "resp": client.protocol,
+        **{name: value.decode() for name, value in client.library.items()},
+    }
+    return " ".join(f"{name}={value}" for name, value in fields.items()) + "\n"
+
+
+ANSWERS: dict[str, Answer] = {
+    "auth": _auth,
+    "hello": _hello,
+    "select": _select,
+    "quit": _quit,
+    "reset": _reset,
+    "unwatch": _unwatch,
+    "client": _client,
+}

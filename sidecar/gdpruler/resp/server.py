@@ -1,0 +1,46 @@
+"""Listens for Redis clients."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import time
+from ssl import SSLContext
+
+from gdpruler.monitor.monitor import Monitor
+from gdpruler.resp.connection import Connection
+
+GRACE_SECONDS = 5
+_BACKLOG = 1024
+
+
+class Server:
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor = monitor
+        self.connections: set[Connection] = set()
+        self.ids = itertools.count(1)
+        self.since = time.monotonic()
+        self.port = 0
+        self._listener: asyncio.Server | None = None
+
+    async def bind(self, host: str, port: int, ssl: SSLContext | None) -> None:
+        """Takes the port, but no client yet: to them, an open port means ready."""
+        self._listener = await asyncio.get_running_loop().create_server(
+            lambda: Connection(self), host, port, ssl=ssl, backlog=_BACKLOG, start_serving=False
+        )
+        self.port = self._listener.sockets[0].getsockname()[1]
+
+    async def start(self) -> None:
+        assert self._listener is not None
+        await self._listener.start_serving()
+
+    async def stop(self) -> None:
+        if self._listener is not None:
+            self._listener.close()
+        for connection in list(self.connections):
+            connection.finish()
+        deadline = time.monotonic() + GRACE_SECONDS
+        while self.connections and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        for connection in list(self.connections):
+            connection.abort()

@@ -1,0 +1,133 @@
+"""INFO, CONFIG GET and the other commands about the server. They describe the enforcer, not the engine."""
+
+from __future__ import annotations
+
+import os
+import resource
+import time
+
+from gdpruler import __version__, limits
+from gdpruler.commands.arguments import arity_error, integer, syntax_error
+from gdpruler.datatypes.replies import OK, Reply, Verbatim
+from gdpruler.errors import CommandError
+from gdpruler.monitor.listing import matcher
+from gdpruler.monitor.transaction import Transaction
+from gdpruler.policy.facts import CONTROLLER, REGULATOR
+from gdpruler.resp.client import Answer, Client, Later
+from gdpruler.resp.handshake import REDIS_VERSION
+
+
+def _info(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    wanted = {argument.lower().decode(errors="replace") for argument in arguments[1:]}
+    everything = not wanted or wanted & {"all", "default", "everything"}
+    texts = [
+        f"# {title}\r\n" + "".join(f"{name}:{value}\r\n" for name, value in fields.items())
+        for title, fields in _sections(client).items()
+        if everything or title.lower() in wanted
+    ]
+    return Verbatim("\r\n".join(texts))
+
+
+def _sections(client: Client) -> dict[str, dict[str, object]]:
+    server, core = client.server, client.monitor.core
+    uptime = int(time.monotonic() - server.since)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    sections: dict[str, dict[str, object]] = {
+        "Server": {
+            "redis_version": REDIS_VERSION,
+            "gdpruler_version": __version__,
+            "redis_mode": "standalone",
+            "arch_bits": 64,
+            "process_id": os.getpid(),
+            "tcp_port": server.port,
+            "uptime_in_seconds": uptime,
+            "uptime_in_days": uptime // 86400,
+        },
+        "Clients": {
+            "connected_clients": len(server.connections),
+            "maxclients": core.spec.limits.max_connections,
+            "blocked_clients": sum(
+                connection.client.blocked is not None for connection in server.connections
+            ),
+        },
+        "Memory": {
+            "used_memory": _resident_bytes() or peak,
+            "maxmemory": 0,
+            "maxmemory_policy": "noeviction",
+        },
+        "Persistence": {"loading": int("start" in core.outages)},
+        "Stats": {"total_commands_processed": core.allowed + core.denied.total(), "evicted_keys": 0},
+        "Replication": {"role": "master", "connected_slaves": 0},
+        "Cluster": {"cluster_enabled": 0},
+        "Keyspace": {},
+    }
+    # These count records that the caller may not read, so they are for those who may see all metadata.
+    if client.signed_in.role in (CONTROLLER, REGULATOR) and client.signed_in.owner is None:
+        sections["Keyspace"] = {
+            f"db{db}": f"keys={len(names)}" for db, names in enumerate(core.table.names) if names
+        }
+        sections["Gdpr"] = {"unattributed_records": sum(subject.size for subject in core.table.writers)}
+    return sections
+
+
+def _resident_bytes() -> int:
+    try:
+        with open("/proc/self/statm") as statm:
+            return int(statm.read().split()[1]) * resource.getpagesize()
+    except OSError:
+        return 0
+
+
+def _config(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    if arguments[1].lower() != b"get":
+        raise CommandError("gdpruler supports only CONFIG GET: its settings are in the CompliantStore")
+    if len(arguments) < 3:
+        raise arity_error("config|get")
+    core = transaction.core
+    settings = {
+        "databases": limits.DATABASES,
+        "maxclients": core.spec.limits.max_connections,
+        "proto-max-bulk-len": core.value_limit,
+        "maxmemory": 0,
+        "maxmemory-policy": "noeviction",
+        "timeout": 0,
+        "notify-keyspace-events": "",
+        # The enforcer keeps no such files itself. redis-benchmark asks for them.
+        "save": "",
+        "appendonly": "no",
+    }
+    patterns = [matcher(pattern.lower()) for pattern in arguments[2:]]
+    return {name: str(value) for name, value in settings.items() if any(p(name.encode()) for p in patterns)}
+
+
+def _flush(client: Client, transaction: Transaction, arguments: list[bytes]) -> Later:
+    if [option.lower() for option in arguments[1:]] not in ([], [b"sync"], [b"async"]):
+        raise syntax_error()
+    databases = [client.db] if arguments[0].lower() == b"flushdb" else list(range(limits.DATABASES))
+
+    async def flush() -> Reply:
+        await client.monitor.flush(client.signed_in, databases)
+        return OK
+
+    return flush()
+
+
+def _wait(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    integer(arguments[1])
+    if integer(arguments[2], "timeout is not an integer or out of range") < 0:
+        raise CommandError("timeout is negative")
+    return 0
+
+
+def _no_cluster(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    raise CommandError("This instance has cluster support disabled")
+
+
+ANSWERS: dict[str, Answer] = {
+    "info": _info,
+    "config": _config,
+    "flushdb": _flush,
+    "flushall": _flush,
+    "wait": _wait,
+    **dict.fromkeys(("cluster", "asking", "readonly", "readwrite"), _no_cluster),
+}

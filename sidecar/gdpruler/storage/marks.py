@@ -1,0 +1,73 @@
+"""How far the store has come, noted twice: in the engine, and beside the ledger.
+
+An engine that is behind its ledger's note has been restored. A ledger that is behind the engine's has
+been rolled back.
+"""
+
+from __future__ import annotations
+
+import hmac
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from gdpruler.errors import StartError
+from gdpruler.files import write_atomically
+from gdpruler.keyring import Keyring
+
+FORMAT = 1
+MARKER_KEY = b"gdpruler:store"
+_MAC_BYTES = 64
+
+
+class Marker(NamedTuple):
+    run: str
+    version: int
+    ledger_entries: int
+
+    def pack(self, keyring: Keyring) -> bytes:
+        body = json.dumps({"format": FORMAT, "keys": keyring.id, **self._asdict()}).encode()
+        return body + _mac(keyring, body)
+
+    @classmethod
+    def unpack(cls, keyring: Keyring, blob: bytes | None) -> Marker | None:
+        """None for one that is missing or damaged: like a damaged record, that must not block a start."""
+        body, mac = (blob or b"")[:-_MAC_BYTES], (blob or b"")[-_MAC_BYTES:]
+        try:
+            fields = json.loads(body)
+            keys, stored_format = fields["keys"], fields["format"]
+        except (ValueError, KeyError, TypeError):
+            return None
+        if not hmac.compare_digest(mac, _mac(keyring, body)):
+            if keys != keyring.id:
+                raise StartError("the engine holds data that was sealed under other keys")
+            return None
+        if stored_format != FORMAT:
+            raise StartError(f"the engine's data has format {stored_format}; this release reads {FORMAT}")
+        return cls(fields["run"], fields["version"], fields["ledger_entries"])
+
+
+def _mac(keyring: Keyring, body: bytes) -> bytes:
+    return hmac.new(keyring.key("marker"), body, "sha256").hexdigest().encode()
+
+
+@dataclass
+class Progress:
+    format: int = FORMAT
+    time: int = 0
+    doubted_for: int = 0
+    engine_version: int = 0  # of the last marker that the engine acknowledged
+    purged_version: int = 0  # removals up to this have left the engine's files
+
+    @classmethod
+    def load(cls, folder: Path) -> Progress:
+        """Losing this file loses no data, so a missing or damaged one starts afresh."""
+        try:
+            stored = json.loads((folder / "progress.json").read_bytes())
+            return cls(**{name: int(stored[name]) for name in asdict(cls())})
+        except (OSError, ValueError, KeyError, TypeError):
+            return cls()
+
+    def save(self, folder: Path) -> None:
+        write_atomically(folder / "progress.json", json.dumps(asdict(self)).encode())
