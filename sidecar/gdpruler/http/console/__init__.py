@@ -1,0 +1,1 @@
+"""The console: pages rendered by the enforcer, with no script and no outside assets."""

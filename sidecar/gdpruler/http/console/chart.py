@@ -1,0 +1,61 @@
+"""The geometry of the chart of requests over time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+WIDTH, HEIGHT = 1150, 170
+LEFT, TOP, BOTTOM = 48, 8, 146
+# Denials stand on the axis, where a few are still easy to compare.
+OUTCOMES = ("denied", "wouldDeny", "allowed")
+LEAST_HEIGHT = 2.0
+TIME_LABELS = 6
+
+
+class Bar(NamedTuple):
+    outcome: str
+    x: float
+    y: float
+    width: float
+    height: float
+    requests: int
+    time: str
+
+
+class Chart(NamedTuple):
+    bars: list[Bar]
+    levels: list[tuple[float, str]]
+    times: list[tuple[float, str]]
+    width: int = WIDTH
+    height: int = HEIGHT
+    left: int = LEFT
+
+
+def _axis_top(highest: int) -> int:
+    """A round number whose half is whole."""
+    unit = 10 ** int(math.log10(max(highest, 1)))
+    return int(next(step * unit for step in (2, 4, 6, 8, 10) if step * unit >= highest))
+
+
+def _short(count: int) -> str:
+    return next(
+        (f"{count / size:g}{unit}" for size, unit in ((10**6, "M"), (1000, "k")) if count >= size), str(count)
+    )
+
+
+def draw(timeline: Sequence[Mapping[str, Any]], *, with_dates: bool) -> Chart:
+    top = _axis_top(max(sum(bucket[outcome] for outcome in OUTCOMES) for bucket in timeline))
+    scale, step = (BOTTOM - TOP) / top, (WIDTH - LEFT) / len(timeline)
+    chart = Chart([], [(BOTTOM - count * scale, _short(count)) for count in (0, top // 2, top)], [])
+    for at, bucket in enumerate(timeline):
+        x, y = round(LEFT + at * step, 1), float(BOTTOM)
+        for outcome in OUTCOMES:
+            if count := bucket[outcome]:
+                height = round(max(LEAST_HEIGHT, count * scale), 1)
+                y -= height
+                chart.bars.append(
+                    Bar(outcome, x, round(y, 1), round(step * 0.8, 1), height, count, bucket["time"])
+                )
+        if at % math.ceil(len(timeline) / TIME_LABELS) == 0:
+            chart.times.append((x, bucket["time"][5 if with_dates else 11 : 16].replace("T", " ")))
+    return chart

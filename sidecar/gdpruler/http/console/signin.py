@@ -1,0 +1,122 @@
+"""Signing in to the console, and what every page behind the sign-in shares."""
+
+import hmac
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from gdpruler.errors import AuthenticationError, GdprulerError
+from gdpruler.http import pages
+from gdpruler.http.console.visits import Visit, Visits
+from gdpruler.http.documents import html_response
+from gdpruler.http.requests import MONITOR, SMALL_BODY_BYTES, Parameters, Refusal, certificate_key, read_body
+from gdpruler.http.responses import describe
+from gdpruler.monitor.monitor import Monitor
+from gdpruler.monitor.sessions import Session
+from gdpruler.policy.facts import PROCESSOR
+
+VISITS = web.AppKey("visits", Visits)
+routes = web.RouteTableDef()
+
+
+@dataclass(frozen=True)
+class Viewer:
+    request: web.Request
+    monitor: Monitor
+    session: Session
+    visit: Visit
+
+    def page(self, template: str, status: int = 200, **values: Any) -> web.Response:
+        shared = {"name": self.session.name, "role": self.session.role, "csrf": self.visit.csrf}
+        return html_response(
+            pages.render(template, store=_store(self.request), viewer=shared, **values), status
+        )
+
+    async def form(self, *known: str) -> Parameters:
+        """The only way to read a posted form, so that none goes without its CSRF check."""
+        form = await _form(self.request, "csrf", *known)
+        if not hmac.compare_digest(form.raw("csrf") or b"", self.visit.csrf.encode()):
+            raise Refusal(403, "csrf", "this form is out of date: go back, reload the page and try again")
+        return form
+
+
+def redirect(location: str) -> web.Response:
+    return web.Response(status=303, headers={"Location": location})
+
+
+def _store(request: web.Request) -> str:
+    return request.app[MONITOR].bundle.store.metadata.name
+
+
+def _cookie_name(request: web.Request) -> str:
+    """Cookies ignore ports, so several stores on one host each need their own."""
+    return f"{'__Host-' if request.secure else ''}gdpruler-{_store(request)}"
+
+
+async def _form(request: web.Request, *known: str) -> Parameters:
+    return Parameters((await read_body(request, SMALL_BODY_BYTES)).decode(errors="replace"), *known)
+
+
+def _sign_in_page(request: web.Request, status: int, message: str = "") -> web.Response:
+    values = {"oidc": request.app[MONITOR].core.spec.oidc, "certificate": bool(certificate_key(request))}
+    return html_response(pages.render("signin", store=_store(request), message=message, **values), status)
+
+
+async def _session(request: web.Request, token: bytes) -> Session:
+    monitor, key = request.app[MONITOR], None if token else certificate_key(request)
+    session = monitor.login_with_key(key) if key else await monitor.authenticate(None, token)
+    if session.role == PROCESSOR:
+        message = "the console is for data owners, controllers and regulators"
+        raise monitor.core.refuse(session.caller, "console", "role", message)
+    return session
+
+
+def signed_in(view: Callable[[Viewer], Awaitable[web.StreamResponse]]) -> Handler:
+    async def handle(request: web.Request) -> web.StreamResponse:
+        visits, cookie = request.app[VISITS], request.cookies.get(_cookie_name(request), "")
+        visit, viewer = visits.find(cookie), None
+        if visit is None:
+            return _sign_in_page(request, 200 if request.path == "/" else 401)
+        try:
+            viewer = Viewer(request, request.app[MONITOR], await _session(request, visit.token), visit)
+            return await view(viewer)
+        except AuthenticationError:
+            visits.close(cookie)
+            return _sign_in_page(request, 401, "Your token has expired or was revoked.")
+        except GdprulerError as error:
+            status, problem = describe(error)
+            if viewer is None:
+                return _sign_in_page(request, status, pages.sentence(problem["message"]))
+            return viewer.page("problem", status, problem=problem)
+
+    return handle
+
+
+@routes.post("/console/sign-in")
+async def sign_in(request: web.Request) -> web.Response:
+    token = ((await _form(request, "token")).raw("token") or b"").strip()
+    try:
+        session = await _session(request, token)
+    except AuthenticationError:
+        return _sign_in_page(request, 401, "That token is not valid for this store.")
+    except GdprulerError as error:
+        status, problem = describe(error)
+        return _sign_in_page(request, status, pages.sentence(problem["message"]))
+    visits, name, response = request.app[VISITS], _cookie_name(request), redirect("/")
+    visits.close(request.cookies.get(name, ""))
+    cookie = visits.open((session.role, session.name), token)
+    response.set_cookie(name, cookie, httponly=True, samesite="Strict", secure=request.secure or None)
+    return response
+
+
+@routes.post("/console/sign-out")
+@signed_in
+async def sign_out(viewer: Viewer) -> web.Response:
+    await viewer.form()
+    request, response = viewer.request, redirect("/")
+    request.app[VISITS].close(request.cookies[_cookie_name(request)])
+    response.del_cookie(_cookie_name(request), secure=request.secure or None)
+    return response

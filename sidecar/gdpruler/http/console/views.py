@@ -1,0 +1,172 @@
+"""The console's pages. Each asks the monitor as the viewer, so it shows only what that role may see."""
+
+from dataclasses import replace
+from typing import Any
+from urllib.parse import urlencode
+
+from aiohttp import web
+
+from gdpruler.errors import CommandError, Denied, GdprulerError, IntegrityError
+from gdpruler.http.console import chart
+from gdpruler.http.console.signin import Viewer, redirect, signed_in
+from gdpruler.http.documents import as_document
+from gdpruler.http.requests import LOG_PARAMETERS, Parameters, parameters
+from gdpruler.monitor import reports, summaries
+from gdpruler.monitor.rights import parse_change
+from gdpruler.policy import rules
+from gdpruler.policy.explaining import as_text
+from gdpruler.policy.facts import OWNER
+from gdpruler.policy.names import check_owner
+
+routes = web.RouteTableDef()
+LOG_ROWS = 50
+RECORD_ROWS = 200
+_MINUTE = 60 * 10**6
+# name: (a bar's time, bars)
+RANGES = {
+    "1h": (_MINUTE, 60),
+    "5m": (_MINUTE // 12, 60),
+    "24h": (30 * _MINUTE, 48),
+    "7d": (180 * _MINUTE, 56),
+}
+
+
+def _owner(viewer: Viewer, given: Parameters) -> bytes:
+    return check_owner(given.raw("id") or viewer.session.owner or b"")
+
+
+@routes.get("/", allow_head=False)
+@signed_in
+async def home(viewer: Viewer) -> web.Response:
+    monitor, session = viewer.monitor, viewer.session
+    if session.owner is not None:
+        return await _owner_page(viewer, session.owner)
+    chosen = parameters(viewer.request, "range").choice("range", *RANGES)
+    values: dict[str, Any] = {"range": chosen, "protection": reports.protection(monitor)}
+    try:
+        activity = values["activity"] = await summaries.activity(monitor, session, *RANGES[chosen])
+        values["chart"] = chart.draw(activity["timeline"], with_dates=chosen == "7d")
+    except GdprulerError as error:  # the state of the log matters most when the log cannot be read
+        values["problem"] = str(error)
+    return viewer.page("overview", state=monitor.status_for(session), **values)
+
+
+@routes.get("/console/log", allow_head=False)
+@signed_in
+async def log(viewer: Viewer) -> web.Response:
+    monitor, given = viewer.monitor, parameters(viewer.request, *LOG_PARAMETERS)
+    asked = {name: given.text(name) or "" for name in LOG_PARAMETERS if name != "after"}
+    key, owner = given.raw("key") or None, given.raw("owner") or None
+    policy = monitor.core.table.policies.match(key)[0] if key else None
+    is_secret = bool(policy and policy.secret_keys)
+    if is_secret:
+        asked["key"] = ""
+    faults: list[IntegrityError] = []
+    try:
+        search = replace(given.search(monitor, newest_first=True), on_fault=faults.append)
+    except CommandError as error:
+        return viewer.page("log", 400, asked=asked, problem=str(error))
+    entries, after = await summaries.log_page(monitor, viewer.session, search, LOG_ROWS, key, owner)
+    older = (
+        None if after is None or is_secret else urlencode({**asked, "after": after}, errors="surrogateescape")
+    )
+    return viewer.page("log", asked=asked, entries=entries, older=older, faults=list(map(str, faults)))
+
+
+async def _owner_page(viewer: Viewer, owner: bytes) -> web.Response:
+    monitor, session = viewer.monitor, viewer.session
+    values: dict[str, Any] = {"consent": await monitor.rights.consent(session, owner), "records": []}
+    if session.role == OWNER:
+        export = await monitor.rights.export(session, owner)
+        values["records"], recipients, faults = export["records"], export["recipients"], export["logFaults"]
+    else:
+        recipients, faults = await summaries.recipients(monitor, session, owner)
+        try:
+            values["records"] = await summaries.records(monitor, session, owner, RECORD_ROWS + 1)
+        except Denied as denial:
+            values["problem"] = denial.message
+    return viewer.page(
+        "owner",
+        owner=as_text(owner),
+        target=urlencode({"id": owner}),
+        choices=summaries.choices(monitor, session, owner),
+        recipients=recipients,
+        faults=faults,
+        most=RECORD_ROWS,
+        **values,
+    )
+
+
+@routes.get("/console/owner", allow_head=False)
+@signed_in
+async def owner_page(viewer: Viewer) -> web.Response:
+    given = parameters(viewer.request, "id")
+    if not (given.raw("id") or viewer.session.owner):
+        return viewer.page("find")
+    return await _owner_page(viewer, _owner(viewer, given))
+
+
+@routes.post("/console/consent")
+@signed_in
+async def consent(viewer: Viewer) -> web.Response:
+    form, owner = await viewer.form("change", "item"), _owner(viewer, parameters(viewer.request, "id"))
+    change = parse_change(form.text("change") or "", form.names("item"))
+    await viewer.monitor.rights.consent(viewer.session, owner, change)
+    return redirect(f"/console/owner?{urlencode({'id': owner})}#consent")
+
+
+@routes.post("/console/export")
+@signed_in
+async def export(viewer: Viewer) -> web.StreamResponse:
+    form, owner = await viewer.form("format"), _owner(viewer, parameters(viewer.request, "id"))
+    make = viewer.monitor.rights.export
+    return await as_document(viewer.request, form, "export", lambda: make(viewer.session, owner), save=True)
+
+
+def _erase_page(viewer: Viewer, owner: bytes, status: int = 200, **values: Any) -> web.Response:
+    return viewer.page("erase", status, owner=as_text(owner), target=urlencode({"id": owner}), **values)
+
+
+@routes.get("/console/erase", allow_head=False)
+@signed_in
+async def confirm_erasure(viewer: Viewer) -> web.Response:
+    owner = _owner(viewer, parameters(viewer.request, "id"))
+    viewer.monitor.core.permit(viewer.session.caller, rules.ERASE, "erase", owner)
+    return _erase_page(viewer, owner)
+
+
+@routes.post("/console/erase")
+@signed_in
+async def erase(viewer: Viewer) -> web.Response:
+    form, owner = await viewer.form("confirm"), _owner(viewer, parameters(viewer.request, "id"))
+    # A text field cannot hold line breaks, which an id can.
+    if (form.text("confirm") or "").split() != as_text(owner).split():
+        return _erase_page(viewer, owner, 400, problem="That is not the same id. Nothing was erased.")
+    return _erase_page(viewer, owner, receipt=await viewer.monitor.rights.erase(viewer.session, owner))
+
+
+@routes.get("/console/reports", allow_head=False)
+@signed_in
+async def report_forms(viewer: Viewer) -> web.Response:
+    reports.require_overseer(viewer.monitor, viewer.session, "report")
+    bundle = viewer.monitor.bundle
+    return viewer.page(
+        "reports", entities=[e.metadata.name for e in (*bundle.processors, *bundle.controllers)]
+    )
+
+
+@routes.get("/console/reports/{kind:processing|breach}", allow_head=False)
+@signed_in
+async def report(viewer: Viewer) -> web.StreamResponse:
+    monitor, session, kind = viewer.monitor, viewer.session, viewer.request.match_info["kind"]
+    given = parameters(viewer.request, "format", "entity", "since", "until")
+
+    async def make() -> dict[str, Any]:
+        if kind == "processing":
+            return await reports.processing(monitor, session)
+        entity = (given.text("entity") or "").strip()
+        return await reports.breach(monitor, session, entity, given.text("since"), given.text("until"))
+
+    if given.text("format"):
+        return await as_document(viewer.request, given, kind, make, save=True)
+    return viewer.page(kind, document=await make(), query=viewer.request.rel_url.raw_query_string)

@@ -1,0 +1,56 @@
+"""Who is signed in to the console. Visits live in memory; the cookie is only a random id."""
+
+import hashlib
+import secrets
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+IDLE_SECONDS = 30 * 60
+LONGEST_SECONDS = 8 * 3600
+VISITS = 4096
+VISITS_PER_CALLER = 16
+
+
+@dataclass
+class Visit:
+    caller: object
+    # Checked again on every request, so that a revoked or expired token ends the visit.
+    # Empty for a client certificate, which each connection presents anew.
+    token: bytes = field(repr=False)
+    started: float
+    seen: float
+    csrf: str = field(default_factory=lambda: secrets.token_urlsafe(24), repr=False)
+
+
+def _digest(cookie: str) -> bytes:
+    return hashlib.sha256(cookie.encode(errors="replace")).digest()
+
+
+class Visits:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._visits: OrderedDict[bytes, Visit] = OrderedDict()
+
+    def open(self, caller: object, token: bytes) -> str:
+        """The cookie of a new visit. One caller's many visits push out their own, not other people's."""
+        own = [key for key, visit in self._visits.items() if visit.caller == caller]
+        if len(own) >= VISITS_PER_CALLER:
+            del self._visits[own[0]]
+        elif len(self._visits) >= VISITS:
+            self._visits.popitem(last=False)
+        cookie, now = secrets.token_urlsafe(32), self._clock()
+        self._visits[_digest(cookie)] = Visit(caller, token, now, now)
+        return cookie
+
+    def find(self, cookie: str) -> Visit | None:
+        visit, now = self._visits.pop(_digest(cookie), None), self._clock()
+        if visit is None or now - visit.seen > IDLE_SECONDS or now - visit.started > LONGEST_SECONDS:
+            return None
+        visit.seen = now
+        self._visits[_digest(cookie)] = visit
+        return visit
+
+    def close(self, cookie: str) -> None:
+        self._visits.pop(_digest(cookie), None)

@@ -1,0 +1,99 @@
+"""The routes for records: the policy language, and single keys."""
+
+from collections.abc import AsyncIterator
+from typing import Any
+
+from aiohttp import web
+
+from gdpruler import limits
+from gdpruler.errors import CommandError
+from gdpruler.http.requests import Refusal, json_object, path_bytes, read_body, signed_in
+from gdpruler.http.responses import stream
+from gdpruler.monitor.exporting import as_json
+from gdpruler.resources.durations import parse_duration
+
+routes = web.RouteTableDef()
+_KEY = r"{key:[\s\S]*}"
+
+
+def _missing() -> Refusal:
+    return Refusal(404, "not_found", "there is no such key")
+
+
+def _query_text(body: bytes) -> bytes | str:
+    if not body.lstrip().startswith(b"{"):
+        return body.removeprefix(b"\xef\xbb\xbf")
+    text = json_object(body, "query").get("query")
+    if not isinstance(text, str):
+        raise CommandError('expected {"query": "..."}, or the query itself as the body')
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        raise CommandError("the query is not valid Unicode; write bytes as \\xNN") from None
+
+
+async def _records(pages: AsyncIterator[list[Any]], metadata: bool) -> AsyncIterator[list[Any]]:
+    async for page in pages:
+        yield [
+            as_json("key", key) | ({"metadata": value} if metadata else as_json("value", value))
+            for key, value in page
+        ]
+
+
+@routes.post("/v1/query")
+async def query(request: web.Request) -> web.StreamResponse:
+    monitor, session, _ = await signed_in(request)
+    # An escape takes four bytes to write one.
+    body = await read_body(request, 4 * (monitor.core.value_limit + limits.KEY_BYTES) + limits.QUERY_BYTES)
+    parsed = monitor.parse(_query_text(body))
+    if parsed.operation == "getlogs":
+        return await stream(request, {}, "result", monitor.pages(session, parsed))
+    if parsed.operation == "getm":
+        return await stream(request, {}, "result", _records(monitor.pages(session, parsed), parsed.metadata))
+    return web.json_response(as_json("result", await monitor.query(session, parsed)))
+
+
+@routes.get(f"/v1/keys/{_KEY}", allow_head=False)
+async def get_key(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    value = await monitor.execute(session, [b"GET", path_bytes(request, to_end=True)])
+    if not isinstance(value, bytes):
+        raise _missing()
+    return web.Response(body=value, content_type="application/octet-stream")
+
+
+@routes.put(f"/v1/keys/{_KEY}")
+async def put_key(request: web.Request) -> web.Response:
+    monitor, session, given = await signed_in(request, "ttl")
+    ttl = parse_duration(given.text("ttl") or "0")
+    value = await read_body(request, monitor.core.value_limit)
+    expiry = [b"PX", b"%d" % ttl] if ttl else []
+    await monitor.execute(session, [b"SET", path_bytes(request, to_end=True), value, *expiry])
+    return web.json_response({"result": "OK"})
+
+
+@routes.delete(f"/v1/keys/{_KEY}")
+async def delete_key(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    return web.json_response(
+        {"result": await monitor.execute(session, [b"DEL", path_bytes(request, to_end=True)])}
+    )
+
+
+@routes.get(f"/v1/metadata/{_KEY}", allow_head=False)
+async def metadata(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    found = await monitor.metadata(session, path_bytes(request, to_end=True))
+    if found is None:
+        raise _missing()
+    return web.json_response(found)
+
+
+@routes.get(f"/v1/explanation/{_KEY}", allow_head=False)
+async def explanation(request: web.Request) -> web.Response:
+    monitor, session, given = await signed_in(request, "entity", "for")
+    entity = given.text("entity")
+    if not entity:
+        raise CommandError("name the entity to explain for: ?entity=")
+    key = path_bytes(request, to_end=True)
+    return web.json_response(await monitor.explain(session, key, entity, given.names("for")))

@@ -1,0 +1,77 @@
+"""The routes that carry no personal data: probes, metrics, checkpoints and attestation."""
+
+import base64
+from importlib.resources import files
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from gdpruler.errors import CommandError, Unavailable
+from gdpruler.http.metrics import METRICS
+from gdpruler.http.requests import MONITOR, Refusal, parameters, signed_in
+from gdpruler.monitor.reports import protection, require_overseer
+
+routes = web.RouteTableDef()
+
+
+@routes.get("/healthz")
+async def health(request: web.Request) -> web.Response:
+    return web.json_response({"status": "ok"})
+
+
+@routes.get("/readyz")
+async def readiness(request: web.Request) -> web.Response:
+    request.app[MONITOR].core.require_serving()
+    return web.json_response({"status": "ok"})
+
+
+@routes.get("/metrics")
+async def metrics(request: web.Request) -> web.Response:
+    return web.Response(body=request.app[METRICS].exposition(), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+
+@routes.get("/openapi.yaml")
+async def openapi(request: web.Request) -> web.Response:
+    return web.Response(
+        text=(files(__package__) / "openapi.yaml").read_text("utf-8"), content_type="text/yaml"
+    )
+
+
+@routes.get("/v1/status", allow_head=False)
+async def status(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    return web.json_response(monitor.status_for(session) | {"protection": protection(monitor)})
+
+
+@routes.get("/v1/checkpoint")
+async def checkpoint(request: web.Request) -> web.Response:
+    """Open to all, so that anyone can be a witness."""
+    parameters(request)
+    log = request.app[MONITOR].log
+    if "batches" not in log.status() or not log.checkpoint():
+        raise Unavailable("the log has no checkpoint yet")
+    return web.Response(body=log.checkpoint(), content_type="text/plain", charset="utf-8")
+
+
+@routes.get("/v1/checkpoint/proof", allow_head=False)
+async def proof(request: web.Request) -> web.Response:
+    monitor, session, given = await signed_in(request, "from")
+    require_overseer(monitor, session, "checkpoint")
+    await monitor.log.flush(checkpoint=True)
+    note, hashes = await monitor.log.prove(given.number("from", 0, 1 << 62) or 0)
+    return web.json_response(
+        {"checkpoint": note.decode(), "proof": [base64.b64encode(h).decode() for h in hashes]}
+    )
+
+
+@routes.get("/v1/attestation", allow_head=False)
+async def attestation(request: web.Request) -> web.Response:
+    """Open to all: a client checks the evidence before it sends a token."""
+    attester = request.app[MONITOR].attester
+    if attester is None:
+        raise Refusal(404, "not_attested", "this enforcer runs outside a TEE, so it has no evidence")
+    try:
+        nonce = bytes.fromhex(parameters(request, "nonce").text("nonce") or "")
+    except ValueError:
+        raise CommandError("the nonce is written in hex") from None
+    return web.json_response(await attester(nonce))

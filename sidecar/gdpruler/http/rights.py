@@ -1,0 +1,78 @@
+"""The routes for an owner's rights, the log and the reports."""
+
+from aiohttp import web
+
+from gdpruler.errors import CommandError
+from gdpruler.http.documents import DOCUMENT_PARAMETERS, as_document
+from gdpruler.http.requests import (
+    LOG_PARAMETERS,
+    SMALL_BODY_BYTES,
+    json_object,
+    path_bytes,
+    read_body,
+    signed_in,
+)
+from gdpruler.monitor import reports, summaries
+from gdpruler.monitor.rights import parse_change
+
+routes = web.RouteTableDef()
+PAGE_ENTRIES, MOST_PAGE_ENTRIES = 1000, 10_000
+_OWNER = "/v1/owners/{id:[^/]+}"
+
+
+@routes.get(f"{_OWNER}/export", allow_head=False)
+async def export(request: web.Request) -> web.StreamResponse:
+    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS)
+    exported = monitor.rights.export
+    return await as_document(
+        request, given, "export", lambda: exported(session, path_bytes(request, to_end=False))
+    )
+
+
+@routes.get(f"{_OWNER}/consent", allow_head=False)
+async def consent(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    return web.json_response(await monitor.rights.consent(session, path_bytes(request, to_end=False)))
+
+
+@routes.post(f"{_OWNER}/consent")
+async def change_consent(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    body = json_object(await read_body(request, SMALL_BODY_BYTES), "change", "items")
+    verb, items = body.get("change"), body.get("items", [])
+    if not (
+        isinstance(verb, str) and isinstance(items, list) and all(isinstance(item, str) for item in items)
+    ):
+        raise CommandError('expected a body like {"change": "WITHDRAW", "items": ["marketing"]}')
+    owner = path_bytes(request, to_end=False)
+    return web.json_response(await monitor.rights.consent(session, owner, parse_change(verb, items)))
+
+
+@routes.post(f"{_OWNER}/erasure")
+async def erasure(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    return web.json_response(await monitor.rights.erase(session, path_bytes(request, to_end=False)))
+
+
+@routes.get("/v1/audit", allow_head=False)
+async def audit(request: web.Request) -> web.Response:
+    monitor, session, given = await signed_in(request, *LOG_PARAMETERS, "limit", "order")
+    search = given.search(monitor, newest_first=given.choice("order", "oldest", "newest") == "newest")
+    limit = given.number("limit", 1, MOST_PAGE_ENTRIES) or PAGE_ENTRIES
+    entries, after = await summaries.log_page(
+        monitor, session, search, limit, given.raw("key"), given.raw("owner")
+    )
+    return web.json_response({"entries": entries, "next": after})
+
+
+@routes.get("/v1/reports/processing", allow_head=False)
+async def processing(request: web.Request) -> web.StreamResponse:
+    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS)
+    return await as_document(request, given, "processing", lambda: reports.processing(monitor, session))
+
+
+@routes.get("/v1/reports/breach", allow_head=False)
+async def breach(request: web.Request) -> web.StreamResponse:
+    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "entity", "since", "until")
+    asked = (given.text("entity") or "", given.text("since"), given.text("until"))
+    return await as_document(request, given, "breach", lambda: reports.breach(monitor, session, *asked))

@@ -1,0 +1,148 @@
+"""The HTTP server: its routes, what every response carries, and the limits on connections."""
+
+import asyncio
+import logging
+from ssl import SSLContext
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from gdpruler import limits
+from gdpruler.http import data, operations, pages, rights
+from gdpruler.http.console import signin, views
+from gdpruler.http.console.visits import Visits
+from gdpruler.http.metrics import METRICS, Metrics
+from gdpruler.http.oidc import TokenVerifier
+from gdpruler.http.requests import MONITOR, Refusal
+from gdpruler.http.responses import error_response
+from gdpruler.monitor.monitor import Monitor
+
+LINE_BYTES = 16 << 10
+IDLE_SECONDS = limits.SECONDS_BEFORE_AUTH
+SHUTDOWN_SECONDS = 2
+
+# Connections that have yet to send a request, with the timers that will close them.
+_SILENT = web.AppKey("silent", dict[object, asyncio.TimerHandle])
+_HEADERS = {
+    "Content-Security-Policy": f"{pages.CONTENT_POLICY}; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Cache-Control": "no-store",
+    "Server": "gdpruler",
+}
+
+# aiohttp's own messages quote request lines and headers, which hold key names and tokens.
+_quiet = logging.getLogger(f"{__name__}.aiohttp")
+_quiet.disabled = True
+
+
+def _require_same_origin(request: web.Request) -> None:
+    """A browser adds cookies, client certificates and Basic credentials to other sites' requests too."""
+    if request.method in ("GET", "HEAD") and not request.path.startswith("/v1/"):
+        return
+    site, origin = request.headers.get("Sec-Fetch-Site"), request.headers.get("Origin")
+    if site in ("same-origin", "none") or (site, origin) == (None, None):
+        return
+    try:
+        if site is None and urlsplit(origin or "").netloc == request.host:
+            return
+    except ValueError:
+        pass
+    raise Refusal(403, "cross_site", "requests from other sites are refused")
+
+
+@web.middleware
+async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+    if timer := request.app[_SILENT].pop(request.protocol, None):
+        timer.cancel()
+    try:
+        _require_same_origin(request)
+        response = await handler(request)
+    except ConnectionError:
+        response = web.Response(status=400)  # the client has gone
+    except Exception as error:
+        response = error_response(error)
+    resource = request.match_info.route.resource
+    request.app[METRICS].responses.labels(resource.canonical if resource else "", response.status).inc()
+    return response
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+def application(monitor: Monitor) -> web.Application:
+    app = web.Application(middlewares=[_guard])
+    app[MONITOR], app[METRICS], app[signin.VISITS], app[_SILENT] = (
+        monitor,
+        Metrics(monitor.status),
+        Visits(),
+        {},
+    )
+    app.on_response_prepare.append(_add_headers)
+    for module in (data, rights, operations, signin, views):
+        app.add_routes(module.routes)
+    return app
+
+
+class _Full(asyncio.Protocol):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        body = b'{"reason": "unavailable", "message": "max number of clients reached"}'
+        head = b"HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nContent-Type: application/json\r\n"
+        transport.write(head + b"Content-Length: %d\r\n\r\n%s" % (len(body), body))  # type: ignore[attr-defined]
+        asyncio.get_running_loop().call_later(0.1, transport.close)
+
+
+class _Site(web.BaseSite):
+    """aiohttp bounds neither the number of connections nor the wait for a first request."""
+
+    def __init__(self, runner: web.AppRunner, host: str, port: int, ssl: SSLContext | None) -> None:
+        super().__init__(runner, ssl_context=ssl)
+        self._app, self._address = runner.app, (host, port)
+
+    @property
+    def name(self) -> str:
+        return "{}:{}".format(*self._address)
+
+    async def start(self) -> None:
+        await super().start()
+        self._server = await asyncio.get_running_loop().create_server(
+            self._accept, *self._address, ssl=self._ssl_context, backlog=1024
+        )
+
+    def _accept(self) -> asyncio.Protocol:
+        server, silent = self._runner.server, self._app[_SILENT]
+        if server is None or len(server.connections) >= self._app[MONITOR].core.spec.limits.max_connections:
+            return _Full()
+        handler = server()
+
+        def close() -> None:
+            del silent[handler]
+            handler.force_close()
+
+        silent[handler] = asyncio.get_running_loop().call_later(IDLE_SECONDS, close)
+        return handler
+
+
+async def serve(monitor: Monitor, host: str, port: int, ssl: SSLContext | None = None) -> web.AppRunner:
+    """Also lets owners sign in with OIDC tokens, over RESP too. `cleanup()` on the result stops it."""
+    monitor.token_verifier = TokenVerifier(lambda: monitor.core.spec.oidc)
+    runner = web.AppRunner(
+        application(monitor),
+        shutdown_timeout=SHUTDOWN_SECONDS,
+        keepalive_timeout=IDLE_SECONDS,
+        max_line_size=LINE_BYTES,
+        max_field_size=LINE_BYTES,
+        auto_decompress=False,
+        access_log=None,
+        logger=_quiet,
+    )
+    await runner.setup()
+    try:
+        await _Site(runner, host, port, ssl).start()
+    except BaseException:
+        await runner.cleanup()
+        raise
+    return runner
