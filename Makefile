@@ -22,7 +22,7 @@ $(call query,dpa) 'query(getLogs("alice:preferences"))'
 endef
 export TRY
 
-.PHONY: run test lint dev
+.PHONY: run test lint dev e2e crds bench-operator
 
 run: .venv/.product
 	@printf '%s\n' "$$TRY"
@@ -37,6 +37,16 @@ lint: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# These two use the cluster that KUBECONFIG names, with the image gdpruler:dev loaded.
+e2e: dev
+	$(BIN)/pytest --durations=10 $(or $(TESTS),tests/e2e/test_*.py)
+
+bench-operator: dev
+	$(BIN)/python -m tests.e2e.benchmark
+
+crds: .venv/.product
+	$(BIN)/python -m gdpruler_operator.crds crds charts/gdpruler/definitions
 
 dev: .venv/.dev
 

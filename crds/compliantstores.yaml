@@ -352,6 +352,9 @@ spec:
                     type: string
                     minLength: 1
                     maxLength: 1024
+                    x-kubernetes-validations:
+                    - rule: self == oldSelf
+                      message: 'keys.controllerKey cannot change: create another resource'
                   generation:
                     description: 'Raise it to rotate the data key. Default: 1.'
                     type: integer
@@ -641,9 +644,9 @@ spec:
               message: external cannot be added or removed
             - rule: self.?keys.?generation.orValue(1) >= oldSelf.?keys.?generation.orValue(1)
               message: keys.generation cannot go down
-            - rule: self.?keys.?custody.orValue('Cluster') == oldSelf.?keys.?custody.orValue('Cluster')
+            - rule: (self.?keys.?custody.orValue('') == 'Owner') == (oldSelf.?keys.?custody.orValue('') == 'Owner')
               message: keys.custody cannot change
-            - rule: self.?keys.?controllerKey.orValue('') == oldSelf.?keys.?controllerKey.orValue('')
+            - rule: self.?keys.?controllerKey.hasValue() == oldSelf.?keys.?controllerKey.hasValue()
               message: keys.controllerKey cannot change
           status:
             description: Written by the operator.

@@ -57,15 +57,16 @@ RULES: dict[str, list[tuple[str, str]]] = {
             "keys.generation cannot go down",
         ),
         (
-            "self.?keys.?custody.orValue('Cluster') == oldSelf.?keys.?custody.orValue('Cluster')",
+            "(self.?keys.?custody.orValue('') == 'Owner') == (oldSelf.?keys.?custody.orValue('') == 'Owner')",
             "keys.custody cannot change",
         ),
         (
-            "self.?keys.?controllerKey.orValue('') == oldSelf.?keys.?controllerKey.orValue('')",
+            "self.?keys.?controllerKey.hasValue() == oldSelf.?keys.?controllerKey.hasValue()",
             "keys.controllerKey cannot change",
         ),
     ],
     "CompliantStore.spec.engine": [_fixed("engine")],
+    "CompliantStore.spec.keys.controllerKey": [_fixed("keys.controllerKey")],
     "CompliantStore.spec.keys": [
         (
             "self.?retireBelow.orValue(1) <= self.?generation.orValue(1)",

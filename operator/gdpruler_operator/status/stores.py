@@ -22,6 +22,7 @@ BROKEN_CONTAINER = {
 # Long enough for an autoscaler to bring a node.
 SCHEDULING_SECONDS = 300
 CREATION_SECONDS = 90
+TROUBLE_SECONDS = 120
 WEAKEST_FIRST = ("simulated", "confidential-node", "confidential-pod")
 
 
@@ -75,7 +76,9 @@ def _pod_outcome(state: StoreState, entry: Entry, name: str, waited: float) -> O
     if enforcer is None or enforcer.uid != pod["metadata"]["uid"]:
         return Outcome("Reconciling", "AwaitingAttestation", f"{name} has not attested yet")
     if not (enforcer.ready and enforcer.serial >= entry.since and pod_is_ready(pod)):
-        cause = enforcer.report.get("trouble") or "it is loading"
+        if (cause := enforcer.report.get("trouble")) and waited > TROUBLE_SECONDS:
+            return Outcome("Stalled", "EnforcerUnavailable", f"{name} does not serve: {cause}")
+        cause = cause or "it is loading"
         return Outcome(
             "Reconciling", "EnforcerStarting", f"{name} does not serve this generation yet: {cause}"
         )

@@ -2,11 +2,12 @@
 
     operator -> enforcer   refused       why it gets no keys; nothing follows
                            keys          always first, and again when a generation comes or goes
+                           admitted      in place of keys that the enforcer has, and the operator lacks
                            certificate   for the TLS key that the evidence bound; again before it expires
                            policy        a bundle, as the payload
                            confirm       a heartbeat: the serial now current, and the log size witnessed
     enforcer -> operator   report        its state and newest checkpoint; answers each confirm
-                           receipts      of ErasureRequests, each with the serial that asked for it
+                           receipts      of ErasureRequests, each with its name and owner
                            failed        why it cannot serve
 
 Kinds that a side does not know are passed over, so that the two can be upgraded one at a time.
