@@ -1,0 +1,189 @@
+"""The client's half of mutual attestation, against a real enforcer over TLS."""
+
+import asyncio
+import json
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+from datetime import timedelta
+
+import pytest
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from gdpruler.attestation.live import MOST_WAITING, Attester
+from gdpruler.attestation.providers import provider_for
+from gdpruler.attestation.remote import Trust, attest
+from gdpruler.client import AsyncClient, Client, CommandError, Unavailable
+from gdpruler.enforcer.assembly import Enforcer, Settings
+from gdpruler.keyring import Keyring
+from gdpruler.pod.tls import TlsIdentity
+from gdpruler.policy.rules import check_rule
+from gdpruler.resources.confidential import Confidential
+from gdpruler.resources.credentials import hash_token, new_token
+from gdpruler.resources.loading import load
+from gdpruler_operator.authority import Authority
+from tests.support.evidence import refused
+from tests.support.servers import free_port
+
+TOKEN = new_token()
+MANIFESTS = f"""
+apiVersion: gdpruler.io/v1alpha1
+kind: CompliantStore
+metadata: {{name: shop}}
+spec: {{confidential: {{tee: simulated}}}}
+---
+apiVersion: gdpruler.io/v1alpha1
+kind: DataOwner
+metadata: {{name: alice}}
+spec: {{store: shop, credential: {{tokenSha256: "{hash_token(TOKEN)}"}}}}
+"""
+
+
+def certify(tls, authority):
+    key = tls.public_key(Encoding.PEM).decode()
+    tls.install(authority.for_server(key, ["127.0.0.1"], timedelta(days=1)), authority.certificate)
+
+
+class Live:
+    def __init__(self, folder):
+        self.manifests = folder / "shop.yaml"
+        self.manifests.write_text(MANIFESTS)
+        self.bundle, keyring = load([self.manifests], check_rule=check_rule).bundle, Keyring.create("shop")
+        self.tls, self.authority, self.port = TlsIdentity(), Authority(keyring), free_port()
+        folders = [folder / name for name in ("db", "ledger", "audit")]
+        settings = Settings("rocksdb", *folders, port=self.port, http_port=0, ssl=self.tls.context)
+        self.enforcer = Enforcer(settings, keyring, self.bundle)
+        self.url = f"rediss://alice:{TOKEN}@127.0.0.1:{self.port}"
+
+    def attester(self, tls=None):
+        key = (tls or self.tls).public_key(Encoding.DER)
+        provider, ca = provider_for("simulated", {}), self.authority.certificate.encode()
+        return Attester(provider, "default/shop", key, lambda: self.bundle.digest, lambda: ca)
+
+    def trust(self, **fields):
+        return Trust(**{"allow_simulated": True, "http_port": self.enforcer.http_port, **fields})
+
+    def command(self, *options):
+        address = ["--url", self.url, "--http-port", str(self.enforcer.http_port)]
+        command = [sys.executable, "-m", "gdpruler", "attest", *address, *map(str, options)]
+        return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+
+    async def start():
+        live = Live(tmp_path_factory.mktemp("live"))
+        await live.enforcer.start()
+        return live
+
+    live = asyncio.run_coroutine_threadsafe(start(), loop).result()
+    yield live
+    asyncio.run_coroutine_threadsafe(live.enforcer.stop(), loop).result()
+    loop.call_soon_threadsafe(loop.stop)
+    thread.join()
+    loop.close()
+
+
+@pytest.fixture
+def live(running):
+    certify(running.tls, running.authority)
+    running.enforcer.monitor.attester = running.attester()
+    return running
+
+
+def test_the_trust_file_lets_a_stock_client_connect(live, tmp_path):
+    run = live.command(
+        "-f", live.manifests, "--allow-simulated", "--trust-file", tmp_path / "ca.pem", "--json"
+    )
+    result = json.loads(run.stdout)
+    assert result["simulated"] and {"report-data", "tls-key", "store", "policy"} <= set(result["checked"])
+    options = ["--tls", "--cacert", tmp_path / "ca.pem", "--user", "alice", "--pass", TOKEN]
+    command = ["redis-cli", "-h", "127.0.0.1", "-p", str(live.port), *options, "PING"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "PONG\n"
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ([], "tee: expected real hardware"),
+        (["--allow-simulated", "--policy-digest", "00" * 32], "policy: expected 0000"),
+        (["--allow-simulated", "--store", "bank"], "store: expected bank, found shop"),
+    ],
+)
+def test_a_refusal_writes_no_trust_file(live, tmp_path, options, cause):
+    run = live.command(*options, "--trust-file", tmp_path / "ca.pem")
+    assert run.returncode == 1 and cause in run.stderr and TOKEN not in run.stderr
+    assert not (tmp_path / "ca.pem").exists()
+
+
+def test_evidence_relayed_from_another_enforcer_is_refused(live):
+    genuine = live.attester(TlsIdentity())
+    live.enforcer.monitor.attester = genuine
+    with refused("tls-key"):
+        attest("127.0.0.1", live.trust())
+
+    async def relabelled(nonce):
+        return await genuine(nonce) | {"tls_key": live.tls.public_key(Encoding.DER).hex()}
+
+    live.enforcer.monitor.attester = relabelled
+    with refused("report-data"):
+        attest("127.0.0.1", live.trust())
+
+
+def test_replayed_evidence_is_refused(live):
+    attester = live.attester()
+    live.enforcer.monitor.attester = lambda _: attester(bytes(32))
+    with refused("report-data"):
+        attest("127.0.0.1", live.trust())
+
+
+def test_an_enforcer_with_no_evidence_says_so(live):
+    live.enforcer.monitor.attester = None
+    with refused("evidence", "outside a TEE"):
+        attest("127.0.0.1", live.trust())
+
+
+async def ask(client):
+    async with client:
+        return await client.get("alice:note")
+
+
+def test_the_python_clients_attest_on_connecting(live):
+    trust = live.trust(store="default/shop", policy_digest=live.bundle.digest)
+    with Client(live.url, attest=trust) as client:
+        client.put("alice:note", "hello")
+        assert client.attested.verdict.protection == "simulated"
+    assert asyncio.run(ask(AsyncClient(live.url, attest=trust))) == b"hello"
+    with refused("measurement"):
+        Client(live.url, attest=replace(trust, confidential=Confidential(measurements=["00" * 48])))
+    with pytest.raises(CommandError, match="rediss"):
+        Client(live.url.replace("rediss", "redis"), attest=trust)
+
+
+def test_an_attested_client_trusts_no_system_root(live, tmp_path, monkeypatch):
+    public = Authority(Keyring.create("public"))
+    (tmp_path / "roots.pem").write_text(public.certificate)
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots.pem"))
+    blocking, asynchronous = Client(live.url, attest=live.trust()), AsyncClient(live.url, attest=live.trust())
+    certify(live.tls, public)
+    with Client(live.url) as ordinary:
+        assert ordinary.redis.ping()
+    with pytest.raises(Unavailable, match="CERTIFICATE_VERIFY_FAILED"):
+        blocking.get("alice:note")
+    with pytest.raises(Unavailable, match=r"(?i)certificate"):
+        asyncio.run(ask(asynchronous))
+
+
+def test_anonymous_callers_cannot_queue_up_without_bound(live):
+    async def flood():
+        attester = live.attester()
+        return await asyncio.gather(*(attester(bytes(32)) for _ in range(20)), return_exceptions=True)
+
+    assert sum(isinstance(answer, Unavailable) for answer in asyncio.run(flood())) == 20 - MOST_WAITING
+    with pytest.raises(CommandError, match="nonce"):
+        asyncio.run(live.attester()(b"short"))
