@@ -14,6 +14,12 @@ MODULES = {
     "importing": ("import",),
     "pod": ("pod",),
     "manifests": ("check", "convert", "token"),
+    "cases": ("test",),
+    "querying": ("query", "explain"),
+    "rights": ("export", "erase", "consent"),
+    "audit": ("audit",),
+    "keys": ("keys",),
+    "reports": ("report",),
     "attest": ("attest",),
     "custody": ("keygen", "sign", "unseal"),
 }

@@ -21,6 +21,7 @@ from gdpruler.resources.fields import NAME_PATTERN
 from gdpruler.resources.loading import ManifestError, load_all
 
 FILES = typer.Option("--file", "-f", help="A manifest file or folder, or - for standard input. Repeatable.")
+StoreOption = Annotated[str | None, typer.Option(help="The store, if the manifests hold several.")]
 
 
 @contextmanager

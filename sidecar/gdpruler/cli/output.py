@@ -1,7 +1,8 @@
 """Printing results. Stored text never reaches a terminal as control codes."""
 
 import json
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,16 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 OutputOption = Annotated[
     Path | None, typer.Option("--output", "-o", help="Write to this file, readable only by you.")
 ]
+FormatOption = Annotated[
+    str | None, typer.Option("--format", help="json or html. By default it follows the output file's suffix.")
+]
+
+
+def chosen_format(form: str | None, as_json: bool, output: Path | None) -> str | None:
+    if form not in (None, "json", "html") or (as_json and form == "html"):
+        raise CommandError("the format is either json or html")
+    suffix = output.suffix.lower() if output else ""
+    return "json" if as_json else form or {".json": "json", ".html": "html", ".htm": "html"}.get(suffix)
 
 
 def printable(value: object) -> str:
@@ -37,11 +48,22 @@ def print_json(document: object) -> None:
     typer.echo(json.dumps(document, indent=2))
 
 
-def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> Iterator[str]:
     lines = [[printable(cell) for cell in row] for row in ([header, *rows] if header else rows)]
     widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
     for line in lines:
-        typer.echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+        yield "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
+
+
+def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
+    for line in table(rows, header):
+        typer.echo(line)
+
+
+def require_writable(output: Path | None) -> None:
+    """Asked before a request that is logged, or cannot be undone."""
+    if output and (output.is_dir() or not os.access(output if output.exists() else output.parent, os.W_OK)):
+        raise CommandError(f"cannot write {output}")
 
 
 def deliver(text: str, output: Path | None) -> None:

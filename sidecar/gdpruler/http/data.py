@@ -9,7 +9,7 @@ from gdpruler import limits
 from gdpruler.errors import CommandError
 from gdpruler.http.requests import Refusal, json_object, path_bytes, read_body, signed_in
 from gdpruler.http.responses import stream
-from gdpruler.monitor.exporting import as_json
+from gdpruler.policy.explaining import as_json
 from gdpruler.resources.durations import parse_duration
 
 routes = web.RouteTableDef()

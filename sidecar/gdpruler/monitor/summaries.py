@@ -15,6 +15,7 @@ from gdpruler.monitor.reports import require_overseer
 from gdpruler.monitor.sessions import Session
 from gdpruler.monitor.trail import Names
 from gdpruler.policy import rules
+from gdpruler.policy.explaining import as_json
 from gdpruler.policy.facts import OWNER
 from gdpruler.policy.filters import OWNER as OWNER_FIELD
 from gdpruler.policy.filters import Filter
@@ -112,11 +113,7 @@ async def records(monitor: Monitor, session: Session, owner: bytes, limit: int) 
             async for page in pages:
                 for key, metadata in page:
                     policy = monitor.core.table.policies.by_name.get(metadata["policy"])
-                    name = (
-                        {"key": HIDDEN_KEY}
-                        if policy and policy.secret_keys
-                        else exporting.as_json("key", key)
-                    )
+                    name = {"key": HIDDEN_KEY} if policy and policy.secret_keys else as_json("key", key)
                     found.append({**name, "db": db, "type": metadata["type"], "metadata": metadata})
                 if len(found) >= limit:
                     return found[:limit]

@@ -1,0 +1,148 @@
+"""`query` and `explain`."""
+
+import json
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.manifests import FILES, StoreOption, reporting_faults
+from gdpruler.cli.output import JsonOption, print_json, print_table, printable
+from gdpruler.client.queries import as_bytes
+from gdpruler.errors import CommandError, Denied
+from gdpruler.policy.explaining import as_json as encoded
+from gdpruler.policy.query import Query, parse_query
+from gdpruler.policy.rules import check_rule
+from gdpruler.policy.simulation import Question, Simulation
+from gdpruler.resources.loading import load
+
+_METADATA = (
+    "owner",
+    "purposes",
+    "objections",
+    "share",
+    "origin",
+    "expires",
+    "monitor",
+    "encryption",
+    "policy",
+)
+# Only the enforcer knows the store's limit on values.
+_ANY_VALUE_BYTES = 1 << 30
+
+
+def _result(query: Query, reply: Any) -> dict[str, Any]:
+    """The same JSON as POST /v1/query gives."""
+    if query.operation == "getlogs":
+        return {"result": [json.loads(entry) for entry in reply]}
+    if query.operation != "getm":
+        return encoded("result", reply)
+    return {
+        "result": [
+            encoded("key", key)
+            | ({"metadata": json.loads(value)} if query.metadata else encoded("value", value))
+            for key, value in reply.items()
+        ]
+    }
+
+
+def _log_row(entry: Mapping[str, Any]) -> list[object]:
+    outcome = "would-deny" if entry["wouldDeny"] else "allowed" if entry["allowed"] else "denied"
+    fields = (entry[name] for name in ("operation", "key", "owner", "purposes"))
+    return [entry["time"], entry["entity"] or entry["role"], *fields, outcome, entry["reason"]]
+
+
+def _show(query: Query, reply: Any) -> None:
+    if query.operation == "getlogs":
+        header = ("time", "entity", "operation", "key", "owner", "purposes", "outcome", "reason")
+        print_table((_log_row(json.loads(entry)) for entry in reply), header)
+    elif query.metadata:
+        described = ((key, json.loads(metadata)) for key, metadata in reply.items())
+        print_table(
+            ([key, *(fields[name] for name in _METADATA)] for key, fields in described), ("key", *_METADATA)
+        )
+    elif query.operation == "getm":
+        print_table(reply.items())
+    elif isinstance(reply, bytes) and not sys.stdout.isatty():
+        sys.stdout.buffer.write(reply + b"\n")
+    else:
+        typer.echo("(nil)" if reply is None else printable(reply) if reply != b"" else "")
+
+
+def query(
+    text: Annotated[str, typer.Argument(help="A query in the policy language, or - for standard input.")],
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Run a query, such as 'query(get("alice:cart")) & objPurIs(orders)'."""
+    source = sys.stdin.buffer.read().removeprefix(b"\xef\xbb\xbf") if text == "-" else as_bytes(text)
+    parsed = parse_query(source, _ANY_VALUE_BYTES)
+    try:
+        with connect(url, ca_file, cert_file, key_file) as client:
+            reply = client.query(source)
+    except Denied as denial:
+        if as_json:
+            print_json({"reason": denial.reason, "message": denial.message})
+        raise
+    if as_json:
+        print_json(_result(parsed, reply))
+    else:
+        _show(parsed, reply)
+
+
+def _show_explanation(explanation: Mapping[str, Any]) -> None:
+    for operation, decision in (("read", explanation), ("write", explanation["write"])):
+        verdict = "would-deny" if decision["wouldDeny"] else decision["decision"]
+        reason = f" ({decision['reason']}: {decision['message']})" if decision["reason"] else ""
+        typer.echo(f"{operation}: {verdict}{reason}")
+        if decision["rule"]:
+            typer.echo(f"  rule: {printable(decision['rule'])}")
+    typer.echo(f"declared purposes: {printable(explanation['purposes'])}\n")
+    metadata, sources = explanation["metadata"], explanation["sources"]
+    names = (*_METADATA, "withdrawn", "restricted")
+    print_table(([name, metadata[name], sources.get(name)] for name in names), ("field", "value", "from"))
+
+
+def explain(
+    key: Annotated[str, typer.Argument(help="The record's key.")],
+    entity: Annotated[str, typer.Argument(help="Who asks.")],
+    purposes: Annotated[list[str] | None, typer.Argument(help="By default, all its registered ones.")] = None,
+    files: Annotated[list[Path] | None, FILES] = None,
+    owner: Annotated[
+        str | None, typer.Option(help="With -f: the owner, if the key does not name one.")
+    ] = None,
+    store: StoreOption = None,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Say why an entity may or may not read and write a key: from manifests with -f, else live."""
+    explanation: Mapping[str, Any]
+    if files:
+        with reporting_faults(as_json):
+            bundle = load(files, check_rule=check_rule, store=store).bundle
+        question = Question(entity, as_bytes(key), purposes or (), as_bytes(owner) if owner else None)
+        explanation = Simulation(bundle, time.time_ns() // 1000).explain(question)
+    elif owner or store:
+        raise CommandError("--owner and --store go only with -f")
+    else:
+        with connect(url, ca_file, cert_file, key_file) as client:
+            explanation = client.explain(key, entity, purposes or ())
+    if as_json:
+        print_json(explanation)
+    else:
+        _show_explanation(explanation)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(query)
+    app.command()(explain)

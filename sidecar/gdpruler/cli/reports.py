@@ -1,0 +1,102 @@
+"""`report`: the record of processing (Art. 30) and the breach report (Art. 33)."""
+
+import json
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.output import (
+    FormatOption,
+    JsonOption,
+    OutputOption,
+    chosen_format,
+    counted,
+    deliver,
+    printable,
+    require_writable,
+    table,
+)
+from gdpruler.errors import CommandError
+from gdpruler.http.pages import render_document
+
+_WHEN = "RFC 3339, or a duration ago such as 72h."
+_ACTIVITY = (
+    "keys",
+    "purposes",
+    "consentRequired",
+    "legalBasis",
+    "origin",
+    "recipients",
+    "writers",
+    "retention",
+)
+_EXPOSURE = ("owner", "records", "reads", "policies", "first", "last")
+
+
+def _processing(report: dict[str, Any]) -> Iterator[str]:
+    yield f"Record of processing activities (Art. 30) of store {report['store']}, at {report['time']}"
+    yield f"{counted(report['records'], 'record')} of {counted(report['owners'], 'owner')}\n"
+    entities = [
+        (e["name"], role, e["purposes"]) for role in ("controller", "processor") for e in report[f"{role}s"]
+    ]
+    yield from table(
+        [*entities, *((name, "regulator", None) for name in report["regulators"])],
+        ("name", "role", "purposes"),
+    )
+    for activity in report["activities"]:
+        yield f"\nDataPolicy {activity['name']}"
+        names = (*_ACTIVITY, "alwaysEncrypted", "alwaysMonitored", "mode", "rules", "records")
+        yield from table((f"  {name}", activity[name]) for name in names)
+    yield "\nSecurity"
+    yield from table((f"  {name}", value) for name, value in report["security"].items())
+
+
+def _breach(report: dict[str, Any]) -> Iterator[str]:
+    span = f"from {report['since'] or 'the start of the log'} to {report['until'] or report['time']}"
+    yield f"Breach report (Art. 33) of store {report['store']}, {span}"
+    yield (
+        f"{report['entity']} read {counted(report['records'], 'record')} of "
+        f"{counted(len(report['owners']), 'owner')}, and was denied {counted(report['denied'], 'time')}"
+    )
+    yield from (f"note: {printable(caveat)}" for caveat in report["caveats"])
+    if report["owners"]:
+        yield ""
+        yield from table(([row[name] for name in _EXPOSURE] for row in report["owners"]), _EXPOSURE)
+
+
+def report(
+    kind: Annotated[str | None, typer.Argument(help="processing (the default) or breach.")] = None,
+    entity: Annotated[str | None, typer.Option(help="For a breach: whose reads to list.")] = None,
+    since: Annotated[str | None, typer.Option(help=_WHEN)] = None,
+    until: Annotated[str | None, typer.Option(help=_WHEN)] = None,
+    form: FormatOption = None,
+    output: OutputOption = None,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """The record of processing (Art. 30), or whose data one entity read (Art. 33)."""
+    wanted = "breach" if entity else "processing"
+    if kind not in (None, wanted) or (not entity and (since or until)):
+        raise CommandError(
+            "write `report processing`, or `report breach --entity NAME [--since T] [--until T]`"
+        )
+    chosen = chosen_format(form, as_json, output)
+    require_writable(output)
+    with connect(url, ca_file, cert_file, key_file) as client:
+        document = client.breach_report(entity, since, until) if entity else client.processing_report()
+    if chosen == "html":
+        text = render_document(wanted, document)
+    elif chosen == "json":
+        text = json.dumps(document, indent=2)
+    else:
+        text = "\n".join(_breach(document) if entity else _processing(document))
+    deliver(text, output)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)

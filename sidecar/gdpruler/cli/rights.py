@@ -1,0 +1,112 @@
+"""`export`, `erase` and `consent`: answering a data subject's request."""
+
+import json
+import sys
+from typing import Annotated, cast
+
+import typer
+
+from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.importing import export_to
+from gdpruler.cli.output import (
+    FormatOption,
+    JsonOption,
+    OutputOption,
+    chosen_format,
+    counted,
+    deliver,
+    print_json,
+    print_table,
+    printable,
+    require_writable,
+)
+from gdpruler.client.calls import Verb
+from gdpruler.errors import CommandError
+from gdpruler.http.pages import render_document
+from gdpruler.transfer import enforcer_at
+
+Owner = Annotated[str, typer.Argument(help="The owner's id.")]
+
+
+def export(
+    owner: Annotated[str | None, typer.Argument(help="The owner's id.")] = None,
+    form: FormatOption = None,
+    output: OutputOption = None,
+    to: Annotated[str | None, typer.Option(help="Copy the whole store to this redis:// URL instead.")] = None,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """All of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
+    if to is not None and not (owner or form or output):
+        export_to(enforcer_at(url, ca_file, cert_file, key_file), to, as_json)
+        return
+    if owner is None or to is not None:
+        raise CommandError("name an owner, or give only --to redis://… to copy the whole store")
+    is_page = chosen_format(form, as_json, output) == "html"
+    require_writable(output)
+    with connect(url, ca_file, cert_file, key_file) as client:
+        document = client.export(owner)
+    deliver(render_document("export", document) if is_page else json.dumps(document, indent=2), output)
+    if output:
+        typer.echo(f"wrote {counted(len(document['records']), 'record')} to {output}", err=True)
+
+
+def erase(
+    owner: Owner,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first at a terminal.")] = False,
+    output: OutputOption = None,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Erase all of one owner's records, and get a signed receipt (Art. 17)."""
+    require_writable(output)
+    with connect(url, ca_file, cert_file, key_file) as client:
+        if sys.stdin.isatty() and not yes:
+            typer.confirm(f"Erase all data of {printable(owner)}? It cannot be undone", abort=True, err=True)
+        receipt = client.erase(owner)
+    # Printed first, so that a full disk does not lose the only copy.
+    if not as_json:
+        typer.echo(f"erased {counted(receipt['erased'], 'record')}; the receipt:", err=True)
+    print_json(receipt)
+    if output:
+        deliver(json.dumps(receipt, indent=2), output)
+
+
+def consent(
+    owner: Owner,
+    change: Annotated[
+        str | None,
+        typer.Argument(
+            help="grant, withdraw, object, unobject, share, unshare, retain, restrict or unrestrict."
+        ),
+    ] = None,
+    items: Annotated[list[str] | None, typer.Argument(help="Purposes, processors or a duration.")] = None,
+    act: Annotated[bool, typer.Option("--as-owner", help="Act for the owner. Needs actForOwners.")] = False,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Show or change an owner's consent (Art. 7, 18, 21)."""
+    verb = None if change is None else cast(Verb, change.upper())  # the enforcer checks it
+    names = [name for item in items or () for name in item.split(",") if name]
+    with connect(url, ca_file, cert_file, key_file) as client:
+        in_force = (client.acting_for(owner) if act else client).consent(owner, verb, names)
+    if as_json:
+        print_json(in_force)
+    else:
+        print_table(
+            (name, "as the DataPolicy says" if value is None else value) for name, value in in_force.items()
+        )
+
+
+def register(app: typer.Typer) -> None:
+    for command in (export, erase, consent):
+        app.command()(command)

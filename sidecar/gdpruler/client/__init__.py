@@ -1,0 +1,33 @@
+"""A typed client for the policy language and the data subject's rights. See docs/python-client.md."""
+
+from gdpruler.client.asynchronous import AsyncClient
+from gdpruler.client.queries import Pins, Where
+from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.synchronous import Client
+from gdpruler.errors import (
+    AuthenticationError,
+    CommandError,
+    Denied,
+    GdprulerError,
+    IntegrityError,
+    Unavailable,
+)
+
+__all__ = [
+    "AsyncClient",
+    "AuthenticationError",
+    "Client",
+    "CommandError",
+    "Consent",
+    "Denied",
+    "Explanation",
+    "Export",
+    "GdprulerError",
+    "IntegrityError",
+    "LogEntry",
+    "Metadata",
+    "Pins",
+    "Receipt",
+    "Unavailable",
+    "Where",
+]

@@ -1,0 +1,144 @@
+"""The asyncio client, with the same methods as the blocking one."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from redis.asyncio import Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from gdpruler.client import calls
+from gdpruler.client.connection import File, settings, translating_errors
+from gdpruler.client.queries import Data, Names, Pins, When, Where, as_bytes
+from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+
+if TYPE_CHECKING:
+    from gdpruler.attestation.remote import Trust
+
+T = TypeVar("T")
+
+
+class AsyncClient:
+    """`redis` is the redis-py client underneath, for ordinary commands. It never acts for an owner."""
+
+    def __init__(
+        self,
+        url: str | None = None,
+        *,
+        ca_file: File = None,
+        cert_file: File = None,
+        key_file: File = None,
+        timeout: float | None = None,
+        attest: Trust | None = None,
+    ) -> None:
+        url, options = settings(url, ca_file, cert_file, key_file, timeout)
+        # A silent second attempt would turn an erasure's receipt into one for nothing.
+        self.redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **options)
+        self.attested = None
+        if attest:
+            # Only here, since the verifiers take a while to import.
+            from gdpruler.client.attesting import attest_pool
+
+            self.attested = attest_pool(self.redis.connection_pool, attest)
+        self._owner: bytes | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self.redis.aclose()
+
+    def acting_for(self, owner: Data) -> Self:
+        """A view on the same connections, confined to one owner. For a controller with `actForOwners`."""
+        view = copy.copy(self)
+        view._owner = as_bytes(owner)
+        return view
+
+    async def _run(self, call: calls.Call[T]) -> T:
+        with translating_errors():
+            if self._owner is None:
+                return call.read(await self.redis.execute_command(*call.arguments))  # type: ignore[no-untyped-call]
+            return call.read(await self._run_as_owner(call))
+
+    async def _run_as_owner(self, call: calls.Call[T]) -> Any:
+        pool: Any = self.redis.connection_pool
+        connection = await pool.get_connection()
+        acting = True
+        try:
+            await connection.send_command("GDPR.AS", self._owner)
+            await connection.read_response()
+            await connection.send_packed_command(connection.pack_commands([call.arguments, ("GDPR.AS",)]))
+            reply = await connection.read_response()
+            await connection.read_response()
+            acting = False
+            return reply
+        finally:
+            if acting:
+                await connection.disconnect(nowait=True)
+            await pool.release(connection)
+
+    async def query(self, text: Data) -> Any:
+        """Run a query in the policy language, and return its reply as it is."""
+        return await self._run(calls.raw(text))
+
+    async def get(self, key: Data, *, purposes: Names | None = None) -> bytes | None:
+        return await self._run(calls.get(key, purposes))
+
+    async def put(self, key: Data, value: Data, pins: Pins | None = None) -> None:
+        return await self._run(calls.put(key, value, pins))
+
+    async def delete(self, key: Data) -> int:
+        return await self._run(calls.delete(key))
+
+    async def get_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, bytes]:
+        return await self._run(calls.get_many(prefix, where))
+
+    async def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, Metadata]:
+        return await self._run(calls.metadata_many(prefix, where))
+
+    async def pin_many(self, prefix: Data, pins: Pins, where: Where | None = None) -> int:
+        return await self._run(calls.pin_many(prefix, pins, where))
+
+    async def delete_many(self, prefix: Data, where: Where | None = None) -> int:
+        return await self._run(calls.delete_many(prefix, where))
+
+    async def logs(
+        self,
+        key: Data | None = None,
+        *,
+        owner: Data | None = None,
+        since: When | None = None,
+        until: When | None = None,
+    ) -> list[LogEntry]:
+        return await self._run(calls.logs(key, owner, since, until))
+
+    async def metadata(self, key: Data) -> Metadata | None:
+        return await self._run(calls.metadata(key))
+
+    async def explain(self, key: Data, entity: Data, purposes: Names = ()) -> Explanation:
+        return await self._run(calls.explain(key, entity, purposes))
+
+    async def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
+        """The consent in force, after the change if one is given."""
+        return await self._run(calls.consent(owner, verb, items))
+
+    async def export(self, owner: Data) -> Export:
+        return await self._run(calls.export(owner))
+
+    async def erase(self, owner: Data) -> Receipt:
+        return await self._run(calls.erase(owner))
+
+    async def processing_report(self) -> dict[str, Any]:
+        """The record of processing activities (Art. 30)."""
+        return await self._run(calls.processing())
+
+    async def breach_report(
+        self, entity: str, since: When | None = None, until: When | None = None
+    ) -> dict[str, Any]:
+        """Whose data one entity read in a time window (Art. 33)."""
+        return await self._run(calls.breach(entity, since, until))

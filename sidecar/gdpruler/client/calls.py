@@ -1,0 +1,127 @@
+"""Each operation as a command and a way to read its reply, shared by both clients."""
+
+import json
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, TypeVar
+
+from gdpruler.client.queries import (
+    Data,
+    Names,
+    Pins,
+    When,
+    Where,
+    as_bytes,
+    as_list,
+    as_time,
+    call,
+    comparison,
+)
+from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+
+T = TypeVar("T")
+Verb = Literal[
+    "GRANT", "WITHDRAW", "OBJECT", "UNOBJECT", "SHARE", "UNSHARE", "RETAIN", "RESTRICT", "UNRESTRICT"
+]
+
+
+@dataclass(frozen=True)
+class Call(Generic[T]):
+    arguments: tuple[Data, ...]
+    read: Callable[[Any], T]
+
+
+def _as_is(reply: Any) -> Any:
+    return reply
+
+
+def _nothing(_: object) -> None:
+    return None
+
+
+def _document(reply: bytes | None) -> Any:
+    return None if reply is None else json.loads(reply)
+
+
+def _query(operation: bytes, predicates: Iterable[bytes], read: Callable[[Any], T]) -> Call[T]:
+    return Call(("GDPR.QUERY", b"&".join([b"query(%s)" % operation, *predicates])), read)
+
+
+def raw(text: Data) -> Call[Any]:
+    return Call(("GDPR.QUERY", as_bytes(text)), _as_is)
+
+
+def document(*arguments: Data) -> Call[Any]:
+    return Call(tuple(map(as_bytes, arguments)), _document)
+
+
+def get(key: Data, purposes: Names | None) -> Call[bytes | None]:
+    return _query(call("get", key), Where(purposes=purposes), _as_is)
+
+
+def put(key: Data, value: Data, pins: Pins | None) -> Call[None]:
+    return _query(call("put", key, value), pins or (), _nothing)
+
+
+def delete(key: Data) -> Call[int]:
+    return _query(call("delete", key), (), int)
+
+
+def get_many(prefix: Data, where: Where | None) -> Call[dict[bytes, bytes]]:
+    return _query(call("getm", prefix, "data"), where or (), dict)
+
+
+def metadata_many(prefix: Data, where: Where | None) -> Call[dict[bytes, Metadata]]:
+    def read(reply: dict[bytes, bytes]) -> dict[bytes, Metadata]:
+        return {key: json.loads(metadata) for key, metadata in reply.items()}
+
+    return _query(call("getm", prefix, "metadata"), where or (), read)
+
+
+def pin_many(prefix: Data, pins: Pins, where: Where | None) -> Call[int]:
+    return _query(call("putm", prefix), [*pins, *(where or ())], int)
+
+
+def delete_many(prefix: Data, where: Where | None) -> Call[int]:
+    return _query(call("deletem", prefix), where or (), int)
+
+
+def logs(
+    key: Data | None, owner: Data | None, since: When | None, until: When | None
+) -> Call[list[LogEntry]]:
+    window = [
+        comparison(how, "time", when) for how, when in (("ge", since), ("le", until)) if when is not None
+    ]
+    operation = call("getLogs") if key is None else call("getLogs", key)
+    return _query(operation, [*Where(owner=owner), *window], lambda reply: list(map(json.loads, reply)))
+
+
+def metadata(key: Data) -> Call[Metadata | None]:
+    return document("GDPR.META", key)
+
+
+def explain(key: Data, entity: Data, purposes: Names) -> Call[Explanation]:
+    return document("GDPR.EXPLAIN", key, entity, *as_list(purposes))
+
+
+def export(owner: Data) -> Call[Export]:
+    return document("GDPR.EXPORT", owner)
+
+
+def erase(owner: Data) -> Call[Receipt]:
+    return document("GDPR.ERASE", owner)
+
+
+def processing() -> Call[dict[str, Any]]:
+    return document("GDPR.REPORT", "PROCESSING")
+
+
+def consent(owner: Data, verb: Verb | None, items: Names) -> Call[Consent]:
+    return document("GDPR.CONSENT", owner, *([verb] if verb else []), *as_list(items))
+
+
+def breach(entity: str, since: When | None, until: When | None) -> Call[dict[str, Any]]:
+    window = [
+        (word, as_time(when)) for word, when in (("SINCE", since), ("UNTIL", until)) if when is not None
+    ]
+    return document("GDPR.REPORT", "BREACH", entity, *(part for pair in window for part in pair))

@@ -1,0 +1,356 @@
+openapi: 3.1.0
+info:
+  title: gdpruler
+  version: v1
+  description: The enforcer's HTTP API. Unknown query parameters are refused.
+  license: {name: Apache-2.0, identifier: Apache-2.0}
+security: [{bearer: []}, {basic: []}, {certificate: []}]
+paths:
+  /v1/query:
+    parameters: &session
+      - $ref: "#/components/parameters/purpose"
+      - $ref: "#/components/parameters/as"
+      - $ref: "#/components/parameters/db"
+    post:
+      operationId: query
+      summary: Run a query in the policy language
+      description: getm and getLogs stream. A failure after the first MiB cuts the connection.
+      requestBody:
+        required: true
+        content:
+          text/plain: {schema: {type: string}, example: 'query(get("alice:cart")) & objPurIs(orders)'}
+          application/json:
+            schema: {type: object, required: [query], properties: {query: {type: string}}}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: &problem {$ref: "#/components/responses/Problem"}
+  /v1/keys/{key}:
+    parameters: &keyed
+      - $ref: "#/components/parameters/key"
+      - $ref: "#/components/parameters/purpose"
+      - $ref: "#/components/parameters/as"
+      - $ref: "#/components/parameters/db"
+    get:
+      operationId: getKey
+      summary: Read a string's value
+      responses:
+        "200": {description: The value., content: {application/octet-stream: {}}}
+        default: *problem
+    put:
+      operationId: putKey
+      summary: Write a string
+      parameters:
+        - {name: ttl, in: query, description: A Redis TTL such as 30m., schema: {type: string}}
+      requestBody: {required: true, content: {application/octet-stream: {}}}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: *problem
+    delete:
+      operationId: deleteKey
+      summary: Delete a record; the result is 1, or 0 if there was none
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: *problem
+  /v1/metadata/{key}:
+    parameters: *keyed
+    get:
+      operationId: getMetadata
+      summary: A record's effective policy
+      responses:
+        "200":
+          description: The metadata.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Metadata"}}}
+        default: *problem
+  /v1/explanation/{key}:
+    parameters: *keyed
+    get:
+      operationId: explain
+      summary: Why an entity may or may not read and write a record
+      parameters:
+        - {name: entity, in: query, required: true, schema: {type: string}}
+        - {name: for, in: query, description: "The entity's purposes, joined by commas.", schema: {type: string}}
+      responses:
+        "200": &object {description: A JSON object., content: {application/json: {schema: {type: object}}}}
+        default: *problem
+  /v1/owners/{id}/export:
+    parameters: &owned
+      - $ref: "#/components/parameters/id"
+      - $ref: "#/components/parameters/purpose"
+      - $ref: "#/components/parameters/as"
+    get:
+      operationId: export
+      summary: All of an owner's data, consent and recipients (Art. 15, 20)
+      parameters: [{$ref: "#/components/parameters/format"}]
+      responses:
+        "200":
+          description: The export.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Export"}}, text/html: {}}
+        default: *problem
+  /v1/owners/{id}/consent:
+    parameters: *owned
+    get:
+      operationId: getConsent
+      summary: The consent in force
+      responses: &consent
+        "200":
+          description: The consent now in force.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Consent"}}}
+        default: *problem
+    post:
+      operationId: changeConsent
+      summary: Change consent; a controller may only narrow it
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [change]
+              additionalProperties: false
+              properties:
+                change: {enum: [GRANT, WITHDRAW, OBJECT, UNOBJECT, SHARE, UNSHARE, RETAIN, RESTRICT, UNRESTRICT]}
+                items: {description: "Purposes, processors, or one duration.", type: array, items: {type: string}}
+      responses: *consent
+  /v1/owners/{id}/erasure:
+    parameters: *owned
+    post:
+      operationId: erase
+      summary: Erase all of an owner's records (Art. 17)
+      responses:
+        "200":
+          description: A signed receipt.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Receipt"}}}
+        default: *problem
+  /v1/audit:
+    parameters: *session
+    get:
+      operationId: searchLog
+      summary: One page of the log; an owner gets only entries on their own data
+      parameters:
+        - {name: key, in: query, schema: {type: string}}
+        - {name: owner, in: query, schema: {type: string}}
+        - {name: entity, in: query, schema: {type: string}}
+        - {name: outcome, in: query, schema: {enum: [allowed, denied, would-deny]}}
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - {name: order, in: query, schema: {enum: [oldest, newest], default: oldest}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000, default: 1000}}
+        - {name: after, in: query, description: The previous page's `next`., schema: {type: integer}}
+      responses:
+        "200":
+          description: Entries, and `next` if there are more.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  entries: {type: array, items: {$ref: "#/components/schemas/LogEntry"}}
+                  next: {type: [integer, "null"]}
+        default: *problem
+  /v1/reports/processing:
+    get:
+      operationId: processingReport
+      summary: The record of processing activities (Art. 30)
+      parameters: [{$ref: "#/components/parameters/format"}]
+      responses: &report
+        "200": {description: The report., content: {application/json: {schema: {type: object}}, text/html: {}}}
+        default: *problem
+  /v1/reports/breach:
+    get:
+      operationId: breachReport
+      summary: Whose data one entity read in a time window (Art. 33)
+      parameters:
+        - {name: entity, in: query, required: true, schema: {type: string}}
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/format"
+      responses: *report
+  /v1/status:
+    get:
+      operationId: status
+      summary: The enforcer's state, for controllers and regulators
+      responses: {"200": *object, default: *problem}
+  /v1/checkpoint:
+    get:
+      operationId: checkpoint
+      summary: The log's newest checkpoint
+      security: []
+      responses:
+        "200": {description: A C2SP signed note., content: {text/plain: {}}}
+        default: *problem
+  /v1/checkpoint/proof:
+    get:
+      operationId: consistencyProof
+      summary: A fresh checkpoint, and the RFC 6962 proof that it extends an older one
+      parameters:
+        - {name: from, in: query, description: The older checkpoint's size., schema: {type: integer}}
+      responses:
+        "200":
+          description: The note and the proof's hashes.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  checkpoint: {type: string}
+                  proof: {type: array, items: {type: string, contentEncoding: base64}}
+        default: *problem
+  /v1/attestation:
+    get:
+      operationId: attestation
+      summary: Evidence bound to a nonce and the TLS key; 404 outside a TEE
+      security: []
+      parameters:
+        - {name: nonce, in: query, required: true, description: In hex., schema: {type: string}}
+      responses: {"200": *object, default: *problem}
+  /healthz:
+    get: {operationId: health, summary: The process answers, security: [], responses: {"200": *object}}
+  /readyz:
+    get:
+      operationId: readiness
+      summary: Requests are served; otherwise 503 with the cause
+      security: []
+      responses: {"200": *object, default: *problem}
+  /metrics:
+    get:
+      operationId: metrics
+      summary: Prometheus metrics
+      security: []
+      responses: {"200": {description: The text format., content: {text/plain: {}}}}
+  /openapi.yaml:
+    get:
+      operationId: openapi
+      summary: This file
+      security: []
+      responses: {"200": {description: OpenAPI 3.1., content: {text/yaml: {}}}}
+components:
+  securitySchemes:
+    bearer: {type: http, scheme: bearer, description: "An entity's token, or an owner's OIDC token."}
+    basic: {type: http, scheme: basic, description: "name:token, or name+purpose:token."}
+    certificate: {type: mutualTLS, description: A certificate for the entity's registered public key.}
+  parameters:
+    key: {name: key, in: path, required: true, description: Percent-encoded bytes., schema: {type: string}}
+    id: {name: id, in: path, required: true, description: The owner's id., schema: {type: string}}
+    purpose: {name: purpose, in: query, description: "Declared purposes, joined by commas.", schema: {type: string}}
+    as: {name: as, in: query, description: The owner that a controller acts for., schema: {type: string}}
+    db: {name: db, in: query, schema: {type: integer, minimum: 0, maximum: 15, default: 0}}
+    since: {name: since, in: query, description: &when "RFC 3339, or a duration ago.", schema: {type: string}}
+    until: {name: until, in: query, description: *when, schema: {type: string}}
+    format: {name: format, in: query, schema: {enum: [json, html], default: json}}
+  responses:
+    Problem:
+      description: 400 bad input, 401 not signed in, 403 denied, 404, 409 wrong type, 413, 500 integrity, 503 retry.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [reason, message]
+            properties: {reason: {type: string}, message: {type: string}}
+    Result:
+      description: A value or null, "OK", a count, the records of getm, or the entries of getLogs.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [result]
+            properties:
+              result:
+                anyOf:
+                  - {type: [string, integer, "null"]}
+                  - {type: array, items: {$ref: "#/components/schemas/Record"}}
+                  - {type: array, items: {$ref: "#/components/schemas/LogEntry"}}
+              resultEncoding: &encoding {const: base64, description: Present where the bytes are not UTF-8.}
+  schemas:
+    Metadata:
+      type: object
+      properties:
+        owner: &text {type: string}
+        attributed: &flag {type: boolean}
+        purposes: &names {type: array, items: {type: string}}
+        withdrawn: *names
+        objections: *names
+        share: *names
+        origin: &maybe {type: [string, "null"]}
+        expires: {type: [string, "null"], format: date-time}
+        restricted: *flag
+        monitor: *flag
+        encryption: *flag
+        policy: *maybe
+        legalBasis: *maybe
+        type: *text
+    Record:
+      type: object
+      properties:
+        key: *text
+        keyEncoding: *encoding
+        db: &count {type: integer}
+        type: *text
+        value: {description: "A string, an object for a hash, or an array for a list, set or sorted set."}
+        valueEncoding: *encoding
+        error: {const: integrity}
+        metadata: {$ref: "#/components/schemas/Metadata"}
+    Consent:
+      type: object
+      properties:
+        owner: *text
+        purposes: &inherited {type: [array, "null"], items: *text, description: Null while the DataPolicy's apply.}
+        granted: *names
+        withdrawn: *names
+        objections: *names
+        share: *inherited
+        shared: *names
+        unshared: *names
+        retention: *maybe
+        restricted: *flag
+    Recipient:
+      type: object
+      properties:
+        entity: *text
+        role: *text
+        purposes: *names
+        reads: *count
+        first: &time {type: string, format: date-time}
+        last: *time
+        keys: *names
+    Export:
+      type: object
+      properties:
+        format: *count
+        store: *text
+        owner: *text
+        time: *time
+        records: {type: array, items: {$ref: "#/components/schemas/Record"}}
+        consent: {$ref: "#/components/schemas/Consent"}
+        recipients: {type: array, items: {$ref: "#/components/schemas/Recipient"}}
+        logFaults: *names
+    Receipt:
+      type: object
+      properties:
+        format: *count
+        id: *text
+        store: *text
+        time: *time
+        erased: *count
+        ownerPseudonym: *text
+        ownerSha256: {type: string, description: The SHA-256 of `id` followed by the owner's id.}
+        signature: *text
+    LogEntry:
+      type: object
+      properties:
+        position: *count
+        time: *time
+        entity: *maybe
+        role: *text
+        actingFor: *maybe
+        operation: *text
+        key: {type: [string, "null"], description: "A pseudonym starts with #."}
+        db: *count
+        owner: *maybe
+        purposes: *names
+        allowed: *flag
+        wouldDeny: *flag
+        reason: *maybe
+        read: *flag
+        policy: *maybe
+        digest: *maybe
+        details: {type: [object, "null"]}
