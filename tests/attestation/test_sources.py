@@ -115,9 +115,9 @@ def test_throttling_is_met_with_growing_pauses(kds):
 def test_a_long_retry_after_is_obeyed_by_every_caller(kds):
     kds.failures, kds.retry_after = [429], "300"
     found = sources(kds)
-    with refused("certificates", "429"):
+    with pytest.raises(Unavailable, match="429"):
         verify(found)
-    with refused("certificates", "pause"):
+    with pytest.raises(Unavailable, match="pause"):
         verify(found)
     assert len(kds.requests) == 1
 

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from gdpruler.attestation.simulated import SimulatedChip
 from tests.support.evidence import GOOD_SNP_SAMPLES, Sample, needs_samples
 
 
@@ -94,6 +95,20 @@ def test_printed_reference_values_accept_their_machine_and_no_other(tmp_path):
     result = json.loads(attest("verify", *files(ours), "--reference", reference, "--json").stdout)
     assert {"measurement", "vmpl", "tcb", "cloud-provider"} <= set(result["checked"])
     assert attest("verify", *files(other), "--reference", reference).returncode == 1
+
+
+def test_saved_simulated_evidence_passes_only_when_allowed(tmp_path):
+    evidence, options = SimulatedChip().evidence(bytes(64)), []
+    for option, content in {
+        "report": evidence.report,
+        "cert": evidence.leaf,
+        "chain": evidence.chain,
+        "crl": evidence.crl,
+    }.items():
+        (tmp_path / option).write_bytes(content)
+        options += [f"--{option}", tmp_path / option]
+    assert "root: expected" in attest("verify", *options).stderr
+    assert attest("verify", *options, "--allow-simulated").stdout.startswith("verified: SIMULATED")
 
 
 def test_reference_values_can_come_from_this_machine():

@@ -132,7 +132,7 @@ def test_no_secret_config_map_or_volume_opens_the_data(controller, shop):
 
 def test_a_processor_grants_nothing_until_it_is_signed(controller, shop):
     spy = add_spy(shop)
-    assert "has not signed" in shop.reaches("dataprocessor/spy", "Stalled", "NotSigned")
+    eventually(lambda: kube.condition(shop.get("dataprocessor/spy"), "Ready")["reason"] == "NotSigned")
     assert is_refused(shop.ask("spy", "PING"))
     shop.ready(STORE)
 

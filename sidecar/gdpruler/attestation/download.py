@@ -18,6 +18,10 @@ LONGEST_WAIT_SECONDS = 25
 LONGEST_PAUSE_SECONDS = 600
 
 
+class NotOffered(Unavailable):
+    """The service works, and does not have it."""
+
+
 class Service:
     """One request at a time, and one pause that all callers share."""
 
@@ -52,7 +56,7 @@ class Service:
                 self._failures = 0
                 if status == 200:
                     return content
-                break
+                raise NotOffered(f"nothing from {self._url}: {cause}")
             raise Unavailable(f"nothing from {self._url}: {cause}")
 
     def _back_off(self, retry_after: str) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 from gdpruler.attestation import tdx
 from gdpruler.attestation.azure import HclReport
 from gdpruler.attestation.checks import Checks, Refused
-from gdpruler.attestation.download import Service
+from gdpruler.attestation.download import NotOffered, Service
 from gdpruler.attestation.evidence import Evidence
 from gdpruler.attestation.snp.certificates import common_name, load_leaf
 from gdpruler.attestation.snp.chain import AMD_ROOTS, Chain, verify_chain, verify_current, verify_issuers
@@ -115,7 +115,7 @@ class CertificateSources:
         name, download = f"{product}-{signer}.crl", self._from_kds(f"/{signer}/v1/{product}/crl")
         try:
             crl = await self._find(name, b"", download, lambda found: verify_current(verified, found, now))
-        except Refused:
+        except (Refused, Unavailable):
             if need_crl and not evidence.crl:
                 raise
             crl = evidence.crl
@@ -161,8 +161,11 @@ class CertificateSources:
             raise refusal
         try:
             found = await download()
-        except Unavailable as error:
+        except NotOffered as error:
             raise Refused("certificates", name, error) from None
+        except Unavailable as error:
+            # No key is released, but a vendor's outage is no verdict on enforcers that already serve.
+            raise Unavailable(f"certificates: expected {name}, found {error}") from None
         check(found)
         self._keep(name, found)
         return found

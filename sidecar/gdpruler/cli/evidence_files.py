@@ -12,6 +12,8 @@ from pydantic import ValidationError
 
 from gdpruler.attestation import azure
 from gdpruler.attestation.evidence import LARGEST_PART, Evidence
+from gdpruler.attestation.simulated import root_certificate
+from gdpruler.attestation.snp.certificates import load_certificates
 from gdpruler.attestation.snp.report import TCB_BYTES
 from gdpruler.errors import CommandError
 from gdpruler.resources.confidential import Confidential
@@ -36,14 +38,14 @@ def read_file(path: Path | None) -> bytes:
     return content
 
 
-def read_evidence(report: Path, pcrs: Path | None, simulated: bool, **parts: Path | None) -> Evidence:
+def read_evidence(report: Path, pcrs: Path | None, allow_simulated: bool, **parts: Path | None) -> Evidence:
     content = read_file(report)
-    tee = "simulated" if simulated else "sev-snp"
+    given = {name: read_file(path) for name, path in parts.items()} | {"pcrs": _read_pcrs(pcrs)}
+    tee = "simulated" if allow_simulated and _ends_in_simulation(given["chain"]) else "sev-snp"
     if content.startswith(azure.MAGIC):
         tee = "azure-snp"
     elif content[4:8] == _TDX_TEE_TYPE and content[2:4] != b"\0\0":
         tee = "tdx"
-    given = {name: read_file(path) for name, path in parts.items()} | {"pcrs": _read_pcrs(pcrs)}
     usable = {
         "tdx": {"collateral"},
         "azure-snp": {"leaf", "chain", "crl", "quote", "quote_signature", "pcrs"},
@@ -52,6 +54,10 @@ def read_evidence(report: Path, pcrs: Path | None, simulated: bool, **parts: Pat
         option = "cert" if unused[0] == "leaf" else unused[0].replace("_", "-")
         raise CommandError(f"--{option} does not apply to {report}, which is {tee} evidence")
     return Evidence(tee, content, **given)
+
+
+def _ends_in_simulation(chain: bytes) -> bool:
+    return bool(chain) and root_certificate() in load_certificates(chain, "a chain")
 
 
 def _read_pcrs(path: Path | None) -> bytes:
