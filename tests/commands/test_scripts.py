@@ -44,7 +44,22 @@ def test_a_script_is_stopped_at_the_memory_limit(script, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["python", "os", "io", "debug", "package", "require", "dofile", "loadfile", "load", "loadstring", "getfenv", "setfenv", "newproxy", "print"],
+    [
+        "python",
+        "os",
+        "io",
+        "debug",
+        "package",
+        "require",
+        "dofile",
+        "loadfile",
+        "load",
+        "loadstring",
+        "getfenv",
+        "setfenv",
+        "newproxy",
+        "print",
+    ],
 )
 def test_the_host_is_out_of_reach(name):
     assert f"nonexistent global variable '{name}'".encode() in run(f"return {name}")[1]

@@ -10,7 +10,7 @@ from tests.support.requests import POOLS, TEMPLATES, damage, filling, generate
 from tests.support.wire import plain
 
 # Redis then notices a timeout at once, and keeps every short hash in insertion order.
-REDIS_SETTINGS = {"hz": 500, "hash-max-listpack-value": 8192, "zset-max-listpack-value": 8192}
+REDIS_OPTIONS = ["--hz", 500, "--hash-max-listpack-value", 8192]
 
 _UNORDERED = {"keys", "smembers", "sdiff", "sinter", "sunion"}
 _UNORDERED_WHEN_LARGE = {"hkeys": 1, "hvals": 1, "hgetall": 2}

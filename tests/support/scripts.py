@@ -41,9 +41,12 @@ AGREEING = [
     "return redis.call('multi')",
     "return redis.call('eval', 'return 1', 0)",
     "return redis.call('blpop', 'absent', 0)",
-    "redis.call('del', KEYS[2]) redis.call('hset', KEYS[2], 'a', 1, 'b', 2) return redis.call('hgetall', KEYS[2])",
-    "redis.setresp(3) return {redis.call('hgetall', KEYS[2]).map.b, redis.call('get', 'absent') == nil, false}",
-    "redis.call('del', KEYS[2]) redis.call('zadd', KEYS[2], 1.5, 'a') return redis.call('zscore', KEYS[2], 'a')",
+    "redis.call('del', KEYS[2]) redis.call('hset', KEYS[2], 'a', 1, 'b', 2)"
+    " return redis.call('hgetall', KEYS[2])",
+    "redis.setresp(3)"
+    " return {redis.call('hgetall', KEYS[2]).map.b, redis.call('get', 'absent') == nil, false}",
+    "redis.call('del', KEYS[2]) redis.call('zadd', KEYS[2], 1.5, 'a')"
+    " return redis.call('zscore', KEYS[2], 'a')",
     "return redis.call('zrange', KEYS[2], 0, -1, 'withscores')",
     "redis.setresp(3) return redis.call('zrange', KEYS[2], 0, -1, 'withscores')",
     "return undefined",

@@ -10,9 +10,10 @@ import typer
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url
 from gdpruler.cli.manifests import FILES, reporting_faults
 from gdpruler.cli.output import JsonOption, OutputOption, counted, deliver, print_json, printable
-from gdpruler.client.connection import URL_VARIABLE, translating_errors
+from gdpruler.client.connection import translating_errors
 from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
@@ -94,9 +95,6 @@ def import_(
     source: Annotated[
         str, typer.Option("--from", envvar="GDPRULER_SOURCE_URL", help="The Redis to copy. It is only read.")
     ],
-    url: Annotated[
-        str | None, typer.Option(envvar=URL_VARIABLE, help="The enforcer, as a controller.")
-    ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Copy nothing: list uncovered key patterns and draft manifests.")
     ] = False,
@@ -104,19 +102,20 @@ def import_(
     output: OutputOption = None,
     state: Annotated[Path | None, typer.Option(help="The file that lets an import resume.")] = None,
     restart: Annotated[bool, typer.Option("--restart", help="Begin again instead of resuming.")] = False,
-    cacert: Annotated[Path | None, typer.Option(help="The CA of a rediss:// enforcer.")] = None,
-    cert: Annotated[Path | None, typer.Option(help="A client certificate for the enforcer.")] = None,
-    key: Annotated[Path | None, typer.Option(help="The client certificate's key.")] = None,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
     as_json: JsonOption = False,
 ) -> None:
     """Copy an existing Redis in under the policies, with types and TTLs."""
     if dry_run:
-        enforcer = enforcer_at(url, cacert, cert, key) if url else None
+        enforcer = enforcer_at(url, ca_file, cert_file, key_file) if url else None
         _dry_run(redis_at(source), files, enforcer, output, as_json)
         return
     if files or output:
         raise typer.BadParameter("--file and --output go only with --dry-run")
-    sides = redis_at(source), enforcer_at(url, cacert, cert, key)
+    sides = redis_at(source), enforcer_at(url, ca_file, cert_file, key_file)
     try:
         with _progress_bar("Importing") as observe:
             tally = import_all(*sides, state, restart=restart, observe=observe)

@@ -120,7 +120,7 @@ def blmove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     ends, seconds = _move_ends(arguments[3:-1]), timeout(arguments[-1])
     moved = _move(keyspace, arguments[1], arguments[2], ends)
     if moved is None:
-        raise WouldBlock(arguments[1:2], seconds, NULL_ARRAY)
+        raise WouldBlock(arguments[1:2], seconds, NULL_ARRAY, moving=True)
     return moved
 
 

@@ -61,8 +61,9 @@ def smove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if source.pop(member) is None:
         return 0
     if source_key != target_key:
-        if target.put(member, b""):
-            target.save(keyspace, target_key)
+        # Saved even if it had the member: whether the move is refused must not tell that.
+        target.put(member, b"")
+        target.save(keyspace, target_key)
         source.save(keyspace, source_key)
     return 1
 

@@ -266,6 +266,7 @@ _GROUPS = {
     ],
     "gdpr": [
         _row("gdpr.as", -1),
+        _row("gdpr.audit", -1),
         _row("gdpr.consent", -2),
         _row("gdpr.erase", 2),
         _row("gdpr.explain", -3, key(R)._replace(needs="read metadata")),
@@ -274,6 +275,7 @@ _GROUPS = {
         _row("gdpr.meta", 2, key(R)._replace(needs="read metadata")),
         _row("gdpr.purpose", -1),
         _row("gdpr.query", 2),
+        _row("gdpr.report", -2),
         _row("gdpr.status", -1),
         _row("gdpr.transfer", 2),
     ],

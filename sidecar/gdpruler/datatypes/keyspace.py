@@ -94,7 +94,9 @@ class Keyspace(Protocol):
 class WouldBlock(Exception):
     """A blocking command found nothing. It is run again when one of `keys` is written."""
 
-    def __init__(self, keys: list[bytes], seconds: float, on_timeout: Reply) -> None:
+    def __init__(self, keys: list[bytes], seconds: float, on_timeout: Reply, *, moving: bool = False) -> None:
         self.keys = keys
         self.seconds = seconds  # 0 waits for ever
         self.on_timeout = on_timeout
+        # Inside MULTI nothing waits, and there BLMOVE gives the nil of LMOVE.
+        self.without_waiting = None if moving else on_timeout

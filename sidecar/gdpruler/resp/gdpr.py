@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
-from gdpruler.monitor import inspecting, queries
+from gdpruler.monitor import inspecting, log_pages, queries, reports, transfers
 from gdpruler.monitor.rights import parse_change
 from gdpruler.monitor.sessions import Session
 from gdpruler.monitor.transaction import Transaction
@@ -73,6 +73,18 @@ async def _erase(client: Client, arguments: list[bytes]) -> object:
     return await client.monitor.rights.erase(client.signed_in, arguments[1])
 
 
+async def _report(client: Client, arguments: list[bytes]) -> object:
+    return await reports.run(client.monitor, client.signed_in, arguments[1:])
+
+
+async def _transfer(client: Client, arguments: list[bytes]) -> object:
+    return await transfers.announce(client.monitor.core, client.signed_in, arguments[1])
+
+
+async def _audit(client: Client, arguments: list[bytes]) -> object:
+    return await log_pages.run(client.monitor, client.signed_in, arguments[1:])
+
+
 async def _keys(client: Client, arguments: list[bytes]) -> object:
     keys, session = client.monitor.keys, client.signed_in
     match [argument.upper() for argument in arguments[1:]]:
@@ -87,10 +99,13 @@ async def _keys(client: Client, arguments: list[bytes]) -> object:
 
 # These yield to other clients, and reply with JSON.
 STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
+    "gdpr.audit": _audit,
     "gdpr.consent": _consent,
     "gdpr.export": _export,
     "gdpr.erase": _erase,
     "gdpr.keys": _keys,
+    "gdpr.report": _report,
+    "gdpr.transfer": _transfer,
 }
 
 

@@ -110,7 +110,7 @@ def _queued(
     try:
         return answers.run(client, transaction, command, arguments, atomic=True)
     except WouldBlock as blocked:
-        return blocked.on_timeout
+        return blocked.without_waiting
     except GdprulerError as error:
         if isinstance(error, Unavailable) or command.name in gdpr.SETTERS:
             raise  # nothing is committed

@@ -70,7 +70,6 @@ class Endpoint:
 
     def __enter__(self) -> Self:
         with translating_errors():
-            self.first.ask("PING")
             if self.first.info("cluster").get("cluster_enabled") == "1":
                 self._find_primaries()
         return self
@@ -102,6 +101,10 @@ class Endpoint:
         for db in range(1 << 16):
             try:
                 node.select(db)
+            except exceptions.NoPermissionError:
+                raise CommandError(
+                    "SELECT is not permitted: name one database in the URL, as in /0"
+                ) from None
             except exceptions.ResponseError:
                 break
             sizes[db] = node.ask("DBSIZE")

@@ -1,0 +1,51 @@
+from pathlib import Path
+
+from gdpruler.commands.reference import render
+from gdpruler.commands.table import COMMANDS
+from gdpruler.commands.unsupported import REASONS
+from tests.support.memory_keyspace import MemoryKeyspace
+from tests.support.requests import TEMPLATES
+from tests.support.wire import plain
+
+
+def test_the_reference_is_current():
+    page = Path(__file__).parents[2] / "docs" / "commands.md"
+    assert page.read_text() == render(), "run: python -m gdpruler.commands.reference > docs/commands.md"
+
+
+def test_every_handler_has_random_requests():
+    handled = {
+        command.name for command in COMMANDS.values() if command.handler and command.group != "scripting"
+    }
+    assert handled - {"command"} == set(TEMPLATES)
+
+
+def test_every_redis_command_is_supported_or_refused_with_a_reason(redis_wire):
+    assert {row[0] for row in plain(redis_wire("command"))} <= COMMANDS.keys() | REASONS.keys()
+    assert not COMMANDS.keys() & REASONS.keys()
+
+
+def test_arities_and_key_positions_are_those_of_redis(redis_wire):
+    ours = {row[0]: row for row in plain(MemoryKeyspace()("command"))}
+    for name, arity, flags, *positions in (row[:6] for row in plain(redis_wire("command"))):
+        if name in ours:
+            assert (ours[name][1], ours[name][3:6]) == (arity, positions), name
+            assert (b"movablekeys" in ours[name][2]) == (b"movablekeys" in flags) or name == b"sort_ro", name
+            assert (b"write" in ours[name][2]) == (b"write" in flags) or name.startswith(b"eval"), name
+
+
+def test_getkeys_agrees_with_redis(redis_wire):
+    for request in [
+        "eval script 2 a b c",
+        "eval script 0",
+        "zunionstore target 2 a b weights 1 2",
+        "blmpop 0 2 a b left",
+        "mset a 1 b 2",
+        "sort a store b",
+        "bitop and target a b",
+        "ping",
+        "get",
+        "nosuch a",
+    ]:
+        words = ["command", "getkeys", *request.split(), *(["a", "b"] if request in ("ping", "get") else [])]
+        assert MemoryKeyspace()(*words) == redis_wire(*words), request
