@@ -10,7 +10,7 @@ from gdpruler.attestation.checks import Refused
 from gdpruler.attestation.evidence import Evidence
 from gdpruler.attestation.sources import CertificateSources
 from gdpruler.attestation.tpm import Quote
-from tests.support.evidence import Sample, flipped, needs_samples, refused
+from tests.support.hardware import Sample, flipped, needs_samples, refused
 
 pytestmark = needs_samples
 

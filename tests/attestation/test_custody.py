@@ -13,7 +13,7 @@ from gdpruler.attestation.custody.controller_key import load_public_key, open_ro
 from gdpruler.attestation.custody.signed_list import SignedList
 from gdpruler.attestation.custody.signed_policy import SignedPolicy
 from gdpruler.resources.faults import parse_resource
-from tests.support.evidence import refused
+from tests.support.hardware import refused
 
 KEY, OTHER_KEY = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
 STORE = "default/shop"

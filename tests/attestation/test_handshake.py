@@ -9,7 +9,7 @@ from gdpruler.attestation.expectations import Expectations
 from gdpruler.attestation.handshake import NONCE_SECONDS, EnforcerHandshake, OperatorHandshake
 from gdpruler.attestation.simulated import SimulatedChip
 from gdpruler.attestation.verifier import verify_evidence
-from tests.support.evidence import flipped, refused
+from tests.support.hardware import flipped, refused
 
 IDENTITY = Ed25519PrivateKey.generate()
 CHIP = SimulatedChip()

@@ -23,7 +23,7 @@ from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.credentials import hash_token, new_token
 from gdpruler.resources.loading import load
 from gdpruler_operator.authority import Authority
-from tests.support.evidence import refused
+from tests.support.hardware import refused
 from tests.support.servers import free_port
 
 TOKEN = new_token()

@@ -24,7 +24,7 @@ from gdpruler.attestation.providers.base import ARK, ASK, VCEK, certificate_tabl
 from gdpruler.attestation.providers.configfs import ConfigfsProvider
 from gdpruler.attestation.simulated import SIMULATED_ROOTS, SimulatedChip
 from gdpruler.attestation.snp.verify import verify_snp
-from tests.support.evidence import Sample, needs_samples, refused
+from tests.support.hardware import Sample, needs_samples, refused
 from tests.support.standin import StandIn
 
 DATA = bytes(range(64))

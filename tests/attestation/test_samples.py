@@ -15,7 +15,7 @@ from gdpruler.attestation import simulated
 from gdpruler.attestation.checks import Refused
 from gdpruler.attestation.snp import certificates
 from gdpruler.attestation.snp.chain import AMD_PADDING, AMD_ROOTS, verify_issuers
-from tests.support.evidence import GOOD_SNP_SAMPLES, SAMPLES, Sample, flipped, needs_samples, refused
+from tests.support.hardware import GOOD_SNP_SAMPLES, SAMPLES, Sample, flipped, needs_samples, refused
 
 pytestmark = needs_samples
 NOT_CLAIMS = {"tee", "reported_tcb_raw", "certificates", "valid_at", "valid_at_unix", "revocation_checked"}

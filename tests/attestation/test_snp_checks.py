@@ -21,7 +21,7 @@ from gdpruler.attestation.simulated import (
 from gdpruler.attestation.snp.verify import verify_snp
 from gdpruler.attestation.verifier import Verifier, verify_evidence
 from gdpruler.resources.confidential import Confidential
-from tests.support.evidence import refused
+from tests.support.hardware import refused
 
 DATA = bytes(range(64))
 CHIP = SimulatedChip()

@@ -19,7 +19,7 @@ from gdpruler.attestation.simulated import (
 from gdpruler.attestation.snp.verify import verify_snp
 from gdpruler.attestation.sources import CertificateSources
 from gdpruler.errors import Unavailable
-from tests.support.evidence import Sample, needs_samples, refused
+from tests.support.hardware import Sample, needs_samples, refused
 from tests.support.standin import StandIn
 
 DATA = bytes(64)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from gdpruler.attestation.simulated import SimulatedChip
-from tests.support.evidence import GOOD_SNP_SAMPLES, Sample, needs_samples
+from tests.support.hardware import GOOD_SNP_SAMPLES, Sample, needs_samples
 
 
 def attest(*arguments):

@@ -12,7 +12,7 @@ from gdpruler_operator.admission import Admission
 from gdpruler_operator.kinds import Stalled
 from gdpruler_operator.owners_root import OwnersRoot, why_sealed
 from gdpruler_operator.signing import SignatureGate
-from tests.support.evidence import refused
+from tests.support.hardware import refused
 
 KEY = Ed25519PrivateKey.generate()
 ROOT = OwnersRoot(b"r" * 32, "sealed", KEY.public_key())

@@ -61,7 +61,7 @@ def _print(verdict: Verdict, as_json: bool, **more: Any) -> None:
         if verdict.simulated
         else f"verified: {verdict.tee}"
     )
-    claims = {**more, "protection": verdict.protection, **verdict.claims}
+    claims = {**more, **verdict.claims}
     claims |= claims.pop("azure", {})
     claims |= {f"pcr {index}": value for index, value in claims.pop("pcrs", {}).items()}
     print_table([*claims.items(), ("checked", verdict.checked), ("not checked", verdict.not_checked)])
@@ -128,7 +128,13 @@ def attest(
         if trust_file:
             deliver(attested.statement.ca.strip(), trust_file)
     statement = attested.statement
-    _print(attested.verdict, as_json, store=statement.store, policy_digest=statement.policy_digest)
+    _print(
+        attested.verdict,
+        as_json,
+        store=statement.store,
+        policy_digest=statement.policy_digest,
+        protection=attested.verdict.protection,
+    )
 
 
 def verify(
