@@ -1,6 +1,7 @@
 """The client's half of mutual attestation, against a real enforcer over TLS."""
 
 import asyncio
+import contextlib
 import json
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from datetime import timedelta
 
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
+from redis.exceptions import ConnectionError
 
 from gdpruler.attestation.live import MOST_WAITING, Attester
 from gdpruler.attestation.providers import provider_for
@@ -23,7 +25,7 @@ from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.credentials import hash_token, new_token
 from gdpruler.resources.loading import load
 from gdpruler_operator.authority import Authority
-from tests.support.hardware import refused
+from tests.support.hardware import flipped, refused
 from tests.support.servers import free_port
 
 TOKEN = new_token()
@@ -187,3 +189,31 @@ def test_anonymous_callers_cannot_queue_up_without_bound(live):
     assert sum(isinstance(answer, Unavailable) for answer in asyncio.run(flood())) == 20 - MOST_WAITING
     with pytest.raises(CommandError, match="nonce"):
         asyncio.run(live.attester()(b"short"))
+
+
+@pytest.mark.parametrize("change", [False, True])
+def test_the_network_can_neither_read_nor_change_a_request(live, change):
+    key, seen = f"alice:on-the-wire-{change}", bytearray()
+
+    async def relay(reader, writer, meddles):
+        while chunk := await reader.read(1 << 16):
+            seen.extend(chunk)
+            writer.write(flipped(chunk, len(chunk) - 30) if meddles and len(chunk) > 5000 else chunk)
+        writer.close()
+
+    async def accept(reader, writer):
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", live.port)
+        both = relay(reader, far_writer, change), relay(far_reader, writer, False)
+        await asyncio.gather(*both, return_exceptions=True)
+
+    async def put():
+        async with await asyncio.start_server(accept, "127.0.0.1") as server:
+            url = f"{live.url.rpartition(':')[0]}:{server.sockets[0].getsockname()[1]}"
+            async with AsyncClient(url, attest=live.trust(), timeout=30) as client:
+                await client.redis.set(key, b"private" * 1000)
+
+    with pytest.raises(ConnectionError) if change else contextlib.nullcontext():
+        asyncio.run(put())
+    assert len(seen) > 7000 and not any(text in seen for text in (b"private", b"alice", TOKEN.encode()))
+    with Client(live.url, attest=live.trust()) as client:
+        assert client.get(key) == (None if change else b"private" * 1000)
