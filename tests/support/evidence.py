@@ -1,60 +1,66 @@
-"""Genuine hardware-signed samples, and a way to say which check must refuse."""
+"""A store for tests of the log, the ledger and the keys, and ways to ask it what happened."""
 
 import json
-from contextlib import contextmanager
-from dataclasses import dataclass
-from datetime import datetime
-from pathlib import Path
+import subprocess
 
-import pytest
-
-from gdpruler.attestation.checks import Refused
-from gdpruler.attestation.evidence import Evidence
-from gdpruler.attestation.expectations import Expectations
-from gdpruler.attestation.verifier import verify_evidence
-
-SAMPLES = Path(__file__).resolve().parents[3] / "shared" / "attestation"
-needs_samples = pytest.mark.skipif(
-    not SAMPLES.is_dir(), reason="the hardware samples are not beside the checkout"
-)
-SNP_SAMPLES = sorted(path.parent.name for path in SAMPLES.glob("*/report.bin"))
-GOOD_SNP_SAMPLES = [name for name in SNP_SAMPLES if not name.endswith("-debug")]
+from tests.support.servers import GDPRULER
 
 
-@dataclass
-class Sample:
-    name: str
-
-    def __post_init__(self):
-        self.folder = SAMPLES / self.name
-        self.expected = json.loads(self.read("expected.json"))
-        self.at = datetime.fromisoformat(self.expected["valid_at"])
-
-    def read(self, name):
-        return (self.folder / name).read_bytes()
-
-    @property
-    def leaf_path(self):
-        return self.folder / f"{self.expected['signing_key']}.der"
-
-    @property
-    def evidence(self):
-        return Evidence(
-            "sev-snp", self.read("report.bin"), self.leaf_path.read_bytes(), self.read("chain.pem")
+def manifests(**store):
+    def resource(kind, name, **spec):
+        return json.dumps(
+            {"apiVersion": "gdpruler.io/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}
         )
 
-    def verify(self, evidence=None, *, strict=False, **expected):
-        return verify_evidence(
-            evidence or self.evidence, Expectations(**{"at": self.at, **expected}), strict=strict
+    def entity(kind, name, **spec):
+        return resource(
+            kind, name, store="shop", credential={"secretRef": {"name": name, "key": "token"}}, **spec
         )
 
+    purposes, common = ["orders", "recommendations"], {"store": "shop", "owner": {"from": "key"}}
+    return "\n---\n".join(
+        [
+            resource("CompliantStore", "shop", **store),
+            resource(
+                "DataPolicy",
+                "profiles",
+                keys=["{owner}:*"],
+                purposes=purposes,
+                share=["recommender"],
+                **common,
+            ),
+            entity("DataController", "shop-api", purposes=["orders"], actForOwners=True),
+            entity("DataProcessor", "recommender", purposes=["recommendations"]),
+            entity("DataProcessor", "analytics", purposes=["analytics"]),
+            entity("DataOwner", "alice"),
+            entity("Regulator", "dpa"),
+        ]
+    )
 
-@contextmanager
-def refused(check, match=None):
-    with pytest.raises(Refused, match=match) as caught:
-        yield
-    assert caught.value.check == check, caught.value
+
+def ask(client, *command):
+    return json.loads(client.execute_command(*command))
 
 
-def flipped(content, offset, mask=1):
-    return content[:offset] + bytes([content[offset] ^ mask]) + content[offset + 1 :]
+def status(up):
+    return ask(up.client("dpa"), "GDPR.STATUS")
+
+
+def log_of(up, *options):
+    client, entries, after = up.client("dpa"), [], []
+    while True:
+        page = ask(client, "GDPR.AUDIT", *options, *after)
+        entries += page["entries"]
+        if page["next"] is None:
+            return entries
+        after = ["AFTER", page["next"]]
+
+
+def operations(up):
+    return [entry["operation"] for entry in log_of(up)]
+
+
+def gdpruler(*arguments, code=0):
+    result = subprocess.run([*GDPRULER, *map(str, arguments)], capture_output=True, text=True, timeout=120)
+    assert result.returncode == code and "Traceback" not in result.stderr, result.stdout + result.stderr
+    return result

@@ -11,6 +11,12 @@ KEY_BYTES = 8
 OWNER_BYTES = 12
 NO_KEY = bytes(DIGEST_BYTES)
 NO_OWNER = bytes(OWNER_BYTES)
+# The conditions of a search, by the word that users give for them.
+OUTCOMES: dict[str, dict[str, Any]] = {
+    "allowed": {"allowed": True},
+    "denied": {"allowed": False},
+    "would-deny": {"would_deny": True},
+}
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -57,6 +63,8 @@ class Search:
     keys: frozenset[bytes] | None = None
     owner: bytes | None = None
     entity: str | None = None
+    # The pseudonym of the data owner who made the request.
+    caller: bytes | None = None
     allowed: bool | None = None
     would_deny: bool | None = None
     since: int | None = None
@@ -70,6 +78,7 @@ class Search:
     def accepts(self, context: Context) -> bool:
         return (
             self.entity in (None, context.entity)
+            and (self.caller is None or (context.role, context.actor) == ("owner", self.caller))
             and self.allowed in (None, context.allowed)
             and self.would_deny in (None, context.would_deny)
         )

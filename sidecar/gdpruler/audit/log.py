@@ -91,7 +91,7 @@ class AuditLog:
         self._pending.clear()
         if survey.tail and not survey.stopped_cleanly:
             self._gaps += 1
-            self.record("gap", cause="crash", since=survey.tail.newest, tornBytes=survey.torn_bytes)
+            self.record("gap", cause="crash", since=survey.last_time, tornBytes=survey.torn_bytes)
         self._report(survey.faults)
         self.record("start")
         self.add(early)

@@ -39,7 +39,6 @@ class Reader:
         segments = range(self._catalog.first, tail.segment + 1)
         for segment in reversed(segments) if search.newest_first else segments:
             candidates: list[Candidate] = []
-            fault = None
             try:
                 await self._scan(segment, search, tail, candidates)
             except IntegrityError as error:
@@ -47,7 +46,7 @@ class Reader:
                     continue  # Retired since the search began.
                 if search.on_fault is None:
                     raise
-                fault = error
+                search.on_fault(error)
             pause_at = time.monotonic() + SLICE_SECONDS
             for batch, position, rows in reversed(candidates) if search.newest_first else candidates:
                 for page in self._pages(batch, position, rows, search):
@@ -56,8 +55,6 @@ class Reader:
                     if time.monotonic() > pause_at:
                         await asyncio.sleep(0)
                         pause_at = time.monotonic() + SLICE_SECONDS
-            if fault and search.on_fault:
-                search.on_fault(fault)
 
     async def _scan(self, segment: int, search: Search, tail: Extent, candidates: list[Candidate]) -> None:
         catalog = self._catalog

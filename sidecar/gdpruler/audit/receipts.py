@@ -1,5 +1,6 @@
 """Erasure receipts: a JSON object with a `signature` that anyone with the public key can check."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -20,13 +21,19 @@ def _unsigned(receipt: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in receipt.items() if name != "signature"}
 
 
+def owner_hash(receipt_id: str, owner: bytes) -> str:
+    return hashlib.sha256(receipt_id.encode() + owner).hexdigest()
+
+
 def sign_receipt(keyring: Keyring, body: Mapping[str, Any]) -> dict[str, Any]:
     """The same body always gives the same receipt."""
     unsigned = _unsigned(body)
     return {**unsigned, "signature": Signer(keyring).signature_line(_text(unsigned)).removeprefix("— ")}
 
 
-def verify_receipt(receipt: object, key: str | bytes | Verifier) -> dict[str, Any]:
+def verify_receipt(
+    receipt: object, key: str | bytes | Verifier, owner: bytes | None = None
+) -> dict[str, Any]:
     """Returns what the receipt states."""
     if not isinstance(receipt, Mapping) or not isinstance(receipt.get("signature"), str):
         raise IntegrityError("receipt: it is not a JSON object with a signature")
@@ -37,4 +44,7 @@ def verify_receipt(receipt: object, key: str | bytes | Verifier) -> dict[str, An
             raise IntegrityError("its signature does not match its text")
     except IntegrityError as error:
         raise IntegrityError(f"receipt: {error}") from None
+    # A receipt names nobody. Only one who knows the id can match it.
+    if owner is not None and body.get("ownerSha256") != owner_hash(body.get("id", ""), owner):
+        raise IntegrityError("receipt: it is genuine, but for another owner")
     return body

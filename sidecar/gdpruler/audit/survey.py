@@ -28,6 +28,8 @@ class Survey:
         self.ledger = self.witnessed_ledger = EMPTY_LEDGER
         self.stopped_cleanly = True
         self.torn_bytes = 0
+        # The time of the last entry on disk, which is where a crash's gap begins.
+        self.last_time = 0
         self.checkpoint: Checkpoint | None = None
         self._torn: Torn | None = None
         self.is_new = not (folder / checkpoints.FILE).exists() and not segments_in(folder)
@@ -76,7 +78,7 @@ class Survey:
         self.ledger = header.ledger
         self.stopped_cleanly = False
         oldest = newest = header.opened
-        data, length, entries, filter_at = b"", 0, 0, None
+        data, length, entries, filter_at, batch = b"", 0, 0, None, None
         try:
             data = self.catalog.read(header.segment)
             for frame in self.catalog.frames(header.segment, data, None):
@@ -98,6 +100,7 @@ class Survey:
             self.faults.append(str(fault))
             length = len(data)
         self.position = header.position + entries
+        self.last_time = batch.times(batch.rest())[-1] if batch else header.opened
         batches = self.tree.size - header.size
         self.tail = Extent(header.segment, header.salt, batches, length, entries, oldest, newest, filter_at)
 

@@ -61,9 +61,12 @@ class Upkeep:
             core.table.upheavals += 1
         if loader.revived:
             self.progress.purged_version = 0
-        if is_behind:
+        # The marker is up to a second late, so after a crash only the revived records may tell.
+        if is_behind or loader.revived:
             self.restored = (
                 "the engine held older data than this store had written: it was restored, or lost writes"
+                if is_behind
+                else "the engine held records that the ledger had removed: it was restored, or missed that"
             )
             logger.warning(
                 "%s; %d records that the ledger had removed were deleted", self.restored, len(loader.revived)
@@ -106,7 +109,9 @@ class Upkeep:
             marker = self.read_marker()
             if marker and marker.run != self._run and marker.version > self.progress.engine_version:
                 raise StartError("another enforcer has written to the engine")
-            if (marker.version if marker else 0) < self.progress.engine_version:
+            # A removal that is newer than the marker may or may not have reached the engine's files.
+            expected = max(self.progress.engine_version, core.store.standing.last_removal)
+            if (marker.version if marker else 0) < expected:
                 self._needs_reload = True
             if self._needs_reload:
                 return

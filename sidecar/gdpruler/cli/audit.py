@@ -1,0 +1,137 @@
+"""`gdpruler audit`: verify a copy of the log offline, and show the entries of a live one."""
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gdpruler.audit import checkpoints
+from gdpruler.audit.catalog import segments_in
+from gdpruler.audit.notes import Verifier, encode
+from gdpruler.audit.receipts import verify_receipt
+from gdpruler.audit.verification import LogFaults, Verified, verify_log
+from gdpruler.cli.audit_show import show
+from gdpruler.cli.output import JsonOption, counted, print_json, print_table, printable
+from gdpruler.errors import CommandError, IntegrityError
+
+MOST_FILE_BYTES = 1 << 20
+
+KeyOption = Annotated[
+    Path | None, typer.Option(help="The public key. By default keys/audit.pub beside the folder.")
+]
+
+
+def register(app: typer.Typer) -> None:
+    audit = typer.Typer(no_args_is_help=True, help="Read and verify the audit log.")
+    audit.command()(show)
+    audit.command()(verify)
+    audit.command("verify-receipt")(receipt)
+    app.add_typer(audit, name="audit")
+
+
+def verify(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The audit folder, or the folder above it.")],
+    key: KeyOption = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="A checkpoint kept elsewhere. Only this exposes a rollback or a fork.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Check a copy of the log with the public key alone. Exits 1 on any fault."""
+    if not folder.is_dir():
+        raise CommandError(f"{folder} is not a folder")
+    if (folder / "audit").is_dir() and not segments_in(folder) and not (folder / checkpoints.FILE).exists():
+        folder /= "audit"
+    beside = folder.resolve().parent / "keys" / "audit.pub"
+    if key is None and not beside.exists():
+        raise CommandError(f"there is no public key at {beside}: name one with --key")
+    verifier = Verifier.parse(_read(key or beside))
+    try:
+        verified = verify_log(folder, verifier, _read(checkpoint) if checkpoint else None)
+    except LogFaults as error:
+        if as_json:
+            print_json({"verified": False, "faults": error.faults})
+        else:
+            for fault in error.faults:
+                typer.echo(printable(fault), err=True)
+            typer.echo(f"The log does not verify: {counted(len(error.faults), 'fault')}.", err=True)
+        raise typer.Exit(1) from None
+    if as_json:
+        print_json(_document(verified, verifier))
+    else:
+        _summarise(verified, verifier, is_anchored=checkpoint is not None)
+
+
+def receipt(
+    file: Annotated[Path, typer.Argument(help="The receipt, as JSON.")],
+    key: Annotated[Path, typer.Option(help="The store's public key, audit.pub.")],
+    owner: Annotated[
+        str | None, typer.Option(help="Also check that it is for the owner with this id.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Check an erasure receipt with the public key alone. Exits 1 if it is not genuine."""
+    verifier = Verifier.parse(_read(key))
+    try:
+        document = json.loads(_read(file), object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError):
+        raise CommandError(f"{file} is not JSON") from None
+    body = verify_receipt(document, verifier, None if owner is None else os.fsencode(owner))
+    if as_json:
+        print_json({"verified": True, "receipt": body})
+    else:
+        typer.echo(f"The receipt verifies: it is signed by {printable(verifier.name)}.")
+        print_table(body.items())
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A person would read the first of two equal fields, and the signature would cover the last."""
+    if len(fields := dict(pairs)) < len(pairs):
+        raise IntegrityError("receipt: it names a field twice")
+    return fields
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(MOST_FILE_BYTES + 1)
+    except OSError as error:
+        raise CommandError(f"cannot read {path}: {error.strerror}") from None
+    if len(content) > MOST_FILE_BYTES:
+        raise CommandError(f"{path} is too large for a key, a checkpoint or a receipt")
+    # Mail and editors add these. No signed text holds either.
+    return content.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").rstrip() + b"\n"
+
+
+def _document(verified: Verified, verifier: Verifier) -> dict[str, Any]:
+    point = verified.checkpoint
+    return {
+        "verified": True,
+        "key": str(verifier),
+        "origin": point.origin,
+        "batches": point.size,
+        "root": encode(point.root),
+        "ledgerEntries": point.ledger[0],
+        "segments": verified.segments,
+        "retiredSegments": verified.retired_segments,
+        "uncoveredBatches": verified.uncovered_batches,
+        "unfinishedBytes": verified.torn_bytes,
+    }
+
+
+def _summarise(verified: Verified, verifier: Verifier, *, is_anchored: bool) -> None:
+    point = verified.checkpoint
+    batches, segments = counted(point.size, "batch", "batches"), counted(verified.segments, "segment")
+    typer.echo(f"The log {printable(point.origin)} verifies: {batches}, {segments}.")
+    print_table([("key", str(verifier)), ("root", encode(point.root)), ("ledger entries", point.ledger[0])])
+    if verified.retired_segments:
+        typer.echo(f"The log retention has retired {counted(verified.retired_segments, 'older segment')}.")
+    if verified.uncovered_batches:
+        later = counted(verified.uncovered_batches, "batch", "batches")
+        typer.echo(f"Not verified: {later} written after the checkpoint.")
+    if verified.torn_bytes:
+        typer.echo(f"Not verified: {counted(verified.torn_bytes, 'byte')} of an unfinished last write.")
+    if not is_anchored:
+        typer.echo("An older copy of the folder would verify too. To rule that out, give --checkpoint.")

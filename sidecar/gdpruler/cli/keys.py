@@ -1,0 +1,106 @@
+"""`gdpruler keys`: rotate and retire the key generations that records are sealed under."""
+
+import time
+from typing import Annotated, Any
+
+import typer
+
+from gdpruler.cli.asking import ask
+from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.output import JsonOption, counted, print_json, print_table
+from gdpruler.client import Client
+from gdpruler.errors import CommandError, Unavailable
+
+POLL_SECONDS = 0.2
+# Damaged records cannot be sealed anew, so the wait may never end by itself.
+STALL_SECONDS = 60
+
+Wait = Annotated[bool, typer.Option("--wait", help="Wait until the current generation seals every record.")]
+
+
+def register(app: typer.Typer) -> None:
+    keys = typer.Typer(no_args_is_help=True, help="Rotate and retire data keys, as a controller.")
+    for command in (status, rotate, retire):
+        keys.command()(command)
+    app.add_typer(keys, name="keys")
+
+
+def status(
+    wait: Wait = False,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Show how many records each generation seals."""
+    with connect(url, ca_file, cert_file, key_file) as client:
+        state = ask(client, "GDPR.KEYS", "STATUS")
+        _show(_resealed(client, state) if wait else state, as_json)
+
+
+def rotate(
+    wait: Wait = False,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Add a generation. The enforcer seals all records anew while it serves, and goes on after a restart."""
+    with connect(url, ca_file, cert_file, key_file) as client:
+        state = ask(client, "GDPR.KEYS", "ROTATE")
+        typer.echo(f"generation {state['current']} is the current one: back up the keyring now", err=True)
+        _show(_resealed(client, state) if wait else state, as_json)
+
+
+def retire(
+    generation: Annotated[int, typer.Argument(help="A generation that seals no record.")],
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Destroy a generation's key. What it sealed in backups can never be read again."""
+    with connect(url, ca_file, cert_file, key_file) as client:
+        state = ask(client, "GDPR.KEYS", "RETIRE", str(generation))
+    typer.echo(f"generation {generation} is destroyed: replace your copies of the keyring", err=True)
+    _show(state, as_json)
+
+
+def _outdated(state: dict[str, Any]) -> int:
+    return sum(count for number, count in state["generations"].items() if int(number) != state["current"])
+
+
+def _resealed(client: Client, state: dict[str, Any]) -> dict[str, Any]:
+    moved_at = time.monotonic()
+    while left := _outdated(state):
+        if time.monotonic() - moved_at > STALL_SECONDS:
+            raise CommandError(
+                f"older generations still seal {counted(left, 'record')}, and that has stopped falling. "
+                "`gdpruler audit show --outcome denied` lists damaged records: overwrite or delete them"
+            )
+        time.sleep(POLL_SECONDS)
+        try:
+            state = ask(client, "GDPR.KEYS", "STATUS")
+        except Unavailable:  # a restart does not end the rotation
+            continue
+        if _outdated(state) != left:
+            moved_at = time.monotonic()
+    return state
+
+
+def _show(state: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(state)
+        return
+    rows = [
+        (
+            number,
+            count,
+            "current" if int(number) == state["current"] else "in use" if count else "can be retired",
+        )
+        for number, count in state["generations"].items()
+    ]
+    print_table(rows, ("GENERATION", "RECORDS", "STATE"))
