@@ -37,7 +37,7 @@ def _outcome(context: Context) -> str:
     return "wouldDeny" if context.would_deny else "allowed" if context.allowed else "denied"
 
 
-def _ranked(counts: Counter[tuple[Any, ...]], count: str) -> list[dict[str, Any]]:
+def _ranked(counts: Counter[tuple[Any, ...]]) -> list[dict[str, Any]]:
     return [
         {
             "entity": entity,
@@ -45,7 +45,7 @@ def _ranked(counts: Counter[tuple[Any, ...]], count: str) -> list[dict[str, Any]
             "purposes": list(purposes),
             "policy": policy,
             "reason": reason,
-            count: n,
+            "count": n,
         }
         for (entity, role, purposes, policy, reason), n in counts.most_common()
     ]
@@ -82,7 +82,7 @@ async def activity(monitor: Monitor, session: Session, step: int, buckets: int) 
     return {
         "timeline": [{"time": format_time(start + at * step), **row} for at, row in enumerate(timeline)],
         "totals": {outcome: sum(row[outcome] for row in timeline) for outcome in timeline[0]},
-        **{name: _ranked(counts, "count") for name, counts in groups.items()},
+        **{name: _ranked(counts) for name, counts in groups.items()},
         "cutAt": cut_at,
         "logFaults": [str(fault) for fault in faults],
     }
@@ -118,6 +118,19 @@ async def records(monitor: Monitor, session: Session, owner: bytes, limit: int) 
                 if len(found) >= limit:
                     return found[:limit]
     return found
+
+
+async def own_records(monitor: Monitor, session: Session, owner: bytes, limit: int) -> list[dict[str, Any]]:
+    """The first records of an export, values included."""
+    monitor.core.permit(session.caller, rules.EXPORT, "export", owner)
+    found: list[dict[str, Any]] = []
+    async with _closing(exporting.exported_records(monitor.core, session, owner)) as pages:
+        async for page in pages:
+            found += page
+            if len(found) >= limit:
+                break
+    await monitor.core.logged()
+    return sorted(found[:limit], key=lambda record: (record["db"], record["key"]))
 
 
 async def recipients(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 WIDTH, HEIGHT = 1150, 170
@@ -9,7 +10,8 @@ LEFT, TOP, BOTTOM = 48, 8, 146
 # Denials stand on the axis, where a few are still easy to compare.
 OUTCOMES = ("denied", "wouldDeny", "allowed")
 LEAST_HEIGHT = 2.0
-TIME_LABELS = 6
+LABEL_WIDTH = 40
+DAY = 86_400
 
 
 class Bar(NamedTuple):
@@ -43,7 +45,7 @@ def _short(count: int) -> str:
     )
 
 
-def draw(timeline: Sequence[Mapping[str, Any]], *, with_dates: bool) -> Chart:
+def draw(timeline: Sequence[Mapping[str, Any]], label_seconds: int) -> Chart:
     top = _axis_top(max(sum(bucket[outcome] for outcome in OUTCOMES) for bucket in timeline))
     scale, step = (BOTTOM - TOP) / top, (WIDTH - LEFT) / len(timeline)
     chart = Chart([], [(BOTTOM - count * scale, _short(count)) for count in (0, top // 2, top)], [])
@@ -56,6 +58,7 @@ def draw(timeline: Sequence[Mapping[str, Any]], *, with_dates: bool) -> Chart:
                 chart.bars.append(
                     Bar(outcome, x, round(y, 1), round(step * 0.8, 1), height, count, bucket["time"])
                 )
-        if at % math.ceil(len(timeline) / TIME_LABELS) == 0:
-            chart.times.append((x, bucket["time"][5 if with_dates else 11 : 16].replace("T", " ")))
+        seconds = datetime.fromisoformat(bucket["time"]).timestamp()
+        if seconds % label_seconds == 0 and x < WIDTH - LABEL_WIDTH:
+            chart.times.append((x, bucket["time"][slice(5, 10) if label_seconds >= DAY else slice(11, 16)]))
     return chart

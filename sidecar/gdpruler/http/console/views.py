@@ -21,21 +21,15 @@ from gdpruler.policy.names import check_owner
 routes = web.RouteTableDef()
 LOG_ROWS = 50
 RECORD_ROWS = 200
-_MINUTE = 60 * 10**6
-# name: (a bar's time, bars)
-RANGES = {
-    "1h": (_MINUTE, 60),
-    "5m": (_MINUTE // 12, 60),
-    "24h": (30 * _MINUTE, 48),
-    "7d": (180 * _MINUTE, 56),
-}
+# name: (seconds in a bar, bars, seconds between labels)
+RANGES = {"1h": (60, 60, 600), "5m": (5, 60, 60), "24h": (1800, 48, 14_400), "7d": (10_800, 56, chart.DAY)}
 
 
 def _owner(viewer: Viewer, given: Parameters) -> bytes:
     return check_owner(given.raw("id") or viewer.session.owner or b"")
 
 
-@routes.get("/", allow_head=False)
+@routes.get("/")
 @signed_in
 async def home(viewer: Viewer) -> web.Response:
     monitor, session = viewer.monitor, viewer.session
@@ -43,9 +37,10 @@ async def home(viewer: Viewer) -> web.Response:
         return await _owner_page(viewer, session.owner)
     chosen = parameters(viewer.request, "range").choice("range", *RANGES)
     values: dict[str, Any] = {"range": chosen, "protection": reports.protection(monitor)}
+    bar_seconds, bars, label_seconds = RANGES[chosen]
     try:
-        activity = values["activity"] = await summaries.activity(monitor, session, *RANGES[chosen])
-        values["chart"] = chart.draw(activity["timeline"], with_dates=chosen == "7d")
+        activity = values["activity"] = await summaries.activity(monitor, session, bar_seconds * 10**6, bars)
+        values["chart"] = chart.draw(activity["timeline"], label_seconds)
     except GdprulerError as error:  # the state of the log matters most when the log cannot be read
         values["problem"] = str(error)
     return viewer.page("overview", state=monitor.status_for(session), **values)
@@ -76,15 +71,12 @@ async def log(viewer: Viewer) -> web.Response:
 async def _owner_page(viewer: Viewer, owner: bytes) -> web.Response:
     monitor, session = viewer.monitor, viewer.session
     values: dict[str, Any] = {"consent": await monitor.rights.consent(session, owner), "records": []}
-    if session.role == OWNER:
-        export = await monitor.rights.export(session, owner)
-        values["records"], recipients, faults = export["records"], export["recipients"], export["logFaults"]
-    else:
-        recipients, faults = await summaries.recipients(monitor, session, owner)
-        try:
-            values["records"] = await summaries.records(monitor, session, owner, RECORD_ROWS + 1)
-        except Denied as denial:
-            values["problem"] = denial.message
+    recipients, faults = await summaries.recipients(monitor, session, owner)
+    read = summaries.own_records if session.role == OWNER else summaries.records
+    try:
+        values["records"] = await read(monitor, session, owner, RECORD_ROWS + 1)
+    except Denied as denial:
+        values["problem"] = denial.message
     return viewer.page(
         "owner",
         owner=as_text(owner),
