@@ -171,6 +171,8 @@ class Store:
         parent = self._context.inventory.get(state.id, kinds.STORE, state.id.name)
         if parent is None or parent["metadata"]["uid"] != state.published.uid:
             return None
+        if "deletionTimestamp" in parent["metadata"]:
+            return None
         since, spec = entry.since, state.published.spec
         try:
             await self._reconcile(parent, spec)

@@ -12,7 +12,7 @@ def on_stopped_volumes(shop, script):
     names = ("data", "audit")
     mounts = [{"name": name, "mountPath": f"/{name}"} for name in names]
     pod = kube.restricted_pod("restore", IMAGE, ["sh", "-ec", script], volumeMounts=mounts)
-    pod["spec"]["securityContext"]["runAsUser"] = 65532
+    pod["spec"]["securityContext"] |= {"runAsUser": 65532, "fsGroup": 65532}
     pod["spec"]["restartPolicy"] = "Never"
     pod["spec"]["volumes"] = [
         {"name": n, "persistentVolumeClaim": {"claimName": f"{n}-shop-0"}} for n in names

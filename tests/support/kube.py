@@ -198,9 +198,8 @@ class Agent:
         return call
 
     def close(self):
-        self._process.stdin.close()
-        self._process.wait(30)
-        self._process.stdout.close()
+        self._process.terminate()
+        self._process.communicate()
 
 
 class Shop(Namespace):
