@@ -187,12 +187,9 @@ def test_no_command_reveals_or_changes_a_record(store, caller, own):
 
 def test_a_caller_who_may_only_write_learns_nothing_of_a_value(store):
     def observe(wire, alice):
-        return [
-            (request, wire(*request)) for request in requests_on_alice("public") if request[0] not in drawn
-        ]
+        requests = [each for each in requests_on_alice("public") if each[0] not in ("randomkey", "scan")]
+        return [(request, wire(*request)) for request in requests]
 
-    # Its writes change both worlds alike, but for the one TTL, which is no part of a value.
-    drawn = {"randomkey", "keys", "scan"}
     two_worlds(store, "marketing", "public", observe)
 
 

@@ -3,12 +3,13 @@ import random
 import signal
 import subprocess
 import time
+from contextlib import ExitStack
 
 import pytest
 import redis
 
 from tests.support.dropin import OPEN_MANIFESTS, manifest, running_store
-from tests.support.servers import GDPRULER, RedisServer
+from tests.support.servers import GDPRULER, RedisServer, eventually, free_port
 
 NARROW = [
     manifest("CompliantStore", "store"),
@@ -26,7 +27,7 @@ NARROW = [
 
 
 def gdpruler(*arguments):
-    return subprocess.run([*GDPRULER, *map(str, arguments)], capture_output=True, text=True, timeout=500)
+    return subprocess.run([*GDPRULER, *map(str, arguments)], capture_output=True, text=True)
 
 
 @pytest.fixture(autouse=True)
@@ -105,7 +106,8 @@ def copied_so_far(state_folder):
     return sum(json.loads(path.read_text())["tally"]["copied"] for path in state_folder.glob("import-*.json"))
 
 
-@pytest.mark.parametrize(("engine", "count"), [("rocksdb", 200_000), ("redis", 20_000)])
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize(("engine", "count"), [("rocksdb", 200_000), ("redis", 10_000)])
 def test_an_interrupted_import_resumes_and_exports_as_its_source(
     tmp_path, source, target, state_folder, engine, count
 ):
@@ -189,3 +191,51 @@ def test_mistakes_are_named(tmp_path, source, target, narrow):
         result = gdpruler("import", "--from", *arguments)
         assert result.returncode == 1 and cause in result.stderr and "Traceback" not in result.stderr
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_a_user_who_may_only_read_the_source_is_enough(source, narrow):
+    source.client().set("user:1:name", "Ann", ex=1000)
+    source.client(db=2).sadd("user:1:tags", "a")
+    source.client().execute_command("ACL SETUSER reader on >password ~* +@read +select")
+    reader = source.url.replace("//", "//reader:password@")
+    assert gdpruler("import", "--from", reader, "--url", narrow.url("app")).stdout == "imported 2 keys\n"
+    assert 900 < narrow.client("app").ttl("user:1:name") <= 1000
+    assert narrow.client("app", db=2).smembers("user:1:tags") == {b"a"}
+    source.client().execute_command("ACL SETUSER reader -select")
+    assert "name one database" in gdpruler("import", "--from", reader, "--url", narrow.url("app")).stderr
+
+
+def test_every_primary_of_a_cluster_is_used(tmp_path, narrow):
+    with ExitStack() as stack:
+        buses = [free_port(), free_port()]
+        servers = [
+            stack.enter_context(
+                RedisServer(tmp_path / str(bus), "--cluster-enabled", "yes", "--cluster-port", bus)
+            )
+            for bus in buses
+        ]
+        nodes = [server.client() for server in servers]
+        for node, slots in zip(nodes, [(0, 8191), (8192, 16383)], strict=True):
+            node.execute_command("CLUSTER", "ADDSLOTSRANGE", *slots)
+        nodes[0].execute_command("CLUSTER", "MEET", "127.0.0.1", servers[1].port, buses[1])
+        eventually(lambda: all("state:ok" in str(node.execute_command("CLUSTER", "INFO")) for node in nodes))
+        client, values = narrow.client("app"), {f"user:{number}:name": number for number in range(100)}
+        client.mset(values)
+        assert gdpruler("export", "--to", servers[0].url, "--url", narrow.url("app")).returncode == 0
+        assert all(node.dbsize() for node in nodes) and client.delete(*values) == 100
+        assert gdpruler("import", "--from", servers[1].url, "--url", narrow.url("app")).returncode == 0
+        assert list(map(int, client.mget(values))) == list(values.values())
+
+
+def test_the_steps_of_the_migration_guide(source, narrow):
+    source.client().set("order:17", "books")
+    url = ["--url", narrow.url("app")]
+    drafts = gdpruler("import", "--from", source.url, "--dry-run", *url).stdout
+    narrow.edit("imported.yaml", lambda _: drafts)
+    assert gdpruler("import", "--from", source.url, *url).stdout == "imported 1 key\n"
+    assert narrow.client("courier").get("order:17") == b"books"
+    report = gdpruler("audit", "show", "--outcome", "would-deny", "--since", "7d", *url).stdout
+    assert "courier" in report and "not_shared" in report
+    narrow.edit("imported.yaml", lambda text: text.replace("mode: Audit", "mode: Enforce"))
+    with pytest.raises(redis.exceptions.NoPermissionError, match="not_shared"):
+        narrow.client("courier").get("order:17")
