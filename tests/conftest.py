@@ -1,4 +1,7 @@
+import inspect
+
 import pytest
+import uvloop
 
 from tests.support.servers import RedisServer, Up
 
@@ -20,3 +23,13 @@ def shop(tmp_path, backend):
     with Up(tmp_path, backend) as up:
         yield up
     assert "internal error" not in up.output and "Traceback" not in up.output, up.output
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Runs an `async def` test on the loop that the product uses."""
+    if not inspect.iscoroutinefunction(pyfuncitem.obj):
+        return None
+    wanted = inspect.signature(pyfuncitem.obj).parameters
+    uvloop.run(pyfuncitem.obj(**{name: pyfuncitem.funcargs[name] for name in wanted}))
+    return True

@@ -9,7 +9,7 @@ from typing import Any
 from gdpruler.datatypes.contents import contents
 from gdpruler.datatypes.keyspace import Kind
 from gdpruler.monitor.callers import Caller
-from gdpruler.monitor.core import INTEGRITY, Core, outcome, resolve
+from gdpruler.monitor.core import INTEGRITY, Core
 from gdpruler.monitor.drafts import Damaged, Draft
 from gdpruler.monitor.selection import Selection
 from gdpruler.monitor.sessions import Session
@@ -92,7 +92,7 @@ class Bulk:
         async for entries in self._permitted(rules.DELETE):
             if in_ledger:
                 core.enter(standing.DELETE, records=_references(entries))
-            writes.append(remove(core, entries))
+            writes.append(core.remove(entries))
             count += len(entries)
         await asyncio.gather(*writes)
         return count
@@ -200,15 +200,6 @@ class Bulk:
 
     def _note(self, caller: Caller, entry: Entry, decision: Decision, reads: bool = False) -> None:
         self._core.note_entry(caller, self._operation, decision, entry, reads=reads)
-
-
-def remove(core: Core, entries: list[Entry]) -> asyncio.Future[None]:
-    if core.observers:
-        for entry in entries:
-            core.changed(entry.group.db, entry.name)
-    done = outcome()
-    core.store.remove(entries, resolve, done)
-    return done
 
 
 def _references(entries: list[Entry]) -> bytes:

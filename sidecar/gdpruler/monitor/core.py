@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from gdpruler.audit.entries import NO_KEY, NO_OWNER
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context
 from gdpruler.audit.log import AuditLog
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.monitor.callers import CACHED, Caller, Directory
@@ -20,7 +20,7 @@ from gdpruler.policy.retention import NEVER
 from gdpruler.policy.terms import Stamp, Terms
 from gdpruler.resources.store import StoreSpec
 from gdpruler.storage.addresses import TAG_BYTES
-from gdpruler.storage.entries import Entry, Subject
+from gdpruler.storage.entries import Entry, Group, Subject
 from gdpruler.storage.ledger import Event, Ledger
 from gdpruler.storage.store import Store
 
@@ -42,7 +42,7 @@ class Core:
         self.outages = {"start": "the enforcer is starting"}
         self.policy_is_stale = False
         self.erasures = 0  # under way
-        self.allowed = 0
+        self.allowed = self.expired = 0
         self.denied: Counter[str] = Counter()
         self.would_deny: Counter[str] = Counter()
         # Told when a key is written, for WATCH and for blocking commands.
@@ -145,13 +145,50 @@ class Core:
         self.ledger.append(event)
         subject = self.table.by_pseudonym.get(event.get("owner", b""))
         if subject is not None:
-            before, subject.consent = subject.consent, standing.consent(subject.pseudonym)
+            before, after = subject.consent, standing.consent(subject.pseudonym)
+            if after.restricted and not before.restricted:
+                self._drop_expired(subject)
+            subject.consent = after
             subject.erased = standing.erased.get(subject.pseudonym, 0)
             if (before.retention, before.restricted) != (
                 subject.consent.retention,
                 subject.consent.restricted,
             ):
                 self.unfiled.add(subject)
+
+    def _drop_expired(self, subject: Subject) -> None:
+        """A restriction stops retention, and must not bring back what the scanner had yet to delete."""
+        table = self.table
+        entries = subject.members() if table.indexes_owners else table.walk_all()
+        own = [table.find(entry.group.db, entry.name) for entry in entries if entry.subject is subject]
+        if expired := [
+            entry for entry in own if entry and not entry.is_live(entry.terms, self.clock.trusted)
+        ]:
+            self.expire(expired)
+
+    def expire(self, entries: list[Entry]) -> asyncio.Future[None]:
+        now = self.clock.now()
+        contexts: dict[Group, Context] = {}
+        for entry in entries:
+            group, policy = entry.group, entry.group.policy
+            if entry.terms.monitor:
+                if group not in contexts:
+                    name, secret = (policy.name, policy.secret_keys) if policy else ("", False)
+                    digest = self.directory.digest
+                    contexts[group] = Context(
+                        "", "system", "expire", digest=digest, policy=name, db=group.db, secret=secret
+                    )
+                self.log.add((now, contexts[group], entry.address[TAG_BYTES:], entry.subject.pseudonym))
+        self.expired += len(entries)
+        return self.remove(entries)
+
+    def remove(self, entries: list[Entry]) -> asyncio.Future[None]:
+        if self.observers:
+            for entry in entries:
+                self.changed(entry.group.db, entry.name)
+        done = outcome()
+        self.store.remove(entries, resolve, done)
+        return done
 
     async def engine_answered(self) -> None:
         done = outcome()

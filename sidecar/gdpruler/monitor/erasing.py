@@ -8,7 +8,6 @@ from typing import Any
 
 from gdpruler.audit.entries import NO_KEY, system_context
 from gdpruler.audit.receipts import sign_receipt
-from gdpruler.monitor.bulk import remove
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.core import Core, outcome, resolve
 from gdpruler.monitor.requests import ALLOWED
@@ -79,7 +78,7 @@ async def delete_erased(core: Core, caller: Caller | None, owner: bytes) -> int:
                         )
                         core.log.add((now, context, entry.address[TAG_BYTES:], entry.subject.pseudonym))
             if entries:
-                writes.append(remove(core, entries))
+                writes.append(core.remove(entries))
         broken = [Write(0, b"", address) for address, likely in table.damaged.items() if likely == owner]
         if broken:
             writes.append(outcome())

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import base64
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from typing import Any
 
 from gdpruler.audit.entries import Search
@@ -14,30 +13,10 @@ from gdpruler.monitor.requests import ALLOWED
 from gdpruler.monitor.selection import records_of
 from gdpruler.monitor.sessions import Session
 from gdpruler.monitor.trail import Names
+from gdpruler.policy.explaining import as_json
 from gdpruler.policy.facts import OWNER
 from gdpruler.policy.times import format_time
 from gdpruler.storage.entries import Entry
-
-
-def as_json(field: str, value: Any) -> dict[str, Any]:
-    """Text where all of it is UTF-8. Otherwise base64 throughout, with `<field>Encoding` to say so."""
-    try:
-        return {field: _converted(value, bytes.decode)}
-    except UnicodeDecodeError:
-        return {
-            field: _converted(value, lambda raw: base64.b64encode(raw).decode()),
-            f"{field}Encoding": "base64",
-        }
-
-
-def _converted(value: Any, convert: Callable[[bytes], str]) -> Any:
-    if isinstance(value, bytes):
-        return convert(value)
-    if isinstance(value, dict):
-        return {convert(name): convert(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_converted(item, convert) for item in value]
-    return str(value) if value in (float("inf"), float("-inf")) else value
 
 
 async def exported_records(core: Core, session: Session, owner: bytes) -> AsyncIterator[list[dict[str, Any]]]:

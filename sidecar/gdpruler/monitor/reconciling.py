@@ -19,6 +19,7 @@ from gdpruler.storage import standing
 
 class Prepared(NamedTuple):
     digest: str
+    policies: Policies
     by_name: dict[str, Identity]
     by_credential: dict[Credential, Identity]
     owners: dict[bytes, bytes]
@@ -27,12 +28,11 @@ class Prepared(NamedTuple):
 
 def _prepare(core: Core, bundle: Bundle) -> Prepared:
     """The slow part, which changes nothing. It raises if a rule does not compile."""
-    Policies(bundle.policies)
     owners, declared = {}, {}
     for owner in bundle.owners:
         pseudonym = core.store.addresses.pseudonym(owner.id.encode())
         owners[pseudonym], declared[pseudonym] = owner.id.encode(), declared_by(owner)
-    return Prepared(bundle.digest, *identities_of(bundle), owners, declared)
+    return Prepared(bundle.digest, Policies(bundle.policies), *identities_of(bundle), owners, declared)
 
 
 async def put_in_force(core: Core, bundle: Bundle) -> None:
@@ -41,14 +41,8 @@ async def put_in_force(core: Core, bundle: Bundle) -> None:
         return
     # From here on nothing waits, so no request sees half of a policy.
     spec, state = bundle.store.spec, core.store.standing
-    retentions = {
-        policy.metadata.name: parse_duration(policy.spec.retention or "0") for policy in bundle.policies
-    }
-    for name in retentions.keys() | state.retentions.keys():
-        if retentions.get(name, 0) != state.retentions.get(name, 0):
-            core.enter(
-                standing.RETENTION, policy=name, retention=retentions.get(name, 0), serial=bundle.serial
-            )
+    if prepared.policies.retentions != state.retentions.current:
+        core.enter(standing.RETENTION, patterns=prepared.policies.retentions, serial=bundle.serial)
     gone = {
         p: state.consent(p).declared._replace(present=False)
         for p in state.declared - prepared.declared.keys()
@@ -61,7 +55,7 @@ async def put_in_force(core: Core, bundle: Bundle) -> None:
 
     core.configure(spec)
     core.declared_owners = prepared.owners
-    core.table.set_policies(Policies(bundle.policies, state.caps))
+    core.table.set_policies(prepared.policies)
     if core.table.indexes != frozenset(spec.indexes):
         core.table.set_indexes(spec.indexes)
     if any(group.clear for group in core.table.groups):

@@ -6,7 +6,6 @@ import asyncio
 from collections.abc import AsyncIterator, Iterable
 
 from gdpruler.audit.entries import Context
-from gdpruler.monitor.bulk import remove
 from gdpruler.monitor.core import Core
 from gdpruler.monitor.drafts import Damaged, Draft
 from gdpruler.monitor.selection import in_chunks
@@ -21,7 +20,6 @@ BLIND_SWEEP = 5 * SECOND
 
 class Sweeper:
     def __init__(self, core: Core) -> None:
-        self.expired = 0
         self._core = core
         self._next_blind_sweep = 0
 
@@ -71,27 +69,9 @@ class Sweeper:
                 if group.shape.generation != generation or (group.clear and terms.encryption):
                     outdated.append(entry)
             if gone:
-                await self._delete(gone)
+                await core.expire(gone)
             for entry in outdated:
                 await self._reseal(entry)
-
-    async def _delete(self, entries: list[Entry]) -> None:
-        core, now = self._core, self._core.clock.now()
-        contexts: dict[object, Context] = {}
-        for entry in entries:
-            group = entry.group
-            if entry.terms.monitor:
-                if group not in contexts:
-                    name, secret = (
-                        (group.policy.name, group.policy.secret_keys) if group.policy else ("", False)
-                    )
-                    digest = core.directory.digest
-                    contexts[group] = Context(
-                        "", "system", "expire", digest=digest, policy=name, db=group.db, secret=secret
-                    )
-                core.log.add((now, contexts[group], entry.address[TAG_BYTES:], entry.subject.pseudonym))
-        self.expired += len(entries)
-        await remove(core, entries)
 
     async def _reseal(self, entry: Entry) -> None:
         await asyncio.sleep(0)

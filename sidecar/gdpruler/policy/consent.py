@@ -56,7 +56,6 @@ class Consent:
     objected: frozenset[str] = NONE
     lifted: frozenset[str] = NONE  # the DataOwner's objections that the owner took back
     restricted_by_owner: bool | None = None
-    restricted_since: int = 0
     retained: int | None = None
     caps: Caps = ()
 
@@ -171,8 +170,7 @@ class Consent:
 
     def _next(self, at: int, values: dict[str, Any]) -> Consent:
         new = replace(self, **values)
-        since = (self.restricted_since or at) if new.restricted else 0
-        new = replace(new, restricted_since=since, caps=capped(self.caps, self.retention, new.retention, at))
+        new = replace(new, caps=capped(self.caps, self.retention, new.retention, at))
         return _interned(new)
 
 

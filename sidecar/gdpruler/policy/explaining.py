@@ -1,5 +1,7 @@
 """Metadata and decisions as JSON."""
 
+import base64
+from collections.abc import Callable
 from typing import Any
 
 from gdpruler.policy.decision import Decision
@@ -12,6 +14,27 @@ from gdpruler.policy.times import format_time
 def as_text(name: Principal) -> str:
     """For showing. Bytes that are not UTF-8 appear as \\xNN, which a quoted query argument reads back."""
     return name if isinstance(name, str) else name.decode(errors="backslashreplace")
+
+
+def as_json(field: str, value: Any) -> dict[str, Any]:
+    """Text where all of it is UTF-8. Otherwise base64 throughout, with `<field>Encoding` to say so."""
+    try:
+        return {field: _converted(value, bytes.decode)}
+    except UnicodeDecodeError:
+        return {
+            field: _converted(value, lambda raw: base64.b64encode(raw).decode()),
+            f"{field}Encoding": "base64",
+        }
+
+
+def _converted(value: Any, convert: Callable[[bytes], str]) -> Any:
+    if isinstance(value, bytes):
+        return convert(value)
+    if isinstance(value, dict):
+        return {convert(name): convert(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_converted(item, convert) for item in value]
+    return str(value) if value in (float("inf"), float("-inf")) else value
 
 
 def describe_terms(owner: Principal, terms: Terms, deadline: int) -> dict[str, Any]:

@@ -41,13 +41,12 @@ class Terms:
     @classmethod
     def of(cls, policy: Policy | None, consent: Consent, stamp: Stamp) -> Terms:
         pins, owner = stamp.pins, consent.declared
-        caps = (*consent.caps, *(policy.caps if policy else ()))
         least = shortest(
             stamp.policy_retention,
             stamp.owner_retention,
             consent.retention,
             policy.retention if policy else 0,
-            *(retention for _, retention in caps),
+            *(retention for _, retention in consent.caps),
         )
         return cls(
             policy=policy,
@@ -77,9 +76,7 @@ class Terms:
 
     def retentions(self, written: int) -> tuple[int, int]:
         """The DataPolicy's retention and the owner's, for a record last written at that instant."""
-        by_policy = self.stamp.policy_retention
-        if self.policy:
-            by_policy = shortest(by_policy, self.policy.retention, cap_for(self.policy.caps, written))
+        by_policy = shortest(self.stamp.policy_retention, self.policy.retention if self.policy else 0)
         consent = self.consent
         return by_policy, shortest(
             self.stamp.owner_retention, consent.retention, cap_for(consent.caps, written)
@@ -87,12 +84,10 @@ class Terms:
 
     def deadline(self, written: int, pinned: int, ttl: int) -> int:
         """The instant from which the record is gone. `pinned` and `ttl` are instants, or 0."""
+        if self.consent.restricted:
+            return min(ttl or NEVER, NEVER)
         by_policy, by_owner = self.retentions(written)
-        end = min(written + lifetime(by_policy), pinned or written + lifetime(by_owner), NEVER)
-        # A restriction keeps what was there when it began, and revives nothing.
-        if self.consent.restricted and end > self.consent.restricted_since:
-            end = NEVER
-        return min(end, ttl or NEVER)
+        return min(written + lifetime(by_policy), pinned or written + lifetime(by_owner), ttl or NEVER, NEVER)
 
     def sources(self) -> dict[str, str]:
         """Where each field's value came from."""

@@ -119,7 +119,7 @@ class Group(Bag):
         self.packed = shape.pack()
         self.clear = clear
         self.large = large
-        self.stale = False  # the key patterns changed, so its members may now fall under other policies
+        self.stale = False  # patterns or retentions changed, so each member must be placed anew
         self.bind(policy)
 
     def bind(self, policy: Policy | None) -> None:

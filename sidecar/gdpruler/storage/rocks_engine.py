@@ -18,6 +18,14 @@ SYNC_SECONDS = 1.0
 _BATCH = 1000
 
 
+def rocks_options() -> Options:
+    options = Options(raw_mode=True)
+    options.create_if_missing(True)
+    options.set_compression_type(DBCompressionType.none())  # ciphertext does not compress
+    options.set_keep_log_file_num(2)
+    return options
+
+
 class RocksEngine:
     """rocksdict raises plain `Exception`, so that is what is caught."""
 
@@ -104,11 +112,7 @@ class RocksEngine:
         await self._off_loop(lambda: self._db.compact_range(None, None, everything))
 
     def _open(self) -> None:
-        options = Options(raw_mode=True)
-        options.create_if_missing(True)
-        options.set_compression_type(DBCompressionType.none())  # ciphertext does not compress
-        options.set_keep_log_file_num(2)
-        self._db = Rdict(str(self._folder), options)
+        self._db = Rdict(str(self._folder), rocks_options())
         self.available = True
 
     def _close(self) -> None:

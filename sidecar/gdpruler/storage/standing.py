@@ -11,7 +11,7 @@ from typing import Any
 from gdpruler.errors import StartError
 from gdpruler.policy.consent import NO_CONSENT, Change, Consent, Declared
 from gdpruler.policy.pins import Pins
-from gdpruler.policy.retention import Caps, capped
+from gdpruler.policy.retention import History
 from gdpruler.storage.addresses import ADDRESS_BYTES, PSEUDONYM_BYTES
 from gdpruler.storage.ledger import Event
 
@@ -33,8 +33,7 @@ class Standing:
         self.consents: dict[bytes, Consent] = {}
         self.declared: set[bytes] = set()
         self.erased: dict[bytes, int] = {}
-        self.retentions: dict[str, int] = {}
-        self.caps: dict[str, Caps] = {}
+        self.retentions = History()
         # By ErasureRequest name and owner: the erasure, and then its receipt.
         self.requests: dict[tuple[str, bytes], Event] = {}
         self.last_removal = 0
@@ -56,9 +55,7 @@ class Standing:
             if owner in self.consents:
                 self.consents[owner] = self.consents[owner].erased(at)
         elif kind == RETENTION:
-            name, retention = event["policy"], event["retention"]
-            self.caps[name] = capped(self.caps.get(name, ()), self.retentions.get(name, 0), retention, at)
-            self.retentions[name] = retention
+            self.retentions.change(event["patterns"], at)
         elif kind not in (RECEIPT, DELETE, PIN):
             raise StartError(f"the ledger has an entry of kind `{kind}`, which this release does not know")
         if kind in (ERASE, DELETE):

@@ -11,6 +11,7 @@ from gdpruler import limits
 from gdpruler.policy.consent import NO_CONSENT
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.policies import Policies, Policy
+from gdpruler.policy.retention import is_shorter
 from gdpruler.storage.addresses import Addresses
 from gdpruler.storage.entries import Entry, Group, Subject
 from gdpruler.storage.indexes import ExpiryIndex, InvertedIndex
@@ -102,7 +103,14 @@ class Table:
     def refresh(self, entry: Entry) -> None:
         old = entry.group
         policy = self.policies.match(entry.name)[0]
-        self.move(entry, self.group(old.db, policy, old.shape, old.clear, old.large))
+        shape = self.with_past_retentions(old.shape, entry.name, entry.written)
+        self.move(entry, self.group(old.db, policy, shape, old.clear, old.large))
+
+    def with_past_retentions(self, shape: Shape, name: bytes, written: int) -> Shape:
+        past = self._standing.retentions.shortest_since(name, written)
+        if not is_shorter(past, shape.stamp.policy_retention):
+            return shape
+        return shape._replace(stamp=shape.stamp._replace(policy_retention=past))
 
     def schedule(self, entry: Entry, now: int) -> None:
         if self.expiry:
@@ -158,7 +166,7 @@ class Table:
     def set_policies(self, policies: Policies) -> None:
         old, self.policies = self.policies, policies
         regroup = policies.layout != old.layout
-        if regroup or any(p.retention != old.by_name[name].retention for name, p in policies.by_name.items()):
+        if regroup:
             self.upheavals += 1
         for group in list(self._known_groups.values()):
             if regroup:
