@@ -1,0 +1,1 @@
+"""`gdpruler bench`: measures enforcers of its own against baselines of its own."""

@@ -1,0 +1,22 @@
+"""The suites by name. Each starts its own servers, so any of them can run alone."""
+
+from collections.abc import Callable, Iterator
+
+from gdpruler.bench.figures import Figure
+from gdpruler.bench.lab import Lab
+from gdpruler.bench.suites import footprint, members, metadata, native, pauses, rights, throughput
+
+SUITES: dict[str, Callable[[Lab], Iterator[Figure]]] = {
+    "ycsb": throughput.ycsb,
+    "variants": throughput.variants,
+    "redis-benchmark": native.strings,
+    "collections": members.collections,
+    "gdprbench": metadata.gdprbench,
+    "getm": metadata.getm,
+    "rights": rights.rights,
+    "pauses": pauses.pauses,
+    "storage": footprint.storage,
+    "log": footprint.log,
+    "scale": footprint.scale,
+}
+QUICK_SUITES = ("ycsb", "variants", "gdprbench", "getm", "storage")
