@@ -189,6 +189,17 @@ def test_the_log_is_filtered_and_confined(up):
     assert call(up, "analytics", "GET", "/v1/audit").json["reason"] == "role"
 
 
+def test_an_owner_does_not_learn_another_owners_id(up):
+    up.client("alice").set("alice:nosy", "v")
+    call(up, "bob", "GET", "/v1/keys/alice:nosy")
+    assert call(up, "dpa", "GET", "/v1/audit?key=alice:nosy").json["entries"][-1]["entity"] == "bob"
+    for reply in (
+        call(up, "alice", "GET", "/v1/audit"),
+        call(up, "alice", "POST", "/v1/query", "query(getLogs())"),
+    ):
+        assert "not_owner" in reply.text and "bob" not in reply.text
+
+
 def test_an_owner_with_an_oidc_token_exercises_every_right(up, idp):
     owner, me = "auth0|é/1", bearer(idp.token("auth0|é/1"))
     base = f"/v1/owners/{quote(owner, safe='')}"

@@ -98,7 +98,8 @@ async def log_page(
             found += page
             if len(found) > limit:
                 break
-    entries = await Names(monitor.core, key, owner or session.owner).render(found[:limit])
+    names = Names(monitor.core, key, owner or session.owner, confined=session.owner is not None)
+    entries = await names.render(found[:limit])
     return entries, found[limit - 1].position if len(found) > limit else None
 
 

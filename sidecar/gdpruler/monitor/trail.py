@@ -10,7 +10,7 @@ from gdpruler import limits
 from gdpruler.audit.entries import Entry as LogEntry
 from gdpruler.audit.entries import Search
 from gdpruler.errors import IntegrityError
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.core import Core, Known
 from gdpruler.monitor.requests import ALLOWED
 from gdpruler.monitor.selection import in_chunks, records_of
 from gdpruler.monitor.sessions import Session
@@ -37,7 +37,7 @@ class Trail:
         owner: bytes | None = None,
     ) -> AsyncIterator[list[dict[str, Any]]]:
         """Pages of entries. An owner gets only those on their own data."""
-        names = Names(self._core, key, owner or session.owner)
+        names = Names(self._core, key, owner or session.owner, confined=session.owner is not None)
         async for page in self.raw(session, search, key=key, owner=owner):
             yield await names.render(page)
 
@@ -59,7 +59,7 @@ class Trail:
         if key is not None:
             search = replace(search, keys=frozenset(key_pseudonyms(core, key)))
         try:
-            async for page in core.log.search(search):
+            async for page in core.search(search):
                 session.check()
                 yield page
         except IntegrityError as error:
@@ -78,10 +78,14 @@ def key_pseudonyms(core: Core, key: bytes) -> list[bytes]:
 class Names:
     """For one reading of the log. A name that the reader asked for is known, even after an erasure."""
 
-    def __init__(self, core: Core, key: bytes | None = None, owner: bytes | None = None) -> None:
+    def __init__(
+        self, core: Core, key: bytes | None = None, owner: bytes | None = None, *, confined: bool = False
+    ) -> None:
         self._core = core
+        self._confined = confined  # an owner learns that someone else tried their data, but not who
         self._keys: dict[bytes, bytes] = {}
         self._resolved: set[bytes] = set()
+        self._elsewhere: dict[bytes, Principal | None] = {}
         policy, in_key = (None, None) if key is None else core.table.policies.match(key)
         if key is not None and not (policy and policy.secret_keys):
             self._keys = dict.fromkeys(key_pseudonyms(core, key), key)
@@ -92,18 +96,27 @@ class Names:
         core = self._core
         subject = core.table.by_pseudonym.get(pseudonym)
         name: Principal | None = subject.id if subject else self._asked.get(pseudonym)
+        name = name or self._elsewhere.get(pseudonym)
         if name is None and pseudonym not in core.store.standing.erased:
             name = core.declared_owners.get(pseudonym)
         return as_text(name) if name else _shown(pseudonym)
 
     async def render(self, page: list[LogEntry]) -> list[dict[str, Any]]:
         await self._resolve({entry.owner for entry in page if entry.key and entry.key not in self._keys})
+        await self.ask_elsewhere({entry.owner for entry in page} | {entry.context.actor for entry in page})
         return [self._render(entry) for entry in page]
+
+    async def ask_elsewhere(self, owners: set[bytes], *, with_keys: bool = True) -> None:
+        if new := owners - self._elsewhere.keys() - {b""}:
+            known = await self._core.known_elsewhere(new, with_keys)
+            self._elsewhere |= dict.fromkeys(new) | known.owners
+            self._keys |= known.keys
 
     def _render(self, entry: LogEntry) -> dict[str, Any]:
         context = entry.context
         key = None if context.secret else self._keys.get(entry.key)
-        actor = self.owner(context.actor)
+        is_stranger = self._confined and context.actor != entry.owner
+        actor = _shown(context.actor) if is_stranger else self.owner(context.actor)
         return {
             "position": entry.position,
             "time": format_time(entry.time),
@@ -133,7 +146,7 @@ class Names:
                 self._learn(chunk)
             return
         if len(self._keys) > _REMEMBERED_NAMES and subjects:
-            self._keys, self._resolved = {}, set()
+            self._keys, self._resolved, self._elsewhere = {}, set(), {}
             subjects = [table.by_pseudonym[owner] for owner in owners if owner in table.by_pseudonym]
         for subject in subjects:
             self._resolved.add(subject.pseudonym)
@@ -146,6 +159,14 @@ class Names:
         ]
         pseudonyms = self._core.log.pseudonyms([entry.address[TAG_BYTES:] for entry in shown])
         self._keys.update(zip(pseudonyms, (entry.name for entry in shown), strict=True))
+
+
+async def known_here(core: Core, owners: set[bytes], with_keys: bool) -> Known:
+    """For another shard's reading of the log."""
+    names, subjects = Names(core), core.table.by_pseudonym
+    if with_keys:
+        await names._resolve(owners)
+    return Known({owner: subjects[owner].id for owner in owners if owner in subjects}, names._keys)
 
 
 def _shown(pseudonym: bytes) -> str | None:
