@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from gdpruler.http import pages
 from gdpruler.http.console import visits
 from gdpruler.monitor.reports import protection
 from gdpruler.resources.store import StoreSpec
@@ -81,17 +82,20 @@ def test_a_damaged_log_is_shown_and_blocks_no_page(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("confidential", "attested", "level"),
+    ("confidential", "attested", "shown"),
     [
-        ({"tee": "sev-snp"}, False, "none"),
-        ({"tee": "simulated"}, True, "simulated"),
-        ({"tee": "sev-snp"}, True, "confidential-node"),
-        ({"tee": "sev-snp", "hostData": ["ab" * 32]}, True, "confidential-pod"),
+        ({"tee": "sev-snp"}, False, "Not attested"),
+        ({"tee": "simulated"}, True, "Simulated"),
+        ({"tee": "sev-snp"}, True, "Confidential node"),
+        ({"tee": "sev-snp", "hostData": ["ab" * 32]}, True, "Confidential pod"),
     ],
 )
-def test_the_protection_shown_is_the_one_in_force(confidential, attested, level):
+def test_the_protection_shown_is_the_one_in_force(up, confidential, attested, shown):
     core = SimpleNamespace(spec=StoreSpec(confidential=confidential))
-    assert protection(SimpleNamespace(core=core, attester=print if attested else None))["level"] == level
+    in_force = protection(SimpleNamespace(core=core, attester=print if attested else None))
+    state = call(up, "dpa", "GET", "/v1/status").json
+    page = pages.render("overview", store="shop", state=state, protection=in_force, problem="no log")
+    assert f">{shown}</strong>" in page
 
 
 def test_visits_expire_and_are_bounded():

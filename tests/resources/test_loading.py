@@ -102,6 +102,7 @@ def test_json_escapes_survive(read):
         ("legalBasis: contract", "rules: ['read :- eq(']", "column"),
         ("legalBasis: contract", "mode: audit", "'Enforce' or 'Audit'"),
         ("kind: Regulator", "kind: Regulatr", "did you mean Regulator?"),
+        ("name: shop\n", "name: Shop\n", "a name has"),
         ("name: dpa\n", "name: dpa+x\n", "a name has"),
         ("name: dpa\n", "name: 'alice'\n", "DataOwner alice has the same login name"),
         ("{name: dpa, key: token}", "{name: bob, key: 'token'}", "DataOwner bob has the same token"),

@@ -40,7 +40,7 @@ async def openapi(request: web.Request) -> web.Response:
 @routes.get("/v1/status", allow_head=False)
 async def status(request: web.Request) -> web.Response:
     monitor, session, _ = await signed_in(request)
-    return web.json_response(monitor.status_for(session) | {"protection": protection(monitor)})
+    return web.json_response(await monitor.store_status(session) | {"protection": protection(monitor)})
 
 
 @routes.get("/v1/checkpoint")

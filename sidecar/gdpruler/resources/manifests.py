@@ -185,3 +185,6 @@ class Manifests:
         except InvalidResource as error:
             self.faults += map(source.locate, error.faults)
             self.invalid.add((error.faults[0].kind, error.faults[0].name))
+            self.incomplete |= any(
+                fault.path in ((), ("metadata",), ("metadata", "name")) for fault in error.faults
+            )

@@ -43,7 +43,7 @@ async def home(viewer: Viewer) -> web.Response:
         values["chart"] = chart.draw(activity["timeline"], label_seconds)
     except GdprulerError as error:  # the state of the log matters most when the log cannot be read
         values["problem"] = str(error)
-    return viewer.page("overview", state=monitor.status_for(session), **values)
+    return viewer.page("overview", state=await monitor.store_status(session), **values)
 
 
 @routes.get("/console/log", allow_head=False)
