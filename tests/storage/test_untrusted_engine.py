@@ -25,7 +25,7 @@ def use(up):
     )
     alice.execute_command("GDPR.QUERY", "query(putm(alice:2)) & objObj(marketing)")
     alice.execute_command("GDPR.CONSENT", "alice", "OBJECT", "marketing.email")
-    assert up.client("recommender").get("alice:preferences") == b"dark-mode"
+    assert alice.get("alice:preferences") == up.client("recommender").get("alice:preferences") == b"dark-mode"
     assert up.client("analytics").mget("alice:preferences") == [None]
 
 

@@ -1,0 +1,50 @@
+"""The package works away from its checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+
+from tests.support import servers
+from tests.support.servers import ROOT, Up
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_up_works_from_an_installed_package(tmp_path, monkeypatch, source):
+    copy = tmp_path / "copy"
+    for name in ("sidecar", "operator"):
+        shutil.copytree(
+            ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info", "*.so")
+        )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    pip, offline = (
+        [sys.executable, "-m", "pip", "--quiet"],
+        ["--no-deps", "--no-build-isolation", "--no-index"],
+    )
+    if source == "git":
+        for step in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=t@example.org", "commit", "-m", "All"],
+        ):
+            subprocess.run(["git", *step], cwd=copy, check=True, capture_output=True)
+        package = f"git+{copy.as_uri()}"
+    else:
+        subprocess.run([*pip, "wheel", *offline, "--wheel-dir", tmp_path, copy], check=True)
+        package = next(tmp_path.glob("*.whl"))
+    subprocess.run([*pip, "install", *offline, "--target", tmp_path / "site", package], check=True)
+    shutil.rmtree(copy)
+
+    # With -S the editable install is out of sight, and only its dependencies are on the path.
+    monkeypatch.setattr(
+        servers, "GDPRULER", [sys.executable, "-S", str(tmp_path / "site" / "bin" / "gdpruler")]
+    )
+    path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
+    with Up(tmp_path / "run", env=os.environ | {"PYTHONPATH": path}) as up:
+        up.client("alice").set("alice:1", "v")
+        assert up.client("recommender").eval("return redis.call('get', KEYS[1])", 1, "alice:1") == b"v"
+        assert up.client("analytics").mget("alice:1") == [None]
