@@ -11,6 +11,7 @@ from gdpruler.errors import GdprulerError
 # Each module has a `register(app)` that adds these commands.
 MODULES = {
     "up": ("up",),
+    "reshard": ("reshard",),
     "bench": ("bench",),
     "importing": ("import",),
     "pod": ("pod",),

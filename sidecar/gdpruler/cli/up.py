@@ -10,10 +10,12 @@ from typing import Annotated
 import typer
 import uvloop
 
+from gdpruler.cluster.settings import PEER_OFFSET, ClusterSettings
 from gdpruler.enforcer import local
 from gdpruler.enforcer.assembly import HTTP_PORT, RESP_PORT, Enforcer, Settings
 from gdpruler.enforcer.folder import DataFolder
 from gdpruler.errors import StartError
+from gdpruler.storage.redis_link import is_clustered
 
 
 def register(app: typer.Typer) -> None:
@@ -41,6 +43,12 @@ def up(
     ] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its private key, if not in the same file.")] = None,
     tls_client_ca: Annotated[Path | None, typer.Option(help="The issuers of client certificates.")] = None,
+    announce: Annotated[
+        str, typer.Option(help="On Redis Cluster: the host that clients are sent to; by default --bind.")
+    ] = "",
+    peer_offset: Annotated[
+        int, typer.Option(help="On Redis Cluster: enforcers meet on their engine's port plus this.")
+    ] = PEER_OFFSET,
 ) -> None:
     """Run an enforcer on local manifests, and reload them when they change."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
@@ -48,16 +56,22 @@ def up(
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     folder, tls = DataFolder(data), _tls(tls_cert, tls_key, tls_client_ca)
-    settings = Settings(backend, folder.db, folder.ledger, folder.audit, bind, port, http_port, tls)
+    in_cluster = backend != "rocksdb" and is_clustered(backend)
+    cluster = ClusterSettings(announce, peer_offset=peer_offset) if in_cluster else None
+    settings = Settings(
+        backend, folder.db, folder.ledger, folder.audit, bind, port, http_port, tls, cluster=cluster
+    )
 
-    def announce(enforcer: Enforcer) -> None:
+    def say_ready(enforcer: Enforcer) -> None:
         host, secure = f"[{bind}]" if ":" in bind else bind, "s" if tls else ""
+        name, records = enforcer.monitor.bundle.store.metadata.name, len(enforcer.monitor.core.table)
+        holding = "as one node of a cluster" if enforcer.node else f"with {records} records"
         typer.echo(
-            f"ready: store {enforcer.monitor.bundle.store.metadata.name} on redis{secure}://{host}:{enforcer.server.port}"
-            f" and http{secure}://{host}:{enforcer.http_port}, with {len(enforcer.monitor.core.table)} records"
+            f"ready: store {name} on redis{secure}://{host}:{enforcer.server.port}"
+            f" and http{secure}://{host}:{enforcer.http_port}, {holding}"
         )
 
-    uvloop.run(local.run(local.Manifests(files, folder, store), folder, settings, announce))
+    uvloop.run(local.run(local.Manifests(files, folder, store), folder, settings, say_ready))
 
 
 def _tls(certificate: Path | None, key: Path | None, client_ca: Path | None) -> ssl.SSLContext | None:

@@ -13,6 +13,13 @@ from pathlib import Path
 from ssl import SSLContext
 
 from gdpruler.audit.log import AuditLog
+from gdpruler.cluster.core import ClusterCore
+from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.monitor import ClusterMonitor
+from gdpruler.cluster.node import Node
+from gdpruler.cluster.settings import MEMBERSHIP_FILE, ClusterSettings
+from gdpruler.cluster.standing import SharedStanding
+from gdpruler.cluster.table import SlottedTable
 from gdpruler.errors import StartError
 from gdpruler.http.server import serve
 from gdpruler.keyring import Keyring
@@ -46,6 +53,7 @@ class Settings:
     ssl: SSLContext | None = None
     origin: str = ""  # the log's name in its checkpoints
     witnessed: bytes | None = None
+    cluster: ClusterSettings | None = None  # the backend is one node of a Redis Cluster
 
 
 def engine_for(backend: str, folder: Path) -> Engine:
@@ -75,7 +83,9 @@ class Enforcer:
         spec, progress = bundle.store.spec, Progress.load(settings.ledger)
         clock = clock or Clock(progress.time, progress.doubted_for)
         self.settings = settings
-        self.engine = engine_for(settings.backend, settings.db)
+        self.engine: Engine = (
+            ClusterEngine(settings.backend) if settings.cluster else engine_for(settings.backend, settings.db)
+        )
         self.ledger = ledger = Ledger(settings.ledger, keyring)
         self.log = AuditLog(
             settings.audit,
@@ -87,9 +97,15 @@ class Enforcer:
             retention_ms=parse_duration(spec.audit.retention),
             witnessed=settings.witnessed,
         )
-        core = Core(Store(self.engine, keyring, clock, spec.indexes), ledger, self.log, spec)
-        self.monitor = Monitor(core, bundle, settings.ledger, progress)
-        self.server = Server(self.monitor)
+        self.node: Node | None = None
+        if settings.cluster is None:
+            core = Core(Store(self.engine, keyring, clock, spec.indexes), ledger, self.log, spec)
+            self.monitor = Monitor(core, bundle, settings.ledger, progress)
+        else:
+            store = Store(self.engine, keyring, clock, spec.indexes, SharedStanding(), SlottedTable)
+            core = ClusterCore(store, ledger, self.log, spec, settings.cluster, settings.ledger)
+            self.monitor, self.node = ClusterMonitor(core, bundle, settings.ledger, progress), core.node
+        self.server = Server(self.monitor, self.node)
         self.http_port = settings.http_port
         self._undo = AsyncExitStack()
 
@@ -119,11 +135,29 @@ class Enforcer:
         undo.push_async_callback(runner.cleanup)
         self.http_port = runner.addresses[0][1]
         await self.engine.open()
+        self._check_mode()
         # A thread that holds the interpreter must give it back before clients notice.
         sys.setswitchinterval(0.001)
         undo.callback(asyncio.create_task(self._keep_collections_short()).cancel)
         await self.monitor.start()
+        if self.node:
+            undo.push_async_callback(self.node.stop)
+            await self.node.start(settings.bind, self.server.port)
         await self.server.start()
+        if self.node:
+            undo.push_async_callback(self.node.part)
+
+    def _check_mode(self) -> None:
+        engine, settings = self.engine, self.settings
+        is_clustered = (
+            isinstance(engine, RedisEngine) and engine.info("cluster").get("cluster_enabled") == "1"
+        )
+        if is_clustered != (settings.cluster is not None):
+            raise StartError(
+                f"Redis has cluster mode {'on' if is_clustered else 'off'}, unlike this enforcer"
+            )
+        if not is_clustered and (settings.ledger / MEMBERSHIP_FILE).exists():
+            raise StartError("this ledger is a cluster's: keep cluster-enabled on, even for one node")
 
     async def _keep_collections_short(self) -> None:
         """Collecting garbage among millions of entries would stall every client, so they are set aside."""

@@ -48,10 +48,16 @@ class DataFolder:
                 root = Keyring.create(store).root.hex()
                 write_atomically(self._root_file, f"gdpruler root key 1\n{root}\n".encode())
             self.keep(Keyring.create(store, self._root()))
-        keyring = Keyring.unwrap(self._root(), self._keyring_file.read_bytes())
+        keyring = self.stored_keyring()
         if keyring.store != store:
             raise StartError(f"{self.keys} holds the keys of the store {keyring.store}, not of {store}")
         return keyring
+
+    def stored_keyring(self) -> Keyring:
+        try:
+            return Keyring.unwrap(self._root(), self._keyring_file.read_bytes())
+        except OSError as error:
+            raise StartError(f"cannot read {error.filename}: {error.strerror}") from None
 
     def keep(self, keyring: Keyring) -> None:
         write_atomically(self._keyring_file, keyring.wrap())

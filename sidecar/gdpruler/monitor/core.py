@@ -5,10 +5,11 @@ from __future__ import annotations
 import asyncio
 import os
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import AsyncIterator, Callable
+from typing import Any, NamedTuple
 
-from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context, Search
+from gdpruler.audit.entries import Entry as LogEntry
 from gdpruler.audit.log import AuditLog
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.monitor.callers import CACHED, Caller, Directory
@@ -27,6 +28,13 @@ from gdpruler.storage.store import Store
 INTEGRITY = Decision(False, "integrity")
 # These follow from the caller alone, so they apply to a key that does not exist too.
 CALLERS_FAULTS = ("role", "purpose_not_registered")
+
+
+class Known(NamedTuple):
+    """Names by their pseudonyms in the log."""
+
+    owners: dict[bytes, Principal]
+    keys: dict[bytes, bytes]
 
 
 class Core:
@@ -199,6 +207,14 @@ class Core:
         """The ledger is on disk, and the log covers it."""
         await self.ledger.sync()
         await self.log.flush()
+
+    def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
+        """In a cluster, through every enforcer's log."""
+        return self.log.search(search)
+
+    async def known_elsewhere(self, owners: set[bytes], with_keys: bool) -> Known:
+        """In a cluster, what the other shards know of these owners."""
+        return Known({}, {})
 
     async def logged(self) -> None:
         """Wait for the log as far as the store's durability asks."""

@@ -39,9 +39,15 @@ async def erase(
     if subject.size > CHUNK:
         await core.ledger.sync()
     erased = await delete_erased(core, caller, owner)
-    receipt = sign_receipt(
-        core.store.sealer.keyring, _statement(core, event, owner, event["held"] if is_resumed else erased)
-    )
+    return await conclude(core, caller, event, owner, event["held"] if is_resumed else erased)
+
+
+async def conclude(
+    core: Core, caller: Caller | None, event: Event, owner: bytes, erased: int
+) -> dict[str, Any]:
+    """The receipt, once the ledger and the log have it."""
+    request, subject = event["request"], core.table.subject(owner)
+    receipt = sign_receipt(core.store.sealer.keyring, _statement(core, event, owner, erased))
     if request:
         core.enter(standing.RECEIPT, owner=subject.pseudonym, request=request, receipt=receipt)
     details = {

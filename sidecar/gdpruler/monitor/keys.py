@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from gdpruler.errors import CommandError, Unavailable
@@ -47,6 +47,10 @@ class Keys:
             "generations": {str(n): count for n, count in sorted(self.usage().items())},
         }
 
+    async def report(self, session: Session) -> dict[str, Any]:
+        """`status`, in a cluster over all shards."""
+        return self.status(session)
+
     async def change(self, session: Session, retire: int | None) -> dict[str, Any]:
         """Retire a generation, or with None add one."""
         core = self._core
@@ -57,7 +61,7 @@ class Keys:
             )
         if retire is not None:
             self._require_unused(core.store.sealer.keyring.without(retire))
-            await self.make_durable()
+            await self.confirm_unused([retire])
         core.require_log()
         keyring = core.store.sealer.keyring
         keyring = keyring.rotated() if retire is None else keyring.without(retire)
@@ -71,6 +75,13 @@ class Keys:
         core.note(session.caller, "rotate" if retire is None else "retire", ALLOWED, details=details)
         await core.log.flush()
         return self.status(session)
+
+    async def confirm_unused(self, generations: Collection[int]) -> None:
+        """Raises unless these keys can be destroyed, in a cluster as far as every shard goes."""
+        for generation, count in self.usage().items():
+            if count and generation in generations:
+                raise CommandError(f"key generation {generation} still seals {count} records")
+        await self.make_durable()
 
     async def make_durable(self) -> None:
         """Before a key is destroyed: a crash must not bring back records that it sealed."""

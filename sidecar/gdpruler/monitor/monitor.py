@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -61,6 +62,10 @@ class Monitor:
         self._confirmed = time.monotonic()
         self._applying = asyncio.Lock()
         self._erasing = asyncio.Lock()
+        self.chores: list[Callable[[], Awaitable[None]]] = [
+            self._check_policy_age,
+            self._run_erasure_requests,
+        ]
 
     async def start(self) -> None:
         core = self.core
@@ -79,7 +84,7 @@ class Monitor:
         await put_in_force(core, self.bundle)
         await self.upkeep.load(corrections)
         await core.ledger.sync()
-        self.upkeep.start(self._check_policy_age, self._run_erasure_requests)
+        self.upkeep.start(*self.chores)
         del core.outages["start"]
         await self._run_erasure_requests()
 
@@ -123,6 +128,16 @@ class Monitor:
             self.core.permit(session.caller, rules.ADMINISTER, "status")
         self.core.permit(session.caller, rules.READ_LOG, "status")
         return self.status()
+
+    async def store_status(self, session: Session) -> dict[str, Any]:
+        """In a cluster, with the counts of all shards."""
+        return self.status_for(session)
+
+    async def census(self) -> dict[str, Any]:
+        by_policy: Counter[str | None] = Counter()
+        for group in self.core.table.groups:
+            by_policy[group.policy.name if group.policy else None] += group.size
+        return self.status() | {"byPolicy": by_policy}
 
     def needs_issuer(self, token: str | bytes) -> bool:
         return self.token_verifier is not None and self._sign_in.is_for_issuer(token)
@@ -222,6 +237,9 @@ class Monitor:
         if is_stale != core.policy_is_stale:
             core.policy_is_stale, core.directory = is_stale, core.directory.renewed()
 
+    async def _erase_on_request(self, owner: bytes, request: str) -> dict[str, Any]:
+        return await erase(self.core, None, owner, request)
+
     async def _run_erasure_requests(self) -> None:
         """One that cannot run now is tried again, and has no receipt until then."""
         async with self._erasing:
@@ -229,7 +247,7 @@ class Monitor:
             for request in self.bundle.erasures:
                 name = request.metadata.name
                 try:
-                    receipts[name] = await erase(self.core, None, request.spec.owner.encode(), name)
+                    receipts[name] = await self._erase_on_request(request.spec.owner.encode(), name)
                 except GdprulerError:
                     continue
             self.receipts = receipts

@@ -40,19 +40,8 @@ async def put_in_force(core: Core, bundle: Bundle) -> None:
     if prepared.digest == core.directory.digest:
         return
     # From here on nothing waits, so no request sees half of a policy.
-    spec, state = bundle.store.spec, core.store.standing
-    if prepared.policies.retentions != state.retentions.current:
-        core.enter(standing.RETENTION, patterns=prepared.policies.retentions, serial=bundle.serial)
-    gone = {
-        p: state.consent(p).declared._replace(present=False)
-        for p in state.declared - prepared.declared.keys()
-    }
-    for pseudonym, declared in (prepared.declared | gone).items():
-        if declared != state.consent(pseudonym).declared:
-            core.enter(standing.DECLARE, owner=pseudonym, declared=declared.as_dict(), serial=bundle.serial)
-            context = system_context("consent", change="DataOwner", **state.consent(pseudonym).describe())
-            core.log.add((core.clock.now(), context, NO_KEY, pseudonym))
-
+    spec = bundle.store.spec
+    _declare(core, prepared, bundle.serial)
     core.configure(spec)
     core.declared_owners = prepared.owners
     core.table.set_policies(prepared.policies)
@@ -66,3 +55,23 @@ async def put_in_force(core: Core, bundle: Bundle) -> None:
     core.log.segment_bytes = parse_quantity(spec.audit.segment_size)
     core.log.retention_ms = parse_duration(spec.audit.retention)
     core.log.record("policy", digest=prepared.digest, serial=bundle.serial)
+
+
+async def declare_again(core: Core, bundle: Bundle) -> None:
+    """For the bundle in force, after entries from other enforcers."""
+    _declare(core, await asyncio.to_thread(_prepare, core, bundle), bundle.serial)
+
+
+def _declare(core: Core, prepared: Prepared, serial: int) -> None:
+    state = core.store.standing
+    if prepared.policies.retentions != state.retentions.current and not state.has_newer_manifest(b"", serial):
+        core.enter(standing.RETENTION, patterns=prepared.policies.retentions, serial=serial)
+    gone = {
+        p: state.consent(p).declared._replace(present=False)
+        for p in state.declared - prepared.declared.keys()
+    }
+    for pseudonym, declared in (prepared.declared | gone).items():
+        if declared != state.consent(pseudonym).declared and not state.has_newer_manifest(pseudonym, serial):
+            core.enter(standing.DECLARE, owner=pseudonym, declared=declared.as_dict(), serial=serial)
+            context = system_context("consent", change="DataOwner", **state.consent(pseudonym).describe())
+            core.log.add((core.clock.now(), context, NO_KEY, pseudonym))

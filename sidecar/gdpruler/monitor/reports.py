@@ -99,10 +99,8 @@ async def processing(monitor: Monitor, session: Session) -> dict[str, Any]:
     require_overseer(monitor, session, "report")
     core.require_serving()
     core.require_log()
-    records: Counter[str | None] = Counter()
-    for group in core.table.groups:
-        records[group.policy.name if group.policy else None] += group.size
-    status = monitor.status()
+    status = await monitor.census()
+    records = Counter[str | None](status["byPolicy"])
     report = _heading(monitor, "processing") | {
         "profile": bundle.store.spec.profile,
         "controllers": [
@@ -119,6 +117,7 @@ async def processing(monitor: Monitor, session: Session) -> dict[str, Any]:
         "regulators": [regulator.metadata.name for regulator in bundle.regulators],
         "activities": [_activity(policy, records[policy.metadata.name]) for policy in bundle.policies],
         "owners": status["owners"],
+        **({"ownersEstimated": True} if status.get("ownersEstimated") else {}),
         "records": status["records"],
         "unattributed": status["unattributed"],
         "withoutPolicy": records[None],
@@ -162,7 +161,7 @@ async def _blind_spots(monitor: Monitor, since: int | None, until: int | None) -
     if monitor.log.status().get("retiredSegments"):
         spots.append(f"entries older than the log's retention, {monitor.core.spec.audit.retention}, are gone")
     # A gap is logged when it ends, which may be after the window.
-    async for page in monitor.log.search(Search(entity="", since=since, on_fault=lambda _: None)):
+    async for page in monitor.core.search(Search(entity="", since=since, on_fault=lambda _: None)):
         for entry in page:
             if (entry.context.role, entry.context.operation) == ("system", "gap"):
                 began = (entry.context.details or {}).get("since") or 0
@@ -201,6 +200,7 @@ async def breach(
     caveats += (f"the log is damaged, so reads may be missing: {fault}" for fault in faults)
     caveats += await _blind_spots(monitor, start, end)
     names = Names(core, owner=owner)
+    await names.ask_elsewhere(set(exposures), with_keys=False)
     owners = [exposure.describe(names.owner(pseudonym)) for pseudonym, exposure in exposures.items()]
     return _heading(monitor, "breach") | {
         "entity": entity,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import json
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
 from gdpruler import limits
@@ -91,7 +91,7 @@ class Rights:
         received, faults = await recipients(core, owner)
         records: list[dict[str, Any]] = []
         size = 0
-        async for page in exported_records(core, session, owner):
+        async for page in self._records(session, owner):
             records += page
             size += sum(
                 len(value if isinstance(value := r["value"], str) else json.dumps(value)) for r in page
@@ -118,6 +118,9 @@ class Rights:
         core, caller = self._core, session.caller
         core.permit(caller, rules.ERASE, "erase", check_owner(owner))
         return await asyncio.shield(erase(core, caller, owner))  # a client that hangs up does not stop it
+
+    def _records(self, session: Session, owner: bytes) -> AsyncIterator[list[dict[str, Any]]]:
+        return exported_records(self._core, session, owner)
 
     def _describe(self, owner: bytes) -> dict[str, Any]:
         return {"owner": as_text(owner), **self._core.table.subject(owner).consent.describe()}

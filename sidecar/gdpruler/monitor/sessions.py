@@ -30,7 +30,7 @@ class Session:
         # Current while its directory is the monitor's. The hot path checks that itself.
         self.cached: Caller | None = None
         self._core = core
-        self._credential = credential
+        self.credential = credential
         self._issuer = core.spec.oidc
 
     @property
@@ -62,11 +62,11 @@ class Session:
 
     def check(self) -> None:
         core = self._core
-        if self._credential is None:
+        if self.credential is None:
             if core.clock.now() >= self.expires * 1e6 or core.spec.oidc != self._issuer:
                 raise SignedOut("the token has expired")
             return
-        identity = core.directory.by_credential.get(self._credential)
+        identity = core.directory.by_credential.get(self.credential)
         if identity is None or identity[:3] != self.identity[:3]:
             raise SignedOut("the credential has been revoked")
         self.identity = identity

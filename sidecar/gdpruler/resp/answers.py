@@ -5,10 +5,10 @@ from __future__ import annotations
 from gdpruler.commands.spec import Command
 from gdpruler.datatypes.replies import Reply
 from gdpruler.monitor.transaction import Transaction
-from gdpruler.resp import gdpr, handshake, serverinfo
+from gdpruler.resp import cluster, gdpr, handshake, serverinfo
 from gdpruler.resp.client import Answer, Client, Later
 
-ANSWERS: dict[str, Answer] = {**handshake.ANSWERS, **serverinfo.ANSWERS, **gdpr.ANSWERS}
+ANSWERS: dict[str, Answer] = {**handshake.ANSWERS, **serverinfo.ANSWERS, **gdpr.ANSWERS, **cluster.ANSWERS}
 # Above this many records, KEYS and DBSIZE yield to other clients.
 LISTED_AT_ONCE = 2000
 

@@ -30,6 +30,10 @@ class Client:
         self.since = time.monotonic()
         self.is_busy = False  # with a request that its later ones must wait for
         self.quits = False
+        # In a cluster: since when it has waited for a slot, and the engine's history that its writes are in.
+        self.held_since = 0.0
+        self.history = server.node.history if server.node else 0
+        self.is_in_exec = False
         self.blocked: Blocked | None = None
         # The watched keys, with whether each existed.
         self.watched: dict[tuple[int, bytes], bool] = {}
@@ -38,6 +42,7 @@ class Client:
     def reset(self) -> None:
         self.session: Session | None = None
         self.protocol = 2
+        self.is_asking = False
         self.db = 0
         self.name = b""
         self.library: dict[str, bytes] = {}

@@ -8,18 +8,20 @@ from functools import partial
 from types import CoroutineType
 
 from gdpruler.bugs import log_bug
+from gdpruler.cluster.shard import Held
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import GdprulerError
 from gdpruler.monitor.transaction import Transaction
-from gdpruler.resp import answers, multi
+from gdpruler.resp import answers, cluster, multi
 from gdpruler.resp.blocking import Blocked
 from gdpruler.resp.client import Client, Later
 from gdpruler.resp.encoding import encode
 from gdpruler.resp.outbox import Outbox
 
 _BEFORE_SIGN_IN = ("auth", "hello", "quit", "reset")
+_HELD_RETRY_SECONDS = 0.02
 
 
 class Dispatcher:
@@ -29,6 +31,8 @@ class Dispatcher:
         self._outbox = outbox
         self._on_free = on_free
         self._protocol = client.protocol
+        self._node = client.server.node
+        self._timer: asyncio.TimerHandle | None = None
         self._task: asyncio.Task[None] | None = None
 
     def handle(self, arguments: list[bytes]) -> None:
@@ -40,6 +44,10 @@ class Dispatcher:
                 True,
                 Blocked(self._monitor.core, client.db, reply, retry, give_up),
             )
+            self._flush_earlier()
+        elif isinstance(reply, Held):
+            self._client.is_busy = True
+            self._soon(self._handle_held, arguments)
             self._flush_earlier()
         elif isinstance(reply, CoroutineType):
             self._client.is_busy = True
@@ -55,6 +63,8 @@ class Dispatcher:
     def abandon(self) -> None:
         client = self._client
         client.end_multi()
+        if self._timer is not None:
+            self._timer.cancel()
         if client.blocked is not None:
             client.blocked.end()
             client.blocked = None
@@ -65,6 +75,8 @@ class Dispatcher:
             command = lookup(arguments)
             if command.name not in _BEFORE_SIGN_IN:
                 client.signed_in.check()
+            if self._node and (forwarded := cluster.route(self._node, client, command, arguments)):
+                return None, forwarded
             if command.name in multi.CONTROLS:
                 return transaction, multi.CONTROLS[command.name](client, transaction, arguments)
             if client.queue is not None and command.name not in ("quit", "reset"):
@@ -72,7 +84,7 @@ class Dispatcher:
             return transaction, answers.run(client, transaction, command, arguments)
         except WouldBlock as blocked:
             return None, blocked
-        except multi.Misplaced as error:
+        except (multi.Misplaced, Held) as error:
             return None, error
         except GdprulerError as error:
             client.queue_is_spoilt = client.queue is not None
@@ -103,14 +115,30 @@ class Dispatcher:
             reply = log_bug(error)
         self._free(None, reply)
 
+    def _soon(self, again: Callable[[list[bytes]], None], arguments: list[bytes]) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(_HELD_RETRY_SECONDS, again, arguments)
+
+    def _handle_held(self, arguments: list[bytes]) -> None:
+        self._client.is_busy = False
+        self._outbox.may_be_logged |= self._monitor.log.writable
+        self.handle(arguments)
+        self._on_free()
+
     def _retry(self, arguments: list[bytes]) -> None:
         transaction, reply = self._attempt(arguments)
+        if isinstance(reply, Held):
+            self._soon(self._retry, arguments)
+            return
         # As in Redis, a key that turns into another type leaves the client waiting.
         became_other_type = getattr(reply, "code", "") == "WRONGTYPE" and not lookup(arguments).moves
         if not isinstance(reply, WouldBlock) and not became_other_type:
             self._unblock(transaction, reply)  # type: ignore[arg-type]
 
     def _unblock(self, transaction: Transaction | None, reply: Reply) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
         if self._client.blocked is not None:
             self._client.blocked.end()
             self._client.blocked = None

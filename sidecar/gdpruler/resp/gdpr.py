@@ -55,8 +55,8 @@ def _explain(client: Client, transaction: Transaction, arguments: list[bytes]) -
     return json.dumps(inspecting.explain(transaction, caller, client.db, arguments[1], entity, purposes))
 
 
-def _status(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
-    return json.dumps(client.monitor.status_for(client.signed_in))
+async def _status(client: Client, arguments: list[bytes]) -> object:
+    return await client.monitor.store_status(client.signed_in)
 
 
 async def _consent(client: Client, arguments: list[bytes]) -> object:
@@ -89,7 +89,7 @@ async def _keys(client: Client, arguments: list[bytes]) -> object:
     keys, session = client.monitor.keys, client.signed_in
     match [argument.upper() for argument in arguments[1:]]:
         case [] | [b"STATUS"]:
-            return keys.status(session)
+            return await keys.report(session)
         case [b"ROTATE"]:
             return await keys.change(session, None)
         case [b"RETIRE", generation]:
@@ -105,6 +105,7 @@ STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
     "gdpr.erase": _erase,
     "gdpr.keys": _keys,
     "gdpr.report": _report,
+    "gdpr.status": _status,
     "gdpr.transfer": _transfer,
 }
 
@@ -119,5 +120,4 @@ ANSWERS: dict[str, Answer] = {
     "gdpr.query": _query,
     "gdpr.meta": _meta,
     "gdpr.explain": _explain,
-    "gdpr.status": _status,
 }

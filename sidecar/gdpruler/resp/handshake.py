@@ -73,8 +73,8 @@ def _greeting(client: Client, protocol: int | None, name: bytes | None) -> Reply
         "version": REDIS_VERSION,
         "proto": protocol,
         "id": client.id,
-        "mode": "standalone",
-        "role": "master",
+        "mode": client.server.mode,
+        "role": client.server.role,
         "modules": [],
     }
 

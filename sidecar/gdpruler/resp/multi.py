@@ -98,9 +98,11 @@ def _exec(client: Client, transaction: Transaction, arguments: list[bytes]) -> R
         return _in_turn(client, queue)
     session = client.signed_in
     acting_for = session.acting_for
+    client.is_in_exec = True
     try:
         return [_queued(client, transaction, *queued) for queued in queue]
     finally:
+        client.is_in_exec = False
         _restore(session, acting_for)
 
 

@@ -7,6 +7,7 @@ import itertools
 import time
 from ssl import SSLContext
 
+from gdpruler.cluster.node import Node
 from gdpruler.monitor.monitor import Monitor
 from gdpruler.resp.connection import Connection
 
@@ -15,13 +16,23 @@ _BACKLOG = 1024
 
 
 class Server:
-    def __init__(self, monitor: Monitor) -> None:
+    def __init__(self, monitor: Monitor, node: Node | None = None) -> None:
         self.monitor = monitor
+        self.node = node
+        self.mode = "standalone" if node is None else "cluster"
         self.connections: set[Connection] = set()
         self.ids = itertools.count(1)
         self.since = time.monotonic()
         self.port = 0
         self._listener: asyncio.Server | None = None
+
+    @property
+    def role(self) -> str:
+        return "replica" if self.node and self.node.topology.me.follows else "master"
+
+    @property
+    def replicas(self) -> int:
+        return int(self.node.sight.info.get("connected_slaves", 0)) if self.node else 0
 
     async def bind(self, host: str, port: int, ssl: SSLContext | None) -> None:
         """Takes the port, but no client yet: to them, an open port means ready."""

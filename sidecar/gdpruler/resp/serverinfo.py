@@ -7,7 +7,7 @@ import resource
 import time
 
 from gdpruler import __version__, limits
-from gdpruler.commands.arguments import arity_error, integer, syntax_error
+from gdpruler.commands.arguments import arity_error, syntax_error
 from gdpruler.datatypes.replies import OK, Reply, Verbatim
 from gdpruler.errors import CommandError
 from gdpruler.monitor.listing import matcher
@@ -36,7 +36,7 @@ def _sections(client: Client) -> dict[str, dict[str, object]]:
         "Server": {
             "redis_version": REDIS_VERSION,
             "gdpruler_version": __version__,
-            "redis_mode": "standalone",
+            "redis_mode": server.mode,
             "arch_bits": 64,
             "process_id": os.getpid(),
             "tcp_port": server.port,
@@ -57,8 +57,8 @@ def _sections(client: Client) -> dict[str, dict[str, object]]:
         },
         "Persistence": {"loading": int("start" in core.outages)},
         "Stats": {"total_commands_processed": core.allowed + core.denied.total(), "evicted_keys": 0},
-        "Replication": {"role": "master", "connected_slaves": 0},
-        "Cluster": {"cluster_enabled": 0},
+        "Replication": {"role": server.role.replace("replica", "slave"), "connected_slaves": server.replicas},
+        "Cluster": {"cluster_enabled": int(server.node is not None)},
         "Keyspace": {},
     }
     # These count records that the caller may not read, so they are for those who may see all metadata.
@@ -112,22 +112,9 @@ def _flush(client: Client, transaction: Transaction, arguments: list[bytes]) -> 
     return flush()
 
 
-def _wait(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
-    integer(arguments[1])
-    if integer(arguments[2], "timeout is not an integer or out of range") < 0:
-        raise CommandError("timeout is negative")
-    return 0
-
-
-def _no_cluster(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
-    raise CommandError("This instance has cluster support disabled")
-
-
 ANSWERS: dict[str, Answer] = {
     "info": _info,
     "config": _config,
     "flushdb": _flush,
     "flushall": _flush,
-    "wait": _wait,
-    **dict.fromkeys(("cluster", "asking", "readonly", "readwrite"), _no_cluster),
 }

@@ -68,6 +68,14 @@ def ask_aside(target: Target, *arguments: str) -> Any:
             raise Unavailable(str(error)) from None
 
 
+def is_clustered(url: str) -> bool:
+    """Blocks. One that does not answer yet counts as plain, which is checked again once it does."""
+    try:
+        return b"cluster_enabled:1" in ask_aside(Target.parse(url), "INFO", "cluster")
+    except Unavailable:
+        return False
+
+
 def connect(target: Target, run: str | None = None) -> socket.socket:
     """Blocks. With `run`, the connection's name claims the data, so the claim ends with the process."""
     link = socket.socket(socket.AF_UNIX) if target.path else None

@@ -41,6 +41,10 @@ class Standing:
     def consent(self, pseudonym: bytes) -> Consent:
         return self.consents.get(pseudonym, NO_CONSENT)
 
+    def has_newer_manifest(self, owner: bytes, serial: int) -> bool:
+        """Only in a cluster, where another enforcer may be ahead. No owner stands for the retentions."""
+        return False
+
     def apply(self, event: Event) -> None:
         kind, owner, at = event["kind"], event.get("owner", b""), event["time"]
         if kind == DECLARE:

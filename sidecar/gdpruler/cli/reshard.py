@@ -1,0 +1,57 @@
+"""`gdpruler reshard`: what the operator does for a cluster, for enforcers that `gdpruler up` runs."""
+
+import asyncio
+import re
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gdpruler.cluster.settings import PEER_OFFSET
+from gdpruler.cluster.steering import Layout, over_peer_ports, steer
+from gdpruler.enforcer.folder import DataFolder
+from gdpruler.errors import CommandError, Unavailable
+from gdpruler.keyring import Keyring
+
+_PAUSE_SECONDS = 0.1
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(reshard)
+
+
+def reshard(
+    nodes: Annotated[list[str], typer.Argument(help="Every engine that is to stay, as host:port.")],
+    data: Annotated[Path, typer.Option(help="The --data folder of any of the enforcers, for its keys.")],
+    shards: Annotated[int, typer.Option(min=1, help="The other nodes become replicas.")],
+    remove: Annotated[list[str] | None, typer.Option(help="An engine to drain and remove.")] = None,
+    peer_offset: Annotated[int, typer.Option(help="As given to `gdpruler up`.")] = PEER_OFFSET,
+    patience: Annotated[
+        float, typer.Option(min=0, help="Give up after this many seconds on one step.")
+    ] = 120,
+) -> None:
+    """Form, grow, shrink or heal a Redis Cluster that has an enforcer beside every node."""
+    names = [*nodes, *(remove or ())]
+    for name in names:
+        if not re.fullmatch(r".+:[0-9]{1,5}", name) or names.count(name) > 1:
+            raise CommandError(f"name each engine once, as host:port, unlike `{name}`")
+    if shards > len(nodes):
+        raise CommandError(f"{shards} shards need as many nodes, and {len(nodes)} are to stay")
+    layout = Layout(nodes, remove or (), shards)
+    asyncio.run(_steer(DataFolder(data).stored_keyring(), layout, peer_offset, patience))
+
+
+async def _steer(keyring: Keyring, layout: Layout, peer_offset: int, patience: float) -> None:
+    said, since = "", time.monotonic()
+    async with over_peer_ports(keyring, peer_offset) as send:
+        while True:
+            outcome = await steer(send, layout)
+            if outcome.message != said:
+                said, since = outcome.message, time.monotonic()
+                typer.echo(said)
+            if outcome.done:
+                return
+            if time.monotonic() - since > patience:
+                raise Unavailable(f"stuck, and safe to run again: {said}")
+            await asyncio.sleep(_PAUSE_SECONDS)

@@ -1,0 +1,41 @@
+"""Adds up the shards' counts. An owner who has records on several shards counts once."""
+
+from __future__ import annotations
+
+import heapq
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from gdpruler.storage.addresses import PSEUDONYM_BYTES
+from gdpruler.storage.table import Table
+
+# Up to this many owners the count is exact. Beyond it, its standard error is 1 / sqrt(SAMPLE).
+SAMPLE = 16384
+_SUMS = ("records", "unattributed", "damaged", "expired", "allowed")
+_TALLIES = ("denied", "wouldDeny", "generations", "byPolicy")
+
+
+def sample_of(table: Table) -> list[bytes]:
+    """Pseudonyms are evenly spread, so the smallest ones tell how many there are."""
+    writers = {subject.pseudonym for subject in table.writers}
+    return [p for p in heapq.nsmallest(SAMPLE + len(writers), table.by_pseudonym) if p not in writers][
+        :SAMPLE
+    ]
+
+
+def added_up(counts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    total: dict[str, Any] = {name: sum(each[name] for each in counts) for name in _SUMS}
+    for name in _TALLIES:
+        tally: Counter[Any] = Counter()
+        for each in counts:
+            tally.update(each[name])
+        total[name] = dict(tally)
+    smallest = heapq.nsmallest(SAMPLE, {pseudonym for each in counts for pseudonym in each["sample"]})
+    is_estimate = len(smallest) == SAMPLE
+    owners = (
+        ((SAMPLE - 1) << 8 * PSEUDONYM_BYTES) // int.from_bytes(smallest[-1])
+        if is_estimate
+        else len(smallest)
+    )
+    return total | {"owners": owners, "ownersEstimated": is_estimate}

@@ -1,0 +1,106 @@
+"""The monitor's own parts, where a cluster makes them differ."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+from gdpruler.audit.entries import Entry, Search
+from gdpruler.audit.log import AuditLog
+from gdpruler.cluster.node import Node
+from gdpruler.cluster.settings import ClusterSettings
+from gdpruler.errors import CommandError, Unavailable
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.core import Core, Known
+from gdpruler.monitor.drafts import Draft
+from gdpruler.monitor.hotpath import Client, HotPath
+from gdpruler.monitor.listing import Listing
+from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.upkeep import Upkeep
+from gdpruler.resources.store import StoreSpec
+from gdpruler.storage.addresses import slot_of
+from gdpruler.storage.ledger import Event, Ledger
+from gdpruler.storage.standing import Corrections
+from gdpruler.storage.store import Store
+
+
+class ClusterCore(Core):
+    def __init__(
+        self,
+        store: Store,
+        ledger: Ledger,
+        log: AuditLog,
+        spec: StoreSpec,
+        settings: ClusterSettings,
+        folder: Path,
+    ) -> None:
+        super().__init__(store, ledger, log, spec)
+        self.node = Node(self, settings, folder)
+
+    def require_serving(self) -> None:
+        if trouble := self.node.trouble:
+            raise Unavailable(trouble)
+
+    def enter(self, kind: str, **fields: Any) -> Event:
+        self.node.sharing.hurry()
+        return super().enter(kind, **self.node.standing.journal.next_place(), **fields)
+
+    async def settled(self) -> None:
+        await super().settled()
+        await self.node.sharing.spread()
+
+    def search(self, search: Search) -> AsyncIterator[list[Entry]]:
+        return self.node.logs.search(search)
+
+    async def known_elsewhere(self, owners: set[bytes], with_keys: bool) -> Known:
+        return await self.node.logs.names(owners, with_keys)
+
+
+class ClusterHotPath(HotPath):
+    def __init__(self, core: ClusterCore) -> None:
+        super().__init__(core)
+        self._serves = core.node.shard.serves
+
+    def get(self, caller: Caller, db: int, name: bytes, now: int, client: Client) -> bool:
+        return self._serves(slot_of(name)) and super().get(caller, db, name, now, client)
+
+    def set(
+        self, caller: Caller, db: int, name: bytes, value: bytes, ttl: int, now: int, client: Client
+    ) -> bool:
+        return self._serves(slot_of(name)) and super().set(caller, db, name, value, ttl, now, client)
+
+
+class ClusterTransaction(Transaction):
+    """Requests are routed by the keys that they declare. This catches the keys that a script did not."""
+
+    def __init__(self, core: ClusterCore, listing: Listing) -> None:
+        super().__init__(core, listing)
+        self._shard = core.node.shard
+        self._slot: int | None = None
+
+    def _load(self, caller: Caller, db: int, name: bytes) -> Draft:
+        self.core.require_serving()
+        slot = slot_of(name)
+        if not self._shard.serves(slot):
+            raise CommandError("Script attempted to access a non local key in a cluster node")
+        if self._slot not in (None, slot):
+            raise CommandError("Script attempted to access keys that do not hash to the same slot")
+        self._slot = slot
+        return super()._load(caller, db, name)
+
+
+class ClusterUpkeep(Upkeep):
+    """The node reads slots in as they become its own. No marker is kept: no key stays with one engine."""
+
+    def read_marker(self) -> None:
+        return None
+
+    async def load(self, corrections: Corrections) -> None:
+        pass
+
+    async def _mark(self) -> None:
+        pass
+
+    def _engine_changed(self) -> None:
+        self._core.outages["engine"] = "the engine is not available"  # until the node has looked at it

@@ -1,0 +1,44 @@
+"""Sessions and queries on their way to another enforcer, which decides on them by its own policy."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+from gdpruler.monitor.core import Core
+from gdpruler.monitor.sessions import Session
+from gdpruler.policy.entities import Identity
+from gdpruler.policy.filters import Filter
+from gdpruler.policy.pins import Pins
+from gdpruler.policy.query import Query
+
+
+def pack_session(session: Session) -> dict[str, Any]:
+    session.check()
+    return {
+        "identity": session.identity._asdict(),
+        "credential": session.credential,
+        "expires": session.expires,
+        "db": session.db,
+        "acting_for": session.acting_for,
+        "declared": session.declared,
+    }
+
+
+def unpack_session(core: Core, packed: dict[str, Any]) -> Session:
+    session = Session(core, Identity(**packed["identity"]), packed["credential"], packed["expires"])
+    session.db, session.acting_for, session.declared = packed["db"], packed["acting_for"], packed["declared"]
+    session.check()
+    return session
+
+
+def pack_query(query: Query) -> dict[str, Any]:
+    return {field.name: getattr(query, field.name) for field in fields(query)} | {
+        "pins": query.pins.as_dict()
+    }
+
+
+def unpack_query(packed: dict[str, Any]) -> Query:
+    filters = [Filter(*described) for described in packed["filters"]]
+    restored: dict[str, Any] = {"pins": Pins.from_dict(packed["pins"]), "filters": filters}
+    return Query(**packed | restored)

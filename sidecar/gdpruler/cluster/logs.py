@@ -1,0 +1,166 @@
+"""Searches every enforcer's log, and those of removed ones, as one log in the order of time."""
+
+from __future__ import annotations
+
+import contextlib
+import heapq
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field, fields, replace
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any
+
+from gdpruler.audit.entries import Context, Entry, Search
+from gdpruler.cluster.peers import Guest, Visit, outcomes
+from gdpruler.cluster.topology import Member
+from gdpruler.errors import CommandError, GdprulerError, IntegrityError
+from gdpruler.monitor.core import Known
+from gdpruler.monitor.trail import known_here
+
+if TYPE_CHECKING:
+    from gdpruler.cluster.node import Node
+
+# A position in the merged log is the log's rank, then the position in that log. JavaScript can hold it.
+POSITION_BITS = 42
+_CONTEXT = [each.name for each in fields(Context)]
+_CONDITIONS = [each.name for each in fields(Search) if each.name != "on_fault"]
+
+
+@dataclass
+class _Source:
+    pages: AsyncIterator[list[Entry]]
+    waiting: list[Entry] = field(default_factory=list)
+
+
+class Logs:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        node.peers.services |= {"logs": self._list, "search": self._search, "names": self._names}
+
+    async def search(self, search: Search) -> AsyncIterator[list[Entry]]:
+        keepers = await self._keepers(search)
+        searches = await self._resumed(search, keepers)
+        async with contextlib.AsyncExitStack() as stack:
+            sources = []
+            for rank, (log, member) in enumerate(keepers):
+                visit = await stack.enter_async_context(self._node.peers.visit(member))
+                sources.append(_Source(_pages(visit, log, rank, searches[rank])))
+            sign = -1 if search.newest_first else 1
+            async for page in _merged(
+                sources, lambda e: (sign * e.time, sign * (e.position >> POSITION_BITS))
+            ):
+                yield page
+
+    async def names(self, owners: set[bytes], with_keys: bool) -> Known:
+        """A shard that is missing only leaves pseudonyms as they are."""
+        node, known = self._node, Known({}, {})
+        others = (member for member in node.topology.primaries if member is not node.topology.me)
+        calls = (node.peers.call(m, "names", owners=list(owners), with_keys=with_keys) for m in others)
+        for found in await outcomes(calls):
+            if not isinstance(found, GdprulerError):
+                known.owners.update(found[0])
+                known.keys.update(found[1])
+        return known
+
+    async def _keepers(self, search: Search) -> list[tuple[str, Member]]:
+        """Replicas count too: they answer requests on the whole store, and may have been primaries."""
+        node = self._node
+        members = list(node.topology.members.values())
+        live: dict[str, Member] = {}
+        closed: dict[str, Member] = {}
+        listings = await outcomes(node.peers.call(member, "logs") for member in members)
+        for member, listing in zip(members, listings, strict=True):
+            if not isinstance(listing, GdprulerError):
+                live |= dict.fromkeys(listing["live"], member)
+                closed |= dict.fromkeys(listing["closed"], member)
+            elif search.on_fault is None or member.ranges:
+                raise listing
+            else:
+                search.on_fault(IntegrityError(f"{listing}; its log was not read"))
+        return sorted((closed | live).items(), key=lambda keeper: keeper[0])
+
+    async def _resumed(self, search: Search, keepers: list[tuple[str, Member]]) -> list[Search]:
+        """One log goes on from the last entry seen, and the others from that entry's time."""
+        if search.after is None:
+            return [search] * len(keepers)
+        last, position = divmod(search.after, 1 << POSITION_BITS)
+        entries: list[Entry] = []
+        if last < len(keepers):
+            log, member = keepers[last]
+            exactly = Search(after=position - 1 if position else None, on_fault=lambda _: None)
+            async with self._node.peers.visit(member) as visit:
+                entries = await anext(_pages(visit, log, last, exactly), [])
+        if not entries:
+            raise CommandError("no entry of the log has that position")
+        searches = []
+        for rank in range(len(keepers)):
+            if rank == last:
+                searches.append(replace(search, after=position))
+            elif search.newest_first:
+                until = entries[0].time - (rank > last)
+                searches.append(replace(search, after=None, until=min(until, search.until or until)))
+            else:
+                since = entries[0].time + (rank < last)
+                searches.append(replace(search, after=None, since=max(since, search.since or since)))
+        return searches
+
+    async def _list(self, guest: Guest) -> dict[str, list[str]]:
+        node = self._node
+        live = [] if node.archive.has_left else [node.membership.log_id]
+        return {"live": live, "closed": list(node.archive.folders())}
+
+    async def _search(
+        self, guest: Guest, log: str, conditions: dict[str, Any], goes_on: bool
+    ) -> AsyncIterator[list[Any]]:
+        node, faults = self._node, list[IntegrityError]()
+        search = Search(**conditions, on_fault=faults.append if goes_on else None)
+        is_live = log == node.membership.log_id and not node.archive.has_left
+        async for page in (node.core.log if is_live else await node.archive.open(log)).search(search):
+            numbers = {context: number for number, context in enumerate({entry.context for entry in page})}
+            contexts = [{name: getattr(context, name) for name in _CONTEXT} for context in numbers]
+            rows = [[e.position, e.time, numbers[e.context], e.key, e.owner] for e in page]
+            yield [contexts, rows, list(map(str, faults))]
+            faults.clear()
+        if faults:
+            yield [[], [], list(map(str, faults))]
+
+    async def _names(self, guest: Guest, owners: list[bytes], with_keys: bool) -> Known:
+        return await known_here(self._node.core, set(owners), with_keys)
+
+
+async def _pages(visit: Visit, log: str, rank: int, search: Search) -> AsyncIterator[list[Entry]]:
+    conditions, base = {name: getattr(search, name) for name in _CONDITIONS}, rank << POSITION_BITS
+    stream = visit.stream("search", log=log, conditions=conditions, goes_on=search.on_fault is not None)
+    async for described, rows, faults in stream:
+        for fault in faults if search.on_fault else ():
+            assert search.on_fault is not None
+            search.on_fault(IntegrityError(f"{fault} (on node {visit.member.id[:8]})"))
+        contexts = [Context(**each | {"purposes": tuple(each["purposes"])}) for each in described]
+        if rows:
+            yield [
+                Entry(base + at, time, contexts[number], key, owner) for at, time, number, key, owner in rows
+            ]
+
+
+async def _merged(
+    sources: list[_Source], order: Callable[[Entry], tuple[int, int]]
+) -> AsyncIterator[list[Entry]]:
+    while True:
+        for source in sources:
+            source.waiting = source.waiting or await anext(source.pages, [])
+        sources = [source for source in sources if source.waiting]
+        if not sources:
+            return
+        # Nothing that is still to come from any log belongs before the end of this one's page.
+        first = min(sources, key=lambda source: order(source.waiting[-1]))
+        bound, runs = order(first.waiting[-1]), []
+        for source in sources:
+            run = (
+                source.waiting if source is first else list(takewhile(_before(order, bound), source.waiting))
+            )
+            runs.append(run)
+            source.waiting = source.waiting[len(run) :]
+        yield list(heapq.merge(*runs, key=order))
+
+
+def _before(order: Callable[[Entry], tuple[int, int]], bound: tuple[int, int]) -> Callable[[Entry], bool]:
+    return lambda entry: order(entry) < bound

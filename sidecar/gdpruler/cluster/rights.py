@@ -1,0 +1,106 @@
+"""Export and erasure on every shard. Consent needs nothing more than the shared ledger."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Any
+
+from gdpruler.cluster.core import ClusterCore
+from gdpruler.cluster.forwarding import pack_session, unpack_session
+from gdpruler.cluster.peers import Guest
+from gdpruler.errors import Unavailable
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.erasing import conclude, delete_erased
+from gdpruler.monitor.exporting import exported_records
+from gdpruler.monitor.rights import Rights
+from gdpruler.monitor.sessions import Session
+from gdpruler.policy import rules
+from gdpruler.policy.names import check_owner
+from gdpruler.storage import standing
+
+
+class ClusterRights(Rights):
+    def __init__(self, core: ClusterCore) -> None:
+        super().__init__(core)
+        self._node = core.node
+        core.node.peers.services |= {
+            "export": self._export_here,
+            "held": self._count_here,
+            "erase": self._erase_here,
+            "erase-rest": self._erase_rest,
+        }
+
+    async def erase(self, session: Session, owner: bytes) -> dict[str, Any]:
+        self._core.permit(session.caller, rules.ERASE, "erase", check_owner(owner))
+        return await asyncio.shield(self._erase(session, owner, None))
+
+    async def erase_on_request(self, owner: bytes, request: str) -> dict[str, Any]:
+        core = self._core
+        event = core.store.standing.requests.get((request, core.store.addresses.pseudonym(owner)))
+        if event is not None and event["kind"] == standing.RECEIPT:
+            await core.ledger.sync()
+            return dict(event["receipt"])
+        if not self._node.leads:
+            raise Unavailable("another enforcer runs the request")
+        return await self._erase(None, owner, request, event and event["held"])
+
+    async def _erase(
+        self, session: Session | None, owner: bytes, request: str | None, first_held: Any = None
+    ) -> dict[str, Any]:
+        """Each shard makes its own entry, by its own clock, so the entry is above all that it has written."""
+        core = self._core
+        core.require_log()
+        core.require_ledger()
+        asked = {"session": session and pack_session(session), "owner": owner}
+        async with self._node.tours.of_every_shard(erasing=True) as tour:
+            self._node.sharing.require_copies()
+            held = sum(await tour.each("held", owner=owner)) if first_held is None else first_held
+            done = await tour.each("erase", **asked, request=request, held=held)
+            # Another shard's entry may cover what was written here while the erasure ran.
+            erased = sum(count for _, count in done) + sum(await tour.each("erase-rest", **asked))
+        caller = session.caller if session else None
+        return await conclude(core, caller, done[0][0], owner, max(erased, first_held or 0))
+
+    async def _records(self, session: Session, owner: bytes) -> AsyncIterator[list[dict[str, Any]]]:
+        async with self._node.tours.of_every_shard() as tour:
+            for visit in tour.visits:
+                async for page in visit.stream("export", session=pack_session(session), owner=owner):
+                    yield page
+
+    async def _export_here(
+        self, guest: Guest, session: dict[str, Any], owner: bytes
+    ) -> AsyncIterator[list[dict[str, Any]]]:
+        core, asker = self._core, unpack_session(self._core, session)
+        core.permit(asker.caller, rules.EXPORT, "export", owner)
+        async for page in exported_records(core, asker, owner):
+            await core.logged()
+            yield page
+
+    async def _count_here(self, guest: Guest, owner: bytes) -> int:
+        return self._core.table.subject(owner).size
+
+    async def _erase_here(
+        self, guest: Guest, session: dict[str, Any] | None, owner: bytes, request: str | None, held: int
+    ) -> list[Any]:
+        core, caller = self._core, self._eraser(session, owner)
+        core.require_serving()
+        core.require_log()
+        core.require_ledger()
+        event = core.enter(
+            standing.ERASE, owner=core.store.addresses.pseudonym(owner), request=request, held=held
+        )
+        await core.ledger.sync()
+        count = await delete_erased(core, caller, owner)
+        await core.settled()
+        return [event, count]
+
+    async def _erase_rest(self, guest: Guest, session: dict[str, Any] | None, owner: bytes) -> int:
+        return await delete_erased(self._core, self._eraser(session, owner), owner)
+
+    def _eraser(self, session: dict[str, Any] | None, owner: bytes) -> Caller | None:
+        if session is None:
+            return None
+        caller = unpack_session(self._core, session).caller
+        self._core.permit(caller, rules.ERASE, "erase", owner)
+        return caller

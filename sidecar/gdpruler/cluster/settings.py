@@ -1,0 +1,48 @@
+"""What an enforcer is told about its place in a cluster, and what it remembers of it."""
+
+from __future__ import annotations
+
+import json
+import secrets
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from gdpruler.errors import StartError
+from gdpruler.files import write_atomically
+
+FORMAT = 1
+# Redis puts its own bus 10000 above its port.
+PEER_OFFSET = 20000
+MEMBERSHIP_FILE = "cluster.json"
+
+
+@dataclass(frozen=True)
+class ClusterSettings:
+    host: str = ""  # what clients are told; by default the address that the enforcer listens on
+    engine_host: str = ""  # where the other engines reach this one; by default the backend's host
+    peer_offset: int = PEER_OFFSET  # from an engine's port to its enforcer's peer port, on every node
+
+
+@dataclass
+class Membership:
+    """Kept beside the ledger, so that a new ledger has to join anew."""
+
+    format: int = FORMAT
+    log_id: str = field(default_factory=lambda: secrets.token_hex(8))
+    has_joined: bool = False
+
+    @classmethod
+    def load(cls, folder: Path) -> Membership:
+        file = folder / MEMBERSHIP_FILE
+        if not file.exists():
+            cls().save(folder)
+        try:
+            stored = cls(**json.loads(file.read_bytes()))
+        except (ValueError, TypeError):
+            raise StartError(f"{file} is damaged: delete it, and this enforcer joins anew") from None
+        if stored.format != FORMAT:
+            raise StartError(f"{file} has format {stored.format}; this release reads {FORMAT}")
+        return stored
+
+    def save(self, folder: Path) -> None:
+        write_atomically(folder / MEMBERSHIP_FILE, json.dumps(asdict(self)).encode())

@@ -1,0 +1,216 @@
+"""The cluster protocol as clients see it. Every address in it is an enforcer's, never an engine's."""
+
+from __future__ import annotations
+
+import json
+import time
+from typing import TYPE_CHECKING, Any
+
+from gdpruler.cluster.shard import HOLD_SECONDS, Held
+from gdpruler.cluster.topology import Member, format_ranges
+from gdpruler.commands.arguments import arity_error, integer
+from gdpruler.commands.spec import Command
+from gdpruler.datatypes.replies import OK, Reply, Verbatim, to_text
+from gdpruler.errors import CommandError, GdprulerError
+from gdpruler.monitor.queries import SINGLE
+from gdpruler.monitor.transaction import Transaction
+from gdpruler.resp.client import Answer, Client, Later
+from gdpruler.storage.addresses import slot_of
+
+if TYPE_CHECKING:
+    from gdpruler.cluster.node import Node
+
+# Any enforcer answers these, so that a client that knows nothing of clusters can use the GDPR commands.
+_FORWARDED = ("gdpr.query", "gdpr.meta", "gdpr.explain")
+_WAIT_SLICE_MILLISECONDS = 1000
+
+
+def route(node: Node, client: Client, command: Command, arguments: list[bytes]) -> Later | None:
+    """None if the request is to run here and now. `Held` asks for it to be tried again in a moment."""
+    try:
+        if command.name in _FORWARDED and client.queue is None:
+            return _forward(client, command.name, arguments)
+        is_exec = command.name == "exec" and not client.queue_is_spoilt
+        _check(node, client, client.queue or [] if is_exec else [(command, arguments)])
+    except GdprulerError as error:
+        if isinstance(error, Held):
+            client.held_since = client.held_since or time.monotonic()
+            if time.monotonic() < client.held_since + HOLD_SECONDS:
+                raise
+        if command.name == "exec":
+            client.end_multi()
+        client.is_asking &= client.queue is not None
+        raise CommandError(str(error), error.code) from None
+    if command.name == "exec" or (client.queue is None and command.name != "multi"):
+        client.is_asking = False
+    return None
+
+
+def _check(node: Node, client: Client, requests: list[tuple[Command, list[bytes]]]) -> None:
+    slots = {slot_of(key) for request in requests for key in _keys(client, *request)}
+    if len(slots) > 1:
+        raise CommandError("Keys in request don't hash to the same slot", "CROSSSLOT")
+    if slots:
+        node.shard.check(slots.pop(), asking=client.is_asking)
+    elif any(command.lists_keys or command.name in ("flushdb", "flushall") for command, _ in requests):
+        node.shard.check_all()
+    client.held_since = 0
+
+
+def _keys(client: Client, command: Command, arguments: list[bytes]) -> list[bytes]:
+    try:
+        if command.name != "gdpr.query":
+            return command.keys(arguments)
+        query = client.monitor.parse(arguments[1])
+    except CommandError:
+        return []  # running it gives that error
+    return [query.key or b""] if query.operation in SINGLE else []
+
+
+async def _forward(client: Client, name: str, arguments: list[bytes]) -> Reply:
+    monitor, session, subject = client.monitor, client.signed_in, arguments[1]
+    if name == "gdpr.query":
+        return await monitor.query(session, subject)
+    if name == "gdpr.meta":
+        metadata = await monitor.metadata(session, subject)
+        return None if metadata is None else json.dumps(metadata)
+    entity, *purposes = (argument.decode(errors="replace") for argument in arguments[2:])
+    return json.dumps(await monitor.explain(session, subject, entity, purposes))
+
+
+def _node(client: Client) -> Node:
+    if client.server.node is None:
+        raise CommandError("This instance has cluster support disabled")
+    return client.server.node
+
+
+def _cluster(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    node, name = _node(client), to_text(arguments[1]).lower()
+    if name != "keyslot" and name not in _DESCRIPTIONS:
+        raise CommandError("gdpruler supports only CLUSTER INFO, KEYSLOT, MYID, NODES, SHARDS and SLOTS")
+    if len(arguments) != (3 if name == "keyslot" else 2):
+        raise arity_error(f"cluster|{name}")
+    if name == "keyslot":
+        return slot_of(arguments[2])
+    if not node.engine.available:  # the client then asks a node that knows better
+        raise CommandError("The cluster is down", "CLUSTERDOWN")
+    return _DESCRIPTIONS[name](node)
+
+
+def _serving(node: Node, primary: Member) -> list[tuple[Member, tuple[str, int]]]:
+    """A shard's enforcers with their addresses, the primary first."""
+    members = [
+        primary,
+        *(replica for replica in node.topology.replicas_of(primary) if not replica.has_failed),
+    ]
+    known = [(member, address) for member in members if (address := node.address_of(member))]
+    return known if known and known[0][0] is primary else []
+
+
+def _slots(node: Node) -> Reply:
+    rows: list[list[Any]] = []
+    for primary in node.topology.primaries:
+        if enforcers := [[*address, member.id, {}] for member, address in _serving(node, primary)]:
+            rows += ([first, last, *enforcers] for first, last in primary.ranges)
+    return sorted(rows, key=lambda row: row[0])
+
+
+def _shards(node: Node) -> Reply:
+    return [
+        {
+            "slots": [bound for span in primary.ranges for bound in span],
+            "nodes": [
+                {
+                    "id": member.id,
+                    "port": port,
+                    "ip": host,
+                    "endpoint": host,
+                    "role": "replica" if member.follows else "master",
+                    "replication-offset": 0,
+                    "health": "fail" if member.has_failed else "online",
+                }
+                for member, (host, port) in _serving(node, primary)
+            ],
+        }
+        for primary in node.topology.primaries
+    ]
+
+
+def _nodes(node: Node) -> Reply:
+    lines = []
+    for member in node.topology.members.values():
+        host, port = node.address_of(member) or ("", 0)
+        flags = ",".join(
+            sorted(member.flags | ({"noaddr"} if not port else set()), key=lambda f: (f != "myself", f))
+        )
+        link = "connected" if member.is_connected else "disconnected"
+        line = f"{member.id} {host}:{port}@0 {flags} {member.follows or '-'} 0 0 {member.epoch} {link}"
+        lines.append(f"{line} {format_ranges(member.ranges, ' ')}".rstrip() + "\n")
+    return Verbatim("".join(lines))
+
+
+def _info(node: Node) -> Reply:
+    fields = {name: value for name, value in node.sight.cluster.items() if "stats" not in name}
+    return Verbatim("".join(f"{name}:{value}\r\n" for name, value in fields.items()))
+
+
+def _own_id(node: Node) -> Reply:
+    return node.topology.me.id
+
+
+_DESCRIPTIONS = {"slots": _slots, "shards": _shards, "nodes": _nodes, "info": _info, "myid": _own_id}
+
+
+def _asking(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    _node(client)
+    client.is_asking = True
+    return OK
+
+
+def _read_mode(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+    """A replica's enforcer has no table to decide by, so it redirects reads all the same."""
+    _node(client)
+    return OK
+
+
+def _wait(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+    replicas = integer(arguments[1])
+    milliseconds = integer(arguments[2], "timeout is not an integer or out of range")
+    if milliseconds < 0:
+        raise CommandError("timeout is negative")
+    node = client.server.node
+    # As in Redis it does not block inside MULTI, where the writes before it are not made yet.
+    if node is None or client.is_in_exec:
+        return 0
+    return _replicated(node, client, replicas, milliseconds)
+
+
+async def _replicated(node: Node, client: Client, replicas: int, milliseconds: int) -> Reply:
+    deadline, history = time.monotonic() + milliseconds / 1000, node.history
+    await node.core.engine_answered()
+    while True:
+        if node.topology.me.follows:
+            raise CommandError("WAIT cannot be used with replica instances")
+        if client.history != history or history != node.history:
+            client.history = node.history
+            raise CommandError("the engine has failed over or restarted, so earlier writes may be lost")
+        if not (ranges := node.shard.served_ranges):
+            return 0
+        left = round((deadline - time.monotonic()) * 1000) if milliseconds else _WAIT_SLICE_MILLISECONDS
+        # Moves take the highest slots first.
+        count = await node.engine.replicated(
+            ranges[0][0], replicas, max(1, min(left, _WAIT_SLICE_MILLISECONDS))
+        )
+        await node.refresh()
+        is_over = count >= replicas or client.quits or (milliseconds and time.monotonic() >= deadline)
+        if is_over and history == node.history:
+            return count
+
+
+ANSWERS: dict[str, Answer] = {
+    "cluster": _cluster,
+    "asking": _asking,
+    "readonly": _read_mode,
+    "readwrite": _read_mode,
+    "wait": _wait,
+}

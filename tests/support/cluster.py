@@ -1,0 +1,212 @@
+"""A Redis Cluster on loopback, with `gdpruler up` beside every node."""
+
+import json
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from gdpruler.storage.addresses import slot_of
+from tests.support.servers import GDPRULER, SHOP, RedisServer, Up, eventually
+
+CLUSTERED = [
+    *("--cluster-enabled", "yes", "--cluster-node-timeout", "4000"),
+    *("--cluster-require-full-coverage", "no", "--cluster-allow-replica-migration", "no"),
+    *("--cluster-replica-validity-factor", "0", "--repl-diskless-sync-delay", "0"),
+]
+DURABLE = ["--appendonly", "yes"]
+_taken = set()
+
+
+def _engine_port():
+    """It and the ports above it for the bus, the peers and the clients are below the ephemeral range."""
+    while True:
+        port = random.SystemRandom().randrange(10000, 12700, 2)
+        try:
+            for offset in (0, 1, 10000, 20000):
+                socket.create_server(("127.0.0.1", port + offset)).close()
+        except OSError:
+            continue
+        if port not in _taken:
+            _taken.add(port)
+            return port
+
+
+class Pod:
+    def __init__(self, folder, manifests, clustered=True):
+        self.engine = RedisServer(folder, *DURABLE, *(CLUSTERED if clustered else ()))
+        self.engine.port = _engine_port()
+        self.name = f"127.0.0.1:{self.engine.port}"
+        self.up = Up(folder, f"redis://{self.name}", manifests)
+        self.up.port = self.engine.port + 1
+        self.outputs = ""
+
+    def start(self):
+        if self.up.output_file.exists():
+            self.outputs += self.up.output
+        self.engine.start()
+        self.up.start()
+        return self
+
+    def kill(self):
+        self.engine.kill()
+        self.up.kill()
+
+    def stop(self):
+        self.up.stop()
+        self.engine.stop()
+
+    def signal(self, number):
+        self.engine.process.send_signal(number)
+        self.up.process.send_signal(number)
+
+    @property
+    def is_running(self):
+        return self.up.process.poll() is None
+
+    def client(self, entity="shop-api"):
+        """A plain client, which follows no redirection and repeats no request."""
+        return self.up.client(entity, retry=Retry(NoBackoff(), 0), socket_timeout=60)
+
+    def ask(self, *command, entity="shop-api"):
+        with self.client(entity) as client:
+            return client.execute_command(*command)
+
+    def json(self, *command, entity="shop-api"):
+        return json.loads(self.ask(*command, entity=entity))
+
+    def on_engine(self, *command):
+        with self.engine.client(protocol=2) as client:
+            client.response_callbacks.clear()
+            return client.execute_command(*command)
+
+    @property
+    def id(self):
+        return self.on_engine("CLUSTER", "MYID").decode()
+
+    def owns(self, key):
+        slots = self.on_engine("CLUSTER", "SLOTS")
+        return any(
+            first <= slot_of(key.encode()) <= last and to[1] == self.engine.port
+            for first, last, to, *_ in slots
+        )
+
+
+class Cluster:
+    def __init__(self, folder, manifests=SHOP):
+        self.folder, self.manifests = folder, manifests
+        self.pods, self.removed = [], []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        pods = [pod for pod in self.pods + self.removed if pod.up.process]
+        for pod in self.pods + self.removed:
+            pod.kill()
+        for output in (pod.outputs + pod.up.output for pod in pods):
+            assert "internal error" not in output and "Traceback" not in output, output
+
+    def add(self, count=1, clustered=True):
+        """The first makes the keys and tokens, and the others get a copy."""
+        new = []
+        for _ in range(count):
+            pod = Pod(self.folder / f"pod{len(self.pods + self.removed)}", self.manifests, clustered)
+            self.pods.append(pod)
+            if len(self.pods) == 1:
+                pod.start()
+            else:
+                shutil.copytree(self.pods[0].up.data / "keys", pod.up.data / "keys")
+                new.append(pod)
+        self.start(new)
+        return self
+
+    def start(self, pods):
+        with ThreadPoolExecutor(8) as pool:
+            list(pool.map(Pod.start, pods))
+
+    def reshard(self, shards, remove=()):
+        staying = [pod for pod in self.pods if pod not in remove]
+        command = [
+            *GDPRULER,
+            "reshard",
+            "--data",
+            staying[0].up.data,
+            "--shards",
+            str(shards),
+            "--patience",
+            "60",
+        ]
+        command += [pod.name for pod in staying] + [f"--remove={pod.name}" for pod in remove]
+        result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+        assert result.returncode == 0, result.stdout + result.stderr
+        self.pods, self.removed = staying, [*self.removed, *remove]
+        return result.stdout
+
+    @property
+    def running(self):
+        return [pod for pod in self.pods if pod.is_running]
+
+    @property
+    def primaries(self):
+        return [pod for pod in self.running if pod.on_engine("ROLE")[0] == b"master"]
+
+    def owner(self, key):
+        return eventually(lambda: next(pod for pod in self.running if pod.owns(key)))
+
+    def replica_of(self, primary):
+        following = [b"slave", b"127.0.0.1", primary.engine.port]
+        return next(pod for pod in self.running if pod.on_engine("ROLE")[:3] == following)
+
+    def client(self, entity="shop-api", **options):
+        """redis-py's cluster client, with its default settings."""
+        nodes = [redis.cluster.ClusterNode("127.0.0.1", pod.up.port) for pod in self.running]
+        token = self.pods[0].up.token(entity)
+        return redis.RedisCluster(startup_nodes=nodes, username=entity, password=token, **options)
+
+    def sealed_keys(self):
+        """In each running engine, replicas included."""
+        return [pod.on_engine("DBSIZE") for pod in self.running]
+
+    def freeze(self, pod):
+        pod.signal(signal.SIGSTOP)
+
+
+class Load:
+    """Runs each `step(number)` over and over in a thread of its own. An assertion in one fails the test."""
+
+    def __init__(self, *steps):
+        self.errors, self.failures = [], []
+        self._stopping = threading.Event()
+        self._threads = [threading.Thread(target=self._run, args=(step,)) for step in steps]
+
+    def __enter__(self):
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stopping.set()
+        for thread in self._threads:
+            thread.join()
+        assert not self.failures
+
+    def _run(self, step):
+        number = 0
+        while not self._stopping.wait(0.005):
+            number += 1
+            try:
+                step(number)
+            except (redis.RedisError, redis.exceptions.RedisClusterException) as error:
+                self.errors.append(error)
+                time.sleep(0.1)
+            except Exception as error:
+                self.failures.append(error)
