@@ -580,7 +580,7 @@ spec:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                   affinity:
-                    description: Affinity, as on a pod. It replaces the default.
+                    description: Affinity, as on a pod.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   topologySpreadConstraints:
@@ -716,10 +716,11 @@ spec:
                 description: The custody of the keys, the current generation, and those that still exist.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
-              cluster:
-                description: The shards of a Redis Cluster, with their primaries, replicas and slots.
-                type: object
-                x-kubernetes-preserve-unknown-fields: true
+              primaries:
+                description: On Redis Cluster, the pods that hold slots.
+                type: array
+                items:
+                  type: string
               enforcers:
                 description: The enforcers that have attested.
                 type: array

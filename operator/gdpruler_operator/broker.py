@@ -17,6 +17,7 @@ from gdpruler_operator import kinds, metrics
 from gdpruler_operator.api import ApiError
 from gdpruler_operator.context import Context
 from gdpruler_operator.kinds import Body, Stalled, StoreId
+from gdpruler_operator.orders import Orders
 from gdpruler_operator.session import Session
 from gdpruler_operator.state import Enforcer
 from gdpruler_operator.status.conditions import timestamp
@@ -81,7 +82,7 @@ class Broker:
                 await link.send("refused", message=str(error), evidence=pod is not None)
             return
         store.state.token_refused.discard(asker)
-        enforcer = Enforcer(asker, pod["metadata"]["uid"], verdict)
+        enforcer = Enforcer(asker, pod["metadata"]["uid"], verdict, Orders(asker, link))
         await Session(store, self._context, link, enforcer, applicant.statement, confidential).run()
 
     async def _review(self, store: Store, applicant: Applicant) -> Body:

@@ -51,6 +51,17 @@ class Children:
         self._inventory.put(kind, result)
         return settled is not None and settled[0] == wanted
 
+    async def ensure_secret(self, desired: Body, parent: Body) -> None:
+        """Secrets are not watched, so this one is read each time."""
+        name, owners = desired["metadata"]["name"], [kinds.owner_reference(parent)]
+        live = await self._api.get(kinds.SECRET, self._store.namespace, name)
+        if live is None:
+            await self._api.create(kinds.SECRET, kinds.owned_by(desired, owners))
+        elif not self._is_ours(live, parent):
+            raise Stalled("NameTaken", f"the Secret {name} exists, and does not belong to this store")
+        elif live.get("data") != desired["data"] or kinds.store_owners(live) != owners:
+            await self._api.replace(kinds.SECRET, kinds.owned_by(replacement(desired, live), owners))
+
     async def remove(self, kind: Kind, name: str) -> None:
         self._settled.pop((kind, name), None)
         if live := self._inventory.get(self._store, kind, name):

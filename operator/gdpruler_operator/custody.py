@@ -19,12 +19,15 @@ from gdpruler_operator.api import Api
 from gdpruler_operator.authority import Authority
 from gdpruler_operator.kinds import Body, Stalled, StoreId
 from gdpruler_operator.owners_root import SEALED_ROOT, OwnersRoot, controller_of, why_sealed
+from gdpruler_operator.specs.pods import pod_count
 
 
 @dataclass(frozen=True)
 class Keys:
     keyring: Keyring
     authority: Authority
+    # Once on Redis Cluster, always: so this is kept with what outlives the store.
+    clustered: bool = False
 
 
 class Custody:
@@ -72,6 +75,9 @@ class Custody:
             "ca.crt": keys.authority.certificate.encode(),
             "engine": _engine(spec).encode(),
         }
+        clustered = pod_count(spec) > 1 or "clustered" in (secret or {}).get("data", {})
+        if clustered:
+            content["clustered"] = b"true"
         data = {name: base64.b64encode(value).decode() for name, value in content.items()}
         owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
         if secret is None:
@@ -83,7 +89,7 @@ class Custody:
         if held is not self._held:
             # `spec` is from before that, and these keys may go only with a signed one.
             raise Stalled("Sealed", "the store has just been sealed or unsealed")
-        self._opened = data, replace(keys, keyring=keyring)
+        self._opened = data, replace(keys, keyring=keyring, clustered=clustered)
         return self._opened[1]
 
     async def _secret(self) -> Body | None:

@@ -48,12 +48,12 @@ SERVICE_ACCOUNT = Kind("ServiceAccount", "serviceaccounts")
 CONFIG_MAP = Kind("ConfigMap", "configmaps")
 NETWORK_POLICY = Kind("NetworkPolicy", "networkpolicies", "networking.k8s.io")
 DISRUPTION_BUDGET = Kind("PodDisruptionBudget", "poddisruptionbudgets", "policy")
+CLAIM = Kind("PersistentVolumeClaim", "persistentvolumeclaims")
 # Watched by label, so that the operator holds only its own in memory.
-CHILDREN = (STATEFUL_SET, POD, SERVICE, SERVICE_ACCOUNT, CONFIG_MAP, NETWORK_POLICY, DISRUPTION_BUDGET)
+CHILDREN = (STATEFUL_SET, POD, SERVICE, SERVICE_ACCOUNT, CONFIG_MAP, NETWORK_POLICY, DISRUPTION_BUDGET, CLAIM)
 CHILD_SELECTOR = f"{STORE_LABEL},{MANAGED_BY}={MANAGER}"
 
 SECRET = Kind("Secret", "secrets")
-CLAIM = Kind("PersistentVolumeClaim", "persistentvolumeclaims")
 EVENT = Kind("Event", "events", "events.k8s.io")
 TOKEN_REVIEW = Kind("TokenReview", "tokenreviews", "authentication.k8s.io")
 
@@ -96,6 +96,10 @@ class StoreId:
     @property
     def key_secret(self) -> str:
         return f"{self.name}-keys"
+
+    @property
+    def engine_secret(self) -> str:
+        return f"{self.name}-engine"
 
     def pod(self, ordinal: int) -> str:
         return f"{self.name}-{ordinal}"

@@ -108,15 +108,13 @@ def render(summary: Body) -> str:
         ("Endpoint", summary.get("endpoint")),
         ("Protection", PROTECTION.get(summary.get("protection", ""), "no enforcer has attested")),
         ("Serving", summary.get("serving")),
+        ("Primaries", ", ".join(summary.get("primaries", []))),
         ("Keys", keys and f"{keys['custody']} custody, generation {keys['generation']}, held {keys['held']}"),
         ("Policy", summary.get("policyDigest")),
         ("Log", summary["log"]),
         ("Restored", summary["restored"]),
         ("Resources", ", ".join(f"{count} {kind}" for kind, count in summary["resources"].items())),
     ]
-    for shard in summary.get("cluster", {}).get("shards", []):
-        replicas = ", ".join(shard["replicas"]) or "none"
-        rows.append(("Shard", f"{shard['primary']}, {shard['slots']} slots, replicas: {replicas}"))
     for refusal in summary.get("refusals", []):
         rows.append(("Refused", f"{refusal['time']} {refusal.get('pod') or 'unknown'}: {refusal['message']}"))
     rows += [

@@ -20,7 +20,6 @@ from gdpruler_operator.kinds import Stalled
 from gdpruler_operator.specs.network import certified_names
 from gdpruler_operator.state import Enforcer, Published
 from gdpruler_operator.store import Store
-from gdpruler_operator.witness import origin
 
 SILENCE_SECONDS = 60
 
@@ -58,6 +57,13 @@ class Session:
             message = f"{enforcer.pod} runs with other keys than those in the Secret {state.id.key_secret}"
             state.failures[enforcer.uid] = Stalled("KeysChanged", message)
             raise Unavailable(message)
+        if (serial := int(self._statement.get("serial", 0))) > (
+            state.published.serial if state.published else 0
+        ):
+            self._store.publish_above(serial)
+            raise Unavailable(
+                f"{enforcer.pod} has a policy from a later time than the operator's clock shows"
+            )
         state.enforcers[enforcer.pod] = enforcer
         tasks = [asyncio.create_task(self._feed()), asyncio.create_task(self._listen())]
         try:
@@ -66,6 +72,7 @@ class Session:
         finally:
             for task in tasks:
                 task.cancel()
+            enforcer.orders.abandon()
             if state.enforcers.get(enforcer.pod) is enforcer:
                 del state.enforcers[enforcer.pod]
                 state.unlinked_at = time.monotonic()
@@ -113,7 +120,7 @@ class Session:
             "keys",
             root=keyring.root.hex(),
             keyring=keyring.wrap().decode(),
-            origin=origin(keyring, enforcer.pod.rpartition("-")[2]),
+            origin=state.witness.origin(enforcer.pod),
             witnessed=state.witness.checkpoint(enforcer.pod),
             release={
                 "tee": verdict.tee,
@@ -143,6 +150,8 @@ class Session:
                 for name, owner, receipt in message.fields["receipts"]:
                     enforcer.receipts[name, owner] = receipt
                 self._store.report_soon()
+            elif message.kind == "answer":
+                enforcer.orders.answered(message.fields)
             elif message.kind == "failed":
                 cause = f"{enforcer.pod} cannot serve: {message.fields['message']}"
                 state.failures[enforcer.uid] = Stalled("EnforcerFailed", cause)

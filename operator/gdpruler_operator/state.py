@@ -13,6 +13,7 @@ from gdpruler.resources.store import StoreSpec
 from gdpruler_operator.admission import Admission
 from gdpruler_operator.custody import Keys
 from gdpruler_operator.kinds import Body, Stalled, StoreId
+from gdpruler_operator.orders import Orders
 from gdpruler_operator.witness import Witness
 from gdpruler_operator.workload import Workload
 
@@ -41,6 +42,7 @@ class Enforcer:
     pod: str
     uid: str
     verdict: Verdict
+    orders: Orders
     report: dict[str, Any] = field(default_factory=dict)
     # By an ErasureRequest's name and owner.
     receipts: dict[tuple[str, str], Body] = field(default_factory=dict)
@@ -55,6 +57,16 @@ class Enforcer:
         return bool(self.report.get("ready"))
 
 
+@dataclass(frozen=True)
+class Steered:
+    """How far a Redis Cluster is from the store's spec."""
+
+    since: int
+    done: bool
+    message: str
+    primaries: tuple[str, ...]
+
+
 @dataclass
 class StoreState:
     id: StoreId
@@ -67,6 +79,8 @@ class StoreState:
     # The `since` of the store's spec that the workload was last made to match.
     reconciled: int = 0
     wanted_pods: int = 1
+    clustered: bool = False
+    steered: Steered | None = None
     stalled: Stalled | None = None
     keys: Keys | None = None
     keyring_id: str = ""
@@ -103,5 +117,5 @@ class StoreState:
     def forget(self) -> None:
         """The CompliantStore is gone. One of the same name may follow."""
         self.notify_enforcers()
-        self.published = self.keys = self.stalled = self.refusals = None
+        self.published = self.keys = self.stalled = self.refusals = self.steered = None
         self.enforcers, self.failures = {}, {}

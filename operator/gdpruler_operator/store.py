@@ -1,6 +1,6 @@
 """One store as the operator runs it: its policy, its keys and workload, and its linked enforcers.
 
-Three loops share this state, so that a slow one never delays a revocation: policy, workload and status.
+Four loops share this state, so that a slow one never delays a revocation: policy, workload, shards, status.
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ from gdpruler_operator.custody import Custody
 from gdpruler_operator.kinds import Body, Kind, Stalled, StoreId
 from gdpruler_operator.loops import Loop
 from gdpruler_operator.owners_root import OwnersRoot
+from gdpruler_operator.sharding import Sharding
 from gdpruler_operator.signing import SignatureGate
-from gdpruler_operator.specs.pods import pod_count
 from gdpruler_operator.state import Published, StoreState
 from gdpruler_operator.status.writer import StatusWriter
 from gdpruler_operator.tokens import POLL_SECONDS, TokenDigests
@@ -55,6 +55,7 @@ class Store:
         self._policy = Loop(f"{store} policy", self._update_policy)
         self._workload = Loop(f"{store} workload", self._update_workload)
         self._status = Loop(f"{store} status", StatusWriter(self.state, context).write)
+        self._sharding = Loop(f"{store} shards", Sharding(self.state, context, self._status.wake).step)
 
     def changed(self, kind: Kind, spec_changed: bool) -> None:
         if kind.group != kinds.GROUP:
@@ -68,11 +69,16 @@ class Store:
         self._status.wake()
         self._workload.wake()
 
+    def publish_above(self, serial: int) -> None:
+        self.state.highest_serial = max(self.state.highest_serial, serial)
+        self._resources, self._resources_changed = [], True
+        self._policy.wake()
+
     def report_soon(self) -> None:
         self._status.wake()
 
     def cancel(self) -> None:
-        for loop in (self._policy, self._workload, self._status):
+        for loop in (self._policy, self._workload, self._status, self._sharding):
             loop.cancel()
 
     async def close(self) -> None:
@@ -183,6 +189,8 @@ class Store:
             if not error.lasting:
                 raise
             state.stalled = Stalled("ChildRefused", f"the API server refuses: {error}")
+        if state.reconciled != since:
+            self._sharding.wake()
         state.reconciled = since
         self._status.wake()
         return WORKLOAD_SECONDS
@@ -192,16 +200,29 @@ class Store:
         if spec.confidential.tee == "simulated" and not context.config.allow_simulated:
             message = "confidential.tee is simulated, and the operator was installed without allowSimulated"
             raise Stalled("SimulatedNotAllowed", message)
-        state.wanted_pods = pod_count(spec)
+        workload = state.workload
+        state.wanted_pods = count = workload.volumes.pods_to_run(spec)
         await self._update_keys(parent, spec)
         assert state.keys is not None and state.witness is not None
-        await state.workload.reconcile(parent, spec, state.keys.authority.certificate)
-        await state.workload.replace_stuck_pods(state.token_refused)
+        keys, state.clustered = state.keys, state.keys.clustered
+        await self._update_witness(parent, state.witness)
+        await workload.reconcile(parent, spec, keys, count)
+        # A node is unready whenever its cluster is, and must still wait its turn.
+        nodes = [e.pod for e in state.enforcers.values() if keys.clustered and e.serial]
+        await workload.replace_stuck_pods(state.token_refused, nodes)
+        present = {pod["metadata"]["uid"] for pod in workload.pods.values()}
+        state.failures = {uid: failure for uid, failure in state.failures.items() if uid in present}
 
-        for pod in state.witness.accept(parent):
-            context.events.emit(parent, "LogAccepted", f"the log of {pod} is witnessed afresh", warning=True)
-            self._witness_saved_at = 0
-        if time.monotonic() - self._witness_saved_at >= WITNESS_SECONDS or not state.enforcers:
+    async def _update_witness(self, parent: Body, witness: Witness) -> None:
+        removed = [pod for pod in witness.pods() if self.state.workload.is_removed(pod)]
+        for pod in removed:
+            witness.retire(pod)
+        accepted = witness.accept(parent)
+        for pod in accepted:
+            note = f"the log of {pod} is witnessed afresh"
+            self._context.events.emit(parent, "LogAccepted", note, warning=True)
+        is_due = time.monotonic() - self._witness_saved_at >= WITNESS_SECONDS
+        if is_due or removed or accepted or not self.state.all_enforcers():
             await self._save_witness()
 
     async def _update_keys(self, parent: Body, spec: StoreSpec) -> None:

@@ -19,11 +19,6 @@ ACCEPT_LOG = f"{kinds.GROUP}/accept-log"
 KEY = "audit.pub"
 
 
-def origin(keyring: Keyring, ordinal: str) -> str:
-    """Has no namespace in it, so that a store can be restored into another."""
-    return f"gdpruler.io/{keyring.store}/{ordinal}"
-
-
 class Witness:
     def __init__(self, store: StoreId, keyring: Keyring, api: Api, inventory: Inventory) -> None:
         self._store = store
@@ -35,6 +30,22 @@ class Witness:
         # Under other keys, it is about a store that is gone.
         self._data: dict[str, str] = dict(stored) if stored.get(KEY) == self.key else {}
         self._data |= {"format": "1", KEY: self.key}
+
+    def origin(self, pod: str) -> str:
+        """Has no namespace in it, so that a store can be restored into another."""
+        earlier = sum(key.startswith(f"{pod}.removed-") for key in self._data)
+        return f"gdpruler.io/{self._keyring.store}/{pod.rpartition('-')[2]}" + (
+            f".{earlier}" if earlier else ""
+        )
+
+    def pods(self) -> list[str]:
+        return [key.removesuffix(".checkpoint") for key in self._data if key.endswith(".checkpoint")]
+
+    def retire(self, pod: str) -> None:
+        """Its last checkpoint stays. A later pod of that name keeps another log, under another origin."""
+        number = 1 + sum(key.startswith(f"{pod}.removed-") for key in self._data)
+        self._data[f"{pod}.removed-{number}"] = self._data.pop(f"{pod}.checkpoint")
+        self._data.pop(f"{pod}.fault", None)
 
     def checkpoint(self, pod: str) -> str:
         return self._data.get(f"{pod}.checkpoint", "")
@@ -58,9 +69,9 @@ class Witness:
         """After a fault the old checkpoint stays, as the evidence, until someone accepts the loss."""
         if f"{pod}.fault" in self._data:
             return
-        old, name = self.checkpoint(pod).encode() or None, origin(self._keyring, pod.rpartition("-")[2])
+        old = self.checkpoint(pod).encode() or None
         try:
-            check_successor(old, checkpoint.encode(), proof, self.key, name)
+            check_successor(old, checkpoint.encode(), proof, self.key, self.origin(pod))
         except IntegrityError as error:
             self._data[f"{pod}.fault"] = str(error)
         else:

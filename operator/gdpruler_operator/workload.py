@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from gdpruler.resources.fields import parse_quantity
+from collections.abc import Collection
+
 from gdpruler.resources.store import StoreSpec
 from gdpruler_operator import kinds
-from gdpruler_operator.api import ApiError
 from gdpruler_operator.children import Children
 from gdpruler_operator.context import Context
-from gdpruler_operator.kinds import Body, Stalled, StoreId
-from gdpruler_operator.specs import network, pods
+from gdpruler_operator.custody import Keys
+from gdpruler_operator.kinds import Body, StoreId
+from gdpruler_operator.specs import engines, network, pods
+from gdpruler_operator.specs.containers import Plan
+from gdpruler_operator.volumes import Volumes
 
 REVISION = "controller-revision-hash"
 
@@ -27,7 +30,7 @@ class Workload:
         self._store = store
         self._context = context
         self._children = Children(store, context.api, context.inventory)
-        self._sized_for: object = None
+        self.volumes = Volumes(store, context)
 
     @property
     def pods(self) -> dict[str, Body]:
@@ -42,38 +45,48 @@ class Workload:
         revision = self._revision()
         return revision is not None and pod["metadata"]["labels"].get(REVISION) == revision
 
-    async def reconcile(self, parent: Body, spec: StoreSpec, ca: str) -> None:
+    def is_outdated(self, pod: Body) -> bool:
+        is_going = "deletionTimestamp" in pod["metadata"]
+        return self._revision() is not None and not self.is_current(pod) and not is_going
+
+    def is_removed(self, pod: str) -> bool:
+        """Whether the store has shrunk past it, and nothing of it is left."""
+        ordinal, live = int(pod.rpartition("-")[2]), self.stateful_set
+        is_beyond = live is not None and ordinal >= max(1, live["spec"]["replicas"])
+        return is_beyond and pod not in self.pods and ordinal not in self.volumes.ordinals()
+
+    async def reconcile(self, parent: Body, spec: StoreSpec, keys: Keys, count: int) -> None:
         store, context = self._store, self._context
         wanted = [
             store.child(kinds.SERVICE_ACCOUNT, store.service_account, automountServiceAccountToken=False),
-            store.child(kinds.CONFIG_MAP, store.ca_map, data={"ca.crt": ca}),
+            store.child(kinds.CONFIG_MAP, store.ca_map, data={"ca.crt": keys.authority.certificate}),
             network.service(store, spec),
             network.headless_service(store, spec),
         ]
         if spec.network_policy.enabled:
-            wanted.append(network.network_policy(store, spec))
+            wanted.append(network.network_policy(store, spec, clustered=keys.clustered))
         else:
             await self._children.remove(kinds.NETWORK_POLICY, store.name)
-        wanted.append(pods.stateful_set(store, spec, context.config, context.operator_key))
+        if keys.clustered:
+            await self._children.ensure_secret(engines.engine_secret(store, keys.keyring), parent)
+            wanted.append(pods.disruption_budget(store))
+        plan = Plan(store, spec, context.config, context.operator_key, keys.clustered)
+        wanted.append(pods.stateful_set(plan, count))
         for child in wanted:
             if await self._children.ensure(child, parent):
-                note = (
-                    f"the {child['kind']} {child['metadata']['name']} was changed or deleted, and is restored"
-                )
-                context.events.emit(parent, "Repaired", note)
-        await self._grow_volumes(spec)
+                what = f"the {child['kind']} {child['metadata']['name']}"
+                context.events.emit(parent, "Repaired", f"{what} was changed or deleted, and is restored")
+        await self.volumes.grow(spec)
 
-    async def replace_stuck_pods(self, token_refused: set[str]) -> None:
+    async def replace_stuck_pods(self, token_refused: Collection[str], spared: Collection[str]) -> None:
         """A StatefulSet waits for ever on a pod that never became ready, even once its spec is mended."""
         account = self._context.inventory.get(self._store, kinds.SERVICE_ACCOUNT, self._store.service_account)
+        account_since = account["metadata"]["creationTimestamp"] if account else ""
         for name, pod in list(self.pods.items()):
-            if self._revision() is None or "deletionTimestamp" in pod["metadata"]:
-                continue
             # Its token names a service account that has since been deleted and restored.
-            orphan = (
-                account and account["metadata"]["creationTimestamp"] > pod["metadata"]["creationTimestamp"]
-            )
-            if (orphan and name in token_refused) or not (self.is_current(pod) or pod_is_ready(pod)):
+            is_orphan = name in token_refused and account_since > pod["metadata"]["creationTimestamp"]
+            is_stuck = self.is_outdated(pod) and not pod_is_ready(pod) and name not in spared
+            if (is_orphan or is_stuck) and "deletionTimestamp" not in pod["metadata"]:
                 await self._context.api.delete(kinds.POD, pod)
 
     def _revision(self) -> str | None:
@@ -81,30 +94,3 @@ class Workload:
         if live is None or live.get("status", {}).get("observedGeneration") != live["metadata"]["generation"]:
             return None
         return str(live["status"].get("updateRevision"))
-
-    async def _grow_volumes(self, spec: StoreSpec) -> None:
-        store, api = self._store, self._context.api
-        sizes = {name: volume.size for name, volume in pods.volumes_of(spec).items()}
-        bound = {name for name, pod in self.pods.items() if pod.get("status", {}).get("phase") == "Running"}
-        if self._sized_for == (sizes, bound):
-            return
-        claims, _ = await api.list(kinds.CLAIM, store.namespace, f"{kinds.STORE_LABEL}={store.name}")
-        for claim in claims:
-            name = claim["metadata"]["name"]
-            volume, _, pod = name.partition("-")
-            if pod not in bound or volume not in sizes:
-                continue
-            if _bytes(claim["spec"]["resources"]["requests"]["storage"]) < parse_quantity(sizes[volume]):
-                patch = {"spec": {"resources": {"requests": {"storage": sizes[volume]}}}}
-                try:
-                    await api.patch(kinds.CLAIM, store.namespace, name, patch)
-                except ApiError as error:
-                    if error.lasting:
-                        raise Stalled("VolumeNotResized", f"the claim {name} cannot grow: {error}") from None
-                    raise
-        self._sized_for = sizes, bound
-
-
-def _bytes(quantity: str) -> float:
-    # Kubernetes writes a size that is no whole number of bytes, such as 1.1Gi, in thousandths.
-    return int(quantity[:-1]) / 1000 if quantity.endswith("m") else parse_quantity(quantity)

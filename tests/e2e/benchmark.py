@@ -74,6 +74,9 @@ def main():
         print(json.dumps(measure(shop, options.rounds) | {"secondsUntilAllReady": loading}), flush=True)
         kube.scale_operator(0)
         kube.scale_operator(1)
+        # Once this is confirmed, the enforcer has linked again.
+        shop.edit("dataowner/alice", retention="80d")
+        shop.ready("dataowner/alice")
         print(json.dumps(measure(shop, options.rounds) | {"afterRestart": True}))
     finally:
         shop.agent.close()

@@ -11,7 +11,7 @@ import urllib.request
 from pathlib import Path
 
 import redis
-from redis.backoff import NoBackoff
+from redis.backoff import ConstantBackoff, NoBackoff
 from redis.retry import Retry
 
 connections = {}
@@ -22,7 +22,7 @@ def _client(target):
     options = {"port": 6380, "socket_timeout": 10, "socket_connect_timeout": 2, "decode_responses": True}
     options |= {"retry": Retry(NoBackoff(), 0), "ssl": True, **target}
     if options.pop("cluster", False):
-        return redis.RedisCluster(**options)
+        return redis.RedisCluster(**options | {"retry": Retry(ConstantBackoff(0.1), 5)})
     return redis.Redis(**options, single_connection_client=True)
 
 
@@ -62,24 +62,17 @@ def fetch(url, ca):
         return response.read().decode()
 
 
-def start_load(name, target, owner, wait=0):
-    """With `wait`, a write counts as acknowledged only once that many replicas have it."""
+def start_load(name, target, owner):
     stop, acknowledged = threading.Event(), []
 
     def run():
         client = None
         for number in itertools.count():
-            if stop.wait(0.005):
+            if stop.wait(0.01):
                 return
             try:
                 client, key = client or _client(target), f"{owner}:{name}:{number}"
-                if wait:
-                    node = client.get_redis_connection(client.get_node_from_key(key))
-                    pipeline = node.pipeline(transaction=False).set(key, number)
-                    if pipeline.execute_command("WAIT", wait, 1000).execute()[1] < wait:
-                        continue
-                else:
-                    client.set(key, number)
+                client.set(key, number)
                 acknowledged.append(number)
             except (redis.RedisError, redis.exceptions.RedisClusterException, OSError):
                 client = None

@@ -4,6 +4,8 @@ import datetime
 import json
 import secrets
 
+import pytest
+import yaml
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
@@ -71,6 +73,24 @@ def test_a_broken_store_is_stalled_and_recovers_when_mended(new_shop):
     shop.kubectl("delete", "compliantstore/taken")
     shop.options = {"ssl": False}
     assert shop.open().ask("shop-api", "SET", "alice:a", "1") is True
+
+
+def test_the_optional_parts_of_the_chart_and_the_production_overlay_are_valid(new_shop):
+    options = "--set=podMonitor.enabled=true,prometheusRule.enabled=true,crds.install=false"
+    kinds = [
+        each["kind"] for each in yaml.safe_load_all(kube.run("helm", "template", "charts/gdpruler", options))
+    ]
+    assert (kinds.count("PodMonitor"), kinds.count("PrometheusRule")) == (3, 1)
+    assert "CustomResourceDefinition" not in kinds
+    with pytest.raises(kube.Failed, match="allowSimulate"):
+        kube.run("helm", "template", "charts/gdpruler", "--set=allowSimulate=true")
+
+    overlay = kube.run("kubectl", "kustomize", "policies/gitops/production").replace(
+        "  namespace: shop\n", ""
+    )
+    shop = new_shop("production")
+    shop.kubectl("apply", "-f", "-", stdin=overlay)
+    assert "selector" in shop.reaches("compliantstore/shop", "Reconciling", "Unschedulable")
 
 
 def test_one_namespace_no_simulation_and_a_probe_that_notices_a_dead_watch(new_shop):

@@ -119,7 +119,7 @@ def test_an_erasure_request_runs_once(shop):
     assert shop.ask("shop-api", "GET", "dave:a") == "back again"
 
 
-def test_a_client_certificate_signs_in_while_its_key_is_registered(shop):
+def test_a_client_certificate_signs_in_while_its_key_is_registered(shop, tmp_path):
     key = ec.generate_private_key(ec.SECP256R1())
     public = key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
     shop.apply(
@@ -134,6 +134,15 @@ def test_a_client_certificate_signs_in_while_its_key_is_registered(shop):
 
     assert shop.agent.command(target, READ) == "dark"
     assert "AuthenticationError" in shop.ask(None, *READ)
+
+    (tmp_path / "key").write_text(private)
+    own = kube.run("openssl", "req", "-x509", "-key", tmp_path / "key", "-subj", "/CN=till")
+    shop.agent.write("/tmp/till.pem", private + own)
+    assert "Error" in shop.agent.command(target, READ)
+    shop.patch("compliantstore/shop", tls={"clientAuthorities": own})
+    shop.ready("compliantstore/shop")
+    assert shop.agent.command(target, READ) == "dark"
+
     shop.kubectl("delete", "datacontroller/till")
     eventually(lambda: "AuthenticationError" in shop.agent.command(target, READ))
 

@@ -12,6 +12,7 @@ from gdpruler_operator.crds.generate import files
 from gdpruler_operator.kinds import Stalled, StoreId
 from gdpruler_operator.kubectl import render, summarise
 from gdpruler_operator.specs import network, pods
+from gdpruler_operator.specs.containers import Plan
 from gdpruler_operator.status.conditions import Outcome, conditions
 
 ROOT = Path(__file__).parents[2]
@@ -25,7 +26,9 @@ def test_the_crds_are_those_of_the_models(folder):
 
 def pod_for(**confidential):
     spec = StoreSpec.model_validate({"confidential": confidential})
-    return pods.stateful_set(SHOP, spec, Config("ns", "operator", "image"), "key")["spec"]["template"]["spec"]
+    return pods.stateful_set(Plan(SHOP, spec, Config("ns", "operator", "image"), "key"), 1)["spec"][
+        "template"
+    ]["spec"]
 
 
 def test_a_device_plugin_needs_no_privilege():
@@ -54,7 +57,7 @@ def test_a_platform_without_that_hardware_is_refused():
 
 def test_an_empty_list_of_peers_allows_nobody():
     spec = StoreSpec.model_validate({"networkPolicy": {"allowFrom": []}})
-    assert network.network_policy(SHOP, spec)["spec"]["ingress"] == []
+    assert network.network_policy(SHOP, spec, clustered=False)["spec"]["ingress"] == []
 
 
 def with_status(kind, phase, observed=2):

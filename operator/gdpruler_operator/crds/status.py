@@ -51,7 +51,7 @@ OWN: dict[Kind, Body] = {
         "policyDigest": _field("string", "The digest of the policy that every enforcer has confirmed."),
         "auditKey": _field("string", "The public key that verifies checkpoints and receipts."),
         "keys": _open("The custody of the keys, the current generation, and those that still exist."),
-        "cluster": _open("The shards of a Redis Cluster, with their primaries, replicas and slots."),
+        "primaries": _field("array", "On Redis Cluster, the pods that hold slots.", items={"type": "string"}),
         "enforcers": _list(
             "The enforcers that have attested.",
             ["name"],

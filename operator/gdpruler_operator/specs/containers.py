@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from gdpruler.pod import layout
 from gdpruler.resources.store import StoreSpec
 from gdpruler_operator.config import Config
 from gdpruler_operator.kinds import Body, StoreId
+from gdpruler_operator.specs import engines
 from gdpruler_operator.specs.platforms import Placement
 
 RESTRICTED = {
@@ -18,6 +21,27 @@ PRIVILEGED = {"privileged": True, "runAsNonRoot": False, "runAsUser": 0, "readOn
 PATIENT = {"periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 30 * 86_400}
 # A pod that was deleted by force may still be running. Two servers on one append-only file would ruin it.
 LOCKED = f'exec 9>{layout.DATA}/redis.lock && flock 9 && exec redis-server "$@"'
+CLUSTER_HOST = "GDPRULER_CLUSTER_HOST"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a store's pods are made from."""
+
+    store: StoreId
+    spec: StoreSpec
+    config: Config
+    operator_key: str
+    clustered: bool = False
+
+
+def runs_in_cluster(pod: Body) -> bool:
+    containers = pod["spec"]["containers"]
+    return any(variable["name"] == CLUSTER_HOST for each in containers for variable in each.get("env", []))
+
+
+def _from_pod(name: str, path: str) -> Body:
+    return {"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}}
 
 
 def mount(name: str, path: str, *, read_only: bool = False) -> Body:
@@ -32,7 +56,8 @@ def http_port_name(spec: StoreSpec) -> str:
     return "https" if spec.tls.enabled else "http"
 
 
-def redis(spec: StoreSpec, config: Config) -> Body:
+def redis(plan: Plan) -> Body:
+    spec, config = plan.spec, plan.config
     options = {
         "port": "0",
         "unixsocket": layout.ENGINE_SOCKET,
@@ -44,6 +69,10 @@ def redis(spec: StoreSpec, config: Config) -> Body:
         "save": "",
         "maxmemory-policy": "noeviction",
     }
+    mounts = [mount("data", layout.DATA), mount("sockets", layout.SOCKETS)]
+    if plan.clustered:
+        options |= engines.CLUSTER_OPTIONS
+        mounts.append(mount("engine-tls", engines.CERTIFICATES, read_only=True))
     arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
     return {
         "name": "redis",
@@ -52,26 +81,29 @@ def redis(spec: StoreSpec, config: Config) -> Body:
         # A sidecar starts before the enforcer and stops after it.
         "restartPolicy": "Always",
         "command": ["sh", "-c", LOCKED, "redis-server", *arguments],
+        "env": [_from_pod("POD_IP", "status.podIP")],
         "resources": spec.pod.redis.resources or {"requests": {"cpu": "50m", "memory": "64Mi"}},
         "securityContext": RESTRICTED,
-        "volumeMounts": [mount("data", layout.DATA), mount("sockets", layout.SOCKETS)],
+        "volumeMounts": mounts,
     }
 
 
-def enforcer(store: StoreId, spec: StoreSpec, config: Config, operator_key: str, place: Placement) -> Body:
+def enforcer(plan: Plan, place: Placement) -> Body:
+    store, spec, config = plan.store, plan.spec, plan.config
     environment = {
         **dict(config.enforcer_environment),
         "GDPRULER_STORE": str(store),
         "GDPRULER_OPERATOR": config.link_url,
-        "GDPRULER_OPERATOR_KEY": operator_key,
+        "GDPRULER_OPERATOR_KEY": plan.operator_key,
         "GDPRULER_TEE": spec.confidential.tee,
         "GDPRULER_VMPL": str(spec.confidential.vmpl),
         # Settings that are read once, at start. Naming them here restarts the pod when they change.
         "GDPRULER_STARTED_WITH": f"tls={spec.tls.enabled} external={_external_address(spec)}",
     }
     variables: list[Body] = [{"name": name, "value": value} for name, value in environment.items()]
-    variables.append({"name": "GDPRULER_POD", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}})
-    variables.append({"name": "GDPRULER_POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}})
+    variables += [_from_pod("GDPRULER_POD", "metadata.name"), _from_pod("GDPRULER_POD_IP", "status.podIP")]
+    if plan.clustered:
+        variables.append({"name": CLUSTER_HOST, "value": store.pod_host("$(GDPRULER_POD)")})
     mounts = [mount("audit", layout.AUDIT), mount("identity", layout.IDENTITY, read_only=True)]
     mounts.append(mount("scratch", "/tmp"))
     if spec.external is None:

@@ -9,6 +9,7 @@ from gdpruler_operator.kinds import Body, StoreId
 from gdpruler_operator.specs.containers import http_port_name
 
 CLIENT_PORTS = (layout.RESP_PORT, layout.HTTP_PORT)
+CLUSTER_PORTS = (layout.ENGINE_PORT, layout.BUS_PORT, layout.PEER_PORT)
 
 
 def service(store: StoreId, spec: StoreSpec) -> Body:
@@ -29,13 +30,16 @@ def headless_service(store: StoreId, spec: StoreSpec) -> Body:
     return store.child(kinds.SERVICE, store.headless_service, spec=content)
 
 
-def network_policy(store: StoreId, spec: StoreSpec) -> Body:
+def network_policy(store: StoreId, spec: StoreSpec, *, clustered: bool) -> Body:
     peers = spec.network_policy.allow_from
     clients: Body = {"ports": [{"port": port} for port in CLIENT_PORTS]}
     if peers:
         clients["from"] = list(peers)
     # To Kubernetes an empty `from` means everyone; here an empty list allows nothing.
     rules = [] if peers == () else [clients]
+    if clustered:
+        own = {"podSelector": {"matchLabels": store.selector}}
+        rules.append({"from": [own], "ports": [{"port": port} for port in CLUSTER_PORTS]})
     content = {"podSelector": {"matchLabels": store.selector}, "policyTypes": ["Ingress"], "ingress": rules}
     return store.child(kinds.NETWORK_POLICY, store.name, spec=content)
 

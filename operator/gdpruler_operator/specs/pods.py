@@ -5,11 +5,12 @@ from __future__ import annotations
 from gdpruler.pod import layout
 from gdpruler.resources.store import Audit, Storage, StoreSpec
 from gdpruler_operator import kinds
-from gdpruler_operator.config import Config
 from gdpruler_operator.kinds import Body, StoreId
 from gdpruler_operator.specs import containers
+from gdpruler_operator.specs.containers import Plan
 from gdpruler_operator.specs.platforms import INIT_DATA, Placement, placement
 
+SPREAD_OVER = ("kubernetes.io/hostname", "topology.kubernetes.io/zone")
 USER = 65532
 SECURITY_CONTEXT = {
     "runAsNonRoot": True,
@@ -29,21 +30,32 @@ def volumes_of(spec: StoreSpec) -> dict[str, Storage | Audit]:
     return {"audit": spec.audit} if spec.external else {"data": spec.storage, "audit": spec.audit}
 
 
-def stateful_set(store: StoreId, spec: StoreSpec, config: Config, operator_key: str) -> Body:
+def disruption_budget(store: StoreId) -> Body:
+    content = {
+        "maxUnavailable": 1,
+        "selector": {"matchLabels": store.selector},
+        "unhealthyPodEvictionPolicy": "AlwaysAllow",
+    }
+    return store.child(kinds.DISRUPTION_BUDGET, store.name, spec=content)
+
+
+def stateful_set(plan: Plan, count: int) -> Body:
+    store, spec = plan.store, plan.spec
     return store.child(
         kinds.STATEFUL_SET,
         store.name,
         spec={
-            "replicas": pod_count(spec),
+            "replicas": count,
             "serviceName": store.headless_service,
             "podManagementPolicy": "Parallel",
-            "updateStrategy": {"type": "RollingUpdate"},
+            # In a cluster the operator replaces pods itself, each after it has handed its shard over.
+            "updateStrategy": {"type": "OnDelete" if plan.clustered else "RollingUpdate"},
             "selector": {"matchLabels": store.selector},
             "persistentVolumeClaimRetentionPolicy": {
                 "whenDeleted": spec.deletion_policy,
                 "whenScaled": "Retain",
             },
-            "template": _template(store, spec, config, operator_key),
+            "template": _template(plan),
             "volumeClaimTemplates": [
                 _claim(store, name, volume) for name, volume in volumes_of(spec).items()
             ],
@@ -58,20 +70,32 @@ def _claim(store: StoreId, name: str, volume: Storage | Audit) -> Body:
     return {"metadata": {"name": name, "labels": store.labels}, "spec": claim}
 
 
-def _template(store: StoreId, spec: StoreSpec, config: Config, operator_key: str) -> Body:
+def _spread(plan: Plan) -> list[Body]:
+    if plan.spec.pod.topology_spread_constraints is not None:
+        return list(plan.spec.pod.topology_spread_constraints)
+    evenly = {
+        "maxSkew": 1,
+        "whenUnsatisfiable": "ScheduleAnyway",
+        "labelSelector": {"matchLabels": plan.store.selector},
+    }
+    return [{"topologyKey": key, **evenly} for key in SPREAD_OVER] if plan.clustered else []
+
+
+def _template(plan: Plan) -> Body:
+    store, spec, config = plan.store, plan.spec, plan.config
     pod, place = spec.pod, placement(spec.confidential)
     annotations = {"kubectl.kubernetes.io/default-container": "enforcer", **(pod.annotations or {})}
     if spec.confidential.init_data:
         annotations[INIT_DATA] = spec.confidential.init_data
     optional = {
-        "initContainers": [containers.redis(spec, config)] if containers.has_own_redis(spec) else [],
+        "initContainers": [containers.redis(plan)] if containers.has_own_redis(spec) else [],
         "imagePullSecrets": [{"name": name} for name in pod.image_pull_secrets or config.pull_secrets],
         "nodeSelector": {**(pod.node_selector or {}), **place.node_selector},
         "tolerations": [*pod.tolerations, *spec.confidential.tolerations],
         "runtimeClassName": place.runtime_class,
         "priorityClassName": pod.priority_class_name,
         "affinity": pod.affinity,
-        "topologySpreadConstraints": list(pod.topology_spread_constraints or ()),
+        "topologySpreadConstraints": _spread(plan),
     }
     return {
         "metadata": {"labels": {**(pod.labels or {}), **store.labels}, "annotations": annotations},
@@ -81,14 +105,15 @@ def _template(store: StoreId, spec: StoreSpec, config: Config, operator_key: str
             "enableServiceLinks": False,
             "terminationGracePeriodSeconds": 60,
             "securityContext": SECURITY_CONTEXT if pod.security_context is None else pod.security_context,
-            "containers": [containers.enforcer(store, spec, config, operator_key, place)],
-            "volumes": _volumes(spec, place),
+            "containers": [containers.enforcer(plan, place)],
+            "volumes": _volumes(plan, place),
             **{field: value for field, value in optional.items() if value},
         },
     }
 
 
-def _volumes(spec: StoreSpec, place: Placement) -> list[Body]:
+def _volumes(plan: Plan, place: Placement) -> list[Body]:
+    spec = plan.spec
     token = {"audience": layout.AUDIENCE, "expirationSeconds": 3600, "path": "token"}
     volumes: list[Body] = [
         {"name": "identity", "projected": {"sources": [{"serviceAccountToken": token}]}},
@@ -97,6 +122,8 @@ def _volumes(spec: StoreSpec, place: Placement) -> list[Body]:
     ]
     if containers.has_own_redis(spec):
         volumes.append({"name": "sockets", "emptyDir": {"medium": "Memory", "sizeLimit": "1Mi"}})
+    if plan.clustered:
+        volumes.append({"name": "engine-tls", "secret": {"secretName": plan.store.engine_secret}})
     if spec.external and (roots := spec.external.ca_secret_ref):
         items = [{"key": roots.key, "path": "ca.crt"}]
         volumes.append({"name": "external", "secret": {"secretName": roots.name, "items": items}})

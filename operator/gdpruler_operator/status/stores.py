@@ -36,6 +36,12 @@ def store_outcome(state: StoreState, entry: Entry, waited: float) -> Outcome:
     outcomes = [outcome for name in state.pod_names if (outcome := _pod_outcome(state, entry, name, waited))]
     if outcomes:
         return next((outcome for outcome in outcomes if outcome.phase == "Stalled"), outcomes[0])
+    steered = state.steered
+    if state.clustered and not (steered and steered.since == entry.since and steered.done):
+        cause = (
+            steered.message if steered and steered.since == entry.since else "the shards are being checked"
+        )
+        return Outcome("Reconciling", "Sharding", cause)
     assert state.keys is not None
     keyring, retire_below = state.keys.keyring, state.published.spec.keys.retire_below
     if any(enforcer.report["keyGeneration"] != keyring.current for enforcer in state.all_enforcers()):
@@ -79,6 +85,8 @@ def _pod_outcome(state: StoreState, entry: Entry, name: str, waited: float) -> O
         if (cause := enforcer.report.get("trouble")) and waited > TROUBLE_SECONDS:
             return Outcome("Stalled", "EnforcerUnavailable", f"{name} does not serve: {cause}")
         cause = cause or "it is loading"
+        if state.steered and not state.steered.done:
+            cause += f"; {state.steered.message}"
         return Outcome(
             "Reconciling", "EnforcerStarting", f"{name} does not serve this generation yet: {cause}"
         )
@@ -96,6 +104,8 @@ def store_fields(state: StoreState, entry: Entry) -> Body:
         {"name": e.pod, "ready": e.ready, "tee": e.verdict.tee, "measurement": e.verdict.measurement}
         for e in enforcers
     ]
+    if state.clustered:
+        fields["primaries"] = list(state.steered.primaries) if state.steered else old.get("primaries")
     if enforcers:
         fields["protection"] = min((e.verdict.protection for e in enforcers), key=WEAKEST_FIRST.index)
     if len(digests := {e.report.get("digest") for e in state.all_enforcers()}) == 1:

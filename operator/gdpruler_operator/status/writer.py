@@ -99,7 +99,12 @@ class StatusWriter:
             return waited < SETTLING_SECONDS
         state, old = self._state, outcome_of(entry.body)
         pods_serve = all(pod_is_ready(state.workload.pods.get(name)) for name in state.pod_names)
-        is_relinking = outcome.reason in ("Progressing", "AwaitingAttestation", "EnforcerStarting")
+        is_relinking = outcome.reason in (
+            "Progressing",
+            "AwaitingAttestation",
+            "EnforcerStarting",
+            "Sharding",
+        )
         is_recent = time.monotonic() - state.unlinked_at < RELINKING_SECONDS
         return old is not None and is_relinking and is_recent and (pods_serve or old.phase == "Stalled")
 

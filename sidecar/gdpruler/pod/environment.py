@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from urllib.parse import quote
 
 from gdpruler.attestation.providers import Provider, provider_for
+from gdpruler.cluster.settings import ClusterSettings
 from gdpruler.errors import StartError
 from gdpruler.pod import layout
 from gdpruler.resources.store import StoreSpec
@@ -20,6 +21,7 @@ class Environment:
     operator_url: str
     operator_key: bytes
     provider: Provider
+    cluster_host: str
     external_password: str = field(repr=False)
 
     @classmethod
@@ -32,6 +34,7 @@ class Environment:
                 variables["GDPRULER_OPERATOR"],
                 bytes.fromhex(variables["GDPRULER_OPERATOR_KEY"]),
                 provider_for(variables["GDPRULER_TEE"], variables),
+                variables.get("GDPRULER_CLUSTER_HOST", ""),
                 variables.get("GDPRULER_EXTERNAL_PASSWORD", "").rstrip("\r\n"),
             )
         except KeyError as missing:
@@ -42,6 +45,12 @@ class Environment:
     @property
     def bind(self) -> str:
         return "::" if ":" in self.address else "0.0.0.0"
+
+    @property
+    def cluster(self) -> ClusterSettings | None:
+        """From the environment and not the policy, because it has to agree with how Redis was started."""
+        offset = layout.PEER_PORT - layout.ENGINE_PORT
+        return ClusterSettings(self.cluster_host, self.address, offset) if self.cluster_host else None
 
     def backend(self, spec: StoreSpec) -> str:
         external = spec.external

@@ -6,8 +6,10 @@
                            certificate   for the TLS key that the evidence bound; again before it expires
                            policy        a bundle, as the payload
                            confirm       a heartbeat: the serial now current, and the log size witnessed
+                           order         a step in steering a Redis Cluster
     enforcer -> operator   report        its state and newest checkpoint; answers each confirm
                            receipts      of ErasureRequests, each with its name and owner
+                           answer        to an order
                            failed        why it cannot serve
 
 Kinds that a side does not know are passed over, so that the two can be upgraded one at a time.

@@ -8,7 +8,6 @@ import fcntl
 import hmac
 import logging
 import os
-from collections.abc import Coroutine
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ from gdpruler.errors import GdprulerError, Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.monitor.monitor import Monitor
 from gdpruler.pod import layout
+from gdpruler.pod.background import Background, Retirement
 from gdpruler.pod.environment import Environment
 from gdpruler.pod.link import LinkClosed
 from gdpruler.pod.tls import TlsIdentity
@@ -56,12 +56,12 @@ class Service:
         self.bundle: Bundle | None = None
         self.failure = ""
         self.has_news = asyncio.Event()
+        self.background = Background()
         self._enforcer: Enforcer | None = None
         self._applied: Bundle | None = None
         self._erased_for: Bundle | None = None
         self._has_fresh_keys = False
-        self._retirable: set[int] = set()
-        self._background: set[asyncio.Task[None]] = set()
+        self._retirement = Retirement(confirms=environment.pod.endswith("-0"))
         self._suspended: str | None = None
         self._trouble = ""
         self._has_policy = asyncio.Event()
@@ -118,8 +118,7 @@ class Service:
                 self.has_news.set()
 
     async def stop(self) -> None:
-        for task in self._background:
-            task.cancel()
+        self.background.cancel()
         if self._enforcer:
             await self._enforcer.stop()
 
@@ -134,7 +133,7 @@ class Service:
             "serial": self._applied.serial,
             "digest": status["policyDigest"],
             "keyGeneration": max(map(int, status["generations"])),
-            "unusedGenerations": sorted(self._retirable),
+            "unusedGenerations": sorted(self._retirement.unused),
             "restored": status["restored"],
             "logFaults": status["log"]["faults"][:MOST_FAULTS],
         }
@@ -154,6 +153,11 @@ class Service:
             return None
         note, proof = await self._enforcer.monitor.log.prove(size)
         return {"from": size, "checkpoint": note.decode(), "proof": [node.hex() for node in proof]}
+
+    async def obey(self, order: dict[str, Any]) -> dict[str, Any]:
+        if self._enforcer is None or self._enforcer.node is None:
+            raise Unavailable("it has not started as a node of the cluster yet")
+        return await self._enforcer.node.obey(order)
 
     def is_witnessed(self, size: int | None) -> bool:
         if self._enforcer is None or self.grant is None or size is None:
@@ -179,7 +183,6 @@ class Service:
             monitor.set_keyring(self.grant.keyring)
             self._has_fresh_keys, self.failure = False, ""
             monitor.note("key-release", self.grant.release)
-        self._prepare_retirement(monitor, bundle)
 
     async def _start(self, bundle: Bundle, grant: Grant) -> None:
         environment, spec = self._environment, bundle.store.spec
@@ -194,6 +197,7 @@ class Service:
             ssl=self.tls.context if spec.tls.enabled else None,
             origin=grant.origin,
             witnessed=grant.witnessed.encode() or None,
+            cluster=environment.cluster,
         )
         enforcer = Enforcer(settings, grant.keyring, bundle)
         await enforcer.start()
@@ -207,6 +211,7 @@ class Service:
             ca=lambda: self.tls.ca.encode(),
         )
         self._enforcer, self._erased_for = enforcer, bundle
+        self.background.start(self._retirement.run(monitor))
 
     async def _apply(self, monitor: Monitor, bundle: Bundle) -> None:
         """Returns once the policy is in force. A long erasure goes on, and holds up no later revocation."""
@@ -216,37 +221,11 @@ class Service:
             self._erased_for = bundle
             self.has_news.set()
 
-        task = self._in_background(apply_and_erase())
+        task = self.background.start(apply_and_erase())
         while not task.done() and monitor.bundle is not bundle:
             await asyncio.wait([task], timeout=0.05)
         if monitor.bundle is not bundle:
             await task
-
-    def _prepare_retirement(self, monitor: Monitor, bundle: Bundle) -> None:
-        """A generation is reported unused only once a crash cannot bring back a record that it sealed."""
-        usage = monitor.keys.usage()
-        below = min(bundle.store.spec.keys.retire_below, max(usage))
-        unused = {generation for generation, count in usage.items() if generation < below and not count}
-        self._retirable &= unused
-        if unused - self._retirable and monitor.ready and not self._background:
-
-            async def make_durable() -> None:
-                await monitor.keys.make_durable()
-                self._retirable = unused
-                self.has_news.set()
-
-            self._in_background(make_durable())
-
-    def _in_background(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
-        def finished(task: asyncio.Task[None]) -> None:
-            self._background.discard(task)
-            if not task.cancelled() and (error := task.exception()):
-                logger.warning("%s", error if isinstance(error, GdprulerError) else type(error).__name__)
-
-        task = asyncio.create_task(work)
-        self._background.add(task)
-        task.add_done_callback(finished)
-        return task
 
 
 def _requests(bundle: Bundle) -> set[tuple[str, str]]:

@@ -7,6 +7,7 @@ import contextlib
 import logging
 import random
 from pathlib import Path
+from typing import Any
 
 import aiohttp
 from cryptography.hazmat.primitives.serialization import Encoding
@@ -66,6 +67,8 @@ class Uplink:
         statement = {"pod": environment.pod, "tlsKey": service.tls.public_key(Encoding.PEM).decode()}
         if service.grant:
             statement["keyring"] = service.grant.keyring.id
+        if service.bundle:
+            statement["serial"] = str(service.bundle.serial)
         handshake = EnforcerHandshake(environment.store, environment.operator_key, statement)
         closing = aiohttp.ClientWSTimeout(ws_close=1)
         async with (
@@ -130,10 +133,18 @@ class Uplink:
                     service.fail(
                         "it cannot read the operator's policy: is its image older than the operator's?"
                     )
+            elif message.kind == "order":
+                service.background.start(self._answer(link, fields["number"], fields["order"]))
             elif message.kind == "confirm":
                 self._witnessed_size = fields["size"]
                 service.confirm(fields["serial"], fields["witnessed"])
                 self._confirmed.set()
+
+    async def _answer(self, link: Link, number: int, order: dict[str, Any]) -> None:
+        try:
+            await link.send("answer", number=number, reply=await self._service.obey(order))
+        except GdprulerError as error:
+            await link.send("answer", number=number, error=str(error))
 
     async def _speak(self, link: Link) -> None:
         service = self._service

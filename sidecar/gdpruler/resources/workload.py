@@ -31,7 +31,7 @@ class Pod(Model):
     node_selector: Marks | None = Field(default=None, description="Added to the platform's node selector.")
     tolerations: tuple[Native, ...] = Field(default=(), description="Tolerations, as on a pod.")
     affinity: Native | None = Field(
-        default=None, description="Affinity, as on a pod. It replaces the default."
+        default=None, description="Affinity, as on a pod."
     )
     topology_spread_constraints: tuple[Native, ...] | None = Field(
         default=None, description="Spread constraints, as on a pod. They replace the default."
