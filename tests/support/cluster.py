@@ -3,7 +3,6 @@
 import json
 import random
 import shutil
-import signal
 import socket
 import subprocess
 import threading
@@ -176,9 +175,6 @@ class Cluster:
         """In each running engine, replicas included."""
         return [pod.on_engine("DBSIZE") for pod in self.running]
 
-    def freeze(self, pod):
-        pod.signal(signal.SIGSTOP)
-
 
 class Load:
     """Runs each `step(number)` over and over in a thread of its own. An assertion in one fails the test."""
@@ -197,7 +193,8 @@ class Load:
         self._stopping.set()
         for thread in self._threads:
             thread.join()
-        assert not self.failures
+        if self.failures:
+            raise self.failures[0]
 
     def _run(self, step):
         number = 0

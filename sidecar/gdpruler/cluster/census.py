@@ -13,6 +13,7 @@ from gdpruler.storage.table import Table
 # Up to this many owners the count is exact. Beyond it, its standard error is 1 / sqrt(SAMPLE).
 SAMPLE = 16384
 _SUMS = ("records", "unattributed", "damaged", "expired", "allowed")
+_LOG_SUMS = ("entries", "bytes", "gaps", "retiredSegments")
 _TALLIES = ("denied", "wouldDeny", "generations", "byPolicy")
 
 
@@ -31,6 +32,9 @@ def added_up(counts: Sequence[dict[str, Any]]) -> dict[str, Any]:
         for each in counts:
             tally.update(each[name])
         total[name] = dict(tally)
+    logs = [each["log"] for each in counts]
+    total["log"] = {name: sum(log.get(name, 0) for log in logs) for name in _LOG_SUMS}
+    total["log"]["faults"] = [fault for log in logs for fault in log["faults"]]
     smallest = heapq.nsmallest(SAMPLE, {pseudonym for each in counts for pseudonym in each["sample"]})
     is_estimate = len(smallest) == SAMPLE
     owners = (

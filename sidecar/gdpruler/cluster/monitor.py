@@ -66,7 +66,9 @@ class ClusterMonitor(Monitor):
             "missing": [str(each) for each in found if isinstance(each, GdprulerError)],
             "nodes": [each["node"] for each in counts],
         }
-        return status | {name: value for name, value in added_up(counts).items() if name != "byPolicy"}
+        total = added_up(counts)
+        del total["byPolicy"]
+        return status | total | {"log": status["log"] | total["log"]}
 
     async def census(self) -> dict[str, Any]:
         async with self.node.tours.of_every_shard() as tour:

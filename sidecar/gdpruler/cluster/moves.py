@@ -1,4 +1,4 @@
-"""Moves slots to another node, and hands a primary's part to its replica.
+"""Moves slots to another node.
 
 The source stops serving a few slots, and Redis copies their keys. Only when the target's replicas have
 them too does the target claim the slots, which makes the source's engine delete its own. So a record and
@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from gdpruler.cluster.engine import Command
-from gdpruler.cluster.peers import Guest
+from gdpruler.cluster.peers import Guest, results
 from gdpruler.cluster.topology import Member, format_ranges, ranges_of
 from gdpruler.errors import CommandError, Unavailable
+from gdpruler.storage.addresses import slot_of
 
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node
@@ -31,12 +32,18 @@ REPLICA_MILLISECONDS = 5000
 class Moves:
     def __init__(self, node: Node) -> None:
         self._node = node
+        self._sources: set[Guest] = set()  # those that are copying to us just now
+        self._deleting = asyncio.Lock()
         node.peers.services |= {
             "expect": self._expect,
             "replicate": self._replicate,
             "claim": self._claim,
-            "promote": self._promote,
+            "keys-in": self._keys_in,
         }
+
+    @property
+    def is_receiving(self) -> bool:
+        return bool(self._sources)
 
     async def move(self, slots: Sequence[int], target: Member) -> None:
         """Also finishes a move that was cut short."""
@@ -49,50 +56,38 @@ class Moves:
 
     async def discard(self, slots: Sequence[int]) -> None:
         """Deletes the copies that an abandoned move left at its target."""
-        await self._delete_copies(slots)
-        await self.mark(slots, "STABLE")
+        async with self._deleting:
+            if self._sources:
+                raise Unavailable("slots are still on their way to it")
+            await self._delete_copies(slots)
+            await self.mark(slots, "STABLE")
+
+    async def close(self, slots: Sequence[int]) -> None:
+        """Ends a move at its source, whichever way it went."""
+        node, topology = self._node, self._node.topology
+        async with node.tours.kept_out():
+            for slot in slots:
+                if (owner := node.topology.owners[slot]) and owner is not node.topology.me:
+                    holders = [topology.me, *topology.replicas_of(topology.me)]
+                    found = await results(node.peers.call(each, "keys-in", slots=[slot]) for each in holders)
+                    await self._scrub(set[bytes]().union(*found), owner)
+            await self.mark(slots, "STABLE")
+
+    async def flag_strays(self) -> None:
+        """A promoted replica may hold copies from a move. They are marked as Redis marks them at a start."""
+        node = self._node
+        foreign = [
+            slot for slot, owner in enumerate(node.topology.owners) if owner and owner is not node.topology.me
+        ]
+        counts = await node.engine.aside(*(("CLUSTER", "COUNTKEYSINSLOT", slot) for slot in foreign))
+        for slot, count in zip(foreign, counts, strict=True):
+            if count and (owner := node.topology.owners[slot]):
+                await self.mark([slot], "IMPORTING", owner.id)
 
     async def mark(self, slots: Iterable[int], *state: str) -> None:
         commands: list[Command] = [["CLUSTER", "SETSLOT", slot, *state] for slot in slots]
         await self._node.engine.aside(*commands)
         await self._node.refresh()
-
-    async def hand_over(self) -> None:
-        node, me = self._node, self._node.topology.me
-        replicas = node.topology.replicas_of(me)
-        if not me.ranges or not replicas:
-            return
-        async with node.tours.kept_out():
-            refusal = None
-            for replica in replicas:
-                try:
-                    await node.peers.call(replica, "promote", now=False)
-                except Unavailable as error:
-                    refusal = error
-                else:
-                    await self._step_down(replica)
-                    return
-            assert refusal is not None
-            raise refusal
-
-    async def _step_down(self, replica: Member) -> None:
-        node = self._node
-        node.shard.is_paused = True
-        try:
-            await node.core.engine_answered()
-            await node.peers.call(replica, "promote", now=True)
-            if not await node.changes.until(lambda: not node.topology.me.ranges, AGREE_SECONDS):
-                raise Unavailable(f"{replica.label} did not take over")
-        finally:
-            node.shard.is_paused = False
-
-    async def _promote(self, guest: Guest, now: bool) -> None:
-        node = self._node
-        node.core.require_serving()
-        if node.sight.info.get("master_link_status") != "up" or node.lacks_keys:
-            raise Unavailable("it has not caught up with its primary")
-        if now:
-            await node.engine.aside(("CLUSTER", "FAILOVER"))
 
     async def _move(self, slots: list[int], target: Member) -> None:
         node = self._node
@@ -105,32 +100,36 @@ class Moves:
         fresh = [slot for slot in slots if slot not in topology.migrating]
         async with node.peers.visit(target) as visit:
             about = {"source": me.id, "epoch": me.epoch, "generation": node.core.store.sealer.generation}
+            visit.is_holding = True
             await visit.call("expect", slots=slots, fresh=fresh, **about)
-            node.shard.give_up(slots, target.id)
+            node.shard.give_up(slots)
             try:
                 await node.core.engine_answered()
                 try:
                     # The mark outlives this process, and keeps the slots closed until the outcome is known.
                     await self.mark(slots, "MIGRATING", target.id)
-                    await self._copy(slots, target)
+                    keys = await self._copy(slots, target)
                     await visit.call("replicate", slot=slots[0])
                 except Unavailable:
                     with contextlib.suppress(Unavailable):
                         await self.mark(fresh, "STABLE")
                     raise
                 await visit.call("claim", slots=slots)
-                await self._let_go(slots)
+                visit.is_holding = False
+                await self._let_go(slots, keys, target)
             finally:
-                node.shard.leaving = {}
+                node.shard.leaving.clear()
                 node.shard.follow()
 
-    async def _copy(self, slots: list[int], target: Member) -> None:
-        engine = self._node.engine
+    async def _copy(self, slots: list[int], target: Member) -> list[bytes]:
+        engine, copied = self._node.engine, []
         for keys in engine.keys_in(slots):
+            copied += keys
             for start in range(0, len(keys), COPIED_AT_ONCE):
                 await engine.copy(keys[start : start + COPIED_AT_ONCE], target.ip, target.port)
+        return copied
 
-    async def _let_go(self, slots: list[int]) -> None:
+    async def _let_go(self, slots: list[int], keys: list[bytes], target: Member) -> None:
         node = self._node
 
         def has_heard() -> bool:
@@ -139,7 +138,24 @@ class Moves:
         await node.refresh()
         if not await node.changes.until(has_heard, AGREE_SECONDS):
             raise Unavailable("the engine has not heard that its slots have moved")
+        await self._scrub(keys, target)
         await self.mark([slot for slot in slots if slot in node.topology.migrating], "STABLE")
+
+    async def _scrub(self, keys: Collection[bytes], owner: Member) -> None:
+        """Redis 7.0 drops a lost slot's keys without telling its replicas or its append-only file.
+
+        Only deleting a key that exists is passed on, and only a slot that is being imported takes writes.
+        """
+        if self._node.topology.me.follows or not keys:
+            return
+        async with self._deleting:
+            await self.mark({slot_of(key) for key in keys}, "IMPORTING", owner.id)
+            writes = (write for key in keys for write in (("SET", key, ""), ("DEL", key)))
+            await self._node.engine.aside(*(command for write in writes for command in (("ASKING",), write)))
+            await self.mark({slot_of(key) for key in keys}, "STABLE")
+
+    async def _keys_in(self, guest: Guest, slots: list[int]) -> list[bytes]:
+        return [key for keys in self._node.engine.keys_in(slots) for key in keys]
 
     async def _expect(
         self, guest: Guest, slots: list[int], fresh: list[int], source: str, epoch: int, generation: int
@@ -155,14 +171,17 @@ class Moves:
 
         if not await node.changes.until(knows_source, AGREE_SECONDS):
             raise Unavailable("its engine has not heard from the source")
-        await self.mark(slots, "IMPORTING", source)
-        await self._delete_copies(fresh)
+        self._sources.add(guest)
+        guest.holds.callback(self._sources.discard, guest)
+        async with self._deleting:
+            await self.mark(slots, "IMPORTING", source)
+            await self._delete_copies(fresh)
 
     async def _delete_copies(self, slots: Sequence[int]) -> None:
         node = self._node
         if any(slot not in node.topology.importing for slot in slots):
             raise CommandError("only a slot that is being imported holds copies")
-        keys = [key for held in node.engine.keys_in(slots) for key in held] if slots else []
+        keys = [key for held in node.engine.keys_in(slots) for key in held]
         await node.engine.aside(*(command for key in keys for command in (("ASKING",), ("DEL", key))))
 
     async def _replicate(self, guest: Guest, slot: int) -> None:
@@ -173,7 +192,10 @@ class Moves:
 
     async def _claim(self, guest: Guest, slots: list[int]) -> None:
         node = self._node
+        if any(slot not in node.topology.importing for slot in slots):
+            raise Unavailable("its engine has given up the import")
         await self.mark(slots, "NODE", node.topology.me.id)
+        guest.holds.close()
         await node.changes.until(lambda: node.shard.is_settled, AGREE_SECONDS)
 
 

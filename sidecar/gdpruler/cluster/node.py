@@ -14,6 +14,7 @@ from gdpruler.cluster import orders
 from gdpruler.cluster.archive import Archive
 from gdpruler.cluster.changes import Changes
 from gdpruler.cluster.engine import ClusterEngine, Sight
+from gdpruler.cluster.handover import Handover
 from gdpruler.cluster.logs import Logs
 from gdpruler.cluster.moves import Moves
 from gdpruler.cluster.peers import Peers
@@ -62,6 +63,7 @@ class Node:
         self.shard = Shard(self)
         self.tours = Tours(self)
         self.moves = Moves(self)
+        self.handover = Handover(self)
         self.archive = Archive(self)
         self.logs = Logs(self)
         self.peers.services["order"] = lambda guest, order: self.obey(order)
@@ -87,7 +89,7 @@ class Node:
         if self._tasks and not self.trouble:
             with contextlib.suppress(GdprulerError, TimeoutError):
                 async with asyncio.timeout(_PARTING_SECONDS):
-                    await self.moves.hand_over()
+                    await self.handover.run()
 
     async def stop(self) -> None:
         for task in self._tasks:

@@ -32,11 +32,11 @@ async def obey(node: Node, order: dict[str, Any]) -> dict[str, Any]:
         case "take-over":
             await aside(("CLUSTER", "FAILOVER", "TAKEOVER"))
         case "hand-over":
-            await node.moves.hand_over()
+            await node.handover.run()
         case "move":
             await node.moves.move(slots, _member(node, order["node"]))
         case "close":
-            await node.moves.mark(slots, "STABLE")
+            await node.moves.close(slots)
         case "discard":
             await node.moves.discard(slots)
         case "leave":
@@ -67,4 +67,5 @@ def _report(node: Node) -> dict[str, Any]:
         "offset": int(info.get("slave_repl_offset", 0)) if info.get("master_sync_in_progress") == "0" else 0,
         "hasJoined": node.membership.has_joined,
         "hasLeft": node.archive.has_left,
+        "copiesFrom": info.get("master_host", ""),
     }

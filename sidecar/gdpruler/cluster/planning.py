@@ -29,6 +29,7 @@ class Report(NamedTuple):
     offset: int = 0
     has_joined: bool = True
     has_left: bool = False
+    copies_from: str = ""  # the address that a replica replicates from
 
     @property
     def me(self) -> Member:
@@ -43,7 +44,7 @@ class Step(NamedTuple):
 def plan(layout: Layout, reports: Mapping[str, Report], silent: Mapping[str, str]) -> Step | None:
     """None when nothing is left to do."""
     planner = _Planner(layout, reports)
-    if step := planner.meet() or planner.take_over(bool(silent)):
+    if step := planner.meet() or planner.reconnect() or planner.take_over(bool(silent)):
         return step
     if silent:
         return Step("; ".join(f"waiting for {name}: {cause}" for name, cause in silent.items()))
@@ -99,6 +100,16 @@ class _Planner:
             if strangers:
                 orders.append((name, _order("meet", engines=strangers)))
         return Step("introducing the nodes to each other", orders) if orders else None
+
+    def reconnect(self) -> Step | None:
+        """A replica that hears of its primary's new address only by gossip goes on calling the old one."""
+        orders = [
+            (name, _order("follow", node=primary))
+            for name, report in self.nodes.items()
+            if (primary := report.me.follows) in self.names
+            and report.copies_from not in ("", self.nodes[self.names[primary]].ip)
+        ]
+        return Step("pointing replicas at their primaries' new addresses", orders) if orders else None
 
     def take_over(self, is_someone_silent: bool) -> Step | None:
         """Only for a primary that neither we nor any engine that we hear from can reach."""

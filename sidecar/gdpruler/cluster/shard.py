@@ -44,7 +44,7 @@ class Shard:
         # Rises whenever a slot is lost, so that work across slots can tell that it saw all of them.
         self.turnover = 0
         self.is_paused = False
-        self.leaving: dict[int, str] = {}
+        self.leaving: set[int] = set()
         self._node = node
         self._indexed: set[int] = set()  # in the table, wholly or in part
         self._stale: set[int] = set()  # still in the table, but no longer to be trusted
@@ -72,9 +72,12 @@ class Shard:
         owner = topology.owners[slot]
         if owner is None:
             raise Held("Hash slot not served", "CLUSTERDOWN")
-        if owner is not topology.me and not (asking and slot in topology.importing):
+        is_arriving = slot in topology.importing and (asking or node.moves.is_receiving)
+        if owner is not topology.me and not is_arriving:
             raise self._redirect("MOVED", slot, owner)
-        if target := topology.members.get(self.leaving.get(slot) or topology.migrating.get(slot, "")):
+        if slot in self.leaving:  # it is brief, and redis-py cannot follow an ASK to a node that is new to it
+            raise Held(f"slot {slot} is moving")
+        if target := topology.members.get(topology.migrating.get(slot, "")):
             raise self._redirect("ASK", slot, target)
         raise Held(node.trouble or f"slot {slot} is not indexed here yet")
 
@@ -87,7 +90,7 @@ class Shard:
     def follow(self, cause: str | None = None) -> None:
         """With a cause, the engine's data has another history than the table."""
         topology = self._node.topology
-        owned = set(slots_in(topology.me.ranges)) - topology.migrating.keys() - self.leaving.keys()
+        owned = set(slots_in(topology.me.ranges)) - topology.migrating.keys() - self.leaving
         self._cause = cause or self._cause
         self.distrust(self._indexed if cause else self._indexed - owned)
         self._awaited = {slot for slot in owned if not self.open[slot]}
@@ -100,8 +103,8 @@ class Shard:
             self._awaited |= lost
             self._node.review()
 
-    def give_up(self, slots: Collection[int], target: str) -> None:
-        self.leaving = dict.fromkeys(slots, target)
+    def give_up(self, slots: Collection[int]) -> None:
+        self.leaving = set(slots)
         self._close(set(slots))
         self._node.table.forget(slots)
         self._awaited.difference_update(slots)
@@ -133,7 +136,10 @@ class Shard:
             for slot in slots:
                 self.open[slot] = 1
             node.changes.notify()
+        was_promoted = self._cause == "failover"
         self._report(wanted, removed)
+        if was_promoted:
+            await node.moves.flag_strays()
 
     def _close(self, slots: set[int]) -> None:
         core = self._node.core

@@ -33,7 +33,10 @@ async def steer(send: Send, layout: Layout) -> Outcome:
         else:
             reports[name] = Report(
                 Topology.parse(reply["nodes"]),
-                *(reply[field] for field in ("ip", "trouble", "offset", "hasJoined", "hasLeft")),
+                *(
+                    reply[field]
+                    for field in ("ip", "trouble", "offset", "hasJoined", "hasLeft", "copiesFrom")
+                ),
             )
     primaries = tuple(name for name, report in reports.items() if report.me.ranges)
     step = plan(layout, reports, silent)

@@ -153,12 +153,12 @@ class _Exposure:
         }
 
 
-async def _blind_spots(monitor: Monitor, since: int | None, until: int | None) -> list[str]:
+async def _blind_spots(monitor: Monitor, session: Session, since: int | None, until: int | None) -> list[str]:
     """Why an intact log may still lack some reads."""
     spots = []
     if optional := [policy.metadata.name for policy in monitor.bundle.policies if not policy.spec.monitor]:
         spots.append(f"owners can turn logging off under {', '.join(optional)}; such reads are not counted")
-    if monitor.log.status().get("retiredSegments"):
+    if (await monitor.store_status(session))["log"].get("retiredSegments"):
         spots.append(f"entries older than the log's retention, {monitor.core.spec.audit.retention}, are gone")
     # A gap is logged when it ends, which may be after the window.
     async for page in monitor.core.search(Search(entity="", since=since, on_fault=lambda _: None)):
@@ -198,7 +198,7 @@ async def breach(
         [] if identity else [f"no entity is named {entity} now: check the spelling, unless it was removed"]
     )
     caveats += (f"the log is damaged, so reads may be missing: {fault}" for fault in faults)
-    caveats += await _blind_spots(monitor, start, end)
+    caveats += await _blind_spots(monitor, session, start, end)
     names = Names(core, owner=owner)
     await names.ask_elsewhere(set(exposures), with_keys=False)
     owners = [exposure.describe(names.owner(pseudonym)) for pseudonym, exposure in exposures.items()]

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import json
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from gdpruler.cluster.shard import HOLD_SECONDS, Held
 from gdpruler.cluster.topology import Member, format_ranges
 from gdpruler.commands.arguments import arity_error, integer
+from gdpruler.commands.introspection import describe
 from gdpruler.commands.spec import Command
+from gdpruler.commands.table import COMMANDS
 from gdpruler.datatypes.replies import OK, Reply, Verbatim, to_text
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.monitor.queries import SINGLE
@@ -22,6 +25,12 @@ if TYPE_CHECKING:
 
 # Any enforcer answers these, so that a client that knows nothing of clusters can use the GDPR commands.
 _FORWARDED = ("gdpr.query", "gdpr.meta", "gdpr.explain")
+# redis-py sends a command that it does not know only where its key is. Any node will do for these, so
+# COMMAND passes their first argument off as one.
+_TABLE = COMMANDS | {
+    name: replace(COMMANDS[name], rule=COMMANDS[name].rule._replace(positions=(1, 1, 1)))
+    for name in (b"gdpr.consent", b"gdpr.erase", b"gdpr.export", b"gdpr.query", b"gdpr.report")
+}
 _WAIT_SLICE_MILLISECONDS = 1000
 
 
@@ -30,6 +39,8 @@ def route(node: Node, client: Client, command: Command, arguments: list[bytes]) 
     try:
         if command.name in _FORWARDED and client.queue is None:
             return _forward(client, command.name, arguments)
+        if command.name == "command" and client.queue is None:
+            return _describe_commands(arguments)
         is_exec = command.name == "exec" and not client.queue_is_spoilt
         _check(node, client, client.queue or [] if is_exec else [(command, arguments)])
     except GdprulerError as error:
@@ -76,6 +87,10 @@ async def _forward(client: Client, name: str, arguments: list[bytes]) -> Reply:
         return None if metadata is None else json.dumps(metadata)
     entity, *purposes = (argument.decode(errors="replace") for argument in arguments[2:])
     return json.dumps(await monitor.explain(session, subject, entity, purposes))
+
+
+async def _describe_commands(arguments: list[bytes]) -> Reply:
+    return describe(_TABLE, arguments)
 
 
 def _node(client: Client) -> Node:

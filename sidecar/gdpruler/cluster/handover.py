@@ -1,0 +1,56 @@
+"""Hands a primary's part to one of its replicas, with no write lost and no request refused."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from gdpruler.cluster.moves import AGREE_SECONDS
+from gdpruler.cluster.peers import Guest
+from gdpruler.cluster.topology import Member
+from gdpruler.errors import Unavailable
+
+if TYPE_CHECKING:
+    from gdpruler.cluster.node import Node
+
+
+class Handover:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        node.peers.services["promote"] = self._promote
+
+    async def run(self) -> None:
+        node, me = self._node, self._node.topology.me
+        replicas = node.topology.replicas_of(me)
+        if not me.ranges or not replicas:
+            return
+        async with node.tours.kept_out():
+            refusal = None
+            for replica in replicas:
+                try:
+                    await node.peers.call(replica, "promote", now=False)
+                except Unavailable as error:
+                    refusal = error
+                else:
+                    await self._step_down(replica)
+                    return
+            assert refusal is not None
+            raise refusal
+
+    async def _step_down(self, replica: Member) -> None:
+        node = self._node
+        node.shard.is_paused = True
+        try:
+            await node.core.engine_answered()
+            await node.peers.call(replica, "promote", now=True)
+            if not await node.changes.until(lambda: not node.topology.me.ranges, AGREE_SECONDS):
+                raise Unavailable(f"{replica.label} did not take over")
+        finally:
+            node.shard.is_paused = False
+
+    async def _promote(self, guest: Guest, now: bool) -> None:
+        node = self._node
+        node.core.require_serving()
+        if node.sight.info.get("master_link_status") != "up" or node.lacks_keys:
+            raise Unavailable("it has not caught up with its primary")
+        if now:
+            await node.engine.aside(("CLUSTER", "FAILOVER"))
