@@ -8,6 +8,8 @@ once and then named by its number, until the table starts again.
 
 import json
 import struct
+import sys
+from array import array
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
@@ -59,6 +61,13 @@ def rows_holding(column: bytes, item: bytes) -> Iterator[int]:
     while (at := column.find(item, at + 1)) >= 0:
         if at % len(item) == 0:
             yield at // len(item)
+
+
+def _little_endian(code: str, column: bytes | bytearray) -> Sequence[int]:
+    numbers = array(code, column)
+    if sys.byteorder == "big":
+        numbers.byteswap()
+    return numbers
 
 
 class Encoder:
@@ -161,15 +170,16 @@ class Batch:
         stored = self._plaintext[SUMMARY.size + LEDGER.size * (self._flags & HAS_LEDGER) + self._keys_bytes :]
         return self._decoder.decompress(stored) if self._flags & REST_COMPRESSED else stored
 
-    def context_numbers(self, rest: bytes) -> tuple[int, ...]:
-        return struct.unpack_from(f"<{self.count}H", rest)
+    def context_numbers(self, rest: bytes) -> Sequence[int]:
+        return _little_endian("H", rest[: 2 * self.count])
 
-    def times(self, rest: bytes) -> list[int]:
-        count = self.count
-        steps = bytearray(8 * count)
+    def times(self, rest: bytes, rows: int | None = None) -> list[int]:
+        """Of all rows, or of so many first ones."""
+        count, rows = self.count, rows or self.count
+        steps = bytearray(8 * rows)
         for byte in range(8):
-            steps[byte::8] = rest[(2 + byte) * count : (3 + byte) * count]
-        return list(accumulate(struct.unpack(f"<{count}q", steps), initial=self.oldest))[1:]
+            steps[byte::8] = rest[(2 + byte) * count : (2 + byte) * count + rows]
+        return list(accumulate(_little_endian("q", steps), initial=self.oldest))[1:]
 
     def owners(self, rest: bytes) -> bytes:
         return rest[10 * self.count : (10 + OWNER_BYTES) * self.count]

@@ -67,6 +67,7 @@ class Search:
     caller: bytes | None = None
     allowed: bool | None = None
     would_deny: bool | None = None
+    reads: bool | None = None
     since: int | None = None
     until: int | None = None
     newest_first: bool = False
@@ -80,6 +81,7 @@ class Search:
             self.entity in (None, context.entity)
             and (self.caller is None or (context.role, context.actor) == ("owner", self.caller))
             and self.allowed in (None, context.allowed)
+            and self.reads in (None, context.reads)
             and self.would_deny in (None, context.would_deny)
         )
 

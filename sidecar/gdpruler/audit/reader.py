@@ -7,9 +7,10 @@ one or known to the writer. So what a search returns from a segment is all that 
 import asyncio
 import time
 from collections.abc import AsyncIterator, Iterable
+from itertools import compress
 from pathlib import Path
 
-from gdpruler.audit.batches import Batch, Decoder, Pseudonyms, rows_holding, split
+from gdpruler.audit.batches import Batch, Decoder, Pseudonyms, rows_holding
 from gdpruler.audit.catalog import Catalog
 from gdpruler.audit.entries import KEY_BYTES, NO_OWNER, OWNER_BYTES, Entry, Search
 from gdpruler.audit.frames import END, ENTRIES, Fault, frame_at
@@ -22,8 +23,8 @@ from gdpruler.keyring import Keyring
 # How long a search keeps the event loop to itself.
 SLICE_SECONDS = 0.002
 PAGE = 512
-# Above this many keys, one pass over a column is faster than a pass for each key.
-FEW_KEYS = 8
+# Above this many new contexts, looking at them costs more than passing a batch over saves.
+FEW_CONTEXTS = 16
 
 # A batch, the position of its first entry, and the rows in it that have the wanted key and owner.
 Candidate = tuple[Batch, int, Iterable[int]]
@@ -107,12 +108,14 @@ class Reader:
         search: Search,
         candidates: list[Candidate],
     ) -> None:
-        decoder, position = Decoder(), header.position
+        decoder, position, may_match = Decoder(), header.position, True
+        words = frozenset(memoryview(b"".join(search.keys or ())).cast("Q"))
         pause_at = time.monotonic() + SLICE_SECONDS
         for frame in self._catalog.frames(header.segment, data, extent.batches if extent else None):
             if frame.kind == ENTRIES:
                 batch = decoder.batch(key.open(frame))
-                if rows := _rows(batch, position, search):
+                may_match = _may_match(batch, search, may_match)
+                if may_match and (rows := _rows(batch, position, search, words)):
                     candidates.append((batch, position, rows))
                 position += batch.count
             elif frame.kind == END:
@@ -127,12 +130,14 @@ class Reader:
         rest = batch.rest()
         numbers = batch.context_numbers(rest)
         ordered = sorted(rows, reverse=search.newest_first)
-        keys, owners, times = batch.keys(), batch.owners(rest), batch.times(rest)
+        keys, owners, times = batch.keys(), batch.owners(rest), list[int]()
         is_bounded = (search.since, search.until, search.after) != (None, None, None)
         for start in range(0, len(ordered), PAGE):
             chosen = ordered[start : start + PAGE]
             contexts = {number: batch.context(number) for number in set(map(numbers.__getitem__, chosen))}
             accepted = {number: context for number, context in contexts.items() if search.accepts(context)}
+            if accepted and not times:
+                times = batch.times(rest, max(ordered) + 1)
             page = []
             for row in chosen if accepted else ():
                 context, at, when = accepted.get(numbers[row]), position + row, times[row]
@@ -147,18 +152,26 @@ class Reader:
             yield page
 
 
-def _rows(batch: Batch, position: int, search: Search) -> range | set[int]:
+def _may_match(batch: Batch, search: Search, before: bool) -> bool:
+    """False if the search accepts none of the contexts that the batch can name."""
+    if not batch.defined or (before and batch.known):
+        return before
+    defined = range(batch.known, batch.known + batch.defined)
+    return len(defined) > FEW_CONTEXTS or any(search.accepts(batch.context(number)) for number in defined)
+
+
+def _rows(batch: Batch, position: int, search: Search, words: frozenset[int]) -> range | set[int]:
     rows: range | set[int] = range(batch.count)
     if search.after is not None and not search.covers_positions(position, position + batch.count - 1):
         return set()
     if (search.since, search.until) != (None, None) and not search.covers_times(batch.oldest, batch.newest):
         return set()
     if search.keys is not None:
-        column = batch.keys()
-        if len(search.keys) <= FEW_KEYS:
-            rows = {row for key in search.keys if key in column for row in rows_holding(column, key)}
-        else:
-            rows = {row for row, key in enumerate(split(column, KEY_BYTES)) if key in search.keys}
+        # As words, a column takes one pass however many keys are wanted. A name has one in each database.
+        column = memoryview(batch.keys()).cast("Q")
+        if words.isdisjoint(column):
+            return set()
+        rows = set(compress(rows, map(words.__contains__, column)))
     if search.owner is not None and rows:
         rows = {row for row in rows_holding(batch.owners(batch.rest()), search.owner) if row in rows}
     return rows

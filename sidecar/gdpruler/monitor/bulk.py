@@ -6,9 +6,10 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
+from gdpruler.audit.entries import Context
 from gdpruler.datatypes.contents import contents
 from gdpruler.datatypes.keyspace import Kind
-from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.callers import CACHED, Caller
 from gdpruler.monitor.core import INTEGRITY, Core
 from gdpruler.monitor.drafts import Damaged, Draft
 from gdpruler.monitor.selection import Selection
@@ -40,9 +41,11 @@ def masked(core: Core, entry: Entry) -> str:
 
 def values_of(core: Core, entries: list[Entry]) -> list[Any]:
     """None for a record that fails its check. Large values and collections are read one by one."""
-    small = [entry for entry in entries if not entry.group.large and entry.group.shape.kind == Kind.STRING]
-    if len(small) == len(entries):
-        return core.store.bodies(small)
+    groups = {entry.group for entry in entries}
+    apart = {group for group in groups if group.large or group.shape.kind != Kind.STRING}
+    if not apart:
+        return core.store.bodies(entries)
+    small = [entry for entry in entries if entry.group not in apart]
     values: dict[Entry, Any] = dict(zip(small, core.store.bodies(small), strict=True))
     for entry in entries:
         if entry not in values:
@@ -70,7 +73,7 @@ class Bulk:
             if None in values:
                 self._note(self._session.caller, entries[values.index(None)], INTEGRITY)
                 raise damaged()
-            page = [(entry.name, value) for entry, value in zip(entries, values, strict=True)]
+            page = list(zip([entry.name for entry in entries], values, strict=True))
             await core.logged()
             yield page
 
@@ -118,9 +121,13 @@ class Bulk:
                 standing.PIN, records=_references(entries), pins=pinning.pins.as_dict(), pinned=pinning.expiry
             )
             now = core.clock.now()
+            targets = {
+                old: table.group(old.db, old.policy, shapes[old.shape], old.clear, old.large)
+                for old in {entry.group for entry in entries}
+            }
             for entry in entries:
                 old = entry.group
-                table.move(entry, table.group(old.db, old.policy, shapes[old.shape], old.clear, old.large))
+                table.move(entry, targets[old])
                 if pinning.expiry is not None:
                     entry.pinned = pinning.expiry
                     table.schedule(entry, now)
@@ -155,37 +162,55 @@ class Bulk:
         reads: bool = False,
         details: dict[str, Any] | None = None,
     ) -> AsyncIterator[list[Entry]]:
-        core, new_owner, db = self._core, self._query.owner, self._session.db
+        """`permissions` gives those that one record needs, where that is more than `permission`."""
+        core, log = self._core, self._core.log.add
+        # What was plainly allowed, by terms and whether the record is the caller's own: the log's context.
+        verdicts: dict[tuple[Terms, bool], Context | None] = {}
+        is_uniform = self._query.owner is None and self._query.expiry is None
+        caller, contexts = None, dict[object, Context]()
         async for chunk in self._selection(permission).chunks():
             core.require_log()
-            caller, now, allowed = self._session.caller, core.clock.now(), []
-            contexts: dict[tuple[Decision, object], Any] = {}
+            if caller is not (current := self._session.caller) or len(verdicts) > CACHED:
+                verdicts, contexts = {}, {}
+            caller, principal, now, allowed = current, current.principal, core.clock.now(), []
             for entry, terms in chunk:
-                owner, policy = entry.subject.id, terms.policy
-                deadline = entry.deadline(terms) if policy and policy.rules else 0
-                for wanted in permissions(entry, terms) if permissions else (permission,):
-                    decision = core.decide(caller, wanted, owner, terms, now, deadline)
-                    if not decision.allowed:
-                        break
-                if decision.allowed and new_owner is not None and new_owner != owner:
-                    decision = NOT_OWNER
-                if decision.reason:
-                    self._note(caller, entry, decision, reads)
-                elif terms.monitor or details:
-                    if (decision, policy) not in contexts:
-                        contexts[decision, policy] = caller.context(
-                            self._operation, decision, policy, db, reads, details
-                        )
-                    core.log.add(
-                        (now, contexts[decision, policy], entry.address[TAG_BYTES:], entry.subject.pseudonym)
-                    )
-                if decision.allowed:
-                    allowed.append(entry)
-                elif self._denial is None or decision.rank < self._denial.rank:
-                    self._denial = decision
+                case = terms, entry.subject.id == principal
+                if case in verdicts:
+                    context = verdicts[case]
+                else:
+                    needed = permissions(entry, terms) if permissions else [permission]
+                    decision, context = self._decide(caller, needed, entry, terms, now), None
+                    if decision.reason:
+                        self._note(caller, entry, decision, reads)
+                        if not decision.allowed:
+                            continue
+                    else:
+                        if terms.monitor or details:
+                            context = contexts[terms.policy] = contexts.get(terms.policy) or caller.context(
+                                self._operation, decision, terms.policy, entry.group.db, reads, details
+                            )
+                        if is_uniform and decision.reusable:
+                            verdicts[case] = context
+                if context is not None:
+                    log((now, context, entry.address[TAG_BYTES:], entry.subject.pseudonym))
+                allowed.append(entry)
             if allowed:
                 yield allowed
         core.allowed += 1
+
+    def _decide(self, caller: Caller, needed: list[str], entry: Entry, terms: Terms, now: int) -> Decision:
+        owner, is_reusable = entry.subject.id, True
+        deadline = entry.deadline(terms) if terms.policy and terms.policy.rules else 0
+        for permission in needed:
+            decision = self._core.decide(caller, permission, owner, terms, now, deadline)
+            is_reusable &= decision.reusable
+            if not decision.allowed:
+                break
+        if decision.allowed and self._query.owner not in (None, owner):
+            decision = NOT_OWNER
+        if not decision.allowed and (self._denial is None or decision.rank < self._denial.rank):
+            self._denial = decision
+        return decision if is_reusable else decision._replace(reusable=False)
 
     def _shown_name(self, entry: Entry) -> bytes:
         """A secret key name is a credential, so it goes only to those who may read the record anyway."""

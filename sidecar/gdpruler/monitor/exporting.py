@@ -46,14 +46,14 @@ def _record(core: Core, entry: Entry, value: Any) -> dict[str, Any]:
 async def recipients(core: Core, owner: bytes) -> tuple[list[dict[str, Any]], list[str]]:
     """Who read what, from the log, and the faults in the log that may hide more."""
     faults: list[IntegrityError] = []
-    search = Search(owner=core.store.addresses.pseudonym(owner), allowed=True, on_fault=faults.append)
+    search = Search(owner=core.store.addresses.pseudonym(owner), reads=True, on_fault=faults.append)
     names = Names(core, owner=owner)
     found: dict[tuple[str, tuple[str, ...]], dict[str, Any]] = {}
-    async for page in core.log.search(search):
+    async for page in core.search(search):
         unseen = []
         for entry in page:
             context = entry.context
-            if context.reads and context.role != OWNER:
+            if context.allowed and context.role != OWNER:
                 row = found.get((context.entity, context.purposes))
                 if row is None:
                     row = {"entity": context.entity, "role": context.role, "purposes": list(context.purposes)}

@@ -21,7 +21,7 @@ from gdpruler.policy.terms import Stamp, Terms
 from gdpruler.storage.addresses import TAG_BYTES
 from gdpruler.storage.clock import VERSION_LEAD
 from gdpruler.storage.entries import Entry, Group, Subject
-from gdpruler.storage.records import Shape, pack_metadata
+from gdpruler.storage.records import Shape, pack_metadata, value_of
 from gdpruler.storage.store import SMALL_VALUE_BYTES, Doubt
 
 # The terms, the log's context if the record is monitored, and the group.
@@ -101,7 +101,7 @@ class HotPath:
         if entry is not None and not entry.is_live(terms, now):
             return False
 
-        version = self._clock.next_version(now)
+        version, pinned = self._clock.next_version(now), 0
         written = version if version - now < VERSION_LEAD else now
         if entry is None:
             before = 0
@@ -109,18 +109,23 @@ class HotPath:
             table.add(entry)
         else:
             before = entry.version
-            entry.version, entry.written, entry.ttl = version, written, ttl
+            entry.version, entry.written = version, written
+            if ttl or entry.ends:
+                entry.ttl, pinned = ttl, entry.pinned
         if ttl or not before:
             table.schedule(entry, now)
         address = entry.address
         stored_written = 0 if written is version else written
-        metadata = pack_metadata(db, name, subject.id, group.packed, stored_written, entry.pinned, ttl)
+        metadata = pack_metadata(db, name, subject.id, group.packed, stored_written, pinned, ttl)
         if context is not None:
             self._log((now, context, address[TAG_BYTES:], subject.pseudonym))
         core.allowed += 1
         if core.observers:
             core.changed(db, name)
-        blob = self._sealer.seal(address, version, metadata + value)
+        if group.clear:
+            blob = self._sealer.seal_with_clear_value(address, version, metadata, value)
+        else:
+            blob = self._sealer.seal(address, version, metadata + value)
         self._store.engine.put(address, blob, self._written, (client, db, name, address, before, version))
         return True
 
@@ -130,7 +135,7 @@ class HotPath:
             client.send_error(blob)
             return
         try:
-            value = self._store.opened(entry.address, version, blob)
+            value = value_of(self._sealer.open_version(entry.address, version, blob))
         except IntegrityError as error:
             self._core.note_entry(caller, "get", INTEGRITY, entry)
             client.send_error(error)
@@ -166,20 +171,20 @@ class HotPath:
 
     def _plan_new(self, caller: Caller, db: int, policy: Policy | None, subject: Subject) -> Plan | None:
         shape = Shape(Kind.STRING, self._sealer.generation, Stamp.fresh(policy, subject.consent))
-        group = self._table.group(db, policy, shape, False, False)
+        clear = not self._core.terms(policy, subject.consent).encryption
+        group = self._table.group(db, policy, shape, clear, False)
         return self._plan_write(caller, subject, group, (policy, db, subject.consent))
 
     def _plan_overwrite(self, caller: Caller, entry: Entry) -> Plan | None:
         group, consent = entry.group, entry.subject.consent
         stamp = Stamp.fresh(group.policy, consent, group.shape.stamp.pins)
-        if group.shape != (Kind.STRING, self._sealer.generation, stamp) or group.clear or group.large:
+        if group.shape != (Kind.STRING, self._sealer.generation, stamp) or group.large:
             return None
         return self._plan_write(caller, entry.subject, group, (group, consent))
 
     def _plan_write(self, caller: Caller, subject: Subject, group: Group, key: object) -> Plan | None:
-        if (group.policy and group.policy.owner_from == "json") or not group.terms(
-            subject.consent
-        ).encryption:
+        changes_encryption = group.clear == group.terms(subject.consent).encryption
+        if changes_encryption or (group.policy and group.policy.owner_from == "json"):
             return None
         return self._plan(caller, "set", subject, group, caller.writes, key)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import AsyncIterator
+from operator import itemgetter
 from typing import Any
 
 from gdpruler import limits
@@ -103,13 +104,15 @@ async def collect(query: Query, source: AsyncIterator[list[Any]]) -> Reply:
             size += sum(map(len, page))
         else:
             page = [(key, json.dumps(value)) for key, value in page] if query.metadata else page
-            size += sum([len(key) + _size(value) for key, value in page])
+            size += sum(
+                [len(k) + (len(value) if type(value) is bytes else _size(value)) for k, value in page]
+            )
         if size > limits.REPLY_BYTES:
             raise CommandError(
                 f"the reply exceeds {limits.REPLY_BYTES} bytes: add filters, or page it over HTTP"
             )
         rows += page
-    return rows if query.operation == "getlogs" else dict(sorted(rows))
+    return rows if query.operation == "getlogs" else dict(sorted(rows, key=itemgetter(0)))
 
 
 def _size(value: Any) -> int:

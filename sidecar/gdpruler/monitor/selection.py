@@ -55,15 +55,16 @@ class Selection:
         core, db, prefix = self._core, self._db, self._prefix
         async for chunk in in_chunks(self._candidates()):
             core.require_serving()
-            now, found = core.clock.now(), []
+            now, found, has_large = core.clock.now(), [], False
             for entry in chunk:
-                if entry.group.db == db and entry.name.startswith(prefix):
+                if entry.group.db == db and (not prefix or entry.name.startswith(prefix)):
                     if entry.group.stale:
                         core.table.refresh(entry)
                     terms = entry.terms
                     if self.accepts(entry, terms) and entry.is_live(terms, now):
                         found.append((entry, terms))
-            if len(found) > 1 and any(entry.group.large for entry, _ in found):
+                        has_large |= entry.group.large
+            if len(found) > 1 and has_large:
                 async for single in self._one_by_one(entry for entry, _ in found):
                     yield single
             elif found:

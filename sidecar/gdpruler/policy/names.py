@@ -6,15 +6,17 @@ from gdpruler import limits
 from gdpruler.errors import CommandError
 from gdpruler.resources.fields import NAME_PATTERN, PURPOSE_PATTERN
 
+_PURPOSE, _NAME = re.compile(PURPOSE_PATTERN), re.compile(NAME_PATTERN)
+
 
 def check_purpose(text: str) -> str:
-    if len(text) > limits.NAME_BYTES or not re.fullmatch(PURPOSE_PATTERN, text):
+    if len(text) > limits.NAME_BYTES or not _PURPOSE.fullmatch(text):
         raise CommandError("expected a purpose: letters, digits, - and _, in parts joined by dots")
     return text
 
 
 def check_name(text: str) -> str:
-    if len(text) > limits.NAME_BYTES or not re.fullmatch(NAME_PATTERN, text):
+    if len(text) > limits.NAME_BYTES or not _NAME.fullmatch(text):
         raise CommandError("expected a processor's name: lower-case letters, digits, - and dots")
     return text
 

@@ -11,7 +11,9 @@ def lineage(purpose: str) -> Iterator[str]:
 
 
 def covers(purposes: Collection[str], purpose: str) -> bool:
-    return any(broader in purposes for broader in lineage(purpose))
+    while purpose and purpose not in purposes:
+        purpose = purpose.rpartition(".")[0]
+    return bool(purpose)
 
 
 def covers_all(purposes: Collection[str], wanted: Iterable[str]) -> bool:
@@ -20,7 +22,7 @@ def covers_all(purposes: Collection[str], wanted: Iterable[str]) -> bool:
 
 def broadest(purposes: Collection[str]) -> frozenset[str]:
     """The same purposes, without those that another of them covers."""
-    return frozenset(p for p in purposes if not covers(purposes, p.rpartition(".")[0]))
+    return frozenset([p for p in purposes if "." not in p or not covers(purposes, p.rpartition(".")[0])])
 
 
 def common(left: Collection[str], right: Collection[str]) -> frozenset[str]:

@@ -13,7 +13,7 @@ def is_shorter(retention: int, than: int) -> bool:
 
 
 def shortest(*retentions: int) -> int:
-    return min((retention for retention in retentions if retention), default=0)
+    return min(filter(None, retentions), default=0)
 
 
 def lifetime(retention: int) -> int:

@@ -16,6 +16,8 @@ _QUOTED = {
     b'"': re.compile(rb'"((?:[^"\\]++|\\.)*+)"', re.DOTALL),
     b"'": re.compile(rb"'((?:[^'\\]++|\\.)*+)'", re.DOTALL),
 }
+_PLAIN = re.compile(rb'\s*+([\w.:-]++|"[^"\\]*+")([,)])')
+_QUOTE = ord('"')
 _ESCAPE = re.compile(rb"\\(x[0-9A-Fa-f]{2}|.)", re.DOTALL)
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"\\": b"\\", b'"': b'"', b"'": b"'"}
 _NESTING = 3
@@ -60,7 +62,7 @@ class Parser:
         call = self._call(1)
         if call is None:
             raise self.error("a predicate, such as query(...)")
-        return call._replace(negated=negated)
+        return call._replace(negated=True) if negated else call
 
     def _call(self, depth: int) -> Call | None:
         offset = self._skip_space()
@@ -70,6 +72,15 @@ class Parser:
         if depth > _NESTING:
             raise self.error("a plain argument: predicates nest no deeper", offset)
         arguments: list[Word | Call] = []
+        # Most lists are of plain words, which one pattern takes with their commas.
+        while self.arguments < _ARGUMENTS and (plain := _PLAIN.match(self.text, self.at)):
+            self.arguments, self.at = self.arguments + 1, plain.end(2)
+            word = plain[1]
+            arguments.append(Word(word[1:-1] if word[0] == _QUOTE else word, plain.start(1)))
+            if plain[2] == b")":
+                return Call(head[1].decode(), arguments, offset)
+        if arguments:
+            self.at -= 1  # back to the comma
         while not self._take_byte(b")"):
             if arguments and not self._take_byte(b","):
                 raise self.error("`,` or `)`")
@@ -93,7 +104,8 @@ class Parser:
         return Word(_ESCAPE.sub(_unescape, found[1]), offset)
 
     def _skip_space(self) -> int:
-        self._take(_SPACE)
+        if self.text[self.at : self.at + 1].isspace():
+            self._take(_SPACE)
         return self.at
 
     def _take(self, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:

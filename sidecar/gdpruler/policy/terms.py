@@ -86,6 +86,8 @@ class Terms:
         """The instant from which the record is gone. `pinned` and `ttl` are instants, or 0."""
         if self.consent.restricted:
             return min(ttl or NEVER, NEVER)
+        if not pinned and not self.consent.caps:
+            return min(written + self.least_lifetime, ttl or NEVER, NEVER)
         by_policy, by_owner = self.retentions(written)
         return min(written + lifetime(by_policy), pinned or written + lifetime(by_owner), ttl or NEVER, NEVER)
 

@@ -6,6 +6,8 @@ from collections.abc import Collection
 from itertools import chain
 from typing import Any
 
+import hiredis
+
 from gdpruler import limits
 from gdpruler.datatypes.replies import (
     OK,
@@ -26,6 +28,7 @@ from gdpruler.errors import GdprulerError
 _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 # Longer strings are not copied until the size of the whole reply is known.
 _COPIED_BYTES = 256
+_MANY, _PACKED_BYTES = 16, limits.REPLY_BYTES // 8
 _TOO_LARGE = b"-ERR the reply exceeds the limit of %d bytes\r\n" % limits.REPLY_BYTES
 
 
@@ -36,9 +39,25 @@ def encode(reply: Reply, protocol: int) -> bytes:
         return b"+OK\r\n"
     if type(reply) is int:
         return b":%d\r\n" % reply
+    if type(reply) in (dict, list) and (packed := _many_strings(reply, protocol)):
+        return packed
     chunks: list[bytes] = []
     _write(chunks, (reply,), protocol == 3)
     return b"".join(chunks) if sum(map(len, chunks)) <= limits.REPLY_BYTES else _TOO_LARGE
+
+
+def _many_strings(reply: Any, protocol: int) -> bytes | None:
+    """A long array of strings is laid out as a command is, which hiredis packs at C speed."""
+    if len(reply) < _MANY:
+        return None
+    is_map = type(reply) is dict
+    items = tuple(chain.from_iterable(reply.items()) if is_map else reply)
+    if set(map(type, items)) != {bytes} or sum(map(len, items)) > _PACKED_BYTES:
+        return None
+    packed: bytes = hiredis.pack_command(items)
+    if is_map and protocol == 3:
+        return b"".join((b"%%%d" % len(reply), memoryview(packed)[packed.index(b"\r") :]))
+    return packed if len(packed) <= limits.REPLY_BYTES else _TOO_LARGE
 
 
 def _write(chunks: list[bytes], replies: Collection[Any], resp3: bool) -> None:

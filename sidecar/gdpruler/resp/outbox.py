@@ -42,6 +42,9 @@ class Outbox:
 
     def send(self, reply: bytes) -> None:
         self.owed -= 1
+        if not (self.owed or self.corked or self._replies):
+            self._pass_on(reply, 1)
+            return
         self._replies.append(reply)
         self._size += len(reply)
         if not (self.owed or self.corked) or self._size > FLUSH_BYTES:
@@ -54,6 +57,9 @@ class Outbox:
         data, count = b"".join(replies), len(replies)
         replies.clear()
         self._size = 0
+        self._pass_on(data, count)
+
+    def _pass_on(self, data: bytes, count: int) -> None:
         if self.held or ((self._core.strict or self._log.lagging) and self.may_be_logged):
             self.held += 1
             self._log.when_durable(partial(self._release, data, count))

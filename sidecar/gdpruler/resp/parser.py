@@ -14,6 +14,13 @@ _ARGUMENTS_BEFORE_AUTH = 10
 _ARGUMENT_OVERHEAD = 40
 _COUNTS = {b"*%d" % count: count for count in range(1, 64)}
 _LENGTHS = {b"$%d" % length: length for length in range(limits.KEY_BYTES + 1)}
+# The start of a GET or SET, up to its key: the name, the key's length, and a turn for each further argument.
+_HEADS = {
+    b"*%d\r\n$3\r\n%b\r\n$%d\r\n" % (count, name, length): (name, length, range(count - 2))
+    for count, names in ((2, b"GET get"), (3, b"SET set"), (5, b"SET set"))
+    for name in names.split()
+    for length in range(256)
+}
 _NUMBER = re.compile(rb"-?(0|[1-9]\d{0,18})")
 _INLINE_WORD = re.compile(
     rb"""\s*+([^\s"']*+)(?:"((?:[^"\\]|\\.)*+)"|'((?:\\'|[^'])*+)')?(?=\s|$)""", re.DOTALL
@@ -61,10 +68,14 @@ class Parser:
             return None
         # The usual case: a few short arguments, all here. Anything else is read again, with every check.
         if not self._missing and self.value_limit is not None:
-            end = buffer.find(b"\r\n", at, at + 5)
-            count = _COUNTS.get(buffer[at:end], 0) if end > 0 else 0
-            arguments = []
-            for _ in range(count):
+            key_at = buffer.find(b"\n", at + 16, at + 19) + 1
+            head = _HEADS.get(buffer[at:key_at])
+            if head is not None and buffer[(end := key_at + head[1]) : end + 2] == b"\r\n":
+                arguments, rest = [head[0], buffer[key_at:end]], head[2]
+            else:
+                end = buffer.find(b"\r\n", at, at + 5)
+                arguments, rest = [], range(_COUNTS.get(buffer[at:end], 0) if end > 0 else 0)
+            for _ in rest:
                 at = buffer.find(b"\r\n", end + 2, end + 9) + 2
                 length = _LENGTHS.get(buffer[end + 2 : at - 2]) if at > 1 else None
                 if length is None:
@@ -74,7 +85,7 @@ class Parser:
                     break
                 arguments.append(buffer[at:end])
             else:
-                if count:
+                if arguments:
                     self._at = end + 2
                     return arguments
         return self._next_carefully()

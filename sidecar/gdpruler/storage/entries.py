@@ -9,12 +9,14 @@ from gdpruler.policy.terms import Terms
 from gdpruler.storage.records import Shape
 
 _CACHED_TERMS = 10_000
+_TTL_BITS = 64
+_TTL_MASK = (1 << _TTL_BITS) - 1
 
 
 class Entry:
     """One record. `version` is 0 once it is removed. `ttl` is in Unix milliseconds, as clients give it."""
 
-    __slots__ = ("address", "due", "group", "name", "pinned", "subject", "ttl", "version", "written")
+    __slots__ = ("address", "due", "ends", "group", "name", "subject", "version", "written")
 
     def __init__(
         self,
@@ -33,25 +35,41 @@ class Entry:
         self.group = group
         self.version = version
         self.written = written
-        self.pinned = pinned
-        self.ttl = ttl
+        # Both in one slot, since a ninth would cost every record 16 bytes.
+        self.ends = pinned << _TTL_BITS | ttl if pinned else ttl
         self.due: Bucket | None = None
 
     @property
+    def pinned(self) -> int:
+        return self.ends >> _TTL_BITS
+
+    @pinned.setter
+    def pinned(self, instant: int) -> None:
+        self.ends = instant << _TTL_BITS | self.ttl
+
+    @property
+    def ttl(self) -> int:
+        return self.ends & _TTL_MASK
+
+    @ttl.setter
+    def ttl(self, instant: int) -> None:
+        self.ends = self.pinned << _TTL_BITS | instant
+
+    @property
     def terms(self) -> Terms:
-        return self.group.terms(self.subject.consent)
+        return self.group.known_terms.get(self.subject.consent) or self.group.terms(self.subject.consent)
 
     @property
     def is_erased(self) -> bool:
         return self.version <= self.subject.erased
 
     def deadline(self, terms: Terms) -> int:
-        return terms.deadline(self.written, self.pinned, self.ttl * 1000)
+        return terms.deadline(self.written, self.ends >> _TTL_BITS, (self.ends & _TTL_MASK) * 1000)
 
     def is_live(self, terms: Terms, now: int) -> bool:
         if self.version <= self.subject.erased:
             return False
-        if not self.pinned and not self.ttl and now - self.written < terms.least_lifetime:
+        if not self.ends and now - self.written < terms.least_lifetime:
             return True
         return now < self.deadline(terms)
 
@@ -108,7 +126,7 @@ class Subject(Bag):
 class Group(Bag):
     """Records that agree in everything but name, owner and times. Decisions are cached per group."""
 
-    __slots__ = ("__weakref__", "_terms", "clear", "db", "large", "packed", "policy", "shape", "stale")
+    __slots__ = ("__weakref__", "clear", "db", "known_terms", "large", "packed", "policy", "shape", "stale")
 
     def __init__(
         self, db: int, policy: Policy | None, shape: Shape, clear: bool, large: bool, indexed: bool
@@ -124,14 +142,14 @@ class Group(Bag):
 
     def bind(self, policy: Policy | None) -> None:
         self.policy = policy
-        self._terms: dict[Consent, Terms] = {}
+        self.known_terms: dict[Consent, Terms] = {}
 
     def terms(self, consent: Consent) -> Terms:
-        terms = self._terms.get(consent)
+        terms = self.known_terms.get(consent)
         if terms is None:
-            if len(self._terms) >= _CACHED_TERMS:
-                self._terms.clear()
-            terms = self._terms[consent] = Terms.of(self.policy, consent, self.shape.stamp)
+            if len(self.known_terms) >= _CACHED_TERMS:
+                self.known_terms.clear()
+            terms = self.known_terms[consent] = Terms.of(self.policy, consent, self.shape.stamp)
         return terms
 
     def _held(self, items: list[Entry]) -> list[Entry]:

@@ -91,7 +91,10 @@ class Pipe:
         self._unsent.clear()
         self._on_failure(cause)
         while self._waiting:
-            self._answer(self.failure, self.failure)
+            callback, context = self._waiting.popleft()
+            self._answered += 1
+            callback(context, self.failure)
+            self._lift_barriers(self.failure)
 
     def _flush(self) -> None:
         if not self._requests and not self._unsent:
@@ -121,29 +124,30 @@ class Pipe:
     def _receive(self) -> None:
         if self.failure:
             return
-        reader = self._reader
+        waiting, barriers, next_reply = self._waiting, self._barriers, self._reader.gets
         try:
             size = self._link.recv_into(self._buffer)
             if not size:
                 raise ConnectionError
             self._moved = True
-            reader.feed(self._buffer, 0, size)
-            while self._waiting and (reply := reader.gets()) is not False:
+            self._reader.feed(self._buffer, 0, size)
+            while waiting and (reply := next_reply()) is not False:
                 if type(reply) is hiredis.ReplyError:
                     if not str(reply).startswith("WRONGTYPE"):
                         self.fail(str(reply).partition(" ")[0])
                         return
                     reply = b""  # not ours, which the integrity check will say
-                self._answer(reply, None)
+                callback, context = waiting.popleft()
+                self._answered += 1
+                callback(context, reply)
+                if barriers:
+                    self._lift_barriers(None)
         except _WOULD_BLOCK:
             pass
         except (OSError, hiredis.ProtocolError):
             self.fail("the connection broke")
 
-    def _answer(self, reply: Any, failure: Unavailable | None) -> None:
-        callback, context = self._waiting.popleft()
-        self._answered += 1
-        callback(context, reply)
+    def _lift_barriers(self, failure: Unavailable | None) -> None:
         barriers = self._barriers
         while barriers and barriers[0][0] <= self._answered:
             _, callback, context = barriers.popleft()

@@ -22,6 +22,7 @@ TAG_BYTES = 16
 # Far inside what one GCM key may safely seal.
 SEALS_PER_SUBKEY = 1 << 28
 _PREFIX = struct.Struct(">BBH12s")
+_HEAD = struct.Struct(">16sQ")
 _CACHED_SUBKEYS = 4096
 
 
@@ -54,7 +55,7 @@ class Sealer:
 
     def seal(self, address: bytes, version: int, content: bytes) -> bytes:
         self.seals += 1
-        head = self._prefix + version.to_bytes(8)
+        head = _HEAD.pack(self._prefix, version)
         return head + self._encrypt(head[NONCE_AT:], content, address)
 
     def seal_with_clear_value(self, address: bytes, version: int, metadata: bytes, value: bytes) -> bytes:
@@ -75,6 +76,21 @@ class Sealer:
             if end > len(blob):
                 raise damaged()
             return cipher.decrypt(blob[NONCE_AT:HEAD_BYTES], sealed, address + value) + value
+        except (InvalidTag, ValueError):
+            raise damaged() from None
+
+    def open_version(self, address: bytes, version: int, blob: bytes | None) -> bytes:
+        """The content, if the blob is that very version."""
+        if blob is None or len(blob) < HEAD_BYTES:
+            raise damaged()
+        prefix, stored = _HEAD.unpack_from(blob)
+        if stored != version:
+            raise damaged()
+        cipher = self._ciphers.get(prefix)
+        if cipher is None or prefix[1] != ENCRYPTED:
+            return self.open(address, blob)
+        try:
+            return cipher.decrypt(blob[NONCE_AT:HEAD_BYTES], blob[HEAD_BYTES:], address)
         except (InvalidTag, ValueError):
             raise damaged() from None
 

@@ -13,7 +13,7 @@ from gdpruler.storage.clock import VERSION_LEAD, Clock
 from gdpruler.storage.engine import Callback, Engine
 from gdpruler.storage.entries import Entry, Subject
 from gdpruler.storage.records import Shape, pack_metadata, value_of
-from gdpruler.storage.sealing import Sealer, damaged, version_of
+from gdpruler.storage.sealing import Sealer
 from gdpruler.storage.standing import Standing
 from gdpruler.storage.table import Table
 
@@ -52,20 +52,26 @@ class Doubt(NamedTuple):
 
 
 class Store:
-    def __init__(self, engine: Engine, keyring: Keyring, clock: Clock, indexes: Collection[str]) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        keyring: Keyring,
+        clock: Clock,
+        indexes: Collection[str],
+        standing: Standing | None = None,
+        table_type: type[Table] = Table,
+    ) -> None:
         self.engine = engine
         self.clock = clock
         self.addresses = Addresses(keyring)
         self.sealer = Sealer(keyring)
-        self.standing = Standing()
-        self.table = Table(self.addresses, self.standing, indexes)
+        self.standing = standing or Standing()
+        self.table = table_type(self.addresses, self.standing, indexes)
         self.doubts: list[Doubt] = []
 
     def opened(self, address: bytes, version: int, blob: bytes | None) -> bytes:
         """The value, if the blob is the very version that the table expects."""
-        if not blob or version_of(blob) != version:
-            raise damaged()
-        return value_of(self.sealer.open(address, blob))
+        return value_of(self.sealer.open_version(address, version, blob))
 
     def body(self, entry: Entry) -> bytes:
         return self.opened(entry.address, entry.version, self.engine.read([entry.address])[0])
@@ -73,9 +79,10 @@ class Store:
     def bodies(self, entries: Sequence[Entry]) -> list[bytes | None]:
         """None for a record that fails its check."""
         bodies: list[bytes | None] = []
+        open_version = self.sealer.open_version
         for entry, blob in zip(entries, self.engine.read([entry.address for entry in entries]), strict=True):
             try:
-                bodies.append(self.opened(entry.address, entry.version, blob))
+                bodies.append(value_of(open_version(entry.address, entry.version, blob)))
             except IntegrityError:
                 bodies.append(None)
         return bodies
@@ -95,15 +102,23 @@ class Store:
         self.engine.write(puts, deletes, self._written, (doubts, callback, context))
 
     def remove(self, entries: Sequence[Entry], callback: Callback, context: Any) -> None:
-        self.commit(
-            [Write(entry.group.db, entry.name, entry.address) for entry in entries], callback, context
-        )
+        table, deletes, now = self.table, list[bytes](), self.clock.now()
+        doubts: list[tuple[Any, ...]] = []  # plain tuples, which are several times quicker to make
+        for entry in entries:
+            db, name, address = entry.group.db, entry.name, entry.address
+            if not entry.version or address in table.parts or address in table.damaged:
+                doubts.append(self._apply(Write(db, name, address), now, {}, deletes))
+            else:
+                doubts.append((db, name, address, (entry.version, 0), ()))
+                deletes.append(address)
+                table.remove(entry)
+        self.engine.write({}, deletes, self._written, (doubts, callback, context))
 
-    def _written(self, request: tuple[list[Doubt], Callback, Any], result: Any) -> None:
+    def _written(self, request: tuple[list[tuple[Any, ...]], Callback, Any], result: Any) -> None:
         doubts, callback, context = request
         failed = isinstance(result, Exception)
         if failed:
-            self.doubts += doubts
+            self.doubts += map(Doubt._make, doubts)
         callback(context, result if failed else None)
 
     def _apply(self, write: Write, now: int, puts: dict[bytes, bytes], deletes: list[bytes]) -> Doubt:
