@@ -16,7 +16,7 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with: {python-version: "3.11"}
-      - run: sudo apt-get update && grep -v '^#' .ci/tools | xargs sudo apt-get install -y --no-install-recommends
+      - run: sudo .ci/tools
       - run: .ci/run
 
   e2e:
