@@ -89,8 +89,10 @@ class Broker:
         review = {"spec": {"token": applicant.token or "none", "audiences": [layout.AUDIENCE]}}
         status = (await self._context.api.create(kinds.TOKEN_REVIEW, review))["status"]
         if not status.get("authenticated") or layout.AUDIENCE not in status.get("audiences", []):
-            if (claimed := applicant.statement.get("pod")) in store.state.workload.pods:
-                store.state.token_refused.add(str(claimed))
+            if pod := store.state.workload.pods.get(applicant.statement.get("pod", "")):
+                if "deletionTimestamp" in pod["metadata"]:
+                    raise Unavailable("its token has ended with its pod")
+                store.state.token_refused.add(pod["metadata"]["name"])
             raise Refused(
                 "token", f"a service account's token for {layout.AUDIENCE}", "one that is not valid"
             )

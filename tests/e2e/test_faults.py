@@ -132,6 +132,10 @@ def test_a_deleted_store_keeps_its_data_and_never_gets_a_new_key(shops):
     shop.apply({**backup, "metadata": {"name": "shop-keys"}})
     assert shop.serving().ask("shop-api", *READ) == "dark"
 
+    # At once, as a GitOps tool would, while the old children are still being collected.
+    shop.kubectl("replace", "--force", "-k", "policies/gitops/rocksdb")
+    eventually(lambda: shop.serving().ask("shop-api", *READ) == "dark")
+
 
 def test_an_uninstall_leaves_stores_serving_and_blocks_no_deletion(shops):
     kube.run("helm", "uninstall", "gdpruler", "--namespace=gdpruler", "--wait")
