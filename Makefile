@@ -30,6 +30,7 @@ run: .venv/.product
 
 test: dev
 	.ci/redis
+	$(BIN)/python -m compileall -q sidecar operator
 	$(BIN)/pytest $(TESTS)
 
 lint: dev

@@ -81,3 +81,31 @@ async def test_a_restriction_keeps_what_is_there_and_revives_nothing(tmp_path):
         assert await link("KEYS", "*") == [b"al:new"]
         await link("GDPR.CONSENT", "al", "UNRESTRICT")
         assert await link("KEYS", "*") == []
+
+
+async def test_pruning_a_policy_erases_nothing_under_a_shorter_one(tmp_path):
+    both = resources("10s", long={"keys": ["{owner}:s:*"], "retention": "1000s"})
+    async with running(tmp_path, "rocksdb", both) as enforcer:
+        await (await enforcer.connect("c"))("SET", "al:s:1", "kept")
+        enforcer.clock.advance(500)
+        await enforcer.apply(bundle_of(resources("10s")))
+        await (await enforcer.connect("c"))("PEXPIRE", "al:s:1", 10**9)
+        await enforcer.restart()
+        link = await enforcer.connect("c")
+        assert await link("GET", "al:s:1") == b"kept"
+        enforcer.clock.advance(501)
+        assert await link("GET", "al:s:1") is None
+
+
+async def test_a_shorter_retention_counts_from_a_move(tmp_path):
+    both = resources("1000s", short={"keys": ["{owner}:s:*"], "retention": "10s"})
+    async with running(tmp_path, "rocksdb", both) as enforcer:
+        link = await enforcer.connect("c")
+        await link("SET", "al:1", "moved")
+        enforcer.clock.advance(500)
+        assert await link("RENAME", "al:1", "al:s:1") == b"OK"
+        await enforcer.restart()
+        link = await enforcer.connect("c")
+        assert await link("GET", "al:s:1") == b"moved"
+        enforcer.clock.advance(11)
+        assert await link("GET", "al:s:1") is None

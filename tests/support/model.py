@@ -139,14 +139,22 @@ class Model:
         self.choices = defaultdict(Choices)
 
     def apply(self, resources):
+        before = {key: self.policy(key) for key in self.records}
         self.resources = resources
+        for key, record in self.records.items():
+            was, now = before[key], self.policy(key)
+            if was and now and was["keys"] == now["keys"]:
+                applies = seconds(now) < seconds(was)
+            else:  # a policy that a record merely falls back to leaves its expiry alone
+                applies = was is None or any(spec.get("keys") == was["keys"] for spec in resources.values())
+            if applies:
+                record.policy_end = min(record.policy_end, record.written + seconds(now))
         for owner in {name for kind, name in resources if kind == "DataOwner"} | set(self.choices):
             self.choices[owner].declare(resources.get(("DataOwner", owner)))
         self.settle()
 
     def settle(self):
         for key, record in list(self.records.items()):
-            record.policy_end = min(record.policy_end, record.written + seconds(self.policy(key)))
             record.owner_end = min(record.owner_end, record.written + self.choices[record.owner].retention)
             if self.now >= self.deadline(record):
                 del self.records[key]

@@ -159,7 +159,7 @@ class Node:
     def adopt(self, event: Event) -> None:
         """Another enforcer's event."""
         core, kind, standing = self.core, event["kind"], self.standing
-        lengthened = standing.retentions.last_lengthened
+        last_change = standing.retentions.last_change
         core.clock.witness(event["version"])
         core.adopt(event)
         if kind in (DELETE, PIN):  # on slots of ours only if it was cut off before a failover
@@ -169,7 +169,7 @@ class Node:
         if kind == ERASE and (subject := self.table.by_pseudonym.get(event["owner"])):
             core.unfiled.add(subject)
         if "serial" in event:
-            self.monitor.heard_of_manifest(event["serial"], standing.retentions.last_lengthened != lengthened)
+            self.monitor.heard_of_manifest(event["serial"], standing.retentions.last_change != last_change)
 
     async def refresh(self) -> None:
         if not self.engine.available:
@@ -178,7 +178,10 @@ class Node:
         old, self.sight = self.sight, sight
         self.is_up = sight.cluster["cluster_state"] == "ok"
         cause = _break_in_history(old.info, sight.info)
-        self.history += cause is not None
+        if self.topology.me.ranges and (cause or sight.topology.me.follows):
+            self.history += 1
+        if cause == "failover" and self.handover.is_taking_over:
+            cause = "handover"
         if cause or sight.topology != self.topology:
             self.topology = sight.topology
             self.sharing.follow(self.topology)

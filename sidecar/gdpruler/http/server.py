@@ -1,6 +1,7 @@
 """The HTTP server: its routes, what every response carries, and the limits on connections."""
 
 import asyncio
+import contextlib
 import logging
 from ssl import SSLContext
 from urllib.parse import urlsplit
@@ -9,6 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from gdpruler import limits
+from gdpruler.errors import Denied, Unavailable
 from gdpruler.http import data, operations, pages, rights
 from gdpruler.http.console import signin, views
 from gdpruler.http.console.visits import Visits
@@ -64,6 +66,9 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         response = web.Response(status=400)  # the client has gone
     except Exception as error:
         response = error_response(error)
+        if isinstance(error, Denied):
+            with contextlib.suppress(Unavailable):  # it is a refusal either way
+                await request.app[MONITOR].core.logged()
     resource = request.match_info.route.resource
     request.app[METRICS].responses.labels(resource.canonical if resource else "", response.status).inc()
     return response

@@ -50,7 +50,7 @@ def values_of(core: Core, entries: list[Entry]) -> list[Any]:
     for entry in entries:
         if entry not in values:
             try:
-                values[entry] = contents(Draft.of(core, {}, entry, entry.terms))
+                values[entry] = contents(Draft.of(core, entry, entry.terms))
             except Damaged:
                 values[entry] = None
     return [values[entry] for entry in entries]
@@ -79,7 +79,8 @@ class Bulk:
 
     async def read_metadata(self) -> AsyncIterator[list[tuple[bytes, Any]]]:
         async for entries in self._permitted(rules.READ_METADATA):
-            page = [(self._shown_name(entry), describe(entry, entry.terms)) for entry in entries]
+            named = ((self._shown_name(entry), entry) for entry in entries)
+            page = [(name, describe(entry, entry.terms)) for name, entry in named if name is not None]
             await self._core.logged()
             yield page
 
@@ -212,7 +213,7 @@ class Bulk:
             self._denial = decision
         return decision if is_reusable else decision._replace(reusable=False)
 
-    def _shown_name(self, entry: Entry) -> bytes:
+    def _shown_name(self, entry: Entry) -> bytes | None:
         """A secret key name is a credential, so it goes only to those who may read the record anyway."""
         core, terms = self._core, entry.terms
         if terms.policy and terms.policy.secret_keys:
@@ -220,7 +221,9 @@ class Bulk:
             if not core.decide(
                 self._session.caller, rules.READ, entry.subject.id, terms, now, deadline
             ).allowed:
-                return masked(core, entry).encode()
+                # A longer prefix would spell the name out, one guess at a time.
+                is_public = any(prefix.startswith(self._query.key or b"") for prefix in terms.policy.prefixes)
+                return masked(core, entry).encode() if is_public else None
         return entry.name
 
     def _note(self, caller: Caller, entry: Entry, decision: Decision, reads: bool = False) -> None:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from gdpruler import limits
 from gdpruler.datatypes.keyspace import Kind
-from gdpruler.errors import IntegrityError
+from gdpruler.errors import Aborted, IntegrityError
 from gdpruler.monitor.core import Core
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.terms import Terms
@@ -23,10 +24,30 @@ class Damaged(IntegrityError):
         self.draft = draft
 
 
+class Overdrawn(Aborted):
+    """A transaction has taken too much memory or time, and none of it is kept."""
+
+
+class Holdings:
+    """What all the drafts of one transaction hold in memory."""
+
+    __slots__ = ("_most", "_size", "parts")
+
+    def __init__(self, value_limit: int) -> None:
+        self.parts: dict[int, bytes] = {}  # the new ones, by id
+        self._most = limits.REPLY_BYTES + 2 * value_limit
+        self._size = 0
+
+    def add(self, size: int) -> None:
+        self._size += size
+        if self._size > self._most:
+            raise Overdrawn(f"one command or transaction handles at most {self._most} bytes of values")
+
+
 @dataclass(slots=True, eq=False)
 class Draft:
     core: Core
-    new_parts: dict[int, bytes]  # the whole transaction's, by id
+    held: Holdings
     db: int
     name: bytes
     address: bytes
@@ -48,11 +69,11 @@ class Draft:
     dropped: frozenset[int] | None = None  # of the stored parts; None is all
 
     @classmethod
-    def of(cls, core: Core, new_parts: dict[int, bytes], entry: Entry, terms: Terms) -> Draft:
-        group = entry.group
+    def of(cls, core: Core, entry: Entry, terms: Terms, held: Holdings | None = None) -> Draft:
+        group, held = entry.group, held or Holdings(core.value_limit)
         kind, generation, _ = group.shape
         return cls(
-            *(core, new_parts, group.db, entry.name, entry.address, group.policy, entry.subject, terms),
+            *(core, held, group.db, entry.name, entry.address, group.policy, entry.subject, terms),
             exists=True,
             kind=kind,
             generation=generation,
@@ -65,7 +86,7 @@ class Draft:
 
     def blank(self) -> Draft:
         """The same key, deleted."""
-        where = (self.core, self.new_parts, self.db, self.name, self.address, self.policy)
+        where = (self.core, self.held, self.db, self.name, self.address, self.policy)
         return Draft(*where, self.subject, self.terms, is_changed=True)
 
     def successor(self) -> Draft:
@@ -92,13 +113,14 @@ class Draft:
                 self.value = self.core.store.body(self.entry)
             except IntegrityError:
                 raise Damaged(self) from None
+            self.held.add(len(self.value))
         return self.value
 
     def part(self, part_id: int) -> bytes:
         return self.parts([part_id])[0]
 
     def parts(self, part_ids: list[int]) -> list[bytes]:
-        new = self.new_parts
+        new = self.held.parts
         try:
             stored = iter(self.core.store.parts(self.address, [i for i in part_ids if i not in new]))
         except IntegrityError:
@@ -111,7 +133,7 @@ class Draft:
         if self.dropped is not None:
             part_ids |= self.core.table.parts.get(self.address, NO_PARTS) - self.dropped
         listed = list(part_ids)
-        self.new_parts.update(zip(listed, self.parts(listed), strict=True))
+        self.held.parts.update(zip(listed, self.parts(listed), strict=True))
         return frozenset(part_ids)
 
     def as_write(self) -> Write:
@@ -122,5 +144,5 @@ class Draft:
         shape = Shape(self.kind, generation, self.terms.stamp)
         times = (self.written, self.pinned, self.expires_at)
         content = Content(self.subject, self.policy, shape, *times, self.body(), not self.terms.encryption)
-        parts = {part_id: self.new_parts[part_id] for part_id in self.added}
+        parts = {part_id: self.held.parts[part_id] for part_id in self.added}
         return Write(self.db, self.name, self.address, content, parts, self.dropped)

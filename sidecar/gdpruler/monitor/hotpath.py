@@ -170,6 +170,8 @@ class HotPath:
         return self._plan(caller, "get", subject, group, caller.reads, (group, subject.consent))
 
     def _plan_new(self, caller: Caller, db: int, policy: Policy | None, subject: Subject) -> Plan | None:
+        if policy is None:
+            return None
         shape = Shape(Kind.STRING, self._sealer.generation, Stamp.fresh(policy, subject.consent))
         clear = not self._core.terms(policy, subject.consent).encryption
         group = self._table.group(db, policy, shape, clear, False)

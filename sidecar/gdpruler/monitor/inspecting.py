@@ -12,7 +12,7 @@ from gdpruler.monitor.requests import Request
 from gdpruler.monitor.transaction import Transaction
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import describe_decision, describe_terms
-from gdpruler.policy.names import check_purpose
+from gdpruler.policy.names import check_all, check_purpose
 
 
 def metadata(transaction: Transaction, caller: Caller, db: int, key: bytes) -> dict[str, Any] | None:
@@ -37,7 +37,7 @@ def explain(
     identity = core.directory.by_name.get(entity)
     if identity is None:
         raise CommandError("no entity has that name")
-    asker = core.directory.caller(identity, frozenset(map(check_purpose, purposes)) or None, None)
+    asker = core.directory.caller(identity, check_all(check_purpose, purposes) or None, None)
     asked = Request(core, asker, "explain", now)
     return {
         **describe_decision(asked.decide(draft, [rules.READ])),

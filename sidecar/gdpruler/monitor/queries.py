@@ -14,6 +14,7 @@ from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 from gdpruler.monitor.bulk import Bulk
 from gdpruler.monitor.core import Core
+from gdpruler.monitor.requests import Request
 from gdpruler.monitor.sessions import Session
 from gdpruler.monitor.trail import Trail
 from gdpruler.monitor.transaction import Transaction
@@ -58,15 +59,15 @@ def run_single(transaction: Transaction, session: Session, query: Query) -> Repl
 def _holds(transaction: Transaction, session: Session, query: Query, conditions: list[Filter]) -> bool:
     """Conditions tell something of the metadata, so where that is not allowed they are not looked at."""
     caller, now = session.caller, transaction.now
+    core, operation = transaction.core, query.operation
+    core.permit(caller, rules.READ if operation == "get" else rules.UPDATE, operation)
     draft = transaction.draft(caller, session.db, query.key or b"")
     deadline = draft.deadline(now)
-    decision = transaction.core.decide(
-        caller, rules.READ_METADATA, draft.subject.id, draft.terms, now, deadline
-    )
+    decision = core.decide(caller, rules.READ_METADATA, draft.subject.id, draft.terms, now, deadline)
     if not decision.allowed:
         if query.operation == "get":
             return True  # the read itself is then denied, or misses
-        raise transaction.core.refuse(caller, query.operation, decision.reason, decision.denial().message)
+        raise core.refuse(caller, operation, decision.reason, decision.denial().message)
 
     def holds(wanted: Filter) -> bool:
         if wanted.field == OWNER:
@@ -77,7 +78,12 @@ def _holds(transaction: Transaction, session: Session, query: Query, conditions:
             else wanted.accepts_terms(draft.terms)
         )
 
-    return all(map(holds, conditions))
+    if all(map(holds, conditions)):
+        return True
+    request = Request(core, caller, "meta", now)
+    request.require(draft, [rules.READ_METADATA])
+    request.finish()
+    return False
 
 
 def pages(core: Core, session: Session, query: Query) -> AsyncIterator[list[Any]]:

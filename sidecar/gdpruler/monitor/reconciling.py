@@ -64,8 +64,8 @@ async def declare_again(core: Core, bundle: Bundle) -> None:
 
 def _declare(core: Core, prepared: Prepared, serial: int) -> None:
     state = core.store.standing
-    if prepared.policies.retentions != state.retentions.current and not state.has_newer_manifest(b"", serial):
-        core.enter(standing.RETENTION, patterns=prepared.policies.retentions, serial=serial)
+    if prepared.policies.layout != state.retentions.current and not state.has_newer_manifest(b"", serial):
+        core.enter(standing.RETENTION, patterns=prepared.policies.layout, serial=serial)
     gone = {
         p: state.consent(p).declared._replace(present=False)
         for p in state.declared - prepared.declared.keys()

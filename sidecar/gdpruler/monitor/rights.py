@@ -17,7 +17,7 @@ from gdpruler.monitor.sessions import Session
 from gdpruler.policy import rules
 from gdpruler.policy.consent import Change
 from gdpruler.policy.explaining import as_text
-from gdpruler.policy.names import check_name, check_owner, check_purpose
+from gdpruler.policy.names import check_all, check_name, check_owner, check_purpose
 from gdpruler.policy.times import format_time
 from gdpruler.resources.durations import parse_duration
 from gdpruler.storage import standing
@@ -32,7 +32,7 @@ _ITEM_CHECKS = {
 def parse_change(verb: str, items: Sequence[str] = ()) -> Change:
     verb = verb.upper()
     if verb in _ITEM_CHECKS and items:
-        return Change(verb, frozenset(_ITEM_CHECKS[verb](item) for item in items))
+        return Change(verb, check_all(_ITEM_CHECKS[verb], items))
     if verb == "RETAIN" and len(items) == 1:
         try:
             return Change(verb, retention=parse_duration(items[0]))
@@ -62,6 +62,8 @@ class Rights:
                 "consent",
                 owner,
             )
+            core.require_log()
+            core.note(caller, "read_consent", ALLOWED, pseudonym=subject.pseudonym)
             return self._describe(owner)
         core.permit(caller, rules.UPDATE_METADATA, "consent", owner)
         if not subject.consent.is_narrowed_by(change):

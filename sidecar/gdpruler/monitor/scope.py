@@ -37,7 +37,7 @@ class Scope:
         self.now = transaction.now // 1000
         self.value_limit = transaction.core.value_limit
         self.sources: list[Draft] = []
-        self.undo: list[Draft] = []
+        self.undo: dict[Place, Draft] = {}
         self._transaction = transaction
         self._request = request
         self._command = command
@@ -105,7 +105,7 @@ class Scope:
 
     def add_part(self, key: bytes, content: bytes) -> int:
         part_id = secrets.randbits(63)
-        self._transaction.new_parts[part_id] = content
+        self._transaction.held.parts[part_id] = content
         self._added.setdefault(key, set()).add(part_id)
         return part_id
 
@@ -115,6 +115,10 @@ class Scope:
     def delete(self, key: bytes) -> bool:
         old = self._changing(key, self.db)
         if old.exists:
+            if not self._rights[self.db, key] & DELETE and old.policy and old.policy.rules:
+                decision = self._request.decide(old, [rules.DELETE])  # only a rule tells it from a write
+                if not decision.allowed:
+                    raise self._request.deny(old, decision)
             self._put(old, old.blank())
         return old.exists
 
@@ -164,6 +168,12 @@ class Scope:
             raise CommandError("Write commands are not allowed from read-only scripts.")
         return self._transaction.run(self._request.caller, self.db, command, arguments, parent=self)
 
+    def absorb(self, called: Scope) -> None:
+        for place, old in called.undo.items():
+            self.undo.setdefault(place, old)
+        if self._command.moves:
+            self.sources += called.sources
+
     def _written(self, pattern: bytes | None) -> Iterator[Draft]:
         """What this transaction wrote, and the caller may read."""
         matches = matcher(pattern)
@@ -180,6 +190,7 @@ class Scope:
     def _write(self, old: Draft, new: Draft, kind: Kind, body: bytes, *, whole: bool) -> None:
         if kind == Kind.STRING and len(body) > self.value_limit:
             raise CommandError(f"a value has at most {self.value_limit} bytes")
+        self._transaction.held.add(len(body) - len(old.value or b""))
         new.kind, new.value = kind, body
         sources = self.sources if self._command.moves else []
         rights = self._rights[new.db, new.name] | (0 if old.exists else WRITE)
@@ -187,5 +198,5 @@ class Scope:
         self._put(old, new)
 
     def _put(self, old: Draft, new: Draft) -> None:
-        self.undo.append(old)
+        self.undo.setdefault((old.db, old.name), old)
         self._transaction.drafts[new.db, new.name] = new

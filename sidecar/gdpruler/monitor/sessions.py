@@ -9,7 +9,7 @@ from gdpruler.monitor.callers import Caller, Credential
 from gdpruler.monitor.core import Core
 from gdpruler.policy.entities import Identity
 from gdpruler.policy.facts import CONTROLLER, PROCESSOR
-from gdpruler.policy.names import check_owner, check_purpose
+from gdpruler.policy.names import check_all, check_owner, check_purpose
 from gdpruler.policy.rules import REASONS
 
 
@@ -80,7 +80,7 @@ class Session:
     def declare(self, purposes: frozenset[str] | set[str] | list[str] | None) -> None:
         """None goes back to what was declared at sign-in."""
         self.check()
-        declared = self.declared_at_login if purposes is None else frozenset(map(check_purpose, purposes))
+        declared = self.declared_at_login if purposes is None else check_all(check_purpose, purposes)
         if self.role not in (CONTROLLER, PROCESSOR):
             return
         caller = self._core.directory.caller(self.identity, declared, self.acting_for)

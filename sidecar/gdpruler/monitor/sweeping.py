@@ -82,7 +82,7 @@ class Sweeper:
             return
         if entry.group.stale:
             core.table.refresh(entry)
-        draft = Draft.of(core, {}, entry, entry.terms)
+        draft = Draft.of(core, entry, entry.terms)
         try:
             draft.added, draft.dropped = draft.load_parts(), None
             core.store.commit([draft.as_write()], ignore, None)

@@ -14,7 +14,7 @@ from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import Aborted, CommandError, Denied, GdprulerError
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.core import INTEGRITY, Core
-from gdpruler.monitor.drafts import Damaged, Draft
+from gdpruler.monitor.drafts import Damaged, Draft, Holdings
 from gdpruler.monitor.listing import Listing
 from gdpruler.monitor.requests import Request
 from gdpruler.monitor.scope import Place, Scope
@@ -28,7 +28,7 @@ class Transaction:
         self.listing = listing
         self.now = core.clock.now()
         self.drafts: dict[Place, Draft] = {}
-        self.new_parts: dict[int, bytes] = {}
+        self.held = Holdings(core.value_limit)
         self._used_store = False
 
     def draft(self, caller: Caller, db: int, name: bytes) -> Draft:
@@ -63,8 +63,7 @@ class Transaction:
         except BaseException as error:
             keeps_calls = isinstance(error, GdprulerError) and not isinstance(error, Aborted)
             if not (keeps_calls and command.calls and not command.moves):
-                for old in reversed(scope.undo):
-                    self.drafts[old.db, old.name] = old
+                self.drafts.update(scope.undo)
             if isinstance(error, Damaged):
                 request.note(error.draft, request.operation, INTEGRITY)
             elif not isinstance(error, Denied | WouldBlock):
@@ -72,8 +71,7 @@ class Transaction:
             raise
         request.finish()
         if parent is not None:
-            parent.undo += scope.undo
-            parent.sources += scope.sources
+            parent.absorb(scope)
         return reply
 
     def commit(self, callback: Callback, context: Any) -> None:
@@ -101,12 +99,12 @@ class Transaction:
         self._use_store()
         entry = table.find(db, name)
         if entry is not None and entry.is_live(terms := entry.terms, self.now):
-            return Draft.of(core, self.new_parts, entry, terms)
+            return Draft.of(core, entry, terms, self.held)
         policy, in_key = table.policies.match(name)
         subject = table.subject(in_key or caller.principal)
         address = core.store.addresses.of(db, name)
         draft = Draft(
-            core, self.new_parts, db, name, address, policy, subject, core.terms(policy, subject.consent)
+            core, self.held, db, name, address, policy, subject, core.terms(policy, subject.consent)
         )
         draft.exists = draft.is_damaged = address in table.damaged
         return draft

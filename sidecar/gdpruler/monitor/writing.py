@@ -16,7 +16,7 @@ from gdpruler.policy.facts import Principal
 from gdpruler.policy.narrowing import narrows, shortens, widening_reason
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.query import Query
-from gdpruler.policy.retention import NEVER, shortest
+from gdpruler.policy.retention import NEVER, is_shorter, shortest
 from gdpruler.policy.terms import Stamp, Terms
 from gdpruler.policy.times import format_time
 from gdpruler.storage.records import Shape
@@ -50,10 +50,13 @@ class Pinning(NamedTuple):
         return [rules.UPDATE_METADATA] if is_narrower else [rules.UPDATE_METADATA, rules.WIDEN_METADATA]
 
     def applied_to(self, stamp: Stamp) -> Stamp:
-        stamp = stamp._replace(pins=stamp.pins.changed_by(self.pins))
-        if len(Shape(Kind.STRING, 0, stamp).pack()) > limits.PINS_BYTES:
-            raise CommandError(f"a record's pinned metadata has at most {limits.PINS_BYTES} bytes")
-        return stamp
+        return _within_limit(stamp._replace(pins=stamp.pins.changed_by(self.pins)))
+
+
+def _within_limit(stamp: Stamp) -> Stamp:
+    if len(Shape(Kind.STRING, 0, stamp).pack()) > limits.PINS_BYTES:
+        raise CommandError(f"a record's pinned metadata has at most {limits.PINS_BYTES} bytes")
+    return stamp
 
 
 def complete(
@@ -101,7 +104,10 @@ def _owner(request: Request, old: Draft, new: Draft, sources: list[Draft]) -> Pr
         return named
     if old.exists and not old.is_damaged:
         return old.subject.id
-    in_key = request.core.table.policies.match(new.name)[1]
+    policies, writer = request.core.table.policies, request.caller.owner
+    in_key = policies.match(new.name)[1]
+    if new.policy is None and writer and policies.match(new.name.replace(writer, b"x", 1))[1] == b"x":
+        raise request.deny(new, NOT_OWNER, "this owner's id cannot be read back from the key")
     return in_key or (sources[0].subject.id if sources else request.caller.principal)
 
 
@@ -118,10 +124,13 @@ def _inherit(request: Request, source: Draft, new: Draft, *, merges: bool) -> No
         return
     written = source.written or request.now
     by_policy, by_owner = source.terms.retentions(written)
-    stamp = Stamp(
-        pins, shortest(stamp.policy_retention, by_policy), shortest(stamp.owner_retention, by_owner)
-    )
-    new.terms = request.core.terms(new.policy, new.subject.consent, stamp)
+    if is_shorter(stamp.policy_retention, by_policy):  # the target's retention counts from the move
+        by_policy = shortest(by_policy, stamp.policy_retention + (request.now - written) // 1000)
+    pins = pins._replace(origin=source.terms.stamp.pins.origin)
+    stamp = Stamp(pins, by_policy, shortest(stamp.owner_retention, by_owner))
+    if request.core.terms(new.policy, new.subject.consent, stamp).origin != source.terms.origin:
+        stamp = stamp._replace(pins=pins._replace(origin=source.terms.origin))
+    new.terms = request.core.terms(new.policy, new.subject.consent, _within_limit(stamp))
     new.written, new.pinned = shortest(new.written, source.written), pinned
 
 
@@ -133,6 +142,7 @@ def _require_no_wider(request: Request, source: Draft, new: Draft) -> None:
     if not (
         narrows(source.terms, effective, is_new=True)
         and shortens(source.terms, written, source.pinned, new.pinned)
+        and (terms.origin == source.terms.origin or not (new.policy and new.policy.rules))
     ):
         raise request.deny(source, _NOT_ALLOWED, _WIDER)
 

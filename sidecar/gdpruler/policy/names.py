@@ -1,6 +1,7 @@
 """Checks on the purposes and names that arrive in requests. They are those of the manifests."""
 
 import re
+from collections.abc import Callable, Collection
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
@@ -19,6 +20,12 @@ def check_name(text: str) -> str:
     if len(text) > limits.NAME_BYTES or not _NAME.fullmatch(text):
         raise CommandError("expected a processor's name: lower-case letters, digits, - and dots")
     return text
+
+
+def check_all(check: Callable[[str], str], texts: Collection[str]) -> frozenset[str]:
+    if sum(map(len, texts)) + len(texts) > limits.LIST_BYTES:
+        raise CommandError(f"a list of purposes or processors has at most {limits.LIST_BYTES} bytes")
+    return frozenset(map(check, texts))
 
 
 def check_owner(owner: bytes) -> bytes:

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.policy.purposes import broadest
+from gdpruler.policy.retention import Layout
 from gdpruler.policy.rules import Rule, compile_policy_rule
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import DataPolicy
+from gdpruler.resources.patterns import KeyPattern
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Policy:
     name: str
     keys: tuple[str, ...]
+    prefixes: tuple[bytes, ...]  # the literal start of each pattern
     owner_from: str
     owner_at: str  # the JSON pointer, or the hash field
     purposes: frozenset[str]
@@ -37,6 +40,7 @@ class Policy:
         return cls(
             name=resource.metadata.name,
             keys=tuple(spec.keys),
+            prefixes=tuple(KeyPattern(text).prefix for text in spec.keys),
             owner_from=spec.owner.from_,
             owner_at=spec.owner.path or spec.owner.field or "",
             purposes=broadest(set(spec.purposes)),
@@ -58,9 +62,8 @@ class Policies:
     def __init__(self, resources: Iterable[DataPolicy]) -> None:
         self.by_name = {resource.metadata.name: Policy.compile(resource) for resource in resources}
         rows = [(text, policy) for policy in self.by_name.values() for text in policy.keys]
-        self.retentions = {text: policy.retention for text, policy in rows}
         # Equal layouts put every key under a policy of the same name and retention.
-        self.layout = {text: (policy.name, policy.retention) for text, policy in rows}
+        self.layout: Layout = {text: [policy.name, policy.retention] for text, policy in rows}
         self._keys = KeyMap(rows)
 
     def match(self, key: bytes) -> tuple[Policy | None, bytes | None]:

@@ -1,5 +1,7 @@
 """Retention arithmetic. Retentions are milliseconds with 0 for none; instants are Unix microseconds."""
 
+from typing import Any
+
 from gdpruler.policy.keymap import KeyMap
 
 NEVER = 1 << 62
@@ -31,22 +33,43 @@ def cap_for(caps: Caps, written: int) -> int:
     return shortest(*(retention for at, retention in caps if written <= at))
 
 
+# By key pattern, the DataPolicy's name and retention. Lists, as the ledger gives them back.
+Layout = dict[str, list[Any]]
+
+
 class History:
-    """The retentions that key patterns had before, so that a later, longer one extends nothing."""
+    """The changes of DataPolicies that can shorten a stored record's retention. None ever lengthens it."""
 
     def __init__(self) -> None:
-        self.current: dict[str, int] = {}
-        self.last_lengthened = 0
-        self._past: list[tuple[int, KeyMap[int]]] = []
+        self.current: Layout = {}
+        self.last_change = 0
+        self._changes: list[tuple[int, _Change]] = []
 
-    def change(self, retentions: dict[str, int], at: int) -> None:
-        old, self.current = self.current, retentions
-        is_no_longer = old.keys() == retentions.keys() and not any(
-            is_shorter(old[p], retentions[p]) for p in old
-        )
-        if any(old.values()) and not is_no_longer:
-            self._past.append((at, KeyMap(old.items())))
-            self.last_lengthened = max(self.last_lengthened, at)
+    def change(self, layout: Layout, version: int) -> None:
+        old, self.current = self.current, layout
+        if any(retention for _, retention in layout.values()):
+            self._changes.append((version, _Change(old, layout)))
+            self.last_change = max(self.last_change, version)
 
-    def shortest_since(self, key: bytes, written: int) -> int:
-        return shortest(*(keys.match(key)[0] or 0 for until, keys in self._past if written <= until))
+    def shortest_since(self, key: bytes, version: int) -> int:
+        return shortest(*(change.retention(key) for at, change in self._changes if version <= at))
+
+
+class _Change:
+    def __init__(self, old: Layout, new: Layout) -> None:
+        self._old, self._new = KeyMap(old.items()), KeyMap(new.items())
+        self._by_policy = {
+            name: KeyMap((pattern, True) for pattern, row in new.items() if row[0] == name)
+            for name in {name for name, _ in new.values()}
+        }
+
+    def retention(self, key: bytes) -> int:
+        """What the change imposes on a record that was there before it, or 0."""
+        was, (name, retention) = self._old.match(key)[0], self._new.match(key)[0] or ("", 0)
+        if was is None:
+            return int(retention)
+        if was[0] == name:
+            return int(retention) if is_shorter(retention, was[1]) else 0
+        # A record whose policy is gone keeps its expiry: pruning a resource must not erase data.
+        former = self._by_policy.get(was[0])
+        return int(retention) if former and former.match(key)[0] else 0

@@ -20,6 +20,7 @@ _PLAIN = re.compile(rb'\s*+([\w.:-]++|"[^"\\]*+")([,)])')
 _QUOTE = ord('"')
 _ESCAPE = re.compile(rb"\\(x[0-9A-Fa-f]{2}|.)", re.DOTALL)
 _ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"\\": b"\\", b'"': b'"', b"'": b"'"}
+_ONLY_KNOWN_ESCAPES = re.compile(rb"""(?:[^\\]++|\\x[0-9A-Fa-f]{2}|\\[nrt\\"'])*+""")
 _NESTING = 3
 _ARGUMENTS = 8192
 
@@ -101,6 +102,10 @@ class Parser:
         found = self._take(quoted)
         if found is None:
             raise self.error("a closing quote", len(self.text))
+        if _ONLY_KNOWN_ESCAPES.fullmatch(found[1]):  # Python reads these alike, and far faster
+            return Word(found[1].decode("unicode_escape").encode("latin-1"), offset)
+        if found[1].count(b"\\") > limits.QUERY_BYTES:
+            raise self.error('only the escapes \\", \\\\, \\n, \\r, \\t and \\xNN', offset)
         return Word(_ESCAPE.sub(_unescape, found[1]), offset)
 
     def _skip_space(self) -> int:

@@ -13,7 +13,10 @@ from gdpruler.policy.retention import NEVER, cap_for, lifetime, shortest
 
 
 class Stamp(NamedTuple):
-    """What a record carries of its policy: the pins, and the retentions in force at its last write."""
+    """What a record carries of its policy: the pins, and the retentions in force at its last write.
+
+    The table lowers `policy_retention` when a DataPolicy is shortened.
+    """
 
     pins: Pins = NO_PINS
     policy_retention: int = 0
@@ -45,7 +48,6 @@ class Terms:
             stamp.policy_retention,
             stamp.owner_retention,
             consent.retention,
-            policy.retention if policy else 0,
             *(retention for _, retention in consent.caps),
         )
         return cls(
@@ -76,7 +78,7 @@ class Terms:
 
     def retentions(self, written: int) -> tuple[int, int]:
         """The DataPolicy's retention and the owner's, for a record last written at that instant."""
-        by_policy = shortest(self.stamp.policy_retention, self.policy.retention if self.policy else 0)
+        by_policy = self.stamp.policy_retention
         consent = self.consent
         return by_policy, shortest(
             self.stamp.owner_retention, consent.retention, cap_for(consent.caps, written)

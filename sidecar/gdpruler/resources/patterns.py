@@ -4,6 +4,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from gdpruler import limits
 from gdpruler.errors import CommandError
 
 OWNER = b"{owner}"
@@ -107,6 +108,8 @@ def _regex(steps: list[_Step]) -> bytes:
 
 def compile_glob(pattern: bytes) -> re.Pattern[bytes]:
     """What KEYS and SCAN match. Use it with `fullmatch`."""
+    if len(pattern) > limits.PATTERN_BYTES:
+        raise CommandError(f"a pattern has at most {limits.PATTERN_BYTES} bytes")
     source = _regex(_parse(pattern, with_owner=False))
     if source == b".*" and pattern != b"*":
         source = b".+"  # In Redis only the single star matches the empty name.

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 # The most requests of one connection that are under way at once, and that are taken in one turn.
 WINDOW = 128
-MOST_HELD = 8
+TURN_MICROSECONDS = 5000
+MOST_HELD = 4
 READ_AHEAD_BYTES = 1 << 20
 _TTL_UNITS = {b"EX": 1000, b"ex": 1000, b"PX": 1, b"px": 1}
 
@@ -90,7 +91,7 @@ class Connection(asyncio.Protocol):
         outbox.may_be_logged = is_logging or (outbox.may_be_logged and outbox.owed > 0)
         outbox.corked, outbox.awaited = True, False
         now, is_drained = core.clock.now(), False
-        caller = self._hot_caller() if is_logging else None
+        caller, turn_ends = self._hot_caller(), now + TURN_MICROSECONDS
         for _ in range(WINDOW - outbox.owed if outbox.held < MOST_HELD else 0):
             if client.is_busy or client.quits or self._reader_is_behind:
                 break
@@ -107,7 +108,9 @@ class Connection(asyncio.Protocol):
             outbox.owed += 1
             if caller is None or core.outages or not self._try_hot(caller, arguments, now):
                 self._dispatcher.handle(arguments)
-                now, caller = core.clock.now(), self._hot_caller() if is_logging else None
+                now, caller = core.clock.now(), self._hot_caller()
+                if outbox.held >= MOST_HELD or (now > turn_ends and parser.buffered):
+                    break
         outbox.corked = False
         if not outbox.owed or client.is_busy:
             outbox.flush()
@@ -120,7 +123,7 @@ class Connection(asyncio.Protocol):
         caller = None if session is None else session.cached
         if caller is None or caller.directory is not self._core.directory or client.queue is not None:
             return None
-        return caller
+        return caller if self._core.log.writable else None
 
     def _try_hot(self, caller: Caller, arguments: list[bytes], now: int) -> bool:
         name, count, db = arguments[0], len(arguments), self.client.db

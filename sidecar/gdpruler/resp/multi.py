@@ -12,6 +12,7 @@ from gdpruler.commands.table import COMMANDS
 from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply, Status
 from gdpruler.errors import CommandError, GdprulerError, Unavailable
+from gdpruler.monitor.drafts import Overdrawn
 from gdpruler.monitor.queries import SINGLE
 from gdpruler.monitor.sessions import Session
 from gdpruler.monitor.transaction import Transaction
@@ -110,11 +111,16 @@ def _queued(
     client: Client, transaction: Transaction, command: Command, arguments: list[bytes]
 ) -> Reply | Later:
     try:
-        return answers.run(client, transaction, command, arguments, atomic=True)
+        if command.calls and transaction.core.clock.now() - transaction.now > limits.SCRIPT_SECONDS * 1e6:
+            raise Overdrawn(f"a transaction starts no script after {limits.SCRIPT_SECONDS} seconds")
+        reply = answers.run(client, transaction, command, arguments, atomic=True)
+        if isinstance(reply, bytes):
+            transaction.held.add(len(reply))
+        return reply
     except WouldBlock as blocked:
         return blocked.without_waiting
     except GdprulerError as error:
-        if isinstance(error, Unavailable) or command.name in gdpr.SETTERS:
+        if isinstance(error, Unavailable | Overdrawn) or command.name in gdpr.SETTERS:
             raise  # nothing is committed
         return error
 

@@ -80,7 +80,8 @@ class Ledger:
         self._newest = _next_head(self._newest, frame)
 
     async def sync(self) -> None:
-        await asyncio.shield(self._sync())  # a client that hangs up must not cut a write short
+        if self._unwritten:
+            await asyncio.shield(self._sync())  # a client that hangs up must not cut a write short
 
     async def _sync(self) -> None:
         async with self._writing:

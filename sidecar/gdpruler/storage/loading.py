@@ -74,8 +74,8 @@ class Loader:
         if version <= subject.erased:
             self.revived.append(address)
             return
-        if (written or version) <= store.standing.retentions.last_lengthened:
-            shape = table.with_past_retentions(shape or unpack_shape(packed), name, written or version)
+        if version <= store.standing.retentions.last_change:
+            shape = table.with_later_retentions(shape or unpack_shape(packed), name, version)
         policy = table.policies.match(name)[0]
         clear, large = has_clear_value(blob), len(blob) > SMALL_VALUE_BYTES + 1024
         key = (db, policy, shape or packed, clear, large)

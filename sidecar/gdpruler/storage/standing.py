@@ -59,7 +59,7 @@ class Standing:
             if owner in self.consents:
                 self.consents[owner] = self.consents[owner].erased(at)
         elif kind == RETENTION:
-            self.retentions.change(event["patterns"], at)
+            self.retentions.change(event["patterns"], event["version"])
         elif kind not in (RECEIPT, DELETE, PIN):
             raise StartError(f"the ledger has an entry of kind `{kind}`, which this release does not know")
         if kind in (ERASE, DELETE):

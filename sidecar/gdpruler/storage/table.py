@@ -103,11 +103,11 @@ class Table:
     def refresh(self, entry: Entry) -> None:
         old = entry.group
         policy = self.policies.match(entry.name)[0]
-        shape = self.with_past_retentions(old.shape, entry.name, entry.written)
+        shape = self.with_later_retentions(old.shape, entry.name, entry.version)
         self.move(entry, self.group(old.db, policy, shape, old.clear, old.large))
 
-    def with_past_retentions(self, shape: Shape, name: bytes, written: int) -> Shape:
-        past = self._standing.retentions.shortest_since(name, written)
+    def with_later_retentions(self, shape: Shape, name: bytes, version: int) -> Shape:
+        past = self._standing.retentions.shortest_since(name, version)
         if not is_shorter(past, shape.stamp.policy_retention):
             return shape
         return shape._replace(stamp=shape.stamp._replace(policy_retention=past))
