@@ -74,6 +74,7 @@ def test_searches_agree_with_a_plain_list(tmp_path, monkeypatch, seed):
             ("entity", "shop-api", lambda e: e.context.entity == "shop-api"),
             ("allowed", False, lambda e: not e.context.allowed),
             ("would_deny", True, lambda e: e.context.allowed and e.context.reason),
+            ("reads", True, lambda e: e.context.reads),
             ("since", time, lambda e: e.time >= time),
             ("until", time, lambda e: e.time <= time),
             ("after", after, lambda e: e.position < after if backwards else e.position > after),

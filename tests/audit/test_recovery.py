@@ -184,6 +184,13 @@ def test_a_disk_that_hangs_first_holds_replies_and_then_refuses(tmp_path, monkey
     asyncio.run(scenario())
 
 
+def test_a_doubted_clock_retires_nothing(tmp_path):
+    run_once(tmp_path, 1)
+    options = {"now": lambda: logs.now() + 100 * DAY, "retention_ms": DAY // 1000}
+    assert run_once(tmp_path, trusted_now=logs.now, **options).status()["retiredSegments"] == 0
+    assert run_once(tmp_path, **options).status()["retiredSegments"] == 1
+
+
 def test_retention_keeps_verification_and_proofs_whole(tmp_path):
     clock, notes = [10**15], []
 

@@ -19,9 +19,8 @@ REDIS_OPTIONS = {"redis-aof": ["--appendonly", "yes"], "redis-rdb": ["--save", "
 
 
 class Site:
-    def __init__(self, up, server):
-        self.up, self.server = up, server
-        self.engine = "redis" if server else "rocksdb"
+    def __init__(self, up, server, engine):
+        self.up, self.server, self.engine = up, server, engine
         self.files = server.folder if server else up.data / "db"
         self.backup = up.folder / "backup"
 
@@ -35,7 +34,7 @@ class Site:
         self.backup.mkdir()
         if not self.server:
             self.up.stop()
-        self.run(f"back up {self.engine}")
+        self.run("back up redis" if self.server else "back up rocksdb")
         if not self.server:
             self.up.start()
         self.run("back up evidence")
@@ -71,7 +70,7 @@ def site(request, tmp_path):
         with Up(
             tmp_path, server.url if server else "rocksdb", manifests(erasure={"purgeWithin": "1s"})
         ) as up:
-            yield Site(up, server)
+            yield Site(up, server, request.param)
         assert "internal error" not in up.output and "Traceback" not in up.output, up.output
     finally:
         if server:

@@ -45,6 +45,7 @@ class AuditLog:
         segment_bytes: int = SEGMENT_BYTES,
         retention_ms: int = 0,
         witnessed: bytes | None = None,
+        trusted_now: Callable[[], int] | None = None,
     ) -> None:
         self.folder = Path(folder)
         self.origin = origin
@@ -62,6 +63,8 @@ class AuditLog:
         self.pseudonyms = Pseudonyms(keyring).of
         self._keyring = keyring
         self._now = now
+        # Only time that is beyond doubt retires anything: a wrong clock must not wipe the log.
+        self._trusted_now = trusted_now or now
         self._ledger_head = ledger_head
         self._witnessed = witnessed
         self._waiters: list[Callback] = []
@@ -271,7 +274,7 @@ class AuditLog:
 
     async def _retire(self) -> None:
         if self.retention_ms and (
-            retired := await self._writer.retire(self._now() - self.retention_ms * 1000)
+            retired := await self._writer.retire(self._trusted_now() - self.retention_ms * 1000)
         ):
             self.record("retire-segments", first=segment_name(retired[0]), last=segment_name(retired[-1]))
             self.faults = self._writer.catalog.recorded_faults()

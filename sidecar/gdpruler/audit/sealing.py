@@ -1,6 +1,7 @@
 """Turns entries into the frames of one segment, and opens them again. Does no I/O."""
 
 import struct
+from itertools import chain
 
 import zstandard
 from cryptography.exceptions import InvalidTag
@@ -17,10 +18,12 @@ from gdpruler.keyring import derive
 NONCE = struct.Struct(">B3xQ")
 MOST_BATCHES = 8192
 # A search pays for each batch that it opens. Segments of many small ones, as Strict makes them, close with
-# a one-bit Bloom filter of their keys and owners, so that a search can pass them over.
-FILTER_BYTES = 1 << 18
+# a Bloom filter of their keys and owners, so that a search can pass them over.
+FILTER_BYTES = 1 << 19
 FILTER_FROM_BATCHES = 512
 SMALL_BATCH = 64
+# A pseudonym is random already, so two of its words are its places in the filter.
+PROBES = struct.Struct("<II")
 # The closing batch's first byte. A crash can fall between two segments, which must not look like a stop.
 ROTATED, STOPPED = b"r", b"s"
 
@@ -47,8 +50,7 @@ def may_hold(closing: bytes, groups: list[frozenset[bytes]]) -> bool:
     bits = zstandard.decompress(closing[1:])
 
     def is_set(pseudonym: bytes) -> bool:
-        bit = int.from_bytes(pseudonym[:4], "little")
-        return bool(bits[(bit >> 3) % FILTER_BYTES] >> (bit & 7) & 1)
+        return all(bits[(bit >> 3) % FILTER_BYTES] >> (bit & 7) & 1 for bit in PROBES.unpack_from(pseudonym))
 
     return all(any(map(is_set, group)) for group in groups)
 
@@ -83,7 +85,7 @@ class OpenSegment:
         if self.entries > SMALL_BATCH * (self.batches + SMALL_BATCH):
             self._filter = None
         if (bits := self._filter) is not None:
-            for (bit,) in (*struct.iter_unpack("<I4x", keys), *struct.iter_unpack("<I8x", owners)):
+            for bit in chain(*PROBES.iter_unpack(keys), *struct.iter_unpack("<II4x", owners)):
                 bits[(bit >> 3) % FILTER_BYTES] |= 1 << (bit & 7)
 
     def end(self, cause: bytes) -> None:

@@ -92,6 +92,7 @@ class Enforcer:
             keyring,
             origin=settings.origin or f"gdpruler.io/{keyring.store}/{keyring.id[:16]}",
             now=clock.now,
+            trusted_now=lambda: clock.trusted,
             ledger_head=lambda: ledger.head,
             segment_bytes=parse_quantity(spec.audit.segment_size),
             retention_ms=parse_duration(spec.audit.retention),

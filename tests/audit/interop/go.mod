@@ -1,5 +1,5 @@
 module interop
 
-go 1.22.0
+go 1.18
 
-require golang.org/x/mod v0.21.0
+require golang.org/x/mod v0.14.0
