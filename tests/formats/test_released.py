@@ -1,0 +1,104 @@
+"""What a release stored must open in every later one. A sample is never made again, only added to.
+
+`python -m tests.formats.test_released FILE` writes a sample with the formats of this checkout.
+"""
+
+import base64
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+import uvloop
+
+from gdpruler.enforcer.assembly import engine_for
+from gdpruler.keyring import Keyring
+from gdpruler.storage.engine import ignore
+from tests.support.inprocess import ManualClock, Running, bundle_of
+
+ROOT_KEY = bytes(range(32))
+POLICY = {"keys": ["{owner}:*"], "owner": {"from": "key"}, "purposes": ["a", "b"], "retention": "90d"}
+RESOURCES = {
+    ("DataPolicy", "all"): POLICY,
+    ("DataController", "c"): {"purposes": ["a"]},
+    ("DataOwner", "al"): {"purposes": ["a", "b"], "retention": "30d"},
+}
+MEMBERS = [b"m%d" % n for n in range(400)]
+WRITES = [
+    ["SET", "al:string", "text", "EX", 1000],
+    ["GDPR.QUERY", "query(put(al:pinned, clear)) & objPur(a) & objExp(1d) & encryption(false)"],
+    ["GDPR.QUERY", "query(putm(al:pinned)) & objObj(b)"],
+    ["GDPR.CONSENT", "al", "WITHDRAW", "b"],
+    ["HSET", "al:hash", "field", "value"],
+    ["SADD", "al:set", *MEMBERS],
+    ["RPUSH", "al:list", *MEMBERS],
+    ["ZADD", "al:zset", *(item for score, member in enumerate(MEMBERS) for item in (score, member))],
+]
+
+
+def text(raw):
+    return base64.b64encode(raw).decode()
+
+
+async def write_sample(folder):
+    enforcer = Running(folder, "rocksdb", bundle_of(RESOURCES))
+    enforcer.keyring = Keyring.create("test", ROOT_KEY)
+    await enforcer.start()
+    owner, controller = await enforcer.connect("al"), await enforcer.connect("c")
+    for request in WRITES:
+        assert not isinstance(await owner(*request), str)
+    await controller("MSET", "erased:1", 1, "deleted:1", 1)
+    engine = enforcer.enforcer.engine
+    records = {text(key): text(engine.read([key])[0]) for batch in engine.scan() for key in batch}
+    await controller("GDPR.ERASE", "erased")
+    await controller("GDPR.QUERY", "query(deletem(deleted:))")
+    await enforcer.stop()
+    files = [file for name in ("ledger", "audit") for file in (folder / name).iterdir()]
+    return {
+        "time": enforcer.clock.now(),
+        "keyring": enforcer.keyring.wrap().decode(),
+        "records": records,
+        "files": {str(file.relative_to(folder)): text(file.read_bytes()) for file in files},
+    }
+
+
+@pytest.mark.parametrize("file", sorted(Path(__file__).parent.glob("*.json")), ids=lambda file: file.stem)
+async def test_a_released_store_opens_whole(tmp_path, backend, file):
+    sample = json.loads(file.read_text())
+    for name, content in sample["files"].items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(base64.b64decode(content))
+    engine = engine_for(backend, tmp_path / "db")
+    await engine.open()
+    engine.write(dict(map(base64.b64decode, pair) for pair in sample["records"].items()), [], ignore, None)
+    engine.read([b"wait for the write"])
+    await engine.close()
+
+    enforcer = Running(tmp_path, backend, bundle_of(RESOURCES))
+    enforcer.keyring = Keyring.unwrap(ROOT_KEY, sample["keyring"].encode())
+    enforcer.clock = ManualClock(sample["time"] + 10_000_000)
+    await enforcer.start()
+    try:
+        link = await enforcer.connect("c")
+        assert await link("MGET", "al:string", "al:pinned", "erased:1", "deleted:1") == [
+            b"text",
+            b"clear",
+            None,
+            None,
+        ]
+        assert [await link("TTL", "al:string"), await link("HGET", "al:hash", "field")] == [990, b"value"]
+        assert await link("LRANGE", "al:list", 0, -1) == await link("ZRANGE", "al:zset", 0, -1) == MEMBERS
+        assert sorted(await link("SMEMBERS", "al:set")) == sorted(MEMBERS)
+        metadata = json.loads(await link("GDPR.META", "al:pinned"))
+        assert [metadata[name] for name in ("purposes", "objections", "withdrawn")] == [["a"], ["b"], ["b"]]
+        entries = map(json.loads, await link("GDPR.QUERY", "query(getLogs(erased:1))"))
+        assert [entry["operation"] for entry in entries] == ["mset", "erase"]
+        assert enforcer.monitor.log.faults == []
+    finally:
+        await enforcer.stop()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(sys.argv[1]).write_text(json.dumps(uvloop.run(write_sample(Path(scratch))), indent=1) + "\n")
