@@ -54,6 +54,7 @@ class Entry:
     written: Version | Problem
     accepted: Version | None
     in_force: Resource | None = None
+    objector: DataOwner | None = None  # what holds of a DataOwner that is refused
     problem: Problem | None = None
     # The serial of the first bundle that held `in_force`.
     since: int = 0
@@ -95,18 +96,18 @@ class Admission:
                 entry.problem = self._own_problem(entry, entry.written, present)
 
         chosen = self._without_conflicts(members, digest_of)
-        taken = {model.id for model in chosen.values() if isinstance(model, DataOwner)}
         for entry in self.entries.values():
             model: Resource | None = chosen.get(id(entry))
+            objector = None
             if entry.body["kind"] == kinds.STORE.name:
                 model = entry.accepted.model if entry.accepted else None
             elif entry.problem is None and isinstance(entry.written, Version):
                 entry.accepted = entry.written
                 entry.problem = _missing_secret(entry.written.model, digest_of)
             elif entry.body["kind"] == kinds.OWNER.name:
-                model = _with_objections(entry.body, cast(DataOwner | None, model), taken)
-            if model is not entry.in_force and model != entry.in_force:
-                entry.in_force, entry.since = model, serial
+                objector = _objector(entry.body)
+            if (model, objector) != (entry.in_force, entry.objector):
+                entry.in_force, entry.objector, entry.since = model, objector, serial
 
     def _own_problem(self, entry: Entry, written: Version, processors: set[str]) -> Problem | None:
         model = cast(Member, written.model)
@@ -219,26 +220,13 @@ def _missing_secret(model: Resource, digest_of: DigestOf) -> Problem | None:
     return Problem("SecretNotFound", message, may_pass=True)
 
 
-def _with_objections(body: Body, good: DataOwner | None, taken: set[str]) -> DataOwner | None:
+def _objector(body: Body) -> DataOwner | None:
     """An owner's objections and restriction hold even while the rest of the resource is refused."""
     spec = {
-        key: value
-        for key, value in body["spec"].items()
-        if key in ("store", "id", "objections", "restricted")
+        key: body["spec"][key] for key in ("store", "id", "objections", "restricted") if key in body["spec"]
     }
     try:
-        narrow = cast(DataOwner, _parse(body, body["metadata"]["generation"], spec).model)
+        owner = cast(DataOwner, _parse(body, body["metadata"]["generation"], spec).model)
     except InvalidResource:
-        return good
-    if good is None:
-        if narrow.id in taken or not (narrow.spec.objections or narrow.spec.restricted):
-            return None
-        taken.add(narrow.id)
-        return narrow
-    if narrow.id != good.id:
-        return good
-    update = {
-        "objections": tuple(dict.fromkeys((*good.spec.objections, *narrow.spec.objections))),
-        "restricted": good.spec.restricted or narrow.spec.restricted,
-    }
-    return good.model_copy(update={"spec": good.spec.model_copy(update=update)})
+        return None
+    return owner if owner.spec.objections or owner.spec.restricted else None

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import base64
 import os
+import re
 from dataclasses import dataclass, replace
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -68,6 +69,12 @@ class Custody:
         if held is None and (spec.keys.custody == "Owner" or SEALED_ROOT in (secret or {}).get("data", {})):
             raise why_sealed(_content(secret), spec.keys)
         keys = self._create(held) if secret is None else self._open(secret, spec, held)
+        used = parent.get("status", {}).get("keys", {}).get("generation", 0)
+        if secret is not None and keys.keyring.current < used:
+            raise Stalled(
+                "KeysChanged",
+                f"the Secret {store.key_secret} lacks key generation {used}: restore a newer one",
+            )
         keyring = _as_specified(keys.keyring, spec, retirable)
         content = {
             **(held.stored() if held else {"root": keyring.root}),
@@ -97,9 +104,11 @@ class Custody:
 
     async def _require_no_volumes(self) -> None:
         store = self._store
-        claims, _ = await self._api.list(kinds.CLAIM, store.namespace, f"{kinds.STORE_LABEL}={store.name}")
-        if claims:
-            names = ", ".join(claim["metadata"]["name"] for claim in claims[:4])
+        # By name, as the StatefulSet takes them: a claim restored from a snapshot may lack our label.
+        claims, _ = await self._api.list(kinds.CLAIM, store.namespace, "")
+        is_ours = re.compile(rf"(data|audit)-{re.escape(store.name)}-\d+").fullmatch
+        if found := [name for claim in claims if is_ours(name := claim["metadata"]["name"])]:
+            names = ", ".join(found[:4])
             raise Stalled(
                 "KeysMissing",
                 f"the Secret {store.key_secret} is missing, and only it opens the volumes {names}: "

@@ -24,6 +24,7 @@ from gdpruler_operator.admission import Admission
 from gdpruler_operator.api import ApiError
 from gdpruler_operator.context import Context
 from gdpruler_operator.custody import Custody
+from gdpruler_operator.escalation import require_no_escalation
 from gdpruler_operator.kinds import Body, Kind, Stalled, StoreId
 from gdpruler_operator.loops import Loop
 from gdpruler_operator.owners_root import OwnersRoot
@@ -137,6 +138,10 @@ class Store:
     async def _compile(self) -> None:
         state, inventory = self.state, self._context.inventory
         bodies = [body for kind in kinds.CUSTOM for body in inventory.all(state.id, kind).values()]
+        # A finalizer must not keep a deleted resource's grants alive.
+        bodies = [
+            b for b in bodies if b["kind"] == kinds.STORE.name or "deletionTimestamp" not in b["metadata"]
+        ]
         state.decided = False
         await self._tokens.follow(state.admission.read(bodies))
         # The clock keeps serials rising across restarts of the operator.
@@ -150,7 +155,7 @@ class Store:
         state.decided = True
 
         entry = state.admission.store
-        resources = [(uid, e.since) for uid, e in state.admission.entries.items() if e.in_force]
+        resources = [(uid, e.since) for uid, e in state.admission.entries.items() if e.in_force or e.objector]
         if self._gate:
             resources.append(("signed", self._gate.policy.listing.serial))
         if entry is None or entry.in_force is None or "deletionTimestamp" in entry.body["metadata"]:
@@ -160,6 +165,8 @@ class Store:
                 state.forget()
             members = (e.in_force for e in state.admission.entries.values() if e.in_force and e is not entry)
             bundle = Bundle.of(cast(CompliantStore, entry.in_force), cast(list[Member], members), serial)
+            objectors = tuple(e.objector for e in state.admission.entries.values() if e.objector)
+            bundle = bundle.model_copy(update={"objectors": objectors})
             if self._gate:
                 # It also has the signed resources that someone has deleted.
                 bundle = self._gate.policy.bundle.model_copy(update={"serial": serial})
@@ -200,6 +207,7 @@ class Store:
         if spec.confidential.tee == "simulated" and not context.config.allow_simulated:
             message = "confidential.tee is simulated, and the operator was installed without allowSimulated"
             raise Stalled("SimulatedNotAllowed", message)
+        require_no_escalation(spec, context.config)
         workload = state.workload
         state.wanted_pods = count = workload.volumes.pods_to_run(spec)
         await self._update_keys(parent, spec)

@@ -55,6 +55,10 @@ class Keyring:
         """Signs checkpoints and receipts."""
         return Ed25519PrivateKey.from_private_bytes(self.key("signing"))
 
+    def contradicts(self, other: Keyring) -> bool:
+        """Whether the two have different keys for one generation, as after rotating from an old backup."""
+        return any(other.generations.get(number, key) != key for number, key in self.generations.items())
+
     def rotated(self) -> Keyring:
         if self.current == LAST_GENERATION:
             raise CommandError(f"a store has at most {LAST_GENERATION} key generations")

@@ -60,8 +60,8 @@ def test_an_added_resource_counts_only_once_it_is_signed(policy):
 @pytest.mark.parametrize(
     ("present", "cause"),
     [
-        ([store()], "DataOwner/alice missing"),
-        ([store(), parse_resource(document("DataOwner", "alice"))], "DataOwner/alice changed"),
+        ([store()], "some DataOwner missing"),
+        ([store(), parse_resource(document("DataOwner", "alice"))], "some DataOwner changed"),
         ([store(confidential={"tee": "simulated"}), ALICE], "CompliantStore/shop changed"),
         ([store(keys={"custody": "Cluster"}), ALICE], "CompliantStore/shop changed"),
         ([store(OTHER_KEY), ALICE], "CompliantStore/shop changed"),

@@ -163,7 +163,7 @@ def test_edits_and_deletions_leave_the_signed_policy_in_force(controller, shop):
     shop.edit(STORE, pod={"enforcer": {"image": "redis:7"}})
     eventually(
         lambda: (
-            "CompliantStore/shop changed, DataOwner/alice missing"
+            "CompliantStore/shop changed, some DataOwner missing"
             in kube.condition(shop.get(STORE), "Ready")["message"]
         )
     )

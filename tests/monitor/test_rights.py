@@ -157,3 +157,13 @@ async def test_flushing_needs_the_store_s_leave(tmp_path):
         await enforcer.apply(bundle_of(RESOURCES, allowFlush=True))
         assert [await owner("FLUSHDB"), await controller("FLUSHDB")] == ["NOPERM role", b"OK"]
         assert await owner("KEYS", "*") == [b"under no policy"]
+
+
+async def test_a_refused_owner_adds_objections_and_lifts_no_limit(tmp_path):
+    owner = {("DataOwner", "al"): {"share": [], "retention": "100s"}}
+    async with running(tmp_path, "rocksdb", RESOURCES | owner) as enforcer:
+        refused = bundle_of({("DataOwner", "al"): {"objections": ["b"]}}).owners
+        rest = bundle_of({key: spec for key, spec in RESOURCES.items() if key not in owner})
+        await enforcer.apply(rest.model_copy(update={"objectors": refused}))
+        consent = json.loads(await (await enforcer.connect("c"))("GDPR.CONSENT", "al"))
+        assert (consent["objections"], consent["share"], bool(consent["retention"])) == (["b"], [], True)

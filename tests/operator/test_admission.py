@@ -101,7 +101,20 @@ def test_an_invalid_owner_still_objects_and_grants_nothing(cluster):
     cluster.put("DataOwner", "alice", purposes=["marketing"], objections=["ads"], share=["nobody"])
     entry = cluster.decide()["DataOwneralice"]
     assert entry.problem.reason == "ProcessorNotFound"
-    assert (entry.in_force.spec.objections, entry.in_force.spec.purposes) == (("ads",), None)
+    assert entry.in_force is None
+    assert (entry.objector.spec.objections, entry.objector.spec.purposes) == (("ads",), None)
+
+
+def test_an_owner_that_loses_a_conflict_still_objects(cluster):
+    cluster.put("DataOwner", "first", id="alice")
+    cluster.decide()
+    cluster.put("DataOwner", "second", id="alice", restricted=True)
+    entry = cluster.decide()["DataOwnersecond"]
+    assert (entry.problem.reason, entry.objector.id, entry.objector.spec.restricted) == (
+        "Conflict",
+        "alice",
+        True,
+    )
 
 
 def test_only_what_changed_has_to_be_confirmed_again(cluster):

@@ -62,7 +62,7 @@ def test_an_unsigned_erasure_is_reported_on_itself_and_does_not_run():
 def test_a_signed_change_waits_until_all_of_it_has_arrived():
     gate = gate_of(1, STORE, ALICE)
     gate.signed_list = signed(2, STORE, LENIENT, ERASURE)
-    assert "ErasureRequest/ticket missing" in problems(gate, STORE, LENIENT)["shop"]
+    assert "some ErasureRequest missing" in problems(gate, STORE, LENIENT)["shop"]
     assert gate.policy.bundle.owners[0].spec.objections == ("marketing",)
     assert problems(gate, STORE, LENIENT, ERASURE) == {}
     assert gate.policy.bundle.owners[0].spec.objections == ()

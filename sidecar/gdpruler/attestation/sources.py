@@ -20,6 +20,7 @@ from gdpruler.attestation.evidence import Evidence
 from gdpruler.attestation.snp.certificates import common_name, load_leaf
 from gdpruler.attestation.snp.chain import AMD_ROOTS, Chain, verify_chain, verify_current, verify_issuers
 from gdpruler.attestation.snp.report import TCB_BYTES, Report
+from gdpruler.attestation.snp.verify import check_leaf_describes_chip
 from gdpruler.errors import Unavailable
 from gdpruler.files import write_atomically
 
@@ -101,14 +102,16 @@ class CertificateSources:
             ),
         )
         leaf = evidence.leaf
-        if not leaf:
+        if signer == "vcek":  # after a firmware update, a host may still offer the old one
             chip, tcb = report.hardware_id(product).hex(), report.tcb("reported", product)
             query = "&".join(f"{_KDS_PARAMETERS[component]}={version}" for component, version in tcb.items())
             leaf = await self._find(
                 f"{product}-{chip}-{report.field('reported_tcb').hex()}.der",
-                b"",
+                evidence.leaf,
                 self._from_kds(f"/vcek/v1/{product}/{chip}?{query}"),
-                lambda found: check_chain(found, chain),
+                lambda found: check_leaf_describes_chip(
+                    report, check_chain(found, chain), Checks(strict=True)
+                ),
             )
         verified = check_chain(leaf, chain)
         # Our own list comes first here, or a host could offer the last one from before its revocation.
@@ -138,7 +141,12 @@ class CertificateSources:
             name = f"tdx-{quote.fmspc().lower()}-{quote.ca()}.json"
         except ValueError:
             raise Refused("format", "a PCK certificate in the quote", "none") from None
-        return await self._find(name, evidence.collateral, download if self._pccs_url else None, check)
+        try:  # ours first, as with revocation lists
+            return await self._find(name, b"", download if self._pccs_url else None, check)
+        except (Refused, Unavailable):
+            if not evidence.collateral:
+                raise
+            return await self._find(name, evidence.collateral, None, check)
 
     def _from_kds(self, path: str) -> Download | None:
         kds = self._kds

@@ -30,7 +30,7 @@ class Keys:
         core, old = self._core, self._core.store.sealer.keyring
         if keyring == old:
             return
-        if keyring.id != old.id:
+        if keyring.id != old.id or keyring.contradicts(old):
             raise CommandError("these are another store's keys")
         self._require_unused(keyring)
         core.store.sealer.use(keyring)

@@ -24,6 +24,7 @@ class Prepared(NamedTuple):
     by_credential: dict[Credential, Identity]
     owners: dict[bytes, bytes]
     declared: dict[bytes, Declared]
+    objectors: list[tuple[bytes, Declared]]
 
 
 def _prepare(core: Core, bundle: Bundle) -> Prepared:
@@ -32,7 +33,10 @@ def _prepare(core: Core, bundle: Bundle) -> Prepared:
     for owner in bundle.owners:
         pseudonym = core.store.addresses.pseudonym(owner.id.encode())
         owners[pseudonym], declared[pseudonym] = owner.id.encode(), declared_by(owner)
-    return Prepared(bundle.digest, Policies(bundle.policies), *identities_of(bundle), owners, declared)
+    objectors = [(core.store.addresses.pseudonym(o.id.encode()), declared_by(o)) for o in bundle.objectors]
+    return Prepared(
+        bundle.digest, Policies(bundle.policies), *identities_of(bundle), owners, declared, objectors
+    )
 
 
 async def put_in_force(core: Core, bundle: Bundle) -> None:
@@ -70,7 +74,13 @@ def _declare(core: Core, prepared: Prepared, serial: int) -> None:
         p: state.consent(p).declared._replace(present=False)
         for p in state.declared - prepared.declared.keys()
     }
-    for pseudonym, declared in (prepared.declared | gone).items():
+    wanted = prepared.declared | gone
+    for pseudonym, refused in prepared.objectors:
+        held = wanted.get(pseudonym, state.consent(pseudonym).declared)
+        wanted[pseudonym] = held._replace(
+            objections=held.objections | refused.objections, restricted=held.restricted or refused.restricted
+        )
+    for pseudonym, declared in wanted.items():
         if declared != state.consent(pseudonym).declared and not state.has_newer_manifest(pseudonym, serial):
             core.enter(standing.DECLARE, owner=pseudonym, declared=declared.as_dict(), serial=serial)
             context = system_context("consent", change="DataOwner", **state.consent(pseudonym).describe())

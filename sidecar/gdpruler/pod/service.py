@@ -70,7 +70,7 @@ class Service:
         old = self.grant
         if old and not hmac.compare_digest(old.keyring.root, grant.keyring.root):
             raise LinkClosed("the operator has another root key than this enforcer")
-        if old and old.keyring.current > grant.keyring.current:
+        if old and (old.keyring.current > grant.keyring.current or old.keyring.contradicts(grant.keyring)):
             raise LinkClosed("the operator lacks a key generation that this enforcer has used")
         self.grant, self._has_fresh_keys = grant, True
         self._has_policy.set()

@@ -31,6 +31,8 @@ class Bundle(Model):
     controllers: tuple[DataController, ...] = ()
     regulators: tuple[Regulator, ...] = ()
     erasures: tuple[ErasureRequest, ...] = ()
+    # Refused DataOwners. Their objections and restriction are added to what holds for their ids.
+    objectors: tuple[DataOwner, ...] = ()
     serial: int = 0
 
     @classmethod
@@ -63,5 +65,9 @@ class Bundle(Model):
                 mode="json", exclude_defaults=True
             )
             for resource in self.resources
+        }
+        specs |= {
+            f"refused/{o.metadata.name}": o.spec.model_dump(mode="json", exclude_defaults=True)
+            for o in self.objectors
         }
         return hashlib.sha256(json.dumps(specs, sort_keys=True, separators=(",", ":")).encode()).hexdigest()

@@ -75,10 +75,18 @@ class SignedList:
         """All the listed resources, each as it was signed. Others are left out."""
         listed = {name: resource for resource in present if (name := identity(resource)) in self.resources}
         faults = [
-            f"{name} {'changed' if name in listed else 'missing'}"
+            f"{_shown(name)} {'changed' if name in listed else 'missing'}"
             for name, signed in self.resources.items()
             if name not in listed or digest(listed[name]) != signed
         ]
         if faults:
-            raise Refused("signed-list", f"the resources of serial {self.serial}", ", ".join(faults))
+            raise Refused(
+                "signed-list", f"the resources of serial {self.serial}", ", ".join(dict.fromkeys(faults))
+            )
         return list(listed.values())
+
+
+def _shown(name: str) -> str:
+    """The message reaches status and Events, where no person may be named."""
+    kind = name.partition("/")[0]
+    return f"some {kind}" if kind in ("DataOwner", "ErasureRequest") else name

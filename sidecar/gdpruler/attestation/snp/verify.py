@@ -28,7 +28,7 @@ def verify_snp(
     checks.made.append("format")
     chain = verify_chain(certificates.load_leaf(evidence.leaf), evidence.chain, roots, expected.at, checks)
     _check_signature(report, chain, checks)
-    _check_leaf_describes_chip(report, chain, checks)
+    check_leaf_describes_chip(report, chain, checks)
     verify_not_revoked(chain, evidence.crl, expected.at, checks)
     _check_guest_policy(report, expected, checks)
     _check_platform(report, chain, expected, checks)
@@ -58,7 +58,7 @@ def _check_signature(report: Report, chain: Chain, checks: Checks) -> None:
     checks.made.append("signature")
 
 
-def _check_leaf_describes_chip(report: Report, chain: Chain, checks: Checks) -> None:
+def check_leaf_describes_chip(report: Report, chain: Chain, checks: Checks) -> None:
     checks.equal("product", chain.product, report.cpu_product or chain.product)
     reported = report.tcb("reported", chain.product)
     certified = {component: certificates.tcb_component(chain.leaf, component) for component in reported}
