@@ -1,6 +1,7 @@
 """Three shards with a replica each, and pods that die or stand still. Each test leaves all six well."""
 
 import json
+import shutil
 import signal
 import time
 
@@ -127,7 +128,7 @@ def test_a_missing_shard_is_named_and_a_retry_completes(cluster):
     keys = [f"ivan:{number}" for number in range(30)]
     cluster.client().mset_nonatomic(dict.fromkeys(keys, 1))
     victim, asked, _ = cluster.primaries
-    victim.up.kill()  # its engine lives, so Redis promotes nobody
+    victim.up.kill()  # its engine lives, so Redis itself promotes nobody
     for request in (
         ("GDPR.ERASE", "ivan"),
         ("GDPR.EXPORT", "ivan"),
@@ -141,8 +142,10 @@ def test_a_missing_shard_is_named_and_a_retry_completes(cluster):
     assert victim.name in asked.json("GDPR.STATUS")["cluster"]["missing"][0]
     assert asked.ask("SET", key_on(asked, "judy"), 1)
 
+    assert eventually(lambda: asked.json("GDPR.ERASE", "ivan"), 60)["erased"] == 30
+    assert victim.on_engine("ROLE")[0] == b"slave"
+    assert f"{victim.name} is missing" in asked.console("/")
     victim.up.start()
-    assert eventually(lambda: asked.json("GDPR.ERASE", "ivan"))["erased"] == 30
 
 
 def test_an_engine_that_restarts_is_read_in_again(cluster):
@@ -154,3 +157,20 @@ def test_an_engine_that_restarts_is_read_in_again(cluster):
     pod.engine.kill()
     pod.engine.start()
     assert eventually(lambda: cluster.owner(key).ask("GET", key), 60) == b"1"
+
+
+def test_a_pod_that_lost_its_volumes_gets_the_records_and_the_ledger_back(cluster):
+    primary = cluster.owner("{v}")
+    pod = cluster.replica_of(primary)
+    primary.ask("SET", "lena:{v}", 1)
+    primary.ask("GDPR.CONSENT", "lena", "WITHDRAW", "recommendations")
+    pod.kill()
+    for volume in (pod.engine.folder, pod.up.data / "ledger", pod.up.data / "audit"):
+        shutil.rmtree(volume)
+    pod.engine.folder.mkdir()
+    pod.start()
+    cluster.reshard(3)
+    primary.stop()
+    assert eventually(lambda: pod.ask("GET", "lena:{v}"), 60) == b"1"
+    with pytest.raises(redis.exceptions.NoPermissionError):
+        pod.ask("GET", "lena:{v}", entity="recommender")

@@ -20,9 +20,10 @@ def reports(roles, present=None, failed=()):
         for epoch, (name, role) in enumerate(roles.items()):
             flags = ["myself"] * (name == viewer) + ["slave" if role in roles else "master"]
             flags += ["fail?"] * (name in failed)
+            link = "disconnected" if name in failed else "connected"
             follows, slots = (role, "") if role in roles else ("-", role)
             lines.append(
-                f"{name} ip-{name}:6379@16379 {','.join(flags)} {follows} 0 0 {epoch} connected {slots}"
+                f"{name} ip-{name}:6379@16379 {','.join(flags)} {follows} 0 0 {epoch} {link} {slots}"
             )
         return Topology.parse("\n".join(lines))
 
@@ -55,8 +56,15 @@ def test_replicas_avoid_their_primarys_zone(spare_zones):
 
 
 def test_the_slots_of_a_lost_volume_are_not_given_away():
-    step = plan(Layout("ab", shards=2), reports(THIRDS, present="ab"), {})
+    step = plan(Layout("ab", shards=2), reports(THIRDS, present="ab", failed="c"), {})
     assert not step.orders and "slots 10922-16383" in step.message
+
+
+def test_only_a_node_that_is_down_is_forgotten():
+    roles = {"a": "0-16383", "b": "a"}
+    assert not plan(Layout("a"), reports(roles, present="a"), {}).orders
+    ((_, order),) = plan(Layout("a"), reports(roles, present="a", failed="b"), {}).orders
+    assert (order["do"], order["nodes"]) == ("forget", ["b"])
 
 
 def test_a_replica_is_promoted_only_when_its_engine_has_lost_the_primary_too():

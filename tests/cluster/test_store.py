@@ -1,6 +1,7 @@
 """Three shards with a replica each, as clients see them. Each test keeps to owners of its own."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -201,6 +202,9 @@ def test_reports_and_status_count_the_whole_store(cluster, api, replica):
     assert (len(status["cluster"]["nodes"]), status["cluster"]["missing"]) == (6, [])
     breach = replica.json("GDPR.REPORT", "BREACH", "recommender", entity="dpa")
     assert [row["records"] for row in breach["owners"] if row["owner"] == "frank"] == [30]
+    assert f"{status['records']} records" in replica.console("/")
+    for page in ("/console/owner?id=frank", "/console/log?owner=frank&entity=recommender"):
+        assert set(re.findall(r"frank:\d+", replica.console(page))) == set(keys)
 
 
 def test_an_erasure_request_runs_once_for_the_store(cluster, api):

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import threading
 import time
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import redis
@@ -81,6 +82,12 @@ class Pod:
 
     def json(self, *command, entity="shop-api"):
         return json.loads(self.ask(*command, entity=entity))
+
+    def console(self, path):
+        browser = urllib.request.build_opener(urllib.request.HTTPCookieProcessor())
+        browser.open(f"{self.up.http}/console/sign-in", f"token={self.up.token('shop-api')}".encode()).close()
+        with browser.open(self.up.http + path) as page:
+            return page.read().decode()
 
     def on_engine(self, *command):
         with self.engine.client(protocol=2) as client:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from typing import TYPE_CHECKING
 
 from gdpruler.cluster.moves import AGREE_SECONDS
@@ -12,11 +14,21 @@ from gdpruler.errors import Unavailable
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node
 
+# Redis gives one up after this long.
+_MANUAL_FAILOVER_SECONDS = 5
+# Long enough for a container to restart.
+UNSERVED_SECONDS = 10
+
 
 class Handover:
     def __init__(self, node: Node) -> None:
         self._node = node
+        self._asked_at = -math.inf
         node.peers.services["promote"] = self._promote
+
+    @property
+    def is_taking_over(self) -> bool:
+        return time.monotonic() < self._asked_at + _MANUAL_FAILOVER_SECONDS
 
     async def run(self) -> None:
         node, me = self._node, self._node.topology.me
@@ -36,6 +48,13 @@ class Handover:
             assert refusal is not None
             raise refusal
 
+    async def stand_in(self) -> None:
+        """Redis sees nothing wrong with a primary whose enforcer alone is gone."""
+        node, now = self._node, time.monotonic()
+        primary = node.sharing.peers.get(node.topology.me.follows or "")
+        if primary and primary.failure and now > max(primary.reached, self._asked_at) + UNSERVED_SECONDS:
+            await self._promote(Guest(), now=True)
+
     async def _step_down(self, replica: Member) -> None:
         node = self._node
         node.shard.is_paused = True
@@ -53,4 +72,5 @@ class Handover:
         if node.sight.info.get("master_link_status") != "up" or node.lacks_keys:
             raise Unavailable("it has not caught up with its primary")
         if now:
+            self._asked_at = time.monotonic()
             await node.engine.aside(("CLUSTER", "FAILOVER"))

@@ -40,7 +40,7 @@ class ClusterMonitor(Monitor):
         self.rights = ClusterRights(core)
         self.keys = ClusterKeys(core)
         self.upkeep = ClusterUpkeep(core, ledger_folder, progress)
-        self.chores += [self.keys.catch_up, self._declare_again]
+        self.chores += [self.keys.catch_up, self._declare_again, self.node.handover.stand_in]
         self._cluster_core = core
         # The ledger that we catch up with may say something else than our manifests.
         self._must_declare = True

@@ -24,7 +24,7 @@ from gdpruler.keyring import Keyring
 Result = TypeVar("Result")
 
 # In place of a node's id, for a caller that knows only an address.
-ANY_NODE = "unknown"
+ANY_NODE = ""
 _IDLE_WIRES = 3
 
 

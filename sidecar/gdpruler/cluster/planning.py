@@ -74,6 +74,7 @@ class _Planner:
             for name, report in reports.items()
             if name in layout.staying or report.me.ranges or len(report.view.members) > 1
         }
+        self.addresses = {(report.ip, report.me.port) for report in reports.values()}
         self.names = {report.me.id: name for name, report in self.nodes.items()}
         self.staying = [name for name in layout.staying if name in self.nodes]
         self.owners = [name for name, report in self.nodes.items() if report.me.ranges]
@@ -129,6 +130,8 @@ class _Planner:
         for name, report in self.nodes.items():
             ghosts = [member for member in report.view.members.values() if member.id not in self.names]
             for ghost in ghosts:
+                if ghost.is_connected and (ghost.ip, ghost.port) not in self.addresses:
+                    return Step(f"{ghost.label} is running, but is named neither to stay nor to leave")
                 if ghost.ranges:
                     return Step(
                         f"{ghost.label} is gone: waiting for a replica to take over, or for its volume"

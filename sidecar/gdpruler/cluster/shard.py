@@ -136,7 +136,7 @@ class Shard:
             for slot in slots:
                 self.open[slot] = 1
             node.changes.notify()
-        was_promoted = self._cause == "failover"
+        was_promoted = self._cause in ("failover", "handover")
         self._report(wanted, removed)
         if was_promoted:
             await node.moves.flag_strays()

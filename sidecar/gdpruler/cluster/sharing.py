@@ -45,6 +45,7 @@ class Peer:
     renewed: float = -math.inf
     tried: float = -math.inf  # when the last finished attempt began
     failure: str | None = None
+    reached: float = field(default_factory=time.monotonic)
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -146,7 +147,7 @@ class Sharing:
             try:
                 while not await self._exchange(member, peer):
                     pass
-                peer.failure = None
+                peer.failure, peer.reached = None, time.monotonic()
             except GdprulerError as error:
                 peer.failure = str(error)
             except Exception as error:

@@ -57,7 +57,7 @@ async def hand_over(send: Send, name: str) -> None:
 @asynccontextmanager
 async def over_peer_ports(keyring: Keyring, peer_offset: int) -> AsyncIterator[Send]:
     """With no operator. A node's name is its engine's `host:port`."""
-    peers = Peers(keyring, peer_offset, lambda: "")
+    peers = Peers(keyring, peer_offset, lambda: "no node")
 
     async def send(name: str, order: dict[str, Any]) -> dict[str, Any]:
         host, _, port = name.rpartition(":")

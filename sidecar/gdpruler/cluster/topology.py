@@ -54,7 +54,7 @@ class Member:
 
     @property
     def label(self) -> str:
-        node = f"node {self.id[:8]} at {self.ip}:{self.port}"
+        node = f"{f'node {self.id[:8]}' if self.id else 'the node'} at {self.ip}:{self.port}"
         return f"the shard of slots {format_ranges(self.ranges)} ({node})" if self.ranges else node
 
 

@@ -22,6 +22,7 @@ MOST_SILENT_BEATS = 6
 _NONCE_BYTES = 32
 _PROOF_BYTES = 16
 _PIECE_BYTES = 1 << 20
+_MESSAGE_BYTES = 1 << 30
 _CLOSED = object()
 # Types that msgpack would flatten, by their extension codes.
 _KEPT: tuple[Any, ...] = (frozenset, Status, Time)
@@ -87,6 +88,8 @@ class Wire:
         try:
             while True:
                 size, pieces = int.from_bytes(await self._reader.readexactly(4)), []
+                if size > _MESSAGE_BYTES:
+                    raise Broken
                 for start in range(0, size, _PIECE_BYTES):
                     pieces.append(await self._reader.readexactly(min(_PIECE_BYTES, size - start)))
                     self._silent_beats = 0

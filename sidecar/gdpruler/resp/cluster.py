@@ -61,9 +61,12 @@ def _check(node: Node, client: Client, requests: list[tuple[Command, list[bytes]
     slots = {slot_of(key) for request in requests for key in _keys(client, *request)}
     if len(slots) > 1:
         raise CommandError("Keys in request don't hash to the same slot", "CROSSSLOT")
+    flushes = any(command.name in ("flushdb", "flushall") for command, _ in requests)
+    if flushes and node.topology.me.follows:
+        raise CommandError("You can't write against a read only replica.", "READONLY")
     if slots:
         node.shard.check(slots.pop(), asking=client.is_asking)
-    elif any(command.lists_keys or command.name in ("flushdb", "flushall") for command, _ in requests):
+    elif flushes or any(command.lists_keys for command, _ in requests):
         node.shard.check_all()
     client.held_since = 0
 
