@@ -10,6 +10,7 @@ import re
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
+from operator import sub
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -45,7 +46,7 @@ def figure(
 
 def report(figures: Iterable[Figure], scale: Scale) -> dict[str, Any]:
     """One suite's part of the results. The targets are stated for the full scale, and judged only there."""
-    began, judged = time.time(), []
+    began, before, judged = time.time(), _ticks(), []
     for found in figures:
         target, value = found["target"], found["value"]
         is_met = target and target.get("atLeast", value) <= value <= target.get("atMost", value)
@@ -53,10 +54,17 @@ def report(figures: Iterable[Figure], scale: Scale) -> dict[str, Any]:
     return {
         "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(began)),
         "seconds": time.time() - began,
+        # Time that a hypervisor gave to other guests. Above a few percent, the speeds mean little.
+        "stolenShare": (ticks := list(map(sub, _ticks(), before)))[-1] / (sum(ticks) or 1),
         "machine": machine(),
         "scale": asdict(scale),
         "figures": judged,
     }
+
+
+def _ticks() -> list[int]:
+    """What the cores have spent their time on. The last is what was stolen."""
+    return list(map(int, Path("/proc/stat").read_text().split()[1:9]))
 
 
 def machine() -> dict[str, Any]:

@@ -39,6 +39,7 @@ from gdpruler.storage.store import Store
 
 RESP_PORT, HTTP_PORT = 6380, 8080
 _FROZEN_AT_ONCE = 5000
+_REUSED_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,8 @@ class Enforcer:
         self._check_mode()
         # A thread that holds the interpreter must give it back before clients notice.
         sys.setswitchinterval(0.001)
+        # Once glibc has freed a block this large, it reuses the pages of smaller ones, such as long replies.
+        bytes(_REUSED_BYTES)
         undo.callback(asyncio.create_task(self._keep_collections_short()).cancel)
         await self.monitor.start()
         if self.node:

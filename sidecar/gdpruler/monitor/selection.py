@@ -16,12 +16,12 @@ from gdpruler.storage.entries import Bag, Entry, Subject
 CHUNK = 256
 
 
-async def in_chunks(entries: Iterable[Entry]) -> AsyncIterator[list[Entry]]:
+async def in_chunks(entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
     """Each chunk is current until the consumer next waits."""
     remaining = iter(entries)
-    while chunk := list(islice(remaining, CHUNK)):
+    while chunk := list(islice(remaining, size)):
         yield [entry for entry in chunk if entry.version]
-        if len(chunk) == CHUNK:
+        if len(chunk) == size:
             await asyncio.sleep(0)
 
 
@@ -102,7 +102,9 @@ class Selection:
         if best is None or _size(best) > table.count_with_prefix(self._db, self._prefix):
             return table.walk(self._db, self._prefix)
         # Taken now, so that a record that this very operation moves is not met twice.
-        return best[0].members() if len(best) == 1 else dict.fromkeys(chain(*(bag.members() for bag in best)))
+        members = chain(*[bag.members() for bag in best])
+        # A record is in only one bag of each kind.
+        return members if len(set(map(type, best))) == 1 else dict.fromkeys(members)
 
     def _indexed(self) -> Iterator[Sequence[Bag]]:
         """For each filter that an index serves, bags that hold every record that passes it."""

@@ -16,6 +16,8 @@ from gdpruler.storage.entries import Entry
 
 # With no expiry index, every record is looked at this often, or as often as a tenth of the time allows.
 BLIND_SWEEP = 5 * SECOND
+# Few, since nobody waits for the sweep and a client's request waits for several of its turns.
+SWEPT_AT_ONCE = 100
 
 
 class Sweeper:
@@ -44,7 +46,7 @@ class Sweeper:
                 await self._tend(bucket.members(), refile=True)
 
     async def _chunks(self, entries: Iterable[Entry]) -> AsyncIterator[list[Entry]]:
-        async for chunk in in_chunks(entries):
+        async for chunk in in_chunks(entries, SWEPT_AT_ONCE):
             self._core.require_serving()
             self._core.require_log()
             yield chunk

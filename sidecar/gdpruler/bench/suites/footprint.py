@@ -82,10 +82,12 @@ def scale(lab: Lab) -> Iterator[Figure]:
         series.run(enforcer, records.scripts("A", SOAK_CLIENTS), lab.scale.soak_seconds / SOAK_SLICES)
         resident.append(enforcer.resident_bytes())
         rates.append(series.samples[0].rate)
+    peak = max(written, *resident)
+    yield figure(f"whole process at {many:,} keys", [peak / many], "bytes a key", at_most=400)
     yield figure(
         f"peak memory at {many:,} keys and {records.owners:,} owners",
-        [max(written, *resident) / many],
-        "bytes a key",
+        [(peak - idle) / many],
+        "bytes a key, over an empty enforcer",
         at_most=400,
         details={"emptyBytes": idle, "afterWritingBytes": written, "soakBytes": resident},
     )
