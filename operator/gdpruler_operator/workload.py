@@ -60,7 +60,7 @@ class Workload:
         wanted = [
             store.child(kinds.SERVICE_ACCOUNT, store.service_account, automountServiceAccountToken=False),
             store.child(kinds.CONFIG_MAP, store.ca_map, data={"ca.crt": keys.authority.certificate}),
-            network.service(store, spec),
+            network.service(store, spec, clustered=keys.clustered),
             network.headless_service(store, spec),
         ]
         if spec.network_policy.enabled:

@@ -12,8 +12,11 @@ CLIENT_PORTS = (layout.RESP_PORT, layout.HTTP_PORT)
 CLUSTER_PORTS = (layout.ENGINE_PORT, layout.BUS_PORT, layout.PEER_PORT)
 
 
-def service(store: StoreId, spec: StoreSpec) -> Body:
+def service(store: StoreId, spec: StoreSpec, *, clustered: bool) -> Body:
     content = {"type": spec.service.type, "selector": store.selector, "ports": _ports(spec)}
+    if clustered:
+        # A sign-in to the console lives in one enforcer's memory.
+        content["sessionAffinity"] = "ClientIP"
     body = store.child(kinds.SERVICE, store.name, spec=content)
     if spec.service.annotations:
         body["metadata"]["annotations"] = spec.service.annotations
