@@ -35,8 +35,13 @@ def slot_tags() -> list[bytes]:
     return tags
 
 
+@cache
+def _known_tags() -> frozenset[bytes]:
+    return frozenset(slot_tags())
+
+
 def is_ours(key: bytes) -> bool:
-    return len(key) in (ADDRESS_BYTES, PART_ADDRESS_BYTES) and key[:TAG_BYTES] == slot_tags()[slot_of(key)]
+    return len(key) in (ADDRESS_BYTES, PART_ADDRESS_BYTES) and key[:TAG_BYTES] in _known_tags()
 
 
 def part_address(address: bytes, part_id: int) -> bytes:

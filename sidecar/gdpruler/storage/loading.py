@@ -45,8 +45,9 @@ class Loader:
                     self.admit(address, blob or b"")
             await asyncio.sleep(0)
         table.ordered(0)
-        collections = {e.address for names in table.names for e in names.values() if e.group.shape.kind}
-        self.orphans = list(table.parts.keys() - collections - table.damaged.keys())
+        if table.parts:
+            collections = {e.address for names in table.names for e in names.values() if e.group.shape.kind}
+            self.orphans = list(table.parts.keys() - collections - table.damaged.keys())
         self.remove_revived()
 
     def admit(self, address: bytes, blob: bytes) -> None:
@@ -63,8 +64,7 @@ class Loader:
         if version > store.clock.version:
             store.clock.version = version
         shape = None
-        if self.corrections:
-            reference = address + subject.pseudonym
+        if (reference := address + subject.pseudonym) in self.corrections:
             if self.corrections.is_deleted(reference, version):
                 self.revived.append(address)
                 return

@@ -77,8 +77,8 @@ class Corrections:
         for event in events:
             self.note(event, addresses)
 
-    def __bool__(self) -> bool:
-        return bool(self._deleted or self._pinned)
+    def __contains__(self, reference: bytes) -> bool:
+        return reference in self._deleted or reference in self._pinned
 
     def note(self, event: Event, addresses: Container[bytes] | None = None) -> None:
         if event["kind"] not in (DELETE, PIN):
