@@ -74,6 +74,22 @@ def test_a_replica_is_promoted_only_when_its_engine_has_lost_the_primary_too():
     assert (name, order["do"]) == ("b", "take-over")
 
 
+def test_an_empty_replica_never_replaces_a_primary_that_may_come_back():
+    found, layout = reports(THIRDS | {"d": "a"}, present="bcd", failed="a"), Layout("abcd", shards=3)
+    assert not plan(layout, found, {"a": "no link"}).orders  # Redis elects it
+    found["d"] = found["d"]._replace(is_electable=False)
+    assert plan(layout, found, {"a": "no link"}).orders[0][1]["do"] == "take-over"
+    found["d"] = found["d"]._replace(offset=0)
+    assert not plan(layout, found, {"a": "no link"}).orders
+
+
+def test_a_leaver_that_is_alone_is_not_gone_until_its_log_is_kept():
+    found = reports({"a": "0-16383"}) | reports({"b": ""})
+    assert plan(Layout("a", leaving="b"), found, {}).orders[0][1]["do"] == "meet"
+    found["b"] = found["b"]._replace(has_left=True)
+    assert plan(Layout("a", leaving="b"), found, {}) is None
+
+
 def test_a_primary_that_leaves_hands_over_and_moves_no_slot():
     ((name, order),) = plan(Layout("a", leaving="b"), reports({"a": "b", "b": "0-16383"}), {}).orders
     assert (name, order["do"]) == ("b", "hand-over")

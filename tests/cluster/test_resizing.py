@@ -1,6 +1,7 @@
 """Growing from one plain pod, shrinking, and moves that are cut short or made by other hands."""
 
 import json
+import shutil
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -138,6 +139,8 @@ def test_a_move_that_was_cut_short_asks_and_is_finished(pair):
         assert waiting.receive() == (b"-", b"ASK %d 127.0.0.1:%d" % (slot, target.up.port))
     with pytest.raises(redis.ResponseError, match=f"no shard serves slots {slot}"):
         source.ask("GDPR.ERASE", "erin")
+    with pytest.raises(redis.ResponseError, match="slots are moving"):
+        source.ask("KEYS", "erin:*")
 
     assert "finishing a move" in pair.reshard(2)
     assert pair.client().mget("erin:{m}1", "erin:{m}2") == [b"1", b"2"]
@@ -183,3 +186,24 @@ def test_with_two_shards_steering_promotes_a_replica(pair):
         victim.start()
         assert f"promoting {heir.name}" in healing.result()
     assert pair.replica_of(heir) is victim
+
+
+def test_a_primary_that_lost_its_ledger_waits_for_the_only_other_copy(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        cluster.add(3).reshard(1)
+        primary, witness, absent = cluster.pods
+        primary.ask("SET", "ivan:1", 1)
+        absent.kill()
+        primary.ask("GDPR.CONSENT", "ivan", "WITHDRAW", "recommendations")
+        witness.kill()
+        primary.up.kill()
+        for volume in ("ledger", "audit"):
+            shutil.rmtree(primary.up.data / volume)
+        primary.up.start()
+        absent.start()
+        with pytest.raises(redis.ResponseError, match="has not joined"):
+            primary.ask("GET", "ivan:1", entity="recommender")
+        witness.start()
+        assert eventually(lambda: primary.ask("GET", "ivan:1")) == b"1"
+        with pytest.raises(redis.exceptions.NoPermissionError):
+            primary.ask("GET", "ivan:1", entity="recommender")

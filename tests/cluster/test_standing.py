@@ -42,7 +42,7 @@ def random_event(rng, version):
             event(version, "consent", owner=owner, verb=verb, items=some, retention=retention),
             declare(version, version, owner, purposes=frozenset(some), retention=retention),
             event(version, "erase", owner=owner, request=None, held=0),
-            event(version, "retention", patterns={"*": retention}, serial=version),
+            event(version, "retention", patterns={"*": ["all", retention]}, serial=version),
         ]
     )
 
@@ -55,15 +55,29 @@ def folded(events, kind=SharedStanding):
 
 
 def summary(standing):
-    past = [standing.retentions.shortest_since(b"key", written) for written in range(25)]
-    return standing.consents, standing.declared, standing.erased, standing.retentions.current, past
+    return standing.consents, standing.declared, standing.erased, standing.retentions.current
+
+
+def imposed(standing):
+    return [standing.retentions.shortest_since(b"key", version) for version in range(25)]
 
 
 @pytest.mark.parametrize("seed", range(100))
 def test_any_order_gives_what_one_enforcer_would_have(seed):
     rng = random.Random(seed)
     events = [random_event(rng, version) for version in range(1, 25)]
-    assert summary(folded(rng.sample(events, len(events)))) == summary(folded(events, Standing))
+    shuffled = folded(rng.sample(events, len(events)))
+    assert summary(shuffled) == summary(folded(events, Standing))
+    assert imposed(shuffled) == imposed(folded(events))
+
+
+def test_a_shorter_retention_covers_what_a_laggard_writes_afterwards():
+    changes = [
+        event(version, "retention", patterns={"*": ["all", retention]}, serial=version)
+        for version, retention in ((1, 5000), (10, 1000), (20, 9000))
+    ]
+    assert imposed(folded(changes[:2])) == [1000] * 25
+    assert imposed(folded(changes)) == [1000] * 21 + [0] * 4
 
 
 def test_an_enforcer_that_lags_in_its_manifests_lifts_no_objection():

@@ -150,6 +150,8 @@ def test_requests_keep_to_one_slot_and_its_primary(cluster):
         assert b"same slot" in wire("EVAL", undeclared, 1, key, neighbour)[1]
         assert (plain(wire("GET", key)), plain(wire("GET", neighbour))) == (b"1", None)
         assert wire("WAIT", 1, 30000) == wire("WAIT", 2, 50) == (b":", b"1")
+        wire("GDPR.QUERY", f'query(put("{other}", "1"))')
+        assert b"another node" in wire("WAIT", 1, 50)[1]
 
 
 def test_bulk_operations_cover_every_shard(api, replica):

@@ -20,7 +20,7 @@ from tests.support.servers import GDPRULER, SHOP, RedisServer, Up, eventually
 CLUSTERED = [
     *("--cluster-enabled", "yes", "--cluster-node-timeout", "4000"),
     *("--cluster-require-full-coverage", "no", "--cluster-allow-replica-migration", "no"),
-    *("--cluster-replica-validity-factor", "0", "--repl-diskless-sync-delay", "0"),
+    *("--repl-diskless-sync-delay", "0"),
 ]
 DURABLE = ["--appendonly", "yes"]
 _taken = set()

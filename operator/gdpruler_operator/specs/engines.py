@@ -31,7 +31,6 @@ CLUSTER_OPTIONS = {
     "cluster-node-timeout": "5000",
     "cluster-require-full-coverage": "no",
     "cluster-allow-replica-migration": "no",
-    "cluster-replica-validity-factor": "0",
     "cluster-announce-ip": "$(POD_IP)",
     # Asked over its socket, Redis 7.2 would name the plain port, which is 0.
     "cluster-announce-port": str(layout.ENGINE_PORT),

@@ -186,8 +186,8 @@ class Moves:
 
     async def _replicate(self, guest: Guest, slot: int) -> None:
         node = self._node
-        online = sum("state=online" in line for line in node.sight.info.values())
-        if online and await node.engine.replicated(slot, online, REPLICA_MILLISECONDS) < online:
+        replicas = len(node.topology.replicas_of(node.topology.me))
+        if replicas and await node.engine.replicated(slot, replicas, REPLICA_MILLISECONDS) < replicas:
             raise Unavailable("its replicas do not keep up")
 
     async def _claim(self, guest: Guest, slots: list[int]) -> None:

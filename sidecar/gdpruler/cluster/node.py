@@ -29,7 +29,7 @@ from gdpruler.errors import GdprulerError, StartError, Unavailable
 from gdpruler.storage.addresses import ADDRESS_BYTES, slot_of
 from gdpruler.storage.ledger import Event
 from gdpruler.storage.loading import settle
-from gdpruler.storage.standing import DELETE, ERASE, PIN, references
+from gdpruler.storage.standing import DELETE, ERASE, PIN, RETENTION, references
 
 if TYPE_CHECKING:
     from gdpruler.cluster.monitor import ClusterMonitor
@@ -159,7 +159,6 @@ class Node:
     def adopt(self, event: Event) -> None:
         """Another enforcer's event."""
         core, kind, standing = self.core, event["kind"], self.standing
-        last_change = standing.retentions.last_change
         core.clock.witness(event["version"])
         core.adopt(event)
         if kind in (DELETE, PIN):  # on slots of ours only if it was cut off before a failover
@@ -169,7 +168,7 @@ class Node:
         if kind == ERASE and (subject := self.table.by_pseudonym.get(event["owner"])):
             core.unfiled.add(subject)
         if "serial" in event:
-            self.monitor.heard_of_manifest(event["serial"], standing.retentions.last_change != last_change)
+            self.monitor.heard_of_manifest(event["serial"], kind == RETENTION)
 
     async def refresh(self) -> None:
         if not self.engine.available:

@@ -10,6 +10,9 @@ from gdpruler.errors import CommandError, Unavailable
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node
 
+# A replica that Redis has not elected this long after losing its primary is not going to be.
+ELECTION_SECONDS = 30
+
 
 async def obey(node: Node, order: dict[str, Any]) -> dict[str, Any]:
     await node.refresh()
@@ -67,5 +70,6 @@ def _report(node: Node) -> dict[str, Any]:
         "offset": int(info.get("slave_repl_offset", 0)) if info.get("master_sync_in_progress") == "0" else 0,
         "hasJoined": node.membership.has_joined,
         "hasLeft": node.archive.has_left,
+        "isElectable": 0 <= int(info.get("master_link_down_since_seconds", 0)) < ELECTION_SECONDS,
         "copiesFrom": info.get("master_host", ""),
     }

@@ -30,6 +30,7 @@ class Report(NamedTuple):
     has_joined: bool = True
     has_left: bool = False
     copies_from: str = ""  # the address that a replica replicates from
+    is_electable: bool = True
 
     @property
     def me(self) -> Member:
@@ -68,11 +69,14 @@ def _order(do: str, slots: Any = (), **fields: Any) -> dict[str, Any]:
 class _Planner:
     def __init__(self, layout: Layout, reports: Mapping[str, Report]) -> None:
         self.layout = layout
-        # One that is to go, and is alone with no slots, has gone or never came.
+        # One that is to go, and is alone with no slots, has gone or never came, unless it still has its log.
         self.nodes = {
             name: report
             for name, report in reports.items()
-            if name in layout.staying or report.me.ranges or len(report.view.members) > 1
+            if name in layout.staying
+            or report.me.ranges
+            or len(report.view.members) > 1
+            or (report.has_joined and not report.has_left)
         }
         self.addresses = {(report.ip, report.me.port) for report in reports.values()}
         self.names = {report.me.id: name for name, report in self.nodes.items()}
@@ -116,7 +120,11 @@ class _Planner:
         """Only for a primary that neither we nor any engine that we hear from can reach."""
         for name, report in sorted(self.nodes.items(), key=lambda item: -item[1].offset):
             lost = report.me.follows
-            if not lost or lost in self.names or len(report.view.primaries) >= SELF_HEALING_SHARDS:
+            if not lost or lost in self.names:
+                continue
+            if len(report.view.primaries) >= SELF_HEALING_SHARDS and any(
+                other.is_electable for other in self.nodes.values() if other.me.follows == lost
+            ):
                 continue
             seen = [other.view.members[lost] for other in self.nodes.values() if lost in other.view.members]
             is_gone = all(member.flags & {"fail", "fail?", "noaddr"} and member.ranges for member in seen)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -19,11 +20,15 @@ from gdpruler.policy import rules
 from gdpruler.policy.names import check_owner
 from gdpruler.storage import standing
 
+# Each attempt that gets as far as the ledger also erases what was written since the one before.
+RETRY_SECONDS = 30
+
 
 class ClusterRights(Rights):
     def __init__(self, core: ClusterCore) -> None:
         super().__init__(core)
         self._node = core.node
+        self._retry_at: dict[str, float] = {}
         core.node.peers.services |= {
             "export": self._export_here,
             "held": self._count_here,
@@ -43,6 +48,9 @@ class ClusterRights(Rights):
             return dict(event["receipt"])
         if not self._node.leads:
             raise Unavailable("another enforcer runs the request")
+        if time.monotonic() < self._retry_at.get(request, 0):
+            raise Unavailable("the request failed a moment ago")
+        self._retry_at.pop(request, None)
         return await self._erase(None, owner, request, event and event["held"])
 
     async def _erase(
@@ -56,6 +64,8 @@ class ClusterRights(Rights):
         async with self._node.tours.of_every_shard(erasing=True) as tour:
             self._node.sharing.require_copies()
             held = sum(await tour.each("held", owner=owner)) if first_held is None else first_held
+            if request:
+                self._retry_at[request] = time.monotonic() + RETRY_SECONDS
             done = await tour.each("erase", **asked, request=request, held=held)
             # Another shard's entry may cover what was written here while the erasure ran.
             erased = sum(count for _, count in done) + sum(await tour.each("erase-rest", **asked))

@@ -87,6 +87,12 @@ class Shard:
         if not self.is_settled:
             raise Held("it is still indexing its slots")
 
+    def check_listing(self) -> None:
+        """For a command on all of this node's keys, which would miss those that are on their way."""
+        self.check_all()
+        if self.leaving or self._node.topology.migrating:
+            raise Held("some of its slots are moving")
+
     def follow(self, cause: str | None = None) -> None:
         """With a cause, the engine's data has another history than the table."""
         topology = self._node.topology

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 EXCHANGE_SECONDS = 1.0
 RETRY_SECONDS = 0.3
 LEASE_SECONDS = 5.0
+GRACE_SECONDS = 3.0
 # The granter counts a lease as this much longer, for clocks that run at different rates.
 LEASE_MARGIN = 1.05
 SPREAD_SECONDS = 20
@@ -43,6 +44,7 @@ class Peer:
     has: Vector | None = None  # on its disk
     grants: dict[str, float] = field(default_factory=dict)  # when the leases that it gave run out
     renewed: float = -math.inf
+    was_heard: bool = False  # we have once had all that it has
     tried: float = -math.inf  # when the last finished attempt began
     failure: str | None = None
     reached: float = field(default_factory=time.monotonic)
@@ -60,6 +62,7 @@ class Sharing:
         # An earlier run may have granted leases until a moment ago.
         self._forgotten_grants_end = time.monotonic() + LEASE_SECONDS * LEASE_MARGIN
         self._has_asked_all = False
+        self._grace_ends = -math.inf
         node.peers.services["exchange"] = self._answer
 
     @property
@@ -68,6 +71,10 @@ class Sharing:
 
     def follow(self, topology: Topology) -> None:
         others = topology.members.keys() - {topology.me.id}
+        if self.lease_ends == math.inf and topology.me.ranges and others - self.peers.keys():
+            # Newcomers need a moment to join before they can grant. Until we are deposed, which takes
+            # Redis longer than this, every entry still needs our disk.
+            self._grace_ends = time.monotonic() + GRACE_SECONDS
         for gone in self.peers.keys() - others:
             self._tasks.pop(gone).cancel()
             self._grants.pop(gone, None)
@@ -128,16 +135,19 @@ class Sharing:
         node, topology = self._node, self._node.topology
         renewals = sorted((peer.renewed for peer in self.peers.values()), reverse=True)
         self._has_asked_all |= all(peer.tried > 0 for peer in self.peers.values())
-        if not node.membership.has_joined and topology.is_covered:
-            # A new ledger was not there when earlier entries were counted, so it must hear from more.
-            heard = {topology.me.id} | {name for name, peer in self.peers.items() if peer.renewed > 0}
-            if len(heard) >= copies_needed(topology) and all(m.id in heard for m in topology.primaries):
-                node.remember_joined(True)
         others = len(topology.members) - copies_needed(topology)
+        if not node.membership.has_joined and topology.is_covered and not node.archive.has_left:
+            # A new ledger may replace one that was counted as a copy, so it must hear from one more.
+            heard = {topology.me.id} | {name for name, peer in self.peers.items() if peer.was_heard}
+            needed = min(max(copies_needed(topology), others + 2), len(topology.members))
+            if len(heard) >= needed and all(m.id in heard for m in topology.primaries):
+                node.remember_joined(True)
         if not (node.membership.has_joined and self._has_asked_all):
             self.lease_ends = -math.inf
         else:
-            self.lease_ends = renewals[others - 1] + LEASE_SECONDS if others > 0 else math.inf
+            self.lease_ends = (
+                max(renewals[others - 1] + LEASE_SECONDS, self._grace_ends) if others > 0 else math.inf
+            )
         node.review()
 
     async def _keep_up(self, name: str, peer: Peer) -> None:
@@ -155,7 +165,7 @@ class Sharing:
             peer.tried = began
             self._renew()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(RETRY_SECONDS if peer.failure else EXCHANGE_SECONDS):
+                async with asyncio.timeout(RETRY_SECONDS if peer.renewed < began else EXCHANGE_SECONDS):
                     await peer.wake.wait()
 
     async def _exchange(self, member: Member, peer: Peer) -> bool:
@@ -171,6 +181,7 @@ class Sharing:
         now = time.monotonic()
         peer.has, peer.grants = reply["has"], {name: now + left for name, left in reply["grants"].items()}
         node.cards[member.id] = reply["card"]
+        peer.was_heard |= not reply["more"]
         if reply["granted"]:
             peer.renewed = began
         return not (has_more or reply["more"]) and includes(reply["has"], ours)
@@ -191,7 +202,7 @@ class Sharing:
         # A primary that was deposed may not have heard so from its own engine yet.
         owner = node.topology.owners[claim[0]] if claim else None
         is_deposed = bool(claim and owner and owner.id != sender and owner.epoch > claim[1])
-        granted = not has_more and not is_deposed
+        granted = node.membership.has_joined and not has_more and not is_deposed
         if granted:
             self._grants[sender] = now + LEASE_SECONDS * LEASE_MARGIN
         reply = {

@@ -11,16 +11,37 @@ from bisect import insort
 import msgpack
 
 from gdpruler.cluster.journal import Journal
-from gdpruler.policy.retention import History
+from gdpruler.policy.retention import NEVER, History, Layout
 from gdpruler.storage.ledger import Event
 from gdpruler.storage.standing import CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, Corrections, Standing
 
 _NO_OWNER = b""
 
 
+class _SharedHistory(History):
+    """A change also covers what is written until the next one.
+
+    An enforcer that lags, or whose clock is ahead, gives later versions to records under the old retention.
+    """
+
+    def change(self, layout: Layout, version: int) -> None:
+        if layout == self.current:
+            return
+        if self.last_change == NEVER:
+            self._extend_last(version)
+        had_layout, count = bool(self.current), len(self._changes)
+        super().change(layout, version)
+        if had_layout and len(self._changes) > count:
+            self._extend_last(NEVER)
+
+    def _extend_last(self, until: int) -> None:
+        self._changes[-1], self.last_change = (until, self._changes[-1][1]), until
+
+
 class SharedStanding(Standing):
     def __init__(self) -> None:
         super().__init__()
+        self.retentions = _SharedHistory()
         self.journal = Journal()
         # Any slot may have to be read in at any time.
         self.corrections = Corrections()
@@ -46,7 +67,7 @@ class SharedStanding(Standing):
         self.declared.discard(owner)
         self._serials.pop(owner, None)
         if owner == _NO_OWNER:
-            self.retentions = History()
+            self.retentions = _SharedHistory()
         for _, _, earlier in history:
             self._fold(msgpack.unpackb(earlier))
 

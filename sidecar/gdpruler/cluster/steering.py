@@ -35,7 +35,15 @@ async def steer(send: Send, layout: Layout) -> Outcome:
                 Topology.parse(reply["nodes"]),
                 *(
                     reply[field]
-                    for field in ("ip", "trouble", "offset", "hasJoined", "hasLeft", "copiesFrom")
+                    for field in (
+                        "ip",
+                        "trouble",
+                        "offset",
+                        "hasJoined",
+                        "hasLeft",
+                        "copiesFrom",
+                        "isElectable",
+                    )
                 ),
             )
     primaries = tuple(name for name, report in reports.items() if report.me.ranges)

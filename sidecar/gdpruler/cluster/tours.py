@@ -90,6 +90,9 @@ class Tours:
         node = self._node
         if not await node.changes.until(lambda: not self._is_moving, MOVE_SECONDS):
             raise Unavailable("its slots are moving")
+        if erasing:  # before any shard begins
+            node.core.require_log()
+            node.core.require_ledger()
         self._holds += 1
         node.core.erasures += erasing  # or the scanner would delete records before they are counted
 

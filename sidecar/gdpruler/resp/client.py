@@ -33,7 +33,7 @@ class Client:
         # In a cluster: since when it has waited for a slot, and the engine's history that its writes are in.
         self.held_since = 0.0
         self.history = server.node.history if server.node else 0
-        self.is_in_exec = False
+        self.is_in_exec = self.wrote_elsewhere = False
         self.blocked: Blocked | None = None
         # The watched keys, with whether each existed.
         self.watched: dict[tuple[int, bytes], bool] = {}

@@ -32,22 +32,23 @@ _TABLE = COMMANDS | {
     for name in (b"gdpr.consent", b"gdpr.erase", b"gdpr.export", b"gdpr.query", b"gdpr.report")
 }
 _WAIT_SLICE_MILLISECONDS = 1000
+_REFUSING_SECONDS = 1
 
 
 def route(node: Node, client: Client, command: Command, arguments: list[bytes]) -> Later | None:
     """None if the request is to run here and now. `Held` asks for it to be tried again in a moment."""
     try:
         if command.name in _FORWARDED and client.queue is None:
-            return _forward(client, command.name, arguments)
+            return _forward(node, client, command.name, arguments)
         if command.name == "command" and client.queue is None:
             return _describe_commands(arguments)
         is_exec = command.name == "exec" and not client.queue_is_spoilt
         _check(node, client, client.queue or [] if is_exec else [(command, arguments)])
     except GdprulerError as error:
-        if isinstance(error, Held):
-            client.held_since = client.held_since or time.monotonic()
-            if time.monotonic() < client.held_since + HOLD_SECONDS:
-                raise
+        if not isinstance(error, Held):
+            client.held_since = 0
+        elif _may_wait(client):
+            raise
         if command.name == "exec":
             client.end_multi()
         client.is_asking &= client.queue is not None
@@ -55,6 +56,14 @@ def route(node: Node, client: Client, command: Command, arguments: list[bytes]) 
     if command.name == "exec" or (client.queue is None and command.name != "multi"):
         client.is_asking = False
     return None
+
+
+def _may_wait(client: Client) -> bool:
+    """When one request has waited in vain, those queued behind it are refused at once."""
+    now = time.monotonic()
+    if not client.held_since or now > client.held_since + HOLD_SECONDS + _REFUSING_SECONDS:
+        client.held_since = now
+    return now < client.held_since + HOLD_SECONDS
 
 
 def _check(node: Node, client: Client, requests: list[tuple[Command, list[bytes]]]) -> None:
@@ -67,7 +76,7 @@ def _check(node: Node, client: Client, requests: list[tuple[Command, list[bytes]
     if slots:
         node.shard.check(slots.pop(), asking=client.is_asking)
     elif flushes or any(command.lists_keys for command, _ in requests):
-        node.shard.check_all()
+        node.shard.check_listing()
     client.held_since = 0
 
 
@@ -81,10 +90,13 @@ def _keys(client: Client, command: Command, arguments: list[bytes]) -> list[byte
     return [query.key or b""] if query.operation in SINGLE else []
 
 
-async def _forward(client: Client, name: str, arguments: list[bytes]) -> Reply:
+async def _forward(node: Node, client: Client, name: str, arguments: list[bytes]) -> Reply:
     monitor, session, subject = client.monitor, client.signed_in, arguments[1]
     if name == "gdpr.query":
-        return await monitor.query(session, subject)
+        query = monitor.parse(subject)
+        if query.operation in ("put", "delete") and not node.shard.serves(slot_of(query.key or b"")):
+            client.wrote_elsewhere = True
+        return await monitor.query(session, query)
     if name == "gdpr.meta":
         metadata = await monitor.metadata(session, subject)
         return None if metadata is None else json.dumps(metadata)
@@ -205,6 +217,9 @@ def _wait(client: Client, transaction: Transaction, arguments: list[bytes]) -> R
 
 async def _replicated(node: Node, client: Client, replicas: int, milliseconds: int) -> Reply:
     deadline, history = time.monotonic() + milliseconds / 1000, node.history
+    if client.wrote_elsewhere:
+        client.wrote_elsewhere = False
+        raise CommandError("WAIT cannot cover a GDPR.QUERY that another node carried out: send it there")
     await node.core.engine_answered()
     while True:
         if node.topology.me.follows:
