@@ -30,9 +30,7 @@ class Pod(Model):
     annotations: Marks | None = Field(default=None, description="Annotations for the pods.")
     node_selector: Marks | None = Field(default=None, description="Added to the platform's node selector.")
     tolerations: tuple[Native, ...] = Field(default=(), description="Tolerations, as on a pod.")
-    affinity: Native | None = Field(
-        default=None, description="Affinity, as on a pod."
-    )
+    affinity: Native | None = Field(default=None, description="Affinity, as on a pod.")
     topology_spread_constraints: tuple[Native, ...] | None = Field(
         default=None, description="Spread constraints, as on a pod. They replace the default."
     )
