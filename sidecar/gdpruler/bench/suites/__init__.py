@@ -17,6 +17,7 @@ SUITES: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "pauses": pauses.pauses,
     "storage": footprint.storage,
     "log": footprint.log,
-    "scale": footprint.scale,
+    "start": footprint.start,
+    "memory": footprint.memory,
 }
 QUICK_SUITES = ("ycsb", "variants", "gdprbench", "getm", "storage")

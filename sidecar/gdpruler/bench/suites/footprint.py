@@ -59,37 +59,43 @@ def log(lab: Lab) -> Iterator[Figure]:
     yield figure(f"getLogs for a rare key in {scale.log_entries:,} entries", times, "s", at_most=1)
 
 
-def scale(lab: Lab) -> Iterator[Figure]:
+def start(lab: Lab) -> Iterator[Figure]:
     few, many = lab.scale.keys, lab.scale.many_keys
     starts = {}
-    with lab.section() as section:
-        enforcer = section.enforcer("redis")
-        starts[0], idle = _restart(enforcer, 0), enforcer.resident_bytes()
-        starts[few] = _restart(enforcer, loaded(enforcer, Records(few)).size)
-    lab.progress("loading", 0)
-    enforcer = lab.enforcer("redis")
-    records = loaded(enforcer, Records(many))
-    written = enforcer.resident_bytes()
-    starts[many] = _restart(enforcer, many)
+    for size in lab.steps("loading", (0, few, many)):
+        with lab.section() as section:
+            enforcer = section.enforcer("redis")
+            loaded(enforcer, Records(size))
+            starts[size] = median(_restart(enforcer, size) for _ in range(1 if size == many else 3))
     details = {"secondsByKeys": {str(keys): seconds for keys, seconds in starts.items()}}
     yield figure(f"start to ready at {many:,} keys", [starts[many]], "s", at_most=20, details=details)
-    growth = (starts[many] / many) / (max(starts[few] - starts[0], 0.01) / few + starts[0] / many)
-    yield figure(f"start at {many:,} keys", [growth], f"× a line through {few:,}", at_most=LINEAR_WITHIN)
+    on_line = starts[0] + max(starts[few] - starts[0], 0) * many / few
+    yield figure(
+        f"start at {many:,} keys",
+        [starts[many] / on_line],
+        f"× a line through {few:,}",
+        at_most=LINEAR_WITHIN,
+    )
 
+
+def memory(lab: Lab) -> Iterator[Figure]:
+    many, enforcer = lab.scale.many_keys, lab.enforcer("redis")
+    idle = enforcer.resident_bytes()
+    records = loaded(enforcer, Records(many))
     resident, rates = [enforcer.resident_bytes()], []
     for _ in lab.steps("soak", range(SOAK_SLICES)):
         series = Series()
         series.run(enforcer, records.scripts("A", SOAK_CLIENTS), lab.scale.soak_seconds / SOAK_SLICES)
         resident.append(enforcer.resident_bytes())
         rates.append(series.samples[0].rate)
-    peak = max(written, *resident)
+    peak = max(resident)
     yield figure(f"whole process at {many:,} keys", [peak / many], "bytes a key", at_most=400)
     yield figure(
         f"peak memory at {many:,} keys and {records.owners:,} owners",
         [(peak - idle) / many],
         "bytes a key, over an empty enforcer",
         at_most=400,
-        details={"emptyBytes": idle, "afterWritingBytes": written, "soakBytes": resident},
+        details={"emptyBytes": idle, "soakBytes": resident},
     )
     quarter = SOAK_SLICES // 4
     yield figure(
