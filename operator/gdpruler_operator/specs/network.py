@@ -13,7 +13,7 @@ CLUSTER_PORTS = (layout.ENGINE_PORT, layout.BUS_PORT, layout.PEER_PORT)
 
 
 def service(store: StoreId, spec: StoreSpec, *, clustered: bool) -> Body:
-    content = {"type": spec.service.type, "selector": store.selector, "ports": _ports(spec)}
+    content: Body = {"type": spec.service.type, "selector": store.selector, "ports": _ports(spec)}
     if clustered:
         # A sign-in to the console lives in one enforcer's memory.
         content["sessionAffinity"] = "ClientIP"
