@@ -27,12 +27,15 @@ class Manifests:
         self._folder = folder
         self._store = store
         self._loaded: object = None
+        self._notices: set[str] = set()
 
     def load(self) -> Bundle:
         self._loaded = self._fingerprint()
         loaded = load(self._paths, check_rule=check_rule, token_for=self._folder.token_for, store=self._store)
         for notice in loaded.notices:
-            logger.info("%s", notice)
+            if notice not in self._notices:
+                logger.info("%s", notice)
+        self._notices = set(loaded.notices)
         return loaded.bundle
 
     async def follow(self, enforcer: Enforcer) -> None:
