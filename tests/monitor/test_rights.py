@@ -167,3 +167,12 @@ async def test_a_refused_owner_adds_objections_and_lifts_no_limit(tmp_path):
         await enforcer.apply(rest.model_copy(update={"objectors": refused}))
         consent = json.loads(await (await enforcer.connect("c"))("GDPR.CONSENT", "al"))
         assert (consent["objections"], consent["share"], bool(consent["retention"])) == (["b"], [], True)
+
+
+async def test_a_reply_waits_until_the_log_on_disk_covers_the_ledger(tmp_path):
+    async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
+        core = enforcer.monitor.core
+        core.enter("erase", owner=bytes(12), request=None, held=0)
+        await core.log.flush()  # so that no entry is left to carry the ledger's head
+        await core.settled()
+        assert f"\nledger {core.ledger.head[0]} ".encode() in core.log.checkpoint()

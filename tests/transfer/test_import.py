@@ -102,6 +102,11 @@ def fingerprints(url):
     return found
 
 
+def heed_interrupts():
+    """A shell's background job ignores SIGINT, and passes that on to its children."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def copied_so_far(state_folder):
     return sum(json.loads(path.read_text())["tally"]["copied"] for path in state_folder.glob("import-*.json"))
 
@@ -116,7 +121,9 @@ def test_an_interrupted_import_resumes_and_exports_as_its_source(
     with running_store(tmp_path / "store", engine, OPEN_MANIFESTS) as store:
         arguments = ["import", "--from", source.url, "--url", store.url("app"), "--json"]
         for share, stop in ((0.2, signal.SIGINT), (0.4, signal.SIGKILL)):
-            with subprocess.Popen([*GDPRULER, *arguments], stderr=subprocess.PIPE, text=True) as running:
+            with subprocess.Popen(
+                [*GDPRULER, *arguments], stderr=subprocess.PIPE, text=True, preexec_fn=heed_interrupts
+            ) as running:
                 while copied_so_far(state_folder) < count * share:
                     assert running.poll() is None, running.stderr.read()
                     time.sleep(0.02)

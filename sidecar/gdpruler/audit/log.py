@@ -244,7 +244,8 @@ class AuditLog:
         if not writer.is_drained:
             await writer.drain()
         self._exposed_since = taken_at
-        if not wants_checkpoint:
+        # A ledger head that no batch has carried is on disk only with the checkpoint.
+        if not wants_checkpoint and writer.ledger in (writer.segment.ledger, writer.checkpoint.ledger):
             self._answer(None)
         is_due = taken_at >= self._checkpoint_due
         if is_due or wants_checkpoint or not self.writable or writer.ledger != writer.checkpoint.ledger:
