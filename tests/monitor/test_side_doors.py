@@ -71,3 +71,16 @@ async def test_what_is_too_much_is_refused_whole(tmp_path):
             await link(*request)
         assert "handles at most" in await link("EXEC")
         assert sorted(await link("KEYS", "*")) == [b"u:al:1", b"u:al:2"]
+
+
+async def test_a_cached_allow_for_one_s_own_record_does_not_reach_its_twin(tmp_path):
+    resources = RESOURCES | {("DataPolicy", "all"): POLICY}
+    async with running(tmp_path, "rocksdb", resources) as enforcer:
+        link = await enforcer.connect("c")
+        await link("MSET", "u:bo:1", "bo's", "u:cy:1", "cy's")
+        await link("GDPR.AS", "bo")
+        for n in range(3):
+            assert [await link("SET", f"u:bo:new{n}", 1), await link("SET", "u:bo:1", n)] == [b"OK"] * 2
+            assert await link("GET", "u:bo:1") == b"%d" % n
+        for request in (["GET", "u:cy:1"], ["SET", "u:cy:1", 1], ["SET", "u:cy:new", 1]):
+            assert await link(*request) == "NOPERM not_owner"
