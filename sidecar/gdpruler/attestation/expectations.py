@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
+from gdpruler.attestation.checks import Protection
 from gdpruler.resources.confidential import Confidential
 
 
@@ -46,3 +47,11 @@ class Expectations:
             },
             tcb_statuses=tuple(confidential.tcb_statuses),
         )
+
+
+def protection_of(tee: str | None, expected: Expectations) -> Protection:
+    if tee == "simulated":
+        return "simulated"
+    # A node's host data is zero, and on Azure the paravisor's launch says nothing about a pod.
+    pins_a_pod = tee != "azure-snp" and expected.host_data and all(map(any, expected.host_data))
+    return "confidential-pod" if pins_a_pod else "confidential-node"

@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 from gdpruler.attestation.azure import verify_azure
-from gdpruler.attestation.checks import Checks, Protection, Refused, Verdict
+from gdpruler.attestation.checks import Checks, Refused, Verdict
 from gdpruler.attestation.evidence import Evidence
-from gdpruler.attestation.expectations import Expectations
+from gdpruler.attestation.expectations import Expectations, protection_of
 from gdpruler.attestation.simulated import SIMULATED_ROOTS
 from gdpruler.attestation.snp.verify import verify_snp
 from gdpruler.attestation.sources import CertificateSources
@@ -29,16 +29,8 @@ def verify_evidence(evidence: Evidence, expected: Expectations, *, strict: bool)
     """Offline. The caller has decided that `evidence.tee` is a kind it accepts."""
     checks = Checks(strict=strict)
     claims = _VERIFIERS[evidence.tee](evidence, expected, checks)
-    protection = _protection(evidence.tee, expected)
+    protection = protection_of(evidence.tee, expected)
     return Verdict(evidence.tee, protection, claims, tuple(checks.made), tuple(checks.not_made))
-
-
-def _protection(tee: str, expected: Expectations) -> Protection:
-    if tee == "simulated":
-        return "simulated"
-    # A node's host data is zero, and on Azure the paravisor's launch says nothing about a pod.
-    pins_a_pod = tee != "azure-snp" and expected.host_data and all(map(any, expected.host_data))
-    return "confidential-pod" if pins_a_pod else "confidential-node"
 
 
 @dataclass(frozen=True)

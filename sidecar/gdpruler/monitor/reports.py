@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from gdpruler.attestation.expectations import Expectations, protection_of
 from gdpruler.audit.entries import Entry, Search
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.monitor import Monitor
@@ -17,7 +18,6 @@ from gdpruler.policy import rules
 from gdpruler.policy.facts import OWNER
 from gdpruler.policy.names import check_name
 from gdpruler.policy.times import format_time, parse_time
-from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import DataPolicy
 
@@ -42,19 +42,13 @@ def window(monitor: Monitor, since: str | None, until: str | None) -> tuple[int 
     return start, end
 
 
-def _level(confidential: Confidential) -> str:
-    """As the operator's verifier grades it: only host data ties the evidence to one pod."""
-    if confidential.tee == "simulated":
-        return "simulated"
-    pinned = confidential.host_data and all(digest.strip("0") for digest in confidential.host_data)
-    return "confidential-pod" if pinned and confidential.tee != "azure-snp" else "confidential-node"
-
-
 def protection(monitor: Monitor) -> dict[str, Any]:
     """What is in force, which under `gdpruler up` is less than the manifest asks for."""
     spec, attested = monitor.core.spec, monitor.attester is not None
     return {
-        "level": _level(spec.confidential) if attested else "none",
+        "level": protection_of(spec.confidential.tee, Expectations.of(spec.confidential, None))
+        if attested
+        else "none",
         "tee": spec.confidential.tee if attested else None,
         "keyCustody": spec.keys.custody if attested else "File",
         "encryption": "AES-256-GCM",
