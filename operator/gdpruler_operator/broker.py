@@ -11,8 +11,8 @@ from gdpruler.attestation.checks import Refused
 from gdpruler.attestation.handshake import NONCE_SECONDS, Applicant, OperatorHandshake
 from gdpruler.attestation.verifier import Verifier
 from gdpruler.errors import Unavailable
-from gdpruler.pod import layout
-from gdpruler.pod.link import Link, receive_frame
+from gdpruler.runtime.pod import layout
+from gdpruler.runtime.pod.link import Link, receive_frame
 from gdpruler_operator import kinds, metrics
 from gdpruler_operator.api import ApiError
 from gdpruler_operator.context import Context

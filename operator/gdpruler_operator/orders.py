@@ -6,7 +6,7 @@ import asyncio
 import itertools
 
 from gdpruler.errors import Unavailable
-from gdpruler.pod.link import Link
+from gdpruler.runtime.pod.link import Link
 from gdpruler_operator.kinds import Body
 
 ANSWER_SECONDS = 90

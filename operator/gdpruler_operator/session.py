@@ -10,9 +10,9 @@ from collections.abc import Mapping
 
 from gdpruler.errors import Unavailable
 from gdpruler.keyring import Keyring
-from gdpruler.pod.link import CONFIRM_SECONDS, Link, LinkClosed, Message
 from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.durations import parse_duration
+from gdpruler.runtime.pod.link import CONFIRM_SECONDS, Link, LinkClosed, Message
 from gdpruler_operator import metrics
 from gdpruler_operator.context import Context
 from gdpruler_operator.custody import Keys

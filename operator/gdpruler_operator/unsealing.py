@@ -13,7 +13,7 @@ from gdpruler.attestation.custody.signed_policy import SignedPolicy
 from gdpruler.attestation.handshake import EnforcerHandshake
 from gdpruler.attestation.providers import Provider
 from gdpruler.errors import GdprulerError, Unavailable
-from gdpruler.pod.link import receive_frame
+from gdpruler.runtime.pod.link import receive_frame
 from gdpruler_operator.api import ApiError
 from gdpruler_operator.kinds import Stalled, StoreId
 from gdpruler_operator.owners_root import OwnersRoot

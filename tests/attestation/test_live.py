@@ -17,13 +17,13 @@ from gdpruler.attestation.live import MOST_WAITING, Attester
 from gdpruler.attestation.providers import provider_for
 from gdpruler.attestation.remote import Trust, attest
 from gdpruler.client import AsyncClient, Client, CommandError, Unavailable
-from gdpruler.enforcer.assembly import Enforcer, Settings
 from gdpruler.keyring import Keyring
-from gdpruler.pod.tls import TlsIdentity
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.credentials import hash_token, new_token
 from gdpruler.resources.loading import load
+from gdpruler.runtime.enforcer import Enforcer, Settings
+from gdpruler.runtime.pod.tls import TlsIdentity
 from gdpruler_operator.authority import Authority
 from tests.support.hardware import flipped, refused
 from tests.support.servers import free_port

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import redis
 
-from gdpruler.storage.addresses import ADDRESS_BYTES, slot_of
+from gdpruler.storage.records.addresses import ADDRESS_BYTES, slot_of
 from tests.support.cluster import CLUSTERED, Cluster, Load
 from tests.support.servers import GDPRULER, eventually
 from tests.support.wire import Wire

@@ -8,7 +8,7 @@ import pytest
 from gdpruler.cluster.journal import Journal
 from gdpruler.cluster.standing import SharedStanding
 from gdpruler.policy.consent import Declared
-from gdpruler.storage.standing import Standing
+from gdpruler.storage.ledger.state import Standing
 
 OWNERS = (b"a" * 12, b"b" * 12)
 PURPOSES = ("orders", "marketing", "marketing.email")

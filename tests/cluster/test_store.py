@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import redis
 
-from gdpruler.storage.addresses import slot_of
+from gdpruler.storage.records.addresses import slot_of
 from tests.support.cluster import Cluster
 from tests.support.servers import eventually
 from tests.support.wire import Wire, plain

@@ -11,8 +11,8 @@ ASK = """
 import asyncio, json, os, sys, aiohttp
 from gdpruler.attestation.handshake import EnforcerHandshake
 from gdpruler.attestation.providers import provider_for
-from gdpruler.pod import layout
-from gdpruler.pod.link import Link, LinkClosed, receive_frame
+from gdpruler.runtime.pod import layout
+from gdpruler.runtime.pod.link import Link, LinkClosed, receive_frame
 
 async def main(store, trick):
     statement = {"pod": os.environ["GDPRULER_POD"]}

@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 import uvloop
 
-from gdpruler.enforcer.assembly import engine_for
 from gdpruler.keyring import Keyring
-from gdpruler.storage.engine import ignore
+from gdpruler.runtime.enforcer import engine_for
+from gdpruler.storage.engines.interface import ignore
 from tests.support.inprocess import ManualClock, Running, bundle_of
 
 ROOT_KEY = bytes(range(32))

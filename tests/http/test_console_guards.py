@@ -5,7 +5,7 @@ import pytest
 
 from gdpruler.http import pages
 from gdpruler.http.console import visits
-from gdpruler.monitor.reports import protection
+from gdpruler.monitor.reporting.reports import protection
 from gdpruler.resources.store import StoreSpec
 from tests.support.front import call, larger_shop
 from tests.support.servers import Up

@@ -2,7 +2,7 @@ import pytest
 
 from gdpruler.errors import StartError
 from gdpruler.keyring import Keyring
-from gdpruler.storage.ledger import Ledger
+from gdpruler.storage.ledger.file import Ledger
 
 KEYRING = Keyring.create("s")
 

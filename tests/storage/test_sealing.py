@@ -4,8 +4,8 @@ import pytest
 
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
-from gdpruler.storage.addresses import Addresses, slot_of
-from gdpruler.storage.sealing import Sealer
+from gdpruler.storage.records.addresses import Addresses, slot_of
+from gdpruler.storage.records.sealing import Sealer
 from tests.support.servers import RedisServer, free_port
 
 

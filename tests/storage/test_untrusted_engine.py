@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from gdpruler.storage.engine import ignore
+from gdpruler.storage.engines.interface import ignore
 from tests.support.inprocess import running, until
 from tests.support.servers import RedisServer, Up
 

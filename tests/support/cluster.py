@@ -14,7 +14,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from gdpruler.storage.addresses import slot_of
+from gdpruler.storage.records.addresses import slot_of
 from tests.support.servers import GDPRULER, SHOP, RedisServer, Up, eventually
 
 CLUSTERED = [

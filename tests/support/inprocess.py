@@ -6,11 +6,11 @@ from contextlib import asynccontextmanager
 
 import hiredis
 
-from gdpruler.enforcer.assembly import Enforcer, Settings
 from gdpruler.keyring import Keyring
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.credentials import hash_token
 from gdpruler.resources.models import KINDS
+from gdpruler.runtime.enforcer import Enforcer, Settings
 from gdpruler.storage.clock import Clock
 
 ENTITY_KINDS = ("DataOwner", "DataProcessor", "DataController", "Regulator")

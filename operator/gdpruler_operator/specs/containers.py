@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gdpruler.pod import layout
 from gdpruler.resources.store import StoreSpec
+from gdpruler.runtime.pod import layout
 from gdpruler_operator.config import Config
 from gdpruler_operator.kinds import Body, StoreId
 from gdpruler_operator.specs import engines

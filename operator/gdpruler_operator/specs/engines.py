@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from cryptography.x509.oid import NameOID
 
 from gdpruler.keyring import Keyring, derive
-from gdpruler.pod import layout
+from gdpruler.runtime.pod import layout
 from gdpruler_operator import kinds
 from gdpruler_operator.kinds import Body, StoreId
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from gdpruler.pod import layout
 from gdpruler.resources.store import StoreSpec
+from gdpruler.runtime.pod import layout
 from gdpruler_operator import kinds
 from gdpruler_operator.kinds import Body, StoreId
 from gdpruler_operator.specs.containers import http_port_name

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gdpruler.pod import layout
+from gdpruler.runtime.pod import layout
 from gdpruler_operator.admission import Entry
 from gdpruler_operator.kinds import Body
 from gdpruler_operator.state import StoreState

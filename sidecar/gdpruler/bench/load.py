@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import hiredis
 
 from gdpruler.errors import GdprulerError
-from gdpruler.storage.redis_link import pack_command
+from gdpruler.storage.engines.redis_url import pack_command
 
 # Yields requests, is sent each one's reply, and raises WrongReply if that is not the right one.
 Script = Generator[bytes, Any, None]

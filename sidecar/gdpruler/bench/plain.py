@@ -9,7 +9,7 @@ import hiredis
 import uvloop
 from rocksdict import Rdict
 
-from gdpruler.storage.rocks_engine import rocks_options
+from gdpruler.storage.engines.rocksdb import rocks_options
 
 
 class Plain(asyncio.Protocol):

@@ -10,7 +10,7 @@ from pydantic import Field, StrictStr, ValidationError, field_validator, model_v
 from gdpruler.cli.manifests import FILES, StoreOption, reporting_faults
 from gdpruler.cli.output import JsonOption, print_json, printable
 from gdpruler.errors import CommandError
-from gdpruler.monitor.rights import parse_change
+from gdpruler.monitor.rights.consent import parse_change
 from gdpruler.policy import rules
 from gdpruler.policy.pins import Pins
 from gdpruler.policy.simulation import Question, Simulation

@@ -12,7 +12,7 @@ def register(app: typer.Typer) -> None:
         """Run an enforcer in a pod that the operator made."""
         import uvloop
 
-        from gdpruler.pod.main import run
+        from gdpruler.runtime.pod.main import run
 
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
         uvloop.run(run(os.environ))

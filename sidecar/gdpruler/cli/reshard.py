@@ -10,9 +10,9 @@ import typer
 
 from gdpruler.cluster.settings import PEER_OFFSET
 from gdpruler.cluster.steering import Layout, over_peer_ports, steer
-from gdpruler.enforcer.folder import DataFolder
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
+from gdpruler.runtime.local.folder import DataFolder
 
 _PAUSE_SECONDS = 0.1
 

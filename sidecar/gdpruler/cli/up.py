@@ -11,11 +11,11 @@ import typer
 import uvloop
 
 from gdpruler.cluster.settings import PEER_OFFSET, ClusterSettings
-from gdpruler.enforcer import local
-from gdpruler.enforcer.assembly import HTTP_PORT, RESP_PORT, Enforcer, Settings
-from gdpruler.enforcer.folder import DataFolder
 from gdpruler.errors import StartError
-from gdpruler.storage.redis_link import is_clustered
+from gdpruler.runtime.enforcer import HTTP_PORT, RESP_PORT, Enforcer, Settings
+from gdpruler.runtime.local import service as local
+from gdpruler.runtime.local.folder import DataFolder
+from gdpruler.storage.engines.redis_url import is_clustered
 
 
 def register(app: typer.Typer) -> None:

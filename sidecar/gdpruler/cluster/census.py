@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from gdpruler.storage.addresses import PSEUDONYM_BYTES
-from gdpruler.storage.table import Table
+from gdpruler.storage.index.primary import Table
+from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 
 # Up to this many owners the count is exact. Beyond it, its standard error is 1 / sqrt(SAMPLE).
 SAMPLE = 16384

@@ -11,17 +11,17 @@ from gdpruler.audit.log import AuditLog
 from gdpruler.cluster.node import Node
 from gdpruler.cluster.settings import ClusterSettings
 from gdpruler.errors import CommandError, Unavailable
-from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.auth.callers import Caller
 from gdpruler.monitor.core import Core, Known
 from gdpruler.monitor.drafts import Draft
+from gdpruler.monitor.execution.listing import Listing
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.hotpath import Client, HotPath
-from gdpruler.monitor.listing import Listing
-from gdpruler.monitor.transaction import Transaction
-from gdpruler.monitor.upkeep import Upkeep
+from gdpruler.monitor.maintenance.recovery import Upkeep
 from gdpruler.resources.store import StoreSpec
-from gdpruler.storage.addresses import slot_of
-from gdpruler.storage.ledger import Event, Ledger
-from gdpruler.storage.standing import Corrections
+from gdpruler.storage.ledger.file import Event, Ledger
+from gdpruler.storage.ledger.state import Corrections
+from gdpruler.storage.records.addresses import slot_of
 from gdpruler.storage.store import Store
 
 

@@ -10,10 +10,10 @@ import hiredis
 
 from gdpruler.cluster.topology import Topology
 from gdpruler.errors import Unavailable
-from gdpruler.storage.addresses import TAG_BYTES, slot_tags
-from gdpruler.storage.engine import Callback, ignore
-from gdpruler.storage.redis_engine import RedisEngine
-from gdpruler.storage.redis_link import pack_command
+from gdpruler.storage.engines.interface import Callback, ignore
+from gdpruler.storage.engines.redis import RedisEngine
+from gdpruler.storage.engines.redis_url import pack_command
+from gdpruler.storage.records.addresses import TAG_BYTES, slot_tags
 
 Command = Sequence[bytes | str | int]
 

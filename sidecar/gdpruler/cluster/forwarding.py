@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
+from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.core import Core
-from gdpruler.monitor.sessions import Session
 from gdpruler.policy.entities import Identity
 from gdpruler.policy.filters import Filter
 from gdpruler.policy.pins import Pins

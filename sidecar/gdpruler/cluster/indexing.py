@@ -8,8 +8,8 @@ from itertools import chain
 from typing import TYPE_CHECKING
 
 from gdpruler.errors import Unavailable
-from gdpruler.storage.addresses import ADDRESS_BYTES, is_ours
-from gdpruler.storage.loading import Loader
+from gdpruler.storage.rebuild import Loader
+from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours
 
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node

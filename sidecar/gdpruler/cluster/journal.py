@@ -7,7 +7,7 @@ from typing import Any
 
 import msgpack
 
-from gdpruler.storage.ledger import Event
+from gdpruler.storage.ledger.file import Event
 
 # How many events there are of each origin. An origin is one run of one enforcer.
 Vector = dict[bytes, int]

@@ -12,8 +12,8 @@ from gdpruler.cluster.forwarding import pack_session, unpack_session
 from gdpruler.cluster.peers import Guest, results
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
-from gdpruler.monitor.keys import Keys
-from gdpruler.monitor.sessions import Session
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.maintenance.keys import Keys
 
 _REPLICA_MILLISECONDS = 5000
 

@@ -14,7 +14,7 @@ from gdpruler.cluster.peers import Guest, Visit, outcomes
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import CommandError, GdprulerError, IntegrityError
 from gdpruler.monitor.core import Known
-from gdpruler.monitor.trail import known_here
+from gdpruler.monitor.reporting.log_search import known_here
 
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node

@@ -18,15 +18,15 @@ from gdpruler.cluster.shard import HOLD_SECONDS, Held, Redirect
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError, Denied, GdprulerError, Unavailable
-from gdpruler.monitor import queries
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.execution import queries
+from gdpruler.monitor.maintenance.manifests import declare_again
 from gdpruler.monitor.monitor import Monitor
-from gdpruler.monitor.reconciling import declare_again
-from gdpruler.monitor.sessions import Session
 from gdpruler.policy.policies import Policies
 from gdpruler.policy.query import Query
 from gdpruler.resources.bundle import Bundle
-from gdpruler.storage.addresses import slot_of
-from gdpruler.storage.marks import Progress
+from gdpruler.storage.ledger.watermarks import Progress
+from gdpruler.storage.records.addresses import slot_of
 
 
 class ClusterMonitor(Monitor):

@@ -16,7 +16,7 @@ from gdpruler.cluster.engine import Command
 from gdpruler.cluster.peers import Guest, results
 from gdpruler.cluster.topology import Member, format_ranges, ranges_of
 from gdpruler.errors import CommandError, Unavailable
-from gdpruler.storage.addresses import slot_of
+from gdpruler.storage.records.addresses import slot_of
 
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node

@@ -26,10 +26,10 @@ from gdpruler.cluster.table import SlottedTable
 from gdpruler.cluster.topology import Member, Topology, format_ranges
 from gdpruler.cluster.tours import Tours
 from gdpruler.errors import GdprulerError, StartError, Unavailable
-from gdpruler.storage.addresses import ADDRESS_BYTES, slot_of
-from gdpruler.storage.ledger import Event
-from gdpruler.storage.loading import settle
-from gdpruler.storage.standing import DELETE, ERASE, PIN, RETENTION, references
+from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, RETENTION, references
+from gdpruler.storage.rebuild import settle
+from gdpruler.storage.records.addresses import ADDRESS_BYTES, slot_of
 
 if TYPE_CHECKING:
     from gdpruler.cluster.monitor import ClusterMonitor

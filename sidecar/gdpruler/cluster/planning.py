@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from gdpruler.cluster.topology import ALL_SLOTS, Member, Topology, format_ranges, ranges_of, slots_in
-from gdpruler.storage.addresses import SLOTS
+from gdpruler.storage.records.addresses import SLOTS
 
 SLOTS_PER_STEP = 1024
 # With fewer shards, the loss of one primary leaves Redis no majority to elect another.

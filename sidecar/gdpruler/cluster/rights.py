@@ -11,14 +11,14 @@ from gdpruler.cluster.core import ClusterCore
 from gdpruler.cluster.forwarding import pack_session, unpack_session
 from gdpruler.cluster.peers import Guest
 from gdpruler.errors import Unavailable
-from gdpruler.monitor.callers import Caller
-from gdpruler.monitor.erasing import conclude, delete_erased
-from gdpruler.monitor.exporting import exported_records
-from gdpruler.monitor.rights import Rights
-from gdpruler.monitor.sessions import Session
+from gdpruler.monitor.auth.callers import Caller
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.rights.consent import Rights
+from gdpruler.monitor.rights.erasure import conclude, delete_erased
+from gdpruler.monitor.rights.export import exported_records
 from gdpruler.policy import rules
 from gdpruler.policy.names import check_owner
-from gdpruler.storage import standing
+from gdpruler.storage.ledger import state as standing
 
 # Each attempt that gets as far as the ledger also erases what was written since the one before.
 RETRY_SECONDS = 30

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from gdpruler.cluster.indexing import index
 from gdpruler.cluster.topology import Member, Ranges, format_ranges, ranges_of, slots_in
 from gdpruler.errors import CommandError, Unavailable
-from gdpruler.storage.addresses import SLOTS, slot_of
+from gdpruler.storage.records.addresses import SLOTS, slot_of
 
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node

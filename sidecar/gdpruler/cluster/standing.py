@@ -12,8 +12,8 @@ import msgpack
 
 from gdpruler.cluster.journal import Journal
 from gdpruler.policy.retention import NEVER, History, Layout
-from gdpruler.storage.ledger import Event
-from gdpruler.storage.standing import CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, Corrections, Standing
+from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.ledger.state import CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, Corrections, Standing
 
 _NO_OWNER = b""
 

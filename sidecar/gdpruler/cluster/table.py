@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection
 
-from gdpruler.storage.addresses import TAG_BYTES, Addresses, slot_tags
-from gdpruler.storage.entries import Bag, Entry
-from gdpruler.storage.standing import Standing
-from gdpruler.storage.table import Table
+from gdpruler.storage.index.entries import Bag, Entry
+from gdpruler.storage.index.primary import Table
+from gdpruler.storage.ledger.state import Standing
+from gdpruler.storage.records.addresses import TAG_BYTES, Addresses, slot_tags
 
 
 class _Slot(Bag):

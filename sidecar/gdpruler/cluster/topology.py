@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from gdpruler.storage.addresses import SLOTS
+from gdpruler.storage.records.addresses import SLOTS
 
 Ranges = tuple[tuple[int, int], ...]
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from gdpruler.cluster.peers import Guest, Visit, results
 from gdpruler.cluster.topology import ALL_SLOTS, Ranges, format_ranges, ranges_of
 from gdpruler.errors import Unavailable
-from gdpruler.storage.addresses import SLOTS
+from gdpruler.storage.records.addresses import SLOTS
 
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node

@@ -9,7 +9,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.http.metrics import METRICS
 from gdpruler.http.requests import MONITOR, Refusal, parameters, signed_in
-from gdpruler.monitor.reports import protection, require_overseer
+from gdpruler.monitor.reporting.reports import protection, require_overseer
 
 routes = web.RouteTableDef()
 

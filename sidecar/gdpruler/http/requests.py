@@ -13,9 +13,9 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from gdpruler import limits
 from gdpruler.audit.entries import Search
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
+from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.monitor import Monitor
-from gdpruler.monitor.reports import window
-from gdpruler.monitor.sessions import Session
+from gdpruler.monitor.reporting.reports import window
 
 MONITOR = web.AppKey("monitor", Monitor)
 SMALL_BODY_BYTES = 64 << 10

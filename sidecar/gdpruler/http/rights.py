@@ -12,8 +12,8 @@ from gdpruler.http.requests import (
     read_body,
     signed_in,
 )
-from gdpruler.monitor import reports, summaries
-from gdpruler.monitor.rights import parse_change
+from gdpruler.monitor.reporting import reports, summaries
+from gdpruler.monitor.rights.consent import parse_change
 
 routes = web.RouteTableDef()
 PAGE_ENTRIES, MOST_PAGE_ENTRIES = 1000, 10_000

@@ -12,7 +12,7 @@ from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context, Search
 from gdpruler.audit.entries import Entry as LogEntry
 from gdpruler.audit.log import AuditLog
 from gdpruler.errors import Denied, Unavailable
-from gdpruler.monitor.callers import CACHED, Caller, Directory
+from gdpruler.monitor.auth.callers import CACHED, Caller, Directory
 from gdpruler.policy.consent import Consent
 from gdpruler.policy.decision import Decider, Decision
 from gdpruler.policy.facts import Principal
@@ -20,9 +20,9 @@ from gdpruler.policy.policies import Policy
 from gdpruler.policy.retention import NEVER
 from gdpruler.policy.terms import Stamp, Terms
 from gdpruler.resources.store import StoreSpec
-from gdpruler.storage.addresses import TAG_BYTES
-from gdpruler.storage.entries import Entry, Group, Subject
-from gdpruler.storage.ledger import Event, Ledger
+from gdpruler.storage.index.entries import Entry, Group, Subject
+from gdpruler.storage.ledger.file import Event, Ledger
+from gdpruler.storage.records.addresses import TAG_BYTES
 from gdpruler.storage.store import Store
 
 INTEGRITY = Decision(False, "integrity")

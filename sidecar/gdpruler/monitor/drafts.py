@@ -10,9 +10,9 @@ from gdpruler.errors import Aborted, IntegrityError
 from gdpruler.monitor.core import Core
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.terms import Terms
-from gdpruler.storage.entries import Entry, Subject
-from gdpruler.storage.records import Shape
-from gdpruler.storage.sealing import damaged
+from gdpruler.storage.index.entries import Entry, Subject
+from gdpruler.storage.records.metadata import Shape
+from gdpruler.storage.records.sealing import damaged
 from gdpruler.storage.store import Content, Write
 
 NO_PARTS: frozenset[int] = frozenset()

@@ -12,16 +12,16 @@ from gdpruler import limits
 from gdpruler.audit.entries import Context
 from gdpruler.datatypes.keyspace import Kind
 from gdpruler.errors import GdprulerError, IntegrityError
-from gdpruler.monitor.callers import CACHED, Caller
+from gdpruler.monitor.auth.callers import CACHED, Caller
 from gdpruler.monitor.core import CALLERS_FAULTS, INTEGRITY, Core
 from gdpruler.policy import rules
 from gdpruler.policy.consent import NO_CONSENT
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.terms import Stamp, Terms
-from gdpruler.storage.addresses import TAG_BYTES
 from gdpruler.storage.clock import VERSION_LEAD
-from gdpruler.storage.entries import Entry, Group, Subject
-from gdpruler.storage.records import Shape, pack_metadata, value_of
+from gdpruler.storage.index.entries import Entry, Group, Subject
+from gdpruler.storage.records.addresses import TAG_BYTES
+from gdpruler.storage.records.metadata import Shape, pack_metadata, value_of
 from gdpruler.storage.store import SMALL_VALUE_BYTES, Doubt
 
 # The terms, the log's context if the record is monitored, and the group.

@@ -14,29 +14,29 @@ from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
 from gdpruler.keyring import Keyring
-from gdpruler.monitor import inspecting, queries
-from gdpruler.monitor.bulk import Bulk
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.auth.signin import SignIn, TokenVerifier
 from gdpruler.monitor.core import Core, outcome, resolve
-from gdpruler.monitor.erasing import erase
+from gdpruler.monitor.execution import inspecting, queries
+from gdpruler.monitor.execution.bulk import Bulk
+from gdpruler.monitor.execution.listing import Listing, matcher
+from gdpruler.monitor.execution.selection import in_chunks
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.hotpath import HotPath
-from gdpruler.monitor.keys import Keys
-from gdpruler.monitor.listing import Listing, matcher
-from gdpruler.monitor.reconciling import put_in_force
+from gdpruler.monitor.maintenance.keys import Keys
+from gdpruler.monitor.maintenance.manifests import put_in_force
+from gdpruler.monitor.maintenance.recovery import Upkeep
+from gdpruler.monitor.reporting.log_search import Trail
+from gdpruler.monitor.reporting.status import status_of
 from gdpruler.monitor.requests import ALLOWED
-from gdpruler.monitor.rights import Rights
-from gdpruler.monitor.selection import in_chunks
-from gdpruler.monitor.sessions import Session
-from gdpruler.monitor.signin import SignIn, TokenVerifier
-from gdpruler.monitor.status import status_of
-from gdpruler.monitor.trail import Trail
-from gdpruler.monitor.transaction import Transaction
-from gdpruler.monitor.upkeep import Upkeep
+from gdpruler.monitor.rights.consent import Rights
+from gdpruler.monitor.rights.erasure import erase
 from gdpruler.policy import rules
 from gdpruler.policy.query import Query, parse_query
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.durations import parse_duration
-from gdpruler.storage.marks import Progress
-from gdpruler.storage.standing import Corrections
+from gdpruler.storage.ledger.state import Corrections
+from gdpruler.storage.ledger.watermarks import Progress
 
 Result = TypeVar("Result")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from gdpruler.commands.spec import Right
 from gdpruler.errors import Denied
-from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.auth.callers import Caller
 from gdpruler.monitor.core import Core
 from gdpruler.monitor.drafts import Draft
 from gdpruler.policy import rules

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from gdpruler.commands.spec import Command
 from gdpruler.datatypes.replies import Reply
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.resp import cluster, gdpr, handshake, serverinfo
 from gdpruler.resp.client import Answer, Client, Later
 

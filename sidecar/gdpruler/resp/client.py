@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from gdpruler.commands.spec import Command
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
-from gdpruler.monitor.sessions import Session
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.execution.transaction import Transaction
 
 if TYPE_CHECKING:
     from gdpruler.resp.blocking import Blocked

@@ -15,10 +15,10 @@ from gdpruler.commands.spec import Command
 from gdpruler.commands.table import COMMANDS
 from gdpruler.datatypes.replies import OK, Reply, Verbatim, to_text
 from gdpruler.errors import CommandError, GdprulerError
-from gdpruler.monitor.queries import SINGLE
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.execution.queries import SINGLE
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.resp.client import Answer, Client, Later
-from gdpruler.storage.addresses import slot_of
+from gdpruler.storage.records.addresses import slot_of
 
 if TYPE_CHECKING:
     from gdpruler.cluster.node import Node

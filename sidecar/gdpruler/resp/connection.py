@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from gdpruler import limits
 from gdpruler.bugs import log_bug
 from gdpruler.errors import CommandError, GdprulerError
-from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.auth.callers import Caller
 from gdpruler.resp.client import Client
 from gdpruler.resp.dispatch import Dispatcher
 from gdpruler.resp.outbox import Outbox

@@ -13,7 +13,7 @@ from gdpruler.commands.table import lookup
 from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import GdprulerError
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.resp import answers, cluster, multi
 from gdpruler.resp.blocking import Blocked
 from gdpruler.resp.client import Client, Later

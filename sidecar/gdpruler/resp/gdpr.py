@@ -8,10 +8,12 @@ from collections.abc import Awaitable, Callable
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
-from gdpruler.monitor import inspecting, log_pages, queries, reports, transfers
-from gdpruler.monitor.rights import parse_change
-from gdpruler.monitor.sessions import Session
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.execution import inspecting, queries
+from gdpruler.monitor.execution.transaction import Transaction
+from gdpruler.monitor.maintenance import transfers
+from gdpruler.monitor.reporting import log_pages, reports
+from gdpruler.monitor.rights.consent import parse_change
 from gdpruler.resp.client import Answer, Client, Later
 
 

@@ -9,7 +9,7 @@ from gdpruler.commands.arguments import arity_error, database, quoted, syntax_er
 from gdpruler.datatypes.numbers import parse_integer
 from gdpruler.datatypes.replies import OK, Reply, Status, Verbatim
 from gdpruler.errors import CommandError
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.resp.client import Answer, Client, Later
 
 # The release whose commands and replies these are. Clients choose features by it.

@@ -12,10 +12,10 @@ from gdpruler.commands.table import COMMANDS
 from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply, Status
 from gdpruler.errors import CommandError, GdprulerError, Unavailable
+from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.drafts import Overdrawn
-from gdpruler.monitor.queries import SINGLE
-from gdpruler.monitor.sessions import Session
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.execution.queries import SINGLE
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.resp import answers, gdpr
 from gdpruler.resp.client import Answer, Client, Later
 

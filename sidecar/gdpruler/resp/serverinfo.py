@@ -10,8 +10,8 @@ from gdpruler import __version__, limits
 from gdpruler.commands.arguments import arity_error, syntax_error
 from gdpruler.datatypes.replies import OK, Reply, Verbatim
 from gdpruler.errors import CommandError
-from gdpruler.monitor.listing import matcher
-from gdpruler.monitor.transaction import Transaction
+from gdpruler.monitor.execution.listing import matcher
+from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.policy.facts import CONTROLLER, REGULATOR
 from gdpruler.resp.client import Answer, Client, Later
 from gdpruler.resp.handshake import REDIS_VERSION

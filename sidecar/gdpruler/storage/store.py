@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 from gdpruler.policy.policies import Policy
-from gdpruler.storage.addresses import Addresses, part_address
 from gdpruler.storage.clock import VERSION_LEAD, Clock
-from gdpruler.storage.engine import Callback, Engine
-from gdpruler.storage.entries import Entry, Subject
-from gdpruler.storage.records import Shape, pack_metadata, value_of
-from gdpruler.storage.sealing import Sealer
-from gdpruler.storage.standing import Standing
-from gdpruler.storage.table import Table
+from gdpruler.storage.engines.interface import Callback, Engine
+from gdpruler.storage.index.entries import Entry, Subject
+from gdpruler.storage.index.primary import Table
+from gdpruler.storage.ledger.state import Standing
+from gdpruler.storage.records.addresses import Addresses, part_address
+from gdpruler.storage.records.metadata import Shape, pack_metadata, value_of
+from gdpruler.storage.records.sealing import Sealer
 
 # Larger values are read one at a time, which bounds what a client that does not read can make us hold.
 SMALL_VALUE_BYTES = 1 << 15

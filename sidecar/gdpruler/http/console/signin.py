@@ -14,8 +14,8 @@ from gdpruler.http.console.visits import Visit, Visits
 from gdpruler.http.documents import html_response
 from gdpruler.http.requests import MONITOR, SMALL_BODY_BYTES, Parameters, Refusal, certificate_key, read_body
 from gdpruler.http.responses import describe
+from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.monitor import Monitor
-from gdpruler.monitor.sessions import Session
 from gdpruler.policy.facts import PROCESSOR
 
 VISITS = web.AppKey("visits", Visits)

@@ -11,8 +11,8 @@ from gdpruler.http.console import chart
 from gdpruler.http.console.signin import Viewer, redirect, signed_in
 from gdpruler.http.documents import as_document
 from gdpruler.http.requests import LOG_PARAMETERS, Parameters, parameters
-from gdpruler.monitor import reports, summaries
-from gdpruler.monitor.rights import parse_change
+from gdpruler.monitor.reporting import reports, summaries
+from gdpruler.monitor.rights.consent import parse_change
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OWNER

@@ -1,1 +1,0 @@
-"""Puts an enforcer together, and runs one from local files."""

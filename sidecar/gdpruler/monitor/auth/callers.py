@@ -1,0 +1,120 @@
+"""Who may sign in under one version of the policy, and who is asking."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gdpruler.audit.entries import Context
+from gdpruler.policy.decision import Decision
+from gdpruler.policy.entities import Identity
+from gdpruler.policy.facts import OWNER, Principal, Standpoint
+from gdpruler.policy.policies import Policy
+from gdpruler.policy.purposes import covers_all
+from gdpruler.resources.bundle import Bundle
+from gdpruler.resources.credentials import public_key_der
+from gdpruler.storage.records.addresses import Addresses
+
+# A token's SHA-256 in hex, or a public key in DER.
+Credential = str | bytes
+CACHED = 10_000
+
+
+def identities_of(bundle: Bundle) -> tuple[dict[str, Identity], dict[Credential, Identity]]:
+    by_name: dict[str, Identity] = {}
+    by_credential: dict[Credential, Identity] = {}
+    for entity in bundle.entities:
+        identity = by_name[entity.metadata.name] = Identity.of(entity)
+        credential = entity.spec.credential
+        if credential and credential.token_sha256:
+            by_credential[credential.token_sha256] = identity
+        elif credential and credential.public_key:
+            by_credential[public_key_der(credential.public_key)] = identity
+    return by_name, by_credential
+
+
+class Directory:
+    """Replaced whenever a cached decision might no longer hold, which makes every session look again."""
+
+    def __init__(
+        self,
+        addresses: Addresses,
+        digest: str = "",
+        by_name: dict[str, Identity] | None = None,
+        by_credential: dict[Credential, Identity] | None = None,
+    ) -> None:
+        self.digest = digest
+        self.by_name = by_name or {}
+        self.by_credential = by_credential or {}
+        self.addresses = addresses
+        self._standpoints: dict[tuple[object, ...], Standpoint] = {}
+        self._callers: dict[tuple[object, ...], Caller] = {}
+
+    def renewed(self) -> Directory:
+        return Directory(self.addresses, self.digest, self.by_name, self.by_credential)
+
+    def caller(self, identity: Identity, declared: frozenset[str] | None, acting_for: bytes | None) -> Caller:
+        caller = self._callers.get((identity, declared, acting_for))
+        if caller is None:
+            if len(self._callers) >= CACHED:
+                self._callers.clear()
+                self._standpoints.clear()
+            acting = acting_for is not None
+            key = (OWNER,) if identity.role == OWNER else (identity, declared, acting)
+            standpoint = self._standpoints.setdefault(key, identity.standpoint(declared, acting=acting))
+            caller = Caller(self, identity, standpoint, acting_for or identity.owner)
+            self._callers[identity, declared, acting_for] = caller
+        return caller
+
+
+class Caller:
+    """An identity with its declared purposes, perhaps acting for an owner."""
+
+    def __init__(
+        self, directory: Directory, identity: Identity, standpoint: Standpoint, owner: bytes | None
+    ) -> None:
+        self.directory = directory
+        self.identity = identity
+        self.standpoint = standpoint
+        self.owner = owner  # whose records it is confined to
+        self.principal: Principal = identity.name if owner is None else owner
+        # The hot path's conclusions.
+        self.reads: dict[Any, Any] = {}
+        self.writes: dict[Any, Any] = {}
+        self.may_miss = False
+        self._actor = b"" if owner is None else directory.addresses.pseudonym(owner)
+        self._contexts: dict[tuple[object, ...], Context] = {}
+
+    @property
+    def declares_registered_purposes(self) -> bool:
+        return covers_all(self.standpoint.registered, self.standpoint.declared)
+
+    def context(
+        self,
+        operation: str,
+        decision: Decision,
+        policy: Policy | None = None,
+        db: int = 0,
+        reads: bool = False,
+        details: dict[str, Any] | None = None,
+    ) -> Context:
+        key = (operation, decision, policy, db, reads)
+        context = None if details else self._contexts.get(key)
+        if context is None:
+            context = Context(
+                entity=self.standpoint.entity,
+                role=self.identity.role,
+                operation=operation,
+                purposes=tuple(sorted(self.standpoint.declared)),
+                allowed=decision.allowed,
+                reason=decision.reason,
+                digest=self.directory.digest,
+                policy=policy.name if policy else "",
+                db=db,
+                actor=self._actor,
+                reads=reads and decision.allowed,
+                secret=bool(policy and policy.secret_keys),
+                details=details,
+            )
+            if not details:
+                self._contexts[key] = context
+        return context

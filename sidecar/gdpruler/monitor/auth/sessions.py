@@ -1,0 +1,112 @@
+"""A signed-in connection or request. It is checked again whenever the policy changes."""
+
+from __future__ import annotations
+
+import copy
+
+from gdpruler.errors import AuthenticationError, Unavailable
+from gdpruler.monitor.auth.callers import Caller, Credential
+from gdpruler.monitor.core import Core
+from gdpruler.policy.entities import Identity
+from gdpruler.policy.facts import CONTROLLER, PROCESSOR
+from gdpruler.policy.names import check_all, check_owner, check_purpose
+from gdpruler.policy.rules import REASONS
+
+
+class SignedOut(AuthenticationError):
+    code = "NOAUTH"
+
+
+class Session:
+    def __init__(
+        self, core: Core, identity: Identity, credential: Credential | None, expires: float = 0
+    ) -> None:
+        self.db = 0
+        self.identity = identity
+        self.acting_for: bytes | None = None
+        self.declared: frozenset[str] | None = None
+        self.declared_at_login: frozenset[str] | None = None
+        self.expires = expires  # Unix seconds, for a token from the store's issuer
+        # Current while its directory is the monitor's. The hot path checks that itself.
+        self.cached: Caller | None = None
+        self._core = core
+        self.credential = credential
+        self._issuer = core.spec.oidc
+
+    @property
+    def role(self) -> str:
+        return self.identity.role
+
+    @property
+    def name(self) -> str:
+        return self.identity.name
+
+    @property
+    def owner(self) -> bytes | None:
+        return self.acting_for or self.identity.owner
+
+    @property
+    def caller(self) -> Caller:
+        """Raises if the credential no longer holds."""
+        caller, core = self.cached, self._core
+        if caller is not None and caller.directory is core.directory:
+            return caller
+        self.check()
+        if core.policy_is_stale and self.role == PROCESSOR:
+            raise Unavailable("the policy is older than maxPolicyAge, so processors are refused")
+        if self.acting_for is not None and not self.identity.acts_for_owners:
+            raise self._may_not_act(self.acting_for)
+        caller = core.directory.caller(self.identity, self.declared, self.acting_for)
+        self.cached = None if self.expires else caller
+        return caller
+
+    def check(self) -> None:
+        core = self._core
+        if self.credential is None:
+            if core.clock.now() >= self.expires * 1e6 or core.spec.oidc != self._issuer:
+                raise SignedOut("the token has expired")
+            return
+        identity = core.directory.by_credential.get(self.credential)
+        if identity is None or identity[:3] != self.identity[:3]:
+            raise SignedOut("the credential has been revoked")
+        self.identity = identity
+
+    def act_for(self, owner: bytes | None) -> None:
+        self.check()
+        if owner is not None and not self.identity.acts_for_owners:
+            raise self._may_not_act(check_owner(owner))
+        self.acting_for, self.cached = None if owner is None else check_owner(owner), None
+
+    def declare(self, purposes: frozenset[str] | set[str] | list[str] | None) -> None:
+        """None goes back to what was declared at sign-in."""
+        self.check()
+        declared = self.declared_at_login if purposes is None else check_all(check_purpose, purposes)
+        if self.role not in (CONTROLLER, PROCESSOR):
+            return
+        caller = self._core.directory.caller(self.identity, declared, self.acting_for)
+        if purposes is not None and not (declared and caller.declares_registered_purposes):
+            reason = "purpose_not_registered"
+            raise self._core.refuse(caller, "purpose", reason, REASONS[reason])
+        self.declared, self.cached = declared, None
+
+    def fork(self) -> Session:
+        """For one request that declares its own purposes, or acts for an owner."""
+        return copy.copy(self)
+
+    def as_named(self, session_key: bytes | None) -> Session:
+        """The session that `sessionKey` asks for."""
+        if session_key is None or session_key == self.owner:
+            return self
+        # A controller's own name always means the controller, never an owner with that id.
+        if session_key == self.name.encode():
+            return self
+        if self.acting_for is not None:
+            raise self._core.refuse(self.caller, "as", "not_owner", "it acts for another owner", session_key)
+        session = self.fork()
+        session.act_for(session_key)
+        return session
+
+    def _may_not_act(self, owner: bytes) -> Exception:
+        caller = self._core.directory.caller(self.identity, self.declared, None)
+        message = "only a controller with actForOwners may act in another's name"
+        return self._core.refuse(caller, "as", "role", message, owner)

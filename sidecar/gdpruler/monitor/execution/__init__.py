@@ -1,0 +1,4 @@
+"""Runs commands and queries: each is authorized, executed on the working set, and committed.
+
+It may use `auth`, `messaging` and what lies below them, and `commands` for Redis's behaviour.
+"""

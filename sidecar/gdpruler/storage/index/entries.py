@@ -1,0 +1,169 @@
+"""The metadata of every record, as it is held in memory. There are millions, so they are kept small."""
+
+from __future__ import annotations
+
+from gdpruler.policy.consent import Consent
+from gdpruler.policy.facts import Principal
+from gdpruler.policy.policies import Policy
+from gdpruler.policy.terms import Terms
+from gdpruler.storage.records.metadata import Shape
+
+_CACHED_TERMS = 10_000
+_TTL_BITS = 64
+_TTL_MASK = (1 << _TTL_BITS) - 1
+
+
+class Entry:
+    """One record. `version` is 0 once it is removed. `ttl` is in Unix milliseconds, as clients give it."""
+
+    __slots__ = ("address", "due", "ends", "group", "name", "subject", "version", "written")
+
+    def __init__(
+        self,
+        name: bytes,
+        address: bytes,
+        subject: Subject,
+        group: Group,
+        version: int,
+        written: int,
+        pinned: int,
+        ttl: int,
+    ) -> None:
+        self.name = name
+        self.address = address
+        self.subject = subject
+        self.group = group
+        self.version = version
+        self.written = written
+        # Both in one slot, since a ninth would cost every record 16 bytes.
+        self.ends = pinned << _TTL_BITS | ttl if pinned else ttl
+        self.due: Bucket | None = None
+
+    @property
+    def pinned(self) -> int:
+        return self.ends >> _TTL_BITS
+
+    @pinned.setter
+    def pinned(self, instant: int) -> None:
+        self.ends = instant << _TTL_BITS | self.ttl
+
+    @property
+    def ttl(self) -> int:
+        return self.ends & _TTL_MASK
+
+    @ttl.setter
+    def ttl(self, instant: int) -> None:
+        self.ends = self.pinned << _TTL_BITS | instant
+
+    @property
+    def terms(self) -> Terms:
+        return self.group.known_terms.get(self.subject.consent) or self.group.terms(self.subject.consent)
+
+    @property
+    def is_erased(self) -> bool:
+        return self.version <= self.subject.erased
+
+    def deadline(self, terms: Terms) -> int:
+        return terms.deadline(self.written, self.ends >> _TTL_BITS, (self.ends & _TTL_MASK) * 1000)
+
+    def is_live(self, terms: Terms, now: int) -> bool:
+        if self.version <= self.subject.erased:
+            return False
+        if not self.ends and now - self.written < terms.least_lifetime:
+            return True
+        return now < self.deadline(terms)
+
+
+class Bag:
+    """Entries in a list, at a sixth of the memory of a set. One that leaves is swept out later."""
+
+    __slots__ = ("items", "size")
+
+    def __init__(self, indexed: bool) -> None:
+        self.empty(indexed)
+
+    def empty(self, indexed: bool) -> None:
+        self.items: list[Entry] | None = [] if indexed else None
+        self.size = 0
+
+    def add(self, entry: Entry) -> None:
+        self.size += 1
+        if self.items is not None:
+            self.items.append(entry)
+
+    def left(self) -> None:
+        self.size -= 1
+        if self.items is not None and len(self.items) > 4 * self.size:
+            self.items = self.members() if self.size else []
+
+    def members(self) -> list[Entry]:
+        held = self._held(self.items or [])
+        # One that left and came back is listed twice.
+        return held if len(held) == self.size else list(dict.fromkeys(held))
+
+    def _held(self, items: list[Entry]) -> list[Entry]:
+        raise NotImplementedError
+
+
+class Subject(Bag):
+    """An owner who has records. Those with a version up to `erased` are gone."""
+
+    __slots__ = ("consent", "erased", "id", "pseudonym")
+
+    def __init__(
+        self, owner: Principal, pseudonym: bytes, consent: Consent, erased: int, indexed: bool
+    ) -> None:
+        super().__init__(indexed)
+        self.id = owner
+        self.pseudonym = pseudonym
+        self.consent = consent
+        self.erased = erased
+
+    def _held(self, items: list[Entry]) -> list[Entry]:
+        return [entry for entry in items if entry.version]
+
+
+class Group(Bag):
+    """Records that agree in everything but name, owner and times. Decisions are cached per group."""
+
+    __slots__ = ("__weakref__", "clear", "db", "known_terms", "large", "packed", "policy", "shape", "stale")
+
+    def __init__(
+        self, db: int, policy: Policy | None, shape: Shape, clear: bool, large: bool, indexed: bool
+    ) -> None:
+        super().__init__(indexed)
+        self.db = db
+        self.shape = shape
+        self.packed = shape.pack()
+        self.clear = clear
+        self.large = large
+        self.stale = False  # patterns or retentions changed, so each member must be placed anew
+        self.bind(policy)
+
+    def bind(self, policy: Policy | None) -> None:
+        self.policy = policy
+        self.known_terms: dict[Consent, Terms] = {}
+
+    def terms(self, consent: Consent) -> Terms:
+        terms = self.known_terms.get(consent)
+        if terms is None:
+            if len(self.known_terms) >= _CACHED_TERMS:
+                self.known_terms.clear()
+            terms = self.known_terms[consent] = Terms.of(self.policy, consent, self.shape.stamp)
+        return terms
+
+    def _held(self, items: list[Entry]) -> list[Entry]:
+        return [entry for entry in items if entry.group is self and entry.version]
+
+
+class Bucket(Bag):
+    """Records that expire no earlier than `at`."""
+
+    __slots__ = ("at",)
+
+    def __init__(self, at: int) -> None:
+        super().__init__(indexed=True)
+        self.at = at
+
+    def _held(self, items: list[Entry]) -> list[Entry]:
+        return [entry for entry in items if entry.due is self]

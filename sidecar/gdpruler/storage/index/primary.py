@@ -1,0 +1,193 @@
+"""The metadata cache: every record's metadata and version, with the indexes over them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from weakref import WeakValueDictionary
+
+from sortedcontainers import SortedList
+
+from gdpruler import limits
+from gdpruler.policy.consent import NO_CONSENT
+from gdpruler.policy.facts import Principal
+from gdpruler.policy.policies import Policies, Policy
+from gdpruler.policy.retention import is_shorter
+from gdpruler.storage.index.entries import Entry, Group, Subject
+from gdpruler.storage.index.secondary import ExpiryIndex, InvertedIndex
+from gdpruler.storage.ledger.state import Standing
+from gdpruler.storage.records.addresses import Addresses
+from gdpruler.storage.records.metadata import Shape
+
+_PAGE = 256
+
+
+class Table:
+    def __init__(self, addresses: Addresses, standing: Standing, indexes: Collection[str]) -> None:
+        self.names: list[dict[bytes, Entry]] = [{} for _ in range(limits.DATABASES)]
+        self.subjects: dict[Principal, Subject] = {}
+        self.by_pseudonym: dict[bytes, Subject] = {}
+        self.writers: set[Subject] = set()  # entities that own records, for want of a named owner
+        self.groups: set[Group] = set()
+        self.parts: dict[bytes, set[int]] = {}
+        # What did not open at the start, by address, with a guess at its owner.
+        self.damaged: dict[bytes, Principal | None] = {}
+        self.policies = Policies(())
+        # Counts the changes after which only a sweep over all records makes the indexes whole again.
+        self.upheavals = self.swept = 0
+        self._ordered: list[SortedList[bytes]] | None = None
+        self._addresses = addresses
+        self._standing = standing
+        self._known_groups: WeakValueDictionary[tuple[object, ...], Group] = WeakValueDictionary()
+        self.set_indexes(indexes)
+        self.swept = self.upheavals
+
+    def __len__(self) -> int:
+        return sum(map(len, self.names))
+
+    def find(self, db: int, name: bytes) -> Entry | None:
+        entry = self.names[db].get(name)
+        if entry is not None and entry.group.stale:
+            self.refresh(entry)
+        return entry
+
+    def subject(self, owner: Principal) -> Subject:
+        """The owner's subject, or a new one that joins the table with its first record."""
+        subject = self.subjects.get(owner)
+        if subject is None:
+            pseudonym, standing = self._addresses.pseudonym(owner), self._standing
+            consent, erased = standing.consents.get(pseudonym, NO_CONSENT), standing.erased.get(pseudonym, 0)
+            subject = Subject(owner, pseudonym, consent, erased, self.indexes_owners)
+        return subject
+
+    def group(self, db: int, policy: Policy | None, shape: Shape, clear: bool, large: bool) -> Group:
+        key = (db, policy and policy.name, shape, clear, large)
+        group = self._known_groups.get(key)
+        if group is None:
+            group = self._known_groups[key] = Group(
+                db, policy, shape, clear, large, bool(self.inverted.fields)
+            )
+        return group
+
+    def add(self, entry: Entry) -> None:
+        subject = entry.subject = self.subjects.setdefault(entry.subject.id, entry.subject)
+        if not subject.size:
+            self.by_pseudonym[subject.pseudonym] = subject
+            if isinstance(subject.id, str):
+                self.writers.add(subject)
+        subject.add(entry)
+        self._join(entry, entry.group)
+        self.names[entry.group.db][entry.name] = entry
+        if self._ordered is not None:
+            self._ordered[entry.group.db].add(entry.name)
+
+    def remove(self, entry: Entry) -> None:
+        db, name, subject = entry.group.db, entry.name, entry.subject
+        del self.names[db][name]
+        if self._ordered is not None:
+            self._ordered[db].remove(name)
+        entry.version, entry.name = 0, b""
+        if self.expiry:
+            self.expiry.remove(entry)
+        self._leave(entry.group)
+        subject.left()
+        if not subject.size:
+            del self.subjects[subject.id], self.by_pseudonym[subject.pseudonym]
+            self.writers.discard(subject)
+
+    def move(self, entry: Entry, group: Group) -> None:
+        old = entry.group
+        if group is not old:
+            self._join(entry, group)
+            self._leave(old)
+
+    def refresh(self, entry: Entry) -> None:
+        old = entry.group
+        policy = self.policies.match(entry.name)[0]
+        shape = self.with_later_retentions(old.shape, entry.name, entry.version)
+        self.move(entry, self.group(old.db, policy, shape, old.clear, old.large))
+
+    def with_later_retentions(self, shape: Shape, name: bytes, version: int) -> Shape:
+        past = self._standing.retentions.shortest_since(name, version)
+        if not is_shorter(past, shape.stamp.policy_retention):
+            return shape
+        return shape._replace(stamp=shape.stamp._replace(policy_retention=past))
+
+    def schedule(self, entry: Entry, now: int) -> None:
+        if self.expiry:
+            self.expiry.file(entry, entry.deadline(entry.terms), now)
+
+    def ordered(self, db: int) -> SortedList[bytes]:
+        if self._ordered is None:  # sorting once is much faster than keeping order while loading
+            self._ordered = [SortedList(names) for names in self.names]
+        return self._ordered[db]
+
+    def walk(self, db: int, prefix: bytes = b"", after: bytes | None = None) -> Iterator[Entry]:
+        """In order of name. The table may change between any two steps."""
+        while True:
+            ordered = self.ordered(db)
+            start = (
+                ordered.bisect_left(prefix)
+                if after is None or after < prefix
+                else ordered.bisect_right(after)
+            )
+            page = list(ordered.islice(start, start + _PAGE))
+            if not page:
+                return
+            for after in page:
+                if not after.startswith(prefix):
+                    return
+                if (entry := self.find(db, after)) is not None:
+                    yield entry
+
+    def walk_all(self) -> Iterator[Entry]:
+        for db in range(limits.DATABASES):
+            yield from self.walk(db)
+
+    def count_with_prefix(self, db: int, prefix: bytes) -> int:
+        ordered = self.ordered(db)
+        return ordered.bisect_right(prefix + b"\xff" * limits.KEY_BYTES) - ordered.bisect_left(prefix)
+
+    def set_indexes(self, indexes: Collection[str]) -> None:
+        self.indexes = frozenset(indexes)
+        self.indexes_owners = "owner" in indexes
+        self.inverted = InvertedIndex(indexes)
+        self.expiry = ExpiryIndex() if "expiry" in indexes else None
+        self.upheavals += 1
+        for subject in self.subjects.values():
+            subject.empty(self.indexes_owners)
+        for group in {*self.groups, *self._known_groups.values()}:
+            group.empty(bool(self.inverted.fields))
+        for names in self.names:
+            for entry in names.values():
+                entry.due = None
+                entry.subject.add(entry)
+                self._join(entry, entry.group)
+
+    def set_policies(self, policies: Policies) -> None:
+        old, self.policies = self.policies, policies
+        regroup = policies.layout != old.layout
+        if regroup:
+            self.upheavals += 1
+        for group in list(self._known_groups.values()):
+            if regroup:
+                group.stale = True
+            else:
+                group.bind(group.policy and policies.by_name[group.policy.name])
+        if regroup:
+            self._known_groups.clear()
+        self.inverted = InvertedIndex(self.indexes)
+        for group in self.groups:
+            self.inverted.add(group)
+
+    def _join(self, entry: Entry, group: Group) -> None:
+        entry.group = group
+        if not group.size:
+            self.groups.add(group)
+            self.inverted.add(group)
+        group.add(entry)
+
+    def _leave(self, group: Group) -> None:
+        group.left()
+        if not group.size:
+            self.groups.remove(group)
+            self.inverted.remove(group)
