@@ -6,7 +6,7 @@ from gdpruler.errors import CommandError
 from gdpruler.policy import decision, rules
 from gdpruler.policy.consent import NO_CONSENT, Change
 from gdpruler.policy.decision import Decider
-from gdpruler.policy.facts import Standpoint
+from gdpruler.policy.facts import Requester
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.terms import Stamp, Terms
 from gdpruler.resources.models import DataPolicy
@@ -27,9 +27,9 @@ def reason(
     policy = Policy.compile(
         DataPolicy.model_validate({"metadata": {"name": "x"}, "spec": spec | {"rules": texts}})
     )
-    standpoint = Standpoint("processor", "p", frozenset(EVERYTHING), frozenset(purposes))
+    requester = Requester("processor", "p", frozenset(EVERYTHING), frozenset(purposes))
     terms = Terms.of(policy, consent, Stamp())
-    outcome = Decider(profile).decide(permission, standpoint, "p", b"alice", terms, now, 10 * 86_400_000_000)
+    outcome = Decider(profile).decide(permission, requester, "p", b"alice", terms, now, 10 * 86_400_000_000)
     return None if outcome.allowed else outcome.reason
 
 

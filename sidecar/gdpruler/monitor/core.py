@@ -88,7 +88,7 @@ class Core:
         self, caller: Caller, permission: str, owner: Principal, terms: Terms, now: int, deadline: int = NEVER
     ) -> Decision:
         return self.decider.decide(
-            permission, caller.standpoint, caller.principal, owner, terms, now, deadline
+            permission, caller.requester, caller.principal, owner, terms, now, deadline
         )
 
     def note(

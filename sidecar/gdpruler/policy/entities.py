@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from gdpruler.policy.consent import NONE, Declared
-from gdpruler.policy.facts import CONTROLLER, OWNER, PROCESSOR, REGULATOR, Standpoint
+from gdpruler.policy.facts import CONTROLLER, OWNER, PROCESSOR, REGULATOR, Requester
 from gdpruler.policy.purposes import broadest
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import DataController, DataOwner, DataProcessor, Entity
@@ -31,11 +31,11 @@ class Identity(NamedTuple):
             return identity._replace(role=CONTROLLER, acts_for_owners=entity.spec.act_for_owners)
         return identity
 
-    def standpoint(self, declared: frozenset[str] | None = None, *, acting: bool = False) -> Standpoint:
+    def requester(self, declared: frozenset[str] | None = None, *, acting: bool = False) -> Requester:
         if self.role in (OWNER, REGULATOR):
-            return Standpoint(self.role, self.name if self.role == REGULATOR else "")
+            return Requester(self.role, self.name if self.role == REGULATOR else "")
         purposes = broadest(self.registered if declared is None else declared)
-        return Standpoint(self.role, self.name, self.registered, purposes, acting)
+        return Requester(self.role, self.name, self.registered, purposes, acting)
 
 
 def declared_by(owner: DataOwner) -> Declared:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-if TYPE_CHECKING:
-    from gdpruler.policy.decision import Decision
-    from gdpruler.policy.terms import Terms
+from gdpruler.policy.terms import Terms
 
 # A data owner's id is bytes and an entity's name is text, so the two are never equal.
 Principal = bytes | str
@@ -17,7 +15,7 @@ OWNER, CONTROLLER, PROCESSOR, REGULATOR = "owner", "controller", "processor", "r
 
 
 @dataclass(frozen=True, eq=False)
-class Standpoint:
+class Requester:
     """All that a decision needs of a caller, but for which owner they are or act for."""
 
     role: str
@@ -25,11 +23,10 @@ class Standpoint:
     registered: frozenset[str] = frozenset()
     declared: frozenset[str] = frozenset()
     acting: bool = False
-    decisions: dict[tuple[str, Terms, bool], Decision] = field(default_factory=dict, repr=False)
 
 
 class Facts(NamedTuple):
-    standpoint: Standpoint
+    requester: Requester
     caller: Principal
     owner: Principal
     terms: Terms
@@ -53,12 +50,12 @@ FACTS: dict[str, Fact] = {
     "K": Fact("principal", lambda f: frozenset([f.caller]), volatile=True),
     "sessionKey(K)": Fact("principal", lambda f: frozenset([f.caller]), volatile=True),
     "objOwnIs(K)": Fact("principal", lambda f: frozenset([f.caller]), volatile=True),
-    "role(K)": Fact("names", lambda f: _one(OWNER if f.standpoint.acting else f.standpoint.role)),
-    "entity(K)": Fact("names", lambda f: _one(f.standpoint.entity)),
-    "acting(K)": Fact("flag", lambda f: f.standpoint.acting),
-    "declares(K)": Fact("flag", lambda f: f.standpoint.role in (CONTROLLER, PROCESSOR)),
-    "objPurIs(K)": Fact("purposes", lambda f: f.standpoint.declared),
-    "registered(K)": Fact("purposes", lambda f: f.standpoint.registered),
+    "role(K)": Fact("names", lambda f: _one(OWNER if f.requester.acting else f.requester.role)),
+    "entity(K)": Fact("names", lambda f: _one(f.requester.entity)),
+    "acting(K)": Fact("flag", lambda f: f.requester.acting),
+    "declares(K)": Fact("flag", lambda f: f.requester.role in (CONTROLLER, PROCESSOR)),
+    "objPurIs(K)": Fact("purposes", lambda f: f.requester.declared),
+    "registered(K)": Fact("purposes", lambda f: f.requester.registered),
     "objOwnIs(k)": Fact("principal", lambda f: frozenset([f.owner]), volatile=True),
     "objExpIs(k)": Fact("instant", lambda f: f.deadline, volatile=True),
     "objPurIs(k)": Fact("purposes", lambda f: f.terms.purposes),

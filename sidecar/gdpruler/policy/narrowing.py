@@ -44,6 +44,6 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         or source.monitor > target.monitor
         or source.encryption > target.encryption
         or source.audit_only < target.audit_only
-        or not {rule.text for rule in source.rules} <= {rule.text for rule in target.rules}
+        or not set(source.rules) <= set(target.rules)
     )
     return "rule" if is_laxer else None

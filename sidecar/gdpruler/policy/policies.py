@@ -1,66 +1,25 @@
-"""DataPolicies, compiled, and the choice of one for a key."""
+"""A store's DataPolicies, and the choice of one for a key."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
+from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.keymap import KeyMap
-from gdpruler.policy.purposes import broadest
 from gdpruler.policy.retention import Layout
-from gdpruler.policy.rules import Rule, compile_policy_rule
-from gdpruler.resources.durations import parse_duration
+from gdpruler.policy.rules import check_rule
 from gdpruler.resources.models import DataPolicy
-from gdpruler.resources.patterns import KeyPattern
 
-
-@dataclass(frozen=True, eq=False, slots=True)
-class Policy:
-    name: str
-    keys: tuple[str, ...]
-    prefixes: tuple[bytes, ...]  # the literal start of each pattern
-    owner_from: str
-    owner_at: str  # the JSON pointer, or the hash field
-    purposes: frozenset[str]
-    consent_required: frozenset[str]
-    share: frozenset[str]
-    writers: frozenset[str]
-    retention: int
-    origin: str | None
-    legal_basis: str | None
-    monitor: bool
-    encryption: bool
-    audit_only: bool
-    secret_keys: bool
-    rules: tuple[Rule, ...]
-
-    @classmethod
-    def compile(cls, resource: DataPolicy) -> Policy:
-        spec = resource.spec
-        return cls(
-            name=resource.metadata.name,
-            keys=tuple(spec.keys),
-            prefixes=tuple(KeyPattern(text).prefix for text in spec.keys),
-            owner_from=spec.owner.from_,
-            owner_at=spec.owner.path or spec.owner.field or "",
-            purposes=broadest(set(spec.purposes)),
-            consent_required=frozenset(spec.consent_required),
-            share=frozenset(spec.share),
-            writers=frozenset(spec.writers),
-            retention=parse_duration(spec.retention or "0"),
-            origin=spec.origin,
-            legal_basis=spec.legal_basis,
-            monitor=bool(spec.monitor),
-            encryption=bool(spec.encryption),
-            audit_only=spec.mode == "Audit",
-            secret_keys=spec.secret_keys,
-            rules=tuple(rule for text in spec.rules for rule in compile_policy_rule(text)),
-        )
+__all__ = ["Policies", "Policy"]
 
 
 class Policies:
     def __init__(self, resources: Iterable[DataPolicy]) -> None:
         self.by_name = {resource.metadata.name: Policy.compile(resource) for resource in resources}
+        # A bad rule must refuse the whole policy now, not fail a request later.
+        for policy in self.by_name.values():
+            for rule in policy.rules:
+                check_rule(rule)
         rows = [(text, policy) for policy in self.by_name.values() for text in policy.keys]
         # Equal layouts put every key under a policy of the same name and retention.
         self.layout: Layout = {text: [policy.name, policy.retention] for text, policy in rows}

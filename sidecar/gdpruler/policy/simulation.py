@@ -12,7 +12,7 @@ from gdpruler.policy.consent import NO_CONSENT, Change
 from gdpruler.policy.decision import Decider, Decision
 from gdpruler.policy.entities import Identity, declared_by
 from gdpruler.policy.explaining import describe_decision, describe_terms
-from gdpruler.policy.facts import Principal, Standpoint
+from gdpruler.policy.facts import Principal, Requester
 from gdpruler.policy.names import check_purpose
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.policies import Policies
@@ -45,14 +45,14 @@ class Simulation:
         self._identities = {entity.metadata.name: Identity.of(entity) for entity in bundle.entities}
         self._declared = {owner.id.encode(): declared_by(owner) for owner in bundle.owners}
 
-    def _asker(self, question: Question) -> tuple[Identity, Standpoint, Principal]:
+    def _asker(self, question: Question) -> tuple[Identity, Requester, Principal]:
         identity = self._identities.get(question.entity)
         if identity is None:
             hint = suggestion(question.entity, list(self._identities))
             raise CommandError(f"the manifests have no entity named {question.entity}{hint}")
         declared = frozenset(map(check_purpose, question.purposes)) or None
-        standpoint = identity.standpoint(declared, acting=question.acting_for is not None)
-        return identity, standpoint, question.acting_for or identity.owner or identity.name
+        requester = identity.requester(declared, acting=question.acting_for is not None)
+        return identity, requester, question.acting_for or identity.owner or identity.name
 
     def _record(self, question: Question, caller: Principal) -> tuple[bytes, Terms]:
         policy, in_key = self._policies.match(question.key)
@@ -67,23 +67,23 @@ class Simulation:
         return owner, Terms.of(policy, consent, Stamp.fresh(policy, consent, question.pins))
 
     def decide(self, question: Question, permission: str) -> Decision:
-        identity, standpoint, caller = self._asker(question)
+        identity, requester, caller = self._asker(question)
         if question.acting_for is not None and not identity.acts_for_owners:
             return Decision(False, "role")
         owner, terms = self._record(question, caller)
         deadline = terms.deadline(self._now, 0, 0)
-        return self._decider.decide(permission, standpoint, caller, owner, terms, self._now, deadline)
+        return self._decider.decide(permission, requester, caller, owner, terms, self._now, deadline)
 
     def explain(self, question: Question) -> dict[str, Any]:
         """In the form of GDPR.EXPLAIN."""
-        _, standpoint, caller = self._asker(question)
+        _, requester, caller = self._asker(question)
         owner, terms = self._record(question, caller)
         deadline = terms.deadline(self._now, 0, 0)
         by_policy, by_owner = (self._now + retention * 1000 for retention in terms.retentions(self._now))
         return {
             **describe_decision(self.decide(question, rules.READ)),
             "entity": question.entity,
-            "purposes": sorted(standpoint.declared),
+            "purposes": sorted(requester.declared),
             "exists": False,
             "write": describe_decision(self.decide(question, rules.UPDATE)),
             "metadata": describe_terms(owner, terms, deadline),

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gdpruler.policy.consent import NONE, Consent
+from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.pins import NO_PINS, Pins
-from gdpruler.policy.policies import Policy
 from gdpruler.policy.purposes import broadest, common, covers, covers_all
 from gdpruler.policy.retention import NEVER, cap_for, lifetime, shortest
 

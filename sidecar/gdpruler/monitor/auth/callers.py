@@ -7,7 +7,7 @@ from typing import Any
 from gdpruler.audit.entries import Context
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.entities import Identity
-from gdpruler.policy.facts import OWNER, Principal, Standpoint
+from gdpruler.policy.facts import OWNER, Principal, Requester
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.purposes import covers_all
 from gdpruler.resources.bundle import Bundle
@@ -46,7 +46,7 @@ class Directory:
         self.by_name = by_name or {}
         self.by_credential = by_credential or {}
         self.addresses = addresses
-        self._standpoints: dict[tuple[object, ...], Standpoint] = {}
+        self._requesters: dict[tuple[object, ...], Requester] = {}
         self._callers: dict[tuple[object, ...], Caller] = {}
 
     def renewed(self) -> Directory:
@@ -57,11 +57,11 @@ class Directory:
         if caller is None:
             if len(self._callers) >= CACHED:
                 self._callers.clear()
-                self._standpoints.clear()
+                self._requesters.clear()
             acting = acting_for is not None
             key = (OWNER,) if identity.role == OWNER else (identity, declared, acting)
-            standpoint = self._standpoints.setdefault(key, identity.standpoint(declared, acting=acting))
-            caller = Caller(self, identity, standpoint, acting_for or identity.owner)
+            requester = self._requesters.setdefault(key, identity.requester(declared, acting=acting))
+            caller = Caller(self, identity, requester, acting_for or identity.owner)
             self._callers[identity, declared, acting_for] = caller
         return caller
 
@@ -70,11 +70,11 @@ class Caller:
     """An identity with its declared purposes, perhaps acting for an owner."""
 
     def __init__(
-        self, directory: Directory, identity: Identity, standpoint: Standpoint, owner: bytes | None
+        self, directory: Directory, identity: Identity, requester: Requester, owner: bytes | None
     ) -> None:
         self.directory = directory
         self.identity = identity
-        self.standpoint = standpoint
+        self.requester = requester
         self.owner = owner  # whose records it is confined to
         self.principal: Principal = identity.name if owner is None else owner
         # The hot path's conclusions.
@@ -86,7 +86,7 @@ class Caller:
 
     @property
     def declares_registered_purposes(self) -> bool:
-        return covers_all(self.standpoint.registered, self.standpoint.declared)
+        return covers_all(self.requester.registered, self.requester.declared)
 
     def context(
         self,
@@ -101,10 +101,10 @@ class Caller:
         context = None if details else self._contexts.get(key)
         if context is None:
             context = Context(
-                entity=self.standpoint.entity,
+                entity=self.requester.entity,
                 role=self.identity.role,
                 operation=operation,
-                purposes=tuple(sorted(self.standpoint.declared)),
+                purposes=tuple(sorted(self.requester.declared)),
                 allowed=decision.allowed,
                 reason=decision.reason,
                 digest=self.directory.digest,

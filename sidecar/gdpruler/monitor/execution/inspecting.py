@@ -42,7 +42,7 @@ def explain(
     return {
         **describe_decision(asked.decide(draft, [rules.READ])),
         "entity": entity,
-        "purposes": sorted(asker.standpoint.declared),
+        "purposes": sorted(asker.requester.declared),
         "exists": draft.exists,
         "write": describe_decision(asked.decide(draft, [rules.UPDATE])),
         "metadata": _describe(draft, now),

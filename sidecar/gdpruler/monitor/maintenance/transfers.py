@@ -23,7 +23,7 @@ async def announce(core: Core, session: Session, step: bytes) -> dict[str, Any]:
     await core.log.flush()
     return {
         "store": core.store.sealer.keyring.store,
-        "purposes": sorted(caller.standpoint.declared),
+        "purposes": sorted(caller.requester.declared),
         "patterns": sorted(core.table.policies.layout),
         "records": len(core.table),
         "maxValueBytes": core.value_limit,
