@@ -1,1 +1,1 @@
-"""The Kubernetes operator: pods, key broker and log witness."""
+"""The Kubernetes operator. `main` wires the parts, and runs one `reconciler` for each store."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from gdpruler_operator.api import Api
 from gdpruler_operator.config import Config
-from gdpruler_operator.events import Events
-from gdpruler_operator.inventory import Inventory
-from gdpruler_operator.watching import Watcher
+from gdpruler_operator.kube.api import Api
+from gdpruler_operator.kube.cache import Inventory
+from gdpruler_operator.kube.events import Events
+from gdpruler_operator.kube.informer import Watcher
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from gdpruler_operator import kinds
-from gdpruler_operator.inventory import store_of
-from gdpruler_operator.kinds import Body, StoreId
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.cache import store_of
+from gdpruler_operator.kube.kinds import Body, StoreId
 from gdpruler_operator.status.conditions import Outcome, condition_of, outcome_of
 
 MOST_LISTED = 20

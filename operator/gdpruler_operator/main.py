@@ -19,17 +19,17 @@ from gdpruler.attestation.sources import CertificateSources
 from gdpruler.attestation.verifier import Verifier
 from gdpruler.errors import GdprulerError
 from gdpruler_operator import metrics
-from gdpruler_operator.api import Api, ApiError
-from gdpruler_operator.broker import Broker
 from gdpruler_operator.config import HEALTH_PORT, LINK_PORT, Config
 from gdpruler_operator.context import Context
-from gdpruler_operator.events import Events
-from gdpruler_operator.identity import load_identity
-from gdpruler_operator.inventory import Inventory
-from gdpruler_operator.kinds import Kind, StoreId
-from gdpruler_operator.store import Store
-from gdpruler_operator.unsealing import Unsealing
-from gdpruler_operator.watching import Watcher
+from gdpruler_operator.kube.api import Api, ApiError
+from gdpruler_operator.kube.cache import Inventory
+from gdpruler_operator.kube.events import Events
+from gdpruler_operator.kube.informer import Watcher
+from gdpruler_operator.kube.kinds import Kind, StoreId
+from gdpruler_operator.link.broker import Broker
+from gdpruler_operator.link.identity import load_identity
+from gdpruler_operator.link.unsealing import Unsealing
+from gdpruler_operator.reconciler import Store
 
 logger = logging.getLogger(__name__)
 

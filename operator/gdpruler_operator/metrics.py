@@ -2,7 +2,7 @@
 
 from prometheus_client import Counter, Gauge
 
-from gdpruler_operator.kinds import StoreId
+from gdpruler_operator.kube.kinds import StoreId
 
 _STORE = ("store_namespace", "store")
 

@@ -10,12 +10,12 @@ from typing import Any
 from gdpruler.attestation.checks import Verdict
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.store import StoreSpec
-from gdpruler_operator.admission import Admission
-from gdpruler_operator.custody import Keys
-from gdpruler_operator.kinds import Body, Stalled, StoreId
-from gdpruler_operator.orders import Orders
-from gdpruler_operator.witness import Witness
-from gdpruler_operator.workload import Workload
+from gdpruler_operator.keys.custody import Keys
+from gdpruler_operator.keys.witness import Witness
+from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
+from gdpruler_operator.link.orders import Orders
+from gdpruler_operator.policy.admission import Admission
+from gdpruler_operator.workload.controller import Workload
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from gdpruler.resources.credentials import hash_token, new_token
 from gdpruler.resources.loading import load
 from gdpruler.runtime.enforcer import Enforcer, Settings
 from gdpruler.runtime.pod.tls import TlsIdentity
-from gdpruler_operator.authority import Authority
+from gdpruler_operator.keys.authority import Authority
 from tests.support.hardware import flipped, refused
 from tests.support.servers import free_port
 

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
 from gdpruler.keyring import Keyring
-from gdpruler_operator.authority import Authority
+from gdpruler_operator.keys.authority import Authority
 from tests.support import kube
 from tests.support.kube import eventually, resource
 

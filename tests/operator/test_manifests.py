@@ -9,11 +9,11 @@ import yaml
 from gdpruler.resources.store import StoreSpec
 from gdpruler_operator.config import Config
 from gdpruler_operator.crds.generate import files
-from gdpruler_operator.kinds import Stalled, StoreId
+from gdpruler_operator.kube.kinds import Stalled, StoreId
 from gdpruler_operator.kubectl import render, summarise
-from gdpruler_operator.specs import network, pods
-from gdpruler_operator.specs.containers import Plan
 from gdpruler_operator.status.conditions import Outcome, conditions
+from gdpruler_operator.workload import network, pods
+from gdpruler_operator.workload.containers import Plan
 
 ROOT = Path(__file__).parents[2]
 SHOP = StoreId("n", "shop")

@@ -8,10 +8,10 @@ from typing import Any
 import yaml
 
 from gdpruler.resources.models import KINDS
-from gdpruler_operator import kinds
 from gdpruler_operator.crds import rules
 from gdpruler_operator.crds.status import COLUMNS, status_schema
-from gdpruler_operator.kinds import Body, Kind
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.kinds import Body, Kind
 
 HEADER = "# Generated from the resource models by `make crds`. Do not edit.\n"
 SHORT_NAMES = {

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from gdpruler_operator import kinds
-from gdpruler_operator.kinds import Body, Kind
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.kinds import Body, Kind
 
 
 def _field(kind: str, description: str, **rest: Any) -> Body:

@@ -1,1 +1,1 @@
-"""What the operator writes into each resource: conditions that tell slow from broken."""
+"""Each resource's status, which tells slow from broken. It reads a store's `state` and what that holds."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from typing import Literal, NamedTuple
 
-from gdpruler_operator.kinds import Body
+from gdpruler_operator.kube.kinds import Body
 
 PHASES = ("Ready", "Reconciling", "Stalled")
 LONGEST_MESSAGE = 2000

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from gdpruler.resources.models import Credential
-from gdpruler_operator import kinds
-from gdpruler_operator.admission import Entry
-from gdpruler_operator.kinds import Body
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.kinds import Body
+from gdpruler_operator.policy.admission import Entry
 from gdpruler_operator.state import StoreState
 from gdpruler_operator.status.conditions import Outcome, outcome_of
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from gdpruler.runtime.pod import layout
-from gdpruler_operator.admission import Entry
-from gdpruler_operator.kinds import Body
+from gdpruler_operator.keys.witness import ACCEPT_LOG
+from gdpruler_operator.kube.kinds import Body
+from gdpruler_operator.policy.admission import Entry
 from gdpruler_operator.state import StoreState
 from gdpruler_operator.status.conditions import Condition, Outcome, condition_of, seconds_since
 from gdpruler_operator.status.members import problem_outcome
-from gdpruler_operator.witness import ACCEPT_LOG
-from gdpruler_operator.workload import pod_is_ready
+from gdpruler_operator.workload.controller import pod_is_ready
 
 BROKEN_CONTAINER = {
     "ImagePullBackOff",

@@ -5,16 +5,17 @@ from __future__ import annotations
 import asyncio
 import time
 
-from gdpruler_operator import kinds, metrics
-from gdpruler_operator.admission import Entry
-from gdpruler_operator.api import ApiError, trimmed
+from gdpruler_operator import metrics
 from gdpruler_operator.context import Context
-from gdpruler_operator.kinds import Body
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.api import ApiError, trimmed
+from gdpruler_operator.kube.kinds import Body
+from gdpruler_operator.policy.admission import Entry
 from gdpruler_operator.state import StoreState
 from gdpruler_operator.status.conditions import Condition, Outcome, condition_of, conditions, outcome_of
 from gdpruler_operator.status.members import IN_FORCE, member_status
 from gdpruler_operator.status.stores import evidence_conditions, store_fields, store_outcome
-from gdpruler_operator.workload import pod_is_ready
+from gdpruler_operator.workload.controller import pod_is_ready
 
 # Most changes are confirmed sooner than this, and so cost one write and not two.
 SETTLING_SECONDS = 1

@@ -1,0 +1,1 @@
+"""The API client, and the cache, informer, events and control loop on it. It uses no other folder."""

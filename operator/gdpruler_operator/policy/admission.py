@@ -1,0 +1,232 @@
+"""Decides which version of each of a store's resources is in force. No I/O.
+
+An invalid resource is reported on itself and keeps its last good version, which its status remembers across
+restarts of the operator. It blocks no other, and never widens access.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import cast
+
+from gdpruler.resources.faults import InvalidResource, parse_resource
+from gdpruler.resources.models import (
+    CompliantStore,
+    Credential,
+    DataOwner,
+    DataPolicy,
+    Entity,
+    Member,
+    Resource,
+    SecretRef,
+    with_credential,
+)
+from gdpruler.resources.validation import CheckRule, validate
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.kinds import Body, Stalled
+from gdpruler_operator.workload.platforms import placement
+
+DigestOf = Callable[[str, str], str | None]
+
+
+@dataclass(frozen=True)
+class Problem:
+    reason: str
+    message: str
+    # What it lacks may be further down in the same `kubectl apply`.
+    may_pass: bool = False
+
+
+@dataclass(frozen=True)
+class Version:
+    """One generation of a resource that has the right shape."""
+
+    generation: int
+    spec: Body
+    model: Resource
+
+
+@dataclass
+class Entry:
+    body: Body
+    written: Version | Problem
+    accepted: Version | None
+    in_force: Resource | None = None
+    objector: DataOwner | None = None  # what holds of a DataOwner that is refused
+    problem: Problem | None = None
+    # The serial of the first bundle that held `in_force`.
+    since: int = 0
+
+    @property
+    def generation(self) -> int:
+        return int(self.body["metadata"]["generation"])
+
+
+class Admission:
+    def __init__(self, check_rule: CheckRule) -> None:
+        self._check_rule = check_rule
+        self.entries: dict[str, Entry] = {}
+
+    def read(self, bodies: Iterable[Body]) -> set[str]:
+        """Takes the resources as they now are. Returns the Secrets that `decide` may ask about."""
+        entries = {}
+        for body in sorted(bodies, key=lambda body: body["metadata"]["creationTimestamp"]):
+            uid = body["metadata"]["uid"]
+            entry = self.entries.get(uid) or Entry(body, _written(body), _remembered(body))
+            if entry.generation != body["metadata"]["generation"]:
+                entry.written = _written(body)
+            entry.body = body
+            entries[uid] = entry
+        self.entries = entries
+        versions = (version for entry in entries.values() for version in (entry.written, entry.accepted))
+        references = (_secret_ref(version.model) for version in versions if isinstance(version, Version))
+        return {reference.name for reference in references if reference}
+
+    def decide(self, digest_of: DigestOf, serial: int) -> None:
+        members = [entry for entry in self.entries.values() if entry.body["kind"] != kinds.STORE.name]
+        for entry in self.entries.values():
+            entry.problem = entry.written if isinstance(entry.written, Problem) else None
+            if entry.body["kind"] == kinds.STORE.name and isinstance(entry.written, Version):
+                entry.accepted = entry.written
+        present = {e.body["metadata"]["name"] for e in members if e.body["kind"] == kinds.PROCESSOR.name}
+        for entry in members:
+            if isinstance(entry.written, Version) and not _is_accepted(entry):
+                entry.problem = self._own_problem(entry, entry.written, present)
+
+        chosen = self._without_conflicts(members, digest_of)
+        for entry in self.entries.values():
+            model: Resource | None = chosen.get(id(entry))
+            objector = None
+            if entry.body["kind"] == kinds.STORE.name:
+                model = entry.accepted.model if entry.accepted else None
+            elif entry.problem is None and isinstance(entry.written, Version):
+                entry.accepted = entry.written
+                entry.problem = _missing_secret(entry.written.model, digest_of)
+            elif entry.body["kind"] == kinds.OWNER.name:
+                objector = _objector(entry.body)
+            if (model, objector) != (entry.in_force, entry.objector):
+                entry.in_force, entry.objector, entry.since = model, objector, serial
+
+    def _own_problem(self, entry: Entry, written: Version, processors: set[str]) -> Problem | None:
+        model = cast(Member, written.model)
+        if faults := validate([model], check_rule=self._check_rule, other_processors=_named(model)):
+            return Problem("Invalid", "; ".join(map(str, faults)))
+        # Deleting a processor must not freeze the resources that still name it.
+        known = processors | _named(entry.accepted.model) if entry.accepted else processors
+        if _named(model) <= known:
+            return None
+        faults = validate([model], check_rule=self._check_rule, other_processors=known)
+        return Problem("ProcessorNotFound", "; ".join(map(str, faults)), may_pass=True)
+
+    def _without_conflicts(self, members: list[Entry], digest_of: DigestOf) -> dict[int, Member]:
+        """Of two that conflict, the one that changed gives way: first to its last good version."""
+        chosen: dict[int, Member] = {}
+        for entry in members:
+            version = entry.accepted if entry.problem else cast(Version, entry.written)
+            if version is not None:
+                chosen[id(entry)] = _resolved(cast(Member, version.model), digest_of)
+        while True:
+            ranked = sorted((e for e in members if id(e) in chosen), key=lambda e: _rank(e, chosen[id(e)]))
+            models = [chosen[id(entry)] for entry in ranked]
+            named = {name for model in models for name in _named(model)}
+            blamed = defaultdict(list)
+            for fault in validate(models, check_rule=lambda _: None, other_processors=named):
+                blamed[fault.kind, fault.name].append(str(fault))
+            if not blamed:
+                return chosen
+            for entry, model in zip(ranked, models, strict=True):
+                if (model.kind, model.metadata.name) not in blamed:
+                    continue
+                falls_back = entry.problem is None and not _is_accepted(entry)
+                message = "; ".join(blamed[model.kind, model.metadata.name])
+                entry.problem = entry.problem or Problem("Conflict", message)
+                if falls_back and entry.accepted:
+                    chosen[id(entry)] = _resolved(cast(Member, entry.accepted.model), digest_of)
+                elif not falls_back and isinstance(model, Entity) and model.spec.credential:
+                    chosen[id(entry)] = with_credential(model, None)
+                else:
+                    del chosen[id(entry)]
+
+    @property
+    def store(self) -> Entry | None:
+        return next((e for e in self.entries.values() if e.body["kind"] == kinds.STORE.name), None)
+
+
+def _is_accepted(entry: Entry) -> bool:
+    return entry.accepted is not None and entry.accepted.generation == entry.generation
+
+
+def _rank(entry: Entry, model: Member) -> int:
+    if model is entry.in_force or model == entry.in_force:
+        return 0
+    if entry.accepted is None or entry.accepted.generation != model.metadata.generation:
+        return 3
+    # Just after a start nothing is in force yet, and only the status tells who had the token first.
+    conditions = entry.body.get("status", {}).get("conditions", [])
+    return 2 if any(condition.get("reason") == "Conflict" for condition in conditions) else 1
+
+
+def _parse(body: Body, generation: int, spec: Body) -> Version:
+    metadata = {"name": body["metadata"]["name"], "namespace": body["metadata"]["namespace"]}
+    document = {"kind": body["kind"], "metadata": {**metadata, "generation": generation}, "spec": spec}
+    return Version(generation, spec, parse_resource(document))
+
+
+def _written(body: Body) -> Version | Problem:
+    try:
+        version = _parse(body, body["metadata"]["generation"], body.get("spec", {}))
+        if isinstance(version.model, CompliantStore):
+            placement(version.model.spec.confidential)
+    except (InvalidResource, Stalled) as error:
+        return Problem("Invalid", str(error))
+    return version
+
+
+def _remembered(body: Body) -> Version | None:
+    accepted = body.get("status", {}).get("accepted", {})
+    try:
+        return _parse(body, accepted["generation"], accepted["spec"])
+    except (InvalidResource, KeyError):
+        return None
+
+
+def _named(model: Resource) -> set[str]:
+    """The processors that it names."""
+    if isinstance(model, DataPolicy):
+        return {*model.spec.share, *model.spec.writers}
+    return set(model.spec.share or ()) if isinstance(model, DataOwner) else set()
+
+
+def _secret_ref(model: Resource) -> SecretRef | None:
+    credential: Credential | None = getattr(model.spec, "credential", None)
+    return credential.secret_ref if credential else None
+
+
+def _resolved(model: Member, digest_of: DigestOf) -> Member:
+    reference = _secret_ref(model)
+    if reference is None:
+        return model
+    digest = digest_of(reference.name, reference.key)
+    return with_credential(cast(Entity, model), Credential(token_sha256=digest) if digest else None)
+
+
+def _missing_secret(model: Resource, digest_of: DigestOf) -> Problem | None:
+    reference = _secret_ref(model)
+    if reference is None or digest_of(reference.name, reference.key):
+        return None
+    message = f"there is no token under {reference.key} in a Secret {reference.name}, so it cannot sign in"
+    return Problem("SecretNotFound", message, may_pass=True)
+
+
+def _objector(body: Body) -> DataOwner | None:
+    """An owner's objections and restriction hold even while the rest of the resource is refused."""
+    spec = {
+        key: body["spec"][key] for key in ("store", "id", "objections", "restricted") if key in body["spec"]
+    }
+    try:
+        owner = cast(DataOwner, _parse(body, body["metadata"]["generation"], spec).model)
+    except InvalidResource:
+        return None
+    return owner if owner.spec.objections or owner.spec.restricted else None

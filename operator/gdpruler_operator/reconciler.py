@@ -1,0 +1,260 @@
+"""One store as the operator runs it: its policy, its keys and workload, and its linked enforcers.
+
+Four loops share this state, so that a slow one never delays a revocation: policy, workload, shards, status.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from functools import lru_cache
+from typing import cast
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from gdpruler.attestation.custody.signed_list import config_map_name
+from gdpruler.attestation.custody.signed_policy import SignedPolicy
+from gdpruler.errors import Unavailable
+from gdpruler.policy.rules import check_rule
+from gdpruler.resources.bundle import Bundle
+from gdpruler.resources.models import CompliantStore, Member
+from gdpruler.resources.store import StoreSpec
+from gdpruler_operator.context import Context
+from gdpruler_operator.keys.custody import Custody
+from gdpruler_operator.keys.owners_root import OwnersRoot
+from gdpruler_operator.keys.witness import Witness
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.api import ApiError
+from gdpruler_operator.kube.kinds import Body, Kind, Stalled, StoreId
+from gdpruler_operator.kube.loop import Loop
+from gdpruler_operator.link.sharding import Sharding
+from gdpruler_operator.policy.admission import Admission
+from gdpruler_operator.policy.escalation import require_no_escalation
+from gdpruler_operator.policy.signing import SignatureGate
+from gdpruler_operator.policy.tokens import POLL_SECONDS, TokenDigests
+from gdpruler_operator.state import Published, StoreState
+from gdpruler_operator.status.writer import StatusWriter
+from gdpruler_operator.workload.controller import Workload
+
+WORKLOAD_SECONDS = 5
+# Under traffic the checkpoints never stop, and each save is a write to etcd.
+WITNESS_SECONDS = 10
+# The signed list is its user's, without the labels by which the operator watches ConfigMaps.
+SIGNED_LIST_SECONDS = 1
+
+
+class Store:
+    def __init__(self, store: StoreId, context: Context) -> None:
+        self._context = context
+        self._custody = Custody(store, context.api)
+        self._tokens = TokenDigests(context.api, store.namespace)
+        self._resources_changed = True
+        self._polled_at = self._witness_saved_at = 0.0
+        self._resources: list[tuple[str, int]] = []
+        self._gate: SignatureGate | None = None
+        self.state = StoreState(store, Admission(lru_cache(1024)(check_rule)), Workload(store, context))
+        self._policy = Loop(f"{store} policy", self._update_policy)
+        self._workload = Loop(f"{store} workload", self._update_workload)
+        self._status = Loop(f"{store} status", StatusWriter(self.state, context).write)
+        self._sharding = Loop(f"{store} shards", Sharding(self.state, context, self._status.wake).step)
+
+    def changed(self, kind: Kind, spec_changed: bool) -> None:
+        if kind.group != kinds.GROUP:
+            self._workload.wake()
+        elif spec_changed:
+            self._resources_changed = True
+            self._policy.wake()
+        self._status.wake()
+
+    def enforcers_changed(self) -> None:
+        self._status.wake()
+        self._workload.wake()
+
+    def publish_above(self, serial: int) -> None:
+        self.state.highest_serial = max(self.state.highest_serial, serial)
+        self._resources, self._resources_changed = [], True
+        self._policy.wake()
+
+    def report_soon(self) -> None:
+        self._status.wake()
+
+    def cancel(self) -> None:
+        for loop in (self._policy, self._workload, self._status, self._sharding):
+            loop.cancel()
+
+    async def close(self) -> None:
+        self.cancel()
+        with contextlib.suppress(ApiError, Stalled):
+            await self._save_witness()
+
+    async def controller(self) -> tuple[Ed25519PublicKey, str]:
+        if self.state.published is None:
+            raise Unavailable("there is no valid CompliantStore of that name: apply it first")
+        return await self._custody.controller(self.state.published.spec)
+
+    async def unseal(self, root: OwnersRoot, policy: SignedPolicy) -> int:
+        """Returns the serial of the signed list now in force."""
+        await self._custody.check(root)
+        signed_list, entry = await self._signed_list(), self.state.admission.store
+        if entry is None:
+            raise Stalled("Sealed", "the CompliantStore has been deleted")
+        gate = SignatureGate(entry.body["metadata"]["uid"], root, policy, signed_list)
+        gate.require_not_behind(self.state.admission)
+        if self._gate and self._gate.root == root:
+            self._gate.catch_up(gate)
+        else:
+            self._set_gate(gate)
+        self._resources_changed = True
+        self._policy.wake()
+        return (self._gate or gate).policy.listing.serial
+
+    def _set_gate(self, gate: SignatureGate | None) -> None:
+        """In one step, so that an owner's root and a policy that was not signed never meet."""
+        self._gate = gate
+        self._custody.hold(gate.root if gate else None)
+        self.state.forget()
+        self.state.keyring_id, self.state.reconciled = "", 0
+
+    async def _signed_list(self) -> Body | None:
+        store = self.state.id
+        found = await self._context.api.get(kinds.CONFIG_MAP, store.namespace, config_map_name(store.name))
+        return None if found is None else found.get("data", {})
+
+    async def _update_policy(self) -> float:
+        if (gate := self._gate) and (signed_list := await self._signed_list()) != gate.signed_list:
+            gate.signed_list, self._resources_changed = signed_list, True
+        if time.monotonic() - self._polled_at >= POLL_SECONDS and not self._resources_changed:
+            self._resources_changed |= await self._tokens.refresh()
+            self._polled_at = time.monotonic()
+        if self._resources_changed:
+            self._resources_changed = False
+            try:
+                await self._compile()
+            except BaseException:
+                self._resources_changed = True
+                raise
+        return SIGNED_LIST_SECONDS if self._gate else POLL_SECONDS
+
+    async def _compile(self) -> None:
+        state, inventory = self.state, self._context.inventory
+        bodies = [body for kind in kinds.CUSTOM for body in inventory.all(state.id, kind).values()]
+        # A finalizer must not keep a deleted resource's grants alive.
+        bodies = [
+            b for b in bodies if b["kind"] == kinds.STORE.name or "deletionTimestamp" not in b["metadata"]
+        ]
+        state.decided = False
+        await self._tokens.follow(state.admission.read(bodies))
+        # The clock keeps serials rising across restarts of the operator.
+        serial = max(time.time_ns() // 1_000_000, state.highest_serial + 1)
+        if self._gate and not self._gate.covers(state.admission.store):
+            self._set_gate(None)
+        if self._gate:
+            self._gate.decide(state.admission, serial)
+        else:
+            state.admission.decide(self._tokens.get, serial)
+        state.decided = True
+
+        entry = state.admission.store
+        resources = [(uid, e.since) for uid, e in state.admission.entries.items() if e.in_force or e.objector]
+        if self._gate:
+            resources.append(("signed", self._gate.policy.listing.serial))
+        if entry is None or entry.in_force is None or "deletionTimestamp" in entry.body["metadata"]:
+            state.forget()
+        elif state.published is None or resources != self._resources:
+            if state.published and state.published.uid != entry.body["metadata"]["uid"]:
+                state.forget()
+            members = (e.in_force for e in state.admission.entries.values() if e.in_force and e is not entry)
+            bundle = Bundle.of(cast(CompliantStore, entry.in_force), cast(list[Member], members), serial)
+            objectors = tuple(e.objector for e in state.admission.entries.values() if e.objector)
+            bundle = bundle.model_copy(update={"objectors": objectors})
+            if self._gate:
+                # It also has the signed resources that someone has deleted.
+                bundle = self._gate.policy.bundle.model_copy(update={"serial": serial})
+            state.published = Published.of(entry.body["metadata"]["uid"], bundle)
+            state.highest_serial, self._resources = serial, resources
+        state.notify_enforcers()
+        self._status.wake()
+        if entry and (state.reconciled != entry.since or "annotations" in entry.body["metadata"]):
+            self._workload.wake()
+
+    async def _update_workload(self) -> float | None:
+        state, entry = self.state, self.state.admission.store
+        if entry is None or state.published is None:
+            return None
+        parent = self._context.inventory.get(state.id, kinds.STORE, state.id.name)
+        if parent is None or parent["metadata"]["uid"] != state.published.uid:
+            return None
+        if "deletionTimestamp" in parent["metadata"]:
+            return None
+        since, spec = entry.since, state.published.spec
+        try:
+            await self._reconcile(parent, spec)
+            state.stalled = None
+        except Stalled as stalled:
+            state.stalled = stalled
+        except ApiError as error:
+            if not error.lasting:
+                raise
+            state.stalled = Stalled("ChildRefused", f"the API server refuses: {error}")
+        if state.reconciled != since:
+            self._sharding.wake()
+        state.reconciled = since
+        self._status.wake()
+        return WORKLOAD_SECONDS
+
+    async def _reconcile(self, parent: Body, spec: StoreSpec) -> None:
+        state, context = self.state, self._context
+        if spec.confidential.tee == "simulated" and not context.config.allow_simulated:
+            message = "confidential.tee is simulated, and the operator was installed without allowSimulated"
+            raise Stalled("SimulatedNotAllowed", message)
+        require_no_escalation(spec, context.config)
+        workload = state.workload
+        state.wanted_pods = count = workload.volumes.pods_to_run(spec)
+        await self._update_keys(parent, spec)
+        assert state.keys is not None and state.witness is not None
+        keys, state.clustered = state.keys, state.keys.clustered
+        await self._update_witness(parent, state.witness)
+        await workload.reconcile(parent, spec, keys, count)
+        # A node is unready whenever its cluster is, and must still wait its turn.
+        nodes = [e.pod for e in state.enforcers.values() if keys.clustered and e.serial]
+        await workload.replace_stuck_pods(state.token_refused, nodes)
+        present = {pod["metadata"]["uid"] for pod in workload.pods.values()}
+        state.failures = {uid: failure for uid, failure in state.failures.items() if uid in present}
+
+    async def _update_witness(self, parent: Body, witness: Witness) -> None:
+        removed = [pod for pod in witness.pods() if self.state.workload.is_removed(pod)]
+        for pod in removed:
+            witness.retire(pod)
+        accepted = witness.accept(parent)
+        for pod in accepted:
+            note = f"the log of {pod} is witnessed afresh"
+            self._context.events.emit(parent, "LogAccepted", note, warning=True)
+        is_due = time.monotonic() - self._witness_saved_at >= WITNESS_SECONDS
+        if is_due or removed or accepted or not self.state.all_enforcers():
+            await self._save_witness()
+
+    async def _update_keys(self, parent: Body, spec: StoreSpec) -> None:
+        state, context, old = self.state, self._context, self.state.keys
+        try:
+            keys = await self._custody.keys(parent, spec, state.unused_generations())
+        except Stalled:
+            # Enforcers that have the keys serve on, but nobody else gets them.
+            state.keys = None
+            raise
+        state.keys = keys
+        state.owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
+        if state.witness is None or state.keyring_id != keys.keyring.id:
+            state.witness = Witness(state.id, keys.keyring, context.api, context.inventory)
+            state.keyring_id = keys.keyring.id
+        elif old and old.keyring != keys.keyring:
+            if keys.keyring.current > old.keyring.current:
+                context.events.emit(parent, "KeyRotated", f"key generation {keys.keyring.current} is current")
+            for generation in old.keyring.generations.keys() - keys.keyring.generations.keys():
+                context.events.emit(parent, "KeyRetired", f"key generation {generation} is destroyed")
+        if keys != old:
+            state.notify_enforcers()
+
+    async def _save_witness(self) -> None:
+        if self.state.witness:
+            await self.state.witness.save(self.state.owners)
+            self._witness_saved_at = time.monotonic()

@@ -1,0 +1,98 @@
+"""Makes a store's children match their specs, and writes nothing while they do."""
+
+from __future__ import annotations
+
+import copy
+import json
+
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.api import Api, ApiError, trimmed
+from gdpruler_operator.kube.cache import Inventory
+from gdpruler_operator.kube.kinds import Body, Kind, Stalled, StoreId
+
+RESTARTED_AT = "kubectl.kubernetes.io/restartedAt"
+
+
+class Children:
+    def __init__(self, store: StoreId, api: Api, inventory: Inventory) -> None:
+        self._store = store
+        self._api = api
+        self._inventory = inventory
+        # What was asked for, and what the server made of it. Comparing with the second, and not the first,
+        # means that defaults and admission webhooks never look like drift.
+        self._settled: dict[tuple[Kind, str], tuple[str, str]] = {}
+
+    async def ensure(self, desired: Body, parent: Body) -> bool:
+        """Returns whether a child that had been right was repaired."""
+        kind, name = kinds.BY_NAME[desired["kind"]], desired["metadata"]["name"]
+        desired["metadata"]["ownerReferences"] = [kinds.owner_reference(parent)]
+        wanted = json.dumps(desired, sort_keys=True)
+        live = self._inventory.get(self._store, kind, name)
+        settled = self._settled.get((kind, name))
+        if live is not None and settled == (wanted, essence(live, desired)):
+            return False
+
+        live = await self._api.get(kind, self._store.namespace, name)
+        if live is not None and not self._is_ours(live, parent):
+            raise Stalled("NameTaken", f"the {kind.name} {name} exists, and does not belong to this store")
+        try:
+            if live is None:
+                result = await self._api.create(kind, desired)
+            else:
+                result = await self._api.replace(kind, replacement(desired, live))
+        except ApiError as error:
+            if error.lasting:
+                raise Stalled(
+                    "ChildRefused", f"the API server refuses the {kind.name} {name}: {error}"
+                ) from None
+            raise
+        result = trimmed(kind, result)
+        self._settled[kind, name] = (wanted, essence(result, desired))
+        self._inventory.put(kind, result)
+        return settled is not None and settled[0] == wanted
+
+    async def ensure_secret(self, desired: Body, parent: Body) -> None:
+        """Secrets are not watched, so this one is read each time."""
+        name, owners = desired["metadata"]["name"], [kinds.owner_reference(parent)]
+        live = await self._api.get(kinds.SECRET, self._store.namespace, name)
+        if live is None:
+            await self._api.create(kinds.SECRET, kinds.owned_by(desired, owners))
+        elif not self._is_ours(live, parent):
+            raise Stalled("NameTaken", f"the Secret {name} exists, and does not belong to this store")
+        elif live.get("data") != desired["data"] or kinds.store_owners(live) != owners:
+            await self._api.replace(kinds.SECRET, kinds.owned_by(replacement(desired, live), owners))
+
+    async def remove(self, kind: Kind, name: str) -> None:
+        self._settled.pop((kind, name), None)
+        if live := self._inventory.get(self._store, kind, name):
+            await self._api.delete(kind, live)
+
+    def _is_ours(self, live: Body, parent: Body) -> bool:
+        metadata = live["metadata"]
+        owners = [owner["uid"] for owner in metadata.get("ownerReferences", [])]
+        labelled = self._store.labels.items() <= metadata.get("labels", {}).items()
+        return labelled or parent["metadata"]["uid"] in owners
+
+
+def essence(live: Body, desired: Body) -> str:
+    """The parts of a child that are the operator's. Others may add labels and annotations."""
+    metadata, ours = live["metadata"], desired["metadata"]
+    marks = [
+        {key: metadata.get(field, {}).get(key) for key in ours.get(field, {})}
+        for field in ("labels", "annotations")
+    ]
+    content = {key: live.get(key) for key in desired if key != "metadata"}
+    return json.dumps([metadata["uid"], metadata.get("ownerReferences"), marks, content], sort_keys=True)
+
+
+def replacement(desired: Body, live: Body) -> Body:
+    body = {**live, **copy.deepcopy(desired)}
+    metadata = body["metadata"] = {**live["metadata"], **desired["metadata"]}
+    for field in ("labels", "annotations"):
+        metadata[field] = {**live["metadata"].get(field, {}), **desired["metadata"].get(field, {})}
+    if desired["kind"] == kinds.STATEFUL_SET.name:
+        # The templates cannot change; the claims themselves are resized instead.
+        body["spec"]["volumeClaimTemplates"] = live["spec"]["volumeClaimTemplates"]
+        if restarted := live["spec"]["template"]["metadata"].get("annotations", {}).get(RESTARTED_AT):
+            body["spec"]["template"]["metadata"].setdefault("annotations", {})[RESTARTED_AT] = restarted
+    return body

@@ -1,0 +1,149 @@
+"""The two containers of a store's pod."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from gdpruler.resources.store import StoreSpec
+from gdpruler.runtime.pod import layout
+from gdpruler_operator.config import Config
+from gdpruler_operator.kube.kinds import Body, StoreId
+from gdpruler_operator.workload import engines
+from gdpruler_operator.workload.platforms import Placement
+
+RESTRICTED = {
+    "allowPrivilegeEscalation": False,
+    "readOnlyRootFilesystem": True,
+    "capabilities": {"drop": ["ALL"]},
+}
+PRIVILEGED = {"privileged": True, "runAsNonRoot": False, "runAsUser": 0, "readOnlyRootFilesystem": True}
+# A pod may wait for the operator, or load a large store, for as long as that takes.
+PATIENT = {"periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 30 * 86_400}
+# A pod that was deleted by force may still be running. Two servers on one append-only file would ruin it.
+LOCKED = f'exec 9>{layout.DATA}/redis.lock && flock 9 && exec redis-server "$@"'
+CLUSTER_HOST = "GDPRULER_CLUSTER_HOST"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a store's pods are made from."""
+
+    store: StoreId
+    spec: StoreSpec
+    config: Config
+    operator_key: str
+    clustered: bool = False
+
+
+def runs_in_cluster(pod: Body) -> bool:
+    containers = pod["spec"]["containers"]
+    return any(variable["name"] == CLUSTER_HOST for each in containers for variable in each.get("env", []))
+
+
+def _from_pod(name: str, path: str) -> Body:
+    return {"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}}
+
+
+def mount(name: str, path: str, *, read_only: bool = False) -> Body:
+    return {"name": name, "mountPath": path, **({"readOnly": True} if read_only else {})}
+
+
+def has_own_redis(spec: StoreSpec) -> bool:
+    return spec.engine == "redis" and spec.external is None
+
+
+def http_port_name(spec: StoreSpec) -> str:
+    return "https" if spec.tls.enabled else "http"
+
+
+def redis(plan: Plan) -> Body:
+    spec, config = plan.spec, plan.config
+    options = {
+        "port": "0",
+        "unixsocket": layout.ENGINE_SOCKET,
+        "unixsocketperm": "660",
+        "dir": layout.DATA,
+        "appendonly": "yes",
+        "appendfsync": "always" if spec.storage.fsync == "Always" else "everysec",
+        # A snapshot would be one more file from which erased records have to be purged.
+        "save": "",
+        "maxmemory-policy": "noeviction",
+    }
+    mounts = [mount("data", layout.DATA), mount("sockets", layout.SOCKETS)]
+    if plan.clustered:
+        options |= engines.CLUSTER_OPTIONS
+        mounts.append(mount("engine-tls", engines.CERTIFICATES, read_only=True))
+    arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
+    return {
+        "name": "redis",
+        "image": spec.pod.redis.image or config.redis_image,
+        "imagePullPolicy": config.pull_policy,
+        # A sidecar starts before the enforcer and stops after it.
+        "restartPolicy": "Always",
+        "command": ["sh", "-c", LOCKED, "redis-server", *arguments],
+        "env": [_from_pod("POD_IP", "status.podIP")],
+        "resources": spec.pod.redis.resources or {"requests": {"cpu": "50m", "memory": "64Mi"}},
+        "securityContext": RESTRICTED,
+        "volumeMounts": mounts,
+    }
+
+
+def enforcer(plan: Plan, place: Placement) -> Body:
+    store, spec, config = plan.store, plan.spec, plan.config
+    environment = {
+        **dict(config.enforcer_environment),
+        "GDPRULER_STORE": str(store),
+        "GDPRULER_OPERATOR": config.link_url,
+        "GDPRULER_OPERATOR_KEY": plan.operator_key,
+        "GDPRULER_TEE": spec.confidential.tee,
+        "GDPRULER_VMPL": str(spec.confidential.vmpl),
+        # Settings that are read once, at start. Naming them here restarts the pod when they change.
+        "GDPRULER_STARTED_WITH": f"tls={spec.tls.enabled} external={_external_address(spec)}",
+    }
+    variables: list[Body] = [{"name": name, "value": value} for name, value in environment.items()]
+    variables += [_from_pod("GDPRULER_POD", "metadata.name"), _from_pod("GDPRULER_POD_IP", "status.podIP")]
+    if plan.clustered:
+        variables.append({"name": CLUSTER_HOST, "value": store.pod_host("$(GDPRULER_POD)")})
+    mounts = [mount("audit", layout.AUDIT), mount("identity", layout.IDENTITY, read_only=True)]
+    mounts.append(mount("scratch", "/tmp"))
+    if spec.external is None:
+        mounts.append(mount("sockets", layout.SOCKETS) if has_own_redis(spec) else mount("data", layout.DATA))
+    else:
+        if spec.external.password_secret_ref:
+            source = {"secretKeyRef": spec.external.password_secret_ref.model_dump()}
+            variables.append({"name": "GDPRULER_EXTERNAL_PASSWORD", "valueFrom": source})
+        if spec.external.ca_secret_ref:
+            mounts.append(mount("external", layout.EXTERNAL, read_only=True))
+    if place.host_device:
+        mounts.append(mount("device", place.host_device))
+
+    resources = dict(spec.pod.enforcer.resources or {"requests": {"cpu": "100m", "memory": "128Mi"}})
+    if place.device_resource:
+        resources["limits"] = {**resources.get("limits", {}), place.device_resource: "1"}
+
+    def probe(path: str) -> Body:
+        return {"httpGet": {"path": path, "port": layout.HTTP_PORT, "scheme": http_port_name(spec).upper()}}
+
+    return {
+        "name": "enforcer",
+        "image": spec.pod.enforcer.image or config.image,
+        "imagePullPolicy": config.pull_policy,
+        "command": ["gdpruler", "pod"],
+        "env": variables,
+        "ports": [
+            {"name": "redis", "containerPort": layout.RESP_PORT},
+            {"name": http_port_name(spec), "containerPort": layout.HTTP_PORT},
+        ],
+        "startupProbe": {**probe("/healthz"), **PATIENT},
+        "livenessProbe": {**probe("/healthz"), "timeoutSeconds": 10, "failureThreshold": 6},
+        "readinessProbe": {**probe("/readyz"), "periodSeconds": 2, "timeoutSeconds": 5},
+        "resources": resources,
+        "securityContext": PRIVILEGED if place.host_device else RESTRICTED,
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "volumeMounts": mounts,
+    }
+
+
+def _external_address(spec: StoreSpec) -> str:
+    external = spec.external
+    return f"{external.username or ''}@{external.host}:{external.port},{external.tls}" if external else "no"

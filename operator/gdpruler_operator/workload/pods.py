@@ -1,0 +1,133 @@
+"""A store's StatefulSet."""
+
+from __future__ import annotations
+
+from gdpruler.resources.store import Audit, Storage, StoreSpec
+from gdpruler.runtime.pod import layout
+from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.kinds import Body, StoreId
+from gdpruler_operator.workload import containers
+from gdpruler_operator.workload.containers import Plan
+from gdpruler_operator.workload.platforms import INIT_DATA, Placement, placement
+
+SPREAD_OVER = ("kubernetes.io/hostname", "topology.kubernetes.io/zone")
+USER = 65532
+SECURITY_CONTEXT = {
+    "runAsNonRoot": True,
+    "runAsUser": USER,
+    "runAsGroup": USER,
+    "fsGroup": USER,
+    "fsGroupChangePolicy": "OnRootMismatch",
+    "seccompProfile": {"type": "RuntimeDefault"},
+}
+
+
+def pod_count(spec: StoreSpec) -> int:
+    return spec.shards * (1 + spec.replicas)
+
+
+def volumes_of(spec: StoreSpec) -> dict[str, Storage | Audit]:
+    return {"audit": spec.audit} if spec.external else {"data": spec.storage, "audit": spec.audit}
+
+
+def disruption_budget(store: StoreId) -> Body:
+    content = {
+        "maxUnavailable": 1,
+        "selector": {"matchLabels": store.selector},
+        "unhealthyPodEvictionPolicy": "AlwaysAllow",
+    }
+    return store.child(kinds.DISRUPTION_BUDGET, store.name, spec=content)
+
+
+def stateful_set(plan: Plan, count: int) -> Body:
+    store, spec = plan.store, plan.spec
+    return store.child(
+        kinds.STATEFUL_SET,
+        store.name,
+        spec={
+            "replicas": count,
+            "serviceName": store.headless_service,
+            "podManagementPolicy": "Parallel",
+            # In a cluster the operator replaces pods itself, each after it has handed its shard over.
+            "updateStrategy": {"type": "OnDelete" if plan.clustered else "RollingUpdate"},
+            "selector": {"matchLabels": store.selector},
+            "persistentVolumeClaimRetentionPolicy": {
+                "whenDeleted": spec.deletion_policy,
+                "whenScaled": "Retain",
+            },
+            "template": _template(plan),
+            "volumeClaimTemplates": [
+                _claim(store, name, volume) for name, volume in volumes_of(spec).items()
+            ],
+        },
+    )
+
+
+def _claim(store: StoreId, name: str, volume: Storage | Audit) -> Body:
+    claim: Body = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": volume.size}}}
+    if volume.storage_class_name:
+        claim["storageClassName"] = volume.storage_class_name
+    return {"metadata": {"name": name, "labels": store.labels}, "spec": claim}
+
+
+def _spread(plan: Plan) -> list[Body]:
+    if plan.spec.pod.topology_spread_constraints is not None:
+        return list(plan.spec.pod.topology_spread_constraints)
+    evenly = {
+        "maxSkew": 1,
+        "whenUnsatisfiable": "ScheduleAnyway",
+        "labelSelector": {"matchLabels": plan.store.selector},
+    }
+    return [{"topologyKey": key, **evenly} for key in SPREAD_OVER] if plan.clustered else []
+
+
+def _template(plan: Plan) -> Body:
+    store, spec, config = plan.store, plan.spec, plan.config
+    pod, place = spec.pod, placement(spec.confidential)
+    annotations = {"kubectl.kubernetes.io/default-container": "enforcer", **(pod.annotations or {})}
+    if spec.confidential.init_data:
+        annotations[INIT_DATA] = spec.confidential.init_data
+    optional = {
+        "initContainers": [containers.redis(plan)] if containers.has_own_redis(spec) else [],
+        "imagePullSecrets": [{"name": name} for name in pod.image_pull_secrets or config.pull_secrets],
+        "nodeSelector": {**(pod.node_selector or {}), **place.node_selector},
+        "tolerations": [*pod.tolerations, *spec.confidential.tolerations],
+        "runtimeClassName": place.runtime_class,
+        "priorityClassName": pod.priority_class_name,
+        "affinity": pod.affinity,
+        "topologySpreadConstraints": _spread(plan),
+    }
+    return {
+        "metadata": {"labels": {**(pod.labels or {}), **store.labels}, "annotations": annotations},
+        "spec": {
+            "serviceAccountName": store.service_account,
+            "automountServiceAccountToken": False,
+            "enableServiceLinks": False,
+            "terminationGracePeriodSeconds": 60,
+            "securityContext": SECURITY_CONTEXT if pod.security_context is None else pod.security_context,
+            "containers": [containers.enforcer(plan, place)],
+            "volumes": _volumes(plan, place),
+            **{field: value for field, value in optional.items() if value},
+        },
+    }
+
+
+def _volumes(plan: Plan, place: Placement) -> list[Body]:
+    spec = plan.spec
+    token = {"audience": layout.AUDIENCE, "expirationSeconds": 3600, "path": "token"}
+    volumes: list[Body] = [
+        {"name": "identity", "projected": {"sources": [{"serviceAccountToken": token}]}},
+        # In memory, which is all that confidential hardware protects.
+        {"name": "scratch", "emptyDir": {"medium": "Memory"}},
+    ]
+    if containers.has_own_redis(spec):
+        volumes.append({"name": "sockets", "emptyDir": {"medium": "Memory", "sizeLimit": "1Mi"}})
+    if plan.clustered:
+        volumes.append({"name": "engine-tls", "secret": {"secretName": plan.store.engine_secret}})
+    if spec.external and (roots := spec.external.ca_secret_ref):
+        items = [{"key": roots.key, "path": "ca.crt"}]
+        volumes.append({"name": "external", "secret": {"secretName": roots.name, "items": items}})
+    if place.host_device:
+        kind = "CharDevice" if place.host_device.startswith("/dev/") else "Directory"
+        volumes.append({"name": "device", "hostPath": {"path": place.host_device, "type": kind}})
+    return volumes
