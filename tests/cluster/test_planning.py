@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from gdpruler.cluster.census import SAMPLE, added_up, sample_of
-from gdpruler.cluster.planning import Layout, Report, plan
+from gdpruler.cluster.fanout.counts import SAMPLE, added_up, sample_of
+from gdpruler.cluster.resharding.planning import Layout, Report, plan
 from gdpruler.cluster.topology import Topology
 
 THIRDS = {"a": "0-5460", "b": "5461-10921", "c": "10922-16383"}

@@ -1,6 +1,6 @@
 """Steers a store that runs on Redis Cluster: its layout, the pods that leave it, and upgrades.
 
-The steps themselves are `gdpruler.cluster.steering`'s. The operator reaches no engine: it sends orders to
+The steps themselves are `gdpruler.cluster.resharding.reconcile`'s. The operator reaches no engine: it sends orders to
 enforcers over their attested links.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 
-from gdpruler.cluster.steering import Layout, hand_over, steer
+from gdpruler.cluster.resharding.reconcile import Layout, hand_over, steer
 from gdpruler.errors import Unavailable
 from gdpruler_operator.context import Context
 from gdpruler_operator.kube import kinds

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
+from gdpruler.cluster.resharding.reconcile import Layout, over_peer_ports, steer
 from gdpruler.cluster.settings import PEER_OFFSET
-from gdpruler.cluster.steering import Layout, over_peer_ports, steer
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.runtime.local.folder import DataFolder

@@ -1,1 +1,5 @@
-"""An enforcer beside one node of a Redis Cluster. docs/scaling.md says how the parts fit."""
+"""An enforcer beside one node of a Redis Cluster. docs/scaling.md says how it behaves.
+
+`node` builds the parts. Each folder may use those after it: `resharding`, `fanout`, `slots`, `replication`,
+`rpc`. All may use `state`, which is what this enforcer has observed of the cluster, and the engine.
+"""

@@ -8,13 +8,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
-from gdpruler.cluster.census import added_up, sample_of
 from gdpruler.cluster.core import ClusterCore, ClusterHotPath, ClusterTransaction, ClusterUpkeep
-from gdpruler.cluster.forwarding import pack_query, pack_session, unpack_query, unpack_session
-from gdpruler.cluster.keys import ClusterKeys
-from gdpruler.cluster.peers import Guest, outcomes
-from gdpruler.cluster.rights import ClusterRights
-from gdpruler.cluster.shard import HOLD_SECONDS, Held, Redirect
+from gdpruler.cluster.fanout.counts import added_up, sample_of
+from gdpruler.cluster.fanout.forwarding import pack_query, pack_session, unpack_query, unpack_session
+from gdpruler.cluster.fanout.keys import ClusterKeys
+from gdpruler.cluster.fanout.rights import ClusterRights
+from gdpruler.cluster.rpc.peers import Guest, outcomes
+from gdpruler.cluster.slots.local import HOLD_SECONDS, Held, Redirect
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError, Denied, GdprulerError, Unavailable

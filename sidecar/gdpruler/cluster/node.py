@@ -10,21 +10,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from gdpruler.bugs import log_bug
-from gdpruler.cluster import orders
-from gdpruler.cluster.archive import Archive
-from gdpruler.cluster.changes import Changes
 from gdpruler.cluster.engine import ClusterEngine, Sight
-from gdpruler.cluster.handover import Handover
-from gdpruler.cluster.logs import Logs
-from gdpruler.cluster.moves import Moves
-from gdpruler.cluster.peers import Peers
+from gdpruler.cluster.fanout.locks import Tours
+from gdpruler.cluster.fanout.log_search import Logs
+from gdpruler.cluster.fanout.removed_logs import Archive
+from gdpruler.cluster.replication.ledger_state import SharedStanding
+from gdpruler.cluster.replication.replicator import Sharing
+from gdpruler.cluster.resharding import admin as orders
+from gdpruler.cluster.resharding.failover import Handover
+from gdpruler.cluster.resharding.migration import Moves
+from gdpruler.cluster.rpc.peers import Peers
 from gdpruler.cluster.settings import ClusterSettings, Membership
-from gdpruler.cluster.shard import Shard
-from gdpruler.cluster.sharing import Sharing
-from gdpruler.cluster.standing import SharedStanding
-from gdpruler.cluster.table import SlottedTable
+from gdpruler.cluster.slots.local import Shard
+from gdpruler.cluster.slots.table import SlottedTable
+from gdpruler.cluster.state import Changes
 from gdpruler.cluster.topology import Member, Topology, format_ranges
-from gdpruler.cluster.tours import Tours
 from gdpruler.errors import GdprulerError, StartError, Unavailable
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, RETENTION, references

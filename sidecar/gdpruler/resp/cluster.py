@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from gdpruler.cluster.shard import HOLD_SECONDS, Held
+from gdpruler.cluster.slots.local import HOLD_SECONDS, Held
 from gdpruler.cluster.topology import Member, format_ranges
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.commands.introspection import describe

@@ -8,7 +8,7 @@ from functools import partial
 from types import CoroutineType
 
 from gdpruler.bugs import log_bug
-from gdpruler.cluster.shard import Held
+from gdpruler.cluster.slots.local import Held
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.replies import Reply

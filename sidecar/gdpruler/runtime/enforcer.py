@@ -17,9 +17,9 @@ from gdpruler.cluster.core import ClusterCore
 from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.monitor import ClusterMonitor
 from gdpruler.cluster.node import Node
+from gdpruler.cluster.replication.ledger_state import SharedStanding
 from gdpruler.cluster.settings import MEMBERSHIP_FILE, ClusterSettings
-from gdpruler.cluster.standing import SharedStanding
-from gdpruler.cluster.table import SlottedTable
+from gdpruler.cluster.slots.table import SlottedTable
 from gdpruler.errors import StartError
 from gdpruler.http.server import serve
 from gdpruler.keyring import Keyring

@@ -9,7 +9,7 @@ import time
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
-from gdpruler.cluster.indexing import index
+from gdpruler.cluster.slots.indexing import index
 from gdpruler.cluster.topology import Member, Ranges, format_ranges, ranges_of, slots_in
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.storage.records.addresses import SLOTS, slot_of

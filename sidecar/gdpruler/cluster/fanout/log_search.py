@@ -10,7 +10,7 @@ from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 from gdpruler.audit.entries import Context, Entry, Search
-from gdpruler.cluster.peers import Guest, Visit, outcomes
+from gdpruler.cluster.rpc.peers import Guest, Visit, outcomes
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import CommandError, GdprulerError, IntegrityError
 from gdpruler.monitor.core import Known

@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from gdpruler.cluster.engine import Command
-from gdpruler.cluster.peers import Guest, results
+from gdpruler.cluster.rpc.peers import Guest, results
 from gdpruler.cluster.topology import Member, format_ranges, ranges_of
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.storage.records.addresses import slot_of

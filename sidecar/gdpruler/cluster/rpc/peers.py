@@ -8,8 +8,8 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from typing import Any, TypeVar
 
 from gdpruler.bugs import log_bug
+from gdpruler.cluster.rpc.connection import GREETING_SECONDS, Broken, Wire
 from gdpruler.cluster.topology import Member
-from gdpruler.cluster.wire import GREETING_SECONDS, Broken, Wire
 from gdpruler.errors import (
     AuthenticationError,
     CommandError,

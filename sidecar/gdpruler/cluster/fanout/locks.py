@@ -8,7 +8,7 @@ import time
 from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING, Any
 
-from gdpruler.cluster.peers import Guest, Visit, results
+from gdpruler.cluster.rpc.peers import Guest, Visit, results
 from gdpruler.cluster.topology import ALL_SLOTS, Ranges, format_ranges, ranges_of
 from gdpruler.errors import Unavailable
 from gdpruler.storage.records.addresses import SLOTS

@@ -10,7 +10,7 @@ from bisect import insort
 
 import msgpack
 
-from gdpruler.cluster.journal import Journal
+from gdpruler.cluster.replication.journal import Journal
 from gdpruler.policy.retention import NEVER, History, Layout
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, Corrections, Standing

@@ -6,8 +6,8 @@ import math
 import time
 from typing import TYPE_CHECKING
 
-from gdpruler.cluster.moves import AGREE_SECONDS
-from gdpruler.cluster.peers import Guest
+from gdpruler.cluster.resharding.migration import AGREE_SECONDS
+from gdpruler.cluster.rpc.peers import Guest
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import Unavailable
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gdpruler.audit.reader import ClosedLog
-from gdpruler.cluster.peers import Guest, Visit
+from gdpruler.cluster.rpc.peers import Guest, Visit
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import CommandError, IntegrityError, Unavailable
 

@@ -8,8 +8,8 @@ from collections.abc import Collection
 from typing import Any
 
 from gdpruler.cluster.core import ClusterCore
-from gdpruler.cluster.forwarding import pack_session, unpack_session
-from gdpruler.cluster.peers import Guest, results
+from gdpruler.cluster.fanout.forwarding import pack_session, unpack_session
+from gdpruler.cluster.rpc.peers import Guest, results
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.monitor.auth.sessions import Session

@@ -5,7 +5,7 @@ import contextlib
 
 import pytest
 
-from gdpruler.cluster.peers import Missing, Peers
+from gdpruler.cluster.rpc.peers import Missing, Peers
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.keyring import Keyring

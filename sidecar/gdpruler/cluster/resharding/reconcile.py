@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
-from gdpruler.cluster.peers import ANY_NODE, Peers, outcomes, results
-from gdpruler.cluster.planning import Layout, Report, plan
+from gdpruler.cluster.resharding.planning import Layout, Report, plan
+from gdpruler.cluster.rpc.peers import ANY_NODE, Peers, outcomes, results
 from gdpruler.cluster.topology import Member, Topology
 from gdpruler.errors import GdprulerError
 from gdpruler.keyring import Keyring

@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, Any
 import msgpack
 
 from gdpruler.bugs import log_bug
-from gdpruler.cluster.journal import Vector, includes
-from gdpruler.cluster.peers import Guest
+from gdpruler.cluster.replication.journal import Vector, includes
+from gdpruler.cluster.rpc.peers import Guest
 from gdpruler.cluster.topology import Member, Topology
 from gdpruler.errors import GdprulerError, Unavailable
 

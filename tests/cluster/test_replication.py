@@ -5,8 +5,8 @@ import random
 import msgpack
 import pytest
 
-from gdpruler.cluster.journal import Journal
-from gdpruler.cluster.standing import SharedStanding
+from gdpruler.cluster.replication.journal import Journal
+from gdpruler.cluster.replication.ledger_state import SharedStanding
 from gdpruler.policy.consent import Declared
 from gdpruler.storage.ledger.state import Standing
 

@@ -8,8 +8,8 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from gdpruler.cluster.core import ClusterCore
-from gdpruler.cluster.forwarding import pack_session, unpack_session
-from gdpruler.cluster.peers import Guest
+from gdpruler.cluster.fanout.forwarding import pack_session, unpack_session
+from gdpruler.cluster.rpc.peers import Guest
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.callers import Caller
 from gdpruler.monitor.auth.sessions import Session
