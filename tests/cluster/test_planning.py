@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from gdpruler.cluster.fanout.counts import SAMPLE, added_up, sample_of
-from gdpruler.cluster.resharding.planning import Layout, Report, plan
+from gdpruler.cluster.fanout.counts import SAMPLE, merge_counts, sample_of
+from gdpruler.cluster.resharding.planning import DesiredCluster, NodeReport, plan
 from gdpruler.cluster.topology import Topology
 
 THIRDS = {"a": "0-5460", "b": "5461-10921", "c": "10922-16383"}
@@ -27,72 +27,80 @@ def reports(roles, present=None, failed=()):
             )
         return Topology.parse("\n".join(lines))
 
-    return {name: Report(view(name), f"ip-{name}", offset=100) for name in present or roles}
+    return {name: NodeReport(view(name), f"ip-{name}", offset=100) for name in present or roles}
 
 
 def test_a_cluster_that_matches_is_left_alone():
-    assert plan(Layout("abcdef", shards=3), reports(THIRDS | {"d": "a", "e": "b", "f": "c"}), {}) is None
+    assert (
+        plan(DesiredCluster("abcdef", shards=3), reports(THIRDS | {"d": "a", "e": "b", "f": "c"}), {}) is None
+    )
 
 
 def test_nodes_are_met_at_their_new_addresses():
     moved = {name: report._replace(ip=f"new-{name}") for name, report in reports(THIRDS).items()}
-    orders = dict(plan(Layout("abc", shards=3), moved, {}).orders)
-    assert orders["a"]["engines"] == [["new-b", 6379, 16379], ["new-c", 6379, 16379]]
+    commands = dict(plan(DesiredCluster("abc", shards=3), moved, {}).commands)
+    assert commands["a"]["engines"] == [["new-b", 6379, 16379], ["new-c", 6379, 16379]]
 
 
 def test_a_replica_that_calls_an_old_address_is_attached_again():
     found = reports({"a": "0-16383", "b": "a"})
     found["b"] = found["b"]._replace(copies_from="old-a")
-    ((name, order),) = plan(Layout("ab"), found, {}).orders
-    assert (name, order["do"], order["node"]) == ("b", "follow", "a")
+    ((name, command),) = plan(DesiredCluster("ab"), found, {}).commands
+    assert (name, command["do"], command["node"]) == ("b", "follow", "a")
 
 
 @pytest.mark.parametrize("spare_zones", ["123", "132", "213", "231", "312", "321"])
 def test_replicas_avoid_their_primarys_zone(spare_zones):
     zones = dict(zip("abcdef", "123" + spare_zones, strict=True))
-    step = plan(Layout("abcdef", shards=3, zones=zones), reports(THIRDS | dict.fromkeys("def", "")), {})
-    assert sorted(order["node"] for _, order in step.orders) == ["a", "b", "c"]
-    assert all(zones[name] != zones[order["node"]] for name, order in step.orders)
+    step = plan(
+        DesiredCluster("abcdef", shards=3, zones=zones), reports(THIRDS | dict.fromkeys("def", "")), {}
+    )
+    assert sorted(command["node"] for _, command in step.commands) == ["a", "b", "c"]
+    assert all(zones[name] != zones[command["node"]] for name, command in step.commands)
 
 
 def test_the_slots_of_a_lost_volume_are_not_given_away():
-    step = plan(Layout("ab", shards=2), reports(THIRDS, present="ab", failed="c"), {})
-    assert not step.orders and "slots 10922-16383" in step.message
+    step = plan(DesiredCluster("ab", shards=2), reports(THIRDS, present="ab", failed="c"), {})
+    assert not step.commands and "slots 10922-16383" in step.message
 
 
 def test_only_a_node_that_is_down_is_forgotten():
     roles = {"a": "0-16383", "b": "a"}
-    assert not plan(Layout("a"), reports(roles, present="a"), {}).orders
-    ((_, order),) = plan(Layout("a"), reports(roles, present="a", failed="b"), {}).orders
-    assert (order["do"], order["nodes"]) == ("forget", ["b"])
+    assert not plan(DesiredCluster("a"), reports(roles, present="a"), {}).commands
+    ((_, command),) = plan(DesiredCluster("a"), reports(roles, present="a", failed="b"), {}).commands
+    assert (command["do"], command["nodes"]) == ("forget", ["b"])
 
 
 def test_a_replica_is_promoted_only_when_its_engine_has_lost_the_primary_too():
-    roles, silent = {"a": "0-16383", "b": "a"}, {"a": "no link"}
-    assert not plan(Layout("ab"), reports(roles, present="b"), silent).orders
-    ((name, order),) = plan(Layout("ab"), reports(roles, present="b", failed="a"), silent).orders
-    assert (name, order["do"]) == ("b", "take-over")
+    roles, unreachable = {"a": "0-16383", "b": "a"}, {"a": "no link"}
+    assert not plan(DesiredCluster("ab"), reports(roles, present="b"), unreachable).commands
+    ((name, command),) = plan(
+        DesiredCluster("ab"), reports(roles, present="b", failed="a"), unreachable
+    ).commands
+    assert (name, command["do"]) == ("b", "take-over")
 
 
 def test_an_empty_replica_never_replaces_a_primary_that_may_come_back():
-    found, layout = reports(THIRDS | {"d": "a"}, present="bcd", failed="a"), Layout("abcd", shards=3)
-    assert not plan(layout, found, {"a": "no link"}).orders  # Redis elects it
+    found, desired = reports(THIRDS | {"d": "a"}, present="bcd", failed="a"), DesiredCluster("abcd", shards=3)
+    assert not plan(desired, found, {"a": "no link"}).commands  # Redis elects it
     found["d"] = found["d"]._replace(is_electable=False)
-    assert plan(layout, found, {"a": "no link"}).orders[0][1]["do"] == "take-over"
+    assert plan(desired, found, {"a": "no link"}).commands[0][1]["do"] == "take-over"
     found["d"] = found["d"]._replace(offset=0)
-    assert not plan(layout, found, {"a": "no link"}).orders
+    assert not plan(desired, found, {"a": "no link"}).commands
 
 
 def test_a_leaver_that_is_alone_is_not_gone_until_its_log_is_kept():
     found = reports({"a": "0-16383"}) | reports({"b": ""})
-    assert plan(Layout("a", leaving="b"), found, {}).orders[0][1]["do"] == "meet"
+    assert plan(DesiredCluster("a", leaving="b"), found, {}).commands[0][1]["do"] == "meet"
     found["b"] = found["b"]._replace(has_left=True)
-    assert plan(Layout("a", leaving="b"), found, {}) is None
+    assert plan(DesiredCluster("a", leaving="b"), found, {}) is None
 
 
 def test_a_primary_that_leaves_hands_over_and_moves_no_slot():
-    ((name, order),) = plan(Layout("a", leaving="b"), reports({"a": "b", "b": "0-16383"}), {}).orders
-    assert (name, order["do"]) == ("b", "hand-over")
+    ((name, command),) = plan(
+        DesiredCluster("a", leaving="b"), reports({"a": "b", "b": "0-16383"}), {}
+    ).commands
+    assert (name, command["do"]) == ("b", "hand-over")
 
 
 def test_a_node_with_only_a_tls_port_is_found_by_its_bus():
@@ -112,6 +120,6 @@ def test_owners_on_several_shards_count_once(owners, error):
         SimpleNamespace(writers=(), by_pseudonym=part)
         for part in (everyone[: owners // 2], everyone[owners // 4 :])
     ]
-    total = added_up([nothing | {"sample": sample_of(table)} for table in tables])
+    total = merge_counts([nothing | {"sample": sample_of(table)} for table in tables])
     assert total["owners"] == pytest.approx(owners, rel=error, abs=0)
     assert total["ownersEstimated"] == bool(error)

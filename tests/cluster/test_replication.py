@@ -6,7 +6,7 @@ import msgpack
 import pytest
 
 from gdpruler.cluster.replication.journal import Journal
-from gdpruler.cluster.replication.ledger_state import SharedStanding
+from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
 from gdpruler.policy.consent import Declared
 from gdpruler.storage.ledger.state import Standing
 
@@ -47,19 +47,19 @@ def random_event(rng, version):
     )
 
 
-def folded(events, kind=SharedStanding):
-    standing = kind()
+def folded(events, kind=ReplicatedLedgerState):
+    state = kind()
     for each in events:
-        standing.apply(each)
-    return standing
+        state.apply(each)
+    return state
 
 
-def summary(standing):
-    return standing.consents, standing.declared, standing.erased, standing.retentions.current
+def summary(state):
+    return state.consents, state.declared, state.erased, state.retentions.current
 
 
-def imposed(standing):
-    return [standing.retentions.shortest_since(b"key", version) for version in range(25)]
+def imposed(state):
+    return [state.retentions.shortest_since(b"key", version) for version in range(25)]
 
 
 @pytest.mark.parametrize("seed", range(100))
@@ -82,9 +82,9 @@ def test_a_shorter_retention_covers_what_a_laggard_writes_afterwards():
 
 def test_an_enforcer_that_lags_in_its_manifests_lifts_no_objection():
     newer, stale = declare(1, serial=8, objections=frozenset({"marketing"})), declare(2, serial=7)
-    for standing in (folded([newer, stale]), folded([stale, newer])):
-        assert standing.consent(OWNERS[0]).objections == {"marketing"}
-        assert standing.has_newer_manifest(OWNERS[0], 7) and not standing.has_newer_manifest(OWNERS[0], 8)
+    for state in (folded([newer, stale]), folded([stale, newer])):
+        assert state.consent(OWNERS[0]).objections == {"marketing"}
+        assert state.has_newer_manifest(OWNERS[0], 7) and not state.has_newer_manifest(OWNERS[0], 8)
 
 
 def test_a_request_keeps_its_first_receipt():

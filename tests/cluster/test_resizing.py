@@ -174,7 +174,7 @@ def test_a_slot_that_redis_own_tools_move_is_followed(pair):
     assert eventually(lambda: target.client().hgetall("grace:{r}")) == LARGE
 
 
-def test_with_two_shards_steering_promotes_a_replica(pair):
+def test_with_two_shards_reshard_promotes_a_replica(pair):
     victim = pair.owner("{t}")
     heir, client = pair.replica_of(victim), victim.client()
     client.set("heidi:{t}", 1)

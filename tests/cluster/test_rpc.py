@@ -5,7 +5,7 @@ import contextlib
 
 import pytest
 
-from gdpruler.cluster.rpc.peers import Missing, Peers
+from gdpruler.cluster.rpc.peers import Peers, PeerUnavailable
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.keyring import Keyring
@@ -17,10 +17,10 @@ KEYS = Keyring.create("shop")
 
 @contextlib.asynccontextmanager
 async def connected(caller_keys=KEYS):
-    async def echo(guest, value):
+    async def echo(context, value):
         return value
 
-    async def deny(guest):
+    async def deny(context):
         raise Denied("objection", "the owner objects: see the log")
 
     member = Member("callee", "127.0.0.1", free_port())
@@ -51,7 +51,7 @@ def test_values_and_errors_keep_their_kinds():
 def test_other_keys_get_no_answer():
     async def run():
         async with connected(Keyring.create("shop")) as (caller, member):
-            with pytest.raises(Missing, match="it holds other keys"):
+            with pytest.raises(PeerUnavailable, match="it holds other keys"):
                 await caller.call(member, "echo", value=1)
 
     asyncio.run(run())

@@ -1,7 +1,7 @@
 """Steers a store that runs on Redis Cluster: its layout, the pods that leave it, and upgrades.
 
-The steps themselves are `gdpruler.cluster.resharding.reconcile`'s. The operator reaches no engine: it sends orders to
-enforcers over their attested links.
+The steps themselves are `gdpruler.cluster.resharding.reconcile`'s. The operator reaches no engine: it
+sends orders to enforcers over their attested links.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 
-from gdpruler.cluster.resharding.reconcile import Layout, hand_over, steer
+from gdpruler.cluster.resharding.reconcile import DesiredCluster, hand_over, reconcile
 from gdpruler.errors import Unavailable
 from gdpruler_operator.context import Context
 from gdpruler_operator.kube import kinds
@@ -47,10 +47,10 @@ class Sharding:
             state.steered = Steered(since, False, "the volumes of removed pods are still being deleted", ())
             return BUSY_SECONDS
         nodes = {name: pods[name]["spec"].get("nodeName", "") for name in names if name in pods}
-        layout = Layout(
+        layout = DesiredCluster(
             staying=names[:staying], leaving=names[staying:], shards=published.spec.shards, zones=nodes
         )
-        outcome = await steer(self._send, layout)
+        outcome = await reconcile(self._send, layout)
         is_done = outcome.done and not layout.leaving
         steered = Steered(since, is_done, outcome.message, tuple(sorted(outcome.primaries)))
         if steered != state.steered:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from gdpruler.cluster.resharding.reconcile import Layout, over_peer_ports, steer
+from gdpruler.cluster.resharding.reconcile import DesiredCluster, over_peer_ports, reconcile
 from gdpruler.cluster.settings import PEER_OFFSET
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
@@ -38,19 +38,19 @@ def reshard(
             raise CommandError(f"name each engine once, as host:port, unlike `{name}`")
     if shards > len(nodes):
         raise CommandError(f"{shards} shards need as many nodes, and {len(nodes)} are to stay")
-    layout = Layout(nodes, remove or (), shards)
-    asyncio.run(_steer(DataFolder(data).stored_keyring(), layout, peer_offset, patience))
+    desired = DesiredCluster(nodes, remove or (), shards)
+    asyncio.run(_reshard(DataFolder(data).stored_keyring(), desired, peer_offset, patience))
 
 
-async def _steer(keyring: Keyring, layout: Layout, peer_offset: int, patience: float) -> None:
+async def _reshard(keyring: Keyring, desired: DesiredCluster, peer_offset: int, patience: float) -> None:
     said, since = "", time.monotonic()
     async with over_peer_ports(keyring, peer_offset) as send:
         while True:
-            outcome = await steer(send, layout)
-            if outcome.message != said:
-                said, since = outcome.message, time.monotonic()
+            result = await reconcile(send, desired)
+            if result.message != said:
+                said, since = result.message, time.monotonic()
                 typer.echo(said)
-            if outcome.done:
+            if result.done:
                 return
             if time.monotonic() - since > patience:
                 raise Unavailable(f"stuck, and safe to run again: {said}")

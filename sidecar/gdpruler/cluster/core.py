@@ -8,7 +8,7 @@ from typing import Any
 
 from gdpruler.audit.entries import Entry, Search
 from gdpruler.audit.log import AuditLog
-from gdpruler.cluster.node import Node
+from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.settings import ClusterSettings
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.monitor.auth.callers import Caller
@@ -21,6 +21,7 @@ from gdpruler.monitor.maintenance.recovery import Upkeep
 from gdpruler.resources.store import StoreSpec
 from gdpruler.storage.ledger.file import Event, Ledger
 from gdpruler.storage.ledger.state import Corrections
+from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.records.addresses import slot_of
 from gdpruler.storage.store import Store
 
@@ -34,21 +35,22 @@ class ClusterCore(Core):
         spec: StoreSpec,
         settings: ClusterSettings,
         folder: Path,
+        progress: Progress,
     ) -> None:
         super().__init__(store, ledger, log, spec)
-        self.node = Node(self, settings, folder)
+        self.node = ClusterNode(self, settings, folder, progress)
 
     def require_serving(self) -> None:
-        if trouble := self.node.trouble:
-            raise Unavailable(trouble)
+        if outage := self.node.state.outage:
+            raise Unavailable(outage)
 
     def enter(self, kind: str, **fields: Any) -> Event:
-        self.node.sharing.hurry()
-        return super().enter(kind, **self.node.standing.journal.next_place(), **fields)
+        self.node.replicator.wake()
+        return super().enter(kind, **self.node.ledger_state.journal.next_position(), **fields)
 
     async def settled(self) -> None:
         await super().settled()
-        await self.node.sharing.spread()
+        await self.node.replicator.replicate()
 
     def search(self, search: Search) -> AsyncIterator[list[Entry]]:
         return self.node.logs.search(search)
@@ -60,7 +62,7 @@ class ClusterCore(Core):
 class ClusterHotPath(HotPath):
     def __init__(self, core: ClusterCore) -> None:
         super().__init__(core)
-        self._serves = core.node.shard.serves
+        self._serves = core.node.slots.serves
 
     def get(self, caller: Caller, db: int, name: bytes, now: int, client: Client) -> bool:
         return self._serves(slot_of(name)) and super().get(caller, db, name, now, client)
@@ -76,7 +78,7 @@ class ClusterTransaction(Transaction):
 
     def __init__(self, core: ClusterCore, listing: Listing) -> None:
         super().__init__(core, listing)
-        self._shard = core.node.shard
+        self._shard = core.node.slots
         self._slot: int | None = None
 
     def _load(self, caller: Caller, db: int, name: bytes) -> Draft:

@@ -17,15 +17,15 @@ from gdpruler.storage.records.addresses import TAG_BYTES, slot_tags
 
 Command = Sequence[bytes | str | int]
 
-ASIDE_SECONDS = 15
+ADMIN_SECONDS = 15
 EVERY_KEY = 1 << 31
 _IDLE_LINKS = 8
-_LOOK = [
+_SNAPSHOT = [
     pack_command(c) for c in (("CLUSTER", "NODES"), ("CLUSTER", "INFO"), ("INFO", "server", "replication"))
 ]
 
 
-class Sight(NamedTuple):
+class EngineSnapshot(NamedTuple):
     text: str
     topology: Topology
     cluster: dict[str, str]
@@ -68,20 +68,20 @@ class ClusterEngine(RedisEngine):
     def keys_in(self, slots: Iterable[int]) -> list[list[bytes]]:
         return self._pipe.wait([_packed(("CLUSTER", "GETKEYSINSLOT", slot, EVERY_KEY)) for slot in slots])
 
-    async def look(self) -> Sight:
-        """On the pipe, so that a sight is never older than a reply that came before it."""
+    async def snapshot(self) -> EngineSnapshot:
+        """On the pipe, so that a snapshot is never older than a reply that came before it."""
         replies: list[Any] = []
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        for request in _LOOK:
+        for request in _SNAPSHOT:
             self._pipe.send(request, list.append, replies)
         self._pipe.after(lambda *_: None if done.done() else done.set_result(None), None)
         await done
         if isinstance(replies[-1], Unavailable):
             raise Unavailable("the engine is not available")
         nodes, cluster, info = (reply.decode(errors="replace") for reply in replies)
-        return Sight(nodes, Topology.parse(nodes), _fields(cluster), _fields(info))
+        return EngineSnapshot(nodes, Topology.parse(nodes), _fields(cluster), _fields(info))
 
-    async def aside(self, *commands: Command, seconds: float | None = ASIDE_SECONDS) -> list[Any]:
+    async def admin(self, *commands: Command, seconds: float | None = ADMIN_SECONDS) -> list[Any]:
         """On a connection of its own, so that waiting or a refusal does not disturb the clients."""
         while self._idle and self._idle[-1][0].at_eof():
             self._idle.pop()[1].close()
@@ -109,14 +109,14 @@ class ClusterEngine(RedisEngine):
         # WAIT covers only its own connection's writes, so this connection makes one.
         key, asking = slot_tags()[slot] + b"gdpruler:wait", ("ASKING",)
         write = (asking, ("MULTI",), ("SET", key, ""), ("DEL", key), ("EXEC",))
-        seconds = ASIDE_SECONDS + milliseconds / 1000 if milliseconds else None
-        return int((await self.aside(*write, ("WAIT", replicas, milliseconds), seconds=seconds))[-1])
+        seconds = ADMIN_SECONDS + milliseconds / 1000 if milliseconds else None
+        return int((await self.admin(*write, ("WAIT", replicas, milliseconds), seconds=seconds))[-1])
 
     async def copy(self, keys: Sequence[bytes], ip: str, port: int) -> None:
         """The keys are in one slot. The other engine takes the same credentials as this one."""
         login = self._target.credentials
         auth = ("AUTH2" if len(login) == 2 else "AUTH", *login) if login else ()
-        await self.aside(("MIGRATE", ip, port, "", 0, 2000, "COPY", "REPLACE", *auth, "KEYS", *keys))
+        await self.admin(("MIGRATE", ip, port, "", 0, 2000, "COPY", "REPLACE", *auth, "KEYS", *keys))
 
     async def _dial(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         target = self._target

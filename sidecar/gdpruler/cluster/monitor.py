@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from gdpruler.cluster.core import ClusterCore, ClusterHotPath, ClusterTransaction, ClusterUpkeep
-from gdpruler.cluster.fanout.counts import added_up, sample_of
+from gdpruler.cluster.fanout.counts import merge_counts, sample_of
 from gdpruler.cluster.fanout.forwarding import pack_query, pack_session, unpack_query, unpack_session
 from gdpruler.cluster.fanout.keys import ClusterKeys
 from gdpruler.cluster.fanout.rights import ClusterRights
-from gdpruler.cluster.rpc.peers import Guest, outcomes
-from gdpruler.cluster.slots.local import HOLD_SECONDS, Held, Redirect
+from gdpruler.cluster.rpc.peers import RpcContext, gather_settled
+from gdpruler.cluster.slots.local import HOLD_SECONDS, Redirect, SlotNotReady
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError, Denied, GdprulerError, Unavailable
@@ -35,12 +35,13 @@ class ClusterMonitor(Monitor):
 
     def __init__(self, core: ClusterCore, bundle: Bundle, ledger_folder: Path, progress: Progress) -> None:
         super().__init__(core, bundle, ledger_folder, progress)
-        self.node, core.node.monitor = core.node, self
+        self.node = node = core.node
+        node.on_manifest_event = self._on_manifest_event
         self.hot = ClusterHotPath(core)
-        self.rights = ClusterRights(core)
-        self.keys = ClusterKeys(core)
+        self.rights = ClusterRights(core, node.peers, node.replicator, node.slots, node.locks)
+        self.keys = ClusterKeys(core, node.state, node.engine, node.peers, node.slots, node.locks)
         self.upkeep = ClusterUpkeep(core, ledger_folder, progress)
-        self.chores += [self.keys.catch_up, self._declare_again, self.node.handover.stand_in]
+        self.chores += [self.keys.catch_up, self._declare_again, self.node.failover.replace_lost_enforcer]
         self._cluster_core = core
         # The ledger that we catch up with may say something else than our manifests.
         self._must_declare = True
@@ -60,19 +61,21 @@ class ClusterMonitor(Monitor):
     async def store_status(self, session: Session) -> dict[str, Any]:
         """It does not fail for a missing member, since it is where one looks for that."""
         status, node = self.status_for(session), self.node
-        found = await outcomes(node.peers.call(m, "census") for m in node.topology.members.values())
+        found = await gather_settled(
+            node.peers.call(m, "census") for m in node.state.topology.members.values()
+        )
         counts = [each for each in found if not isinstance(each, GdprulerError)]
         status["cluster"] |= {
             "missing": [str(each) for each in found if isinstance(each, GdprulerError)],
             "nodes": [each["node"] for each in counts],
         }
-        total = added_up(counts)
+        total = merge_counts(counts)
         del total["byPolicy"]
         return status | total | {"log": status["log"] | total["log"]}
 
     async def census(self) -> dict[str, Any]:
-        async with self.node.tours.of_every_shard() as tour:
-            return added_up(await tour.each("census"))
+        async with self.node.locks.every_shard() as fanout:
+            return merge_counts(await fanout.each("census"))
 
     async def execute(self, session: Session, arguments: list[bytes]) -> Any:
         keys = lookup(arguments).keys(arguments)
@@ -99,7 +102,7 @@ class ClusterMonitor(Monitor):
     async def count(self, session: Session, query: Query) -> int:
         return await asyncio.shield(self._count(session, query))
 
-    def heard_of_manifest(self, serial: int, changes_retention: bool) -> None:
+    def _on_manifest_event(self, serial: int, changes_retention: bool) -> None:
         self._must_declare |= serial < self.bundle.serial
         if changes_retention:  # places every record anew
             table = self.core.table
@@ -108,7 +111,7 @@ class ClusterMonitor(Monitor):
 
     async def _declare_again(self) -> None:
         """An enforcer that lagged may have entered what our newer manifests have already undone."""
-        if self._must_declare and not self.node.trouble:
+        if self._must_declare and not self.node.state.outage:
             async with self._applying:
                 self._must_declare = False
                 await declare_again(self.core, self.bundle)
@@ -121,8 +124,8 @@ class ClusterMonitor(Monitor):
         node, slot, deadline = self.node, slot_of(key), time.monotonic() + HOLD_SECONDS
         while True:
             try:
-                node.shard.check(slot)
-            except Held as held:
+                node.slots.check(slot)
+            except SlotNotReady as held:
                 cause = str(held)
             except Redirect as redirect:
                 asked = {"session": pack_session(session), "operation": operation, "arguments": arguments}
@@ -139,16 +142,16 @@ class ClusterMonitor(Monitor):
             await asyncio.sleep(0.02)
 
     async def _single_here(
-        self, guest: Guest, slot: int, session: dict[str, Any], operation: str, arguments: list[Any]
+        self, context: RpcContext, slot: int, session: dict[str, Any], operation: str, arguments: list[Any]
     ) -> Any:
         deadline = time.monotonic() + HOLD_SECONDS
         while True:
             try:
-                self.node.shard.check(slot, asking=True)
-            except Held:
+                self.node.slots.check(slot, asking=True)
+            except SlotNotReady:
                 if time.monotonic() > deadline:
                     raise
-                await self.node.changes.wait()
+                await self.node.state.wait()
             else:
                 return await self._single(unpack_session(self.core, session), operation, *arguments)
 
@@ -163,15 +166,15 @@ class ClusterMonitor(Monitor):
         return await local[operation](session, *arguments)
 
     async def _pages(self, session: Session, query: Query) -> AsyncIterator[list[Any]]:
-        async with self.node.tours.of_every_shard() as tour:
-            for visit in tour.visits:
-                async for page in visit.stream(
+        async with self.node.locks.every_shard() as fanout:
+            for client in fanout.clients:
+                async for page in client.stream(
                     "pages", session=pack_session(session), query=pack_query(query)
                 ):
                     yield list(map(tuple, page))
 
     async def _pages_here(
-        self, guest: Guest, session: dict[str, Any], query: dict[str, Any]
+        self, context: RpcContext, session: dict[str, Any], query: dict[str, Any]
     ) -> AsyncIterator[list[Any]]:
         async for page in super().pages(unpack_session(self.core, session), unpack_query(query)):
             yield page
@@ -179,9 +182,9 @@ class ClusterMonitor(Monitor):
     async def _count(self, session: Session, query: Query) -> int:
         """As on one node, it is a denial only if nothing at all was allowed."""
         asked = {"session": pack_session(session), "query": pack_query(query)}
-        async with self.node.tours.of_every_shard() as tour:
-            self.node.sharing.require_copies()
-            ended = await outcomes(visit.call("count", **asked) for visit in tour.visits)
+        async with self.node.locks.every_shard() as fanout:
+            self.node.replicator.require_quorum()
+            ended = await gather_settled(client.call("count", **asked) for client in fanout.clients)
         total: int = sum(count for count in ended if not isinstance(count, GdprulerError))
         errors = [error for error in ended if isinstance(error, GdprulerError)]
         for error in sorted(errors, key=lambda error: isinstance(error, Denied)):
@@ -189,10 +192,10 @@ class ClusterMonitor(Monitor):
                 raise error
         return total
 
-    async def _count_here(self, guest: Guest, session: dict[str, Any], query: dict[str, Any]) -> int:
+    async def _count_here(self, context: RpcContext, session: dict[str, Any], query: dict[str, Any]) -> int:
         return await super().count(unpack_session(self.core, session), unpack_query(query))
 
-    async def _census_here(self, guest: Guest) -> dict[str, Any]:
+    async def _census_here(self, context: RpcContext) -> dict[str, Any]:
         status = await super().census()
         shown = {name: status[name] for name in ("ready", "reason", "records", "policyDigest", "log")}
         node = {name: status["cluster"][name] for name in ("id", "role", "slots", "lastRecovery")} | shown

@@ -1,22 +1,92 @@
-"""Waiting for a condition on state that others change."""
+"""What one enforcer has observed of the cluster. The parts write it, and wait on it for each other."""
 
 import asyncio
+import contextlib
+import math
 import time
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from gdpruler.cluster.engine import EngineSnapshot
+from gdpruler.cluster.settings import Membership
+from gdpruler.cluster.topology import Member, Topology
 
 # Some conditions come true with time alone.
-_LOOK_AGAIN_SECONDS = 0.1
+_RECHECK_SECONDS = 0.1
 
 
-class Changes:
-    def __init__(self) -> None:
+class ClusterState:
+    membership: Membership
+
+    def __init__(self, outages: dict[str, str], key_generation: Callable[[], int], folder: Path) -> None:
+        self.snapshot = EngineSnapshot("", Topology(), {}, {})
+        self.topology = self.snapshot.topology
+        self.is_up = False
+        self.data_epoch = 0  # rises when the engine may have lost writes
+        self.last_recovery: str | None = None
+        self.address = ("", 0)  # where clients reach this enforcer
+        self.announcements: dict[str, dict[str, Any]] = {}  # by node
+        self.lease_ends = -math.inf
+        self.missing: list[str] = []  # why each enforcer that cannot be reached cannot be
+        self.failover_asked_at = -math.inf
+        self.is_dropping_slots = False
+        self.has_left = False
+        self._outages = outages
+        self._key_generation = key_generation
+        self._folder = folder
         self._waiters: set[asyncio.Future[None]] = set()
+        outages["cluster"] = "it has not joined the cluster yet"
+
+    @property
+    def outage(self) -> str | None:
+        """Why requests are refused. It checks the lease first, as the process may have stood still."""
+        if not self._outages and time.monotonic() >= self.lease_ends:
+            self.update_health()
+        return next(iter(self._outages.values()), None)
+
+    @property
+    def lacks_keys(self) -> bool:
+        announced = (each for name, each in self.announcements.items() if name in self.topology.members)
+        return any(each["generation"] > self._key_generation() for each in announced)
+
+    def announcement(self) -> dict[str, Any]:
+        """What an enforcer tells the others: where clients reach it, and its newest key generation."""
+        return {"address": self.address, "generation": self._key_generation()}
+
+    def address_of(self, member: Member) -> tuple[str, int] | None:
+        if member.id == self.topology.me.id:
+            return self.address
+        announced = self.announcements.get(member.id)
+        return None if announced is None else (announced["address"][0], announced["address"][1])
+
+    def load_membership(self) -> None:
+        self.membership = Membership.load(self._folder)
+
+    def set_joined(self, has_joined: bool) -> None:
+        self.membership.has_joined = has_joined
+        with contextlib.suppress(OSError):  # it then joins again at its next start
+            self.membership.save(self._folder)
+
+    def update_health(self) -> None:
+        outages, missing = self._outages, "".join(f"; {cause}" for cause in self.missing)
+        if not self.membership.has_joined:
+            outages["cluster"] = f"it has not joined the cluster yet{missing}"
+        elif not self.is_up:
+            outages["cluster"] = "the cluster is down"
+        elif time.monotonic() >= self.lease_ends:
+            outages["cluster"] = f"its ledger may be behind{missing}"
+        elif self.is_dropping_slots:
+            outages["cluster"] = "its slots are changing"
+        else:
+            outages.pop("cluster", None)
+        self.notify()
 
     def notify(self) -> None:
         while self._waiters:
             self._waiters.pop().set_result(None)
 
-    async def wait(self, seconds: float = _LOOK_AGAIN_SECONDS) -> None:
+    async def wait(self, seconds: float = _RECHECK_SECONDS) -> None:
         waiter = asyncio.get_running_loop().create_future()
         self._waiters.add(waiter)
         try:

@@ -32,7 +32,7 @@ class Client:
         self.quits = False
         # In a cluster: since when it has waited for a slot, and the engine's history that its writes are in.
         self.held_since = 0.0
-        self.history = server.node.history if server.node else 0
+        self.history = server.node.state.data_epoch if server.node else 0
         self.is_in_exec = self.wrote_elsewhere = False
         self.blocked: Blocked | None = None
         # The watched keys, with whether each existed.

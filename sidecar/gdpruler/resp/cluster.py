@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from gdpruler.cluster.slots.local import HOLD_SECONDS, Held
+from gdpruler.cluster.slots.local import HOLD_SECONDS, SlotNotReady
 from gdpruler.cluster.topology import Member, format_ranges
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.commands.introspection import describe
@@ -21,7 +21,7 @@ from gdpruler.resp.client import Answer, Client, Later
 from gdpruler.storage.records.addresses import slot_of
 
 if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
+    from gdpruler.cluster.node import ClusterNode
 
 # Any enforcer answers these, so that a client that knows nothing of clusters can use the GDPR commands.
 _FORWARDED = ("gdpr.query", "gdpr.meta", "gdpr.explain")
@@ -35,8 +35,8 @@ _WAIT_SLICE_MILLISECONDS = 1000
 _REFUSING_SECONDS = 1
 
 
-def route(node: Node, client: Client, command: Command, arguments: list[bytes]) -> Later | None:
-    """None if the request is to run here and now. `Held` asks for it to be tried again in a moment."""
+def route(node: ClusterNode, client: Client, command: Command, arguments: list[bytes]) -> Later | None:
+    """None if the request is to run here and now. `SlotNotReady` asks for it to be tried again soon."""
     try:
         if command.name in _FORWARDED and client.queue is None:
             return _forward(node, client, command.name, arguments)
@@ -45,7 +45,7 @@ def route(node: Node, client: Client, command: Command, arguments: list[bytes]) 
         is_exec = command.name == "exec" and not client.queue_is_spoilt
         _check(node, client, client.queue or [] if is_exec else [(command, arguments)])
     except GdprulerError as error:
-        if not isinstance(error, Held):
+        if not isinstance(error, SlotNotReady):
             client.held_since = 0
         elif _may_wait(client):
             raise
@@ -66,17 +66,17 @@ def _may_wait(client: Client) -> bool:
     return now < client.held_since + HOLD_SECONDS
 
 
-def _check(node: Node, client: Client, requests: list[tuple[Command, list[bytes]]]) -> None:
+def _check(node: ClusterNode, client: Client, requests: list[tuple[Command, list[bytes]]]) -> None:
     slots = {slot_of(key) for request in requests for key in _keys(client, *request)}
     if len(slots) > 1:
         raise CommandError("Keys in request don't hash to the same slot", "CROSSSLOT")
     flushes = any(command.name in ("flushdb", "flushall") for command, _ in requests)
-    if flushes and node.topology.me.follows:
+    if flushes and node.state.topology.me.follows:
         raise CommandError("You can't write against a read only replica.", "READONLY")
     if slots:
-        node.shard.check(slots.pop(), asking=client.is_asking)
+        node.slots.check(slots.pop(), asking=client.is_asking)
     elif flushes or any(command.lists_keys for command, _ in requests):
-        node.shard.check_listing()
+        node.slots.check_listing()
     client.held_since = 0
 
 
@@ -90,11 +90,11 @@ def _keys(client: Client, command: Command, arguments: list[bytes]) -> list[byte
     return [query.key or b""] if query.operation in SINGLE else []
 
 
-async def _forward(node: Node, client: Client, name: str, arguments: list[bytes]) -> Reply:
+async def _forward(node: ClusterNode, client: Client, name: str, arguments: list[bytes]) -> Reply:
     monitor, session, subject = client.monitor, client.signed_in, arguments[1]
     if name == "gdpr.query":
         query = monitor.parse(subject)
-        if query.operation in ("put", "delete") and not node.shard.serves(slot_of(query.key or b"")):
+        if query.operation in ("put", "delete") and not node.slots.serves(slot_of(query.key or b"")):
             client.wrote_elsewhere = True
         return await monitor.query(session, query)
     if name == "gdpr.meta":
@@ -108,7 +108,7 @@ async def _describe_commands(arguments: list[bytes]) -> Reply:
     return describe(_TABLE, arguments)
 
 
-def _node(client: Client) -> Node:
+def _node(client: Client) -> ClusterNode:
     if client.server.node is None:
         raise CommandError("This instance has cluster support disabled")
     return client.server.node
@@ -127,25 +127,25 @@ def _cluster(client: Client, transaction: Transaction, arguments: list[bytes]) -
     return _DESCRIPTIONS[name](node)
 
 
-def _serving(node: Node, primary: Member) -> list[tuple[Member, tuple[str, int]]]:
+def _serving(node: ClusterNode, primary: Member) -> list[tuple[Member, tuple[str, int]]]:
     """A shard's enforcers with their addresses, the primary first."""
     members = [
         primary,
-        *(replica for replica in node.topology.replicas_of(primary) if not replica.has_failed),
+        *(replica for replica in node.state.topology.replicas_of(primary) if not replica.has_failed),
     ]
-    known = [(member, address) for member in members if (address := node.address_of(member))]
+    known = [(member, address) for member in members if (address := node.state.address_of(member))]
     return known if known and known[0][0] is primary else []
 
 
-def _slots(node: Node) -> Reply:
+def _slots(node: ClusterNode) -> Reply:
     rows: list[list[Any]] = []
-    for primary in node.topology.primaries:
+    for primary in node.state.topology.primaries:
         if enforcers := [[*address, member.id, {}] for member, address in _serving(node, primary)]:
             rows += ([first, last, *enforcers] for first, last in primary.ranges)
     return sorted(rows, key=lambda row: row[0])
 
 
-def _shards(node: Node) -> Reply:
+def _shards(node: ClusterNode) -> Reply:
     return [
         {
             "slots": [bound for span in primary.ranges for bound in span],
@@ -162,14 +162,14 @@ def _shards(node: Node) -> Reply:
                 for member, (host, port) in _serving(node, primary)
             ],
         }
-        for primary in node.topology.primaries
+        for primary in node.state.topology.primaries
     ]
 
 
-def _nodes(node: Node) -> Reply:
+def _nodes(node: ClusterNode) -> Reply:
     lines = []
-    for member in node.topology.members.values():
-        host, port = node.address_of(member) or ("", 0)
+    for member in node.state.topology.members.values():
+        host, port = node.state.address_of(member) or ("", 0)
         flags = ",".join(
             sorted(member.flags | ({"noaddr"} if not port else set()), key=lambda f: (f != "myself", f))
         )
@@ -179,13 +179,13 @@ def _nodes(node: Node) -> Reply:
     return Verbatim("".join(lines))
 
 
-def _info(node: Node) -> Reply:
-    fields = {name: value for name, value in node.sight.cluster.items() if "stats" not in name}
+def _info(node: ClusterNode) -> Reply:
+    fields = {name: value for name, value in node.state.snapshot.cluster.items() if "stats" not in name}
     return Verbatim("".join(f"{name}:{value}\r\n" for name, value in fields.items()))
 
 
-def _own_id(node: Node) -> Reply:
-    return node.topology.me.id
+def _own_id(node: ClusterNode) -> Reply:
+    return node.state.topology.me.id
 
 
 _DESCRIPTIONS = {"slots": _slots, "shards": _shards, "nodes": _nodes, "info": _info, "myid": _own_id}
@@ -215,28 +215,28 @@ def _wait(client: Client, transaction: Transaction, arguments: list[bytes]) -> R
     return _replicated(node, client, replicas, milliseconds)
 
 
-async def _replicated(node: Node, client: Client, replicas: int, milliseconds: int) -> Reply:
-    deadline, history = time.monotonic() + milliseconds / 1000, node.history
+async def _replicated(node: ClusterNode, client: Client, replicas: int, milliseconds: int) -> Reply:
+    deadline, history = time.monotonic() + milliseconds / 1000, node.state.data_epoch
     if client.wrote_elsewhere:
         client.wrote_elsewhere = False
         raise CommandError("WAIT cannot cover a GDPR.QUERY that another node carried out: send it there")
     await node.core.engine_answered()
     while True:
-        if node.topology.me.follows:
+        if node.state.topology.me.follows:
             raise CommandError("WAIT cannot be used with replica instances")
-        if client.history != history or history != node.history:
-            client.history = node.history
+        if client.history != history or history != node.state.data_epoch:
+            client.history = node.state.data_epoch
             raise CommandError("the engine has failed over or restarted, so earlier writes may be lost")
-        if not (ranges := node.shard.served_ranges):
+        if not (ranges := node.slots.served_ranges):
             return 0
         left = round((deadline - time.monotonic()) * 1000) if milliseconds else _WAIT_SLICE_MILLISECONDS
         # Moves take the highest slots first.
         count = await node.engine.replicated(
             ranges[0][0], replicas, max(1, min(left, _WAIT_SLICE_MILLISECONDS))
         )
-        await node.refresh()
+        await node.watcher.refresh()
         is_over = count >= replicas or client.quits or (milliseconds and time.monotonic() >= deadline)
-        if is_over and history == node.history:
+        if is_over and history == node.state.data_epoch:
             return count
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from types import CoroutineType
 
 from gdpruler.bugs import log_bug
-from gdpruler.cluster.slots.local import Held
+from gdpruler.cluster.slots.local import SlotNotReady
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.replies import Reply
@@ -45,7 +45,7 @@ class Dispatcher:
                 Blocked(self._monitor.core, client.db, reply, retry, give_up),
             )
             self._flush_earlier()
-        elif isinstance(reply, Held):
+        elif isinstance(reply, SlotNotReady):
             self._client.is_busy = True
             self._soon(self._handle_held, arguments)
             self._flush_earlier()
@@ -84,7 +84,7 @@ class Dispatcher:
             return transaction, answers.run(client, transaction, command, arguments)
         except WouldBlock as blocked:
             return None, blocked
-        except (multi.Misplaced, Held) as error:
+        except (multi.Misplaced, SlotNotReady) as error:
             return None, error
         except GdprulerError as error:
             client.queue_is_spoilt = client.queue is not None
@@ -128,7 +128,7 @@ class Dispatcher:
 
     def _retry(self, arguments: list[bytes]) -> None:
         transaction, reply = self._attempt(arguments)
-        if isinstance(reply, Held):
+        if isinstance(reply, SlotNotReady):
             self._soon(self._retry, arguments)
             return
         # As in Redis, a key that turns into another type leaves the client waiting.

@@ -7,7 +7,7 @@ import itertools
 import time
 from ssl import SSLContext
 
-from gdpruler.cluster.node import Node
+from gdpruler.cluster.node import ClusterNode
 from gdpruler.monitor.monitor import Monitor
 from gdpruler.resp.connection import Connection
 
@@ -16,7 +16,7 @@ _BACKLOG = 1024
 
 
 class Server:
-    def __init__(self, monitor: Monitor, node: Node | None = None) -> None:
+    def __init__(self, monitor: Monitor, node: ClusterNode | None = None) -> None:
         self.monitor = monitor
         self.node = node
         self.mode = "standalone" if node is None else "cluster"
@@ -28,11 +28,11 @@ class Server:
 
     @property
     def role(self) -> str:
-        return "replica" if self.node and self.node.topology.me.follows else "master"
+        return "replica" if self.node and self.node.state.topology.me.follows else "master"
 
     @property
     def replicas(self) -> int:
-        return int(self.node.sight.info.get("connected_slaves", 0)) if self.node else 0
+        return int(self.node.state.snapshot.info.get("connected_slaves", 0)) if self.node else 0
 
     async def bind(self, host: str, port: int, ssl: SSLContext | None) -> None:
         """Takes the port, but no client yet: to them, an open port means ready."""

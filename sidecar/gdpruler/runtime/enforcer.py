@@ -16,8 +16,8 @@ from gdpruler.audit.log import AuditLog
 from gdpruler.cluster.core import ClusterCore
 from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.monitor import ClusterMonitor
-from gdpruler.cluster.node import Node
-from gdpruler.cluster.replication.ledger_state import SharedStanding
+from gdpruler.cluster.node import ClusterNode
+from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
 from gdpruler.cluster.settings import MEMBERSHIP_FILE, ClusterSettings
 from gdpruler.cluster.slots.table import SlottedTable
 from gdpruler.errors import StartError
@@ -99,13 +99,13 @@ class Enforcer:
             retention_ms=parse_duration(spec.audit.retention),
             witnessed=settings.witnessed,
         )
-        self.node: Node | None = None
+        self.node: ClusterNode | None = None
         if settings.cluster is None:
             core = Core(Store(self.engine, keyring, clock, spec.indexes), ledger, self.log, spec)
             self.monitor = Monitor(core, bundle, settings.ledger, progress)
         else:
-            store = Store(self.engine, keyring, clock, spec.indexes, SharedStanding(), SlottedTable)
-            core = ClusterCore(store, ledger, self.log, spec, settings.cluster, settings.ledger)
+            store = Store(self.engine, keyring, clock, spec.indexes, ReplicatedLedgerState(), SlottedTable)
+            core = ClusterCore(store, ledger, self.log, spec, settings.cluster, settings.ledger, progress)
             self.monitor, self.node = ClusterMonitor(core, bundle, settings.ledger, progress), core.node
         self.server = Server(self.monitor, self.node)
         self.http_port = settings.http_port
@@ -149,7 +149,7 @@ class Enforcer:
             await self.node.start(settings.bind, self.server.port)
         await self.server.start()
         if self.node:
-            undo.push_async_callback(self.node.part)
+            undo.push_async_callback(self.node.step_down)
 
     def _check_mode(self) -> None:
         engine, settings = self.engine, self.settings

@@ -25,7 +25,7 @@ def sample_of(table: Table) -> list[bytes]:
     ]
 
 
-def added_up(counts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def merge_counts(counts: Sequence[dict[str, Any]]) -> dict[str, Any]:
     total: dict[str, Any] = {name: sum(each[name] for each in counts) for name in _SUMS}
     for name in _TALLIES:
         tally: Counter[Any] = Counter()

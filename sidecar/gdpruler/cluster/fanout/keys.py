@@ -7,23 +7,39 @@ from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
-from gdpruler.cluster.core import ClusterCore
+from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.fanout.forwarding import pack_session, unpack_session
-from gdpruler.cluster.rpc.peers import Guest, results
+from gdpruler.cluster.fanout.locks import ShardLocks
+from gdpruler.cluster.rpc.peers import Peers, RpcContext, results
+from gdpruler.cluster.slots.local import LocalSlots
+from gdpruler.cluster.state import ClusterState
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.core import Core
 from gdpruler.monitor.maintenance.keys import Keys
 
 _REPLICA_MILLISECONDS = 5000
 
 
 class ClusterKeys(Keys):
-    def __init__(self, core: ClusterCore) -> None:
+    def __init__(
+        self,
+        core: Core,
+        state: ClusterState,
+        engine: ClusterEngine,
+        peers: Peers,
+        slots: LocalSlots,
+        locks: ShardLocks,
+    ) -> None:
         super().__init__(core)
-        self._node = core.node
+        self._state = state
+        self._engine = engine
+        self._peers = peers
+        self._slots = slots
+        self._locks = locks
         self._changing = asyncio.Lock()
-        core.node.peers.services |= {
+        peers.services |= {
             "key-usage": self._usage_here,
             "key-change": self._change_here,
             "key-unused": self._confirm_here,
@@ -34,62 +50,61 @@ class ClusterKeys(Keys):
 
     async def report(self, session: Session) -> dict[str, Any]:
         status, usage = self.status(session), Counter[int]()
-        async with self._node.tours.of_every_shard() as tour:
-            for counts in await tour.each("key-usage"):
+        async with self._locks.every_shard() as fanout:
+            for counts in await fanout.each("key-usage"):
                 usage.update(counts)
         return status | {"generations": {str(n): count for n, count in sorted(usage.items())}}
 
     async def change(self, session: Session, retire: int | None) -> dict[str, Any]:
         """One enforcer makes every change, or two could give one number to different keys."""
         self.status(session)
-        leader = self._node.topology.primaries[0]
-        await self._node.peers.call(leader, "key-change", session=pack_session(session), retire=retire)
+        leader = self._state.topology.primaries[0]
+        await self._peers.call(leader, "key-change", session=pack_session(session), retire=retire)
         return await self.report(session)
 
     async def confirm_unused(self, generations: Collection[int]) -> None:
-        async with self._node.tours.of_every_shard() as tour:
-            await tour.each("key-unused", generations=list(generations))
+        async with self._locks.every_shard() as fanout:
+            await fanout.each("key-unused", generations=list(generations))
         await self._everyone("key-purge", generations=list(generations))
 
     async def catch_up(self) -> None:
         """Without an operator, one that missed a rotation takes the keys from one that did not."""
-        node = self._node
-        if self.keeper is not None and node.lacks_keys:
+        if self.keeper is not None and self._state.lacks_keys:
             newest = max(
-                node.topology.members.values(), key=lambda m: node.cards.get(m.id, {}).get("generation", 0)
+                self._state.topology.members.values(),
+                key=lambda m: self._state.announcements.get(m.id, {}).get("generation", 0),
             )
-            await self._take(Guest(), await node.peers.call(newest, "keyring"))
+            await self._take(RpcContext(), await self._peers.call(newest, "keyring"))
 
     async def _everyone(self, service: str, **arguments: Any) -> list[Any]:
-        node = self._node
-        return await results(node.peers.call(m, service, **arguments) for m in node.topology.members.values())
+        return await results(
+            self._peers.call(m, service, **arguments) for m in self._state.topology.members.values()
+        )
 
-    async def _usage_here(self, guest: Guest) -> dict[int, int]:
+    async def _usage_here(self, context: RpcContext) -> dict[int, int]:
         return self.usage()
 
-    async def _change_here(self, guest: Guest, session: dict[str, Any], retire: int | None) -> None:
+    async def _change_here(self, context: RpcContext, session: dict[str, Any], retire: int | None) -> None:
         async with self._changing:
             for wrapped in await self._everyone("keyring"):
                 if self._unwrap(wrapped).current > self._core.store.sealer.generation:
-                    await self._take(guest, wrapped)
+                    await self._take(context, wrapped)
             await super().change(unpack_session(self._core, session), retire)
             await self._everyone("keyring-take", wrapped=self._core.store.sealer.keyring.wrap())
 
-    async def _confirm_here(self, guest: Guest, generations: list[int]) -> None:
-        node, usage = self._node, self.usage()
+    async def _confirm_here(self, context: RpcContext, generations: list[int]) -> None:
+        usage, me = self.usage(), self._state.topology.me
         self._require_rotated(generations)
         for generation in generations:
             if count := usage.get(generation):
-                raise CommandError(
-                    f"key generation {generation} still seals {count} records on {node.topology.me.label}"
-                )
+                raise CommandError(f"key generation {generation} still seals {count} records on {me.label}")
         await self._core.engine_answered()
-        replicas = len(node.topology.replicas_of(node.topology.me))
-        slot = node.shard.served_ranges[0][0]
-        if replicas and await node.engine.replicated(slot, replicas, _REPLICA_MILLISECONDS) < replicas:
+        replicas = len(self._state.topology.replicas_of(me))
+        slot = self._slots.served_ranges[0][0]
+        if replicas and await self._engine.replicated(slot, replicas, _REPLICA_MILLISECONDS) < replicas:
             raise Unavailable("a replica is behind, and a failover would bring back the old records")
 
-    async def _purge_here(self, guest: Guest, generations: list[int]) -> None:
+    async def _purge_here(self, context: RpcContext, generations: list[int]) -> None:
         self._require_rotated(generations)
         await self.make_durable()
 
@@ -97,10 +112,10 @@ class ClusterKeys(Keys):
         if max(generations, default=0) >= self._core.store.sealer.generation:
             raise Unavailable("it does not have the newest key generation yet")
 
-    async def _give(self, guest: Guest) -> bytes:
+    async def _give(self, context: RpcContext) -> bytes:
         return self._core.store.sealer.keyring.wrap()
 
-    async def _take(self, guest: Guest, wrapped: bytes) -> None:
+    async def _take(self, context: RpcContext, wrapped: bytes) -> None:
         ours, keyring = self._core.store.sealer.keyring, self._unwrap(wrapped)
         if keyring == ours:
             return

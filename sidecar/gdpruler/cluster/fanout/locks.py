@@ -1,4 +1,8 @@
-"""Work on the whole store. While it runs no slot moves, so it meets every record exactly once."""
+"""A readers-writer lock on each shard's slots.
+
+Work on the whole store holds every shard's in shared mode, and a migration or failover holds one
+exclusively. So such work meets every record exactly once.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +10,15 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from gdpruler.cluster.rpc.peers import Guest, Visit, results
+from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext, results
+from gdpruler.cluster.slots.local import LocalSlots
+from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import ALL_SLOTS, Ranges, format_ranges, ranges_of
 from gdpruler.errors import Unavailable
+from gdpruler.monitor.core import Core
 from gdpruler.storage.records.addresses import SLOTS
-
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
 
 SETTLE_SECONDS = 5
 MOVE_SECONDS = 30
@@ -22,41 +26,49 @@ MOVE_SECONDS = 30
 PRIORITY_SECONDS = 1
 
 
-class Tour:
-    def __init__(self, visits: list[Visit]) -> None:
-        self.visits = visits
+class Fanout:
+    """A connection to every primary, each holding that shard's lock."""
+
+    def __init__(self, clients: list[RpcClient]) -> None:
+        self.clients = clients
 
     async def each(self, service: str, /, **arguments: Any) -> list[Any]:
-        return await results(visit.call(service, **arguments) for visit in self.visits)
+        return await results(client.call(service, **arguments) for client in self.clients)
 
 
-class Tours:
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._holds = 0
+class ShardLocks:
+    def __init__(self, core: Core, state: ClusterState, peers: Peers, slots: LocalSlots) -> None:
+        self._core = core
+        self._state = state
+        self._peers = peers
+        self._slots = slots
+        self._readers = 0
         self._is_moving = False
-        self._movers = asyncio.Lock()
-        node.peers.services |= {"hold": self._hold, "served": self._served, "release": self._release}
+        self._writers = asyncio.Lock()
+        peers.services |= {"hold": self._hold, "served": self._served, "release": self._release}
 
     @contextlib.asynccontextmanager
-    async def of_every_shard(self, *, erasing: bool = False) -> AsyncIterator[Tour]:
+    async def every_shard(self, *, erasing: bool = False) -> AsyncIterator[Fanout]:
         """Raises, at the start or at the end, unless every slot was served throughout."""
-        node, deadline = self._node, time.monotonic() + SETTLE_SECONDS
+        deadline = time.monotonic() + SETTLE_SECONDS
         while True:
             async with contextlib.AsyncExitStack() as stack:
-                node.core.require_serving()
-                tour = Tour(
-                    [await stack.enter_async_context(node.peers.visit(m)) for m in node.topology.primaries]
+                self._core.require_serving()
+                fanout = Fanout(
+                    [
+                        await stack.enter_async_context(self._peers.connect(m))
+                        for m in self._state.topology.primaries
+                    ]
                 )
-                for visit in tour.visits:
-                    visit.is_holding = True
-                await tour.each("hold", erasing=erasing)
-                served = sorted(tuple(span) for ranges in await tour.each("served") for span in ranges)
+                for client in fanout.clients:
+                    client.holds_lock = True
+                await fanout.each("hold", erasing=erasing)
+                served = sorted(tuple(span) for ranges in await fanout.each("served") for span in ranges)
                 if [0, *(last + 1 for _, last in served)] == [*(first for first, _ in served), SLOTS]:
-                    yield tour
-                    await tour.each("release")
-                    for visit in tour.visits:
-                        visit.is_holding = False
+                    yield fanout
+                    await fanout.each("release")
+                    for client in fanout.clients:
+                        client.holds_lock = False
                     return
             if time.monotonic() > deadline:
                 unserved = ranges_of(ALL_SLOTS.difference(*(range(a, b + 1) for a, b in served)))
@@ -68,50 +80,48 @@ class Tours:
             await asyncio.sleep(0.1)
 
     @contextlib.asynccontextmanager
-    async def kept_out(self) -> AsyncIterator[None]:
-        changes, deadline = self._node.changes, time.monotonic() + MOVE_SECONDS
-        async with self._movers:
+    async def exclusive(self) -> AsyncIterator[None]:
+        state, deadline = self._state, time.monotonic() + MOVE_SECONDS
+        async with self._writers:
             try:
                 while True:
                     self._is_moving = True
-                    if await changes.until(lambda: not self._holds, PRIORITY_SECONDS):
+                    if await state.until(lambda: not self._readers, PRIORITY_SECONDS):
                         break
                     self._is_moving = False
                     if time.monotonic() > deadline:
                         raise Unavailable("an operation on the whole store is still running")
-                    changes.notify()
+                    state.notify()
                     await asyncio.sleep(0.1)
                 yield
             finally:
                 self._is_moving = False
-                changes.notify()
+                state.notify()
 
-    async def _hold(self, guest: Guest, erasing: bool) -> None:
-        node = self._node
-        if not await node.changes.until(lambda: not self._is_moving, MOVE_SECONDS):
+    async def _hold(self, context: RpcContext, erasing: bool) -> None:
+        if not await self._state.until(lambda: not self._is_moving, MOVE_SECONDS):
             raise Unavailable("its slots are moving")
         if erasing:  # before any shard begins
-            node.core.require_log()
-            node.core.require_ledger()
-        self._holds += 1
-        node.core.erasures += erasing  # or the scanner would delete records before they are counted
+            self._core.require_log()
+            self._core.require_ledger()
+        self._readers += 1
+        self._core.erasures += erasing  # or the scanner would delete records before they are counted
 
-        def let_go() -> None:
-            self._holds -= 1
-            node.core.erasures -= erasing
-            node.changes.notify()
+        def release() -> None:
+            self._readers -= 1
+            self._core.erasures -= erasing
+            self._state.notify()
 
-        guest.holds.callback(let_go)
+        context.locks.callback(release)
 
-    async def _served(self, guest: Guest) -> Ranges:
-        node = self._node
-        await node.changes.until(lambda: node.shard.is_settled and not node.trouble, SETTLE_SECONDS)
-        node.shard.check_all()
-        guest.turnover = node.shard.turnover
-        return node.shard.served_ranges
+    async def _served(self, context: RpcContext) -> Ranges:
+        await self._state.until(lambda: self._slots.is_settled and not self._state.outage, SETTLE_SECONDS)
+        self._slots.check_all()
+        context.slot_losses = self._slots.slot_losses
+        return self._slots.served_ranges
 
-    async def _release(self, guest: Guest) -> None:
-        guest.holds.close()
-        if guest.turnover != self._node.shard.turnover:
+    async def _release(self, context: RpcContext) -> None:
+        context.locks.close()
+        if context.slot_losses != self._slots.slot_losses:
             raise Unavailable("it lost slots during the operation")
-        self._node.shard.check_all()
+        self._slots.check_all()

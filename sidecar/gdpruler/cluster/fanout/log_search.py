@@ -7,17 +7,16 @@ import heapq
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field, fields, replace
 from itertools import takewhile
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gdpruler.audit.entries import Context, Entry, Search
-from gdpruler.cluster.rpc.peers import Guest, Visit, outcomes
+from gdpruler.cluster.fanout.removed_logs import RemovedLogs
+from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext, gather_settled
+from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import CommandError, GdprulerError, IntegrityError
-from gdpruler.monitor.core import Known
+from gdpruler.monitor.core import Core, Known
 from gdpruler.monitor.reporting.log_search import known_here
-
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
 
 # A position in the merged log is the log's rank, then the position in that log. JavaScript can hold it.
 POSITION_BITS = 42
@@ -26,24 +25,27 @@ _CONDITIONS = [each.name for each in fields(Search) if each.name != "on_fault"]
 
 
 @dataclass
-class _Source:
+class _LogCursor:
     pages: AsyncIterator[list[Entry]]
     waiting: list[Entry] = field(default_factory=list)
 
 
-class Logs:
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        node.peers.services |= {"logs": self._list, "search": self._search, "names": self._names}
+class ClusterLogSearch:
+    def __init__(self, core: Core, state: ClusterState, peers: Peers, removed_logs: RemovedLogs) -> None:
+        self._core = core
+        self._state = state
+        self._peers = peers
+        self._removed_logs = removed_logs
+        peers.services |= {"logs": self._list, "search": self._search, "names": self._names}
 
     async def search(self, search: Search) -> AsyncIterator[list[Entry]]:
-        keepers = await self._keepers(search)
-        searches = await self._resumed(search, keepers)
+        holders = await self._holders(search)
+        searches = await self._resumed(search, holders)
         async with contextlib.AsyncExitStack() as stack:
             sources = []
-            for rank, (log, member) in enumerate(keepers):
-                visit = await stack.enter_async_context(self._node.peers.visit(member))
-                sources.append(_Source(_pages(visit, log, rank, searches[rank])))
+            for rank, (log, member) in enumerate(holders):
+                client = await stack.enter_async_context(self._peers.connect(member))
+                sources.append(_LogCursor(_pages(client, log, rank, searches[rank])))
             sign = -1 if search.newest_first else 1
             async for page in _merged(
                 sources, lambda e: (sign * e.time, sign * (e.position >> POSITION_BITS))
@@ -52,22 +54,23 @@ class Logs:
 
     async def names(self, owners: set[bytes], with_keys: bool) -> Known:
         """A shard that is missing only leaves pseudonyms as they are."""
-        node, known = self._node, Known({}, {})
-        others = (member for member in node.topology.primaries if member is not node.topology.me)
-        calls = (node.peers.call(m, "names", owners=list(owners), with_keys=with_keys) for m in others)
-        for found in await outcomes(calls):
+        known = Known({}, {})
+        others = (
+            member for member in self._state.topology.primaries if member is not self._state.topology.me
+        )
+        calls = (self._peers.call(m, "names", owners=list(owners), with_keys=with_keys) for m in others)
+        for found in await gather_settled(calls):
             if not isinstance(found, GdprulerError):
                 known.owners.update(found[0])
                 known.keys.update(found[1])
         return known
 
-    async def _keepers(self, search: Search) -> list[tuple[str, Member]]:
+    async def _holders(self, search: Search) -> list[tuple[str, Member]]:
         """Replicas count too: they answer requests on the whole store, and may have been primaries."""
-        node = self._node
-        members = list(node.topology.members.values())
+        members = list(self._state.topology.members.values())
         live: dict[str, Member] = {}
         closed: dict[str, Member] = {}
-        listings = await outcomes(node.peers.call(member, "logs") for member in members)
+        listings = await gather_settled(self._peers.call(member, "logs") for member in members)
         for member, listing in zip(members, listings, strict=True):
             if not isinstance(listing, GdprulerError):
                 live |= dict.fromkeys(listing["live"], member)
@@ -76,23 +79,23 @@ class Logs:
                 raise listing
             else:
                 search.on_fault(IntegrityError(f"{listing}; its log was not read"))
-        return sorted((closed | live).items(), key=lambda keeper: keeper[0])
+        return sorted((closed | live).items(), key=lambda holder: holder[0])
 
-    async def _resumed(self, search: Search, keepers: list[tuple[str, Member]]) -> list[Search]:
+    async def _resumed(self, search: Search, holders: list[tuple[str, Member]]) -> list[Search]:
         """One log goes on from the last entry seen, and the others from that entry's time."""
         if search.after is None:
-            return [search] * len(keepers)
+            return [search] * len(holders)
         last, position = divmod(search.after, 1 << POSITION_BITS)
         entries: list[Entry] = []
-        if last < len(keepers):
-            log, member = keepers[last]
+        if last < len(holders):
+            log, member = holders[last]
             exactly = Search(after=position - 1 if position else None, on_fault=lambda _: None)
-            async with self._node.peers.visit(member) as visit:
-                entries = await anext(_pages(visit, log, last, exactly), [])
+            async with self._peers.connect(member) as client:
+                entries = await anext(_pages(client, log, last, exactly), [])
         if not entries:
             raise CommandError("no entry of the log has that position")
         searches = []
-        for rank in range(len(keepers)):
+        for rank in range(len(holders)):
             if rank == last:
                 searches.append(replace(search, after=position))
             elif search.newest_first:
@@ -103,18 +106,17 @@ class Logs:
                 searches.append(replace(search, after=None, since=max(since, search.since or since)))
         return searches
 
-    async def _list(self, guest: Guest) -> dict[str, list[str]]:
-        node = self._node
-        live = [] if node.archive.has_left else [node.membership.log_id]
-        return {"live": live, "closed": list(node.archive.folders())}
+    async def _list(self, _: RpcContext) -> dict[str, list[str]]:
+        live = [] if self._state.has_left else [self._state.membership.log_id]
+        return {"live": live, "closed": list(self._removed_logs.folders())}
 
     async def _search(
-        self, guest: Guest, log: str, conditions: dict[str, Any], goes_on: bool
+        self, _: RpcContext, log: str, conditions: dict[str, Any], goes_on: bool
     ) -> AsyncIterator[list[Any]]:
-        node, faults = self._node, list[IntegrityError]()
+        faults = list[IntegrityError]()
         search = Search(**conditions, on_fault=faults.append if goes_on else None)
-        is_live = log == node.membership.log_id and not node.archive.has_left
-        async for page in (node.core.log if is_live else await node.archive.open(log)).search(search):
+        is_live = log == self._state.membership.log_id and not self._state.has_left
+        async for page in (self._core.log if is_live else await self._removed_logs.open(log)).search(search):
             numbers = {context: number for number, context in enumerate({entry.context for entry in page})}
             contexts = [{name: getattr(context, name) for name in _CONTEXT} for context in numbers]
             rows = [[e.position, e.time, numbers[e.context], e.key, e.owner] for e in page]
@@ -123,17 +125,17 @@ class Logs:
         if faults:
             yield [[], [], list(map(str, faults))]
 
-    async def _names(self, guest: Guest, owners: list[bytes], with_keys: bool) -> Known:
-        return await known_here(self._node.core, set(owners), with_keys)
+    async def _names(self, _: RpcContext, owners: list[bytes], with_keys: bool) -> Known:
+        return await known_here(self._core, set(owners), with_keys)
 
 
-async def _pages(visit: Visit, log: str, rank: int, search: Search) -> AsyncIterator[list[Entry]]:
+async def _pages(client: RpcClient, log: str, rank: int, search: Search) -> AsyncIterator[list[Entry]]:
     conditions, base = {name: getattr(search, name) for name in _CONDITIONS}, rank << POSITION_BITS
-    stream = visit.stream("search", log=log, conditions=conditions, goes_on=search.on_fault is not None)
+    stream = client.stream("search", log=log, conditions=conditions, goes_on=search.on_fault is not None)
     async for described, rows, faults in stream:
         for fault in faults if search.on_fault else ():
             assert search.on_fault is not None
-            search.on_fault(IntegrityError(f"{fault} (on node {visit.member.id[:8]})"))
+            search.on_fault(IntegrityError(f"{fault} (on node {client.member.id[:8]})"))
         contexts = [Context(**each | {"purposes": tuple(each["purposes"])}) for each in described]
         if rows:
             yield [
@@ -142,7 +144,7 @@ async def _pages(visit: Visit, log: str, rank: int, search: Search) -> AsyncIter
 
 
 async def _merged(
-    sources: list[_Source], order: Callable[[Entry], tuple[int, int]]
+    sources: list[_LogCursor], order: Callable[[Entry], tuple[int, int]]
 ) -> AsyncIterator[list[Entry]]:
     while True:
         for source in sources:

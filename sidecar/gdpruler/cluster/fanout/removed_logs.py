@@ -7,77 +7,96 @@ import os
 import re
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from gdpruler.audit.reader import ClosedLog
-from gdpruler.cluster.rpc.peers import Guest, Visit
+from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.replication.replicator import LedgerReplicator
+from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext
+from gdpruler.cluster.slots.watcher import TopologyWatcher
+from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import CommandError, IntegrityError, Unavailable
-
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
+from gdpruler.monitor.core import Core
 
 FOLDER = "removed"
 _PIECE_BYTES = 1 << 20
 _NAME = re.compile(r"\w[\w.-]*")
 
 
-class Archive:
-    def __init__(self, node: Node) -> None:
-        self.has_left = False
-        self._node = node
-        self._folder = node.core.log.folder.parent / FOLDER
+class RemovedLogs:
+    def __init__(
+        self,
+        core: Core,
+        state: ClusterState,
+        engine: ClusterEngine,
+        peers: Peers,
+        replicator: LedgerReplicator,
+        watcher: TopologyWatcher,
+    ) -> None:
+        self._core = core
+        self._state = state
+        self._engine = engine
+        self._peers = peers
+        self._replicator = replicator
+        self._watcher = watcher
+        self._folder = self._core.log.folder.parent / FOLDER
         self._opened: dict[str, ClosedLog] = {}
-        node.peers.services |= {"archive-piece": self._store_piece, "archive-keep": self._keep}
+        peers.services |= {"archive-piece": self._store_piece, "archive-keep": self._keep}
 
     def folders(self) -> dict[str, Path]:
         found = {path.name: path for path in self._folder.glob("[!.]*")}
-        return found | ({self._node.membership.log_id: self._node.core.log.folder} if self.has_left else {})
+        return found | (
+            {self._state.membership.log_id: self._core.log.folder} if self._state.has_left else {}
+        )
 
     async def open(self, log: str) -> ClosedLog:
         if log not in self._opened:
             if log not in self.folders():
                 raise IntegrityError(f"the removed log {log} is gone")
-            keyring = self._node.core.store.sealer.keyring
+            keyring = self._core.store.sealer.keyring
             self._opened[log] = await asyncio.to_thread(ClosedLog, self.folders()[log], keyring)
         return self._opened[log]
 
-    async def leave(self, keeper: Member) -> None:
+    async def leave(self, heir: Member) -> None:
         """Can be repeated until it has gone through."""
-        node, core = self._node, self._node.core
-        await node.refresh()
-        if node.topology.me.ranges:
-            raise CommandError(f"{node.topology.me.label} still owns slots")
+        core = self._core
+        await self._watcher.refresh()
+        if self._state.topology.me.ranges:
+            raise CommandError(f"{self._state.topology.me.label} still owns slots")
         core.outages["removed"] = "it has been removed from the store"
-        if not self.has_left:
+        if not self._state.has_left:
             await core.ledger.sync()
-            await node.sharing.spread()
+            await self._replicator.replicate()
             core.log.record("removed")
             await core.log.close()
-            self.has_left = True
-        async with node.peers.visit(keeper) as visit:
+            self._state.has_left = True
+        async with self._peers.connect(heir) as client:
             for log, folder in self.folders().items():
-                await self._send(visit, log, folder)
-        node.remember_joined(False)
+                await self._send(client, log, folder)
+        self._state.set_joined(False)
         # With a new id, and as a replica without its copy of the records.
-        await node.engine.aside(("CLUSTER", "RESET", "HARD"))
-        await node.refresh()
+        await self._engine.admin(("CLUSTER", "RESET", "HARD"))
+        await self._watcher.refresh()
 
-    async def _send(self, visit: Visit, log: str, folder: Path) -> None:
+    async def _send(self, client: RpcClient, log: str, folder: Path) -> None:
         is_first = True
         for path in sorted(path for path in folder.glob("[!.]*") if path.is_file()):
             with path.open("rb") as file:
                 while piece := await asyncio.to_thread(file.read, _PIECE_BYTES):
-                    await visit.call("archive-piece", log=log, name=path.name, piece=piece, is_first=is_first)
+                    await client.call(
+                        "archive-piece", log=log, name=path.name, piece=piece, is_first=is_first
+                    )
                     is_first = False
-        await visit.call("archive-keep", log=log, faults=len((await self.open(log)).faults))
+        await client.call("archive-keep", log=log, faults=len((await self.open(log)).faults))
 
     def _incoming(self, log: str, name: str = "") -> Path:
         if not _NAME.fullmatch(log) or (name and not _NAME.fullmatch(name)):
             raise CommandError("that is not the name of a log's file")
         return self._folder / f".{log}" / name
 
-    async def _store_piece(self, guest: Guest, log: str, name: str, piece: bytes, is_first: bool) -> None:
+    async def _store_piece(
+        self, context: RpcContext, log: str, name: str, piece: bytes, is_first: bool
+    ) -> None:
         path = self._incoming(log, name)
 
         def append() -> None:
@@ -95,9 +114,9 @@ class Archive:
             shutil.rmtree(path.parent, ignore_errors=True)  # our own log needs the room
             raise Unavailable(f"it cannot store the log: {error.strerror}") from None
 
-    async def _keep(self, guest: Guest, log: str, faults: int) -> None:
+    async def _keep(self, context: RpcContext, log: str, faults: int) -> None:
         """Faults that the log had before are evidence, and come along."""
-        core, incoming, kept = self._node.core, self._incoming(log), self._folder / log
+        core, incoming, kept = self._core, self._incoming(log), self._folder / log
         copy = await asyncio.to_thread(ClosedLog, incoming, core.store.sealer.keyring)
         if len(copy.faults) > faults:
             raise IntegrityError(f"the copy of the log does not verify: {copy.faults[-1]}")

@@ -10,12 +10,12 @@ import msgpack
 from gdpruler.storage.ledger.file import Event
 
 # How many events there are of each origin. An origin is one run of one enforcer.
-Vector = dict[bytes, int]
+VersionVector = dict[bytes, int]
 
 PAGE_BYTES = 1 << 18
 
 
-def includes(vector: Vector, other: Vector) -> bool:
+def includes(vector: VersionVector, other: VersionVector) -> bool:
     return all(vector.get(origin, 0) >= count for origin, count in other.items())
 
 
@@ -26,10 +26,10 @@ class Journal:
         self._events: dict[bytes, list[bytes]] = {}
 
     @property
-    def vector(self) -> Vector:
+    def vector(self) -> VersionVector:
         return {origin: len(events) for origin, events in self._events.items()}
 
-    def next_place(self) -> dict[str, Any]:
+    def next_position(self) -> dict[str, Any]:
         return {"origin": self._origin, "number": len(self._events.get(self._origin, ()))}
 
     def is_next(self, event: Event) -> bool:
@@ -43,7 +43,7 @@ class Journal:
         self._events.setdefault(event["origin"], []).append(packed)
         return packed
 
-    def beyond(self, vector: Vector) -> tuple[list[bytes], bool]:
+    def beyond(self, vector: VersionVector) -> tuple[list[bytes], bool]:
         """Some events that the vector lacks, and whether there are more."""
         page: list[bytes] = []
         size = 0

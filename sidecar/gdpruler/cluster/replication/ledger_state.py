@@ -18,7 +18,7 @@ from gdpruler.storage.ledger.state import CONSENT, DECLARE, ERASE, RECEIPT, RETE
 _NO_OWNER = b""
 
 
-class _SharedHistory(History):
+class _ReplicatedHistory(History):
     """A change also covers what is written until the next one.
 
     An enforcer that lags, or whose clock is ahead, gives later versions to records under the old retention.
@@ -38,10 +38,10 @@ class _SharedHistory(History):
         self._changes[-1], self.last_change = (until, self._changes[-1][1]), until
 
 
-class SharedStanding(Standing):
+class ReplicatedLedgerState(Standing):
     def __init__(self) -> None:
         super().__init__()
-        self.retentions = _SharedHistory()
+        self.retentions = _ReplicatedHistory()
         self.journal = Journal()
         # Any slot may have to be read in at any time.
         self.corrections = Corrections()
@@ -67,7 +67,7 @@ class SharedStanding(Standing):
         self.declared.discard(owner)
         self._serials.pop(owner, None)
         if owner == _NO_OWNER:
-            self.retentions = _SharedHistory()
+            self.retentions = _ReplicatedHistory()
         for _, _, earlier in history:
             self._fold(msgpack.unpackb(earlier))
 

@@ -12,19 +12,19 @@ import asyncio
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgpack
 
 from gdpruler.bugs import log_bug
-from gdpruler.cluster.replication.journal import Vector, includes
-from gdpruler.cluster.rpc.peers import Guest
+from gdpruler.cluster.replication.journal import Journal, VersionVector, includes
+from gdpruler.cluster.rpc.peers import Peers, RpcContext
+from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member, Topology
 from gdpruler.errors import GdprulerError, Unavailable
-
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
+from gdpruler.storage.ledger.file import Event, Ledger
 
 EXCHANGE_SECONDS = 1.0
 RETRY_SECONDS = 0.3
@@ -32,16 +32,18 @@ LEASE_SECONDS = 5.0
 GRACE_SECONDS = 3.0
 # The granter counts a lease as this much longer, for clocks that run at different rates.
 LEASE_MARGIN = 1.05
-SPREAD_SECONDS = 20
+REPLICATE_SECONDS = 20
 
 
-def copies_needed(topology: Topology) -> int:
+def write_quorum(topology: Topology) -> int:
     return max(len(topology.primaries), len(topology.members) // 2 + 1)
 
 
 @dataclass
-class Peer:
-    has: Vector | None = None  # on its disk
+class PeerProgress:
+    """How far the exchange with one other enforcer has come."""
+
+    has: VersionVector | None = None  # on its disk
     grants: dict[str, float] = field(default_factory=dict)  # when the leases that it gave run out
     renewed: float = -math.inf
     was_heard: bool = False  # we have once had all that it has
@@ -51,109 +53,115 @@ class Peer:
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class Sharing:
-    def __init__(self, node: Node) -> None:
-        self.peers: dict[str, Peer] = {}
-        self.lease_ends = -math.inf
-        self._node = node
-        self._journal = node.standing.journal
+class LedgerReplicator:
+    def __init__(
+        self,
+        state: ClusterState,
+        peers: Peers,
+        journal: Journal,
+        ledger: Ledger,
+        adopt: Callable[[Event], None],
+    ) -> None:
+        self._state = state
+        self._peers = peers
+        self._journal = journal
+        self._ledger = ledger
+        self._adopt = adopt
+        self.progress: dict[str, PeerProgress] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._grants: dict[str, float] = {}
         # An earlier run may have granted leases until a moment ago.
         self._forgotten_grants_end = time.monotonic() + LEASE_SECONDS * LEASE_MARGIN
         self._has_asked_all = False
         self._grace_ends = -math.inf
-        node.peers.services["exchange"] = self._answer
+        peers.services["exchange"] = self._answer
 
-    @property
-    def missing(self) -> list[str]:
-        return [peer.failure for peer in self.peers.values() if peer.failure]
-
-    def follow(self, topology: Topology) -> None:
+    def apply_topology(self, topology: Topology) -> None:
         others = topology.members.keys() - {topology.me.id}
-        if self.lease_ends == math.inf and topology.me.ranges and others - self.peers.keys():
+        if self._state.lease_ends == math.inf and topology.me.ranges and others - self.progress.keys():
             # Newcomers need a moment to join before they can grant. Until we are deposed, which takes
             # Redis longer than this, every entry still needs our disk.
             self._grace_ends = time.monotonic() + GRACE_SECONDS
-        for gone in self.peers.keys() - others:
+        for gone in self.progress.keys() - others:
             self._tasks.pop(gone).cancel()
             self._grants.pop(gone, None)
-            del self.peers[gone]
-        for new in others - self.peers.keys():
-            self.peers[new] = Peer()
-            self._tasks[new] = asyncio.create_task(self._keep_up(new, self.peers[new]))
+            del self.progress[gone]
+        for new in others - self.progress.keys():
+            self.progress[new] = PeerProgress()
+            self._tasks[new] = asyncio.create_task(self._exchange_forever(new, self.progress[new]))
         self._renew()
 
     def stop(self) -> None:
         for task in self._tasks.values():
             task.cancel()
 
-    def hurry(self) -> None:
-        for peer in self.peers.values():
+    def wake(self) -> None:
+        for peer in self.progress.values():
             peer.wake.set()
 
-    def require_copies(self) -> None:
+    def require_quorum(self) -> None:
         """For work that is better not begun than left half done."""
-        if len(self.peers) + 1 - len(self.missing) < copies_needed(self._node.topology):
-            raise self._too_few(self.missing)
+        if len(self.progress) + 1 - len(self._state.missing) < write_quorum(self._state.topology):
+            raise self._too_few(self._state.missing)
 
-    async def spread(self) -> None:
+    async def replicate(self) -> None:
         """Returns once no enforcer can serve without the entries made so far. They are on our own disk."""
-        node, wanted, began = self._node, self._journal.vector, time.monotonic()
+        wanted, began = self._journal.vector, time.monotonic()
         # For each member that has the entries, the leases that it had given by then.
-        holders = {node.topology.me.id: self._granted()}
-        self.hurry()
+        holders = {self._state.topology.me.id: self._granted()}
+        self.wake()
         while True:
-            topology, now = node.topology, time.monotonic()
-            for name, peer in self.peers.items():
+            topology, now = self._state.topology, time.monotonic()
+            for name, peer in self.progress.items():
                 if name not in holders and peer.has is not None and includes(peer.has, wanted):
                     holders[name] = peer.grants
-            lacking = {name: peer for name, peer in self.peers.items() if name not in holders}
+            lacking = {name: peer for name, peer in self.progress.items() if name not in holders}
             failures = {name: p.failure for name, p in lacking.items() if p.failure and p.tried >= began}
             needed = [member for member in topology.primaries if member.id in lacking]
             if failure := next((failures[m.id] for m in needed if m.id in failures), None):
                 raise Unavailable(f"{failure}; the change may be in force on some shards, so try again")
-            if len(topology.members) - len(failures) < copies_needed(topology):
+            if len(topology.members) - len(failures) < write_quorum(topology):
                 raise self._too_few(list(failures.values()))
             leases = [end for grants in holders.values() for n, end in grants.items() if n not in holders]
-            has_enough = len(topology.members) - len(lacking) >= copies_needed(topology)
+            has_enough = len(topology.members) - len(lacking) >= write_quorum(topology)
             if not needed and has_enough and now >= max(leases, default=0):
                 return
-            if now > began + SPREAD_SECONDS:
+            if now > began + REPLICATE_SECONDS:
                 raise self._too_few([f"{topology.members[name].label} is behind" for name in lacking])
-            await node.changes.wait()
+            await self._state.wait()
 
     def _too_few(self, causes: list[str]) -> Unavailable:
-        topology = self._node.topology
-        needed = f"{copies_needed(topology)} of the {len(topology.members)} enforcers"
+        topology = self._state.topology
+        needed = f"{write_quorum(topology)} of the {len(topology.members)} enforcers"
         return Unavailable(f"the ledger must reach {needed}, but {'; '.join(causes)}")
 
     def _granted(self) -> dict[str, float]:
-        return dict.fromkeys(self.peers, self._forgotten_grants_end) | self._grants
+        return dict.fromkeys(self.progress, self._forgotten_grants_end) | self._grants
 
     def _renew(self) -> None:
-        node, topology = self._node, self._node.topology
-        renewals = sorted((peer.renewed for peer in self.peers.values()), reverse=True)
-        self._has_asked_all |= all(peer.tried > 0 for peer in self.peers.values())
-        others = len(topology.members) - copies_needed(topology)
-        if not node.membership.has_joined and topology.is_covered and not node.archive.has_left:
+        topology = self._state.topology
+        self._state.missing = [peer.failure for peer in self.progress.values() if peer.failure]
+        renewals = sorted((peer.renewed for peer in self.progress.values()), reverse=True)
+        self._has_asked_all |= all(peer.tried > 0 for peer in self.progress.values())
+        others = len(topology.members) - write_quorum(topology)
+        if not self._state.membership.has_joined and topology.is_covered and not self._state.has_left:
             # A new ledger may replace one that was counted as a copy, so it must hear from one more.
-            heard = {topology.me.id} | {name for name, peer in self.peers.items() if peer.was_heard}
-            needed = min(max(copies_needed(topology), others + 2), len(topology.members))
+            heard = {topology.me.id} | {name for name, peer in self.progress.items() if peer.was_heard}
+            needed = min(max(write_quorum(topology), others + 2), len(topology.members))
             if len(heard) >= needed and all(m.id in heard for m in topology.primaries):
-                node.remember_joined(True)
-        if not (node.membership.has_joined and self._has_asked_all):
-            self.lease_ends = -math.inf
+                self._state.set_joined(True)
+        if not (self._state.membership.has_joined and self._has_asked_all):
+            self._state.lease_ends = -math.inf
         else:
-            self.lease_ends = (
+            self._state.lease_ends = (
                 max(renewals[others - 1] + LEASE_SECONDS, self._grace_ends) if others > 0 else math.inf
             )
-        node.review()
+        self._state.update_health()
 
-    async def _keep_up(self, name: str, peer: Peer) -> None:
+    async def _exchange_forever(self, name: str, peer: PeerProgress) -> None:
         while True:
             peer.wake.clear()
-            began, member = time.monotonic(), self._node.topology.members[name]
+            began, member = time.monotonic(), self._state.topology.members[name]
             try:
                 while not await self._exchange(member, peer):
                     pass
@@ -168,19 +176,25 @@ class Sharing:
                 async with asyncio.timeout(RETRY_SECONDS if peer.renewed < began else EXCHANGE_SECONDS):
                     await peer.wake.wait()
 
-    async def _exchange(self, member: Member, peer: Peer) -> bool:
+    async def _exchange(self, member: Member, peer: PeerProgress) -> bool:
         """One page each way. True if nothing is left for either side."""
-        node, me, began = self._node, self._node.topology.me, time.monotonic()
+        me, began = self._state.topology.me, time.monotonic()
         events, has_more = ([], False) if peer.has is None else self._journal.beyond(peer.has)
         ours = self._journal.vector
         claim = [me.ranges[0][0], me.epoch] if me.ranges else None
-        reply = await node.peers.call(
-            member, "exchange", sender=me.id, card=node.card(), has=ours, events=events, claim=claim
+        reply = await self._peers.call(
+            member,
+            "exchange",
+            sender=me.id,
+            card=self._state.announcement(),
+            has=ours,
+            events=events,
+            claim=claim,
         )
-        self._adopt(reply["events"])
+        self._receive(reply["events"])
         now = time.monotonic()
         peer.has, peer.grants = reply["has"], {name: now + left for name, left in reply["grants"].items()}
-        node.cards[member.id] = reply["card"]
+        self._state.announcements[member.id] = reply["card"]
         peer.was_heard |= not reply["more"]
         if reply["granted"]:
             peer.renewed = began
@@ -188,35 +202,35 @@ class Sharing:
 
     async def _answer(
         self,
-        guest: Guest,
+        context: RpcContext,
         sender: str,
         card: dict[str, Any],
-        has: Vector,
+        has: VersionVector,
         events: list[bytes],
         claim: list[int] | None,
     ) -> dict[str, Any]:
-        node, now = self._node, time.monotonic()
-        node.cards[sender] = card
-        self._adopt(events)
+        now = time.monotonic()
+        self._state.announcements[sender] = card
+        self._receive(events)
         page, has_more = self._journal.beyond(has)
         # A primary that was deposed may not have heard so from its own engine yet.
-        owner = node.topology.owners[claim[0]] if claim else None
+        owner = self._state.topology.owners[claim[0]] if claim else None
         is_deposed = bool(claim and owner and owner.id != sender and owner.epoch > claim[1])
-        granted = node.membership.has_joined and not has_more and not is_deposed
+        granted = self._state.membership.has_joined and not has_more and not is_deposed
         if granted:
             self._grants[sender] = now + LEASE_SECONDS * LEASE_MARGIN
         reply = {
-            "card": node.card(),
+            "card": self._state.announcement(),
             "has": self._journal.vector,
             "events": page,
             "more": has_more,
             "granted": granted,
             "grants": {name: end - now for name, end in self._granted().items() if end > now},
         }
-        await node.core.ledger.sync()
+        await self._ledger.sync()
         return reply
 
-    def _adopt(self, events: list[bytes]) -> None:
+    def _receive(self, events: list[bytes]) -> None:
         for event in map(msgpack.unpackb, events):
             if self._journal.is_next(event):
-                self._node.adopt(event)
+                self._adopt(event)

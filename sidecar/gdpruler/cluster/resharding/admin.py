@@ -1,75 +1,110 @@
-"""What an enforcer does when told to by whoever steers the cluster. Orders and replies are JSON."""
+"""The admin commands that the operator or `gdpruler reshard` sends. They and their replies are JSON."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.fanout.removed_logs import RemovedLogs
+from gdpruler.cluster.resharding.failover import ManualFailover
+from gdpruler.cluster.resharding.migration import SlotMigrator
+from gdpruler.cluster.rpc.peers import Peers
+from gdpruler.cluster.slots.local import LocalSlots
+from gdpruler.cluster.slots.watcher import TopologyWatcher
+from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member, slots_in
 from gdpruler.errors import CommandError, Unavailable
-
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
+from gdpruler.monitor.core import Core
 
 # A replica that Redis has not elected this long after losing its primary is not going to be.
 ELECTION_SECONDS = 30
 
 
-async def obey(node: Node, order: dict[str, Any]) -> dict[str, Any]:
-    await node.refresh()
-    aside, slots = node.engine.aside, list(slots_in(order.get("slots", ())))
-    match order.get("do"):
-        case "report":
-            return _report(node)
-        case "meet":
-            await aside(*(("CLUSTER", "MEET", *address) for address in order["engines"]))
-        case "forget":
-            await aside(
-                *(("CLUSTER", "FORGET", name) for name in order["nodes"] if name in node.topology.members)
-            )
-        case "assign":
-            await aside(("CLUSTER", "ADDSLOTS", *slots))
-        case "follow":
-            await aside(("CLUSTER", "REPLICATE", order["node"]))
-        case "detach" if node.topology.me.follows:
-            await aside(("CLUSTER", "RESET", "SOFT"))
-        case "take-over":
-            await aside(("CLUSTER", "FAILOVER", "TAKEOVER"))
-        case "hand-over":
-            await node.handover.run()
-        case "move":
-            await node.moves.move(slots, _member(node, order["node"]))
-        case "close":
-            await node.moves.close(slots)
-        case "discard":
-            await node.moves.discard(slots)
-        case "leave":
-            await node.archive.leave(_member(node, order["node"]))
-        case "restart":
-            node.core.outages["takeover"] = "it had left the store; this enforcer must be restarted"
-        case other:
-            raise CommandError(f"this enforcer cannot `{other}`")
-    await node.refresh()
-    return {}
+class ClusterAdmin:
+    def __init__(
+        self,
+        core: Core,
+        state: ClusterState,
+        engine: ClusterEngine,
+        peers: Peers,
+        slots: LocalSlots,
+        watcher: TopologyWatcher,
+        migrator: SlotMigrator,
+        failover: ManualFailover,
+        removed_logs: RemovedLogs,
+        engine_host: str,
+    ) -> None:
+        self._core = core
+        self._state = state
+        self._engine = engine
+        self._slots = slots
+        self._watcher = watcher
+        self._migrator = migrator
+        self._failover = failover
+        self._removed_logs = removed_logs
+        self._engine_host = engine_host
+        peers.services["order"] = lambda context, order: self.execute(order)
 
+    async def execute(self, command: dict[str, Any]) -> dict[str, Any]:
+        await self._watcher.refresh()
+        admin, slots = self._engine.admin, list(slots_in(command.get("slots", ())))
+        match command.get("do"):
+            case "report":
+                return self._report()
+            case "meet":
+                await admin(*(("CLUSTER", "MEET", *address) for address in command["engines"]))
+            case "forget":
+                await admin(
+                    *(
+                        ("CLUSTER", "FORGET", name)
+                        for name in command["nodes"]
+                        if name in self._state.topology.members
+                    )
+                )
+            case "assign":
+                await admin(("CLUSTER", "ADDSLOTS", *slots))
+            case "follow":
+                await admin(("CLUSTER", "REPLICATE", command["node"]))
+            case "detach" if self._state.topology.me.follows:
+                await admin(("CLUSTER", "RESET", "SOFT"))
+            case "take-over":
+                await admin(("CLUSTER", "FAILOVER", "TAKEOVER"))
+            case "hand-over":
+                await self._failover.run()
+            case "move":
+                await self._migrator.move(slots, self._member(command["node"]))
+            case "close":
+                await self._migrator.close(slots)
+            case "discard":
+                await self._migrator.discard(slots)
+            case "leave":
+                await self._removed_logs.leave(self._member(command["node"]))
+            case "restart":
+                self._core.outages["takeover"] = "it had left the store; this enforcer must be restarted"
+            case other:
+                raise CommandError(f"this enforcer cannot `{other}`")
+        await self._watcher.refresh()
+        return {}
 
-def _member(node: Node, name: str) -> Member:
-    if name not in node.topology.members:
-        raise Unavailable(f"its engine does not know node {name[:8]} yet")
-    return node.topology.members[name]
+    def _member(self, name: str) -> Member:
+        if name not in self._state.topology.members:
+            raise Unavailable(f"its engine does not know node {name[:8]} yet")
+        return self._state.topology.members[name]
 
-
-def _report(node: Node) -> dict[str, Any]:
-    me, info = node.topology.me, node.sight.info
-    trouble = node.trouble or (None if node.shard.is_settled else "it is indexing its slots")
-    if me.follows and info.get("master_link_status") != "up":
-        trouble = trouble or "it is catching up with its primary"
-    return {
-        "nodes": node.sight.text,
-        "ip": node.settings.engine_host or me.ip or node.engine.host,
-        "trouble": trouble or next(iter(node.sharing.missing), None),
-        "offset": int(info.get("slave_repl_offset", 0)) if info.get("master_sync_in_progress") == "0" else 0,
-        "hasJoined": node.membership.has_joined,
-        "hasLeft": node.archive.has_left,
-        "isElectable": 0 <= int(info.get("master_link_down_since_seconds", 0)) < ELECTION_SECONDS,
-        "copiesFrom": info.get("master_host", ""),
-    }
+    def _report(self) -> dict[str, Any]:
+        me, info = self._state.topology.me, self._state.snapshot.info
+        problem = self._state.outage or (None if self._slots.is_settled else "it is indexing its slots")
+        if me.follows and info.get("master_link_status") != "up":
+            problem = problem or "it is catching up with its primary"
+        return {
+            "nodes": self._state.snapshot.text,
+            "ip": self._engine_host or me.ip or self._engine.host,
+            "trouble": problem or next(iter(self._state.missing), None),
+            "offset": int(info.get("slave_repl_offset", 0))
+            if info.get("master_sync_in_progress") == "0"
+            else 0,
+            "hasJoined": self._state.membership.has_joined,
+            "hasLeft": self._state.has_left,
+            "isElectable": 0 <= int(info.get("master_link_down_since_seconds", 0)) < ELECTION_SECONDS,
+            "copiesFrom": info.get("master_host", ""),
+        }

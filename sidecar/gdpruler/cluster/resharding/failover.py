@@ -1,45 +1,54 @@
-"""Hands a primary's part to one of its replicas, with no write lost and no request refused."""
+"""Fails a primary over to one of its replicas, with no write lost and no request refused."""
 
 from __future__ import annotations
 
-import math
 import time
-from typing import TYPE_CHECKING
 
+from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.fanout.locks import ShardLocks
+from gdpruler.cluster.replication.replicator import LedgerReplicator
 from gdpruler.cluster.resharding.migration import AGREE_SECONDS
-from gdpruler.cluster.rpc.peers import Guest
+from gdpruler.cluster.rpc.peers import Peers, RpcContext
+from gdpruler.cluster.slots.local import LocalSlots
+from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import Unavailable
+from gdpruler.monitor.core import Core
 
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
-
-# Redis gives one up after this long.
-_MANUAL_FAILOVER_SECONDS = 5
 # Long enough for a container to restart.
 UNSERVED_SECONDS = 10
 
 
-class Handover:
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._asked_at = -math.inf
-        node.peers.services["promote"] = self._promote
-
-    @property
-    def is_taking_over(self) -> bool:
-        return time.monotonic() < self._asked_at + _MANUAL_FAILOVER_SECONDS
+class ManualFailover:
+    def __init__(
+        self,
+        core: Core,
+        state: ClusterState,
+        engine: ClusterEngine,
+        peers: Peers,
+        replicator: LedgerReplicator,
+        slots: LocalSlots,
+        locks: ShardLocks,
+    ) -> None:
+        self._core = core
+        self._state = state
+        self._engine = engine
+        self._peers = peers
+        self._replicator = replicator
+        self._slots = slots
+        self._locks = locks
+        peers.services["promote"] = self._promote
 
     async def run(self) -> None:
-        node, me = self._node, self._node.topology.me
-        replicas = node.topology.replicas_of(me)
+        me = self._state.topology.me
+        replicas = self._state.topology.replicas_of(me)
         if not me.ranges or not replicas:
             return
-        async with node.tours.kept_out():
+        async with self._locks.exclusive():
             refusal = None
             for replica in replicas:
                 try:
-                    await node.peers.call(replica, "promote", now=False)
+                    await self._peers.call(replica, "promote", now=False)
                 except Unavailable as error:
                     refusal = error
                 else:
@@ -48,29 +57,31 @@ class Handover:
             assert refusal is not None
             raise refusal
 
-    async def stand_in(self) -> None:
+    async def replace_lost_enforcer(self) -> None:
         """Redis sees nothing wrong with a primary whose enforcer alone is gone."""
-        node, now = self._node, time.monotonic()
-        primary = node.sharing.peers.get(node.topology.me.follows or "")
-        if primary and primary.failure and now > max(primary.reached, self._asked_at) + UNSERVED_SECONDS:
-            await self._promote(Guest(), now=True)
+        now = time.monotonic()
+        primary = self._replicator.progress.get(self._state.topology.me.follows or "")
+        if (
+            primary
+            and primary.failure
+            and now > max(primary.reached, self._state.failover_asked_at) + UNSERVED_SECONDS
+        ):
+            await self._promote(RpcContext(), now=True)
 
     async def _step_down(self, replica: Member) -> None:
-        node = self._node
-        node.shard.is_paused = True
+        self._slots.is_paused = True
         try:
-            await node.core.engine_answered()
-            await node.peers.call(replica, "promote", now=True)
-            if not await node.changes.until(lambda: not node.topology.me.ranges, AGREE_SECONDS):
+            await self._core.engine_answered()
+            await self._peers.call(replica, "promote", now=True)
+            if not await self._state.until(lambda: not self._state.topology.me.ranges, AGREE_SECONDS):
                 raise Unavailable(f"{replica.label} did not take over")
         finally:
-            node.shard.is_paused = False
+            self._slots.is_paused = False
 
-    async def _promote(self, guest: Guest, now: bool) -> None:
-        node = self._node
-        node.core.require_serving()
-        if node.sight.info.get("master_link_status") != "up" or node.lacks_keys:
+    async def _promote(self, context: RpcContext, now: bool) -> None:
+        self._core.require_serving()
+        if self._state.snapshot.info.get("master_link_status") != "up" or self._state.lacks_keys:
             raise Unavailable("it has not caught up with its primary")
         if now:
-            self._asked_at = time.monotonic()
-            await node.engine.aside(("CLUSTER", "FAILOVER"))
+            self._state.failover_asked_at = time.monotonic()
+            await self._engine.admin(("CLUSTER", "FAILOVER"))

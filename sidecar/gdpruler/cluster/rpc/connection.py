@@ -15,10 +15,10 @@ from gdpruler.keyring import Keyring, derive
 from gdpruler.policy.times import Time
 
 MAGIC = b"gdpruler peers 1\n"
-GREETING_SECONDS = 3
-BEAT_SECONDS = 1
-# Counted in beats, not in time, so that a stall of our own is not held against the other side.
-MOST_SILENT_BEATS = 6
+HANDSHAKE_SECONDS = 3
+HEARTBEAT_SECONDS = 1
+# Counted in heartbeats, not in time, so that a stall of our own is not held against the other side.
+MAX_MISSED_HEARTBEATS = 6
 _NONCE_BYTES = 32
 _PROOF_BYTES = 16
 _PIECE_BYTES = 1 << 20
@@ -29,36 +29,36 @@ _KEPT: tuple[Any, ...] = (frozenset, Status, Time)
 _PLAIN: tuple[Any, ...] = (str, dict, int)
 
 
-class Broken(ConnectionError):
+class RpcDisconnected(ConnectionError):
     pass
 
 
-class Wire:
-    """Both ends beat, so a long operation can be told from a dead peer."""
+class RpcConnection:
+    """Both ends send heartbeats, so a long operation can be told from a dead peer."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, channel: Channel) -> None:
         self.is_open = True
         self._reader = reader
         self._writer = writer
         self._channel = channel
-        self._silent_beats = 0
+        self._missed_heartbeats = 0
         self._cause = "it closed the connection"
         self._inbox: asyncio.Queue[Any] = asyncio.Queue()
-        self._tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._beat())]
+        self._tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._heartbeat())]
 
     @classmethod
-    async def greet(
+    async def handshake(
         cls, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, keyring: Keyring, *, calling: bool
-    ) -> Wire:
+    ) -> RpcConnection:
         try:
-            async with asyncio.timeout(GREETING_SECONDS):
-                return cls(reader, writer, await _agree(reader, writer, keyring, calling))
+            async with asyncio.timeout(HANDSHAKE_SECONDS):
+                return cls(reader, writer, await _derive_channel(reader, writer, keyring, calling))
         except BaseException as error:
             writer.close()
             if isinstance(error, GdprulerError):
-                raise Broken("it holds other keys") from None
+                raise RpcDisconnected("it holds other keys") from None
             if isinstance(error, EOFError | TimeoutError):
-                raise Broken("it does not answer") from None
+                raise RpcDisconnected("it does not answer") from None
             raise
 
     def send(self, message: Any) -> None:
@@ -68,7 +68,7 @@ class Wire:
         message = await self._inbox.get()
         if message is _CLOSED:
             self._inbox.put_nowait(_CLOSED)
-            raise Broken(self._cause)
+            raise RpcDisconnected(self._cause)
         return _unpack(message)
 
     def close(self) -> None:
@@ -89,32 +89,32 @@ class Wire:
             while True:
                 size, pieces = int.from_bytes(await self._reader.readexactly(4)), []
                 if size > _MESSAGE_BYTES:
-                    raise Broken
+                    raise RpcDisconnected
                 for start in range(0, size, _PIECE_BYTES):
                     pieces.append(await self._reader.readexactly(min(_PIECE_BYTES, size - start)))
-                    self._silent_beats = 0
+                    self._missed_heartbeats = 0
                 if content := self._channel.open(b"".join(pieces)):
                     self._inbox.put_nowait(content)
         except (OSError, EOFError, GdprulerError):
             self.close()
 
-    async def _beat(self) -> None:
-        while self._silent_beats < MOST_SILENT_BEATS:
-            await asyncio.sleep(BEAT_SECONDS)
-            self._silent_beats += 1
+    async def _heartbeat(self) -> None:
+        while self._missed_heartbeats < MAX_MISSED_HEARTBEATS:
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+            self._missed_heartbeats += 1
             self._send(b"")
         self._cause = "it does not answer"
         self.close()
 
 
-async def _agree(
+async def _derive_channel(
     reader: asyncio.StreamReader, writer: asyncio.StreamWriter, keyring: Keyring, calling: bool
 ) -> Channel:
     """Both nonces go into the keys, so nothing from another connection can be replayed on this one."""
     mine = os.urandom(_NONCE_BYTES)
     writer.write(MAGIC + mine)
     if await reader.readexactly(len(MAGIC)) != MAGIC:
-        raise Broken("it speaks another protocol, or another version of it")
+        raise RpcDisconnected("it speaks another protocol, or another version of it")
     theirs = await reader.readexactly(_NONCE_BYTES)
     nonces = mine + theirs if calling else theirs + mine
     call, answer = (derive(keyring.key("peers"), way + nonces) for way in (b"call/", b"answer/"))

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from typing import Any, TypeVar
 
 from gdpruler.bugs import log_bug
-from gdpruler.cluster.rpc.connection import GREETING_SECONDS, Broken, Wire
+from gdpruler.cluster.rpc.connection import HANDSHAKE_SECONDS, RpcConnection, RpcDisconnected
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import (
     AuthenticationError,
@@ -25,31 +25,33 @@ Result = TypeVar("Result")
 
 # In place of a node's id, for a caller that knows only an address.
 ANY_NODE = ""
-_IDLE_WIRES = 3
+_IDLE_CONNECTIONS = 3
 
 
-class Missing(Unavailable):
+class PeerUnavailable(Unavailable):
     def __init__(self, member: Member, cause: str) -> None:
         super().__init__(f"{member.label} is missing: {cause}")
 
 
-class Guest:
-    """The other end of a connection that came in."""
+class RpcContext:
+    """The state of one inbound connection. Its locks are released when it closes."""
 
     def __init__(self) -> None:
-        self.holds = contextlib.ExitStack()
-        self.turnover = 0
+        self.locks = contextlib.ExitStack()
+        self.slot_losses = 0  # the callee's count when it last told which slots it serves
 
 
-# Takes the guest and the call's arguments, and gives a coroutine or an asynchronous generator.
+# Takes the context and the call's arguments, and gives a coroutine or an asynchronous generator.
 Service = Callable[..., Any]
 
 
-class Visit:
-    def __init__(self, member: Member, wire: Wire) -> None:
+class RpcClient:
+    """One outbound connection, which is not reused while it holds a lock or is inside a call."""
+
+    def __init__(self, member: Member, connection: RpcConnection) -> None:
         self.member = member
-        self.is_holding = self.is_mid_call = False
-        self._wire = wire
+        self.holds_lock = self.is_mid_call = False
+        self._connection = connection
 
     async def call(self, service: str, /, **arguments: Any) -> Any:
         return (await self._ask([self.member.id, service, arguments]))[1]
@@ -62,11 +64,11 @@ class Visit:
 
     async def _ask(self, request: Any) -> tuple[str, Any]:
         self.is_mid_call = True
-        self._wire.send(request)
+        self._connection.send(request)
         try:
-            kind, content = await self._wire.receive()
-        except Broken as error:
-            raise Missing(self.member, str(error)) from None
+            kind, content = await self._connection.receive()
+        except RpcDisconnected as error:
+            raise PeerUnavailable(self.member, str(error)) from None
         self.is_mid_call = kind == "page"
         if kind == "error":
             raise _raised(self.member, *content)
@@ -74,14 +76,16 @@ class Visit:
 
 
 class Peers:
+    """The server that other enforcers call, and a pool of connections to theirs."""
+
     def __init__(self, keyring: Keyring, offset: int, own_id: Callable[[], str]) -> None:
         self.services: dict[str, Service] = {}
         self._keyring = keyring
         self._offset = offset
         self._own_id = own_id
         self._own_address = ("", 0)
-        self._idle: dict[tuple[str, int], list[Wire]] = {}
-        self._guests: set[Wire] = set()
+        self._idle: dict[tuple[str, int], list[RpcConnection]] = {}
+        self._inbound: set[RpcConnection] = set()
         self._listener: asyncio.Server | None = None
 
     async def listen(self, host: str, engine_port: int) -> None:
@@ -95,59 +99,70 @@ class Peers:
     def close(self) -> None:
         if self._listener:
             self._listener.close()
-        for wire in (*self._guests, *(wire for wires in self._idle.values() for wire in wires)):
-            wire.close()
+        for connection in (
+            *self._inbound,
+            *(connection for connections in self._idle.values() for connection in connections),
+        ):
+            connection.close()
 
     async def call(self, member: Member, service: str, /, **arguments: Any) -> Any:
-        async with self.visit(member) as visit:
-            return await visit.call(service, **arguments)
+        async with self.connect(member) as client:
+            return await client.call(service, **arguments)
 
     @contextlib.asynccontextmanager
-    async def visit(self, member: Member) -> AsyncIterator[Visit]:
+    async def connect(self, member: Member) -> AsyncIterator[RpcClient]:
         """This enforcer calls itself like any other."""
         address = (
             self._own_address if member.id == self._own_id() else (member.ip, member.port + self._offset)
         )
         idle = self._idle.get(address, [])
-        idle[:] = [wire for wire in idle if wire.is_open]
-        wire = idle.pop() if idle else await self._dial(member, address)
-        visit = Visit(member, wire)
+        idle[:] = [connection for connection in idle if connection.is_open]
+        connection = idle.pop() if idle else await self._dial(member, address)
+        client = RpcClient(member, connection)
         try:
-            yield visit
+            yield client
         finally:
             idle = self._idle.setdefault(address, [])
-            if visit.is_holding or visit.is_mid_call or len(idle) >= _IDLE_WIRES:
-                wire.close()
+            if client.holds_lock or client.is_mid_call or len(idle) >= _IDLE_CONNECTIONS:
+                connection.close()
             else:
-                idle.append(wire)
+                idle.append(connection)
 
-    async def _dial(self, member: Member, address: tuple[str, int]) -> Wire:
+    async def _dial(self, member: Member, address: tuple[str, int]) -> RpcConnection:
         if not address[0]:
-            raise Missing(member, "its address is not known")
+            raise PeerUnavailable(member, "its address is not known")
         try:
-            async with asyncio.timeout(GREETING_SECONDS):
+            async with asyncio.timeout(HANDSHAKE_SECONDS):
                 reader, writer = await asyncio.open_connection(*address)
-            return await Wire.greet(reader, writer, self._keyring, calling=True)
-        except Broken as error:
-            raise Missing(member, str(error)) from None
+            return await RpcConnection.handshake(reader, writer, self._keyring, calling=True)
+        except RpcDisconnected as error:
+            raise PeerUnavailable(member, str(error)) from None
         except (OSError, OverflowError):
-            raise Missing(member, "its enforcer cannot be reached") from None
+            raise PeerUnavailable(member, "its enforcer cannot be reached") from None
 
     async def _receive(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(OSError):
-            wire, guest = await Wire.greet(reader, writer, self._keyring, calling=False), Guest()
-            self._guests.add(wire)
+            connection, context = (
+                await RpcConnection.handshake(reader, writer, self._keyring, calling=False),
+                RpcContext(),
+            )
+            self._inbound.add(connection)
             try:
                 while True:
-                    request = await wire.receive()
-                    wire.send(await self._answer(wire, guest, *request))
+                    request = await connection.receive()
+                    connection.send(await self._answer(connection, context, *request))
             finally:
-                self._guests.discard(wire)
-                guest.holds.close()
-                wire.close()
+                self._inbound.discard(connection)
+                context.locks.close()
+                connection.close()
 
     async def _answer(
-        self, wire: Wire, guest: Guest, node: str, service: str, arguments: dict[str, Any]
+        self,
+        connection: RpcConnection,
+        context: RpcContext,
+        node: str,
+        service: str,
+        arguments: dict[str, Any],
     ) -> list[Any]:
         """Work that has begun is finished, even if the caller is gone."""
         try:
@@ -155,15 +170,15 @@ class Peers:
                 raise Unavailable("another node has its address")
             if service not in self.services:
                 raise Unavailable(f"its release does not know the call `{service}`")
-            work = self.services[service](guest, **arguments)
+            work = self.services[service](context, **arguments)
             if not isinstance(work, AsyncGenerator):
                 return ["result", await work]
             async with contextlib.aclosing(work):
                 async for page in work:
-                    wire.send(["page", page])
-                    await wire.receive()
+                    connection.send(["page", page])
+                    await connection.receive()
             return ["end", None]
-        except Broken:
+        except RpcDisconnected:
             raise
         except Exception as error:
             known = error if isinstance(error, GdprulerError) else log_bug(error)
@@ -183,7 +198,7 @@ def _raised(member: Member, code: str, text: str, is_about_credential: bool) -> 
     return CommandError(text, code)
 
 
-async def outcomes(calls: Iterable[Awaitable[Result]]) -> list[Result | GdprulerError]:
+async def gather_settled(calls: Iterable[Awaitable[Result]]) -> list[Result | GdprulerError]:
     """Every call runs to its end, whatever becomes of the others."""
     ended: list[Any] = await asyncio.gather(*calls, return_exceptions=True)
     for outcome in ended:
@@ -194,7 +209,7 @@ async def outcomes(calls: Iterable[Awaitable[Result]]) -> list[Result | Gdpruler
 
 async def results(calls: Iterable[Awaitable[Result]]) -> list[Result]:
     found = []
-    for outcome in await outcomes(calls):
+    for outcome in await gather_settled(calls):
         if isinstance(outcome, GdprulerError):
             raise outcome
         found.append(outcome)

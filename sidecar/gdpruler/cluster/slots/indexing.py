@@ -5,24 +5,30 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING
 
+from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.slots.table import SlottedTable
 from gdpruler.errors import Unavailable
+from gdpruler.storage.ledger.state import Corrections
 from gdpruler.storage.rebuild import Loader
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours
-
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import Node
+from gdpruler.storage.store import Store
 
 _READ_BATCH = 250
 
 
-async def index(node: Node, slots: Sequence[int], is_wanted: Callable[[], bool]) -> int:
+async def index(
+    store: Store,
+    engine: ClusterEngine,
+    table: SlottedTable,
+    corrections: Corrections,
+    slots: Sequence[int],
+    is_wanted: Callable[[], bool],
+) -> int:
     """Deletes the records that the ledger has removed, and counts them."""
-    store, table, corrections = node.core.store, node.table, node.standing.corrections
     addresses, revived = [], []
     parts: dict[bytes, set[int]] = {}
-    for key in filter(is_ours, chain.from_iterable(node.engine.keys_in(slots))):
+    for key in filter(is_ours, chain.from_iterable(engine.keys_in(slots))):
         if len(key) == ADDRESS_BYTES:
             addresses.append(key)
         else:
@@ -31,7 +37,7 @@ async def index(node: Node, slots: Sequence[int], is_wanted: Callable[[], bool])
     for start in range(0, len(addresses), _READ_BATCH):
         # A loader keeps groups, which a new policy would outdate while we yield.
         loader, some = Loader(store, corrections), addresses[start : start + _READ_BATCH]
-        for address, blob in zip(some, node.engine.read(some), strict=True):
+        for address, blob in zip(some, engine.read(some), strict=True):
             if address in unclaimed:
                 table.parts[address] = unclaimed.pop(address)
             loader.admit(address, blob or b"")

@@ -157,7 +157,7 @@ class Service:
     async def obey(self, order: dict[str, Any]) -> dict[str, Any]:
         if self._enforcer is None or self._enforcer.node is None:
             raise Unavailable("it has not started as a node of the cluster yet")
-        return await self._enforcer.node.obey(order)
+        return await self._enforcer.node.admin.execute(order)
 
     def is_witnessed(self, size: int | None) -> bool:
         if self._enforcer is None or self.grant is None or size is None:
