@@ -7,19 +7,19 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from gdpruler_operator.config import Config
-from gdpruler_operator.kube.api import Api
-from gdpruler_operator.kube.cache import Inventory
-from gdpruler_operator.kube.events import Events
-from gdpruler_operator.kube.informer import Watcher
+from gdpruler_operator.kube.api import ApiClient
+from gdpruler_operator.kube.cache import ObjectCache
+from gdpruler_operator.kube.events import EventRecorder
+from gdpruler_operator.kube.informer import Informer
 
 
 @dataclass(frozen=True)
 class Context:
     config: Config
-    api: Api
-    inventory: Inventory
-    watcher: Watcher
-    events: Events
+    api: ApiClient
+    cache: ObjectCache
+    informer: Informer
+    events: EventRecorder
     identity: Ed25519PrivateKey
 
     @property

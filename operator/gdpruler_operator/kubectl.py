@@ -12,10 +12,10 @@ import typer
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.cache import store_of
 from gdpruler_operator.kube.kinds import Body, StoreId
-from gdpruler_operator.status.conditions import Outcome, condition_of, outcome_of
+from gdpruler_operator.status.conditions import Readiness, condition_of, readiness_of
 
 MOST_LISTED = 20
-UNSEEN = Outcome("Reconciling", "NotObserved", "the operator has not seen this generation: is it running?")
+UNSEEN = Readiness("Reconciling", "NotObserved", "the operator has not seen this generation: is it running?")
 PROTECTION = {
     "simulated": "SIMULATED: the evidence proves nothing, and the host can read keys and data",
     "confidential-node": "confidential node: shielded from the host, not from the cluster's administrators",
@@ -80,20 +80,20 @@ def summarise(bodies: list[Body]) -> list[Body]:
 def _summary(store: StoreId, bodies: list[Body]) -> Body:
     parent = next((body for body in bodies if body["kind"] == kinds.STORE.name), None)
     members = [body for body in bodies if body is not parent]
-    missing = Outcome("Stalled", "StoreNotFound", "resources name this store, and it does not exist")
-    outcome = (outcome_of(parent) or UNSEEN) if parent else missing
+    missing = Readiness("Stalled", "StoreNotFound", "resources name this store, and it does not exist")
+    readiness = (readiness_of(parent) or UNSEEN) if parent else missing
     pending = [
         {"kind": body["kind"], "name": body["metadata"]["name"], **found._asdict()}
         for body in members
-        if (found := outcome_of(body) or UNSEEN).phase != "Ready"
+        if (found := readiness_of(body) or UNSEEN).phase != "Ready"
     ]
     fields = (parent or {}).get("status", {})
     log, restored = (condition_of(parent or {}, name) for name in ("LogConsistent", "Restored"))
     return {
         "namespace": store.namespace,
         "name": store.name,
-        "healthy": outcome.phase == "Ready" and not pending and log.get("status") != "False",
-        **outcome._asdict(),
+        "healthy": readiness.phase == "Ready" and not pending and log.get("status") != "False",
+        **readiness._asdict(),
         **{name: value for name, value in fields.items() if name not in ("conditions", "accepted")},
         "log": log.get("message"),
         "restored": restored.get("message"),

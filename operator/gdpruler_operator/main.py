@@ -21,15 +21,15 @@ from gdpruler.errors import GdprulerError
 from gdpruler_operator import metrics
 from gdpruler_operator.config import HEALTH_PORT, LINK_PORT, Config
 from gdpruler_operator.context import Context
-from gdpruler_operator.kube.api import Api, ApiError
-from gdpruler_operator.kube.cache import Inventory
-from gdpruler_operator.kube.events import Events
-from gdpruler_operator.kube.informer import Watcher
-from gdpruler_operator.kube.kinds import Kind, StoreId
-from gdpruler_operator.link.broker import Broker
+from gdpruler_operator.kube.api import ApiClient, ApiError
+from gdpruler_operator.kube.cache import ObjectCache
+from gdpruler_operator.kube.events import EventRecorder
+from gdpruler_operator.kube.informer import Informer
+from gdpruler_operator.kube.kinds import ResourceKind, StoreId
+from gdpruler_operator.link.broker import KeyBroker
 from gdpruler_operator.link.identity import load_identity
 from gdpruler_operator.link.unsealing import Unsealing
-from gdpruler_operator.reconciler import Store
+from gdpruler_operator.reconciler import StoreReconciler
 
 logger = logging.getLogger(__name__)
 
@@ -37,24 +37,24 @@ STARTING_ATTEMPTS = 30
 
 
 class Operator:
-    def __init__(self, config: Config, api: Api, identity: Ed25519PrivateKey) -> None:
-        inventory = Inventory(self._changed)
-        events = Events(api, socket.gethostname())
-        self._context = Context(config, api, inventory, Watcher(config, api, inventory), events, identity)
-        self._stores: dict[StoreId, Store] = {}
+    def __init__(self, config: Config, api: ApiClient, identity: Ed25519PrivateKey) -> None:
+        cache = ObjectCache(self._changed)
+        events = EventRecorder(api, socket.gethostname())
+        self._context = Context(config, api, cache, Informer(config, api, cache), events, identity)
+        self._stores: dict[StoreId, StoreReconciler] = {}
         self._started = False
 
     async def run(self) -> None:
         context = self._context
         # No store starts before everything is known: half of a policy may lack its objections.
-        await context.watcher.list_everything()
+        await context.informer.list_everything()
         self._started = True
-        for store in context.inventory.stores():
-            self._stores[store] = Store(store, context)
+        for store in context.cache.stores():
+            self._stores[store] = StoreReconciler(store, context)
 
         verifier = Verifier(context.config.allow_simulated, CertificateSources.from_environment(os.environ))
         links = web.Application()
-        links.router.add_get("/v1/link", Broker(context, verifier, self._stores.get).handle)
+        links.router.add_get("/v1/link", KeyBroker(context, verifier, self._stores.get).handle)
         provider = provider_for(context.config.tee, os.environ) if context.config.tee else None
         links.router.add_get("/v1/unseal/{namespace}/{name}", Unsealing(provider, self._stores.get).handle)
         health = web.Application()
@@ -69,33 +69,38 @@ class Operator:
             for runner in runners:
                 await runner.cleanup()
 
-        work = (context.watcher.watch(stop), context.watcher.resync(), context.events.post(), self._sweep())
+        work = (
+            context.informer.watch(stop),
+            context.informer.resync(),
+            context.events.post(),
+            self._collect_garbage(),
+        )
         done, _ = await asyncio.wait(map(asyncio.create_task, work), return_when=asyncio.FIRST_COMPLETED)
         await asyncio.gather(*done)
 
-    def _changed(self, store: StoreId, kind: Kind, spec_changed: bool) -> None:
+    def _changed(self, store: StoreId, kind: ResourceKind, spec_changed: bool) -> None:
         if self._started:
             if store not in self._stores:
-                self._stores[store] = Store(store, self._context)
+                self._stores[store] = StoreReconciler(store, self._context)
             self._stores[store].changed(kind, spec_changed)
 
-    async def _sweep(self) -> None:
+    async def _collect_garbage(self) -> None:
         while True:
             await asyncio.sleep(self._context.config.resync_seconds)
             for store_id, store in list(self._stores.items()):
                 if store.state.admission.store is None:
                     metrics.CONDITION.remove_by_labels(metrics.labels_of(store_id))
-            for store_id in self._stores.keys() - set(self._context.inventory.stores()):
+            for store_id in self._stores.keys() - set(self._context.cache.stores()):
                 metrics.STALLED.remove_by_labels(metrics.labels_of(store_id))
                 self._stores.pop(store_id).cancel()
 
     async def _health(self, _: web.Request) -> web.Response:
-        if dead := self._context.inventory.dead_watches():
+        if dead := self._context.cache.stale_watches():
             return web.Response(status=503, text=f"no events arrive for {', '.join(dead)}\n")
         return web.Response(text="ok\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        metrics.CURRENT.set(self._context.watcher.current)
+        metrics.CURRENT.set(self._context.informer.current)
         return web.Response(body=generate_latest(), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
@@ -107,7 +112,7 @@ async def _listen(app: web.Application, port: int) -> web.AppRunner:
 
 
 async def _run(config: Config) -> None:
-    api = Api()
+    api = ApiClient()
     try:
         for attempts_left in reversed(range(STARTING_ATTEMPTS)):
             try:

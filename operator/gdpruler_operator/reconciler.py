@@ -25,14 +25,14 @@ from gdpruler_operator.keys.owners_root import OwnersRoot
 from gdpruler_operator.keys.witness import Witness
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiError
-from gdpruler_operator.kube.kinds import Body, Kind, Stalled, StoreId
-from gdpruler_operator.kube.loop import Loop
+from gdpruler_operator.kube.kinds import Body, ResourceKind, Stalled, StoreId
+from gdpruler_operator.kube.loop import ControlLoop
 from gdpruler_operator.link.sharding import Sharding
 from gdpruler_operator.policy.admission import Admission
 from gdpruler_operator.policy.escalation import require_no_escalation
 from gdpruler_operator.policy.signing import SignatureGate
 from gdpruler_operator.policy.tokens import POLL_SECONDS, TokenDigests
-from gdpruler_operator.state import Published, StoreState
+from gdpruler_operator.state import PublishedBundle, StoreState
 from gdpruler_operator.status.writer import StatusWriter
 from gdpruler_operator.workload.controller import Workload
 
@@ -43,7 +43,7 @@ WITNESS_SECONDS = 10
 SIGNED_LIST_SECONDS = 1
 
 
-class Store:
+class StoreReconciler:
     def __init__(self, store: StoreId, context: Context) -> None:
         self._context = context
         self._custody = Custody(store, context.api)
@@ -53,30 +53,32 @@ class Store:
         self._resources: list[tuple[str, int]] = []
         self._gate: SignatureGate | None = None
         self.state = StoreState(store, Admission(lru_cache(1024)(check_rule)), Workload(store, context))
-        self._policy = Loop(f"{store} policy", self._update_policy)
-        self._workload = Loop(f"{store} workload", self._update_workload)
-        self._status = Loop(f"{store} status", StatusWriter(self.state, context).write)
-        self._sharding = Loop(f"{store} shards", Sharding(self.state, context, self._status.wake).step)
+        self._policy = ControlLoop(f"{store} policy", self._update_policy)
+        self._workload = ControlLoop(f"{store} workload", self._update_workload)
+        self._status = ControlLoop(f"{store} status", StatusWriter(self.state, context).write)
+        self._sharding = ControlLoop(
+            f"{store} shards", Sharding(self.state, context, self._status.enqueue).step
+        )
 
-    def changed(self, kind: Kind, spec_changed: bool) -> None:
+    def changed(self, kind: ResourceKind, spec_changed: bool) -> None:
         if kind.group != kinds.GROUP:
-            self._workload.wake()
+            self._workload.enqueue()
         elif spec_changed:
             self._resources_changed = True
-            self._policy.wake()
-        self._status.wake()
+            self._policy.enqueue()
+        self._status.enqueue()
 
     def enforcers_changed(self) -> None:
-        self._status.wake()
-        self._workload.wake()
+        self._status.enqueue()
+        self._workload.enqueue()
 
     def publish_above(self, serial: int) -> None:
         self.state.highest_serial = max(self.state.highest_serial, serial)
         self._resources, self._resources_changed = [], True
-        self._policy.wake()
+        self._policy.enqueue()
 
-    def report_soon(self) -> None:
-        self._status.wake()
+    def requeue_status(self) -> None:
+        self._status.enqueue()
 
     def cancel(self) -> None:
         for loop in (self._policy, self._workload, self._status, self._sharding):
@@ -105,7 +107,7 @@ class Store:
         else:
             self._set_gate(gate)
         self._resources_changed = True
-        self._policy.wake()
+        self._policy.enqueue()
         return (self._gate or gate).policy.listing.serial
 
     def _set_gate(self, gate: SignatureGate | None) -> None:
@@ -136,8 +138,8 @@ class Store:
         return SIGNED_LIST_SECONDS if self._gate else POLL_SECONDS
 
     async def _compile(self) -> None:
-        state, inventory = self.state, self._context.inventory
-        bodies = [body for kind in kinds.CUSTOM for body in inventory.all(state.id, kind).values()]
+        state, cache = self.state, self._context.cache
+        bodies = [body for kind in kinds.CUSTOM for body in cache.all(state.id, kind).values()]
         # A finalizer must not keep a deleted resource's grants alive.
         bodies = [
             b for b in bodies if b["kind"] == kinds.STORE.name or "deletionTimestamp" not in b["metadata"]
@@ -170,18 +172,18 @@ class Store:
             if self._gate:
                 # It also has the signed resources that someone has deleted.
                 bundle = self._gate.policy.bundle.model_copy(update={"serial": serial})
-            state.published = Published.of(entry.body["metadata"]["uid"], bundle)
+            state.published = PublishedBundle.of(entry.body["metadata"]["uid"], bundle)
             state.highest_serial, self._resources = serial, resources
         state.notify_enforcers()
-        self._status.wake()
+        self._status.enqueue()
         if entry and (state.reconciled != entry.since or "annotations" in entry.body["metadata"]):
-            self._workload.wake()
+            self._workload.enqueue()
 
     async def _update_workload(self) -> float | None:
         state, entry = self.state, self.state.admission.store
         if entry is None or state.published is None:
             return None
-        parent = self._context.inventory.get(state.id, kinds.STORE, state.id.name)
+        parent = self._context.cache.get(state.id, kinds.STORE, state.id.name)
         if parent is None or parent["metadata"]["uid"] != state.published.uid:
             return None
         if "deletionTimestamp" in parent["metadata"]:
@@ -193,13 +195,13 @@ class Store:
         except Stalled as stalled:
             state.stalled = stalled
         except ApiError as error:
-            if not error.lasting:
+            if not error.permanent:
                 raise
             state.stalled = Stalled("ChildRefused", f"the API server refuses: {error}")
         if state.reconciled != since:
-            self._sharding.wake()
+            self._sharding.enqueue()
         state.reconciled = since
-        self._status.wake()
+        self._status.enqueue()
         return WORKLOAD_SECONDS
 
     async def _reconcile(self, parent: Body, spec: StoreSpec) -> None:
@@ -244,7 +246,7 @@ class Store:
         state.keys = keys
         state.owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
         if state.witness is None or state.keyring_id != keys.keyring.id:
-            state.witness = Witness(state.id, keys.keyring, context.api, context.inventory)
+            state.witness = Witness(state.id, keys.keyring, context.api, context.cache)
             state.keyring_id = keys.keyring.id
         elif old and old.keyring != keys.keyring:
             if keys.keyring.current > old.keyring.current:

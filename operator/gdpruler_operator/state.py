@@ -10,7 +10,7 @@ from typing import Any
 from gdpruler.attestation.checks import Verdict
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.store import StoreSpec
-from gdpruler_operator.keys.custody import Keys
+from gdpruler_operator.keys.custody import StoreKeys
 from gdpruler_operator.keys.witness import Witness
 from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
 from gdpruler_operator.link.orders import Orders
@@ -19,7 +19,7 @@ from gdpruler_operator.workload.controller import Workload
 
 
 @dataclass(frozen=True)
-class Published:
+class PublishedBundle:
     """The bundle that enforcers should have, encoded once for all of them."""
 
     uid: str
@@ -28,7 +28,7 @@ class Published:
     encoded: bytes
 
     @classmethod
-    def of(cls, uid: str, bundle: Bundle) -> Published:
+    def of(cls, uid: str, bundle: Bundle) -> PublishedBundle:
         # Without defaults, an enforcer of the previous release can still read it during an upgrade.
         return cls(
             uid, bundle.store.spec, bundle.serial, bundle.model_dump_json(exclude_defaults=True).encode()
@@ -36,7 +36,7 @@ class Published:
 
 
 @dataclass
-class Enforcer:
+class AttestedEnforcer:
     """One that has attested, for as long as its link lasts."""
 
     pod: str
@@ -46,7 +46,7 @@ class Enforcer:
     report: dict[str, Any] = field(default_factory=dict)
     # By an ErasureRequest's name and owner.
     receipts: dict[tuple[str, str], Body] = field(default_factory=dict)
-    has_news: asyncio.Event = field(default_factory=asyncio.Event)
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property
     def serial(self) -> int:
@@ -58,7 +58,7 @@ class Enforcer:
 
 
 @dataclass(frozen=True)
-class Steered:
+class ShardingProgress:
     """How far a Redis Cluster is from the store's spec."""
 
     since: int
@@ -74,19 +74,19 @@ class StoreState:
     workload: Workload
     unlinked_at: float = field(default_factory=time.monotonic)
     decided: bool = False
-    published: Published | None = None
+    published: PublishedBundle | None = None
     highest_serial: int = 0
     # The `since` of the store's spec that the workload was last made to match.
     reconciled: int = 0
     wanted_pods: int = 1
     clustered: bool = False
-    steered: Steered | None = None
+    sharding: ShardingProgress | None = None
     stalled: Stalled | None = None
-    keys: Keys | None = None
+    keys: StoreKeys | None = None
     keyring_id: str = ""
     witness: Witness | None = None
     owners: list[Body] = field(default_factory=list)
-    enforcers: dict[str, Enforcer] = field(default_factory=dict)
+    enforcers: dict[str, AttestedEnforcer] = field(default_factory=dict)
     # By pod uid: why that pod of this store does not serve.
     failures: dict[str, Stalled] = field(default_factory=dict)
     token_refused: set[str] = field(default_factory=set)
@@ -96,7 +96,7 @@ class StoreState:
     def pod_names(self) -> list[str]:
         return [self.id.pod(ordinal) for ordinal in range(self.wanted_pods)]
 
-    def all_enforcers(self) -> list[Enforcer]:
+    def all_enforcers(self) -> list[AttestedEnforcer]:
         """Empty unless every pod's is linked."""
         linked = [self.enforcers[name] for name in self.pod_names if name in self.enforcers]
         return linked if len(linked) == self.wanted_pods else []
@@ -112,10 +112,10 @@ class StoreState:
 
     def notify_enforcers(self) -> None:
         for enforcer in self.enforcers.values():
-            enforcer.has_news.set()
+            enforcer.changed.set()
 
     def forget(self) -> None:
         """The CompliantStore is gone. One of the same name may follow."""
         self.notify_enforcers()
-        self.published = self.keys = self.stalled = self.refusals = self.steered = None
+        self.published = self.keys = self.stalled = self.refusals = self.sharding = None
         self.enforcers, self.failures = {}, {}

@@ -24,7 +24,7 @@ from gdpruler.resources.credentials import hash_token, new_token
 from gdpruler.resources.loading import load
 from gdpruler.runtime.enforcer import Enforcer, Settings
 from gdpruler.runtime.pod.tls import TlsIdentity
-from gdpruler_operator.keys.authority import Authority
+from gdpruler_operator.keys.authority import CertificateAuthority
 from tests.support.hardware import flipped, refused
 from tests.support.servers import free_port
 
@@ -52,7 +52,7 @@ class Live:
         self.manifests = folder / "shop.yaml"
         self.manifests.write_text(MANIFESTS)
         self.bundle, keyring = load([self.manifests], check_rule=check_rule).bundle, Keyring.create("shop")
-        self.tls, self.authority, self.port = TlsIdentity(), Authority(keyring), free_port()
+        self.tls, self.authority, self.port = TlsIdentity(), CertificateAuthority(keyring), free_port()
         folders = [folder / name for name in ("db", "ledger", "audit")]
         settings = Settings("rocksdb", *folders, port=self.port, http_port=0, ssl=self.tls.context)
         self.enforcer = Enforcer(settings, keyring, self.bundle)
@@ -168,7 +168,7 @@ def test_the_python_clients_attest_on_connecting(live):
 
 
 def test_an_attested_client_trusts_no_system_root(live, tmp_path, monkeypatch):
-    public = Authority(Keyring.create("public"))
+    public = CertificateAuthority(Keyring.create("public"))
     (tmp_path / "roots.pem").write_text(public.certificate)
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots.pem"))
     blocking, asynchronous = Client(live.url, attest=live.trust()), AsyncClient(live.url, attest=live.trust())

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
 from gdpruler.keyring import Keyring
-from gdpruler_operator.keys.authority import Authority
+from gdpruler_operator.keys.authority import CertificateAuthority
 from tests.support import kube
 from tests.support.kube import eventually, resource
 
@@ -18,7 +18,7 @@ SIMULATED = {"tee": "simulated"}
 
 
 def start_redis(namespace, host):
-    authority, key = Authority(Keyring.create("cache")), ec.generate_private_key(ec.SECP256R1())
+    authority, key = CertificateAuthority(Keyring.create("cache")), ec.generate_private_key(ec.SECP256R1())
     public = key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
     password = f"p@ss/{secrets.token_hex(8)}"
     namespace.secret(

@@ -11,9 +11,9 @@ from gdpruler_operator.config import Config
 from gdpruler_operator.crds.generate import files
 from gdpruler_operator.kube.kinds import Stalled, StoreId
 from gdpruler_operator.kubectl import render, summarise
-from gdpruler_operator.status.conditions import Outcome, conditions
+from gdpruler_operator.status.conditions import Readiness, conditions
 from gdpruler_operator.workload import network, pods
-from gdpruler_operator.workload.containers import Plan
+from gdpruler_operator.workload.containers import PodInputs
 
 ROOT = Path(__file__).parents[2]
 SHOP = StoreId("n", "shop")
@@ -26,7 +26,7 @@ def test_the_crds_are_those_of_the_models(folder):
 
 def pod_for(**confidential):
     spec = StoreSpec.model_validate({"confidential": confidential})
-    return pods.stateful_set(Plan(SHOP, spec, Config("ns", "operator", "image"), "key"), 1)["spec"][
+    return pods.stateful_set(PodInputs(SHOP, spec, Config("ns", "operator", "image"), "key"), 1)["spec"][
         "template"
     ]["spec"]
 
@@ -67,7 +67,10 @@ def with_status(kind, phase, observed=2):
         "spec": {"store": "shop"},
     }
     return body | {
-        "status": {"observedGeneration": observed, "conditions": conditions(body, Outcome(phase, "R", "why"))}
+        "status": {
+            "observedGeneration": observed,
+            "conditions": conditions(body, Readiness(phase, "R", "why")),
+        }
     }
 
 

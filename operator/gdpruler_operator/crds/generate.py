@@ -11,7 +11,7 @@ from gdpruler.resources.models import KINDS
 from gdpruler_operator.crds import rules
 from gdpruler_operator.crds.status import COLUMNS, status_schema
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.kinds import Body, Kind
+from gdpruler_operator.kube.kinds import Body, ResourceKind
 
 HEADER = "# Generated from the resource models by `make crds`. Do not edit.\n"
 SHORT_NAMES = {
@@ -63,7 +63,7 @@ def _described(schema: Body) -> str:
     return f"{schema['description']} Default: {default if isinstance(default, str) else json.dumps(default)}."
 
 
-def definition(kind: Kind) -> Body:
+def definition(kind: ResourceKind) -> Body:
     schema = KINDS[kind.name].model_json_schema(by_alias=True)
     root = {
         "description": schema["description"],

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.kinds import Body, Kind
+from gdpruler_operator.kube.kinds import Body, ResourceKind
 
 
 def _field(kind: str, description: str, **rest: Any) -> Body:
@@ -41,7 +41,7 @@ COMMON = {
     ),
 }
 ENTITY = {"certificate": _field("string", "A TLS client certificate for the registered public key.")}
-OWN: dict[Kind, Body] = {
+OWN: dict[ResourceKind, Body] = {
     kinds.STORE: {
         "endpoint": _field("string", "The URL for Redis clients."),
         "protection": _field(
@@ -77,7 +77,7 @@ OWN: dict[Kind, Body] = {
 }
 
 
-def status_schema(kind: Kind) -> Body:
+def status_schema(kind: ResourceKind) -> Body:
     properties = {**COMMON, **OWN.get(kind, ENTITY)}
     return _field(
         "object", "Written by the operator.", default={"observedGeneration": -1}, properties=properties

@@ -25,7 +25,7 @@ CLIENT_LIFETIME = datetime.timedelta(days=3650)
 CLOCK_SKEW = datetime.timedelta(minutes=5)
 
 
-class Authority:
+class CertificateAuthority:
     def __init__(self, keyring: Keyring, certificate: str | None = None) -> None:
         """Makes a new certificate unless the one given is for this keyring's key."""
         secret = int.from_bytes(derive(keyring.root, b"ca/" + keyring.store.encode()))

@@ -15,27 +15,27 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from gdpruler.errors import StartError
 from gdpruler.keyring import KEY_BYTES, Keyring
 from gdpruler.resources.store import StoreSpec
-from gdpruler_operator.keys.authority import Authority
+from gdpruler_operator.keys.authority import CertificateAuthority
 from gdpruler_operator.keys.owners_root import SEALED_ROOT, OwnersRoot, controller_of, why_sealed
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import Api
+from gdpruler_operator.kube.api import ApiClient
 from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
 from gdpruler_operator.workload.pods import pod_count
 
 
 @dataclass(frozen=True)
-class Keys:
+class StoreKeys:
     keyring: Keyring
-    authority: Authority
+    authority: CertificateAuthority
     # Once on Redis Cluster, always: so this is kept with what outlives the store.
     clustered: bool = False
 
 
 class Custody:
-    def __init__(self, store: StoreId, api: Api) -> None:
+    def __init__(self, store: StoreId, api: ApiClient) -> None:
         self._store = store
         self._api = api
-        self._opened: tuple[dict[str, str], Keys] | None = None
+        self._opened: tuple[dict[str, str], StoreKeys] | None = None
         self._held: OwnersRoot | None = None
 
     async def controller(self, spec: StoreSpec) -> tuple[Ed25519PublicKey, str]:
@@ -57,7 +57,7 @@ class Custody:
     def hold(self, root: OwnersRoot | None) -> None:
         self._held, self._opened = root, None
 
-    async def keys(self, parent: Body, spec: StoreSpec, retirable: frozenset[int]) -> Keys:
+    async def keys(self, parent: Body, spec: StoreSpec, retirable: frozenset[int]) -> StoreKeys:
         """The keys as the spec wants them, stored before anyone can use them. Raises Stalled.
 
         `retirable` are the generations that every enforcer has reported unused.
@@ -115,11 +115,11 @@ class Custody:
                 "restore it, or delete the store and those claims to start empty",
             )
 
-    def _create(self, held: OwnersRoot | None) -> Keys:
+    def _create(self, held: OwnersRoot | None) -> StoreKeys:
         keyring = Keyring.create(self._store.name, held.root if held else None)
-        return Keys(keyring, Authority(keyring))
+        return StoreKeys(keyring, CertificateAuthority(keyring))
 
-    def _open(self, secret: Body, spec: StoreSpec, held: OwnersRoot | None) -> Keys:
+    def _open(self, secret: Body, spec: StoreSpec, held: OwnersRoot | None) -> StoreKeys:
         name, data = self._store.key_secret, secret.get("data", {})
         content = _content(secret) or {}
         engine = content.get("engine", b"").decode(errors="replace")
@@ -132,7 +132,9 @@ class Custody:
         if self._opened and self._opened[0] == data:
             return self._opened[1]
         keyring = self._unwrap({**content, "root": held.root} if held else content)
-        return Keys(keyring, Authority(keyring, content.get("ca.crt", b"").decode(errors="replace")))
+        return StoreKeys(
+            keyring, CertificateAuthority(keyring, content.get("ca.crt", b"").decode(errors="replace"))
+        )
 
     def _unwrap(self, content: dict[str, bytes]) -> Keyring:
         name = self._store.key_secret

@@ -11,8 +11,8 @@ from gdpruler.audit.witness import check_successor
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import Api, trimmed
-from gdpruler_operator.kube.cache import Inventory
+from gdpruler_operator.kube.api import ApiClient, trimmed
+from gdpruler_operator.kube.cache import ObjectCache
 from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
 
 ACCEPT_LOG = f"{kinds.GROUP}/accept-log"
@@ -20,13 +20,13 @@ KEY = "audit.pub"
 
 
 class Witness:
-    def __init__(self, store: StoreId, keyring: Keyring, api: Api, inventory: Inventory) -> None:
+    def __init__(self, store: StoreId, keyring: Keyring, api: ApiClient, cache: ObjectCache) -> None:
         self._store = store
         self._keyring = keyring
         self._api = api
-        self._inventory = inventory
+        self._cache = cache
         self.key = verifier_key(keyring)
-        stored = (inventory.get(store, kinds.CONFIG_MAP, store.witness_map) or {}).get("data", {})
+        stored = (cache.get(store, kinds.CONFIG_MAP, store.witness_map) or {}).get("data", {})
         # Under other keys, it is about a store that is gone.
         self._data: dict[str, str] = dict(stored) if stored.get(KEY) == self.key else {}
         self._data |= {"format": "1", KEY: self.key}
@@ -89,7 +89,7 @@ class Witness:
 
     async def save(self, owners: list[Body]) -> None:
         store = self._store
-        live = self._inventory.get(store, kinds.CONFIG_MAP, store.witness_map)
+        live = self._cache.get(store, kinds.CONFIG_MAP, store.witness_map)
         if live and live.get("data") == self._data and kinds.store_owners(live) == owners:
             return
         body = kinds.owned_by(store.child(kinds.CONFIG_MAP, store.witness_map, data=dict(self._data)), owners)
@@ -101,4 +101,4 @@ class Witness:
         ):
             raise Stalled("NameTaken", f"the ConfigMap {store.witness_map} exists, and is not this store's")
         write = self._api.replace if live else self._api.create
-        self._inventory.put(kinds.CONFIG_MAP, trimmed(kinds.CONFIG_MAP, await write(kinds.CONFIG_MAP, body)))
+        self._cache.put(kinds.CONFIG_MAP, trimmed(kinds.CONFIG_MAP, await write(kinds.CONFIG_MAP, body)))

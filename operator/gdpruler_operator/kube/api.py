@@ -12,7 +12,7 @@ from typing import Any
 import aiohttp
 
 from gdpruler.errors import StartError
-from gdpruler_operator.kube.kinds import MANAGER, Body, Kind
+from gdpruler_operator.kube.kinds import MANAGER, Body, ResourceKind
 
 ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 PAGE = 500
@@ -27,12 +27,12 @@ class ApiError(Exception):
         self.status = status
 
     @property
-    def lasting(self) -> bool:
+    def permanent(self) -> bool:
         """The same request would be refused again."""
         return self.status in (400, 403, 413, 422)
 
 
-class Api:
+class ApiClient:
     def __init__(self) -> None:
         if not (ACCOUNT / "token").exists():
             raise StartError("the operator runs in a pod, with a service account: install it with its chart")
@@ -51,7 +51,7 @@ class Api:
     async def close(self) -> None:
         await self._session.close()
 
-    async def get(self, kind: Kind, namespace: str, name: str) -> Body | None:
+    async def get(self, kind: ResourceKind, namespace: str, name: str) -> Body | None:
         try:
             return await self._call("GET", kind.path(namespace, name))
         except ApiError as error:
@@ -59,7 +59,9 @@ class Api:
                 return None
             raise
 
-    async def list(self, kind: Kind, namespace: str | None, selector: str = "") -> tuple[list[Body], int]:
+    async def list(
+        self, kind: ResourceKind, namespace: str | None, selector: str = ""
+    ) -> tuple[list[Body], int]:
         """The objects, and the resource version at which the list was true."""
         query = {"limit": str(PAGE), "labelSelector": selector}
         items: list[Body] = []
@@ -70,18 +72,18 @@ class Api:
                 return items, int(page["metadata"]["resourceVersion"])
             query["continue"] = page["metadata"]["continue"]
 
-    async def create(self, kind: Kind, body: Body) -> Body:
+    async def create(self, kind: ResourceKind, body: Body) -> Body:
         return await self._call("POST", kind.path(body.get("metadata", {}).get("namespace")), body)
 
-    async def replace(self, kind: Kind, body: Body) -> Body:
+    async def replace(self, kind: ResourceKind, body: Body) -> Body:
         return await self._call(
             "PUT", kind.path(body["metadata"]["namespace"], body["metadata"]["name"]), body
         )
 
-    async def patch(self, kind: Kind, namespace: str, name: str, patch: Body) -> Body:
+    async def patch(self, kind: ResourceKind, namespace: str, name: str, patch: Body) -> Body:
         return await self._call("PATCH", kind.path(namespace, name), patch, "application/merge-patch+json")
 
-    async def set_status(self, kind: Kind, body: Body, status: Body) -> Body:
+    async def set_status(self, kind: ResourceKind, body: Body, status: Body) -> Body:
         """Replaces the whole status, unless the name has passed to another object meanwhile."""
         metadata = body["metadata"]
         steps = [
@@ -91,7 +93,7 @@ class Api:
         path = kind.path(metadata["namespace"], metadata["name"]) + "/status"
         return await self._call("PATCH", path, steps, "application/json-patch+json")
 
-    async def delete(self, kind: Kind, body: Body) -> None:
+    async def delete(self, kind: ResourceKind, body: Body) -> None:
         metadata = body["metadata"]
         options = {"preconditions": {"uid": metadata["uid"]}}
         try:
@@ -128,7 +130,7 @@ class Api:
         return answer
 
 
-def trimmed(kind: Kind, body: Body) -> Body:
+def trimmed(kind: ResourceKind, body: Body) -> Body:
     """Drops the two copies of itself that an object carries, which would triple the operator's memory."""
     metadata = {key: value for key, value in body["metadata"].items() if key != "managedFields"}
     if "annotations" in metadata:

@@ -8,7 +8,7 @@ import datetime
 import logging
 
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import Api, ApiError
+from gdpruler_operator.kube.api import ApiClient, ApiError
 from gdpruler_operator.kube.kinds import Body
 
 logger = logging.getLogger(__name__)
@@ -17,8 +17,8 @@ MOST_WAITING = 200
 NOTE_BYTES = 1000
 
 
-class Events:
-    def __init__(self, api: Api, instance: str) -> None:
+class EventRecorder:
+    def __init__(self, api: ApiClient, instance: str) -> None:
         self._api = api
         self._instance = instance
         self._queue: asyncio.Queue[Body] = asyncio.Queue(MOST_WAITING)

@@ -1,4 +1,4 @@
-"""kopf's watches, and the periodic lists that check them. Both feed the inventory.
+"""kopf's watches, and the periodic lists that check them. Both feed the cache.
 
 Only event handlers are registered: they add no finalizer and no annotation, so nothing blocks a deletion and
 GitOps tools see no drift.
@@ -16,20 +16,20 @@ import kopf
 
 from gdpruler_operator.config import Config
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import Api, ApiError, trimmed
-from gdpruler_operator.kube.cache import Inventory
-from gdpruler_operator.kube.kinds import Kind
+from gdpruler_operator.kube.api import ApiClient, ApiError, trimmed
+from gdpruler_operator.kube.cache import ObjectCache
+from gdpruler_operator.kube.kinds import ResourceKind
 
 logger = logging.getLogger(__name__)
 
 WATCHED = (*kinds.CUSTOM, *kinds.CHILDREN)
 
 
-class Watcher:
-    def __init__(self, config: Config, api: Api, inventory: Inventory) -> None:
+class Informer:
+    def __init__(self, config: Config, api: ApiClient, cache: ObjectCache) -> None:
         self._config = config
         self._api = api
-        self._inventory = inventory
+        self._cache = cache
         self._listed_at = float("-inf")
 
     @property
@@ -40,7 +40,7 @@ class Watcher:
     async def list_everything(self) -> None:
         for kind in WATCHED:
             selector = kinds.CHILD_SELECTOR if kind in kinds.CHILDREN else ""
-            self._inventory.listed(kind, *await self._api.list(kind, self._config.watched, selector))
+            self._cache.listed(kind, *await self._api.list(kind, self._config.watched, selector))
         self._listed_at = time.monotonic()
 
     async def resync(self) -> None:
@@ -81,8 +81,8 @@ class Watcher:
             namespaces=[self._config.watched] if self._config.watched else [],
         )
 
-    def _register(self, kind: Kind, registry: kopf.OperatorRegistry) -> None:
+    def _register(self, kind: ResourceKind, registry: kopf.OperatorRegistry) -> None:
         @kopf.on.event(kind.group, kind.version, kind.plural, id=kind.plural, registry=registry)
         async def observe(event: kopf.RawEvent, **_: Any) -> None:
             body = trimmed(kind, dict(event["object"]))
-            self._inventory.watched(kind, body, deleted=event["type"] == "DELETED")
+            self._cache.watched(kind, body, deleted=event["type"] == "DELETED")

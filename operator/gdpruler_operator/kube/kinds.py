@@ -15,7 +15,7 @@ MANAGER = "gdpruler"
 
 
 @dataclass(frozen=True)
-class Kind:
+class ResourceKind:
     name: str
     plural: str
     group: str = ""
@@ -31,31 +31,31 @@ class Kind:
         return f"{root}{scope}/{self.plural}/{name}".rstrip("/")
 
 
-STORE = Kind("CompliantStore", "compliantstores", GROUP, VERSION)
-POLICY = Kind("DataPolicy", "datapolicies", GROUP, VERSION)
-OWNER = Kind("DataOwner", "dataowners", GROUP, VERSION)
-PROCESSOR = Kind("DataProcessor", "dataprocessors", GROUP, VERSION)
-CONTROLLER = Kind("DataController", "datacontrollers", GROUP, VERSION)
-REGULATOR = Kind("Regulator", "regulators", GROUP, VERSION)
-ERASURE = Kind("ErasureRequest", "erasurerequests", GROUP, VERSION)
+STORE = ResourceKind("CompliantStore", "compliantstores", GROUP, VERSION)
+POLICY = ResourceKind("DataPolicy", "datapolicies", GROUP, VERSION)
+OWNER = ResourceKind("DataOwner", "dataowners", GROUP, VERSION)
+PROCESSOR = ResourceKind("DataProcessor", "dataprocessors", GROUP, VERSION)
+CONTROLLER = ResourceKind("DataController", "datacontrollers", GROUP, VERSION)
+REGULATOR = ResourceKind("Regulator", "regulators", GROUP, VERSION)
+ERASURE = ResourceKind("ErasureRequest", "erasurerequests", GROUP, VERSION)
 MEMBERS = (POLICY, OWNER, PROCESSOR, CONTROLLER, REGULATOR, ERASURE)
 CUSTOM = (STORE, *MEMBERS)
 
-STATEFUL_SET = Kind("StatefulSet", "statefulsets", "apps")
-POD = Kind("Pod", "pods")
-SERVICE = Kind("Service", "services")
-SERVICE_ACCOUNT = Kind("ServiceAccount", "serviceaccounts")
-CONFIG_MAP = Kind("ConfigMap", "configmaps")
-NETWORK_POLICY = Kind("NetworkPolicy", "networkpolicies", "networking.k8s.io")
-DISRUPTION_BUDGET = Kind("PodDisruptionBudget", "poddisruptionbudgets", "policy")
-CLAIM = Kind("PersistentVolumeClaim", "persistentvolumeclaims")
+STATEFUL_SET = ResourceKind("StatefulSet", "statefulsets", "apps")
+POD = ResourceKind("Pod", "pods")
+SERVICE = ResourceKind("Service", "services")
+SERVICE_ACCOUNT = ResourceKind("ServiceAccount", "serviceaccounts")
+CONFIG_MAP = ResourceKind("ConfigMap", "configmaps")
+NETWORK_POLICY = ResourceKind("NetworkPolicy", "networkpolicies", "networking.k8s.io")
+DISRUPTION_BUDGET = ResourceKind("PodDisruptionBudget", "poddisruptionbudgets", "policy")
+CLAIM = ResourceKind("PersistentVolumeClaim", "persistentvolumeclaims")
 # Watched by label, so that the operator holds only its own in memory.
 CHILDREN = (STATEFUL_SET, POD, SERVICE, SERVICE_ACCOUNT, CONFIG_MAP, NETWORK_POLICY, DISRUPTION_BUDGET, CLAIM)
 CHILD_SELECTOR = f"{STORE_LABEL},{MANAGED_BY}={MANAGER}"
 
-SECRET = Kind("Secret", "secrets")
-EVENT = Kind("Event", "events", "events.k8s.io")
-TOKEN_REVIEW = Kind("TokenReview", "tokenreviews", "authentication.k8s.io")
+SECRET = ResourceKind("Secret", "secrets")
+EVENT = ResourceKind("Event", "events", "events.k8s.io")
+TOKEN_REVIEW = ResourceKind("TokenReview", "tokenreviews", "authentication.k8s.io")
 
 BY_NAME = {kind.name: kind for kind in (*CUSTOM, *CHILDREN)}
 
@@ -107,7 +107,7 @@ class StoreId:
     def pod_host(self, pod: str) -> str:
         return f"{pod}.{self.headless_service}.{self.namespace}.svc"
 
-    def child(self, kind: Kind, name: str, **content: Any) -> Body:
+    def child(self, kind: ResourceKind, name: str, **content: Any) -> Body:
         metadata = {"name": name, "namespace": self.namespace, "labels": self.labels}
         return {"apiVersion": kind.api_version, "kind": kind.name, "metadata": metadata, **content}
 

@@ -1,4 +1,4 @@
-"""A piece of work that runs when woken, never twice at once, and again after a failure."""
+"""A piece of work that runs when enqueued, never twice at once, and again after a failure."""
 
 from __future__ import annotations
 
@@ -13,20 +13,20 @@ from gdpruler_operator.kube.api import ApiError
 logger = logging.getLogger(__name__)
 
 # Lets the events of one `kubectl apply` gather.
-GATHER_SECONDS = 0.03
+DEBOUNCE_SECONDS = 0.03
 LONGEST_RETRY_SECONDS = 10
 
 
-class Loop:
+class ControlLoop:
     def __init__(self, name: str, step: Callable[[], Awaitable[float | None]]) -> None:
-        """`step` returns the seconds after which to run it again, or None to wait until woken."""
+        """`step` returns the seconds after which to run it again, or None to wait until enqueued."""
         self._name = name
         self._step = step
-        self._woken = asyncio.Event()
+        self._queued = asyncio.Event()
         self._task = asyncio.create_task(self._run(), name=name)
 
-    def wake(self) -> None:
-        self._woken.set()
+    def enqueue(self) -> None:
+        self._queued.set()
 
     def cancel(self) -> None:
         self._task.cancel()
@@ -34,8 +34,8 @@ class Loop:
     async def _run(self) -> None:
         retry, pause = 0.25, 0.0
         while True:
-            await asyncio.sleep(GATHER_SECONDS + pause)
-            self._woken.clear()
+            await asyncio.sleep(DEBOUNCE_SECONDS + pause)
+            self._queued.clear()
             started = time.thread_time()
             try:
                 delay = await self._step()
@@ -46,4 +46,4 @@ class Loop:
             # A large store under a stream of changes must leave time for the others.
             pause = min(time.thread_time() - started, 0.25)
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._woken.wait(), delay)
+                await asyncio.wait_for(self._queued.wait(), delay)

@@ -19,9 +19,9 @@ from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiError
 from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
 from gdpruler_operator.link.orders import Orders
-from gdpruler_operator.link.session import Session
-from gdpruler_operator.reconciler import Store
-from gdpruler_operator.state import Enforcer
+from gdpruler_operator.link.session import LinkSession
+from gdpruler_operator.reconciler import StoreReconciler
+from gdpruler_operator.state import AttestedEnforcer
 from gdpruler_operator.status.conditions import timestamp
 
 logger = logging.getLogger(__name__)
@@ -32,8 +32,10 @@ REFUSALS_KEPT = 5
 POD_NAME, POD_UID = (f"authentication.kubernetes.io/pod-{field}" for field in ("name", "uid"))
 
 
-class Broker:
-    def __init__(self, context: Context, verifier: Verifier, find: Callable[[StoreId], Store | None]) -> None:
+class KeyBroker:
+    def __init__(
+        self, context: Context, verifier: Verifier, find: Callable[[StoreId], StoreReconciler | None]
+    ) -> None:
         self._context = context
         self._verifier = verifier
         self._find = find
@@ -83,10 +85,10 @@ class Broker:
                 await link.send("refused", message=str(error), evidence=pod is not None)
             return
         store.state.token_refused.discard(asker)
-        enforcer = Enforcer(asker, pod["metadata"]["uid"], verdict, Orders(asker, link))
-        await Session(store, self._context, link, enforcer, applicant.statement, confidential).run()
+        enforcer = AttestedEnforcer(asker, pod["metadata"]["uid"], verdict, Orders(asker, link))
+        await LinkSession(store, self._context, link, enforcer, applicant.statement, confidential).run()
 
-    async def _review(self, store: Store, applicant: Applicant) -> Body:
+    async def _review(self, store: StoreReconciler, applicant: Applicant) -> Body:
         review = {"spec": {"token": applicant.token or "none", "audiences": [layout.AUDIENCE]}}
         status = (await self._context.api.create(kinds.TOKEN_REVIEW, review))["status"]
         if not status.get("authenticated") or layout.AUDIENCE not in status.get("audiences", []):
@@ -99,11 +101,11 @@ class Broker:
             )
         return dict(status["user"])
 
-    def _record(self, store: Store, pod: str, refused: Refused) -> None:
+    def _record(self, store: StoreReconciler, pod: str, refused: Refused) -> None:
         """Anyone can cause a refusal, so a repeated one causes no further write."""
         state = store.state
         metrics.REFUSALS.labels(state.id.namespace, state.id.name, refused.check).inc()
-        parent = self._context.inventory.get(state.id, kinds.STORE, state.id.name)
+        parent = self._context.cache.get(state.id, kinds.STORE, state.id.name)
         if parent is None:
             return
         if state.refusals is None:
@@ -113,10 +115,10 @@ class Broker:
             state.refusals = [*state.refusals, entry][-REFUSALS_KEPT:]
             note = f"{pod or 'an unknown caller'} gets no key: {refused}"
             self._context.events.emit(parent, "KeyRefused", note, warning=True)
-        store.report_soon()
+        store.requeue_status()
 
 
-def _own_pod(store: Store, user: Body, name: str) -> Body:
+def _own_pod(store: StoreReconciler, user: Body, name: str) -> Body:
     store_id = store.state.id
     account = f"system:serviceaccount:{store_id.namespace}:{store_id.service_account}"
     if user["username"] != account:

@@ -9,10 +9,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from gdpruler.errors import StartError
 from gdpruler_operator.config import Config
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import Api
+from gdpruler_operator.kube.api import ApiClient
 
 
-async def load_identity(api: Api, config: Config) -> Ed25519PrivateKey:
+async def load_identity(api: ApiClient, config: Config) -> Ed25519PrivateKey:
     """Helm does not own the Secret, so a new installation restarts no pod. Losing it loses no data."""
     name = f"{config.name}-identity"
     secret = await api.get(kinds.SECRET, config.namespace, name)

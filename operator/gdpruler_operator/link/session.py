@@ -15,22 +15,22 @@ from gdpruler.resources.durations import parse_duration
 from gdpruler.runtime.pod.link import CONFIRM_SECONDS, Link, LinkClosed, Message
 from gdpruler_operator import metrics
 from gdpruler_operator.context import Context
-from gdpruler_operator.keys.custody import Keys
+from gdpruler_operator.keys.custody import StoreKeys
 from gdpruler_operator.kube.kinds import Stalled
-from gdpruler_operator.reconciler import Store
-from gdpruler_operator.state import Enforcer, Published
+from gdpruler_operator.reconciler import StoreReconciler
+from gdpruler_operator.state import AttestedEnforcer, PublishedBundle
 from gdpruler_operator.workload.network import certified_names
 
 SILENCE_SECONDS = 60
 
 
-class Session:
+class LinkSession:
     def __init__(
         self,
-        store: Store,
+        store: StoreReconciler,
         context: Context,
         link: Link,
-        enforcer: Enforcer,
+        enforcer: AttestedEnforcer,
         statement: Mapping[str, str],
         attested_against: Confidential,
     ) -> None:
@@ -83,7 +83,7 @@ class Session:
         if state.keys is None:
             await self._link.send("admitted")
         while True:
-            enforcer.has_news.clear()
+            enforcer.changed.clear()
             published = state.published
             if published is None or state.enforcers.get(enforcer.pod) is not enforcer:
                 raise LinkClosed("the store is gone, or the pod has linked again")
@@ -96,7 +96,7 @@ class Session:
                 self._serial = published.serial
                 await self._link.send("policy", published.encoded)
             assert state.witness is not None
-            is_current = self._context.watcher.current and state.decided
+            is_current = self._context.informer.current and state.decided
             await self._link.send(
                 "confirm",
                 serial=self._serial if is_current else None,
@@ -104,7 +104,7 @@ class Session:
                 size=state.witness.size(enforcer.pod),
             )
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(enforcer.has_news.wait(), CONFIRM_SECONDS)
+                await asyncio.wait_for(enforcer.changed.wait(), CONFIRM_SECONDS)
 
     async def _send_keys(self, keyring: Keyring) -> None:
         state, enforcer = self._state, self._enforcer
@@ -129,7 +129,7 @@ class Session:
             },
         )
 
-    async def _send_certificate(self, keys: Keys, published: Published) -> None:
+    async def _send_certificate(self, keys: StoreKeys, published: PublishedBundle) -> None:
         state, pod = self._state, self._enforcer.pod
         address = state.workload.pods.get(pod, {}).get("status", {}).get("podIP", "")
         names = certified_names(state.id, published.spec, pod, address, self._context.config.cluster_domain)
@@ -149,13 +149,13 @@ class Session:
             elif message.kind == "receipts":
                 for name, owner, receipt in message.fields["receipts"]:
                     enforcer.receipts[name, owner] = receipt
-                self._store.report_soon()
+                self._store.requeue_status()
             elif message.kind == "answer":
                 enforcer.orders.answered(message.fields)
             elif message.kind == "failed":
                 cause = f"{enforcer.pod} cannot serve: {message.fields['message']}"
                 state.failures[enforcer.uid] = Stalled("EnforcerFailed", cause)
-                self._store.report_soon()
+                self._store.requeue_status()
 
     def _take_report(self, message: Message) -> None:
         state, enforcer, witness = self._state, self._enforcer, self._state.witness
@@ -170,4 +170,4 @@ class Session:
                 state.failures.pop(enforcer.uid, None)
             if {**old, "serial": 0, "digest": ""} != {**report, "serial": 0, "digest": ""}:
                 self._store.enforcers_changed()
-            self._store.report_soon()
+            self._store.requeue_status()

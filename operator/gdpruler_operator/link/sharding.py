@@ -14,7 +14,7 @@ from gdpruler.errors import Unavailable
 from gdpruler_operator.context import Context
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body
-from gdpruler_operator.state import Steered, StoreState
+from gdpruler_operator.state import ShardingProgress, StoreState
 from gdpruler_operator.workload.containers import runs_in_cluster
 from gdpruler_operator.workload.controller import pod_is_ready
 from gdpruler_operator.workload.pods import pod_count
@@ -26,10 +26,10 @@ IDLE_SECONDS = 3
 
 
 class Sharding:
-    def __init__(self, state: StoreState, context: Context, report_soon: Callable[[], None]) -> None:
+    def __init__(self, state: StoreState, context: Context, requeue_status: Callable[[], None]) -> None:
         self._state = state
         self._context = context
-        self._report_soon = report_soon
+        self._requeue_status = requeue_status
         self._deleted = ""
 
     async def step(self) -> float:
@@ -44,7 +44,9 @@ class Sharding:
 
         names, staying = state.pod_names, pod_count(published.spec)
         if len(names) < staying:
-            state.steered = Steered(since, False, "the volumes of removed pods are still being deleted", ())
+            state.sharding = ShardingProgress(
+                since, False, "the volumes of removed pods are still being deleted", ()
+            )
             return BUSY_SECONDS
         nodes = {name: pods[name]["spec"].get("nodeName", "") for name in names if name in pods}
         layout = DesiredCluster(
@@ -52,10 +54,10 @@ class Sharding:
         )
         outcome = await reconcile(self._send, layout)
         is_done = outcome.done and not layout.leaving
-        steered = Steered(since, is_done, outcome.message, tuple(sorted(outcome.primaries)))
-        if steered != state.steered:
-            state.steered = steered
-            self._report_soon()
+        sharding = ShardingProgress(since, is_done, outcome.message, tuple(sorted(outcome.primaries)))
+        if sharding != state.sharding:
+            state.sharding = sharding
+            self._requeue_status()
         if not outcome.done or entry.since != since:
             return BUSY_SECONDS
         if layout.leaving:
@@ -63,7 +65,7 @@ class Sharding:
             note = f"{', '.join(layout.leaving)}: drained, and the log handed over"
             self._context.events.emit(entry.body, "PodsRemoved", note)
             return IDLE_SECONDS
-        return await self._upgrade_one(steered.primaries)
+        return await self._upgrade_one(sharding.primaries)
 
     async def _upgrade_one(self, primaries: tuple[str, ...]) -> float:
         """Replicas go first, so that each shard changes hands only once."""

@@ -17,7 +17,7 @@ from gdpruler.runtime.pod.link import receive_frame
 from gdpruler_operator.keys.owners_root import OwnersRoot
 from gdpruler_operator.kube.api import ApiError
 from gdpruler_operator.kube.kinds import Stalled, StoreId
-from gdpruler_operator.reconciler import Store
+from gdpruler_operator.reconciler import StoreReconciler
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ CHALLENGE_SECONDS = 10
 
 
 class Unsealing:
-    def __init__(self, provider: Provider | None, find: Callable[[StoreId], Store | None]) -> None:
+    def __init__(self, provider: Provider | None, find: Callable[[StoreId], StoreReconciler | None]) -> None:
         self._provider = provider
         self._find = find
 

@@ -36,7 +36,7 @@ class Problem:
     reason: str
     message: str
     # What it lacks may be further down in the same `kubectl apply`.
-    may_pass: bool = False
+    transient: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Version:
 
 
 @dataclass
-class Entry:
+class AdmissionEntry:
     body: Body
     written: Version | Problem
     accepted: Version | None
@@ -67,14 +67,14 @@ class Entry:
 class Admission:
     def __init__(self, check_rule: CheckRule) -> None:
         self._check_rule = check_rule
-        self.entries: dict[str, Entry] = {}
+        self.entries: dict[str, AdmissionEntry] = {}
 
     def read(self, bodies: Iterable[Body]) -> set[str]:
         """Takes the resources as they now are. Returns the Secrets that `decide` may ask about."""
         entries = {}
         for body in sorted(bodies, key=lambda body: body["metadata"]["creationTimestamp"]):
             uid = body["metadata"]["uid"]
-            entry = self.entries.get(uid) or Entry(body, _written(body), _remembered(body))
+            entry = self.entries.get(uid) or AdmissionEntry(body, _written(body), _remembered(body))
             if entry.generation != body["metadata"]["generation"]:
                 entry.written = _written(body)
             entry.body = body
@@ -109,7 +109,7 @@ class Admission:
             if (model, objector) != (entry.in_force, entry.objector):
                 entry.in_force, entry.objector, entry.since = model, objector, serial
 
-    def _own_problem(self, entry: Entry, written: Version, processors: set[str]) -> Problem | None:
+    def _own_problem(self, entry: AdmissionEntry, written: Version, processors: set[str]) -> Problem | None:
         model = cast(Member, written.model)
         if faults := validate([model], check_rule=self._check_rule, other_processors=_named(model)):
             return Problem("Invalid", "; ".join(map(str, faults)))
@@ -118,9 +118,9 @@ class Admission:
         if _named(model) <= known:
             return None
         faults = validate([model], check_rule=self._check_rule, other_processors=known)
-        return Problem("ProcessorNotFound", "; ".join(map(str, faults)), may_pass=True)
+        return Problem("ProcessorNotFound", "; ".join(map(str, faults)), transient=True)
 
-    def _without_conflicts(self, members: list[Entry], digest_of: DigestOf) -> dict[int, Member]:
+    def _without_conflicts(self, members: list[AdmissionEntry], digest_of: DigestOf) -> dict[int, Member]:
         """Of two that conflict, the one that changed gives way: first to its last good version."""
         chosen: dict[int, Member] = {}
         for entry in members:
@@ -150,15 +150,15 @@ class Admission:
                     del chosen[id(entry)]
 
     @property
-    def store(self) -> Entry | None:
+    def store(self) -> AdmissionEntry | None:
         return next((e for e in self.entries.values() if e.body["kind"] == kinds.STORE.name), None)
 
 
-def _is_accepted(entry: Entry) -> bool:
+def _is_accepted(entry: AdmissionEntry) -> bool:
     return entry.accepted is not None and entry.accepted.generation == entry.generation
 
 
-def _rank(entry: Entry, model: Member) -> int:
+def _rank(entry: AdmissionEntry, model: Member) -> int:
     if model is entry.in_force or model == entry.in_force:
         return 0
     if entry.accepted is None or entry.accepted.generation != model.metadata.generation:
@@ -217,7 +217,7 @@ def _missing_secret(model: Resource, digest_of: DigestOf) -> Problem | None:
     if reference is None or digest_of(reference.name, reference.key):
         return None
     message = f"there is no token under {reference.key} in a Secret {reference.name}, so it cannot sign in"
-    return Problem("SecretNotFound", message, may_pass=True)
+    return Problem("SecretNotFound", message, transient=True)
 
 
 def _objector(body: Body) -> DataOwner | None:

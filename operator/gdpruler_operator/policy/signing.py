@@ -8,7 +8,7 @@ from gdpruler.attestation.custody.signed_policy import SignedPolicy
 from gdpruler.resources.models import Resource
 from gdpruler_operator.keys.owners_root import OwnersRoot
 from gdpruler_operator.kube.kinds import Body
-from gdpruler_operator.policy.admission import Admission, Entry, Problem, Version
+from gdpruler_operator.policy.admission import Admission, AdmissionEntry, Problem, Version
 
 
 class SignatureGate:
@@ -21,7 +21,7 @@ class SignatureGate:
         # What the cluster's ConfigMap holds, verified or not.
         self.signed_list = signed_list
 
-    def covers(self, store: Entry | None) -> bool:
+    def covers(self, store: AdmissionEntry | None) -> bool:
         metadata = store.body["metadata"] if store else {}
         return metadata.get("uid") == self._uid and "deletionTimestamp" not in metadata
 
@@ -66,7 +66,7 @@ class SignatureGate:
         present = [e.written.model for e in admission.entries.values() if isinstance(e.written, Version)]
         return self.policy.successor(self.signed_list, present)
 
-    def _mark(self, entry: Entry, signed: Resource | None, serial: int) -> None:
+    def _mark(self, entry: AdmissionEntry, signed: Resource | None, serial: int) -> None:
         if signed and isinstance(entry.written, Version) and _same(entry.written.model, signed):
             entry.accepted, entry.problem = entry.written, None
         else:
@@ -78,7 +78,7 @@ class SignatureGate:
     def _problem(self, cause: str) -> Problem:
         # The list and its resources arrive one by one.
         message = f"{cause}; the policy of serial {self.policy.listing.serial} stays in force"
-        return Problem("NotSigned", message, may_pass=True)
+        return Problem("NotSigned", message, transient=True)
 
 
 def _same(one: Resource | None, other: Resource | None) -> bool:

@@ -12,7 +12,7 @@ import time
 from collections.abc import Collection
 
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import Api
+from gdpruler_operator.kube.api import ApiClient
 
 POLL_SECONDS = 3
 READS_PER_POLL = 60
@@ -21,7 +21,7 @@ READS_PER_POLL = 60
 class TokenDigests:
     """Of one store. Holds digests only, never a token."""
 
-    def __init__(self, api: Api, namespace: str) -> None:
+    def __init__(self, api: ApiClient, namespace: str) -> None:
         self._api = api
         self._namespace = namespace
         self._digests: dict[str, dict[str, str]] = {}

@@ -11,7 +11,7 @@ PHASES = ("Ready", "Reconciling", "Stalled")
 LONGEST_MESSAGE = 2000
 
 
-class Outcome(NamedTuple):
+class Readiness(NamedTuple):
     phase: Literal["Ready", "Reconciling", "Stalled"]
     reason: str
     message: str
@@ -37,21 +37,24 @@ def condition_of(body: Body, name: str) -> Body:
     return next((condition for condition in conditions if condition["type"] == name), {})
 
 
-def outcome_of(body: Body) -> Outcome | None:
+def readiness_of(body: Body) -> Readiness | None:
     """What its status says, if that is about its present generation."""
     if body.get("status", {}).get("observedGeneration") != body["metadata"]["generation"]:
         return None
     for condition in body["status"].get("conditions", []):
         if condition["type"] in PHASES and condition["status"] == "True":
-            return Outcome(condition["type"], condition.get("reason", ""), condition.get("message", ""))
+            return Readiness(condition["type"], condition.get("reason", ""), condition.get("message", ""))
     return None
 
 
-def conditions(body: Body, outcome: Outcome, *others: Condition) -> list[Body]:
-    wanted = [Condition("Ready", outcome.phase == "Ready", outcome.reason, outcome.message)]
+def conditions(body: Body, readiness: Readiness, *others: Condition) -> list[Body]:
+    wanted = [Condition("Ready", readiness.phase == "Ready", readiness.reason, readiness.message)]
     wanted += [
         Condition(
-            phase, phase == outcome.phase, outcome.reason, outcome.message if phase == outcome.phase else ""
+            phase,
+            phase == readiness.phase,
+            readiness.reason,
+            readiness.message if phase == readiness.phase else "",
         )
         for phase in PHASES[1:]
     ]

@@ -5,60 +5,64 @@ from __future__ import annotations
 from gdpruler.resources.models import Credential
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body
-from gdpruler_operator.policy.admission import Entry
+from gdpruler_operator.policy.admission import AdmissionEntry
 from gdpruler_operator.state import StoreState
-from gdpruler_operator.status.conditions import Outcome, outcome_of
+from gdpruler_operator.status.conditions import Readiness, readiness_of
 
 # How long something that is missing counts as slow, before it counts as broken.
-PATIENCE_SECONDS = 30
-IN_FORCE = Outcome("Ready", "InForce", "every enforcer has confirmed this generation")
+PROGRESS_DEADLINE_SECONDS = 30
+IN_FORCE = Readiness("Ready", "InForce", "every enforcer has confirmed this generation")
 
 
-def problem_outcome(entry: Entry, waited: float) -> Outcome | None:
+def problem_readiness(entry: AdmissionEntry, waited: float) -> Readiness | None:
     problem = entry.problem
     if problem is None:
         return None
     message = problem.message
     if entry.accepted and entry.accepted.generation != entry.generation:
         message += f" (generation {entry.accepted.generation} stays in force)"
-    return _missing(entry.body, problem.reason, message, waited if problem.may_pass else PATIENCE_SECONDS)
+    return _missing(
+        entry.body, problem.reason, message, waited if problem.transient else PROGRESS_DEADLINE_SECONDS
+    )
 
 
-def _missing(body: Body, reason: str, message: str, waited: float) -> Outcome:
-    old = outcome_of(body)
-    is_stalled = waited >= PATIENCE_SECONDS or (old is not None and old[:2] == ("Stalled", reason))
-    return Outcome("Stalled" if is_stalled else "Reconciling", reason, message)
+def _missing(body: Body, reason: str, message: str, waited: float) -> Readiness:
+    old = readiness_of(body)
+    is_stalled = waited >= PROGRESS_DEADLINE_SECONDS or (old is not None and old[:2] == ("Stalled", reason))
+    return Readiness("Stalled" if is_stalled else "Reconciling", reason, message)
 
 
-def member_status(state: StoreState, entry: Entry, confirmed: int, waited: float) -> tuple[Outcome, Body]:
+def member_status(
+    state: StoreState, entry: AdmissionEntry, confirmed: int, waited: float
+) -> tuple[Readiness, Body]:
     """`waited` is how long it has not been Ready."""
     old, fields = entry.body.get("status", {}), _certificate(state, entry)
     if entry.body["kind"] == kinds.ERASURE.name:
         receipt = old.get("receipt") or _receipt(state, entry)
         if receipt:
-            outcome = Outcome("Ready", "Erased", f"records erased: {receipt['erased']}")
-            return outcome, {"erased": receipt["erased"], "receipt": receipt}
-    if problem := problem_outcome(entry, waited):
+            readiness = Readiness("Ready", "Erased", f"records erased: {receipt['erased']}")
+            return readiness, {"erased": receipt["erased"], "receipt": receipt}
+    if problem := problem_readiness(entry, waited):
         return problem, fields
     if state.published is None:
         message = f"there is no valid CompliantStore {state.id.name} in this namespace"
         return _missing(entry.body, "StoreNotFound", message, waited), fields
     if entry.body["kind"] == kinds.ERASURE.name:
-        return Outcome("Reconciling", "Erasing", "waiting for the enforcers to erase"), fields
+        return Readiness("Reconciling", "Erasing", "waiting for the enforcers to erase"), fields
     # An enforcer that starts later gets the newest policy before it serves, so Ready stays earned.
-    if confirmed >= entry.since or outcome_of(entry.body) == IN_FORCE:
+    if confirmed >= entry.since or readiness_of(entry.body) == IN_FORCE:
         return IN_FORCE, fields
-    return Outcome(
+    return Readiness(
         "Reconciling", "AwaitingEnforcers", "not every enforcer has confirmed this generation"
     ), fields
 
 
-def _receipt(state: StoreState, entry: Entry) -> Body | None:
+def _receipt(state: StoreState, entry: AdmissionEntry) -> Body | None:
     request = entry.body["metadata"]["name"], entry.body["spec"]["owner"]
     return next((e.receipts[request] for e in state.enforcers.values() if request in e.receipts), None)
 
 
-def _certificate(state: StoreState, entry: Entry) -> Body:
+def _certificate(state: StoreState, entry: AdmissionEntry) -> Body:
     credential: Credential | None = getattr(entry.in_force and entry.in_force.spec, "credential", None)
     if credential is None or credential.public_key is None:
         return {}

@@ -5,10 +5,10 @@ from __future__ import annotations
 from gdpruler.runtime.pod import layout
 from gdpruler_operator.keys.witness import ACCEPT_LOG
 from gdpruler_operator.kube.kinds import Body
-from gdpruler_operator.policy.admission import Entry
+from gdpruler_operator.policy.admission import AdmissionEntry
 from gdpruler_operator.state import StoreState
-from gdpruler_operator.status.conditions import Condition, Outcome, condition_of, seconds_since
-from gdpruler_operator.status.members import problem_outcome
+from gdpruler_operator.status.conditions import Condition, Readiness, condition_of, seconds_since
+from gdpruler_operator.status.members import problem_readiness
 from gdpruler_operator.workload.controller import pod_is_ready
 
 BROKEN_CONTAINER = {
@@ -26,74 +26,76 @@ TROUBLE_SECONDS = 120
 WEAKEST_FIRST = ("simulated", "confidential-node", "confidential-pod")
 
 
-def store_outcome(state: StoreState, entry: Entry, waited: float) -> Outcome:
-    if problem := problem_outcome(entry, waited):
+def store_readiness(state: StoreState, entry: AdmissionEntry, waited: float) -> Readiness:
+    if problem := problem_readiness(entry, waited):
         return problem
     if state.published is None or state.reconciled != entry.since:
-        return Outcome("Reconciling", "Progressing", "the store's objects are being updated")
+        return Readiness("Reconciling", "Progressing", "the store's objects are being updated")
     if state.stalled:
-        return Outcome("Stalled", state.stalled.reason, str(state.stalled))
-    outcomes = [outcome for name in state.pod_names if (outcome := _pod_outcome(state, entry, name, waited))]
-    if outcomes:
-        return next((outcome for outcome in outcomes if outcome.phase == "Stalled"), outcomes[0])
-    steered = state.steered
-    if state.clustered and not (steered and steered.since == entry.since and steered.done):
+        return Readiness("Stalled", state.stalled.reason, str(state.stalled))
+    unready = [
+        readiness for name in state.pod_names if (readiness := _pod_readiness(state, entry, name, waited))
+    ]
+    if unready:
+        return next((readiness for readiness in unready if readiness.phase == "Stalled"), unready[0])
+    sharding = state.sharding
+    if state.clustered and not (sharding and sharding.since == entry.since and sharding.done):
         cause = (
-            steered.message if steered and steered.since == entry.since else "the shards are being checked"
+            sharding.message if sharding and sharding.since == entry.since else "the shards are being checked"
         )
-        return Outcome("Reconciling", "Sharding", cause)
+        return Readiness("Reconciling", "Sharding", cause)
     assert state.keys is not None
     keyring, retire_below = state.keys.keyring, state.published.spec.keys.retire_below
     if any(enforcer.report["keyGeneration"] != keyring.current for enforcer in state.all_enforcers()):
-        return Outcome(
+        return Readiness(
             "Reconciling", "RotatingKeys", f"not every enforcer has key generation {keyring.current}"
         )
     if min(keyring.generations) < retire_below:
         message = f"key generation {min(keyring.generations)} is retired once no record is sealed under it"
-        return Outcome("Reconciling", "RetiringKeys", message)
-    return Outcome("Ready", "Serving", "every enforcer has attested, and serves this generation")
+        return Readiness("Reconciling", "RetiringKeys", message)
+    return Readiness("Ready", "Serving", "every enforcer has attested, and serves this generation")
 
 
-def _pod_outcome(state: StoreState, entry: Entry, name: str, waited: float) -> Outcome | None:
+def _pod_readiness(state: StoreState, entry: AdmissionEntry, name: str, waited: float) -> Readiness | None:
     pod, enforcer = state.workload.pods.get(name), state.enforcers.get(name)
     if pod is None:
         if waited < CREATION_SECONDS:
-            return Outcome("Reconciling", "PodStarting", f"{name} does not exist yet")
-        return Outcome("Stalled", "PodNotCreated", f"{name} is not created: see the StatefulSet's events")
+            return Readiness("Reconciling", "PodStarting", f"{name} does not exist yet")
+        return Readiness("Stalled", "PodNotCreated", f"{name} is not created: see the StatefulSet's events")
     if "deletionTimestamp" in pod["metadata"] or not state.workload.is_current(pod):
-        return Outcome("Reconciling", "PodUpdating", f"{name} is being replaced")
+        return Readiness("Reconciling", "PodUpdating", f"{name} is being replaced")
     if failure := state.failures.get(pod["metadata"]["uid"]):
         message = str(failure)
         if state.witness and "witnessed" in message:
             message += f"; to accept the loss, annotate the store {ACCEPT_LOG}={state.witness.incident(name)}"
-        return Outcome("Stalled", failure.reason, message)
+        return Readiness("Stalled", failure.reason, message)
     status = pod.get("status", {})
     for container in status.get("initContainerStatuses", []) + status.get("containerStatuses", []):
         waiting = container["state"].get("waiting", {})
         if waiting.get("reason") in BROKEN_CONTAINER:
-            return Outcome(
+            return Readiness(
                 "Stalled", waiting["reason"], f"the container {container['name']} of {name} cannot run"
             )
     scheduled = condition_of(pod, "PodScheduled")
     if scheduled.get("reason") == "Unschedulable":
         is_late = seconds_since(pod["metadata"]["creationTimestamp"]) > SCHEDULING_SECONDS
         message = f"{name}: {scheduled.get('message', '')}"
-        return Outcome("Stalled" if is_late else "Reconciling", "Unschedulable", message)
+        return Readiness("Stalled" if is_late else "Reconciling", "Unschedulable", message)
     if enforcer is None or enforcer.uid != pod["metadata"]["uid"]:
-        return Outcome("Reconciling", "AwaitingAttestation", f"{name} has not attested yet")
+        return Readiness("Reconciling", "AwaitingAttestation", f"{name} has not attested yet")
     if not (enforcer.ready and enforcer.serial >= entry.since and pod_is_ready(pod)):
         if (cause := enforcer.report.get("trouble")) and waited > TROUBLE_SECONDS:
-            return Outcome("Stalled", "EnforcerUnavailable", f"{name} does not serve: {cause}")
+            return Readiness("Stalled", "EnforcerUnavailable", f"{name} does not serve: {cause}")
         cause = cause or "it is loading"
-        if state.steered and not state.steered.done:
-            cause += f"; {state.steered.message}"
-        return Outcome(
+        if state.sharding and not state.sharding.done:
+            cause += f"; {state.sharding.message}"
+        return Readiness(
             "Reconciling", "EnforcerStarting", f"{name} does not serve this generation yet: {cause}"
         )
     return None
 
 
-def store_fields(state: StoreState, entry: Entry) -> Body:
+def store_fields(state: StoreState, entry: AdmissionEntry) -> Body:
     old = entry.body.get("status", {})
     refusals = old.get("refusals", []) if state.refusals is None else state.refusals
     enforcers = [state.enforcers[name] for name in sorted(state.enforcers)]
@@ -105,7 +107,7 @@ def store_fields(state: StoreState, entry: Entry) -> Body:
         for e in enforcers
     ]
     if state.clustered:
-        fields["primaries"] = list(state.steered.primaries) if state.steered else old.get("primaries")
+        fields["primaries"] = list(state.sharding.primaries) if state.sharding else old.get("primaries")
     if enforcers:
         fields["protection"] = min((e.verdict.protection for e in enforcers), key=WEAKEST_FIRST.index)
     if len(digests := {e.report.get("digest") for e in state.all_enforcers()}) == 1:
@@ -127,7 +129,7 @@ def store_fields(state: StoreState, entry: Entry) -> Body:
     return {name: value for name, value in fields.items() if value}
 
 
-def evidence_conditions(state: StoreState, entry: Entry) -> list[Condition]:
+def evidence_conditions(state: StoreState, entry: AdmissionEntry) -> list[Condition]:
     """They do not touch Ready: the store serves, and someone should look."""
     if state.witness is None:
         return []

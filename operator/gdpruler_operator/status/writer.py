@@ -10,11 +10,11 @@ from gdpruler_operator.context import Context
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiError, trimmed
 from gdpruler_operator.kube.kinds import Body
-from gdpruler_operator.policy.admission import Entry
+from gdpruler_operator.policy.admission import AdmissionEntry
 from gdpruler_operator.state import StoreState
-from gdpruler_operator.status.conditions import Condition, Outcome, condition_of, conditions, outcome_of
+from gdpruler_operator.status.conditions import Condition, Readiness, condition_of, conditions, readiness_of
 from gdpruler_operator.status.members import IN_FORCE, member_status
-from gdpruler_operator.status.stores import evidence_conditions, store_fields, store_outcome
+from gdpruler_operator.status.stores import evidence_conditions, store_fields, store_readiness
 from gdpruler_operator.workload.controller import pod_is_ready
 
 # Most changes are confirmed sooner than this, and so cost one write and not two.
@@ -39,20 +39,20 @@ class StatusWriter:
             return SETTLING_SECONDS
         confirmed, stalled = state.confirmed_serial(), 0
         waiting, self._waiting = self._waiting, {}
-        writes: list[tuple[Body, Outcome, Body]] = []
+        writes: list[tuple[Body, Readiness, Body]] = []
         for uid, entry in state.admission.entries.items():
             if not self._refresh(entry) or self._is_settled(entry):
                 continue
             was, since = waiting.get(uid, ((0, ""), now))
-            outcome, status = self._status(entry, confirmed, 0)
-            cause = entry.generation, outcome.reason
-            if outcome.phase != "Ready":
+            readiness, status = self._status(entry, confirmed, 0)
+            cause = entry.generation, readiness.reason
+            if readiness.phase != "Ready":
                 since = since if was == cause else now
                 self._waiting[uid] = cause, since
-                outcome, status = self._status(entry, confirmed, now - since)
-            stalled += outcome.phase == "Stalled"
-            if status != entry.body.get("status") and not self._may_wait(entry, outcome, now - since):
-                writes.append((entry.body, outcome, status))
+                readiness, status = self._status(entry, confirmed, now - since)
+            stalled += readiness.phase == "Stalled"
+            if status != entry.body.get("status") and not self._may_wait(entry, readiness, now - since):
+                writes.append((entry.body, readiness, status))
         metrics.STALLED.labels(state.id.namespace, state.id.name).set(stalled)
 
         # Edits go before creations, so that a bulk import does not delay an objection's Ready.
@@ -60,47 +60,47 @@ class StatusWriter:
         await asyncio.gather(*(self._write(*write) for write in writes[:WRITES_PER_PASS]))
         return 0 if writes else SETTLING_SECONDS if self._waiting else 30
 
-    def _refresh(self, entry: Entry) -> bool:
+    def _refresh(self, entry: AdmissionEntry) -> bool:
         """Takes its newest status. False if its spec has moved on, in which case a new pass will follow."""
         old = entry.body["metadata"]
-        body = self._context.inventory.get(self._state.id, kinds.BY_NAME[entry.body["kind"]], old["name"])
+        body = self._context.cache.get(self._state.id, kinds.BY_NAME[entry.body["kind"]], old["name"])
         if body is None or any(body["metadata"][field] != old[field] for field in ("uid", "generation")):
             return False
         entry.body = body
         return "deletionTimestamp" not in body["metadata"]
 
-    def _is_settled(self, entry: Entry) -> bool:
+    def _is_settled(self, entry: AdmissionEntry) -> bool:
         """A short cut for the thousands of owners that have nothing new."""
         if entry.body["kind"] != kinds.OWNER.name or entry.problem or self._state.published is None:
             return False
-        return outcome_of(entry.body) == IN_FORCE and "publicKey" not in entry.body["spec"].get(
+        return readiness_of(entry.body) == IN_FORCE and "publicKey" not in entry.body["spec"].get(
             "credential", {}
         )
 
-    def _status(self, entry: Entry, confirmed: int, waited: float) -> tuple[Outcome, Body]:
+    def _status(self, entry: AdmissionEntry, confirmed: int, waited: float) -> tuple[Readiness, Body]:
         state = self._state
         others: list[Condition] = []
         if entry.body["kind"] == kinds.STORE.name:
-            outcome, fields = store_outcome(state, entry, waited), store_fields(state, entry)
+            readiness, fields = store_readiness(state, entry, waited), store_fields(state, entry)
             others = evidence_conditions(state, entry)
-            for name, holds in [("Ready", outcome.phase == "Ready"), *(other[:2] for other in others)]:
+            for name, holds in [("Ready", readiness.phase == "Ready"), *(other[:2] for other in others)]:
                 metrics.CONDITION.labels(state.id.namespace, state.id.name, name).set(holds)
         else:
-            outcome, fields = member_status(state, entry, confirmed, waited)
+            readiness, fields = member_status(state, entry, confirmed, waited)
         status = {"observedGeneration": entry.generation, **fields}
-        status["conditions"] = conditions(entry.body, outcome, *others)
+        status["conditions"] = conditions(entry.body, readiness, *others)
         if entry.accepted:
             status["accepted"] = {"generation": entry.accepted.generation, "spec": entry.accepted.spec}
-        return outcome, status
+        return readiness, status
 
-    def _may_wait(self, entry: Entry, outcome: Outcome, waited: float) -> bool:
-        if outcome.phase != "Reconciling":
+    def _may_wait(self, entry: AdmissionEntry, readiness: Readiness, waited: float) -> bool:
+        if readiness.phase != "Reconciling":
             return False
         if entry.body["kind"] != kinds.STORE.name:
             return waited < SETTLING_SECONDS
-        state, old = self._state, outcome_of(entry.body)
+        state, old = self._state, readiness_of(entry.body)
         pods_serve = all(pod_is_ready(state.workload.pods.get(name)) for name in state.pod_names)
-        is_relinking = outcome.reason in (
+        is_relinking = readiness.reason in (
             "Progressing",
             "AwaitingAttestation",
             "EnforcerStarting",
@@ -109,7 +109,7 @@ class StatusWriter:
         is_recent = time.monotonic() - state.unlinked_at < RELINKING_SECONDS
         return old is not None and is_relinking and is_recent and (pods_serve or old.phase == "Stalled")
 
-    async def _write(self, body: Body, outcome: Outcome, status: Body) -> None:
+    async def _write(self, body: Body, readiness: Readiness, status: Body) -> None:
         kind, events = kinds.BY_NAME[body["kind"]], self._context.events
         try:
             async with self._slots:
@@ -118,14 +118,14 @@ class StatusWriter:
             if error.status == 404:
                 return
             raise
-        self._context.inventory.put(kind, written)
+        self._context.cache.put(kind, written)
 
         was_stalled = condition_of(body, "Stalled").get("status") == "True"
-        is_new = condition_of(body, "Ready").get("reason") != outcome.reason
-        if outcome.phase == "Stalled" and (is_new or not was_stalled or outcome_of(body) is None):
-            events.emit(body, outcome.reason, outcome.message, warning=True)
-        elif outcome.phase == "Ready" and is_new and (was_stalled or kind is not kinds.OWNER):
-            events.emit(body, outcome.reason, outcome.message)
+        is_new = condition_of(body, "Ready").get("reason") != readiness.reason
+        if readiness.phase == "Stalled" and (is_new or not was_stalled or readiness_of(body) is None):
+            events.emit(body, readiness.reason, readiness.message, warning=True)
+        elif readiness.phase == "Ready" and is_new and (was_stalled or kind is not kinds.OWNER):
+            events.emit(body, readiness.reason, readiness.message)
         for name, alarming in (("LogConsistent", "False"), ("Restored", "True")):
             new = condition_of(written, name)
             if new.get("status") == alarming != condition_of(body, name).get("status"):

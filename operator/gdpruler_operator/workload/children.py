@@ -6,30 +6,30 @@ import copy
 import json
 
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import Api, ApiError, trimmed
-from gdpruler_operator.kube.cache import Inventory
-from gdpruler_operator.kube.kinds import Body, Kind, Stalled, StoreId
+from gdpruler_operator.kube.api import ApiClient, ApiError, trimmed
+from gdpruler_operator.kube.cache import ObjectCache
+from gdpruler_operator.kube.kinds import Body, ResourceKind, Stalled, StoreId
 
 RESTARTED_AT = "kubectl.kubernetes.io/restartedAt"
 
 
 class Children:
-    def __init__(self, store: StoreId, api: Api, inventory: Inventory) -> None:
+    def __init__(self, store: StoreId, api: ApiClient, cache: ObjectCache) -> None:
         self._store = store
         self._api = api
-        self._inventory = inventory
+        self._cache = cache
         # What was asked for, and what the server made of it. Comparing with the second, and not the first,
         # means that defaults and admission webhooks never look like drift.
-        self._settled: dict[tuple[Kind, str], tuple[str, str]] = {}
+        self._last_applied: dict[tuple[ResourceKind, str], tuple[str, str]] = {}
 
     async def ensure(self, desired: Body, parent: Body) -> bool:
         """Returns whether a child that had been right was repaired."""
         kind, name = kinds.BY_NAME[desired["kind"]], desired["metadata"]["name"]
         desired["metadata"]["ownerReferences"] = [kinds.owner_reference(parent)]
         wanted = json.dumps(desired, sort_keys=True)
-        live = self._inventory.get(self._store, kind, name)
-        settled = self._settled.get((kind, name))
-        if live is not None and settled == (wanted, essence(live, desired)):
+        live = self._cache.get(self._store, kind, name)
+        applied = self._last_applied.get((kind, name))
+        if live is not None and applied == (wanted, owned_fields(live, desired)):
             return False
 
         live = await self._api.get(kind, self._store.namespace, name)
@@ -41,15 +41,15 @@ class Children:
             else:
                 result = await self._api.replace(kind, replacement(desired, live))
         except ApiError as error:
-            if error.lasting:
+            if error.permanent:
                 raise Stalled(
                     "ChildRefused", f"the API server refuses the {kind.name} {name}: {error}"
                 ) from None
             raise
         result = trimmed(kind, result)
-        self._settled[kind, name] = (wanted, essence(result, desired))
-        self._inventory.put(kind, result)
-        return settled is not None and settled[0] == wanted
+        self._last_applied[kind, name] = (wanted, owned_fields(result, desired))
+        self._cache.put(kind, result)
+        return applied is not None and applied[0] == wanted
 
     async def ensure_secret(self, desired: Body, parent: Body) -> None:
         """Secrets are not watched, so this one is read each time."""
@@ -62,9 +62,9 @@ class Children:
         elif live.get("data") != desired["data"] or kinds.store_owners(live) != owners:
             await self._api.replace(kinds.SECRET, kinds.owned_by(replacement(desired, live), owners))
 
-    async def remove(self, kind: Kind, name: str) -> None:
-        self._settled.pop((kind, name), None)
-        if live := self._inventory.get(self._store, kind, name):
+    async def remove(self, kind: ResourceKind, name: str) -> None:
+        self._last_applied.pop((kind, name), None)
+        if live := self._cache.get(self._store, kind, name):
             await self._api.delete(kind, live)
 
     def _is_ours(self, live: Body, parent: Body) -> bool:
@@ -74,15 +74,15 @@ class Children:
         return labelled or parent["metadata"]["uid"] in owners
 
 
-def essence(live: Body, desired: Body) -> str:
+def owned_fields(live: Body, desired: Body) -> str:
     """The parts of a child that are the operator's. Others may add labels and annotations."""
     metadata, ours = live["metadata"], desired["metadata"]
-    marks = [
+    labelling = [
         {key: metadata.get(field, {}).get(key) for key in ours.get(field, {})}
         for field in ("labels", "annotations")
     ]
     content = {key: live.get(key) for key in desired if key != "metadata"}
-    return json.dumps([metadata["uid"], metadata.get("ownerReferences"), marks, content], sort_keys=True)
+    return json.dumps([metadata["uid"], metadata.get("ownerReferences"), labelling, content], sort_keys=True)
 
 
 def replacement(desired: Body, live: Body) -> Body:

@@ -18,14 +18,14 @@ RESTRICTED = {
 }
 PRIVILEGED = {"privileged": True, "runAsNonRoot": False, "runAsUser": 0, "readOnlyRootFilesystem": True}
 # A pod may wait for the operator, or load a large store, for as long as that takes.
-PATIENT = {"periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 30 * 86_400}
+STARTUP_PROBE = {"periodSeconds": 1, "timeoutSeconds": 5, "failureThreshold": 30 * 86_400}
 # A pod that was deleted by force may still be running. Two servers on one append-only file would ruin it.
 LOCKED = f'exec 9>{layout.DATA}/redis.lock && flock 9 && exec redis-server "$@"'
 CLUSTER_HOST = "GDPRULER_CLUSTER_HOST"
 
 
 @dataclass(frozen=True)
-class Plan:
+class PodInputs:
     """All that a store's pods are made from."""
 
     store: StoreId
@@ -56,8 +56,8 @@ def http_port_name(spec: StoreSpec) -> str:
     return "https" if spec.tls.enabled else "http"
 
 
-def redis(plan: Plan) -> Body:
-    spec, config = plan.spec, plan.config
+def redis(inputs: PodInputs) -> Body:
+    spec, config = inputs.spec, inputs.config
     options = {
         "port": "0",
         "unixsocket": layout.ENGINE_SOCKET,
@@ -70,7 +70,7 @@ def redis(plan: Plan) -> Body:
         "maxmemory-policy": "noeviction",
     }
     mounts = [mount("data", layout.DATA), mount("sockets", layout.SOCKETS)]
-    if plan.clustered:
+    if inputs.clustered:
         options |= engines.CLUSTER_OPTIONS
         mounts.append(mount("engine-tls", engines.CERTIFICATES, read_only=True))
     arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
@@ -88,13 +88,13 @@ def redis(plan: Plan) -> Body:
     }
 
 
-def enforcer(plan: Plan, place: Placement) -> Body:
-    store, spec, config = plan.store, plan.spec, plan.config
+def enforcer(inputs: PodInputs, place: Placement) -> Body:
+    store, spec, config = inputs.store, inputs.spec, inputs.config
     environment = {
         **dict(config.enforcer_environment),
         "GDPRULER_STORE": str(store),
         "GDPRULER_OPERATOR": config.link_url,
-        "GDPRULER_OPERATOR_KEY": plan.operator_key,
+        "GDPRULER_OPERATOR_KEY": inputs.operator_key,
         "GDPRULER_TEE": spec.confidential.tee,
         "GDPRULER_VMPL": str(spec.confidential.vmpl),
         # Settings that are read once, at start. Naming them here restarts the pod when they change.
@@ -102,7 +102,7 @@ def enforcer(plan: Plan, place: Placement) -> Body:
     }
     variables: list[Body] = [{"name": name, "value": value} for name, value in environment.items()]
     variables += [_from_pod("GDPRULER_POD", "metadata.name"), _from_pod("GDPRULER_POD_IP", "status.podIP")]
-    if plan.clustered:
+    if inputs.clustered:
         variables.append({"name": CLUSTER_HOST, "value": store.pod_host("$(GDPRULER_POD)")})
     mounts = [mount("audit", layout.AUDIT), mount("identity", layout.IDENTITY, read_only=True)]
     mounts.append(mount("scratch", "/tmp"))
@@ -134,7 +134,7 @@ def enforcer(plan: Plan, place: Placement) -> Body:
             {"name": "redis", "containerPort": layout.RESP_PORT},
             {"name": http_port_name(spec), "containerPort": layout.HTTP_PORT},
         ],
-        "startupProbe": {**probe("/healthz"), **PATIENT},
+        "startupProbe": {**probe("/healthz"), **STARTUP_PROBE},
         "livenessProbe": {**probe("/healthz"), "timeoutSeconds": 10, "failureThreshold": 6},
         "readinessProbe": {**probe("/readyz"), "periodSeconds": 2, "timeoutSeconds": 5},
         "resources": resources,

@@ -7,7 +7,7 @@ from gdpruler.runtime.pod import layout
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body, StoreId
 from gdpruler_operator.workload import containers
-from gdpruler_operator.workload.containers import Plan
+from gdpruler_operator.workload.containers import PodInputs
 from gdpruler_operator.workload.platforms import INIT_DATA, Placement, placement
 
 SPREAD_OVER = ("kubernetes.io/hostname", "topology.kubernetes.io/zone")
@@ -39,8 +39,8 @@ def disruption_budget(store: StoreId) -> Body:
     return store.child(kinds.DISRUPTION_BUDGET, store.name, spec=content)
 
 
-def stateful_set(plan: Plan, count: int) -> Body:
-    store, spec = plan.store, plan.spec
+def stateful_set(inputs: PodInputs, count: int) -> Body:
+    store, spec = inputs.store, inputs.spec
     return store.child(
         kinds.STATEFUL_SET,
         store.name,
@@ -49,13 +49,13 @@ def stateful_set(plan: Plan, count: int) -> Body:
             "serviceName": store.headless_service,
             "podManagementPolicy": "Parallel",
             # In a cluster the operator replaces pods itself, each after it has handed its shard over.
-            "updateStrategy": {"type": "OnDelete" if plan.clustered else "RollingUpdate"},
+            "updateStrategy": {"type": "OnDelete" if inputs.clustered else "RollingUpdate"},
             "selector": {"matchLabels": store.selector},
             "persistentVolumeClaimRetentionPolicy": {
                 "whenDeleted": spec.deletion_policy,
                 "whenScaled": "Retain",
             },
-            "template": _template(plan),
+            "template": _template(inputs),
             "volumeClaimTemplates": [
                 _claim(store, name, volume) for name, volume in volumes_of(spec).items()
             ],
@@ -70,32 +70,32 @@ def _claim(store: StoreId, name: str, volume: Storage | Audit) -> Body:
     return {"metadata": {"name": name, "labels": store.labels}, "spec": claim}
 
 
-def _spread(plan: Plan) -> list[Body]:
-    if plan.spec.pod.topology_spread_constraints is not None:
-        return list(plan.spec.pod.topology_spread_constraints)
+def _spread(inputs: PodInputs) -> list[Body]:
+    if inputs.spec.pod.topology_spread_constraints is not None:
+        return list(inputs.spec.pod.topology_spread_constraints)
     evenly = {
         "maxSkew": 1,
         "whenUnsatisfiable": "ScheduleAnyway",
-        "labelSelector": {"matchLabels": plan.store.selector},
+        "labelSelector": {"matchLabels": inputs.store.selector},
     }
-    return [{"topologyKey": key, **evenly} for key in SPREAD_OVER] if plan.clustered else []
+    return [{"topologyKey": key, **evenly} for key in SPREAD_OVER] if inputs.clustered else []
 
 
-def _template(plan: Plan) -> Body:
-    store, spec, config = plan.store, plan.spec, plan.config
+def _template(inputs: PodInputs) -> Body:
+    store, spec, config = inputs.store, inputs.spec, inputs.config
     pod, place = spec.pod, placement(spec.confidential)
     annotations = {"kubectl.kubernetes.io/default-container": "enforcer", **(pod.annotations or {})}
     if spec.confidential.init_data:
         annotations[INIT_DATA] = spec.confidential.init_data
     optional = {
-        "initContainers": [containers.redis(plan)] if containers.has_own_redis(spec) else [],
+        "initContainers": [containers.redis(inputs)] if containers.has_own_redis(spec) else [],
         "imagePullSecrets": [{"name": name} for name in pod.image_pull_secrets or config.pull_secrets],
         "nodeSelector": {**(pod.node_selector or {}), **place.node_selector},
         "tolerations": [*pod.tolerations, *spec.confidential.tolerations],
         "runtimeClassName": place.runtime_class,
         "priorityClassName": pod.priority_class_name,
         "affinity": pod.affinity,
-        "topologySpreadConstraints": _spread(plan),
+        "topologySpreadConstraints": _spread(inputs),
     }
     return {
         "metadata": {"labels": {**(pod.labels or {}), **store.labels}, "annotations": annotations},
@@ -105,15 +105,15 @@ def _template(plan: Plan) -> Body:
             "enableServiceLinks": False,
             "terminationGracePeriodSeconds": 60,
             "securityContext": SECURITY_CONTEXT if pod.security_context is None else pod.security_context,
-            "containers": [containers.enforcer(plan, place)],
-            "volumes": _volumes(plan, place),
+            "containers": [containers.enforcer(inputs, place)],
+            "volumes": _volumes(inputs, place),
             **{field: value for field, value in optional.items() if value},
         },
     }
 
 
-def _volumes(plan: Plan, place: Placement) -> list[Body]:
-    spec = plan.spec
+def _volumes(inputs: PodInputs, place: Placement) -> list[Body]:
+    spec = inputs.spec
     token = {"audience": layout.AUDIENCE, "expirationSeconds": 3600, "path": "token"}
     volumes: list[Body] = [
         {"name": "identity", "projected": {"sources": [{"serviceAccountToken": token}]}},
@@ -122,8 +122,8 @@ def _volumes(plan: Plan, place: Placement) -> list[Body]:
     ]
     if containers.has_own_redis(spec):
         volumes.append({"name": "sockets", "emptyDir": {"medium": "Memory", "sizeLimit": "1Mi"}})
-    if plan.clustered:
-        volumes.append({"name": "engine-tls", "secret": {"secretName": plan.store.engine_secret}})
+    if inputs.clustered:
+        volumes.append({"name": "engine-tls", "secret": {"secretName": inputs.store.engine_secret}})
     if spec.external and (roots := spec.external.ca_secret_ref):
         items = [{"key": roots.key, "path": "ca.crt"}]
         volumes.append({"name": "external", "secret": {"secretName": roots.name, "items": items}})

@@ -23,14 +23,14 @@ class Volumes:
 
     def pods_to_run(self, spec: StoreSpec) -> int:
         """More than the spec says until the pods that must leave are drained, also in a store made again."""
-        held, going = 1, 0
+        held, terminating = 1, 0
         for _, ordinal, claim in self._claims():
             if "deletionTimestamp" in claim["metadata"]:
-                going = max(going, ordinal + 1)
+                terminating = max(terminating, ordinal + 1)
             elif _is_bound(claim):
                 held = max(held, ordinal + 1)
         # A claim cannot go while its pod runs, so a store that shrinks and grows again must first shrink.
-        return held if going > held else max(held, pod_count(spec))
+        return held if terminating > held else max(held, pod_count(spec))
 
     async def release(self, pods: Collection[str]) -> None:
         """For drained pods only. A claim left behind would be personal data that no erasure reaches."""
@@ -52,13 +52,13 @@ class Volumes:
             try:
                 grown = await self._context.api.patch(kinds.CLAIM, self._store.namespace, name, patch)
             except ApiError as error:
-                if error.lasting:
+                if error.permanent:
                     raise Stalled("VolumeNotResized", f"the claim {name} cannot grow: {error}") from None
                 raise
-            self._context.inventory.put(kinds.CLAIM, trimmed(kinds.CLAIM, grown))
+            self._context.cache.put(kinds.CLAIM, trimmed(kinds.CLAIM, grown))
 
     def _claims(self) -> Iterator[tuple[str, int, Body]]:
-        for name, claim in self._context.inventory.all(self._store, kinds.CLAIM).items():
+        for name, claim in self._context.cache.all(self._store, kinds.CLAIM).items():
             volume, _, ordinal = name.rpartition(f"-{self._store.name}-")
             if ordinal.isdecimal():
                 yield volume, int(ordinal), claim

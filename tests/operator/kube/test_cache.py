@@ -1,6 +1,6 @@
 import pytest
 
-from gdpruler_operator.kube.cache import Inventory
+from gdpruler_operator.kube.cache import ObjectCache
 from gdpruler_operator.kube.kinds import PROCESSOR, StoreId
 
 SHOP = StoreId("n", "shop")
@@ -12,35 +12,35 @@ def body(version, uid="u1"):
 
 
 @pytest.fixture
-def inventory():
-    return Inventory(lambda *_: None)
+def cache():
+    return ObjectCache(lambda *_: None)
 
 
-def test_a_list_drops_what_a_watch_missed_but_not_what_is_newer_than_it(inventory):
-    inventory.watched(PROCESSOR, body(5), deleted=False)
-    inventory.listed(PROCESSOR, [], 4)
-    assert inventory.get(SHOP, PROCESSOR, "p")
-    inventory.listed(PROCESSOR, [], 6)
-    assert inventory.stores() == []
+def test_a_list_drops_what_a_watch_missed_but_not_what_is_newer_than_it(cache):
+    cache.watched(PROCESSOR, body(5), deleted=False)
+    cache.listed(PROCESSOR, [], 4)
+    assert cache.get(SHOP, PROCESSOR, "p")
+    cache.listed(PROCESSOR, [], 6)
+    assert cache.stores() == []
 
 
-def test_a_late_list_does_not_bring_back_a_revoked_grant(inventory):
-    inventory.watched(PROCESSOR, body(7), deleted=True)
-    inventory.listed(PROCESSOR, [body(5)], 6)
-    assert inventory.stores() == []
+def test_a_late_list_does_not_bring_back_a_revoked_grant(cache):
+    cache.watched(PROCESSOR, body(7), deleted=True)
+    cache.listed(PROCESSOR, [body(5)], 6)
+    assert cache.stores() == []
 
 
-def test_a_late_deletion_spares_the_successor(inventory):
-    inventory.listed(PROCESSOR, [body(9, "u2")], 9)
-    inventory.watched(PROCESSOR, body(7), deleted=True)
-    assert inventory.get(SHOP, PROCESSOR, "p") == body(9, "u2")
+def test_a_late_deletion_spares_the_successor(cache):
+    cache.listed(PROCESSOR, [body(9, "u2")], 9)
+    cache.watched(PROCESSOR, body(7), deleted=True)
+    assert cache.get(SHOP, PROCESSOR, "p") == body(9, "u2")
 
 
-def test_a_watch_is_dead_only_while_it_owes_what_lists_have_shown(inventory):
-    inventory.listed(PROCESSOR, [body(5)], 5)
-    inventory.listed(PROCESSOR, [body(6)], 6)
-    assert inventory.dead_watches() == []
-    inventory.listed(PROCESSOR, [body(7)], 7)
-    assert inventory.dead_watches() == ["dataprocessors"]
-    inventory.watched(PROCESSOR, body(7), deleted=False)
-    assert inventory.dead_watches() == []
+def test_a_watch_is_stale_only_while_it_lacks_what_lists_have_shown(cache):
+    cache.listed(PROCESSOR, [body(5)], 5)
+    cache.listed(PROCESSOR, [body(6)], 6)
+    assert cache.stale_watches() == []
+    cache.listed(PROCESSOR, [body(7)], 7)
+    assert cache.stale_watches() == ["dataprocessors"]
+    cache.watched(PROCESSOR, body(7), deleted=False)
+    assert cache.stale_watches() == []

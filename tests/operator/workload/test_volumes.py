@@ -6,7 +6,7 @@ import pytest
 
 from gdpruler.resources.store import StoreSpec
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.cache import Inventory
+from gdpruler_operator.kube.cache import ObjectCache
 from gdpruler_operator.workload.volumes import Volumes
 
 SHOP = kinds.StoreId("n", "shop")
@@ -25,11 +25,11 @@ SHOP = kinds.StoreId("n", "shop")
     ],
 )
 def test_every_volume_with_data_has_its_pod(claims, shards, pods):
-    inventory = Inventory(lambda *_: None)
+    cache = ObjectCache(lambda *_: None)
     for ordinal, phase in enumerate(claims):
         claim = SHOP.child(kinds.CLAIM, f"data-shop-{ordinal}", status={"phase": phase})
         claim["metadata"] |= {"uid": str(ordinal), "resourceVersion": "1"}
         if phase == "Deleted":
             claim["metadata"]["deletionTimestamp"] = "now"
-        inventory.put(kinds.CLAIM, claim)
-    assert Volumes(SHOP, SimpleNamespace(inventory=inventory)).pods_to_run(StoreSpec(shards=shards)) == pods
+        cache.put(kinds.CLAIM, claim)
+    assert Volumes(SHOP, SimpleNamespace(cache=cache)).pods_to_run(StoreSpec(shards=shards)) == pods
