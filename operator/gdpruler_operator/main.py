@@ -20,7 +20,6 @@ from gdpruler.attestation.verifier import Verifier
 from gdpruler.errors import GdprulerError
 from gdpruler_operator import metrics
 from gdpruler_operator.config import HEALTH_PORT, LINK_PORT, Config
-from gdpruler_operator.context import Context
 from gdpruler_operator.kube.api import ApiClient, ApiError
 from gdpruler_operator.kube.cache import ObjectCache
 from gdpruler_operator.kube.events import EventRecorder
@@ -38,25 +37,32 @@ STARTING_ATTEMPTS = 30
 
 class Operator:
     def __init__(self, config: Config, api: ApiClient, identity: Ed25519PrivateKey) -> None:
-        cache = ObjectCache(self._changed)
-        events = EventRecorder(api, socket.gethostname())
-        self._context = Context(config, api, cache, Informer(config, api, cache), events, identity)
+        self._config = config
+        self._api = api
+        self._identity = identity
+        self._cache = ObjectCache(self._changed)
+        self._informer = Informer(api, self._cache, config.watched, config.resync_seconds)
+        self._events = EventRecorder(api, socket.gethostname())
         self._stores: dict[StoreId, StoreReconciler] = {}
         self._started = False
 
     async def run(self) -> None:
-        context = self._context
+        config, informer, find = self._config, self._informer, self._stores.get
         # No store starts before everything is known: half of a policy may lack its objections.
-        await context.informer.list_everything()
+        await informer.list_everything()
         self._started = True
-        for store in context.cache.stores():
-            self._stores[store] = StoreReconciler(store, context)
+        for store in self._cache.stores():
+            self._stores[store] = self._reconciler(store)
 
-        verifier = Verifier(context.config.allow_simulated, CertificateSources.from_environment(os.environ))
+        verifier = Verifier(config.allow_simulated, CertificateSources.from_environment(os.environ))
+        domain, is_current = config.cluster_domain, informer.is_current
+        broker = KeyBroker(
+            self._identity, verifier, self._api, self._cache, self._events, domain, is_current, find
+        )
         links = web.Application()
-        links.router.add_get("/v1/link", KeyBroker(context, verifier, self._stores.get).handle)
-        provider = provider_for(context.config.tee, os.environ) if context.config.tee else None
-        links.router.add_get("/v1/unseal/{namespace}/{name}", Unsealing(provider, self._stores.get).handle)
+        links.router.add_get("/v1/link", broker.handle)
+        provider = provider_for(config.tee, os.environ) if config.tee else None
+        links.router.add_get("/v1/unseal/{namespace}/{name}", Unsealing(provider, find).handle)
         health = web.Application()
         health.router.add_get("/healthz", self._health)
         health.router.add_get("/readyz", self._health)
@@ -69,38 +75,37 @@ class Operator:
             for runner in runners:
                 await runner.cleanup()
 
-        work = (
-            context.informer.watch(stop),
-            context.informer.resync(),
-            context.events.post(),
-            self._collect_garbage(),
-        )
+        work = (informer.watch(stop), informer.resync(), self._events.post(), self._collect_garbage())
         done, _ = await asyncio.wait(map(asyncio.create_task, work), return_when=asyncio.FIRST_COMPLETED)
         await asyncio.gather(*done)
+
+    def _reconciler(self, store: StoreId) -> StoreReconciler:
+        key = self._identity.public_key().public_bytes_raw().hex()
+        return StoreReconciler(store, self._config, key, self._api, self._cache, self._events)
 
     def _changed(self, store: StoreId, kind: ResourceKind, spec_changed: bool) -> None:
         if self._started:
             if store not in self._stores:
-                self._stores[store] = StoreReconciler(store, self._context)
+                self._stores[store] = self._reconciler(store)
             self._stores[store].changed(kind, spec_changed)
 
     async def _collect_garbage(self) -> None:
         while True:
-            await asyncio.sleep(self._context.config.resync_seconds)
+            await asyncio.sleep(self._config.resync_seconds)
             for store_id, store in list(self._stores.items()):
                 if store.state.admission.store is None:
                     metrics.CONDITION.remove_by_labels(metrics.labels_of(store_id))
-            for store_id in self._stores.keys() - set(self._context.cache.stores()):
+            for store_id in self._stores.keys() - set(self._cache.stores()):
                 metrics.STALLED.remove_by_labels(metrics.labels_of(store_id))
                 self._stores.pop(store_id).cancel()
 
     async def _health(self, _: web.Request) -> web.Response:
-        if dead := self._context.cache.stale_watches():
-            return web.Response(status=503, text=f"no events arrive for {', '.join(dead)}\n")
+        if stale := self._cache.stale_watches():
+            return web.Response(status=503, text=f"no events arrive for {', '.join(stale)}\n")
         return web.Response(text="ok\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        metrics.CURRENT.set(self._context.informer.current)
+        metrics.CURRENT.set(self._informer.is_current())
         return web.Response(body=generate_latest(), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 

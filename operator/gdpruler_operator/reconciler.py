@@ -1,4 +1,4 @@
-"""One store as the operator runs it: its policy, its keys and workload, and its linked enforcers.
+"""The reconciler of one store: its policy, its keys and workload, and its linked enforcers.
 
 Four loops share this state, so that a slow one never delays a revocation: policy, workload, shards, status.
 """
@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import time
 from functools import lru_cache
-from typing import cast
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -16,15 +15,15 @@ from gdpruler.attestation.custody.signed_list import config_map_name
 from gdpruler.attestation.custody.signed_policy import SignedPolicy
 from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
-from gdpruler.resources.bundle import Bundle
-from gdpruler.resources.models import CompliantStore, Member
 from gdpruler.resources.store import StoreSpec
-from gdpruler_operator.context import Context
+from gdpruler_operator.config import Config
 from gdpruler_operator.keys.custody import Custody
 from gdpruler_operator.keys.owners_root import OwnersRoot
 from gdpruler_operator.keys.witness import Witness
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import ApiError
+from gdpruler_operator.kube.api import ApiClient, ApiError
+from gdpruler_operator.kube.cache import ObjectCache
+from gdpruler_operator.kube.events import EventRecorder
 from gdpruler_operator.kube.kinds import Body, ResourceKind, Stalled, StoreId
 from gdpruler_operator.kube.loop import ControlLoop
 from gdpruler_operator.link.sharding import Sharding
@@ -34,7 +33,9 @@ from gdpruler_operator.policy.signing import SignatureGate
 from gdpruler_operator.policy.tokens import POLL_SECONDS, TokenDigests
 from gdpruler_operator.state import PublishedBundle, StoreState
 from gdpruler_operator.status.writer import StatusWriter
-from gdpruler_operator.workload.controller import Workload
+from gdpruler_operator.workload.children import Children
+from gdpruler_operator.workload.containers import PodInputs
+from gdpruler_operator.workload.observed import ObservedWorkload
 
 WORKLOAD_SECONDS = 5
 # Under traffic the checkpoints never stop, and each save is a write to etcd.
@@ -44,21 +45,33 @@ SIGNED_LIST_SECONDS = 1
 
 
 class StoreReconciler:
-    def __init__(self, store: StoreId, context: Context) -> None:
-        self._context = context
-        self._custody = Custody(store, context.api)
-        self._tokens = TokenDigests(context.api, store.namespace)
+    def __init__(
+        self,
+        store: StoreId,
+        config: Config,
+        operator_key: str,
+        api: ApiClient,
+        cache: ObjectCache,
+        events: EventRecorder,
+    ) -> None:
+        self._config = config
+        self._operator_key = operator_key
+        self._api = api
+        self._cache = cache
+        self._events = events
+        self._custody = Custody(store, api)
+        self._children = Children(store, api, cache, events)
+        self._tokens = TokenDigests(api, store.namespace)
         self._resources_changed = True
         self._polled_at = self._witness_saved_at = 0.0
         self._resources: list[tuple[str, int]] = []
         self._gate: SignatureGate | None = None
-        self.state = StoreState(store, Admission(lru_cache(1024)(check_rule)), Workload(store, context))
+        self.state = StoreState(store, Admission(lru_cache(1024)(check_rule)), ObservedWorkload(store, cache))
         self._policy = ControlLoop(f"{store} policy", self._update_policy)
         self._workload = ControlLoop(f"{store} workload", self._update_workload)
-        self._status = ControlLoop(f"{store} status", StatusWriter(self.state, context).write)
-        self._sharding = ControlLoop(
-            f"{store} shards", Sharding(self.state, context, self._status.enqueue).step
-        )
+        self._status = ControlLoop(f"{store} status", StatusWriter(self.state, api, cache, events).write)
+        sharding = Sharding(self.state, api, events, self._status.enqueue)
+        self._sharding = ControlLoop(f"{store} shards", sharding.step)
 
     def changed(self, kind: ResourceKind, spec_changed: bool) -> None:
         if kind.group != kinds.GROUP:
@@ -119,7 +132,7 @@ class StoreReconciler:
 
     async def _signed_list(self) -> Body | None:
         store = self.state.id
-        found = await self._context.api.get(kinds.CONFIG_MAP, store.namespace, config_map_name(store.name))
+        found = await self._api.get(kinds.CONFIG_MAP, store.namespace, config_map_name(store.name))
         return None if found is None else found.get("data", {})
 
     async def _update_policy(self) -> float:
@@ -138,8 +151,8 @@ class StoreReconciler:
         return SIGNED_LIST_SECONDS if self._gate else POLL_SECONDS
 
     async def _compile(self) -> None:
-        state, cache = self.state, self._context.cache
-        bodies = [body for kind in kinds.CUSTOM for body in cache.all(state.id, kind).values()]
+        state = self.state
+        bodies = [body for kind in kinds.CUSTOM for body in self._cache.all(state.id, kind).values()]
         # A finalizer must not keep a deleted resource's grants alive.
         bodies = [
             b for b in bodies if b["kind"] == kinds.STORE.name or "deletionTimestamp" not in b["metadata"]
@@ -165,10 +178,7 @@ class StoreReconciler:
         elif state.published is None or resources != self._resources:
             if state.published and state.published.uid != entry.body["metadata"]["uid"]:
                 state.forget()
-            members = (e.in_force for e in state.admission.entries.values() if e.in_force and e is not entry)
-            bundle = Bundle.of(cast(CompliantStore, entry.in_force), cast(list[Member], members), serial)
-            objectors = tuple(e.objector for e in state.admission.entries.values() if e.objector)
-            bundle = bundle.model_copy(update={"objectors": objectors})
+            bundle = state.admission.bundle(entry, serial)
             if self._gate:
                 # It also has the signed resources that someone has deleted.
                 bundle = self._gate.policy.bundle.model_copy(update={"serial": serial})
@@ -183,7 +193,7 @@ class StoreReconciler:
         state, entry = self.state, self.state.admission.store
         if entry is None or state.published is None:
             return None
-        parent = self._context.cache.get(state.id, kinds.STORE, state.id.name)
+        parent = self._cache.get(state.id, kinds.STORE, state.id.name)
         if parent is None or parent["metadata"]["uid"] != state.published.uid:
             return None
         if "deletionTimestamp" in parent["metadata"]:
@@ -205,21 +215,24 @@ class StoreReconciler:
         return WORKLOAD_SECONDS
 
     async def _reconcile(self, parent: Body, spec: StoreSpec) -> None:
-        state, context = self.state, self._context
-        if spec.confidential.tee == "simulated" and not context.config.allow_simulated:
+        state, workload = self.state, self.state.workload
+        if spec.confidential.tee == "simulated" and not self._config.allow_simulated:
             message = "confidential.tee is simulated, and the operator was installed without allowSimulated"
             raise Stalled("SimulatedNotAllowed", message)
-        require_no_escalation(spec, context.config)
-        workload = state.workload
-        state.wanted_pods = count = workload.volumes.pods_to_run(spec)
+        require_no_escalation(spec, self._config)
+        state.wanted_pods = count = workload.pods_to_run(spec)
         await self._update_keys(parent, spec)
         assert state.keys is not None and state.witness is not None
         keys, state.clustered = state.keys, state.keys.clustered
         await self._update_witness(parent, state.witness)
-        await workload.reconcile(parent, spec, keys, count)
+        inputs = PodInputs(state.id, spec, self._config, self._operator_key, keys.clustered)
+        await self._children.apply(parent, inputs, keys.keyring, keys.authority.certificate, count)
+        for claim, size in workload.claims_to_expand(spec):
+            await self._children.expand_claim(claim, size)
         # A node is unready whenever its cluster is, and must still wait its turn.
         nodes = [e.pod for e in state.enforcers.values() if keys.clustered and e.serial]
-        await workload.replace_stuck_pods(state.token_refused, nodes)
+        for pod in workload.stuck_pods(state.token_refused, nodes):
+            await self._api.delete(kinds.POD, pod)
         present = {pod["metadata"]["uid"] for pod in workload.pods.values()}
         state.failures = {uid: failure for uid, failure in state.failures.items() if uid in present}
 
@@ -230,13 +243,13 @@ class StoreReconciler:
         accepted = witness.accept(parent)
         for pod in accepted:
             note = f"the log of {pod} is witnessed afresh"
-            self._context.events.emit(parent, "LogAccepted", note, warning=True)
+            self._events.emit(parent, "LogAccepted", note, warning=True)
         is_due = time.monotonic() - self._witness_saved_at >= WITNESS_SECONDS
         if is_due or removed or accepted or not self.state.all_enforcers():
             await self._save_witness()
 
     async def _update_keys(self, parent: Body, spec: StoreSpec) -> None:
-        state, context, old = self.state, self._context, self.state.keys
+        state, old = self.state, self.state.keys
         try:
             keys = await self._custody.keys(parent, spec, state.unused_generations())
         except Stalled:
@@ -246,13 +259,13 @@ class StoreReconciler:
         state.keys = keys
         state.owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
         if state.witness is None or state.keyring_id != keys.keyring.id:
-            state.witness = Witness(state.id, keys.keyring, context.api, context.cache)
+            state.witness = Witness(state.id, keys.keyring, self._api, self._cache)
             state.keyring_id = keys.keyring.id
         elif old and old.keyring != keys.keyring:
             if keys.keyring.current > old.keyring.current:
-                context.events.emit(parent, "KeyRotated", f"key generation {keys.keyring.current} is current")
+                self._events.emit(parent, "KeyRotated", f"key generation {keys.keyring.current} is current")
             for generation in old.keyring.generations.keys() - keys.keyring.generations.keys():
-                context.events.emit(parent, "KeyRetired", f"key generation {generation} is destroyed")
+                self._events.emit(parent, "KeyRetired", f"key generation {generation} is destroyed")
         if keys != old:
             state.notify_enforcers()
 

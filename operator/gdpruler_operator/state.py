@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,9 +14,8 @@ from gdpruler.resources.store import StoreSpec
 from gdpruler_operator.keys.custody import StoreKeys
 from gdpruler_operator.keys.witness import Witness
 from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
-from gdpruler_operator.link.orders import Orders
 from gdpruler_operator.policy.admission import Admission
-from gdpruler_operator.workload.controller import Workload
+from gdpruler_operator.workload.observed import ObservedWorkload
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class AttestedEnforcer:
     pod: str
     uid: str
     verdict: Verdict
-    orders: Orders
+    send_order: Callable[[Body], Awaitable[Body]]
     report: dict[str, Any] = field(default_factory=dict)
     # By an ErasureRequest's name and owner.
     receipts: dict[tuple[str, str], Body] = field(default_factory=dict)
@@ -71,7 +71,7 @@ class ShardingProgress:
 class StoreState:
     id: StoreId
     admission: Admission
-    workload: Workload
+    workload: ObservedWorkload
     unlinked_at: float = field(default_factory=time.monotonic)
     decided: bool = False
     published: PublishedBundle | None = None

@@ -132,9 +132,8 @@ class Custody:
         if self._opened and self._opened[0] == data:
             return self._opened[1]
         keyring = self._unwrap({**content, "root": held.root} if held else content)
-        return StoreKeys(
-            keyring, CertificateAuthority(keyring, content.get("ca.crt", b"").decode(errors="replace"))
-        )
+        certificate = content.get("ca.crt", b"").decode(errors="replace")
+        return StoreKeys(keyring, CertificateAuthority(keyring, certificate))
 
     def _unwrap(self, content: dict[str, bytes]) -> Keyring:
         name = self._store.key_secret
@@ -147,11 +146,9 @@ class Custody:
 
 
 def _content(secret: Body | None) -> dict[str, bytes] | None:
-    return (
-        None
-        if secret is None
-        else {key: base64.b64decode(text) for key, text in secret.get("data", {}).items()}
-    )
+    if secret is None:
+        return None
+    return {key: base64.b64decode(text) for key, text in secret.get("data", {}).items()}
 
 
 def _engine(spec: StoreSpec) -> str:

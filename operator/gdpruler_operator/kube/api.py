@@ -59,9 +59,7 @@ class ApiClient:
                 return None
             raise
 
-    async def list(
-        self, kind: ResourceKind, namespace: str | None, selector: str = ""
-    ) -> tuple[list[Body], int]:
+    async def list(self, kind: ResourceKind, namespace: str | None, selector: str) -> tuple[list[Body], int]:
         """The objects, and the resource version at which the list was true."""
         query = {"limit": str(PAGE), "labelSelector": selector}
         items: list[Body] = []

@@ -14,7 +14,6 @@ from typing import Any
 
 import kopf
 
-from gdpruler_operator.config import Config
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiClient, ApiError, trimmed
 from gdpruler_operator.kube.cache import ObjectCache
@@ -26,26 +25,26 @@ WATCHED = (*kinds.CUSTOM, *kinds.CHILDREN)
 
 
 class Informer:
-    def __init__(self, config: Config, api: ApiClient, cache: ObjectCache) -> None:
-        self._config = config
+    def __init__(self, api: ApiClient, cache: ObjectCache, namespace: str | None, resync: float) -> None:
+        self._namespace = namespace  # None: every namespace
+        self._resync_seconds = resync
         self._api = api
         self._cache = cache
         self._listed_at = float("-inf")
 
-    @property
-    def current(self) -> bool:
+    def is_current(self) -> bool:
         """False once the API server has been out of reach for a while: the policy may have changed."""
-        return time.monotonic() - self._listed_at < 2 * self._config.resync_seconds + 20
+        return time.monotonic() - self._listed_at < 2 * self._resync_seconds + 20
 
     async def list_everything(self) -> None:
         for kind in WATCHED:
             selector = kinds.CHILD_SELECTOR if kind in kinds.CHILDREN else ""
-            self._cache.listed(kind, *await self._api.list(kind, self._config.watched, selector))
+            self._cache.listed(kind, *await self._api.list(kind, self._namespace, selector))
         self._listed_at = time.monotonic()
 
     async def resync(self) -> None:
         while True:
-            await asyncio.sleep(self._config.resync_seconds)
+            await asyncio.sleep(self._resync_seconds)
             try:
                 await self.list_everything()
             except ApiError as error:
@@ -77,8 +76,8 @@ class Informer:
             registry=registry,
             settings=settings,
             standalone=True,
-            clusterwide=self._config.watched is None,
-            namespaces=[self._config.watched] if self._config.watched else [],
+            clusterwide=self._namespace is None,
+            namespaces=[self._namespace] if self._namespace else [],
         )
 
     def _register(self, kind: ResourceKind, registry: kopf.OperatorRegistry) -> None:

@@ -6,39 +6,55 @@ import asyncio
 import contextlib
 import datetime
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
+from gdpruler.attestation.checks import Verdict
 from gdpruler.errors import Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.durations import parse_duration
 from gdpruler.runtime.pod.link import CONFIRM_SECONDS, Link, LinkClosed, Message
 from gdpruler_operator import metrics
-from gdpruler_operator.context import Context
 from gdpruler_operator.keys.custody import StoreKeys
-from gdpruler_operator.kube.kinds import Stalled
-from gdpruler_operator.reconciler import StoreReconciler
-from gdpruler_operator.state import AttestedEnforcer, PublishedBundle
+from gdpruler_operator.kube.kinds import Body, Stalled
+from gdpruler_operator.link.orders import Orders
+from gdpruler_operator.state import AttestedEnforcer, PublishedBundle, StoreState
 from gdpruler_operator.workload.network import certified_names
 
 SILENCE_SECONDS = 60
 
 
+class LinkedStore(Protocol):
+    """What a link needs of a store's reconciler."""
+
+    state: StoreState
+
+    def publish_above(self, serial: int) -> None: ...
+    def enforcers_changed(self) -> None: ...
+    def requeue_status(self) -> None: ...
+
+
 class LinkSession:
     def __init__(
         self,
-        store: StoreReconciler,
-        context: Context,
+        store: LinkedStore,
         link: Link,
-        enforcer: AttestedEnforcer,
+        pod: Body,
+        verdict: Verdict,
         statement: Mapping[str, str],
         attested_against: Confidential,
+        cluster_domain: str,
+        cache_is_current: Callable[[], bool],
     ) -> None:
+        name, uid = pod["metadata"]["name"], pod["metadata"]["uid"]
         self._store = store
         self._state = store.state
-        self._context = context
         self._link = link
-        self._enforcer = enforcer
+        self._orders = Orders(name, link)
+        self._enforcer = AttestedEnforcer(name, uid, verdict, self._orders.send)
+        self._cluster_domain = cluster_domain
+        self._cache_is_current = cache_is_current
         self._statement = statement
         self._attested_against = attested_against
         self._ends_at = time.monotonic() + parse_duration(attested_against.reattest_every) / 1000
@@ -57,9 +73,8 @@ class LinkSession:
             message = f"{enforcer.pod} runs with other keys than those in the Secret {state.id.key_secret}"
             state.failures[enforcer.uid] = Stalled("KeysChanged", message)
             raise Unavailable(message)
-        if (serial := int(self._statement.get("serial", 0))) > (
-            state.published.serial if state.published else 0
-        ):
+        serial = int(self._statement.get("serial", 0))
+        if serial > (state.published.serial if state.published else 0):
             self._store.publish_above(serial)
             raise Unavailable(
                 f"{enforcer.pod} has a policy from a later time than the operator's clock shows"
@@ -72,7 +87,7 @@ class LinkSession:
         finally:
             for task in tasks:
                 task.cancel()
-            enforcer.orders.abandon()
+            self._orders.abandon()
             if state.enforcers.get(enforcer.pod) is enforcer:
                 del state.enforcers[enforcer.pod]
                 state.unlinked_at = time.monotonic()
@@ -96,7 +111,7 @@ class LinkSession:
                 self._serial = published.serial
                 await self._link.send("policy", published.encoded)
             assert state.witness is not None
-            is_current = self._context.informer.current and state.decided
+            is_current = self._cache_is_current() and state.decided
             await self._link.send(
                 "confirm",
                 serial=self._serial if is_current else None,
@@ -132,7 +147,7 @@ class LinkSession:
     async def _send_certificate(self, keys: StoreKeys, published: PublishedBundle) -> None:
         state, pod = self._state, self._enforcer.pod
         address = state.workload.pods.get(pod, {}).get("status", {}).get("podIP", "")
-        names = certified_names(state.id, published.spec, pod, address, self._context.config.cluster_domain)
+        names = certified_names(state.id, published.spec, pod, address, self._cluster_domain)
         lifetime = datetime.timedelta(milliseconds=parse_duration(published.spec.tls.certificate_lifetime))
         wanted = names, lifetime, keys.authority.certificate
         if wanted != self._certified or time.time() >= self._renew_at:
@@ -151,7 +166,7 @@ class LinkSession:
                     enforcer.receipts[name, owner] = receipt
                 self._store.requeue_status()
             elif message.kind == "answer":
-                enforcer.orders.answered(message.fields)
+                self._orders.answered(message.fields)
             elif message.kind == "failed":
                 cause = f"{enforcer.pod} cannot serve: {message.fields['message']}"
                 state.failures[enforcer.uid] = Stalled("EnforcerFailed", cause)

@@ -11,12 +11,13 @@ from collections.abc import Callable
 
 from gdpruler.cluster.resharding.reconcile import DesiredCluster, hand_over, reconcile
 from gdpruler.errors import Unavailable
-from gdpruler_operator.context import Context
 from gdpruler_operator.kube import kinds
+from gdpruler_operator.kube.api import ApiClient
+from gdpruler_operator.kube.events import EventRecorder
 from gdpruler_operator.kube.kinds import Body
 from gdpruler_operator.state import ShardingProgress, StoreState
 from gdpruler_operator.workload.containers import runs_in_cluster
-from gdpruler_operator.workload.controller import pod_is_ready
+from gdpruler_operator.workload.observed import pod_is_ready
 from gdpruler_operator.workload.pods import pod_count
 
 logger = logging.getLogger(__name__)
@@ -26,9 +27,12 @@ IDLE_SECONDS = 3
 
 
 class Sharding:
-    def __init__(self, state: StoreState, context: Context, requeue_status: Callable[[], None]) -> None:
+    def __init__(
+        self, state: StoreState, api: ApiClient, events: EventRecorder, requeue_status: Callable[[], None]
+    ) -> None:
         self._state = state
-        self._context = context
+        self._api = api
+        self._events = events
         self._requeue_status = requeue_status
         self._deleted = ""
 
@@ -40,13 +44,12 @@ class Sharding:
         for pod in list(pods.values()):
             # A store grows from one plain pod, which is no node and takes no orders until it has restarted.
             if not runs_in_cluster(pod) and state.workload.is_outdated(pod):
-                await self._context.api.delete(kinds.POD, pod)
+                await self._api.delete(kinds.POD, pod)
 
         names, staying = state.pod_names, pod_count(published.spec)
         if len(names) < staying:
-            state.sharding = ShardingProgress(
-                since, False, "the volumes of removed pods are still being deleted", ()
-            )
+            message = "the volumes of removed pods are still being deleted"
+            state.sharding = ShardingProgress(since, False, message, ())
             return BUSY_SECONDS
         nodes = {name: pods[name]["spec"].get("nodeName", "") for name in names if name in pods}
         layout = DesiredCluster(
@@ -61,9 +64,11 @@ class Sharding:
         if not outcome.done or entry.since != since:
             return BUSY_SECONDS
         if layout.leaving:
-            await state.workload.volumes.release(layout.leaving)
+            # A claim left behind would be personal data that no erasure reaches.
+            for claim in state.workload.claims_of(layout.leaving):
+                await self._api.delete(kinds.CLAIM, claim)
             note = f"{', '.join(layout.leaving)}: drained, and the log handed over"
-            self._context.events.emit(entry.body, "PodsRemoved", note)
+            self._events.emit(entry.body, "PodsRemoved", note)
             return IDLE_SECONDS
         return await self._upgrade_one(sharding.primaries)
 
@@ -84,7 +89,7 @@ class Sharding:
             except Unavailable as error:
                 logger.info("%s: %s cannot hand over yet: %s", self._state.id, name, error)
                 return IDLE_SECONDS
-            await self._context.api.delete(kinds.POD, pod)
+            await self._api.delete(kinds.POD, pod)
             self._deleted = pod["metadata"]["uid"]
         return BUSY_SECONDS
 
@@ -92,4 +97,4 @@ class Sharding:
         enforcer = self._state.enforcers.get(pod)
         if enforcer is None:
             raise Unavailable(f"{pod} has not attested")
-        return await enforcer.orders.send(order)
+        return await enforcer.send_order(order)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from typing import Protocol
 
 from aiohttp import web
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from gdpruler.attestation.checks import Refused
 from gdpruler.attestation.custody import unsealing
@@ -17,15 +19,21 @@ from gdpruler.runtime.pod.link import receive_frame
 from gdpruler_operator.keys.owners_root import OwnersRoot
 from gdpruler_operator.kube.api import ApiError
 from gdpruler_operator.kube.kinds import Stalled, StoreId
-from gdpruler_operator.reconciler import StoreReconciler
 
 logger = logging.getLogger(__name__)
 
 CHALLENGE_SECONDS = 10
 
 
+class SealedStore(Protocol):
+    """What an unseal needs of a store's reconciler."""
+
+    async def controller(self) -> tuple[Ed25519PublicKey, str]: ...
+    async def unseal(self, root: OwnersRoot, policy: SignedPolicy) -> int: ...
+
+
 class Unsealing:
-    def __init__(self, provider: Provider | None, find: Callable[[StoreId], StoreReconciler | None]) -> None:
+    def __init__(self, provider: Provider | None, find: Callable[[StoreId], SealedStore | None]) -> None:
         self._provider = provider
         self._find = find
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import cast
 
+from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.faults import InvalidResource, parse_resource
 from gdpruler.resources.models import (
     CompliantStore,
@@ -148,6 +149,13 @@ class Admission:
                     chosen[id(entry)] = with_credential(model, None)
                 else:
                     del chosen[id(entry)]
+
+    def bundle(self, store: AdmissionEntry, serial: int) -> Bundle:
+        """All that is in force, as enforcers get it."""
+        members = (e.in_force for e in self.entries.values() if e.in_force and e is not store)
+        bundle = Bundle.of(cast(CompliantStore, store.in_force), cast(list[Member], members), serial)
+        objectors = tuple(e.objector for e in self.entries.values() if e.objector)
+        return bundle.model_copy(update={"objectors": objectors})
 
     @property
     def store(self) -> AdmissionEntry | None:

@@ -48,16 +48,9 @@ def readiness_of(body: Body) -> Readiness | None:
 
 
 def conditions(body: Body, readiness: Readiness, *others: Condition) -> list[Body]:
-    wanted = [Condition("Ready", readiness.phase == "Ready", readiness.reason, readiness.message)]
-    wanted += [
-        Condition(
-            phase,
-            phase == readiness.phase,
-            readiness.reason,
-            readiness.message if phase == readiness.phase else "",
-        )
-        for phase in PHASES[1:]
-    ]
+    phase, reason, message = readiness
+    wanted = [Condition("Ready", phase == "Ready", reason, message)]
+    wanted += [Condition(p, p == phase, reason, message if p == phase else "") for p in PHASES[1:]]
     result = []
     for condition in (*wanted, *others):
         old, status = condition_of(body, condition.type), str(condition.holds)

@@ -21,9 +21,8 @@ def problem_readiness(entry: AdmissionEntry, waited: float) -> Readiness | None:
     message = problem.message
     if entry.accepted and entry.accepted.generation != entry.generation:
         message += f" (generation {entry.accepted.generation} stays in force)"
-    return _missing(
-        entry.body, problem.reason, message, waited if problem.transient else PROGRESS_DEADLINE_SECONDS
-    )
+    waited = waited if problem.transient else PROGRESS_DEADLINE_SECONDS
+    return _missing(entry.body, problem.reason, message, waited)
 
 
 def _missing(body: Body, reason: str, message: str, waited: float) -> Readiness:
@@ -52,9 +51,8 @@ def member_status(
     # An enforcer that starts later gets the newest policy before it serves, so Ready stays earned.
     if confirmed >= entry.since or readiness_of(entry.body) == IN_FORCE:
         return IN_FORCE, fields
-    return Readiness(
-        "Reconciling", "AwaitingEnforcers", "not every enforcer has confirmed this generation"
-    ), fields
+    message = "not every enforcer has confirmed this generation"
+    return Readiness("Reconciling", "AwaitingEnforcers", message), fields
 
 
 def _receipt(state: StoreState, entry: AdmissionEntry) -> Body | None:

@@ -9,7 +9,7 @@ from gdpruler_operator.policy.admission import AdmissionEntry
 from gdpruler_operator.state import StoreState
 from gdpruler_operator.status.conditions import Condition, Readiness, condition_of, seconds_since
 from gdpruler_operator.status.members import problem_readiness
-from gdpruler_operator.workload.controller import pod_is_ready
+from gdpruler_operator.workload.observed import pod_is_ready
 
 BROKEN_CONTAINER = {
     "ImagePullBackOff",
@@ -33,10 +33,7 @@ def store_readiness(state: StoreState, entry: AdmissionEntry, waited: float) -> 
         return Readiness("Reconciling", "Progressing", "the store's objects are being updated")
     if state.stalled:
         return Readiness("Stalled", state.stalled.reason, str(state.stalled))
-    unready = [
-        readiness for name in state.pod_names if (readiness := _pod_readiness(state, entry, name, waited))
-    ]
-    if unready:
+    if unready := [each for name in state.pod_names if (each := _pod_readiness(state, entry, name, waited))]:
         return next((readiness for readiness in unready if readiness.phase == "Stalled"), unready[0])
     sharding = state.sharding
     if state.clustered and not (sharding and sharding.since == entry.since and sharding.done):

@@ -6,29 +6,33 @@ import asyncio
 import time
 
 from gdpruler_operator import metrics
-from gdpruler_operator.context import Context
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import ApiError, trimmed
+from gdpruler_operator.kube.api import ApiClient, ApiError, trimmed
+from gdpruler_operator.kube.cache import ObjectCache
+from gdpruler_operator.kube.events import EventRecorder
 from gdpruler_operator.kube.kinds import Body
 from gdpruler_operator.policy.admission import AdmissionEntry
 from gdpruler_operator.state import StoreState
 from gdpruler_operator.status.conditions import Condition, Readiness, condition_of, conditions, readiness_of
 from gdpruler_operator.status.members import IN_FORCE, member_status
 from gdpruler_operator.status.stores import evidence_conditions, store_fields, store_readiness
-from gdpruler_operator.workload.controller import pod_is_ready
+from gdpruler_operator.workload.observed import pod_is_ready
 
 # Most changes are confirmed sooner than this, and so cost one write and not two.
 SETTLING_SECONDS = 1
 # Enforcers link again within this, after the operator has restarted or asked them to attest again.
 RELINKING_SECONDS = 10
+RELINKING_REASONS = ("Progressing", "AwaitingAttestation", "EnforcerStarting", "Sharding")
 WRITES_AT_ONCE = 8
 WRITES_PER_PASS = 128
 
 
 class StatusWriter:
-    def __init__(self, state: StoreState, context: Context) -> None:
+    def __init__(self, state: StoreState, api: ApiClient, cache: ObjectCache, events: EventRecorder) -> None:
         self._state = state
-        self._context = context
+        self._api = api
+        self._cache = cache
+        self._events = events
         self._slots = asyncio.Semaphore(WRITES_AT_ONCE)
         # By uid: the generation and reason for which it is not Ready, and since when.
         self._waiting: dict[str, tuple[tuple[int, str], float]] = {}
@@ -63,7 +67,7 @@ class StatusWriter:
     def _refresh(self, entry: AdmissionEntry) -> bool:
         """Takes its newest status. False if its spec has moved on, in which case a new pass will follow."""
         old = entry.body["metadata"]
-        body = self._context.cache.get(self._state.id, kinds.BY_NAME[entry.body["kind"]], old["name"])
+        body = self._cache.get(self._state.id, kinds.BY_NAME[entry.body["kind"]], old["name"])
         if body is None or any(body["metadata"][field] != old[field] for field in ("uid", "generation")):
             return False
         entry.body = body
@@ -100,25 +104,20 @@ class StatusWriter:
             return waited < SETTLING_SECONDS
         state, old = self._state, readiness_of(entry.body)
         pods_serve = all(pod_is_ready(state.workload.pods.get(name)) for name in state.pod_names)
-        is_relinking = readiness.reason in (
-            "Progressing",
-            "AwaitingAttestation",
-            "EnforcerStarting",
-            "Sharding",
-        )
+        is_relinking = readiness.reason in RELINKING_REASONS
         is_recent = time.monotonic() - state.unlinked_at < RELINKING_SECONDS
         return old is not None and is_relinking and is_recent and (pods_serve or old.phase == "Stalled")
 
     async def _write(self, body: Body, readiness: Readiness, status: Body) -> None:
-        kind, events = kinds.BY_NAME[body["kind"]], self._context.events
+        kind, events = kinds.BY_NAME[body["kind"]], self._events
         try:
             async with self._slots:
-                written = trimmed(kind, await self._context.api.set_status(kind, body, status))
+                written = trimmed(kind, await self._api.set_status(kind, body, status))
         except ApiError as error:
             if error.status == 404:
                 return
             raise
-        self._context.cache.put(kind, written)
+        self._cache.put(kind, written)
 
         was_stalled = condition_of(body, "Stalled").get("status") == "True"
         is_new = condition_of(body, "Ready").get("reason") != readiness.reason

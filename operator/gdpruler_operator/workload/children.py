@@ -1,28 +1,68 @@
-"""Makes a store's children match their specs, and writes nothing while they do."""
+"""Which children a store should have. Makes them so, and writes nothing while they are."""
 
 from __future__ import annotations
 
 import copy
 import json
 
+from gdpruler.keyring import Keyring
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiClient, ApiError, trimmed
 from gdpruler_operator.kube.cache import ObjectCache
+from gdpruler_operator.kube.events import EventRecorder
 from gdpruler_operator.kube.kinds import Body, ResourceKind, Stalled, StoreId
+from gdpruler_operator.workload import engines, network, pods
+from gdpruler_operator.workload.containers import PodInputs
 
 RESTARTED_AT = "kubectl.kubernetes.io/restartedAt"
 
 
+def desired_children(inputs: PodInputs, ca_certificate: str, count: int) -> list[Body]:
+    store, spec = inputs.store, inputs.spec
+    children = [
+        store.child(kinds.SERVICE_ACCOUNT, store.service_account, automountServiceAccountToken=False),
+        store.child(kinds.CONFIG_MAP, store.ca_map, data={"ca.crt": ca_certificate}),
+        network.service(store, spec, clustered=inputs.clustered),
+        network.headless_service(store, spec),
+    ]
+    if spec.network_policy.enabled:
+        children.append(network.network_policy(store, spec, clustered=inputs.clustered))
+    if inputs.clustered:
+        children.append(pods.disruption_budget(store))
+    return [*children, pods.stateful_set(inputs, count)]
+
+
 class Children:
-    def __init__(self, store: StoreId, api: ApiClient, cache: ObjectCache) -> None:
+    def __init__(self, store: StoreId, api: ApiClient, cache: ObjectCache, events: EventRecorder) -> None:
         self._store = store
         self._api = api
         self._cache = cache
+        self._events = events
         # What was asked for, and what the server made of it. Comparing with the second, and not the first,
         # means that defaults and admission webhooks never look like drift.
         self._last_applied: dict[tuple[ResourceKind, str], tuple[str, str]] = {}
 
-    async def ensure(self, desired: Body, parent: Body) -> bool:
+    async def apply(self, parent: Body, inputs: PodInputs, keyring: Keyring, ca: str, count: int) -> None:
+        if not inputs.spec.network_policy.enabled:
+            await self._remove(kinds.NETWORK_POLICY, self._store.name)
+        if inputs.clustered:
+            await self._ensure_secret(engines.engine_secret(self._store, keyring), parent)
+        for child in desired_children(inputs, ca, count):
+            if await self._ensure(child, parent):
+                what = f"the {child['kind']} {child['metadata']['name']}"
+                self._events.emit(parent, "Repaired", f"{what} was changed or deleted, and is restored")
+
+    async def expand_claim(self, name: str, size: str) -> None:
+        patch = {"spec": {"resources": {"requests": {"storage": size}}}}
+        try:
+            grown = await self._api.patch(kinds.CLAIM, self._store.namespace, name, patch)
+        except ApiError as error:
+            if error.permanent:
+                raise Stalled("VolumeNotResized", f"the claim {name} cannot grow: {error}") from None
+            raise
+        self._cache.put(kinds.CLAIM, trimmed(kinds.CLAIM, grown))
+
+    async def _ensure(self, desired: Body, parent: Body) -> bool:
         """Returns whether a child that had been right was repaired."""
         kind, name = kinds.BY_NAME[desired["kind"]], desired["metadata"]["name"]
         desired["metadata"]["ownerReferences"] = [kinds.owner_reference(parent)]
@@ -51,7 +91,7 @@ class Children:
         self._cache.put(kind, result)
         return applied is not None and applied[0] == wanted
 
-    async def ensure_secret(self, desired: Body, parent: Body) -> None:
+    async def _ensure_secret(self, desired: Body, parent: Body) -> None:
         """Secrets are not watched, so this one is read each time."""
         name, owners = desired["metadata"]["name"], [kinds.owner_reference(parent)]
         live = await self._api.get(kinds.SECRET, self._store.namespace, name)
@@ -62,7 +102,7 @@ class Children:
         elif live.get("data") != desired["data"] or kinds.store_owners(live) != owners:
             await self._api.replace(kinds.SECRET, kinds.owned_by(replacement(desired, live), owners))
 
-    async def remove(self, kind: ResourceKind, name: str) -> None:
+    async def _remove(self, kind: ResourceKind, name: str) -> None:
         self._last_applied.pop((kind, name), None)
         if live := self._cache.get(self._store, kind, name):
             await self._api.delete(kind, live)

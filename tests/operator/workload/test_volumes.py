@@ -1,13 +1,11 @@
 """How many pods a store runs. Too few would leave records unserved, and out of an erasure's reach."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from gdpruler.resources.store import StoreSpec
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.cache import ObjectCache
-from gdpruler_operator.workload.volumes import Volumes
+from gdpruler_operator.workload.observed import ObservedWorkload
 
 SHOP = kinds.StoreId("n", "shop")
 
@@ -32,4 +30,4 @@ def test_every_volume_with_data_has_its_pod(claims, shards, pods):
         if phase == "Deleted":
             claim["metadata"]["deletionTimestamp"] = "now"
         cache.put(kinds.CLAIM, claim)
-    assert Volumes(SHOP, SimpleNamespace(cache=cache)).pods_to_run(StoreSpec(shards=shards)) == pods
+    assert ObservedWorkload(SHOP, cache).pods_to_run(StoreSpec(shards=shards)) == pods
