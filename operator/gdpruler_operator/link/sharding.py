@@ -1,4 +1,4 @@
-"""Steers a store that runs on Redis Cluster: its layout, the pods that leave it, and upgrades.
+"""Reconciles a store that runs on Redis Cluster: its layout, the pods that leave it, and upgrades.
 
 The steps themselves are `gdpruler.cluster.resharding.reconcile`'s. The operator reaches no engine: it
 sends orders to enforcers over their attested links.
