@@ -63,7 +63,11 @@ def test_a_note_may_carry_other_signatures():
         open_note(theirs, KEY)
 
 
-@pytest.mark.parametrize("key", ["", "a+b", b"\xff\xfe", KEY[:-4], KEY.replace("shop", "shoq", 1)])
+@pytest.mark.parametrize(
+    "key",
+    ["", "a+b", b"\xff\xfe", KEY[:-4], KEY.replace("shop", "shoq", 1)],
+    ids=["empty", "two parts", "no text", "cut short", "another name"],
+)
 def test_what_is_no_key_is_refused(key):
     with pytest.raises(GdprulerError, match="not an audit public key"):
         Verifier.parse(key)
