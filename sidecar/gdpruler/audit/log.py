@@ -13,8 +13,8 @@ from gdpruler.audit.checkpoints import EMPTY_LEDGER, LedgerHead
 from gdpruler.audit.entries import NO_KEY, NO_OWNER, Entry, Search, system_context
 from gdpruler.audit.frames import Fault, segment_name
 from gdpruler.audit.reader import Reader
+from gdpruler.audit.recovery import Survey
 from gdpruler.audit.sealing import STOPPED
-from gdpruler.audit.survey import Survey
 from gdpruler.audit.writer import Writer
 from gdpruler.errors import CommandError, StartError, Unavailable
 from gdpruler.keyring import Keyring

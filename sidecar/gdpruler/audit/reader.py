@@ -15,8 +15,8 @@ from gdpruler.audit.catalog import Catalog
 from gdpruler.audit.entries import KEY_BYTES, NO_OWNER, OWNER_BYTES, Entry, Search
 from gdpruler.audit.frames import END, ENTRIES, Fault, frame_at
 from gdpruler.audit.headers import Extent, Header, read_header
+from gdpruler.audit.recovery import Survey
 from gdpruler.audit.sealing import SegmentKey, may_hold
-from gdpruler.audit.survey import Survey
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 

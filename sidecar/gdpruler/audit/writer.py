@@ -19,8 +19,8 @@ from gdpruler.audit.disk import Disk
 from gdpruler.audit.frames import segment_name
 from gdpruler.audit.headers import Extent, Header
 from gdpruler.audit.notes import Signer
+from gdpruler.audit.recovery import Survey
 from gdpruler.audit.sealing import MOST_BATCHES, ROTATED, OpenSegment
-from gdpruler.audit.survey import Survey
 from gdpruler.audit.tree import Tree
 from gdpruler.keyring import Keyring
 
