@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from gdpruler.attestation.checks import Checks
-from gdpruler.attestation.download import Service
+from gdpruler.attestation.download import CertificateService
 from gdpruler.attestation.evidence import Evidence
 from gdpruler.attestation.expectations import Expectations
 from gdpruler.attestation.simulated import (
@@ -46,7 +46,7 @@ def kds():
 
 
 def sources(kds=None, product="Milan", **folders):
-    service = Service(kds.url, first_pause=0.05) if kds else None
+    service = CertificateService(kds.url, first_pause=0.05) if kds else None
     return CertificateSources(kds=service, roots=dict.fromkeys(SIMULATED_ROOTS, product), **folders)
 
 
@@ -101,7 +101,7 @@ def test_a_host_cannot_hide_a_revocation_behind_an_older_list(kds):
 
 def test_a_download_is_not_trusted_or_kept_unless_it_verifies(kds, tmp_path):
     with refused("root"):
-        verify(CertificateSources(kds=Service(kds.url), cache=tmp_path))
+        verify(CertificateSources(kds=CertificateService(kds.url), cache=tmp_path))
     assert not list(tmp_path.iterdir())
 
 
@@ -124,7 +124,7 @@ def test_a_long_retry_after_is_obeyed_by_every_caller(kds):
 
 def test_an_endless_answer_is_cut_off():
     with StandIn({"/": bytes(1 << 20)}) as service, pytest.raises(Unavailable, match="more than"):
-        asyncio.run(Service(service.url).get("/"))
+        asyncio.run(CertificateService(service.url).get("/"))
 
 
 def test_with_no_source_named_the_refusal_says_which_file_is_missing():
@@ -143,7 +143,7 @@ def test_a_genuine_report_is_completed_from_the_service():
     sample = Sample("snp-turin-v5-vcek")
     leaf = "/vcek/v1/Turin/59790fb1c39f35c1?fmcSPL=1&blSPL=1&teeSPL=1&snpSPL=4&ucodeSPL=81"
     with StandIn({leaf: sample.evidence.leaf, "/vcek/v1/Turin/cert_chain": sample.evidence.chain}) as kds:
-        found = CertificateSources(kds=Service(kds.url), clock=lambda: sample.at)
+        found = CertificateSources(kds=CertificateService(kds.url), clock=lambda: sample.at)
         bare = Evidence("sev-snp", sample.evidence.report)
         assert asyncio.run(found.complete(bare, need_crl=False)) == sample.evidence
         with refused("certificates", r"Turin-vcek\.crl"):

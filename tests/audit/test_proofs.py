@@ -8,9 +8,9 @@ from hashlib import sha256
 import pytest
 
 from gdpruler.audit.checkpoints import open_checkpoint
-from gdpruler.audit.notes import Verifier, open_note, sign_note
+from gdpruler.audit.notes import NoteVerifier, open_note, sign_note
 from gdpruler.audit.receipts import sign_receipt, verify_receipt
-from gdpruler.audit.tree import Tree, consistency_proof, verify_consistency
+from gdpruler.audit.tree import MerkleTree, consistency_proof, verify_consistency
 from gdpruler.audit.witness import Fork, Rollback, check_successor
 from gdpruler.errors import GdprulerError, IntegrityError
 from gdpruler.keyring import Keyring
@@ -36,12 +36,12 @@ def grown(tree, leaves):
 
 def test_a_tree_continued_from_its_frontier_has_the_defined_roots():
     for start in range(len(LEAVES)):
-        tree = grown(Tree(start, grown(Tree(), LEAVES[:start]).frontier()), LEAVES[start:])
+        tree = grown(MerkleTree(start, grown(MerkleTree(), LEAVES[:start]).frontier()), LEAVES[start:])
         assert all(tree.root(size) == defined_root(LEAVES[:size]) for size in range(start, len(LEAVES) + 1))
 
 
 def test_only_the_true_proof_is_accepted():
-    tree = grown(Tree(), LEAVES)
+    tree = grown(MerkleTree(), LEAVES)
     for new in range(1, len(LEAVES) + 1):
         for old in range(1, new + 1):
             proof, old_root, new_root = consistency_proof(tree.node, old, new), tree.root(old), tree.root(new)
@@ -70,7 +70,7 @@ def test_a_note_may_carry_other_signatures():
 )
 def test_what_is_no_key_is_refused(key):
     with pytest.raises(GdprulerError, match="not an audit public key"):
-        Verifier.parse(key)
+        NoteVerifier.parse(key)
 
 
 def test_a_receipt_survives_json_and_no_change():

@@ -7,7 +7,7 @@ import yaml
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
 from gdpruler.resources.patterns import KeyPattern
-from gdpruler.transfer.planning import Plan, draft_manifests
+from gdpruler.transfer.planning import ImportPlan, draft_manifests
 from gdpruler.transfer.shapes import Shapes
 from tests.support.dropin import manifest
 
@@ -60,7 +60,7 @@ def test_every_key_matches_a_pattern_whatever_its_bytes():
 
 def test_drafts_are_valid_manifests_even_where_patterns_tie(tmp_path):
     uncovered = {"user:*:cart": 5, "sess:*": 4, "*:cart": 3, "cart:*": 2, "*": 1}
-    text = draft_manifests(Plan(15, uncovered, {}), "store", ["orders"], [])
+    text = draft_manifests(ImportPlan(15, uncovered, {}), "store", ["orders"], [])
     (tmp_path / "drafts.yaml").write_text(text)
     (tmp_path / "store.yaml").write_text(yaml.safe_dump(manifest("CompliantStore", "store")))
     specs = {

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from gdpruler.attestation.checks import Refused
 from gdpruler.attestation.custody.controller_key import load_public_key, public_pem
-from gdpruler.resources.store import Keys
+from gdpruler.resources.store import KeysSpec
 from gdpruler_operator.kube.kinds import Stalled
 
 SEALED_ROOT, CONTROLLER = "sealed-root.json", "controller.pub"
@@ -27,7 +27,7 @@ class OwnersRoot:
         return {SEALED_ROOT: self.sealed.encode(), CONTROLLER: public_pem(self.controller).encode()}
 
 
-def controller_of(content: Mapping[str, bytes] | None, keys: Keys) -> Ed25519PublicKey:
+def controller_of(content: Mapping[str, bytes] | None, keys: KeysSpec) -> Ed25519PublicKey:
     """The Secret's key counts before the spec's. Forging both gains nothing: the root stays sealed."""
     if content is None and keys.custody != "Owner":
         raise Stalled("CustodyChanged", "the store has Cluster custody")
@@ -43,7 +43,7 @@ def controller_of(content: Mapping[str, bytes] | None, keys: Keys) -> Ed25519Pub
         raise Stalled("Invalid" if content is None else "KeysDamaged", str(error)) from None
 
 
-def why_sealed(content: Mapping[str, bytes] | None, keys: Keys) -> Stalled:
+def why_sealed(content: Mapping[str, bytes] | None, keys: KeysSpec) -> Stalled:
     controller = controller_of(content, keys)
     if keys.custody != "Owner":
         return Stalled(

@@ -80,7 +80,7 @@ class Unsealing:
             serial = await store.unseal(
                 OwnersRoot(bytes.fromhex(release.root), release.sealed_root, controller), policy
             )
-            outcome = unsealing.Outcome(serial=serial)
+            outcome = unsealing.UnsealReply(serial=serial)
         except (Refused, Stalled) as error:
-            outcome = unsealing.Outcome(refusal=str(error))
+            outcome = unsealing.UnsealReply(refusal=str(error))
         await socket.send_bytes(channel.seal(outcome.model_dump_json().encode()))

@@ -22,7 +22,7 @@ class NotOffered(Unavailable):
     """The service works, and does not have it."""
 
 
-class Service:
+class CertificateService:
     """One request at a time, and one pause that all callers share."""
 
     def __init__(

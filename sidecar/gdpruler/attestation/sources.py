@@ -15,7 +15,7 @@ from typing import Any
 from gdpruler.attestation import tdx
 from gdpruler.attestation.azure import HclReport
 from gdpruler.attestation.checks import Checks, Refused
-from gdpruler.attestation.download import NotOffered, Service
+from gdpruler.attestation.download import CertificateService, NotOffered
 from gdpruler.attestation.evidence import Evidence
 from gdpruler.attestation.snp.certificates import common_name, load_leaf
 from gdpruler.attestation.snp.chain import AMD_ROOTS, Chain, verify_chain, verify_current, verify_issuers
@@ -44,7 +44,7 @@ class CertificateSources:
         *,
         cache: Path | None = None,
         bundle: Path | None = None,
-        kds: Service | None = None,
+        kds: CertificateService | None = None,
         pccs_url: str = "",
         roots: Mapping[str, str] = AMD_ROOTS,
         clock: Callable[[], datetime] = lambda: datetime.now(UTC),
@@ -67,7 +67,7 @@ class CertificateSources:
         return cls(
             cache=Path(cache) if cache else None,
             bundle=Path(bundle) if bundle else None,
-            kds=Service(kds) if kds else None,
+            kds=CertificateService(kds) if kds else None,
             pccs_url=environment.get("GDPRULER_PCCS_URL", ""),
         )
 

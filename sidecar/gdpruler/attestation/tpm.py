@@ -14,7 +14,7 @@ PCR_BYTES = 32
 CLOCK_AND_FIRMWARE_BYTES = 25
 
 
-class Reader:
+class TpmReader:
     def __init__(self, content: bytes) -> None:
         self.rest = content
 
@@ -47,7 +47,7 @@ class Quote:
 
     @classmethod
     def parse(cls, content: bytes) -> Quote:
-        reader = Reader(content)
+        reader = TpmReader(content)
         if (magic := reader.number(4)) != GENERATED:
             raise Refused("quote", f"the TPM's magic {GENERATED:#x}", hex(magic))
         if (kind := reader.number(2)) != ATTEST_QUOTE:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from gdpruler.audit import checkpoints
 from gdpruler.audit.checkpoints import Checkpoint
-from gdpruler.audit.frames import Fault, Frame, Torn, read_frames, segment_name
+from gdpruler.audit.frames import Frame, SegmentFault, Torn, read_frames, segment_name
 from gdpruler.audit.headers import Extent, Header, open_header, read_header, unreadable
-from gdpruler.audit.notes import Verifier
-from gdpruler.audit.tree import Tree
+from gdpruler.audit.notes import NoteVerifier
+from gdpruler.audit.tree import MerkleTree
 from gdpruler.errors import CommandError, IntegrityError
 
 NAME = re.compile(r"[0-9]{10}\.seg")
@@ -26,7 +26,7 @@ def segments_in(folder: Path) -> list[int]:
     return sorted(int(path.stem) for path in folder.glob("*.seg") if NAME.fullmatch(path.name))
 
 
-def read_checkpoint(folder: Path, verifier: Verifier) -> Checkpoint:
+def read_checkpoint(folder: Path, verifier: NoteVerifier) -> Checkpoint:
     try:
         with open(folder / checkpoints.FILE, "rb") as file:
             return checkpoints.open_checkpoint(file.read(1 << 20), verifier)
@@ -36,13 +36,13 @@ def read_checkpoint(folder: Path, verifier: Verifier) -> Checkpoint:
 
 
 class Catalog:
-    def __init__(self, folder: Path, verifier: Verifier, known: Sequence[Checkpoint]) -> None:
+    def __init__(self, folder: Path, verifier: NoteVerifier, known: Sequence[Checkpoint]) -> None:
         self.folder = folder
         self.verifier = verifier
         self.headers: dict[int, Header] = {}
         self.faults: list[str] = []
         # The trees of the newest segments, which is where nearly every proof starts.
-        self.trees: dict[int, Tree] = {}
+        self.trees: dict[int, MerkleTree] = {}
         present = segments_in(folder)
         self.first = max((point.first_segment for point in known), default=min(present, default=1))
         self.last = max((point.last_segment for point in known), default=self.first - 1)
@@ -59,10 +59,10 @@ class Catalog:
             header = self.headers[segment] = read_header(self.folder, segment, self.verifier)
             before = self.headers.get(segment - 1)
             if before and (header.previous is None or header.previous.salt != before.salt):
-                raise Fault(
+                raise SegmentFault(
                     segment, 0, "it does not follow the segment before it: one of them is from a fork"
                 )
-        except Fault as fault:
+        except SegmentFault as fault:
             self.faults.append(str(fault))
 
     def recorded_faults(self) -> list[str]:
@@ -79,7 +79,7 @@ class Catalog:
             with open(self.folder / segment_name(segment), "rb") as file:
                 length = file.seek(0, 2)
                 if length > MOST_SEGMENT_BYTES:
-                    raise Fault(segment, 0, "the file is larger than any segment")
+                    raise SegmentFault(segment, 0, "the file is larger than any segment")
                 file.seek(start)
                 return file.read(max(0, (length if end is None else end) - start))
         except OSError as error:
@@ -88,17 +88,17 @@ class Catalog:
     def frames(self, segment: int, data: bytes, batches: int | None) -> Iterator[Frame]:
         """Yields exactly `batches` frames or raises. With None, as many as there are."""
         if open_header(segment, data, self.verifier) != self.headers.get(segment):
-            raise Fault(segment, 0, "the segment was replaced by one from a fork")
+            raise SegmentFault(segment, 0, "the segment was replaced by one from a fork")
         seen = 0
         for frame in read_frames(segment, data):
             if seen == batches:
-                raise Fault(segment, seen, "it is not part of the log: the segment ended before it")
+                raise SegmentFault(segment, seen, "it is not part of the log: the segment ended before it")
             seen += 1
             yield frame
         if batches is not None and seen < batches:
             raise Torn(segment, seen, f"it is missing: the segment had {batches} batches, and was cut")
 
-    def node(self, level: int, index: int, loaded: dict[int, Tree]) -> bytes:
+    def node(self, level: int, index: int, loaded: dict[int, MerkleTree]) -> bytes:
         """A subtree's hash is completed by its last leaf, so that leaf's segment has it."""
         headers = list(self.headers.values())
         found = bisect_right(headers, ((index + 1) << level) - 1, key=lambda header: header.size) - 1
@@ -118,4 +118,4 @@ class Catalog:
         except IndexError:
             if found < 0 and header.segment == self.first:
                 raise Retired("that checkpoint is older than the log retention") from None
-            raise Fault(header.segment, tree.size - header.size, "it is missing") from None
+            raise SegmentFault(header.segment, tree.size - header.size, "it is missing") from None

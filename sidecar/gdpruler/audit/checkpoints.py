@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from gdpruler.audit.notes import Verifier, decode, encode, open_note
+from gdpruler.audit.notes import NoteVerifier, decode, encode, open_note
 from gdpruler.errors import IntegrityError
 
 FILE = "checkpoint"
@@ -36,7 +36,7 @@ class Checkpoint:
         )
 
 
-def open_checkpoint(note: bytes, key: str | bytes | Verifier, label: str = FILE) -> Checkpoint:
+def open_checkpoint(note: bytes, key: str | bytes | NoteVerifier, label: str = FILE) -> Checkpoint:
     try:
         match = TEXT.fullmatch(open_note(note, key))
     except IntegrityError as error:

@@ -46,7 +46,7 @@ class Context:
         return self.allowed and bool(self.reason)
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     position: int
     # Unix microseconds.
     time: int

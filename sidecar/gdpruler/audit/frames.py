@@ -23,14 +23,14 @@ def segment_name(segment: int) -> str:
     return f"{segment:010}.seg"
 
 
-class Fault(IntegrityError):
+class SegmentFault(IntegrityError):
     """Damage at a known place."""
 
     def __init__(self, segment: int, batch: int, cause: str) -> None:
         super().__init__(f"audit segment {segment_name(segment)}, batch {batch}: {cause}")
 
 
-class Torn(Fault):
+class Torn(SegmentFault):
     """Damage with nothing valid after it. A crash leaves this, but only past the checkpoint."""
 
 
@@ -74,22 +74,22 @@ def read_frames(segment: int, data: bytes) -> Iterator[Frame]:
             raise _damage(segment, number, data, offset)
         if frame.number != number:
             cause = "repeated or reordered" if frame.number < number else "dropped or reordered"
-            raise Fault(segment, number, f"batch {frame.number} stands in its place: {cause}")
+            raise SegmentFault(segment, number, f"batch {frame.number} stands in its place: {cause}")
         if frame.kind > END or (frame.kind == HEADER) != (number == 0):
-            raise Fault(segment, number, "it is of the wrong kind")
+            raise SegmentFault(segment, number, "it is of the wrong kind")
         yield frame
         offset += len(frame.leaf)
         number += 1
         if frame.kind == END and offset < len(data):
-            raise Fault(segment, number, "bytes follow the end of the segment")
+            raise SegmentFault(segment, number, "bytes follow the end of the segment")
 
 
-def _damage(segment: int, number: int, data: bytes, offset: int) -> Fault:
+def _damage(segment: int, number: int, data: bytes, offset: int) -> SegmentFault:
     successor = struct.pack(">I", number + 1)
     at = offset
     while (at := data.find(successor, at + 1)) >= 0:
         if frame_at(memoryview(data), at - 4):
-            return Fault(segment, number, "its bytes were changed")
+            return SegmentFault(segment, number, "its bytes were changed")
     length = int.from_bytes(data[offset : offset + 4])
     whole = offset + length + OVERHEAD <= len(data)
     return Torn(segment, number, "its bytes were changed" if whole else "it is cut short")

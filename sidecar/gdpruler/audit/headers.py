@@ -9,9 +9,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from gdpruler.audit.checkpoints import LedgerHead
-from gdpruler.audit.frames import HEADER, OVERHEAD, Fault, build_frame, frame_at, segment_name
-from gdpruler.audit.notes import Signer, Verifier, decode, encode, open_note
-from gdpruler.audit.tree import Tree
+from gdpruler.audit.frames import HEADER, OVERHEAD, SegmentFault, build_frame, frame_at, segment_name
+from gdpruler.audit.notes import NoteVerifier, Signer, decode, encode, open_note
+from gdpruler.audit.tree import MerkleTree
 from gdpruler.errors import IntegrityError
 
 TITLE = "gdpruler audit segment 1"
@@ -50,8 +50,8 @@ class Header:
     # What the start that opened this segment found. Signed here, a restart cannot wash it out.
     faults: tuple[str, ...]
 
-    def tree(self) -> Tree:
-        return Tree(self.size, self.frontier)
+    def tree(self) -> MerkleTree:
+        return MerkleTree(self.size, self.frontier)
 
     def frame(self, signer: Signer) -> bytes:
         fields = asdict(self)
@@ -60,16 +60,16 @@ class Header:
         return build_frame(0, HEADER, signer.sign(f"{TITLE}\n{json.dumps(fields, separators=(',', ':'))}\n"))
 
 
-def open_header(segment: int, data: bytes, verifier: Verifier) -> Header:
+def open_header(segment: int, data: bytes, verifier: NoteVerifier) -> Header:
     frame = frame_at(memoryview(data), 0)
     if frame is None or (frame.number, frame.kind) != (0, HEADER):
-        raise Fault(segment, 0, "the header is changed, cut short or out of place")
+        raise SegmentFault(segment, 0, "the header is changed, cut short or out of place")
     try:
         title, _, document = open_note(bytes(frame.body), verifier).partition("\n")
     except IntegrityError as error:
-        raise Fault(segment, 0, str(error)) from None
+        raise SegmentFault(segment, 0, str(error)) from None
     if title != TITLE:
-        raise Fault(segment, 0, "it is not a segment header of a format that this release reads")
+        raise SegmentFault(segment, 0, "it is not a segment header of a format that this release reads")
     fields = json.loads(document)
     fields["frontier"] = tuple(map(decode, fields["frontier"]))
     fields["ledger"] = (fields["ledger"][0], decode(fields["ledger"][1]))
@@ -77,11 +77,11 @@ def open_header(segment: int, data: bytes, verifier: Verifier) -> Header:
     fields["faults"] = tuple(fields["faults"])
     header = Header(**fields)
     if header.segment != segment:
-        raise Fault(segment, 0, f"segment {segment_name(header.segment)} stands in its place")
+        raise SegmentFault(segment, 0, f"segment {segment_name(header.segment)} stands in its place")
     return header
 
 
-def read_header(folder: Path, segment: int, verifier: Verifier) -> Header:
+def read_header(folder: Path, segment: int, verifier: NoteVerifier) -> Header:
     try:
         with open(folder / segment_name(segment), "rb") as file:
             start = file.read(4)
@@ -91,6 +91,8 @@ def read_header(folder: Path, segment: int, verifier: Verifier) -> Header:
     return open_header(segment, data, verifier)
 
 
-def unreadable(segment: int, error: OSError) -> Fault:
+def unreadable(segment: int, error: OSError) -> SegmentFault:
     missing = isinstance(error, FileNotFoundError)
-    return Fault(segment, 0, "the segment is missing" if missing else f"it cannot be read: {error.strerror}")
+    return SegmentFault(
+        segment, 0, "the segment is missing" if missing else f"it cannot be read: {error.strerror}"
+    )

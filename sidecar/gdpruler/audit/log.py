@@ -10,12 +10,12 @@ from typing import Any
 from gdpruler.audit import tree
 from gdpruler.audit.batches import ITEMS, MOST_ENTRIES, Pseudonyms
 from gdpruler.audit.checkpoints import EMPTY_LEDGER, LedgerHead
-from gdpruler.audit.entries import NO_KEY, NO_OWNER, Entry, Search, system_context
-from gdpruler.audit.frames import Fault, segment_name
-from gdpruler.audit.reader import Reader
-from gdpruler.audit.recovery import Survey
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, LogEntry, Search, system_context
+from gdpruler.audit.frames import SegmentFault, segment_name
+from gdpruler.audit.reader import LogReader
+from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.audit.sealing import STOPPED
-from gdpruler.audit.writer import Writer
+from gdpruler.audit.writer import LogWriter
 from gdpruler.errors import CommandError, StartError, Unavailable
 from gdpruler.keyring import Keyring
 
@@ -82,20 +82,22 @@ class AuditLog:
     async def start(self) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            survey = await asyncio.to_thread(Survey, self.folder, self._keyring, self.origin, self._witnessed)
+            scan = await asyncio.to_thread(
+                RecoveryScan, self.folder, self._keyring, self.origin, self._witnessed
+            )
         except OSError as error:
             raise StartError(f"the audit folder {self.folder} cannot be opened: {error.strerror}") from None
-        self.covered_ledger, self.witnessed_ledger = survey.ledger, survey.witnessed_ledger
-        self.stopped_cleanly = survey.stopped_cleanly
-        self.faults = survey.catalog.recorded_faults()
-        self._writer = Writer(survey, self._keyring, self.origin, self._now)
-        self._reader = Reader(survey.catalog, self._keyring)
+        self.covered_ledger, self.witnessed_ledger = scan.ledger, scan.witnessed_ledger
+        self.stopped_cleanly = scan.stopped_cleanly
+        self.faults = scan.catalog.recorded_faults()
+        self._writer = LogWriter(scan, self._keyring, self.origin, self._now)
+        self._reader = LogReader(scan.catalog, self._keyring)
         early = self._pending[:]
         self._pending.clear()
-        if survey.tail and not survey.stopped_cleanly:
+        if scan.tail and not scan.stopped_cleanly:
             self._gaps += 1
-            self.record("gap", cause="crash", since=survey.last_time, tornBytes=survey.torn_bytes)
-        self._report(survey.faults)
+            self.record("gap", cause="crash", since=scan.last_time, tornBytes=scan.torn_bytes)
+        self._report(scan.faults)
         self.record("start")
         self.add(early)
         await self._attempt()
@@ -128,7 +130,7 @@ class AuditLog:
         if error := await outcome:
             raise error
 
-    async def search(self, search: Search) -> AsyncIterator[list[Entry]]:
+    async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
         await self.flush()
         assert self._writer.tail is not None
         async for page in self._reader.search(search, self._writer.tail):
@@ -142,7 +144,7 @@ class AuditLog:
         size = self._writer.checkpoint.size if size is None else size
         if not 0 <= old_size <= size:
             raise CommandError(f"the log has {size} batches, so there is no proof from {old_size}")
-        catalog, loaded = self._writer.catalog, dict[int, tree.Tree]()
+        catalog, loaded = self._writer.catalog, dict[int, tree.MerkleTree]()
         return tree.consistency_proof(lambda level, index: catalog.node(level, index, loaded), old_size, size)
 
     async def prove(self, old_size: int) -> tuple[bytes, list[bytes]]:
@@ -262,7 +264,9 @@ class AuditLog:
         age = self._now() - segment.header.opened
         if not await writer.is_in_place():
             fault = str(
-                Fault(segment.header.segment, 0, "the segment was removed or replaced while it was open")
+                SegmentFault(
+                    segment.header.segment, 0, "the segment was removed or replaced while it was open"
+                )
             )
             self._report([fault])
             writer.rotate([fault])

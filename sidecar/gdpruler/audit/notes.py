@@ -30,12 +30,12 @@ def decode(text: str) -> bytes:
 
 
 @dataclass(frozen=True)
-class Verifier:
+class NoteVerifier:
     name: str
     public: bytes
 
     @classmethod
-    def parse(cls, key: str | bytes) -> "Verifier":
+    def parse(cls, key: str | bytes) -> "NoteVerifier":
         try:
             name, key_id, encoded = (key if isinstance(key, str) else key.decode()).strip().split("+", 2)
             raw = decode(encoded)
@@ -58,7 +58,7 @@ class Signer:
     def __init__(self, keyring: Keyring) -> None:
         self._private = keyring.signing_key()
         public = self._private.public_key().public_bytes_raw()
-        self.verifier = Verifier(f"gdpruler.io/{quote(keyring.store)}", public)
+        self.verifier = NoteVerifier(f"gdpruler.io/{quote(keyring.store)}", public)
 
     def signature_line(self, text: str) -> str:
         if not text.endswith("\n") or CONTROL.search(text):
@@ -78,9 +78,9 @@ def sign_note(keyring: Keyring, text: str) -> bytes:
     return Signer(keyring).sign(text)
 
 
-def open_note(note: bytes, key: str | bytes | Verifier) -> str:
+def open_note(note: bytes, key: str | bytes | NoteVerifier) -> str:
     """Returns the text if `key` signed it. Other signatures, such as a witness's, are passed over."""
-    verifier = key if isinstance(key, Verifier) else Verifier.parse(key)
+    verifier = key if isinstance(key, NoteVerifier) else NoteVerifier.parse(key)
     text, signatures = _split(note)
     ours = [raw[4:] for name, raw in signatures if name == verifier.name and raw[:4] == verifier.id]
     if not ours:

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from gdpruler.audit.batches import Batch, Decoder, Pseudonyms, rows_holding
 from gdpruler.audit.catalog import Catalog
-from gdpruler.audit.entries import KEY_BYTES, NO_OWNER, OWNER_BYTES, Entry, Search
-from gdpruler.audit.frames import END, ENTRIES, Fault, frame_at
+from gdpruler.audit.entries import KEY_BYTES, NO_OWNER, OWNER_BYTES, LogEntry, Search
+from gdpruler.audit.frames import END, ENTRIES, SegmentFault, frame_at
 from gdpruler.audit.headers import Extent, Header, read_header
-from gdpruler.audit.recovery import Survey
+from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.audit.sealing import SegmentKey, may_hold
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
@@ -30,13 +30,13 @@ FEW_CONTEXTS = 16
 Candidate = tuple[Batch, int, Iterable[int]]
 
 
-class Reader:
+class LogReader:
     def __init__(self, catalog: Catalog, keyring: Keyring) -> None:
         self._catalog = catalog
         self._log_key = keyring.key("log")
         self._no_key = Pseudonyms(keyring).no_key
 
-    async def search(self, search: Search, tail: Extent) -> AsyncIterator[list[Entry]]:
+    async def search(self, search: Search, tail: Extent) -> AsyncIterator[list[LogEntry]]:
         segments = range(self._catalog.first, tail.segment + 1)
         for segment in reversed(segments) if search.newest_first else segments:
             candidates: list[Candidate] = []
@@ -65,8 +65,8 @@ class Reader:
         later = next(
             (catalog.headers[n] for n in range(segment + 1, tail.segment + 1) if n in catalog.headers), None
         )
-        doubts = later.faults if later else ()
-        if extent and not doubts:
+        faults = later.faults if later else ()
+        if extent and not faults:
             oldest, newest = extent.oldest, extent.newest
         else:
             # Entries may be missing here, from any time up to the next segment.
@@ -79,14 +79,14 @@ class Reader:
             return
         if header is None:
             await asyncio.to_thread(read_header, catalog.folder, segment, catalog.verifier)
-            raise Fault(segment, 0, "the segment was missing or damaged when the log was opened")
+            raise SegmentFault(segment, 0, "the segment was missing or damaged when the log was opened")
         key = SegmentKey(self._log_key, header)
-        if extent and not doubts and await self._is_filtered_out(extent, key, search):
+        if extent and not faults and await self._is_filtered_out(extent, key, search):
             return
         data = await asyncio.to_thread(catalog.read, segment, 0, tail.length if is_tail else None)
         await self._collect(header, key, data, extent, search, candidates)
-        if doubts:
-            raise IntegrityError(f"entries may be missing, as a start found: {doubts[0]}")
+        if faults:
+            raise IntegrityError(f"entries may be missing, as a start found: {faults[0]}")
 
     async def _is_filtered_out(self, extent: Extent, key: SegmentKey, search: Search) -> bool:
         groups = [] if search.keys is None else [search.keys]
@@ -126,7 +126,7 @@ class Reader:
 
     def _pages(
         self, batch: Batch, position: int, rows: Iterable[int], search: Search
-    ) -> Iterable[list[Entry]]:
+    ) -> Iterable[list[LogEntry]]:
         rest = batch.rest()
         numbers = batch.context_numbers(rest)
         ordered = sorted(rows, reverse=search.newest_first)
@@ -148,7 +148,7 @@ class Reader:
                 key = keys[row * KEY_BYTES : (row + 1) * KEY_BYTES]
                 owner = owners[row * OWNER_BYTES : (row + 1) * OWNER_BYTES]
                 key, owner = b"" if key == self._no_key else key, b"" if owner == NO_OWNER else owner
-                page.append(Entry(at, when, context, key, owner))
+                page.append(LogEntry(at, when, context, key, owner))
             yield page
 
 
@@ -181,18 +181,18 @@ class ClosedLog:
     """A log that has no writer here, such as a removed shard's. The folder may be read-only."""
 
     def __init__(self, folder: Path, keyring: Keyring, witnessed: bytes | None = None) -> None:
-        self._survey = Survey(folder, keyring, witnessed=witnessed)
-        if self._survey.is_new:
+        self._scan = RecoveryScan(folder, keyring, witnessed=witnessed)
+        if self._scan.is_new:
             raise IntegrityError(f"there is no audit log in {folder}")
-        self._reader = Reader(self._survey.catalog, keyring)
+        self._reader = LogReader(self._scan.catalog, keyring)
         self.pseudonyms = Pseudonyms(keyring).of
-        self.faults = self._survey.catalog.recorded_faults() + self._survey.faults
+        self.faults = self._scan.catalog.recorded_faults() + self._scan.faults
 
-    async def search(self, search: Search) -> AsyncIterator[list[Entry]]:
-        for fault in self._survey.faults:
+    async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
+        for fault in self._scan.faults:
             if search.on_fault is None:
                 raise IntegrityError(fault)
             search.on_fault(IntegrityError(fault))
-        if tail := self._survey.tail:
+        if tail := self._scan.tail:
             async for page in self._reader.search(search, tail):
                 yield page

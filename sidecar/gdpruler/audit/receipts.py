@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from gdpruler.audit.notes import Signer, Verifier, open_note
+from gdpruler.audit.notes import NoteVerifier, Signer, open_note
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 
@@ -32,7 +32,7 @@ def sign_receipt(keyring: Keyring, body: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def verify_receipt(
-    receipt: object, key: str | bytes | Verifier, owner: bytes | None = None
+    receipt: object, key: str | bytes | NoteVerifier, owner: bytes | None = None
 ) -> dict[str, Any]:
     """Returns what the receipt states."""
     if not isinstance(receipt, Mapping) or not isinstance(receipt.get("signature"), str):

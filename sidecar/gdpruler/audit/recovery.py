@@ -7,22 +7,22 @@ from gdpruler.audit import checkpoints
 from gdpruler.audit.batches import Decoder
 from gdpruler.audit.catalog import Catalog, Retired, read_checkpoint, segments_in
 from gdpruler.audit.checkpoints import EMPTY_LEDGER, Checkpoint, later_ledger, open_checkpoint
-from gdpruler.audit.frames import END, ENTRIES, Fault, Torn, segment_name
+from gdpruler.audit.frames import END, ENTRIES, SegmentFault, Torn, segment_name
 from gdpruler.audit.headers import Extent, Header
 from gdpruler.audit.notes import Signer
 from gdpruler.audit.sealing import STOPPED, SegmentKey
-from gdpruler.audit.tree import Tree, root_of
+from gdpruler.audit.tree import MerkleTree, root_of
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 
 
-class Survey:
+class RecoveryScan:
     def __init__(
         self, folder: Path, keyring: Keyring, origin: str | None = None, witnessed: bytes | None = None
     ) -> None:
         verifier = Signer(keyring).verifier
         self.faults: list[str] = []
-        self.tree = Tree()
+        self.tree = MerkleTree()
         self.tail: Extent | None = None
         self.position = 0
         self.ledger = self.witnessed_ledger = EMPTY_LEDGER
@@ -69,7 +69,7 @@ class Survey:
                 try:
                     for _ in catalog.frames(segment, catalog.read(segment), extent.batches):
                         pass
-                except Fault as fault:
+                except SegmentFault as fault:
                     self.faults.append(str(fault))
 
     def _read_tail(self, header: Header, log_key: bytes) -> None:
@@ -96,7 +96,7 @@ class Survey:
         except Torn as torn:
             # Harmless unless a checkpoint covers it, which the comparison tells.
             self._torn, self.torn_bytes = torn, len(data) - length
-        except Fault as fault:
+        except SegmentFault as fault:
             self.faults.append(str(fault))
             length = len(data)
         self.position = header.position + entries
@@ -110,15 +110,15 @@ class Survey:
             self.faults.append(f"{label} is of the log {point.origin}, not of {origin}")
         elif point.size > self.tree.size:
             cause = f"rollback: the log ends after {self.tree.size} batches, and {label} covers {point.size}"
-            self.faults.append(str(self._torn or Fault(segment, batch, cause)))
+            self.faults.append(str(self._torn or SegmentFault(segment, batch, cause)))
         else:
-            loaded: dict[int, Tree] = {}
+            loaded: dict[int, MerkleTree] = {}
             try:
                 root = root_of(lambda level, index: self.catalog.node(level, index, loaded), point.size)
                 if root != point.root:
                     cause = f"fork: the first {point.size} batches of the log are not those of {label}"
-                    raise Fault(point.last_segment, 0, cause)
+                    raise SegmentFault(point.last_segment, 0, cause)
             except Retired:
                 self.faults.append(f"{label} is older than the log retention, so it cannot be compared")
-            except Fault as fault:
+            except SegmentFault as fault:
                 self.faults.append(str(fault))

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from gdpruler.audit.batches import Encoder
 from gdpruler.audit.checkpoints import LedgerHead
 from gdpruler.audit.entries import Context
-from gdpruler.audit.frames import END, ENTRIES, Fault, Frame, build_frame
+from gdpruler.audit.frames import END, ENTRIES, Frame, SegmentFault, build_frame
 from gdpruler.audit.headers import Extent, Header
 from gdpruler.audit.notes import Signer
 from gdpruler.keyring import derive
@@ -42,7 +42,7 @@ class SegmentKey:
         try:
             return self._cipher.decrypt(NONCE.pack(frame.kind, frame.number), frame.body, None)
         except InvalidTag:
-            raise Fault(self._segment, frame.number, "the enforcer did not seal it there") from None
+            raise SegmentFault(self._segment, frame.number, "the enforcer did not seal it there") from None
 
 
 def may_hold(closing: bytes, groups: list[frozenset[bytes]]) -> bool:

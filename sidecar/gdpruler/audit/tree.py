@@ -38,7 +38,7 @@ def root_of(nodes: Nodes, end: int, start: int = 0) -> bytes:
     return root
 
 
-class Tree:
+class MerkleTree:
     """The part of a tree from `size` leaves on. The frontier stands in for all the leaves before."""
 
     def __init__(self, size: int = 0, frontier: Sequence[bytes] = ()) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 from gdpruler.audit import checkpoints
 from gdpruler.audit.catalog import NAME, Catalog, read_checkpoint
 from gdpruler.audit.checkpoints import Checkpoint, open_checkpoint
-from gdpruler.audit.frames import Fault, Torn
+from gdpruler.audit.frames import SegmentFault, Torn
 from gdpruler.audit.headers import Header
-from gdpruler.audit.notes import Verifier
+from gdpruler.audit.notes import NoteVerifier
 from gdpruler.errors import IntegrityError
 
 
@@ -28,9 +28,9 @@ class Verified:
     torn_bytes: int
 
 
-def verify_log(folder: Path, key: str | bytes | Verifier, checkpoint: bytes | None = None) -> Verified:
+def verify_log(folder: Path, key: str | bytes | NoteVerifier, checkpoint: bytes | None = None) -> Verified:
     """Checks the folder against its own checkpoint and against `checkpoint`, which may stand in for that."""
-    verifier = key if isinstance(key, Verifier) else Verifier.parse(key)
+    verifier = key if isinstance(key, NoteVerifier) else NoteVerifier.parse(key)
     points: dict[str, Checkpoint] = {}
     try:
         if checkpoint is not None:
@@ -61,7 +61,7 @@ class _Walk:
         for header in catalog.headers.values():
             try:
                 self._segment(header)
-            except Fault as fault:
+            except SegmentFault as fault:
                 self.faults.append(str(fault))
         if not self.faults:
             for label, point in self._unmatched.items():
@@ -89,7 +89,7 @@ class _Walk:
             if header.size <= point.size <= tree.size:
                 del self._unmatched[label]
                 if point.origin != header.origin:
-                    raise Fault(
+                    raise SegmentFault(
                         segment, 0, f"it is of the log {header.origin}, and {label} of {point.origin}"
                     )
                 if tree.root(point.size) != point.root:
@@ -100,7 +100,7 @@ class _Walk:
         if point.size > self.size:
             last = self.catalog.headers.get(self.catalog.last)
             cause = f"it is missing: the log ends after {self.size} batches, and {label} covers {point.size}"
-            fault = Fault(
+            fault = SegmentFault(
                 self.catalog.last, self.size - (last.size if last else 0), f"{cause} (cut or rolled back)"
             )
             self.faults.append(str(fault))
@@ -108,7 +108,9 @@ class _Walk:
             self.faults.append(f"{label} is older than the log retention, so it cannot be compared")
 
 
-def _rewritten(header: Header, size: int, label: str) -> Fault:
+def _rewritten(header: Header, size: int, label: str) -> SegmentFault:
     """Whoever changed the batch has mended its CRC, and a root does not tell which leaf differs."""
     last = max(size - header.size - 1, 0)
-    return Fault(header.segment, last, f"the log up to here differs from {label}: it was rewritten or forked")
+    return SegmentFault(
+        header.segment, last, f"the log up to here differs from {label}: it was rewritten or forked"
+    )

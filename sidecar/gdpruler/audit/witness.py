@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from gdpruler.audit.checkpoints import Checkpoint, open_checkpoint
-from gdpruler.audit.notes import Verifier
+from gdpruler.audit.notes import NoteVerifier
 from gdpruler.audit.tree import verify_consistency
 from gdpruler.errors import IntegrityError
 
@@ -20,7 +20,7 @@ def check_successor(
     old: bytes | None,
     new: bytes,
     proof: Sequence[bytes],
-    key: str | bytes | Verifier,
+    key: str | bytes | NoteVerifier,
     origin: str | None = None,
 ) -> Checkpoint:
     """Returns `new`, opened, if it may replace `old`. The proof leads from the one to the other."""

@@ -19,18 +19,18 @@ from gdpruler.audit.disk import Disk
 from gdpruler.audit.frames import segment_name
 from gdpruler.audit.headers import Extent, Header
 from gdpruler.audit.notes import Signer
-from gdpruler.audit.recovery import Survey
+from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.audit.sealing import MOST_BATCHES, ROTATED, OpenSegment
-from gdpruler.audit.tree import Tree
+from gdpruler.audit.tree import MerkleTree
 from gdpruler.keyring import Keyring
 
 MOST_RECORDED_FAULTS = 100
 
 
-class Writer:
-    def __init__(self, survey: Survey, keyring: Keyring, origin: str, now: Callable[[], int]) -> None:
-        self.catalog = survey.catalog
-        self.ledger = survey.ledger
+class LogWriter:
+    def __init__(self, scan: RecoveryScan, keyring: Keyring, origin: str, now: Callable[[], int]) -> None:
+        self.catalog = scan.catalog
+        self.ledger = scan.ledger
         self._origin = origin
         self._now = now
         self._log_key = keyring.key("log")
@@ -41,28 +41,28 @@ class Writer:
         self._steps: deque[Callable[[], None]] = deque()
         self.in_flight: Future[Any] | None = None
         # How far the log is on disk. The tree of that segment may be ahead.
-        self.tail: Extent | None = survey.tail
-        self._durable = (survey.tree, survey.tree.size, survey.tail.segment if survey.tail else 0)
+        self.tail: Extent | None = scan.tail
+        self._durable = (scan.tree, scan.tree.size, scan.tail.segment if scan.tail else 0)
         self.checkpoint = self._checkpoint(self.catalog.first)
         self.note = self._signer.sign(self.checkpoint.text())
 
         number = self.catalog.last + 1
         while (self.catalog.folder / segment_name(number)).exists():
             number += 1
-        if survey.is_new:
+        if scan.is_new:
             # With this first, segments without a checkpoint are always a fault.
             self._steps.append(partial(self._disk.write_checkpoint, self.note))
-        if survey.faults:
+        if scan.faults:
             self._steps.append(partial(self._disk.keep_checkpoint, number))
-        if survey.tail:
-            length = survey.tail.length if survey.torn_bytes else None
-            self._steps.append(partial(self._disk.settle, survey.tail.segment, length))
+        if scan.tail:
+            length = scan.tail.length if scan.torn_bytes else None
+            self._steps.append(partial(self._disk.settle, scan.tail.segment, length))
         self._steps.append(partial(self._disk.remove_before, self.catalog.first))
         # A run never appends to another run's segment: the volume may be a copy of one that went further.
-        self.segment = self._open(number, survey.tree, survey.position, survey.tail, survey.faults)
+        self.segment = self._open(number, scan.tree, scan.position, scan.tail, scan.faults)
 
     def _open(
-        self, number: int, tree: Tree, position: int, previous: Extent | None, faults: list[str]
+        self, number: int, tree: MerkleTree, position: int, previous: Extent | None, faults: list[str]
     ) -> OpenSegment:
         salt, recorded = os.urandom(24).hex(), tuple(faults[:MOST_RECORDED_FAULTS])
         state = (tree.size, tree.frontier(), position, self.ledger)

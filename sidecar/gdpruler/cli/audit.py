@@ -9,7 +9,7 @@ import typer
 
 from gdpruler.audit import checkpoints
 from gdpruler.audit.catalog import segments_in
-from gdpruler.audit.notes import Verifier, encode
+from gdpruler.audit.notes import NoteVerifier, encode
 from gdpruler.audit.receipts import verify_receipt
 from gdpruler.audit.verification import LogFaults, Verified, verify_log
 from gdpruler.cli.audit_show import show
@@ -47,7 +47,7 @@ def verify(
     beside = folder.resolve().parent / "keys" / "audit.pub"
     if key is None and not beside.exists():
         raise CommandError(f"there is no public key at {beside}: name one with --key")
-    verifier = Verifier.parse(_read(key or beside))
+    verifier = NoteVerifier.parse(_read(key or beside))
     try:
         verified = verify_log(folder, verifier, _read(checkpoint) if checkpoint else None)
     except LogFaults as error:
@@ -73,7 +73,7 @@ def receipt(
     as_json: JsonOption = False,
 ) -> None:
     """Check an erasure receipt with the public key alone. Exits 1 if it is not genuine."""
-    verifier = Verifier.parse(_read(key))
+    verifier = NoteVerifier.parse(_read(key))
     try:
         document = json.loads(_read(file), object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError):
@@ -105,7 +105,7 @@ def _read(path: Path) -> bytes:
     return content.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").rstrip() + b"\n"
 
 
-def _document(verified: Verified, verifier: Verifier) -> dict[str, Any]:
+def _document(verified: Verified, verifier: NoteVerifier) -> dict[str, Any]:
     point = verified.checkpoint
     return {
         "verified": True,
@@ -121,7 +121,7 @@ def _document(verified: Verified, verifier: Verifier) -> dict[str, Any]:
     }
 
 
-def _summarise(verified: Verified, verifier: Verifier, *, is_anchored: bool) -> None:
+def _summarise(verified: Verified, verifier: NoteVerifier, *, is_anchored: bool) -> None:
     point = verified.checkpoint
     batches, segments = counted(point.size, "batch", "batches"), counted(verified.segments, "segment")
     typer.echo(f"The log {printable(point.origin)} verifies: {batches}, {segments}.")

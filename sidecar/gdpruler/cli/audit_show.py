@@ -15,7 +15,7 @@ from gdpruler.cli.asking import ask
 from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
 from gdpruler.cli.output import print_table, printable
 from gdpruler.client import Client
-from gdpruler.client.results import LogEntry
+from gdpruler.client.results import LogEntryResult
 from gdpruler.errors import CommandError
 
 PAGE = 5000
@@ -26,7 +26,7 @@ FORMULA_STARTS = "=+-@＝＋－＠"
 Page = list[dict[str, Any]]
 
 
-class Outcome(StrEnum):
+class OutcomeFilter(StrEnum):
     ALLOWED = "allowed"
     DENIED = "denied"
     WOULD_DENY = "would-deny"
@@ -43,7 +43,7 @@ def show(
     owner: Annotated[str | None, typer.Option(help="Only entries on this owner's data.")] = None,
     entity: Annotated[str | None, typer.Option(help="Only this entity's requests.")] = None,
     outcome: Annotated[
-        Outcome | None, typer.Option(help="would-deny is what Audit mode let through.")
+        OutcomeFilter | None, typer.Option(help="would-deny is what Audit mode let through.")
     ] = None,
     since: Annotated[str | None, typer.Option(help="An RFC 3339 time, or a duration back from now.")] = None,
     until: Annotated[str | None, typer.Option(help="The same, for the end.")] = None,
@@ -115,7 +115,7 @@ def _print_lines(pages: Iterable[Page]) -> None:
 
 def _print_csv(pages: Iterable[Page]) -> None:
     # Every cell is quoted, or a spreadsheet that splits at semicolons would find formulas inside one.
-    writer, columns = csv.writer(sys.stdout, quoting=csv.QUOTE_ALL), list(LogEntry.__annotations__)
+    writer, columns = csv.writer(sys.stdout, quoting=csv.QUOTE_ALL), list(LogEntryResult.__annotations__)
     for number, page in enumerate(pages):
         if number == 0:
             writer.writerow(columns)

@@ -21,7 +21,7 @@ from gdpruler.policy.rules import check_rule
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.documents import STDIN, read_documents
 from gdpruler.resources.loading import load, manifest_files
-from gdpruler.resources.manifests import Manifests
+from gdpruler.resources.manifests import ManifestFiles
 
 PASSPHRASE_VARIABLE = "GDPRULER_KEY_PASSPHRASE"
 
@@ -102,7 +102,7 @@ def _signed_config_maps(files: list[Path], store_name: str) -> list[tuple[Path, 
 
 
 def _refuse_secret_refs(files: list[Path], store_name: str) -> None:
-    for resource, source in Manifests(files).resources:
+    for resource, source in ManifestFiles(files).resources:
         credential = getattr(resource.spec, "credential", None)
         if credential and credential.secret_ref and getattr(resource.spec, "store", None) == store_name:
             raise CommandError(

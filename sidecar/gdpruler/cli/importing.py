@@ -18,7 +18,7 @@ from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
 from gdpruler.transfer import Endpoint, Tally, enforcer_at, export_all, import_all, redis_at
-from gdpruler.transfer.planning import draft_manifests, survey
+from gdpruler.transfer.planning import draft_manifests, plan_import
 from gdpruler.transfer.runs import announce
 
 _INTERRUPTED = 130
@@ -74,7 +74,7 @@ def _dry_run(
     with reporting_faults(as_json):
         store, purposes, patterns = _policies(files, enforcer)
     with _progress_bar("Reading key names") as observe:
-        plan = survey(source, patterns, observe)
+        plan = plan_import(source, patterns, observe)
     manifests = draft_manifests(plan, store, purposes or ["service"], patterns)
     if output is not None:
         deliver(manifests.rstrip(), output)

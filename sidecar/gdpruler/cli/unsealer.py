@@ -65,7 +65,7 @@ class Unsealer:
         await socket.send_bytes(
             operator.channel.seal(release.model_dump_json(exclude_defaults=True).encode())
         )
-        outcome = unsealing.parse(unsealing.Outcome, operator.channel.open(await _receive(socket)))
+        outcome = unsealing.parse(unsealing.UnsealReply, operator.channel.open(await _receive(socket)))
         if outcome.refusal:
             raise CommandError(f"the operator refuses: {printable(outcome.refusal)}")
         return Unsealed(verdict, not sealed, outcome.serial)

@@ -1,8 +1,21 @@
-"""A typed client for the policy language and the data subject's rights. See docs/python-client.md."""
+"""A typed client for the policy language and the data subject's rights. See docs/python-client.md.
+
+`calls` describes each operation once, for the blocking client and the asyncio one. It speaks to an enforcer
+through redis-py, and may use only `attestation` and `errors`. The names exported here are the public ones.
+"""
 
 from gdpruler.client.asynchronous import AsyncClient
 from gdpruler.client.queries import Pins, Where
-from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import (
+    Consent,
+    Decision,
+    Explanation,
+    Export,
+    LogEntry,
+    Metadata,
+    Receipt,
+    Record,
+)
 from gdpruler.client.synchronous import Client
 from gdpruler.errors import (
     AuthenticationError,
@@ -19,6 +32,7 @@ __all__ = [
     "Client",
     "CommandError",
     "Consent",
+    "Decision",
     "Denied",
     "Explanation",
     "Export",
@@ -28,6 +42,7 @@ __all__ = [
     "Metadata",
     "Pins",
     "Receipt",
+    "Record",
     "Unavailable",
     "Where",
 ]

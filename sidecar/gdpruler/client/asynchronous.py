@@ -11,8 +11,15 @@ from redis.backoff import NoBackoff
 
 from gdpruler.client import calls
 from gdpruler.client.connection import File, settings, translating_errors
-from gdpruler.client.queries import Data, Names, Pins, When, Where, as_bytes
-from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.queries import Data, MetadataPins, Names, When, Where, as_bytes
+from gdpruler.client.results import (
+    ConsentResult,
+    Explanation,
+    Export,
+    LogEntryResult,
+    MetadataResult,
+    Receipt,
+)
 
 if TYPE_CHECKING:
     from gdpruler.attestation.remote import Trust
@@ -59,13 +66,13 @@ class AsyncClient:
         view._owner = as_bytes(owner)
         return view
 
-    async def _run(self, call: calls.Call[T]) -> T:
+    async def _run(self, call: calls.ClientCall[T]) -> T:
         with translating_errors():
             if self._owner is None:
                 return call.read(await self.redis.execute_command(*call.arguments))  # type: ignore[no-untyped-call]
             return call.read(await self._run_as_owner(call))
 
-    async def _run_as_owner(self, call: calls.Call[T]) -> Any:
+    async def _run_as_owner(self, call: calls.ClientCall[T]) -> Any:
         pool: Any = self.redis.connection_pool
         connection = await pool.get_connection()
         acting = True
@@ -89,7 +96,7 @@ class AsyncClient:
     async def get(self, key: Data, *, purposes: Names | None = None) -> bytes | None:
         return await self._run(calls.get(key, purposes))
 
-    async def put(self, key: Data, value: Data, pins: Pins | None = None) -> None:
+    async def put(self, key: Data, value: Data, pins: MetadataPins | None = None) -> None:
         return await self._run(calls.put(key, value, pins))
 
     async def delete(self, key: Data) -> int:
@@ -98,10 +105,10 @@ class AsyncClient:
     async def get_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, bytes]:
         return await self._run(calls.get_many(prefix, where))
 
-    async def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, Metadata]:
+    async def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, MetadataResult]:
         return await self._run(calls.metadata_many(prefix, where))
 
-    async def pin_many(self, prefix: Data, pins: Pins, where: Where | None = None) -> int:
+    async def pin_many(self, prefix: Data, pins: MetadataPins, where: Where | None = None) -> int:
         return await self._run(calls.pin_many(prefix, pins, where))
 
     async def delete_many(self, prefix: Data, where: Where | None = None) -> int:
@@ -114,16 +121,16 @@ class AsyncClient:
         owner: Data | None = None,
         since: When | None = None,
         until: When | None = None,
-    ) -> list[LogEntry]:
+    ) -> list[LogEntryResult]:
         return await self._run(calls.logs(key, owner, since, until))
 
-    async def metadata(self, key: Data) -> Metadata | None:
+    async def metadata(self, key: Data) -> MetadataResult | None:
         return await self._run(calls.metadata(key))
 
     async def explain(self, key: Data, entity: Data, purposes: Names = ()) -> Explanation:
         return await self._run(calls.explain(key, entity, purposes))
 
-    async def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
+    async def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> ConsentResult:
         """The consent in force, after the change if one is given."""
         return await self._run(calls.consent(owner, verb, items))
 

@@ -7,8 +7,8 @@ from typing import Any, Generic, Literal, TypeVar
 
 from gdpruler.client.queries import (
     Data,
+    MetadataPins,
     Names,
-    Pins,
     When,
     Where,
     as_bytes,
@@ -17,7 +17,14 @@ from gdpruler.client.queries import (
     call,
     comparison,
 )
-from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import (
+    ConsentResult,
+    Explanation,
+    Export,
+    LogEntryResult,
+    MetadataResult,
+    Receipt,
+)
 
 T = TypeVar("T")
 Verb = Literal[
@@ -26,7 +33,7 @@ Verb = Literal[
 
 
 @dataclass(frozen=True)
-class Call(Generic[T]):
+class ClientCall(Generic[T]):
     arguments: tuple[Data, ...]
     read: Callable[[Any], T]
 
@@ -43,52 +50,52 @@ def _document(reply: bytes | None) -> Any:
     return None if reply is None else json.loads(reply)
 
 
-def _query(operation: bytes, predicates: Iterable[bytes], read: Callable[[Any], T]) -> Call[T]:
-    return Call(("GDPR.QUERY", b"&".join([b"query(%s)" % operation, *predicates])), read)
+def _query(operation: bytes, predicates: Iterable[bytes], read: Callable[[Any], T]) -> ClientCall[T]:
+    return ClientCall(("GDPR.QUERY", b"&".join([b"query(%s)" % operation, *predicates])), read)
 
 
-def raw(text: Data) -> Call[Any]:
-    return Call(("GDPR.QUERY", as_bytes(text)), _as_is)
+def raw(text: Data) -> ClientCall[Any]:
+    return ClientCall(("GDPR.QUERY", as_bytes(text)), _as_is)
 
 
-def document(*arguments: Data) -> Call[Any]:
-    return Call(tuple(map(as_bytes, arguments)), _document)
+def document(*arguments: Data) -> ClientCall[Any]:
+    return ClientCall(tuple(map(as_bytes, arguments)), _document)
 
 
-def get(key: Data, purposes: Names | None) -> Call[bytes | None]:
+def get(key: Data, purposes: Names | None) -> ClientCall[bytes | None]:
     return _query(call("get", key), Where(purposes=purposes), _as_is)
 
 
-def put(key: Data, value: Data, pins: Pins | None) -> Call[None]:
+def put(key: Data, value: Data, pins: MetadataPins | None) -> ClientCall[None]:
     return _query(call("put", key, value), pins or (), _nothing)
 
 
-def delete(key: Data) -> Call[int]:
+def delete(key: Data) -> ClientCall[int]:
     return _query(call("delete", key), (), int)
 
 
-def get_many(prefix: Data, where: Where | None) -> Call[dict[bytes, bytes]]:
+def get_many(prefix: Data, where: Where | None) -> ClientCall[dict[bytes, bytes]]:
     return _query(call("getm", prefix, "data"), where or (), dict)
 
 
-def metadata_many(prefix: Data, where: Where | None) -> Call[dict[bytes, Metadata]]:
-    def read(reply: dict[bytes, bytes]) -> dict[bytes, Metadata]:
+def metadata_many(prefix: Data, where: Where | None) -> ClientCall[dict[bytes, MetadataResult]]:
+    def read(reply: dict[bytes, bytes]) -> dict[bytes, MetadataResult]:
         return {key: json.loads(metadata) for key, metadata in reply.items()}
 
     return _query(call("getm", prefix, "metadata"), where or (), read)
 
 
-def pin_many(prefix: Data, pins: Pins, where: Where | None) -> Call[int]:
+def pin_many(prefix: Data, pins: MetadataPins, where: Where | None) -> ClientCall[int]:
     return _query(call("putm", prefix), [*pins, *(where or ())], int)
 
 
-def delete_many(prefix: Data, where: Where | None) -> Call[int]:
+def delete_many(prefix: Data, where: Where | None) -> ClientCall[int]:
     return _query(call("deletem", prefix), where or (), int)
 
 
 def logs(
     key: Data | None, owner: Data | None, since: When | None, until: When | None
-) -> Call[list[LogEntry]]:
+) -> ClientCall[list[LogEntryResult]]:
     window = [
         comparison(how, "time", when) for how, when in (("ge", since), ("le", until)) if when is not None
     ]
@@ -96,31 +103,31 @@ def logs(
     return _query(operation, [*Where(owner=owner), *window], lambda reply: list(map(json.loads, reply)))
 
 
-def metadata(key: Data) -> Call[Metadata | None]:
+def metadata(key: Data) -> ClientCall[MetadataResult | None]:
     return document("GDPR.META", key)
 
 
-def explain(key: Data, entity: Data, purposes: Names) -> Call[Explanation]:
+def explain(key: Data, entity: Data, purposes: Names) -> ClientCall[Explanation]:
     return document("GDPR.EXPLAIN", key, entity, *as_list(purposes))
 
 
-def export(owner: Data) -> Call[Export]:
+def export(owner: Data) -> ClientCall[Export]:
     return document("GDPR.EXPORT", owner)
 
 
-def erase(owner: Data) -> Call[Receipt]:
+def erase(owner: Data) -> ClientCall[Receipt]:
     return document("GDPR.ERASE", owner)
 
 
-def processing() -> Call[dict[str, Any]]:
+def processing() -> ClientCall[dict[str, Any]]:
     return document("GDPR.REPORT", "PROCESSING")
 
 
-def consent(owner: Data, verb: Verb | None, items: Names) -> Call[Consent]:
+def consent(owner: Data, verb: Verb | None, items: Names) -> ClientCall[ConsentResult]:
     return document("GDPR.CONSENT", owner, *([verb] if verb else []), *as_list(items))
 
 
-def breach(entity: str, since: When | None, until: When | None) -> Call[dict[str, Any]]:
+def breach(entity: str, since: When | None, until: When | None) -> ClientCall[dict[str, Any]]:
     window = [
         (word, as_time(when)) for word, when in (("SINCE", since), ("UNTIL", until)) if when is not None
     ]

@@ -69,7 +69,7 @@ class _Fields:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pins(_Fields):
+class MetadataPins(_Fields):
     """Metadata to pin on a record. None leaves a field alone, and an empty list allows nothing."""
 
     expires: When | None = None
@@ -92,3 +92,6 @@ class Where(_Fields):
         for relation, when in (("lt", self.expires_before), ("gt", self.expires_after)):
             if when is not None:
                 yield comparison(relation, "objExpIs", when)
+
+
+Pins = MetadataPins  # the public name

@@ -3,7 +3,7 @@
 from typing import Any, Literal, NotRequired, TypedDict
 
 
-class Metadata(TypedDict):
+class MetadataResult(TypedDict):
     owner: str
     attributed: bool
     purposes: list[str]
@@ -20,7 +20,7 @@ class Metadata(TypedDict):
     type: NotRequired[str]
 
 
-class Consent(TypedDict):
+class ConsentResult(TypedDict):
     """`purposes` and `share` are None while the DataPolicy's apply."""
 
     owner: str
@@ -35,7 +35,7 @@ class Consent(TypedDict):
     restricted: bool
 
 
-class Decision(TypedDict):
+class DecisionResult(TypedDict):
     allowed: bool
     decision: Literal["allow", "deny"]
     wouldDeny: bool
@@ -44,18 +44,18 @@ class Decision(TypedDict):
     rule: str | None
 
 
-class Explanation(Decision):
+class Explanation(DecisionResult):
     """The decision on a read, with that on a write under `write`."""
 
     entity: str
     purposes: list[str]
     exists: bool
-    write: Decision
-    metadata: Metadata
+    write: DecisionResult
+    metadata: MetadataResult
     sources: dict[str, str]
 
 
-class LogEntry(TypedDict):
+class LogEntryResult(TypedDict):
     position: int
     time: str
     entity: str | None
@@ -75,7 +75,7 @@ class LogEntry(TypedDict):
     details: dict[str, Any] | None
 
 
-class Record(TypedDict):
+class RecordResult(TypedDict):
     key: str
     keyEncoding: NotRequired[Literal["base64"]]
     db: int
@@ -83,7 +83,7 @@ class Record(TypedDict):
     value: Any
     valueEncoding: NotRequired[Literal["base64"]]
     error: NotRequired[str]
-    metadata: Metadata
+    metadata: MetadataResult
 
 
 class Recipient(TypedDict):
@@ -101,8 +101,8 @@ class Export(TypedDict):
     store: str
     owner: str
     time: str
-    records: list[Record]
-    consent: Consent
+    records: list[RecordResult]
+    consent: ConsentResult
     recipients: list[Recipient]
     logFaults: list[str]
 
@@ -116,3 +116,11 @@ class Receipt(TypedDict):
     ownerPseudonym: str
     ownerSha256: str
     signature: str
+
+
+# The public names.
+Consent = ConsentResult
+Decision = DecisionResult
+LogEntry = LogEntryResult
+Metadata = MetadataResult
+Record = RecordResult

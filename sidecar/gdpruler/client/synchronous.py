@@ -11,8 +11,15 @@ from redis.retry import Retry
 
 from gdpruler.client import calls
 from gdpruler.client.connection import File, settings, translating_errors
-from gdpruler.client.queries import Data, Names, Pins, When, Where, as_bytes
-from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.queries import Data, MetadataPins, Names, When, Where, as_bytes
+from gdpruler.client.results import (
+    ConsentResult,
+    Explanation,
+    Export,
+    LogEntryResult,
+    MetadataResult,
+    Receipt,
+)
 
 if TYPE_CHECKING:
     from gdpruler.attestation.remote import Trust
@@ -20,7 +27,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Client:
+class SyncClient:
     """`redis` is the redis-py client underneath, for ordinary commands. It never acts for an owner."""
 
     def __init__(
@@ -59,13 +66,13 @@ class Client:
         view._owner = as_bytes(owner)
         return view
 
-    def _run(self, call: calls.Call[T]) -> T:
+    def _run(self, call: calls.ClientCall[T]) -> T:
         with translating_errors():
             if self._owner is None:
                 return call.read(self.redis.execute_command(*call.arguments))  # type: ignore[no-untyped-call]
             return call.read(self._run_as_owner(call))
 
-    def _run_as_owner(self, call: calls.Call[T]) -> Any:
+    def _run_as_owner(self, call: calls.ClientCall[T]) -> Any:
         pool: Any = self.redis.connection_pool
         connection = pool.get_connection()
         acting = True
@@ -89,7 +96,7 @@ class Client:
     def get(self, key: Data, *, purposes: Names | None = None) -> bytes | None:
         return self._run(calls.get(key, purposes))
 
-    def put(self, key: Data, value: Data, pins: Pins | None = None) -> None:
+    def put(self, key: Data, value: Data, pins: MetadataPins | None = None) -> None:
         return self._run(calls.put(key, value, pins))
 
     def delete(self, key: Data) -> int:
@@ -98,10 +105,10 @@ class Client:
     def get_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, bytes]:
         return self._run(calls.get_many(prefix, where))
 
-    def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, Metadata]:
+    def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, MetadataResult]:
         return self._run(calls.metadata_many(prefix, where))
 
-    def pin_many(self, prefix: Data, pins: Pins, where: Where | None = None) -> int:
+    def pin_many(self, prefix: Data, pins: MetadataPins, where: Where | None = None) -> int:
         return self._run(calls.pin_many(prefix, pins, where))
 
     def delete_many(self, prefix: Data, where: Where | None = None) -> int:
@@ -114,16 +121,16 @@ class Client:
         owner: Data | None = None,
         since: When | None = None,
         until: When | None = None,
-    ) -> list[LogEntry]:
+    ) -> list[LogEntryResult]:
         return self._run(calls.logs(key, owner, since, until))
 
-    def metadata(self, key: Data) -> Metadata | None:
+    def metadata(self, key: Data) -> MetadataResult | None:
         return self._run(calls.metadata(key))
 
     def explain(self, key: Data, entity: Data, purposes: Names = ()) -> Explanation:
         return self._run(calls.explain(key, entity, purposes))
 
-    def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
+    def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> ConsentResult:
         """The consent in force, after the change if one is given."""
         return self._run(calls.consent(owner, verb, items))
 
@@ -142,3 +149,6 @@ class Client:
     ) -> dict[str, Any]:
         """Whose data one entity read in a time window (Art. 33)."""
         return self._run(calls.breach(entity, since, until))
+
+
+Client = SyncClient  # the public name

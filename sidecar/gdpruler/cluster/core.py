@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
 
-from gdpruler.audit.entries import Entry, Search
+from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.audit.log import AuditLog
 from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.settings import ClusterSettings
@@ -52,7 +52,7 @@ class ClusterCore(Core):
         await super().settled()
         await self.node.replicator.replicate()
 
-    def search(self, search: Search) -> AsyncIterator[list[Entry]]:
+    def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
         return self.node.logs.search(search)
 
     async def known_elsewhere(self, owners: set[bytes], with_keys: bool) -> Known:

@@ -8,8 +8,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from typing import Any, NamedTuple
 
-from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context, Search
-from gdpruler.audit.entries import Entry as LogEntry
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context, LogEntry, Search
 from gdpruler.audit.log import AuditLog
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.monitor.auth.callers import CACHED, Caller, Directory

@@ -1,1 +1,6 @@
-"""The policy language, the rule language and the decision. No I/O."""
+"""Policy: the query language, the rule language, and the decision on one requester and one record.
+
+A record's `terms` come from its `datapolicy`, its owner's `consent` and its `pins`. `decision` asks the
+`rules` about those `facts`, and `query` parses the paper's predicates. It may use `resources`, and does no
+I/O but reading its grammar and profiles.
+"""

@@ -11,7 +11,7 @@ from gdpruler.policy.expressions import RELATIONS
 from gdpruler.policy.filters import EXPIRY, OWNER, TIME, Filter
 from gdpruler.policy.names import check_name, check_purpose
 from gdpruler.policy.pins import NO_PINS, Pins
-from gdpruler.policy.syntax import Call, Parser, Word
+from gdpruler.policy.syntax import Call, QueryParser, Word
 from gdpruler.policy.times import Time, parse_time
 
 # operation: (fewest arguments, most, its form)
@@ -61,11 +61,11 @@ def parse_query(text: bytes, value_limit: int = limits.VALUE_BYTES) -> Query:
     # An escape takes four bytes to write one.
     if len(text) > 4 * (value_limit + limits.KEY_BYTES) + limits.QUERY_BYTES:
         raise CommandError("the query is longer than the limit")
-    return _Reader(Parser(text)).read(value_limit)
+    return _PredicateReader(QueryParser(text)).read(value_limit)
 
 
-class _Reader:
-    def __init__(self, parser: Parser) -> None:
+class _PredicateReader:
+    def __init__(self, parser: QueryParser) -> None:
         self.parser = parser
         self.seen: set[str] = set()
 

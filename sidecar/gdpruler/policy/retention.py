@@ -43,19 +43,19 @@ class History:
     def __init__(self) -> None:
         self.current: Layout = {}
         self.last_change = 0
-        self._changes: list[tuple[int, _Change]] = []
+        self._changes: list[tuple[int, _LayoutChange]] = []
 
     def change(self, layout: Layout, version: int) -> None:
         old, self.current = self.current, layout
         if any(retention for _, retention in layout.values()):
-            self._changes.append((version, _Change(old, layout)))
+            self._changes.append((version, _LayoutChange(old, layout)))
             self.last_change = max(self.last_change, version)
 
     def shortest_since(self, key: bytes, version: int) -> int:
         return shortest(*(change.retention(key) for at, change in self._changes if version <= at))
 
 
-class _Change:
+class _LayoutChange:
     def __init__(self, old: Layout, new: Layout) -> None:
         self._old, self._new = KeyMap(old.items()), KeyMap(new.items())
         self._by_policy = {

@@ -45,7 +45,7 @@ class Simulation:
         self._identities = {entity.metadata.name: Identity.of(entity) for entity in bundle.entities}
         self._declared = {owner.id.encode(): declared_by(owner) for owner in bundle.owners}
 
-    def _asker(self, question: Question) -> tuple[Identity, Requester, Principal]:
+    def _requester(self, question: Question) -> tuple[Identity, Requester, Principal]:
         identity = self._identities.get(question.entity)
         if identity is None:
             hint = suggestion(question.entity, list(self._identities))
@@ -67,7 +67,7 @@ class Simulation:
         return owner, Terms.of(policy, consent, Stamp.fresh(policy, consent, question.pins))
 
     def decide(self, question: Question, permission: str) -> Decision:
-        identity, requester, caller = self._asker(question)
+        identity, requester, caller = self._requester(question)
         if question.acting_for is not None and not identity.acts_for_owners:
             return Decision(False, "role")
         owner, terms = self._record(question, caller)
@@ -76,7 +76,7 @@ class Simulation:
 
     def explain(self, question: Question) -> dict[str, Any]:
         """In the form of GDPR.EXPLAIN."""
-        _, requester, caller = self._asker(question)
+        _, requester, caller = self._requester(question)
         owner, terms = self._record(question, caller)
         deadline = terms.deadline(self._now, 0, 0)
         by_policy, by_owner = (self._now + retention * 1000 for retention in terms.retentions(self._now))

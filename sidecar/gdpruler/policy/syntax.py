@@ -37,7 +37,7 @@ class Call(NamedTuple):
     negated: bool = False
 
 
-class Parser:
+class QueryParser:
     def __init__(self, text: bytes) -> None:
         self.text = text
         self.at = 0

@@ -38,7 +38,7 @@ class Terms:
     origin: str | None
     monitor: bool
     encryption: bool
-    # No retention ends sooner after the last write than this, so the hot path can skip `deadline`.
+    # No retention ends sooner after the last write than this, so a read can skip `deadline`.
     least_lifetime: int
 
     @classmethod

@@ -9,7 +9,7 @@ from gdpruler.resources.faults import Fault, suggestion
 from gdpruler.resources.manifests import (
     FileFault,
     ManifestError,
-    Manifests,
+    ManifestFiles,
     Paths,
     Source,
     manifest_files,
@@ -37,10 +37,10 @@ class Loaded:
     notices: list[str]
 
 
-class _Loader:
+class _BundleLoader:
     def __init__(self, paths: Paths, check_rule: CheckRule) -> None:
         paths = list(paths)
-        self.files = Manifests(paths)
+        self.files = ManifestFiles(paths)
         self._check_rule = check_rule
         self._sources: dict[tuple[str, str, str], Source] = {}
         self.stores: dict[str, CompliantStore] = {}
@@ -156,7 +156,7 @@ def load(
 
     `token_for(entity)` supplies the token for a secretRef whose Secret is not among the files.
     """
-    loader = _Loader(paths, check_rule)
+    loader = _BundleLoader(paths, check_rule)
     names = list(loader.stores)
     if store not in names and (store or len(names) > 1):
         cause = f"there is no CompliantStore {store}" if store else "expected the manifests of one store"
@@ -167,5 +167,5 @@ def load(
 
 def load_all(paths: Paths, *, check_rule: CheckRule) -> list[Loaded]:
     """Every store in the files. They share one list of notices."""
-    loader = _Loader(paths, check_rule)
+    loader = _BundleLoader(paths, check_rule)
     return [Loaded(loader.bundle(name, None), loader.files.notices) for name in loader.stores]

@@ -92,7 +92,7 @@ def secret_token(secret: Source, key: str) -> bytes:
     return bytes(token.strip())
 
 
-class Manifests:
+class ManifestFiles:
     """Everything in some files, before the checks across resources."""
 
     def __init__(self, paths: Paths) -> None:

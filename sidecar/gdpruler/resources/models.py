@@ -67,7 +67,7 @@ class Metadata(Model):
         return _without(document, _UNUSED_METADATA)
 
 
-class _Document(Model):
+class _Object(Model):
     api_version: Literal["gdpruler.io/v1alpha1"] = Field(
         default="gdpruler.io/v1alpha1", description="The API version."
     )
@@ -79,21 +79,21 @@ class _Document(Model):
         return _without(document, frozenset({"status"}))
 
 
-class CompliantStore(_Document):
+class CompliantStore(_Object):
     """A Redis or RocksDB store behind the enforcer."""
 
     kind: Literal["CompliantStore"] = Field(default="CompliantStore", description="The kind.")
     spec: StoreSpec = Field(default=StoreSpec(), description="The engine, its volumes and its protection.")
 
 
-class DataPolicy(_Document):
+class DataPolicy(_Object):
     """A class of keys, and the most that may be done with it."""
 
     kind: Literal["DataPolicy"] = Field(default="DataPolicy", description="The kind.")
     spec: PolicySpec = Field(description="The keys and their policy.")
 
 
-class DataOwner(_Document):
+class DataOwner(_Object):
     """A person whose data is stored, with their consent and objections."""
 
     kind: Literal["DataOwner"] = Field(default="DataOwner", description="The kind.")
@@ -104,28 +104,28 @@ class DataOwner(_Document):
         return self.spec.id or self.metadata.name
 
 
-class DataProcessor(_Document):
+class DataProcessor(_Object):
     """A service that reads shared data for its registered purposes."""
 
     kind: Literal["DataProcessor"] = Field(default="DataProcessor", description="The kind.")
     spec: ProcessorSpec = Field(description="The processor's credential and purposes.")
 
 
-class DataController(_Document):
+class DataController(_Object):
     """The application that collects the data."""
 
     kind: Literal["DataController"] = Field(default="DataController", description="The kind.")
     spec: ControllerSpec = Field(description="The controller's credential and purposes.")
 
 
-class Regulator(_Document):
+class Regulator(_Object):
     """An authority that reads the log and metadata, never values."""
 
     kind: Literal["Regulator"] = Field(default="Regulator", description="The kind.")
     spec: RegulatorSpec = Field(description="The regulator's credential.")
 
 
-class ErasureRequest(_Document):
+class ErasureRequest(_Object):
     """Erases one owner's records, once. Its status carries the count and the receipt."""
 
     kind: Literal["ErasureRequest"] = Field(default="ErasureRequest", description="The kind.")

@@ -16,14 +16,14 @@ class PatternError(CommandError, ValueError):
     """Also a ValueError, which is what a pydantic validator raises."""
 
 
-class _Step(NamedTuple):
+class _GlobStep(NamedTuple):
     """`kind` is literal, one, star or owner. `accepts` has a bit for each byte that the step takes."""
 
     kind: str
     accepts: int
 
 
-_STAR = _Step("star", _ANY)
+_STAR = _GlobStep("star", _ANY)
 
 
 def _byte_range(first: int, last: int) -> int:
@@ -52,12 +52,12 @@ def _parse_class(pattern: bytes, at: int) -> tuple[int, int]:
     return (_ANY ^ accepts if negated else accepts), at + 1
 
 
-def _parse(pattern: bytes, *, with_owner: bool) -> list[_Step]:
-    steps: list[_Step] = []
+def _parse(pattern: bytes, *, with_owner: bool) -> list[_GlobStep]:
+    steps: list[_GlobStep] = []
     at = 0
     while at < len(pattern):
         if with_owner and pattern.startswith(OWNER, at):
-            steps.append(_Step("owner", _ANY ^ _BRACES))
+            steps.append(_GlobStep("owner", _ANY ^ _BRACES))
             at += len(OWNER)
             continue
         byte = pattern[at]
@@ -66,15 +66,15 @@ def _parse(pattern: bytes, *, with_owner: bool) -> list[_Step]:
             if steps[-1:] != [_STAR]:
                 steps.append(_STAR)
         elif byte == ord("?"):
-            steps.append(_Step("one", _ANY))
+            steps.append(_GlobStep("one", _ANY))
         elif byte == ord("["):
             accepts, at = _parse_class(pattern, at)
-            steps.append(_Step("one", accepts))
+            steps.append(_GlobStep("one", accepts))
         else:
             if byte == ord("\\") and at < len(pattern):
                 byte = pattern[at]
                 at += 1
-            steps.append(_Step("literal", 1 << byte))
+            steps.append(_GlobStep("literal", 1 << byte))
     return steps
 
 
@@ -90,7 +90,7 @@ def _byte_class(accepts: int) -> bytes:
     return b"[%s]" % b"".join(b"\\x%02x-\\x%02x" % (run.start(), run.end() - 1) for run in runs)
 
 
-def _regex(steps: list[_Step]) -> bytes:
+def _regex(steps: list[_GlobStep]) -> bytes:
     """The earliest match of the text between two stars is always right, so it is never tried again."""
     runs: list[list[bytes]] = [[]]
     for step in steps:
@@ -132,7 +132,7 @@ class KeyPattern:
                 raise PatternError(
                     "{owner} must end the pattern or be followed by a plain character, such as :"
                 )
-            steps[owners[0]] = _Step("owner", _ANY & ~(_BRACES | follower.accepts))
+            steps[owners[0]] = _GlobStep("owner", _ANY & ~(_BRACES | follower.accepts))
         plain = next((at for at, step in enumerate(steps) if step.kind != "literal"), len(steps))
         self.text = text
         self.has_owner = bool(owners)

@@ -9,7 +9,7 @@ from gdpruler import limits
 from gdpruler.resources.confidential import Confidential
 from gdpruler.resources.credentials import public_key_der
 from gdpruler.resources.fields import Duration, Model, Name, Quantity, Text
-from gdpruler.resources.workload import External, NetworkPolicy, Pod, Service, Tls
+from gdpruler.resources.workload import External, NetworkPolicy, Pod, ServiceSpec, Tls
 
 Index = Literal["owner", "purpose", "expiry", "share", "objection", "origin"]
 Algorithm = Literal["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"]
@@ -45,7 +45,7 @@ class Audit(Model):
     retention: Duration = Field(default="0", description="How long log segments are kept. 0 keeps them all.")
 
 
-class Keys(Model):
+class KeysSpec(Model):
     custody: Literal["Cluster", "Owner"] = Field(default="Cluster", description="Who holds the root key.")
     controller_key: Text | None = Field(
         default=None, description="With Owner custody, the controller's Ed25519 public key in PEM."
@@ -129,7 +129,7 @@ class StoreSpec(Model):
     confidential: Confidential = Field(
         default=Confidential(), description="What an enforcer must prove to get keys."
     )
-    keys: Keys = Field(default=Keys(), description="Custody and rotation of the store's keys.")
+    keys: KeysSpec = Field(default=KeysSpec(), description="Custody and rotation of the store's keys.")
     oidc: Oidc | None = Field(default=None, description="The issuer whose tokens sign data owners in.")
     limits: Limits = Field(default=Limits(), description="Limits on clients.")
     max_policy_age: Duration = Field(
@@ -142,7 +142,7 @@ class StoreSpec(Model):
     )
     tls: Tls = Field(default=Tls(), description="TLS on the client ports.")
     pod: Pod = Field(default=Pod(), description="Images, resources and scheduling.")
-    service: Service = Field(default=Service(), description="The store's Service.")
+    service: ServiceSpec = Field(default=ServiceSpec(), description="The store's Service.")
     network_policy: NetworkPolicy = Field(default=NetworkPolicy(), description="Who may reach the pods.")
     deletion_policy: Literal["Retain", "Delete"] = Field(
         default="Retain", description="Whether the volumes and keys outlive this resource."

@@ -9,7 +9,7 @@ from gdpruler.resources.fields import Duration, Model, Name, Text, matching
 
 # Handed to Kubernetes as it is, and checked there.
 Native = dict[str, Any]
-Marks = dict[str, StrictStr]
+StringMap = dict[str, StrictStr]
 Host = Annotated[Text, matching(r"(\*\.)?[A-Za-z0-9.:_-]{1,253}", "must be a DNS name or an IP address")]
 
 SHORTEST_CERTIFICATE_MS = 10_000
@@ -26,9 +26,11 @@ class Pod(Model):
     enforcer: Container = Field(default=Container(), description="The enforcer's container.")
     redis: Container = Field(default=Container(), description="Redis's container.")
     image_pull_secrets: tuple[Name, ...] = Field(default=(), description="Secrets for pulling the images.")
-    labels: Marks | None = Field(default=None, description="Further labels for the pods.")
-    annotations: Marks | None = Field(default=None, description="Annotations for the pods.")
-    node_selector: Marks | None = Field(default=None, description="Added to the platform's node selector.")
+    labels: StringMap | None = Field(default=None, description="Further labels for the pods.")
+    annotations: StringMap | None = Field(default=None, description="Annotations for the pods.")
+    node_selector: StringMap | None = Field(
+        default=None, description="Added to the platform's node selector."
+    )
     tolerations: tuple[Native, ...] = Field(default=(), description="Tolerations, as on a pod.")
     affinity: Native | None = Field(default=None, description="Affinity, as on a pod.")
     topology_spread_constraints: tuple[Native, ...] | None = Field(
@@ -38,11 +40,11 @@ class Pod(Model):
     security_context: Native | None = Field(default=None, description="Replaces the pods' security context.")
 
 
-class Service(Model):
+class ServiceSpec(Model):
     type: Literal["ClusterIP", "NodePort", "LoadBalancer"] = Field(
         default="ClusterIP", description="The type of the store's Service."
     )
-    annotations: Marks | None = Field(default=None, description="Annotations for the Service.")
+    annotations: StringMap | None = Field(default=None, description="Annotations for the Service.")
 
 
 class NetworkPolicy(Model):

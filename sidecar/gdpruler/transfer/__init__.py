@@ -1,4 +1,8 @@
-"""Copying a Redis in under the policies, and out again. Both are clients of a running enforcer."""
+"""Transfers: copying a Redis in under the policies, and out again.
+
+`runs` has a whole import and a whole export, and `planning` the dry run. All are clients of a running
+enforcer: they may use `client`, `resources`, `files` and `errors`, and never reach storage.
+"""
 
 from gdpruler.transfer.copying import Tally
 from gdpruler.transfer.endpoints import Endpoint, enforcer_at, redis_at

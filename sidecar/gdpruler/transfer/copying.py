@@ -10,8 +10,8 @@ from typing import Any
 
 from redis import exceptions
 
-from gdpruler.transfer.endpoints import Endpoint, Node, Request
-from gdpruler.transfer.reading import Reader, Value
+from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
+from gdpruler.transfer.reading import Value, ValueReader
 
 _REQUEST_BYTES = 4 << 20
 _WRITES = {b"hash": ("HSET", 2), b"set": ("SADD", 1), b"list": ("RPUSH", 1), b"zset": ("ZADD", 2)}
@@ -68,8 +68,10 @@ def _refusal(replies: list[Any]) -> Exception | None:
 
 
 class Copier:
-    def __init__(self, source: Node, target: Endpoint, db: int, largest_value: int, tally: Tally) -> None:
-        self._reader = Reader(source)
+    def __init__(
+        self, source: RedisNode, target: Endpoint, db: int, largest_value: int, tally: Tally
+    ) -> None:
+        self._reader = ValueReader(source)
         self._target = target
         self._db = db
         self._largest_value = largest_value
@@ -93,7 +95,7 @@ class Copier:
             self._count(value, self._write_large(value))
         self._tally.seen += len(keys)
 
-    def _send(self, node: Node, requests: list[Request]) -> list[Any]:
+    def _send(self, node: RedisNode, requests: list[Request]) -> list[Any]:
         try:
             node.select(self._db)
         except exceptions.ResponseError as error:

@@ -16,7 +16,7 @@ Request = Sequence[bytes | str | int]
 _REPLY_SECONDS = 120
 
 
-class Node:
+class RedisNode:
     def __init__(self, connection: Any) -> None:
         self._connection = connection
         self._db = connection.db
@@ -58,7 +58,7 @@ class Endpoint:
         options = options | {"protocol": 2, "socket_timeout": _REPLY_SECONDS}
         try:
             pool = ConnectionPool.from_url(url, **options)
-            self.first = Node(pool.connection_class(**pool.connection_kwargs))
+            self.first = RedisNode(pool.connection_class(**pool.connection_kwargs))
         except (ValueError, TypeError):
             raise CommandError(
                 "a Redis URL is redis://[name:password@]host:port[/db], rediss://… or unix://…"
@@ -66,7 +66,7 @@ class Endpoint:
         self._pool = pool
         self.only_db: int | None = pool.connection_kwargs.get("db")
         self.nodes = [self.first]
-        self._by_slot: dict[int, Node] = {}
+        self._by_slot: dict[int, RedisNode] = {}
 
     def __enter__(self) -> Self:
         with translating_errors():
@@ -79,20 +79,20 @@ class Endpoint:
             node.close()
 
     def _find_primaries(self) -> None:
-        primaries: dict[tuple[bytes, int], Node] = {}
+        primaries: dict[tuple[bytes, int], RedisNode] = {}
         for low, high, (host, port, *_), *_ in self.first.ask("CLUSTER", "SLOTS"):
             if (host, port) not in primaries:
                 place = {"port": port} | ({"host": host.decode()} if host else {})
-                primaries[host, port] = Node(
+                primaries[host, port] = RedisNode(
                     self._pool.connection_class(**self._pool.connection_kwargs | place)
                 )
             self._by_slot.update(dict.fromkeys(range(low, high + 1), primaries[host, port]))
         self.nodes = list(primaries.values()) or self.nodes
 
-    def node_for(self, key: bytes) -> Node:
+    def node_for(self, key: bytes) -> RedisNode:
         return self._by_slot.get(key_slot(key), self.first) if self._by_slot else self.first
 
-    def sizes(self, node: Node) -> dict[int, int]:
+    def sizes(self, node: RedisNode) -> dict[int, int]:
         """The number of keys in each database that has any."""
         if self.only_db is not None:
             node.select(self.only_db)

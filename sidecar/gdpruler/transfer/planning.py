@@ -29,7 +29,7 @@ _ADVICE = """\
 
 
 @dataclass
-class Plan:
+class ImportPlan:
     keys: int
     uncovered: dict[str, int]  # by pattern
     unsupported: dict[str, int]  # by type
@@ -39,7 +39,9 @@ class Plan:
         return self.keys - sum(self.uncovered.values()) - sum(self.unsupported.values())
 
 
-def survey(source: Endpoint, patterns: Iterable[str], observe: Observer = lambda tally: None) -> Plan:
+def plan_import(
+    source: Endpoint, patterns: Iterable[str], observe: Observer = lambda tally: None
+) -> ImportPlan:
     covering = [re.compile(KeyPattern(text).regex, re.DOTALL) for text in patterns]
     shapes, tally = Shapes(), Tally()
     unsupported: Counter[str] = Counter()
@@ -56,7 +58,7 @@ def survey(source: Endpoint, patterns: Iterable[str], observe: Observer = lambda
                         shapes.add(key)
                 tally.seen += len(keys)
                 observe(tally)
-    return Plan(tally.seen, shapes.patterns(), dict(unsupported))
+    return ImportPlan(tally.seen, shapes.patterns(), dict(unsupported))
 
 
 def _draft(pattern: str) -> tuple[str, dict[str, Any]]:
@@ -70,7 +72,7 @@ def _draft(pattern: str) -> tuple[str, dict[str, Any]]:
     return name, {"keys": [pattern], "owner": {"from": "writer"}}
 
 
-def draft_manifests(plan: Plan, store: str, purposes: list[str], patterns: Iterable[str]) -> str:
+def draft_manifests(plan: ImportPlan, store: str, purposes: list[str], patterns: Iterable[str]) -> str:
     """A draft that would tie with another pattern could not be applied, so it is commented out."""
     taken = [KeyPattern(text) for text in patterns]
     names: Counter[str] = Counter()

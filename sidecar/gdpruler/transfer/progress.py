@@ -17,14 +17,14 @@ DONE = -1
 
 
 @dataclass
-class Progress:
+class ImportProgress:
     # Names both sides. A cursor means nothing to another Redis process, so it has the source's run ids.
     route: str
     cursors: dict[str, int] = field(default_factory=dict)  # by node and database
     tally: Tally = field(default_factory=Tally)
 
     @classmethod
-    def read(cls, path: Path, route: str) -> Progress:
+    def read(cls, path: Path, route: str) -> ImportProgress:
         try:
             stored = json.loads(path.read_bytes())
             if stored["version"] != _VERSION:

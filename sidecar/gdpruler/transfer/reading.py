@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from gdpruler.transfer.endpoints import Node, Request
+from gdpruler.transfer.endpoints import RedisNode, Request
 
 KEYS_PER_STEP = 500
 _ELEMENTS_PER_STEP = 1000
@@ -23,7 +23,7 @@ class Value:
     position: int = 0  # where the rest begins; 0 when there is no more
 
 
-def scan(node: Node, cursor: int = 0) -> Iterator[tuple[int, list[bytes]]]:
+def scan(node: RedisNode, cursor: int = 0) -> Iterator[tuple[int, list[bytes]]]:
     """Batches of keys, each with the cursor that follows it."""
     while True:
         following, keys = node.ask("SCAN", cursor, "COUNT", KEYS_PER_STEP)
@@ -50,8 +50,8 @@ def _piece(kind: bytes, position: int, reply: Any) -> tuple[list[bytes], int]:
     return reply[1][::-1] if kind == b"zset" else reply[1], int(reply[0])
 
 
-class Reader:
-    def __init__(self, node: Node) -> None:
+class ValueReader:
+    def __init__(self, node: RedisNode) -> None:
         self._node = node
         # Before Redis 7 there is only the time left, and this machine's clock to add it to.
         self._absolute = int(node.info("server").get("redis_version", "0").partition(".")[0]) >= 7

@@ -14,7 +14,7 @@ from gdpruler.client.connection import translating_errors
 from gdpruler.errors import CommandError
 from gdpruler.transfer.copying import Copier, Tally
 from gdpruler.transfer.endpoints import Endpoint
-from gdpruler.transfer.progress import DONE, Progress, default_path
+from gdpruler.transfer.progress import DONE, ImportProgress, default_path
 from gdpruler.transfer.reading import scan
 
 Observer = Callable[[Tally], None]
@@ -23,7 +23,7 @@ _REDIS_VALUE_BYTES = 512 << 20
 
 
 @dataclass
-class Store:
+class StoreSummary:
     name: str
     purposes: list[str]  # the controller's
     patterns: list[str]
@@ -31,7 +31,7 @@ class Store:
     largest_value: int
 
 
-def announce(enforcer: Endpoint, step: str) -> Store:
+def announce(enforcer: Endpoint, step: str) -> StoreSummary:
     """Only a controller gets an answer, and every shard logs an import or export."""
     try:
         shards = [json.loads(node.ask("GDPR.TRANSFER", step)) for node in enforcer.nodes]
@@ -40,7 +40,7 @@ def announce(enforcer: Endpoint, step: str) -> Store:
             raise CommandError(f"{enforcer.first.address} is not a gdpruler enforcer") from None
         raise
     first, records = shards[0], sum(shard["records"] for shard in shards)
-    return Store(first["store"], first["purposes"], first["patterns"], records, first["maxValueBytes"])
+    return StoreSummary(first["store"], first["purposes"], first["patterns"], records, first["maxValueBytes"])
 
 
 def _check_apart(source: Endpoint, target: Endpoint) -> str:
@@ -55,7 +55,7 @@ def _check_apart(source: Endpoint, target: Endpoint) -> str:
 
 
 def _copy(
-    source: Endpoint, target: Endpoint, largest_value: int, progress: Progress, observe: Observer
+    source: Endpoint, target: Endpoint, largest_value: int, progress: ImportProgress, observe: Observer
 ) -> None:
     sizes = {node: source.sizes(node) for node in source.nodes}
     if target.only_db is not None and len({db for each in sizes.values() for db in each}) > 1:
@@ -90,10 +90,10 @@ def import_all(
         sides = [f"{side.first.address}/{side.only_db}" for side in (source, enforcer)]
         path = state or default_path(*sides)
         route = " ".join([*sides, runs, *store.patterns])
-        progress = Progress.read(path, route)
+        progress = ImportProgress.read(path, route)
         # A store that holds clearly less than was copied has been emptied or replaced since.
         if restart or store.records < (progress.tally.copied - progress.tally.expiring) * 0.99:
-            progress = Progress(route)
+            progress = ImportProgress(route)
         progress.tally.resumed = progress.tally.copied
 
         def checkpoint(tally: Tally) -> None:
@@ -110,7 +110,7 @@ def export_all(enforcer: Endpoint, target: Endpoint, *, observe: Observer = lamb
     with enforcer, target, translating_errors():
         _check_apart(enforcer, target)
         store = announce(enforcer, "EXPORT")
-        progress = Progress("")
+        progress = ImportProgress("")
         _copy(enforcer, target, _REDIS_VALUE_BYTES, progress, observe)
         if enforcer.only_db is None:
             progress.tally.withheld = max(store.records - progress.tally.total, 0)

@@ -7,7 +7,7 @@ from gdpruler.attestation.custody.controller_key import public_pem
 from gdpruler.attestation.custody.signed_list import SignedList
 from gdpruler.attestation.custody.signed_policy import SignedPolicy
 from gdpruler.resources.faults import parse_resource
-from gdpruler.resources.store import Keys
+from gdpruler.resources.store import KeysSpec
 from gdpruler_operator.keys.owners_root import OwnersRoot, why_sealed
 from gdpruler_operator.kube.kinds import Stalled
 from gdpruler_operator.policy.admission import Admission
@@ -93,7 +93,7 @@ def test_a_store_of_the_same_name_is_not_the_one_that_was_unsealed():
 
 def test_the_secret_decides_custody_and_the_controller():
     other = {**OWNER, "controllerKey": public_pem(Ed25519PrivateKey.generate().public_key())}
-    reasons = [why_sealed(ROOT.stored(), Keys(**keys)).reason for keys in (OWNER, {}, other)]
+    reasons = [why_sealed(ROOT.stored(), KeysSpec(**keys)).reason for keys in (OWNER, {}, other)]
     assert reasons == ["Sealed", "CustodyChanged", "CustodyChanged"]
     with pytest.raises(Stalled, match="etcd has seen them"):
-        why_sealed({"root": ROOT.root}, Keys(**OWNER))
+        why_sealed({"root": ROOT.root}, KeysSpec(**OWNER))

@@ -2,7 +2,7 @@
 
 It is the enforcer's handshake with other players: the operator gives evidence, and the controller signs.
 The operator's statement carries the sealed root. The controller's one message is a `Release`, and the
-operator's answer an `Outcome`.
+operator's answer an `UnsealReply`.
 """
 
 from __future__ import annotations
@@ -30,13 +30,13 @@ class Release(Model):
     bundle: Bundle
 
 
-class Outcome(Model):
+class UnsealReply(Model):
     format: Literal[1] = 1
     refusal: str = ""
     serial: int = 0
 
 
-Message = TypeVar("Message", Release, Outcome)
+Message = TypeVar("Message", Release, UnsealReply)
 
 
 def parse(kind: type[Message], content: bytes) -> Message:

@@ -1,4 +1,8 @@
-"""The entry point for getting evidence inside a guest."""
+"""Providers: the ways to get evidence inside a guest, one for each device, and the choice among them.
+
+They may use the evidence formats and `download` of the folder above. They hold no reference values: judging
+evidence is the verifier's job.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from gdpruler.attestation.checks import Refused
-from gdpruler.attestation.download import Service
+from gdpruler.attestation.download import CertificateService
 from gdpruler.attestation.evidence import TEES
 from gdpruler.attestation.providers.base import Provider
 from gdpruler.attestation.providers.configfs import ConfigfsProvider
@@ -33,6 +37,6 @@ def provider_for(tee: str, environment: Mapping[str, str]) -> Provider:
         return SevGuestProvider(Path(environment.get("GDPRULER_SEV_DEVICE") or "/dev/sev-guest"), int(vmpl))
     if tee == "azure-snp":
         thim = environment.get("GDPRULER_THIM_URL")
-        service = Service(thim, first_pause=1, headers={"Metadata": "true"}) if thim else None
+        service = CertificateService(thim, first_pause=1, headers={"Metadata": "true"}) if thim else None
         return VtpmProvider(Path(environment.get("GDPRULER_TPM_DEVICE") or "/dev/tpmrm0"), service)
     raise Refused("tee", " or ".join(TEES), tee)

@@ -11,10 +11,10 @@ from typing import BinaryIO
 
 from gdpruler.attestation.azure import quote_nonce
 from gdpruler.attestation.checks import Refused
-from gdpruler.attestation.download import Service
+from gdpruler.attestation.download import CertificateService
 from gdpruler.attestation.evidence import Evidence
 from gdpruler.attestation.providers.base import Provider
-from gdpruler.attestation.tpm import SHA256_ALGORITHM, Reader
+from gdpruler.attestation.tpm import SHA256_ALGORITHM, TpmReader
 from gdpruler.errors import Unavailable
 
 HCL_REPORT_INDEX = 0x01400001
@@ -32,7 +32,7 @@ ATTEMPTS = 5
 
 
 class VtpmProvider(Provider):
-    def __init__(self, device: Path, thim: Service | None = None) -> None:
+    def __init__(self, device: Path, thim: CertificateService | None = None) -> None:
         super().__init__(device)
         self._device = device
         self._thim = thim
@@ -88,13 +88,13 @@ class _Tpm:
             values += [reply.sized() for _ in range(reply.number(4))]
         return b"".join(values)
 
-    def _call(self, code: int, parameters: bytes, *authorised: int) -> Reader:
+    def _call(self, code: int, parameters: bytes, *authorised: int) -> TpmReader:
         handles = b"".join(handle.to_bytes(4) for handle in authorised)
         body = handles + (EMPTY_PASSWORD if authorised else b"") + parameters
         command = HEADER.pack(SESSIONS if authorised else NO_SESSIONS, HEADER.size + len(body), code) + body
         for _ in range(ATTEMPTS):
             self._device.write(command)
-            reply = Reader(self._device.read(4096))
+            reply = TpmReader(self._device.read(4096))
             reply.take(6)  # tag and size
             if (result := reply.number(4)) not in TRY_AGAIN:
                 break

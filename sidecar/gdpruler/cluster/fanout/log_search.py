@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, fields, replace
 from itertools import takewhile
 from typing import Any
 
-from gdpruler.audit.entries import Context, Entry, Search
+from gdpruler.audit.entries import Context, LogEntry, Search
 from gdpruler.cluster.fanout.removed_logs import RemovedLogs
 from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext, gather_settled
 from gdpruler.cluster.state import ClusterState
@@ -26,8 +26,8 @@ _CONDITIONS = [each.name for each in fields(Search) if each.name != "on_fault"]
 
 @dataclass
 class _LogCursor:
-    pages: AsyncIterator[list[Entry]]
-    waiting: list[Entry] = field(default_factory=list)
+    pages: AsyncIterator[list[LogEntry]]
+    waiting: list[LogEntry] = field(default_factory=list)
 
 
 class ClusterLogSearch:
@@ -38,7 +38,7 @@ class ClusterLogSearch:
         self._removed_logs = removed_logs
         peers.services |= {"logs": self._list, "search": self._search, "names": self._names}
 
-    async def search(self, search: Search) -> AsyncIterator[list[Entry]]:
+    async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
         holders = await self._holders(search)
         searches = await self._resumed(search, holders)
         async with contextlib.AsyncExitStack() as stack:
@@ -86,7 +86,7 @@ class ClusterLogSearch:
         if search.after is None:
             return [search] * len(holders)
         last, position = divmod(search.after, 1 << POSITION_BITS)
-        entries: list[Entry] = []
+        entries: list[LogEntry] = []
         if last < len(holders):
             log, member = holders[last]
             exactly = Search(after=position - 1 if position else None, on_fault=lambda _: None)
@@ -129,7 +129,7 @@ class ClusterLogSearch:
         return await known_here(self._core, set(owners), with_keys)
 
 
-async def _pages(client: RpcClient, log: str, rank: int, search: Search) -> AsyncIterator[list[Entry]]:
+async def _pages(client: RpcClient, log: str, rank: int, search: Search) -> AsyncIterator[list[LogEntry]]:
     conditions, base = {name: getattr(search, name) for name in _CONDITIONS}, rank << POSITION_BITS
     stream = client.stream("search", log=log, conditions=conditions, goes_on=search.on_fault is not None)
     async for described, rows, faults in stream:
@@ -139,13 +139,14 @@ async def _pages(client: RpcClient, log: str, rank: int, search: Search) -> Asyn
         contexts = [Context(**each | {"purposes": tuple(each["purposes"])}) for each in described]
         if rows:
             yield [
-                Entry(base + at, time, contexts[number], key, owner) for at, time, number, key, owner in rows
+                LogEntry(base + at, time, contexts[number], key, owner)
+                for at, time, number, key, owner in rows
             ]
 
 
 async def _merged(
-    sources: list[_LogCursor], order: Callable[[Entry], tuple[int, int]]
-) -> AsyncIterator[list[Entry]]:
+    sources: list[_LogCursor], order: Callable[[LogEntry], tuple[int, int]]
+) -> AsyncIterator[list[LogEntry]]:
     while True:
         for source in sources:
             source.waiting = source.waiting or await anext(source.pages, [])
@@ -164,5 +165,7 @@ async def _merged(
         yield list(heapq.merge(*runs, key=order))
 
 
-def _before(order: Callable[[Entry], tuple[int, int]], bound: tuple[int, int]) -> Callable[[Entry], bool]:
+def _before(
+    order: Callable[[LogEntry], tuple[int, int]], bound: tuple[int, int]
+) -> Callable[[LogEntry], bool]:
     return lambda entry: order(entry) < bound

@@ -7,8 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from gdpruler import limits
-from gdpruler.audit.entries import Entry as LogEntry
-from gdpruler.audit.entries import Search
+from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.core import Core, Known

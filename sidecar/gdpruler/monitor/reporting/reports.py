@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gdpruler.attestation.expectations import Expectations, protection_of
-from gdpruler.audit.entries import Entry, Search
+from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.monitor import Monitor
@@ -130,7 +130,7 @@ class _Exposure:
     keys: set[bytes] = field(default_factory=set)
     policies: set[str] = field(default_factory=set)
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: LogEntry) -> None:
         self.last = entry.time
         self.reads += 1
         self.keys.add(entry.key)

@@ -7,7 +7,7 @@ from contextlib import aclosing
 from typing import Any
 
 from gdpruler import limits
-from gdpruler.audit.entries import Context, Entry, Search
+from gdpruler.audit.entries import Context, LogEntry, Search
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.monitor import Monitor
@@ -92,7 +92,7 @@ async def log_page(
     monitor: Monitor, session: Session, search: Search, limit: int, key: bytes | None, owner: bytes | None
 ) -> tuple[list[dict[str, Any]], int | None]:
     """Some entries, and the position to go on after if there are more."""
-    found: list[Entry] = []
+    found: list[LogEntry] = []
     async with _closing(monitor.trail.raw(session, search, key=key, owner=owner)) as pages:
         async for page in pages:
             found += page
