@@ -4,13 +4,21 @@ from collections.abc import Callable, Iterator
 
 from gdpruler.bench.figures import Figure
 from gdpruler.bench.lab import Lab
-from gdpruler.bench.suites import footprint, members, metadata, native, pauses, rights, throughput
+from gdpruler.bench.suites import (
+    collections,
+    footprint,
+    metadata,
+    pauses,
+    redis_benchmark,
+    rights,
+    throughput,
+)
 
 SUITES: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "ycsb": throughput.ycsb,
     "variants": throughput.variants,
-    "redis-benchmark": native.strings,
-    "collections": members.collections,
+    "redis-benchmark": redis_benchmark.strings,
+    "collections": collections.collections,
     "gdprbench": metadata.gdprbench,
     "getm": metadata.getm,
     "rights": rights.rights,
