@@ -4,8 +4,6 @@ Record n belongs to owner n mod 128 and comes from that owner's origin. It is he
 carries objection n mod 64, and is shared with ten processors.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import random
@@ -13,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from gdpruler.bench.load import Link, Script, WrongReply, command
+from gdpruler.bench.load import BenchConnection, Script, WrongReply, command
 from gdpruler.bench.manifests import CONTROLLER, PROCESSOR, PROCESSORS, PURPOSES, REGULATOR
 from gdpruler.bench.scale import VALUE_BYTES
 from gdpruler.bench.ycsb import zipfian
@@ -68,19 +66,16 @@ class Population:
     """What the store must hold. The same seed gives every store the same requests."""
 
     def __init__(self, size: int) -> None:
-        self.size = size
-        self._source = random.Random(size)
+        self.size, self._source = size, random.Random(size)
         self._filler = self._source.randbytes(VALUE_BYTES).hex()
         self._rows = {number: self._row(number) for number in range(size)}
         # The controller's requests race, so they are checked by their sum.
         self._inserted = self._deleted = 0
 
-    def load(self, link: Link) -> None:
+    def load(self, link: BenchConnection) -> None:
         link.expect((command("SET", *row) for row in self._rows.values()), b"OK")
-        pinning = (
-            query(f'putm("{prefix(n)}")', f"sessionKey({owner(n)})", *_pins(n))
-            for n in range(min(CLASSES, self.size))
-        )
+        classes = range(min(CLASSES, self.size))
+        pinning = (query(f'putm("{prefix(n)}")', f"sessionKey({owner(n)})", *_pins(n)) for n in classes)
         if (pinned := sum(link.pipeline(pinning))) != self.size:
             raise WrongReply("putm", pinned)
 
@@ -91,12 +86,10 @@ class Population:
 
     def scripts(self, workload: str, operations: int) -> list[Script]:
         source, steps = self._source, defaultdict[int, list[Step]](list)
-        is_skewed = workload in ("customer", "regulator")
-        numbers = (
-            zipfian(self.size, operations, source)
-            if is_skewed
-            else source.choices(range(self.size), k=operations)
-        )
+        if workload in ("customer", "regulator"):
+            numbers = zipfian(self.size, operations, source)
+        else:
+            numbers = source.choices(range(self.size), k=operations)
         # Evenly spaced, so that the mix is exact.
         shares = source.sample([turn / operations for turn in range(operations)], operations)
         step: Callable[[int, float], Step] = getattr(self, f"_{workload}")
@@ -121,12 +114,10 @@ class Population:
     def _regulator(self, number: int, share: float) -> Step:
         if share < 0.5:
             return command("GDPR.META", key(number)), lambda r: json.loads(r)["purposes"] == [purpose(number)]
+        request, first = query(f'getLogs("{key(number)}")'), [("set", key(number)), ("putm", key(number))]
         return (
-            query(f'getLogs("{key(number)}")'),
-            lambda reply: (
-                [(entry["operation"], entry["key"]) for entry in map(json.loads, reply[:2])]
-                == [("set", key(number)), ("putm", key(number))]
-            ),
+            request,
+            lambda reply: [(e["operation"], e["key"]) for e in map(json.loads, reply[:2])] == first,
         )
 
     def _customer(self, number: int, share: float) -> Step:

@@ -1,18 +1,17 @@
 """The load generator: closed-loop clients on one thread, which do little but send, receive and check."""
 
-from __future__ import annotations
-
+import math
 import select
 import socket
 import time
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import suppress
 from itertools import islice
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import hiredis
 
 from gdpruler.errors import GdprulerError
-from gdpruler.storage.engines.redis_url import pack_command
 
 # Yields requests, is sent each one's reply, and raises WrongReply if that is not the right one.
 Script = Generator[bytes, Any, None]
@@ -20,9 +19,14 @@ Script = Generator[bytes, Any, None]
 PATIENCE_SECONDS = 120
 _BUFFER_BYTES = 1 << 18
 _PIPELINE = 500
+_pack: Any = hiredis.pack_command  # its published type takes only one argument
 
 
 class BenchError(GdprulerError):
+    pass
+
+
+class NotServing(BenchError):
     pass
 
 
@@ -32,17 +36,23 @@ class WrongReply(BenchError):
 
 
 def command(*arguments: bytes | str | int) -> bytes:
-    return pack_command(tuple(str(word) if isinstance(word, int) else word for word in arguments))
+    return bytes(_pack(arguments))
 
 
-class Link:
-    """One connection."""
+def wait_until(holds: Callable[[], object], what: str, seconds: float = PATIENCE_SECONDS) -> None:
+    """A server that does not listen or serve yet is asked again."""
+    began = time.monotonic()
+    while (waited := time.monotonic() - began) < seconds:
+        with suppress(ConnectionRefusedError, NotServing):
+            if holds():
+                return
+        time.sleep(0.01 + waited / 100)  # asking often would slow down what is waited for
+    raise BenchError(f"waited {seconds:g} s in vain for {what}")
 
+
+class BenchConnection:
     def __init__(self, port: int, credentials: Sequence[str] = ()) -> None:
-        try:
-            self.socket = socket.create_connection(("127.0.0.1", port))
-        except OSError as error:
-            raise BenchError(f"cannot connect to port {port}: {error.strerror}") from None
+        self.socket = socket.create_connection(("127.0.0.1", port))
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.reader: Any = hiredis.Reader()
         self._buffer = bytearray(_BUFFER_BYTES)
@@ -56,8 +66,7 @@ class Link:
         self.socket.close()
 
     def call(self, *arguments: bytes | str | int) -> Any:
-        self.socket.sendall(command(*arguments))
-        return self.reply()
+        return self.timed(command(*arguments))[0]
 
     def timed(self, request: bytes) -> tuple[Any, float]:
         began = time.perf_counter()
@@ -78,6 +87,11 @@ class Link:
             if reply != wanted:
                 raise WrongReply("a request that loads the store", reply)
 
+    def fill(self, head: str, item: str, numbers: range) -> None:
+        """Sends the words of `item` for each number, many to a request that starts with `head`."""
+        for start in range(0, len(numbers), _PIPELINE):
+            self.call(*head.split(), *" ".join(map(item.format, numbers[start : start + _PIPELINE])).split())
+
     def has_data(self, seconds: float = 0) -> bool:
         return bool(select.select([self.socket], [], [], seconds)[0])
 
@@ -87,21 +101,16 @@ class Link:
                 raise BenchError(f"no reply for {PATIENCE_SECONDS} s")
             self.reader.feed(self._buffer, 0, self.socket.recv_into(self._buffer) or _closed())
         if isinstance(reply, hiredis.ReplyError):
-            raise BenchError(f"the server refused a request: {reply}")
+            is_passing = str(reply).startswith(("TRYAGAIN", "LOADING", "CLUSTERDOWN", "MOVED"))
+            raise (NotServing if is_passing else BenchError)(f"the server refused a request: {reply}")
         return reply
 
 
-class Sample(NamedTuple):
-    seconds: float
-    latencies: list[float]
-    client_cpu: float  # seconds
-
-    @property
-    def rate(self) -> float:
-        return len(self.latencies) / self.seconds
+def percentile(ordered: Sequence[float], share: float) -> float:
+    return ordered[math.ceil(share * len(ordered)) - 1]
 
 
-def drive(links: Sequence[Link], scripts: Sequence[Script], seconds: float = float("inf")) -> Sample:
+def drive(links: Sequence[BenchConnection], scripts: Sequence[Script], seconds: float) -> dict[str, float]:
     """Runs each script on its link, until it ends or the time is up. Every request sent is answered."""
     clock, buffer, latencies = time.perf_counter, bytearray(_BUFFER_BYTES), list[float]()
     clients, sent_at = {}, {}
@@ -116,14 +125,12 @@ def drive(links: Sequence[Link], scripts: Sequence[Script], seconds: float = flo
                 sent_at[wire.fileno()] = clock()
                 wire.sendall(request)
         while clients:
-            events = poller.poll(PATIENCE_SECONDS, len(clients))
-            if not events:
+            if not (events := poller.poll(PATIENCE_SECONDS, len(clients))):
                 raise BenchError(f"no reply for {PATIENCE_SECONDS} s")
             for number, _ in events:
                 receive, feed, parse, answer, send = clients[number]
                 feed(buffer, 0, receive(buffer) or _closed())
-                reply = parse()
-                if reply is False:
+                if (reply := parse()) is False:
                     continue
                 now = clock()
                 latencies.append(now - sent_at[number])
@@ -137,7 +144,14 @@ def drive(links: Sequence[Link], scripts: Sequence[Script], seconds: float = flo
                     pass
                 poller.unregister(number)
                 del clients[number]
-    return Sample(clock() - began, latencies, time.process_time() - cpu)
+    seconds, cpu, latencies = clock() - began, time.process_time() - cpu, sorted(latencies)
+    times = {f"p{share}Ms": 1000 * percentile(latencies, share / 100) for share in (50, 99)}
+    # With `clientBusy` near 1, the generator is the limit and the server could do more.
+    return times | {
+        "requests": (n := len(latencies)),
+        "requestsPerSecond": n / seconds,
+        "clientBusy": cpu / seconds,
+    }
 
 
 def _closed() -> int:

@@ -1,6 +1,5 @@
 """The resources of a store under test."""
 
-from collections.abc import Sequence
 from typing import Any
 
 Manifest = dict[str, Any]
@@ -8,7 +7,6 @@ Manifest = dict[str, Any]
 CONTROLLER, PROCESSOR, REGULATOR = "app", "processor0", "regulator"
 PURPOSES = [f"purpose{number}" for number in range(40)]
 PROCESSORS = [f"processor{number}" for number in range(10)]
-INDEXES = ("owner", "purpose", "expiry")
 
 
 def resource(kind: str, name: str, **spec: Any) -> Manifest:
@@ -26,9 +24,9 @@ def policy(name: str, pattern: str, owner: str = "key", retention: str = "365d")
     return resource("DataPolicy", name, keys=[pattern], **spec)
 
 
-def store(indexes: Sequence[str] = INDEXES, retention: str = "365d") -> list[Manifest]:
+def store(retention: str = "365d", **spec: Any) -> list[Manifest]:
     return [
-        resource("CompliantStore", "bench", indexes=list(indexes)),
+        resource("CompliantStore", "bench", **spec),
         policy("records", "{owner}:*", retention=retention),
         policy("collections", "my*", "writer"),
         entity("DataController", CONTROLLER, purposes=PURPOSES, actForOwners=True),

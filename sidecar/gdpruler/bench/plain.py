@@ -12,10 +12,9 @@ from rocksdict import Rdict
 from gdpruler.storage.engines.rocksdb import rocks_options
 
 
-class Plain(asyncio.Protocol):
+class PlainRocksProtocol(asyncio.Protocol):
     def __init__(self, db: Any) -> None:
-        self._db = db
-        self._reader: Any = hiredis.Reader()
+        self._db, self._reader = db, cast(Any, hiredis.Reader())
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -37,7 +36,7 @@ class Plain(asyncio.Protocol):
 
 async def serve(folder: Path) -> None:
     db = Rdict(str(folder), rocks_options())
-    server = await asyncio.get_running_loop().create_server(lambda: Plain(db), "127.0.0.1", 0)
+    server = await asyncio.get_running_loop().create_server(lambda: PlainRocksProtocol(db), "127.0.0.1", 0)
     print(f"ready: redis://127.0.0.1:{server.sockets[0].getsockname()[1]}", flush=True)
     await server.serve_forever()
 

@@ -1,6 +1,6 @@
 """How large and how long a run is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 VALUE_BYTES = 1024
 ENGINES = ("redis", "rocksdb")
@@ -10,16 +10,15 @@ ENGINES = ("redis", "rocksdb")
 class Scale:
     name: str = "full"
     keys: int = 100_000
-    many_keys: int = 1_000_000
-    workloads: str = "ABCDF"
+    many_keys: int = 1_000_000  # also the items of a large collection
+    workloads: str = "ABCDEF"
     clients: tuple[int, ...] = (1, 8, 16)
-    rounds: int = 5
+    rounds: int = 3
     round_seconds: float = 0.4
-    requests: int = 100_000  # in one run of redis-benchmark
-    gdpr_operations: int = 1000
+    gdpr_operations: int = 320
     log_entries: int = 5_000_000
-    soak_seconds: float = 600
 
 
 FULL = Scale()
-QUICK = Scale("quick", 5000, 20_000, "AC", (1, 8), 3, 0.1, 3000, 80, 50_000, 2)
+SHORT = replace(FULL, name="short", many_keys=150_000, clients=(1, 16), round_seconds=0.2)
+QUICK = Scale("quick", 5000, 20_000, "AC", (1, 8), 3, 0.1, 80, 50_000)

@@ -1,31 +1,27 @@
-"""The suites by name. Each starts its own servers, so any of them can run alone."""
+"""The suites by name, in the order of a whole run. Each asks its lab for servers, so any can run alone."""
 
-from collections.abc import Callable, Iterator
+from gdpruler.bench.suites import collections, footprint, metadata, pauses, recovery, rights, throughput
+from gdpruler.bench.suites import redis_benchmark as commands
 
-from gdpruler.bench.figures import Figure
-from gdpruler.bench.lab import Lab
-from gdpruler.bench.suites import (
-    collections,
-    footprint,
-    metadata,
-    pauses,
-    redis_benchmark,
-    rights,
-    throughput,
-)
-
-SUITES: dict[str, Callable[[Lab], Iterator[Figure]]] = {
+SUITES = {
+    "redis-benchmark": commands.unpipelined,
+    "pipelined": commands.pipelined,
+    "distant": commands.distant,
     "ycsb": throughput.ycsb,
-    "variants": throughput.variants,
-    "redis-benchmark": redis_benchmark.strings,
     "collections": collections.collections,
+    "start": recovery.start,
+    "promotion": recovery.promotion,
+    "memory": footprint.memory,
+    "variants": throughput.variants,
     "gdprbench": metadata.gdprbench,
     "getm": metadata.getm,
+    "log": footprint.log,
+    "storage": footprint.storage,
     "rights": rights.rights,
     "pauses": pauses.pauses,
-    "storage": footprint.storage,
-    "log": footprint.log,
-    "start": footprint.start,
-    "memory": footprint.memory,
 }
+COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant")
+# A short run has these at their full size, and so can judge them.
+SHARE_SUITES = (*COMMAND_SUITES, "ycsb")
+SHORT_SUITES = (*SHARE_SUITES, "collections", "start", "promotion", "memory")
 QUICK_SUITES = ("ycsb", "variants", "gdprbench", "getm", "storage")

@@ -1,71 +1,61 @@
-"""What one change to a large collection costs, against the same change to a small one."""
+"""What a command costs on a large collection, against the same command on a small one."""
 
 import random
-from collections import defaultdict
+import time
 from collections.abc import Iterator
+from itertools import product
 from statistics import median
 
 from gdpruler.bench.figures import Figure, figure
-from gdpruler.bench.lab import Lab, in_turns
-from gdpruler.bench.load import Link, WrongReply, command
+from gdpruler.bench.lab import Lab
+from gdpruler.bench.load import BenchConnection, WrongReply, command
 
-FEW = 100
-_AT_ONCE = 1000
-# The command that adds a member, the one that takes it away again, and the one that counts.
-KINDS = (
-    ("HSET", "HDEL", "HLEN"),
-    ("SADD", "SREM", "SCARD"),
-    ("RPUSH", "LPOP", "LLEN"),
-    ("ZADD", "ZREM", "ZCARD"),
-)
-MEASURED = ("HSET", "SADD", "RPUSH", "LPOP", "ZADD")
-
-
-def _member(adding: str, number: int) -> list[str]:
-    name = f"element:{number:012d}"
-    return {"HSET": [name, "value"], "ZADD": [str(number), name]}.get(adding, [name])
+FEW = 1000
+# Item n is `item:` and n. It sorts just before `item:` and n and `+`, which is in no collection.
+_OLD, _NEW = "item:{0:012d}", "item:{0:012d}+"
+# By the command that fills a collection, its words for one item.
+ITEMS = {"RPUSH": _OLD, "SADD": _OLD, "HSET": f"{_OLD} value", "ZADD": f"{{0}} {_OLD}"}
+# The collection, a request without its key, its reply, and the request that undoes it.
+REQUESTS = [
+    ("RPUSH", "LINDEX {0}", _OLD, ""),
+    ("RPUSH", f"RPUSH {_NEW}", "{longer}", "RPOP"),
+    ("RPUSH", "LPOP", _OLD.format(0), f"LPUSH {_OLD.format(0)}"),
+    ("SADD", f"SISMEMBER {_OLD}", "1", ""),
+    ("SADD", f"SADD {_NEW}", "1", f"SREM {_NEW}"),
+    ("HSET", f"HGET {_OLD}", "value", ""),
+    ("HSET", f"HSET {_NEW} value", "1", f"HDEL {_NEW}"),
+    ("ZADD", f"ZRANK {_OLD}", "{0}", ""),
+    ("ZADD", "ZRANGE {0} {0}", _OLD, ""),
+    ("ZADD", f"ZADD {{0}} {_NEW}", "1", f"ZREM {_NEW}"),
+]
 
 
 def collections(lab: Lab) -> Iterator[Figure]:
-    scale, source = lab.scale, random.Random(0)
+    sizes, seconds = (FEW, lab.scale.many_keys), lab.scale.rounds * lab.scale.round_seconds
     with lab.enforcer("redis").connect() as link:
-        for adding, removing, counting in lab.steps("collections", KINDS):
-            keys = {size: f"owner:{adding}:{size}" for size in (FEW, scale.keys)}
-            for size, key in keys.items():
-                _fill(link, adding, key, size)
-            seconds = defaultdict(list)
-            for size in in_turns(list(keys), scale.rounds):
-                pairs = [
-                    _add_and_remove(link, adding, removing, keys[size], 2 * source.randrange(size) + 1)
-                    for _ in range(scale.requests // 500)
-                ]
-                for name, column in zip((adding, removing), zip(*pairs, strict=True), strict=True):
-                    seconds[name, size].append(median(column))
-            for size, key in keys.items():
-                if (count := link.call(counting, key)) != size:
-                    raise WrongReply(counting, count)
-            for name in filter(MEASURED.__contains__, (adding, removing)):
-                few, many = seconds[name, FEW], seconds[name, scale.keys]
-                yield figure(
-                    f"{name} on {scale.keys:,} members",
-                    [large / small for large, small in zip(many, few, strict=True)],
-                    f"× its time on {FEW}",
-                    at_most=5,
-                    details={"fewMs": 1000 * median(few), "manyMs": 1000 * median(many)},
-                )
+        for kind, size in product(ITEMS, sizes):
+            link.fill(f"{kind} owner:{kind}:{size}", ITEMS[kind], range(size))
+        for request in REQUESTS:
+            turns, deadline = list[list[float]](), time.monotonic() + seconds
+            while len(turns) < 5 or time.monotonic() < deadline:
+                turns.append([spent for size in sizes for spent in _twice(link, size, *request)])
+            small, small_again, large, large_again = map(median, zip(*turns, strict=True))
+            details = {"smallMs": 1000 * small, "repeatedRatio": large_again / small_again}
+            name = f"{request[1].split()[0]} on {sizes[1]:,} items"
+            yield figure(name, [large / small], f"× its time on {FEW:,}", details, atMost=2)
 
 
-def _fill(link: Link, adding: str, key: str, size: int) -> None:
-    """With even numbers, so that an odd one is new and falls anywhere among them."""
-    for start in range(0, size, _AT_ONCE):
-        numbers = range(start, min(size, start + _AT_ONCE))
-        link.call(adding, key, *(word for number in numbers for word in _member(adding, 2 * number)))
-
-
-def _add_and_remove(link: Link, adding: str, removing: str, key: str, number: int) -> tuple[float, float]:
-    named = [] if removing == "LPOP" else _member(removing, number)
-    added, adding_time = link.timed(command(adding, key, *_member(adding, number)))
-    removed, removing_time = link.timed(command(removing, key, *named))
-    if not added or not removed:
-        raise WrongReply(f"{adding} and {removing}", (added, removed))
-    return adding_time, removing_time
+def _twice(
+    link: BenchConnection, size: int, kind: str, asked: str, wanted: str, undo: str
+) -> Iterator[float]:
+    """Times it at a random place, and again once that place is sure to be in the working set."""
+    place, key = random.randrange(size), f"owner:{kind}:{size}"
+    (name, *words), undoing = asked.format(place).split(), undo.format(place).split()
+    for _ in range(2):
+        reply, seconds = link.timed(command(name, key, *words))
+        text = wanted.format(place, longer=size + 1).encode()
+        if (b"%d" % reply if isinstance(reply, int) else reply) not in (text, [text]):
+            raise WrongReply(name, reply)
+        if undoing:
+            link.call(undoing[0], key, *undoing[1:])
+        yield seconds

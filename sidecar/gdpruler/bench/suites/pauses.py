@@ -5,35 +5,30 @@ import time
 from collections.abc import Callable, Iterator
 
 from gdpruler.bench import manifests
-from gdpruler.bench.figures import Figure, figure, percentile
-from gdpruler.bench.lab import Lab, loaded
-from gdpruler.bench.load import PATIENCE_SECONDS, BenchError, WrongReply, command
-from gdpruler.bench.servers import Enforcer
-from gdpruler.bench.ycsb import Records
+from gdpruler.bench.figures import Figure, figure
+from gdpruler.bench.lab import Lab
+from gdpruler.bench.load import PATIENCE_SECONDS, BenchError, WrongReply, command, percentile
+from gdpruler.bench.servers import EnforcerProcess
+from gdpruler.bench.ycsb import YcsbRecords
 
 INTERVAL_SECONDS = 0.001
 _BETWEEN_LOOKS = 20
 
 
 def pauses(lab: Lab) -> Iterator[Figure]:
-    enforcer = lab.enforcer("redis")
-    records = loaded(enforcer, Records(lab.scale.keys))
-    events = {"an erasure": _erasure, "a policy reload": _reload, "an expiry wave": _expiry}
-    for name, event in lab.steps("pauses", list(events.items())):
+    records = YcsbRecords(lab.scale.keys).load(enforcer := lab.enforcer("redis"))
+    for name, event in {
+        "an erasure": _erasure,
+        "a policy reload": _reload,
+        "an expiry wave": _expiry,
+    }.items():
         rounds = [sorted(event(enforcer, records, turn)) for turn in range((lab.scale.rounds + 1) // 2)]
-        yield figure(
-            f"p99 of another client during {name}, {records.size:,} records",
-            [1000 * percentile(latencies, 0.99) for latencies in rounds],
-            "ms",
-            at_most=20,
-            details={
-                "longestMs": 1000 * max(latencies[-1] for latencies in rounds),
-                "eventSeconds": INTERVAL_SECONDS * sum(map(len, rounds)) / len(rounds),
-            },
-        )
+        worst = [1000 * percentile(latencies, 0.99) for latencies in rounds]
+        label = f"p99 of another client during {name}, {records.size:,} records"
+        yield figure(label, worst, "ms", {"longestMs": 1000 * max(map(max, rounds))}, atMost=20)
 
 
-def _watch(enforcer: Enforcer, records: Records, is_over: Callable[[], bool]) -> list[float]:
+def _watch(enforcer: EnforcerProcess, records: YcsbRecords, is_over: Callable[[], bool]) -> list[float]:
     """A GET is due every millisecond and is timed from then, so a stall counts for all that it holds up."""
     latencies: list[float] = []
     with enforcer.connect() as link:
@@ -52,8 +47,8 @@ def _watch(enforcer: Enforcer, records: Records, is_over: Callable[[], bool]) ->
     raise BenchError(f"the enforcer did not finish in {PATIENCE_SECONDS} s")
 
 
-def _erasure(enforcer: Enforcer, records: Records, turn: int) -> list[float]:
-    erased = loaded(enforcer, Records(records.size, 1, b"gone"))
+def _erasure(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list[float]:
+    erased = YcsbRecords(records.size, 1, b"gone").load(enforcer)
     with enforcer.connect() as link:
         link.socket.sendall(command("GDPR.ERASE", erased.owner(0)))
         latencies = _watch(enforcer, records, link.has_data)
@@ -62,32 +57,22 @@ def _erasure(enforcer: Enforcer, records: Records, turn: int) -> list[float]:
     return latencies
 
 
-def _reload(enforcer: Enforcer, records: Records, turn: int) -> list[float]:
+def _reload(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list[float]:
     """The costliest kind: a new key pattern and a shorter retention, so that every record is filed anew."""
     before = enforcer.status()["policyDigest"]
     added = manifests.policy("added", f"added{turn}:*", "writer")
     enforcer.apply([*manifests.store(retention=f"{300 - turn}d"), added])
-    with enforcer.connect(manifests.REGULATOR) as link:
-
-        def is_over() -> bool:
-            status = json.loads(link.call("GDPR.STATUS"))
-            return status["policyDigest"] != before and not status["sweeping"]
-
-        return _watch(enforcer, records, is_over)
+    return _watch(
+        enforcer, records, lambda: (s := enforcer.status())["policyDigest"] != before and not s["sweeping"]
+    )
 
 
-def _expiry(enforcer: Enforcer, records: Records, turn: int) -> list[float]:
-    expiring, began = Records(records.size, family=b"wave"), time.time()
-    loaded(enforcer, expiring)
+def _expiry(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list[float]:
+    began, expiring = time.time(), YcsbRecords(records.size, family=b"wave").load(enforcer)
     # Writing them once more takes about as long, and must be over before they expire.
     instant = time.time() + 0.5 + 2 * (time.time() - began)
-    with enforcer.connect(manifests.REGULATOR) as regulator, enforcer.connect() as link:
-        requests = (
-            command("SET", name, expiring.value(n), "PX", max(1, int(1000 * (instant - time.time()))))
-            for n, name in enumerate(expiring.names)
-        )
-        link.expect(requests, b"OK")
-        time.sleep(max(0, instant - time.time()))
-        return _watch(
-            enforcer, records, lambda: json.loads(regulator.call("GDPR.STATUS"))["records"] == records.size
-        )
+    with enforcer.connect() as link:
+        left = (max(1, int(1000 * (instant - time.time()))) for _ in expiring.names)
+        link.expect((command("SET", n, expiring.value(0), "PX", next(left)) for n in expiring.names), b"OK")
+    time.sleep(max(0, instant - time.time()))
+    return _watch(enforcer, records, lambda: enforcer.status()["records"] == records.size)

@@ -1,61 +1,157 @@
-"""Measures under redis-benchmark, a client in C that stops at the first error reply."""
+"""Ten commands under redis-benchmark, a client in C that stops at the first error reply."""
 
 import csv
 import subprocess
 from collections import defaultdict
-from collections.abc import Iterator
-from statistics import median
+from collections.abc import Callable, Iterator, Mapping
+from statistics import geometric_mean, median
 
 from gdpruler.bench.figures import Figure, figure
-from gdpruler.bench.lab import Lab, in_turns
-from gdpruler.bench.load import BenchError, command
-from gdpruler.bench.scale import VALUE_BYTES
-from gdpruler.bench.servers import Server, program, required
+from gdpruler.bench.lab import Lab, program
+from gdpruler.bench.load import PATIENCE_SECONDS, BenchConnection, BenchError, WrongReply, command
+from gdpruler.bench.rounds import Round, Rounds, compared, in_turns, medians, ratios
+from gdpruler.bench.servers import EnforcerProcess, ServerProcess
 
-# Options, the multiple of the usual number of requests, and the target.
-RUNS = (("-c 16", 1, 0.35), ("-c 50", 1, 0.5), ("-c 16 -P 16", 2, 0.2))
+RANGE, LIST_ITEMS = 10_000, 200
+_VALUE, _N = "x" * 100, "__rand_int__"
+# What `-t` sends with `-d 100`, and the data that it works on. Spelt out, since `-t lrange_100` pushes first.
+COMMANDS = {
+    "SET": (f"SET key:{_N} {_VALUE}", "key"),
+    "GET": (f"GET key:{_N}", "key"),
+    "INCR": (f"INCR counter:{_N}", "counter"),
+    "LPUSH": (f"LPUSH mylist {_VALUE}", "mylist"),
+    "LPOP": ("LPOP mylist", "mylist"),
+    "SADD": (f"SADD myset element:{_N}", "myset"),
+    "HSET": (f"HSET myhash element:{_N} {_VALUE}", "myhash"),
+    "ZADD": (f"ZADD myzset {_N} element:{_N}", "myzset"),
+    "LRANGE_100": ("LRANGE mylist 0 99", "mylist"),
+    "MSET": ("MSET" + f" key:{_N} {_VALUE}" * 10, "key"),
+}
+# The command that fills each kind of data, and its words for one number.
+_FILLS = {
+    "key": ("MSET", f"key:{_N} {_VALUE}"),
+    "counter": ("MSET", f"counter:{_N} 0"),
+    "myset": ("SADD myset", f"element:{_N}"),
+    "myhash": ("HSET myhash", f"element:{_N} {_VALUE}"),
+    "myzset": ("ZADD myzset", f"{_N} element:{_N}"),
+}
+Race = dict[str, dict[str, Rounds]]  # by command and system
 
 
-def strings(lab: Lab) -> Iterator[Figure]:
-    scale = lab.scale
-    servers: dict[str, Server] = {"bare": lab.redis(), "gdpruler": lab.enforcer("redis")}
-    if program("nutcracker"):
-        servers["twemproxy"] = lab.twemproxy()
-    for server in servers.values():  # so that every GET finds its key
+def unpipelined(lab: Lab) -> Iterator[Figure]:
+    race = _race(lab, _baselines(lab, lab.redis) | {e: lab.enforcer(e) for e in lab.engines}, "-c 50")
+    for engine in lab.engines:
+        yield from _shares(f"-c 50 on {engine}", race, engine, 0.5, atLeast=0.25)
+
+
+def pipelined(lab: Lab) -> Iterator[Figure]:
+    race = _race(lab, _baselines(lab, lab.redis) | {"redis": lab.enforcer("redis")}, "-c 16 -P 16")
+    yield from _shares("-c 16 -P 16", race, "redis", 0.15, atLeast=0.06)
+
+
+def distant(lab: Lab) -> Iterator[Figure]:
+    servers = _baselines(lab, lab.distant_redis) | {
+        "near": lab.redis(),
+        "redis": lab.enforcer(lab.distant_redis()),
+    }
+    with servers["bare"].connect() as far, servers["near"].connect() as near:
+        added = median(far.timed(command("PING"))[1] - near.timed(command("PING"))[1] for _ in range(300))
+    yield from _shares("-c 50, 1 ms away", race := _race(lab, servers, "-c 50"), "redis", 0.7, atLeast=0.4)
+    # With a free relay, bare Redis could pass neither its rate without one nor 50 requests a round trip.
+    rates = (
+        [medians(each[system])["requestsPerSecond"] for system in ("redis", "near")] for each in race.values()
+    )
+    least = geometric_mean(own / min(50 / added, near) for own, near in rates)
+    yield figure("-c 50, 1 ms away: mean if the relay were free", [least], "of bare, at least")
+    yield figure("round trip that the relay adds", [1000 * added], "ms")
+
+
+def _baselines(lab: Lab, redis: Callable[[], ServerProcess]) -> dict[str, ServerProcess]:
+    return {"bare": redis()} | ({"twemproxy": lab.twemproxy(redis())} if program("nutcracker") else {})
+
+
+def _fill(link: BenchConnection, data: str, numbers: range) -> None:
+    if data == "mylist":
+        for number in numbers:
+            link.call("RPUSH", f"mylist:{number:012d}", *[_VALUE] * LIST_ITEMS)
+    else:
+        link.fill(_FILLS[data][0], _FILLS[data][1].replace(_N, "{0:012d}"), numbers)
+
+
+def _race(lab: Lab, servers: Mapping[str, ServerProcess], options: str) -> Race:
+    sizes = dict.fromkeys(_FILLS, min(RANGE, lab.scale.keys))
+    for server in servers.values():
         with server.connect() as link:
-            link.expect(
-                (command("SET", f"key:{n:012d}", b"x" * VALUE_BYTES) for n in range(scale.keys)), b"OK"
-            )
-    for options, multiple, target in lab.steps("redis-benchmark", RUNS):
-        rows = defaultdict(list)
-        for name in in_turns(list(servers), (scale.rounds + 1) // 2):
-            arguments = (
-                f"{options} -d {VALUE_BYTES} -r {scale.keys} -n {multiple * scale.requests} -t set,get"
-            )
-            for row in _redis_benchmark(servers[name], arguments):
-                rows[name, row["test"]].append(row)
-        for (name, test), own in rows.items():
-            if name != "bare":
-                bare = rows["bare", test]
-                yield figure(
-                    f"redis-benchmark {options}, {test}, {name}",
-                    [float(a["rps"]) / float(b["rps"]) for a, b in zip(own, bare, strict=True)],
-                    "of bare",
-                    at_least=target if name == "gdpruler" else None,
-                    details={**_summary(own), "bare": _summary(bare)},
-                )
+            for data, size in sizes.items():
+                _fill(link, data, range(size))
+            link.call("RPUSH", "mylist", *[_VALUE] * LIST_ITEMS)
+    logged = {
+        server: server.settled_log()["entries"]
+        for server in servers.values()
+        if isinstance(server, EnforcerProcess)
+    }
+    race: Race = {name: defaultdict(list) for name in COMMANDS}
+    for name, (words, data) in COMMANDS.items():
+        # The first round only warms up, and finds how many requests fill the time of the next.
+        for system in in_turns(list(servers), 1 + lab.scale.rounds):
+            server, earlier = servers[system], race[name][system]
+            count = int(earlier[-1]["requestsPerSecond"] * lab.scale.round_seconds) if earlier else 0
+            count = max(count, min(2048, lab.scale.keys // 8)) // 16 * 16  # whole pipelines
+            if name == "LPOP":  # so that it never meets an empty list
+                count = int(race["LPUSH"][system][len(earlier)]["requests"])
+            if name == "SADD":  # so that some add a member, as a tenth do in a run of the usual length
+                with server.connect() as link:
+                    link.fill("SREM myset", "element:{0:012d}", range(min(sizes[data], count // 10)))
+            earlier.append(_run(server, f"{options} -r {sizes.get(data, RANGE)} -n {count} {words}", count))
+    for system, server in servers.items():
+        sent = {name: int(sum(each["requests"] for each in race[name][system])) for name in COMMANDS}
+        _check(server, sizes, sent["INCR"])
+        if isinstance(server, EnforcerProcess):
+            server.require_logged(logged[server] + sum(sent.values()))
+    return {name: {system: rounds[1:] for system, rounds in race[name].items()} for name in COMMANDS}
 
 
-def _redis_benchmark(server: Server, arguments: str) -> list[dict[str, str]]:
+def _run(server: ServerProcess, arguments: str, count: int) -> Round:
     login = [word for pair in zip(("--user", "-a"), server.credentials(), strict=False) for word in pair]
-    where = [required("redis-benchmark"), "-h", "127.0.0.1", "-p", str(server.port), *login, "--csv"]
-    result = subprocess.run([*where, *arguments.split()], capture_output=True, text=True)
+    words = [str(program("redis-benchmark")), "-h", "127.0.0.1", "-p", str(server.port), *login, "--csv"]
+    cpu = server.cpu_seconds()
+    result = subprocess.run(
+        words + arguments.split(), capture_output=True, text=True, timeout=PATIENCE_SECONDS
+    )
     rows = list(csv.DictReader(line for line in result.stdout.splitlines() if line.startswith('"')))
-    if result.returncode or not rows:
+    if result.returncode or not rows or "Error from server" in result.stderr:
         raise BenchError(f"redis-benchmark failed: {result.stderr[-500:]}")
-    return rows
+    rate = min(float(rows[0]["rps"]), 1000 * count)  # it counts whole milliseconds, and may divide by none
+    times = {f"p{share}Ms": float(rows[0][f"p{share}_latency_ms"]) for share in (50, 99)}
+    return times | {
+        "requests": count,
+        "requestsPerSecond": rate,
+        "serverCpuUs": 1e6 * (server.cpu_seconds() - cpu) / count,
+    }
 
 
-def _summary(rows: list[dict[str, str]]) -> dict[str, float]:
-    columns = {"requestsPerSecond": "rps", "p50Ms": "p50_latency_ms", "p99Ms": "p99_latency_ms"}
-    return {name: median(float(row[column]) for row in rows) for name, column in columns.items()}
+def _check(server: ServerProcess, sizes: Mapping[str, int], increments: int) -> None:
+    """redis-benchmark reads no value, so what its writes left behind is checked here."""
+    counters = [f"counter:{number:012d}" for number in range(sizes["counter"])]
+    lists = ["mylist", *(f"mylist:{number:012d}" for number in range(sizes.get("mylist", 0)))]
+    with server.connect() as link:
+        batches = (link.call("MGET", *counters[n : n + 500]) for n in range(0, len(counters), 500))
+        counted = sum(int(value or 0) for batch in batches for value in batch)
+        items = sum(link.pipeline(command("LLEN", name) for name in lists))
+    if (counted, items) != (increments, LIST_ITEMS * len(lists)):
+        raise WrongReply("the sums of the counters and of the lists' lengths", (counted, items))
+
+
+def _shares(row: str, race: Race, engine: str, mean: float, **slowest: float) -> Iterator[Figure]:
+    shares, proxied = {}, []
+    for name, systems in race.items():
+        own, details = ratios(systems[engine], systems["bare"]), compared(systems[engine], systems)
+        shares[name] = median(own)
+        proxied += [details["twemproxyShare"]] if "twemproxy" in systems else []
+        yield figure(f"{row}: {name}", own, "of bare", details)
+    details = {"twemproxyShare": geometric_mean(proxied)} if proxied else {}
+    yield figure(
+        f"{row}: geometric mean", [geometric_mean(shares.values())], "of bare", details, atLeast=mean
+    )
+    name, details = min(shares, key=shares.__getitem__), {"twemproxyShare": min(proxied)} if proxied else {}
+    yield figure(f"{row}: slowest", [shares[name]], "of bare", {**details, "slowest": name}, **slowest)

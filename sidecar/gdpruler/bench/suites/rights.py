@@ -3,13 +3,13 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 from gdpruler.bench.figures import Figure, figure
-from gdpruler.bench.lab import Lab, in_turns, loaded
-from gdpruler.bench.load import Link, WrongReply, command
+from gdpruler.bench.lab import Lab
+from gdpruler.bench.load import BenchConnection, WrongReply, command
 from gdpruler.bench.manifests import PROCESSOR
-from gdpruler.bench.ycsb import GET, Records
+from gdpruler.bench.rounds import in_turns
+from gdpruler.bench.ycsb import GET, YcsbRecords
 
 RECORDS = 100
 # What still counts as the same time, given the noise of an fsync.
@@ -17,31 +17,26 @@ SAME_WITHIN = 1.5
 
 
 def rights(lab: Lab) -> Iterator[Figure]:
-    scale = lab.scale
-    sizes, rounds = (scale.keys, scale.many_keys), 3 * scale.rounds
-    times = defaultdict(list)
-    with ExitStack() as undo:
-        stores = {}
-        for size in lab.steps("loading", sizes):
-            enforcer, records = lab.enforcer("redis"), Records(size, size // RECORDS)
-            loaded(enforcer, records)
-            with enforcer.connect(PROCESSOR) as link:  # so that each export has a recipient to find
-                for number in range(rounds):
-                    list(link.pipeline(GET % name for name in records.names[number :: records.owners]))
-            stores[size] = undo.enter_context(enforcer.connect()), map(records.owner, range(rounds))
-        for size in in_turns(sizes, rounds):
-            link, owners = stores[size]
-            owner = next(owners)
-            times["export", size].append(_export(link, owner))
-            times["erase", size].append(_erase(link, owner))
+    sizes, rounds = (lab.scale.keys, lab.scale.many_keys), 3 * lab.scale.rounds
+    times, stores = defaultdict(list), {}
+    for size in sizes:
+        YcsbRecords(size).load(enforcer := lab.enforcer("redis"))
+        records = YcsbRecords(rounds * RECORDS, rounds, b"asks").load(enforcer)
+        with enforcer.connect(PROCESSOR) as link:  # so that each export has a recipient to find
+            list(link.pipeline(GET % name for name in records.names))
+        stores[size] = lab.enter_context(enforcer.connect()), map(records.owner, range(rounds))
+    for size in in_turns(sizes, rounds):
+        link, owners = stores[size]
+        times["export", size].append(_export(link, owner := next(owners)))
+        times["erase", size].append(_erase(link, owner))
     for right in ("export", "erase"):
         for size in sizes:
-            yield figure(f"{right} {RECORDS} records among {size:,}", times[right, size], "ms", at_most=20)
+            yield figure(f"{right} {RECORDS} records among {size:,}", times[right, size], "ms", atMost=20)
         ratios = [large / small for small, large in zip(*(times[right, s] for s in sizes), strict=True)]
-        yield figure(f"{right} among {sizes[1]:,}", ratios, f"× among {sizes[0]:,}", at_most=SAME_WITHIN)
+        yield figure(f"{right} among {sizes[1]:,}", ratios, f"× among {sizes[0]:,}", atMost=SAME_WITHIN)
 
 
-def _export(link: Link, owner: bytes) -> float:
+def _export(link: BenchConnection, owner: bytes) -> float:
     reply, seconds = link.timed(command("GDPR.EXPORT", owner))
     export = json.loads(reply)
     reads = {recipient["entity"]: recipient["reads"] for recipient in export["recipients"]}
@@ -50,7 +45,7 @@ def _export(link: Link, owner: bytes) -> float:
     return 1000 * seconds
 
 
-def _erase(link: Link, owner: bytes) -> float:
+def _erase(link: BenchConnection, owner: bytes) -> float:
     reply, seconds = link.timed(command("GDPR.ERASE", owner))
     if json.loads(reply)["erased"] != RECORDS:
         raise WrongReply("GDPR.ERASE", reply)

@@ -1,16 +1,17 @@
 """YCSB against the baselines, and what logging and encryption cost."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 
 from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
-from gdpruler.bench.lab import Lab, loaded, race
-from gdpruler.bench.load import BenchError
-from gdpruler.bench.servers import Server, program
-from gdpruler.bench.ycsb import Records
+from gdpruler.bench.lab import Lab, program
+from gdpruler.bench.rounds import Rounds, compared, in_turns, medians, play, ratios
+from gdpruler.bench.scale import Scale
+from gdpruler.bench.servers import ServerProcess
+from gdpruler.bench.ycsb import YcsbRecords
 
-TARGETS = {("A", 1): 0.55, ("A", 8): 0.5, ("A", 16): 0.5, ("C", 8): 0.5, ("C", 16): 0.5}
+Stores = Mapping[str, tuple[ServerProcess, YcsbRecords]]
 VARIANT_CLIENTS = 8
 VARIANT_OWNERS = 32
 UNLOGGED = "0% logged"
@@ -30,58 +31,50 @@ def ycsb(lab: Lab) -> Iterator[Figure]:
 
 
 def _ycsb(lab: Lab, engine: str) -> Iterator[Figure]:
-    scale, enforcer = lab.scale, lab.enforcer(engine)
-    servers: dict[str, Server] = {"bare": lab.bare(engine), "gdpruler": enforcer}
-    if engine == "redis" and program("nutcracker"):
-        servers["twemproxy"] = lab.twemproxy()
-    stores = {name: (server, loaded(server, Records(scale.keys))) for name, server in servers.items()}
-    race(stores, "A", max(scale.clients), 1, scale.round_seconds)  # warms up
-    requests = 0
-    before = enforcer.log_size()[0]
-    for workload, clients in lab.steps(engine, list(product(scale.workloads, scale.clients))):
-        series = race(stores, workload, clients, scale.rounds, scale.round_seconds)
-        requests += sum(len(sample.latencies) for sample in series["gdpruler"].samples)
-        bare = series.pop("bare")
-        for system, own in series.items():
-            where = {"workload": workload, "clients": clients, "engine": engine, "system": system}
-            is_judged = (system, engine) == ("gdpruler", "redis")
-            yield figure(
-                f"YCSB {workload}, {clients} client{'s' * (clients > 1)}, {system} on {engine}",
-                own.ratios(bare),
-                "of bare",
-                at_least=TARGETS.get((workload, clients)) if is_judged else None,
-                details={**where, **own.summary(), "bare": bare.summary()},
-            )
-    if (entries := enforcer.log_size()[0] - before) < requests:
-        raise BenchError(f"the log has {entries} entries for {requests} requests")
+    scale, enforcer, on_redis = lab.scale, lab.enforcer(engine), engine == "redis"
+    servers = {"bare": lab.redis() if on_redis else lab.plain_rocksdb(), "gdpruler": enforcer}
+    if on_redis and program("nutcracker"):
+        servers["twemproxy"] = lab.twemproxy(lab.redis())
+    # Bare RocksDB has no sorted set for the scans of E.
+    workloads, target = (
+        (scale.workloads, {"atLeast": 0.55}) if on_redis else (scale.workloads.replace("E", ""), {})
+    )
+    stores = {name: (s, YcsbRecords(scale.keys).load(s, "E" in workloads)) for name, s in servers.items()}
+    _race(stores, "A", max(scale.clients), scale, 1)  # warms up
+    logged = enforcer.settled_log()["entries"]
+    for workload, clients in product(workloads, scale.clients):
+        rounds = _race(stores, workload, clients, scale, scale.rounds)
+        own, name = rounds["gdpruler"], f"YCSB {workload}, {clients} client{'s' * (clients > 1)}, on {engine}"
+        enforcer.require_logged(logged := logged + sum(int(each["requests"]) for each in own))
+        row = {"workload": workload, "clients": clients, "engine": engine, "system": "gdpruler"}
+        yield figure(name, ratios(own, rounds["bare"]), "of bare", row | compared(own, rounds), **target)
+
+
+def _race(stores: Stores, workload: str, clients: int, scale: Scale, turns: int) -> dict[str, Rounds]:
+    rounds: dict[str, Rounds] = {name: [] for name in stores}
+    for name in in_turns(list(stores), turns):
+        server, records = stores[name]
+        rounds[name].append(play(server, records.scripts(workload, clients), scale.round_seconds))
+    return rounds
 
 
 def variants(lab: Lab) -> Iterator[Figure]:
     """One enforcer holds all variants, under different owners, so nothing else differs between them."""
-    scale = lab.scale
-    for engine in lab.engines:
-        records = {name: Records(scale.keys, VARIANT_OWNERS, v[0]) for name, v in VARIANTS.items()}
-        owners = [
-            manifests.resource(
-                "DataOwner",
-                records[name].owner(number).decode(),
-                monitor=number < logged * VARIANT_OWNERS,
-                encryption=encrypted,
+    scale, engine = lab.scale, lab.engines[0]
+    records = {name: YcsbRecords(scale.keys, VARIANT_OWNERS, v[0]) for name, v in VARIANTS.items()}
+    store = manifests.store()
+    for (name, (_, logged, encrypted)), number in product(VARIANTS.items(), range(VARIANT_OWNERS)):
+        owner, monitor = records[name].owner(number).decode(), number < logged * VARIANT_OWNERS
+        store.append(manifests.resource("DataOwner", owner, monitor=monitor, encryption=encrypted))
+    enforcer = lab.enforcer(engine, store)
+    stores = {name: (enforcer, own.load(enforcer)) for name, own in records.items()}
+    for workload in "AC":
+        rounds = _race(stores, workload, VARIANT_CLIENTS, scale, 2 * scale.rounds - 1)
+        unlogged = rounds.pop(UNLOGGED)
+        for name, own in rounds.items():
+            slower = [100 * (1 - ratio) for ratio in ratios(own, unlogged)]
+            label, target = (
+                f"YCSB {workload} on {engine}, {name}",
+                {"atMost": 10} if name == "100% logged" else {},
             )
-            for name, (_, logged, encrypted) in VARIANTS.items()
-            for number in range(VARIANT_OWNERS)
-        ]
-        with lab.section() as section:
-            enforcer = section.enforcer(engine, [*manifests.store(), *owners])
-            stores = {name: (enforcer, loaded(enforcer, own)) for name, own in records.items()}
-            for workload in lab.steps(engine, "AC"):
-                series = race(stores, workload, VARIANT_CLIENTS, 2 * scale.rounds - 1, scale.round_seconds)
-                unlogged = series.pop(UNLOGGED)
-                for name, own in series.items():
-                    yield figure(
-                        f"YCSB {workload} on {engine}, {name}",
-                        [100 * (1 - ratio) for ratio in own.ratios(unlogged)],
-                        "% slower than 0% logged",
-                        at_most=10 if name == "100% logged" else None,
-                        details={**own.summary(), "unlogged": unlogged.summary()},
-                    )
+            yield figure(label, slower, "% slower than 0% logged", medians(own), **target)
