@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
 from gdpruler.cli.output import (
     FormatOption,
     JsonOption,

@@ -6,8 +6,7 @@ from typing import Annotated, cast
 
 import typer
 
-from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
-from gdpruler.cli.importing import export_to
+from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
 from gdpruler.cli.output import (
     FormatOption,
     JsonOption,
@@ -20,6 +19,7 @@ from gdpruler.cli.output import (
     printable,
     require_writable,
 )
+from gdpruler.cli.transfer import export_to
 from gdpruler.client.calls import Verb
 from gdpruler.errors import CommandError
 from gdpruler.http.pages import render_document

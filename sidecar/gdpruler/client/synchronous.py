@@ -46,7 +46,7 @@ class SyncClient:
         self.attested = None
         if attest:
             # Only here, since the verifiers take a while to import.
-            from gdpruler.client.attesting import attest_pool
+            from gdpruler.client.attestation import attest_pool
 
             self.attested = attest_pool(self.redis.connection_pool, attest)
         self._owner: bytes | None = None

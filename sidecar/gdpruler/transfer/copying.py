@@ -11,7 +11,7 @@ from typing import Any
 from redis import exceptions
 
 from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
-from gdpruler.transfer.reading import Value, ValueReader
+from gdpruler.transfer.values import Value, ValueReader
 
 _REQUEST_BYTES = 4 << 20
 _WRITES = {b"hash": ("HSET", 2), b"set": ("SADD", 1), b"list": ("RPUSH", 1), b"zset": ("ZADD", 2)}

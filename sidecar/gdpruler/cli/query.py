@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
 from gdpruler.cli.manifests import FILES, StoreOption, reporting_faults
 from gdpruler.cli.output import JsonOption, print_json, print_table, printable
 from gdpruler.client.queries import as_bytes

@@ -10,7 +10,7 @@ import typer
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from gdpruler.cli.connecting import CaFile, CertFile, KeyFile, Url
+from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url
 from gdpruler.cli.manifests import FILES, reporting_faults
 from gdpruler.cli.output import JsonOption, OutputOption, counted, deliver, print_json, printable
 from gdpruler.client.connection import translating_errors
@@ -18,8 +18,8 @@ from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
 from gdpruler.transfer import Endpoint, Tally, enforcer_at, export_all, import_all, redis_at
-from gdpruler.transfer.planning import draft_manifests, plan_import
-from gdpruler.transfer.runs import announce
+from gdpruler.transfer.dry_run import draft_manifests, plan_import
+from gdpruler.transfer.migration import announce
 
 _INTERRUPTED = 130
 _RESUME = "run the same command again to resume"

@@ -15,7 +15,7 @@ from gdpruler.errors import CommandError
 from gdpruler.transfer.copying import Copier, Tally
 from gdpruler.transfer.endpoints import Endpoint
 from gdpruler.transfer.progress import DONE, ImportProgress, default_path
-from gdpruler.transfer.reading import scan
+from gdpruler.transfer.values import scan
 
 Observer = Callable[[Tally], None]
 

@@ -14,10 +14,10 @@ from gdpruler.client.connection import translating_errors
 from gdpruler.resources.patterns import KeyPattern, overlap
 from gdpruler.transfer.copying import Tally
 from gdpruler.transfer.endpoints import Endpoint
-from gdpruler.transfer.reading import scan
-from gdpruler.transfer.runs import Observer
+from gdpruler.transfer.key_patterns import ANY, Shapes
+from gdpruler.transfer.migration import Observer
 from gdpruler.transfer.sessions import SESSION_KEYS
-from gdpruler.transfer.shapes import ANY, Shapes
+from gdpruler.transfer.values import scan
 
 _TYPES = (b"string", b"hash", b"set", b"list", b"zset", b"none")
 _PERSON = re.compile(r"(?:user|customer|account|member|client|person|profile|uid)s?:\*(?=:|$)", re.IGNORECASE)

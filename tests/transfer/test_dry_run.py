@@ -7,8 +7,8 @@ import yaml
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
 from gdpruler.resources.patterns import KeyPattern
-from gdpruler.transfer.planning import ImportPlan, draft_manifests
-from gdpruler.transfer.shapes import Shapes
+from gdpruler.transfer.dry_run import ImportPlan, draft_manifests
+from gdpruler.transfer.key_patterns import Shapes
 from tests.support.dropin import manifest
 
 
