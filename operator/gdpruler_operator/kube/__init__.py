@@ -1,1 +1,4 @@
-"""The API client, and the cache, informer, events and control loop on it. It uses no other folder."""
+"""Kubernetes: the API client, and the cache, informer, events and control loop on it.
+
+It uses no other folder, and is the only one that imports kopf.
+"""

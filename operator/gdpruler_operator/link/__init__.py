@@ -1,4 +1,4 @@
 """The attested links: keys, policy and orders go to enforcers, and root keys come from `gdpruler unseal`.
 
-It may use `status`, a store's `state` and what that holds, and knows the reconciler only by protocols.
+It may use `status`, `state`, `keys`, `workload` and `kube`, and knows the reconciler only by protocols.
 """

@@ -1,1 +1,4 @@
-"""Each resource's status, which tells slow from broken. It reads a store's `state` and what that holds."""
+"""Each resource's status, as a function of a store's `state`. Only `writer` sends it to the API server.
+
+It may use `state`, `policy`, `keys`, `workload` and `kube`.
+"""

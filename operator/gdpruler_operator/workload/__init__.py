@@ -1,1 +1,4 @@
-"""A store's Kubernetes objects as functions of its spec, and what applies them. It may use `kube`."""
+"""A store's Kubernetes objects, as functions of its spec.
+
+`children` applies them, and `observed` reads its pods and claims back from the cache. It may use `kube`.
+"""

@@ -11,8 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.asking import ask
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, ask, connect
 from gdpruler.cli.output import print_table, printable
 from gdpruler.client import Client
 from gdpruler.client.results import LogEntryResult

@@ -1,12 +1,14 @@
-"""The options of every command that is a client of a running enforcer."""
+"""How a command reaches a running enforcer: its options, and its connection."""
 
+import json
+import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from gdpruler.client import Client
-from gdpruler.client.connection import URL_VARIABLE
+from gdpruler.client.connection import URL_VARIABLE, translating_errors
 
 _PANEL = "Connection"
 Url = Annotated[
@@ -32,3 +34,11 @@ KeyFile = Annotated[
 
 def connect(url: str | None, ca_file: Path | None, cert_file: Path | None, key_file: Path | None) -> Client:
     return Client(url, ca_file=ca_file, cert_file=cert_file, key_file=key_file)
+
+
+def ask(client: Client, *arguments: str) -> dict[str, Any]:
+    """For commands with a JSON reply that the client has no method for."""
+    with translating_errors():
+        # fsencode gives back the bytes of an argument that was not UTF-8.
+        reply = client.redis.execute_command(*map(os.fsencode, arguments))  # type: ignore[no-untyped-call]
+    return dict(json.loads(reply))

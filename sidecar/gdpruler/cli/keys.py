@@ -5,8 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.asking import ask
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, ask, connect
 from gdpruler.cli.output import JsonOption, counted, print_json, print_table
 from gdpruler.client import Client
 from gdpruler.errors import CommandError, Unavailable

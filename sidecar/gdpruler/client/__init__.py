@@ -6,16 +6,7 @@ through redis-py, and may use only `attestation` and `errors`. The names exporte
 
 from gdpruler.client.asynchronous import AsyncClient
 from gdpruler.client.queries import Pins, Where
-from gdpruler.client.results import (
-    Consent,
-    Decision,
-    Explanation,
-    Export,
-    LogEntry,
-    Metadata,
-    Receipt,
-    Record,
-)
+from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
 from gdpruler.client.synchronous import Client
 from gdpruler.errors import (
     AuthenticationError,
@@ -32,7 +23,6 @@ __all__ = [
     "Client",
     "CommandError",
     "Consent",
-    "Decision",
     "Denied",
     "Explanation",
     "Export",
@@ -42,7 +32,6 @@ __all__ = [
     "Metadata",
     "Pins",
     "Receipt",
-    "Record",
     "Unavailable",
     "Where",
 ]

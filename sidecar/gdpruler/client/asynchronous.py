@@ -11,15 +11,8 @@ from redis.backoff import NoBackoff
 
 from gdpruler.client import calls
 from gdpruler.client.connection import File, settings, translating_errors
-from gdpruler.client.queries import Data, MetadataPins, Names, When, Where, as_bytes
-from gdpruler.client.results import (
-    ConsentResult,
-    Explanation,
-    Export,
-    LogEntryResult,
-    MetadataResult,
-    Receipt,
-)
+from gdpruler.client.queries import Data, Names, Pins, When, Where, as_bytes
+from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
 
 if TYPE_CHECKING:
     from gdpruler.attestation.remote import Trust
@@ -96,7 +89,7 @@ class AsyncClient:
     async def get(self, key: Data, *, purposes: Names | None = None) -> bytes | None:
         return await self._run(calls.get(key, purposes))
 
-    async def put(self, key: Data, value: Data, pins: MetadataPins | None = None) -> None:
+    async def put(self, key: Data, value: Data, pins: Pins | None = None) -> None:
         return await self._run(calls.put(key, value, pins))
 
     async def delete(self, key: Data) -> int:
@@ -105,10 +98,10 @@ class AsyncClient:
     async def get_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, bytes]:
         return await self._run(calls.get_many(prefix, where))
 
-    async def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, MetadataResult]:
+    async def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, Metadata]:
         return await self._run(calls.metadata_many(prefix, where))
 
-    async def pin_many(self, prefix: Data, pins: MetadataPins, where: Where | None = None) -> int:
+    async def pin_many(self, prefix: Data, pins: Pins, where: Where | None = None) -> int:
         return await self._run(calls.pin_many(prefix, pins, where))
 
     async def delete_many(self, prefix: Data, where: Where | None = None) -> int:
@@ -121,16 +114,16 @@ class AsyncClient:
         owner: Data | None = None,
         since: When | None = None,
         until: When | None = None,
-    ) -> list[LogEntryResult]:
+    ) -> list[LogEntry]:
         return await self._run(calls.logs(key, owner, since, until))
 
-    async def metadata(self, key: Data) -> MetadataResult | None:
+    async def metadata(self, key: Data) -> Metadata | None:
         return await self._run(calls.metadata(key))
 
     async def explain(self, key: Data, entity: Data, purposes: Names = ()) -> Explanation:
         return await self._run(calls.explain(key, entity, purposes))
 
-    async def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> ConsentResult:
+    async def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
         """The consent in force, after the change if one is given."""
         return await self._run(calls.consent(owner, verb, items))
 

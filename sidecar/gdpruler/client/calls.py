@@ -7,8 +7,8 @@ from typing import Any, Generic, Literal, TypeVar
 
 from gdpruler.client.queries import (
     Data,
-    MetadataPins,
     Names,
+    Pins,
     When,
     Where,
     as_bytes,
@@ -17,14 +17,7 @@ from gdpruler.client.queries import (
     call,
     comparison,
 )
-from gdpruler.client.results import (
-    ConsentResult,
-    Explanation,
-    Export,
-    LogEntryResult,
-    MetadataResult,
-    Receipt,
-)
+from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
 
 T = TypeVar("T")
 Verb = Literal[
@@ -66,7 +59,7 @@ def get(key: Data, purposes: Names | None) -> ClientCall[bytes | None]:
     return _query(call("get", key), Where(purposes=purposes), _as_is)
 
 
-def put(key: Data, value: Data, pins: MetadataPins | None) -> ClientCall[None]:
+def put(key: Data, value: Data, pins: Pins | None) -> ClientCall[None]:
     return _query(call("put", key, value), pins or (), _nothing)
 
 
@@ -78,14 +71,14 @@ def get_many(prefix: Data, where: Where | None) -> ClientCall[dict[bytes, bytes]
     return _query(call("getm", prefix, "data"), where or (), dict)
 
 
-def metadata_many(prefix: Data, where: Where | None) -> ClientCall[dict[bytes, MetadataResult]]:
-    def read(reply: dict[bytes, bytes]) -> dict[bytes, MetadataResult]:
+def metadata_many(prefix: Data, where: Where | None) -> ClientCall[dict[bytes, Metadata]]:
+    def read(reply: dict[bytes, bytes]) -> dict[bytes, Metadata]:
         return {key: json.loads(metadata) for key, metadata in reply.items()}
 
     return _query(call("getm", prefix, "metadata"), where or (), read)
 
 
-def pin_many(prefix: Data, pins: MetadataPins, where: Where | None) -> ClientCall[int]:
+def pin_many(prefix: Data, pins: Pins, where: Where | None) -> ClientCall[int]:
     return _query(call("putm", prefix), [*pins, *(where or ())], int)
 
 
@@ -95,7 +88,7 @@ def delete_many(prefix: Data, where: Where | None) -> ClientCall[int]:
 
 def logs(
     key: Data | None, owner: Data | None, since: When | None, until: When | None
-) -> ClientCall[list[LogEntryResult]]:
+) -> ClientCall[list[LogEntry]]:
     window = [
         comparison(how, "time", when) for how, when in (("ge", since), ("le", until)) if when is not None
     ]
@@ -103,7 +96,7 @@ def logs(
     return _query(operation, [*Where(owner=owner), *window], lambda reply: list(map(json.loads, reply)))
 
 
-def metadata(key: Data) -> ClientCall[MetadataResult | None]:
+def metadata(key: Data) -> ClientCall[Metadata | None]:
     return document("GDPR.META", key)
 
 
@@ -123,7 +116,7 @@ def processing() -> ClientCall[dict[str, Any]]:
     return document("GDPR.REPORT", "PROCESSING")
 
 
-def consent(owner: Data, verb: Verb | None, items: Names) -> ClientCall[ConsentResult]:
+def consent(owner: Data, verb: Verb | None, items: Names) -> ClientCall[Consent]:
     return document("GDPR.CONSENT", owner, *([verb] if verb else []), *as_list(items))
 
 

@@ -11,15 +11,8 @@ from redis.retry import Retry
 
 from gdpruler.client import calls
 from gdpruler.client.connection import File, settings, translating_errors
-from gdpruler.client.queries import Data, MetadataPins, Names, When, Where, as_bytes
-from gdpruler.client.results import (
-    ConsentResult,
-    Explanation,
-    Export,
-    LogEntryResult,
-    MetadataResult,
-    Receipt,
-)
+from gdpruler.client.queries import Data, Names, Pins, When, Where, as_bytes
+from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
 
 if TYPE_CHECKING:
     from gdpruler.attestation.remote import Trust
@@ -96,7 +89,7 @@ class SyncClient:
     def get(self, key: Data, *, purposes: Names | None = None) -> bytes | None:
         return self._run(calls.get(key, purposes))
 
-    def put(self, key: Data, value: Data, pins: MetadataPins | None = None) -> None:
+    def put(self, key: Data, value: Data, pins: Pins | None = None) -> None:
         return self._run(calls.put(key, value, pins))
 
     def delete(self, key: Data) -> int:
@@ -105,10 +98,10 @@ class SyncClient:
     def get_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, bytes]:
         return self._run(calls.get_many(prefix, where))
 
-    def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, MetadataResult]:
+    def metadata_many(self, prefix: Data, where: Where | None = None) -> dict[bytes, Metadata]:
         return self._run(calls.metadata_many(prefix, where))
 
-    def pin_many(self, prefix: Data, pins: MetadataPins, where: Where | None = None) -> int:
+    def pin_many(self, prefix: Data, pins: Pins, where: Where | None = None) -> int:
         return self._run(calls.pin_many(prefix, pins, where))
 
     def delete_many(self, prefix: Data, where: Where | None = None) -> int:
@@ -121,16 +114,16 @@ class SyncClient:
         owner: Data | None = None,
         since: When | None = None,
         until: When | None = None,
-    ) -> list[LogEntryResult]:
+    ) -> list[LogEntry]:
         return self._run(calls.logs(key, owner, since, until))
 
-    def metadata(self, key: Data) -> MetadataResult | None:
+    def metadata(self, key: Data) -> Metadata | None:
         return self._run(calls.metadata(key))
 
     def explain(self, key: Data, entity: Data, purposes: Names = ()) -> Explanation:
         return self._run(calls.explain(key, entity, purposes))
 
-    def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> ConsentResult:
+    def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
         """The consent in force, after the change if one is given."""
         return self._run(calls.consent(owner, verb, items))
 
