@@ -1,7 +1,5 @@
 """The `kubectl gdpruler` plugin. It reads through kubectl, with the caller's own context and rights."""
 
-from __future__ import annotations
-
 import json
 import subprocess
 from collections import Counter

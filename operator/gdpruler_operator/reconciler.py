@@ -3,8 +3,6 @@
 Four loops share this state, so that a slow one never delays a revocation: policy, workload, shards, status.
 """
 
-from __future__ import annotations
-
 import contextlib
 import time
 from functools import lru_cache

@@ -3,8 +3,6 @@
 The operator checks everything again with the models, and has the last word.
 """
 
-from __future__ import annotations
-
 from gdpruler_operator.kube.kinds import Body
 
 # Those that printer columns and rules read. Other defaults stay out of the stored objects.

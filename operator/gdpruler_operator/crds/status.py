@@ -1,7 +1,5 @@
 """The status of each kind, and what `kubectl get` shows of it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from gdpruler_operator.kube import kinds

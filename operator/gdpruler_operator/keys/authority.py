@@ -3,8 +3,6 @@
 Its key is derived from the store's root, so it is stored nowhere, and its certificate is the only state.
 """
 
-from __future__ import annotations
-
 import datetime
 import ipaddress
 from collections.abc import Sequence

@@ -3,8 +3,6 @@
 With `Cluster` custody it holds the root. With `Owner` custody it holds a copy that only the controller opens.
 """
 
-from __future__ import annotations
-
 import base64
 import os
 import re

@@ -1,7 +1,5 @@
 """What the key Secret holds under `Owner` custody, and why a store without its root gets no keys."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

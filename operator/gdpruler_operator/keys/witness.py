@@ -1,7 +1,5 @@
 """The trusted counter: each enforcer's newest checkpoint, kept in a ConfigMap away from its volume."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Sequence
 

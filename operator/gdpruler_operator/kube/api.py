@@ -1,7 +1,5 @@
 """The few calls to the API server that kopf does not make for us."""
 
-from __future__ import annotations
-
 import json
 import os
 import ssl

@@ -4,8 +4,6 @@ Watches keep it current, and fresh lists keep it honest: a deletion that a watch
 would otherwise be a revoked grant that still works.
 """
 
-from __future__ import annotations
-
 import time
 from collections import defaultdict
 from collections.abc import Callable

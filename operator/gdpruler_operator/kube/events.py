@@ -1,7 +1,5 @@
 """Kubernetes Events. Callers emit them on transitions only, and never wait for them."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import datetime

@@ -1,7 +1,5 @@
 """The Kubernetes kinds that the operator touches, and the names that it gives to a store's children."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 

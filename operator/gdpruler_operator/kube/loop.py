@@ -1,7 +1,5 @@
 """A piece of work that runs when enqueued, never twice at once, and again after a failure."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import logging

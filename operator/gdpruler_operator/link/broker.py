@@ -1,7 +1,5 @@
 """The key broker: who may have a store's keys."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The key by which enforcers know the operator. Its public half is in every pod's spec."""
 
-from __future__ import annotations
-
 import base64
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey

@@ -1,7 +1,5 @@
 """Requests to one enforcer, matched with its answers."""
 
-from __future__ import annotations
-
 import asyncio
 import itertools
 

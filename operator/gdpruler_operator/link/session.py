@@ -1,7 +1,5 @@
 """The operator's end of the link to one enforcer that has attested."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import datetime

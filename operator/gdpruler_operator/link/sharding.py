@@ -4,8 +4,6 @@ The steps themselves are `gdpruler.cluster.resharding.reconcile`'s. The operator
 sends orders to enforcers over their attested links.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The operator's end of `gdpruler unseal`: it proves itself to the controller, and gets a store's root."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from typing import Protocol

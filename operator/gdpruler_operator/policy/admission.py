@@ -4,8 +4,6 @@ An invalid resource is reported on itself and keeps its last good version, which
 restarts of the operator. It blocks no other, and never widens access.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass

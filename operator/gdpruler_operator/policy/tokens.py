@@ -3,8 +3,6 @@
 Each is fetched by name, again and again. A watch would be quicker, but needs the right to list every Secret.
 """
 
-from __future__ import annotations
-
 import asyncio
 import base64
 import hashlib

@@ -1,7 +1,5 @@
 """Conditions in the form that `kubectl wait`, Flux (kstatus) and the Argo CD health check read."""
 
-from __future__ import annotations
-
 import datetime
 from typing import Literal, NamedTuple
 

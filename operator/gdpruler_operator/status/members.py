@@ -1,7 +1,5 @@
 """The status of the resources that belong to a store."""
 
-from __future__ import annotations
-
 from gdpruler.resources.models import Credential
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body

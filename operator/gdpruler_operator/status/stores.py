@@ -1,7 +1,5 @@
 """The status of a CompliantStore."""
 
-from __future__ import annotations
-
 from gdpruler.runtime.pod import layout
 from gdpruler_operator.keys.witness import ACCEPT_LOG
 from gdpruler_operator.kube.kinds import Body

@@ -1,7 +1,5 @@
 """Writes the statuses of one store's resources, and only those that have changed."""
 
-from __future__ import annotations
-
 import asyncio
 import time
 

@@ -1,7 +1,5 @@
 """Which children a store should have. Makes them so, and writes nothing while they are."""
 
-from __future__ import annotations
-
 import copy
 import json
 

@@ -1,7 +1,5 @@
 """What the Redis nodes of a cluster need to know each other by."""
 
-from __future__ import annotations
-
 import base64
 import datetime
 

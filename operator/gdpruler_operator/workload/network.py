@@ -1,7 +1,5 @@
 """How a store is reached, and by which names."""
 
-from __future__ import annotations
-
 from gdpruler.resources.store import StoreSpec
 from gdpruler.runtime.pod import layout
 from gdpruler_operator.kube import kinds

@@ -1,7 +1,5 @@
 """A store's pods and volume claims as last seen, and what follows from them. No I/O."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 
 from gdpruler.resources.fields import parse_quantity

@@ -3,8 +3,6 @@
 None of these presets has run on its platform. Labels only steer the scheduler: the evidence is what counts.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 from gdpruler.resources.confidential import Confidential

@@ -1,7 +1,5 @@
 """A store's StatefulSet."""
 
-from __future__ import annotations
-
 from gdpruler.resources.store import Audit, Storage, StoreSpec
 from gdpruler.runtime.pod import layout
 from gdpruler_operator.kube import kinds

@@ -1,7 +1,5 @@
 """An ordered, authenticated and encrypted channel, once both ends share a secret."""
 
-from __future__ import annotations
-
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 

@@ -1,7 +1,5 @@
 """What a verification checked, what it could not check, and how it refuses."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal

@@ -1,7 +1,5 @@
 """Fetching from a certificate service that throttles its clients."""
 
-from __future__ import annotations
-
 import asyncio
 import time
 from collections.abc import Mapping

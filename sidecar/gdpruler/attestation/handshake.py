@@ -7,8 +7,6 @@
 This is signed ephemeral Diffie-Hellman as in SIGMA, with hardware evidence as the enforcer's signature.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import re

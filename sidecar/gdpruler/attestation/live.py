@@ -1,7 +1,5 @@
 """An enforcer's evidence for a client: fresh, and bound to its TLS key, its store's CA and its policy."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from typing import Any

@@ -1,7 +1,5 @@
 """The `confidential` block that would accept the machine that some evidence came from."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from gdpruler.attestation.checks import Verdict

@@ -1,7 +1,5 @@
 """The client's half of mutual attestation. It sends no credential."""
 
-from __future__ import annotations
-
 import asyncio
 import http.client
 import json

@@ -4,8 +4,6 @@ Its keys come from a public seed, so anyone can make its evidence. It proves not
 development runs the production verifier.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field

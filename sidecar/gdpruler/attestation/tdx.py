@@ -1,7 +1,5 @@
 """Intel TDX. dcap-qvl shows that a quote is genuine; the comparisons with reference values are here."""
 
-from __future__ import annotations
-
 import json
 from datetime import datetime
 from types import ModuleType

@@ -1,7 +1,5 @@
 """The entry point for verifying evidence of any kind."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Evidence and expected values, as the `attest` and `unseal` commands are given them."""
 
-from __future__ import annotations
-
 import json
 import re
 from datetime import UTC, datetime

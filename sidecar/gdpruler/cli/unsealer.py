@@ -1,7 +1,5 @@
 """The controller's end of the exchange behind `gdpruler unseal`."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 

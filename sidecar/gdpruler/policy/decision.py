@@ -1,7 +1,5 @@
 """The decision: the profile's rules and the DataPolicy's, asked about one caller and one record."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Turns the syntax tree of a rule's condition into a function of the facts, checking types on the way."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple

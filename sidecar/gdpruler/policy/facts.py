@@ -1,7 +1,5 @@
 """What a rule can ask about the caller `K` and the record `k`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple

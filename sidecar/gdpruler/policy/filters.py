@@ -1,7 +1,5 @@
 """The metadata filters of a query."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 from gdpruler.policy.expressions import RELATIONS, compare_purposes

@@ -1,7 +1,5 @@
 """Chooses among key patterns: the one with most literal characters wins."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from typing import Generic, TypeVar

@@ -1,7 +1,5 @@
 """A store's DataPolicies, and the choice of one for a key."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 from gdpruler.policy.datapolicy import Policy

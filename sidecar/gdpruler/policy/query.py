@@ -1,7 +1,5 @@
 """The meaning of a query: its operation, who asks, what it pins and what it filters by."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Decisions from manifests alone, by the same rules as the monitor's, for `test` and `explain`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Copying batches of keys from one node to the other side."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field

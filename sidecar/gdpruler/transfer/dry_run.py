@@ -1,7 +1,5 @@
 """The dry run: which keys no DataPolicy covers, and draft manifests that would cover them."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterable

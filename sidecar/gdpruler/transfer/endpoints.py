@@ -1,7 +1,5 @@
 """One side of a transfer: a server, or the primaries of a cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 

@@ -1,7 +1,5 @@
 """Generalising key names into a few patterns."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 

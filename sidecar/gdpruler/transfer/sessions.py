@@ -1,7 +1,5 @@
 """The default key names of session libraries, which a dry run recognises."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

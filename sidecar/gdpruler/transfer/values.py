@@ -1,7 +1,5 @@
 """Reading keys of any type, with commands that change nothing."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass

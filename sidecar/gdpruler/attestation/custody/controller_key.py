@@ -1,7 +1,5 @@
 """The controller's Ed25519 key, and the copy of a store's root key that only it opens."""
 
-from __future__ import annotations
-
 import base64
 import json
 

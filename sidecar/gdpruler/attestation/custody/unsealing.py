@@ -5,8 +5,6 @@ The operator's statement carries the sealed root. The controller's one message i
 operator's answer an `UnsealReply`.
 """
 
-from __future__ import annotations
-
 from typing import Literal, TypeVar
 
 from pydantic import Field, ValidationError

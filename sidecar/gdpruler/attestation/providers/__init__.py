@@ -4,8 +4,6 @@ They may use the evidence formats and `download` of the folder above. They hold 
 evidence is the verifier's job.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """What all providers share."""
 
-from __future__ import annotations
-
 import asyncio
 import struct
 import threading

@@ -1,7 +1,5 @@
 """SNP reports and TDX quotes through configfs-tsm (Linux 6.7 and later)."""
 
-from __future__ import annotations
-
 import secrets
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """SNP reports through the ioctl of /dev/sev-guest, which a device plugin can give an unprivileged pod."""
 
-from __future__ import annotations
-
 import ctypes
 import errno
 import fcntl

@@ -1,7 +1,5 @@
 """Evidence from the vTPM of an Azure confidential VM, in raw TPM 2.0 commands so the image needs no tools."""
 
-from __future__ import annotations
-
 import json
 import struct
 import time

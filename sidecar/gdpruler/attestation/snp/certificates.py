@@ -1,7 +1,5 @@
 """Reading AMD's certificates and revocation lists, and the extensions of a VCEK or VLEK."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The path from a pinned root through an ASK or ASVK to the key that signed a report."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta

@@ -1,7 +1,5 @@
 """The layout of an SEV-SNP attestation report, versions 2 to 5."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

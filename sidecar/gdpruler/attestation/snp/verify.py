@@ -1,7 +1,5 @@
 """Every check on an SEV-SNP report: first that it is genuine, then that it is acceptable."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
