@@ -44,7 +44,9 @@ def test_up_works_from_an_installed_package(tmp_path, monkeypatch, source):
         servers, "GDPRULER", [sys.executable, "-S", str(tmp_path / "site" / "bin" / "gdpruler")]
     )
     path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
-    with Up(tmp_path / "run", env=os.environ | {"PYTHONPATH": path}) as up:
+    up = Up(tmp_path / "run", env=os.environ | {"PYTHONPATH": path})
+    up.port = up.http_port = 0  # the system picks them, and the line that says "ready" names them
+    with up:
         up.client("alice").set("alice:1", "v")
         assert up.client("recommender").eval("return redis.call('get', KEYS[1])", 1, "alice:1") == b"v"
         assert up.client("analytics").mget("alice:1") == [None]

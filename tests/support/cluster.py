@@ -1,9 +1,7 @@
 """A Redis Cluster on loopback, with `gdpruler up` beside every node."""
 
 import json
-import random
 import shutil
-import socket
 import subprocess
 import threading
 import time
@@ -15,7 +13,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from gdpruler.storage.records.addresses import slot_of
-from tests.support.servers import GDPRULER, SHOP, RedisServer, Up, eventually
+from tests.support.servers import GDPRULER, SHOP, RedisServer, Up, eventually, free_port
 
 CLUSTERED = [
     *("--cluster-enabled", "yes", "--cluster-node-timeout", "4000"),
@@ -23,27 +21,12 @@ CLUSTERED = [
     *("--repl-diskless-sync-delay", "0"),
 ]
 DURABLE = ["--appendonly", "yes"]
-_taken = set()
-
-
-def _engine_port():
-    """It and the ports above it for the bus, the peers and the clients are below the ephemeral range."""
-    while True:
-        port = random.SystemRandom().randrange(10000, 12700, 2)
-        try:
-            for offset in (0, 1, 10000, 20000):
-                socket.create_server(("127.0.0.1", port + offset)).close()
-        except OSError:
-            continue
-        if port not in _taken:
-            _taken.add(port)
-            return port
 
 
 class Pod:
     def __init__(self, folder, manifests, clustered=True):
         self.engine = RedisServer(folder, *DURABLE, *(CLUSTERED if clustered else ()))
-        self.engine.port = _engine_port()
+        self.engine.port = free_port(1, 10000, 20000)  # for clients, Redis's bus and peers
         self.name = f"127.0.0.1:{self.engine.port}"
         self.up = Up(folder, f"redis://{self.name}", manifests)
         self.up.port = self.engine.port + 1

@@ -1,5 +1,6 @@
 """Real servers for tests, on free loopback ports."""
 
+import random
 import re
 import shutil
 import signal
@@ -7,6 +8,8 @@ import socket
 import subprocess
 import sys
 import time
+from collections import deque
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import redis
@@ -14,12 +17,28 @@ import redis
 ROOT = Path(__file__).resolve().parents[2]
 SHOP = ROOT / "policies" / "shop"
 GDPRULER = [sys.executable, "-m", "gdpruler"]
+# Below the ephemeral range even 20000 higher, so that no connection takes the port of a server that is down.
+_PORTS = range(10000, 12700)
+_MOST_CLAIMS = 256
+_claims = deque()
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+def free_port(*offsets):
+    """A port that is free, as are those at `offsets` from it, and that no other test process will pick.
+
+    A UDP socket of the same number is the claim. It holds while the server restarts, and ends with us.
+    """
+    while len(_claims) > _MOST_CLAIMS:
+        _claims.popleft().close()
+    for port in random.SystemRandom().sample(_PORTS, 200):
+        with ExitStack() as claim, suppress(OSError):
+            for offset in (0, *offsets):
+                address = ("127.0.0.1", port + offset)
+                claim.enter_context(socket.socket(type=socket.SOCK_DGRAM)).bind(address)
+                socket.create_server(address).close()
+            _claims.append(claim.pop_all())
+            return port
+    raise AssertionError("no free port")
 
 
 def eventually(condition, seconds=30):
@@ -33,7 +52,7 @@ def eventually(condition, seconds=30):
         except Exception:
             if time.monotonic() > deadline:
                 raise
-        time.sleep(0.05)
+        time.sleep(0.02)
 
 
 class _Process:
@@ -108,7 +127,7 @@ class Up(_Process):
         self.manifests = self.folder / "manifests"
         self.output_file = self.folder / "up.log"
         self.backend, self.options, self.env = backend, [str(option) for option in options], env
-        self.port = self.http_port = 0
+        self.port, self.http_port = free_port(), free_port()
         if isinstance(manifests, Path):
             shutil.copytree(manifests, self.manifests, dirs_exist_ok=True)
         else:
