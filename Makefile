@@ -2,6 +2,7 @@ PYTHON ?= python3
 DATA ?= .data
 PORT ?= 6380
 HTTP_PORT ?= 8080
+WORKERS ?= auto
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH):$(CURDIR)/.tools/bin
 
@@ -22,16 +23,20 @@ $(call query,dpa) 'query(getLogs("alice:preferences"))'
 endef
 export TRY
 
-.PHONY: run test lint dev e2e crds bench-operator
+.PHONY: run test test-slow test-all lint dev e2e crds bench-operator
 
 run: .venv/.product
 	@printf '%s\n' "$$TRY"
 	@exec $(BIN)/gdpruler up -f policies/shop --data $(DATA) --port $(PORT) --http-port $(HTTP_PORT)
 
-test: dev
+test: MARKS = not slow
+test-slow: MARKS = slow
+
+# The tests of one file share servers, so each file stays with one worker.
+test test-slow test-all: dev
 	.ci/redis
 	$(BIN)/python -m compileall -q sidecar operator
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest -m "$(MARKS)" --numprocesses $(WORKERS) --dist loadfile $(TESTS)
 
 lint: dev
 	$(BIN)/ruff check .

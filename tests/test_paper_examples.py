@@ -61,7 +61,15 @@ def through_the_command(up, entity, text):
     return from_api(text, document)
 
 
-@pytest.mark.parametrize("way", [through_redis_cli, through_redis_py, through_http, through_the_command])
+@pytest.mark.parametrize(
+    "way",
+    [
+        through_redis_cli,
+        through_redis_py,
+        through_http,
+        pytest.param(through_the_command, marks=pytest.mark.slow),
+    ],
+)
 def test_the_retailer(shop, way):
     def ask(entity, text):
         return way(shop, entity, text)

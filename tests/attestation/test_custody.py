@@ -119,6 +119,7 @@ def written_list(checkout, name=STORE):
     return SignedList.open(data, load_public_key(pem), name)
 
 
+@pytest.mark.slow
 def test_sign_raises_the_serial_with_each_change_and_only_then(checkout):
     for options in ("-n prod", ""):
         assert gdpruler(checkout, f"sign -f policy --key key.pem {options}").returncode == 0

@@ -38,6 +38,7 @@ def load(up, prefix, answered):
         return
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("durability", ["Strict", "Batched"])
 def test_kill_9_under_load(tmp_path, backend, durability):
     rng, answered, kills = random.Random(6), {}, []

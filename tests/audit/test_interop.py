@@ -11,6 +11,8 @@ import pytest
 
 from tests.support import logs
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def judge(tmp_path_factory):

@@ -92,6 +92,7 @@ def test_a_receipt_verifies_offline(up, tmp_path):
         assert "INTEGRITY receipt" in gdpruler(*command, code=1).stderr
 
 
+@pytest.mark.slow
 def test_verify_and_show_after_tampering(tmp_path):
     with Up(tmp_path, "rocksdb", manifests()) as up:
         up.client("shop-api").set("alice:cart", "v")

@@ -23,6 +23,7 @@ def keys(up, *arguments, entity="shop-api", code=0):
     return gdpruler("keys", *arguments, "--url", up.url(entity), code=code)
 
 
+@pytest.mark.slow
 def test_rotation_is_online_survives_a_kill_and_changes_no_record(up):
     shop = up.client("shop-api")
     values = {f"u{number % 50}:{number}": b"%d" % number for number in range(RECORDS)}

@@ -2,7 +2,6 @@
 
 import json
 import runpy
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +12,7 @@ import pytest
 import redis
 
 from tests.support.dropin import ENGINES, running_store
+from tests.support.node import node_program
 
 HERE = Path(__file__).parent
 SESSIONS = HERE.parents[1] / "policies" / "sessions"
@@ -45,13 +45,9 @@ def test_django(store, client):
     run(sys.executable, HERE / "django_site.py", store.url("web-app"), SESSIONS / "claim.py")
 
 
+@pytest.mark.slow
 def test_express_session_ends_with_erasure(store, client):
-    if not shutil.which("npm"):
-        pytest.skip("node and npm are not installed")
-    if not (HERE / "node" / "node_modules").exists():
-        install = ["npm", "install", "--no-package-lock", "--ignore-scripts", "--no-audit", "--no-fund"]
-        subprocess.run(install, cwd=HERE / "node", check=True)
-    run("node", HERE / "node" / "site.js", store.url("web-app"))
+    run("node", node_program("site.js"), store.url("web-app"))
 
 
 def test_flask_session(client):

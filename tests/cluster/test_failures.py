@@ -12,6 +12,8 @@ from tests.support.cluster import Cluster, Load
 from tests.support.servers import eventually
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def six(tmp_path_factory):

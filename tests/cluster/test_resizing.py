@@ -14,6 +14,8 @@ from tests.support.cluster import CLUSTERED, Cluster, Load
 from tests.support.servers import GDPRULER, eventually
 from tests.support.wire import Wire
 
+pytestmark = pytest.mark.slow
+
 HOUR = 3600 * 10**6
 LARGE = {f"field {number}".encode(): b"x" * 100 for number in range(3000)}
 

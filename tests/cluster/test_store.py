@@ -2,22 +2,19 @@
 
 import json
 import re
-import shutil
 import subprocess
 import sys
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import redis
 
 from gdpruler.storage.records.addresses import slot_of
 from tests.support.cluster import Cluster
+from tests.support.node import node_program
 from tests.support.servers import eventually
 from tests.support.wire import Wire, plain
-
-NODE = Path(__file__).parents[1] / "clients" / "node"
 
 
 @pytest.fixture(scope="module")
@@ -87,14 +84,10 @@ def test_the_shop_with_redis_py(cluster, api):
     assert ("analytics", "objection") in [(entry["entity"], entry["reason"]) for entry in entries]
 
 
+@pytest.mark.slow
 def test_the_shop_with_ioredis(cluster):
-    if not shutil.which("npm"):
-        pytest.skip("node and npm are not installed")
-    if not (NODE / "node_modules").exists():
-        install = ["npm", "install", "--no-package-lock", "--ignore-scripts", "--no-audit", "--no-fund"]
-        subprocess.run(install, cwd=NODE, check=True)
     up = cluster.pods[-1].up
-    command = ["node", NODE / "cluster.js", str(up.port), up.data / "keys" / "tokens"]
+    command = ["node", node_program("cluster.js"), str(up.port), up.data / "keys" / "tokens"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert (result.returncode, result.stdout) == (0, "passed\n"), result.stderr
 

@@ -45,7 +45,7 @@ def test_large_collections(pair):
     pair.run(pair.seed, 300, pools=LARGE_POOLS, size=1200, refill=100, names=COLLECTION_COMMANDS)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_handlers_keep_to_their_table_rows(redis_wire, seed):
     redis_wire("flushall")
     Pair(redis_wire, MemoryKeyspace()).run(seed, 4000)

@@ -24,12 +24,14 @@ def search(folder, *flags, optimise="-O0"):
     return subprocess.run(["./pan", "-m10000", "-n"], cwd=folder, capture_output=True, text=True).stdout
 
 
+@pytest.mark.slow
 def test_a_log_that_verifies_is_complete_and_valid(tmp_path):
     report = search(tmp_path, optimise="-O1")
     assert "errors: 0" in report
     assert not re.search("too small|not completed|out of memory", report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flag", "broken"),
     [

@@ -265,7 +265,7 @@ class Run:
 
 
 @pytest.mark.parametrize("indexes", [ALL_INDEXES, []], ids=["indexed", "unindexed"])
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
 async def test_the_enforcer_agrees_with_the_model(tmp_path, backend, indexes, seed):
     async with running(tmp_path, backend, {}, indexes=indexes) as enforcer:
         run = Run(enforcer, f"{seed} {backend == 'rocksdb'} {bool(indexes)}", indexes)

@@ -204,7 +204,8 @@ async def test_an_attested_pod_gets_keys_and_policy_and_its_report_makes_the_sto
             await api.reaches(kinds.OWNER, "alice", "InForce")
 
 
-async def test_a_caller_with_no_valid_token_is_refused_and_recorded(api):
+async def test_a_caller_with_no_valid_token_is_refused_and_recorded(api, monkeypatch):
+    monkeypatch.setattr("gdpruler_operator.status.writer.RELINKING_SECONDS", 0)
     api.apply_store()
     async with operator(api):
         await api.run_pod()

@@ -102,7 +102,14 @@ def test_an_engine_that_comes_back_empty_is_reported_and_served_again(tmp_path, 
         assert client.incr("alice:1") == 1
 
 
-@pytest.mark.parametrize("lost", ["root.key", "keyring.json", "."])
+@pytest.mark.parametrize(
+    "lost",
+    [
+        "root.key",
+        pytest.param("keyring.json", marks=pytest.mark.slow),
+        pytest.param(".", marks=pytest.mark.slow),
+    ],
+)
 def test_a_missing_key_over_data_refuses_to_start_and_makes_none(shop, lost):
     shop.client("alice").set("alice:1", "kept")
     shop.stop()
@@ -115,6 +122,7 @@ def test_a_missing_key_over_data_refuses_to_start_and_makes_none(shop, lost):
     assert shop.start().client("alice").get("alice:1") == b"kept"
 
 
+@pytest.mark.slow
 def test_another_store_s_keys_are_refused(shop, tmp_path):
     shop.stop()
     with Up(tmp_path / "other") as other:
@@ -140,6 +148,7 @@ def test_one_redis_serves_one_enforcer_with_the_right_keys(tmp_path, redis_serve
     assert "is missing, but the store has data" in stranger.refusal()
 
 
+@pytest.mark.slow
 def test_a_lost_ledger_refuses_to_start(shop):
     shop.client("alice").execute_command("GDPR.CONSENT", "alice", "WITHDRAW", "orders")
     shop.stop()

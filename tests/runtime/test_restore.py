@@ -92,7 +92,7 @@ def records_of(up, owner):
     return ask(up.client("shop-api"), "GDPR.EXPORT", owner)["records"]
 
 
-@pytest.mark.parametrize("ending", ["stop", "kill"])
+@pytest.mark.parametrize("ending", [pytest.param("stop", marks=pytest.mark.slow), "kill"])
 def test_a_restore_brings_back_no_erased_person_and_no_withdrawn_consent(site, ending):
     up, shop = site.up, site.up.client("shop-api")
     count = store_every_type(up, "erika")
@@ -124,6 +124,7 @@ def test_a_restore_brings_back_no_erased_person_and_no_withdrawn_consent(site, e
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", ["rocksdb", *REDIS_OPTIONS], indirect=True)
 def test_erased_bytes_leave_the_engines_files_also_after_a_restore(site):
     up = site.up
@@ -171,6 +172,7 @@ def test_the_same_person_can_come_back(site):
     ]
 
 
+@pytest.mark.slow
 def test_everything_is_lost_and_restored(site):
     up, shop = site.up, site.up.client("shop-api")
     count = store_every_type(up, "bob")
@@ -193,6 +195,7 @@ def test_everything_is_lost_and_restored(site):
     gdpruler("audit", "verify", up.data)
 
 
+@pytest.mark.slow
 def test_an_old_or_missing_ledger_refuses_every_start(site):
     up, ledger = site.up, site.up.data / "ledger" / "ledger.bin"
     up.client("shop-api").set("erika:name", "a name")
@@ -210,6 +213,7 @@ def test_an_old_or_missing_ledger_refuses_every_start(site):
     assert up.start().client("shop-api").get("erika:name") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", REDIS_OPTIONS, indirect=True)
 def test_redis_is_restored_behind_a_running_enforcer(site):
     up, shop = site.up, site.up.client("shop-api")

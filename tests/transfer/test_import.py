@@ -111,6 +111,7 @@ def copied_so_far(state_folder):
     return sum(json.loads(path.read_text())["tally"]["copied"] for path in state_folder.glob("import-*.json"))
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize(("engine", "count"), [("rocksdb", 200_000), ("redis", 10_000)])
 def test_an_interrupted_import_resumes_and_exports_as_its_source(
