@@ -8,7 +8,7 @@ import pytest
 from gdpruler.cluster.replication.journal import Journal
 from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
 from gdpruler.policy.consent import Declared
-from gdpruler.storage.ledger.state import Standing
+from gdpruler.storage.ledger.state import LedgerState
 
 OWNERS = (b"a" * 12, b"b" * 12)
 PURPOSES = ("orders", "marketing", "marketing.email")
@@ -47,10 +47,11 @@ def random_event(rng, version):
     )
 
 
-def folded(events, kind=ReplicatedLedgerState):
-    state = kind()
+def folded(events, *, replicated=True):
+    state = LedgerState()
+    state.replica = ReplicatedLedgerState(state) if replicated else state
     for each in events:
-        state.apply(each)
+        state.replica.apply(each)
     return state
 
 
@@ -67,7 +68,7 @@ def test_any_order_gives_what_one_enforcer_would_have(seed):
     rng = random.Random(seed)
     events = [random_event(rng, version) for version in range(1, 25)]
     shuffled = folded(rng.sample(events, len(events)))
-    assert summary(shuffled) == summary(folded(events, Standing))
+    assert summary(shuffled) == summary(folded(events, replicated=False))
     assert imposed(shuffled) == imposed(folded(events))
 
 
@@ -84,7 +85,9 @@ def test_an_enforcer_that_lags_in_its_manifests_lifts_no_objection():
     newer, stale = declare(1, serial=8, objections=frozenset({"marketing"})), declare(2, serial=7)
     for state in (folded([newer, stale]), folded([stale, newer])):
         assert state.consent(OWNERS[0]).objections == {"marketing"}
-        assert state.has_newer_manifest(OWNERS[0], 7) and not state.has_newer_manifest(OWNERS[0], 8)
+        assert state.replica.has_newer_manifest(OWNERS[0], 7) and not state.replica.has_newer_manifest(
+            OWNERS[0], 8
+        )
 
 
 def test_a_request_keeps_its_first_receipt():

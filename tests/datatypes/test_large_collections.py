@@ -2,8 +2,6 @@ import random
 
 import pytest
 
-from gdpruler.datatypes.contents import contents
-from gdpruler.datatypes.hashes import field_of
 from tests.support.memory_keyspace import MemoryKeyspace
 from tests.support.wire import plain
 
@@ -21,29 +19,25 @@ def keyspace():
     return keyspace
 
 
-def test_contents_and_single_fields(keyspace):
-    record = {key: keyspace.records[0, key] for key in (b"hash", b"set", b"list", b"zset")}
-    assert contents(record[b"hash"]).items() >= {member: member[::-1] for member in MEMBERS[10:]}.items()
-    assert set(contents(record[b"set"])) >= set(MEMBERS)
-    assert contents(record[b"list"])[5:7] in (MEMBERS[5:7], MEMBERS[6:8])
-    assert (b"member:500", 500.0) in contents(record[b"zset"])
-    assert field_of(record[b"hash"], b"member:123") == b"321:rebmem"
-    assert field_of(record[b"hash"], b"member:") is None
-    assert field_of(record[b"set"], b"member:123") is None
+def test_a_whole_collection_is_loaded_with_one_trip_for_each_level(keyspace):
+    for request in ("hkeys hash", "smembers set", "lrange list 0 -1", "zrange zset 0 -1"):
+        keyspace.trips = 0
+        assert set(plain(keyspace(*request.split()))) >= set(MEMBERS[10:])
+        assert keyspace.trips <= 3
 
 
 @pytest.mark.parametrize(
     ("request_", "trips"),
     [
-        ("hset hash new value", 2),
-        ("hset hash member:7 value", 2),
-        ("hget hash member:70000", 2),
-        ("sadd set new", 2),
-        ("rpush list new", 2),
-        ("lpop list", 2),
-        ("zadd zset 5.5 new", 4),
-        ("zadd zset 90000.5 member:3", 6),
-        ("zrank zset member:60000", 4),
+        ("hset hash new value", 3),
+        ("hset hash member:7 value", 3),
+        ("hget hash member:70000", 3),
+        ("sadd set new", 3),
+        ("rpush list new", 3),
+        ("lpop list", 3),
+        ("zadd zset 5.5 new", 6),
+        ("zadd zset 90000.5 member:3", 9),
+        ("zrank zset member:60000", 6),
     ],
 )
 def test_one_element_touches_only_its_path(keyspace, request_, trips):

@@ -14,7 +14,7 @@ import uvloop
 
 from gdpruler.keyring import Keyring
 from gdpruler.runtime.enforcer import engine_for
-from gdpruler.storage.engines.interface import ignore
+from gdpruler.storage.engines.interface import answer
 from tests.support.inprocess import ManualClock, Running, bundle_of
 
 ROOT_KEY = bytes(range(32))
@@ -49,8 +49,7 @@ async def write_sample(folder):
     for request in WRITES:
         assert not isinstance(await owner(*request), str)
     await controller("MSET", "erased:1", 1, "deleted:1", 1)
-    engine = enforcer.enforcer.engine
-    records = {text(key): text(engine.read([key])[0]) for batch in engine.scan() for key in batch}
+    records = {text(key): text(blob) for key, blob in (await enforcer.stored()).items()}
     await controller("GDPR.ERASE", "erased")
     await controller("GDPR.QUERY", "query(deletem(deleted:))")
     await enforcer.stop()
@@ -71,8 +70,7 @@ async def test_a_released_store_opens_whole(tmp_path, backend, file):
         (tmp_path / name).write_bytes(base64.b64decode(content))
     engine = engine_for(backend, tmp_path / "db")
     await engine.open()
-    engine.write(dict(map(base64.b64decode, pair) for pair in sample["records"].items()), [], ignore, None)
-    engine.read([b"wait for the write"])
+    await answer(engine.write, dict(map(base64.b64decode, pair) for pair in sample["records"].items()), [])
     await engine.close()
 
     enforcer = Running(tmp_path, backend, bundle_of(RESOURCES))
@@ -94,7 +92,7 @@ async def test_a_released_store_opens_whole(tmp_path, backend, file):
         assert [metadata[name] for name in ("purposes", "objections", "withdrawn")] == [["a"], ["b"], ["b"]]
         entries = map(json.loads, await link("GDPR.QUERY", "query(getLogs(erased:1))"))
         assert [entry["operation"] for entry in entries] == ["mset", "erase"]
-        assert enforcer.monitor.log.faults == []
+        assert enforcer.enforcer.log.faults == []
     finally:
         await enforcer.stop()
 

@@ -15,8 +15,15 @@ def resources(retention="100s", **more):
     } | others
 
 
-def stored(enforcer):
-    return sum(key.startswith(b"{") for batch in enforcer.enforcer.engine.scan() for key in batch)
+async def stored(enforcer):
+    return sum(key.startswith(b"{") for key in await enforcer.stored())
+
+
+async def until_stored(enforcer, count):
+    async def holds():
+        return await stored(enforcer) == count
+
+    await until(holds)
 
 
 @pytest.mark.parametrize("indexes", [["owner", "expiry"], []], ids=["indexed", "unindexed"])
@@ -28,15 +35,15 @@ async def test_the_scanner_deletes_from_the_engine_what_nobody_asks_for(tmp_path
         await link("MSET", "al:renewed", 1, "bo:1", 1, "cy:1", 1)
         await link("GDPR.CONSENT", "bo", "RETAIN", "20s")
         await link("GDPR.CONSENT", "cy", "RESTRICT")
-        before = stored(enforcer)
+        before = await stored(enforcer)
         enforcer.clock.advance(60)
-        await until(lambda: stored(enforcer) == before - 2)
+        await until_stored(enforcer, before - 2)
         await link("SET", "al:renewed", 2)
         enforcer.clock.advance(60)
-        await until(lambda: stored(enforcer) == 2)
+        await until_stored(enforcer, 2)
         await enforcer.apply(bundle_of(resources("30s"), indexes=indexes))
         enforcer.clock.advance(6)
-        await until(lambda: stored(enforcer) == 1)
+        await until_stored(enforcer, 1)
         entries = map(json.loads, await link("GDPR.QUERY", "query(getLogs(al:ttl))"))
         assert [entry["operation"] for entry in entries] == ["set", "expire"]
 
@@ -69,7 +76,7 @@ async def test_a_retention_that_was_once_shorter_holds_across_a_restart(tmp_path
 
 async def test_a_restriction_keeps_what_is_there_and_revives_nothing(tmp_path):
     async with running(tmp_path, "rocksdb", resources()) as enforcer:
-        await enforcer.monitor.upkeep.stop()  # or the scanner might come first
+        await enforcer.enforcer.parts.housekeeping.stop()  # or the scanner might come first
         link = await enforcer.connect("al")
         await link("SET", "al:old", 1)
         enforcer.clock.advance(99)

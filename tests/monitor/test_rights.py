@@ -139,13 +139,13 @@ async def test_an_erasure_request_runs_once(tmp_path, backend):
         await (await enforcer.connect("c"))("MSET", "al:1", 1, "al:2", 2)
         requested = bundle_of(RESOURCES | {("ErasureRequest", "ticket"): {"owner": "al"}})
         await enforcer.apply(requested)
-        receipt = enforcer.monitor.receipts["ticket"]
+        receipt = enforcer.monitor.rights.receipts["ticket"]
         assert receipt["erased"] == 2
         await (await enforcer.connect("c"))("SET", "al:1", "back again")
         await enforcer.apply(bundle_of(RESOURCES))
         await enforcer.restart()
         await enforcer.apply(requested)
-        assert enforcer.monitor.receipts == {"ticket": receipt}
+        assert enforcer.monitor.rights.receipts == {"ticket": receipt}
         assert await (await enforcer.connect("c"))("MGET", "al:1", "al:2") == [b"back again", None]
 
 
@@ -171,8 +171,8 @@ async def test_a_refused_owner_adds_objections_and_lifts_no_limit(tmp_path):
 
 async def test_a_reply_waits_until_the_log_on_disk_covers_the_ledger(tmp_path):
     async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
-        core = enforcer.monitor.core
-        core.enter("erase", owner=bytes(12), request=None, held=0)
-        await core.log.flush()  # so that no entry is left to carry the ledger's head
-        await core.settled()
-        assert f"\nledger {core.ledger.head[0]} ".encode() in core.log.checkpoint()
+        ledger, log = enforcer.enforcer.parts.ledger, enforcer.enforcer.log
+        ledger.enter("erase", owner=bytes(12), request=None, held=0)
+        await log.flush()  # so that no entry is left to carry the ledger's head
+        await ledger.settled()
+        assert f"\nledger {ledger.file.head[0]} ".encode() in log.checkpoint()

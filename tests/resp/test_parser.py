@@ -10,12 +10,11 @@ from gdpruler.resp.parser import Parser, ProtocolError
 
 def parse(chunks, value_limit=limits.VALUE_BYTES):
     parser, found = Parser(), []
-    parser.value_limit = value_limit
     for chunk in chunks:
         parser.feed(chunk)
         while True:
             try:
-                request = parser.next()
+                request = parser.next(value_limit)
             except ProtocolError as error:
                 return [*found, str(error)]
             except CommandError as error:
@@ -86,12 +85,11 @@ def test_little_is_accepted_before_sign_in(stream):
 
 def test_a_value_over_the_limit_is_refused_at_its_length_and_skipped_unheld():
     parser = Parser()
-    parser.value_limit = 5000
     parser.feed(b"*4\r\n$3\r\nSET\r\n$1\r\nk\r\n$10000000\r\n")
     with pytest.raises(CommandError, match="at most 5000 bytes"):
-        parser.next()
+        parser.next(5000)
     for _ in range(100):
         parser.feed(b"x" * 100_000)
-        assert (parser.next(), parser.buffered) == (None, 0)
+        assert (parser.next(5000), parser.buffered) == (None, 0)
     parser.feed(b"\r\n$2\r\nNX\r\nPING\r\n")
-    assert parser.next() == [b"PING"]
+    assert parser.next(5000) == [b"PING"]

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from gdpruler.storage.engines.interface import ignore
+from gdpruler.storage.engines.interface import answer
 from tests.support.inprocess import running, until
 from tests.support.servers import RedisServer, Up
 
@@ -57,48 +57,53 @@ def test_redis_s_files_and_its_monitor_show_nothing(tmp_path):
             server.client().save()
             watcher.sendall(b"QUIT\r\n")
             seen = lines.read()
-        assert b'"MSET"' in seen and b'"GET"' in seen
+        assert b'"MSET"' in seen and b'"MGET"' in seen
         assert [secret for secret in SECRETS if secret in seen] == []
     assert_nothing_shows(server.folder, up.data / "audit")
 
 
-class Tamperer:
-    """Goes straight to the engine, as its administrator could."""
-
-    def __init__(self, enforcer):
-        self.engine, self.addresses = enforcer.enforcer.engine, enforcer.monitor.core.store.addresses
-
-    def __getitem__(self, key):
-        return self.engine.read([self.addresses.of(0, key)])[0]
-
-    def __setitem__(self, key, blob):
-        self.engine.put(self.addresses.of(0, key), blob, ignore, None)
-
-    def flip(self):
-        self[b"al:1"] = self[b"al:1"][:-1] + bytes([self[b"al:1"][-1] ^ 1])
-
-    def swap(self):
-        self[b"al:1"], self[b"al:2"] = self[b"al:2"], self[b"al:1"]
-
-    def replay(self):
-        self[b"al:1"] = self.older
-
-    def remove(self):
-        self.engine.write({}, [self.addresses.of(0, b"al:1")], ignore, None)
+async def stored(enforcer, key):
+    return (await enforcer.stored())[enforcer.store.addresses.of(0, key)]
 
 
 async def tampered(enforcer, how):
-    link, tamperer = await enforcer.connect("c"), Tamperer(enforcer)
+    """Goes straight to the engine, as its administrator could."""
+    link = await enforcer.connect("c")
     await link("MSET", "al:1", "old", "al:2", "other", "bo:1", "safe")
-    tamperer.older = tamperer[b"al:1"]
+    older = await stored(enforcer, b"al:1")
     await link("SET", "al:1", "new")
-    getattr(tamperer, how)()
+    first, second = (enforcer.store.addresses.of(0, key) for key in (b"al:1", b"al:2"))
+    blobs = await enforcer.stored()
+    puts = {
+        "flip": {first: blobs[first][:-1] + bytes([blobs[first][-1] ^ 1])},
+        "swap": {first: blobs[second], second: blobs[first]},
+        "replay": {first: older},
+        "remove": {},
+    }
+    await answer(enforcer.store.engine.write, puts[how], [] if puts[how] else [first])
     return link
+
+
+async def test_tampering_changes_nothing_of_a_record_in_the_working_set(tmp_path, backend):
+    async with running(tmp_path, backend, RESOURCES) as enforcer:
+        assert await (await tampered(enforcer, "replay"))("GET", "al:1") == b"new"
+
+
+async def test_a_missing_part_fails_only_the_commands_that_need_it(tmp_path, backend):
+    async with running(tmp_path, backend, RESOURCES, limits={"cacheBytes": 0}) as enforcer:
+        link = await enforcer.connect("c")
+        await link("RPUSH", "al:list", *range(200))
+        part = next(key for key in await enforcer.stored() if len(key) > 20)
+        await answer(enforcer.store.engine.write, {}, [part])
+        replies = [await link("LINDEX", "al:list", at) for at in range(200)]
+        assert 0 < replies.count("INTEGRITY") < 50
+        assert [await link("LRANGE", "al:list", 0, -1), await link("DEL", "al:list")] == ["INTEGRITY", 1]
+        assert not [key for key in await enforcer.stored() if key.startswith(b"{")]
 
 
 @pytest.mark.parametrize("how", ["flip", "swap", "replay", "remove"])
 async def test_tampering_is_an_integrity_error_and_a_log_entry(tmp_path, backend, how):
-    async with running(tmp_path, backend, RESOURCES) as enforcer:
+    async with running(tmp_path, backend, RESOURCES, limits={"cacheBytes": 0}) as enforcer:
         link = await tampered(enforcer, how)
         requests = [
             ["GET", "al:1"],
@@ -125,7 +130,6 @@ async def test_tampering_is_an_integrity_error_and_a_log_entry(tmp_path, backend
 async def test_a_damaged_record_blocks_no_start_and_can_be_got_rid_of(tmp_path, backend, how, cure):
     async with running(tmp_path, backend, RESOURCES) as enforcer:
         await tampered(enforcer, how)
-        await enforcer.monitor.core.engine_answered()
         await enforcer.restart()
         link = await enforcer.connect("c")
         assert [await link("GET", "al:1"), await link("GET", "bo:1")] == ["INTEGRITY", b"safe"]
@@ -136,9 +140,14 @@ async def test_a_damaged_record_blocks_no_start_and_can_be_got_rid_of(tmp_path, 
 
 async def test_encryption_off_leaves_only_the_value_readable_until_it_is_turned_on(tmp_path, backend):
     async with running(tmp_path, backend, RESOURCES | {("DataOwner", "alice"): {}}) as enforcer:
-        link, engine = await enforcer.connect("alice"), Tamperer(enforcer)
+        link = await enforcer.connect("alice")
         await link("GDPR.QUERY", "query(put(alice:1, dark-mode)) & encryption(false)")
-        assert engine[b"alice:1"].endswith(b"dark-mode") and b"alice" not in engine[b"alice:1"]
+        blob = await stored(enforcer, b"alice:1")
+        assert blob.endswith(b"dark-mode") and b"alice" not in blob
         assert await link("GDPR.QUERY", "query(putm(alice:)) & encryption(true)") == 1
-        await until(lambda: b"dark-mode" not in engine[b"alice:1"])
+
+        async def is_encrypted():
+            return b"dark-mode" not in await stored(enforcer, b"alice:1")
+
+        await until(is_encrypted)
         assert await link("GET", "alice:1") == b"dark-mode"

@@ -1,6 +1,7 @@
 """An enforcer in the test's own event loop, with a clock that the test moves, reached over real sockets."""
 
 import asyncio
+import inspect
 import time
 from contextlib import asynccontextmanager
 
@@ -12,6 +13,7 @@ from gdpruler.resources.credentials import hash_token
 from gdpruler.resources.models import KINDS
 from gdpruler.runtime.enforcer import Enforcer, Settings
 from gdpruler.storage.clock import Clock
+from gdpruler.storage.engines.interface import answer
 
 ENTITY_KINDS = ("DataOwner", "DataProcessor", "DataController", "Regulator")
 
@@ -85,6 +87,16 @@ class Running:
     def monitor(self):
         return self.enforcer.monitor
 
+    @property
+    def store(self):
+        return self.enforcer.store
+
+    async def stored(self):
+        """All that the engine holds."""
+        await self.store.commits.drained()
+        keys = [key async for batch in self.store.engine.scan() for key in batch]
+        return dict(zip(keys, await answer(self.store.engine.read, keys), strict=True))
+
     async def start(self):
         self.clock = ManualClock(self.clock.trusted)
         self.enforcer = Enforcer(self.settings, self.keyring, self.bundle, self.clock)
@@ -102,7 +114,7 @@ class Running:
 
     async def apply(self, bundle):
         self.bundle = bundle
-        await self.monitor.apply(bundle)
+        await self.enforcer.apply(bundle)
 
     async def connect(self, login=None):
         link = Link(*await asyncio.open_connection("127.0.0.1", self.enforcer.server.port))
@@ -124,5 +136,5 @@ async def running(folder, backend, resources, **store):
 
 async def until(condition):
     async with asyncio.timeout(30):
-        while not condition():
+        while not (await held if inspect.isawaitable(held := condition()) else held):
             await asyncio.sleep(0.02)

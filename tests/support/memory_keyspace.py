@@ -1,15 +1,21 @@
-"""A `Keyspace` in a dict, for testing handlers apart from the monitor. It holds them to their table row."""
+"""A `Keyspace` in a dict, for testing handlers apart from the monitor.
+
+It holds them to their table row. It keeps only the stored form between commands, so every part that a
+handler needs is first missed, and the handler undone.
+"""
 
 import io
-import itertools
 import random
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 from gdpruler import limits
-from gdpruler.commands.spec import Right
+from gdpruler.commands.spec import DELETE, WRITE
 from gdpruler.commands.table import lookup
-from gdpruler.datatypes.keyspace import Kind, WouldBlock
+from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.keyspace import WouldBlock, wrong_type
+from gdpruler.datatypes.parts import NotLoaded, pack
+from gdpruler.datatypes.values import decode
 from gdpruler.errors import GdprulerError
 from gdpruler.resources.patterns import compile_glob
 from gdpruler.resp.encoding import encode
@@ -18,23 +24,10 @@ from tests.support.wire import as_bytes, parse
 
 @dataclass(frozen=True)
 class MemoryRecord:
-    keyspace: "MemoryKeyspace"
     kind: Kind
-    content: bytes
+    body: bytes
     expires_at: int
-    part_ids: frozenset
-
-    def body(self):
-        return self.content
-
-    def part(self, part_id):
-        assert part_id in self.part_ids
-        self.keyspace.bytes_moved += len(self.keyspace.parts[part_id])
-        return self.keyspace.parts[part_id]
-
-    def parts(self, part_ids):
-        self.keyspace.trips += 1
-        return [self.part(part_id) for part_id in part_ids]
+    parts: dict = field(default_factory=dict)
 
 
 class MemoryKeyspace:
@@ -42,85 +35,127 @@ class MemoryKeyspace:
     value_limit = limits.VALUE_BYTES
 
     def __init__(self, protocol=2):
-        self.protocol = protocol
-        self.records, self.parts = {}, {}
+        self.protocol, self.records, self._rights = protocol, {}, {}
         self.trips = self.bytes_moved = 0
-        self._ids = itertools.count(1)
-        self._rights, self._added, self._dropped = {}, {}, {}
 
     def __call__(self, *arguments):
-        self.now = int(time.time() * 1000)
-        try:
-            reply = self.call(as_bytes(arguments))
-        except GdprulerError as error:
-            reply = error
-        except WouldBlock as blocked:
-            reply = blocked.on_timeout
-        return parse(io.BytesIO(encode(reply, self.protocol)))
+        self.now, self._opened, seed = int(time.time() * 1000), {}, random.random()
+        while True:
+            self._undo, self._written, self.random = [], {}, random.Random(seed)
+            try:
+                reply = self.call(as_bytes(arguments))
+            except NotLoaded as miss:
+                self._load(miss)
+                continue
+            except GdprulerError as error:
+                reply = error
+            except WouldBlock as blocked:
+                reply = blocked.on_timeout
+            else:
+                self._commit()
+            return parse(io.BytesIO(encode(reply, self.protocol)))
+
+    def _load(self, miss):
+        while self._undo:
+            step, *arguments = self._undo.pop()
+            step(*arguments)
+        self.trips += 1
+        for db, key, part in set(miss.wanted):
+            stored = self.records[db, key].parts.get(part)
+            if stored:
+                self.bytes_moved += len(stored)
+                self._opened[db, key].parts.load(part, stored)
+
+    def _commit(self):
+        for place, value in self._opened.items():
+            if place not in self._written and isinstance(value, Collection):
+                assert pack(value.header()) == self.records[place].body, "a change was not handed to `update`"
+        for place, (value, expires_at) in self._written.items():
+            if isinstance(value, Collection):
+                parts = self.records[place].parts if value.parts.key else {}
+                new, dropped = value.parts.take_changes()
+                for part in dropped:
+                    del parts[part]
+                parts.update(new)
+                self.records[place] = MemoryRecord(value.kind, pack(value.header()), expires_at, parts)
+                self.bytes_moved += sum(map(len, new.values())) + len(self.records[place].body)
+            elif value is None:
+                self.records.pop(place, None)
+            else:
+                self.records[place] = MemoryRecord(Kind.STRING, value, expires_at)
 
     def call(self, arguments, *, read_only=False):
         command = lookup(arguments)
         outer, self._rights = self._rights, {}
         try:
             for key, rights, db in command.accesses(arguments):
-                self._rights[db or 0, key] = self._rights.get((db or 0, key), Right(0)) | rights
-            reply = command.handler(self, arguments)
-            assert not self._added and not self._dropped, "parts changed and their record did not"
-            return reply
+                self._rights[db or 0, key] = self._rights.get((db or 0, key), 0) | rights
+            if len(arguments) <= command.simple_arguments:
+                assert self._rights == {(0, arguments[1]): command.simple_rights}
+            return command.handler(self, arguments)
         finally:
             self._rights = outer
 
-    def _changing(self, key, db=None):
-        assert self._rights[db or 0, key] & (Right.WRITE | Right.DELETE)
-        return db or 0, key
+    def _value(self, key, db=None):
+        place = db or 0, key
+        assert place in self._rights
+        if place in self._written:
+            return self._written[place][0]
+        if place in self.records and place not in self._opened:
+            self._opened[place] = value = decode(self.records[place].kind, self.records[place].body)
+            if isinstance(value, Collection):
+                value.parts.key = place
+        return self._opened.get(place)
+
+    def _write(self, key, value, expires_at, db=None):
+        assert self._rights[db or 0, key] & (WRITE | DELETE)
+        is_empty = isinstance(value, Collection) and not len(value)
+        self._written[db or 0, key] = None if is_empty else value, expires_at
 
     def get(self, key, db=None):
-        assert (db or 0, key) in self._rights
-        return self.records.get((db or 0, key))
+        value, place = self._value(key, db), (db or 0, key)
+        if value is None or place not in self._written:
+            return value if value is None else self.records[place]
+        return MemoryRecord(getattr(value, "kind", Kind.STRING), b"", self._written[place][1])
 
-    def replace(self, key, kind, body, expires_at=0):
-        self.bytes_moved += len(body)
-        part_ids = frozenset(self._added.pop(key, ()))
-        self.records[self._changing(key)] = MemoryRecord(self, kind, body, expires_at, part_ids)
+    def string(self, key):
+        if isinstance(value := self._value(key), Collection):
+            raise wrong_type()
+        return value
 
-    def update(self, key, kind, body):
-        old = self.get(key) or MemoryRecord(self, kind, b"", 0, frozenset())
-        dropped = self._dropped.pop(key, [])
-        assert old.kind == kind and len(old.part_ids.intersection(dropped)) == len(dropped)
-        self._added.setdefault(key, set()).update(old.part_ids.difference(dropped))
-        self.replace(key, kind, body, old.expires_at)
+    def collection(self, key, kind):
+        value = self._value(key)
+        if value is not None and type(value) is not kind:
+            raise wrong_type()
+        value = kind() if value is None else value
+        value.parts.undo = self._undo
+        return value
 
-    def add_part(self, key, content):
-        part_id = next(self._ids)
-        self.parts[part_id] = content
-        self.bytes_moved += len(content)
-        self._added.setdefault(key, set()).add(part_id)
-        return part_id
+    def replace(self, key, value, expires_at=0):
+        self._write(key, value, expires_at)
 
-    def drop_part(self, key, part_id):
-        self._dropped.setdefault(key, []).append(part_id)
+    def update(self, key, value):
+        self._write(key, value, getattr(self.get(key), "expires_at", 0))
 
     def delete(self, key):
-        return self.records.pop(self._changing(key), None) is not None
+        existed = self._value(key) is not None
+        self._write(key, None, 0)
+        return existed
 
     def expire(self, key, expires_at):
-        self.records[self._changing(key)] = replace(self.get(key), expires_at=expires_at)
+        self._write(key, self._value(key), expires_at)
 
     def copy(self, source, target, db=None):
-        self.records[self._changing(target, db)] = self.get(source)
+        value = self._value(source)
+        copied = value.clone() if isinstance(value, Collection) else value
+        self._write(target, copied, self.get(source).expires_at, db)
 
     def keys(self, pattern=None):
-        return (
-            key
-            for db, key in self.records
-            if db == 0 and compile_glob(b"*" if pattern is None else pattern).fullmatch(key)
-        )
-
-    def count(self):
-        return len(list(self.keys()))
+        matches = compile_glob(b"*" if pattern is None else pattern).fullmatch
+        return (key for db, key in self.records if db == 0 and matches(key))
 
     def scan(self, cursor, pattern, count):
         return 0, [(key, self.records[0, key].kind) for key in self.keys(pattern)]
 
     def random_key(self):
-        return random.choice(list(self.keys()) or [None])
+        return self.random.choice(list(self.keys()) or [None])

@@ -416,7 +416,7 @@ spec:
                     description: PEM roots for the issuer's TLS certificate.
                     type: string
               limits:
-                description: Limits on clients.
+                description: Limits on clients and on memory.
                 type: object
                 properties:
                   maxValueBytes:
@@ -428,6 +428,11 @@ spec:
                     description: 'The most client connections to one enforcer. Default: 10000.'
                     type: integer
                     minimum: 1
+                  cacheBytes:
+                    description: 'The memory of each enforcer''s working set. It changes speed, never a result.
+                      Default: 67108864.'
+                    type: integer
+                    minimum: 0
               maxPolicyAge:
                 description: 'How long an enforcer serves without hearing from the operator. 0 is no limit. Default:
                   0.'

@@ -58,8 +58,8 @@ class AuditLog:
         self.faults: list[str] = []
         self.covered_ledger = self.witnessed_ledger = EMPTY_LEDGER
         self.stopped_cleanly = True
-        self._pending: list[Any] = []
-        self.add: Callable[[Iterable[Any]], None] = self._pending.extend
+        self.pending: list[Any] = []  # added in this turn of the loop, entries can still be taken back
+        self.add: Callable[[Iterable[Any]], None] = self.pending.extend
         self.pseudonyms = Pseudonyms(keyring).of
         self._keyring = keyring
         self._now = now
@@ -92,8 +92,8 @@ class AuditLog:
         self.faults = scan.catalog.recorded_faults()
         self._writer = LogWriter(scan, self._keyring, self.origin, self._now)
         self._reader = LogReader(scan.catalog, self._keyring)
-        early = self._pending[:]
-        self._pending.clear()
+        early = self.pending[:]
+        self.pending.clear()
         if scan.tail and not scan.stopped_cleanly:
             self._gaps += 1
             self.record("gap", cause="crash", since=scan.last_time, tornBytes=scan.torn_bytes)
@@ -186,7 +186,7 @@ class AuditLog:
 
     async def _finish(self) -> None:
         self.record("stop")
-        while self._pending:
+        while self.pending:
             await self._attempt()
             if not self.writable:
                 return  # The segment stays open, so the next start logs a gap.
@@ -211,12 +211,12 @@ class AuditLog:
         self._shed()
 
     def _shed(self) -> None:
-        excess = len(self._pending) // ITEMS - MOST_WAITING_ENTRIES
+        excess = len(self.pending) // ITEMS - MOST_WAITING_ENTRIES
         if excess > 0 and not self.writable:
             if not self._dropped:
-                self._dropped_since = self._pending[MOST_WAITING_ENTRIES * ITEMS]
+                self._dropped_since = self.pending[MOST_WAITING_ENTRIES * ITEMS]
             self._dropped += excess
-            del self._pending[MOST_WAITING_ENTRIES * ITEMS :]
+            del self.pending[MOST_WAITING_ENTRIES * ITEMS :]
 
     async def _attempt(self) -> None:
         try:
@@ -229,7 +229,7 @@ class AuditLog:
                 return
 
     async def _commit(self) -> None:
-        writer, pending = self._writer, self._pending
+        writer, pending = self._writer, self.pending
         self._committing, self._waiters = self._waiters, []
         wants_checkpoint, self._wants_checkpoint = self._wants_checkpoint, False
         taken_at, remaining = time.monotonic(), len(pending)

@@ -15,7 +15,7 @@ from gdpruler.errors import StartError
 from gdpruler.runtime.enforcer import HTTP_PORT, RESP_PORT, Enforcer, Settings
 from gdpruler.runtime.local import service as local
 from gdpruler.runtime.local.folder import DataFolder
-from gdpruler.storage.engines.redis_url import is_clustered
+from gdpruler.storage.engines.redis import is_clustered
 
 
 def register(app: typer.Typer) -> None:
@@ -56,7 +56,7 @@ def up(
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     folder, tls = DataFolder(data), _tls(tls_cert, tls_key, tls_client_ca)
-    in_cluster = backend != "rocksdb" and is_clustered(backend)
+    in_cluster = backend != "rocksdb" and uvloop.run(is_clustered(backend))
     cluster = ClusterSettings(announce, peer_offset=peer_offset) if in_cluster else None
     settings = Settings(
         backend, folder.db, folder.ledger, folder.audit, bind, port, http_port, tls, cluster=cluster
@@ -64,8 +64,10 @@ def up(
 
     def say_ready(enforcer: Enforcer) -> None:
         host, secure = f"[{bind}]" if ":" in bind else bind, "s" if tls else ""
-        name, records = enforcer.monitor.bundle.store.metadata.name, len(enforcer.monitor.core.table)
-        holding = "as one node of a cluster" if enforcer.node else f"with {records} records"
+        status = enforcer.monitor.census.status()
+        name, holding = status["store"], f"with {status['records']} records"
+        if enforcer.node or status["indexing"]:
+            holding = "as one node of a cluster" if enforcer.node else "while it indexes its records"
         typer.echo(
             f"ready: store {name} on redis{secure}://{host}:{enforcer.server.port}"
             f" and http{secure}://{host}:{enforcer.http_port}, {holding}"

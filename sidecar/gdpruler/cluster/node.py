@@ -1,17 +1,13 @@
-"""One enforcer's part in the cluster: builds the parts, and runs their loops."""
+"""One enforcer's part in the cluster: follows its engine, holds its slots, and copies the ledger."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
-from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from gdpruler.bugs import log_bug
 from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.fanout.locks import ShardLocks
-from gdpruler.cluster.fanout.log_search import ClusterLogSearch
 from gdpruler.cluster.fanout.removed_logs import RemovedLogs
 from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
 from gdpruler.cluster.replication.replicator import LedgerReplicator
@@ -21,47 +17,64 @@ from gdpruler.cluster.resharding.migration import SlotMigrator
 from gdpruler.cluster.rpc.peers import Peers
 from gdpruler.cluster.settings import ClusterSettings
 from gdpruler.cluster.slots.local import LocalSlots
-from gdpruler.cluster.slots.table import SlottedTable
 from gdpruler.cluster.slots.watcher import TopologyWatcher
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import format_ranges
-from gdpruler.errors import GdprulerError, StartError, Unavailable
-from gdpruler.monitor.core import Core
+from gdpruler.errors import GdprulerError, StartError
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.housekeeping import repeat
+from gdpruler.monitor.maintenance.manifests import PolicyInstaller
+from gdpruler.monitor.messaging.watchers import Watchers
+from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, RETENTION, references
 from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, slot_of
+from gdpruler.storage.store import Store
 
 POLL_SECONDS = 0.2
 _FAILOVER_ON_STOP_SECONDS = 4
 
 
 class ClusterNode:
-    def __init__(self, core: Core, settings: ClusterSettings, folder: Path, progress: Progress) -> None:
-        self.core = core
+    def __init__(
+        self,
+        settings: ClusterSettings,
+        engine: ClusterEngine,
+        store: Store,
+        health: Health,
+        recorder: Recorder,
+        ledger: LedgerWriter,
+        watchers: Watchers,
+        installer: PolicyInstaller,
+        progress: Progress,
+    ) -> None:
         self.settings = settings
-        self.engine = engine = cast(ClusterEngine, core.store.engine)
-        self.table = table = cast(SlottedTable, core.table)
-        self.ledger_state = ledger_state = cast(ReplicatedLedgerState, core.store.standing)
-        self.state = state = ClusterState(core.outages, lambda: core.store.sealer.generation, folder)
-        self.peers = peers = Peers(
-            core.store.sealer.keyring, settings.peer_offset, lambda: state.topology.me.id
+        self.engine = engine
+        self.drained = store.commits.drained
+        self._store = store
+        self._ledger = ledger
+        self._installer = installer
+        keyring, log, file = store.sealer.keyring, recorder.log, ledger.file
+        self.state = state = ClusterState(health, lambda: store.sealer.generation, file.path.parent)
+        self.peers = peers = Peers(keyring, settings.peer_offset, lambda: state.topology.me.id)
+        replicator = LedgerReplicator(state, peers, ReplicatedLedgerState(store.ledger), file, self._adopt)
+        self.replicator = ledger.replication = replicator
+        self.slots = slots = LocalSlots(store, log, watchers, state, engine, progress)
+        self.watcher = watcher = TopologyWatcher(store, health, file, state, engine, replicator, slots)
+        self.locks = locks = ShardLocks(store, health, recorder, ledger, state, peers, slots)
+        removed = RemovedLogs(keyring, health, log, file, state, engine, peers, replicator, watcher)
+        self.removed_logs = removed
+        self.migrator = migrator = SlotMigrator(store, health, state, engine, peers, slots, watcher, locks)
+        self.failover = failover = ManualFailover(
+            store, health, state, engine, peers, replicator, slots, locks
         )
-        self.replicator = replicator = LedgerReplicator(
-            state, peers, ledger_state.journal, core.ledger, self._adopt
-        )
-        self.slots = slots = LocalSlots(core, state, engine, table, ledger_state.corrections, progress)
-        self.watcher = watcher = TopologyWatcher(core, state, engine, replicator, slots)
-        self.locks = locks = ShardLocks(core, state, peers, slots)
-        removed_logs = RemovedLogs(core, state, engine, peers, replicator, watcher)
-        self.logs = ClusterLogSearch(core, state, peers, removed_logs)
-        self.migrator = migrator = SlotMigrator(core, state, engine, peers, slots, watcher, locks)
-        self.failover = failover = ManualFailover(core, state, engine, peers, replicator, slots, locks)
         self.admin = ClusterAdmin(
-            core, state, engine, peers, slots, watcher, migrator, failover, removed_logs, settings.engine_host
+            health, state, engine, peers, slots, watcher, migrator, failover, removed, settings.engine_host
         )
-        # Told the serial of each event made from a manifest elsewhere, and whether it is on retention.
-        self.on_manifest_event: Callable[[int, bool], None] = lambda serial, changes_retention: None
+        # The ledger that we catch up with may say something else than our manifests.
+        self._must_declare = True
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self, bind: str, port: int) -> None:
@@ -71,10 +84,13 @@ class ClusterNode:
         self.state.load_membership()
         await self.watcher.refresh()
         await self.peers.listen(bind, self.state.topology.me.port)
-        self._tasks = [
-            asyncio.create_task(_repeat(self.watcher.refresh, lambda: asyncio.sleep(POLL_SECONDS))),
-            asyncio.create_task(_repeat(self._index_slots, self.state.wait)),
+        loops = [
+            repeat(self.watcher.refresh, POLL_SECONDS),
+            repeat(self._index_slots, self.state.wait),
+            repeat(self._declare_again, POLL_SECONDS),
+            repeat(self.failover.replace_lost_enforcer, POLL_SECONDS),
         ]
+        self._tasks = list(map(asyncio.create_task, loops))
 
     async def step_down(self) -> None:
         """Before a stop: the engine would stay a primary with nobody to serve it."""
@@ -106,28 +122,25 @@ class ClusterNode:
         if await self.slots.catch_up():
             await self.migrator.mark_stray_slots()
 
+    async def _declare_again(self) -> None:
+        """An enforcer that lagged may have entered what our newer manifests have already undone."""
+        if self._must_declare and not self.state.outage:
+            self._must_declare = False
+            await self._installer.declare_again()
+
     def _adopt(self, event: Event) -> None:
         """Another enforcer's event."""
-        core, kind, ledger_state = self.core, event["kind"], self.ledger_state
-        core.clock.witness(event["version"])
-        core.adopt(event)
+        store, kind = self._store, event["kind"]
+        store.commits.seal()  # or what was written before the event would get a version above it
+        store.clock.witness(event["version"])
+        self._ledger.adopt(event)
         if kind in (DELETE, PIN):  # on slots of ours only if it was cut off before a failover
             self.slots.invalidate({slot_of(listed[:ADDRESS_BYTES]) for listed in references(event)})
         if kind in (DELETE, ERASE):
-            ledger_state.last_removal = core.clock.stamp()[0]  # the last purge may have had a later version
-        if kind == ERASE and (subject := self.table.by_pseudonym.get(event["owner"])):
-            core.unfiled.add(subject)
+            store.ledger.last_removal = store.clock.stamp()[0]  # the last purge may have had a later version
+        if kind == ERASE and (subject := store.index.by_pseudonym.get(event["owner"])):
+            store.index.owners_to_scan.add(subject)
+        if kind == RETENTION:
+            store.index.regroup()
         if "serial" in event:
-            self.on_manifest_event(event["serial"], kind == RETENTION)
-
-
-async def _repeat(work: Callable[[], Awaitable[None]], pause: Callable[[], Awaitable[None]]) -> None:
-    while True:
-        try:
-            await work()
-        except Unavailable:
-            pass
-        except Exception as error:
-            log_bug(error)
-            await asyncio.sleep(1)
-        await pause()
+            self._must_declare |= event["serial"] < self._installer.serial

@@ -11,6 +11,7 @@ from typing import Any
 from gdpruler.cluster.engine import EngineSnapshot
 from gdpruler.cluster.settings import Membership
 from gdpruler.cluster.topology import Member, Topology
+from gdpruler.monitor.health import Health
 
 # Some conditions come true with time alone.
 _RECHECK_SECONDS = 0.1
@@ -19,7 +20,7 @@ _RECHECK_SECONDS = 0.1
 class ClusterState:
     membership: Membership
 
-    def __init__(self, outages: dict[str, str], key_generation: Callable[[], int], folder: Path) -> None:
+    def __init__(self, health: Health, key_generation: Callable[[], int], folder: Path) -> None:
         self.snapshot = EngineSnapshot("", Topology(), {}, {})
         self.topology = self.snapshot.topology
         self.is_up = False
@@ -32,18 +33,15 @@ class ClusterState:
         self.failover_asked_at = -math.inf
         self.is_dropping_slots = False
         self.has_left = False
-        self._outages = outages
+        self._health = health
         self._key_generation = key_generation
         self._folder = folder
         self._waiters: set[asyncio.Future[None]] = set()
-        outages["cluster"] = "it has not joined the cluster yet"
+        health.fail("cluster", "it has not joined the cluster yet")
 
     @property
     def outage(self) -> str | None:
-        """Why requests are refused. It checks the lease first, as the process may have stood still."""
-        if not self._outages and time.monotonic() >= self.lease_ends:
-            self.update_health()
-        return next(iter(self._outages.values()), None)
+        return self._health.outage
 
     @property
     def lacks_keys(self) -> bool:
@@ -69,17 +67,15 @@ class ClusterState:
             self.membership.save(self._folder)
 
     def update_health(self) -> None:
-        outages, missing = self._outages, "".join(f"; {cause}" for cause in self.missing)
+        health, missing = self._health, "".join(f"; {cause}" for cause in self.missing)
         if not self.membership.has_joined:
-            outages["cluster"] = f"it has not joined the cluster yet{missing}"
+            health.fail("cluster", f"it has not joined the cluster yet{missing}")
         elif not self.is_up:
-            outages["cluster"] = "the cluster is down"
-        elif time.monotonic() >= self.lease_ends:
-            outages["cluster"] = f"its ledger may be behind{missing}"
-        elif self.is_dropping_slots:
-            outages["cluster"] = "its slots are changing"
+            health.fail("cluster", "the cluster is down")
+        elif self.is_dropping_slots and time.monotonic() < self.lease_ends:
+            health.fail("cluster", "its slots are changing")
         else:
-            outages.pop("cluster", None)
+            health.lease("cluster", self.lease_ends, f"its ledger may be behind{missing}")
         self.notify()
 
     def notify(self) -> None:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from gdpruler.commands.arguments import integer, integer_between, syntax_error
 from gdpruler.commands.strings import check_length
-from gdpruler.datatypes.keyspace import Keyspace, Kind
+from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.numbers import INT64_MAX, parse_integer
-from gdpruler.datatypes.records import string_at
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 
@@ -47,18 +46,18 @@ def _grown(keyspace: Keyspace, value: bytes | None, bits: int) -> bytearray:
 
 def getbit(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     offset = _offset(arguments[2])
-    return _read(string_at(keyspace, arguments[1]) or b"", offset, 1)
+    return _read(keyspace.string(arguments[1]) or b"", offset, 1)
 
 
 def setbit(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     offset = _offset(arguments[2])
     bit = integer_between(arguments[3], 0, 1, "bit is not an integer or out of range")
-    before = string_at(keyspace, arguments[1])
+    before = keyspace.string(arguments[1])
     value = _grown(keyspace, before, offset + 1)
     old = _read(value, offset, 1)
     _write(value, offset, 1, bit)
     if bytes(value) != before:
-        keyspace.update(arguments[1], Kind.STRING, bytes(value))
+        keyspace.update(arguments[1], bytes(value))
     return old
 
 
@@ -78,7 +77,7 @@ def _span(value: bytes, start: int, end: int, unit: int) -> tuple[int, int]:
 
 
 def bitcount(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    value = string_at(keyspace, arguments[1])
+    value = keyspace.string(arguments[1])
     if value is None:
         return 0
     if len(arguments) not in (2, 4, 5):
@@ -93,7 +92,7 @@ def bitpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     bit = integer(arguments[2])
     if bit not in (0, 1):
         raise CommandError("The bit argument must be 1 or 0.")
-    value = string_at(keyspace, arguments[1])
+    value = keyspace.string(arguments[1])
     if value is None:
         return -bit
     if len(arguments) > 6:
@@ -114,14 +113,14 @@ def bitop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         raise syntax_error()
     if name == b"not" and len(arguments) != 4:
         raise CommandError("BITOP NOT must be called with a single source key.")
-    loaded = {key: string_at(keyspace, key) or b"" for key in dict.fromkeys(arguments[3:])}
+    loaded = {key: keyspace.string(key) or b"" for key in dict.fromkeys(arguments[3:])}
     values = [loaded[key] for key in arguments[3:]]
     length = max(map(len, values))
     if name == b"not":
         values.append(b"\xff" * length)
     result = reduce(_OPERATORS[name], (int.from_bytes(value.ljust(length, b"\0")) for value in values))
     if length:
-        keyspace.replace(arguments[2], Kind.STRING, result.to_bytes(length))
+        keyspace.replace(arguments[2], result.to_bytes(length))
     else:
         keyspace.delete(arguments[2])
     return length
@@ -184,7 +183,7 @@ def bitfield(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     written = max((field.offset + field.width for field in fields if field.action != b"get"), default=0)
     if written and arguments[0].lower() == b"bitfield_ro":
         raise CommandError("BITFIELD_RO only supports the GET subcommand")
-    before = string_at(keyspace, arguments[1])
+    before = keyspace.string(arguments[1])
     value = _grown(keyspace, before, written)
     replies = []
     for field in fields:
@@ -194,5 +193,5 @@ def bitfield(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
             _write(value, field.offset, field.width, new)
         replies.append(old if field.action == b"set" and new is not None else new)
     if written and bytes(value) != before:
-        keyspace.update(arguments[1], Kind.STRING, bytes(value))
+        keyspace.update(arguments[1], bytes(value))
     return replies

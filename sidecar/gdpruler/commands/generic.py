@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 from gdpruler.commands.arguments import cursor, database, scan_options, syntax_error
-from gdpruler.commands.spec import Access, Right
+from gdpruler.commands.spec import DELETE, READ, WRITE, Access
+from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import OK, Reply, Status
 from gdpruler.errors import CommandError
+
+
+def store_result(keyspace: Keyspace, key: bytes, result: Collection) -> int:
+    """For the commands that end in STORE."""
+    keyspace.replace(key, result)
+    return len(result)
 
 
 def delete(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -64,7 +71,7 @@ def _copy_options(arguments: list[bytes]) -> tuple[int | None, bool]:
 
 
 def copy_accesses(arguments: list[bytes]) -> list[Access]:
-    return [Access(arguments[1], Right.READ), Access(arguments[2], Right.WRITE, _copy_options(arguments)[0])]
+    return [(arguments[1], READ, None), (arguments[2], WRITE, _copy_options(arguments)[0])]
 
 
 def copy(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -74,7 +81,7 @@ def copy(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def move_accesses(arguments: list[bytes]) -> list[Access]:
     key = arguments[1]
-    return [Access(key, Right.READ | Right.DELETE), Access(key, Right.WRITE, database(arguments[2]))]
+    return [(key, READ | DELETE, None), (key, WRITE, database(arguments[2]))]
 
 
 def move(keyspace: Keyspace, arguments: list[bytes]) -> Reply:

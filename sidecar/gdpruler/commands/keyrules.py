@@ -4,40 +4,48 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from gdpruler import limits
 from gdpruler.commands.arguments import arity_error, name_of
-from gdpruler.commands.spec import NO_KEYS, Access, KeyRule, Right
+from gdpruler.commands.spec import DELETE, NO_KEYS, READ, WRITE, Access, KeyRule
 from gdpruler.datatypes.numbers import parse_integer
 
 
-def _words(rights: Right) -> str:
-    return ", ".join(str(right.name).lower() for right in rights)
-
-
-def _changes(rights: Right) -> bool:
-    return bool(rights & (Right.WRITE | Right.DELETE))
-
-
-def key(rights: Right, at: int = 1) -> KeyRule:
-    return KeyRule(
-        lambda arguments: [Access(arguments[at], rights)], _words(rights), _changes(rights), (at, at, 1)
+def _words(rights: int) -> str:
+    return ", ".join(
+        word for right, word in ((READ, "read"), (WRITE, "write"), (DELETE, "delete")) if rights & right
     )
 
 
-def keys(rights: Right, first: int = 1, last: int = -1) -> KeyRule:
+def _changes(rights: int) -> bool:
+    return bool(rights & (WRITE | DELETE))
+
+
+def key(rights: int, at: int = 1) -> KeyRule:
+    return KeyRule(
+        lambda arguments: [(arguments[at], rights, None)],
+        _words(rights),
+        _changes(rights),
+        (at, at, 1),
+        simple=(limits.ARGUMENTS, rights) if at == 1 else (0, 0),
+    )
+
+
+def keys(rights: int, first: int = 1, last: int = -1) -> KeyRule:
     stop = last + 1 or None
     return KeyRule(
-        lambda arguments: [Access(name, rights) for name in arguments[first:stop]],
+        lambda arguments: [(name, rights, None) for name in arguments[first:stop]],
         _words(rights),
         _changes(rights),
         (first, last, 1),
+        simple=(2, rights) if (first, last) == (1, -1) else (0, 0),
     )
 
 
-def keys_with_values(rights: Right) -> KeyRule:
+def keys_with_values(rights: int) -> KeyRule:
     def accesses(arguments: list[bytes]) -> list[Access]:
         if len(arguments) % 2 == 0:
             raise arity_error(name_of(arguments))
-        return [Access(name, rights) for name in arguments[1::2]]
+        return [(name, rights, None) for name in arguments[1::2]]
 
     return KeyRule(accesses, _words(rights), _changes(rights), (1, -1, 2))
 
@@ -48,10 +56,10 @@ def _counted_keys(arguments: list[bytes], at: int) -> list[bytes]:
     return arguments[at + 1 : at + 1 + count] if 0 < count < len(arguments) - at else []
 
 
-def counted(rights: Right, at: int) -> KeyRule:
+def counted(rights: int, at: int) -> KeyRule:
     """Keys that follow their number."""
     return KeyRule(
-        lambda arguments: [Access(name, rights) for name in _counted_keys(arguments, at)],
+        lambda arguments: [(name, rights, None) for name in _counted_keys(arguments, at)],
         _words(rights),
         _changes(rights),
         movable=True,

@@ -16,27 +16,22 @@ from gdpruler.commands.arguments import (
     timeout,
 )
 from gdpruler.commands.spec import Handler
-from gdpruler.datatypes.keyspace import Keyspace, Kind, WouldBlock
+from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
 from gdpruler.datatypes.lists import List
 from gdpruler.datatypes.numbers import INT64_MAX
-from gdpruler.datatypes.records import record_of
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply
 from gdpruler.errors import CommandError
 
 _ENDS = (b"left", b"right")
 
 
-def list_at(keyspace: Keyspace, key: bytes) -> List:
-    return List(record_of(keyspace, key, Kind.LIST))
-
-
 def push(*, right: bool, existing: bool = False) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-        elements = list_at(keyspace, arguments[1])
-        if elements or not existing:
+        elements = keyspace.collection(arguments[1], List)
+        if elements.count or not existing:
             elements.push(arguments[2:], right=right)
-            elements.save(keyspace, arguments[1])
-        return len(elements)
+            keyspace.update(arguments[1], elements)
+        return elements.count
 
     return handler
 
@@ -45,10 +40,10 @@ def _pop_first(
     keyspace: Keyspace, keys: list[bytes], count: int, right: bool
 ) -> tuple[bytes, list[bytes]] | None:
     for key in keys:
-        if elements := list_at(keyspace, key):
+        if elements := keyspace.collection(key, List):
             popped = elements.pop(count, right=right)
             if popped:
-                elements.save(keyspace, key)
+                keyspace.update(key, elements)
             return key, popped
     return None
 
@@ -100,15 +95,15 @@ def _move_ends(words: list[bytes]) -> list[bool]:
 
 
 def _move(keyspace: Keyspace, source_key: bytes, target_key: bytes, ends: list[bool]) -> bytes | None:
-    source = list_at(keyspace, source_key)
+    source = keyspace.collection(source_key, List)
     if not source:
         return None
-    target = source if source_key == target_key else list_at(keyspace, target_key)
+    target = source if source_key == target_key else keyspace.collection(target_key, List)
     moved = source.pop(1, right=ends[0])
     target.push(moved, right=ends[1])
-    target.save(keyspace, target_key)
+    keyspace.update(target_key, target)
     if target is not source:
-        source.save(keyspace, source_key)
+        keyspace.update(source_key, source)
     return moved[0]
 
 
@@ -125,7 +120,7 @@ def blmove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def llen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return len(list_at(keyspace, arguments[1]))
+    return len(keyspace.collection(arguments[1], List))
 
 
 def _position(elements: List, text: bytes) -> int | None:
@@ -134,36 +129,36 @@ def _position(elements: List, text: bytes) -> int | None:
 
 
 def lindex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    elements = list_at(keyspace, arguments[1])
+    elements = keyspace.collection(arguments[1], List)
     index = _position(elements, arguments[2]) if elements else None
     return None if index is None else elements[index]
 
 
 def lset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    elements = list_at(keyspace, arguments[1])
+    elements = keyspace.collection(arguments[1], List)
     if not elements:
         raise CommandError("no such key")
     index = _position(elements, arguments[2])
     if index is None:
         raise CommandError("index out of range")
     elements.overwrite(index, arguments[3])
-    elements.save(keyspace, arguments[1])
+    keyspace.update(arguments[1], elements)
     return OK
 
 
 def lrange(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     start, end = integer(arguments[2]), integer(arguments[3])
-    elements = list_at(keyspace, arguments[1])
+    elements = keyspace.collection(arguments[1], List)
     return elements.slice(*index_range(start, end, len(elements)))
 
 
 def ltrim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     start, end = integer(arguments[2]), integer(arguments[3])
-    if elements := list_at(keyspace, arguments[1]):
+    if elements := keyspace.collection(arguments[1], List):
         start, stop = index_range(start, end, len(elements))
         elements.cut(stop, len(elements))
         elements.cut(0, start)
-        elements.save(keyspace, arguments[1])
+        keyspace.update(arguments[1], elements)
     return OK
 
 
@@ -171,24 +166,24 @@ def linsert(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     _, key, side, pivot, element = arguments
     if side.lower() not in (b"before", b"after"):
         raise syntax_error()
-    elements = list_at(keyspace, key)
+    elements = keyspace.collection(key, List)
     index = next((index for index, found in elements.walk() if found == pivot), None)
     if index is None:
         return -1 if elements else 0
     elements.insert(index + (side.lower() == b"after"), [element])
-    elements.save(keyspace, key)
+    keyspace.update(key, elements)
     return len(elements)
 
 
 def lrem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     count = integer(arguments[2])
-    elements = list_at(keyspace, arguments[1])
+    elements = keyspace.collection(arguments[1], List)
     matching = (index for index, found in elements.walk(backwards=count < 0) if found == arguments[3])
     indexes = sorted(islice(matching, min(abs(count), INT64_MAX) or None), reverse=True)
     for index in indexes:
         elements.cut(index, index + 1)
     if indexes:
-        elements.save(keyspace, arguments[1])
+        keyspace.update(arguments[1], elements)
     return len(indexes)
 
 
@@ -214,6 +209,6 @@ def _lpos_options(words: list[bytes]) -> tuple[int, int | None, int]:
 
 def lpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     rank, count, longest = _lpos_options(arguments[3:])
-    searched = islice(list_at(keyspace, arguments[1]).walk(backwards=rank < 0), longest or None)
+    searched = islice(keyspace.collection(arguments[1], List).walk(backwards=rank < 0), longest or None)
     matching = islice((index for index, found in searched if found == arguments[2]), abs(rank) - 1, None)
     return next(matching, None) if count is None else list(islice(matching, count or None))

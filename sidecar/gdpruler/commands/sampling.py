@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import random
 from collections.abc import Callable
+from random import Random
 
 from gdpruler import limits
 from gdpruler.commands.arguments import integer_between, syntax_error
@@ -22,7 +22,7 @@ def sample_arguments(arguments: list[bytes], flag: bytes) -> tuple[int, bool]:
     return count, len(arguments) == 4
 
 
-def sample(length: int, count: int) -> list[int]:
+def sample(random: Random, length: int, count: int) -> list[int]:
     """Random indexes: distinct ones, or for a negative count exactly that many, with repeats."""
     if count >= length or not length:
         return list(range(length))

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import compress
+from operator import not_
 
 from gdpruler.commands.arguments import cursor, integer_between, natural, scan_options, syntax_error
+from gdpruler.commands.generic import store_result
 from gdpruler.commands.sampling import matcher, sample, sample_arguments
 from gdpruler.commands.spec import Handler
-from gdpruler.datatypes.keyspace import Keyspace, Kind
-from gdpruler.datatypes.records import record_of
+from gdpruler.datatypes.keyspace import Keyspace
+from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import Members, Reply
 from gdpruler.datatypes.sets import Set, in_redis_order
 from gdpruler.errors import CommandError
@@ -16,55 +19,52 @@ from gdpruler.errors import CommandError
 Operation = Callable[[list[Set]], list[bytes]]
 
 
-def set_at(keyspace: Keyspace, key: bytes) -> Set:
-    return Set(record_of(keyspace, key, Kind.SET))
-
-
 def sadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    members = set_at(keyspace, arguments[1])
-    added = sum(members.put(member, b"") for member in arguments[2:])
+    members = keyspace.collection(arguments[1], Set)
+    added = gathered(map(members.put, arguments[2:])).count(None)
     if added:
-        members.save(keyspace, arguments[1])
+        keyspace.update(arguments[1], members)
     return added
 
 
 def srem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    members = set_at(keyspace, arguments[1])
-    removed = sum(members.pop(member) is not None for member in arguments[2:])
+    members = keyspace.collection(arguments[1], Set)
+    removed = gathered(map(members.pop, arguments[2:])).count(b"")
     if removed:
-        members.save(keyspace, arguments[1])
+        keyspace.update(arguments[1], members)
     return removed
 
 
 def scard(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return len(set_at(keyspace, arguments[1]))
+    return len(keyspace.collection(arguments[1], Set))
 
 
 def sismember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return int(arguments[2] in set_at(keyspace, arguments[1]))
+    return int(arguments[2] in keyspace.collection(arguments[1], Set))
 
 
 def smismember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    members = set_at(keyspace, arguments[1])
-    return [int(member in members) for member in arguments[2:]]
+    members = keyspace.collection(arguments[1], Set)
+    return list(map(int, gathered(map(members.__contains__, arguments[2:]))))
 
 
 def smembers(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return Members(set_at(keyspace, arguments[1]).members())
+    return Members(keyspace.collection(arguments[1], Set).members())
 
 
 def smove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     _, source_key, target_key, member = arguments
     if keyspace.get(source_key) is None:
         return 0
-    source, target = set_at(keyspace, source_key), set_at(keyspace, target_key)
-    if source.pop(member) is None:
+    source, target = keyspace.collection(source_key, Set), keyspace.collection(target_key, Set)
+    if member not in source:
         return 0
     if source_key != target_key:
         # Saved even if it had the member: whether the move is refused must not tell that.
-        target.put(member, b"")
-        target.save(keyspace, target_key)
-        source.save(keyspace, source_key)
+        source.pop(member)
+        target.put(member)
+        keyspace.update(target_key, target)
+        keyspace.update(source_key, source)
     return 1
 
 
@@ -72,12 +72,11 @@ def spop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) > 3:
         raise syntax_error()
     count = natural(arguments[2]) if len(arguments) == 3 else 1
-    members = set_at(keyspace, arguments[1])
-    drawn = [member for member, _ in members.entries_at(sample(len(members), count))]
-    for member in drawn:
-        members.pop(member)
+    members = keyspace.collection(arguments[1], Set)
+    drawn = [member for member, _ in members.entries_at(sample(keyspace.random, len(members), count))]
+    gathered(map(members.pop, drawn))
     if drawn:
-        members.save(keyspace, arguments[1])
+        keyspace.update(arguments[1], members)
     return Members(drawn) if len(arguments) == 3 else next(iter(drawn), None)
 
 
@@ -85,27 +84,30 @@ def srandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) > 3:
         raise syntax_error()
     count = sample_arguments(arguments, b"")[0] if len(arguments) == 3 else 1
-    members = set_at(keyspace, arguments[1])
-    drawn = [member for member, _ in members.entries_at(sample(len(members), count))]
+    members = keyspace.collection(arguments[1], Set)
+    drawn = [member for member, _ in members.entries_at(sample(keyspace.random, len(members), count))]
     return drawn if len(arguments) == 3 else next(iter(drawn), None)
 
 
 def sscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     position = cursor(arguments[2])
-    members = set_at(keyspace, arguments[1])
+    members = keyspace.collection(arguments[1], Set)
     options = scan_options(arguments[3:] if members else [])
     position, found = members.scan(position, options.count)
     return [b"%d" % position, list(filter(matcher(options.pattern), in_redis_order(list(found))))]
 
 
 def _sets(keyspace: Keyspace, keys: list[bytes]) -> list[Set]:
-    loaded = {key: set_at(keyspace, key) for key in dict.fromkeys(keys)}
+    loaded = {key: keyspace.collection(key, Set) for key in dict.fromkeys(keys)}
     return [loaded[key] for key in keys]
 
 
 def intersection(sets: list[Set]) -> list[bytes]:
     smallest, *others = sorted(dict.fromkeys(sets), key=len)
-    return [member for member in smallest.members() if all(member in other for other in others)]
+    members = smallest.members()
+    for other in others:
+        members = list(compress(members, gathered(map(other.__contains__, members))))
+    return members
 
 
 def union(sets: list[Set]) -> list[bytes]:
@@ -113,8 +115,10 @@ def union(sets: list[Set]) -> list[bytes]:
 
 
 def difference(sets: list[Set]) -> list[bytes]:
-    others = set(sets[1:])
-    return in_redis_order([member for member in sets[0].entries() if not any(member in s for s in others)])
+    members = list(sets[0].entries())
+    for other in dict.fromkeys(sets[1:]):
+        members = list(compress(members, map(not_, gathered(map(other.__contains__, members)))))
+    return in_redis_order(members)
 
 
 def combine(operation: Operation) -> Handler:
@@ -123,7 +127,8 @@ def combine(operation: Operation) -> Handler:
 
 def store(operation: Operation) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-        return Set.of(operation(_sets(keyspace, arguments[2:]))).store_as(keyspace, arguments[1])
+        members = operation(_sets(keyspace, arguments[2:]))
+        return store_result(keyspace, arguments[1], Set.of(dict.fromkeys(members, b"")))
 
     return handler
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from gdpruler.commands.arguments import double, integer, name_of, natural, syntax_error
-from gdpruler.commands.sorted_sets import listing, sorted_set_at
+from gdpruler.commands.generic import store_result
+from gdpruler.commands.sorted_sets import listing
 from gdpruler.commands.spec import Handler
-from gdpruler.datatypes.keyspace import Keyspace, Kind
+from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.keyspace import Keyspace
+from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import Reply
 from gdpruler.datatypes.sets import Set
 from gdpruler.datatypes.sorted_sets import Scored, SortedSet
@@ -21,7 +24,7 @@ _AGGREGATES: dict[bytes, Callable[[float, float], float]] = {b"sum": operator.ad
 
 
 @dataclass
-class Request:
+class Operands:
     sources: list[_Source]
     weights: list[float]
     aggregate: Callable[[float, float], float] = operator.add
@@ -33,12 +36,13 @@ class Request:
         return sorted(zip(self.sources, self.weights, strict=True), key=lambda pair: len(pair[0]))
 
 
-Operation = Callable[[Request], dict[bytes, float]]
+Operation = Callable[[Operands], dict[bytes, float]]
 
 
 def _source(keyspace: Keyspace, key: bytes) -> _Source:
     record = keyspace.get(key)
-    return Set(record) if record is not None and record.kind == Kind.SET else sorted_set_at(keyspace, key)
+    is_set = record is not None and record.kind == Kind.SET
+    return keyspace.collection(key, Set) if is_set else keyspace.collection(key, SortedSet)
 
 
 def _entries(source: _Source) -> list[Scored]:
@@ -47,17 +51,17 @@ def _entries(source: _Source) -> list[Scored]:
     return source.slice(0, len(source))
 
 
-def _score(source: _Source, member: bytes) -> float | None:
+def _scores(source: _Source, members: Iterable[bytes]) -> list[float | None]:
     if isinstance(source, Set):
-        return 1.0 if member in source else None
-    return source.score(member)
+        return [1.0 if found else None for found in gathered(map(source.__contains__, members))]
+    return gathered(map(source.score, members))
 
 
 def _number(score: float) -> float:
     return 0.0 if math.isnan(score) else score
 
 
-def _request(keyspace: Keyspace, arguments: list[bytes], at: int, allowed: set[bytes]) -> Request:
+def _request(keyspace: Keyspace, arguments: list[bytes], at: int, allowed: set[bytes]) -> Operands:
     count = integer(arguments[at])
     if count < 1:
         raise CommandError(f"at least 1 input key is needed for '{name_of(arguments)}' command")
@@ -65,7 +69,7 @@ def _request(keyspace: Keyspace, arguments: list[bytes], at: int, allowed: set[b
     if len(keys) < count:
         raise syntax_error()
     loaded = {key: _source(keyspace, key) for key in dict.fromkeys(keys)}
-    request = Request([loaded[key] for key in keys], [1.0] * count)
+    request = Operands([loaded[key] for key in keys], [1.0] * count)
     at += 1 + count
     while at < len(arguments):
         word = arguments[at].lower()
@@ -87,7 +91,7 @@ def _request(keyspace: Keyspace, arguments: list[bytes], at: int, allowed: set[b
     return request
 
 
-def union(request: Request) -> dict[bytes, float]:
+def union(request: Operands) -> dict[bytes, float]:
     result: dict[bytes, float] = {}
     for source, weight in request.smallest_first():
         for member, score in _entries(source):
@@ -96,23 +100,25 @@ def union(request: Request) -> dict[bytes, float]:
     return result
 
 
-def intersection(request: Request) -> dict[bytes, float]:
+def intersection(request: Operands) -> dict[bytes, float]:
     (smallest, weight), *others = request.smallest_first()
     result = {member: _number(score * weight) for member, score in _entries(smallest)}
     for source, weight in others:
         result = {
             member: _number(request.aggregate(total, score * weight))
-            for member, total in result.items()
-            if (score := _score(source, member)) is not None
+            for (member, total), score in zip(result.items(), _scores(source, result), strict=True)
+            if score is not None
         }
     return result
 
 
-def difference(request: Request) -> dict[bytes, float]:
+def difference(request: Operands) -> dict[bytes, float]:
     first, *others = request.sources
-    return {
-        member: score for member, score in _entries(first) if all(_score(s, member) is None for s in others)
-    }
+    result = dict(_entries(first))
+    for source in others:
+        scores = zip(result.items(), _scores(source, result), strict=True)
+        result = dict(entry for entry, score in scores if score is None)
+    return result
 
 
 def _options_of(operation: Operation) -> set[bytes]:
@@ -130,7 +136,7 @@ def combine(operation: Operation) -> Handler:
 def store(operation: Operation) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         result = operation(_request(keyspace, arguments, 2, _options_of(operation)))
-        return SortedSet.of(list(result.items())).store_as(keyspace, arguments[1])
+        return store_result(keyspace, arguments[1], SortedSet.of(list(result.items())))
 
     return handler
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from gdpruler.commands.arguments import index_range, integer, syntax_error
-from gdpruler.commands.sorted_sets import listing, sorted_set_at
+from gdpruler.commands.generic import store_result
+from gdpruler.commands.sorted_sets import listing
 from gdpruler.commands.spec import Handler
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.numbers import parse_double
@@ -59,7 +60,7 @@ def by_member(low: bytes, high: bytes) -> Locate:
 
 def count(by: By) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-        start, stop = by(arguments[2], arguments[3])(sorted_set_at(keyspace, arguments[1]))
+        start, stop = by(arguments[2], arguments[3])(keyspace.collection(arguments[1], SortedSet))
         return stop - start
 
     return handler
@@ -68,10 +69,10 @@ def count(by: By) -> Handler:
 def remove(by: By) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         locate = by(arguments[2], arguments[3])
-        members = sorted_set_at(keyspace, arguments[1])
+        members = keyspace.collection(arguments[1], SortedSet)
         removed = members.cut(*locate(members))
         if removed:
-            members.save(keyspace, arguments[1])
+            keyspace.update(arguments[1], members)
         return len(removed)
 
     return handler
@@ -106,7 +107,7 @@ def _select(
         raise CommandError("syntax error, WITHSCORES not supported in combination with BYLEX")
 
     locate = by(words[2], words[1]) if reverse and by is not by_rank else by(words[1], words[2])
-    members = sorted_set_at(keyspace, words[0])
+    members = keyspace.collection(words[0], SortedSet)
     start, stop = locate(members)
     if by is not by_rank:
         ranks = range(start, stop)[:: -1 if reverse else 1]
@@ -123,4 +124,4 @@ def read(by: By | None = None, *, reverse: bool | None = None) -> Handler:
 
 def zrangestore(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     entries, _ = _select(keyspace, arguments[2:], None, None, storing=True)
-    return SortedSet.of(entries).store_as(keyspace, arguments[1])
+    return store_result(keyspace, arguments[1], SortedSet.of(entries))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from gdpruler.commands.arguments import (
     cursor,
@@ -15,8 +16,8 @@ from gdpruler.commands.arguments import (
 )
 from gdpruler.commands.sampling import matcher, sample, sample_arguments
 from gdpruler.commands.spec import Handler
-from gdpruler.datatypes.keyspace import Keyspace, Kind, WouldBlock
-from gdpruler.datatypes.records import record_of
+from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
+from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, Pairs, Reply, double_text
 from gdpruler.datatypes.sorted_sets import Scored, SortedSet
 from gdpruler.errors import CommandError
@@ -25,15 +26,12 @@ _FLAGS = frozenset({b"nx", b"xx", b"gt", b"lt", b"ch", b"incr"})
 _ENDS = (b"min", b"max")
 
 
-def sorted_set_at(keyspace: Keyspace, key: bytes) -> SortedSet:
-    return SortedSet(record_of(keyspace, key, Kind.ZSET))
-
-
 def listing(entries: list[Scored], with_scores: bool) -> Reply:
     return Pairs(entries) if with_scores else [member for member, _ in entries]
 
 
-def _zadd_arguments(words: list[bytes], flags: set[bytes]) -> list[Scored]:
+def _zadd_flags(words: list[bytes], flags: set[bytes]) -> list[bytes]:
+    """Takes the flags off the front, and returns the scores and members."""
     at = 0
     while at < len(words) and words[at].lower() in _FLAGS:
         flags.add(words[at].lower())
@@ -41,39 +39,45 @@ def _zadd_arguments(words: list[bytes], flags: set[bytes]) -> list[Scored]:
     pairs = words[at:]
     if not pairs or len(pairs) % 2:
         raise syntax_error()
+    if not flags:
+        return pairs
     if b"nx" in flags and b"xx" in flags:
         raise CommandError("XX and NX options at the same time are not compatible")
     if len(flags & {b"nx", b"gt", b"lt"}) > 1:
         raise CommandError("GT, LT, and/or NX options at the same time are not compatible")
     if b"incr" in flags and len(pairs) > 2:
         raise CommandError("INCR option supports a single increment-element pair")
-    return list(zip(pairs[1::2], map(double, pairs[::2]), strict=True))
+    return pairs
+
+
+def _put_if(members: SortedSet, flags: set[bytes], member: bytes, score: float) -> tuple[bool, bool] | None:
+    """As `SortedSet.put`, or None where the flags forbid it."""
+    old = members.score(member)
+    if (b"xx" if old is None else b"nx") in flags:
+        return None
+    if old is not None:
+        score += old if b"incr" in flags else 0
+        if math.isnan(score):
+            raise CommandError("resulting score is not a number (NaN)")
+        if (b"gt" in flags and score <= old) or (b"lt" in flags and score >= old):
+            return None
+    return members.put(member, score)
 
 
 def _zadd(keyspace: Keyspace, arguments: list[bytes], flags: set[bytes]) -> Reply:
-    entries = _zadd_arguments(arguments[2:], flags)
-    members = sorted_set_at(keyspace, arguments[1])
+    pairs = _zadd_flags(arguments[2:], flags)
+    scores = list(map(double, pairs[::2]))
+    members = keyspace.collection(arguments[1], SortedSet)
+    put = partial(_put_if, members, flags) if flags else members.put
     added = changed = 0
-    last = None
-    for member, score in entries:
-        old = members.score(member)
-        if (b"xx" if old is None else b"nx") in flags:
-            continue
-        if old is not None:
-            score += old if b"incr" in flags else 0
-            if math.isnan(score):
-                raise CommandError("resulting score is not a number (NaN)")
-            if (b"gt" in flags and score <= old) or (b"lt" in flags and score >= old):
-                continue
-        last = score
-        if score != old:
-            members.put(member, score)
-            added += old is None
-            changed += 1
+    for outcome in gathered(map(put, pairs[1::2], scores)):
+        if outcome is not None:
+            added += outcome[0]
+            changed += outcome[1]
     if changed:
-        members.save(keyspace, arguments[1])
+        keyspace.update(arguments[1], members)
     if b"incr" in flags:
-        return last
+        return None if outcome is None else members.score(pairs[1])
     return changed if b"ch" in flags else added
 
 
@@ -86,39 +90,39 @@ def zincrby(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def zrem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    members = sorted_set_at(keyspace, arguments[1])
-    removed = sum(map(members.remove, arguments[2:]))
+    members = keyspace.collection(arguments[1], SortedSet)
+    removed = sum(gathered(map(members.remove, arguments[2:])))
     if removed:
-        members.save(keyspace, arguments[1])
+        keyspace.update(arguments[1], members)
     return removed
 
 
 def zcard(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return len(sorted_set_at(keyspace, arguments[1]))
+    return len(keyspace.collection(arguments[1], SortedSet))
 
 
 def zscore(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return sorted_set_at(keyspace, arguments[1]).score(arguments[2])
+    return keyspace.collection(arguments[1], SortedSet).score(arguments[2])
 
 
 def zmscore(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return list(map(sorted_set_at(keyspace, arguments[1]).score, arguments[2:]))
+    return gathered(map(keyspace.collection(arguments[1], SortedSet).score, arguments[2:]))
 
 
 def zrank(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return sorted_set_at(keyspace, arguments[1]).rank(arguments[2])
+    return keyspace.collection(arguments[1], SortedSet).rank(arguments[2])
 
 
 def zrevrank(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    members = sorted_set_at(keyspace, arguments[1])
+    members = keyspace.collection(arguments[1], SortedSet)
     rank = members.rank(arguments[2])
     return None if rank is None else len(members) - 1 - rank
 
 
 def zrandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     count, with_scores = sample_arguments(arguments, b"withscores") if len(arguments) > 2 else (1, False)
-    members = sorted_set_at(keyspace, arguments[1])
-    drawn = members.entries_at(sample(len(members), count))
+    members = keyspace.collection(arguments[1], SortedSet)
+    drawn = members.entries_at(sample(keyspace.random, len(members), count))
     if len(arguments) == 2:
         return drawn[0][0] if drawn else None
     return listing(drawn, with_scores)
@@ -131,7 +135,7 @@ def _scanned(score: float) -> bytes:
 
 def zscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     position = cursor(arguments[2])
-    members = sorted_set_at(keyspace, arguments[1])
+    members = keyspace.collection(arguments[1], SortedSet)
     options = scan_options(arguments[3:] if members else [])
     position, found = members.scan(position, options.count)
     matches = matcher(options.pattern)
@@ -143,12 +147,12 @@ def _pop_first(
     keyspace: Keyspace, keys: list[bytes], count: int, highest: bool
 ) -> tuple[bytes, list[Scored]] | None:
     for key in keys:
-        if members := sorted_set_at(keyspace, key):
+        if members := keyspace.collection(key, SortedSet):
             count = min(count, len(members))
             start = len(members) - count if highest else 0
             popped = members.cut(start, start + count)
             if popped:
-                members.save(keyspace, key)
+                keyspace.update(key, members)
             return key, popped[::-1] if highest else popped
     return None
 

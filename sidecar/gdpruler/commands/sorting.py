@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import starmap
 
 from gdpruler.commands.arguments import integer, syntax_error
-from gdpruler.commands.spec import Access, Right
-from gdpruler.datatypes.keyspace import Keyspace, Kind
+from gdpruler.commands.generic import store_result
+from gdpruler.commands.spec import READ, WRITE, Access
+from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.keyspace import Keyspace, wrong_type
 from gdpruler.datatypes.lists import List
 from gdpruler.datatypes.numbers import parse_double
-from gdpruler.datatypes.records import wrong_type
+from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import Reply
 from gdpruler.datatypes.sets import Set
 from gdpruler.datatypes.sorted_sets import SortedSet
@@ -17,7 +21,7 @@ from gdpruler.errors import CommandError
 
 
 @dataclass
-class _Options:
+class _SortOptions:
     descending: bool = False
     alphabetic: bool = False
     unsorted: bool = False
@@ -28,8 +32,8 @@ class _Options:
     store: bytes | None = None
 
 
-def _options(arguments: list[bytes]) -> _Options:
-    options, at = _Options(), 2
+def _options(arguments: list[bytes]) -> _SortOptions:
+    options, at = _SortOptions(), 2
     while at < len(arguments):
         word, values = arguments[at].lower(), arguments[at + 1 : at + 3]
         if word in (b"asc", b"desc"):
@@ -56,7 +60,8 @@ def _options(arguments: list[bytes]) -> _Options:
 
 def accesses(arguments: list[bytes]) -> list[Access]:
     store = _options(arguments).store
-    return [Access(arguments[1], Right.READ)] + ([] if store is None else [Access(store, Right.WRITE)])
+    source: Access = (arguments[1], READ, None)
+    return [source] if store is None else [source, (store, WRITE, None)]
 
 
 def _fetch(keyspace: Keyspace, pattern: bytes, element: bytes) -> bytes | None:
@@ -80,17 +85,15 @@ def _elements(keyspace: Keyspace, key: bytes) -> tuple[list[bytes], bool]:
     """The elements, and whether they have an order of their own."""
     record = keyspace.get(key)
     if record is None or record.kind == Kind.LIST:
-        elements = List(record)
-        return elements.slice(0, len(elements)), True
+        return keyspace.collection(key, List).contents(), True
     if record.kind == Kind.SET:
-        return Set(record).members(), False
+        return keyspace.collection(key, Set).members(), False
     if record.kind == Kind.ZSET:
-        members = SortedSet(record)
-        return [member for member, _ in members.slice(0, len(members))], True
+        return [member for member, _ in keyspace.collection(key, SortedSet).contents()], True
     raise wrong_type()
 
 
-def _weight(keyspace: Keyspace, options: _Options, element: bytes) -> tuple[float, bytes]:
+def _weight(keyspace: Keyspace, options: _SortOptions, element: bytes) -> tuple[float, bytes]:
     value = element if options.by is None else _fetch(keyspace, options.by, element)
     if options.alphabetic:
         return (0, b"") if value is None else (1, value)
@@ -105,17 +108,19 @@ def sort(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     options = _options(arguments)
     elements, has_order = _elements(keyspace, arguments[1])
     if not options.unsorted:
-        elements.sort(key=lambda element: _weight(keyspace, options, element), reverse=options.descending)
+        weights = dict(
+            zip(elements, gathered(map(partial(_weight, keyspace, options), elements)), strict=True)
+        )
+        elements.sort(key=weights.__getitem__, reverse=options.descending)
     elif not has_order and options.store is not None:
         elements.sort(reverse=options.descending)
     elif has_order and options.descending:
         elements.reverse()
     elements = elements[max(options.offset, 0) :][: options.count if options.count >= 0 else None]
-    values = [
-        _fetch(keyspace, pattern, element) for element in elements for pattern in options.gets or [b"#"]
-    ]
+    wanted = ((keyspace, pattern, element) for element in elements for pattern in options.gets or [b"#"])
+    values = gathered(starmap(_fetch, wanted))
     if options.store is None:
         return values
     result = List()
     result.push([value or b"" for value in values], right=True)
-    return result.store_as(keyspace, options.store)
+    return store_result(keyspace, options.store, result)

@@ -4,25 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntFlag
 from typing import NamedTuple
 
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import Reply
 
+# Rights, as bits. They are plain numbers, since every request combines some.
+READ, WRITE, DELETE = 1, 2, 4
 
-class Right(IntFlag):
-    READ = 1
-    WRITE = 2
-    DELETE = 4
-
-
-class Access(NamedTuple):
-    key: bytes
-    rights: Right
-    db: int | None = None  # None: the connection's
-
-
+# A key, the rights needed on it, and its database, with None for the connection's.
+Access = tuple[bytes, int, int | None]
 Handler = Callable[[Keyspace, list[bytes]], Reply]
 
 
@@ -35,12 +26,14 @@ class KeyRule(NamedTuple):
     positions: tuple[int, int, int] = (0, 0, 0)  # first, last and step, as COMMAND reports them
     movable: bool = False  # the positions do not tell all the keys
     declared: Callable[[list[bytes]], list[bytes]] | None = None  # keys named but not yet touched
+    # With up to so many arguments the only key is the first, and it needs these rights.
+    simple: tuple[int, int] = (0, 0)
 
 
 NO_KEYS = KeyRule(lambda arguments: [])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Command:
     name: str  # lower case
     arity: int  # as in Redis: the name counts, and -n means at least n
@@ -61,6 +54,10 @@ class Command:
     calls: bool = False
     group: str = ""
     rule: KeyRule = NO_KEYS
+    # From the rule, where they are quickest to read: whether a handler runs it on named keys, and `simple`.
+    on_keys: bool = False
+    simple_arguments: int = 0
+    simple_rights: int = 0
 
     @property
     def writes(self) -> bool:
@@ -77,4 +74,4 @@ class Command:
         """The keys that route this request in a cluster. A script declares keys but accesses none itself."""
         if self.rule.declared:
             return self.rule.declared(arguments)
-        return [access.key for access in self.accesses(arguments)]
+        return [key for key, _, _ in self.accesses(arguments)]

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from gdpruler.commands.arguments import checked_sum, integer, long_double, name_of, syntax_error
-from gdpruler.commands.spec import Access, Right
-from gdpruler.datatypes.keyspace import Keyspace, Kind
+from gdpruler.commands.spec import READ, WRITE, Access
+from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.numbers import INT64_MAX, INT64_MIN, add_long_doubles
-from gdpruler.datatypes.records import string_at, wrong_type
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
 
-_STRING = Kind.STRING
 _TIMED = frozenset({b"ex", b"px", b"exat", b"pxat"})
-_READ_WRITE = Right.READ | Right.WRITE
+_READ_WRITE = READ | WRITE
 
 
 def check_length(keyspace: Keyspace, length: int) -> None:
@@ -53,27 +52,22 @@ def _options(words: list[bytes], *, for_set: bool) -> tuple[bytes, bytes, bytes,
 
 
 def get(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    record = keyspace.get(arguments[1])
-    if record is None:
-        return None
-    if record.kind != _STRING:
-        raise wrong_type()
-    return record.body()
+    return keyspace.string(arguments[1])
 
 
 def set_accesses(arguments: list[bytes]) -> list[Access]:
     wants_old = len(arguments) > 3 and b"get" in map(bytes.lower, arguments[3:])
-    return [Access(arguments[1], _READ_WRITE if wants_old else Right.WRITE)]
+    return [(arguments[1], _READ_WRITE if wants_old else WRITE, None)]
 
 
 def set_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     key = arguments[1]
     if len(arguments) == 3:
-        keyspace.replace(key, _STRING, arguments[2])
+        keyspace.replace(key, arguments[2])
         return OK
     condition, unit, amount, wants_old = _options(arguments[3:], for_set=True)
     deadline = _deadline(keyspace, arguments, unit, amount) if unit in _TIMED else 0
-    old = string_at(keyspace, key) if wants_old else None
+    old = keyspace.string(key) if wants_old else None
     if condition or unit == b"keepttl":
         record = keyspace.get(key)
         if condition == (b"xx" if record is None else b"nx"):
@@ -83,7 +77,7 @@ def set_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if 0 < deadline < keyspace.now:
         keyspace.delete(key)
     else:
-        keyspace.replace(key, _STRING, arguments[2], deadline)
+        keyspace.replace(key, arguments[2], deadline)
     return old if wants_old else OK
 
 
@@ -96,31 +90,31 @@ def setnx(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def setex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     unit = b"px" if arguments[0].lower() == b"psetex" else b"ex"
-    keyspace.replace(arguments[1], _STRING, arguments[3], _deadline(keyspace, arguments, unit, arguments[2]))
+    keyspace.replace(arguments[1], arguments[3], _deadline(keyspace, arguments, unit, arguments[2]))
     return OK
 
 
 def getset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    old = string_at(keyspace, arguments[1])
-    keyspace.replace(arguments[1], _STRING, arguments[2])
+    old = keyspace.string(arguments[1])
+    keyspace.replace(arguments[1], arguments[2])
     return old
 
 
 def getdel(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    old = string_at(keyspace, arguments[1])
+    old = keyspace.string(arguments[1])
     if old is not None:
         keyspace.delete(arguments[1])
     return old
 
 
 def getex_accesses(arguments: list[bytes]) -> list[Access]:
-    return [Access(arguments[1], _READ_WRITE if len(arguments) > 2 else Right.READ)]
+    return [(arguments[1], _READ_WRITE if len(arguments) > 2 else READ, None)]
 
 
 def getex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     key = arguments[1]
     _, unit, amount, _ = _options(arguments[2:], for_set=False)
-    value = string_at(keyspace, key)
+    value = keyspace.string(key)
     if value is not None and unit:
         deadline = _deadline(keyspace, arguments, unit, amount) if unit in _TIMED else 0
         if 0 < deadline <= keyspace.now:
@@ -131,30 +125,32 @@ def getex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def mget(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    records = [keyspace.get(key) for key in arguments[1:]]
-    return [record.body() if record is not None and record.kind == _STRING else None for record in records]
+    return [
+        keyspace.string(key) if (found := keyspace.get(key)) and found.kind == Kind.STRING else None
+        for key in arguments[1:]
+    ]
 
 
 def mset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     for key, value in zip(arguments[1::2], arguments[2::2], strict=True):
-        keyspace.replace(key, _STRING, value)
+        keyspace.replace(key, value)
     return OK
 
 
 def strlen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return len(string_at(keyspace, arguments[1]) or b"")
+    return len(keyspace.string(arguments[1]) or b"")
 
 
 def append(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    value = (string_at(keyspace, arguments[1]) or b"") + arguments[2]
+    value = (keyspace.string(arguments[1]) or b"") + arguments[2]
     check_length(keyspace, len(value))
-    keyspace.update(arguments[1], _STRING, value)
+    keyspace.update(arguments[1], value)
     return len(value)
 
 
 def getrange(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     start, end = integer(arguments[2]), integer(arguments[3])
-    value = string_at(keyspace, arguments[1]) or b""
+    value = keyspace.string(arguments[1]) or b""
     if end < start < 0:
         return b""
     start, end = (max(index + len(value), 0) if index < 0 else index for index in (start, end))
@@ -165,18 +161,18 @@ def setrange(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     offset, patch = integer(arguments[2]), arguments[3]
     if offset < 0:
         raise CommandError("offset is out of range")
-    value = string_at(keyspace, arguments[1]) or b""
+    value = keyspace.string(arguments[1]) or b""
     if patch:
         check_length(keyspace, offset + len(patch))
         value = value[:offset].ljust(offset, b"\0") + patch + value[offset + len(patch) :]
-        keyspace.update(arguments[1], _STRING, value)
+        keyspace.update(arguments[1], value)
     return len(value)
 
 
 def _add(keyspace: Keyspace, key: bytes, step: int) -> int:
-    value = string_at(keyspace, key)
+    value = keyspace.string(key)
     total = checked_sum(0 if value is None else integer(value), step)
-    keyspace.update(key, _STRING, b"%d" % total)
+    keyspace.update(key, b"%d" % total)
     return total
 
 
@@ -199,6 +195,6 @@ def float_sum(value: bytes | None, step: bytes, complaint: str = "value is not a
 
 
 def incrbyfloat(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    total = float_sum(string_at(keyspace, arguments[1]), arguments[2])
-    keyspace.update(arguments[1], _STRING, total)
+    total = float_sum(keyspace.string(arguments[1]), arguments[2])
+    keyspace.update(arguments[1], total)
     return total

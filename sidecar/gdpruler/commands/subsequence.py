@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from gdpruler.commands.arguments import integer, syntax_error
-from gdpruler.datatypes.keyspace import Keyspace, Kind
+from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 
@@ -61,7 +62,7 @@ def lcs(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
             raise syntax_error()
     if {b"idx", b"len"} <= flags:
         raise CommandError("If you want both the length and indexes, please just use IDX.")
-    first, second = (b"" if record is None else record.body() for record in records)
+    first, second = (keyspace.string(key) or b"" for key in arguments[1:3])
     if max(len(first), len(second)) > STRING_BYTES:
         raise CommandError(f"LCS takes strings of at most {STRING_BYTES} bytes")
     matched = _matched(first, second)

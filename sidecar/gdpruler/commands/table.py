@@ -29,13 +29,13 @@ from gdpruler.commands.keyrules import by_options, counted, declared, flow, key,
 from gdpruler.commands.scripting.handlers import Scripts
 from gdpruler.commands.sorted_algebra import difference, intersection, union
 from gdpruler.commands.sorted_ranges import by_member, by_rank, by_score
-from gdpruler.commands.spec import NO_KEYS, Command, Handler, KeyRule, Right
+from gdpruler.commands.spec import DELETE, NO_KEYS, READ, WRITE, Command, Handler, KeyRule
 from gdpruler.commands.unsupported import REASONS
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 
-R, W, D = Right.READ, Right.WRITE, Right.DELETE
+R, W, D = READ, WRITE, DELETE
 _LISTING = NO_KEYS._replace(needs="shows only readable keys")
 
 
@@ -50,9 +50,9 @@ def _row(
     blocks: bool = False,
     calls: bool = False,
 ) -> Command:
-    return Command(
-        name, arity, rule.accesses, handler, moves, hides, rule is _LISTING, blocks, calls, rule=rule
-    )
+    kinds = (moves, hides, rule is _LISTING, blocks, calls)
+    on_keys = handler is not None and rule is not _LISTING
+    return Command(name, arity, rule.accesses, handler, *kinds, "", rule, on_keys, *rule.simple)
 
 
 def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -60,6 +60,7 @@ def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 _SCRIPTS = Scripts(lambda name: COMMANDS.get(name))
+_SET = by_options(strings.set_accesses, "write; with GET, read")._replace(simple=(3, W))
 _COPY = by_options(generic.copy_accesses, "source: read; target: write", last=2)
 _MOVE = by_options(generic.move_accesses, "source: read, delete; target: write")
 _SORT = by_options(sorting.accesses, "read, also on what patterns name; STORE target: write", movable=True)
@@ -85,7 +86,7 @@ _GROUPS = {
         _row("mset", -3, keys_with_values(W), strings.mset),
         _row("msetnx", -3, keys_with_values(W), strings.setnx),
         _row("psetex", 4, key(W), strings.setex),
-        _row("set", -3, by_options(strings.set_accesses, "write; with GET, read"), strings.set_),
+        _row("set", -3, _SET, strings.set_),
         _row("setex", 4, key(W), strings.setex),
         _row("setnx", 3, key(W), strings.setnx),
         _row("setrange", 4, key(R | W), strings.setrange),

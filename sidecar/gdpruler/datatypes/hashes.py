@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterable
-from typing import Any
+from operator import setitem
+from typing import Any, Self
 from zlib import crc32
 
-from gdpruler.datatypes.keyspace import Keyspace, Kind, Record
-from gdpruler.datatypes.stored import Collection, header_of
+from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.parts import Parts, gathered
 from gdpruler.datatypes.tree import Tree
 
 # Redis keeps a hash of up to this many fields in insertion order, and applications come to rely on it.
 SMALL_FIELDS = 512
 SMALL_BYTES = 32 << 10
 
+# Entries sort by checksum, which gives scans a cursor that outlasts any change to the tree.
 _HEAD = struct.Struct(">II")
-
-
-def _prefix(field: bytes) -> bytes:
-    """Entries sort by checksum, which gives scans a cursor that outlasts any change to the tree."""
-    return _HEAD.pack(crc32(field), len(field)) + field
+_pack_head = _HEAD.pack
 
 
 def _entry(item: bytes) -> tuple[bytes, bytes]:
@@ -29,92 +26,113 @@ def _entry(item: bytes) -> tuple[bytes, bytes]:
 
 
 class Table:
-    """Fields and their values: a dict in the body while they are few, and from then on a tree."""
+    """Fields and their values: a dict in the header while they are few, and from then on a tree."""
 
-    def __init__(self, record: Record | None = None, stored: Any = None) -> None:
-        self._small: dict[bytes, bytes] = stored if isinstance(stored, dict) else {}
-        self._tree = Tree(record, stored, ordered=True) if isinstance(stored, list) else None
+    def __init__(self, parts: Parts, header: Any = None) -> None:
+        self.parts = parts
+        self.tree = Tree(parts, header, ordered=True) if isinstance(header, list) else None
+        self._small: dict[bytes, bytes] = header if isinstance(header, dict) else {}
+        self._size = SMALL_BYTES  # a guess at the bytes of `_small`, which `grow` corrects
 
     def __len__(self) -> int:
-        return len(self._small if self._tree is None else self._tree)
-
-    @property
-    def is_small(self) -> bool:
-        small = self._small
-        return (
-            self._tree is None
-            and len(small) <= SMALL_FIELDS
-            and sum(map(len, small)) + sum(map(len, small.values())) <= SMALL_BYTES
-        )
+        return len(self._small) if self.tree is None else self.tree.count
 
     def get(self, field: bytes) -> bytes | None:
-        if self._tree is None:
+        if self.tree is None:
             return self._small.get(field)
-        prefix = _prefix(field)
-        item = self._tree.find(prefix)
+        prefix = _pack_head(crc32(field), len(field)) + field
+        item = self.tree.find(prefix)
         return None if item is None else item[len(prefix) :]
 
-    def put(self, field: bytes, value: bytes) -> bool:
-        """Whether the field is new."""
-        old = self.get(field)
-        if self._tree is None:
-            self._small[field] = value
-        elif old is None:
-            self._tree.place(_prefix(field) + value)
-        elif old != value:
-            self._tree.swap(_prefix(field) + old, _prefix(field) + value)
-        return old is None
-
-    def pop(self, field: bytes) -> bytes | None:
-        if self._tree is None:
-            return self._small.pop(field, None)
-        old = self.get(field)
-        if old is not None:
-            self._tree.swap(_prefix(field) + old, None)
+    def put(self, field: bytes, value: bytes = b"") -> bytes | None:
+        """Returns the old value."""
+        if self.tree is not None:
+            prefix = _pack_head(crc32(field), len(field)) + field
+            item = self.tree.put(prefix, prefix + value)
+            return None if item is None else item[len(prefix) :]
+        small = self._small
+        old = small.get(field)
+        if old != value:
+            self.parts.undo.append((small.pop, field) if old is None else (setitem, small, field, old))
+            small[field] = value
+            self._size += len(field) + len(value)
+            if self._size > SMALL_BYTES or len(small) > SMALL_FIELDS:
+                self.grow()
         return old
 
-    def entries(self) -> dict[bytes, bytes]:
-        return self._small if self._tree is None else dict(map(_entry, self._tree.slice(0, len(self))))
+    def pop(self, field: bytes) -> bytes | None:
+        if self.tree is not None:
+            prefix = _pack_head(crc32(field), len(field)) + field
+            item = self.tree.put(prefix, None)
+            return None if item is None else item[len(prefix) :]
+        if field not in self._small:
+            return None
+        self.parts.undo.append((self._unpop, list(self._small).index(field), field, self._small[field]))
+        return self._small.pop(field)
 
-    def entries_at(self, indexes: Iterable[int]) -> list[tuple[bytes, bytes]]:
-        if self._tree is None:
+    def grow(self) -> None:
+        """Turns the dict into a tree if it has become too large."""
+        small = self._small
+        self._size = sum(map(len, small)) + sum(map(len, small.values()))
+        if self._size > SMALL_BYTES or len(small) > SMALL_FIELDS:
+            self.parts.undo.append((self._ungrow, small))
+            self.tree, self._small = Tree(self.parts, ordered=True), {}
+            items = (_pack_head(crc32(field), len(field)) + field + value for field, value in small.items())
+            self.tree.insert(0, sorted(items))
+
+    def entries(self) -> dict[bytes, bytes]:
+        """A copy, since a later command of the transaction may change the table under a reply."""
+        return dict(self._small if self.tree is None else map(_entry, self.tree.slice(0, len(self))))
+
+    def entries_at(self, indexes: list[int]) -> list[tuple[bytes, bytes]]:
+        if self.tree is None:
             entries = list(self._small.items())
             return [entries[index] for index in indexes]
-        wanted = list(indexes)
-        found = {index: _entry(self._tree[index]) for index in set(wanted)}
-        return [found[index] for index in wanted]
+        distinct = list(dict.fromkeys(indexes))
+        found = dict(zip(distinct, map(_entry, gathered(map(self.tree.__getitem__, distinct))), strict=True))
+        return [found[index] for index in indexes]
 
     def scan(self, cursor: int, count: int) -> tuple[int, dict[bytes, bytes]]:
-        if self._tree is None:
+        if self.tree is None:
             return 0, self._small
         start, following = self._rank(cursor), 0
         stop = len(self)
         if start + count < stop:
-            following = _HEAD.unpack_from(self._tree[start + count - 1])[0] + 1
+            following = _HEAD.unpack_from(self.tree[start + count - 1])[0] + 1
             stop = self._rank(following)
-        return following if stop < len(self) else 0, dict(map(_entry, self._tree.slice(start, stop)))
+        return following if stop < len(self) else 0, dict(map(_entry, self.tree.slice(start, stop)))
+
+    def header(self) -> object:
+        return self._small if self.tree is None else self.tree.root.fields()
 
     def _rank(self, checksum: int) -> int:
-        return len(self) if self._tree is None or checksum >> 32 else self._tree.rank(checksum.to_bytes(4))
+        return len(self) if self.tree is None or checksum >> 32 else self.tree.rank(checksum.to_bytes(4))
 
-    def write(self, keyspace: Keyspace, key: bytes) -> object:
-        if self.is_small:
-            return self._small
-        if self._tree is None:
-            items = sorted(_prefix(field) + value for field, value in self._small.items())
-            self._tree = Tree.of(items, ordered=True)
-        return self._tree.write(keyspace, key)
+    def _unpop(self, position: int, field: bytes, value: bytes) -> None:
+        small = self._small
+        later = list(small)[position:]
+        small[field] = value
+        for other in later:
+            small[other] = small.pop(other)
+
+    def _ungrow(self, small: dict[bytes, bytes]) -> None:
+        self.tree, self._small = None, small
 
 
 class Hash(Table, Collection):
     kind = Kind.HASH
 
-    def __init__(self, record: Record | None = None) -> None:
-        super().__init__(record, header_of(record))
+    def __init__(self, header: Any = None) -> None:
+        super().__init__(Parts(), header)
 
-    def header(self, keyspace: Keyspace, key: bytes) -> object:
-        return self.write(keyspace, key)
+    @classmethod
+    def of(cls, entries: dict[bytes, bytes]) -> Self:
+        result = cls(entries)
+        result.grow()
+        return result
 
+    def trees(self) -> list[Tree]:
+        return [] if self.tree is None else [self.tree]
 
-def field_of(record: Record, field: bytes) -> bytes | None:
-    return Hash(record).get(field) if record.kind == Kind.HASH else None
+    def contents(self) -> dict[bytes, bytes] | list[bytes]:
+        return self.entries()

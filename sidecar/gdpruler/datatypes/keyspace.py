@@ -7,24 +7,23 @@ command table did not name, and keeps a handler's changes only if the handler re
 from __future__ import annotations
 
 from collections.abc import Iterator
-from enum import IntEnum
-from typing import Protocol
+from random import Random
+from typing import Protocol, TypeVar
 
+from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.replies import Reply
+from gdpruler.datatypes.values import Value
+from gdpruler.errors import CommandError
+
+AnyCollection = TypeVar("AnyCollection", bound=Collection)
 
 
-class Kind(IntEnum):
-    """Stored in records: never renumber."""
-
-    STRING = 0
-    HASH = 1
-    SET = 2
-    LIST = 3
-    ZSET = 4
+def wrong_type() -> CommandError:
+    return CommandError("Operation against a key holding the wrong kind of value", "WRONGTYPE")
 
 
-class Record(Protocol):
-    """A string's body is its value. A collection's body is its header, which refers to parts by id."""
+class KeyInfo(Protocol):
+    """What is known of a key without its value."""
 
     @property
     def kind(self) -> Kind: ...
@@ -32,13 +31,6 @@ class Record(Protocol):
     @property
     def expires_at(self) -> int:
         """The Redis TTL in Unix milliseconds, or 0."""
-
-    def body(self) -> bytes: ...
-
-    def part(self, part_id: int) -> bytes: ...
-
-    def parts(self, part_ids: list[int]) -> list[bytes]:
-        """Several parts in one trip to the engine."""
 
 
 class Keyspace(Protocol):
@@ -52,21 +44,22 @@ class Keyspace(Protocol):
     @property
     def value_limit(self) -> int: ...
 
-    def get(self, key: bytes, db: int | None = None) -> Record | None: ...
+    @property
+    def random(self) -> Random:
+        """Draws the same numbers when a command is run again, or it would favour what is at hand."""
 
-    def replace(self, key: bytes, kind: Kind, body: bytes, expires_at: int = 0) -> None:
-        """Write the whole value. Of its parts, only those that this command added are kept."""
+    def get(self, key: bytes, db: int | None = None) -> KeyInfo | None: ...
 
-    def update(self, key: bytes, kind: Kind, body: bytes) -> None:
-        """Write part of a value, or create it. The TTL and the parts not dropped are kept."""
+    def string(self, key: bytes) -> bytes | None: ...
 
-    def add_part(self, key: bytes, content: bytes) -> int:
-        """Parts never change, so a fresh id (below 2**63) in a sealed parent also rules out a replay.
+    def collection(self, key: bytes, kind: type[AnyCollection]) -> AnyCollection:
+        """The key's own value, or a new and empty one."""
 
-        Call `replace` or `update` afterwards, in the same command.
-        """
+    def replace(self, key: bytes, value: Value, expires_at: int = 0) -> None:
+        """Write the whole value. An empty collection deletes the key."""
 
-    def drop_part(self, key: bytes, part_id: int) -> None: ...
+    def update(self, key: bytes, value: Value) -> None:
+        """Write part of a value, or create it. The TTL is kept. An empty collection deletes the key."""
 
     def delete(self, key: bytes) -> bool: ...
 

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-from gdpruler.datatypes.keyspace import Keyspace, Kind, Record
-from gdpruler.datatypes.stored import Collection, header_of
+from typing import Any
+
+from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.parts import Parts
 from gdpruler.datatypes.tree import Tree
 
 
 class List(Tree, Collection):
     kind = Kind.LIST
 
-    def __init__(self, record: Record | None = None) -> None:
-        super().__init__(record, header_of(record), ordered=False)
+    def __init__(self, header: Any = None) -> None:
+        super().__init__(Parts(), header, ordered=False)
 
     def push(self, elements: list[bytes], *, right: bool) -> None:
-        self.insert(len(self) if right else 0, elements if right else elements[::-1])
+        self.insert(self.count if right else 0, elements if right else elements[::-1])
 
     def pop(self, count: int, *, right: bool) -> list[bytes]:
-        length = len(self)
-        count = min(count, length)
-        start = length - count if right else 0
+        count = min(count, self.count)
+        start = self.count - count if right else 0
+        if count == 1:
+            return [self.take(start)]
         elements = self.slice(start, start + count)
         self.cut(start, start + count)
         return elements[::-1] if right else elements
 
-    def header(self, keyspace: Keyspace, key: bytes) -> object:
-        return self.write(keyspace, key)
+    def header(self) -> object:
+        return self.root.fields()
+
+    def trees(self) -> list[Tree]:
+        return [self]
+
+    def contents(self) -> list[bytes]:
+        return self.slice(0, self.count)

@@ -5,22 +5,33 @@ from __future__ import annotations
 from bisect import bisect_left, bisect_right
 from itertools import accumulate, pairwise
 
-LEAF_ITEMS = 256
-LEAF_BYTES = 12 << 10
-FANOUT = 128
+# A commit seals every node on the way to a changed item, so nodes are small. Any size can be read.
+LEAF_ITEMS = 48
+LEAF_BYTES = 4 << 10
+FANOUT = 48
 
 
 class Node:
     """A leaf has `items`. In a branch, `items[i]` separates `children[i]` from `children[i + 1]`."""
 
-    __slots__ = ("children", "counts", "height", "items", "part")
+    __slots__ = ("children", "counts", "height", "items", "size", "weight")
 
     def __init__(self, height: int, items: list[bytes], children: list[int], counts: list[int]) -> None:
         self.height = height
         self.items = items
-        self.children = children  # part ids; negative for a node that this command made
+        self.children = children  # part ids
         self.counts = counts
-        self.part: int | None = None  # None once changed
+        self.size = LEAF_BYTES  # a guess at the bytes of the items, which `overflows` corrects
+        self.weight = 0  # its memory, as of its last load or commit
+
+    def fields(self) -> tuple[int, list[bytes], list[int], list[int]]:
+        return self.height, self.items, self.children, self.counts
+
+    def copy(self) -> Node:
+        return Node(self.height, self.items[:], self.children[:], self.counts[:])
+
+    def restore(self, copy: Node) -> None:
+        self.items[:], self.children[:], self.counts[:] = copy.items, copy.children, copy.counts
 
     def count(self) -> int:
         return sum(self.counts) if self.height else len(self.items)
@@ -28,8 +39,8 @@ class Node:
     def overflows(self) -> bool:
         if self.height:
             return len(self.children) > FANOUT
-        items = self.items
-        return len(items) > LEAF_ITEMS or (len(items) > 1 and sum(map(len, items)) > LEAF_BYTES)
+        self.size = sum(map(len, self.items))
+        return len(self.items) > LEAF_ITEMS or (len(self.items) > 1 and self.size > LEAF_BYTES)
 
 
 def overlapping(node: Node, start: int, stop: int) -> list[tuple[int, int, int]]:

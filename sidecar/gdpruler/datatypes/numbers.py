@@ -35,6 +35,8 @@ def parse_integer(text: bytes) -> int | None:
 
 def parse_double(text: bytes, *, saturate: bool = False) -> float | None:
     """C's strtod without NaN. Overflow and underflow are refused unless `saturate` is set."""
+    if text.isdigit() and len(text) < 300:
+        return float(text)
     match = _FLOAT.fullmatch(text)
     if match is None:
         return None

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
+from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.hashes import SMALL_FIELDS, Hash
-from gdpruler.datatypes.keyspace import Kind
 from gdpruler.datatypes.numbers import parse_integer
 
 
 class Set(Hash):
     kind = Kind.SET
 
-    @classmethod
-    def of(cls, members: Iterable[bytes]) -> Set:
-        result = cls()
-        result._small = dict.fromkeys(members, b"")
-        return result
-
     def __contains__(self, member: bytes) -> bool:
         return self.get(member) is not None
 
     def members(self) -> list[bytes]:
         return in_redis_order(list(self.entries()))
+
+    def contents(self) -> list[bytes]:
+        return sorted(self.entries())
 
 
 def in_redis_order(members: list[bytes]) -> list[bytes]:

@@ -3,104 +3,109 @@
 from __future__ import annotations
 
 import struct
+from typing import Any
 
+from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.hashes import Table
-from gdpruler.datatypes.keyspace import Keyspace, Kind, Record
-from gdpruler.datatypes.stored import Collection, header_of
+from gdpruler.datatypes.parts import Parts, gathered
 from gdpruler.datatypes.tree import Tree
 
 Scored = tuple[bytes, float]
 
 _DOUBLE = struct.Struct(">d")
-_SIGN = 1 << 63
-_ALL_BITS = (1 << 64) - 1
+_INVERTED = bytes(range(255, -1, -1))
 
 
 def _sortable(score: float) -> bytes:
-    """Eight bytes that sort as the scores do. Adding zero makes the two zeros one."""
-    bits = int.from_bytes(_DOUBLE.pack(score + 0.0))
-    return (bits ^ (_ALL_BITS if bits & _SIGN else _SIGN)).to_bytes(8)
+    """Eight bytes that sort as the scores do: the sign bit flipped, and for a negative score all bits."""
+    return _DOUBLE.pack(score).translate(_INVERTED) if score < 0 else _DOUBLE.pack(-(score + 0.0))
 
 
 def _score(sortable: bytes) -> float:
-    bits = int.from_bytes(sortable)
-    score: float = _DOUBLE.unpack((bits ^ (_SIGN if bits & _SIGN else _ALL_BITS)).to_bytes(8))[0]
-    return score
+    if sortable[0] & 0x80:
+        return -float(_DOUBLE.unpack_from(sortable)[0])
+    return float(_DOUBLE.unpack(sortable[:8].translate(_INVERTED))[0])
 
 
 class SortedSet(Collection):
     kind = Kind.ZSET
 
-    def __init__(self, record: Record | None = None) -> None:
-        scores, order = header_of(record) or (None, None)
-        self._scores = Table(record, scores)
-        # A small set stores no order: it is worked out when a command needs it.
-        self._order = None if order is None else Tree(record, order, ordered=True)
+    def __init__(self, header: Any = None) -> None:
+        scores, order = header or ({}, None)
+        self.parts = Parts()
+        self._scores = Table(self.parts, scores)
+        # A small set stores no order: it is worked out here, and stays in one node.
+        root: Any = order or (0, sorted(score + member for member, score in scores.items()), [], [])
+        self._order = Tree(self.parts, root, ordered=True)
+        self._order.splits = order is not None
 
     @classmethod
     def of(cls, entries: list[Scored]) -> SortedSet:
-        result = cls()
-        result._scores = Table(None, {member: _sortable(score) for member, score in entries})
+        result = cls(({member: _sortable(score) for member, score in entries}, None))
+        result._scores.grow()
+        if result._scores.tree is not None:
+            result._order.start_splitting()
         return result
 
     def __len__(self) -> int:
-        return len(self._scores)
-
-    def _ordered(self) -> Tree:
-        if self._order is None:
-            items = sorted(score + member for member, score in self._scores.entries().items())
-            self._order = Tree.of(items, ordered=True)
-        return self._order
+        return self._order.count
 
     def score(self, member: bytes) -> float | None:
         sortable = self._scores.get(member)
         return None if sortable is None else _score(sortable)
 
-    def put(self, member: bytes, score: float) -> None:
-        old, new = self._scores.get(member), _sortable(score)
-        self._scores.put(member, new)
-        if self._order is not None and old != new:
+    def put(self, member: bytes, score: float) -> tuple[bool, bool]:
+        """Whether the member is new, and whether anything changed."""
+        new, order = _sortable(score), self._order
+        old = self._scores.put(member, new)
+        if old != new:
             if old is not None:
-                self._order.swap(old + member, None)
-            self._order.place(new + member)
+                order.remove(old + member)
+            order.add(new + member)
+            if not order.splits and self._scores.tree is not None:
+                order.start_splitting()
+        return old is None, old != new
 
     def remove(self, member: bytes) -> bool:
         old = self._scores.pop(member)
-        if old is not None and self._order is not None:
-            self._order.swap(old + member, None)
+        if old is not None:
+            self._order.remove(old + member)
         return old is not None
 
     def rank(self, member: bytes) -> int | None:
         sortable = self._scores.get(member)
-        return None if sortable is None else self._ordered().rank(sortable + member)
+        return None if sortable is None else self._order.rank(sortable + member)
 
     def count_below(self, score: float, *, or_equal: bool) -> int:
-        return self._ordered().rank((int.from_bytes(_sortable(score)) + or_equal).to_bytes(8))
+        return self._order.rank((int.from_bytes(_sortable(score)) + or_equal).to_bytes(8))
 
     def count_before(self, member: bytes, *, or_equal: bool) -> int:
         """As in Redis, this means something only where all scores are equal."""
-        order = self._ordered()
-        return order.rank(order[0][:8] + member + b"\0" * or_equal) if len(self) else 0
+        return self._order.rank(self._order[0][:8] + member + b"\0" * or_equal) if len(self) else 0
 
     def slice(self, start: int, stop: int) -> list[Scored]:
-        return [(item[8:], _score(item[:8])) for item in self._ordered().slice(start, stop)]
+        return [(item[8:], _score(item)) for item in self._order.slice(start, stop)]
 
     def cut(self, start: int, stop: int) -> list[Scored]:
         removed = self.slice(start, stop)
-        self._ordered().cut(start, stop)
-        for member, _ in removed:
-            self._scores.pop(member)
+        gathered(map(self._scores.pop, [member for member, _ in removed]))
+        self._order.cut(start, stop)
         return removed
 
     def entries_at(self, indexes: list[int]) -> list[Scored]:
         return [(member, _score(score)) for member, score in self._scores.entries_at(indexes)]
 
     def scan(self, cursor: int, count: int) -> tuple[int, list[Scored]]:
-        if self._scores.is_small:
-            return 0, self.slice(0, len(self))
+        if self._scores.tree is None:
+            return 0, self.contents()
         cursor, entries = self._scores.scan(cursor, count)
         return cursor, [(member, _score(score)) for member, score in entries.items()]
 
-    def header(self, keyspace: Keyspace, key: bytes) -> object:
-        order = None if self._scores.is_small else self._ordered().write(keyspace, key)
-        return self._scores.write(keyspace, key), order
+    def header(self) -> object:
+        return self._scores.header(), self._order.root.fields() if self._order.splits else None
+
+    def trees(self) -> list[Tree]:
+        return [] if self._scores.tree is None else [self._scores.tree, self._order]
+
+    def contents(self) -> list[Scored]:
+        return self.slice(0, len(self))

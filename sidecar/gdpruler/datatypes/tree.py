@@ -1,9 +1,8 @@
-"""A sequence of byte strings as a counted, copy-on-write B+ tree.
+"""A sequence of byte strings as a counted B+ tree.
 
-The root lies in the record's body and every other node is a part, so a short sequence has no parts and
-a change to a long one rewrites only one path. A node is freed when it is empty, and never merged.
-
-A tree is used either by position (lists) or in byte order (`place`), never both ways.
+The root lies in the record and every other node is a part, so a short sequence has no parts and a change
+to a long one rewrites only one path. A node is freed when it is empty, and never merged.
+A tree is used either by position (lists) or in byte order, never both ways.
 """
 
 from __future__ import annotations
@@ -13,194 +12,238 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
-from gdpruler.datatypes.keyspace import Keyspace, Record
+from gdpruler.datatypes import nodes
 from gdpruler.datatypes.nodes import Node, overlapping, remove_child, split_branch, split_leaf
-from gdpruler.datatypes.stored import pack, unpack
+from gdpruler.datatypes.parts import Parts
 
-_ITEMS_PER_FETCH = 2048
+_FIRST_FETCH = 256
 
-
+# The branches above a leaf, each with the index of the child that leads to it.
 _Path = list[tuple[Node, int]]
 
 
 class Tree:
-    def __init__(self, record: Record | None = None, root: Any = None, *, ordered: bool) -> None:
-        self._record = record
+    def __init__(self, parts: Parts, root: Any = None, *, ordered: bool) -> None:
+        self.parts = parts
+        self.root = Node(*root) if root else Node(0, [], [], [])
+        self.count = self.root.count()
+        self.splits = True  # False keeps every item in the root
         self._ordered = ordered
-        self._root = Node(*root) if root else Node(0, [], [], [])
-        self._nodes: dict[int, Node] = {}
-        self._made = 0
-        self._dropped: list[int] = []
-
-    @classmethod
-    def of(cls, items: list[bytes], *, ordered: bool) -> Tree:
-        tree = cls(ordered=ordered)
-        tree._root.items = items
-        tree._settle([(tree._root, 0)])
-        return tree
 
     def __len__(self) -> int:
-        return self._root.count()
+        return self.count
 
     def __getitem__(self, index: int) -> bytes:
-        leaf, at = self._path_to(index)[-1]
+        _, leaf, at = self._path_to(index)
         return leaf.items[at]
 
     def slice(self, start: int, stop: int) -> list[bytes]:
-        """Reads each level of the tree in one trip to the engine."""
-        level = [(self._root, start, stop)]
-        for _ in range(self._root.height):
-            wanted = [
-                (node.children[at], *bounds)
-                for node, low, high in level
-                for at, *bounds in overlapping(node, low, high)
-            ]
-            self._load([reference for reference, _, _ in wanted])
-            level = [(self._nodes[reference], low, high) for reference, low, high in wanted]
-        return [item for leaf, low, high in level for item in leaf.items[low:high]]
+        """Misses at most once for each level of the tree."""
+        level = [self.root]
+        while level and level[0].height:
+            children: list[int] = []
+            counts: list[int] = []
+            for node in level:
+                children += node.children
+                counts += node.counts
+            ends = list(accumulate(counts, initial=0))
+            first = bisect_right(ends, start) - 1
+            level = self.parts.at_hand(children[first : bisect_left(ends, stop)]) if start < stop else []
+            start, stop = start - ends[first], stop - ends[first]
+        if len(level) == 1:
+            return level[0].items[start:stop]
+        items: list[bytes] = []
+        for leaf in level:
+            items += leaf.items
+        return items[start:stop]
 
     def walk(self, *, backwards: bool = False) -> Iterator[tuple[int, bytes]]:
-        """Items with their indexes, fetched as they are needed."""
-        starts = range(0, len(self), _ITEMS_PER_FETCH)
-        for start in reversed(starts) if backwards else starts:
-            numbered = list(enumerate(self.slice(start, start + _ITEMS_PER_FETCH), start))
-            yield from reversed(numbered) if backwards else numbered
+        """Items with their indexes. Each fetch is twice the last, since a miss starts the walk again."""
+        seen = 0
+        while seen < self.count:
+            size = min(seen + _FIRST_FETCH, self.count - seen)
+            start = self.count - seen - size if backwards else seen
+            items = self.slice(start, start + size)
+            indexes = range(start, start + size)
+            yield from zip(indexes[::-1], items[::-1], strict=True) if backwards else enumerate(items, start)
+            seen += size
+
+    def part_ids(self) -> list[int]:
+        """Of all its parts, which must then be at hand."""
+        found, level = [], [self.root]
+        while level:
+            children = [child for node in level for child in node.children]
+            found += children
+            level = self.parts.at_hand(children)
+        return found
 
     def rank(self, bound: bytes) -> int:
         """How many items sort before `bound`."""
-        return sum(sum(node.counts[:at]) if node.height else at for node, at in self._path_for(bound))
+        path, _, rank = self._path_for(bound)
+        for node, at in path:
+            rank += sum(node.counts[:at])
+        return rank
 
     def find(self, prefix: bytes) -> bytes | None:
         """The item that begins with `prefix`, in a tree where no such prefix begins another."""
-        leaf, at = self._path_for(prefix)[-1]
+        _, leaf, at = self._path_for(prefix)
         return leaf.items[at] if at < len(leaf.items) and leaf.items[at].startswith(prefix) else None
 
-    def place(self, item: bytes) -> None:
-        self._splice(self._path_for(item), 0, [item])
+    def put(self, prefix: bytes, item: bytes | None) -> bytes | None:
+        """Puts `item` in the place of what `find` would give, and returns that. None only removes."""
+        path, leaf, at = self._path_for(prefix)
+        old = leaf.items[at] if at < len(leaf.items) and leaf.items[at].startswith(prefix) else None
+        if old != item:
+            self._splice(path, leaf, at, old is not None, [] if item is None else [item])
+        return old
 
-    def swap(self, old: bytes, new: bytes | None) -> None:
-        """Remove `old`, which is there, and put `new`, which sorts to the same place, in its stead."""
-        self._splice(self._path_for(old), 1, [] if new is None else [new])
+    def add(self, item: bytes) -> None:
+        path, leaf, at = self._path_for(item)
+        self._splice(path, leaf, at, 0, [item])
+
+    def remove(self, item: bytes) -> None:
+        """The item is there."""
+        path, leaf, at = self._path_for(item)
+        self._splice(path, leaf, at, 1, [])
 
     def insert(self, index: int, items: list[bytes]) -> None:
-        self._splice(self._path_to(index), 0, items)
+        path, leaf, at = self._path_to(index)
+        self._splice(path, leaf, at, 0, items)
 
     def overwrite(self, index: int, item: bytes) -> None:
-        self._splice(self._path_to(index), 1, [item])
+        path, leaf, at = self._path_to(index)
+        self._splice(path, leaf, at, 1, [item])
+
+    def take(self, index: int) -> bytes:
+        path, leaf, at = self._path_to(index)
+        item = leaf.items[at]
+        self._splice(path, leaf, at, 1, [])
+        return item
 
     def cut(self, start: int, stop: int) -> None:
         if start < stop:
-            self._cut(self._root, start, stop)
+            self._set("count", self.count - (stop - start))
+            self._cut(self.root, start, stop)
             self._shrink()
 
-    def write(self, keyspace: Keyspace, key: bytes) -> object:
-        """Write the changed nodes and return the root. The tree must not be used afterwards."""
-        for part in self._dropped:
-            keyspace.drop_part(key, part)
-        return self._written(self._root, keyspace, key)
+    def start_splitting(self) -> None:
+        self._set("splits", True)
+        self._split([], self.root)
 
-    def _written(self, node: Node, keyspace: Keyspace, key: bytes) -> object:
-        for reference in self._nodes.keys() & node.children:
-            child = self._nodes[reference]
-            if child.part is None:
-                part = keyspace.add_part(key, pack(self._written(child, keyspace, key)))
-                node.children[node.children.index(reference)] = part
-        return node.height, node.items, node.children, node.counts
-
-    def _load(self, references: list[int]) -> None:
-        missing = [reference for reference in references if reference not in self._nodes]
-        if missing and self._record is not None:
-            for part, stored in zip(missing, self._record.parts(missing), strict=True):
-                node = self._nodes[part] = Node(*unpack(stored))
-                node.part = part
-
-    def _child(self, node: Node, at: int) -> Node:
-        reference = node.children[at]
-        if reference not in self._nodes:
-            self._load([reference])
-        return self._nodes[reference]
-
-    def _path_for(self, item: bytes) -> _Path:
-        node, path = self._root, []
+    def _path_for(self, item: bytes) -> tuple[_Path, Node, int]:
+        node, path, loaded = self.root, [], self.parts.nodes
         while node.height:
             at = bisect_right(node.items, item)
             path.append((node, at))
-            node = self._child(node, at)
-        return [*path, (node, bisect_left(node.items, item))]
+            try:
+                node = loaded[node.children[at]]
+            except KeyError:
+                raise self.parts.missing([node.children[at]]) from None
+        return path, node, bisect_left(node.items, item)
 
-    def _path_to(self, index: int) -> _Path:
-        node, path = self._root, []
+    def _path_to(self, index: int) -> tuple[_Path, Node, int]:
+        node, path, loaded, count = self.root, [], self.parts.nodes, self.count
         while node.height:
-            ends = list(accumulate(node.counts))
-            at = min(bisect_right(ends, index), len(ends) - 1)
-            index -= ends[at] - node.counts[at]
-            path.append((node, at))
-            node = self._child(node, at)
-        return [*path, (node, index)]
-
-    def _touch(self, node: Node) -> None:
-        if node.part is not None:
-            self._dropped.append(node.part)
-            node.part = None
-
-    def _splice(self, path: _Path, removed: int, added: list[bytes]) -> None:
-        for node, at in path:
-            self._touch(node)
-            if node.height:
-                node.counts[at] += len(added) - removed
+            counts = node.counts
+            if index < counts[0]:
+                at = 0
+            elif index >= count - counts[-1]:
+                at = len(counts) - 1
+                index -= count - counts[at]
             else:
-                node.items[at : at + removed] = added
+                ends = list(accumulate(counts))
+                at = bisect_right(ends, index)
+                index -= ends[at - 1]
+            count = counts[at]
+            path.append((node, at))
+            try:
+                node = loaded[node.children[at]]
+            except KeyError:
+                raise self.parts.missing([node.children[at]]) from None
+        return path, node, index
+
+    def _splice(self, path: _Path, leaf: Node, at: int, removed: int, added: list[bytes]) -> None:
+        parts, items, growth = self.parts, leaf.items, len(added) - removed
+        for node, index in path:
+            if node.children[index] not in parts.dirty:
+                parts.renew(node, index)
+            node.counts[index] += growth
+        parts.undo.append((self._unsplice, path, growth, items, at, len(added), items[at : at + removed]))
+        items[at : at + removed] = added
+        self.count += growth
         if added:
-            self._settle(path)
-        elif not path[-1][0].items:
-            for node, at in path[:-1]:
-                if not node.counts[at]:
-                    remove_child(node, at)
+            for item in added:
+                leaf.size += len(item)
+            if (len(items) > nodes.LEAF_ITEMS or leaf.size > nodes.LEAF_BYTES) and self.splits:
+                self._split(path[:], leaf)
+        elif path and not items:
+            node, index = next((node, index) for node, index in path if not node.counts[index])
+            self._free(node, index)
             self._shrink()
 
-    def _settle(self, path: _Path) -> None:
-        """Split what overflows, from the leaf up."""
-        node = path.pop()[0]
+    def _unsplice(
+        self, path: _Path, growth: int, items: list[bytes], at: int, added: int, removed: list[bytes]
+    ) -> None:
+        items[at : at + added] = removed
+        self.count -= growth
+        for node, index in path:
+            node.counts[index] -= growth
+
+    def _split(self, path: _Path, node: Node) -> None:
+        """Splits what overflows, from the leaf up."""
         while node.overflows():
-            if not path:
-                self._root = Node(node.height + 1, [], [0], [0])
-            parent, at = path.pop() if path else (self._root, 0)
+            if path:
+                parent, at = path.pop()
+                self._keep(parent)
+                self.parts.drop(parent.children[at])
+            else:
+                parent, at = Node(node.height + 1, [], [], []), 0
+                self._set("root", parent)
             pieces, separators = split_branch(node) if node.height else split_leaf(node, self._ordered)
-            parent.children[at : at + 1] = [self._adopt(piece) for piece in pieces]
+            parent.children[at : at + 1] = [self.parts.add(piece) for piece in pieces]
             parent.counts[at : at + 1] = [piece.count() for piece in pieces]
             parent.items[at:at] = separators
             node = parent
 
-    def _adopt(self, node: Node) -> int:
-        self._made -= 1
-        self._nodes[self._made] = node
-        return self._made
-
     def _shrink(self) -> None:
-        while len(self._root.children) == 1:
-            self._root = self._child(self._root, 0)
-            self._touch(self._root)
-        if not self._root.children:
-            self._root.height = 0
+        while len(children := self.root.children) == 1:
+            self._set("root", self.parts.at_hand(children)[0])
+            self.parts.drop(children[0])
+        if self.root.height and not children:
+            self._set("root", Node(0, [], [], []))
 
     def _cut(self, node: Node, start: int, stop: int) -> None:
-        self._touch(node)
+        self._keep(node)
         if not node.height:
             del node.items[start:stop]
             return
-        for at, low, high in reversed(overlapping(node, start, stop)):
+        pieces = overlapping(node, start, stop)
+        # A leaf that goes whole need not be read.
+        self.parts.at_hand(
+            [node.children[at] for at, low, high in pieces if node.height > 1 or high - low < node.counts[at]]
+        )
+        for at, low, high in reversed(pieces):
             if high - low == node.counts[at]:
                 self._free(node, at)
-                remove_child(node, at)
-            else:
-                self._cut(self._child(node, at), low, high)
-                node.counts[at] -= high - low
+                continue
+            if node.children[at] not in self.parts.dirty:
+                self.parts.renew(node, at)
+            node.counts[at] -= high - low
+            self._cut(self.parts.nodes[node.children[at]], low, high)
 
     def _free(self, parent: Node, at: int) -> None:
-        if parent.height == 1 and parent.children[at] not in self._nodes:
-            self._dropped.append(parent.children[at])
-            return
-        node = self._child(parent, at)
-        self._touch(node)
-        for index in range(len(node.children)):
-            self._free(node, index)
+        level = [parent.children[at]]
+        for height in reversed(range(parent.height)):
+            below = [child for node in self.parts.at_hand(level) for child in node.children] if height else []
+            for part in level:
+                self.parts.drop(part)
+            level = below
+        self._keep(parent)
+        remove_child(parent, at)
+
+    def _keep(self, node: Node) -> None:
+        self.parts.undo.append((node.restore, node.copy()))
+
+    def _set(self, name: str, value: object) -> None:
+        self.parts.undo.append((setattr, self, name, getattr(self, name)))
+        setattr(self, name, value)

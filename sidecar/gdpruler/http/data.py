@@ -44,7 +44,9 @@ async def _records(pages: AsyncIterator[list[Any]], metadata: bool) -> AsyncIter
 async def query(request: web.Request) -> web.StreamResponse:
     monitor, session, _ = await signed_in(request)
     # An escape takes four bytes to write one.
-    body = await read_body(request, 4 * (monitor.core.value_limit + limits.KEY_BYTES) + limits.QUERY_BYTES)
+    body = await read_body(
+        request, 4 * (monitor.configuration.value_limit + limits.KEY_BYTES) + limits.QUERY_BYTES
+    )
     parsed = monitor.parse(_query_text(body))
     if parsed.operation == "getlogs":
         return await stream(request, {}, "result", monitor.pages(session, parsed))
@@ -56,7 +58,7 @@ async def query(request: web.Request) -> web.StreamResponse:
 @routes.get(f"/v1/keys/{_KEY}", allow_head=False)
 async def get_key(request: web.Request) -> web.Response:
     monitor, session, _ = await signed_in(request)
-    value = await monitor.execute(session, [b"GET", path_bytes(request, to_end=True)])
+    value = await monitor.requests.execute(session, [b"GET", path_bytes(request, to_end=True)])
     if not isinstance(value, bytes):
         raise _missing()
     return web.Response(body=value, content_type="application/octet-stream")
@@ -66,9 +68,9 @@ async def get_key(request: web.Request) -> web.Response:
 async def put_key(request: web.Request) -> web.Response:
     monitor, session, given = await signed_in(request, "ttl")
     ttl = parse_duration(given.text("ttl") or "0")
-    value = await read_body(request, monitor.core.value_limit)
+    value = await read_body(request, monitor.configuration.value_limit)
     expiry = [b"PX", b"%d" % ttl] if ttl else []
-    await monitor.execute(session, [b"SET", path_bytes(request, to_end=True), value, *expiry])
+    await monitor.requests.execute(session, [b"SET", path_bytes(request, to_end=True), value, *expiry])
     return web.json_response({"result": "OK"})
 
 
@@ -76,14 +78,14 @@ async def put_key(request: web.Request) -> web.Response:
 async def delete_key(request: web.Request) -> web.Response:
     monitor, session, _ = await signed_in(request)
     return web.json_response(
-        {"result": await monitor.execute(session, [b"DEL", path_bytes(request, to_end=True)])}
+        {"result": await monitor.requests.execute(session, [b"DEL", path_bytes(request, to_end=True)])}
     )
 
 
 @routes.get(f"/v1/metadata/{_KEY}", allow_head=False)
 async def metadata(request: web.Request) -> web.Response:
     monitor, session, _ = await signed_in(request)
-    found = await monitor.metadata(session, path_bytes(request, to_end=True))
+    found = await monitor.requests.metadata(session, path_bytes(request, to_end=True))
     if found is None:
         raise _missing()
     return web.json_response(found)
@@ -96,4 +98,4 @@ async def explanation(request: web.Request) -> web.Response:
     if not entity:
         raise CommandError("name the entity to explain for: ?entity=")
     key = path_bytes(request, to_end=True)
-    return web.json_response(await monitor.explain(session, key, entity, given.names("for")))
+    return web.json_response(await monitor.requests.explain(session, key, entity, given.names("for")))

@@ -9,7 +9,6 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.http.metrics import METRICS
 from gdpruler.http.requests import MONITOR, Refusal, parameters, signed_in
-from gdpruler.monitor.reporting.reports import protection, require_overseer
 
 routes = web.RouteTableDef()
 
@@ -21,7 +20,7 @@ async def health(request: web.Request) -> web.Response:
 
 @routes.get("/readyz")
 async def readiness(request: web.Request) -> web.Response:
-    request.app[MONITOR].core.require_serving()
+    request.app[MONITOR].health.require_serving()
     return web.json_response({"status": "ok"})
 
 
@@ -40,14 +39,16 @@ async def openapi(request: web.Request) -> web.Response:
 @routes.get("/v1/status", allow_head=False)
 async def status(request: web.Request) -> web.Response:
     monitor, session, _ = await signed_in(request)
-    return web.json_response(await monitor.store_status(session) | {"protection": protection(monitor)})
+    return web.json_response(
+        await monitor.census.store_status(session) | {"protection": monitor.reports.protection()}
+    )
 
 
 @routes.get("/v1/checkpoint")
 async def checkpoint(request: web.Request) -> web.Response:
     """Open to all, so that anyone can be a witness."""
     parameters(request)
-    log = request.app[MONITOR].log
+    log = request.app[MONITOR].recorder.log
     if "batches" not in log.status() or not log.checkpoint():
         raise Unavailable("the log has no checkpoint yet")
     return web.Response(body=log.checkpoint(), content_type="text/plain", charset="utf-8")
@@ -56,9 +57,9 @@ async def checkpoint(request: web.Request) -> web.Response:
 @routes.get("/v1/checkpoint/proof", allow_head=False)
 async def proof(request: web.Request) -> web.Response:
     monitor, session, given = await signed_in(request, "from")
-    require_overseer(monitor, session, "checkpoint")
-    await monitor.log.flush(checkpoint=True)
-    note, hashes = await monitor.log.prove(given.number("from", 0, 1 << 62) or 0)
+    monitor.permit_overseer(session, "checkpoint")
+    await monitor.recorder.log.flush(checkpoint=True)
+    note, hashes = await monitor.recorder.log.prove(given.number("from", 0, 1 << 62) or 0)
     return web.json_response(
         {"checkpoint": note.decode(), "proof": [base64.b64encode(h).decode() for h in hashes]}
     )

@@ -13,9 +13,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from gdpruler import limits
 from gdpruler.audit.entries import Search
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
-from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.monitor import Monitor
-from gdpruler.monitor.reporting.reports import window
+from gdpruler.monitor.monitor import Monitor, Session
 
 MONITOR = web.AppKey("monitor", Monitor)
 SMALL_BODY_BYTES = 64 << 10
@@ -84,7 +82,7 @@ class Parameters:
         return [item.strip() for value in self.all(name) for item in value.split(",")]
 
     def search(self, monitor: Monitor, *, newest_first: bool) -> Search:
-        since, until = window(monitor, self.text("since"), self.text("until"))
+        since, until = monitor.log.window(self.text("since"), self.text("until"))
         return Search(
             entity=self.text("entity") or None,
             since=since,
@@ -149,15 +147,15 @@ async def _authenticate(request: web.Request) -> Session:
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
     credentials = given.strip().encode(errors="surrogateescape")
     if scheme.lower() == "bearer":
-        return await monitor.authenticate(None, credentials)
+        return await monitor.sign_in.with_any_token(None, credentials)
     if scheme.lower() == "basic":
         try:
             name, _, token = base64.b64decode(credentials, validate=True).partition(b":")
         except ValueError:
             raise AuthenticationError("the Basic credentials are not base64") from None
-        return await monitor.authenticate(name.decode(errors="replace"), token)
+        return await monitor.sign_in.with_any_token(name.decode(errors="replace"), token)
     if not scheme and (key := certificate_key(request)):
-        return monitor.login_with_key(key)
+        return monitor.sign_in.with_key(key)
     raise AuthenticationError("send Authorization: Bearer <token>, or a registered client certificate")
 
 

@@ -12,8 +12,7 @@ from gdpruler.http.requests import (
     read_body,
     signed_in,
 )
-from gdpruler.monitor.reporting import reports, summaries
-from gdpruler.monitor.rights.consent import parse_change
+from gdpruler.monitor.monitor import parse_change
 
 routes = web.RouteTableDef()
 PAGE_ENTRIES, MOST_PAGE_ENTRIES = 1000, 10_000
@@ -59,20 +58,18 @@ async def audit(request: web.Request) -> web.Response:
     monitor, session, given = await signed_in(request, *LOG_PARAMETERS, "limit", "order")
     search = given.search(monitor, newest_first=given.choice("order", "oldest", "newest") == "newest")
     limit = given.number("limit", 1, MOST_PAGE_ENTRIES) or PAGE_ENTRIES
-    entries, after = await summaries.log_page(
-        monitor, session, search, limit, given.raw("key"), given.raw("owner")
-    )
+    entries, after = await monitor.log.page(session, search, limit, given.raw("key"), given.raw("owner"))
     return web.json_response({"entries": entries, "next": after})
 
 
 @routes.get("/v1/reports/processing", allow_head=False)
 async def processing(request: web.Request) -> web.StreamResponse:
     monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS)
-    return await as_document(request, given, "processing", lambda: reports.processing(monitor, session))
+    return await as_document(request, given, "processing", lambda: monitor.reports.processing(session))
 
 
 @routes.get("/v1/reports/breach", allow_head=False)
 async def breach(request: web.Request) -> web.StreamResponse:
     monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "entity", "since", "until")
     asked = (given.text("entity") or "", given.text("since"), given.text("until"))
-    return await as_document(request, given, "breach", lambda: reports.breach(monitor, session, *asked))
+    return await as_document(request, given, "breach", lambda: monitor.reports.breach(session, *asked))

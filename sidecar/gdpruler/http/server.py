@@ -68,7 +68,7 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         response = error_response(error)
         if isinstance(error, Denied):
             with contextlib.suppress(Unavailable):  # it is a refusal either way
-                await request.app[MONITOR].core.logged()
+                await request.app[MONITOR].recorder.logged()
     resource = request.match_info.route.resource
     request.app[METRICS].responses.labels(resource.canonical if resource else "", response.status).inc()
     return response
@@ -82,7 +82,7 @@ def application(monitor: Monitor) -> web.Application:
     app = web.Application(middlewares=[_guard])
     app[MONITOR], app[METRICS], app[signin.VISITS], app[_SILENT] = (
         monitor,
-        Metrics(monitor.status),
+        Metrics(monitor.census.status),
         Visits(),
         {},
     )
@@ -119,7 +119,10 @@ class _Site(web.BaseSite):
 
     def _accept(self) -> asyncio.Protocol:
         server, silent = self._runner.server, self._app[_SILENT]
-        if server is None or len(server.connections) >= self._app[MONITOR].core.spec.limits.max_connections:
+        if (
+            server is None
+            or len(server.connections) >= self._app[MONITOR].configuration.spec.limits.max_connections
+        ):
             return _Full()
         handler = server()
 
@@ -133,7 +136,7 @@ class _Site(web.BaseSite):
 
 async def serve(monitor: Monitor, host: str, port: int, ssl: SSLContext | None = None) -> web.AppRunner:
     """Also lets owners sign in with OIDC tokens, over RESP too. `cleanup()` on the result stops it."""
-    monitor.token_verifier = TokenVerifier(lambda: monitor.core.spec.oidc)
+    monitor.sign_in.token_verifier = TokenVerifier(lambda: monitor.configuration.spec.oidc)
     runner = web.AppRunner(
         application(monitor),
         shutdown_timeout=SHUTDOWN_SECONDS,

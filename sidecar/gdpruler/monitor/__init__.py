@@ -1,1 +1,6 @@
-"""The one path to every record: it decides, seals and logs."""
+"""The reference monitor: every request is decided, run, logged and committed here.
+
+Protocols use only what `monitor.monitor` exports. Below that, each may use those after it: `rights`,
+`reporting`, `maintenance`, `execution`, `auth` and `messaging`, `ledger`, `authorizer`, `recorder`,
+`configuration`, `callers` and `health`. It uses `commands`, `storage`, `audit` and `policy`.
+"""

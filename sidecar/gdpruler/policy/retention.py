@@ -40,19 +40,27 @@ Layout = dict[str, list[Any]]
 class History:
     """The changes of DataPolicies that can shorten a stored record's retention. None ever lengthens it."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, open_ended: bool = False) -> None:
+        # With shards, a change also covers what is written until the next one: an enforcer that lags, or
+        # whose clock is ahead, gives later versions to records under the old retention.
+        self.open_ended = open_ended
         self.current: Layout = {}
         self.last_change = 0
         self._changes: list[tuple[int, _LayoutChange]] = []
 
     def change(self, layout: Layout, version: int) -> None:
+        if self.open_ended and layout == self.current:
+            return
+        if self.last_change == NEVER:
+            self._changes[-1], self.last_change = (version, self._changes[-1][1]), version
         old, self.current = self.current, layout
         if any(retention for _, retention in layout.values()):
+            version = NEVER if self.open_ended and old else version
             self._changes.append((version, _LayoutChange(old, layout)))
             self.last_change = max(self.last_change, version)
 
-    def shortest_since(self, key: bytes, version: int) -> int:
-        return shortest(*(change.retention(key) for at, change in self._changes if version <= at))
+    def shortest_since(self, key: bytes, version: int, until: int = NEVER) -> int:
+        return shortest(*(change.retention(key) for at, change in self._changes if version <= at <= until))
 
 
 class _LayoutChange:

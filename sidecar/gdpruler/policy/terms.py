@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from gdpruler.policy.consent import NONE, Consent
@@ -15,7 +16,7 @@ from gdpruler.policy.retention import NEVER, cap_for, lifetime, shortest
 class Stamp(NamedTuple):
     """What a record carries of its policy: the pins, and the retentions in force at its last write.
 
-    The table lowers `policy_retention` when a DataPolicy is shortened.
+    The index lowers `policy_retention` when a DataPolicy is shortened.
     """
 
     pins: Pins = NO_PINS
@@ -40,6 +41,8 @@ class Terms:
     encryption: bool
     # No retention ends sooner after the last write than this, so a read can skip `deadline`.
     least_lifetime: int
+    # A write leaves the record's owner and terms as they are.
+    outlast_writes: bool
 
     @classmethod
     def of(cls, policy: Policy | None, consent: Consent, stamp: Stamp) -> Terms:
@@ -61,6 +64,8 @@ class Terms:
             monitor=_switch(bool(policy and policy.monitor), pins.monitor, owner.monitor),
             encryption=_switch(bool(policy and policy.encryption), pins.encryption, owner.encryption),
             least_lifetime=lifetime(least),
+            outlast_writes=stamp == Stamp.fresh(policy, consent, pins)
+            and not (policy and policy.owner_from in ("json", "hashField")),
         )
 
     @property
@@ -114,6 +119,14 @@ class Terms:
             if policy and policy.encryption
             else source(pins.encryption, consent.declared.encryption, "default"),
         }
+
+
+@lru_cache(maxsize=10_000)
+def terms_of(policy: Policy | None, consent: Consent, stamp: Stamp | None = None) -> Terms:
+    """Equal terms are mostly one object, which decisions are cached by. With no stamp, a new record's."""
+    if stamp is None:
+        return terms_of(policy, consent, Stamp.fresh(policy, consent))
+    return Terms.of(policy, consent, stamp)
 
 
 def purposes_within(

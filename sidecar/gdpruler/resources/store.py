@@ -100,6 +100,11 @@ class Limits(Model):
     max_connections: StrictInt = Field(
         default=limits.CONNECTIONS, ge=1, description="The most client connections to one enforcer."
     )
+    cache_bytes: StrictInt = Field(
+        default=limits.CACHE_BYTES,
+        ge=0,
+        description="The memory of each enforcer's working set. It changes speed, never a result.",
+    )
 
 
 class Erasure(Model):
@@ -131,7 +136,7 @@ class StoreSpec(Model):
     )
     keys: KeysSpec = Field(default=KeysSpec(), description="Custody and rotation of the store's keys.")
     oidc: Oidc | None = Field(default=None, description="The issuer whose tokens sign data owners in.")
-    limits: Limits = Field(default=Limits(), description="Limits on clients.")
+    limits: Limits = Field(default=Limits(), description="Limits on clients and on memory.")
     max_policy_age: Duration = Field(
         default="0",
         description="How long an enforcer serves without hearing from the operator. 0 is no limit.",

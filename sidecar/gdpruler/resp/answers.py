@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from gdpruler.commands.spec import Command
 from gdpruler.datatypes.replies import Reply
-from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.resp import cluster, gdpr, handshake, serverinfo
 from gdpruler.resp.client import Answer, Client, Later
 
@@ -13,22 +12,16 @@ ANSWERS: dict[str, Answer] = {**handshake.ANSWERS, **serverinfo.ANSWERS, **gdpr.
 LISTED_AT_ONCE = 2000
 
 
-def run(
-    client: Client,
-    transaction: Transaction,
-    command: Command,
-    arguments: list[bytes],
-    *,
-    atomic: bool = False,
-) -> Reply | Later:
+def run(client: Client, command: Command, arguments: list[bytes]) -> Reply | Later:
     if command.handler is None:
-        return ANSWERS[command.name](client, transaction, arguments)
-    if command.name in ("keys", "dbsize") and not atomic and len(transaction.core.table) > LISTED_AT_ONCE:
+        return ANSWERS[command.name](client, arguments)
+    is_listing = command.name in ("keys", "dbsize") and not client.is_in_exec
+    if is_listing and sum(client.monitor.key_counts()) > LISTED_AT_ONCE:
         return _list(client, command, arguments)
-    return transaction.run(client.signed_in.caller, client.db, command, arguments)
+    return client.executor.run(client.signed_in.caller, client.db, command, arguments)
 
 
 async def _list(client: Client, command: Command, arguments: list[bytes]) -> Reply:
     pattern = arguments[1] if command.name == "keys" and arguments[1] != b"*" else None
-    names = await client.monitor.list_keys(client.signed_in, pattern, command.name)
+    names = await client.monitor.runner.listing.all_readable(client.signed_in, pattern, command.name)
     return names if command.name == "keys" else len(names)

@@ -2,29 +2,49 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Callable, Coroutine
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gdpruler.cluster.node import ClusterNode
 from gdpruler.commands.spec import Command
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
-from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.execution.transaction import Transaction
-
-if TYPE_CHECKING:
-    from gdpruler.resp.blocking import Blocked
-    from gdpruler.resp.server import Server
+from gdpruler.monitor.monitor import Monitor, Session
 
 Later = Coroutine[Any, Any, Reply]
 # Answers a command that has no handler in the table: at once, or with work that yields to other clients.
-Answer = Callable[["Client", Transaction, list[bytes]], Reply | Later]
+Answer = Callable[["Client", list[bytes]], Reply | Later]
+
+
+class ServerState:
+    """What all connections share."""
+
+    def __init__(self, monitor: Monitor, node: ClusterNode | None) -> None:
+        self.monitor = monitor
+        self.node = node
+        self.mode = "standalone" if node is None else "cluster"
+        self.clients: set[Client] = set()
+        self.ids = itertools.count(1)
+        self.since = time.monotonic()
+        self.port = 0
+
+    @property
+    def role(self) -> str:
+        return "replica" if self.node and self.node.state.topology.me.follows else "master"
+
+    @property
+    def replicas(self) -> int:
+        return int(self.node.state.snapshot.info.get("connected_slaves", 0)) if self.node else 0
 
 
 class Client:
-    def __init__(self, server: Server, address: str) -> None:
+    def __init__(self, server: ServerState, address: str) -> None:
         self.server = server
         self.monitor = server.monitor
+        self.executor = server.monitor.runner.executor()
+        self.transaction = self.executor.transaction
         self.id = next(server.ids)
         self.address = address
         self.since = time.monotonic()
@@ -34,7 +54,7 @@ class Client:
         self.held_since = 0.0
         self.history = server.node.state.data_epoch if server.node else 0
         self.is_in_exec = self.wrote_elsewhere = False
-        self.blocked: Blocked | None = None
+        self.is_blocked = False
         # The watched keys, with whether each existed.
         self.watched: dict[tuple[int, bytes], bool] = {}
         self.reset()
@@ -64,8 +84,8 @@ class Client:
         self.unwatch()
 
     def unwatch(self) -> None:
-        for db, key in self.watched:
-            self.monitor.core.stop_observing(db, key, self.touch)
+        for place in self.watched:
+            self.monitor.watchers.unwatch(place, self.touch)
         self.watched = {}
         self.watch_is_broken = False
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import time
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.slots.local import HOLD_SECONDS, SlotNotReady
 from gdpruler.cluster.topology import Member, format_ranges
 from gdpruler.commands.arguments import arity_error, integer
@@ -15,13 +16,9 @@ from gdpruler.commands.spec import Command
 from gdpruler.commands.table import COMMANDS
 from gdpruler.datatypes.replies import OK, Reply, Verbatim, to_text
 from gdpruler.errors import CommandError, GdprulerError
-from gdpruler.monitor.execution.queries import SINGLE
-from gdpruler.monitor.execution.transaction import Transaction
+from gdpruler.monitor.monitor import SINGLE
 from gdpruler.resp.client import Answer, Client, Later
 from gdpruler.storage.records.addresses import slot_of
-
-if TYPE_CHECKING:
-    from gdpruler.cluster.node import ClusterNode
 
 # Any enforcer answers these, so that a client that knows nothing of clusters can use the GDPR commands.
 _FORWARDED = ("gdpr.query", "gdpr.meta", "gdpr.explain")
@@ -98,10 +95,10 @@ async def _forward(node: ClusterNode, client: Client, name: str, arguments: list
             client.wrote_elsewhere = True
         return await monitor.query(session, query)
     if name == "gdpr.meta":
-        metadata = await monitor.metadata(session, subject)
+        metadata = await monitor.requests.metadata(session, subject)
         return None if metadata is None else json.dumps(metadata)
     entity, *purposes = (argument.decode(errors="replace") for argument in arguments[2:])
-    return json.dumps(await monitor.explain(session, subject, entity, purposes))
+    return json.dumps(await monitor.requests.explain(session, subject, entity, purposes))
 
 
 async def _describe_commands(arguments: list[bytes]) -> Reply:
@@ -114,7 +111,7 @@ def _node(client: Client) -> ClusterNode:
     return client.server.node
 
 
-def _cluster(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _cluster(client: Client, arguments: list[bytes]) -> Reply:
     node, name = _node(client), to_text(arguments[1]).lower()
     if name != "keyslot" and name not in _DESCRIPTIONS:
         raise CommandError("gdpruler supports only CLUSTER INFO, KEYSLOT, MYID, NODES, SHARDS and SLOTS")
@@ -191,19 +188,19 @@ def _own_id(node: ClusterNode) -> Reply:
 _DESCRIPTIONS = {"slots": _slots, "shards": _shards, "nodes": _nodes, "info": _info, "myid": _own_id}
 
 
-def _asking(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _asking(client: Client, arguments: list[bytes]) -> Reply:
     _node(client)
     client.is_asking = True
     return OK
 
 
-def _read_mode(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
-    """A replica's enforcer has no table to decide by, so it redirects reads all the same."""
+def _read_mode(client: Client, arguments: list[bytes]) -> Reply:
+    """A replica's enforcer has no index to decide by, so it redirects reads all the same."""
     _node(client)
     return OK
 
 
-def _wait(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+def _wait(client: Client, arguments: list[bytes]) -> Reply | Later:
     replicas = integer(arguments[1])
     milliseconds = integer(arguments[2], "timeout is not an integer or out of range")
     if milliseconds < 0:
@@ -220,7 +217,7 @@ async def _replicated(node: ClusterNode, client: Client, replicas: int, millisec
     if client.wrote_elsewhere:
         client.wrote_elsewhere = False
         raise CommandError("WAIT cannot cover a GDPR.QUERY that another node carried out: send it there")
-    await node.core.engine_answered()
+    await node.drained()
     while True:
         if node.state.topology.me.follows:
             raise CommandError("WAIT cannot be used with replica instances")

@@ -1,38 +1,34 @@
-"""One client's socket: reads requests, keeps its memory bounded, and sends GET and SET down the hot path."""
+"""One client's socket: reads requests, takes them in turns, and keeps its memory bounded."""
 
 from __future__ import annotations
 
 import asyncio
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from gdpruler import limits
-from gdpruler.bugs import log_bug
 from gdpruler.errors import CommandError, GdprulerError
-from gdpruler.monitor.auth.callers import Caller
-from gdpruler.resp.client import Client
+from gdpruler.resp.client import Client, ServerState
 from gdpruler.resp.dispatch import Dispatcher
 from gdpruler.resp.outbox import Outbox
 from gdpruler.resp.parser import Parser, ProtocolError
 
-if TYPE_CHECKING:
-    from gdpruler.resp.server import Server
-
-# The most requests of one connection that are under way at once, and that are taken in one turn.
-WINDOW = 128
+# A connection's turn ends after so many requests, so much time, or so many bytes of replies.
+TURN_REQUESTS = 128
 TURN_MICROSECONDS = 5000
+TURN_BYTES = 1 << 18
+# The most turns whose replies wait for the engine or the log.
 MOST_HELD = 4
 READ_AHEAD_BYTES = 1 << 20
-_TTL_UNITS = {b"EX": 1000, b"ex": 1000, b"PX": 1, b"px": 1}
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: ServerState, connections: set[Connection]) -> None:
         self._server = server
-        self._core = server.monitor.core
-        self._hot = server.monitor.hot
+        self._connections = connections
+        self._configuration = server.monitor.configuration
         self._parser = Parser()
         self._loop = asyncio.get_running_loop()
         self._is_reading = True
@@ -40,21 +36,23 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._outbox = Outbox(self._core, self._transport, self._resume)
+        self._outbox = Outbox(self._server.monitor, self._transport, self._resume)
         peer = transport.get_extra_info("peername") or ("", 0)
         self.client = Client(self._server, f"{peer[0]}:{peer[1]}")
-        self._dispatcher = Dispatcher(self.client, self._outbox, self._resume)
+        self._dispatcher = Dispatcher(self.client, self._parser.ready, self._serve, self._send_late)
         self._patience = self._loop.call_later(limits.SECONDS_BEFORE_AUTH, self._drop_if_anonymous)
-        if len(self._server.connections) >= self._core.spec.limits.max_connections:
+        if len(self._connections) >= self._configuration.spec.limits.max_connections:
             self._transport.write(b"-ERR max number of clients reached\r\n")
             self.client.quits = True
             self._transport.close()
             return
-        self._server.connections.add(self)
+        self._connections.add(self)
+        self._server.clients.add(self.client)
         self._sign_in_by_certificate()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._server.connections.discard(self)
+        self._connections.discard(self)
+        self._server.clients.discard(self.client)
         self._patience.cancel()
         self.client.quits = True
         self._dispatcher.abandon()
@@ -85,83 +83,60 @@ class Connection(asyncio.Protocol):
     def abort(self) -> None:
         self._transport.abort()
 
-    def _serve(self) -> None:
-        client, outbox, parser, core = self.client, self._outbox, self._parser, self._core
-        is_logging = core.log.writable
-        outbox.may_be_logged = is_logging or (outbox.may_be_logged and outbox.owed > 0)
-        outbox.corked, outbox.awaited = True, False
-        now, is_drained = core.clock.now(), False
-        caller, turn_ends = self._hot_caller(), now + TURN_MICROSECONDS
-        for _ in range(WINDOW - outbox.owed if outbox.held < MOST_HELD else 0):
-            if client.is_busy or client.quits or self._reader_is_behind:
-                break
+    def _serve(self, arguments: list[bytes] | None = None) -> None:
+        """One turn. It begins with `arguments`, if an earlier turn had to leave that request waiting."""
+        client, outbox, parser, answer = self.client, self._outbox, self._parser, self._dispatcher.answer
+        transaction, replies, commits = client.transaction, [], []
+        size = turn_ends = 0
+        is_drained = False
+        may_take = not (client.is_busy or self._reader_is_behind or outbox.held >= MOST_HELD)
+        while arguments is not None or (may_take and not client.quits):
             try:
-                arguments = parser.next()
+                arguments = arguments or parser.next(self._configuration.value_limit if client.session else None)
             except CommandError as error:
-                outbox.owed += 1
                 client.quits = isinstance(error, ProtocolError)
-                self._dispatcher.refuse(error)
-                continue
-            if arguments is None:
-                is_drained = True
-                break
-            outbox.owed += 1
-            if caller is None or core.outages or not self._try_hot(caller, arguments, now):
-                self._dispatcher.handle(arguments)
-                now, caller = core.clock.now(), self._hot_caller()
-                if outbox.held >= MOST_HELD or (now > turn_ends and parser.buffered):
+                reply: bytes | None = self._dispatcher.refuse(error)
+            else:
+                if arguments is None:
+                    is_drained = True
                     break
-        outbox.corked = False
-        if not outbox.owed or client.is_busy:
-            outbox.flush()
+                reply, arguments = answer(arguments), None
+            if reply is None:
+                break
+            replies.append(reply)
+            commits.append(transaction.awaits)
+            if parser.is_drained:
+                is_drained = not client.quits
+                break
+            size, turn_ends = size + len(reply), turn_ends or transaction.now + TURN_MICROSECONDS
+            if size > TURN_BYTES or transaction.now > turn_ends or len(replies) == TURN_REQUESTS:
+                break
+        if replies:
+            outbox.send(replies, commits)
         if not is_drained or self._at_end or not self._is_reading:
             self._pace(is_drained)
 
-    def _hot_caller(self) -> Caller | None:
-        client, session = self.client, self.client.session
-        self._parser.value_limit = None if session is None else self._core.value_limit
-        caller = None if session is None else session.cached
-        if caller is None or caller.directory is not self._core.directory or client.queue is not None:
-            return None
-        return caller if self._core.log.writable else None
-
-    def _try_hot(self, caller: Caller, arguments: list[bytes], now: int) -> bool:
-        name, count, db = arguments[0], len(arguments), self.client.db
-        try:
-            if name == b"GET" or name == b"get":
-                return count == 2 and self._hot.get(caller, db, arguments[1], now, self._outbox)
-            if name != b"SET" and name != b"set":
-                return False
-            ttl = 0
-            if count != 3:
-                unit, amount = (_TTL_UNITS.get(arguments[3]), arguments[4]) if count == 5 else (None, b"")
-                if unit is None or not amount.isdigit() or amount[0] == 48 or len(amount) > 12:
-                    return False
-                ttl = now // 1000 + unit * int(amount)
-            return self._hot.set(caller, db, arguments[1], arguments[2], ttl, now, self._outbox)
-        except Exception as error:
-            log_bug(error)
-            self.client.quits = True  # whether a reply is still to come is not known
-            self._transport.abort()
-            return True
+    def _send_late(self, reply: bytes) -> None:
+        self._outbox.send([reply], [self.client.transaction.awaits])
+        self._resume()
 
     def _pace(self, is_drained: bool) -> None:
         """Decide how to go on, after a turn that left something undone."""
         client, outbox, buffered = self.client, self._outbox, self._parser.buffered
         if self._transport.is_closing():
             return
-        ends = client.quits or (self._at_end and (is_drained or client.blocked is not None))
-        if ends and client.blocked is not None:
+        ends = client.quits or (self._at_end and (is_drained or client.is_blocked))
+        if ends and client.is_blocked:
             self._transport.close()
-        elif outbox.owed or outbox.held:
-            outbox.awaited = True
+        elif client.is_busy or outbox.held:
+            outbox.is_awaited = not client.is_busy
         elif ends:
             self._transport.close()
         elif not is_drained and not self._reader_is_behind:
             self._resume()
         if self._reader_is_behind:
             # Many clients send a whole pipeline before they read, so reading must go on, up to a limit.
-            if buffered > self._core.value_limit + limits.REQUEST_SLACK_BYTES or (
+            if buffered > self._configuration.value_limit + limits.REQUEST_SLACK_BYTES or (
                 buffered and not client.session
             ):
                 self._transport.abort()
@@ -194,7 +169,7 @@ class Connection(asyncio.Protocol):
         if tls is not None and (certificate := tls.getpeercert(binary_form=True)):
             key = x509.load_der_x509_certificate(certificate).public_key()
             try:
-                session = self._server.monitor.login_with_key(
+                session = self._server.monitor.sign_in.with_key(
                     key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
                 )
             except GdprulerError:

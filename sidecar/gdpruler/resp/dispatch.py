@@ -1,110 +1,160 @@
-"""Runs one request the general way, and sees that it gets exactly one reply."""
+"""Runs one request, and sees that it gets exactly one reply: at once, or after what it has to wait for."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import islice
 from types import CoroutineType
 
 from gdpruler.bugs import log_bug
 from gdpruler.cluster.slots.local import SlotNotReady
+from gdpruler.commands.spec import READ, Command
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.keyspace import WouldBlock
+from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
-from gdpruler.errors import GdprulerError
-from gdpruler.monitor.execution.transaction import Transaction
+from gdpruler.errors import CommandError, GdprulerError
+from gdpruler.monitor.monitor import Wakeup
 from gdpruler.resp import answers, cluster, multi
-from gdpruler.resp.blocking import Blocked
 from gdpruler.resp.client import Client, Later
 from gdpruler.resp.encoding import encode
-from gdpruler.resp.outbox import Outbox
 
 _BEFORE_SIGN_IN = ("auth", "hello", "quit", "reset")
+_WAITS = frozenset({NotLoaded, *NotLoaded.__subclasses__(), WouldBlock, SlotNotReady, CoroutineType})
 _HELD_RETRY_SECONDS = 0.02
+_LOOKAHEAD = 128
+
+Outcome = Reply | Later | WouldBlock | NotLoaded
 
 
 class Dispatcher:
-    def __init__(self, client: Client, outbox: Outbox, on_free: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        client: Client,
+        pipelined: Iterable[list[bytes]],
+        serve: Callable[[list[bytes]], None],
+        send_late: Callable[[bytes], None],
+    ) -> None:
+        """`pipelined` has the requests that are next. `serve` takes one up again, and goes on with those."""
         self._client = client
-        self._monitor = client.monitor
-        self._outbox = outbox
-        self._on_free = on_free
-        self._protocol = client.protocol
+        self._transaction = client.transaction
+        self._run = client.executor.run
+        self._now = client.monitor.now
+        self._watchers = client.monitor.watchers
         self._node = client.server.node
-        self._timer: asyncio.TimerHandle | None = None
+        self._pipelined = pipelined
+        self._serve = serve
+        self._send_late = send_late
+        self._waiting: list[bytes] | None = None
+        self._places: list[tuple[int, bytes]] = []  # that it is blocked on
+        self._timers: list[asyncio.TimerHandle] = []
         self._task: asyncio.Task[None] | None = None
 
-    def handle(self, arguments: list[bytes]) -> None:
-        transaction, reply = self._attempt(arguments)
-        if isinstance(reply, WouldBlock):
-            client = self._client
-            retry, give_up = partial(self._retry, arguments), partial(self._unblock, None, reply.on_timeout)
-            client.is_busy, client.blocked = (
-                True,
-                Blocked(self._monitor.core, client.db, reply, retry, give_up),
-            )
-            self._flush_earlier()
-        elif isinstance(reply, SlotNotReady):
-            self._client.is_busy = True
-            self._soon(self._handle_held, arguments)
-            self._flush_earlier()
-        elif isinstance(reply, CoroutineType):
-            self._client.is_busy = True
-            self._task = asyncio.create_task(self._await(reply))
-            self._flush_earlier()
-        else:
-            self._reply(transaction, reply)  # type: ignore[arg-type]
+    def answer(self, arguments: list[bytes]) -> bytes | None:
+        """None if the request has to wait. The client is then busy."""
+        outcome = self._attempt(arguments)
+        if type(outcome) in _WAITS:
+            self._wait(outcome, arguments)
+            return None
+        reply = encode(outcome, self._client.protocol)  # type: ignore[arg-type]
+        self._transaction.finish()
+        return reply
 
-    def refuse(self, error: GdprulerError) -> None:
+    def refuse(self, error: GdprulerError) -> bytes:
         self._client.queue_is_spoilt = self._client.queue is not None
-        self._reply(None, error)
+        self._transaction.begin(self._now())
+        return encode(error, self._client.protocol)
 
     def abandon(self) -> None:
-        client = self._client
-        client.end_multi()
-        if self._timer is not None:
-            self._timer.cancel()
-        if client.blocked is not None:
-            client.blocked.end()
-            client.blocked = None
+        self._client.end_multi()
+        self._stop_waiting()
+        self._transaction.release()
 
-    def _attempt(self, arguments: list[bytes]) -> tuple[Transaction | None, Reply | Later | WouldBlock]:
-        client, transaction = self._client, self._monitor.transaction()
+    def _attempt(self, arguments: list[bytes]) -> Outcome:
+        client = self._client
+        self._transaction.begin(self._now())
         try:
-            command = lookup(arguments)
-            if command.name not in _BEFORE_SIGN_IN:
-                client.signed_in.check()
-            if self._node and (forwarded := cluster.route(self._node, client, command, arguments)):
-                return None, forwarded
-            if command.name in multi.CONTROLS:
-                return transaction, multi.CONTROLS[command.name](client, transaction, arguments)
-            if client.queue is not None and command.name not in ("quit", "reset"):
-                return None, multi.enqueue(client, command, arguments)
-            return transaction, answers.run(client, transaction, command, arguments)
-        except WouldBlock as blocked:
-            return None, blocked
-        except (multi.Misplaced, SlotNotReady) as error:
-            return None, error
+            command, session = lookup(arguments), client.session
+            if command.on_keys and session and client.queue is None and self._node is None:
+                return self._run(session.caller, client.db, command, arguments)
+            return self._route(command, arguments)
+        except (NotLoaded, WouldBlock, SlotNotReady, multi.Misplaced) as outcome:
+            return outcome.with_traceback(None)
         except GdprulerError as error:
             client.queue_is_spoilt = client.queue is not None
-            return None if arguments[0].lower() == b"exec" else transaction, error
+            return error.with_traceback(None)
         except Exception as error:
             client.queue_is_spoilt = client.queue is not None
-            return None, log_bug(error)
+            self._transaction.roll_back()
+            return log_bug(error)
 
-    def _reply(self, transaction: Transaction | None, reply: Reply) -> None:
-        client, outbox = self._client, self._outbox
-        if client.protocol != self._protocol:  # replies that are still owed use the old protocol's nil
-            self._protocol = client.protocol
-            self._monitor.core.store.engine.after(self._set_nil, encode(None, client.protocol))
-        (transaction or self._monitor.transaction()).commit(outbox.committed, encode(reply, client.protocol))
+    def _route(self, command: Command, arguments: list[bytes]) -> Reply | Later:
+        client, was_asking = self._client, self._client.is_asking
+        if command.name not in _BEFORE_SIGN_IN:
+            client.signed_in.check()
+        if self._node and (forwarded := cluster.route(self._node, client, command, arguments)):
+            return forwarded
+        try:
+            if command.name in multi.CONTROLS:
+                return multi.CONTROLS[command.name](client, arguments)
+            if client.queue is not None and command.name not in ("quit", "reset"):
+                return multi.enqueue(client, command, arguments)
+            return answers.run(client, command, arguments)
+        except NotLoaded:
+            client.is_asking = was_asking
+            raise
 
-    def _set_nil(self, nil: bytes, _: object) -> None:
-        self._outbox.nil = nil
+    def _wait(self, outcome: Outcome, arguments: list[bytes]) -> None:
+        client, loop = self._client, asyncio.get_running_loop()
+        client.is_busy, self._waiting = True, arguments
+        if isinstance(outcome, NotLoaded):
+            self._look_ahead(outcome)
+            self._transaction.wait(outcome, self._again)
+            return
+        self._transaction.finish()
+        if isinstance(outcome, WouldBlock):
+            client.is_blocked, self._places = True, [(client.db, key) for key in outcome.keys]
+            for place in self._places:  # it stays registered between attempts, and so keeps its turn
+                self._watchers.block(place, self._wake)
+            if outcome.seconds:
+                self._timers.append(loop.call_later(min(outcome.seconds, 1e9), self._end, outcome.on_timeout))
+        elif isinstance(outcome, CoroutineType):
+            self._task = asyncio.create_task(self._await(outcome))
+        else:
+            self._timers.append(loop.call_later(_HELD_RETRY_SECONDS, self._again, None))
 
-    def _flush_earlier(self) -> None:
-        self._monitor.core.store.engine.after(lambda outbox, _: outbox.flush(), self._outbox)
+    def _look_ahead(self, miss: NotLoaded) -> None:
+        """What the next requests will read comes with the same trip to the engine."""
+        for arguments in islice(self._pipelined, _LOOKAHEAD):
+            with suppress(CommandError):
+                if lookup(arguments).simple_rights & READ:
+                    miss.wanted.append((self._client.db, arguments[1], None))
+
+    def _again(self, _: None) -> None:
+        if (arguments := self._waiting) is not None:
+            self._stop_waiting()
+            self._serve(arguments)
+
+    def _wake(self) -> Wakeup:
+        """A blocked client's next attempt, which is decided afresh."""
+        assert self._waiting is not None
+        outcome = self._attempt(self._waiting)
+        if isinstance(outcome, NotLoaded):
+            self._transaction.wait(outcome, self._watchers.resume)
+            return Wakeup.LOADING
+        # As in Redis, a key that turns into another type leaves the client waiting.
+        is_other_type = getattr(outcome, "code", "") == "WRONGTYPE" and not lookup(self._waiting).moves
+        if type(outcome) not in _WAITS and not is_other_type:
+            self._conclude(outcome)  # type: ignore[arg-type]
+            return Wakeup.NEXT
+        self._transaction.finish()
+        if isinstance(outcome, SlotNotReady):
+            keys = {key for _, key in self._places}
+            later = asyncio.get_running_loop().call_later
+            self._timers.append(later(_HELD_RETRY_SECONDS, self._watchers.wake, keys.__contains__))
+        return Wakeup.EMPTY if isinstance(outcome, WouldBlock) else Wakeup.NEXT
 
     async def _await(self, later: Later) -> None:
         try:
@@ -113,39 +163,22 @@ class Dispatcher:
             reply = error
         except Exception as error:
             reply = log_bug(error)
-        self._free(None, reply)
+        self._end(reply)
 
-    def _soon(self, again: Callable[[list[bytes]], None], arguments: list[bytes]) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = asyncio.get_running_loop().call_later(_HELD_RETRY_SECONDS, again, arguments)
+    def _end(self, reply: Reply) -> None:
+        self._transaction.begin(self._now())
+        self._conclude(reply)
 
-    def _handle_held(self, arguments: list[bytes]) -> None:
-        self._client.is_busy = False
-        self._outbox.may_be_logged |= self._monitor.log.writable
-        self.handle(arguments)
-        self._on_free()
+    def _conclude(self, reply: Reply) -> None:
+        self._stop_waiting()
+        encoded = encode(reply, self._client.protocol)
+        self._transaction.finish()
+        self._send_late(encoded)
 
-    def _retry(self, arguments: list[bytes]) -> None:
-        transaction, reply = self._attempt(arguments)
-        if isinstance(reply, SlotNotReady):
-            self._soon(self._retry, arguments)
-            return
-        # As in Redis, a key that turns into another type leaves the client waiting.
-        became_other_type = getattr(reply, "code", "") == "WRONGTYPE" and not lookup(arguments).moves
-        if not isinstance(reply, WouldBlock) and not became_other_type:
-            self._unblock(transaction, reply)  # type: ignore[arg-type]
-
-    def _unblock(self, transaction: Transaction | None, reply: Reply) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        if self._client.blocked is not None:
-            self._client.blocked.end()
-            self._client.blocked = None
-        self._free(transaction, reply)
-
-    def _free(self, transaction: Transaction | None, reply: Reply) -> None:
-        self._client.is_busy = False
-        self._outbox.may_be_logged |= self._monitor.log.writable
-        self._reply(transaction, reply)
-        self._on_free()
+    def _stop_waiting(self) -> None:
+        self._client.is_busy = self._client.is_blocked = False
+        self._waiting = None
+        while self._places:
+            self._watchers.unblock(self._places.pop(), self._wake)
+        while self._timers:
+            self._timers.pop().cancel()

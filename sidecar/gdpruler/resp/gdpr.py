@@ -8,12 +8,7 @@ from collections.abc import Awaitable, Callable
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
-from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.execution import inspecting, queries
-from gdpruler.monitor.execution.transaction import Transaction
-from gdpruler.monitor.maintenance import transfers
-from gdpruler.monitor.reporting import log_pages, reports
-from gdpruler.monitor.rights.consent import parse_change
+from gdpruler.monitor.monitor import SINGLE, Session, parse_change
 from gdpruler.resp.client import Answer, Client, Later
 
 
@@ -34,31 +29,31 @@ def _set_purposes(session: Session, arguments: list[bytes]) -> None:
 SETTERS = {"gdpr.as": _set_owner, "gdpr.purpose": _set_purposes}
 
 
-def _setting(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _setting(client: Client, arguments: list[bytes]) -> Reply:
     SETTERS[arguments[0].lower().decode()](client.signed_in, arguments)
     return OK
 
 
-def _query(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+def _query(client: Client, arguments: list[bytes]) -> Reply | Later:
     query = client.monitor.parse(arguments[1])
-    if query.operation in queries.SINGLE:
-        return queries.run_single(transaction, client.signed_in, query)
+    if query.operation in SINGLE:
+        return client.monitor.local.run_single(client.executor, client.signed_in, query)
     return client.monitor.query(client.signed_in, query)
 
 
-def _meta(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
-    metadata = inspecting.metadata(transaction, client.signed_in.caller, client.db, arguments[1])
+def _meta(client: Client, arguments: list[bytes]) -> Reply:
+    metadata = client.monitor.local.inspector.metadata(client.transaction, client.signed_in, arguments[1])
     return None if metadata is None else json.dumps(metadata)
 
 
-def _explain(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _explain(client: Client, arguments: list[bytes]) -> Reply:
     entity, *purposes = _texts(arguments[2:])
-    caller = client.signed_in.caller
-    return json.dumps(inspecting.explain(transaction, caller, client.db, arguments[1], entity, purposes))
+    explain = client.monitor.local.inspector.explain
+    return json.dumps(explain(client.transaction, client.signed_in, arguments[1], entity, purposes))
 
 
 async def _status(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.store_status(client.signed_in)
+    return await client.monitor.census.store_status(client.signed_in)
 
 
 async def _consent(client: Client, arguments: list[bytes]) -> object:
@@ -76,19 +71,19 @@ async def _erase(client: Client, arguments: list[bytes]) -> object:
 
 
 async def _report(client: Client, arguments: list[bytes]) -> object:
-    return await reports.run(client.monitor, client.signed_in, arguments[1:])
+    return await client.monitor.reports.run(client.signed_in, arguments[1:])
 
 
 async def _transfer(client: Client, arguments: list[bytes]) -> object:
-    return await transfers.announce(client.monitor.core, client.signed_in, arguments[1])
+    return await client.monitor.announce_transfer(client.signed_in, arguments[1])
 
 
 async def _audit(client: Client, arguments: list[bytes]) -> object:
-    return await log_pages.run(client.monitor, client.signed_in, arguments[1:])
+    return await client.monitor.audit_page(client.signed_in, arguments[1:])
 
 
 async def _keys(client: Client, arguments: list[bytes]) -> object:
-    keys, session = client.monitor.keys, client.signed_in
+    keys, session = client.monitor.rotation, client.signed_in
     match [argument.upper() for argument in arguments[1:]]:
         case [] | [b"STATUS"]:
             return await keys.report(session)
@@ -112,7 +107,7 @@ STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
 }
 
 
-async def _store_wide(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+async def _store_wide(client: Client, arguments: list[bytes]) -> Reply:
     return json.dumps(await STORE_WIDE[arguments[0].lower().decode()](client, arguments))
 
 

@@ -9,7 +9,6 @@ from gdpruler.commands.arguments import arity_error, database, quoted, syntax_er
 from gdpruler.datatypes.numbers import parse_integer
 from gdpruler.datatypes.replies import OK, Reply, Status, Verbatim
 from gdpruler.errors import CommandError
-from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.resp.client import Answer, Client, Later
 
 # The release whose commands and replies these are. Clients choose features by it.
@@ -17,13 +16,13 @@ REDIS_VERSION = "7.0.15"
 _LABEL = re.compile(rb"[!-~]{0,1024}")
 
 
-def _auth(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+def _auth(client: Client, arguments: list[bytes]) -> Reply | Later:
     if len(arguments) > 3:
         raise syntax_error()
     return _signed_in(client, arguments[1] if len(arguments) == 3 else None, arguments[-1], None, None)
 
 
-def _hello(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
+def _hello(client: Client, arguments: list[bytes]) -> Reply | Later:
     protocol = parse_integer(arguments[1]) if len(arguments) > 1 else client.protocol
     if protocol is None:
         raise CommandError("Protocol version is not an integer or out of range")
@@ -52,15 +51,15 @@ def _hello(client: Client, transaction: Transaction, arguments: list[bytes]) -> 
 def _signed_in(
     client: Client, user: bytes | None, token: bytes, protocol: int | None, name: bytes | None
 ) -> Reply | Later:
-    monitor, login = client.monitor, None if user is None else user.decode(errors="replace")
+    sign_in, login = client.monitor.sign_in, None if user is None else user.decode(errors="replace")
 
     async def through_issuer() -> Reply:
-        client.sign_in(await monitor.authenticate(login, token))
+        client.sign_in(await sign_in.with_any_token(login, token))
         return _greeting(client, protocol, name)
 
-    if monitor.needs_issuer(token):
+    if sign_in.needs_issuer(token):
         return through_issuer()
-    client.sign_in(monitor.login(login, token))
+    client.sign_in(sign_in.with_token(login, token))
     return _greeting(client, protocol, name)
 
 
@@ -79,27 +78,28 @@ def _greeting(client: Client, protocol: int | None, name: bytes | None) -> Reply
     }
 
 
-def _select(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _select(client: Client, arguments: list[bytes]) -> Reply:
     client.db = client.signed_in.db = database(arguments[1])
     return OK
 
 
-def _quit(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _quit(client: Client, arguments: list[bytes]) -> Reply:
     client.quits = True
     return OK
 
 
-def _reset(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _reset(client: Client, arguments: list[bytes]) -> Reply:
     client.reset()
     return Status("RESET")
 
 
-def _unwatch(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
-    client.unwatch()
+def _unwatch(client: Client, arguments: list[bytes]) -> Reply:
+    if not client.is_in_exec:  # EXEC does it, once it will not be run again
+        client.unwatch()
     return OK
 
 
-def _client(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _client(client: Client, arguments: list[bytes]) -> Reply:
     subcommand, rest = arguments[1].lower().decode(errors="replace"), arguments[2:]
     counts = {"id": 0, "getname": 0, "info": 0, "setname": 1, "no-evict": 1, "no-touch": 1, "setinfo": 2}
     if len(rest) != counts.get(subcommand, len(rest)):
@@ -113,7 +113,7 @@ def _client(client: Client, transaction: Transaction, arguments: list[bytes]) ->
             return Verbatim(_describe(client))
         case "list":  # another entity's connections are none of this one's business
             own = client.signed_in.identity
-            others = (connection.client for connection in client.server.connections)
+            others = client.server.clients
             return Verbatim("".join(_describe(c) for c in others if c.session and c.session.identity == own))
         case "setname":
             client.name = _label(rest[0])
@@ -140,7 +140,7 @@ def _describe(client: Client) -> str:
         "addr": client.address,
         "name": client.name.decode(),
         "age": int(time.monotonic() - client.since),
-        "flags": "b" if client.blocked else "N" if client.queue is None else "x",
+        "flags": "b" if client.is_blocked else "N" if client.queue is None else "x",
         "db": client.db,
         "multi": -1 if client.queue is None else len(client.queue),
         "user": re.sub(r"[^!-~]", "?", client.signed_in.name),

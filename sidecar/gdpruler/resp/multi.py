@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from itertools import starmap
 from types import CoroutineType
-from typing import Any
 
 from gdpruler import limits
 from gdpruler.commands.spec import Command
 from gdpruler.commands.table import COMMANDS
-from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
+from gdpruler.datatypes.keyspace import WouldBlock
+from gdpruler.datatypes.parts import NotLoaded, gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply, Status
 from gdpruler.errors import CommandError, GdprulerError, Unavailable
-from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.drafts import Overdrawn
-from gdpruler.monitor.execution.queries import SINGLE
-from gdpruler.monitor.execution.transaction import Transaction
+from gdpruler.monitor.monitor import SINGLE, Overdrawn
 from gdpruler.resp import answers, gdpr
 from gdpruler.resp.client import Answer, Client, Later
 
@@ -35,7 +34,7 @@ def enqueue(client: Client, command: Command, arguments: list[bytes]) -> Reply:
     if command.name in ("auth", "hello"):
         raise CommandError("Command not allowed inside a transaction")
     client.queued_bytes += sum(map(len, arguments)) + _ARGUMENT_OVERHEAD * len(arguments)
-    most = client.monitor.core.value_limit + limits.REQUEST_SLACK_BYTES
+    most = client.monitor.configuration.value_limit + limits.REQUEST_SLACK_BYTES
     if client.queued_bytes > most:
         client.queue.clear()
         raise CommandError(f"a transaction queues at most {most} bytes")
@@ -46,49 +45,57 @@ def enqueue(client: Client, command: Command, arguments: list[bytes]) -> Reply:
     return QUEUED
 
 
-def _multi(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _multi(client: Client, arguments: list[bytes]) -> Reply:
     if client.queue is not None:
         raise Misplaced("MULTI calls can not be nested")
     client.queue = []
     return OK
 
 
-def _discard(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _discard(client: Client, arguments: list[bytes]) -> Reply:
     if client.queue is None:
         raise Misplaced("DISCARD without MULTI")
     client.end_multi()
     return OK
 
 
-def _visible(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return [keyspace.get(key) is not None for key in arguments[1:]]
+_WATCH = replace(COMMANDS[b"watch"], handler=lambda keyspace, arguments: None)
 
 
-_WATCH = replace(COMMANDS[b"watch"], handler=_visible)
-
-
-def _watch(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _watch(client: Client, arguments: list[bytes]) -> Reply:
     if client.queue is not None:
         raise Misplaced("WATCH inside MULTI is not allowed")
     if len(client.watched) + len(arguments) > limits.WATCHED_KEYS:
         raise CommandError(f"a connection watches at most {limits.WATCHED_KEYS} keys")
-    visible: Any = transaction.run(client.signed_in.caller, client.db, _WATCH, arguments)
-    for key, exists in zip(arguments[1:], visible, strict=True):
-        if exists == transaction.drafts[client.db, key].exists:  # a hidden record's changes stay hidden
-            client.watched.setdefault((client.db, key), exists)
-            transaction.core.observe(client.db, key, client.touch)
+    executor = client.executor
+    executor.run(client.signed_in.caller, client.db, _WATCH, arguments)
+    for key in arguments[1:]:
+        if not executor.is_hidden(key):  # a hidden record's changes stay hidden
+            client.watched.setdefault((client.db, key), executor.get(key) is not None)
+            client.monitor.watchers.watch((client.db, key), client.touch)
     return OK
 
 
-def _exec(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply | Later:
-    queue, is_spoilt = client.queue, client.queue_is_spoilt
-    if queue is None:
+def _exec(client: Client, arguments: list[bytes]) -> Reply | Later:
+    if client.queue is None:
         raise Misplaced("EXEC without MULTI")
-    is_broken = client.watch_is_broken or _one_has_expired(client, transaction)
+    try:
+        reply = _run_queue(client, client.queue)
+    except NotLoaded:  # it is run again
+        raise
+    except BaseException:
+        client.transaction.roll_back()
+        client.end_multi()
+        raise
     client.end_multi()
-    if is_spoilt:
+    return reply
+
+
+def _run_queue(client: Client, queue: Queue) -> Reply | Later:
+    if client.queue_is_spoilt:
         raise CommandError("Transaction discarded because of previous errors.", "EXECABORT")
-    if is_broken:
+    if client.watch_is_broken or _one_has_expired(client):
+        client.transaction.await_everything()
         return NULL_ARRAY
     store_wide = [_is_store_wide(client, *queued) for queued in queue if queued[0].name not in _SETTINGS]
     if any(store_wide):
@@ -97,25 +104,27 @@ def _exec(client: Client, transaction: Transaction, arguments: list[bytes]) -> R
                 "a transaction cannot mix store-wide operations with other commands", "EXECABORT"
             )
         return _in_turn(client, queue)
-    session = client.signed_in
-    acting_for = session.acting_for
+    session, before = client.signed_in, client.signed_in.settings
     client.is_in_exec = True
     try:
-        return [_queued(client, transaction, *queued) for queued in queue]
+        return gathered(starmap(partial(_queued, client), queue))
+    except NotLoaded:
+        session.settings, client.db = before, before[0]
+        raise
     finally:
         client.is_in_exec = False
-        _restore(session, acting_for)
+        session.settings = session.db, before[1], session.declared
 
 
-def _queued(
-    client: Client, transaction: Transaction, command: Command, arguments: list[bytes]
-) -> Reply | Later:
+def _queued(client: Client, command: Command, arguments: list[bytes]) -> Reply | Later:
+    transaction = client.transaction
     try:
-        if command.calls and transaction.core.clock.now() - transaction.now > limits.SCRIPT_SECONDS * 1e6:
+        if command.calls and client.monitor.now() - transaction.now > limits.SCRIPT_SECONDS * 1e6:
             raise Overdrawn(f"a transaction starts no script after {limits.SCRIPT_SECONDS} seconds")
-        reply = answers.run(client, transaction, command, arguments, atomic=True)
+        reply = answers.run(client, command, arguments)
         if isinstance(reply, bytes):
-            transaction.held.add(len(reply))
+            transaction.hold(len(reply))
+        transaction.compact(0)
         return reply
     except WouldBlock as blocked:
         return blocked.without_waiting
@@ -131,19 +140,14 @@ async def _in_turn(client: Client, queue: Queue) -> Reply:
     acting_for = session.acting_for
     try:
         for queued in queue:
-            reply = _queued(client, client.monitor.transaction(), *queued)
+            reply = _queued(client, *queued)
             try:
                 replies.append(await reply if isinstance(reply, CoroutineType) else reply)
             except GdprulerError as error:
                 replies.append(error)
     finally:
-        _restore(session, acting_for)
+        session.settings = session.db, acting_for, session.declared
     return replies
-
-
-def _restore(session: Session, acting_for: bytes | None) -> None:
-    if session.acting_for != acting_for:
-        session.acting_for, session.cached = acting_for, None
 
 
 def _is_store_wide(client: Client, command: Command, arguments: list[bytes]) -> bool:
@@ -155,9 +159,8 @@ def _is_store_wide(client: Client, command: Command, arguments: list[bytes]) -> 
         return False
 
 
-def _one_has_expired(client: Client, transaction: Transaction) -> bool:
-    entries = (transaction.core.table.find(*place) for place, existed in client.watched.items() if existed)
-    return any(entry is None or not entry.is_live(entry.terms, transaction.now) for entry in entries)
+def _one_has_expired(client: Client) -> bool:
+    return any(existed and not client.transaction.exists(*place) for place, existed in client.watched.items())
 
 
 CONTROLS: dict[str, Answer] = {"multi": _multi, "exec": _exec, "discard": _discard, "watch": _watch}

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections import deque
+from typing import Any
+
+import hiredis
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
@@ -12,15 +16,9 @@ _LONGEST_HEADER = 32
 _ARGUMENTS_BEFORE_AUTH = 10
 # What one argument costs in memory beyond its bytes.
 _ARGUMENT_OVERHEAD = 40
-_COUNTS = {b"*%d" % count: count for count in range(1, 64)}
-_LENGTHS = {b"$%d" % length: length for length in range(limits.KEY_BYTES + 1)}
-# The start of a GET or SET, up to its key: the name, the key's length, and a turn for each further argument.
-_HEADS = {
-    b"*%d\r\n$3\r\n%b\r\n$%d\r\n" % (count, name, length): (name, length, range(count - 2))
-    for count, names in ((2, b"GET get"), (3, b"SET set"), (5, b"SET set"))
-    for name in names.split()
-    for length in range(256)
-}
+_COUNTS = {b"*%d" % count: count for count in range(1, 1025)}
+_SPLIT_AT_ONCE = 1 << 16
+_pack: Any = hiredis.pack_command
 _NUMBER = re.compile(rb"-?(0|[1-9]\d{0,18})")
 _INLINE_WORD = re.compile(
     rb"""\s*+([^\s"']*+)(?:"((?:[^"\\]|\\.)*+)"|'((?:\\'|[^'])*+)')?(?=\s|$)""", re.DOTALL
@@ -38,7 +36,10 @@ class ProtocolError(CommandError):
 
 class Parser:
     def __init__(self) -> None:
-        self.value_limit: int | None = None  # None until the client has signed in
+        self.ready: deque[list[bytes]] = deque()  # whole requests, split off ahead of their turn
+        self.is_drained = True  # nothing is left of what was fed
+        self._value_limit: int | None = None
+        self._may_split = False
         self._buffer = b""
         self._at = 0
         self._arrived: list[bytes] = []
@@ -55,45 +56,50 @@ class Parser:
         return len(self._buffer) - self._at + self._arrived_bytes
 
     def feed(self, data: bytes) -> None:
+        self.is_drained, self._may_split = False, True
         if self._at == len(self._buffer) and not self._arrived:
             self._buffer, self._at = data, 0
         else:
             self._arrived.append(data)
             self._arrived_bytes += len(data)
 
-    def next(self) -> list[bytes] | None:
-        """None if more bytes are needed. A plain CommandError refuses one request, and the stream goes on."""
-        buffer, at = self._buffer, self._at
-        if at == len(buffer) and not self._arrived:
-            return None
-        # The usual case: a few short arguments, all here. Anything else is read again, with every check.
-        if not self._missing and self.value_limit is not None:
-            key_at = buffer.find(b"\n", at + 16, at + 19) + 1
-            head = _HEADS.get(buffer[at:key_at])
-            if head is not None and buffer[(end := key_at + head[1]) : end + 2] == b"\r\n":
-                arguments, rest = [head[0], buffer[key_at:end]], head[2]
-            else:
-                end = buffer.find(b"\r\n", at, at + 5)
-                arguments, rest = [], range(_COUNTS.get(buffer[at:end], 0) if end > 0 else 0)
-            for _ in rest:
-                at = buffer.find(b"\r\n", end + 2, end + 9) + 2
-                length = _LENGTHS.get(buffer[end + 2 : at - 2]) if at > 1 else None
-                if length is None:
-                    break
-                end = at + length
-                if buffer[end : end + 2] != b"\r\n":
-                    break
-                arguments.append(buffer[at:end])
-            else:
-                if arguments:
-                    self._at = end + 2
-                    return arguments
-        return self._next_carefully()
+    def next(self, value_limit: int | None) -> list[bytes] | None:
+        """None if more bytes are needed. There is no `value_limit` until the client has signed in.
+
+        A plain CommandError refuses one request, and the stream goes on.
+        """
+        ready = self.ready
+        if not ready and self._may_split and value_limit and not self._missing:
+            self._split(value_limit)
+        if not ready:
+            self._value_limit = value_limit
+            return self._next_carefully()
+        if len(ready) == 1:
+            self.is_drained = self._at == len(self._buffer) and not self._arrived
+        return ready.popleft()
+
+    def _split(self, value_limit: int) -> None:
+        """The usual case: whole requests with no line break in any argument, which C code can split.
+
+        A request is taken only if packing it gives its very bytes. Anything else is read with every check.
+        """
+        at, most = self._at, _SPLIT_AT_ONCE if value_limit > _SPLIT_AT_ONCE else value_limit
+        buffer, line, take = self._buffer, 0, self.ready.append
+        lines = buffer[at : at + most].split(b"\r\n")
+        while (count := _COUNTS.get(lines[line])) and (end := line + 2 * count + 1) < len(lines):
+            arguments = lines[line + 2 : end : 2]
+            packed = _pack(tuple(arguments))
+            if not buffer.startswith(packed, at):
+                break
+            take(arguments)
+            at, line = at + len(packed), end
+        self._may_split = at + most // 2 < len(buffer) and at > self._at + most // 2
+        self._at = at
 
     def _next_carefully(self) -> list[bytes] | None:
         while True:
             if not self._missing:
-                line = self._line(limits.INLINE_BYTES if self.value_limit else limits.BYTES_BEFORE_AUTH)
+                line = self._line(limits.INLINE_BYTES if self._value_limit else limits.BYTES_BEFORE_AUTH)
                 if line is None:
                     return None
                 if line.startswith(b"*"):
@@ -115,7 +121,7 @@ class Parser:
         if not _NUMBER.fullmatch(line, 1) or int(line[1:]) > limits.ARGUMENTS:
             raise ProtocolError("invalid multibulk length")
         self._missing, self._size, self._discards = max(0, int(line[1:])), 0, False
-        if self.value_limit is None and self._missing > _ARGUMENTS_BEFORE_AUTH:
+        if self._value_limit is None and self._missing > _ARGUMENTS_BEFORE_AUTH:
             raise ProtocolError("unauthenticated multibulk length")
 
     def _announce(self, line: bytes) -> None:
@@ -125,10 +131,10 @@ class Parser:
             raise ProtocolError("invalid bulk length")
         self._length = int(line[1:])
         self._size += self._length + _ARGUMENT_OVERHEAD
-        if self.value_limit is None:
+        if self._value_limit is None:
             if self._size > limits.BYTES_BEFORE_AUTH:
                 raise ProtocolError("unauthenticated bulk length")
-        elif not self._discards and (excess := self._excess(self.value_limit)):
+        elif not self._discards and (excess := self._excess(self._value_limit)):
             self._arguments, self._discards = [], True
             raise CommandError(excess)
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-import itertools
 import time
 from ssl import SSLContext
 
 from gdpruler.cluster.node import ClusterNode
 from gdpruler.monitor.monitor import Monitor
+from gdpruler.resp.client import ServerState
 from gdpruler.resp.connection import Connection
 
 GRACE_SECONDS = 5
@@ -17,29 +17,25 @@ _BACKLOG = 1024
 
 class Server:
     def __init__(self, monitor: Monitor, node: ClusterNode | None = None) -> None:
-        self.monitor = monitor
-        self.node = node
-        self.mode = "standalone" if node is None else "cluster"
+        self._state = ServerState(monitor, node)
         self.connections: set[Connection] = set()
-        self.ids = itertools.count(1)
-        self.since = time.monotonic()
-        self.port = 0
         self._listener: asyncio.Server | None = None
 
     @property
-    def role(self) -> str:
-        return "replica" if self.node and self.node.state.topology.me.follows else "master"
-
-    @property
-    def replicas(self) -> int:
-        return int(self.node.state.snapshot.info.get("connected_slaves", 0)) if self.node else 0
+    def port(self) -> int:
+        return self._state.port
 
     async def bind(self, host: str, port: int, ssl: SSLContext | None) -> None:
         """Takes the port, but no client yet: to them, an open port means ready."""
         self._listener = await asyncio.get_running_loop().create_server(
-            lambda: Connection(self), host, port, ssl=ssl, backlog=_BACKLOG, start_serving=False
+            lambda: Connection(self._state, self.connections),
+            host,
+            port,
+            ssl=ssl,
+            backlog=_BACKLOG,
+            start_serving=False,
         )
-        self.port = self._listener.sockets[0].getsockname()[1]
+        self._state.port = self._listener.sockets[0].getsockname()[1]
 
     async def start(self) -> None:
         assert self._listener is not None

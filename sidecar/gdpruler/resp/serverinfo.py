@@ -8,16 +8,15 @@ import time
 
 from gdpruler import __version__, limits
 from gdpruler.commands.arguments import arity_error, syntax_error
+from gdpruler.commands.sampling import matcher
 from gdpruler.datatypes.replies import OK, Reply, Verbatim
 from gdpruler.errors import CommandError
-from gdpruler.monitor.execution.listing import matcher
-from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.policy.facts import CONTROLLER, REGULATOR
 from gdpruler.resp.client import Answer, Client, Later
 from gdpruler.resp.handshake import REDIS_VERSION
 
 
-def _info(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _info(client: Client, arguments: list[bytes]) -> Reply:
     wanted = {argument.lower().decode(errors="replace") for argument in arguments[1:]}
     everything = not wanted or wanted & {"all", "default", "everything"}
     texts = [
@@ -29,7 +28,7 @@ def _info(client: Client, transaction: Transaction, arguments: list[bytes]) -> R
 
 
 def _sections(client: Client) -> dict[str, dict[str, object]]:
-    server, core = client.server, client.monitor.core
+    server, monitor, recorder = client.server, client.monitor, client.monitor.recorder
     uptime = int(time.monotonic() - server.since)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     sections: dict[str, dict[str, object]] = {
@@ -44,19 +43,17 @@ def _sections(client: Client) -> dict[str, dict[str, object]]:
             "uptime_in_days": uptime // 86400,
         },
         "Clients": {
-            "connected_clients": len(server.connections),
-            "maxclients": core.spec.limits.max_connections,
-            "blocked_clients": sum(
-                connection.client.blocked is not None for connection in server.connections
-            ),
+            "connected_clients": len(server.clients),
+            "maxclients": monitor.configuration.spec.limits.max_connections,
+            "blocked_clients": sum(each.is_blocked for each in server.clients),
         },
         "Memory": {
             "used_memory": _resident_bytes() or peak,
             "maxmemory": 0,
             "maxmemory_policy": "noeviction",
         },
-        "Persistence": {"loading": int("start" in core.outages)},
-        "Stats": {"total_commands_processed": core.allowed + core.denied.total(), "evicted_keys": 0},
+        "Persistence": {"loading": int(bool(monitor.health.outage_of("start")))},
+        "Stats": {"total_commands_processed": recorder.allowed + recorder.denied.total(), "evicted_keys": 0},
         "Replication": {"role": server.role.replace("replica", "slave"), "connected_slaves": server.replicas},
         "Cluster": {"cluster_enabled": int(server.node is not None)},
         "Keyspace": {},
@@ -64,9 +61,9 @@ def _sections(client: Client) -> dict[str, dict[str, object]]:
     # These count records that the caller may not read, so they are for those who may see all metadata.
     if client.signed_in.role in (CONTROLLER, REGULATOR) and client.signed_in.owner is None:
         sections["Keyspace"] = {
-            f"db{db}": f"keys={len(names)}" for db, names in enumerate(core.table.names) if names
+            f"db{db}": f"keys={count}" for db, count in enumerate(monitor.key_counts()) if count
         }
-        sections["Gdpr"] = {"unattributed_records": sum(subject.size for subject in core.table.writers)}
+        sections["Gdpr"] = {"unattributed_records": monitor.census.status()["unattributed"]}
     return sections
 
 
@@ -78,16 +75,16 @@ def _resident_bytes() -> int:
         return 0
 
 
-def _config(client: Client, transaction: Transaction, arguments: list[bytes]) -> Reply:
+def _config(client: Client, arguments: list[bytes]) -> Reply:
     if arguments[1].lower() != b"get":
         raise CommandError("gdpruler supports only CONFIG GET: its settings are in the CompliantStore")
     if len(arguments) < 3:
         raise arity_error("config|get")
-    core = transaction.core
+    configuration = client.monitor.configuration
     settings = {
         "databases": limits.DATABASES,
-        "maxclients": core.spec.limits.max_connections,
-        "proto-max-bulk-len": core.value_limit,
+        "maxclients": configuration.spec.limits.max_connections,
+        "proto-max-bulk-len": configuration.value_limit,
         "maxmemory": 0,
         "maxmemory-policy": "noeviction",
         "timeout": 0,
@@ -100,7 +97,7 @@ def _config(client: Client, transaction: Transaction, arguments: list[bytes]) ->
     return {name: str(value) for name, value in settings.items() if any(p(name.encode()) for p in patterns)}
 
 
-def _flush(client: Client, transaction: Transaction, arguments: list[bytes]) -> Later:
+def _flush(client: Client, arguments: list[bytes]) -> Later:
     if [option.lower() for option in arguments[1:]] not in ([], [b"sync"], [b"async"]):
         raise syntax_error()
     databases = [client.db] if arguments[0].lower() == b"flushdb" else list(range(limits.DATABASES))

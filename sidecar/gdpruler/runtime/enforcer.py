@@ -13,22 +13,15 @@ from pathlib import Path
 from ssl import SSLContext
 
 from gdpruler.audit.log import AuditLog
-from gdpruler.cluster.core import ClusterCore
-from gdpruler.cluster.engine import ClusterEngine
-from gdpruler.cluster.monitor import ClusterMonitor
-from gdpruler.cluster.node import ClusterNode
-from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
 from gdpruler.cluster.settings import MEMBERSHIP_FILE, ClusterSettings
-from gdpruler.cluster.slots.table import SlottedTable
-from gdpruler.errors import StartError
+from gdpruler.errors import StartError, Unavailable
 from gdpruler.http.server import serve
 from gdpruler.keyring import Keyring
-from gdpruler.monitor.core import Core
-from gdpruler.monitor.monitor import Monitor
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.fields import parse_quantity
 from gdpruler.resp.server import Server
+from gdpruler.runtime.assembly import Assembly
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.engines.redis import RedisEngine
@@ -57,8 +50,8 @@ class Settings:
     cluster: ClusterSettings | None = None  # the backend is one node of a Redis Cluster
 
 
-def engine_for(backend: str, folder: Path) -> Engine:
-    return RocksEngine(folder) if backend == "rocksdb" else RedisEngine(backend)
+def engine_for(backend: str, folder: Path, *, clustered: bool = False) -> Engine:
+    return RocksEngine(folder) if backend == "rocksdb" else RedisEngine(backend, clustered=clustered)
 
 
 @contextmanager
@@ -84,10 +77,9 @@ class Enforcer:
         spec, progress = bundle.store.spec, Progress.load(settings.ledger)
         clock = clock or Clock(progress.time, progress.doubted_for)
         self.settings = settings
-        self.engine: Engine = (
-            ClusterEngine(settings.backend) if settings.cluster else engine_for(settings.backend, settings.db)
-        )
-        self.ledger = ledger = Ledger(settings.ledger, keyring)
+        self.engine = engine_for(settings.backend, settings.db, clustered=bool(settings.cluster))
+        self.store = Store(self.engine, keyring, clock, spec.indexes, by_slot=bool(settings.cluster))
+        ledger = Ledger(settings.ledger, keyring)
         self.log = AuditLog(
             settings.audit,
             keyring,
@@ -99,14 +91,8 @@ class Enforcer:
             retention_ms=parse_duration(spec.audit.retention),
             witnessed=settings.witnessed,
         )
-        self.node: ClusterNode | None = None
-        if settings.cluster is None:
-            core = Core(Store(self.engine, keyring, clock, spec.indexes), ledger, self.log, spec)
-            self.monitor = Monitor(core, bundle, settings.ledger, progress)
-        else:
-            store = Store(self.engine, keyring, clock, spec.indexes, ReplicatedLedgerState(), SlottedTable)
-            core = ClusterCore(store, ledger, self.log, spec, settings.cluster, settings.ledger, progress)
-            self.monitor, self.node = ClusterMonitor(core, bundle, settings.ledger, progress), core.node
+        self.parts = Assembly(self.store, ledger, self.log, bundle, progress, settings.cluster)
+        self.monitor, self.node, self.keys = self.parts.monitor, self.parts.node, self.parts.keys
         self.server = Server(self.monitor, self.node)
         self.http_port = settings.http_port
         self._undo = AsyncExitStack()
@@ -121,12 +107,24 @@ class Enforcer:
     async def stop(self) -> None:
         await self._undo.aclose()
 
+    async def apply(self, bundle: Bundle) -> None:
+        """The policy is in force before anything that can be slow or fail for want of a disk."""
+        await self.parts.installer.install(bundle)
+        await self.parts.ledger.file.sync()
+        await self._erase_on_request()
+
+    def suspend(self, reason: str | None) -> None:
+        if reason is None:
+            self.monitor.health.recover("suspended")
+        else:
+            self.monitor.health.fail("suspended", reason)
+
     async def _start(self) -> None:
         settings, undo = self.settings, self._undo
         undo.enter_context(exclusively(settings.ledger))
         undo.push_async_callback(self.engine.close)
         undo.push_async_callback(self.log.close)
-        undo.push_async_callback(self.monitor.upkeep.stop)
+        undo.push_async_callback(self.parts.housekeeping.stop)
         undo.push_async_callback(self.server.stop)
         try:
             await self.server.bind(settings.bind, settings.port, settings.ssl)
@@ -137,13 +135,13 @@ class Enforcer:
         undo.push_async_callback(runner.cleanup)
         self.http_port = runner.addresses[0][1]
         await self.engine.open()
-        self._check_mode()
+        await self._check_mode()
         # A thread that holds the interpreter must give it back before clients notice.
         sys.setswitchinterval(0.001)
         # Once glibc has freed a block this large, it reuses the pages of smaller ones, such as long replies.
         bytes(_REUSED_BYTES)
         undo.callback(asyncio.create_task(self._keep_collections_short()).cancel)
-        await self.monitor.start()
+        await self._open()
         if self.node:
             undo.push_async_callback(self.node.stop)
             await self.node.start(settings.bind, self.server.port)
@@ -151,10 +149,33 @@ class Enforcer:
         if self.node:
             undo.push_async_callback(self.node.step_down)
 
-    def _check_mode(self) -> None:
+    async def _open(self) -> None:
+        """Requests are served once the ledger and the policy are in force. The index need not be whole."""
+        parts, health, recovery = self.parts, self.monitor.health, self.parts.recovery
+        self.engine.on_change = self._engine_changed
+        await parts.ledger.open(await recovery.begin() if recovery else 0)
+        await parts.installer.install(self.monitor.configuration.bundle)
+        await parts.ledger.file.sync()
+        health.recover("start")
+        parts.housekeeping.start((0.1, parts.scanner.run_once), (0.25, self._erase_on_request), *parts.chores)
+        if recovery:
+            await recovery.until_indexed()
+            await self._erase_on_request()
+
+    async def _erase_on_request(self) -> None:
+        await self.monitor.rights.erase_on_request(self.monitor.configuration.bundle.erasures)
+
+    def _engine_changed(self) -> None:
+        """The outage lasts until what the engine holds has been looked at."""
+        self.monitor.health.fail("engine", "the engine is not available")
+        self.store.commits.fail(Unavailable("the engine failed; a write may or may not have been made"))
+        if self.node:
+            self.node.slots.lose_engine()
+
+    async def _check_mode(self) -> None:
         engine, settings = self.engine, self.settings
         is_clustered = (
-            isinstance(engine, RedisEngine) and engine.info("cluster").get("cluster_enabled") == "1"
+            isinstance(engine, RedisEngine) and (await engine.info("cluster")).get("cluster_enabled") == "1"
         )
         if is_clustered != (settings.cluster is not None):
             raise StartError(
@@ -169,7 +190,7 @@ class Enforcer:
         frozen_at = 0
         while True:
             await asyncio.sleep(0.1)
-            size = len(self.monitor.core.table)
+            size = len(self.store.index)
             if size - frozen_at > _FROZEN_AT_ONCE:
                 gc.collect()
                 gc.freeze()

@@ -1,123 +1,219 @@
-"""Builds the table from the engine, under the ledger, and settles writes whose outcome was lost."""
+"""Builds the index from the engine, under the ledger, while commands are served."""
 
 from __future__ import annotations
 
 import asyncio
 import struct
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
 
-from gdpruler.errors import IntegrityError
+from gdpruler.errors import IntegrityError, Unavailable
+from gdpruler.policy.consent import Consent
 from gdpruler.policy.facts import Principal
-from gdpruler.storage.engines.interface import ignore
-from gdpruler.storage.index.entries import Entry, Group
+from gdpruler.policy.terms import terms_of
+from gdpruler.storage.clock import Clock
+from gdpruler.storage.commits import SMALL_VALUE_BYTES, Committer
+from gdpruler.storage.engines.interface import Engine, answer
+from gdpruler.storage.index.entries import Entry, Group, pack_times
+from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import Corrections
-from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours, part_address
+from gdpruler.storage.ledger.state import Corrections, LedgerState
+from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours, part_address, slot_of
 from gdpruler.storage.records.metadata import unpack_metadata, unpack_shape
-from gdpruler.storage.records.sealing import has_clear_value, version_of
-from gdpruler.storage.store import SMALL_VALUE_BYTES, Doubt, Store
+from gdpruler.storage.records.sealing import Sealer, has_clear_value, version_of
 
-_READ_BATCH = 250
+_READ_BATCH = 200
 
 
-class Loader:
-    def __init__(self, store: Store, corrections: Corrections) -> None:
-        self.store = store
-        self.corrections = corrections
-        self.revived: list[bytes] = []  # the addresses of records that the ledger had removed
-        self.orphans: list[bytes] = []  # the addresses of parts that no record refers to
+class Indexer:
+    def __init__(
+        self,
+        engine: Engine,
+        index: Index,
+        commits: Committer,
+        sealer: Sealer,
+        clock: Clock,
+        ledger: LedgerState,
+    ) -> None:
+        self.corrections = Corrections()
+        self.attempt = 0  # rises when slots are lost, which outdates whatever is being read
+        self.revived = 0  # records that the ledger had removed, and that were deleted again
+        self.waiters: list[Callable[[None], None]] = []  # told when the index is whole, or cannot become so
+        self._engine = engine
+        self._index = index
+        self._commits = commits
+        self._sealer = sealer
+        self._clock = clock
+        self._ledger = ledger
+        self._unwanted: list[bytes] = []  # keys of the engine that are yet to be deleted
+        self._collections: set[bytes] = set()  # the addresses that may have parts
+        # By pseudonym, an owner's consent before a restriction, with its instant and its version.
+        self._unrestricted: dict[bytes, tuple[Consent, int, int]] = {}
         self._groups: dict[tuple[object, ...], Group] = {}
-        self._now = store.clock.now()
 
-    async def load(self) -> None:
-        table, engine = self.store.table, self.store.engine
-        for batch in engine.scan():
-            keys = list(filter(is_ours, batch))
-            addresses = [key for key in keys if len(key) == ADDRESS_BYTES]
-            for key in keys:
-                if len(key) > ADDRESS_BYTES:
-                    table.parts.setdefault(key[:ADDRESS_BYTES], set()).add(
-                        int.from_bytes(key[ADDRESS_BYTES:])
-                    )
+    def begin(self, slots: Iterable[int]) -> None:
+        """From now on, a key of these slots that the index lacks is looked for in the engine."""
+        self._index.unindexed.slots.update(slots)
+        if not len(self._index):
+            self._index.scans_done = self._index.scans_wanted
+
+    def abandon(self, slots: Collection[int]) -> None:
+        unindexed = self._index.unindexed
+        self.attempt += 1
+        for addresses in (unindexed.known, unindexed.replaced, self._collections):
+            addresses -= {address for address in addresses if slot_of(address) in slots}
+        self._end(slots)
+
+    def restricted(self, pseudonym: bytes, before: Consent) -> None:
+        """A restriction stops retention, and must not bring back what had expired and is not indexed yet."""
+        if self._index.unindexed.slots:
+            self._unrestricted.setdefault(pseudonym, (before, self._clock.trusted, self._clock.version))
+
+    async def index(self, slots: Collection[int], batches: AsyncIterator[list[bytes]]) -> None:
+        """`batches` has the engine's keys in those slots. If this raises, the slots must be forgotten."""
+        index, unindexed, attempt = self._index, self._index.unindexed, self.attempt
+        with_parts: set[bytes] = set()
+        async for batch in batches:
+            self._catch_up(attempt)
+            addresses = []
+            for key in filter(is_ours, batch):
+                if len(key) == ADDRESS_BYTES:
+                    addresses.append(key)
+                    continue
+                address, part = key[:ADDRESS_BYTES], int.from_bytes(key[ADDRESS_BYTES:])
+                if address not in unindexed.replaced:
+                    index.parts.setdefault(address, set()).add(part)
+                    with_parts.add(address)
+                elif part not in index.parts.get(address, ()):
+                    self._unwanted.append(key)
+            self.delete_unwanted()
             for start in range(0, len(addresses), _READ_BATCH):
                 some = addresses[start : start + _READ_BATCH]
-                for address, blob in zip(some, engine.read(some), strict=True):
-                    self.admit(address, blob or b"")
-            await asyncio.sleep(0)
-        table.ordered(0)
-        if table.parts:
-            collections = {e.address for names in table.names for e in names.values() if e.group.shape.kind}
-            self.orphans = list(table.parts.keys() - collections - table.damaged.keys())
-        self.remove_revived()
+                blobs = await answer(self._engine.read, some)
+                self._catch_up(attempt)
+                for address, blob in zip(some, blobs, strict=True):
+                    if blob is not None and address not in unindexed.known:
+                        self.admit(address, blob)
+                self.delete_unwanted()
+        self._catch_up(attempt)
+        for orphan in with_parts - self._collections - unindexed.replaced:
+            self._unwanted += [part_address(orphan, part) for part in index.parts.pop(orphan, ())]
+        self.delete_unwanted()
+        await self._commits.drained()
+        self._catch_up(attempt)
+        if any(group.clear or group.shape.generation != self._sealer.generation for group in index.groups):
+            index.scans_wanted += 1
+        self._end(slots)
 
     def admit(self, address: bytes, blob: bytes) -> None:
-        store, table = self.store, self.store.table
+        """Enters a record as the ledger now has it. `delete_unwanted` must follow before anything else."""
+        index = self._index
         try:
-            content = store.sealer.open(address, blob)
+            content = self._sealer.open(address, blob)
         except IntegrityError:
-            table.damaged[address] = self._likely_owner(blob)
+            index.damaged[address] = self._likely_owner(blob)
+            self._collections.add(address)
             return
-        db, name, owner, packed, written, pinned, ttl = unpack_metadata(content)
-        if name in table.names[db]:
+        db, name, owner, packed, written, pinned, expires_at = unpack_metadata(content)
+        if name in index.names[db]:
             return
-        version, subject = version_of(blob), table.subject(owner)
-        if version > store.clock.version:
-            store.clock.version = version
-        shape = None
+        version, subject, shape = version_of(blob), index.subject(owner), None
+        if version > self._clock.version:
+            self._clock.version = version
+        is_removed = version <= subject.erased
         if (reference := address + subject.pseudonym) in self.corrections:
-            if self.corrections.is_deleted(reference, version):
-                self.revived.append(address)
-                return
+            is_removed |= self.corrections.is_deleted(reference, version)
             shape = unpack_shape(packed)
             pins, pinned = self.corrections.repinned(reference, version, shape.stamp.pins, pinned)
             shape = shape._replace(stamp=shape.stamp._replace(pins=pins))
-        if version <= subject.erased:
-            self.revived.append(address)
-            return
-        if version <= store.standing.retentions.last_change:
-            shape = table.with_later_retentions(shape or unpack_shape(packed), name, version)
-        policy = table.policies.match(name)[0]
+        if version <= self._ledger.retentions.last_change:
+            shape = index.with_later_retentions(shape or unpack_shape(packed), name, version)
+        policy = index.policies.match(name)[0]
         clear, large = has_clear_value(blob), len(blob) > SMALL_VALUE_BYTES + 1024
         key = (db, policy, shape or packed, clear, large)
         group = self._groups.get(key)
-        if group is None:
-            group = self._groups[key] = table.group(db, policy, shape or unpack_shape(packed), clear, large)
-        entry = Entry(name, address, subject, group, version, written or version, pinned, ttl)
-        table.add(entry)
-        table.schedule(entry, self._now)
+        if group is None or group.stale:
+            group = self._groups[key] = index.group(db, policy, shape or unpack_shape(packed), clear, large)
+        entry = Entry(name, subject, group, version, pack_times(written, pinned, expires_at))
+        if is_removed or (subject.pseudonym in self._unrestricted and self._had_expired(entry, packed)):
+            self.revived += is_removed
+            self._unwanted.append(address)
+            index.unindexed.known.add(address)
+            return
+        if group.shape.kind:
+            self._collections.add(address)
+        index.add(entry)
+        index.schedule(entry, self._clock.trusted)
 
-    def remove_revived(self) -> None:
-        revived = set(self.revived)
-        for address in revived.union(self.orphans):
-            parts = [part_address(address, part_id) for part_id in self.store.table.parts.pop(address, ())]
-            self.store.engine.write({}, [address, *parts] if address in revived else parts, ignore, None)
+    def delete_unwanted(self) -> None:
+        if self._unwanted:
+            unwanted, self._unwanted = self._unwanted, []
+            self._commits.write({}, unwanted)
+
+    async def resolve_in_doubt(self, events: Callable[[], Iterable[Event]]) -> None:
+        """Takes whichever version the engine has of each write in doubt. Any other stays an integrity fault."""
+        index, commits, attempt = self._index, list(self._commits.in_doubt), self.attempt
+        names: dict[bytes, tuple[int, bytes]] = {}
+        versions: dict[bytes, set[int]] = {}
+        for commit in commits:
+            for db, name, address, before in commit.replaces:
+                names[address], after = (db, name), commit.puts.get(address)
+                versions.setdefault(address, set()).update((before, version_of(after) if after else 0))
+        written = {key for commit in commits for key in (*commit.puts, *commit.deletes)}
+        keys = [key for key in written if key[:ADDRESS_BYTES] in names]
+        found = dict(zip(keys, await answer(self._engine.read, keys), strict=True))
+        self._catch_up(attempt)
+        corrections, self.corrections = self.corrections, Corrections(events() if names else (), names)
+        for key, blob in found.items():
+            if len(key) > ADDRESS_BYTES:
+                held = index.parts.setdefault(key[:ADDRESS_BYTES], set())
+                (held.add if blob else held.discard)(int.from_bytes(key[ADDRESS_BYTES:]))
+        for address, (db, name) in names.items():
+            blob = found[address]
+            if (version_of(blob) if blob else 0) in versions[address]:
+                if (entry := index.names[db].get(name)) and index.address(entry) == address:
+                    index.remove(entry)
+                if blob:
+                    self.admit(address, blob)
+            elif blob and name not in index.names[db]:
+                index.damaged[address] = self._likely_owner(blob)
+        for address in list(self._unwanted):
+            self._unwanted += [part_address(address, part) for part in index.parts.pop(address, ())]
+        self.corrections = corrections
+        del self._commits.in_doubt[: len(commits)]
+        self.delete_unwanted()
+
+    def wake(self) -> None:
+        waiters, self.waiters = self.waiters, []
+        for waiter in waiters:
+            asyncio.get_running_loop().call_soon(waiter, None)
+
+    def _end(self, slots: Collection[int]) -> None:
+        unindexed = self._index.unindexed
+        unindexed.slots.difference_update(slots)
+        if not unindexed.slots:
+            for held in (
+                unindexed.known,
+                unindexed.replaced,
+                self._collections,
+                self._unrestricted,
+                self._groups,
+            ):
+                held.clear()
+            self.wake()
+
+    def _had_expired(self, entry: Entry, packed: bytes) -> bool:
+        consent, instant, version = self._unrestricted[entry.subject.pseudonym]
+        shape = self._index.with_later_retentions(unpack_shape(packed), entry.name, entry.version, version)
+        return not entry.is_live(terms_of(entry.group.policy, consent, shape.stamp), instant)
+
+    def _catch_up(self, attempt: int) -> None:
+        """After each wait. What is unwanted can be told only from an index that has every write so far."""
+        if attempt != self.attempt:
+            raise Unavailable("the records changed hands while they were indexed")
+        self._commits.seal()
 
     def _likely_owner(self, blob: bytes) -> Principal | None:
         try:
-            return unpack_metadata(self.store.sealer.salvage(blob))[2]
+            return unpack_metadata(self._sealer.salvage(blob))[2]
         except (IntegrityError, ValueError, struct.error):
             return None
-
-
-def settle(store: Store, events: Iterable[Event]) -> None:
-    """Take from the engine whichever of the doubted versions it has. Any other stays an integrity fault."""
-    if not store.doubts:
-        return
-    by_address: dict[bytes, list[Doubt]] = {}
-    for doubt in store.doubts:
-        by_address.setdefault(doubt.address, []).append(doubt)
-    table, loader = store.table, Loader(store, Corrections(events, by_address))
-    for address, doubts in by_address.items():
-        part_ids = list({part_id for doubt in doubts for part_id in doubt.parts})
-        blob, *parts = store.engine.read([address, *(part_address(address, part_id) for part_id in part_ids)])
-        held = table.parts.pop(address, set()).difference(part_ids)
-        if held := held.union(part_id for part_id, part in zip(part_ids, parts, strict=True) if part):
-            table.parts[address] = held
-        if (version_of(blob) if blob else 0) in {version for doubt in doubts for version in doubt.versions}:
-            entry = table.names[doubts[0].db].get(doubts[0].name)
-            if entry is not None and entry.address == address:
-                table.remove(entry)
-            if blob:
-                loader.admit(address, blob)
-    store.doubts.clear()
-    loader.remove_revived()

@@ -1,54 +1,31 @@
-"""Reads and writes sealed records, and keeps the table in step with the engine."""
+"""The records of one enforcer: found in the working set or the index, and changed through commits."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+import asyncio
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
+from itertools import islice
 
-from gdpruler.errors import IntegrityError
+from gdpruler.datatypes.parts import NotLoaded
+from gdpruler.errors import Unavailable
 from gdpruler.keyring import Keyring
-from gdpruler.policy.policies import Policy
-from gdpruler.storage.clock import VERSION_LEAD, Clock
-from gdpruler.storage.engines.interface import Callback, Engine
-from gdpruler.storage.index.entries import Entry, Subject
-from gdpruler.storage.index.primary import Table
-from gdpruler.storage.ledger.state import Standing
-from gdpruler.storage.records.addresses import Addresses, part_address
-from gdpruler.storage.records.metadata import Shape, pack_metadata, value_of
+from gdpruler.policy.facts import Principal
+from gdpruler.policy.terms import terms_of
+from gdpruler.storage.clock import Clock
+from gdpruler.storage.commits import Committer
+from gdpruler.storage.engines.interface import Engine, answer
+from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.primary import Index
+from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.ledger.state import LedgerState
+from gdpruler.storage.rebuild import Indexer
+from gdpruler.storage.records.addresses import SLOTS, TAG_BYTES, Addresses, slot_of
 from gdpruler.storage.records.sealing import Sealer
+from gdpruler.storage.working_set import Record, WorkingSet
 
-# Larger values are read one at a time, which bounds what a client that does not read can make us hold.
-SMALL_VALUE_BYTES = 1 << 15
-
-
-class Content(NamedTuple):
-    subject: Subject
-    policy: Policy | None
-    shape: Shape
-    written: int  # 0: now
-    pinned: int
-    ttl: int
-    body: bytes
-    clear: bool
-
-
-class Write(NamedTuple):
-    db: int
-    name: bytes
-    address: bytes
-    content: Content | None = None  # None deletes
-    new_parts: Mapping[int, bytes] = {}
-    dropped_parts: Collection[int] | None = None  # None drops all
-
-
-class Doubt(NamedTuple):
-    """A write whose outcome is not known. The engine may hold either version; 0 is none."""
-
-    db: int
-    name: bytes
-    address: bytes
-    versions: tuple[int, int]
-    parts: Collection[int]
+# How many records are looked at before other clients get a turn.
+CHUNK = 256
+ALL_SLOTS = range(SLOTS)
 
 
 class Store:
@@ -58,115 +35,149 @@ class Store:
         keyring: Keyring,
         clock: Clock,
         indexes: Collection[str],
-        standing: Standing | None = None,
-        table_type: type[Table] = Table,
+        *,
+        by_slot: bool = False,
     ) -> None:
         self.engine = engine
         self.clock = clock
         self.addresses = Addresses(keyring)
         self.sealer = Sealer(keyring)
-        self.standing = standing or Standing()
-        self.table = table_type(self.addresses, self.standing, indexes)
-        self.doubts: list[Doubt] = []
+        self.ledger = LedgerState()
+        self.index = Index(self.addresses, self.ledger, indexes, by_slot=by_slot)
+        self.working_set = WorkingSet()
+        self.commits = Committer(engine, self.index, self.working_set, self.sealer, clock)
+        self.indexer = Indexer(engine, self.index, self.commits, self.sealer, clock, self.ledger)
+        self.erasures = 0  # under way; until they end, only they delete what is erased
+        # Told the database and name of each record that is removed by no command on it.
+        self.on_removal: Callable[[int, bytes], None] = lambda db, name: None
 
-    def opened(self, address: bytes, version: int, blob: bytes | None) -> bytes:
-        """The value, if the blob is the very version that the table expects."""
-        return value_of(self.sealer.open_version(address, version, blob))
+    def find(self, db: int, name: bytes, now: int) -> Record | None:
+        """The record if it is live, in the working set and up to date, though perhaps without its value."""
+        working_set = self.working_set
+        record = working_set.records[db].get(name)
+        if record is None or record.commit != self.commits.open.number:
+            entry = self.index.find(db, name)
+            if record is not None and (entry is None or not record.exists or record.is_damaged):
+                working_set.drop(record)
+                record = None
+            if entry is None:
+                return None
+            terms = entry.terms
+            if not entry.is_live(terms, now):
+                if record is not None:
+                    self.commits.last_removal = max(self.commits.last_removal, record.commit)
+                    working_set.drop(record)
+                return None
+            if record is None:
+                record = Record(db, entry.name, self.addresses.of(db, name), entry.subject, terms)
+                record.exists, record.kind = True, entry.group.shape.kind
+                working_set.add(record)
+            record.subject, record.terms, record.written = entry.subject, terms, entry.written
+            if entry.times or record.pinned:
+                record.pinned, record.expires_at = entry.pinned, entry.expires_at
+        record.valid_until, record.epoch = record.deadline(now), working_set.epoch
+        if record.exists and now < record.valid_until:
+            return record
+        record.exists, record.value, record.valid_until = False, None, 0  # the open commit deletes it
+        return None
 
-    def body(self, entry: Entry) -> bytes:
-        return self.opened(entry.address, entry.version, self.engine.read([entry.address])[0])
+    def vacancy(self, db: int, name: bytes, writer: Principal) -> Record:
+        """For a key that `find` does not give: a record that does not exist yet, or a damaged one."""
+        index = self.index
+        policy, in_key = index.policies.match(name)
+        subject = index.subject(in_key or writer)
+        terms = terms_of(policy, subject.consent)
+        record = self.working_set.records[db].get(name)
+        if record is not None:
+            record.subject, record.terms, record.pinned, record.expires_at = subject, terms, 0, 0
+            return record
+        record = Record(db, name, self.addresses.of(db, name), subject, terms)
+        record.commit = self.commits.last_removal
+        if record.address in index.damaged:
+            record.exists = record.is_damaged = True
+        elif self.is_unindexed(db, name, record.address):
+            raise NotLoaded([(db, name, None)])
+        return record
 
-    def bodies(self, entries: Sequence[Entry]) -> list[bytes | None]:
-        """None for a record that fails its check."""
-        bodies: list[bytes | None] = []
-        open_version = self.sealer.open_version
-        for entry, blob in zip(entries, self.engine.read([entry.address for entry in entries]), strict=True):
-            try:
-                bodies.append(value_of(open_version(entry.address, entry.version, blob)))
-            except IntegrityError:
-                bodies.append(None)
-        return bodies
+    def is_unindexed(self, db: int, name: bytes, address: bytes) -> bool:
+        index = self.index
+        return (
+            bool(index.unindexed.slots)
+            and index.unindexed.covers(name, address)
+            and name not in index.names[db]
+        )
 
-    def parts(self, address: bytes, part_ids: Sequence[int]) -> list[bytes]:
-        keys = [part_address(address, part_id) for part_id in part_ids]
-        return [
-            self.sealer.open(key, blob or b"") for key, blob in zip(keys, self.engine.read(keys), strict=True)
-        ]
+    def outdate(self) -> None:
+        """Before terms change in the index. Each record in the working set then gets a second look."""
+        self.commits.seal()
+        self.working_set.epoch += 1
 
-    def commit(self, writes: Sequence[Write], callback: Callback, context: Any) -> None:
-        """Later requests see the writes at once. Their replies queue behind the engine's answer."""
-        puts: dict[bytes, bytes] = {}
-        deletes: list[bytes] = []
-        now = self.clock.now()
-        doubts = [self._apply(write, now, puts, deletes) for write in writes]
-        self.engine.write(puts, deletes, self._written, (doubts, callback, context))
+    async def indexed(self) -> None:
+        """Waits until the index has every record, and every write so far."""
+        if self.index.unindexed.slots:
+            await answer(self.indexer.waiters.append)
+        if self.index.unindexed.slots:
+            raise Unavailable("the index is being rebuilt")
+        self.commits.seal()
 
-    def remove(self, entries: Sequence[Entry], callback: Callback, context: Any) -> None:
-        table, deletes, now = self.table, list[bytes](), self.clock.now()
-        doubts: list[tuple[Any, ...]] = []  # plain tuples, which are several times quicker to make
+    async def chunks(self, entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
+        """Other clients get a turn between chunks. Each is current until the consumer next waits."""
+        remaining = iter(entries)
+        self.commits.seal()
+        while chunk := list(islice(remaining, size)):
+            yield self.current(chunk)
+            if len(chunk) == size:
+                await asyncio.sleep(0)
+            self.commits.seal()
+
+    def current(self, entries: list[Entry]) -> list[Entry]:
+        """Those that are still stored, each brought up to date."""
+        self.commits.seal()
+        kept = [entry for entry in entries if entry.version]
+        for entry in kept:
+            if entry.group.stale:
+                self.index.refresh(entry)
+        return kept
+
+    def remove(self, entries: list[Entry]) -> asyncio.Future[None]:
+        """The entries are current. Done when the engine has deleted them."""
+        names = [(entry.db, entry.name) for entry in entries]
+        removed = self.commits.remove(entries, [self.addresses.of(db, name) for db, name in names])
+        for db, name in names:
+            self.on_removal(db, name)
+        return removed
+
+    def generations(self) -> dict[int, int]:
+        """How many of the records in the index each key generation seals."""
+        counts = dict.fromkeys(self.sealer.keyring.generations, 0)
+        for group in self.index.groups:
+            counts[group.shape.generation] = counts.get(group.shape.generation, 0) + group.size
+        return counts
+
+    def digest(self, entry: Entry) -> bytes:
+        """How the log knows the record's key."""
+        record = self.working_set.records[entry.group.db].get(entry.name)
+        return record.digest if record else self.addresses.of(entry.group.db, entry.name)[TAG_BYTES:]
+
+    async def resolve_in_doubt(self, events: Callable[[], Iterable[Event]]) -> None:
+        """When the engine is back, before anything is served."""
+        if self.commits.in_doubt:
+            await self.indexer.resolve_in_doubt(events)
+            self.working_set.clear()
+
+    def forget(self, entries: Iterable[Entry]) -> None:
+        """The entries are current. The engine's records are left as they are."""
         for entry in entries:
-            db, name, address = entry.group.db, entry.name, entry.address
-            if not entry.version or address in table.parts or address in table.damaged:
-                doubts.append(self._apply(Write(db, name, address), now, {}, deletes))
-            else:
-                doubts.append((db, name, address, (entry.version, 0), ()))
-                deletes.append(address)
-                table.remove(entry)
-        self.engine.write({}, deletes, self._written, (doubts, callback, context))
+            if record := self.working_set.records[entry.db].get(entry.name):
+                self.working_set.drop(record)
+            self.index.remove(entry)
 
-    def _written(self, request: tuple[list[tuple[Any, ...]], Callback, Any], result: Any) -> None:
-        doubts, callback, context = request
-        failed = isinstance(result, Exception)
-        if failed:
-            self.doubts += map(Doubt._make, doubts)
-        callback(context, result if failed else None)
-
-    def _apply(self, write: Write, now: int, puts: dict[bytes, bytes], deletes: list[bytes]) -> Doubt:
-        table, (db, name, address, content, new_parts, _) = self.table, write
-        entry = table.names[db].get(name)
-        if entry is not None and entry.address != address:  # a damaged record, whose name is not known
-            entry = None
-        before = entry.version if entry else 0
-        table.damaged.pop(address, None)
-        touched = self._apply_parts(write, now, puts, deletes) if new_parts or address in table.parts else ()
-        if entry is not None and (content is None or content.subject.id != entry.subject.id):
-            table.remove(entry)
-            entry = None
-        if content is None:
-            deletes.append(address)
-            return Doubt(db, name, address, (before, 0), touched)
-
-        subject, policy, shape, written, pinned, ttl, body, clear = content
-        version = self.clock.next_version(now)
-        if not written and version - now >= VERSION_LEAD:
-            written = now
-        group = table.group(db, policy, shape, clear, len(body) > SMALL_VALUE_BYTES)
-        metadata = pack_metadata(db, name, subject.id, group.packed, written, pinned, ttl)
-        if clear:
-            puts[address] = self.sealer.seal_with_clear_value(address, version, metadata, body)
-        else:
-            puts[address] = self.sealer.seal(address, version, metadata + body)
-        if entry is None:
-            entry = Entry(name, address, subject, group, version, written or version, pinned, ttl)
-            table.add(entry)
-        else:
-            entry.version, entry.written, entry.pinned, entry.ttl = version, written or version, pinned, ttl
-            table.move(entry, group)
-        table.schedule(entry, now)
-        return Doubt(db, name, address, (before, version), touched)
-
-    def _apply_parts(
-        self, write: Write, now: int, puts: dict[bytes, bytes], deletes: list[bytes]
-    ) -> list[int]:
-        held = self.table.parts.setdefault(write.address, set())
-        unwanted = held if write.dropped_parts is None else write.dropped_parts
-        dropped = [part_id for part_id in unwanted if part_id not in write.new_parts]
-        deletes += [part_address(write.address, part_id) for part_id in dropped]
-        for part_id, content in write.new_parts.items():
-            key = part_address(write.address, part_id)
-            puts[key] = self.sealer.seal(key, self.clock.next_version(now), content)
-        held.difference_update(dropped)
-        held.update(write.new_parts)
-        if not held:
-            del self.table.parts[write.address]
-        return [*dropped, *write.new_parts]
+    def forget_slots(self, slots: Collection[int]) -> None:
+        """All that is held about those slots, but for their entries."""
+        self.commits.seal()
+        for by_address in (self.index.parts, self.index.damaged):
+            for address in [address for address in by_address if slot_of(address) in slots]:
+                del by_address[address]
+        for commit in self.commits.in_doubt:
+            commit.replaces = [record for record in commit.replaces if slot_of(record[2]) not in slots]
+        self.indexer.abandon(slots)

@@ -1,13 +1,19 @@
-"""Adds up the shards' counts. An owner who has records on several shards counts once."""
+"""The monitor's `Census` over all shards. An owner who has records on several shards counts once."""
 
 from __future__ import annotations
 
 import heapq
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from gdpruler.storage.index.primary import Table
+from gdpruler.cluster.fanout.locks import ShardLocks
+from gdpruler.cluster.rpc.peers import Peers, RpcContext, gather_settled
+from gdpruler.cluster.state import ClusterState
+from gdpruler.errors import GdprulerError
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.reporting.status import LocalCensus
+from gdpruler.storage.index.primary import Index
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 
 # Up to this many owners the count is exact. Beyond it, its standard error is 1 / sqrt(SAMPLE).
@@ -17,10 +23,55 @@ _LOG_SUMS = ("entries", "bytes", "gaps", "retiredSegments")
 _TALLIES = ("denied", "wouldDeny", "generations", "byPolicy")
 
 
-def sample_of(table: Table) -> list[bytes]:
+class ClusterCensus:
+    def __init__(
+        self,
+        local: LocalCensus,
+        index: Index,
+        node_status: Callable[[], dict[str, Any]],
+        state: ClusterState,
+        peers: Peers,
+        locks: ShardLocks,
+    ) -> None:
+        self._local = local
+        self._index = index
+        self._node_status = node_status
+        self._state = state
+        self._peers = peers
+        self._locks = locks
+        peers.services["census"] = self._counts_here
+
+    def status(self) -> dict[str, Any]:
+        return self._local.status() | {"cluster": self._node_status()}
+
+    async def store_status(self, session: Session) -> dict[str, Any]:
+        """It does not fail for a missing member, since it is where one looks for that."""
+        status, members = await self._local.store_status(session), self._state.topology.members
+        found = await gather_settled(self._peers.call(member, "census") for member in members.values())
+        counts = [each for each in found if not isinstance(each, GdprulerError)]
+        cluster = self._node_status() | {
+            "missing": [str(each) for each in found if isinstance(each, GdprulerError)],
+            "nodes": [each["node"] for each in counts],
+        }
+        total = merge_counts(counts)
+        del total["byPolicy"]
+        return status | total | {"log": status["log"] | total["log"], "cluster": cluster}
+
+    async def counts(self) -> dict[str, Any]:
+        async with self._locks.every_shard() as fanout:
+            return merge_counts(await fanout.each("census"))
+
+    async def _counts_here(self, context: RpcContext) -> dict[str, Any]:
+        status, cluster = self._local.counts_so_far(), self._node_status()
+        shown = {name: status[name] for name in ("ready", "reason", "records", "policyDigest", "log")}
+        node = {name: cluster[name] for name in ("id", "role", "slots", "lastRecovery")} | shown
+        return status | {"cluster": cluster, "sample": sample_of(self._index), "node": node}
+
+
+def sample_of(index: Index) -> list[bytes]:
     """Pseudonyms are evenly spread, so the smallest ones tell how many there are."""
-    writers = {subject.pseudonym for subject in table.writers}
-    return [p for p in heapq.nsmallest(SAMPLE + len(writers), table.by_pseudonym) if p not in writers][
+    writers = {subject.pseudonym for subject in index.writers}
+    return [p for p in heapq.nsmallest(SAMPLE + len(writers), index.by_pseudonym) if p not in writers][
         :SAMPLE
     ]
 
@@ -33,6 +84,7 @@ def merge_counts(counts: Sequence[dict[str, Any]]) -> dict[str, Any]:
             tally.update(each[name])
         total[name] = dict(tally)
     logs = [each["log"] for each in counts]
+    total["indexing"] = any(each.get("indexing") for each in counts)
     total["log"] = {name: sum(log.get(name, 0) for log in logs) for name in _LOG_SUMS}
     total["log"]["faults"] = [fault for log in logs for fault in log["faults"]]
     smallest = heapq.nsmallest(SAMPLE, {pseudonym for each in counts for pseudonym in each["sample"]})

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.policy.entities import Identity
 from gdpruler.policy.filters import Filter
 from gdpruler.policy.pins import Pins
@@ -25,9 +25,9 @@ def pack_session(session: Session) -> dict[str, Any]:
     }
 
 
-def unpack_session(core: Core, packed: dict[str, Any]) -> Session:
-    session = Session(core, Identity(**packed["identity"]), packed["credential"], packed["expires"])
-    session.db, session.acting_for, session.declared = packed["db"], packed["acting_for"], packed["declared"]
+def unpack_session(sign_in: SignIn, packed: dict[str, Any]) -> Session:
+    session = sign_in.session(Identity(**packed["identity"]), packed["credential"], packed["expires"])
+    session.settings = packed["db"], packed["acting_for"], packed["declared"]
     session.check()
     return session
 

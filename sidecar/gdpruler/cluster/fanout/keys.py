@@ -1,4 +1,4 @@
-"""Key generations across all shards."""
+"""The monitor's `Rotation`: key generations across all shards."""
 
 from __future__ import annotations
 
@@ -16,23 +16,28 @@ from gdpruler.cluster.state import ClusterState
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.monitor.maintenance.keys import Keys
+from gdpruler.storage.store import Store
 
 _REPLICA_MILLISECONDS = 5000
 
 
-class ClusterKeys(Keys):
+class ClusterKeys:
     def __init__(
         self,
-        core: Core,
+        local: Keys,
+        store: Store,
+        sign_in: SignIn,
         state: ClusterState,
         engine: ClusterEngine,
         peers: Peers,
         slots: LocalSlots,
         locks: ShardLocks,
     ) -> None:
-        super().__init__(core)
+        self._local = local
+        self._store = store
+        self._sign_in = sign_in
         self._state = state
         self._engine = engine
         self._peers = peers
@@ -49,7 +54,7 @@ class ClusterKeys(Keys):
         }
 
     async def report(self, session: Session) -> dict[str, Any]:
-        status, usage = self.status(session), Counter[int]()
+        status, usage = await self._local.report(session), Counter[int]()
         async with self._locks.every_shard() as fanout:
             for counts in await fanout.each("key-usage"):
                 usage.update(counts)
@@ -57,7 +62,7 @@ class ClusterKeys(Keys):
 
     async def change(self, session: Session, retire: int | None) -> dict[str, Any]:
         """One enforcer makes every change, or two could give one number to different keys."""
-        self.status(session)
+        await self._local.report(session)
         leader = self._state.topology.primaries[0]
         await self._peers.call(leader, "key-change", session=pack_session(session), retire=retire)
         return await self.report(session)
@@ -69,7 +74,7 @@ class ClusterKeys(Keys):
 
     async def catch_up(self) -> None:
         """Without an operator, one that missed a rotation takes the keys from one that did not."""
-        if self.keeper is not None and self._state.lacks_keys:
+        if self._local.keeper is not None and self._state.lacks_keys:
             newest = max(
                 self._state.topology.members.values(),
                 key=lambda m: self._state.announcements.get(m.id, {}).get("generation", 0),
@@ -82,23 +87,23 @@ class ClusterKeys(Keys):
         )
 
     async def _usage_here(self, context: RpcContext) -> dict[int, int]:
-        return self.usage()
+        return await self._local.usage()
 
     async def _change_here(self, context: RpcContext, session: dict[str, Any], retire: int | None) -> None:
         async with self._changing:
             for wrapped in await self._everyone("keyring"):
-                if self._unwrap(wrapped).current > self._core.store.sealer.generation:
+                if self._unwrap(wrapped).current > self._store.sealer.generation:
                     await self._take(context, wrapped)
-            await super().change(unpack_session(self._core, session), retire)
-            await self._everyone("keyring-take", wrapped=self._core.store.sealer.keyring.wrap())
+            await self._local.change(unpack_session(self._sign_in, session), retire, self)
+            await self._everyone("keyring-take", wrapped=self._store.sealer.keyring.wrap())
 
     async def _confirm_here(self, context: RpcContext, generations: list[int]) -> None:
-        usage, me = self.usage(), self._state.topology.me
+        usage, me = await self._local.usage(), self._state.topology.me
         self._require_rotated(generations)
         for generation in generations:
             if count := usage.get(generation):
                 raise CommandError(f"key generation {generation} still seals {count} records on {me.label}")
-        await self._core.engine_answered()
+        await self._store.commits.drained()
         replicas = len(self._state.topology.replicas_of(me))
         slot = self._slots.served_ranges[0][0]
         if replicas and await self._engine.replicated(slot, replicas, _REPLICA_MILLISECONDS) < replicas:
@@ -106,17 +111,17 @@ class ClusterKeys(Keys):
 
     async def _purge_here(self, context: RpcContext, generations: list[int]) -> None:
         self._require_rotated(generations)
-        await self.make_durable()
+        await self._local.make_durable()
 
     def _require_rotated(self, generations: list[int]) -> None:
-        if max(generations, default=0) >= self._core.store.sealer.generation:
+        if max(generations, default=0) >= self._store.sealer.generation:
             raise Unavailable("it does not have the newest key generation yet")
 
     async def _give(self, context: RpcContext) -> bytes:
-        return self._core.store.sealer.keyring.wrap()
+        return self._store.sealer.keyring.wrap()
 
     async def _take(self, context: RpcContext, wrapped: bytes) -> None:
-        ours, keyring = self._core.store.sealer.keyring, self._unwrap(wrapped)
+        ours, keyring = self._store.sealer.keyring, self._unwrap(wrapped)
         if keyring == ours:
             return
         shared = keyring.generations.keys() & ours.generations.keys()
@@ -124,14 +129,7 @@ class ClusterKeys(Keys):
             keyring.generations[n] != ours.generations[n] for n in shared
         ):
             raise CommandError("two enforcers have different keys for one generation")
-        if self.keeper is None:
-            raise CommandError("the operator keeps this enforcer's keys")
-        self._require_unused(keyring)
-        try:
-            self.keeper(keyring)
-        except OSError as error:
-            raise Unavailable(f"the keyring cannot be written: {error.strerror}") from None
-        self.use(keyring)
+        self._local.keep(keyring)
 
     def _unwrap(self, wrapped: bytes) -> Keyring:
-        return Keyring.unwrap(self._core.store.sealer.keyring.root, wrapped)
+        return Keyring.unwrap(self._store.sealer.keyring.root, wrapped)

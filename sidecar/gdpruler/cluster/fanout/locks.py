@@ -17,8 +17,11 @@ from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import ALL_SLOTS, Ranges, format_ranges, ranges_of
 from gdpruler.errors import Unavailable
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.records.addresses import SLOTS
+from gdpruler.storage.store import Store
 
 SETTLE_SECONDS = 5
 MOVE_SECONDS = 30
@@ -37,8 +40,20 @@ class Fanout:
 
 
 class ShardLocks:
-    def __init__(self, core: Core, state: ClusterState, peers: Peers, slots: LocalSlots) -> None:
-        self._core = core
+    def __init__(
+        self,
+        store: Store,
+        health: Health,
+        recorder: Recorder,
+        ledger: LedgerWriter,
+        state: ClusterState,
+        peers: Peers,
+        slots: LocalSlots,
+    ) -> None:
+        self._store = store
+        self._health = health
+        self._recorder = recorder
+        self._ledger = ledger
         self._state = state
         self._peers = peers
         self._slots = slots
@@ -53,7 +68,7 @@ class ShardLocks:
         deadline = time.monotonic() + SETTLE_SECONDS
         while True:
             async with contextlib.AsyncExitStack() as stack:
-                self._core.require_serving()
+                self._health.require_serving()
                 fanout = Fanout(
                     [
                         await stack.enter_async_context(self._peers.connect(m))
@@ -102,20 +117,22 @@ class ShardLocks:
         if not await self._state.until(lambda: not self._is_moving, MOVE_SECONDS):
             raise Unavailable("its slots are moving")
         if erasing:  # before any shard begins
-            self._core.require_log()
-            self._core.require_ledger()
+            self._recorder.require_writable()
+            self._ledger.require_writable()
         self._readers += 1
-        self._core.erasures += erasing  # or the scanner would delete records before they are counted
+        self._store.erasures += erasing  # or the scanner would delete records before they are counted
 
         def release() -> None:
             self._readers -= 1
-            self._core.erasures -= erasing
+            self._store.erasures -= erasing
             self._state.notify()
 
         context.locks.callback(release)
 
     async def _served(self, context: RpcContext) -> Ranges:
-        await self._state.until(lambda: self._slots.is_settled and not self._state.outage, SETTLE_SECONDS)
+        await self._state.until(lambda: self._slots.is_open and not self._state.outage, SETTLE_SECONDS)
+        self._slots.check_all()
+        await self._store.indexed()
         self._slots.check_all()
         context.slot_losses = self._slots.slot_losses
         return self._slots.served_ranges

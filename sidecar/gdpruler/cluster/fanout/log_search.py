@@ -10,13 +10,13 @@ from itertools import takewhile
 from typing import Any
 
 from gdpruler.audit.entries import Context, LogEntry, Search
+from gdpruler.audit.log import AuditLog
 from gdpruler.cluster.fanout.removed_logs import RemovedLogs
 from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext, gather_settled
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import CommandError, GdprulerError, IntegrityError
-from gdpruler.monitor.core import Core, Known
-from gdpruler.monitor.reporting.log_search import known_here
+from gdpruler.monitor.reporting.names import Known, Names
 
 # A position in the merged log is the log's rank, then the position in that log. JavaScript can hold it.
 POSITION_BITS = 42
@@ -31,8 +31,16 @@ class _LogCursor:
 
 
 class ClusterLogSearch:
-    def __init__(self, core: Core, state: ClusterState, peers: Peers, removed_logs: RemovedLogs) -> None:
-        self._core = core
+    def __init__(
+        self,
+        log: AuditLog,
+        local_names: Callable[[], Names],
+        state: ClusterState,
+        peers: Peers,
+        removed_logs: RemovedLogs,
+    ) -> None:
+        self._log = log
+        self._local_names = local_names
         self._state = state
         self._peers = peers
         self._removed_logs = removed_logs
@@ -116,7 +124,7 @@ class ClusterLogSearch:
         faults = list[IntegrityError]()
         search = Search(**conditions, on_fault=faults.append if goes_on else None)
         is_live = log == self._state.membership.log_id and not self._state.has_left
-        async for page in (self._core.log if is_live else await self._removed_logs.open(log)).search(search):
+        async for page in (self._log if is_live else await self._removed_logs.open(log)).search(search):
             numbers = {context: number for number, context in enumerate({entry.context for entry in page})}
             contexts = [{name: getattr(context, name) for name in _CONTEXT} for context in numbers]
             rows = [[e.position, e.time, numbers[e.context], e.key, e.owner] for e in page]
@@ -126,7 +134,7 @@ class ClusterLogSearch:
             yield [[], [], list(map(str, faults))]
 
     async def _names(self, _: RpcContext, owners: list[bytes], with_keys: bool) -> Known:
-        return await known_here(self._core, set(owners), with_keys)
+        return await self._local_names().for_another_shard(set(owners), with_keys)
 
 
 async def _pages(client: RpcClient, log: str, rank: int, search: Search) -> AsyncIterator[list[LogEntry]]:

@@ -8,6 +8,7 @@ import re
 import shutil
 from pathlib import Path
 
+from gdpruler.audit.log import AuditLog
 from gdpruler.audit.reader import ClosedLog
 from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.replication.replicator import LedgerReplicator
@@ -16,7 +17,9 @@ from gdpruler.cluster.slots.watcher import TopologyWatcher
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import CommandError, IntegrityError, Unavailable
-from gdpruler.monitor.core import Core
+from gdpruler.keyring import Keyring
+from gdpruler.monitor.health import Health
+from gdpruler.storage.ledger.file import Ledger
 
 FOLDER = "removed"
 _PIECE_BYTES = 1 << 20
@@ -26,49 +29,51 @@ _NAME = re.compile(r"\w[\w.-]*")
 class RemovedLogs:
     def __init__(
         self,
-        core: Core,
+        keyring: Keyring,
+        health: Health,
+        log: AuditLog,
+        ledger: Ledger,
         state: ClusterState,
         engine: ClusterEngine,
         peers: Peers,
         replicator: LedgerReplicator,
         watcher: TopologyWatcher,
     ) -> None:
-        self._core = core
+        self._keyring = keyring
+        self._health = health
+        self._log = log
+        self._ledger = ledger
         self._state = state
         self._engine = engine
         self._peers = peers
         self._replicator = replicator
         self._watcher = watcher
-        self._folder = self._core.log.folder.parent / FOLDER
+        self._folder = self._log.folder.parent / FOLDER
         self._opened: dict[str, ClosedLog] = {}
         peers.services |= {"archive-piece": self._store_piece, "archive-keep": self._keep}
 
     def folders(self) -> dict[str, Path]:
         found = {path.name: path for path in self._folder.glob("[!.]*")}
-        return found | (
-            {self._state.membership.log_id: self._core.log.folder} if self._state.has_left else {}
-        )
+        return found | ({self._state.membership.log_id: self._log.folder} if self._state.has_left else {})
 
     async def open(self, log: str) -> ClosedLog:
         if log not in self._opened:
             if log not in self.folders():
                 raise IntegrityError(f"the removed log {log} is gone")
-            keyring = self._core.store.sealer.keyring
-            self._opened[log] = await asyncio.to_thread(ClosedLog, self.folders()[log], keyring)
+            self._opened[log] = await asyncio.to_thread(ClosedLog, self.folders()[log], self._keyring)
         return self._opened[log]
 
     async def leave(self, heir: Member) -> None:
         """Can be repeated until it has gone through."""
-        core = self._core
         await self._watcher.refresh()
         if self._state.topology.me.ranges:
             raise CommandError(f"{self._state.topology.me.label} still owns slots")
-        core.outages["removed"] = "it has been removed from the store"
+        self._health.fail("removed", "it has been removed from the store")
         if not self._state.has_left:
-            await core.ledger.sync()
+            await self._ledger.sync()
             await self._replicator.replicate()
-            core.log.record("removed")
-            await core.log.close()
+            self._log.record("removed")
+            await self._log.close()
             self._state.has_left = True
         async with self._peers.connect(heir) as client:
             for log, folder in self.folders().items():
@@ -116,8 +121,8 @@ class RemovedLogs:
 
     async def _keep(self, context: RpcContext, log: str, faults: int) -> None:
         """Faults that the log had before are evidence, and come along."""
-        core, incoming, kept = self._core, self._incoming(log), self._folder / log
-        copy = await asyncio.to_thread(ClosedLog, incoming, core.store.sealer.keyring)
+        incoming, kept = self._incoming(log), self._folder / log
+        copy = await asyncio.to_thread(ClosedLog, incoming, self._keyring)
         if len(copy.faults) > faults:
             raise IntegrityError(f"the copy of the log does not verify: {copy.faults[-1]}")
 
@@ -130,8 +135,8 @@ class RemovedLogs:
 
         await asyncio.to_thread(replace)
         self._opened.pop(log, None)
-        core.log.record("archive", log=log, checkpoint=(kept / "checkpoint").read_text(errors="replace"))
-        await core.log.flush()
+        self._log.record("archive", log=log, checkpoint=(kept / "checkpoint").read_text(errors="replace"))
+        await self._log.flush()
 
 
 def _sync(folder: Path) -> None:

@@ -11,49 +11,26 @@ from bisect import insort
 import msgpack
 
 from gdpruler.cluster.replication.journal import Journal
-from gdpruler.policy.retention import NEVER, History, Layout
+from gdpruler.policy.retention import History
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, Corrections, Standing
+from gdpruler.storage.ledger.state import CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, LedgerState
 
 _NO_OWNER = b""
 
 
-class _ReplicatedHistory(History):
-    """A change also covers what is written until the next one.
-
-    An enforcer that lags, or whose clock is ahead, gives later versions to records under the old retention.
-    """
-
-    def change(self, layout: Layout, version: int) -> None:
-        if layout == self.current:
-            return
-        if self.last_change == NEVER:
-            self._extend_last(version)
-        had_layout, count = bool(self.current), len(self._changes)
-        super().change(layout, version)
-        if had_layout and len(self._changes) > count:
-            self._extend_last(NEVER)
-
-    def _extend_last(self, until: int) -> None:
-        self._changes[-1], self.last_change = (until, self._changes[-1][1]), until
-
-
-class ReplicatedLedgerState(Standing):
-    def __init__(self) -> None:
-        super().__init__()
-        self.retentions = _ReplicatedHistory()
+class ReplicatedLedgerState:
+    def __init__(self, state: LedgerState) -> None:
         self.journal = Journal()
-        # Any slot may have to be read in at any time.
-        self.corrections = Corrections()
+        self._state = state
         self._histories: dict[bytes, list[tuple[int, bytes, bytes]]] = {}
         self._serials: dict[bytes, int] = {}
+        state.retentions = History(open_ended=True)
 
     def has_newer_manifest(self, owner: bytes, serial: int) -> bool:
         return serial < self._serials.get(owner, 0)
 
     def apply(self, event: Event) -> None:
         packed = self.journal.add(event)
-        self.corrections.note(event)
         if event["kind"] not in (DECLARE, CONSENT, ERASE, RETENTION):
             self._fold(event)
             return
@@ -63,11 +40,11 @@ class ReplicatedLedgerState(Standing):
         if history[-1] is row:
             self._fold(event)
             return
-        self.consents.pop(owner, None)
-        self.declared.discard(owner)
+        self._state.consents.pop(owner, None)
+        self._state.declared.discard(owner)
         self._serials.pop(owner, None)
         if owner == _NO_OWNER:
-            self.retentions = _ReplicatedHistory()
+            self._state.retentions = History(open_ended=True)
         for _, _, earlier in history:
             self._fold(msgpack.unpackb(earlier))
 
@@ -78,10 +55,10 @@ class ReplicatedLedgerState(Standing):
                 return  # from an enforcer that lagged
             self._serials[owner] = event["serial"]
         request = (event.get("request") or "", owner)
-        earlier = self.requests.get(request)
-        super().apply(event)
+        earlier = self._state.requests.get(request)
+        self._state.apply(event)
         if earlier is not None:
-            self.requests[request] = min(earlier, event, key=_precedence)
+            self._state.requests[request] = min(earlier, event, key=_precedence)
 
 
 def _precedence(event: Event) -> tuple[bool, int, bytes]:

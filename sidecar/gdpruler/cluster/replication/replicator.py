@@ -19,7 +19,8 @@ from typing import Any
 import msgpack
 
 from gdpruler.bugs import log_bug
-from gdpruler.cluster.replication.journal import Journal, VersionVector, includes
+from gdpruler.cluster.replication.journal import VersionVector, includes
+from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
 from gdpruler.cluster.rpc.peers import Peers, RpcContext
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member, Topology
@@ -54,17 +55,21 @@ class PeerProgress:
 
 
 class LedgerReplicator:
+    """The monitor's `Replication`."""
+
     def __init__(
         self,
         state: ClusterState,
         peers: Peers,
-        journal: Journal,
+        ledger_state: ReplicatedLedgerState,
         ledger: Ledger,
         adopt: Callable[[Event], None],
     ) -> None:
         self._state = state
         self._peers = peers
-        self._journal = journal
+        self._journal = ledger_state.journal
+        self.apply = ledger_state.apply
+        self.has_newer_manifest = ledger_state.has_newer_manifest
         self._ledger = ledger
         self._adopt = adopt
         self.progress: dict[str, PeerProgress] = {}
@@ -94,6 +99,10 @@ class LedgerReplicator:
     def stop(self) -> None:
         for task in self._tasks.values():
             task.cancel()
+
+    def position(self) -> dict[str, Any]:
+        self.wake()
+        return self._journal.next_position()
 
     def wake(self) -> None:
         for peer in self.progress.values():

@@ -14,7 +14,7 @@ from gdpruler.cluster.slots.watcher import TopologyWatcher
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member, slots_in
 from gdpruler.errors import CommandError, Unavailable
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.health import Health
 
 # A replica that Redis has not elected this long after losing its primary is not going to be.
 ELECTION_SECONDS = 30
@@ -23,7 +23,7 @@ ELECTION_SECONDS = 30
 class ClusterAdmin:
     def __init__(
         self,
-        core: Core,
+        health: Health,
         state: ClusterState,
         engine: ClusterEngine,
         peers: Peers,
@@ -34,7 +34,7 @@ class ClusterAdmin:
         removed_logs: RemovedLogs,
         engine_host: str,
     ) -> None:
-        self._core = core
+        self._health = health
         self._state = state
         self._engine = engine
         self._slots = slots
@@ -80,7 +80,7 @@ class ClusterAdmin:
             case "leave":
                 await self._removed_logs.leave(self._member(command["node"]))
             case "restart":
-                self._core.outages["takeover"] = "it had left the store; this enforcer must be restarted"
+                self._health.fail("takeover", "it had left the store; this enforcer must be restarted")
             case other:
                 raise CommandError(f"this enforcer cannot `{other}`")
         await self._watcher.refresh()

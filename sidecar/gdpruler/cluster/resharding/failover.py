@@ -13,7 +13,8 @@ from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import Unavailable
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.health import Health
+from gdpruler.storage.store import Store
 
 # Long enough for a container to restart.
 UNSERVED_SECONDS = 10
@@ -22,7 +23,8 @@ UNSERVED_SECONDS = 10
 class ManualFailover:
     def __init__(
         self,
-        core: Core,
+        store: Store,
+        health: Health,
         state: ClusterState,
         engine: ClusterEngine,
         peers: Peers,
@@ -30,7 +32,8 @@ class ManualFailover:
         slots: LocalSlots,
         locks: ShardLocks,
     ) -> None:
-        self._core = core
+        self._store = store
+        self._health = health
         self._state = state
         self._engine = engine
         self._peers = peers
@@ -71,7 +74,7 @@ class ManualFailover:
     async def _step_down(self, replica: Member) -> None:
         self._slots.is_paused = True
         try:
-            await self._core.engine_answered()
+            await self._store.commits.drained()
             await self._peers.call(replica, "promote", now=True)
             if not await self._state.until(lambda: not self._state.topology.me.ranges, AGREE_SECONDS):
                 raise Unavailable(f"{replica.label} did not take over")
@@ -79,7 +82,7 @@ class ManualFailover:
             self._slots.is_paused = False
 
     async def _promote(self, context: RpcContext, now: bool) -> None:
-        self._core.require_serving()
+        self._health.require_serving()
         if self._state.snapshot.info.get("master_link_status") != "up" or self._state.lacks_keys:
             raise Unavailable("it has not caught up with its primary")
         if now:

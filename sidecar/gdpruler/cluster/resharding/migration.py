@@ -1,4 +1,4 @@
-"""SlotMigrator slots to another node.
+"""Moves slots to another node.
 
 The source stops serving a few slots, and Redis copies their keys. Only when the target's replicas have
 them too does the target claim the slots, which makes the source's engine delete its own. So a record and
@@ -10,8 +10,9 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
 
-from gdpruler.cluster.engine import ClusterEngine, Command
+from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.fanout.locks import ShardLocks
 from gdpruler.cluster.rpc.peers import Peers, RpcContext, results
 from gdpruler.cluster.slots.local import LocalSlots
@@ -19,8 +20,10 @@ from gdpruler.cluster.slots.watcher import TopologyWatcher
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member, format_ranges, ranges_of
 from gdpruler.errors import CommandError, Unavailable
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.health import Health
+from gdpruler.storage.engines.redis_connection import RedisCommand
 from gdpruler.storage.records.addresses import slot_of
+from gdpruler.storage.store import Store
 
 # Clients wait for a batch, so it is kept small.
 BATCH_SLOTS = 256
@@ -33,7 +36,8 @@ REPLICA_MILLISECONDS = 5000
 class SlotMigrator:
     def __init__(
         self,
-        core: Core,
+        store: Store,
+        health: Health,
         state: ClusterState,
         engine: ClusterEngine,
         peers: Peers,
@@ -41,7 +45,8 @@ class SlotMigrator:
         watcher: TopologyWatcher,
         locks: ShardLocks,
     ) -> None:
-        self._core = core
+        self._store = store
+        self._health = health
         self._state = state
         self._engine = engine
         self._peers = peers
@@ -96,12 +101,13 @@ class SlotMigrator:
                 await self.mark([slot], "IMPORTING", owner.id)
 
     async def mark(self, slots: Iterable[int], *state: str) -> None:
-        commands: list[Command] = [["CLUSTER", "SETSLOT", slot, *state] for slot in slots]
+        commands: list[RedisCommand] = [("CLUSTER", "SETSLOT", slot, *state) for slot in slots]
         await self._engine.admin(*commands)
         await self._watcher.refresh()
 
     async def _move(self, slots: list[int], target: Member) -> None:
-        await self._state.until(lambda: self._slots.is_settled, AGREE_SECONDS)
+        await self._state.until(lambda: self._slots.is_open, AGREE_SECONDS)
+        await self._store.indexed()
         await self._watcher.refresh()
         self._slots.check_all()
         topology, me = self._state.topology, self._state.topology.me
@@ -109,12 +115,12 @@ class SlotMigrator:
             raise CommandError(f"{me.label} does not own all of {format_ranges(ranges_of(slots))}")
         fresh = [slot for slot in slots if slot not in topology.migrating]
         async with self._peers.connect(target) as client:
-            about = {"source": me.id, "epoch": me.epoch, "generation": self._core.store.sealer.generation}
+            about = {"source": me.id, "epoch": me.epoch, "generation": self._store.sealer.generation}
             client.holds_lock = True
             await client.call("expect", slots=slots, fresh=fresh, **about)
             self._slots.begin_migration(slots)
             try:
-                await self._core.engine_answered()
+                await self._store.commits.drained()
                 try:
                     # The mark outlives this process, and keeps the slots closed until the outcome is known.
                     await self.mark(slots, "MIGRATING", target.id)
@@ -133,7 +139,7 @@ class SlotMigrator:
 
     async def _copy(self, slots: list[int], target: Member) -> list[bytes]:
         engine, copied = self._engine, []
-        for keys in engine.keys_in(slots):
+        for keys in await engine.keys_in(slots):
             copied += keys
             for start in range(0, len(keys), COPIED_AT_ONCE):
                 await engine.copy(keys[start : start + COPIED_AT_ONCE], target.ip, target.port)
@@ -164,7 +170,7 @@ class SlotMigrator:
             await self.mark({slot_of(key) for key in keys}, "STABLE")
 
     async def _keys_in(self, context: RpcContext, slots: list[int]) -> list[bytes]:
-        return [key for keys in self._engine.keys_in(slots) for key in keys]
+        return list(chain(*await self._engine.keys_in(slots)))
 
     async def _expect(
         self,
@@ -175,8 +181,8 @@ class SlotMigrator:
         epoch: int,
         generation: int,
     ) -> None:
-        self._core.require_serving()
-        if generation > self._core.store.sealer.generation:
+        self._health.require_serving()
+        if generation > self._store.sealer.generation:
             raise Unavailable(f"it lacks key generation {generation}")
 
         def knows_source() -> bool:
@@ -194,7 +200,7 @@ class SlotMigrator:
     async def _delete_copies(self, slots: Sequence[int]) -> None:
         if any(slot not in self._state.topology.importing for slot in slots):
             raise CommandError("only a slot that is being imported holds copies")
-        keys = [key for held in self._engine.keys_in(slots) for key in held]
+        keys = list(chain(*await self._engine.keys_in(slots)))
         await self._engine.admin(*(command for key in keys for command in (("ASKING",), ("DEL", key))))
 
     async def _replicate(self, context: RpcContext, slot: int) -> None:

@@ -1,23 +1,23 @@
-"""The slots that this enforcer serves: those that its engine owns, once their records are in the table."""
+"""The slots that this enforcer serves: those that its engine owns, also while they are indexed."""
 
 from __future__ import annotations
 
 import asyncio
+import heapq
 import logging
 import re
 import time
 from collections.abc import Collection
 
+from gdpruler.audit.log import AuditLog
 from gdpruler.cluster.engine import ClusterEngine
-from gdpruler.cluster.slots.indexing import index
-from gdpruler.cluster.slots.table import SlottedTable
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member, Ranges, format_ranges, ranges_of, slots_in
 from gdpruler.errors import CommandError, Unavailable
-from gdpruler.monitor.core import Core
-from gdpruler.storage.ledger.state import Corrections
+from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.records.addresses import SLOTS, slot_of
+from gdpruler.storage.store import Store
 
 logger = logging.getLogger(__name__)
 
@@ -43,18 +43,18 @@ class SlotNotReady(Unavailable):
 class LocalSlots:
     def __init__(
         self,
-        core: Core,
+        store: Store,
+        log: AuditLog,
+        watchers: Watchers,
         state: ClusterState,
         engine: ClusterEngine,
-        table: SlottedTable,
-        corrections: Corrections,
         progress: Progress,
     ) -> None:
-        self._core = core
+        self._store = store
+        self._log = log
+        self._watchers = watchers
         self._state = state
         self._engine = engine
-        self._table = table
-        self._corrections = corrections
         self._progress = progress
         self.open = bytearray(SLOTS)
         # Rises whenever a slot is lost, so that work across slots can tell that it saw all of them.
@@ -62,14 +62,20 @@ class LocalSlots:
         self.is_paused = False
         self.migrating: set[int] = set()  # closed, and being copied to another node
         self.importers: set[object] = set()  # the connections over which slots are being copied to us
-        self._indexed: set[int] = set()  # in the table, wholly or in part
-        self._stale: set[int] = set()  # still in the table, but no longer to be trusted
+        self._unindexed = store.index.unindexed.slots  # open, and not wholly in the index yet
+        self._stale: set[int] = set()  # still in the index, but no longer to be trusted
         self._pending: set[int] = set()  # ours, and not open yet
+        self._unreported: set[int] = set()
         self._cause = "start"
 
     @property
-    def is_settled(self) -> bool:
+    def is_open(self) -> bool:
+        """Whether it serves all that its engine owns."""
         return not (self._pending or self._stale or self.is_paused)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.is_open and not self._unindexed
 
     @property
     def served_ranges(self) -> Ranges:
@@ -80,7 +86,7 @@ class LocalSlots:
 
     def check(self, slot: int, *, asking: bool = False) -> None:
         topology = self._state.topology
-        if self.serves(slot) and not self._core.outages:
+        if self.serves(slot) and not self._state.outage:
             return
         if not self._engine.available or not self._state.is_up:
             raise SlotNotReady("The cluster is down", "CLUSTERDOWN")
@@ -101,7 +107,7 @@ class LocalSlots:
     def check_all(self) -> None:
         if outage := self._state.outage:
             raise SlotNotReady(outage)
-        if not self.is_settled:
+        if not self.is_open:
             raise SlotNotReady("it is still indexing its slots")
 
     def check_listing(self) -> None:
@@ -111,16 +117,16 @@ class LocalSlots:
             raise SlotNotReady("some of its slots are moving")
 
     def apply_topology(self, cause: str | None = None) -> None:
-        """With a cause, the engine's data has another history than the table."""
+        """With a cause, the engine's data has another history than the index."""
         topology = self._state.topology
         owned = set(slots_in(topology.me.ranges)) - topology.migrating.keys() - self.migrating
         self._cause = cause or self._cause
-        self.invalidate(self._indexed if cause else self._indexed - owned)
+        self.invalidate(range(SLOTS) if cause else set(slots_in(self.served_ranges)) - owned)
         self._pending = {slot for slot in owned if not self.open[slot]}
 
     def invalidate(self, slots: Collection[int]) -> None:
         """They are read in again if they are still ours."""
-        if lost := self._indexed.intersection(slots):
+        if lost := {slot for slot in slots if self.open[slot]}:
             self._close(lost)
             self._stale |= lost
             self._pending |= lost
@@ -130,72 +136,75 @@ class LocalSlots:
     def begin_migration(self, slots: Collection[int]) -> None:
         self.migrating = set(slots)
         self._close(set(slots))
-        self._table.forget(slots)
+        self._forget(slots)
         self._pending.difference_update(slots)
 
     async def catch_up(self) -> bool:
-        """Drops stale slots and indexes new ones. True if that completes a promotion."""
-        while self._stale:
-            self._table.forget([self._stale.pop() for _ in range(min(_SLOTS_AT_ONCE, len(self._stale)))])
-            await asyncio.sleep(0)
-        self._state.is_dropping_slots = False
-        self._state.update_health()
-        if not self._pending or self._state.outage or self._state.lacks_keys:
-            return False
-        wanted, slot_losses, removed = sorted(self._pending), self.slot_losses, 0
-        for start in range(0, len(wanted), _SLOTS_AT_ONCE):
-            slots = wanted[start : start + _SLOTS_AT_ONCE]
-            if self.slot_losses != slot_losses or not self._pending.issuperset(slots):
+        """Drops stale slots, opens new ones and indexes them. True if that completes a promotion."""
+        while True:
+            while self._stale:
+                self._forget([self._stale.pop() for _ in range(min(_SLOTS_AT_ONCE, len(self._stale)))])
+                await asyncio.sleep(0)
+            self._state.is_dropping_slots = False
+            self._state.update_health()
+            if self._state.outage or self._state.lacks_keys:
                 return False
-            self._indexed.update(slots)
-            try:
-                removed += await index(
-                    self._core.store,
-                    self._engine,
-                    self._table,
-                    self._corrections,
-                    slots,
-                    lambda: self.slot_losses == slot_losses,
-                )
-            except Unavailable:
-                self.invalidate(slots)
-                return False
-            self._pending.difference_update(slots)
-            for slot in slots:
-                self.open[slot] = 1
-            self._state.notify()
-        was_promoted = self._cause in ("failover", "handover")
-        self._report(wanted, removed)
-        return was_promoted
+            if self._pending:
+                await self._open_pending()
+            elif self._unindexed:
+                await self._index(heapq.nsmallest(_SLOTS_AT_ONCE, self._unindexed))
+            else:
+                return bool(self._unreported) and self._report()
+
+    def lose_engine(self) -> None:
+        """What was read of a slot that is not wholly indexed cannot be told from what is in doubt."""
+        self.invalidate(set(self._unindexed))
+
+    async def _open_pending(self) -> None:
+        await self._store.commits.drained()  # the engine must have what was written to them earlier
+        slots, self._pending = self._pending - self._stale, self._pending & self._stale
+        self._store.indexer.begin(slots)
+        self._unreported |= slots
+        for slot in slots:
+            self.open[slot] = 1
+        self._state.notify()
+
+    async def _index(self, slots: list[int]) -> None:
+        try:
+            await self._store.indexer.index(slots, self._engine.scan(slots))
+        except Unavailable:
+            self.invalidate(slots)
+            raise
+        self._state.notify()
 
     def _close(self, slots: set[int]) -> None:
-        core = self._core
         self.slot_losses += 1
-        self._indexed -= slots
+        self._unreported -= slots
         for slot in slots:
             self.open[slot] = 0
-        core.store.doubts[:] = [doubt for doubt in core.store.doubts if slot_of(doubt.address) not in slots]
-        for db, key in [place for place in core.observers if slot_of(place[1]) in slots]:
-            core.changed(db, key)
+        self._store.forget_slots(slots)
+        asyncio.get_running_loop().call_soon(self._watchers.wake, lambda name: slot_of(name) in slots)
 
-    def _report(self, slots: list[int], removed: int) -> None:
-        table, cause = self._table, self._cause
-        self._cause = "slots"
-        table.ordered(0)
-        if any(g.clear or g.shape.generation != self._core.store.sealer.generation for g in table.groups):
-            table.upheavals += 1
+    def _forget(self, slots: Collection[int]) -> None:
+        for slot in slots:
+            self._store.forget(self._store.index.in_slot(slot))
+
+    def _report(self) -> bool:
+        index, indexer, cause = self._store.index, self._store.indexer, self._cause
+        ranges, removed = format_ranges(ranges_of(self._unreported)), indexer.revived
+        self._cause, self._unreported, indexer.revived = "slots", set(), 0
         if removed:
             self._progress.purged_version = 0
-        ranges = format_ranges(ranges_of(slots))
-        self._core.log.record(
-            "slots" if cause == "start" else cause, slots=ranges, records=len(table), removedAgain=removed
+        self._log.record(
+            "slots" if cause == "start" else cause, slots=ranges, records=len(index), removedAgain=removed
         )
         if cause in ("failover", "engine-restart"):
             logger.warning("serving slots %s after a %s: the newest writes may be lost", ranges, cause)
             self._state.last_recovery = cause
-        if table.damaged:
-            logger.error("%d records fail their integrity check", len(table.damaged))
-            self._core.log.record("integrity", damaged=len(table.damaged))
+        if index.damaged:
+            logger.error("%d records fail their integrity check", len(index.damaged))
+            self._log.record("integrity", damaged=len(index.damaged))
+        return cause in ("failover", "handover")
 
     def _redirect(self, code: str, slot: int, member: Member) -> CommandError | SlotNotReady:
         address = self._state.address_of(member)

@@ -1,5 +1,6 @@
 """Follows the engine, which alone decides who owns what."""
 
+import asyncio
 import time
 
 from gdpruler.cluster.engine import ClusterEngine
@@ -7,8 +8,9 @@ from gdpruler.cluster.replication.replicator import LedgerReplicator
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.errors import Unavailable
-from gdpruler.monitor.core import Core
-from gdpruler.storage.rebuild import settle
+from gdpruler.monitor.health import Health
+from gdpruler.storage.ledger.file import Ledger
+from gdpruler.storage.store import Store
 
 # Redis gives a manual failover up after this long.
 _MANUAL_FAILOVER_SECONDS = 5
@@ -17,13 +19,18 @@ _MANUAL_FAILOVER_SECONDS = 5
 class TopologyWatcher:
     def __init__(
         self,
-        core: Core,
+        store: Store,
+        health: Health,
+        ledger: Ledger,
         state: ClusterState,
         engine: ClusterEngine,
         replicator: LedgerReplicator,
         slots: LocalSlots,
     ) -> None:
-        self._core = core
+        self._store = store
+        self._health = health
+        self._ledger = ledger
+        self._resolving = asyncio.Lock()
         self._state = state
         self._engine = engine
         self._replicator = replicator
@@ -32,7 +39,7 @@ class TopologyWatcher:
     async def refresh(self) -> None:
         if not self._engine.available:
             raise Unavailable("the engine is not available")
-        snapshot = await self._engine.snapshot()
+        failures, snapshot = self._store.commits.failures, await self._engine.snapshot()
         old, self._state.snapshot = self._state.snapshot, snapshot
         self._state.is_up = snapshot.cluster["cluster_state"] == "ok"
         cause = _data_loss_cause(old.info, snapshot.info)
@@ -47,10 +54,13 @@ class TopologyWatcher:
             self._state.topology = snapshot.topology
             self._replicator.apply_topology(self._state.topology)
             self._slots.apply_topology(cause)
-        if self._state.is_up and "engine" in self._core.outages:
-            settle(self._core.store, self._core.ledger.events())
-        if self._engine.available and not self._core.store.doubts:
-            self._core.outages.pop("engine", None)
+        if time.monotonic() >= self._state.lease_ends:  # another enforcer may be writing these records
+            self._store.working_set.evict(0)
+        if self._state.is_up and self._health.outage_of("engine"):
+            async with self._resolving:
+                await self._store.resolve_in_doubt(self._ledger.events)
+        if failures == self._store.commits.failures and not self._store.commits.in_doubt:
+            self._health.recover("engine")
         self._state.update_health()
 
 

@@ -7,6 +7,7 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from gdpruler import limits
@@ -15,9 +16,11 @@ from gdpruler.commands.scripting.conversion import ForScript, error_from, from_s
 from gdpruler.commands.scripting.process import LuaProcess
 from gdpruler.commands.spec import Command
 from gdpruler.datatypes.keyspace import Keyspace
+from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import OK, Reply, Status, to_text
 from gdpruler.errors import Aborted, CommandError, GdprulerError, Unavailable
 
+_CALLS_AFTER_A_MISS = 32
 _FLAGS = frozenset({b"no-writes", b"allow-oom", b"allow-stale", b"no-cluster", b"allow-cross-slot-keys"})
 
 
@@ -55,6 +58,28 @@ def _failure(source: bytes, text: bytes, line: int | None) -> CommandError:
     return error_from(b"%b script: %b%b." % (text, _digest(source), place))
 
 
+class _ScriptCalls:
+    """After a miss the script is run again anyway. Until then it gets nil, to show what else it needs."""
+
+    def __init__(self, call: Callable[[list[bytes]], Reply]) -> None:
+        self.miss: NotLoaded | None = None
+        self._call = call
+        self._count = self._most = 0
+
+    def answer(self, request: list[bytes], protocol: int) -> Any:
+        self._count += 1
+        try:
+            is_over = self.miss is not None and self._count > self._most
+            reply = CommandError("the script will be run again") if is_over else self._call(request)
+        except NotLoaded as miss:
+            if self.miss is None:
+                self.miss, self._most = miss, 2 * self._count + _CALLS_AFTER_A_MISS
+            else:
+                self.miss.wanted += miss.wanted
+            reply = None
+        return ForScript(protocol, limits.SCRIPT_MEMORY_BYTES).convert(reply)
+
+
 class Scripts:
     def __init__(self, command_named: Callable[[bytes], Command | None]) -> None:
         self._command_named = command_named
@@ -82,13 +107,13 @@ class Scripts:
             self._load(source)
             text, no_writes = _without_shebang(source)
             read_only = no_writes or name.endswith(b"_ro")
-
-            def call(request: list[bytes], protocol: int) -> Any:
-                reply = self._call(keyspace, request, read_only)
-                return ForScript(protocol, limits.SCRIPT_MEMORY_BYTES).convert(reply)
-
+            calls = _ScriptCalls(partial(self._call, keyspace, read_only=read_only))
             request = [text, arguments[3 : 3 + count], arguments[3 + count :]]
-            outcome, value, line = self._process.run(request, call)
+            try:
+                outcome, value, line = self._process.run(request, calls.answer)
+            finally:
+                if calls.miss is not None:
+                    raise calls.miss from None
         if outcome == "failed":
             raise _failure(source, value, line)
         reply = from_script(value)

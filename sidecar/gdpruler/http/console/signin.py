@@ -14,8 +14,7 @@ from gdpruler.http.console.visits import Visit, Visits
 from gdpruler.http.documents import html_response
 from gdpruler.http.requests import MONITOR, SMALL_BODY_BYTES, Parameters, Refusal, certificate_key, read_body
 from gdpruler.http.responses import describe
-from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.monitor import Monitor
+from gdpruler.monitor.monitor import Monitor, Session
 from gdpruler.policy.facts import PROCESSOR
 
 VISITS = web.AppKey("visits", Visits)
@@ -48,7 +47,7 @@ def redirect(location: str) -> web.Response:
 
 
 def _store(request: web.Request) -> str:
-    return request.app[MONITOR].bundle.store.metadata.name
+    return request.app[MONITOR].configuration.bundle.store.metadata.name
 
 
 def _cookie_name(request: web.Request) -> str:
@@ -61,16 +60,19 @@ async def _form(request: web.Request, *known: str) -> Parameters:
 
 
 def _sign_in_page(request: web.Request, status: int, message: str = "") -> web.Response:
-    values = {"oidc": request.app[MONITOR].core.spec.oidc, "certificate": bool(certificate_key(request))}
+    values = {
+        "oidc": request.app[MONITOR].configuration.spec.oidc,
+        "certificate": bool(certificate_key(request)),
+    }
     return html_response(pages.render("signin", store=_store(request), message=message, **values), status)
 
 
 async def _session(request: web.Request, token: bytes) -> Session:
     monitor, key = request.app[MONITOR], None if token else certificate_key(request)
-    session = monitor.login_with_key(key) if key else await monitor.authenticate(None, token)
+    session = monitor.sign_in.with_key(key) if key else await monitor.sign_in.with_any_token(None, token)
     if session.role == PROCESSOR:
         message = "the console is for data owners, controllers and regulators"
-        raise monitor.core.refuse(session.caller, "console", "role", message)
+        raise monitor.recorder.refuse(session.caller, "console", "role", message)
     return session
 
 

@@ -11,9 +11,7 @@ from gdpruler.http.console import chart
 from gdpruler.http.console.signin import Viewer, redirect, signed_in
 from gdpruler.http.documents import as_document
 from gdpruler.http.requests import LOG_PARAMETERS, Parameters, parameters
-from gdpruler.monitor.reporting import reports, summaries
-from gdpruler.monitor.rights.consent import parse_change
-from gdpruler.policy import rules
+from gdpruler.monitor.monitor import parse_change
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OWNER
 from gdpruler.policy.names import check_owner
@@ -36,14 +34,14 @@ async def home(viewer: Viewer) -> web.Response:
     if session.owner is not None:
         return await _owner_page(viewer, session.owner)
     chosen = parameters(viewer.request, "range").choice("range", *RANGES)
-    values: dict[str, Any] = {"range": chosen, "protection": reports.protection(monitor)}
+    values: dict[str, Any] = {"range": chosen, "protection": monitor.reports.protection()}
     bar_seconds, bars, label_seconds = RANGES[chosen]
     try:
-        activity = values["activity"] = await summaries.activity(monitor, session, bar_seconds * 10**6, bars)
+        activity = values["activity"] = await monitor.summaries.activity(session, bar_seconds * 10**6, bars)
         values["chart"] = chart.draw(activity["timeline"], label_seconds)
     except GdprulerError as error:  # the state of the log matters most when the log cannot be read
         values["problem"] = str(error)
-    return viewer.page("overview", state=await monitor.store_status(session), **values)
+    return viewer.page("overview", state=await monitor.census.store_status(session), **values)
 
 
 @routes.get("/console/log", allow_head=False)
@@ -52,8 +50,7 @@ async def log(viewer: Viewer) -> web.Response:
     monitor, given = viewer.monitor, parameters(viewer.request, *LOG_PARAMETERS)
     asked = {name: given.text(name) or "" for name in LOG_PARAMETERS if name != "after"}
     key, owner = given.raw("key") or None, given.raw("owner") or None
-    policy = monitor.core.table.policies.match(key)[0] if key else None
-    is_secret = bool(policy and policy.secret_keys)
+    is_secret = key is not None and monitor.is_secret(key)
     if is_secret:
         asked["key"] = ""
     faults: list[IntegrityError] = []
@@ -61,7 +58,7 @@ async def log(viewer: Viewer) -> web.Response:
         search = replace(given.search(monitor, newest_first=True), on_fault=faults.append)
     except CommandError as error:
         return viewer.page("log", 400, asked=asked, problem=str(error))
-    entries, after = await summaries.log_page(monitor, viewer.session, search, LOG_ROWS, key, owner)
+    entries, after = await monitor.log.page(viewer.session, search, LOG_ROWS, key, owner)
     older = (
         None if after is None or is_secret else urlencode({**asked, "after": after}, errors="surrogateescape")
     )
@@ -71,17 +68,17 @@ async def log(viewer: Viewer) -> web.Response:
 async def _owner_page(viewer: Viewer, owner: bytes) -> web.Response:
     monitor, session = viewer.monitor, viewer.session
     values: dict[str, Any] = {"consent": await monitor.rights.consent(session, owner), "records": []}
-    recipients, faults = await summaries.recipients(monitor, session, owner)
-    read = summaries.own_records if session.role == OWNER else summaries.records
+    recipients, faults = await monitor.summaries.recipients(session, owner)
+    read = monitor.rights.first_records if session.role == OWNER else monitor.summaries.records
     try:
-        values["records"] = await read(monitor, session, owner, RECORD_ROWS + 1)
+        values["records"] = await read(session, owner, RECORD_ROWS + 1)
     except Denied as denial:
         values["problem"] = denial.message
     return viewer.page(
         "owner",
         owner=as_text(owner),
         target=urlencode({"id": owner}),
-        choices=summaries.choices(monitor, session, owner),
+        choices=monitor.summaries.choices(session, owner),
         recipients=recipients,
         faults=faults,
         most=RECORD_ROWS,
@@ -123,7 +120,7 @@ def _erase_page(viewer: Viewer, owner: bytes, status: int = 200, **values: Any) 
 @signed_in
 async def confirm_erasure(viewer: Viewer) -> web.Response:
     owner = _owner(viewer, parameters(viewer.request, "id"))
-    viewer.monitor.core.permit(viewer.session.caller, rules.ERASE, "erase", owner)
+    viewer.monitor.rights.permit_erasure(viewer.session, owner)
     return _erase_page(viewer, owner)
 
 
@@ -140,8 +137,8 @@ async def erase(viewer: Viewer) -> web.Response:
 @routes.get("/console/reports", allow_head=False)
 @signed_in
 async def report_forms(viewer: Viewer) -> web.Response:
-    reports.require_overseer(viewer.monitor, viewer.session, "report")
-    bundle = viewer.monitor.bundle
+    viewer.monitor.permit_overseer(viewer.session, "report")
+    bundle = viewer.monitor.configuration.bundle
     return viewer.page(
         "reports", entities=[e.metadata.name for e in (*bundle.processors, *bundle.controllers)]
     )
@@ -155,9 +152,9 @@ async def report(viewer: Viewer) -> web.StreamResponse:
 
     async def make() -> dict[str, Any]:
         if kind == "processing":
-            return await reports.processing(monitor, session)
+            return await monitor.reports.processing(session)
         entity = (given.text("entity") or "").strip()
-        return await reports.breach(monitor, session, entity, given.text("since"), given.text("until"))
+        return await monitor.reports.breach(session, entity, given.text("since"), given.text("until"))
 
     if given.text("format"):
         return await as_document(viewer.request, given, kind, make, save=True)

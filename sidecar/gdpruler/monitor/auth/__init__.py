@@ -1,4 +1,4 @@
 """Who is asking: credentials, sessions, and the purposes that they declare.
 
-It may use the authorizer, the audit recorder and `health`.
+It may use `recorder` and `configuration`.
 """

@@ -5,12 +5,17 @@ from __future__ import annotations
 import copy
 
 from gdpruler.errors import AuthenticationError, Unavailable
-from gdpruler.monitor.auth.callers import Caller, Credential
-from gdpruler.monitor.core import Core
+from gdpruler.monitor.callers import Caller, Credential
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.entities import Identity
 from gdpruler.policy.facts import CONTROLLER, PROCESSOR
 from gdpruler.policy.names import check_all, check_owner, check_purpose
+from gdpruler.policy.query import Query
 from gdpruler.policy.rules import REASONS
+
+# The database, the owner acted for, and the declared purposes.
+Settings = tuple[int, bytes | None, frozenset[str] | None]
 
 
 class SignedOut(AuthenticationError):
@@ -19,7 +24,12 @@ class SignedOut(AuthenticationError):
 
 class Session:
     def __init__(
-        self, core: Core, identity: Identity, credential: Credential | None, expires: float = 0
+        self,
+        configuration: Configuration,
+        recorder: Recorder,
+        identity: Identity,
+        credential: Credential | None,
+        expires: float = 0,
     ) -> None:
         self.db = 0
         self.identity = identity
@@ -27,11 +37,11 @@ class Session:
         self.declared: frozenset[str] | None = None
         self.declared_at_login: frozenset[str] | None = None
         self.expires = expires  # Unix seconds, for a token from the store's issuer
-        # Current while its directory is the monitor's. The hot path checks that itself.
-        self.cached: Caller | None = None
-        self._core = core
+        self._caller: Caller | None = None  # current while its directory is the one in force
+        self._configuration = configuration
+        self._recorder = recorder
         self.credential = credential
-        self._issuer = core.spec.oidc
+        self._issuer = configuration.spec.oidc
 
     @property
     def role(self) -> str:
@@ -48,25 +58,25 @@ class Session:
     @property
     def caller(self) -> Caller:
         """Raises if the credential no longer holds."""
-        caller, core = self.cached, self._core
-        if caller is not None and caller.directory is core.directory:
+        caller, configuration = self._caller, self._configuration
+        if caller is not None and caller.directory is configuration.directory:
             return caller
         self.check()
-        if core.policy_is_stale and self.role == PROCESSOR:
+        if configuration.is_stale and self.role == PROCESSOR:
             raise Unavailable("the policy is older than maxPolicyAge, so processors are refused")
         if self.acting_for is not None and not self.identity.acts_for_owners:
             raise self._may_not_act(self.acting_for)
-        caller = core.directory.caller(self.identity, self.declared, self.acting_for)
-        self.cached = None if self.expires else caller
+        caller = configuration.directory.caller(self.identity, self.declared, self.acting_for)
+        self._caller = None if self.expires else caller
         return caller
 
     def check(self) -> None:
-        core = self._core
+        configuration = self._configuration
         if self.credential is None:
-            if core.clock.now() >= self.expires * 1e6 or core.spec.oidc != self._issuer:
+            if self._recorder.clock.now() >= self.expires * 1e6 or configuration.spec.oidc != self._issuer:
                 raise SignedOut("the token has expired")
             return
-        identity = core.directory.by_credential.get(self.credential)
+        identity = configuration.directory.by_credential.get(self.credential)
         if identity is None or identity[:3] != self.identity[:3]:
             raise SignedOut("the credential has been revoked")
         self.identity = identity
@@ -75,7 +85,7 @@ class Session:
         self.check()
         if owner is not None and not self.identity.acts_for_owners:
             raise self._may_not_act(check_owner(owner))
-        self.acting_for, self.cached = None if owner is None else check_owner(owner), None
+        self.acting_for, self._caller = None if owner is None else check_owner(owner), None
 
     def declare(self, purposes: frozenset[str] | set[str] | list[str] | None) -> None:
         """None goes back to what was declared at sign-in."""
@@ -83,30 +93,52 @@ class Session:
         declared = self.declared_at_login if purposes is None else check_all(check_purpose, purposes)
         if self.role not in (CONTROLLER, PROCESSOR):
             return
-        caller = self._core.directory.caller(self.identity, declared, self.acting_for)
+        caller = self._configuration.directory.caller(self.identity, declared, self.acting_for)
         if purposes is not None and not (declared and caller.declares_registered_purposes):
             reason = "purpose_not_registered"
-            raise self._core.refuse(caller, "purpose", reason, REASONS[reason])
-        self.declared, self.cached = declared, None
+            raise self._recorder.refuse(caller, "purpose", reason, REASONS[reason])
+        self.declared, self._caller = declared, None
 
     def fork(self) -> Session:
         """For one request that declares its own purposes, or acts for an owner."""
         return copy.copy(self)
 
-    def as_named(self, session_key: bytes | None) -> Session:
-        """The session that `sessionKey` asks for."""
+    @property
+    def settings(self) -> Settings:
+        return self.db, self.acting_for, self.declared
+
+    @settings.setter
+    def settings(self, settings: Settings) -> None:
+        """They are not checked again: they are this session's own from before, or another enforcer's."""
+        if settings != self.settings:
+            (self.db, self.acting_for, self.declared), self._caller = settings, None
+
+    def for_query(self, query: Query) -> Session:
+        """With the query's `sessionKey`, and its `objPurIs` as the declared purposes where it is that."""
+        session = self._as_named(query.session_key)
+        only_filters = query.operation in ("putm", "deletem", "getlogs") or (
+            query.metadata and session.role != PROCESSOR
+        )
+        if query.purposes is not None and not only_filters:
+            session = session.fork()
+            session.settings = session.db, session.acting_for, query.purposes
+        return session
+
+    def _as_named(self, session_key: bytes | None) -> Session:
         if session_key is None or session_key == self.owner:
             return self
         # A controller's own name always means the controller, never an owner with that id.
         if session_key == self.name.encode():
             return self
         if self.acting_for is not None:
-            raise self._core.refuse(self.caller, "as", "not_owner", "it acts for another owner", session_key)
+            raise self._recorder.refuse(
+                self.caller, "as", "not_owner", "it acts for another owner", session_key
+            )
         session = self.fork()
         session.act_for(session_key)
         return session
 
     def _may_not_act(self, owner: bytes) -> Exception:
-        caller = self._core.directory.caller(self.identity, self.declared, None)
+        caller = self._configuration.directory.caller(self.identity, self.declared, None)
         message = "only a controller with actForOwners may act in another's name"
-        return self._core.refuse(caller, "as", "role", message, owner)
+        return self._recorder.refuse(caller, "as", "role", message, owner)

@@ -2,19 +2,18 @@
 
 import json
 
-from gdpruler.datatypes.hashes import field_of
-from gdpruler.datatypes.keyspace import Kind
+from gdpruler.datatypes.hashes import Hash
 from gdpruler.errors import CommandError
-from gdpruler.monitor.drafts import Draft
 from gdpruler.policy.names import check_owner
+from gdpruler.storage.working_set import Record
 
 
-def named_owner(draft: Draft) -> bytes | None:
-    policy, owner = draft.policy, None
-    if policy and policy.owner_from == "json" and draft.kind == Kind.STRING:
-        owner = _at_pointer(draft.body(), policy.owner_at)
-    elif policy and policy.owner_from == "hashField" and draft.kind == Kind.HASH:
-        owner = field_of(draft, policy.owner_at.encode())
+def named_owner(record: Record) -> bytes | None:
+    policy, value, owner = record.terms.policy, record.value, None
+    if policy and policy.owner_from == "json" and isinstance(value, bytes):
+        owner = _at_pointer(value, policy.owner_at)
+    elif policy and policy.owner_from == "hashField" and type(value) is Hash:
+        owner = value.get(policy.owner_at.encode())
     return check_owner(owner) if owner else None
 
 

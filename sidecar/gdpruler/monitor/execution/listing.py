@@ -9,60 +9,111 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
-from gdpruler.monitor.auth.callers import Caller
-from gdpruler.monitor.core import Core
+from gdpruler.commands.sampling import matcher
+from gdpruler.commands.spec import READ
+from gdpruler.datatypes.collection import Kind
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
-from gdpruler.resources.patterns import compile_glob
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.store import Store
+from gdpruler.storage.working_set import Record
 
 REMEMBERED_CURSORS = 10_000
 MOST_PER_SCAN = 10_000
 
 
 class Listing:
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    """The index lacks what the open commit has, so its records count instead of their entries."""
+
+    def __init__(self, store: Store, health: Health, authorizer: Authorizer, recorder: Recorder) -> None:
+        self._store = store
+        self._health = health
+        self._authorizer = authorizer
+        self._recorder = recorder
         self._cursors: OrderedDict[int, bytes] = OrderedDict()
 
-    def may_read(self, caller: Caller, entry: Entry, now: int) -> bool:
-        terms = entry.terms
-        if not entry.is_live(terms, now):
-            return False
-        deadline = entry.deadline(terms) if terms.policy and terms.policy.rules else 0
-        return self._core.decide(caller, rules.READ, entry.subject.id, terms, now, deadline).allowed
+    def permit(self, caller: Caller, operation: str, db: int) -> None:
+        self._authorizer.permit(caller, rules.READ, operation)
+        self._recorder.require_writable()
+        self._recorder.note(caller, operation, db=db)
 
-    def candidates(self, db: int, pattern: bytes | None, after: bytes | None = None) -> Iterator[Entry]:
-        return self._core.table.walk(db, re.split(rb"[*?\[\\]", pattern or b"", maxsplit=1)[0], after)
+    def readable(self, caller: Caller, db: int, pattern: bytes | None, now: int) -> Iterator[bytes]:
+        kind_of = self._viewer(caller, db, pattern, now)
+        items: Iterator[Entry | Record] = chain(self._candidates(db, pattern), self._created(db))
+        return (item.name for item in items if kind_of(item) is not None)
 
-    def readable(self, caller: Caller, db: int, pattern: bytes | None, now: int) -> Iterator[Entry]:
-        matches = matcher(pattern)
-        return (e for e in self.candidates(db, pattern) if matches(e.name) and self.may_read(caller, e, now))
+    async def all_readable(self, session: Session, pattern: bytes | None, operation: str) -> list[bytes]:
+        """For a large store: it yields to other clients."""
+        store, names = self._store, []
+        self.permit(session.caller, operation, session.db)
+        await store.indexed()
+        async for chunk in store.chunks(self._candidates(session.db, pattern)):
+            self._health.require_serving()
+            kind_of = self._viewer(session.caller, session.db, pattern, store.clock.now())
+            names += [entry.name for entry in chunk if kind_of(entry) is not None]
+        await store.commits.drained()
+        return names
 
     def scan(
         self, caller: Caller, db: int, cursor: int, pattern: bytes | None, count: int, now: int
-    ) -> tuple[int, list[Entry]]:
+    ) -> tuple[int, list[tuple[bytes, Kind]]]:
         """A cursor is a random number for the last name seen, so it tells nothing of hidden keys.
 
         One that has been forgotten starts over, which SCAN allows: it may repeat keys, but misses none.
         """
-        matches, count = matcher(pattern), min(count, MOST_PER_SCAN)
-        found: list[Entry] = []
-        entries = self.candidates(db, pattern, self._cursors.get(cursor))
+        kind_of, count, found = self._viewer(caller, db, pattern, now), min(count, MOST_PER_SCAN), []
+        if not cursor:  # a later step may already be past their place
+            found = [(new.name, kind) for new in self._created(db) if (kind := kind_of(new)) is not None]
+        entries = self._candidates(db, pattern, self._cursors.get(cursor))
         for seen, entry in enumerate(entries, start=1):
-            if matches(entry.name) and self.may_read(caller, entry, now):
-                found.append(entry)
-            if len(found) == count or seen == MOST_PER_SCAN:
+            if (kind := kind_of(entry)) is not None:
+                found.append((entry.name, kind))
+            if len(found) >= count or seen == MOST_PER_SCAN:
                 return (self._remember(entry.name) if next(entries, None) else 0), found
         return 0, found
 
-    def random_entry(self, caller: Caller, db: int, now: int, unwanted: set[bytes]) -> Entry | None:
-        table = self._core.table
-        names = table.ordered(db)
+    def random_key(self, caller: Caller, db: int, now: int) -> bytes | None:
+        index, kind_of = self._store.index, self._viewer(caller, db, None, now)
+        names = index.ordered(db)
         start = random.randrange(len(names) + 1)
-        entries = chain(
-            table.walk(db, after=names[start - 1] if start else None), islice(table.walk(db), start)
+        later, earlier = (
+            index.walk(db, after=names[start - 1] if start else None),
+            islice(index.walk(db), start),
         )
-        return next((e for e in entries if e.name not in unwanted and self.may_read(caller, e, now)), None)
+        items: Iterator[Entry | Record] = chain(later, earlier, self._created(db))
+        return next((item.name for item in items if kind_of(item) is not None), None)
+
+    def _viewer(
+        self, caller: Caller, db: int, pattern: bytes | None, now: int
+    ) -> Callable[[Entry | Record], Kind | None]:
+        """Gives a key's kind if it matches and may be read."""
+        matches, changed, decide = matcher(pattern), self._changed(db), self._authorizer.decide
+
+        def kind_of(item: Entry | Record) -> Kind | None:
+            if not matches(item.name):
+                return None
+            item = changed.get(item.name, item)
+            if isinstance(item, Entry):
+                kind, is_live = item.group.shape.kind, item.is_live(item.terms, now)
+            else:
+                kind, is_live = item.kind, item.exists and now < item.deadline(now)
+            return kind if is_live and decide(caller, READ, item, now).allowed else None
+
+        return kind_of
+
+    def _changed(self, db: int) -> dict[bytes, Record]:
+        commit = self._store.commits.open
+        return {r.name: r for r in commit.records if r.db == db and r.commit == commit.number}
+
+    def _created(self, db: int) -> list[Record]:
+        return [new for name, new in self._changed(db).items() if name not in self._store.index.names[db]]
+
+    def _candidates(self, db: int, pattern: bytes | None, after: bytes | None = None) -> Iterator[Entry]:
+        return self._store.index.walk(db, re.split(rb"[*?\[\\]", pattern or b"", maxsplit=1)[0], after)
 
     def _remember(self, name: bytes) -> int:
         cursor = 1 + secrets.randbelow((1 << 53) - 1)  # JavaScript clients hold it in a double
@@ -70,7 +121,3 @@ class Listing:
         if len(self._cursors) > REMEMBERED_CURSORS:
             self._cursors.popitem(last=False)
         return cursor
-
-
-def matcher(pattern: bytes | None) -> Callable[[bytes], object]:
-    return (lambda _: True) if pattern is None else compile_glob(pattern).fullmatch

@@ -2,46 +2,41 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, groupby
 
-from gdpruler.monitor.core import Core
+from gdpruler.policy.facts import Principal
 from gdpruler.policy.filters import EXPIRY, OWNER, Filter
 from gdpruler.policy.purposes import covers
 from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Bag, Entry, Subject
-
-# How many records are looked at before other clients get a turn.
-CHUNK = 256
+from gdpruler.storage.store import Store
 
 
-async def in_chunks(entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
-    """Each chunk is current until the consumer next waits."""
-    remaining = iter(entries)
-    while chunk := list(islice(remaining, size)):
-        yield [entry for entry in chunk if entry.version]
-        if len(chunk) == size:
-            await asyncio.sleep(0)
-
-
-async def records_of(core: Core, subject: Subject) -> AsyncIterator[list[Entry]]:
+async def records_of(store: Store, owner: Principal) -> AsyncIterator[list[Entry]]:
     """All of an owner's records, in every database, expired and erased ones included."""
-    table = core.table
-    async for chunk in in_chunks(
-        subject.members() if table.indexes_owners or not subject.size else table.walk_all()
+    await store.indexed()
+    index, subject = store.index, store.index.subject(owner)
+    async for chunk in store.chunks(
+        subject.members() if index.indexes_owners or not subject.size else index.walk_all()
     ):
-        own = [entry for entry in chunk if entry.subject.id == subject.id]
-        for entry in own:
-            if entry.group.stale:
-                table.refresh(entry)
-        if own:
+        if own := [entry for entry in chunk if entry.subject.id == owner]:
             yield own
 
 
+def for_reading(store: Store, chunk: list[Entry]) -> list[list[Entry]]:
+    """Splits a chunk, so that only one large value is held in memory at a time."""
+
+    def apart(entry: Entry) -> Entry | None:
+        has_parts = entry.group.shape.kind and store.index.address(entry) in store.index.parts
+        return entry if entry.group.large or has_parts else None
+
+    return [list(run) for _, run in groupby(chunk, apart)]
+
+
 class Selection:
-    def __init__(self, core: Core, db: int, prefix: bytes, filters: Sequence[Filter]) -> None:
-        self._core = core
+    def __init__(self, store: Store, db: int, prefix: bytes, filters: Sequence[Filter]) -> None:
+        self._store = store
         self._db = db
         self._prefix = prefix
         self._filters = filters
@@ -49,41 +44,25 @@ class Selection:
         self._by_expiry = [f for f in filters if f.field == EXPIRY]
         self._by_terms = [f for f in filters if f.field not in (OWNER, EXPIRY)]
         self._accepted: dict[Terms, bool] = {}
-        self._began = core.clock.now()
+        self._began = store.clock.now()
 
-    async def chunks(self) -> AsyncIterator[list[tuple[Entry, Terms]]]:
-        core, db, prefix = self._core, self._db, self._prefix
-        async for chunk in in_chunks(self._candidates()):
-            core.require_serving()
-            now, found, has_large = core.clock.now(), [], False
-            for entry in chunk:
-                if entry.group.db == db and (not prefix or entry.name.startswith(prefix)):
-                    if entry.group.stale:
-                        core.table.refresh(entry)
-                    terms = entry.terms
-                    if self.accepts(entry, terms) and entry.is_live(terms, now):
-                        found.append((entry, terms))
-                        has_large |= entry.group.large
-            if len(found) > 1 and has_large:
-                async for single in self._one_by_one(entry for entry, _ in found):
-                    yield single
-            elif found:
-                yield found
+    async def chunks(self) -> AsyncIterator[list[Entry]]:
+        await self._store.indexed()
+        async for chunk in self._store.chunks(self._candidates()):
+            yield self.matching(chunk, self._store.clock.now())
 
-    async def _one_by_one(self, entries: Iterable[Entry]) -> AsyncIterator[list[tuple[Entry, Terms]]]:
-        """Keeps a chunk of large values from being held in memory at once."""
-        for entry in entries:
-            self._core.require_serving()
-            if entry.version and entry.group.stale:
-                self._core.table.refresh(entry)
-            if (
-                entry.version
-                and self.accepts(entry, entry.terms)
-                and entry.is_live(entry.terms, self._core.clock.now())
-            ):
-                yield [(entry, entry.terms)]
+    def matching(self, entries: list[Entry], now: int) -> list[Entry]:
+        db, prefix = self._db, self._prefix
+        return [
+            entry
+            for entry in entries
+            if entry.group.db == db
+            and entry.name.startswith(prefix)
+            and self._accepts(entry, terms := entry.terms)
+            and entry.is_live(terms, now)
+        ]
 
-    def accepts(self, entry: Entry, terms: Terms) -> bool:
+    def _accepts(self, entry: Entry, terms: Terms) -> bool:
         accepted = self._accepted.get(terms)
         if accepted is None:
             accepted = self._accepted[terms] = all(f.accepts_terms(terms) for f in self._by_terms)
@@ -93,14 +72,14 @@ class Selection:
             if not wanted.accepts_owner(entry.subject.id):
                 return False
         return not self._by_expiry or all(
-            f.accepts_deadline(entry.deadline(terms), self._began) for f in self._by_expiry
+            f.accepts_deadline(entry.deadline_under(terms), self._began) for f in self._by_expiry
         )
 
     def _candidates(self) -> Iterable[Entry]:
-        table = self._core.table
+        index = self._store.index
         best = min(self._indexed(), key=_size, default=None)
-        if best is None or _size(best) > table.count_with_prefix(self._db, self._prefix):
-            return table.walk(self._db, self._prefix)
+        if best is None or _size(best) > index.count_with_prefix(self._db, self._prefix):
+            return index.walk(self._db, self._prefix)
         # Taken now, so that a record that this very operation moves is not met twice.
         members = chain(*[bag.members() for bag in best])
         # A record is in only one bag of each kind.
@@ -108,27 +87,27 @@ class Selection:
 
     def _indexed(self) -> Iterator[Sequence[Bag]]:
         """For each filter that an index serves, bags that hold every record that passes it."""
-        table = self._core.table
-        is_whole = table.swept == table.upheavals
+        index = self._store.index
+        is_whole = not index.needs_scan
         for wanted in self._filters:
-            if wanted.field == OWNER and wanted.is_plain and table.indexes_owners:
-                yield [table.subjects[owner] for owner in wanted.value if owner in table.subjects]
+            if wanted.field == OWNER and wanted.is_plain and index.indexes_owners:
+                yield [index.subjects[owner] for owner in wanted.value if owner in index.subjects]
             elif wanted.field == EXPIRY:
                 is_bounded = (
                     wanted.relation in ("le", "lt") and not wanted.negated and not wanted.value.is_never
                 )
-                if is_bounded and table.expiry and is_whole and not self._core.unfiled:
-                    yield list(table.expiry.until(wanted.value.instant(self._began)))
-            elif wanted.field in table.inverted.fields and wanted.is_plain and is_whole:
+                if is_bounded and index.expiry and is_whole and not index.owners_to_scan:
+                    yield list(index.expiry.until(wanted.value.instant(self._began)))
+            elif wanted.field in index.inverted.fields and wanted.is_plain and is_whole:
                 yield from self._inverted(wanted)
 
     def _inverted(self, wanted: Filter) -> Iterator[Sequence[Bag]]:
-        table = self._core.table
-        postings = [table.inverted.groups(wanted.field, value) for value in wanted.value]
+        index = self._store.index
+        postings = [index.inverted.groups(wanted.field, value) for value in wanted.value]
         if wanted.field in ("purposes", "share"):  # every value must hold, so any one of them will do
             yield from map(list, postings)
-        elif table.indexes_owners and postings:  # an owner's consent can add these
-            subjects = (table.by_pseudonym.get(pseudonym) for pseudonym in self._core.store.standing.consents)
+        elif index.indexes_owners and postings:  # an owner's consent can add these
+            subjects = (index.by_pseudonym.get(pseudonym) for pseudonym in self._store.ledger.consents)
             adding = [subject for subject in subjects if subject and _adds(subject, wanted)]
             yield [*set[Bag]().union(*postings), *adding]
 

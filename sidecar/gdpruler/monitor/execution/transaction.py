@@ -1,110 +1,241 @@
-"""Runs commands against drafts, and commits them as one write.
+"""One request's work on the working set, from `begin` to `finish`, with nothing else running between.
 
-Nothing else runs between a transaction's first command and its commit, so it is atomic and isolated.
+A request that meets data which is not at hand is undone by `wait`, and begins again once that is loaded.
 """
 
 from __future__ import annotations
 
+import secrets
+from collections.abc import Callable
+from random import Random
+from time import monotonic
 from typing import Any
 
 from gdpruler import limits
-from gdpruler.commands.spec import Command
-from gdpruler.datatypes.keyspace import WouldBlock
-from gdpruler.datatypes.replies import Reply
-from gdpruler.errors import Aborted, CommandError, Denied, GdprulerError
-from gdpruler.monitor.auth.callers import Caller
-from gdpruler.monitor.core import INTEGRITY, Core
-from gdpruler.monitor.drafts import Damaged, Draft, Holdings
-from gdpruler.monitor.execution.keyspace import Place, Scope
-from gdpruler.monitor.execution.listing import Listing
-from gdpruler.monitor.execution.writing import Pinning
-from gdpruler.monitor.requests import Request
-from gdpruler.storage.engines.interface import Callback
+from gdpruler.datatypes.parts import NotLoaded, UndoLog
+from gdpruler.errors import Aborted, CommandError, GdprulerError, IntegrityError, Unavailable
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.messaging.watchers import Watchers
+from gdpruler.monitor.recorder import Recorder
+from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.loader import IndexIncomplete, Loader, Loads
+from gdpruler.storage.records.addresses import slot_of
+from gdpruler.storage.store import Store
+from gdpruler.storage.working_set import Record
+
+_COMPACTED_EVERY = 16 << 20
+
+
+class Overdrawn(Aborted):
+    """A transaction has taken too much memory or time, and none of it is kept."""
+
+
+def _restore(record: Record, *state: Any) -> None:
+    record.value, record.exists, record.is_damaged, record.kind, record.subject, record.terms = state[:6]
+    record.written, record.pinned, record.expires_at, record.commit = state[6:]
+    record.valid_until = 0
 
 
 class Transaction:
-    def __init__(self, core: Core, listing: Listing) -> None:
-        self.core = core
-        self.listing = listing
-        self.now = core.clock.now()
-        self.drafts: dict[Place, Draft] = {}
-        self.held = Holdings(core.value_limit)
-        self._used_store = False
-
-    def draft(self, caller: Caller, db: int, name: bytes) -> Draft:
-        draft = self.drafts.get((db, name))
-        if draft is None:
-            draft = self.drafts[db, name] = self._load(caller, db, name)
-        return draft
-
-    def changed_names(self, db: int) -> set[bytes]:
-        return {draft.name for draft in self.drafts.values() if draft.is_changed and draft.db == db}
-
-    def run(
+    def __init__(
         self,
-        caller: Caller,
-        db: int,
-        command: Command,
-        arguments: list[bytes],
-        *,
-        operation: str = "",
-        pinning: Pinning | None = None,
-        parent: Scope | None = None,
-    ) -> Reply:
-        """A command that raises has changed nothing, but for what a script did before it failed."""
-        assert command.handler is not None
-        if command.lists_keys:
-            self._use_store()
-        request = Request(self.core, caller, operation or command.name, self.now)
-        scope = Scope(self, request, db, command, pinning)
-        try:
-            scope.authorize(arguments)
-            reply = command.handler(scope, arguments)
-        except BaseException as error:
-            keeps_calls = isinstance(error, GdprulerError) and not isinstance(error, Aborted)
-            if not (keeps_calls and command.calls and not command.moves):
-                self.drafts.update(scope.undo)
-            if isinstance(error, Damaged):
-                request.note(error.draft, request.operation, INTEGRITY)
-            elif not isinstance(error, Denied | WouldBlock):
-                request.finish()  # even an error can tell something of a value
-            raise
-        request.finish()
-        if parent is not None:
-            parent.absorb(scope)
-        return reply
+        store: Store,
+        loader: Loader,
+        health: Health,
+        configuration: Configuration,
+        recorder: Recorder,
+        watchers: Watchers,
+        serves: Callable[[int], bool] | None,
+    ) -> None:
+        """With shards, `serves` tells whether a slot is this enforcer's."""
+        self.now = 0
+        self.undo: UndoLog = []
+        self.awaits = 0  # the commit that the engine must have before the reply is given
+        self.commands = 0  # that were allowed
+        self.depth = 0  # of commands that a script or SORT has called
+        self._store = store
+        self._records = store.working_set.records
+        self._working_set = store.working_set
+        self._commits = store.commits
+        self._loader = loader
+        self._health = health
+        self._configuration = configuration
+        self._recorder = recorder
+        self._logged = recorder.log.pending
+        self._watchers = watchers
+        self._serves = serves
+        self._slot: int | None = None
+        self._log_mark = self._held = self._compacted_at = 0
+        # These outlast an attempt.
+        self._loads: Loads | None = None
+        self._seed = 0
+        self._random: Random | None = None
 
-    def commit(self, callback: Callback, context: Any) -> None:
-        """Calls back in the order of commits, with an `Unavailable` if the replies may not be given."""
-        core = self.core
-        writes = [draft.as_write() for draft in self.drafts.values() if draft.is_changed]
-        if writes:
-            core.store.commit(writes, callback, context)
-            if core.observers:
-                for write in writes:
-                    core.changed(write.db, write.name)
-        elif self._used_store:
-            core.store.engine.after(callback, context)
-        else:
-            core.store.engine.after(lambda context, _: callback(context, None), context)
+    def begin(self, now: int) -> None:
+        self.now = now
+        self.awaits = self.commands = 0
+        self._log_mark = len(self._logged)
 
-    def _use_store(self) -> None:
-        self.core.require_serving()
-        self._used_store = True
+    def record(self, caller: Caller, db: int, name: bytes) -> Record:
+        """The key's record, which need not exist."""
+        if monotonic() >= self._health.good_until:
+            self._health.require_serving()
+        if self._serves is not None:
+            self._require_slot(name, self._serves)
+        if self._watchers.ready and (db, name) in self._watchers.ready and not self._watchers.is_serving:
+            raise NotLoaded([])
+        record = self._records[db].get(name)
+        if record is None or self.now >= record.valid_until or record.epoch != self._working_set.epoch:
+            if len(name) > limits.KEY_BYTES:
+                raise CommandError(f"a key has at most {limits.KEY_BYTES} bytes")
+            record = self._store.find(db, name, self.now) or self._store.vacancy(db, name, caller.principal)
+        record.used = True
+        if record.commit > self._commits.acknowledged:
+            self._depend_on(record.commit)
+        return record
 
-    def _load(self, caller: Caller, db: int, name: bytes) -> Draft:
-        core, table = self.core, self.core.table
-        if len(name) > limits.KEY_BYTES:
-            raise CommandError(f"a key has at most {limits.KEY_BYTES} bytes")
-        self._use_store()
-        entry = table.find(db, name)
-        if entry is not None and entry.is_live(terms := entry.terms, self.now):
-            return Draft.of(core, entry, terms, self.held)
-        policy, in_key = table.policies.match(name)
-        subject = table.subject(in_key or caller.principal)
-        address = core.store.addresses.of(db, name)
-        draft = Draft(
-            core, self.held, db, name, address, policy, subject, core.terms(policy, subject.consent)
-        )
-        draft.exists = draft.is_damaged = address in table.damaged
-        return draft
+    def use_index(self) -> None:
+        """For a command whose reply depends on every key."""
+        self._health.require_serving()
+        if self._store.index.unindexed.slots:
+            raise IndexIncomplete
+        self.await_everything()
+
+    def exists(self, db: int, name: bytes) -> bool:
+        """For a key that was decided on earlier, and has been watched since."""
+        return self._store.find(db, name, self.now) is not None
+
+    def await_everything(self) -> None:
+        self._depend_on(self._commits.open.number - 1)
+        self._depend_on(self._commits.newest)
+
+    def contents(self, entries: list[Entry]) -> list[Any]:
+        """The whole values of live records, with None for one that fails its check."""
+        return self.each(entries, lambda record, value: value if type(value) is bytes else value.contents())
+
+    def each(self, entries: list[Entry], use: Callable[[Record, Any], Any]) -> list[Any]:
+        """What `use` makes of each live record and its value, or None where a check fails."""
+        self.use_index()
+        results: list[Any] = []
+        missing = NotLoaded([])
+        for entry in entries:
+            record = self._store.find(entry.group.db, entry.name, self.now)
+            assert record is not None
+            try:
+                if record.value is None:
+                    raise NotLoaded([(record.db, record.name, None)])
+                results.append(use(record, record.value))
+            except NotLoaded as miss:
+                results.append(None)
+                if (failure := self.failure_of(miss)) is None:
+                    missing.wanted += miss.wanted
+                elif not isinstance(failure, IntegrityError):
+                    raise failure from None
+        if missing.wanted:
+            raise missing
+        return results
+
+    def change(self, record: Record) -> None:
+        """Comes before any change to the record."""
+        self.undo.append((
+            _restore, record, record.value, record.exists, record.is_damaged, record.kind, record.subject,
+            record.terms, record.written, record.pinned, record.expires_at, record.commit,
+        ))  # fmt: skip
+        self.awaits = number = self._commits.open.number
+        if record.commit != number:
+            self._commits.add(record)
+
+    def hold(self, size: int) -> None:
+        self._held += size
+        if self._held > self._most_held:
+            raise self._overdrawn()
+
+    def compact(self, mark: int) -> None:
+        """What came after `mark` can now be undone only as a whole, so each record's first state will do."""
+        if self._held > self._compacted_at + _COMPACTED_EVERY:
+            seen, steps, self.undo[mark:] = set[Record](), self.undo[mark:], []
+            for step in steps:
+                if step[0] is not _restore or step[1] not in seen:
+                    self.undo.append(step)
+                elif isinstance(step[2], bytes):
+                    self._held -= len(step[2])
+                if step[0] is _restore:
+                    seen.add(step[1])
+            self._compacted_at = self._held
+
+    @property
+    def random(self) -> Random:
+        if self._random is None:
+            self._seed = self._seed or secrets.randbits(63) + 1
+            self._random = Random(self._seed)
+        return self._random
+
+    def failure_of(self, miss: NotLoaded) -> GdprulerError | None:
+        """Why another attempt would not help."""
+        if self._loads is None or not miss.wanted:
+            return None
+        if self._loads.size > self._most_held:
+            return self._overdrawn()
+        return self._loads.failed.get(miss.wanted[0])
+
+    def roll_back(self, mark: int = 0) -> None:
+        undo = self.undo
+        while len(undo) > mark:
+            step, *arguments = undo.pop()
+            step(*arguments)
+
+    def wait(self, miss: NotLoaded, callback: Callable[[None], None]) -> None:
+        """Leaves no trace of the attempt, and calls back when it is worth another."""
+        self.roll_back()
+        self._recorder.retract(self._log_mark)
+        self.commands = self._held = self._compacted_at = 0
+        self._slot = self._random = None
+        self._loads = self._loads or Loads()
+        self._loader.load(miss, self._loads, callback)
+
+    def finish(self) -> None:
+        """What has not been rolled back now belongs to the open commit."""
+        self._recorder.allowed += self.commands
+        self._slot = None
+        if self._loads or self._seed or self._held:
+            self.release()
+        if self.undo:
+            watchers = self._watchers
+            if watchers.watching or watchers.blocked:
+                for record in {step[1]: None for step in self.undo if step[0] is _restore}:
+                    watchers.written(record.db, record.name)
+            self.undo.clear()
+            if watchers.ready:
+                watchers.serve()
+
+    def release(self) -> None:
+        if self._loads is not None:
+            self._loader.release(self._loads)
+        self._loads = self._random = None
+        self._seed = self._held = self._compacted_at = 0
+
+    @property
+    def _most_held(self) -> int:
+        return limits.REPLY_BYTES + 2 * self._configuration.value_limit
+
+    def _overdrawn(self) -> Overdrawn:
+        return Overdrawn(f"one command or transaction handles at most {self._most_held} bytes of values")
+
+    def _depend_on(self, number: int) -> None:
+        if number > self.awaits:
+            self.awaits = number
+        if self._commits.open.follows < number < self._commits.open.number:
+            self._commits.open.follows = number
+
+    def _require_slot(self, name: bytes, serves: Callable[[int], bool]) -> None:
+        """Requests are routed by the keys that they declare. This catches those that a script did not."""
+        slot = slot_of(name)
+        if not serves(slot):
+            if self.depth:
+                raise CommandError("Script attempted to access a non local key in a cluster node")
+            raise Unavailable(f"slot {slot} is moving")
+        if self._slot not in (None, slot):
+            raise CommandError("Script attempted to access keys that do not hash to the same slot")
+        self._slot = slot

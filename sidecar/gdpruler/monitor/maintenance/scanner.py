@@ -2,92 +2,100 @@
 
 from __future__ import annotations
 
-import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import Iterable
+from functools import partial
 
 from gdpruler.audit.entries import Context
-from gdpruler.monitor.core import Core
-from gdpruler.monitor.drafts import Damaged, Draft
-from gdpruler.monitor.execution.selection import in_chunks
+from gdpruler.datatypes.values import Value
+from gdpruler.monitor.execution.executor import Executor
+from gdpruler.monitor.execution.runner import Runner
+from gdpruler.monitor.execution.selection import for_reading
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import expire
+from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.clock import SECOND
-from gdpruler.storage.engines.interface import ignore
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.records.addresses import TAG_BYTES
+from gdpruler.storage.store import Store
+from gdpruler.storage.working_set import Record
 
 # With no expiry index, every record is looked at this often, or as often as a tenth of the time allows.
-BLIND_SWEEP = 5 * SECOND
-# Few, since nobody waits for the sweep and a client's request waits for several of its turns.
-SWEPT_AT_ONCE = 100
+BLIND_SCAN = 5 * SECOND
+# Few, since nobody waits for the scan and a client's request waits for several of its turns.
+SCANNED_AT_ONCE = 100
+_DAMAGED = Context("", "system", "reseal", allowed=False, reason="integrity", secret=True)
 
 
-class Sweeper:
-    def __init__(self, core: Core) -> None:
-        self._core = core
-        self._next_blind_sweep = 0
+class Scanner:
+    def __init__(self, store: Store, health: Health, recorder: Recorder, runner: Runner) -> None:
+        self._store = store
+        self._health = health
+        self._recorder = recorder
+        self._runner = runner
+        self._next_blind_scan = 0
 
     async def run_once(self) -> None:
-        core, table, clock = self._core, self._core.table, self._core.clock
-        if core.unfiled and not table.indexes_owners:
-            table.upheavals += 1
-            core.unfiled.clear()
-        if table.swept != table.upheavals or (table.expiry is None and clock.now() >= self._next_blind_sweep):
-            upheavals, began = table.upheavals, clock.now()
-            await self._tend(table.walk_all())
-            table.swept = upheavals
-            self._next_blind_sweep = clock.now() + max(BLIND_SWEEP, 10 * (clock.now() - began))
-        while core.unfiled:
-            subject = next(iter(core.unfiled))
+        index, clock, owners = self._store.index, self._store.clock, self._store.index.owners_to_scan
+        if index.unindexed.slots:
+            return
+        if owners and not index.indexes_owners:
+            index.scans_wanted += 1
+            owners.clear()
+        if index.needs_scan or (index.expiry is None and clock.now() >= self._next_blind_scan):
+            wanted, began = index.scans_wanted, clock.now()
+            await self._scan(index.walk_all())
+            index.scans_done = wanted
+            self._next_blind_scan = clock.now() + max(BLIND_SCAN, 10 * (clock.now() - began))
+        while owners:
+            subject = next(iter(owners))
             consent = subject.consent
-            await self._tend(subject.members())
+            await self._scan(subject.members())
             if subject.consent is consent:
-                core.unfiled.discard(subject)
-        if table.expiry:
-            for bucket in list(table.expiry.until(clock.trusted)):
-                await self._tend(bucket.members(), refile=True)
+                owners.discard(subject)
+        if index.expiry:
+            for bucket in list(index.expiry.until(clock.trusted)):
+                await self._scan(bucket.members(), refile=True)
 
-    async def _chunks(self, entries: Iterable[Entry]) -> AsyncIterator[list[Entry]]:
-        async for chunk in in_chunks(entries, SWEPT_AT_ONCE):
-            self._core.require_serving()
-            self._core.require_log()
-            yield chunk
-
-    async def _tend(self, entries: Iterable[Entry], *, refile: bool = False) -> None:
-        core, table = self._core, self._core.table
-        async for chunk in self._chunks(entries):
+    async def _scan(self, entries: Iterable[Entry], *, refile: bool = False) -> None:
+        store, index = self._store, self._store.index
+        async for chunk in store.chunks(entries, SCANNED_AT_ONCE):
+            self._health.require_serving()
+            self._recorder.require_writable()
             # Only time that is beyond doubt deletes anything.
-            now, generation, gone, outdated = core.clock.trusted, core.store.sealer.generation, [], []
+            now, generation, gone, outdated = store.clock.trusted, store.sealer.generation, [], []
             for entry in chunk:
-                if entry.group.stale:
-                    table.refresh(entry)
                 terms, group = entry.terms, entry.group
-                if entry.is_erased and core.erasures:
+                if entry.is_erased and store.erasures:
                     continue  # the erasure counts it
                 if not entry.is_live(terms, now):
                     gone.append(entry)
                     continue
-                if refile and table.expiry:
-                    table.expiry.remove(entry)
-                table.schedule(entry, now)
+                if refile and index.expiry:
+                    index.expiry.remove(entry)
+                index.schedule(entry, now)
                 if group.shape.generation != generation or (group.clear and terms.encryption):
                     outdated.append(entry)
+            batches = for_reading(store, outdated)
             if gone:
-                await core.expire(gone)
-            for entry in outdated:
-                await self._reseal(entry)
+                await expire(store, self._recorder, gone)
+            for some in batches:
+                await self._runner.atomically(partial(self._reseal, some))
 
-    async def _reseal(self, entry: Entry) -> None:
-        await asyncio.sleep(0)
-        core = self._core
-        core.require_serving()
-        # A new version would lift an erased record above the ledger's entry.
-        if not entry.version or entry.is_erased:
-            return
-        if entry.group.stale:
-            core.table.refresh(entry)
-        draft = Draft.of(core, entry, entry.terms)
+    def _reseal(self, entries: list[Entry], executor: Executor) -> None:
+        """A new version would lift an erased record above the ledger's entry, so only live ones get one."""
+        store, transaction = self._store, executor.transaction
+        # By the time that is beyond doubt, or what a wrong clock hides would keep its old key in use.
+        transaction.now = now = store.clock.trusted
+        live = [entry for entry in store.current(entries) if entry.is_live(entry.terms, now)]
         try:
-            draft.added, draft.dropped = draft.load_parts(), None
-            core.store.commit([draft.as_write()], ignore, None)
-        except Damaged:
-            context = Context("", "system", "reseal", allowed=False, reason="integrity", secret=True)
-            core.log.add((core.clock.now(), context, entry.address[TAG_BYTES:], entry.subject.pseudonym))
+            rewritten = transaction.each(live, self._rewrite)
+        finally:
+            store.commits.seal()
+        for entry, is_whole in zip(live, rewritten, strict=True):
+            if not is_whole:
+                self._recorder.add(_DAMAGED, store.digest(entry), entry.subject.pseudonym)
+
+    def _rewrite(self, record: Record, value: Value) -> bool:
+        """No client can tell, so it is never undone."""
+        record.value = value if isinstance(value, bytes) else value.clone()
+        self._store.commits.add(record)
+        return True

@@ -4,27 +4,39 @@ from typing import Any
 
 from gdpruler.errors import CommandError
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.core import Core
-from gdpruler.monitor.requests import ALLOWED
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
+from gdpruler.storage.store import Store
 
 _OPERATIONS = {b"plan": "plan_import", b"import": "import", b"export": "export_all"}
 
 
-async def announce(core: Core, session: Session, step: bytes) -> dict[str, Any]:
+async def announce(
+    store: Store,
+    health: Health,
+    configuration: Configuration,
+    authorizer: Authorizer,
+    recorder: Recorder,
+    session: Session,
+    step: bytes,
+) -> dict[str, Any]:
     """Logged even where no record is monitored, and on disk before any is copied."""
     operation, caller = _OPERATIONS.get(step.lower()), session.caller
     if operation is None:
         raise CommandError("expected PLAN, IMPORT or EXPORT")
-    core.permit(caller, rules.ADMINISTER, operation)
-    core.require_serving()
-    core.require_log()
-    core.note(caller, operation, ALLOWED)
-    await core.log.flush()
+    authorizer.permit(caller, rules.ADMINISTER, operation)
+    health.require_serving()
+    recorder.require_writable()
+    recorder.note(caller, operation)
+    await recorder.log.flush()
+    await store.indexed()
     return {
-        "store": core.store.sealer.keyring.store,
+        "store": store.sealer.keyring.store,
         "purposes": sorted(caller.requester.declared),
-        "patterns": sorted(core.table.policies.layout),
-        "records": len(core.table),
-        "maxValueBytes": core.value_limit,
+        "patterns": sorted(store.index.policies.layout),
+        "records": len(store.index),
+        "maxValueBytes": configuration.value_limit,
     }

@@ -1,4 +1,4 @@
 """What is read out of the log and the index: searches, reports, summaries and status.
 
-It may use `execution` and what lies below it. It changes no record.
+It may use `maintenance`, `execution` and what lies below them. It changes no record.
 """

@@ -8,9 +8,7 @@ from typing import Any
 from gdpruler.audit.entries import OUTCOMES, Search
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.monitor import Monitor
-from gdpruler.monitor.reporting.reports import window
-from gdpruler.monitor.reporting.summaries import log_page
+from gdpruler.monitor.reporting.log_search import LogSearch
 
 MOST_ENTRIES = 5000
 OPTIONS = ("KEY", "OWNER", "ENTITY", "OUTCOME", "SINCE", "UNTIL", "AFTER", "COUNT", "ORDER", "DAMAGE")
@@ -38,13 +36,13 @@ class _Options:
         return None if value is None else int(value)
 
 
-async def run(monitor: Monitor, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
-    core, options = monitor.core, _Options(arguments)
-    since, until = window(monitor, options.text("SINCE"), options.text("UNTIL"))
+async def audit_page(log: LogSearch, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
+    directory, options = session.caller.directory, _Options(arguments)
+    since, until = log.window(options.text("SINCE"), options.text("UNTIL"))
     entity, outcome = options.text("ENTITY"), options.choice("OUTCOME", *OUTCOMES)
     # The log knows a DataOwner by pseudonym, not by name.
-    identity = core.directory.by_name.get(entity or "")
-    caller = core.store.addresses.pseudonym(identity.owner) if identity and identity.owner else None
+    identity = directory.by_name.get(entity or "")
+    caller = directory.addresses.pseudonym(identity.owner) if identity and identity.owner else None
     faults: list[IntegrityError] = []
     search = Search(
         entity=None if caller else entity,
@@ -57,7 +55,5 @@ async def run(monitor: Monitor, session: Session, arguments: Sequence[bytes]) ->
         **(OUTCOMES[outcome] if outcome else {}),
     )
     count = options.number("COUNT", 1, MOST_ENTRIES) or MOST_ENTRIES
-    entries, after = await log_page(
-        monitor, session, search, count, options.raw.get("KEY"), options.raw.get("OWNER")
-    )
+    entries, after = await log.page(session, search, count, options.raw.get("KEY"), options.raw.get("OWNER"))
     return {"entries": entries, "next": after, "faults": list(map(str, faults))}

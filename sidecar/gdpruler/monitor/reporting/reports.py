@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,60 +11,19 @@ from gdpruler.attestation.expectations import Expectations, protection_of
 from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.monitor import Monitor
-from gdpruler.monitor.reporting.log_search import Names
-from gdpruler.monitor.requests import ALLOWED
-from gdpruler.policy import rules
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.log_search import LogSearch
+from gdpruler.monitor.reporting.status import Census
 from gdpruler.policy.facts import OWNER
 from gdpruler.policy.names import check_name
-from gdpruler.policy.times import format_time, parse_time
+from gdpruler.policy.times import format_time
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import DataPolicy
 
 REPORT_FORMAT = 1
 _USAGE = "expected GDPR.REPORT PROCESSING, or GDPR.REPORT BREACH entity [SINCE time] [UNTIL time]"
-
-
-def require_overseer(monitor: Monitor, session: Session, operation: str) -> None:
-    """A view of the whole store is for controllers and regulators. An owner reads only their own entries."""
-    core, caller = monitor.core, session.caller
-    if caller.owner is not None:
-        core.permit(caller, rules.ADMINISTER, operation)
-    core.permit(caller, rules.READ_LOG, operation)
-
-
-def window(monitor: Monitor, since: str | None, until: str | None) -> tuple[int | None, int | None]:
-    """A duration counts back from now, and 0 leaves that end open."""
-    now, times = monitor.core.clock.now(), [parse_time(text or "0") for text in (since, until)]
-    start, end = (None if time.is_never else time.ago(now) for time in times)
-    if start is not None and end is not None and start > end:
-        raise CommandError("the time window ends before it starts")
-    return start, end
-
-
-def protection(monitor: Monitor) -> dict[str, Any]:
-    """What is in force, which under `gdpruler up` is less than the manifest asks for."""
-    spec, attested = monitor.core.spec, monitor.attester is not None
-    return {
-        "level": protection_of(spec.confidential.tee, Expectations.of(spec.confidential, None))
-        if attested
-        else "none",
-        "tee": spec.confidential.tee if attested else None,
-        "keyCustody": spec.keys.custody if attested else "File",
-        "encryption": "AES-256-GCM",
-        "logDurability": spec.audit.durability,
-        "logRetention": spec.audit.retention if parse_duration(spec.audit.retention) else None,
-    }
-
-
-def _heading(monitor: Monitor, report: str) -> dict[str, Any]:
-    return {
-        "format": REPORT_FORMAT,
-        "report": report,
-        "store": monitor.bundle.store.metadata.name,
-        "time": format_time(monitor.core.clock.now()),
-        "policyDigest": monitor.core.directory.digest,
-    }
 
 
 def _activity(policy: DataPolicy, records: int) -> dict[str, Any]:
@@ -86,40 +45,6 @@ def _activity(policy: DataPolicy, records: int) -> dict[str, Any]:
         "rules": list(spec.rules),
         "records": records,
     }
-
-
-async def processing(monitor: Monitor, session: Session) -> dict[str, Any]:
-    core, bundle = monitor.core, monitor.bundle
-    require_overseer(monitor, session, "report")
-    core.require_serving()
-    core.require_log()
-    status = await monitor.census()
-    records = Counter[str | None](status["byPolicy"])
-    report = _heading(monitor, "processing") | {
-        "profile": bundle.store.spec.profile,
-        "controllers": [
-            {
-                "name": c.metadata.name,
-                "purposes": list(c.spec.purposes),
-                "actForOwners": c.spec.act_for_owners,
-            }
-            for c in bundle.controllers
-        ],
-        "processors": [
-            {"name": p.metadata.name, "purposes": list(p.spec.purposes)} for p in bundle.processors
-        ],
-        "regulators": [regulator.metadata.name for regulator in bundle.regulators],
-        "activities": [_activity(policy, records[policy.metadata.name]) for policy in bundle.policies],
-        "owners": status["owners"],
-        **({"ownersEstimated": True} if status.get("ownersEstimated") else {}),
-        "records": status["records"],
-        "unattributed": status["unattributed"],
-        "withoutPolicy": records[None],
-        "security": protection(monitor),
-    }
-    core.note(session.caller, "report", ALLOWED, details={"report": "processing"})
-    await core.logged()
-    return report
 
 
 @dataclass(slots=True)
@@ -147,73 +72,153 @@ class _Exposure:
         }
 
 
-async def _blind_spots(monitor: Monitor, session: Session, since: int | None, until: int | None) -> list[str]:
-    """Why an intact log may still lack some reads."""
-    spots = []
-    if optional := [policy.metadata.name for policy in monitor.bundle.policies if not policy.spec.monitor]:
-        spots.append(f"owners can turn logging off under {', '.join(optional)}; such reads are not counted")
-    if (await monitor.store_status(session))["log"].get("retiredSegments"):
-        spots.append(f"entries older than the log's retention, {monitor.core.spec.audit.retention}, are gone")
-    # A gap is logged when it ends, which may be after the window.
-    async for page in monitor.core.search(Search(entity="", since=since, on_fault=lambda _: None)):
-        for entry in page:
-            if (entry.context.role, entry.context.operation) == ("system", "gap"):
-                began = (entry.context.details or {}).get("since") or 0
-                if until is None or began <= until:
-                    spots.append(
-                        f"the log has a gap between {format_time(began)} and {format_time(entry.time)}"
-                    )
-    return spots
+class Reports:
+    def __init__(
+        self,
+        configuration: Configuration,
+        authorizer: Authorizer,
+        recorder: Recorder,
+        log: LogSearch,
+        census: Census,
+    ) -> None:
+        self.is_attested: Callable[[], bool] = lambda: False
+        self._configuration = configuration
+        self._authorizer = authorizer
+        self._recorder = recorder
+        self._log = log
+        self._census = census
 
+    def protection(self) -> dict[str, Any]:
+        """What is in force, which under `gdpruler up` is less than the manifest asks for."""
+        spec, attested = self._configuration.spec, self.is_attested()
+        return {
+            "level": protection_of(spec.confidential.tee, Expectations.of(spec.confidential, None))
+            if attested
+            else "none",
+            "tee": spec.confidential.tee if attested else None,
+            "keyCustody": spec.keys.custody if attested else "File",
+            "encryption": "AES-256-GCM",
+            "logDurability": spec.audit.durability,
+            "logRetention": spec.audit.retention if parse_duration(spec.audit.retention) else None,
+        }
 
-async def breach(
-    monitor: Monitor, session: Session, entity: str, since: str | None = None, until: str | None = None
-) -> dict[str, Any]:
-    """The entity need not exist any more: removing it is the first thing to do after a breach."""
-    core = monitor.core
-    require_overseer(monitor, session, "report")
-    identity = core.directory.by_name.get(check_name(entity))
-    start, end = window(monitor, since, until)
-    owner = identity.owner if identity else None  # the log knows a DataOwner by pseudonym, not by name
-    faults: list[IntegrityError] = []
-    search = Search(entity="" if owner else entity, since=start, until=end, on_fault=faults.append)
-    exposures: dict[bytes, _Exposure] = {}
-    denied = 0
-    async for page in monitor.trail.raw(session, search, owner=owner, operation="report"):
-        for entry in page:
-            if owner and (entry.context.role, entry.context.actor) != (OWNER, entry.owner):
-                continue
-            denied += not entry.context.allowed
-            if entry.context.reads:
-                if entry.owner not in exposures:
-                    exposures[entry.owner] = _Exposure(entry.time)
-                exposures[entry.owner].add(entry)
-    caveats = (
-        [] if identity else [f"no entity is named {entity} now: check the spelling, unless it was removed"]
-    )
-    caveats += (f"the log is damaged, so reads may be missing: {fault}" for fault in faults)
-    caveats += await _blind_spots(monitor, session, start, end)
-    names = Names(core, owner=owner)
-    await names.ask_elsewhere(set(exposures), with_keys=False)
-    owners = [exposure.describe(names.owner(pseudonym)) for pseudonym, exposure in exposures.items()]
-    return _heading(monitor, "breach") | {
-        "entity": entity,
-        "since": None if start is None else format_time(max(start, 0)),
-        "until": None if end is None else format_time(max(end, 0)),
-        "reads": sum(row["reads"] for row in owners),
-        "records": sum(row["records"] for row in owners),
-        "denied": denied,
-        "owners": sorted(owners, key=lambda row: row["owner"] or ""),
-        "caveats": caveats,
-    }
+    async def processing(self, session: Session) -> dict[str, Any]:
+        bundle = self._configuration.bundle
+        self._authorizer.permit_overseer(session.caller, "report")
+        self._recorder.require_writable()
+        status = await self._census.counts()
+        records = Counter[str | None](status["byPolicy"])
+        report = self._heading("processing") | {
+            "profile": bundle.store.spec.profile,
+            "controllers": [
+                {
+                    "name": c.metadata.name,
+                    "purposes": list(c.spec.purposes),
+                    "actForOwners": c.spec.act_for_owners,
+                }
+                for c in bundle.controllers
+            ],
+            "processors": [
+                {"name": p.metadata.name, "purposes": list(p.spec.purposes)} for p in bundle.processors
+            ],
+            "regulators": [regulator.metadata.name for regulator in bundle.regulators],
+            "activities": [_activity(policy, records[policy.metadata.name]) for policy in bundle.policies],
+            "owners": status["owners"],
+            **({"ownersEstimated": True} if status.get("ownersEstimated") else {}),
+            "records": status["records"],
+            "unattributed": status["unattributed"],
+            "withoutPolicy": records[None],
+            "security": self.protection(),
+        }
+        self._recorder.note(session.caller, "report", details={"report": "processing"})
+        await self._recorder.logged()
+        return report
 
+    async def breach(
+        self, session: Session, entity: str, since: str | None = None, until: str | None = None
+    ) -> dict[str, Any]:
+        """The entity need not exist any more: removing it is the first thing to do after a breach."""
+        self._authorizer.permit_overseer(session.caller, "report")
+        identity = self._configuration.directory.by_name.get(check_name(entity))
+        start, end = self._log.window(since, until)
+        owner = identity.owner if identity else None  # the log knows a DataOwner by pseudonym, not by name
+        faults: list[IntegrityError] = []
+        search = Search(entity="" if owner else entity, since=start, until=end, on_fault=faults.append)
+        exposures: dict[bytes, _Exposure] = {}
+        denied = 0
+        async for page in self._log.entries(session, search, owner=owner, operation="report"):
+            for entry in page:
+                if owner and (entry.context.role, entry.context.actor) != (OWNER, entry.owner):
+                    continue
+                denied += not entry.context.allowed
+                if entry.context.reads:
+                    if entry.owner not in exposures:
+                        exposures[entry.owner] = _Exposure(entry.time)
+                    exposures[entry.owner].add(entry)
+        caveats = (
+            []
+            if identity
+            else [f"no entity is named {entity} now: check the spelling, unless it was removed"]
+        )
+        caveats += (f"the log is damaged, so reads may be missing: {fault}" for fault in faults)
+        caveats += await self._blind_spots(session, start, end)
+        names = self._log.names(owner=owner)
+        await names.look_up(set(exposures), with_keys=False)
+        owners = [exposure.describe(names.owner(pseudonym)) for pseudonym, exposure in exposures.items()]
+        return self._heading("breach") | {
+            "entity": entity,
+            "since": None if start is None else format_time(max(start, 0)),
+            "until": None if end is None else format_time(max(end, 0)),
+            "reads": sum(row["reads"] for row in owners),
+            "records": sum(row["records"] for row in owners),
+            "denied": denied,
+            "owners": sorted(owners, key=lambda row: row["owner"] or ""),
+            "caveats": caveats,
+        }
 
-async def run(monitor: Monitor, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
-    """GDPR.REPORT, given the arguments after its name."""
-    kind, *rest = (argument.decode(errors="replace") for argument in arguments)
-    if kind.upper() == "PROCESSING" and not rest:
-        return await processing(monitor, session)
-    options = {name.upper(): value for name, value in zip(rest[1::2], rest[2::2], strict=False)}
-    if kind.upper() != "BREACH" or len(rest) != 1 + 2 * len(options) or options.keys() - {"SINCE", "UNTIL"}:
-        raise CommandError(_USAGE)
-    return await breach(monitor, session, rest[0], options.get("SINCE"), options.get("UNTIL"))
+    async def run(self, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
+        """GDPR.REPORT, given the arguments after its name."""
+        kind, *rest = (argument.decode(errors="replace") for argument in arguments)
+        if kind.upper() == "PROCESSING" and not rest:
+            return await self.processing(session)
+        options = {name.upper(): value for name, value in zip(rest[1::2], rest[2::2], strict=False)}
+        if (
+            kind.upper() != "BREACH"
+            or len(rest) != 1 + 2 * len(options)
+            or options.keys() - {"SINCE", "UNTIL"}
+        ):
+            raise CommandError(_USAGE)
+        return await self.breach(session, rest[0], options.get("SINCE"), options.get("UNTIL"))
+
+    def _heading(self, report: str) -> dict[str, Any]:
+        return {
+            "format": REPORT_FORMAT,
+            "report": report,
+            "store": self._configuration.bundle.store.metadata.name,
+            "time": format_time(self._recorder.clock.now()),
+            "policyDigest": self._configuration.directory.digest,
+        }
+
+    async def _blind_spots(self, session: Session, since: int | None, until: int | None) -> list[str]:
+        """Why an intact log may still lack some reads."""
+        spots = []
+        if optional := [
+            policy.metadata.name for policy in self._configuration.bundle.policies if not policy.spec.monitor
+        ]:
+            spots.append(
+                f"owners can turn logging off under {', '.join(optional)}; such reads are not counted"
+            )
+        if (await self._census.store_status(session))["log"].get("retiredSegments"):
+            spots.append(
+                f"entries older than the log's retention, {self._configuration.spec.audit.retention}, are gone"
+            )
+        # A gap is logged when it ends, which may be after the window.
+        async for page in self._log.search(Search(entity="", since=since, on_fault=lambda _: None)):
+            for entry in page:
+                if (entry.context.role, entry.context.operation) == ("system", "gap"):
+                    began = (entry.context.details or {}).get("since") or 0
+                    if until is None or began <= until:
+                        spots.append(
+                            f"the log has a gap between {format_time(began)} and {format_time(entry.time)}"
+                        )
+        return spots

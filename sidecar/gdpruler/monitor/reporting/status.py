@@ -1,38 +1,105 @@
 """The enforcer's state, for probes, metrics and the operator. It holds no personal data."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any, Protocol
 
 from gdpruler import __version__
-from gdpruler.monitor.core import Core
-from gdpruler.monitor.maintenance.keys import Keys
-from gdpruler.monitor.maintenance.recovery import Upkeep
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.maintenance.housekeeping import Housekeeping
+from gdpruler.monitor.recorder import Recorder
+from gdpruler.storage.ledger.file import Ledger
+from gdpruler.storage.loader import Loader
+from gdpruler.storage.store import Store
 
 
-def status_of(core: Core, upkeep: Upkeep, keys: Keys) -> dict[str, Any]:
-    table = core.table
-    return {
-        "version": __version__,
-        "store": core.store.sealer.keyring.store,
-        "ready": not core.outages,
-        "reason": next(iter(core.outages.values()), None),
-        "engineAvailable": core.store.engine.available,
-        "policyDigest": core.directory.digest,
-        "policyIsStale": core.policy_is_stale,
-        "records": len(table),
-        "owners": len(table.subjects) - len(table.writers),
-        "unattributed": sum(subject.size for subject in table.writers),
-        "damaged": len(table.damaged),
-        "sweeping": table.swept != table.upheavals,
-        "expired": core.expired,
-        "allowed": core.allowed,
-        "denied": dict(core.denied),
-        "wouldDeny": dict(core.would_deny),
-        "generations": {str(generation): count for generation, count in sorted(keys.usage().items())},
-        "restored": upkeep.restored,
-        "purgePending": upkeep.purge_is_pending,
-        "clockSkewSeconds": round(core.clock.skew / 1e6, 1),
-        "clockDoubted": bool(core.clock.doubted_for),
-        "ledger": {"entries": core.ledger.head[0], "writable": not core.ledger.failing},
-        "durability": core.spec.audit.durability,
-        "log": core.log.status(),
-    }
+class Census(Protocol):
+    def status(self) -> dict[str, Any]:
+        """Of this enforcer."""
+
+    async def store_status(self, session: Session) -> dict[str, Any]:
+        """With shards, it has the counts of all."""
+
+    async def counts(self) -> dict[str, Any]:
+        """Of every record in the store, also by DataPolicy."""
+
+
+class LocalCensus:
+    def __init__(
+        self,
+        store: Store,
+        loader: Loader,
+        health: Health,
+        configuration: Configuration,
+        authorizer: Authorizer,
+        recorder: Recorder,
+        ledger: Ledger,
+        housekeeping: Housekeeping,
+    ) -> None:
+        self._store = store
+        self._loader = loader
+        self._health = health
+        self._configuration = configuration
+        self._authorizer = authorizer
+        self._recorder = recorder
+        self._ledger = ledger
+        self._housekeeping = housekeeping
+
+    def status(self) -> dict[str, Any]:
+        store, configuration, recorder = self._store, self._configuration, self._recorder
+        index, working_set, outage = store.index, store.working_set, self._health.outage
+        return {
+            "version": __version__,
+            "store": store.sealer.keyring.store,
+            "ready": outage is None,
+            "reason": outage,
+            "engineAvailable": store.engine.available,
+            "policyDigest": configuration.directory.digest,
+            "policyIsStale": configuration.is_stale,
+            "policyAgeSeconds": round(configuration.age, 1),
+            "indexing": bool(index.unindexed.slots),
+            "records": len(index),
+            "owners": len(index.subjects) - len(index.writers),
+            "unattributed": sum(subject.size for subject in index.writers),
+            "damaged": len(index.damaged),
+            "sweeping": index.needs_scan,
+            "workingSet": {
+                "bytes": working_set.size,
+                "limit": working_set.limit,
+                "records": len(working_set),
+                "loads": self._loader.loads,
+            },
+            "expired": recorder.expired,
+            "allowed": recorder.allowed,
+            "denied": dict(recorder.denied),
+            "wouldDeny": dict(recorder.would_deny),
+            "generations": {str(number): count for number, count in sorted(store.generations().items())},
+            "restored": self._housekeeping.restored,
+            "purgePending": self._housekeeping.purge_is_pending,
+            "clockSkewSeconds": round(store.clock.skew / 1e6, 1),
+            "clockDoubted": bool(store.clock.doubted_for),
+            "ledger": {"entries": self._ledger.head[0], "writable": not self._ledger.failing},
+            "durability": configuration.spec.audit.durability,
+            "log": recorder.log.status(),
+        }
+
+    async def store_status(self, session: Session) -> dict[str, Any]:
+        self._authorizer.permit_overseer(session.caller, "status")
+        self._store.commits.seal()
+        return self.status()
+
+    async def counts(self) -> dict[str, Any]:
+        self._health.require_serving()
+        await self._store.indexed()
+        return self.counts_so_far()
+
+    def counts_so_far(self) -> dict[str, Any]:
+        self._store.commits.seal()
+        by_policy: Counter[str | None] = Counter()
+        for group in self._store.index.groups:
+            by_policy[group.policy.name if group.policy else None] += group.size
+        return self.status() | {"byPolicy": by_policy}

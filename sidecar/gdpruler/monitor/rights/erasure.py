@@ -6,104 +6,107 @@ import asyncio
 import hashlib
 from typing import Any
 
-from gdpruler.audit.entries import NO_KEY, system_context
+from gdpruler.audit.entries import system_context
 from gdpruler.audit.receipts import sign_receipt
-from gdpruler.monitor.auth.callers import Caller
-from gdpruler.monitor.core import Core, outcome, resolve
-from gdpruler.monitor.execution.selection import CHUNK, records_of
-from gdpruler.monitor.requests import ALLOWED
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.execution.selection import records_of
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.policy.times import format_time
-from gdpruler.storage.ledger import state as standing
+from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.records.addresses import TAG_BYTES
-from gdpruler.storage.store import Write
+from gdpruler.storage.store import CHUNK, Store
 
 RECEIPT_FORMAT = 1
+_BY_REQUEST = system_context("erase")
 
 
-async def erase(
-    core: Core, caller: Caller | None, owner: bytes, request: str | None = None
-) -> dict[str, Any]:
-    """With no caller it is an ErasureRequest's doing, and is done only once."""
-    subject = core.table.subject(owner)
-    event = core.store.standing.requests.get((request, subject.pseudonym)) if request else None
-    if event is not None and event["kind"] == standing.RECEIPT:
-        await core.ledger.sync()
-        return dict(event["receipt"])
-    core.require_serving()
-    core.require_log()
-    core.require_ledger()
-    # An earlier attempt was cut short. Its entry stands, so that what was written since is spared.
-    is_resumed = event is not None
-    event = event or core.enter(standing.ERASE, owner=subject.pseudonym, request=request, held=subject.size)
-    if subject.size > CHUNK:
-        await core.ledger.sync()
-    erased = await delete_erased(core, caller, owner)
-    return await conclude(core, caller, event, owner, event["held"] if is_resumed else erased)
+class Eraser:
+    """Erases on this enforcer. With no session or caller, it is an ErasureRequest's doing."""
 
+    def __init__(self, store: Store, health: Health, recorder: Recorder, ledger: LedgerWriter) -> None:
+        self._store = store
+        self._health = health
+        self._recorder = recorder
+        self._ledger = ledger
 
-async def conclude(
-    core: Core, caller: Caller | None, event: Event, owner: bytes, erased: int
-) -> dict[str, Any]:
-    """The receipt, once the ledger and the log have it."""
-    request, subject = event["request"], core.table.subject(owner)
-    receipt = sign_receipt(core.store.sealer.keyring, _statement(core, event, owner, erased))
-    if request:
-        core.enter(standing.RECEIPT, owner=subject.pseudonym, request=request, receipt=receipt)
-    details = {
-        "erased": receipt["erased"],
-        "receipt": receipt["id"],
-        **({"request": request} if request else {}),
-    }
-    if caller is None:
-        core.log.add((core.clock.now(), system_context("erase", **details), NO_KEY, subject.pseudonym))
-    else:
-        core.note(caller, "erase", ALLOWED, pseudonym=subject.pseudonym, details=details)
-    await core.settled()
-    return receipt
+    async def erase(
+        self, session: Session | None, owner: bytes, request: str | None, earlier: Event | None
+    ) -> dict[str, Any]:
+        """An earlier attempt that was cut short keeps its entry, so that what was written since is spared."""
+        await self.prepare()
+        caller, held = session.caller if session else None, self._store.index.subject(owner).size
+        event = earlier or self.enter(owner, request, held)
+        if held > CHUNK:
+            await self._ledger.file.sync()
+        erased = await self.delete_erased(caller, owner)
+        return await self.conclude(caller, event, owner, event["held"] if earlier else erased)
 
+    async def prepare(self) -> None:
+        """Raises unless an erasure can begin. The index must be whole, or its version may be too low."""
+        self._health.require_serving()
+        await self._store.indexed()
+        self._health.require_serving()
+        self._recorder.require_writable()
+        self._ledger.require_writable()
 
-async def delete_erased(core: Core, caller: Caller | None, owner: bytes) -> int:
-    """Delete what the ledger hides of an owner. Counts the records that had not expired anyway."""
-    table, count, writes = core.table, 0, []
-    by_request = system_context("erase")
-    core.erasures += 1
-    try:
-        async for chunk in records_of(core, table.subject(owner)):
-            core.require_serving()
-            now, entries = core.clock.now(), [entry for entry in chunk if entry.is_erased]
-            for entry in entries:
-                terms = entry.terms
-                if now < entry.deadline(terms):
+    def enter(self, owner: bytes, request: str | None, held: int) -> Event:
+        pseudonym = self._store.addresses.pseudonym(owner)
+        return self._ledger.enter(events.ERASE, owner=pseudonym, request=request, held=held)
+
+    async def delete_erased(self, caller: Caller | None, owner: bytes) -> int:
+        """Deletes what the ledger hides of an owner. Counts the records that had not expired anyway."""
+        store, count, removals = self._store, 0, []
+        store.erasures += 1
+        try:
+            async for chunk in records_of(store, owner):
+                self._health.require_serving()
+                now, entries = store.clock.now(), [entry for entry in chunk if entry.is_erased]
+                for entry in (entry for entry in entries if now < entry.deadline()):
                     count += 1
-                    if terms.monitor:
+                    if entry.terms.monitor:
+                        policy = entry.group.policy
                         context = (
-                            caller.context("erase", ALLOWED, terms.policy, entry.group.db)
-                            if caller
-                            else by_request
+                            caller.context("erase", ALLOWED, policy, entry.db) if caller else _BY_REQUEST
                         )
-                        core.log.add((now, context, entry.address[TAG_BYTES:], entry.subject.pseudonym))
-            if entries:
-                writes.append(core.remove(entries))
-        broken = [Write(0, b"", address) for address, likely in table.damaged.items() if likely == owner]
-        if broken:
-            writes.append(outcome())
-            core.store.commit(broken, resolve, writes[-1])
-        await asyncio.gather(*writes)
-    except BaseException:
-        table.upheavals += 1  # the sweep deletes the rest
-        raise
-    finally:
-        core.erasures -= 1
-    return count + len(broken)
+                        self._recorder.add(context, store.digest(entry), entry.subject.pseudonym)
+                if entries:
+                    removals.append(store.remove(entries))
+            broken = [address for address, likely in store.index.damaged.items() if likely == owner]
+            await asyncio.gather(*removals, store.commits.remove_damaged(broken))
+        except BaseException:
+            store.index.scans_wanted += 1  # the scanner deletes the rest
+            raise
+        finally:
+            store.erasures -= 1
+        return count + len(broken)
+
+    async def conclude(
+        self, caller: Caller | None, event: Event, owner: bytes, erased: int
+    ) -> dict[str, Any]:
+        """The receipt, once the ledger and the log have it."""
+        request, pseudonym, keyring = event["request"], event["owner"], self._store.sealer.keyring
+        receipt = sign_receipt(keyring, _statement(keyring.store, event, owner, erased))
+        details = {"erased": receipt["erased"], "receipt": receipt["id"]}
+        if request:
+            self._ledger.enter(events.RECEIPT, owner=pseudonym, request=request, receipt=receipt)
+            details["request"] = request
+        if caller is None:
+            self._recorder.add(system_context("erase", **details), pseudonym=pseudonym)
+        else:
+            self._recorder.note(caller, "erase", pseudonym=pseudonym, details=details)
+        await self._ledger.settled()
+        return receipt
 
 
-def _statement(core: Core, event: Event, owner: bytes, erased: int) -> dict[str, Any]:
+def _statement(store: str, event: Event, owner: bytes, erased: int) -> dict[str, Any]:
     """It goes into tickets and into status, so it names nobody: only one who knows the id can match it."""
     return {
         "format": RECEIPT_FORMAT,
         "id": event["id"].hex(),
-        "store": core.store.sealer.keyring.store,
+        "store": store,
         "time": format_time(event["time"]),
         "erased": erased,
         "ownerPseudonym": event["owner"].hex(),

@@ -79,6 +79,9 @@ class DataFolder:
         engine = engine_for(backend, self.db)
         try:
             await engine.open()
-            return any(key == MARKER_KEY or is_ours(key) for batch in engine.scan() for key in batch)
+            async for batch in engine.scan():
+                if MARKER_KEY in batch or any(map(is_ours, batch)):
+                    return True
+            return False
         finally:
             await engine.close()

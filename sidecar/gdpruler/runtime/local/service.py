@@ -39,8 +39,8 @@ class Manifests:
         return loaded.bundle
 
     async def follow(self, enforcer: Enforcer) -> None:
-        monitor, seen, is_good = enforcer.monitor, self._loaded, True
-        self._store = monitor.bundle.store.metadata.name
+        configuration, seen, is_good = enforcer.monitor.configuration, self._loaded, True
+        self._store = configuration.bundle.store.metadata.name
         while True:
             await asyncio.sleep(POLL_SECONDS)
             try:
@@ -49,9 +49,9 @@ class Manifests:
                 if seen == earlier != self._loaded:
                     is_good = False
                     bundle = await asyncio.to_thread(self.load)
-                    if self._fingerprint() == self._loaded == seen and bundle != monitor.bundle:
-                        await monitor.apply(bundle)
-                        logger.info("reloaded the manifests; policy %s", monitor.core.directory.digest[:12])
+                    if self._fingerprint() == self._loaded == seen and bundle != configuration.bundle:
+                        await enforcer.apply(bundle)
+                        logger.info("reloaded the manifests; policy %s", configuration.directory.digest[:12])
                     is_good = True
             except Unavailable as error:
                 is_good = True
@@ -61,7 +61,7 @@ class Manifests:
             except Exception as error:
                 log_bug(error)
             if is_good:
-                monitor.policy_confirmed()
+                configuration.confirm()
 
     def _fingerprint(self) -> object:
         try:
@@ -79,7 +79,7 @@ async def run(
             bundle = manifests.load()
             keyring = await folder.keyring(bundle.store.metadata.name, settings.backend)
             enforcer = Enforcer(settings, keyring, bundle)
-            enforcer.monitor.keys.keeper = folder.keep
+            enforcer.keys.keeper = folder.keep
             await enforcer.start()
         except OSError as error:
             raise StartError(f"cannot start: {error}") from None

@@ -8,6 +8,7 @@ from collections.abc import Coroutine
 
 from gdpruler.bugs import log_bug
 from gdpruler.errors import GdprulerError
+from gdpruler.monitor.maintenance.keys import Keys
 from gdpruler.monitor.monitor import Monitor
 
 logger = logging.getLogger(__name__)
@@ -46,17 +47,19 @@ class Retirement:
         self.unused: set[int] = set()
         self._confirms = confirms
 
-    async def run(self, monitor: Monitor) -> None:
+    async def run(self, monitor: Monitor, keys: Keys) -> None:
         while True:
-            usage = monitor.keys.usage()
-            below = min(monitor.bundle.store.spec.keys.retire_below, max(usage))
-            unused = {generation for generation, count in usage.items() if generation < below and not count}
-            self.unused &= unused
-            if unused - self.unused and monitor.ready:
-                try:
-                    if self._confirms:
-                        await monitor.keys.confirm_unused(unused)
-                    self.unused = unused
-                except GdprulerError as error:
-                    logger.info("key generation %d cannot be retired yet: %s", min(unused), error)
+            try:
+                await self._look(monitor, await keys.usage())
+            except GdprulerError as error:
+                logger.info("no further key generation can be retired yet: %s", error)
             await asyncio.sleep(RETRY_SECONDS)
+
+    async def _look(self, monitor: Monitor, usage: dict[int, int]) -> None:
+        below = min(monitor.configuration.spec.keys.retire_below, max(usage))
+        unused = {generation for generation, count in usage.items() if generation < below and not count}
+        self.unused &= unused
+        if unused - self.unused and not monitor.health.outage:
+            if self._confirms:
+                await monitor.rotation.confirm_unused(unused)
+            self.unused = unused

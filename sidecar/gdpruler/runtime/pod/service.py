@@ -19,7 +19,6 @@ from gdpruler.audit.checkpoints import open_checkpoint
 from gdpruler.audit.notes import verifier_key
 from gdpruler.errors import GdprulerError, Unavailable
 from gdpruler.keyring import Keyring
-from gdpruler.monitor.monitor import Monitor
 from gdpruler.resources.bundle import Bundle
 from gdpruler.runtime.enforcer import Enforcer, Settings
 from gdpruler.runtime.pod import layout
@@ -83,13 +82,13 @@ class Service:
         if self.grant:
             self.grant = replace(self.grant, witnessed=witnessed)
         if self._enforcer and self._applied and self._applied.serial == serial:
-            self._enforcer.monitor.policy_confirmed()
+            self._enforcer.monitor.configuration.confirm()
         self.has_news.set()
 
     def suspend(self, reason: str | None) -> None:
         self._suspended = reason
         if self._enforcer:
-            self._enforcer.monitor.suspend(reason)
+            self._enforcer.suspend(reason)
 
     def fail(self, cause: str) -> None:
         if cause != self.failure:
@@ -126,7 +125,7 @@ class Service:
         """Changes only when something has happened, since the operator writes it into a status."""
         if self._enforcer is None or self._applied is None:
             return {"ready": False, "trouble": self._trouble}
-        status = self._enforcer.monitor.status()
+        status = self._enforcer.monitor.census.status()
         return {
             "ready": status["ready"],
             "trouble": status["reason"],
@@ -143,15 +142,17 @@ class Service:
         if self._enforcer is None or self._erased_for is None:
             return {}
         monitor = self._enforcer.monitor
-        requests = _requests(self._erased_for) & _requests(monitor.bundle)
+        requests = _requests(self._erased_for) & _requests(monitor.configuration.bundle)
         return {
-            request: monitor.receipts[request[0]] for request in requests if request[0] in monitor.receipts
+            request: monitor.rights.receipts[request[0]]
+            for request in requests
+            if request[0] in monitor.rights.receipts
         }
 
     async def prove(self, size: int) -> dict[str, Any] | None:
         if self._enforcer is None:
             return None
-        note, proof = await self._enforcer.monitor.log.prove(size)
+        note, proof = await self._enforcer.monitor.recorder.log.prove(size)
         return {"from": size, "checkpoint": note.decode(), "proof": [node.hex() for node in proof]}
 
     async def obey(self, order: dict[str, Any]) -> dict[str, Any]:
@@ -162,7 +163,7 @@ class Service:
     def is_witnessed(self, size: int | None) -> bool:
         if self._enforcer is None or self.grant is None or size is None:
             return True
-        note = self._enforcer.monitor.log.checkpoint()
+        note = self._enforcer.monitor.recorder.log.checkpoint()
         return open_checkpoint(note, verifier_key(self.grant.keyring)).size <= size
 
     async def _follow(self, bundle: Bundle) -> None:
@@ -173,16 +174,16 @@ class Service:
             if self._enforcer is None:
                 await self._start(bundle, self.grant)
             else:
-                await self._apply(self._enforcer.monitor, bundle)
+                await self._apply(self._enforcer, bundle)
             self._applied, self.failure = bundle, ""
         assert self._enforcer is not None
         monitor = self._enforcer.monitor
-        if cause := monitor.core.outages.get("takeover"):
+        if cause := monitor.health.outage_of("takeover"):
             raise Fatal(cause)
         if self._has_fresh_keys:
-            monitor.set_keyring(self.grant.keyring)
+            self._enforcer.keys.use(self.grant.keyring)
             self._has_fresh_keys, self.failure = False, ""
-            monitor.note("key-release", self.grant.release)
+            monitor.recorder.log.record("key-release", **self.grant.release)
 
     async def _start(self, bundle: Bundle, grant: Grant) -> None:
         environment, spec = self._environment, bundle.store.spec
@@ -202,29 +203,29 @@ class Service:
         enforcer = Enforcer(settings, grant.keyring, bundle)
         await enforcer.start()
         monitor = enforcer.monitor
-        monitor.suspend(self._suspended)
+        enforcer.suspend(self._suspended)
         monitor.attester = Attester(
             environment.provider,
             environment.store,
             self.tls.public_key(Encoding.DER),
-            policy_digest=lambda: monitor.core.directory.digest,
+            policy_digest=lambda: monitor.configuration.directory.digest,
             ca=lambda: self.tls.ca.encode(),
         )
         self._enforcer, self._erased_for = enforcer, bundle
-        self.background.start(self._retirement.run(monitor))
+        self.background.start(self._retirement.run(monitor, enforcer.keys))
 
-    async def _apply(self, monitor: Monitor, bundle: Bundle) -> None:
+    async def _apply(self, enforcer: Enforcer, bundle: Bundle) -> None:
         """Returns once the policy is in force. A long erasure goes on, and holds up no later revocation."""
 
         async def apply_and_erase() -> None:
-            await monitor.apply(bundle)
+            await enforcer.apply(bundle)
             self._erased_for = bundle
             self.has_news.set()
 
-        task = self.background.start(apply_and_erase())
-        while not task.done() and monitor.bundle is not bundle:
+        monitor, task = enforcer.monitor, self.background.start(apply_and_erase())
+        while not task.done() and monitor.configuration.bundle is not bundle:
             await asyncio.wait([task], timeout=0.05)
-        if monitor.bundle is not bundle:
+        if monitor.configuration.bundle is not bundle:
             await task
 
 

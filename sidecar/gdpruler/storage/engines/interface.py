@@ -1,43 +1,51 @@
-"""What the store needs of an engine. Requests take effect, and are answered, in the order made."""
+"""What the store needs of an engine. Nothing here waits on the event loop."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import asyncio
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from typing import Any, Protocol
 
-# Called with the context that was passed in, and the result or an `Unavailable`. It must not make requests.
-Callback = Callable[[Any, Any], None]
+# Called once, with the result or an `Unavailable`, perhaps before the request returns.
+Callback = Callable[[Any], None]
 
 
 class Engine(Protocol):
+    """Writes take effect in the order made, and a read sees at least those made before it."""
+
     available: bool
-    # Called when `available` changes. Requests made from inside it come before any client's.
-    on_change: Callable[[], None]
+    on_change: Callable[[], None]  # of `available`
+    # Told the instant of `time.monotonic` until which no other enforcer can take this data over.
+    on_lease: Callable[[float], None]
 
     async def open(self) -> None:
         """Raises StartError if another enforcer has this data."""
 
     async def close(self) -> None: ...
 
-    def get(self, key: bytes, callback: Callback, context: Any) -> None: ...
+    def write(self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
+        """All or nothing for each slot, also across a crash. After a failure, which is not known."""
 
-    def put(self, key: bytes, blob: bytes, callback: Callback, context: Any) -> None: ...
+    def read(self, keys: Sequence[bytes], callback: Callback) -> None:
+        """The result has each key's bytes, or None."""
 
-    def write(
-        self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback, context: Any
-    ) -> None:
-        """All or nothing, also across a crash. After a failure, which of the two is not known."""
-
-    def after(self, callback: Callback, context: Any) -> None:
-        """Call back once every earlier request has been answered."""
-
-    def read(self, keys: Sequence[bytes]) -> list[bytes | None]:
-        """Waits for the answer, which is what makes a read-modify-write atomic with no locks."""
-
-    def scan(self) -> Iterator[list[bytes]]:
+    def scan(self) -> AsyncIterator[list[bytes]]:
         """Every key, in batches, perhaps more than once."""
 
     async def purge(self) -> None:
-        """Rewrite the engine's files, so that what was deleted is no longer in them."""
+        """Rewrites the engine's files, so that what was deleted is no longer in them."""
 
 
-def ignore(context: Any, result: Any) -> None:
-    pass
+def answer(request: Callable[..., None], *arguments: Any) -> asyncio.Future[Any]:
+    """Makes a request that takes a callback last, and gives its outcome as a future."""
+    future: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+
+    def resolve(result: Any) -> None:
+        if future.done():
+            return
+        if isinstance(result, Exception):
+            future.set_exception(type(result)(*result.args))  # a copy, since many share one failure
+            future.exception()  # it is no news if nobody is left to wait
+        else:
+            future.set_result(result)
+
+    request(*arguments, resolve)
+    return future

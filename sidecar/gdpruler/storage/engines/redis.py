@@ -1,36 +1,51 @@
-"""Unmodified Redis as the engine."""
+"""Unmodified Redis as the engine: alone, or as one node of a Redis Cluster."""
 
 import asyncio
 import contextlib
 import logging
 import secrets
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
+import hiredis
+
 from gdpruler.errors import GdprulerError, StartError, Unavailable
-from gdpruler.storage.engines.interface import Callback, ignore
-from gdpruler.storage.engines.redis_connection import Pipe
-from gdpruler.storage.engines.redis_url import InUse, Target, ask_aside, connect, pack_command
+from gdpruler.storage.engines.interface import Callback
+from gdpruler.storage.engines.redis_connection import TIMEOUT_SECONDS, RedisCommand, RedisConnection
+from gdpruler.storage.engines.redis_url import Target
+from gdpruler.storage.records.addresses import TAG_BYTES
 
 logger = logging.getLogger(__name__)
 
 WATCH_SECONDS = 0.25
 START_SECONDS = 10
-_PING = pack_command(("PING",))
+ADMIN_SECONDS = 15
+# A live enforcer keeps pinging. One silent for this long has lost its machine or its network.
+ABANDONED_SECONDS = 15
+LEASE_SECONDS = 10
+_IDLE_CONNECTIONS = 8
+
+
+class InUse(StartError):
+    pass
 
 
 class RedisEngine:
-    _pipe: Pipe
+    connection: RedisConnection  # the one that carries records
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, *, clustered: bool = False) -> None:
         self.available = False
         self.on_change: Callable[[], None] = lambda: None
-        self._target = Target.parse(url)
+        self.on_lease: Callable[[float], None] = lambda until: None
+        self.target = Target.parse(url)
+        self._clustered = clustered
         self._run = secrets.token_hex(8)
         self._lost = asyncio.Event()
         self._keeper: asyncio.Task[None] | None = None
+        self._idle: list[RedisConnection] = []
 
     async def open(self) -> None:
         started = time.monotonic()
@@ -46,7 +61,7 @@ class RedisEngine:
                     raise StartError(str(error)) from None
             await asyncio.sleep(0 if self.available else 0.1)
         self._keeper = asyncio.create_task(self._keep())
-        info = self.info("memory")
+        info = await self.info("memory")
         if info.get("maxmemory", "0") != "0" and info.get("maxmemory_policy", "").startswith("allkeys"):
             raise StartError("this Redis evicts keys, which loses writes: set maxmemory-policy noeviction")
 
@@ -54,83 +69,108 @@ class RedisEngine:
         if self._keeper:
             self._keeper.cancel()
             self.available = False
-            self._pipe.fail("the enforcer is stopping")
+            self.connection.close("the enforcer is stopping")
+        while self._idle:
+            self._idle.pop().close()
 
-    def get(self, key: bytes, callback: Callback, context: Any) -> None:
-        self._pipe.send(b"*2\r\n$3\r\nGET\r\n$%d\r\n%b\r\n" % (len(key), key), callback, context)
+    def write(self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
+        if self._clustered:  # no command may span slots
+            put_in, deleted_in = _by_tag(puts), _by_tag(deletes)
+            commands: list[RedisCommand] = []
+            for tag in put_in.keys() | deleted_in.keys():
+                commands += _atomic({key: puts[key] for key in put_in.get(tag, ())}, deleted_in.get(tag, ()))
+        else:
+            commands = _atomic(puts, deletes)
+        self.connection.send(commands or [("PING",)], callback)
 
-    def put(self, key: bytes, blob: bytes, callback: Callback, context: Any) -> None:
-        request = b"*3\r\n$3\r\nSET\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n" % (len(key), key, len(blob), blob)
-        self._pipe.send(request, callback, context)
+    def read(self, keys: Sequence[bytes], callback: Callback) -> None:
+        groups = list(_by_tag(keys).values()) if self._clustered or not keys else [keys]
 
-    def write(
-        self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback, context: Any
-    ) -> None:
-        commands: list[tuple[bytes, ...]] = [(b"DEL", *deletes)] if deletes else []
-        if puts:
-            commands.append((b"MSET", *chain.from_iterable(puts.items())))
-        if len(commands) != 1:
-            commands = [(b"MULTI",), *commands, (b"EXEC",)]
-        for command in commands[:-1]:
-            self._pipe.send(pack_command(command), ignore, None)
-        self._pipe.send(pack_command(commands[-1]), callback, context)
+        def arrived(replies: Any) -> None:
+            if isinstance(replies, Unavailable):
+                callback(replies)
+            elif len(groups) > 1:
+                found = dict(zip(chain(*groups), chain(*replies), strict=True))
+                callback([found[key] for key in keys])
+            else:
+                callback(replies[0] if keys else [])
 
-    def after(self, callback: Callback, context: Any) -> None:
-        self._pipe.after(callback, context)
+        self.connection.send([("MGET", *group) for group in groups] or [("PING",)], arrived)
 
-    def read(self, keys: Sequence[bytes]) -> list[bytes | None]:
-        blobs: list[bytes | None] = self.call(b"MGET", *keys) if keys else []
-        return blobs
-
-    def scan(self) -> Iterator[list[bytes]]:
-        cursor = b""
+    async def scan(self) -> AsyncIterator[list[bytes]]:
+        connection, cursor = self.connection, b""
         while cursor != b"0":
-            cursor, batch = self.call(b"SCAN", cursor or b"0", b"COUNT", b"1000")
+            ((cursor, batch),) = await connection.call(("SCAN", cursor or b"0", "COUNT", 1000))
             yield batch
 
     async def purge(self) -> None:
         state = await self._at_rest()
         if state["aof_enabled"] == "1":
-            await self._rewrite(b"BGREWRITEAOF", "aof_last_bgrewrite_status")
+            await self._rewrite("BGREWRITEAOF", "aof_last_bgrewrite_status")
         # A snapshot is rewritten only where there is one: a Redis that never saves must not start to.
         if state.get("rdb_saves") != "0" or state.get("rdb_last_load_keys_loaded") != "0":
-            await self._rewrite(b"BGSAVE", "rdb_last_bgsave_status")
+            await self._rewrite("BGSAVE", "rdb_last_bgsave_status")
 
-    def call(self, *arguments: bytes) -> Any:
-        return self._pipe.wait([pack_command(arguments)])[0]
+    async def info(self, section: str) -> dict[str, str]:
+        return info_fields((await self.connection.call(("INFO", section)))[0])
 
-    def info(self, section: str) -> dict[str, str]:
-        lines = self.call(b"INFO", section.encode()).decode(errors="replace").splitlines()
-        return dict(line.partition(":")[::2] for line in lines)
+    async def admin(self, *commands: RedisCommand, seconds: float | None = ADMIN_SECONDS) -> list[Any]:
+        """On a connection of its own, so that waiting or a refusal does not disturb the clients."""
+        self._idle = [connection for connection in self._idle if not connection.failure]
+        try:
+            connection = self._idle.pop() if self._idle else await RedisConnection.open(self.target)
+        except StartError as error:
+            raise Unavailable(str(error)) from None
+        try:
+            replies = await connection.call(*commands, seconds=seconds)
+        except BaseException:
+            connection.close()
+            raise
+        self._idle.append(connection)
+        if len(self._idle) > _IDLE_CONNECTIONS:
+            self._idle.pop().close()
+        for command, reply in zip(commands, replies, strict=True):
+            if isinstance(reply, hiredis.ReplyError):
+                name = " ".join(map(str, command[: 2 if command[0] == "CLUSTER" else 1]))
+                raise Unavailable(f"the engine refused {name}: {reply}")
+        return replies
 
-    async def _rewrite(self, command: bytes, outcome: str) -> None:
-        await asyncio.to_thread(ask_aside, self._target, command.decode())
+    async def _rewrite(self, command: str, outcome: str) -> None:
+        await self.admin((command,))
         if (await self._at_rest())[outcome] != "ok":
-            raise Unavailable(f"Redis could not finish {command.decode()}")
+            raise Unavailable(f"Redis could not finish {command}")
 
     async def _at_rest(self) -> dict[str, str]:
         """A rewrite that began before the erasure still holds the erased bytes, so it does not count."""
         busy = ("rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled")
         while True:
-            state = self.info("persistence")
+            state = await self.info("persistence")
             if all(state[name] == "0" for name in busy):
                 return state
             await asyncio.sleep(0.1)
 
     async def _connect(self) -> None:
-        link = await asyncio.to_thread(connect, self._target, self._run)
-        self._pipe = Pipe(link, self._failed)
+        began, connection = time.monotonic(), await RedisConnection.open(self.target)
+        try:
+            await _claim(connection, f"gdpruler-{self.target.db}-", self._run)
+        except BaseException:
+            connection.close()
+            raise
+        self.connection, connection.on_failure = connection, self._failed
         self._lost.clear()
         self.available = True
+        self.on_lease(began + LEASE_SECONDS)
 
     async def _keep(self) -> None:
-        turn = 0
+        """Silence is counted in turns, not in time, since the loop itself may be what stood still."""
+        turn = silent_turns = 0
         while True:
             turn += 1
             if self.available:
-                self._pipe.check_progress()
-                if turn % 4 == 0:
-                    self._pipe.send(_PING, ignore, None)
+                silent_turns = 0 if self.connection.has_moved() else silent_turns + 1
+                if silent_turns > TIMEOUT_SECONDS / WATCH_SECONDS:
+                    self.connection.close("it does not answer")
+                self.connection.send([("PING",)], partial(self._renew, time.monotonic()))
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(WATCH_SECONDS):
                         await self._lost.wait()
@@ -145,9 +185,55 @@ class RedisEngine:
                 logger.info("the engine is back")
                 self.on_change()
 
+    def _renew(self, asked_at: float, replies: object) -> None:
+        if not isinstance(replies, Unavailable):
+            self.on_lease(asked_at + LEASE_SECONDS)
+
     def _failed(self, cause: str) -> None:
         if self.available:
             logger.error("the engine failed: %s", cause)
             self.available = False
             self._lost.set()
             self.on_change()
+
+
+async def is_clustered(url: str) -> bool:
+    """One that does not answer yet counts as plain, which is checked again once it does."""
+    try:
+        connection = await RedisConnection.open(Target.parse(url))
+        with contextlib.closing(connection):
+            return b"cluster_enabled:1" in await connection.require("INFO", "cluster")
+    except Unavailable:
+        return False
+
+
+def info_fields(text: bytes) -> dict[str, str]:
+    lines = text.decode(errors="replace").splitlines()
+    return dict(line.partition(":")[::2] for line in lines if ":" in line)
+
+
+async def _claim(connection: RedisConnection, family: str, run: str) -> None:
+    """The connection's name claims the data, so the claim ends with the process."""
+    await connection.require("CLIENT", "SETNAME", family + run)
+    own_id = str(await connection.require("CLIENT", "ID"))
+    for line in (await connection.require("CLIENT", "LIST")).decode(errors="replace").splitlines():
+        client = dict(field.partition("=")[::2] for field in line.split())
+        if client.get("name", "").startswith(family) and client["id"] != own_id:
+            if client["name"] != family + run and int(client["idle"]) < ABANDONED_SECONDS:
+                raise InUse("another enforcer is using this Redis")
+            # Also an earlier connection of our own: what is still in its buffers must not land later.
+            await connection.require("CLIENT", "KILL", "ID", client["id"])
+
+
+def _atomic(puts: Mapping[bytes, bytes], deletes: Sequence[bytes]) -> list[RedisCommand]:
+    commands: list[RedisCommand] = [(b"DEL", *deletes)] if deletes else []
+    if puts:
+        commands.append((b"MSET", *chain.from_iterable(puts.items())))
+    return [(b"MULTI",), *commands, (b"EXEC",)] if len(commands) > 1 else commands
+
+
+def _by_tag(keys: Iterable[bytes]) -> dict[bytes, list[bytes]]:
+    groups: dict[bytes, list[bytes]] = {}
+    for key in keys:
+        groups.setdefault(key[:TAG_BYTES], []).append(key)
+    return groups

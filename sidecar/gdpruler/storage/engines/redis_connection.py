@@ -1,154 +1,112 @@
-"""One pipelined connection to Redis, flushed once a loop turn, that can also be waited on."""
+"""One pipelined connection to Redis."""
+
+from __future__ import annotations
 
 import asyncio
-import select
-import socket
-import ssl
-import time
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import hiredis
 
-from gdpruler.errors import Unavailable
-from gdpruler.storage.engines.interface import Callback
-from gdpruler.storage.engines.redis_url import TIMEOUT_SECONDS
+from gdpruler.errors import StartError, Unavailable
+from gdpruler.storage.engines.interface import Callback, answer
+from gdpruler.storage.engines.redis_url import Target
 
-_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
-_BUFFER_BYTES = 1 << 18
+RedisCommand = tuple[bytes | str | int, ...]
+
+TIMEOUT_SECONDS = 3.0
+# Its published type takes only one argument.
+pack_command = cast(Callable[[RedisCommand], bytes], hiredis.pack_command)
 
 
-class Pipe:
-    """Any error ends it: a later request may have relied on the one that failed."""
-
-    def __init__(self, link: socket.socket, on_failure: Callable[[str], None]) -> None:
+class RedisConnection(asyncio.Protocol):
+    def __init__(self) -> None:
         self.failure: Unavailable | None = None
-        link.setblocking(False)
-        self._link = link
-        self._on_failure = on_failure
-        self._loop = asyncio.get_running_loop()
+        # Once this is set, an error reply ends the connection too: later requests may rely on that one.
+        self.on_failure: Callable[[str], None] | None = None
         self._reader: Any = hiredis.Reader()
-        self._buffer = bytearray(_BUFFER_BYTES)
-        self._requests: list[bytes] = []
-        self._unsent = bytearray()
-        self._waiting: deque[tuple[Callback, Any]] = deque()
-        self._barriers: deque[tuple[int, Callback, Any]] = deque()
-        self._answered = 0
-        self._moved = True
-        self._moved_at = time.monotonic()
-        self._loop.add_reader(link.fileno(), self._receive)
+        self._waiting: deque[tuple[int, Callback]] = deque()
+        self._replies: list[Any] = []
+        self._has_received = False
+        self._unsent = 0
 
-    def send(self, request: bytes, callback: Callback, context: Any) -> None:
+    @classmethod
+    async def open(cls, target: Target) -> RedisConnection:
+        loop, connection = asyncio.get_running_loop(), cls()
+        try:
+            async with asyncio.timeout(TIMEOUT_SECONDS):
+                if target.path:
+                    await loop.create_unix_connection(lambda: connection, target.path)
+                else:
+                    await loop.create_connection(lambda: connection, target.host, target.port, ssl=target.tls)
+        except OSError as error:
+            raise Unavailable(f"cannot reach Redis at {target!r}: {str(error) or 'no answer'}") from None
+        if target.credentials:
+            await connection.require("AUTH", *target.credentials)
+        if target.db:
+            await connection.require("SELECT", target.db)
+        await connection.require("PING")
+        return connection
+
+    def send(self, commands: Sequence[RedisCommand], callback: Callback) -> None:
+        """Calls back with the list of replies. There is at least one command."""
         if self.failure:
-            callback(context, self.failure)
-            return
-        if not self._requests:
-            self._loop.call_soon(self._flush)
-        self._requests.append(request)
-        self._waiting.append((callback, context))
-
-    def after(self, callback: Callback, context: Any) -> None:
-        if self._waiting:
-            self._barriers.append((self._answered + len(self._waiting), callback, context))
+            callback(self.failure)
         else:
-            callback(context, None)
+            self._waiting.append((len(commands), callback))
+            self._transport.write(b"".join(map(pack_command, commands)))
 
-    def wait(self, requests: list[bytes]) -> list[Any]:
-        """Holds up the loop until the replies are in. Earlier requests get their callbacks on the way."""
-        replies: list[Any] = []
-        for request in requests:
-            self.send(request, list.append, replies)
-        self._flush()
-        while len(replies) < len(requests):
-            poller = select.poll()
-            poller.register(self._link, select.POLLIN | (select.POLLOUT if self._unsent else 0))
-            if not poller.poll(TIMEOUT_SECONDS * 1000):
-                self.fail("it does not answer")
-            if self._unsent:
-                self._flush()
-            self._receive()
-        if self.failure:
-            raise self.failure
-        return replies
+    async def call(self, *commands: RedisCommand, seconds: float | None = None) -> list[Any]:
+        try:
+            async with asyncio.timeout(seconds):
+                return await answer(self.send, commands) if commands else []
+        except TimeoutError:
+            self.close("it does not answer")
+            raise Unavailable("the engine does not answer") from None
 
-    def check_progress(self) -> None:
-        self._receive()  # the loop itself may be what stood still
-        now = time.monotonic()
-        if self._moved or not self._waiting:
-            self._moved, self._moved_at = False, now
-        elif now - self._moved_at > TIMEOUT_SECONDS:
-            self.fail("it does not answer")
+    async def require(self, *command: bytes | str | int) -> Any:
+        """A step of setting up. If it is refused, the connection is closed."""
+        (reply,) = await self.call(command, seconds=TIMEOUT_SECONDS)
+        if isinstance(reply, hiredis.ReplyError):
+            self.close()
+            refusal = Unavailable if str(reply).startswith(("LOADING", "BUSY")) else StartError
+            raise refusal(f"Redis refused {command[0]!s}: {reply}")
+        return reply
 
-    def fail(self, cause: str) -> None:
+    def has_moved(self) -> bool:
+        """Whether it is idle, or any byte has come or gone since this was last asked."""
+        has_received, self._has_received = self._has_received, False
+        earlier, self._unsent = self._unsent, self._transport.get_write_buffer_size()
+        return has_received or not self._waiting or self._unsent < earlier
+
+    def close(self, cause: str = "it was closed") -> None:
         if self.failure:
             return
         self.failure = Unavailable(f"the engine failed ({cause}); a write may or may not have been made")
-        self._loop.remove_reader(self._link.fileno())
-        self._loop.remove_writer(self._link.fileno())
-        self._link.close()
-        self._requests.clear()
-        self._unsent.clear()
-        self._on_failure(cause)
+        self._transport.abort()
+        if self.on_failure:
+            self.on_failure(cause)
         while self._waiting:
-            callback, context = self._waiting.popleft()
-            self._answered += 1
-            callback(context, self.failure)
-            self._lift_barriers(self.failure)
+            self._waiting.popleft()[1](self.failure)
 
-    def _flush(self) -> None:
-        if not self._requests and not self._unsent:
-            return
-        was_behind = bool(self._unsent)
-        data: bytes | bytearray = b"".join(self._requests)
-        self._requests.clear()
-        if was_behind:
-            self._unsent += data
-            data = self._unsent
-        try:
-            sent = self._link.send(data)
-        except _WOULD_BLOCK:
-            sent = 0
-        except OSError:
-            self.fail("the connection broke")
-            return
-        if was_behind:
-            self._moved |= sent > 0
-            del self._unsent[:sent]
-            if not self._unsent:
-                self._loop.remove_writer(self._link.fileno())
-        elif sent < len(data):
-            self._unsent += memoryview(data)[sent:]
-            self._loop.add_writer(self._link.fileno(), self._flush)
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
 
-    def _receive(self) -> None:
-        if self.failure:
-            return
-        waiting, barriers, next_reply = self._waiting, self._barriers, self._reader.gets
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close("the connection broke")
+
+    def data_received(self, data: bytes) -> None:
+        waiting, next_reply, self._has_received = self._waiting, self._reader.gets, True
+        self._reader.feed(data)
         try:
-            size = self._link.recv_into(self._buffer)
-            if not size:
-                raise ConnectionError
-            self._moved = True
-            self._reader.feed(self._buffer, 0, size)
             while waiting and (reply := next_reply()) is not False:
-                if type(reply) is hiredis.ReplyError:
-                    if not str(reply).startswith("WRONGTYPE"):
-                        self.fail(str(reply).partition(" ")[0])
-                        return
-                    reply = b""  # not ours, which the integrity check will say
-                callback, context = waiting.popleft()
-                self._answered += 1
-                callback(context, reply)
-                if barriers:
-                    self._lift_barriers(None)
-        except _WOULD_BLOCK:
-            pass
-        except (OSError, hiredis.ProtocolError):
-            self.fail("the connection broke")
-
-    def _lift_barriers(self, failure: Unavailable | None) -> None:
-        barriers = self._barriers
-        while barriers and barriers[0][0] <= self._answered:
-            _, callback, context = barriers.popleft()
-            callback(context, failure)
+                if type(reply) is hiredis.ReplyError and self.on_failure:
+                    self.close(str(reply).partition(" ")[0])
+                    return
+                self._replies.append(reply)
+                if len(self._replies) == waiting[0][0]:
+                    replies, self._replies = self._replies, []
+                    waiting.popleft()[1](replies)
+        except hiredis.ProtocolError:
+            self.close("the connection broke")

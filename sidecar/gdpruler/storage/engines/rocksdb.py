@@ -3,7 +3,10 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 SYNC_SECONDS = 1.0
 _BATCH = 1000
+_MEMTABLE_BYTES = 16 << 20
 
 
 def rocks_options() -> Options:
@@ -23,6 +27,7 @@ def rocks_options() -> Options:
     options.create_if_missing(True)
     options.set_compression_type(DBCompressionType.none())  # ciphertext does not compress
     options.set_keep_log_file_num(2)
+    options.set_write_buffer_size(_MEMTABLE_BYTES)
     return options
 
 
@@ -32,7 +37,9 @@ class RocksEngine:
     def __init__(self, folder: Path) -> None:
         self.available = False
         self.on_change: Callable[[], None] = lambda: None
+        self.on_lease: Callable[[float], None] = lambda until: None  # its lock file needs none
         self._folder = folder
+        self._reader = ThreadPoolExecutor(1)
         self._db: Any = None
         self._unsynced = False
         self._in_thread = asyncio.Lock()
@@ -50,60 +57,53 @@ class RocksEngine:
         async with self._in_thread:
             if self._keeper:
                 self._keeper.cancel()
-            self._close()
+            await self._close()
 
-    def get(self, key: bytes, callback: Callback, context: Any) -> None:
-        try:
-            result = self._db.get(key)
-        except Exception as error:
-            result = self._failed(error)
-        callback(context, result)
-
-    def put(self, key: bytes, blob: bytes, callback: Callback, context: Any) -> None:
-        self._unsynced = True
-        try:
-            result = self._db.put(key, blob)
-        except Exception as error:
-            result = self._failed(error)
-        callback(context, result)
-
-    def write(
-        self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback, context: Any
-    ) -> None:
+    def write(self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
         self._unsynced = True
         batch = WriteBatch(raw_mode=True)
-        for key in deletes:
-            batch.delete(key)
-        for key, blob in puts.items():
-            batch.put(key, blob)
+        deque(map(batch.delete, deletes), maxlen=0)
+        deque(map(batch.put, puts, puts.values()), maxlen=0)
         try:
-            result = self._db.write(batch)
+            result = self._db.write(batch) if self.available else _failure()
         except Exception as error:
             result = self._failed(error)
-        callback(context, result)
+        callback(result)
 
-    def after(self, callback: Callback, context: Any) -> None:
-        callback(context, None)
+    def read(self, keys: Sequence[bytes], callback: Callback) -> None:
+        db, loop = self._db, asyncio.get_running_loop()
 
-    def read(self, keys: Sequence[bytes]) -> list[bytes | None]:
-        try:
-            return [self._db.get(key) for key in keys]
-        except Exception as error:
-            raise self._failed(error) from None
+        def arrived(result: Any) -> None:
+            callback(self._failed(result) if isinstance(result, Exception) else result)
 
-    def scan(self) -> Iterator[list[bytes]]:
-        cursor = self._db.iter()
-        cursor.seek_to_first()
-        while cursor.valid():
-            batch: list[bytes] = []
+        def fetch() -> None:
+            try:
+                result = db.get(list(keys))
+            except Exception as error:
+                result = error
+            loop.call_soon_threadsafe(arrived, result)
+
+        if self.available:
+            self._reader.submit(fetch)
+        else:
+            callback(_failure())
+
+    async def scan(self) -> AsyncIterator[list[bytes]]:
+        """No iterator outlives its batch, since one would keep the database from closing."""
+
+        def keys_from(start: bytes) -> list[bytes]:
+            cursor, batch = self._db.iter(), list[bytes]()
+            cursor.seek(start)
             while cursor.valid() and len(batch) < _BATCH:
                 batch.append(cursor.key())
                 cursor.next()
-            yield batch
-        try:
             cursor.status()
-        except Exception as error:
-            raise self._failed(error) from None
+            return batch
+
+        start = b""
+        while batch := await self._off_loop(partial(keys_from, start)):
+            yield batch
+            start = batch[-1] + b"\0"
 
     async def purge(self) -> None:
         everything = CompactOptions()
@@ -115,18 +115,19 @@ class RocksEngine:
         self._db = Rdict(str(self._folder), rocks_options())
         self.available = True
 
-    def _close(self) -> None:
+    async def _close(self) -> None:
         self.available = False
+        await asyncio.wrap_future(self._reader.submit(int))  # after the reads that are under way
         db, self._db = self._db, None
         with contextlib.suppress(Exception):
             db.flush_wal(True)
         with contextlib.suppress(Exception):
             db.close()
 
-    async def _off_loop(self, work: Callable[[], object]) -> None:
+    async def _off_loop(self, work: Callable[[], Any]) -> Any:
         async with self._in_thread:
             try:
-                await asyncio.to_thread(work)
+                return await asyncio.to_thread(work)
             except Exception as error:
                 raise self._failed(error) from None
 
@@ -143,7 +144,7 @@ class RocksEngine:
     async def _reopen(self) -> None:
         """After an I/O error RocksDB refuses writes until it is opened again."""
         async with self._in_thread:
-            self._close()
+            await self._close()
             try:
                 self._open()
             except Exception:
@@ -155,4 +156,8 @@ class RocksEngine:
             logger.error("RocksDB failed: %s", error)
             self.available = False
             self.on_change()
-        return Unavailable("the engine failed; a write may or may not have been made")
+        return _failure()
+
+
+def _failure() -> Unavailable:
+    return Unavailable("the engine failed; a write may or may not have been made")

@@ -5,55 +5,41 @@ from __future__ import annotations
 from gdpruler.policy.consent import Consent
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.policies import Policy
-from gdpruler.policy.terms import Terms
+from gdpruler.policy.terms import Terms, terms_of
 from gdpruler.storage.records.metadata import Shape
 
 _CACHED_TERMS = 10_000
-_TTL_BITS = 64
-_TTL_MASK = (1 << _TTL_BITS) - 1
+_MASK = (1 << 64) - 1
 
 
 class Entry:
-    """One record. `version` is 0 once it is removed. `ttl` is in Unix milliseconds, as clients give it."""
+    """One stored record. `version` is 0 once it is removed."""
 
-    __slots__ = ("address", "due", "ends", "group", "name", "subject", "version", "written")
+    __slots__ = ("due", "group", "name", "subject", "times", "version")
 
-    def __init__(
-        self,
-        name: bytes,
-        address: bytes,
-        subject: Subject,
-        group: Group,
-        version: int,
-        written: int,
-        pinned: int,
-        ttl: int,
-    ) -> None:
+    def __init__(self, name: bytes, subject: Subject, group: Group, version: int, times: int) -> None:
         self.name = name
-        self.address = address
         self.subject = subject
         self.group = group
         self.version = version
-        self.written = written
-        # Both in one slot, since a ninth would cost every record 16 bytes.
-        self.ends = pinned << _TTL_BITS | ttl if pinned else ttl
+        self.times = times  # from `pack_times`. Most records have none, and each slot costs memory
         self.due: Bucket | None = None
 
     @property
-    def pinned(self) -> int:
-        return self.ends >> _TTL_BITS
-
-    @pinned.setter
-    def pinned(self, instant: int) -> None:
-        self.ends = instant << _TTL_BITS | self.ttl
+    def db(self) -> int:
+        return self.group.db
 
     @property
-    def ttl(self) -> int:
-        return self.ends & _TTL_MASK
+    def written(self) -> int:
+        return self.times >> 64 & _MASK or self.version
 
-    @ttl.setter
-    def ttl(self, instant: int) -> None:
-        self.ends = self.pinned << _TTL_BITS | instant
+    @property
+    def pinned(self) -> int:
+        return self.times >> 128
+
+    @property
+    def expires_at(self) -> int:
+        return self.times & _MASK
 
     @property
     def terms(self) -> Terms:
@@ -63,15 +49,25 @@ class Entry:
     def is_erased(self) -> bool:
         return self.version <= self.subject.erased
 
-    def deadline(self, terms: Terms) -> int:
-        return terms.deadline(self.written, self.ends >> _TTL_BITS, (self.ends & _TTL_MASK) * 1000)
+    def deadline(self, now: int = 0) -> int:
+        return self.deadline_under(self.terms)
+
+    def deadline_under(self, terms: Terms) -> int:
+        if not self.times:
+            return terms.deadline(self.version, 0, 0)
+        return terms.deadline(self.written, self.pinned, self.expires_at * 1000)
 
     def is_live(self, terms: Terms, now: int) -> bool:
         if self.version <= self.subject.erased:
             return False
-        if not self.ends and now - self.written < terms.least_lifetime:
+        if not self.times and now - self.version < terms.least_lifetime:
             return True
-        return now < self.deadline(terms)
+        return now < self.deadline_under(terms)
+
+
+def pack_times(written: int, pinned: int, expires_at: int) -> int:
+    """`written` is 0 where it is the version. `expires_at` is in Unix milliseconds, as clients give it."""
+    return pinned << 128 | written << 64 | expires_at if written or pinned else expires_at
 
 
 class Bag:
@@ -102,7 +98,7 @@ class Bag:
         return held if len(held) == self.size else list(dict.fromkeys(held))
 
     def _held(self, items: list[Entry]) -> list[Entry]:
-        raise NotImplementedError
+        return [entry for entry in items if entry.version]
 
 
 class Subject(Bag):
@@ -119,12 +115,9 @@ class Subject(Bag):
         self.consent = consent
         self.erased = erased
 
-    def _held(self, items: list[Entry]) -> list[Entry]:
-        return [entry for entry in items if entry.version]
-
 
 class Group(Bag):
-    """Records that agree in everything but name, owner and times. Decisions are cached per group."""
+    """Records that agree in everything but name, owner and times."""
 
     __slots__ = ("__weakref__", "clear", "db", "known_terms", "large", "packed", "policy", "shape", "stale")
 
@@ -149,7 +142,7 @@ class Group(Bag):
         if terms is None:
             if len(self.known_terms) >= _CACHED_TERMS:
                 self.known_terms.clear()
-            terms = self.known_terms[consent] = Terms.of(self.policy, consent, self.shape.stamp)
+            terms = self.known_terms[consent] = terms_of(self.policy, consent, self.shape.stamp)
         return terms
 
     def _held(self, items: list[Entry]) -> list[Entry]:

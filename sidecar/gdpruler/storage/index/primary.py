@@ -1,4 +1,4 @@
-"""The metadata cache: every record's metadata and version, with the indexes over them."""
+"""The index: every record's metadata and version, by name and in the secondary indexes."""
 
 from __future__ import annotations
 
@@ -11,18 +11,34 @@ from gdpruler import limits
 from gdpruler.policy.consent import NO_CONSENT
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.policies import Policies, Policy
-from gdpruler.policy.retention import is_shorter
-from gdpruler.storage.index.entries import Entry, Group, Subject
+from gdpruler.policy.retention import NEVER, is_shorter
+from gdpruler.storage.index.entries import Bag, Entry, Group, Subject
 from gdpruler.storage.index.secondary import ExpiryIndex, InvertedIndex
-from gdpruler.storage.ledger.state import Standing
-from gdpruler.storage.records.addresses import Addresses
+from gdpruler.storage.ledger.state import LedgerState
+from gdpruler.storage.records.addresses import SLOTS, Addresses, slot_of
 from gdpruler.storage.records.metadata import Shape
 
 _PAGE = 256
 
 
-class Table:
-    def __init__(self, addresses: Addresses, standing: Standing, indexes: Collection[str]) -> None:
+class Unindexed:
+    """What the index does not have yet, while it is rebuilt."""
+
+    def __init__(self) -> None:
+        self.slots: set[int] = set()
+        # Addresses that were looked up or removed meanwhile. What a scan then finds there is out of date.
+        self.known: set[bytes] = set()
+        # Addresses whose value was replaced meanwhile. Parts that a scan then finds are the old value's.
+        self.replaced: set[bytes] = set()
+
+    def covers(self, name: bytes, address: bytes) -> bool:
+        return slot_of(name) in self.slots and address not in self.known
+
+
+class Index:
+    def __init__(
+        self, addresses: Addresses, ledger: LedgerState, indexes: Collection[str], *, by_slot: bool = False
+    ) -> None:
         self.names: list[dict[bytes, Entry]] = [{} for _ in range(limits.DATABASES)]
         self.subjects: dict[Principal, Subject] = {}
         self.by_pseudonym: dict[bytes, Subject] = {}
@@ -32,17 +48,32 @@ class Table:
         # What did not open at the start, by address, with a guess at its owner.
         self.damaged: dict[bytes, Principal | None] = {}
         self.policies = Policies(())
-        # Counts the changes after which only a sweep over all records makes the indexes whole again.
-        self.upheavals = self.swept = 0
-        self._ordered: list[SortedList[bytes]] | None = None
+        self.unindexed = Unindexed()
+        # After some changes only a scan of all records makes the secondary indexes right again.
+        self.scans_wanted = self.scans_done = 0
+        self.owners_to_scan: set[Subject] = set()  # their records may be filed too late for expiry
+        # In a cluster, so that a slot can be let go of without looking at the others.
+        self._slots = [Bag(indexed=True) for _ in range(SLOTS)] if by_slot else None
+        self._ordered = [SortedList(names) for names in self.names]
         self._addresses = addresses
-        self._standing = standing
+        self._ledger = ledger
         self._known_groups: WeakValueDictionary[tuple[object, ...], Group] = WeakValueDictionary()
         self.set_indexes(indexes)
-        self.swept = self.upheavals
+        self.scans_done = self.scans_wanted
 
     def __len__(self) -> int:
         return sum(map(len, self.names))
+
+    @property
+    def needs_scan(self) -> bool:
+        return self.scans_done != self.scans_wanted
+
+    def address(self, entry: Entry) -> bytes:
+        return self._addresses.of(entry.group.db, entry.name)
+
+    def in_slot(self, slot: int) -> list[Entry]:
+        assert self._slots is not None
+        return self._slots[slot].members()
 
     def find(self, db: int, name: bytes) -> Entry | None:
         entry = self.names[db].get(name)
@@ -54,8 +85,8 @@ class Table:
         """The owner's subject, or a new one that joins the table with its first record."""
         subject = self.subjects.get(owner)
         if subject is None:
-            pseudonym, standing = self._addresses.pseudonym(owner), self._standing
-            consent, erased = standing.consents.get(pseudonym, NO_CONSENT), standing.erased.get(pseudonym, 0)
+            pseudonym, ledger = self._addresses.pseudonym(owner), self._ledger
+            consent, erased = ledger.consents.get(pseudonym, NO_CONSENT), ledger.erased.get(pseudonym, 0)
             subject = Subject(owner, pseudonym, consent, erased, self.indexes_owners)
         return subject
 
@@ -77,15 +108,17 @@ class Table:
         subject.add(entry)
         self._join(entry, entry.group)
         self.names[entry.group.db][entry.name] = entry
-        if self._ordered is not None:
-            self._ordered[entry.group.db].add(entry.name)
+        self._ordered[entry.group.db].add(entry.name)
+        if self._slots:
+            self._slots[slot_of(entry.name)].add(entry)
 
     def remove(self, entry: Entry) -> None:
         db, name, subject = entry.group.db, entry.name, entry.subject
         del self.names[db][name]
-        if self._ordered is not None:
-            self._ordered[db].remove(name)
+        self._ordered[db].remove(name)
         entry.version, entry.name = 0, b""
+        if self._slots:
+            self._slots[slot_of(name)].left()
         if self.expiry:
             self.expiry.remove(entry)
         self._leave(entry.group)
@@ -106,19 +139,17 @@ class Table:
         shape = self.with_later_retentions(old.shape, entry.name, entry.version)
         self.move(entry, self.group(old.db, policy, shape, old.clear, old.large))
 
-    def with_later_retentions(self, shape: Shape, name: bytes, version: int) -> Shape:
-        past = self._standing.retentions.shortest_since(name, version)
+    def with_later_retentions(self, shape: Shape, name: bytes, version: int, until: int = NEVER) -> Shape:
+        past = self._ledger.retentions.shortest_since(name, version, until)
         if not is_shorter(past, shape.stamp.policy_retention):
             return shape
         return shape._replace(stamp=shape.stamp._replace(policy_retention=past))
 
     def schedule(self, entry: Entry, now: int) -> None:
         if self.expiry:
-            self.expiry.file(entry, entry.deadline(entry.terms), now)
+            self.expiry.file(entry, entry.deadline(), now)
 
     def ordered(self, db: int) -> SortedList[bytes]:
-        if self._ordered is None:  # sorting once is much faster than keeping order while loading
-            self._ordered = [SortedList(names) for names in self.names]
         return self._ordered[db]
 
     def walk(self, db: int, prefix: bytes = b"", after: bytes | None = None) -> Iterator[Entry]:
@@ -147,12 +178,19 @@ class Table:
         ordered = self.ordered(db)
         return ordered.bisect_right(prefix + b"\xff" * limits.KEY_BYTES) - ordered.bisect_left(prefix)
 
+    def regroup(self) -> None:
+        """Every record must be placed anew, after a change of patterns or retentions."""
+        self.scans_wanted += 1
+        for group in list(self._known_groups.values()):
+            group.stale = True
+        self._known_groups.clear()
+
     def set_indexes(self, indexes: Collection[str]) -> None:
         self.indexes = frozenset(indexes)
         self.indexes_owners = "owner" in indexes
         self.inverted = InvertedIndex(indexes)
         self.expiry = ExpiryIndex() if "expiry" in indexes else None
-        self.upheavals += 1
+        self.scans_wanted += 1
         for subject in self.subjects.values():
             subject.empty(self.indexes_owners)
         for group in {*self.groups, *self._known_groups.values()}:
@@ -165,16 +203,10 @@ class Table:
 
     def set_policies(self, policies: Policies) -> None:
         old, self.policies = self.policies, policies
-        regroup = policies.layout != old.layout
-        if regroup:
-            self.upheavals += 1
+        if policies.layout != old.layout:
+            self.regroup()
         for group in list(self._known_groups.values()):
-            if regroup:
-                group.stale = True
-            else:
-                group.bind(group.policy and policies.by_name[group.policy.name])
-        if regroup:
-            self._known_groups.clear()
+            group.bind(group.policy and policies.by_name[group.policy.name])
         self.inverted = InvertedIndex(self.indexes)
         for group in self.groups:
             self.inverted.add(group)

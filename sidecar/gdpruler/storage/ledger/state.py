@@ -28,7 +28,7 @@ DECLARE, CONSENT, ERASE, RECEIPT, RETENTION, DELETE, PIN = (
 REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 
 
-class Standing:
+class LedgerState:
     def __init__(self) -> None:
         self.consents: dict[bytes, Consent] = {}
         self.declared: set[bytes] = set()
@@ -40,10 +40,6 @@ class Standing:
 
     def consent(self, pseudonym: bytes) -> Consent:
         return self.consents.get(pseudonym, NO_CONSENT)
-
-    def has_newer_manifest(self, owner: bytes, serial: int) -> bool:
-        """Only in a cluster, where another enforcer may be ahead. No owner stands for the retentions."""
-        return False
 
     def apply(self, event: Event) -> None:
         kind, owner, at = event["kind"], event.get("owner", b""), event["time"]

@@ -13,11 +13,12 @@ TAG_BYTES = 4
 ADDRESS_BYTES = TAG_BYTES + 16
 PART_ADDRESS_BYTES = ADDRESS_BYTES + 8
 PSEUDONYM_BYTES = 12
+_BRACE = ord("{")
 
 
 def slot_of(key: bytes) -> int:
-    start = key.find(b"{") + 1
-    if start:
+    if _BRACE in key:
+        start = key.find(b"{") + 1
         end = key.find(b"}", start)
         if end > start:
             key = key[start:end]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import msgpack
 
-from gdpruler.datatypes.keyspace import Kind
+from gdpruler.datatypes.collection import Kind
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.terms import Stamp

@@ -77,16 +77,21 @@ class Caller:
         self.requester = requester
         self.owner = owner  # whose records it is confined to
         self.principal: Principal = identity.name if owner is None else owner
-        # The hot path's conclusions.
-        self.reads: dict[Any, Any] = {}
-        self.writes: dict[Any, Any] = {}
-        self.may_miss = False
+        # What the authorizer has plainly allowed, each with the log's context if it is monitored.
+        self.grants: dict[tuple[object, ...], Context | None] = {}
+        self.details: dict[str, Any] | None = None
         self._actor = b"" if owner is None else directory.addresses.pseudonym(owner)
         self._contexts: dict[tuple[object, ...], Context] = {}
 
     @property
     def declares_registered_purposes(self) -> bool:
         return covers_all(self.requester.registered, self.requester.declared)
+
+    def with_details(self, details: dict[str, Any]) -> Caller:
+        """For one request, all of whose entries in the log have these details."""
+        caller = Caller(self.directory, self.identity, self.requester, self.owner)
+        caller.details = details
+        return caller
 
     def context(
         self,
@@ -113,7 +118,7 @@ class Caller:
                 actor=self._actor,
                 reads=reads and decision.allowed,
                 secret=bool(policy and policy.secret_keys),
-                details=details,
+                details=details or self.details,
             )
             if not details:
                 self._contexts[key] = context

@@ -1,0 +1,62 @@
+"""What hashes, sets, lists and sorted sets have in common."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import Any, Self
+
+from gdpruler.datatypes.parts import Parts, pack, unpack
+from gdpruler.datatypes.tree import Tree
+
+_OVERHEAD, _HEADER_ITEM_OVERHEAD = 1200, 140
+
+
+class Kind(IntEnum):
+    """Stored in records: never renumber."""
+
+    STRING = 0
+    HASH = 1
+    SET = 2
+    LIST = 3
+    ZSET = 4
+
+
+class Collection:
+    """A decoded value. A handler that changes one hands it to `Keyspace.update` before it returns."""
+
+    kind: Kind
+    parts: Parts
+
+    def __init__(self, header: Any = None) -> None:
+        """Empty, or from what `header` gave."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def header(self) -> object:
+        """What the record holds: all of a small collection, or the roots of a large one."""
+        raise NotImplementedError
+
+    def trees(self) -> list[Tree]:
+        raise NotImplementedError
+
+    def contents(self) -> dict[bytes, bytes] | list[Any]:
+        """The whole value, for exports and bulk reads."""
+        raise NotImplementedError
+
+    def has_parts(self) -> bool:
+        return any(tree.root.height for tree in self.trees())
+
+    def weight(self, header_bytes: int) -> int:
+        """About how much memory it takes, with the parts that are at hand."""
+        held = sum(len(tree.root.items) + len(tree.root.children) for tree in self.trees()) or len(self)
+        return _OVERHEAD + 2 * header_bytes + _HEADER_ITEM_OVERHEAD * held + self.parts.weight
+
+    def clone(self) -> Self:
+        """A copy that is not stored yet. Its parts keep their ids, since they keep their contents."""
+        ids = [part for tree in self.trees() for part in tree.part_ids()]
+        clone = type(self)(unpack(pack(self.header())))
+        clone.parts.nodes.update({part: self.parts.nodes[part].copy() for part in ids})
+        clone.parts.dirty.update(ids)
+        return clone

@@ -1,0 +1,279 @@
+"""Runs one command: plan, authorize, execute. Its handler reaches only the keys that were decided."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from random import Random
+
+from gdpruler.commands.spec import DELETE, READ, WRITE, Command
+from gdpruler.commands.table import lookup
+from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.keyspace import AnyCollection, WouldBlock, wrong_type
+from gdpruler.datatypes.parts import NotLoaded
+from gdpruler.datatypes.replies import Reply
+from gdpruler.datatypes.values import Value
+from gdpruler.errors import Aborted, CommandError, Denied, GdprulerError, IntegrityError
+from gdpruler.monitor.authorizer import CALLERS_FAULTS, MISSING, Authorizer
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.execution.listing import Listing
+from gdpruler.monitor.execution.transaction import Transaction
+from gdpruler.monitor.execution.writing import Pinning, Stamper, Write
+from gdpruler.monitor.recorder import INTEGRITY, Recorder
+from gdpruler.storage.commits import SMALL_VALUE_BYTES
+from gdpruler.storage.records.sealing import damaged
+from gdpruler.storage.working_set import Record
+
+_STRING = Kind.STRING
+
+
+class Executor:
+    """It is the `Keyspace` of the command that it is running. One serves many commands in turn."""
+
+    def __init__(
+        self,
+        transaction: Transaction,
+        configuration: Configuration,
+        authorizer: Authorizer,
+        recorder: Recorder,
+        stamper: Stamper,
+        listing: Listing,
+    ) -> None:
+        self.transaction = transaction
+        self._parts = (configuration, authorizer, recorder, stamper, listing)
+        self._configuration, self._authorizer, self._recorder, self._stamper, self._listing = self._parts
+        self._undo = transaction.undo
+        self._logged = recorder.log.pending
+        # The command's keys, each with its record and rights; None where a denial hides it. A key of
+        # another database comes with that.
+        self._named: dict[bytes | tuple[int, bytes], tuple[Record, int] | None] = {}
+        self._called: Executor | None = None
+
+    def run(
+        self,
+        caller: Caller,
+        db: int,
+        command: Command,
+        arguments: list[bytes],
+        operation: str = "",
+        pinning: Pinning | None = None,
+    ) -> Reply:
+        """A command that raises has changed nothing, but for what a script did before it failed."""
+        self.db = db
+        self._caller = caller
+        self._command = command
+        self._operation = operation or command.name
+        self._pinning = pinning
+        self._undo_mark = len(self._undo)
+        self._log_mark = len(self._logged)
+        try:
+            if len(arguments) <= command.simple_arguments:
+                self._named = {arguments[1]: self._authorize(db, arguments[1], command.simple_rights, True)}
+            else:
+                self._authorize_all(arguments)
+            reply = command.handler(self, arguments)  # type: ignore[misc]
+        except BaseException as error:
+            failure = self._failed(error, arguments)
+            if failure is error:
+                raise
+            raise failure from None
+        self.transaction.commands += 1
+        return reply
+
+    def _authorize(self, db: int, key: bytes, rights: int, is_alone: bool) -> tuple[Record, int] | None:
+        """`is_alone`: the command needs no other rights than these."""
+        transaction, caller = self.transaction, self._caller
+        record = transaction.record(caller, db, key)
+        # For a missing key, the rest is decided if it is written, when its owner is known.
+        asked = rights if record.exists else rights | MISSING
+        try:
+            self._authorizer.require(caller, self._operation, asked, record, record.digest, transaction.now)
+        except Denied as denial:
+            is_miss = is_alone and rights == READ and caller.identity.misses_on_deny
+            if self._command.hides_denied or (is_miss and denial.reason not in CALLERS_FAULTS):
+                return None
+            raise
+        if record.is_damaged and rights & READ:
+            raise self._damaged(record)
+        return record, rights
+
+    def _authorize_all(self, arguments: list[bytes]) -> None:
+        own, needed = self.db, dict[bytes | tuple[int, bytes], int]()
+        for key, rights, db in self._command.accesses(arguments):
+            place = key if db is None or db == own else (db, key)
+            needed[place] = needed[place] | rights if place in needed else rights
+        is_uniform, named = len(set(needed.values())) == 1, {}
+        for place, rights in needed.items():
+            db, key = place if isinstance(place, tuple) else (own, place)
+            named[place] = self._authorize(db, key, rights, is_uniform)
+        self._named = named
+        if self._command.lists_keys:
+            self.transaction.use_index()
+            self._listing.permit(self._caller, self._operation, own)
+
+    def _failed(self, error: BaseException, arguments: list[bytes]) -> BaseException:
+        transaction, command = self.transaction, self._command
+        if isinstance(error, NotLoaded):
+            transaction.roll_back(self._undo_mark)
+            failure = transaction.failure_of(error)
+            if failure is None:
+                error.wanted += [(self.db, key, None) for key in command.keys(arguments)]
+            elif isinstance(failure, IntegrityError):
+                error = self._damaged(transaction.record(self._caller, *error.wanted[0][:2]))
+            else:
+                error = failure
+        is_ordinary = isinstance(error, GdprulerError) and not isinstance(error, Aborted)
+        if not (is_ordinary and command.calls and not command.moves):
+            transaction.roll_back(self._undo_mark)
+        if not isinstance(error, Denied | WouldBlock | IntegrityError):
+            transaction.commands += 1  # even an error can tell something of a value
+        elif not command.calls:
+            self._recorder.retract(self._log_mark, keep_denials=True)
+        return error
+
+    def _damaged(self, record: Record) -> IntegrityError:
+        self._recorder.note_record(self._caller, self._operation, INTEGRITY, record, record.digest)
+        return damaged()
+
+    @property
+    def now(self) -> int:
+        return self.transaction.now // 1000
+
+    @property
+    def value_limit(self) -> int:
+        return self._configuration.value_limit
+
+    @property
+    def random(self) -> Random:
+        return self.transaction.random
+
+    def get(self, key: bytes, db: int | None = None) -> Record | None:
+        named = self._named[key if db is None or db == self.db else (db, key)]
+        return named[0] if named is not None and named[0].exists else None
+
+    def is_hidden(self, key: bytes) -> bool:
+        return self._named[key] is None
+
+    def string(self, key: bytes) -> bytes | None:
+        named = self._named[key]
+        if named is None:
+            return None
+        value = named[0].value
+        if isinstance(value, bytes) or not named[0].exists:
+            return value  # type: ignore[return-value]
+        if named[0].kind is not _STRING:
+            raise wrong_type()
+        raise NotLoaded([(self.db, key, None)])
+
+    def collection(self, key: bytes, kind: type[AnyCollection]) -> AnyCollection:
+        named = self._named[key]
+        if named is None or not named[0].exists:
+            return kind()
+        value = named[0].value
+        if type(value) is kind:
+            value.parts.undo = self._undo
+            return value
+        if named[0].kind is not kind.kind:
+            raise wrong_type()
+        raise NotLoaded([(self.db, key, None)])
+
+    def replace(self, key: bytes, value: Value, expires_at: int = 0) -> None:
+        self._write(key, value, expires_at)
+
+    def update(self, key: bytes, value: Value) -> None:
+        self._write(key, value, None)
+
+    def delete(self, key: bytes) -> bool:
+        record, rights = self._changeable(key)
+        if not record.exists:
+            return False
+        policy, now = record.terms.policy, self.transaction.now
+        if not rights & DELETE and policy and policy.rules:  # only a rule tells it from a write
+            decision = self._authorizer.decide(self._caller, DELETE, record, now)
+            if not decision.allowed:
+                raise self._authorizer.deny(self._caller, self._operation, decision, record, record.digest)
+        self.transaction.change(record)
+        record.exists = record.is_damaged = False
+        record.value = None
+        record.valid_until = record.pinned = record.expires_at = 0
+        return True
+
+    def expire(self, key: bytes, expires_at: int) -> None:
+        record, _ = self._changeable(key)
+        self._value(record)
+        self.transaction.change(record)
+        record.expires_at, record.valid_until = expires_at, 0
+
+    def copy(self, source: bytes, target: bytes, db: int | None = None) -> None:
+        named = self._named[source]
+        if named is None or not named[1] & READ:
+            raise AssertionError(f"{self._command.name} reads a key that its row does not grant")
+        value = self._value(named[0])
+        place = target if db is None or db == self.db else (db, target)
+        self._write(place, value if isinstance(value, bytes) else value.clone(), named[0].expires_at)
+
+    def scan(self, cursor: int, pattern: bytes | None, count: int) -> tuple[int, list[tuple[bytes, Kind]]]:
+        return self._listing.scan(self._caller, self.db, cursor, pattern, count, self.transaction.now)
+
+    def keys(self, pattern: bytes | None = None) -> Iterator[bytes]:
+        return self._listing.readable(self._caller, self.db, pattern, self.transaction.now)
+
+    def random_key(self) -> bytes | None:
+        return self._listing.random_key(self._caller, self.db, self.transaction.now)
+
+    def call(self, arguments: list[bytes], *, read_only: bool = False) -> Reply:
+        command, transaction = lookup(arguments), self.transaction
+        if command.handler is None:
+            raise CommandError("This Redis command is not allowed from script")
+        if read_only and command.writes:
+            raise CommandError("Write commands are not allowed from read-only scripts.")
+        self._called = self._called or Executor(transaction, *self._parts)
+        transaction.depth += 1
+        try:
+            return self._called.run(self._caller, self.db, command, arguments)
+        finally:
+            transaction.depth -= 1
+            transaction.compact(self._undo_mark)
+
+    def _value(self, record: Record) -> Value:
+        if record.is_damaged:
+            raise self._damaged(record)
+        if record.value is None:
+            raise NotLoaded([(record.db, record.name, None)])
+        return record.value
+
+    def _changeable(self, place: bytes | tuple[int, bytes]) -> tuple[Record, int]:
+        named = self._named[place]
+        if named is None or not named[1] & (WRITE | DELETE):
+            raise AssertionError(f"{self._command.name} changes a key that its row does not grant")
+        return named
+
+    def _write(self, place: bytes | tuple[int, bytes], value: Value, expires_at: int | None) -> None:
+        """With no `expires_at`, it is a write of part of the value."""
+        record, rights = self._changeable(place)
+        if isinstance(value, Collection):
+            if not len(value):
+                self.delete(record.name)
+                return
+            kind, value.parts.undo = value.kind, self._undo
+        else:
+            kind = _STRING
+            if len(value) > self._configuration.value_limit:
+                raise CommandError(f"a value has at most {self.value_limit} bytes")
+            if len(value) > SMALL_VALUE_BYTES:
+                self.transaction.hold(len(value))
+        self.transaction.change(record)
+        record.value, record.kind = value, kind
+        if expires_at is not None and expires_at != record.expires_at:
+            record.expires_at, record.valid_until = expires_at, 0
+        is_usual = record.exists and record.terms.outlast_writes and not record.is_damaged
+        if is_usual and self._pinning is None and not self._command.moves:
+            if rights & WRITE:  # taking elements away extends no retention
+                record.written = 0
+            return
+        named = self._named.values() if self._command.moves and rights & WRITE else ()
+        sources = [n[0] for n in named if n and n[1] & READ and n[0].exists and n[0] is not record]
+        write = Write(
+            self._caller, self._operation, self.transaction.now, self._log_mark, expires_at is not None
+        )
+        self._stamper.stamp(write, record, rights, sources, self._pinning)

@@ -1,0 +1,131 @@
+"""Builds the monitor, and hands each part what it needs. With shards, it plugs the cluster in."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from gdpruler.audit.log import AuditLog
+from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.fanout.counts import ClusterCensus
+from gdpruler.cluster.fanout.keys import ClusterKeys
+from gdpruler.cluster.fanout.log_search import ClusterLogSearch
+from gdpruler.cluster.fanout.requests import ClusterRequests
+from gdpruler.cluster.fanout.rights import ClusterRights
+from gdpruler.cluster.node import ClusterNode
+from gdpruler.cluster.settings import ClusterSettings
+from gdpruler.monitor.auth.signin import SignIn
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.execution.bulk import Bulk
+from gdpruler.monitor.execution.inspecting import Inspector
+from gdpruler.monitor.execution.requests import LocalRequests, Requests
+from gdpruler.monitor.execution.runner import Runner
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.housekeeping import Chore, Housekeeping
+from gdpruler.monitor.maintenance.keys import Keys, Rotation
+from gdpruler.monitor.maintenance.manifests import PolicyInstaller
+from gdpruler.monitor.maintenance.recovery import Recovery
+from gdpruler.monitor.maintenance.scanner import Scanner
+from gdpruler.monitor.maintenance.transfers import announce
+from gdpruler.monitor.messaging.watchers import Watchers
+from gdpruler.monitor.monitor import Monitor
+from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.log_search import LogSearch
+from gdpruler.monitor.reporting.names import Names, OtherShards
+from gdpruler.monitor.reporting.reports import Reports
+from gdpruler.monitor.reporting.status import Census, LocalCensus
+from gdpruler.monitor.reporting.summaries import Summaries
+from gdpruler.monitor.rights.erasure import Eraser
+from gdpruler.monitor.rights.export import Exporter
+from gdpruler.monitor.rights.requests import Rights
+from gdpruler.resources.bundle import Bundle
+from gdpruler.storage.engines.redis import RedisEngine
+from gdpruler.storage.ledger.file import Ledger
+from gdpruler.storage.ledger.watermarks import Progress
+from gdpruler.storage.store import Store
+
+
+class Assembly:
+    def __init__(
+        self,
+        store: Store,
+        file: Ledger,
+        log: AuditLog,
+        bundle: Bundle,
+        progress: Progress,
+        cluster: ClusterSettings | None,
+    ) -> None:
+        health, watchers, configuration = Health(), Watchers(), Configuration(bundle, store.addresses)
+        store.on_removal = watchers.touch
+        store.engine.on_lease = lambda until: health.lease(
+            "lease", until, "the engine has not answered of late"
+        )
+        recorder = Recorder(log, store.clock, configuration)
+        authorizer = Authorizer(configuration.spec.profile, store.index, recorder)
+        sign_in = SignIn(configuration, recorder)
+        self.ledger = ledger = LedgerWriter(file, store, recorder)
+
+        runner = Runner(store, health, configuration, authorizer, recorder, watchers)
+        bulk = Bulk(store, health, authorizer, recorder, ledger, runner)
+        local = LocalRequests(runner, Inspector(authorizer, recorder), bulk)
+        eraser, exporter = Eraser(store, health, recorder, ledger), Exporter(store, recorder, runner)
+
+        self.installer = PolicyInstaller(store, configuration, authorizer, recorder, ledger)
+        self.scanner = Scanner(store, health, recorder, runner)
+        self.keys = Keys(store, health, authorizer, recorder)
+        self.housekeeping = Housekeeping(store, health, configuration, recorder, ledger, progress)
+        self.chores: list[tuple[float, Chore]] = [(0.25, self.installer.check_age)]
+        local_census = LocalCensus(
+            store, runner.loader, health, configuration, authorizer, recorder, file, self.housekeeping
+        )
+
+        # What works on the whole store: this enforcer's own parts, or the cluster's, which use them.
+        requests: Requests = local
+        census: Census = local_census
+        rotation: Rotation = self.keys
+        others: OtherShards | None = None
+        erase, records = eraser.erase, exporter.records
+        self.recovery: Recovery | None = None
+        self.node: ClusterNode | None = None
+        if cluster is None:
+            self.recovery = Recovery(store, health, log, file, watchers, self.housekeeping)
+            self.chores.append((0.05, self.recovery.run_once))
+        else:
+            assert isinstance(store.engine, RedisEngine)
+            engine = ClusterEngine(store.engine)
+            self.node = node = ClusterNode(
+                cluster, engine, store, health, recorder, ledger, watchers, self.installer, progress
+            )
+            state, peers, replicator, slots, locks = (
+                node.state,
+                node.peers,
+                node.replicator,
+                node.slots,
+                node.locks,
+            )
+            runner.serves = slots.serves
+            requests = ClusterRequests(local, sign_in, state, peers, replicator, slots, locks)
+            census = ClusterCensus(local_census, store.index, node.status, state, peers, locks)
+            rotation = keys = ClusterKeys(self.keys, store, sign_in, state, engine, peers, slots, locks)
+            others = ClusterLogSearch(
+                log, partial(Names, store, log, configuration), state, peers, node.removed_logs
+            )
+            rights = ClusterRights(
+                eraser, exporter, store.index, authorizer, ledger, sign_in, peers, replicator, slots, locks
+            )
+            erase, records = rights.erase, rights.records
+            self.chores.append((0.25, keys.catch_up))
+
+        search = LogSearch(store, configuration, authorizer, recorder, others)
+        self.monitor = Monitor(
+            *(store, authorizer, health, configuration, recorder, sign_in, watchers, runner, local),
+            requests=requests,
+            census=census,
+            rotation=rotation,
+            rights=Rights(store, health, authorizer, recorder, ledger, search, erase, records),
+            log=search,
+            reports=Reports(configuration, authorizer, recorder, search, census),
+            summaries=Summaries(store, configuration, authorizer, search, requests),
+            announce_transfer=partial(announce, store, health, configuration, authorizer, recorder),
+        )

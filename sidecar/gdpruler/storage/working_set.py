@@ -1,0 +1,118 @@
+"""The working set: the records in use, opened and decoded, up to a limit of memory."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import OrderedDict
+
+from gdpruler import limits
+from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.values import Value
+from gdpruler.policy.terms import Terms
+from gdpruler.storage.index.entries import Subject
+from gdpruler.storage.records.addresses import TAG_BYTES
+
+# What Python needs for a record, beyond its name and value.
+RECORD_OVERHEAD = 560
+
+
+class Record:
+    """One key as commands see it, and change it in place. Between commits it may be ahead of the index."""
+
+    __slots__ = (
+        "address", "commit", "db", "digest", "epoch", "exists", "expires_at", "is_damaged", "kind", "name",
+        "pinned", "subject", "terms", "used", "valid_until", "value", "weight", "written",
+    )  # fmt: skip
+
+    def __init__(self, db: int, name: bytes, address: bytes, subject: Subject, terms: Terms) -> None:
+        self.db = db
+        self.name = name
+        self.address = address
+        self.digest = address[TAG_BYTES:]  # how the log knows it
+        # For a key that does not exist, those that a write by the caller would give it.
+        self.subject = subject
+        self.terms = terms
+        self.exists = self.is_damaged = False
+        self.kind = Kind.STRING
+        self.value: Value | None = None  # None until it is loaded
+        self.written = 0  # 0: with the open commit
+        self.pinned = self.expires_at = 0
+        self.commit = 0  # the number of the last commit that changed it
+        # It needs no second look before this instant, while the working set has this epoch.
+        self.valid_until = self.epoch = 0
+        self.weight = 0  # 0 while it is not in the working set
+        self.used = False
+
+    def deadline(self, now: int) -> int:
+        return self.terms.deadline(self.written or now, self.pinned, self.expires_at * 1000)
+
+
+class WorkingSet:
+    def __init__(self) -> None:
+        self.records: list[dict[bytes, Record]] = [{} for _ in range(limits.DATABASES)]
+        self.limit = limits.CACHE_BYTES
+        self.size = 0
+        self.epoch = 1  # rises when any record's terms may have changed
+        # What was loaded for each waiting request, by its id. It stays, so that the request gets to its end.
+        self.pins: dict[int, set[object]] = {}
+        # Records of later commits stay, since replies must wait for those. Parts stay while one is unsent.
+        self.acknowledged = 0
+        self.keeps_parts = False
+        self._clock_hand: OrderedDict[Record, None] = OrderedDict()
+        self._is_evicting = False
+
+    def __len__(self) -> int:
+        return len(self._clock_hand)
+
+    def add(self, record: Record) -> None:
+        self.records[record.db][record.name] = record
+        self._clock_hand[record] = None
+        record.weight = RECORD_OVERHEAD + len(record.name)
+        self.size += record.weight
+        if self.size > self.limit:
+            self.evict_soon()
+
+    def weigh(self, record: Record, stored_bytes: int) -> None:
+        value = record.value
+        size = value.weight(stored_bytes) if isinstance(value, Collection) else stored_bytes
+        weight = RECORD_OVERHEAD + len(record.name) + size
+        self.size += weight - record.weight
+        record.weight = weight
+
+    def grow(self, record: Record, size: int) -> None:
+        record.weight += size
+        self.size += size
+
+    def drop(self, record: Record) -> None:
+        if record.weight:
+            del self.records[record.db][record.name], self._clock_hand[record]
+            self.size -= record.weight
+            record.weight, record.value = 0, None
+
+    def clear(self) -> None:
+        for record in list(self._clock_hand):
+            self.drop(record)
+
+    def evict_soon(self) -> None:
+        """Never under a running command, which holds records and parts."""
+        if self.size > self.limit and not self._is_evicting:
+            self._is_evicting = True
+            asyncio.get_running_loop().call_soon(self.evict)
+
+    def evict(self, limit: int | None = None) -> None:
+        """The CLOCK algorithm. A large collection gives up some of its parts at each pass."""
+        hand, pinned, spared = self._clock_hand, set().union(*self.pins.values()), 0
+        self._is_evicting, limit = False, self.limit if limit is None else limit
+        while self.size > limit and spared < 2 * len(hand):
+            record, size = next(iter(hand)), self.size
+            value = record.value
+            if isinstance(value, Collection) and value.parts.weight and not self.keeps_parts:
+                before = value.parts.weight
+                value.parts.evict(pinned)
+                self.grow(record, value.parts.weight - before)
+            if self.size < size or record.used or record.commit > self.acknowledged or record in pinned:
+                record.used = False
+                hand.move_to_end(record)
+            else:
+                self.drop(record)
+            spared = 0 if self.size < size else spared + 1
