@@ -16,16 +16,17 @@ from gdpruler.bench.suites import COMMAND_SUITES, SUITES, redis_benchmark
 from gdpruler.bench.ycsb import YcsbRecords
 from tests.support.servers import GDPRULER
 
-TINY = Scale("tiny", 700, 1400, "ADEF", (2,), 1, 0.02, 40, 2000)
+TINY = Scale("tiny", 700, 1400, "ADEF", (2,), 1, 0.02, 1 << 14, 40, 2000)
 # How many figures each suite gives, where that is not two.
 FIGURES = {
     "redis-benchmark": 24,
     "pipelined": 12,
     "distant": 14,
+    "overflow": 12,
     "ycsb": 7,
     "collections": 10,
 }
-FIGURES |= {"variants": 6, "gdprbench": 4, "rights": 6, "pauses": 3}
+FIGURES |= {"memory": 7, "variants": 6, "gdprbench": 4, "rights": 6, "pauses": 3}
 
 
 @pytest.fixture

@@ -15,10 +15,11 @@ class Scale:
     clients: tuple[int, ...] = (1, 8, 16)
     rounds: int = 3
     round_seconds: float = 0.4
+    small_cache_bytes: int = 1 << 20  # the working set that redis-benchmark overflows
     gdpr_operations: int = 320
     log_entries: int = 5_000_000
 
 
 FULL = Scale()
 SHORT = replace(FULL, name="short", many_keys=150_000, clients=(1, 16), round_seconds=0.2)
-QUICK = Scale("quick", 5000, 20_000, "AC", (1, 8), 3, 0.1, 80, 50_000)
+QUICK = Scale("quick", 5000, 20_000, "AC", (1, 8), 3, 0.1, 1 << 17, 80, 50_000)

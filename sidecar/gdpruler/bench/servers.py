@@ -92,7 +92,7 @@ class EnforcerProcess(ServerProcess):
         return dict(json.loads(self.ask("GDPR.STATUS", entity=REGULATOR)))
 
     def wait_for_indexes(self, records: int) -> None:
-        wait_until(lambda: self.status()["records"] == records, "the indexes")
+        wait_until(lambda: not (s := self.status())["indexing"] and s["records"] == records, "the indexes")
 
     def settled_log(self) -> dict[str, int]:
         """The log's status, once what was answered is in it."""

@@ -8,6 +8,7 @@ from gdpruler.bench.figures import Figure, Results
 SUMMARY = {"twemproxyShare": "twemproxy", "slowest": "Command"}
 RATES = {"bareRequestsPerSecond": "Bare, a second", "requestsPerSecond": "gdpruler, a second"}
 TIMES = {"p50Ms": "p50 ms", "p99Ms": "p99 ms", "smallMs": "Small, ms", "repeatedRatio": "× when repeated"}
+SIZES = {"loadsPerRequest": "Loads a request", "peakMiB": "Peak, MiB", "allowedMiB": "Allowed, MiB"}
 
 
 def tables(results: Results) -> Iterator[tuple[str, list[list[str]]]]:
@@ -16,7 +17,7 @@ def tables(results: Results) -> Iterator[tuple[str, list[list[str]]]]:
         yield "Targets", _rows(targets, SUMMARY)
     for name, suite in results["suites"].items():
         title = f"{name} ({suite['scale']['name']}, {suite['seconds']:.0f} s)"
-        yield title, _rows(suite["figures"], RATES | SUMMARY | TIMES)
+        yield title, _rows(suite["figures"], RATES | SUMMARY | TIMES | SIZES)
 
 
 def markdown(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -7,6 +7,7 @@ SUITES = {
     "redis-benchmark": commands.unpipelined,
     "pipelined": commands.pipelined,
     "distant": commands.distant,
+    "overflow": commands.overflow,
     "ycsb": throughput.ycsb,
     "collections": collections.collections,
     "start": recovery.start,
@@ -20,7 +21,7 @@ SUITES = {
     "rights": rights.rights,
     "pauses": pauses.pauses,
 }
-COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant")
+COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant", "overflow")
 # A short run has these at their full size, and so can judge them.
 SHARE_SUITES = (*COMMAND_SUITES, "ycsb")
 SHORT_SUITES = (*SHARE_SUITES, "collections", "start", "promotion", "memory")

@@ -8,11 +8,14 @@ from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.gdprbench import query
 from gdpruler.bench.lab import Lab
-from gdpruler.bench.load import WrongReply
-from gdpruler.bench.servers import ServerProcess
-from gdpruler.bench.ycsb import YcsbRecords
+from gdpruler.bench.load import WrongReply, command
+from gdpruler.bench.scale import VALUE_BYTES
+from gdpruler.bench.servers import EnforcerProcess, ServerProcess
+from gdpruler.bench.suites.collections import ITEMS
+from gdpruler.bench.ycsb import GET, YcsbRecords
 
 MIB = 1 << 20
+CACHE_BYTES, CACHE_FACTOR = 64 * MIB, 1.5
 
 
 def used_memory(redis: ServerProcess) -> int:
@@ -46,10 +49,41 @@ def log(lab: Lab) -> Iterator[Figure]:
 
 
 def memory(lab: Lab) -> Iterator[Figure]:
-    many, enforcer = lab.scale.many_keys, lab.enforcer("redis")
+    """With no working set, what grows is the indexes. With one, what grows beyond those is its doing."""
+    many, enforcer = lab.scale.many_keys, lab.enforcer("redis", manifests.store(limits={"cacheBytes": 0}))
     base = enforcer.resident_bytes()
     yield figure("base: memory of an empty enforcer", [base / MIB], "MiB")
     first = YcsbRecords(many // 10, family=b"base").load(enforcer)  # pays for what is allocated only once
     before, records = enforcer.resident_bytes(), YcsbRecords(many - first.size).load(enforcer)
     slope = (enforcer.resident_bytes() - before) / records.size
     yield figure(f"memory for each key from {first.size:,} to {many:,}", [slope], "bytes", atMost=300)
+    enforcer.stop()
+    enforcer.apply(
+        manifests.store(limits={"cacheBytes": (limit := min(CACHE_BYTES, many * VALUE_BYTES // 4))})
+    )
+    enforcer.start()
+    enforcer.wait_for_indexes(many)
+    fixed = enforcer.resident_bytes() - enforcer.status()["workingSet"]["bytes"]
+    yield figure(
+        f"memory for each key after a start with {many:,}", [(fixed - base) / many], "bytes", atMost=300
+    )
+    for load in _overflow(enforcer, records, limit):
+        peak, unit = enforcer.resident_bytes("VmHWM"), f"× {limit / MIB:.3g} MiB, above indexes and base"
+        details = {"peakMiB": peak / MIB, "allowedMiB": (fixed + CACHE_FACTOR * limit) / MIB}
+        yield figure(
+            f"peak memory after {load}", [(peak - fixed) / limit], unit, details, atMost=CACHE_FACTOR
+        )
+
+
+def _overflow(enforcer: EnforcerProcess, records: YcsbRecords, limit: int) -> Iterator[str]:
+    """Runs loads that are each larger than the working set and add few keys, and names each when done."""
+    records.read(enforcer, range(3 * limit // VALUE_BYTES))
+    yield "reads of 1 KB values"
+    with enforcer.connect() as link:
+        for label, size, count in (("8-byte", 8, limit // 128), ("1 MiB", MIB, 3 * limit // MIB + 1)):
+            link.expect((command("SET", name, b"x" * size) for name in records.names[:count]), b"OK")
+            link.expect((GET % name for name in records.names[:count]), b"x" * size)
+            yield f"writes and reads of {label} values"
+        for adding, item in ITEMS.items():
+            link.fill(f"{adding} owner:{adding}", item, range(limit // 256))
+    yield "filling collections"

@@ -6,13 +6,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from statistics import geometric_mean, median
 
+from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.lab import Lab, program
 from gdpruler.bench.load import PATIENCE_SECONDS, BenchConnection, BenchError, WrongReply, command
 from gdpruler.bench.rounds import Round, Rounds, compared, in_turns, medians, ratios
 from gdpruler.bench.servers import EnforcerProcess, ServerProcess
+from gdpruler.bench.suites.footprint import used_memory
 
-RANGE, LIST_ITEMS = 10_000, 200
+RANGE, LIST_ITEMS, OVERFLOW = 10_000, 200, 10
 _VALUE, _N = "x" * 100, "__rand_int__"
 # What `-t` sends with `-d 100`, and the data that it works on. Spelt out, since `-t lrange_100` pushes first.
 COMMANDS = {
@@ -66,6 +68,23 @@ def distant(lab: Lab) -> Iterator[Figure]:
     yield figure("round trip that the relay adds", [1000 * added], "ms")
 
 
+def overflow(lab: Lab) -> Iterator[Figure]:
+    limit, ruler, sizes = lab.scale.small_cache_bytes, lab.redis(), dict.fromkeys((*_FILLS, "mylist"), 0)
+    with ruler.connect() as link:  # each kind of data alone takes ten times the limit in Redis's memory
+        for data in sizes:
+            full = used_memory(ruler) + OVERFLOW * limit
+            while used_memory(ruler) < full:
+                _fill(
+                    link, data, numbers := range(sizes[data], sizes[data] + (1 if data == "mylist" else 500))
+                )
+                sizes[data] = numbers.stop
+    enforcer = lab.enforcer("redis", manifests.store(limits={"cacheBytes": limit}))
+    race = _race(lab, _baselines(lab, lab.redis) | {"redis": enforcer}, "-c 50", sizes)
+    if not medians(race["GET"]["redis"])["loadsPerRequest"]:
+        raise BenchError("the data did not overflow the working set")
+    yield from _shares("-c 50, ten times the working set", race, "redis", 0.25)
+
+
 def _baselines(lab: Lab, redis: Callable[[], ServerProcess]) -> dict[str, ServerProcess]:
     return {"bare": redis()} | ({"twemproxy": lab.twemproxy(redis())} if program("nutcracker") else {})
 
@@ -78,8 +97,11 @@ def _fill(link: BenchConnection, data: str, numbers: range) -> None:
         link.fill(_FILLS[data][0], _FILLS[data][1].replace(_N, "{0:012d}"), numbers)
 
 
-def _race(lab: Lab, servers: Mapping[str, ServerProcess], options: str) -> Race:
-    sizes = dict.fromkeys(_FILLS, min(RANGE, lab.scale.keys))
+def _race(
+    lab: Lab, servers: Mapping[str, ServerProcess], options: str, ranges: dict[str, int] | None = None
+) -> Race:
+    """With `ranges`, each kind of data has a size of its own, and there are many lists instead of one."""
+    sizes = ranges or dict.fromkeys(_FILLS, min(RANGE, lab.scale.keys))
     for server in servers.values():
         with server.connect() as link:
             for data, size in sizes.items():
@@ -92,6 +114,7 @@ def _race(lab: Lab, servers: Mapping[str, ServerProcess], options: str) -> Race:
     }
     race: Race = {name: defaultdict(list) for name in COMMANDS}
     for name, (words, data) in COMMANDS.items():
+        words = words.replace("mylist", f"mylist:{_N}") if ranges else words
         # The first round only warms up, and finds how many requests fill the time of the next.
         for system in in_turns(list(servers), 1 + lab.scale.rounds):
             server, earlier = servers[system], race[name][system]
@@ -102,13 +125,19 @@ def _race(lab: Lab, servers: Mapping[str, ServerProcess], options: str) -> Race:
             if name == "SADD":  # so that some add a member, as a tenth do in a run of the usual length
                 with server.connect() as link:
                     link.fill("SREM myset", "element:{0:012d}", range(min(sizes[data], count // 10)))
+            loads = _loads(server)
             earlier.append(_run(server, f"{options} -r {sizes.get(data, RANGE)} -n {count} {words}", count))
+            earlier[-1]["loadsPerRequest"] = (_loads(server) - loads) / count
     for system, server in servers.items():
         sent = {name: int(sum(each["requests"] for each in race[name][system])) for name in COMMANDS}
         _check(server, sizes, sent["INCR"])
         if isinstance(server, EnforcerProcess):
             server.require_logged(logged[server] + sum(sent.values()))
     return {name: {system: rounds[1:] for system, rounds in race[name].items()} for name in COMMANDS}
+
+
+def _loads(server: ServerProcess) -> int:
+    return server.status()["workingSet"]["loads"] if isinstance(server, EnforcerProcess) else 0
 
 
 def _run(server: ServerProcess, arguments: str, count: int) -> Round:
