@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 import urllib.request
@@ -9,17 +10,23 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import redis
+import yaml
 
 from gdpruler.storage.records.addresses import slot_of
 from tests.support.cluster import Cluster
 from tests.support.node import node_program
-from tests.support.servers import eventually
+from tests.support.servers import SHOP, eventually
 from tests.support.wire import Wire, plain
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+    folder = tmp_path_factory.mktemp("cluster")
+    manifests = shutil.copytree(SHOP, folder / "manifests")
+    store = yaml.safe_load((SHOP / "store.yaml").read_text())
+    store["spec"]["limits"] = {"cacheBytes": 0}  # the other cluster tests have a working set
+    (manifests / "store.yaml").write_text(yaml.safe_dump(store))
+    with Cluster(folder, manifests) as cluster:
         cluster.add(6).reshard(3)
         yield cluster
 

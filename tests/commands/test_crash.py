@@ -1,9 +1,12 @@
 import itertools
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 
 import pytest
 
 from tests.support.dropin import ENGINES, OPEN_MANIFESTS, running_store
+from tests.support.servers import RedisServer, eventually
 from tests.support.wire import plain
 
 
@@ -29,3 +32,33 @@ def test_a_transaction_is_whole_or_absent_after_a_crash(tmp_path, engine):
                 assert count in (answered, answered + 1)
                 assert int(wire("hget", "hash", "count")[1]) == count
                 assert len(wire("lrange", "list", 0, -1)[1]) == 50 * count
+
+
+@pytest.mark.parametrize(
+    ("setup", "victim"), [("rocksdb-all", "enforcer"), ("redis-few", "enforcer"), ("redis-all", "engine")]
+)
+def test_no_client_has_seen_what_a_crash_then_loses(tmp_path, setup, victim):
+    """Writers raise two numbers together, and readers note the highest that they were shown."""
+    seen, is_over = [0], threading.Event()
+    script = "redis.call('rpush', 'list', string.rep('x', 300)) return redis.call('incr', 'count')"
+
+    def work(store, request):
+        with suppress(ConnectionError), store.wire("app") as wire:
+            while not is_over.is_set():
+                kind, number = wire(*request)
+                seen.extend([int(number or 0)] if kind != b"-" else [])
+
+    with ExitStack() as stack:
+        redis = stack.enter_context(RedisServer(tmp_path, "--appendonly", "yes", "--appendfsync", "always"))
+        store = stack.enter_context(running_store(tmp_path, setup, OPEN_MANIFESTS, redis.url))
+        requests = [["eval", script, 0], ["get", "count"], ["llen", "list"]] * 3
+        with ThreadPoolExecutor(len(requests)) as pool:
+            working = [pool.submit(work, store, request) for request in requests]
+            eventually(lambda: max(seen) > 200)
+            (store if victim == "enforcer" else redis).kill()
+            is_over.set()
+        assert [each.result() for each in working] == [None] * len(requests)
+        (store if victim == "enforcer" else redis).start()
+        with store.wire("app") as wire:
+            count = eventually(lambda: int(wire("get", "count")[1]))
+            assert len(wire("lrange", "list", 0, -1)[1]) == count >= max(seen)

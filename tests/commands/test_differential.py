@@ -1,4 +1,4 @@
-"""The same seeded requests go to redis-server and to the enforcer, on both engines and in both protocols."""
+"""The same seeded requests go to redis-server and to the enforcer, in every set-up and in both protocols."""
 
 import random
 
@@ -25,7 +25,7 @@ COLLECTION_COMMANDS = [
 ]
 
 
-@pytest.fixture(params=[2, 3], ids=["resp2", "resp3"])
+@pytest.fixture(params=[pytest.param(2, marks=pytest.mark.slow), 3], ids=["resp2", "resp3"])
 def pair(request, redis_wire, open_store):
     with open_store.wire("app", request.param) as enforcer:
         assert redis_wire("hello", request.param)[0] != b"-"

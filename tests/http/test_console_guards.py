@@ -5,7 +5,7 @@ import pytest
 
 from gdpruler.http import pages
 from gdpruler.http.console import visits
-from gdpruler.monitor.reporting.reports import protection
+from gdpruler.monitor.reporting.reports import Reports
 from gdpruler.resources.store import StoreSpec
 from tests.support.front import call, larger_shop
 from tests.support.servers import Up
@@ -91,8 +91,9 @@ def test_a_damaged_log_is_shown_and_blocks_no_page(tmp_path):
     ],
 )
 def test_the_protection_shown_is_the_one_in_force(up, confidential, attested, shown):
-    core = SimpleNamespace(spec=StoreSpec(confidential=confidential))
-    in_force = protection(SimpleNamespace(core=core, attester=print if attested else None))
+    reports = Reports(SimpleNamespace(spec=StoreSpec(confidential=confidential)), *[None] * 4)
+    reports.is_attested = lambda: attested
+    in_force = reports.protection()
     state = call(up, "dpa", "GET", "/v1/status").json
     page = pages.render("overview", store="shop", state=state, protection=in_force, problem="no log")
     assert f">{shown}</strong>" in page

@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.inprocess import bundle_of, running
 from tests.support.model import Asker, Model, covered
+from tests.support.setups import SETUPS, backend_of, limits_of
 
 PURPOSES = ["a", "b", "m", "m.e"]
 OWNERS = ["o1", "o2", "o3"]
@@ -22,8 +23,8 @@ STEPS = 2500
 
 
 class Run:
-    def __init__(self, enforcer, seed, indexes):
-        self.enforcer, self.indexes = enforcer, indexes
+    def __init__(self, enforcer, seed, store):
+        self.enforcer, self.store = enforcer, store
         self.random, self.model, self.resources = random.Random(seed), Model(), {}
         self.links, self.outcomes = {}, Counter()
 
@@ -66,7 +67,7 @@ class Run:
             self.resources[kind, name] = self.spec_for(kind, name)
             if kind in ("DataPolicy", "DataOwner") and self.random.random() < 0.2:
                 del self.resources[kind, name]
-        await self.enforcer.apply(bundle_of(self.resources, indexes=self.indexes))
+        await self.enforcer.apply(bundle_of(self.resources, **self.store))
         self.model.apply(self.resources)
 
     async def pick_asker(self):
@@ -253,6 +254,7 @@ class Run:
         self.model.now += elapsed
         self.model.settle()
         if roll > 0.997:
+            self.enforcer.indexes_lazily = self.random.random() < 0.7
             await self.enforcer.restart()
             self.links = {}
         elif roll > 0.97:
@@ -264,12 +266,16 @@ class Run:
             await self.random.choices(list(weights), list(weights.values()))[0](self.random.choice(KEYS))
 
 
-@pytest.mark.parametrize("indexes", [ALL_INDEXES, []], ids=["indexed", "unindexed"])
-@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
-async def test_the_enforcer_agrees_with_the_model(tmp_path, backend, indexes, seed):
-    async with running(tmp_path, backend, {}, indexes=indexes) as enforcer:
-        run = Run(enforcer, f"{seed} {backend == 'rocksdb'} {bool(indexes)}", indexes)
-        await run.change_manifests(everything=True)
-        for _ in range(STEPS):
-            await run.step()
+@pytest.mark.parametrize(
+    "indexes", [ALL_INDEXES, pytest.param([], marks=pytest.mark.slow)], ids=["indexed", "unindexed"]
+)
+@pytest.mark.parametrize("setup", SETUPS)
+async def test_the_enforcer_agrees_with_the_model(tmp_path, setup, indexes):
+    store = {"indexes": indexes, "limits": limits_of(setup)}
+    with backend_of(tmp_path, setup) as backend:
+        async with running(tmp_path, backend, {}, **store) as enforcer:
+            run = Run(enforcer, f"{setup} {bool(indexes)}", store)
+            await run.change_manifests(everything=True)
+            for _ in range(STEPS):
+                await run.step()
     assert len(run.outcomes) >= 9, f"too few kinds of outcome to prove much: {run.outcomes}"

@@ -5,7 +5,7 @@ import pytest
 from gdpruler.errors import CommandError
 from gdpruler.policy import decision, rules
 from gdpruler.policy.consent import NO_CONSENT, Change
-from gdpruler.policy.decision import Decider
+from gdpruler.policy.decider import Decider
 from gdpruler.policy.facts import Requester
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.terms import Stamp, Terms

@@ -1,11 +1,12 @@
 """Enforcers for tests of Redis compatibility, shared by the tests of one module."""
 
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import yaml
 
-from tests.support.servers import RedisServer, Up
+from tests.support.servers import Up
+from tests.support.setups import backend_of, limits_of
 from tests.support.wire import Wire
 
 ENGINES = ["rocksdb", "redis"]
@@ -35,11 +36,15 @@ class Store(Up):
 
 
 @contextmanager
-def running_store(folder, engine, manifests):
-    with ExitStack() as stack:
-        backend = stack.enter_context(RedisServer(folder)).url if engine == "redis" else engine
-        text = manifests if isinstance(manifests, Path) else yaml.safe_dump_all(manifests)
-        store = stack.enter_context(Store(folder, backend, text))
-        store.engine = engine
+def running_store(folder, setup, manifests, redis_url=None):
+    """`setup` is an engine, or one of `SETUPS`."""
+    text = manifests
+    if not isinstance(manifests, Path):
+        store, *others = manifests
+        limits = limits_of(setup) | store["spec"].get("limits", {})
+        text = yaml.safe_dump_all([store | {"spec": store["spec"] | {"limits": limits}}, *others])
+    own = nullcontext(redis_url) if redis_url and setup.startswith("redis") else backend_of(folder, setup)
+    with own as backend, Store(folder, backend, text) as store:
+        store.engine = setup
         yield store
     assert "internal error" not in store.output and "Traceback" not in store.output, store.output

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 
 import hiredis
 
+from gdpruler.errors import Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.credentials import hash_token
@@ -81,7 +82,7 @@ class Running:
             backend, folder / "db", folder / "ledger", folder / "audit", port=0, http_port=0
         )
         self.keyring, self.bundle, self.clock = Keyring.create("test"), bundle, ManualClock()
-        self.links = []
+        self.links, self.indexes_lazily = [], False
 
     @property
     def monitor(self):
@@ -100,7 +101,24 @@ class Running:
     async def start(self):
         self.clock = ManualClock(self.clock.trusted)
         self.enforcer = Enforcer(self.settings, self.keyring, self.bundle, self.clock)
+        if self.indexes_lazily:
+            self._hold_back_scans()
         await self.enforcer.start()
+
+    def _hold_back_scans(self):
+        """The index is then rebuilt only once a request waits for all of it."""
+        engine, indexer, scan = self.store.engine, self.store.indexer, self.store.engine.scan
+
+        async def when_wanted():
+            failures = self.store.commits.failures
+            while self.store.index.unindexed.slots and not indexer.waiters:
+                if failures != self.store.commits.failures:
+                    raise Unavailable("the engine failed")
+                await asyncio.sleep(0.01)
+            async for batch in scan():
+                yield batch
+
+        engine.scan, self.enforcer.parts.recovery.until_indexed = when_wanted, lambda: asyncio.sleep(0)
 
     async def stop(self):
         for link in self.links:

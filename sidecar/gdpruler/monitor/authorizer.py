@@ -8,7 +8,8 @@ from gdpruler.errors import Denied
 from gdpruler.monitor.callers import CACHED, Caller
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.policy import rules
-from gdpruler.policy.decision import Decider, Decision
+from gdpruler.policy.decider import Decider
+from gdpruler.policy.decision import Decision
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.primary import Index

@@ -98,7 +98,7 @@ class Recorder:
         return Denied(reason, message)
 
     def retract(self, mark: int, *, keep_denials: bool = False) -> None:
-        """Takes back the entries of an attempt that used no record. `mark` was the length of `log.pending`."""
+        """Takes back the entries of an attempt that used no record. `mark` was `len(log.pending)`."""
         pending, kept = self.log.pending, []
         for at in range(mark, len(pending), ITEMS):
             context = pending[at + 1]

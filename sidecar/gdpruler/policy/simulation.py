@@ -7,7 +7,8 @@ from typing import Any
 from gdpruler.errors import CommandError
 from gdpruler.policy import rules
 from gdpruler.policy.consent import NO_CONSENT, Change
-from gdpruler.policy.decision import Decider, Decision
+from gdpruler.policy.decider import Decider
+from gdpruler.policy.decision import Decision
 from gdpruler.policy.entities import Identity, declared_by
 from gdpruler.policy.explaining import describe_decision, describe_terms
 from gdpruler.policy.facts import Principal, Requester

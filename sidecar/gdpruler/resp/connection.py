@@ -92,7 +92,9 @@ class Connection(asyncio.Protocol):
         may_take = not (client.is_busy or self._reader_is_behind or outbox.held >= MOST_HELD)
         while arguments is not None or (may_take and not client.quits):
             try:
-                arguments = arguments or parser.next(self._configuration.value_limit if client.session else None)
+                arguments = arguments or parser.next(
+                    self._configuration.value_limit if client.session else None
+                )
             except CommandError as error:
                 client.quits = isinstance(error, ProtocolError)
                 reply: bytes | None = self._dispatcher.refuse(error)

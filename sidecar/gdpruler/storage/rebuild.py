@@ -150,7 +150,7 @@ class Indexer:
             self._commits.write({}, unwanted)
 
     async def resolve_in_doubt(self, events: Callable[[], Iterable[Event]]) -> None:
-        """Takes whichever version the engine has of each write in doubt. Any other stays an integrity fault."""
+        """Of each write in doubt, takes the version before or after it. Any other is an integrity fault."""
         index, commits, attempt = self._index, list(self._commits.in_doubt), self.attempt
         names: dict[bytes, tuple[int, bytes]] = {}
         versions: dict[bytes, set[int]] = {}

@@ -121,14 +121,20 @@ class Store:
         self.commits.seal()
 
     async def chunks(self, entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
-        """Other clients get a turn between chunks. Each is current until the consumer next waits."""
-        remaining = iter(entries)
+        """Other clients get a turn between chunks. Each is current until the consumer next waits.
+
+        It ends only once the engine has every write that it saw, and raises if it may have missed a record.
+        """
+        remaining, history = iter(entries), (self.commits.failures, self.indexer.attempt)
         self.commits.seal()
         while chunk := list(islice(remaining, size)):
             yield self.current(chunk)
             if len(chunk) == size:
                 await asyncio.sleep(0)
             self.commits.seal()
+        await self.commits.drained()
+        if history != (self.commits.failures, self.indexer.attempt):
+            raise Unavailable("the engine failed, or slots moved, while the records were looked through")
 
     def current(self, entries: list[Entry]) -> list[Entry]:
         """Those that are still stored, each brought up to date."""

@@ -78,7 +78,6 @@ class Bulk:
             for some in for_reading(self._store, chunk):
                 if page := await self._runner.atomically(partial(page_of, some)):
                     yield page
-        await self._ended()
 
     async def read_metadata(self, session: Session, query: Query) -> AsyncIterator[Page]:
         async for chunk in self._selection(session, query, rules.READ_METADATA, query.operation).chunks():
@@ -89,7 +88,6 @@ class Bulk:
                 await self._store.commits.drained()
                 await self._recorder.logged()
                 yield page
-        await self._ended()
 
     async def delete(self, session: Session, query: Query, *, is_flush: bool = False) -> int:
         """A flush goes into no ledger."""
@@ -107,7 +105,7 @@ class Bulk:
                     self._ledger.enter(events.DELETE, records=self._references(entries))
                 removals.append(self._store.remove(entries))
                 count += len(entries)
-        await asyncio.gather(*removals, self._ended())
+        await asyncio.gather(*removals)
         return count if is_flush else await self._settled(count, denials)
 
     async def pin(self, session: Session, query: Query) -> int:
@@ -154,7 +152,6 @@ class Bulk:
                 if entry.group.clear:  # the scanner encrypts what may no longer be in the clear
                     index.owners_to_scan.add(entry.subject)
             count += len(entries)
-        await self._ended()
         return await self._settled(count, denials)
 
     def _selection(self, session: Session, query: Query, permission: str, operation: str) -> Selection:
@@ -166,6 +163,7 @@ class Bulk:
             for other in named - {caller.owner}:
                 self._authorizer.permit(caller, rules.EXPORT, operation, other)
             filters.append(Filter(OWNER, frozenset([caller.owner])))
+        self._recorder.allowed += 1
         return Selection(self._store, session.db, query.key or b"", filters)
 
     def _allowed(
@@ -195,12 +193,6 @@ class Bulk:
             else:
                 allowed.append(entry)
         return allowed
-
-    async def _ended(self) -> None:
-        """Also what it did not find rests on the writes so far."""
-        self._health.require_serving()
-        self._recorder.allowed += 1
-        await self._store.commits.drained()
 
     async def _settled(self, count: int, denials: dict[str, Denied]) -> int:
         await self._ledger.settled()

@@ -55,7 +55,6 @@ class Listing:
             self._health.require_serving()
             kind_of = self._viewer(session.caller, session.db, pattern, store.clock.now())
             names += [entry.name for entry in chunk if kind_of(entry) is not None]
-        await store.commits.drained()
         return names
 
     def scan(

@@ -1,1 +1,1 @@
-"""Tells clients of other clients' writes: WATCH and blocking commands. It uses nothing else of the monitor."""
+"""Tells clients of others' writes: WATCH and blocking commands. It uses nothing else of the monitor."""

@@ -14,7 +14,7 @@ MOST_ENTRIES = 5000
 OPTIONS = ("KEY", "OWNER", "ENTITY", "OUTCOME", "SINCE", "UNTIL", "AFTER", "COUNT", "ORDER", "DAMAGE")
 
 
-class _Options:
+class _AuditOptions:
     def __init__(self, arguments: Sequence[bytes]) -> None:
         names = [name.decode(errors="replace").upper() for name in arguments[::2]]
         self.raw = dict(zip(names, arguments[1::2], strict=False))
@@ -37,7 +37,7 @@ class _Options:
 
 
 async def audit_page(log: LogSearch, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
-    directory, options = session.caller.directory, _Options(arguments)
+    directory, options = session.caller.directory, _AuditOptions(arguments)
     since, until = log.window(options.text("SINCE"), options.text("UNTIL"))
     entity, outcome = options.text("ENTITY"), options.choice("OUTCOME", *OUTCOMES)
     # The log knows a DataOwner by pseudonym, not by name.

@@ -119,7 +119,6 @@ class Rights:
                     )
                 if limit and len(records) >= limit:
                     break
-        self._health.require_serving()
         return sorted(records[:limit], key=lambda record: (record["db"], record["key"]))
 
     def permit_erasure(self, session: Session, owner: bytes) -> None:
