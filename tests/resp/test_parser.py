@@ -11,7 +11,7 @@ from gdpruler.resp.parser import Parser, ProtocolError
 def parse(chunks, value_limit=limits.VALUE_BYTES):
     parser, found = Parser(), []
     for chunk in chunks:
-        parser.feed(chunk)
+        parser.feed(chunk, value_limit)
         while True:
             try:
                 request = parser.next(value_limit)
@@ -85,11 +85,11 @@ def test_little_is_accepted_before_sign_in(stream):
 
 def test_a_value_over_the_limit_is_refused_at_its_length_and_skipped_unheld():
     parser = Parser()
-    parser.feed(b"*4\r\n$3\r\nSET\r\n$1\r\nk\r\n$10000000\r\n")
+    parser.feed(b"*4\r\n$3\r\nSET\r\n$1\r\nk\r\n$10000000\r\n", 5000)
     with pytest.raises(CommandError, match="at most 5000 bytes"):
         parser.next(5000)
     for _ in range(100):
-        parser.feed(b"x" * 100_000)
+        parser.feed(b"x" * 100_000, 5000)
         assert (parser.next(5000), parser.buffered) == (None, 0)
-    parser.feed(b"\r\n$2\r\nNX\r\nPING\r\n")
+    parser.feed(b"\r\n$2\r\nNX\r\nPING\r\n", 5000)
     assert parser.next(5000) == [b"PING"]

@@ -94,8 +94,8 @@ def timeout(text: bytes) -> float:
 
 def index_range(start: int, end: int, length: int) -> tuple[int, int]:
     """Inclusive indexes, which count from the end when negative, as the bounds of a slice."""
-    start = max(start + length if start < 0 else start, 0)
-    stop = min(end + length if end < 0 else end, length - 1) + 1
+    start = max(start + length, 0) if start < 0 else start
+    stop = end + length + 1 if end < 0 else end + 1 if end < length else length
     return (start, stop) if start < stop else (0, 0)
 
 

@@ -24,7 +24,10 @@ def hset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) % 2:
         raise arity_error(name_of(arguments))
     fields = keyspace.collection(arguments[1], Hash)
-    added = gathered(map(fields.put, arguments[2::2], arguments[3::2])).count(None)
+    if len(arguments) == 4:
+        added = int(fields.put(arguments[2], arguments[3]) is None)
+    else:
+        added = gathered(map(fields.put, arguments[2::2], arguments[3::2])).count(None)
     keyspace.update(arguments[1], fields)
     return added
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from gdpruler import limits
-from gdpruler.commands.arguments import arity_error, name_of
 from gdpruler.commands.spec import DELETE, NO_KEYS, READ, WRITE, Access, KeyRule
 from gdpruler.datatypes.numbers import parse_integer
 
@@ -21,33 +20,18 @@ def _changes(rights: int) -> bool:
 
 
 def key(rights: int, at: int = 1) -> KeyRule:
+    return keys(rights, at, at)
+
+
+def keys(rights: int, first: int = 1, last: int = -1, step: int = 1) -> KeyRule:
+    where = slice(first, last + 1 or None, step)
     return KeyRule(
-        lambda arguments: [(arguments[at], rights, None)],
+        lambda arguments: [(name, rights, None) for name in arguments[where]],
         _words(rights),
         _changes(rights),
-        (at, at, 1),
-        simple=(limits.ARGUMENTS, rights) if at == 1 else (0, 0),
+        (first, last, step),
+        simple=(limits.ARGUMENTS, rights, where),
     )
-
-
-def keys(rights: int, first: int = 1, last: int = -1) -> KeyRule:
-    stop = last + 1 or None
-    return KeyRule(
-        lambda arguments: [(name, rights, None) for name in arguments[first:stop]],
-        _words(rights),
-        _changes(rights),
-        (first, last, 1),
-        simple=(2, rights) if (first, last) == (1, -1) else (0, 0),
-    )
-
-
-def keys_with_values(rights: int) -> KeyRule:
-    def accesses(arguments: list[bytes]) -> list[Access]:
-        if len(arguments) % 2 == 0:
-            raise arity_error(name_of(arguments))
-        return [(name, rights, None) for name in arguments[1::2]]
-
-    return KeyRule(accesses, _words(rights), _changes(rights), (1, -1, 2))
 
 
 def _counted_keys(arguments: list[bytes], at: int) -> list[bytes]:

@@ -52,11 +52,15 @@ def pop(*, right: bool) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         if len(arguments) > 3:
             raise arity_error(name_of(arguments))
-        counted = len(arguments) == 3
-        found = _pop_first(keyspace, arguments[1:2], natural(arguments[2]) if counted else 1, right)
-        if found is None:
-            return NULL_ARRAY if counted else None
-        return found[1] if counted else found[1][0]
+        if len(arguments) == 3:
+            found = _pop_first(keyspace, arguments[1:2], natural(arguments[2]), right)
+            return NULL_ARRAY if found is None else found[1]
+        elements = keyspace.collection(arguments[1], List)
+        if not elements.count:
+            return None
+        popped = elements.take(elements.count - 1 if right else 0)
+        keyspace.update(arguments[1], elements)
+        return popped
 
     return handler
 

@@ -21,7 +21,10 @@ Operation = Callable[[list[Set]], list[bytes]]
 
 def sadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     members = keyspace.collection(arguments[1], Set)
-    added = gathered(map(members.put, arguments[2:])).count(None)
+    if len(arguments) == 3:
+        added = int(members.put(arguments[2]) is None)
+    else:
+        added = gathered(map(members.put, arguments[2:])).count(None)
     if added:
         keyspace.update(arguments[1], members)
     return added

@@ -17,6 +17,7 @@ from gdpruler.commands.arguments import (
 from gdpruler.commands.sampling import matcher, sample, sample_arguments
 from gdpruler.commands.spec import Handler
 from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
+from gdpruler.datatypes.numbers import parse_double
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, Pairs, Reply, double_text
 from gdpruler.datatypes.sorted_sets import Scored, SortedSet
@@ -82,6 +83,12 @@ def _zadd(keyspace: Keyspace, arguments: list[bytes], flags: set[bytes]) -> Repl
 
 
 def zadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    if len(arguments) == 4 and (score := parse_double(arguments[2])) is not None:
+        members = keyspace.collection(arguments[1], SortedSet)
+        is_new, is_changed = members.put(arguments[3], score)
+        if is_changed:
+            keyspace.update(arguments[1], members)
+        return int(is_new)
     return _zadd(keyspace, arguments, set())
 
 

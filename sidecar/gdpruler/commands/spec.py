@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gdpruler.datatypes.keyspace import Keyspace
@@ -26,8 +26,8 @@ class KeyRule(NamedTuple):
     positions: tuple[int, int, int] = (0, 0, 0)  # first, last and step, as COMMAND reports them
     movable: bool = False  # the positions do not tell all the keys
     declared: Callable[[list[bytes]], list[bytes]] | None = None  # keys named but not yet touched
-    # With up to so many arguments the only key is the first, and it needs these rights.
-    simple: tuple[int, int] = (0, 0)
+    # With up to so many arguments, all keys need these rights, and this is where they are.
+    simple: tuple[int, int, slice] = (0, 0, slice(0))
 
 
 NO_KEYS = KeyRule(lambda arguments: [])
@@ -58,6 +58,7 @@ class Command:
     on_keys: bool = False
     simple_arguments: int = 0
     simple_rights: int = 0
+    simple_keys: slice = field(default_factory=lambda: slice(0))
 
     @property
     def writes(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gdpruler.commands.arguments import checked_sum, integer, long_double, name_of, syntax_error
+from gdpruler.commands.arguments import arity_error, checked_sum, integer, long_double, name_of, syntax_error
 from gdpruler.commands.spec import READ, WRITE, Access
 from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.keyspace import Keyspace
@@ -82,7 +82,7 @@ def set_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def setnx(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    if any(keyspace.get(key) is not None for key in arguments[1::2]):
+    if len(arguments) % 2 and any(keyspace.get(key) is not None for key in arguments[1::2]):
         return 0
     mset(keyspace, arguments)
     return 1
@@ -132,8 +132,10 @@ def mget(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def mset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    for key, value in zip(arguments[1::2], arguments[2::2], strict=True):
-        keyspace.replace(key, value)
+    if len(arguments) % 2 == 0:
+        raise arity_error(name_of(arguments))
+    for at in range(1, len(arguments), 2):
+        keyspace.replace(arguments[at], arguments[at + 1])
     return OK
 
 

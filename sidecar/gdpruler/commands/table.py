@@ -25,7 +25,7 @@ from gdpruler.commands import (
 )
 from gdpruler.commands.arguments import arity_error, quoted
 from gdpruler.commands.expiry import MILLISECONDS, SECONDS
-from gdpruler.commands.keyrules import by_options, counted, declared, flow, key, keys, keys_with_values
+from gdpruler.commands.keyrules import by_options, counted, declared, flow, key, keys
 from gdpruler.commands.scripting.handlers import Scripts
 from gdpruler.commands.sorted_algebra import difference, intersection, union
 from gdpruler.commands.sorted_ranges import by_member, by_rank, by_score
@@ -60,7 +60,7 @@ def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 _SCRIPTS = Scripts(lambda name: COMMANDS.get(name))
-_SET = by_options(strings.set_accesses, "write; with GET, read")._replace(simple=(3, W))
+_SET = by_options(strings.set_accesses, "write; with GET, read")._replace(simple=(3, W, slice(1, 2)))
 _COPY = by_options(generic.copy_accesses, "source: read; target: write", last=2)
 _MOVE = by_options(generic.move_accesses, "source: read, delete; target: write")
 _SORT = by_options(sorting.accesses, "read, also on what patterns name; STORE target: write", movable=True)
@@ -83,8 +83,8 @@ _GROUPS = {
         _row("incrbyfloat", 3, key(R | W), strings.incrbyfloat),
         _row("lcs", -3, keys(R, 1, 2), subsequence.lcs),
         _row("mget", -2, keys(R), strings.mget, hides=True),
-        _row("mset", -3, keys_with_values(W), strings.mset),
-        _row("msetnx", -3, keys_with_values(W), strings.setnx),
+        _row("mset", -3, keys(W, step=2), strings.mset),
+        _row("msetnx", -3, keys(W, step=2), strings.setnx),
         _row("psetex", 4, key(W), strings.setex),
         _row("set", -3, _SET, strings.set_),
         _row("setex", 4, key(W), strings.setex),

@@ -76,17 +76,21 @@ def split_branch(node: Node) -> tuple[list[Node], list[bytes]]:
     return pieces, [node.items[at - 1] for at in starts[1:]]
 
 
-def split_leaf(node: Node, ordered: bool) -> tuple[list[Node], list[bytes]]:
-    ends = [0, *accumulate(map(len, node.items))]
+def split_leaf(node: Node, ordered: bool, inserted_at: int) -> tuple[list[Node], list[bytes]]:
+    """A list grows at its ends, so its leaves are filled, and the one with room is at the end that grew."""
+    backwards = not ordered and inserted_at == 0
+    is_at_an_end = backwards or (not ordered and inserted_at == len(node.items) - 1)
+    items, fifths = node.items[::-1] if backwards else node.items, 5 if is_at_an_end else 3
+    ends = list(accumulate(map(len, items), initial=0))
     pieces, start = [], 0
-    while start < len(node.items):
-        fitting = bisect_right(ends, ends[start] + LEAF_BYTES * 3 // 5) - 1
-        stop = max(start + 1, min(fitting, start + LEAF_ITEMS * 3 // 5))
-        pieces.append(Node(0, node.items[start:stop], [], []))
-        start = stop
-    return pieces, [
-        _separator(left.items[-1], right.items[0]) if ordered else b"" for left, right in pairwise(pieces)
-    ]
+    while start < len(items):
+        fitting = bisect_right(ends, ends[start] + LEAF_BYTES * fifths // 5) - 1
+        stop = max(start + 1, min(fitting, start + LEAF_ITEMS * fifths // 5))
+        pieces.append(Node(0, items[start:stop][:: -1 if backwards else 1], [], []))
+        pieces[-1].size, start = ends[stop] - ends[start], stop
+    if not ordered:
+        return pieces[::-1] if backwards else pieces, [b""] * (len(pieces) - 1)
+    return pieces, [_separator(left.items[-1], right.items[0]) for left, right in pairwise(pieces)]
 
 
 def _separator(left: bytes, right: bytes) -> bytes:

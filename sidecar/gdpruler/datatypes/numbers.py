@@ -9,6 +9,7 @@ from fractions import Fraction
 INT64_MAX = 2**63 - 1
 INT64_MIN = -(2**63)
 
+_ZERO = ord("0")
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _FLOAT = re.compile(
     rb"(?P<sign>[+-]?)(?:(?P<infinity>inf(?:inity)?)"
@@ -26,6 +27,8 @@ _DECIMALS = 17
 
 
 def parse_integer(text: bytes) -> int | None:
+    if text.isdigit() and len(text) < 19 and text[0] != _ZERO:
+        return int(text)
     if _INTEGER.fullmatch(text):
         number = int(text)
         if INT64_MIN <= number <= INT64_MAX:

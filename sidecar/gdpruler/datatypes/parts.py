@@ -17,8 +17,8 @@ Item = TypeVar("Item")
 # Each step is a function and its arguments. Called from last to first, they take changes back.
 UndoLog = list[tuple[Any, ...]]
 
-# What Python needs for a node, and for an item or a child, beyond the stored bytes.
-NODE_OVERHEAD, ITEM_OVERHEAD, CHILD_OVERHEAD = 420, 52, 48
+# What Python needs for a node, and for each item of a leaf or a branch, beyond the stored bytes.
+NODE_OVERHEAD, _OVERHEADS = 520, (52, 100)
 _VERSION = b"\x01"
 _pack = msgpack.Packer().pack
 # A part never changes, and its id is in its sealed parent, so a new id also rules out a replay.
@@ -96,7 +96,7 @@ class Parts:
         self.nodes[new] = self.nodes.pop(old)
         self.dirty.add(new)
         self.dropped.append(old)
-        self.undo.append((self._unrenew, parent, at))
+        self.undo.append((Parts._unrenew, self, parent, at))
 
     def drop(self, part: int) -> None:
         node, was_dirty = self.nodes.pop(part, None), part in self.dirty
@@ -109,17 +109,22 @@ class Parts:
 
     def load(self, part: int, stored: bytes) -> Node:
         if part not in self.nodes:
-            self.nodes[part] = Node(*unpack(stored))
-            self._weigh(self.nodes[part], stored)
+            self.nodes[part] = node = Node(*unpack(stored))
+            node.weight = len(stored) + _OVERHEADS[node.height > 0] * len(node.items) + NODE_OVERHEAD
+            self.weight += node.weight
         return self.nodes[part]
 
     def take_changes(self) -> tuple[dict[int, bytes], list[int]]:
         """The new parts in their stored form, and the ids of those that they replace."""
         new, dropped, self.dropped = {}, self.dropped, []
+        nodes, weight = self.nodes, self.weight
         for part in self.dirty:
-            node = self.nodes[part]
+            node = nodes[part]
             new[part] = stored = _VERSION + _pack((node.height, node.items, node.children, node.counts))
-            self._weigh(node, stored)
+            weight -= node.weight
+            node.weight = len(stored) + _OVERHEADS[node.height > 0] * len(node.items) + NODE_OVERHEAD
+            weight += node.weight
+        self.weight = weight
         self.dirty.clear()
         return new, dropped
 
@@ -133,13 +138,6 @@ class Parts:
                 self.nodes[part] = node
             else:
                 self.weight -= node.weight
-
-    def _weigh(self, node: Node, stored: bytes) -> None:
-        weight = (
-            NODE_OVERHEAD + len(stored) + ITEM_OVERHEAD * len(node.items) + CHILD_OVERHEAD * len(node.counts)
-        )
-        self.weight += weight - node.weight
-        node.weight = weight
 
     def _unadd(self, part: int) -> None:
         del self.nodes[part]

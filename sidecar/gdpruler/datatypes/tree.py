@@ -168,14 +168,16 @@ class Tree:
             if node.children[index] not in parts.dirty:
                 parts.renew(node, index)
             node.counts[index] += growth
-        parts.undo.append((self._unsplice, path, growth, items, at, len(added), items[at : at + removed]))
+        parts.undo.append(
+            (Tree._unsplice, self, path, growth, items, at, len(added), items[at : at + removed])
+        )
         items[at : at + removed] = added
         self.count += growth
         if added:
             for item in added:
                 leaf.size += len(item)
             if (len(items) > nodes.LEAF_ITEMS or leaf.size > nodes.LEAF_BYTES) and self.splits:
-                self._split(path[:], leaf)
+                self._split(path[:], leaf, at)
         elif path and not items:
             node, index = next((node, index) for node, index in path if not node.counts[index])
             self._free(node, index)
@@ -189,7 +191,7 @@ class Tree:
         for node, index in path:
             node.counts[index] -= growth
 
-    def _split(self, path: _Path, node: Node) -> None:
+    def _split(self, path: _Path, node: Node, inserted_at: int = 0) -> None:
         """Splits what overflows, from the leaf up."""
         while node.overflows():
             if path:
@@ -199,7 +201,9 @@ class Tree:
             else:
                 parent, at = Node(node.height + 1, [], [], []), 0
                 self._set("root", parent)
-            pieces, separators = split_branch(node) if node.height else split_leaf(node, self._ordered)
+            pieces, separators = (
+                split_branch(node) if node.height else split_leaf(node, self._ordered, inserted_at)
+            )
             parent.children[at : at + 1] = [self.parts.add(piece) for piece in pieces]
             parent.counts[at : at + 1] = [piece.count() for piece in pieces]
             parent.items[at:at] = separators

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from gdpruler.datatypes.replies import Reply
 from gdpruler.monitor.auth.sessions import Session
@@ -35,6 +35,14 @@ from gdpruler.storage.store import Store
 __all__ = ["HIDDEN_KEY", "SINGLE", "Executor", "Monitor", "Overdrawn", "Session", "Wakeup", "parse_change"]
 
 
+class Acknowledgements(Protocol):
+    """Of the commits that transactions await, by their numbers."""
+
+    acknowledged: int
+
+    def when_acknowledged(self, number: int, waiter: Waiter) -> None: ...
+
+
 @dataclass
 class Monitor:
     _store: Store
@@ -59,15 +67,8 @@ class Monitor:
 
     def __post_init__(self) -> None:
         self.now = self._store.clock.now
+        self.commits: Acknowledgements = self._store.commits
         self.reports.is_attested = lambda: self.attester is not None
-
-    def when_committed(self, commit: int, waiter: Waiter) -> None:
-        """For the commit that a transaction `awaits`. It may call back at once."""
-        self._store.commits.when_acknowledged(commit, waiter)
-
-    @property
-    def committed(self) -> int:
-        return self._store.commits.acknowledged
 
     def key_counts(self) -> list[int]:
         """For each database of this enforcer, whoever may read them."""

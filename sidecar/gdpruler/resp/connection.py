@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from time import monotonic
 from typing import cast
 
 from cryptography import x509
@@ -15,9 +16,8 @@ from gdpruler.resp.dispatch import Dispatcher
 from gdpruler.resp.outbox import Outbox
 from gdpruler.resp.parser import Parser, ProtocolError
 
-# A connection's turn ends after so many requests, so much time, or so many bytes of replies.
-TURN_REQUESTS = 128
-TURN_MICROSECONDS = 5000
+# A connection's turn ends after so much time, or so many bytes of replies.
+TURN_SECONDS = 0.003
 TURN_BYTES = 1 << 18
 # The most turns whose replies wait for the engine or the log.
 MOST_HELD = 4
@@ -59,7 +59,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if not self.client.quits:
-            self._parser.feed(data)
+            self._parser.feed(data, None if self.client.session is None else self._configuration.value_limit)
             self._serve()
 
     def eof_received(self) -> bool:
@@ -85,41 +85,45 @@ class Connection(asyncio.Protocol):
 
     def _serve(self, arguments: list[bytes] | None = None) -> None:
         """One turn. It begins with `arguments`, if an earlier turn had to leave that request waiting."""
-        client, outbox, parser, answer = self.client, self._outbox, self._parser, self._dispatcher.answer
-        transaction, replies, commits = client.transaction, [], []
-        size = turn_ends = 0
-        is_drained = False
-        may_take = not (client.is_busy or self._reader_is_behind or outbox.held >= MOST_HELD)
+        client, parser = self.client, self._parser
+        may_take = not (client.is_busy or self._reader_is_behind or self._outbox.held >= MOST_HELD)
+        ready, answer, is_drained = parser.ready, self._dispatcher.answer, False
+        replies: list[bytes] = []
+        commits: dict[int, int] = {}
+        size, turn_ends = 0, 0.0
+        client.transaction.begin()
         while arguments is not None or (may_take and not client.quits):
-            try:
-                arguments = arguments or parser.next(
-                    self._configuration.value_limit if client.session else None
-                )
-            except CommandError as error:
-                client.quits = isinstance(error, ProtocolError)
-                reply: bytes | None = self._dispatcher.refuse(error)
-            else:
-                if arguments is None:
-                    is_drained = True
-                    break
-                reply, arguments = answer(arguments), None
+            if arguments is None and (arguments := ready.popleft() if ready else self._parse()) is None:
+                is_drained = True
+                break
+            reply, commit = answer(arguments) if arguments else self._refusal
             if reply is None:
                 break
+            if commit:
+                commits[len(replies)] = commit
             replies.append(reply)
-            commits.append(transaction.awaits)
-            if parser.is_drained:
+            if not ready and parser.is_drained:
                 is_drained = not client.quits
                 break
-            size, turn_ends = size + len(reply), turn_ends or transaction.now + TURN_MICROSECONDS
-            if size > TURN_BYTES or transaction.now > turn_ends or len(replies) == TURN_REQUESTS:
+            arguments, size, turn_ends = None, size + len(reply), turn_ends or monotonic() + TURN_SECONDS
+            if size > TURN_BYTES or monotonic() > turn_ends:
                 break
         if replies:
-            outbox.send(replies, commits)
+            self._outbox.send(replies, commits)
         if not is_drained or self._at_end or not self._is_reading:
             self._pace(is_drained)
 
-    def _send_late(self, reply: bytes) -> None:
-        self._outbox.send([reply], [self.client.transaction.awaits])
+    def _parse(self) -> list[bytes] | None:
+        """A request that is refused has no arguments."""
+        try:
+            return self._parser.next(self._configuration.value_limit if self.client.session else None)
+        except CommandError as error:
+            self.client.quits = isinstance(error, ProtocolError)
+            self._refusal = self._dispatcher.refuse(error), 0
+            return []
+
+    def _send_late(self, reply: bytes, commit: int) -> None:
+        self._outbox.send([reply], {0: commit} if commit else {})
         self._resume()
 
     def _pace(self, is_drained: bool) -> None:

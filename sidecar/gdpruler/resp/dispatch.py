@@ -35,13 +35,12 @@ class Dispatcher:
         client: Client,
         pipelined: Iterable[list[bytes]],
         serve: Callable[[list[bytes]], None],
-        send_late: Callable[[bytes], None],
+        send_late: Callable[[bytes, int], None],
     ) -> None:
         """`pipelined` has the requests that are next. `serve` takes one up again, and goes on with those."""
         self._client = client
         self._transaction = client.transaction
         self._run = client.executor.run
-        self._now = client.monitor.now
         self._watchers = client.monitor.watchers
         self._node = client.server.node
         self._pipelined = pipelined
@@ -52,19 +51,16 @@ class Dispatcher:
         self._timers: list[asyncio.TimerHandle] = []
         self._task: asyncio.Task[None] | None = None
 
-    def answer(self, arguments: list[bytes]) -> bytes | None:
-        """None if the request has to wait. The client is then busy."""
+    def answer(self, arguments: list[bytes]) -> tuple[bytes | None, int]:
+        """The reply and the commit that it awaits. No reply if the request waits: the client is then busy."""
         outcome = self._attempt(arguments)
         if type(outcome) in _WAITS:
             self._wait(outcome, arguments)
-            return None
-        reply = encode(outcome, self._client.protocol)  # type: ignore[arg-type]
-        self._transaction.finish()
-        return reply
+            return None, 0
+        return encode(outcome, self._client.protocol), self._transaction.finish()  # type: ignore[arg-type]
 
     def refuse(self, error: GdprulerError) -> bytes:
         self._client.queue_is_spoilt = self._client.queue is not None
-        self._transaction.begin(self._now())
         return encode(error, self._client.protocol)
 
     def abandon(self) -> None:
@@ -74,11 +70,10 @@ class Dispatcher:
 
     def _attempt(self, arguments: list[bytes]) -> Outcome:
         client = self._client
-        self._transaction.begin(self._now())
         try:
             command, session = lookup(arguments), client.session
-            if command.on_keys and session and client.queue is None and self._node is None:
-                return self._run(session.caller, client.db, command, arguments)
+            if command.on_keys and session is not None and client.queue is None and self._node is None:
+                return self._run(session.current_caller(), client.db, command, arguments)
             return self._route(command, arguments)
         except (NotLoaded, WouldBlock, SlotNotReady, multi.Misplaced) as outcome:
             return outcome.with_traceback(None)
@@ -129,8 +124,8 @@ class Dispatcher:
         """What the next requests will read comes with the same trip to the engine."""
         for arguments in islice(self._pipelined, _LOOKAHEAD):
             with suppress(CommandError):
-                if lookup(arguments).simple_rights & READ:
-                    miss.wanted.append((self._client.db, arguments[1], None))
+                if (command := lookup(arguments)).simple_rights & READ:
+                    miss.wanted += [(self._client.db, key, None) for key in arguments[command.simple_keys]]
 
     def _again(self, _: None) -> None:
         if (arguments := self._waiting) is not None:
@@ -140,6 +135,7 @@ class Dispatcher:
     def _wake(self) -> Wakeup:
         """A blocked client's next attempt, which is decided afresh."""
         assert self._waiting is not None
+        self._transaction.begin()
         outcome = self._attempt(self._waiting)
         if isinstance(outcome, NotLoaded):
             self._transaction.wait(outcome, self._watchers.resume)
@@ -166,14 +162,12 @@ class Dispatcher:
         self._end(reply)
 
     def _end(self, reply: Reply) -> None:
-        self._transaction.begin(self._now())
+        self._transaction.begin()
         self._conclude(reply)
 
     def _conclude(self, reply: Reply) -> None:
         self._stop_waiting()
-        encoded = encode(reply, self._client.protocol)
-        self._transaction.finish()
-        self._send_late(encoded)
+        self._send_late(encode(reply, self._client.protocol), self._transaction.finish())
 
     def _stop_waiting(self) -> None:
         self._client.is_busy = self._client.is_blocked = False

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from itertools import chain
+from operator import itemgetter
 from typing import Any
-
-import hiredis
 
 from gdpruler import limits
 from gdpruler.datatypes.replies import (
@@ -28,7 +27,8 @@ from gdpruler.errors import GdprulerError
 _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 # Longer strings are not copied until the size of the whole reply is known.
 _COPIED_BYTES = 256
-_MANY, _PACKED_BYTES = 16, limits.REPLY_BYTES // 8
+_HEADS = [b"\r\n$%d\r\n" % length for length in range(2048)]
+_RESP3_HEADS: dict[type, bytes] = {dict: b"%%%d", Members: b"~%d"}
 _TOO_LARGE = b"-ERR the reply exceeds the limit of %d bytes\r\n" % limits.REPLY_BYTES
 
 
@@ -39,7 +39,7 @@ def encode(reply: Reply, protocol: int) -> bytes:
         return b"+OK\r\n"
     if type(reply) is int:
         return b":%d\r\n" % reply
-    if type(reply) in (dict, list) and (packed := _many_strings(reply, protocol)):
+    if type(reply) in (list, Members, dict) and (packed := _many_strings(reply, protocol)):
         return packed
     chunks: list[bytes] = []
     _write(chunks, (reply,), protocol == 3)
@@ -47,17 +47,18 @@ def encode(reply: Reply, protocol: int) -> bytes:
 
 
 def _many_strings(reply: Any, protocol: int) -> bytes | None:
-    """A long array of strings is laid out as a command is, which hiredis packs at C speed."""
-    if len(reply) < _MANY:
+    """An array or map of short strings, with no Python code run for each."""
+    items = list(chain.from_iterable(reply.items())) if type(reply) is dict else reply
+    if not 1 < len(items) <= limits.REPLY_BYTES // len(_HEADS) // 2:
         return None
-    is_map = type(reply) is dict
-    items = tuple(chain.from_iterable(reply.items()) if is_map else reply)
-    if set(map(type, items)) != {bytes} or sum(map(len, items)) > _PACKED_BYTES:
+    chunks = [b"\r\n"] * (2 * len(items) + 2)
+    head = _RESP3_HEADS.get(type(reply)) if protocol == 3 else None
+    chunks[0] = head % len(reply) if head else b"*%d" % len(items)
+    try:
+        chunks[1:-1:2], chunks[2::2] = itemgetter(*map(len, items))(_HEADS), items
+        return b"".join(chunks)
+    except (TypeError, IndexError):
         return None
-    packed: bytes = hiredis.pack_command(items)
-    if is_map and protocol == 3:
-        return b"".join((b"%%%d" % len(reply), memoryview(packed)[packed.index(b"\r") :]))
-    return packed if len(packed) <= limits.REPLY_BYTES else _TOO_LARGE
 
 
 def _write(chunks: list[bytes], replies: Collection[Any], resp3: bool) -> None:

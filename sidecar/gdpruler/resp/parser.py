@@ -16,8 +16,8 @@ _LONGEST_HEADER = 32
 _ARGUMENTS_BEFORE_AUTH = 10
 # What one argument costs in memory beyond its bytes.
 _ARGUMENT_OVERHEAD = 40
-_COUNTS = {b"*%d" % count: count for count in range(1, 1025)}
-_SPLIT_AT_ONCE = 1 << 16
+_COUNTS = {b"*%d" % count: 2 * count for count in range(1, 1025)}  # how many lines follow
+_SPLIT_AT_ONCE, _ONE_REQUEST_BYTES = 1 << 16, 1 << 14
 _pack: Any = hiredis.pack_command
 _NUMBER = re.compile(rb"-?(0|[1-9]\d{0,18})")
 _INLINE_WORD = re.compile(
@@ -37,7 +37,7 @@ class ProtocolError(CommandError):
 class Parser:
     def __init__(self) -> None:
         self.ready: deque[list[bytes]] = deque()  # whole requests, split off ahead of their turn
-        self.is_drained = True  # nothing is left of what was fed
+        self.is_drained = True  # nothing is left of what was fed, but for what is `ready`
         self._value_limit: int | None = None
         self._may_split = False
         self._buffer = b""
@@ -55,46 +55,46 @@ class Parser:
     def buffered(self) -> int:
         return len(self._buffer) - self._at + self._arrived_bytes
 
-    def feed(self, data: bytes) -> None:
-        self.is_drained, self._may_split = False, True
-        if self._at == len(self._buffer) and not self._arrived:
-            self._buffer, self._at = data, 0
-        else:
+    def feed(self, data: bytes, value_limit: int | None) -> None:
+        """There is no `value_limit` until the client has signed in."""
+        if not self.is_drained:
             self._arrived.append(data)
             self._arrived_bytes += len(data)
+            self._may_split = True
+            return
+        if value_limit is not None and len(data) <= _ONE_REQUEST_BYTES <= value_limit:
+            lines = data.split(b"\r\n")
+            if _COUNTS.get(lines[0]) == len(lines) - 2 and _pack(tuple(arguments := lines[2::2])) == data:
+                self.ready.append(arguments)
+                return
+        self._buffer, self._at, self._may_split, self.is_drained = data, 0, True, False
 
     def next(self, value_limit: int | None) -> list[bytes] | None:
-        """None if more bytes are needed. There is no `value_limit` until the client has signed in.
-
-        A plain CommandError refuses one request, and the stream goes on.
-        """
-        ready = self.ready
-        if not ready and self._may_split and value_limit and not self._missing:
+        """None if more bytes are needed. A plain CommandError refuses one request, and the stream goes on."""
+        if not self.ready and self._may_split and value_limit and not self._missing:
             self._split(value_limit)
-        if not ready:
-            self._value_limit = value_limit
-            return self._next_carefully()
-        if len(ready) == 1:
-            self.is_drained = self._at == len(self._buffer) and not self._arrived
-        return ready.popleft()
+        self._value_limit = value_limit
+        arguments = self.ready.popleft() if self.ready else self._next_carefully()
+        self.is_drained = not (self._missing or self.buffered)
+        return arguments
 
     def _split(self, value_limit: int) -> None:
         """The usual case: whole requests with no line break in any argument, which C code can split.
 
         A request is taken only if packing it gives its very bytes. Anything else is read with every check.
         """
-        at, most = self._at, _SPLIT_AT_ONCE if value_limit > _SPLIT_AT_ONCE else value_limit
-        buffer, line, take = self._buffer, 0, self.ready.append
-        lines = buffer[at : at + most].split(b"\r\n")
-        while (count := _COUNTS.get(lines[line])) and (end := line + 2 * count + 1) < len(lines):
-            arguments = lines[line + 2 : end : 2]
-            packed = _pack(tuple(arguments))
-            if not buffer.startswith(packed, at):
-                break
-            take(arguments)
-            at, line = at + len(packed), end
-        self._may_split = at + most // 2 < len(buffer) and at > self._at + most // 2
-        self._at = at
+        if self._at == len(self._buffer) and len(self._arrived) == 1:
+            self._gather()
+        at, most = self._at, min(_SPLIT_AT_ONCE, value_limit)
+        lines, line, requests = self._buffer[at : at + most].split(b"\r\n"), 0, []
+        while (count := _COUNTS.get(lines[line])) and (end := line + count + 1) < len(lines):
+            requests.append(lines[line + 2 : end : 2])
+            line = end
+        packed = b"".join(map(_pack, map(tuple, requests)))
+        if self._buffer.startswith(packed, at):
+            self.ready += requests
+            self._at += len(packed)
+        self._may_split = self._at > at + most // 2
 
     def _next_carefully(self) -> list[bytes] | None:
         while True:

@@ -30,8 +30,7 @@ class Clock:
         return time.monotonic_ns() // 1000 + self.offset
 
     def next_version(self, now: int) -> int:
-        # A sum is allocated with room for a carry. The `|` sheds it, which saves every record 16 bytes.
-        self.version = version = (now if now > self.version else self.version + 1) | 0
+        self.version = version = max(now, self.version + 1)
         return version
 
     def stamp(self) -> tuple[int, int]:

@@ -11,6 +11,8 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
+from typing import cast
 
 from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.parts import pack
@@ -19,13 +21,15 @@ from gdpruler.storage.clock import VERSION_LEAD, Clock
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.entries import Entry, Group, pack_times
 from gdpruler.storage.index.primary import Index
-from gdpruler.storage.records.addresses import part_address
+from gdpruler.storage.records.addresses import part_addresses
 from gdpruler.storage.records.metadata import Shape, pack_metadata
 from gdpruler.storage.records.sealing import Sealer
 from gdpruler.storage.working_set import Record, WorkingSet
 
 # Few larger values are loaded at once, which bounds what one request can make us hold.
 SMALL_VALUE_BYTES = 1 << 15
+
+_REMEMBERED_GROUPS = 10_000
 
 Waiter = Callable[[Unavailable | None], None]
 
@@ -40,6 +44,18 @@ class Commit:
     # For each record: database, name, address, and the version before it, or 0.
     replaces: list[tuple[int, bytes, bytes, int]] = field(default_factory=list)
     waiters: list[Waiter] = field(default_factory=list)
+
+
+class _Unsealed:
+    """What a commit is about to seal. Records come first, in the order of their versions."""
+
+    def __init__(self) -> None:
+        self.addresses: list[bytes] = []
+        self.contents: list[bytes] = []
+        self.part_addresses: list[bytes] = []
+        self.parts: list[bytes] = []
+        self.clear: dict[bytes, bytes] = {}  # sealed already, since their values are not encrypted
+        self.new: set[Record] = set()  # collections that have no part from before
 
 
 class Committer:
@@ -58,7 +74,6 @@ class Committer:
         self._sent: deque[Commit] = deque()
         self._unsent: deque[Commit] = deque()
         self._groups: dict[tuple[object, ...], Group] = {}
-        self._groups_epoch = 0
 
     @property
     def newest(self) -> int:
@@ -164,85 +179,136 @@ class Committer:
         self._working_set.evict_soon()
 
     def _seal_records(self, commit: Commit) -> None:
-        index, working_set, sealer, groups = self._index, self._working_set, self._sealer, self._groups
+        """Most writes change only a value, and their records can use their last metadata again."""
+        working_set, clock, number = self._working_set, self._clock, commit.number
         records, commit.records = commit.records, {}
-        if self._groups_epoch != working_set.epoch or len(groups) > 10_000:
-            self._groups_epoch = working_set.epoch
-            groups.clear()
-        now, next_version = self._clock.now(), self._clock.next_version
+        now = clock.now()
+        first = clock.next_version(now)
+        next_version = count(first).__next__
+        is_time = first + len(records) - now < VERSION_LEAD  # or a version cannot stand for the instant
+        is_settled = is_time and not self._index.unindexed.slots
+        generation, unsealed = self._sealer.generation, _Unsealed()
         for record in records:
-            if record.commit != commit.number:  # its change was undone
+            value, entry = record.value, record.entry
+            if record.commit != number:  # its change was undone
                 if not record.exists or record.is_damaged:
                     working_set.drop(record)
                 continue
-            db, name, address, value = record.db, record.name, record.address, record.value
-            entry, generation = index.names[db].get(name), sealer.generation
             if value is None:
-                self._delete(commit, db, name, address, entry)
+                entry = self._index.names[record.db].get(record.name)
+                self._delete(commit, record.db, record.name, record.address, entry)
                 working_set.drop(record)
                 continue
-            commit.replaces.append((db, name, address, entry.version if entry else 0))
-            if isinstance(value, bytes):
-                body = value
-                if index.unindexed.slots or address in index.parts:
-                    self._drop_parts(commit, address)
+            body = value if type(value) is bytes else self._take_parts(commit, record, unsealed)
+            version = next_version()
+            if (
+                record.metadata is not None
+                and not record.written
+                and entry is not None
+                and entry.group.shape.generation == generation
+                and len(body) <= SMALL_VALUE_BYTES
+                and is_settled
+            ):
+                commit.replaces.append((record.db, record.name, record.address, entry.version))
+                entry.version = record.written = version
+                unsealed.addresses.append(record.address)
+                unsealed.contents.append(record.metadata + body)
             else:
-                if entry and value.parts.key and value.has_parts():  # its older parts may stay
-                    generation = entry.group.shape.generation
-                body = self._seal_parts(commit, record, value, now)
-            if index.damaged:
-                index.damaged.pop(address, None)
+                self._place(commit, record, body, version, now, is_time, unsealed)
+            if len(body) != record.stored_bytes or value is not body:
+                working_set.weigh(record, len(body))
+        addresses = unsealed.addresses + unsealed.part_addresses
+        versions = range(first, first + len(addresses))
+        clock.witness(versions.stop)
+        blobs = self._sealer.seal_all(addresses, versions, unsealed.contents + unsealed.parts)
+        commit.puts = dict(zip(addresses, blobs, strict=True)) | unsealed.clear
 
-            subject, terms, written = record.subject, record.terms, record.written
-            key = (terms, db, record.kind, generation, len(body) > SMALL_VALUE_BYTES)
-            group = groups.get(key)
-            if group is None:
-                shape = Shape(record.kind, generation, terms.stamp)
-                group = groups[key] = index.group(db, terms.policy, shape, not terms.encryption, key[-1])
-            version = next_version(now)
-            if not written and version - now >= VERSION_LEAD:
-                written = now
-            record.written, pinned, expires_at = written or version, record.pinned, record.expires_at
-            metadata = pack_metadata(db, name, subject.id, group.packed, written, pinned, expires_at)
-            if group.clear:
-                commit.puts[address] = sealer.seal_with_clear_value(address, version, metadata, body)
-            else:
-                commit.puts[address] = sealer.seal(address, version, metadata + body)
+    def _place(
+        self,
+        commit: Commit,
+        record: Record,
+        body: bytes,
+        version: int,
+        now: int,
+        is_time: bool,
+        unsealed: _Unsealed,
+    ) -> None:
+        """Enters a written record into the index, whatever about it has changed."""
+        index, db, name, address, subject = (
+            self._index,
+            record.db,
+            record.name,
+            record.address,
+            record.subject,
+        )
+        entry, generation, value = index.names[db].get(name), self._sealer.generation, record.value
+        commit.replaces.append((db, name, address, entry.version if entry else 0))
+        if not isinstance(value, Collection):
+            if address in index.parts or index.unindexed.slots:
+                self._drop_parts(commit, address)
+        elif entry and record not in unsealed.new and value.has_parts():  # its older parts may stay
+            generation = entry.group.shape.generation
+        if index.damaged:
+            index.damaged.pop(address, None)
 
-            times = pack_times(written, pinned, expires_at) if written or pinned else expires_at
-            if entry is not None and entry.subject.id != subject.id:
-                index.remove(entry)
-                entry = None
-            if entry is None:
-                entry = Entry(name, subject, group, version, times)
-                index.add(entry)
+        group = self._group(record, generation, len(body) > SMALL_VALUE_BYTES)
+        written, pinned, expires_at = (
+            record.written or (0 if is_time else now),
+            record.pinned,
+            record.expires_at,
+        )
+        metadata = pack_metadata(db, name, subject.id, group.packed, written, pinned, expires_at)
+        unsealed.addresses.append(address)
+        unsealed.contents.append(b"" if group.clear else metadata + body)
+        if group.clear:
+            unsealed.clear[address] = self._sealer.seal_with_clear_value(address, version, metadata, body)
+
+        times = pack_times(written, pinned, expires_at)
+        if entry is not None and entry.subject.id != subject.id:
+            index.remove(entry)
+            entry = None
+        if entry is None:
+            entry = Entry(name, subject, group, version, times)
+            index.add(entry)
+            index.schedule(entry, now)
+        else:
+            entry.version, entry.times = version, times
+            if times or group is not entry.group:
+                index.move(entry, group)
                 index.schedule(entry, now)
-            else:
-                entry.version, entry.times = version, times
-                if times or group is not entry.group:
-                    index.move(entry, group)
-                    index.schedule(entry, now)
-            working_set.weigh(record, len(body))
+        record.written, record.entry = written or version, entry
+        record.metadata = None if written or group.clear or group.large else metadata
 
-    def _seal_parts(self, commit: Commit, record: Record, value: Collection, now: int) -> bytes:
+    def _group(self, record: Record, generation: int, large: bool) -> Group:
+        terms = record.terms
+        key = (self._working_set.epoch, terms, record.db, record.kind, generation, large)
+        if key not in self._groups:
+            if len(self._groups) > _REMEMBERED_GROUPS:
+                self._groups.clear()
+            shape = Shape(record.kind, generation, terms.stamp)
+            self._groups[key] = self._index.group(record.db, terms.policy, shape, not terms.encryption, large)
+        return self._groups[key]
+
+    def _take_parts(self, commit: Commit, record: Record, unsealed: _Unsealed) -> bytes:
         """Returns the header. A part may be among the deletes and the puts, and then the put holds."""
-        address, parts = record.address, value.parts
+        address, value = record.address, cast(Collection, record.value)
+        parts = value.parts
         if parts.key is None:
             parts.key = record.db, record.name
+            unsealed.new.add(record)
             self._drop_parts(commit, address)
         if parts.dirty or parts.dropped:
             new, dropped = parts.take_changes()
-            commit.deletes += [part_address(address, part) for part in dropped]
-            for part, stored in new.items():
-                key = part_address(address, part)
-                commit.puts[key] = self._sealer.seal(key, self._clock.next_version(now), stored)
+            commit.deletes += part_addresses(address, dropped)
+            unsealed.part_addresses += part_addresses(address, new)
+            unsealed.parts += new.values()
             held = self._index.parts.setdefault(address, set())
             held.difference_update(dropped)
             held.update(new)
         return pack(value.header())
 
     def _drop_parts(self, commit: Commit, address: bytes) -> None:
-        commit.deletes += [part_address(address, part) for part in self._index.parts.pop(address, ())]
+        commit.deletes += part_addresses(address, self._index.parts.pop(address, ()))
         if self._index.unindexed.slots:
             self._index.unindexed.known.add(address)
             self._index.unindexed.replaced.add(address)

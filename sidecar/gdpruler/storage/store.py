@@ -72,6 +72,8 @@ class Store:
                 record = Record(db, entry.name, self.addresses.of(db, name), entry.subject, terms)
                 record.exists, record.kind = True, entry.group.shape.kind
                 working_set.add(record)
+            if terms is not record.terms or entry.times or record.entry is not entry:
+                record.metadata = None
             record.subject, record.terms, record.written = entry.subject, terms, entry.written
             if entry.times or record.pinned:
                 record.pinned, record.expires_at = entry.pinned, entry.expires_at

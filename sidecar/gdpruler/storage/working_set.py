@@ -9,19 +9,38 @@ from gdpruler import limits
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.values import Value
 from gdpruler.policy.terms import Terms
-from gdpruler.storage.index.entries import Subject
+from gdpruler.storage.index.entries import Entry, Subject
 from gdpruler.storage.records.addresses import TAG_BYTES
 
 # What Python needs for a record, beyond its name and value.
-RECORD_OVERHEAD = 560
+RECORD_OVERHEAD = 640
 
 
 class Record:
     """One key as commands see it, and change it in place. Between commits it may be ahead of the index."""
 
     __slots__ = (
-        "address", "commit", "db", "digest", "epoch", "exists", "expires_at", "is_damaged", "kind", "name",
-        "pinned", "subject", "terms", "used", "valid_until", "value", "weight", "written",
+        "address",
+        "commit",
+        "db",
+        "digest",
+        "entry",
+        "epoch",
+        "exists",
+        "expires_at",
+        "is_damaged",
+        "kind",
+        "metadata",
+        "name",
+        "pinned",
+        "stored_bytes",
+        "subject",
+        "terms",
+        "used",
+        "valid_until",
+        "value",
+        "weight",
+        "written",
     )  # fmt: skip
 
     def __init__(self, db: int, name: bytes, address: bytes, subject: Subject, terms: Terms) -> None:
@@ -37,9 +56,13 @@ class Record:
         self.value: Value | None = None  # None until it is loaded
         self.written = 0  # 0: with the open commit
         self.pinned = self.expires_at = 0
+        # As of its last commit, if the next can use them again.
+        self.metadata: bytes | None = None
+        self.entry: Entry | None = None
         self.commit = 0  # the number of the last commit that changed it
         # It needs no second look before this instant, while the working set has this epoch.
         self.valid_until = self.epoch = 0
+        self.stored_bytes = 0
         self.weight = 0  # 0 while it is not in the working set
         self.used = False
 
@@ -77,7 +100,7 @@ class WorkingSet:
         size = value.weight(stored_bytes) if isinstance(value, Collection) else stored_bytes
         weight = RECORD_OVERHEAD + len(record.name) + size
         self.size += weight - record.weight
-        record.weight = weight
+        record.weight, record.stored_bytes = weight, stored_bytes
 
     def grow(self, record: Record, size: int) -> None:
         record.weight += size

@@ -57,6 +57,9 @@ class Session:
 
     @property
     def caller(self) -> Caller:
+        return self.current_caller()
+
+    def current_caller(self) -> Caller:
         """Raises if the credential no longer holds."""
         caller, configuration = self._caller, self._configuration
         if caller is not None and caller.directory is configuration.directory:

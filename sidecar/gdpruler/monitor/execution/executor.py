@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from random import Random
 
 from gdpruler.commands.spec import DELETE, READ, WRITE, Command
 from gdpruler.commands.table import lookup
-from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.keyspace import AnyCollection, WouldBlock, wrong_type
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
@@ -24,7 +24,11 @@ from gdpruler.storage.commits import SMALL_VALUE_BYTES
 from gdpruler.storage.records.sealing import damaged
 from gdpruler.storage.working_set import Record
 
-_STRING = Kind.STRING
+_STRING, _CHANGES = Kind.STRING, WRITE | DELETE
+# A key, with its database if that is another than the command's.
+Place = bytes | tuple[int, bytes]
+# The command's keys, each with its record and rights, or None where a denial hides it.
+Named = dict[Place, tuple[Record, int] | None]
 
 
 class Executor:
@@ -44,9 +48,7 @@ class Executor:
         self._configuration, self._authorizer, self._recorder, self._stamper, self._listing = self._parts
         self._undo = transaction.undo
         self._logged = recorder.log.pending
-        # The command's keys, each with its record and rights; None where a denial hides it. A key of
-        # another database comes with that.
-        self._named: dict[bytes | tuple[int, bytes], tuple[Record, int] | None] = {}
+        self._named: Named = {}
         self._called: Executor | None = None
 
     def run(
@@ -68,7 +70,7 @@ class Executor:
         self._log_mark = len(self._logged)
         try:
             if len(arguments) <= command.simple_arguments:
-                self._named = {arguments[1]: self._authorize(db, arguments[1], command.simple_rights, True)}
+                self._named = self._authorize(db, arguments[command.simple_keys], command.simple_rights, {})
             else:
                 self._authorize_all(arguments)
             reply = command.handler(self, arguments)  # type: ignore[misc]
@@ -80,36 +82,47 @@ class Executor:
         self.transaction.commands += 1
         return reply
 
-    def _authorize(self, db: int, key: bytes, rights: int, is_alone: bool) -> tuple[Record, int] | None:
-        """`is_alone`: the command needs no other rights than these."""
+    def _authorize(
+        self, db: int, keys: Iterable[bytes], rights: int, named: Named, only_reads: bool = True
+    ) -> Named:
+        """Adds keys that need the same rights to `named`."""
         transaction, caller = self.transaction, self._caller
-        record = transaction.record(caller, db, key)
-        # For a missing key, the rest is decided if it is written, when its owner is known.
-        asked = rights if record.exists else rights | MISSING
-        try:
-            self._authorizer.require(caller, self._operation, asked, record, record.digest, transaction.now)
-        except Denied as denial:
-            is_miss = is_alone and rights == READ and caller.identity.misses_on_deny
-            if self._command.hides_denied or (is_miss and denial.reason not in CALLERS_FAULTS):
-                return None
-            raise
-        if record.is_damaged and rights & READ:
-            raise self._damaged(record)
-        return record, rights
+        for key in keys:
+            if key in named:
+                continue
+            record = transaction.record(caller, db, key)
+            # For a missing key, the rest is decided if it is written, when its owner is known.
+            asked = rights if record.exists else rights | MISSING
+            try:
+                self._authorizer.require(
+                    caller, self._operation, asked, record, record.digest, transaction.now
+                )
+            except Denied as denial:
+                is_miss = only_reads and rights == READ and caller.identity.misses_on_deny
+                if not (self._command.hides_denied or (is_miss and denial.reason not in CALLERS_FAULTS)):
+                    raise
+                named[key] = None
+                continue
+            if record.is_damaged and rights & READ:
+                raise self._damaged(record)
+            named[key] = record, rights
+        return named
 
     def _authorize_all(self, arguments: list[bytes]) -> None:
-        own, needed = self.db, dict[bytes | tuple[int, bytes], int]()
+        needed: dict[tuple[int, bytes], int] = {}
         for key, rights, db in self._command.accesses(arguments):
-            place = key if db is None or db == own else (db, key)
-            needed[place] = needed[place] | rights if place in needed else rights
-        is_uniform, named = len(set(needed.values())) == 1, {}
-        for place, rights in needed.items():
-            db, key = place if isinstance(place, tuple) else (own, place)
-            named[place] = self._authorize(db, key, rights, is_uniform)
+            place = self.db if db is None else db, key
+            needed[place] = needed.get(place, 0) | rights
+        only_reads, named = set(needed.values()) == {READ}, Named()
+        for (db, key), rights in needed.items():
+            if db == self.db:
+                self._authorize(db, (key,), rights, named, only_reads)
+            else:
+                named[db, key] = self._authorize(db, (key,), rights, {}, only_reads)[key]
         self._named = named
         if self._command.lists_keys:
             self.transaction.use_index()
-            self._listing.permit(self._caller, self._operation, own)
+            self._listing.permit(self._caller, self._operation, self.db)
 
     def _failed(self, error: BaseException, arguments: list[bytes]) -> BaseException:
         transaction, command = self.transaction, self._command
@@ -159,7 +172,7 @@ class Executor:
         if named is None:
             return None
         value = named[0].value
-        if isinstance(value, bytes) or not named[0].exists:
+        if type(value) is bytes or not named[0].exists:
             return value  # type: ignore[return-value]
         if named[0].kind is not _STRING:
             raise wrong_type()
@@ -178,10 +191,37 @@ class Executor:
         raise NotLoaded([(self.db, key, None)])
 
     def replace(self, key: bytes, value: Value, expires_at: int = 0) -> None:
-        self._write(key, value, expires_at)
+        self.update(key, value, expires_at)
 
-    def update(self, key: bytes, value: Value) -> None:
-        self._write(key, value, None)
+    def update(self, key: Place, value: Value, expires_at: int | None = None) -> None:
+        """With `expires_at`, it is a write of the whole value."""
+        record, rights = self._named[key] or (None, 0)
+        if record is None or not rights & _CHANGES:
+            raise self._not_granted()
+        if type(value) is bytes:
+            kind = _STRING
+            if len(value) > SMALL_VALUE_BYTES or len(value) > self._configuration.value_limit:
+                self._admit_large(len(value))
+        elif len(value):
+            kind, value.parts.undo = value.kind, self._undo  # type: ignore[union-attr]
+        else:
+            self.delete(record.name)
+            return
+        is_usual = record.exists and record.terms.outlast_writes and not record.is_damaged
+        if is_usual and self._pinning is None and not self._command.moves:
+            if kind is not record.kind or (expires_at != record.expires_at and expires_at is not None):
+                self._change(record, kind, expires_at)
+            # Taking elements away extends no retention.
+            self.transaction.overwrite(record, value, 0 if rights & WRITE else record.written)
+            return
+        self._change(record, kind, expires_at)
+        record.value = value
+        named = self._named.values() if self._command.moves and rights & WRITE else ()
+        sources = [n[0] for n in named if n and n[1] & READ and n[0].exists and n[0] is not record]
+        write = Write(
+            self._caller, self._operation, self.transaction.now, self._log_mark, expires_at is not None
+        )
+        self._stamper.stamp(write, record, rights, sources, self._pinning)
 
     def delete(self, key: bytes) -> bool:
         record, rights = self._changeable(key)
@@ -207,10 +247,10 @@ class Executor:
     def copy(self, source: bytes, target: bytes, db: int | None = None) -> None:
         named = self._named[source]
         if named is None or not named[1] & READ:
-            raise AssertionError(f"{self._command.name} reads a key that its row does not grant")
+            raise self._not_granted()
         value = self._value(named[0])
         place = target if db is None or db == self.db else (db, target)
-        self._write(place, value if isinstance(value, bytes) else value.clone(), named[0].expires_at)
+        self.update(place, value if isinstance(value, bytes) else value.clone(), named[0].expires_at)
 
     def scan(self, cursor: int, pattern: bytes | None, count: int) -> tuple[int, list[tuple[bytes, Kind]]]:
         return self._listing.scan(self._caller, self.db, cursor, pattern, count, self.transaction.now)
@@ -242,38 +282,22 @@ class Executor:
             raise NotLoaded([(record.db, record.name, None)])
         return record.value
 
-    def _changeable(self, place: bytes | tuple[int, bytes]) -> tuple[Record, int]:
-        named = self._named[place]
-        if named is None or not named[1] & (WRITE | DELETE):
-            raise AssertionError(f"{self._command.name} changes a key that its row does not grant")
+    def _changeable(self, key: bytes) -> tuple[Record, int]:
+        named = self._named[key]
+        if named is None or not named[1] & _CHANGES:
+            raise self._not_granted()
         return named
 
-    def _write(self, place: bytes | tuple[int, bytes], value: Value, expires_at: int | None) -> None:
-        """With no `expires_at`, it is a write of part of the value."""
-        record, rights = self._changeable(place)
-        if isinstance(value, Collection):
-            if not len(value):
-                self.delete(record.name)
-                return
-            kind, value.parts.undo = value.kind, self._undo
-        else:
-            kind = _STRING
-            if len(value) > self._configuration.value_limit:
-                raise CommandError(f"a value has at most {self.value_limit} bytes")
-            if len(value) > SMALL_VALUE_BYTES:
-                self.transaction.hold(len(value))
+    def _change(self, record: Record, kind: Kind, expires_at: int | None) -> None:
         self.transaction.change(record)
-        record.value, record.kind = value, kind
-        if expires_at is not None and expires_at != record.expires_at:
+        record.kind = kind
+        if expires_at is not None:
             record.expires_at, record.valid_until = expires_at, 0
-        is_usual = record.exists and record.terms.outlast_writes and not record.is_damaged
-        if is_usual and self._pinning is None and not self._command.moves:
-            if rights & WRITE:  # taking elements away extends no retention
-                record.written = 0
-            return
-        named = self._named.values() if self._command.moves and rights & WRITE else ()
-        sources = [n[0] for n in named if n and n[1] & READ and n[0].exists and n[0] is not record]
-        write = Write(
-            self._caller, self._operation, self.transaction.now, self._log_mark, expires_at is not None
-        )
-        self._stamper.stamp(write, record, rights, sources, self._pinning)
+
+    def _admit_large(self, size: int) -> None:
+        if size > self.value_limit:
+            raise CommandError(f"a value has at most {self.value_limit} bytes")
+        self.transaction.hold(size)
+
+    def _not_granted(self) -> AssertionError:
+        return AssertionError(f"{self._command.name} uses a key in a way that its row does not grant")

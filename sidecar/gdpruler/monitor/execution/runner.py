@@ -51,7 +51,7 @@ class Runner:
         transaction = executor.transaction
         try:
             while True:
-                transaction.begin(self._store.clock.now())
+                transaction.begin()
                 try:
                     return work(executor)
                 except NotLoaded as miss:
@@ -62,7 +62,6 @@ class Runner:
                     raise
                 await loaded
         finally:
-            transaction.finish()
-            await answer(self._store.commits.when_acknowledged, transaction.awaits)
+            await answer(self._store.commits.when_acknowledged, transaction.finish())
             if was_logging:  # a denial too waits for the log
                 await self._recorder.logged()

@@ -13,6 +13,7 @@ from typing import Any
 
 from gdpruler import limits
 from gdpruler.datatypes.parts import NotLoaded, UndoLog
+from gdpruler.datatypes.values import Value
 from gdpruler.errors import Aborted, CommandError, GdprulerError, IntegrityError, Unavailable
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.configuration import Configuration
@@ -33,9 +34,13 @@ class Overdrawn(Aborted):
 
 
 def _restore(record: Record, *state: Any) -> None:
-    record.value, record.exists, record.is_damaged, record.kind, record.subject, record.terms = state[:6]
-    record.written, record.pinned, record.expires_at, record.commit = state[6:]
+    record.value, record.written, record.commit = state
     record.valid_until = 0
+
+
+def _restore_metadata(record: Record, *state: Any) -> None:
+    record.exists, record.is_damaged, record.kind, record.subject, record.terms = state[:5]
+    record.pinned, record.expires_at = state[5:]
 
 
 class Transaction:
@@ -66,6 +71,9 @@ class Transaction:
         self._logged = recorder.log.pending
         self._watchers = watchers
         self._serves = serves
+        self._now = store.clock.now
+        # These spare most requests the checks that few need.
+        self._is_guarded = self._needs_release = False
         self._slot: int | None = None
         self._log_mark = self._held = self._compacted_at = 0
         # These outlast an attempt.
@@ -73,19 +81,18 @@ class Transaction:
         self._seed = 0
         self._random: Random | None = None
 
-    def begin(self, now: int) -> None:
-        self.now = now
-        self.awaits = self.commands = 0
+    def begin(self) -> None:
+        """For one request, or for several in a row if each is finished before the next."""
+        self.now = self._now()
         self._log_mark = len(self._logged)
+        self._is_guarded = (
+            self._serves is not None or monotonic() >= self._health.good_until or bool(self._watchers.ready)
+        )
 
     def record(self, caller: Caller, db: int, name: bytes) -> Record:
         """The key's record, which need not exist."""
-        if monotonic() >= self._health.good_until:
-            self._health.require_serving()
-        if self._serves is not None:
-            self._require_slot(name, self._serves)
-        if self._watchers.ready and (db, name) in self._watchers.ready and not self._watchers.is_serving:
-            raise NotLoaded([])
+        if self._is_guarded:
+            self._guard(db, name)
         record = self._records[db].get(name)
         if record is None or self.now >= record.valid_until or record.epoch != self._working_set.epoch:
             if len(name) > limits.KEY_BYTES:
@@ -138,17 +145,21 @@ class Transaction:
         return results
 
     def change(self, record: Record) -> None:
-        """Comes before any change to the record."""
-        self.undo.append((
-            _restore, record, record.value, record.exists, record.is_damaged, record.kind, record.subject,
-            record.terms, record.written, record.pinned, record.expires_at, record.commit,
-        ))  # fmt: skip
-        self.awaits = number = self._commits.open.number
-        if record.commit != number:
+        """Comes before any change to the record, but for what `overwrite` does."""
+        state = (record.exists, record.is_damaged, record.kind, record.subject, record.terms)
+        self.undo.append((_restore_metadata, record, *state, record.pinned, record.expires_at))
+        record.metadata = None
+        self.overwrite(record, record.value, record.written)
+
+    def overwrite(self, record: Record, value: Value | None, written: int) -> None:
+        self.undo.append((_restore, record, record.value, record.written, record.commit))
+        record.value, record.written = value, written
+        self.awaits = self._commits.open.number
+        if record.commit != self.awaits:
             self._commits.add(record)
 
     def hold(self, size: int) -> None:
-        self._held += size
+        self._held, self._needs_release = self._held + size, True
         if self._held > self._most_held:
             raise self._overdrawn()
 
@@ -169,7 +180,7 @@ class Transaction:
     def random(self) -> Random:
         if self._random is None:
             self._seed = self._seed or secrets.randbits(63) + 1
-            self._random = Random(self._seed)
+            self._random, self._needs_release = Random(self._seed), True
         return self._random
 
     def failure_of(self, miss: NotLoaded) -> GdprulerError | None:
@@ -190,31 +201,44 @@ class Transaction:
         """Leaves no trace of the attempt, and calls back when it is worth another."""
         self.roll_back()
         self._recorder.retract(self._log_mark)
-        self.commands = self._held = self._compacted_at = 0
+        self.awaits = self.commands = self._held = self._compacted_at = 0
         self._slot = self._random = None
-        self._loads = self._loads or Loads()
+        self._loads, self._needs_release = self._loads or Loads(), True
         self._loader.load(miss, self._loads, callback)
 
-    def finish(self) -> None:
-        """What has not been rolled back now belongs to the open commit."""
+    def finish(self) -> int:
+        """What has not been rolled back now belongs to the open commit. Returns `awaits`."""
+        awaits, self.awaits = self.awaits, 0
         self._recorder.allowed += self.commands
-        self._slot = None
-        if self._loads or self._seed or self._held:
+        self.commands = 0
+        if self._needs_release:
             self.release()
         if self.undo:
-            watchers = self._watchers
-            if watchers.watching or watchers.blocked:
-                for record in {step[1]: None for step in self.undo if step[0] is _restore}:
-                    watchers.written(record.db, record.name)
+            if self._watchers.watching or self._watchers.blocked:
+                self._notify()
             self.undo.clear()
-            if watchers.ready:
-                watchers.serve()
+        self._log_mark = len(self._logged)
+        return awaits
 
     def release(self) -> None:
         if self._loads is not None:
             self._loader.release(self._loads)
-        self._loads = self._random = None
+        self._loads = self._random = self._slot = None
         self._seed = self._held = self._compacted_at = 0
+        self._needs_release = False
+
+    def _notify(self) -> None:
+        for record in {step[1]: None for step in self.undo if step[0] is _restore}:
+            self._watchers.written(record.db, record.name)
+        self._watchers.serve()
+        self._is_guarded |= bool(self._watchers.ready)
+
+    def _guard(self, db: int, name: bytes) -> None:
+        self._health.require_serving()
+        if self._serves is not None:
+            self._require_slot(name, self._serves)
+        if self._watchers.ready and (db, name) in self._watchers.ready and not self._watchers.is_serving:
+            raise NotLoaded([])
 
     @property
     def _most_held(self) -> int:
@@ -238,4 +262,4 @@ class Transaction:
             raise Unavailable(f"slot {slot} is moving")
         if self._slot not in (None, slot):
             raise CommandError("Script attempted to access keys that do not hash to the same slot")
-        self._slot = slot
+        self._slot, self._needs_release = slot, True

@@ -97,5 +97,6 @@ class Scanner:
     def _rewrite(self, record: Record, value: Value) -> bool:
         """No client can tell, so it is never undone."""
         record.value = value if isinstance(value, bytes) else value.clone()
+        record.metadata = None
         self._store.commits.add(record)
         return True

@@ -1,8 +1,11 @@
 """The engine's keys: a hash tag for the client key's own cluster slot, then a keyed hash of the name."""
 
+import struct
 from binascii import crc_hqx
+from collections.abc import Iterable, Iterator
 from functools import cache
 from hashlib import blake2b
+from itertools import repeat
 
 from gdpruler import limits
 from gdpruler.keyring import Keyring
@@ -13,6 +16,7 @@ TAG_BYTES = 4
 ADDRESS_BYTES = TAG_BYTES + 16
 PART_ADDRESS_BYTES = ADDRESS_BYTES + 8
 PSEUDONYM_BYTES = 12
+_PART_ADDRESS = struct.Struct(f">{ADDRESS_BYTES}sQ")
 _BRACE = ord("{")
 
 
@@ -47,6 +51,10 @@ def is_ours(key: bytes) -> bool:
 
 def part_address(address: bytes, part_id: int) -> bytes:
     return address + part_id.to_bytes(8)
+
+
+def part_addresses(address: bytes, part_ids: Iterable[int]) -> Iterator[bytes]:
+    return map(_PART_ADDRESS.pack, repeat(address), part_ids)
 
 
 class Addresses:

@@ -7,6 +7,9 @@ one subkey because versions only rise within a run, and every run draws a new sa
 
 import os
 import struct
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
+from operator import add
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -23,6 +26,7 @@ TAG_BYTES = 16
 SEALS_PER_SUBKEY = 1 << 28
 _PREFIX = struct.Struct(">BBH12s")
 _HEAD = struct.Struct(">16sQ")
+_NONCE = struct.Struct(">4sQ")
 _CACHED_SUBKEYS = 4096
 
 
@@ -53,10 +57,14 @@ class Sealer:
         self._clear_prefix = _PREFIX.pack(FORMAT, CLEAR_VALUE, self.generation, salt)
         self._encrypt = self._cipher(self._prefix).encrypt
 
-    def seal(self, address: bytes, version: int, content: bytes) -> bytes:
-        self.seals += 1
-        head = _HEAD.pack(self._prefix, version)
-        return head + self._encrypt(head[NONCE_AT:], content, address)
+    def seal_all(
+        self, addresses: Sequence[bytes], versions: range, contents: Iterable[bytes]
+    ) -> Iterator[bytes]:
+        """Each with its own version. No Python code runs for each."""
+        self.seals += len(addresses)
+        nonces = map(_NONCE.pack, repeat(self._prefix[NONCE_AT:]), versions)
+        heads = map(_HEAD.pack, repeat(self._prefix), versions)
+        return map(add, heads, map(self._encrypt, nonces, contents, addresses))
 
     def seal_with_clear_value(self, address: bytes, version: int, metadata: bytes, value: bytes) -> bytes:
         self.seals += 1
