@@ -84,6 +84,10 @@ class YcsbRecords:
                     raise WrongReply("GET", reply)
         return self
 
+    def warm_up(self, server: ServerProcess, workload: str) -> None:
+        """A round is too short to fill a working set with the keys that the workload favours."""
+        self.read(server, _draws(self.size)[workload != "D"][: 2 * self.size])
+
     def scripts(self, workload: str, clients: int) -> list[Script]:
         places, mix = _draws(self.size)[workload != "D"], _mix(READ_SHARE[workload])
         tail, source = self._new_tail(), self._source

@@ -7,7 +7,7 @@ from typing import Any
 
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.hashes import Table
-from gdpruler.datatypes.parts import Parts, gathered
+from gdpruler.datatypes.parts import NotLoaded, Parts, gathered
 from gdpruler.datatypes.tree import Tree
 
 Scored = tuple[bytes, float]
@@ -57,13 +57,20 @@ class SortedSet(Collection):
     def put(self, member: bytes, score: float) -> tuple[bool, bool]:
         """Whether the member is new, and whether anything changed."""
         new, order = _sortable(score), self._order
-        old = self._scores.put(member, new)
-        if old != new:
-            if old is not None:
-                order.remove(old + member)
-            order.add(new + member)
-            if not order.splits and self._scores.tree is not None:
-                order.start_splitting()
+        try:
+            old = self._scores.put(member, new)
+            if old != new:
+                if old is not None:
+                    order.remove(old + member)
+                order.add(new + member)
+        except NotLoaded as miss:
+            try:
+                order.find(new + member)  # it will be needed too, so it comes with the same trip
+            except NotLoaded as further:
+                miss.wanted += further.wanted
+            raise
+        if not order.splits and self._scores.tree is not None:
+            order.start_splitting()
         return old is None, old != new
 
     def remove(self, member: bytes) -> bool:

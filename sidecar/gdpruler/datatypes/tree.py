@@ -132,35 +132,32 @@ class Tree:
 
     def _path_for(self, item: bytes) -> tuple[_Path, Node, int]:
         node, path, loaded = self.root, [], self.parts.nodes
-        while node.height:
-            at = bisect_right(node.items, item)
-            path.append((node, at))
-            try:
+        try:
+            while node.height:
+                path.append((node, at := bisect_right(node.items, item)))
                 node = loaded[node.children[at]]
-            except KeyError:
-                raise self.parts.missing([node.children[at]]) from None
+        except KeyError:
+            raise self.parts.missing([node.children[at]]) from None
         return path, node, bisect_left(node.items, item)
 
     def _path_to(self, index: int) -> tuple[_Path, Node, int]:
-        node, path, loaded, count = self.root, [], self.parts.nodes, self.count
-        while node.height:
-            counts = node.counts
-            if index < counts[0]:
-                at = 0
-            elif index >= count - counts[-1]:
-                at = len(counts) - 1
-                index -= count - counts[at]
-            else:
-                ends = list(accumulate(counts))
-                at = bisect_right(ends, index)
-                index -= ends[at - 1]
-            count = counts[at]
-            path.append((node, at))
-            try:
+        node, path, loaded, at = self.root, [], self.parts.nodes, 0
+        is_last = index and index >= self.count - 1
+        try:
+            while node.height:
+                if is_last:
+                    at = len(node.counts) - 1
+                elif index:
+                    ends = list(accumulate(node.counts, initial=0))
+                    at = bisect_right(ends, index) - 1
+                    index -= ends[at]
+                else:
+                    at = 0
+                path.append((node, at))
                 node = loaded[node.children[at]]
-            except KeyError:
-                raise self.parts.missing([node.children[at]]) from None
-        return path, node, index
+        except KeyError:
+            raise self.parts.missing([node.children[at]]) from None
+        return path, node, index - self.count + len(node.items) if is_last else index
 
     def _splice(self, path: _Path, leaf: Node, at: int, removed: int, added: list[bytes]) -> None:
         parts, items, growth = self.parts, leaf.items, len(added) - removed

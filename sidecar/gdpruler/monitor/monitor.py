@@ -29,7 +29,7 @@ from gdpruler.monitor.rights.consent import parse_change
 from gdpruler.monitor.rights.requests import Rights
 from gdpruler.policy import rules
 from gdpruler.policy.query import Query, parse_query
-from gdpruler.storage.commits import Waiter
+from gdpruler.storage.staging import Waiter
 from gdpruler.storage.store import Store
 
 __all__ = ["HIDDEN_KEY", "SINGLE", "Executor", "Monitor", "Overdrawn", "Session", "Wakeup", "parse_change"]

@@ -98,6 +98,7 @@ class Connection(asyncio.Protocol):
                 break
             reply, commit = answer(arguments) if arguments else self._refusal
             if reply is None:
+                is_drained = not ready and parser.is_drained and not (self._at_end or client.quits)
                 break
             if commit:
                 commits[len(replies)] = commit

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from itertools import islice
 from types import CoroutineType
@@ -33,7 +33,7 @@ class Dispatcher:
     def __init__(
         self,
         client: Client,
-        pipelined: Iterable[list[bytes]],
+        pipelined: Collection[list[bytes]],
         serve: Callable[[list[bytes]], None],
         send_late: Callable[[bytes, int], None],
     ) -> None:
@@ -105,7 +105,8 @@ class Dispatcher:
         client, loop = self._client, asyncio.get_running_loop()
         client.is_busy, self._waiting = True, arguments
         if isinstance(outcome, NotLoaded):
-            self._look_ahead(outcome)
+            if self._pipelined:
+                self._look_ahead(outcome)
             self._transaction.wait(outcome, self._again)
             return
         self._transaction.finish()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import fcntl
-import gc
 import sys
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager
@@ -22,6 +21,7 @@ from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.fields import parse_quantity
 from gdpruler.resp.server import Server
 from gdpruler.runtime.assembly import Assembly
+from gdpruler.runtime.memory import tend_memory
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.engines.redis import RedisEngine
@@ -31,8 +31,6 @@ from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.store import Store
 
 RESP_PORT, HTTP_PORT = 6380, 8080
-_FROZEN_AT_ONCE = 5000
-_REUSED_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -138,9 +136,7 @@ class Enforcer:
         await self._check_mode()
         # A thread that holds the interpreter must give it back before clients notice.
         sys.setswitchinterval(0.001)
-        # Once glibc has freed a block this large, it reuses the pages of smaller ones, such as long replies.
-        bytes(_REUSED_BYTES)
-        undo.callback(asyncio.create_task(self._keep_collections_short()).cancel)
+        undo.callback(asyncio.create_task(tend_memory(self.store)).cancel)
         await self._open()
         if self.node:
             undo.push_async_callback(self.node.stop)
@@ -183,16 +179,3 @@ class Enforcer:
             )
         if not is_clustered and (settings.ledger / MEMBERSHIP_FILE).exists():
             raise StartError("this ledger is a cluster's: keep cluster-enabled on, even for one node")
-
-    async def _keep_collections_short(self) -> None:
-        """Collecting garbage among millions of entries would stall every client, so they are set aside."""
-        gc.set_threshold(20_000, 10, 10)
-        frozen_at = 0
-        while True:
-            await asyncio.sleep(0.1)
-            size = len(self.store.index)
-            if size - frozen_at > _FROZEN_AT_ONCE:
-                gc.collect()
-                gc.freeze()
-                frozen_at = size
-            frozen_at = min(frozen_at, size)

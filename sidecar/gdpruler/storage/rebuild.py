@@ -11,7 +11,7 @@ from gdpruler.policy.consent import Consent
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.clock import Clock
-from gdpruler.storage.commits import SMALL_VALUE_BYTES, Committer
+from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.entries import Entry, Group, pack_times
 from gdpruler.storage.index.primary import Index
@@ -20,6 +20,7 @@ from gdpruler.storage.ledger.state import Corrections, LedgerState
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours, part_address, slot_of
 from gdpruler.storage.records.metadata import unpack_metadata, unpack_shape
 from gdpruler.storage.records.sealing import Sealer, has_clear_value, version_of
+from gdpruler.storage.staging import SMALL_VALUE_BYTES
 
 _READ_BATCH = 200
 

@@ -14,6 +14,7 @@ from gdpruler.storage.records.addresses import TAG_BYTES
 
 # What Python needs for a record, beyond its name and value.
 RECORD_OVERHEAD = 640
+_FEW_PARTS = 16
 
 
 class Record:
@@ -74,7 +75,7 @@ class WorkingSet:
     def __init__(self) -> None:
         self.records: list[dict[bytes, Record]] = [{} for _ in range(limits.DATABASES)]
         self.limit = limits.CACHE_BYTES
-        self.size = 0
+        self.size = self.evicted = 0
         self.epoch = 1  # rises when any record's terms may have changed
         # What was loaded for each waiting request, by its id. It stays, so that the request gets to its end.
         self.pins: dict[int, set[object]] = {}
@@ -124,18 +125,28 @@ class WorkingSet:
 
     def evict(self, limit: int | None = None) -> None:
         """The CLOCK algorithm. A large collection gives up some of its parts at each pass."""
-        hand, pinned, spared = self._clock_hand, set().union(*self.pins.values()), 0
+        hand, pinned, spared = self._clock_hand, set[object]().union(*self.pins.values()), 0
         self._is_evicting, limit = False, self.limit if limit is None else limit
+        self.evicted += max(self.size - limit, 0)
         while self.size > limit and spared < 2 * len(hand):
-            record, size = next(iter(hand)), self.size
-            value = record.value
-            if isinstance(value, Collection) and value.parts.weight and not self.keeps_parts:
-                before = value.parts.weight
-                value.parts.evict(pinned)
-                self.grow(record, value.parts.weight - before)
-            if self.size < size or record.used or record.commit > self.acknowledged or record in pinned:
-                record.used = False
-                hand.move_to_end(record)
+            record = next(iter(hand))
+            if record.kind and self._evict_parts(record, pinned):
+                spared = 0
+            elif record.used or record.commit > self.acknowledged or record in pinned:
+                spared += 1
             else:
                 self.drop(record)
-            spared = 0 if self.size < size else spared + 1
+                spared = 0
+                continue
+            record.used = False
+            hand.move_to_end(record)
+
+    def _evict_parts(self, record: Record, pinned: set[object]) -> bool:
+        """A small collection goes whole, since it would take another trip to load it again bit by bit."""
+        value = record.value
+        if not isinstance(value, Collection) or len(value.parts.nodes) <= _FEW_PARTS or self.keeps_parts:
+            return False
+        before = value.parts.weight
+        value.parts.evict(pinned)
+        self.grow(record, value.parts.weight - before)
+        return value.parts.weight < before

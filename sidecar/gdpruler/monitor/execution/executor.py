@@ -20,8 +20,8 @@ from gdpruler.monitor.execution.listing import Listing
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.execution.writing import Pinning, Stamper, Write
 from gdpruler.monitor.recorder import INTEGRITY, Recorder
-from gdpruler.storage.commits import SMALL_VALUE_BYTES
 from gdpruler.storage.records.sealing import damaged
+from gdpruler.storage.staging import SMALL_VALUE_BYTES
 from gdpruler.storage.working_set import Record
 
 _STRING, _CHANGES = Kind.STRING, WRITE | DELETE
@@ -130,8 +130,10 @@ class Executor:
             transaction.roll_back(self._undo_mark)
             failure = transaction.failure_of(error)
             if failure is None:
-                error.wanted += [(self.db, key, None) for key in command.keys(arguments)]
-            elif isinstance(failure, IntegrityError):
+                if command.rule.positions[1] != 1:  # it may have further keys
+                    error.wanted += [(self.db, key, None) for key in command.keys(arguments)]
+                return error
+            if isinstance(failure, IntegrityError):
                 error = self._damaged(transaction.record(self._caller, *error.wanted[0][:2]))
             else:
                 error = failure

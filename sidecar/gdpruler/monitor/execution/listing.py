@@ -50,6 +50,7 @@ class Listing:
         """For a large store: it yields to other clients."""
         store, names = self._store, []
         self.permit(session.caller, operation, session.db)
+        self._health.require_serving()
         await store.indexed()
         async for chunk in store.chunks(self._candidates(session.db, pattern)):
             self._health.require_serving()

@@ -199,7 +199,8 @@ class Transaction:
 
     def wait(self, miss: NotLoaded, callback: Callable[[None], None]) -> None:
         """Leaves no trace of the attempt, and calls back when it is worth another."""
-        self.roll_back()
+        if self.undo:
+            self.roll_back()
         self._recorder.retract(self._log_mark)
         self.awaits = self.commands = self._held = self._compacted_at = 0
         self._slot = self._random = None

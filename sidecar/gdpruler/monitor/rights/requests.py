@@ -108,6 +108,7 @@ class Rights:
     async def first_records(self, session: Session, owner: bytes, limit: int | None) -> list[dict[str, Any]]:
         """Those of an export, values included."""
         self._permit(session.caller, rules.EXPORT, "export", owner)
+        self._health.require_serving()
         records, size = list[dict[str, Any]](), 0
         async with contextlib.aclosing(self._records(session, owner)) as pages:
             async for page in pages:
