@@ -209,9 +209,8 @@ class Reports:
                 f"owners can turn logging off under {', '.join(optional)}; such reads are not counted"
             )
         if (await self._census.store_status(session))["log"].get("retiredSegments"):
-            spots.append(
-                f"entries older than the log's retention, {self._configuration.spec.audit.retention}, are gone"
-            )
+            retention = self._configuration.spec.audit.retention
+            spots.append(f"entries older than the log's retention, {retention}, are gone")
         # A gap is logged when it ends, which may be after the window.
         async for page in self._log.search(Search(entity="", since=since, on_fault=lambda _: None)):
             for entry in page:
