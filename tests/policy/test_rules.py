@@ -3,7 +3,7 @@ import re
 import pytest
 
 from gdpruler.errors import CommandError
-from gdpruler.policy import decision, rules
+from gdpruler.policy import decider, rules
 from gdpruler.policy.consent import NO_CONSENT, Change
 from gdpruler.policy.decider import Decider
 from gdpruler.policy.facts import Requester
@@ -88,7 +88,7 @@ def test_vcdpa_needs_consent_for_sensitive_purposes():
 
 def test_the_profile_is_what_decides(monkeypatch):
     without_sharing = [rule for rule in rules.profile("gdpr") if rule.reason != "not_shared"]
-    monkeypatch.setattr(decision, "profile", lambda _: without_sharing)
+    monkeypatch.setattr(decider, "profile", lambda _: without_sharing)
     assert reason(share=[]) is None
 
 

@@ -91,7 +91,7 @@ class MemoryKeyspace:
             for key, rights, db in command.accesses(arguments):
                 self._rights[db or 0, key] = self._rights.get((db or 0, key), 0) | rights
             if len(arguments) <= command.simple_arguments:
-                assert self._rights == {(0, arguments[1]): command.simple_rights}
+                assert self._rights == {(0, key): command.simple_rights for key in arguments[command.simple_keys]}
             return command.handler(self, arguments)
         finally:
             self._rights = outer

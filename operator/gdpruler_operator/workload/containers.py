@@ -117,7 +117,9 @@ def enforcer(inputs: PodInputs, place: Placement) -> Body:
     if place.host_device:
         mounts.append(mount("device", place.host_device))
 
-    resources = dict(spec.pod.enforcer.resources or {"requests": {"cpu": "100m", "memory": "128Mi"}})
+    # An empty enforcer and a full working set. The indexes come on top, and grow with the data.
+    memory = f"{96 + (spec.limits.cache_bytes * 3 >> 21)}Mi"
+    resources = dict(spec.pod.enforcer.resources or {"requests": {"cpu": "100m", "memory": memory}})
     if place.device_resource:
         resources["limits"] = {**resources.get("limits", {}), place.device_resource: "1"}
 

@@ -16,6 +16,8 @@ _GAUGES = {
     "owners": ("owners", "Owners with stored records."),
     "unattributed_records": ("unattributed", "Records that no write has named an owner for."),
     "damaged_records": ("damaged", "Records that fail their integrity check."),
+    "indexing": ("indexing", "Whether the index is being rebuilt."),
+    "working_set_bytes": ("workingSet.bytes", "The memory of the records and parts at hand."),
     "policy_age_seconds": ("policyAgeSeconds", "Time since the policy was last confirmed."),
     "policy_stale": ("policyIsStale", "Whether the policy is older than maxPolicyAge."),
     "restored": ("restored", "Whether the engine was found to hold older data."),
@@ -32,6 +34,7 @@ _GAUGES = {
 _COUNTERS = {
     "allowed_requests": ("allowed", "Requests that were allowed."),
     "expired_records": ("expired", "Records deleted at their expiry."),
+    "working_set_loads": ("workingSet.loads", "Records and parts loaded from the engine."),
     "audit_gaps": ("log.gaps", "Gaps logged since the start."),
 }
 _BY_REASON = {

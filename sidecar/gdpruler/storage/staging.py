@@ -39,7 +39,7 @@ class Commit:
     waiters: list[Waiter] = field(default_factory=list)
 
 
-class _Unsealed:
+class _Plaintexts:
     """What a commit is about to seal. Records come first, in the order of their versions."""
 
     def __init__(self) -> None:
@@ -68,7 +68,7 @@ class Stager:
         next_version = count(first).__next__
         is_time = first + len(records) - now < VERSION_LEAD  # or a version cannot stand for the instant
         is_settled = is_time and not self._index.unindexed.slots
-        generation, unsealed = self._sealer.generation, _Unsealed()
+        generation, unsealed = self._sealer.generation, _Plaintexts()
         replaces, addresses, contents = commit.replaces, unsealed.addresses, unsealed.contents
         for record in records:
             value, entry = record.value, record.entry
@@ -114,7 +114,7 @@ class Stager:
         version: int,
         now: int,
         is_time: bool,
-        unsealed: _Unsealed,
+        unsealed: _Plaintexts,
     ) -> None:
         """Enters a written record into the index, whatever about it has changed."""
         index, db, name, address, subject = (
@@ -172,7 +172,7 @@ class Stager:
             self._groups[key] = self._index.group(record.db, terms.policy, shape, not terms.encryption, large)
         return self._groups[key]
 
-    def _take_parts(self, commit: Commit, record: Record, unsealed: _Unsealed) -> bytes:
+    def _take_parts(self, commit: Commit, record: Record, unsealed: _Plaintexts) -> bytes:
         """Returns the header. A part may be among the deletes and the puts, and then the put holds."""
         address, value = record.address, cast(Collection, record.value)
         parts = value.parts
