@@ -90,15 +90,16 @@ spec:
                 - from
                 properties:
                   from:
-                    description: Where the owner's id is found.
+                    description: Where the owner's id is found. With `none`, the keys are no person's.
                     type: string
                     enum:
                     - key
                     - json
                     - hashField
                     - writer
+                    - none
                   path:
-                    description: 'With `from: json`, a JSON pointer into the value.'
+                    description: 'A JSON pointer into the value, or with `from: hashField` into the field.'
                     type: string
                     minLength: 1
                     maxLength: 1024
@@ -107,9 +108,16 @@ spec:
                     type: string
                     minLength: 1
                     maxLength: 1024
+                  format:
+                    description: The shape of the id. It is then compared in its canonical form.
+                    type: string
+                    enum:
+                    - int
+                    - uuid
+                    - email
                 x-kubernetes-validations:
-                - rule: has(self.path) == (self.from == 'json')
-                  message: 'from: json needs a path, and path needs from: json'
+                - rule: self.from == 'hashField' || has(self.path) == (self.from == 'json')
+                  message: 'from: json needs a path, and path needs from: json or hashField'
                 - rule: has(self.field) == (self.from == 'hashField')
                   message: 'from: hashField needs a field, and field needs from: hashField'
               purposes:
@@ -178,9 +186,75 @@ spec:
               secretKeys:
                 description: 'The key names are secrets: no log, report or console page shows them. Default: false.'
                 type: boolean
+              items:
+                description: Gives each member, field or element of a collection its own owner and age.
+                type: object
+                properties:
+                  owner:
+                    description: How an item's owner is found.
+                    type: object
+                    required:
+                    - from
+                    properties:
+                      from:
+                        description: '`name` is the member, field name or element. `json` looks into the element,
+                          member or hash value. `field` is for the entries of streams.'
+                        type: string
+                        enum:
+                        - name
+                        - json
+                        - field
+                      pattern:
+                        description: 'With `from: name`, a glob with one {owner}. Omitted, the name is the id.'
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      path:
+                        description: A JSON pointer into the item, or into its field.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      field:
+                        description: 'With `from: field`, the field of the entry.'
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      format:
+                        description: The shape of the id. It is then compared in its canonical form.
+                        type: string
+                        enum:
+                        - int
+                        - uuid
+                        - email
+                  retention:
+                    description: How long an item is kept after its own last write.
+                    x-kubernetes-int-or-string: true
+                    pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+              hold:
+                description: 'Art. 17(3): an erasure spares these records until their retention ends.'
+                type: object
+                required:
+                - purposes
+                - reason
+                properties:
+                  purposes:
+                    description: What the data is still used for after an erasure.
+                    type: array
+                    minItems: 1
+                    items:
+                      type: string
+                      pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
+                      maxLength: 253
+                  reason:
+                    description: Why it must be kept. Receipts quote it.
+                    type: string
+                    minLength: 1
+                    maxLength: 1024
             x-kubernetes-validations:
             - rule: self.keys.all(pattern, pattern.contains('{owner}') == (self.owner.from == 'key'))
               message: 'owner.from: key needs {owner} in each pattern, and {owner} needs owner.from: key'
+            - rule: '!has(self.hold) || has(self.retention)'
+              message: a hold needs a retention, which ends it
           status:
             description: Written by the operator.
             type: object

@@ -77,6 +77,10 @@ spec:
                 x-kubernetes-validations:
                 - rule: self == oldSelf
                   message: 'owner cannot change: create another resource'
+              blockFor:
+                description: How long new data of that person is refused. Omitted, the store's applies.
+                x-kubernetes-int-or-string: true
+                pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
           status:
             description: Written by the operator.
             type: object

@@ -18,6 +18,8 @@ QUERY_BYTES = 64 << 10
 RULE_NESTING = 32
 PINS_BYTES = 48 << 10
 CONSENT_ITEMS = 4096
+# The ids of one person.
+ALIASES = 256
 NAME_BYTES = 253
 # All the purposes or processors that one request names.
 LIST_BYTES = 48 << 10

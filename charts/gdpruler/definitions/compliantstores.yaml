@@ -446,6 +446,16 @@ spec:
                     description: 'How soon erased bytes leave the engine''s files. Default: 1h.'
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+                  blockFor:
+                    description: 'How long new data of an erased person is refused, unless a request says. Default:
+                      0.'
+                    x-kubernetes-int-or-string: true
+                    pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+                  reattributionGrace:
+                    description: 'How long a change of whose data it is destroys nothing, and can be reverted. Default:
+                      7d.'
+                    x-kubernetes-int-or-string: true
+                    pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               external:
                 description: A Redis that you already run, to use as the engine.
                 type: object

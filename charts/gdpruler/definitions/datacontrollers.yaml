@@ -111,6 +111,13 @@ spec:
                 enum:
                 - Error
                 - Miss
+              declares:
+                description: 'What it declares if it names no purpose: all of its own, or those that the record''s
+                  DataPolicy lists. Default: All.'
+                type: string
+                enum:
+                - All
+                - Matching
               actForOwners:
                 description: 'Lets it act for an owner, with that owner''s rights. Default: false.'
                 type: boolean

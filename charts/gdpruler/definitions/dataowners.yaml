@@ -104,6 +104,14 @@ spec:
                 type: string
                 minLength: 1
                 maxLength: 1024
+              aliases:
+                description: Further ids of the same person.
+                type: array
+                maxItems: 255
+                items:
+                  type: string
+                  minLength: 1
+                  maxLength: 1024
               purposes:
                 description: The purposes that the owner allows. Omitted, the DataPolicy's apply.
                 type: array

@@ -20,6 +20,8 @@ NUMBER_OR_TEXT = {
     "retention": DURATION,
     "maxPolicyAge": DURATION,
     "purgeWithin": DURATION,
+    "blockFor": DURATION,
+    "reattributionGrace": DURATION,
     "certificateLifetime": DURATION,
     "reattestEvery": DURATION,
     "size": QUANTITY,
@@ -83,10 +85,14 @@ RULES: dict[str, list[tuple[str, str]]] = {
         (
             "self.keys.all(pattern, pattern.contains('{owner}') == (self.owner.from == 'key'))",
             "owner.from: key needs {owner} in each pattern, and {owner} needs owner.from: key",
-        )
+        ),
+        ("!has(self.hold) || has(self.retention)", "a hold needs a retention, which ends it"),
     ],
     "DataPolicy.spec.owner": [
-        ("has(self.path) == (self.from == 'json')", "from: json needs a path, and path needs from: json"),
+        (
+            "self.from == 'hashField' || has(self.path) == (self.from == 'json')",
+            "from: json needs a path, and path needs from: json or hashField",
+        ),
         (
             "has(self.field) == (self.from == 'hashField')",
             "from: hashField needs a field, and field needs from: hashField",

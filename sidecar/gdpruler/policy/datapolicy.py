@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from gdpruler.policy.purposes import broadest
+from gdpruler.policy.sources import Source
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import DataPolicy
 from gdpruler.resources.patterns import KeyPattern
 
 
+class Hold(NamedTuple):
+    """Art. 17(3): why a DataPolicy's data outlasts an erasure, what for, and how long."""
+
+    policy: str
+    purposes: tuple[str, ...]
+    reason: str
+    retention: int
+
+
+class ItemRule(NamedTuple):
+    owner: Source | None
+    retention: int
+
+
 @dataclass(frozen=True, eq=False, slots=True)
 class Policy:
     name: str
-    keys: tuple[str, ...]
-    prefixes: tuple[bytes, ...]  # the literal start of each pattern
-    owner_from: str
-    owner_at: str  # the JSON pointer, or the hash field
+    patterns: tuple[KeyPattern, ...]
+    owner: Source
+    items: ItemRule | None
+    hold: Hold | None
     purposes: frozenset[str]
     consent_required: frozenset[str]
     share: frozenset[str]
@@ -29,21 +45,25 @@ class Policy:
     audit_only: bool
     secret_keys: bool
     rules: tuple[str, ...]
+    # The same policy as it decides on an item, whose owner has a source of its own.
+    for_items: Policy = field(init=False, repr=False)
 
     @classmethod
     def compile(cls, resource: DataPolicy) -> Policy:
-        spec = resource.spec
-        return cls(
-            name=resource.metadata.name,
-            keys=tuple(spec.keys),
-            prefixes=tuple(KeyPattern(text).prefix for text in spec.keys),
-            owner_from=spec.owner.from_,
-            owner_at=spec.owner.path or spec.owner.field or "",
+        name, spec = resource.metadata.name, resource.spec
+        retention, items, hold = parse_duration(spec.retention or "0"), spec.items, spec.hold
+        item_owner = Source.of(items.owner) if items and items.owner else None
+        policy = cls(
+            name=name,
+            patterns=tuple(KeyPattern(text, spec.owner.format) for text in spec.keys),
+            owner=Source.of(spec.owner),
+            items=ItemRule(item_owner, parse_duration(items.retention or "0")) if items else None,
+            hold=Hold(name, tuple(sorted(hold.purposes)), hold.reason, retention) if hold else None,
             purposes=broadest(set(spec.purposes)),
             consent_required=frozenset(spec.consent_required),
             share=frozenset(spec.share),
             writers=frozenset(spec.writers),
-            retention=parse_duration(spec.retention or "0"),
+            retention=retention,
             origin=spec.origin,
             legal_basis=spec.legal_basis,
             monitor=bool(spec.monitor),
@@ -52,3 +72,7 @@ class Policy:
             secret_keys=spec.secret_keys,
             rules=tuple(" ".join(text.split()) for text in spec.rules),
         )
+        for_items = replace(policy, owner=item_owner or Source("name"))
+        for each in (policy, for_items):
+            object.__setattr__(each, "for_items", for_items)
+        return policy

@@ -10,8 +10,10 @@ Value = TypeVar("Value")
 
 
 class KeyMap(Generic[Value]):
+    """Its rows have patterns in their `qualified` form."""
+
     def __init__(self, rows: Iterable[tuple[str, Value]]) -> None:
-        patterns = [(KeyPattern(text), value) for text, value in rows]
+        patterns = [(KeyPattern.from_qualified(text), value) for text, value in rows]
         patterns.sort(key=lambda row: (-row[0].literals, row[0].text))
         # One alternation, best pattern first: the group that closed last says which one matched.
         self._by_group: dict[int | None, tuple[Value, int]] = {}

@@ -6,6 +6,7 @@ from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.policy.retention import Layout
 from gdpruler.policy.rules import check_rule
+from gdpruler.resources.formats import canonical
 from gdpruler.resources.models import DataPolicy
 
 __all__ = ["Policies", "Policy"]
@@ -18,7 +19,7 @@ class Policies:
         for policy in self.by_name.values():
             for rule in policy.rules:
                 check_rule(rule)
-        rows = [(text, policy) for policy in self.by_name.values() for text in policy.keys]
+        rows = [(p.qualified, policy) for policy in self.by_name.values() for p in policy.patterns]
         # Equal layouts put every key under a policy of the same name and retention.
         self.layout: Layout = {text: [policy.name, policy.retention] for text, policy in rows}
         self._keys = KeyMap(rows)
@@ -26,4 +27,6 @@ class Policies:
     def match(self, key: bytes) -> tuple[Policy | None, bytes | None]:
         """The policy for a key, and the owner if the policy takes it from the key."""
         policy, owner = found = self._keys.match(key)
-        return (policy, None) if owner and policy and policy.owner_from != "key" else found
+        if owner and policy and policy.owner.format:
+            return policy, canonical(owner, policy.owner.format)
+        return found

@@ -65,7 +65,7 @@ class Terms:
             encryption=_switch(bool(policy and policy.encryption), pins.encryption, owner.encryption),
             least_lifetime=lifetime(least),
             outlast_writes=stamp == Stamp.fresh(policy, consent, pins)
-            and not (policy and policy.owner_from in ("json", "hashField")),
+            and not (policy and policy.owner.is_in_value),
         )
 
     @property

@@ -2,10 +2,11 @@
 
 import re
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
+from gdpruler.resources.formats import SHAPES
 
 OWNER = b"{owner}"
 _ANY = (1 << 256) - 1
@@ -90,7 +91,7 @@ def _byte_class(accepts: int) -> bytes:
     return b"[%s]" % b"".join(b"\\x%02x-\\x%02x" % (run.start(), run.end() - 1) for run in runs)
 
 
-def _regex(steps: list[_GlobStep]) -> bytes:
+def _regex(steps: list[_GlobStep], shape: bytes = b"") -> bytes:
     """The earliest match of the text between two stars is always right, so it is never tried again."""
     runs: list[list[bytes]] = [[]]
     for step in steps:
@@ -98,7 +99,7 @@ def _regex(steps: list[_GlobStep]) -> bytes:
             runs.append([])
         else:
             source = _byte_class(step.accepts)
-            runs[-1].append(b"(%s++)" % source if step.kind == "owner" else source)
+            runs[-1].append(b"(%s)" % (shape or source + b"++") if step.kind == "owner" else source)
     first, *rest = (b"".join(run) for run in runs)
     if not rest:
         return first
@@ -116,10 +117,21 @@ def compile_glob(pattern: bytes) -> re.Pattern[bytes]:
     return re.compile(source, re.DOTALL)
 
 
+_DIGIT, _HEX, _AT = (_parse_class(text, 0)[0] for text in (b"0-9", b"0-9A-Fa-f", b"@"))
+_IN_ADDRESS = _ANY & ~(_BRACES | _parse_class(b"@: ,;()<>", 0)[0])
+_HALF_ADDRESS = [(_IN_ADDRESS, False), (_IN_ADDRESS, True)]
+# Each takes at least what its format does, which is enough to find every tie.
+_SHAPE_STATES = {
+    "int": [(_DIGIT, False), (_DIGIT, True)],
+    "uuid": [(1 << ord("-") if at in (8, 13, 18, 23) else _HEX, False) for at in range(36)],
+    "email": [*_HALF_ADDRESS, (_AT, False), *_HALF_ADDRESS],
+}
+
+
 class KeyPattern:
     """A Redis glob with at most one `{owner}`. After a star, the owner is the leftmost that fits."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, format_: str | None = None) -> None:
         if not text:
             raise PatternError("a key pattern cannot be empty")
         steps = _parse(text.encode(), with_owner=True)
@@ -136,7 +148,8 @@ class KeyPattern:
         plain = next((at for at, step in enumerate(steps) if step.kind != "literal"), len(steps))
         self.text = text
         self.has_owner = bool(owners)
-        self.regex = _regex(steps)
+        self.format = format_ if owners else None
+        self.regex = _regex(steps, SHAPES[self.format] if self.format else b"")
         self.literals = sum(step.kind == "literal" for step in steps)
         self.prefix = bytes(step.accepts.bit_length() - 1 for step in steps[:plain])
         self._steps = steps
@@ -144,10 +157,23 @@ class KeyPattern:
     def __repr__(self) -> str:
         return f"KeyPattern({self.text!r})"
 
+    @property
+    def qualified(self) -> str:
+        """Text and format in one string. To a release that knows no formats, it matches no real key."""
+        return f"\0{self.format}\0{self.text}" if self.format else self.text
+
+    @classmethod
+    def from_qualified(cls, qualified: str) -> Self:
+        first, *rest = qualified.split("\0", 2)
+        return cls(rest[1], rest[0]) if not first and rest[1:] and rest[0] in SHAPES else cls(qualified)
+
     def automaton(self) -> list[tuple[int, bool]]:
         """Each state's bytes, and whether it repeats."""
         states = []
         for kind, accepts in self._steps:
+            if kind == "owner" and self.format:
+                states += _SHAPE_STATES[self.format]
+                continue
             if kind == "owner":
                 states.append((accepts, False))
             states.append((accepts, kind in ("owner", "star")))

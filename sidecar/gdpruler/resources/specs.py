@@ -4,8 +4,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, StrictStr, model_validator
 
+from gdpruler import limits
 from gdpruler.resources.credentials import Credential
+from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.fields import Duration, Model, Name, Purpose, Text, matching
+from gdpruler.resources.formats import Format
 from gdpruler.resources.patterns import KeyPattern
 
 Pattern = Annotated[Text, AfterValidator(lambda text: KeyPattern(text).text)]
@@ -17,23 +20,80 @@ class MemberSpec(Model):
     store: Name = Field(description="The CompliantStore that this belongs to.")
 
 
+_FORMAT = Field(default=None, description="The shape of the id. It is then compared in its canonical form.")
+
+
+def _require_fields(source: Model, kind: str, fields: dict[str, dict[str, bool]]) -> None:
+    """`fields` has the kinds of source that each goes with, and whether they need it."""
+    for name, kinds in fields.items():
+        if getattr(source, name) is None and kinds.get(kind):
+            raise ValueError(f"from: {kind} needs a {name}")
+        if getattr(source, name) is not None and kind not in kinds:
+            raise ValueError(f"{name} goes only with from: {' or '.join(kinds)}")
+
+
 class OwnerSource(Model):
-    from_: Literal["key", "json", "hashField", "writer"] = Field(
-        alias="from", description="Where the owner's id is found."
+    from_: Literal["key", "json", "hashField", "writer", "none"] = Field(
+        alias="from", description="Where the owner's id is found. With `none`, the keys are no person's."
     )
     path: Pointer | None = Field(
-        default=None, description="With `from: json`, a JSON pointer into the value."
+        default=None, description="A JSON pointer into the value, or with `from: hashField` into the field."
     )
     field: Text | None = Field(default=None, description="With `from: hashField`, the field of the hash.")
+    format: Format | None = _FORMAT
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        for source, name, value in (("json", "path", self.path), ("hashField", "field", self.field)):
-            if self.from_ == source and value is None:
-                raise ValueError(f"from: {source} needs a {name}")
-            if self.from_ != source and value is not None:
-                raise ValueError(f"{name} goes only with from: {source}")
+        named = dict.fromkeys(("key", "json", "hashField", "writer"), False)
+        fields = {"path": {"json": True, "hashField": False}, "field": {"hashField": True}, "format": named}
+        _require_fields(self, self.from_, fields)
         return self
+
+
+class ItemOwnerSource(Model):
+    from_: Literal["name", "json", "field"] = Field(
+        alias="from",
+        description="`name` is the member, field name or element. `json` looks into the element, member or "
+        "hash value. `field` is for the entries of streams.",
+    )
+    pattern: Pattern | None = Field(
+        default=None, description="With `from: name`, a glob with one {owner}. Omitted, the name is the id."
+    )
+    path: Pointer | None = Field(default=None, description="A JSON pointer into the item, or into its field.")
+    field: Text | None = Field(default=None, description="With `from: field`, the field of the entry.")
+    format: Format | None = _FORMAT
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        fields = {
+            "pattern": {"name": False},
+            "path": {"json": True, "field": False},
+            "field": {"field": True},
+        }
+        _require_fields(self, self.from_, fields)
+        if self.pattern is not None and not KeyPattern(self.pattern).has_owner:
+            raise ValueError("the pattern needs an {owner}")
+        return self
+
+
+class ItemsSpec(Model):
+    owner: ItemOwnerSource | None = Field(default=None, description="How an item's owner is found.")
+    retention: Duration | None = Field(
+        default=None, description="How long an item is kept after its own last write."
+    )
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.owner is None and not parse_duration(self.retention or "0"):
+            raise ValueError("items needs an owner or a retention")
+        return self
+
+
+class HoldSpec(Model):
+    purposes: tuple[Purpose, ...] = Field(
+        min_length=1, description="What the data is still used for after an erasure."
+    )
+    reason: Text = Field(description="Why it must be kept. Receipts quote it.")
 
 
 class PolicySpec(MemberSpec):
@@ -70,6 +130,12 @@ class PolicySpec(MemberSpec):
     secret_keys: StrictBool = Field(
         default=False, description="The key names are secrets: no log, report or console page shows them."
     )
+    items: ItemsSpec | None = Field(
+        default=None, description="Gives each member, field or element of a collection its own owner and age."
+    )
+    hold: HoldSpec | None = Field(
+        default=None, description="Art. 17(3): an erasure spares these records until their retention ends."
+    )
 
 
 class EntitySpec(MemberSpec):
@@ -79,6 +145,9 @@ class EntitySpec(MemberSpec):
 class OwnerSpec(EntitySpec):
     id: Text | None = Field(
         default=None, description="The owner's id in keys and values. Defaults to the name."
+    )
+    aliases: tuple[Text, ...] = Field(
+        default=(), max_length=limits.ALIASES - 1, description="Further ids of the same person."
     )
     purposes: tuple[Purpose, ...] | None = Field(
         default=None, description="The purposes that the owner allows. Omitted, the DataPolicy's apply."
@@ -109,6 +178,11 @@ class ProcessorSpec(EntitySpec):
     on_deny: Literal["Error", "Miss"] = Field(
         default="Error", description="Miss makes a denied read look like a missing key, which suits a cache."
     )
+    declares: Literal["All", "Matching"] = Field(
+        default="All",
+        description="What it declares if it names no purpose: all of its own, or those that the record's "
+        "DataPolicy lists.",
+    )
 
 
 class ControllerSpec(ProcessorSpec):
@@ -123,3 +197,6 @@ class RegulatorSpec(EntitySpec):
 
 class ErasureSpec(MemberSpec):
     owner: Text = Field(description="The id of the owner whose records are erased.")
+    block_for: Duration | None = Field(
+        default=None, description="How long new data of that person is refused. Omitted, the store's applies."
+    )

@@ -111,6 +111,13 @@ class Erasure(Model):
     purge_within: Duration = Field(
         default="1h", description="How soon erased bytes leave the engine's files."
     )
+    block_for: Duration = Field(
+        default="0", description="How long new data of an erased person is refused, unless a request says."
+    )
+    reattribution_grace: Duration = Field(
+        default="7d",
+        description="How long a change of whose data it is destroys nothing, and can be reverted.",
+    )
 
 
 class StoreSpec(Model):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 from gdpruler.errors import GdprulerError
 from gdpruler.resources.credentials import public_key_der
+from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.faults import Fault, suggestion
 from gdpruler.resources.models import DataOwner, DataPolicy, DataProcessor, Entity, Member
 from gdpruler.resources.patterns import KeyPattern, overlap
@@ -60,6 +61,15 @@ def _policy_faults(policy: DataPolicy, check_rule: CheckRule) -> Iterator[Fault]
         if not any(_related(purpose, listed) for listed in spec.purposes):
             message = f"{purpose} is not among this policy's purposes{suggestion(purpose, spec.purposes)}"
             yield _fault(policy, message, "spec", "consentRequired", at)
+    if spec.hold and not parse_duration(spec.retention or "0"):
+        yield _fault(policy, "a hold needs a retention, which ends it", "spec", "hold")
+    for at, purpose in enumerate(spec.hold.purposes if spec.hold else ()):
+        if not any(f"{purpose}.".startswith(f"{listed}.") for listed in spec.purposes):
+            message = f"{purpose} is not among this policy's purposes{suggestion(purpose, spec.purposes)}"
+            yield _fault(policy, message, "spec", "hold", "purposes", at)
+        elif any(_related(purpose, listed) for listed in spec.consent_required):
+            message = f"{purpose} needs consent, so it cannot be what the data must be kept for"
+            yield _fault(policy, message, "spec", "hold", "purposes", at)
     for at, rule in enumerate(spec.rules):
         try:
             check_rule(rule)
@@ -70,7 +80,8 @@ def _policy_faults(policy: DataPolicy, check_rule: CheckRule) -> Iterator[Fault]
 def _ties(policies: Sequence[DataPolicy]) -> Iterator[Fault]:
     by_length: dict[int, list[tuple[DataPolicy, KeyPattern]]] = defaultdict(list)
     for policy in policies:
-        for at, pattern in enumerate(map(KeyPattern, policy.spec.keys)):
+        for at, text in enumerate(policy.spec.keys):
+            pattern = KeyPattern(text, policy.spec.owner.format)
             for rival, other in by_length[pattern.literals]:
                 # Within one policy a tie matters only if it could name two different owners.
                 harmless = rival is policy and (not pattern.has_owner or _same_owner(pattern, other))
@@ -103,6 +114,7 @@ def _shared_identities(entities: Sequence[Entity]) -> Iterator[Fault]:
             claims.append(("public key", public_key_der(credential.public_key), ("spec", "credential")))
         if isinstance(entity, DataOwner):
             claims.append(("owner id", entity.id, ("spec", "id")))
+            claims += [("owner id", alias, ("spec", "aliases")) for alias in entity.spec.aliases]
         for what, value, path in claims:
             holder = holders.setdefault((what, value), entity)
             if holder is not entity:

@@ -206,7 +206,7 @@ class Bulk:
         if not (policy and policy.secret_keys) or self._authorizer.decide(caller, READ, entry, now).allowed:
             return entry.name
         # A longer prefix would spell the name out, one guess at a time.
-        is_public = any(prefix.startswith(query.key or b"") for prefix in policy.prefixes)
+        is_public = any(pattern.prefix.startswith(query.key or b"") for pattern in policy.patterns)
         return masked(self._recorder.log, self._store.digest(entry)).encode() if is_public else None
 
     def _references(self, entries: list[Entry]) -> bytes:
