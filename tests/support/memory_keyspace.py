@@ -91,7 +91,9 @@ class MemoryKeyspace:
             for key, rights, db in command.accesses(arguments):
                 self._rights[db or 0, key] = self._rights.get((db or 0, key), 0) | rights
             if len(arguments) <= command.simple_arguments:
-                assert self._rights == {(0, key): command.simple_rights for key in arguments[command.simple_keys]}
+                assert self._rights == {
+                    (0, key): command.simple_rights for key in arguments[command.simple_keys]
+                }
             return command.handler(self, arguments)
         finally:
             self._rights = outer
@@ -145,10 +147,12 @@ class MemoryKeyspace:
     def expire(self, key, expires_at):
         self._write(key, self._value(key), expires_at)
 
-    def copy(self, source, target, db=None):
+    def copy(self, source, target, db=None, *, moves=False):
         value = self._value(source)
         copied = value.clone() if isinstance(value, Collection) else value
         self._write(target, copied, self.get(source).expires_at, db)
+        if moves:
+            self.delete(source)
 
     def keys(self, pattern=None):
         matches = compile_glob(b"*" if pattern is None else pattern).fullmatch

@@ -28,7 +28,7 @@ from gdpruler.monitor.maintenance.manifests import PolicyInstaller
 from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, RETENTION, references
+from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, references
 from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, slot_of
 from gdpruler.storage.store import Store
@@ -54,6 +54,7 @@ class ClusterNode:
         self.engine = engine
         self.drained = store.commits.drained
         self._store = store
+        self._health = health
         self._ledger = ledger
         self._installer = installer
         keyring, log, file = store.sealer.keyring, recorder.log, ledger.file
@@ -74,7 +75,7 @@ class ClusterNode:
             health, state, engine, peers, slots, watcher, migrator, failover, removed, settings.engine_host
         )
         # The ledger that we catch up with may say something else than our manifests.
-        self._must_declare = True
+        self._must_declare = self._awaited_upgrade = True
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self, bind: str, port: int) -> None:
@@ -115,6 +116,7 @@ class ClusterNode:
             "shards": len(topology.primaries),
             "members": len(topology.members),
             "missing": self.state.missing,
+            "awaitsUpgrade": self._health.awaits_upgrade,
             "lastRecovery": self.state.last_recovery,
         }
 
@@ -124,8 +126,9 @@ class ClusterNode:
 
     async def _declare_again(self) -> None:
         """An enforcer that lagged may have entered what our newer manifests have already undone."""
-        if self._must_declare and not self.state.outage:
-            self._must_declare = False
+        is_due = self._must_declare or self._awaited_upgrade != self._health.awaits_upgrade
+        if is_due and not self.state.outage:
+            self._must_declare, self._awaited_upgrade = False, self._health.awaits_upgrade
             await self._installer.declare_again()
 
     def _adopt(self, event: Event) -> None:
@@ -138,9 +141,5 @@ class ClusterNode:
             self.slots.invalidate({slot_of(listed[:ADDRESS_BYTES]) for listed in references(event)})
         if kind in (DELETE, ERASE):
             store.ledger.last_removal = store.clock.stamp()[0]  # the last purge may have had a later version
-        if kind == ERASE and (subject := store.index.by_pseudonym.get(event["owner"])):
-            store.index.owners_to_scan.add(subject)
-        if kind == RETENTION:
-            store.index.regroup()
         if "serial" in event:
             self._must_declare |= event["serial"] < self._installer.serial

@@ -15,6 +15,8 @@ from gdpruler.monitor.health import Health
 
 # Some conditions come true with time alone.
 _RECHECK_SECONDS = 0.1
+# What an enforcer understands of records, ledger and calls. 2 adds items, aliases, holds and blocks.
+FORMAT = 2
 
 
 class ClusterState:
@@ -38,6 +40,7 @@ class ClusterState:
         self._folder = folder
         self._waiters: set[asyncio.Future[None]] = set()
         health.fail("cluster", "it has not joined the cluster yet")
+        health.awaits_upgrade = True
 
     @property
     def outage(self) -> str | None:
@@ -49,8 +52,13 @@ class ClusterState:
         return any(each["generation"] > self._key_generation() for each in announced)
 
     def announcement(self) -> dict[str, Any]:
-        """What an enforcer tells the others: where clients reach it, and its newest key generation."""
-        return {"address": self.address, "generation": self._key_generation()}
+        """What an enforcer tells the others: its address for clients, its newest key, and what it can read."""
+        formats = {"format": FORMAT, "storeFormat": self.membership.store_format}
+        return {"address": self.address, "generation": self._key_generation(), **formats}
+
+    def is_upgraded(self, member: Member) -> bool:
+        announced = self.announcements.get(member.id, {"format": self.membership.store_format})
+        return member.id == self.topology.me.id or bool(announced.get("format", 1) >= FORMAT)
 
     def address_of(self, member: Member) -> tuple[str, int] | None:
         if member.id == self.topology.me.id:
@@ -63,11 +71,28 @@ class ClusterState:
 
     def set_joined(self, has_joined: bool) -> None:
         self.membership.has_joined = has_joined
-        with contextlib.suppress(OSError):  # it then joins again at its next start
+        self._save_membership()
+
+    def _save_membership(self) -> None:
+        with contextlib.suppress(OSError):  # it then finds out again at its next start
             self.membership.save(self._folder)
+
+    def _awaits_upgrade(self) -> bool:
+        """That all were once seen to be upgraded is remembered, so a member that is away holds nothing up."""
+        others = self.topology.members.keys() - {self.topology.me.id}
+        heard = [self.announcements[name] for name in others if name in self.announcements]
+        if not self.membership.has_joined or any(each.get("format", 1) < FORMAT for each in heard):
+            return True
+        if self.membership.store_format < FORMAT and (
+            len(heard) == len(others) or any(each["storeFormat"] >= FORMAT for each in heard)
+        ):
+            self.membership.store_format = FORMAT
+            self._save_membership()
+        return self.membership.store_format < FORMAT
 
     def update_health(self) -> None:
         health, missing = self._health, "".join(f"; {cause}" for cause in self.missing)
+        health.awaits_upgrade = self._awaits_upgrade()
         if not self.membership.has_joined:
             health.fail("cluster", f"it has not joined the cluster yet{missing}")
         elif not self.is_up:

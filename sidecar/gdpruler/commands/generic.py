@@ -34,8 +34,7 @@ def _rename(keyspace: Keyspace, source: bytes, target: bytes, *, overwrite: bool
         raise CommandError("no such key")
     if source == target or (not overwrite and keyspace.get(target) is not None):
         return 0
-    keyspace.copy(source, target)
-    keyspace.delete(source)
+    keyspace.copy(source, target, moves=True)
     return 1
 
 
@@ -48,12 +47,14 @@ def renamenx(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return _rename(keyspace, arguments[1], arguments[2], overwrite=False)
 
 
-def _copy(keyspace: Keyspace, source: bytes, target: bytes, db: int | None, *, overwrite: bool) -> int:
+def _copy(
+    keyspace: Keyspace, source: bytes, target: bytes, db: int | None, *, overwrite: bool, moves: bool = False
+) -> int:
     if source == target and db in (None, keyspace.db):
         raise CommandError("source and destination objects are the same")
     if keyspace.get(source) is None or (not overwrite and keyspace.get(target, db) is not None):
         return 0
-    keyspace.copy(source, target, db)
+    keyspace.copy(source, target, db, moves=moves)
     return 1
 
 
@@ -86,10 +87,7 @@ def move_accesses(arguments: list[bytes]) -> list[Access]:
 
 def move(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     key = arguments[1]
-    moved = _copy(keyspace, key, key, database(arguments[2]), overwrite=False)
-    if moved:
-        keyspace.delete(key)
-    return moved
+    return _copy(keyspace, key, key, database(arguments[2]), overwrite=False, moves=True)
 
 
 def keys(keyspace: Keyspace, arguments: list[bytes]) -> Reply:

@@ -11,7 +11,7 @@ from gdpruler.commands.arguments import (
     name_of,
     scan_options,
 )
-from gdpruler.commands.sampling import matcher, sample, sample_arguments
+from gdpruler.commands.sampling import matcher, sample_arguments
 from gdpruler.commands.strings import float_sum
 from gdpruler.datatypes.hashes import Hash
 from gdpruler.datatypes.keyspace import Keyspace
@@ -51,7 +51,7 @@ def hget(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def hmget(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return gathered(map(keyspace.collection(arguments[1], Hash).get, arguments[2:]))
+    return gathered(map(keyspace.collection(arguments[1], Hash).peek, arguments[2:]))
 
 
 def hgetall(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -109,7 +109,7 @@ def hincrbyfloat(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 def hrandfield(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     count, with_values = sample_arguments(arguments, b"withvalues") if len(arguments) > 2 else (1, False)
     fields = keyspace.collection(arguments[1], Hash)
-    drawn = fields.entries_at(sample(keyspace.random, len(fields), count))
+    drawn = fields.draw(keyspace.random, count)
     if len(arguments) == 2:
         return drawn[0][0] if drawn else None
     return Pairs(drawn) if with_values else [field for field, _ in drawn]

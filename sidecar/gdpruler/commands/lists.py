@@ -44,7 +44,8 @@ def _pop_first(
             popped = elements.pop(count, right=right)
             if popped:
                 keyspace.update(key, elements)
-            return key, popped
+            if popped or not count:
+                return key, popped
     return None
 
 
@@ -56,10 +57,8 @@ def pop(*, right: bool) -> Handler:
             found = _pop_first(keyspace, arguments[1:2], natural(arguments[2]), right)
             return NULL_ARRAY if found is None else found[1]
         elements = keyspace.collection(arguments[1], List)
-        if not elements.count:
-            return None
-        popped = elements.take(elements.count - 1 if right else 0)
-        keyspace.update(arguments[1], elements)
+        if (popped := elements.pop_one(right)) is not None:
+            keyspace.update(arguments[1], elements)
         return popped
 
     return handler
@@ -103,12 +102,13 @@ def _move(keyspace: Keyspace, source_key: bytes, target_key: bytes, ends: list[b
     if not source:
         return None
     target = source if source_key == target_key else keyspace.collection(target_key, List)
-    moved = source.pop(1, right=ends[0])
-    target.push(moved, right=ends[1])
+    if (moved := source.pop_one(ends[0])) is None:
+        return None
+    target.push([moved], right=ends[1])
     keyspace.update(target_key, target)
     if target is not source:
         keyspace.update(source_key, source)
-    return moved[0]
+    return moved
 
 
 def lmove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -171,7 +171,7 @@ def linsert(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if side.lower() not in (b"before", b"after"):
         raise syntax_error()
     elements = keyspace.collection(key, List)
-    index = next((index for index, found in elements.walk() if found == pivot), None)
+    index = next(elements.positions(pivot), None)
     if index is None:
         return -1 if elements else 0
     elements.insert(index + (side.lower() == b"after"), [element])
@@ -182,7 +182,7 @@ def linsert(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 def lrem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     count = integer(arguments[2])
     elements = keyspace.collection(arguments[1], List)
-    matching = (index for index, found in elements.walk(backwards=count < 0) if found == arguments[3])
+    matching = elements.positions(arguments[3], backwards=count < 0)
     indexes = sorted(islice(matching, min(abs(count), INT64_MAX) or None), reverse=True)
     for index in indexes:
         elements.cut(index, index + 1)
@@ -213,6 +213,8 @@ def _lpos_options(words: list[bytes]) -> tuple[int, int | None, int]:
 
 def lpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     rank, count, longest = _lpos_options(arguments[3:])
-    searched = islice(keyspace.collection(arguments[1], List).walk(backwards=rank < 0), longest or None)
-    matching = islice((index for index, found in searched if found == arguments[2]), abs(rank) - 1, None)
+    elements = keyspace.collection(arguments[1], List)
+    matching = islice(
+        elements.positions(arguments[2], backwards=rank < 0, within=longest), abs(rank) - 1, None
+    )
     return next(matching, None) if count is None else list(islice(matching, count or None))

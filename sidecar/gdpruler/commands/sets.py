@@ -8,7 +8,7 @@ from operator import not_
 
 from gdpruler.commands.arguments import cursor, integer_between, natural, scan_options, syntax_error
 from gdpruler.commands.generic import store_result
-from gdpruler.commands.sampling import matcher, sample, sample_arguments
+from gdpruler.commands.sampling import matcher, sample_arguments
 from gdpruler.commands.spec import Handler
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.parts import gathered
@@ -43,7 +43,7 @@ def scard(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def sismember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return int(arguments[2] in keyspace.collection(arguments[1], Set))
+    return int(keyspace.collection(arguments[1], Set).get(arguments[2]) is not None)
 
 
 def smismember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -60,7 +60,7 @@ def smove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if keyspace.get(source_key) is None:
         return 0
     source, target = keyspace.collection(source_key, Set), keyspace.collection(target_key, Set)
-    if member not in source:
+    if source.get(member) is None:
         return 0
     if source_key != target_key:
         # Saved even if it had the member: whether the move is refused must not tell that.
@@ -76,7 +76,7 @@ def spop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         raise syntax_error()
     count = natural(arguments[2]) if len(arguments) == 3 else 1
     members = keyspace.collection(arguments[1], Set)
-    drawn = [member for member, _ in members.entries_at(sample(keyspace.random, len(members), count))]
+    drawn = [member for member, _ in members.draw(keyspace.random, count)]
     gathered(map(members.pop, drawn))
     if drawn:
         keyspace.update(arguments[1], members)
@@ -88,7 +88,7 @@ def srandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         raise syntax_error()
     count = sample_arguments(arguments, b"")[0] if len(arguments) == 3 else 1
     members = keyspace.collection(arguments[1], Set)
-    drawn = [member for member, _ in members.entries_at(sample(keyspace.random, len(members), count))]
+    drawn = [member for member, _ in members.draw(keyspace.random, count)]
     return drawn if len(arguments) == 3 else next(iter(drawn), None)
 
 

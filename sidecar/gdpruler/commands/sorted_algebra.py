@@ -54,7 +54,7 @@ def _entries(source: _Source) -> list[Scored]:
 def _scores(source: _Source, members: Iterable[bytes]) -> list[float | None]:
     if isinstance(source, Set):
         return [1.0 if found else None for found in gathered(map(source.__contains__, members))]
-    return gathered(map(source.score, members))
+    return gathered(map(source.peek, members))
 
 
 def _number(score: float) -> float:

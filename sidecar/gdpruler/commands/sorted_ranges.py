@@ -73,7 +73,7 @@ def remove(by: By) -> Handler:
         removed = members.cut(*locate(members))
         if removed:
             keyspace.update(arguments[1], members)
-        return len(removed)
+        return removed
 
     return handler
 
@@ -110,10 +110,9 @@ def _select(
     members = keyspace.collection(words[0], SortedSet)
     start, stop = locate(members)
     if by is not by_rank:
-        ranks = range(start, stop)[:: -1 if reverse else 1]
-        ranks = ranks[offset:][: limit if limit >= 0 else None] if offset >= 0 else range(0)
-        start, stop = (min(ranks[0], ranks[-1]), max(ranks[0], ranks[-1]) + 1) if ranks else (0, 0)
-    elif reverse:
+        page = members.page(start, stop, offset, limit, reverse=bool(reverse)) if offset >= 0 else []
+        return page, with_scores
+    if reverse:
         start, stop = len(members) - stop, len(members) - start
     return members.slice(start, stop)[:: -1 if reverse else 1], with_scores
 

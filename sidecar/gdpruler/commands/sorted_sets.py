@@ -14,7 +14,7 @@ from gdpruler.commands.arguments import (
     syntax_error,
     timeout,
 )
-from gdpruler.commands.sampling import matcher, sample, sample_arguments
+from gdpruler.commands.sampling import matcher, sample_arguments
 from gdpruler.commands.spec import Handler
 from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
 from gdpruler.datatypes.numbers import parse_double
@@ -113,7 +113,7 @@ def zscore(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def zmscore(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return gathered(map(keyspace.collection(arguments[1], SortedSet).score, arguments[2:]))
+    return gathered(map(keyspace.collection(arguments[1], SortedSet).peek, arguments[2:]))
 
 
 def zrank(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -129,7 +129,7 @@ def zrevrank(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 def zrandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     count, with_scores = sample_arguments(arguments, b"withscores") if len(arguments) > 2 else (1, False)
     members = keyspace.collection(arguments[1], SortedSet)
-    drawn = members.entries_at(sample(keyspace.random, len(members), count))
+    drawn = members.draw(keyspace.random, count)
     if len(arguments) == 2:
         return drawn[0][0] if drawn else None
     return listing(drawn, with_scores)
@@ -155,12 +155,10 @@ def _pop_first(
 ) -> tuple[bytes, list[Scored]] | None:
     for key in keys:
         if members := keyspace.collection(key, SortedSet):
-            count = min(count, len(members))
-            start = len(members) - count if highest else 0
-            popped = members.cut(start, start + count)
-            if popped:
+            if popped := members.pop(count, highest=highest):
                 keyspace.update(key, members)
-            return key, popped[::-1] if highest else popped
+            if popped or not count:
+                return key, popped
     return None
 
 

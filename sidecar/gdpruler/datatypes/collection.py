@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from random import Random
 from typing import Any, Self
 
+from gdpruler import limits
 from gdpruler.datatypes.parts import Parts, pack, unpack
 from gdpruler.datatypes.tree import Tree
+from gdpruler.errors import CommandError
 
 _OVERHEAD, _HEADER_ITEM_OVERHEAD = 1200, 140
 
@@ -27,7 +30,7 @@ class Collection:
     kind: Kind
     parts: Parts
 
-    def __init__(self, header: Any = None) -> None:
+    def __init__(self, header: Any = None, parts: Parts | None = None) -> None:
         """Empty, or from what `header` gave."""
         raise NotImplementedError
 
@@ -37,6 +40,9 @@ class Collection:
     def header(self) -> object:
         """What the record holds: all of a small collection, or the roots of a large one."""
         raise NotImplementedError
+
+    def packed(self) -> bytes:
+        return pack(self.header())
 
     def trees(self) -> list[Tree]:
         raise NotImplementedError
@@ -60,3 +66,14 @@ class Collection:
         clone.parts.nodes.update({part: self.parts.nodes[part].copy() for part in ids})
         clone.parts.dirty.update(ids)
         return clone
+
+
+def sample(random: Random, length: int, count: int) -> list[int]:
+    """Random indexes: distinct ones, or for a negative count exactly that many, with repeats."""
+    if count >= length or not length:
+        return list(range(length))
+    if count >= 0:
+        return random.sample(range(length), count)
+    if -count > limits.ARGUMENTS:
+        raise CommandError(f"value is out of range, at most {limits.ARGUMENTS} members can be drawn")
+    return random.choices(range(length), k=-count)

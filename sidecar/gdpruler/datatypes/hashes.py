@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import struct
 from operator import setitem
+from random import Random
 from typing import Any, Self
 from zlib import crc32
 
-from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.collection import Collection, Kind, sample
 from gdpruler.datatypes.parts import Parts, gathered
 from gdpruler.datatypes.tree import Tree
 
@@ -122,14 +123,21 @@ class Table:
 class Hash(Table, Collection):
     kind = Kind.HASH
 
-    def __init__(self, header: Any = None) -> None:
-        super().__init__(Parts(), header)
+    def __init__(self, header: Any = None, parts: Parts | None = None) -> None:
+        super().__init__(parts or Parts(), header)
 
     @classmethod
     def of(cls, entries: dict[bytes, bytes]) -> Self:
         result = cls(entries)
         result.grow()
         return result
+
+    def peek(self, field: bytes) -> bytes | None:
+        """As `get`, but a field that the caller may not read counts as missing."""
+        return self.get(field)
+
+    def draw(self, random: Random, count: int) -> list[tuple[bytes, bytes]]:
+        return self.entries_at(sample(random, len(self), count))
 
     def trees(self) -> list[Tree]:
         return [] if self.tree is None else [self.tree]

@@ -53,7 +53,7 @@ class Keyspace(Protocol):
     def string(self, key: bytes) -> bytes | None: ...
 
     def collection(self, key: bytes, kind: type[AnyCollection]) -> AnyCollection:
-        """The key's own value, or a new and empty one."""
+        """The key's own value, or a new and empty one. With items, it shows only what the caller may read."""
 
     def replace(self, key: bytes, value: Value, expires_at: int = 0) -> None:
         """Write the whole value. An empty collection deletes the key."""
@@ -66,8 +66,8 @@ class Keyspace(Protocol):
     def expire(self, key: bytes, expires_at: int) -> None:
         """Set the TTL of a key that exists; 0 removes it. This is not a write for retention."""
 
-    def copy(self, source: bytes, target: bytes, db: int | None = None) -> None:
-        """Replace `target` with the value, TTL and pins of `source`, which exists."""
+    def copy(self, source: bytes, target: bytes, db: int | None = None, *, moves: bool = False) -> None:
+        """Replace `target` with the value, TTL and pins of `source`, which exists. `moves` deletes that."""
 
     def scan(self, cursor: int, pattern: bytes | None, count: int) -> tuple[int, list[tuple[bytes, Kind]]]:
         """One step over the keys that the caller may read."""

@@ -20,6 +20,8 @@ UndoLog = list[tuple[Any, ...]]
 # What Python needs for a node, and for each item of a leaf or a branch, beyond the stored bytes.
 NODE_OVERHEAD, _OVERHEADS = 520, (52, 100)
 _VERSION = b"\x01"
+# The header of a collection with tagged items has a version of its own, which the first release refuses.
+TAGGED = b"\x02"
 _pack = msgpack.Packer().pack
 # A part never changes, and its id is in its sealed parent, so a new id also rules out a replay.
 _new_id = itertools.count(secrets.randbits(62)).__next__
@@ -32,7 +34,7 @@ def pack(value: object) -> bytes:
 
 
 def unpack(stored: bytes) -> Any:
-    if stored[:1] != _VERSION:
+    if stored[:1] not in (_VERSION, TAGGED):
         raise CommandError("this collection was written by a newer version of gdpruler")
     return msgpack.unpackb(memoryview(stored)[1:])
 

@@ -11,7 +11,7 @@ class Set(Hash):
     kind = Kind.SET
 
     def __contains__(self, member: bytes) -> bool:
-        return self.get(member) is not None
+        return self.peek(member) is not None
 
     def members(self) -> list[bytes]:
         return in_redis_order(list(self.entries()))

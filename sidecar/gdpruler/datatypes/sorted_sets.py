@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import struct
+from random import Random
 from typing import Any
 
-from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.collection import Collection, Kind, sample
 from gdpruler.datatypes.hashes import Table
 from gdpruler.datatypes.parts import NotLoaded, Parts, gathered
 from gdpruler.datatypes.tree import Tree
@@ -21,7 +22,7 @@ def _sortable(score: float) -> bytes:
     return _DOUBLE.pack(score).translate(_INVERTED) if score < 0 else _DOUBLE.pack(-(score + 0.0))
 
 
-def _score(sortable: bytes) -> float:
+def score_of(sortable: bytes) -> float:
     if sortable[0] & 0x80:
         return -float(_DOUBLE.unpack_from(sortable)[0])
     return float(_DOUBLE.unpack(sortable[:8].translate(_INVERTED))[0])
@@ -30,20 +31,20 @@ def _score(sortable: bytes) -> float:
 class SortedSet(Collection):
     kind = Kind.ZSET
 
-    def __init__(self, header: Any = None) -> None:
+    def __init__(self, header: Any = None, parts: Parts | None = None) -> None:
         scores, order = header or ({}, None)
-        self.parts = Parts()
-        self._scores = Table(self.parts, scores)
+        self.parts = parts or Parts()
+        self.scores = Table(self.parts, scores)
         # A small set stores no order: it is worked out here, and stays in one node.
-        root: Any = order or (0, sorted(score + member for member, score in scores.items()), [], [])
+        root: Any = order or (0, sorted(score[:8] + member for member, score in scores.items()), [], [])
         self._order = Tree(self.parts, root, ordered=True)
         self._order.splits = order is not None
 
     @classmethod
     def of(cls, entries: list[Scored]) -> SortedSet:
         result = cls(({member: _sortable(score) for member, score in entries}, None))
-        result._scores.grow()
-        if result._scores.tree is not None:
+        result.scores.grow()
+        if result.scores.tree is not None:
             result._order.start_splitting()
         return result
 
@@ -51,14 +52,20 @@ class SortedSet(Collection):
         return self._order.count
 
     def score(self, member: bytes) -> float | None:
-        sortable = self._scores.get(member)
-        return None if sortable is None else _score(sortable)
+        sortable = self.scores.get(member)
+        return None if sortable is None else score_of(sortable)
 
-    def put(self, member: bytes, score: float) -> tuple[bool, bool]:
-        """Whether the member is new, and whether anything changed."""
+    def peek(self, member: bytes) -> float | None:
+        """As `score`, but a member that the caller may not read counts as missing."""
+        return self.score(member)
+
+    def put(self, member: bytes, score: float, tag: bytes = b"") -> tuple[bool, bool]:
+        """Whether the member is new, and whether its score changed. A tag is kept after the score."""
         new, order = _sortable(score), self._order
         try:
-            old = self._scores.put(member, new)
+            old = self.scores.put(member, new + tag)
+            if tag and old:
+                old = old[:8]
             if old != new:
                 if old is not None:
                     order.remove(old + member)
@@ -69,19 +76,19 @@ class SortedSet(Collection):
             except NotLoaded as further:
                 miss.wanted += further.wanted
             raise
-        if not order.splits and self._scores.tree is not None:
+        if not order.splits and self.scores.tree is not None:
             order.start_splitting()
         return old is None, old != new
 
     def remove(self, member: bytes) -> bool:
-        old = self._scores.pop(member)
+        old = self.scores.pop(member)
         if old is not None:
-            self._order.remove(old + member)
+            self._order.remove(old[:8] + member)
         return old is not None
 
     def rank(self, member: bytes) -> int | None:
-        sortable = self._scores.get(member)
-        return None if sortable is None else self._order.rank(sortable + member)
+        sortable = self.scores.get(member)
+        return None if sortable is None else self._order.rank(sortable[:8] + member)
 
     def count_below(self, score: float, *, or_equal: bool) -> int:
         return self._order.rank((int.from_bytes(_sortable(score)) + or_equal).to_bytes(8))
@@ -91,28 +98,42 @@ class SortedSet(Collection):
         return self._order.rank(self._order[0][:8] + member + b"\0" * or_equal) if len(self) else 0
 
     def slice(self, start: int, stop: int) -> list[Scored]:
-        return [(item[8:], _score(item)) for item in self._order.slice(start, stop)]
+        return [(item[8:], score_of(item)) for item in self._order.slice(start, stop)]
 
-    def cut(self, start: int, stop: int) -> list[Scored]:
-        removed = self.slice(start, stop)
-        gathered(map(self._scores.pop, [member for member, _ in removed]))
-        self._order.cut(start, stop)
-        return removed
+    def page(self, start: int, stop: int, offset: int, limit: int, *, reverse: bool) -> list[Scored]:
+        """What LIMIT leaves of a range. A negative limit is none."""
+        ranks = range(start, stop)[:: -1 if reverse else 1][offset:][: limit if limit >= 0 else None]
+        entries = self.slice(min(ranks[0], ranks[-1]), max(ranks[0], ranks[-1]) + 1) if ranks else []
+        return entries[::-1] if reverse else entries
 
-    def entries_at(self, indexes: list[int]) -> list[Scored]:
-        return [(member, _score(score)) for member, score in self._scores.entries_at(indexes)]
+    def cut(self, start: int, stop: int) -> int:
+        return len(self._take(start, stop))
+
+    def pop(self, count: int, *, highest: bool) -> list[Scored]:
+        count = min(count, len(self))
+        return self._take(len(self) - count, len(self))[::-1] if highest else self._take(0, count)
+
+    def draw(self, random: Random, count: int) -> list[Scored]:
+        drawn = self.scores.entries_at(sample(random, len(self), count))
+        return [(member, score_of(score)) for member, score in drawn]
 
     def scan(self, cursor: int, count: int) -> tuple[int, list[Scored]]:
-        if self._scores.tree is None:
+        if self.scores.tree is None:
             return 0, self.contents()
-        cursor, entries = self._scores.scan(cursor, count)
-        return cursor, [(member, _score(score)) for member, score in entries.items()]
+        cursor, entries = self.scores.scan(cursor, count)
+        return cursor, [(member, score_of(score)) for member, score in entries.items()]
 
     def header(self) -> object:
-        return self._scores.header(), self._order.root.fields() if self._order.splits else None
+        return self.scores.header(), self._order.root.fields() if self._order.splits else None
 
     def trees(self) -> list[Tree]:
-        return [] if self._scores.tree is None else [self._scores.tree, self._order]
+        return [] if self.scores.tree is None else [self.scores.tree, self._order]
 
     def contents(self) -> list[Scored]:
         return self.slice(0, len(self))
+
+    def _take(self, start: int, stop: int) -> list[Scored]:
+        removed = self.slice(start, stop)
+        gathered(map(self.scores.pop, [member for member, _ in removed]))
+        self._order.cut(start, stop)
+        return removed

@@ -3,16 +3,11 @@
 from __future__ import annotations
 
 from gdpruler.datatypes.collection import Collection, Kind
-from gdpruler.datatypes.hashes import Hash
-from gdpruler.datatypes.lists import List
-from gdpruler.datatypes.parts import unpack
-from gdpruler.datatypes.sets import Set
-from gdpruler.datatypes.sorted_sets import SortedSet
+from gdpruler.datatypes.parts import TAGGED, unpack
+from gdpruler.datatypes.tagged import PLAIN, TAGGED_KINDS
 
 Value = bytes | Collection
 
-_COLLECTIONS: dict[Kind, type[Collection]] = {each.kind: each for each in (Hash, Set, List, SortedSet)}
-
 
 def decode(kind: Kind, stored: bytes) -> Value:
-    return _COLLECTIONS[kind](unpack(stored)) if kind else stored
+    return (TAGGED_KINDS if stored[:1] == TAGGED else PLAIN)[kind](unpack(stored)) if kind else stored

@@ -15,6 +15,8 @@ _GAUGES = {
     "records": ("records", "Stored records."),
     "owners": ("owners", "Owners with stored records."),
     "unattributed_records": ("unattributed", "Records that no write has named an owner for."),
+    "reattributed_records": ("reattribution.records", "Records whose owner a manifest has lately changed."),
+    "reattributed_items": ("reattribution.items", "Items whose owner a manifest has lately changed."),
     "damaged_records": ("damaged", "Records that fail their integrity check."),
     "indexing": ("indexing", "Whether the index is being rebuilt."),
     "working_set_bytes": ("workingSet.bytes", "The memory of the records and parts at hand."),

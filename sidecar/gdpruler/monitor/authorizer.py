@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 from gdpruler.audit.entries import Context
 from gdpruler.commands.spec import DELETE, READ, WRITE
 from gdpruler.errors import Denied
@@ -19,6 +21,7 @@ from gdpruler.storage.working_set import Record
 READ_METADATA, UPDATE_METADATA, WIDEN_METADATA = 8, 16, 32
 # The record is new, so nothing is disclosed. The key is missing, so only the caller can be at fault.
 CREATED, MISSING = 64, 128
+OVERWRITE, READ_OWN_ITEMS = 256, 512
 CALLERS_FAULTS = ("role", "purpose_not_registered")
 NOT_OWNER = Decision(False, "not_owner")
 
@@ -29,8 +32,15 @@ _NAMED = {
     READ_METADATA: rules.READ_METADATA,
     UPDATE_METADATA: rules.UPDATE_METADATA,
     WIDEN_METADATA: rules.WIDEN_METADATA,
+    OVERWRITE: rules.OVERWRITE,
+    READ_OWN_ITEMS: rules.READ_OWN_ITEMS,
 }
-_PERMISSIONS = [[name for right, name in _NAMED.items() if rights & right] for rights in range(2 * MISSING)]
+
+
+@cache
+def _permissions(rights: int) -> list[str]:
+    rights |= OVERWRITE if rights & (WRITE | CREATED | MISSING) == WRITE else 0
+    return [name for right, name in _NAMED.items() if rights & right]
 
 
 class Authorizer:
@@ -47,10 +57,13 @@ class Authorizer:
         """The first denial in the order of reasons, else what Audit mode waived. It logs nothing."""
         terms, outcome, is_reusable = record.terms, ALLOWED, True
         deadline = record.deadline(now) if terms.policy and terms.policy.rules else 0
-        for permission in _PERMISSIONS[rights]:
-            decision = self._decider.decide(
-                permission, caller.requester, caller.principal, record.subject.id, terms, now, deadline
-            )
+        owner, requester = record.subject.id, caller.requester_under(terms.policy)
+        principal = owner if caller.owns(owner, terms) else caller.principal
+        for permission in _permissions(rights):
+            asked = terms
+            if terms.hold and permission == rules.READ and terms.owner_retention(0):
+                asked, is_reusable = terms.at(record.written or now, now), False
+            decision = self._decider.decide(permission, requester, principal, owner, asked, now, deadline)
             is_reusable &= decision.reusable
             if decision.reason and (not outcome.reason or decision.rank < outcome.rank):
                 outcome = decision
@@ -61,7 +74,7 @@ class Authorizer:
     ) -> None:
         """Decides, logs, and raises `Denied`."""
         subject = record.subject
-        question = (record.terms, operation, rights, record.db, subject.id == caller.principal)
+        question = (record.terms, operation, rights, record.db, caller.spellings.get(subject.id))
         try:
             context = caller.grants[question]
         except KeyError:

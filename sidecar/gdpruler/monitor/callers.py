@@ -10,6 +10,8 @@ from gdpruler.policy.entities import Identity
 from gdpruler.policy.facts import OWNER, Principal, Requester
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.purposes import covers_all
+from gdpruler.policy.spelling import other_form
+from gdpruler.policy.terms import Terms
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.credentials import public_key_der
 from gdpruler.storage.records.addresses import Addresses
@@ -52,31 +54,52 @@ class Directory:
     def renewed(self) -> Directory:
         return Directory(self.addresses, self.digest, self.by_name, self.by_credential)
 
-    def caller(self, identity: Identity, declared: frozenset[str] | None, acting_for: bytes | None) -> Caller:
-        caller = self._callers.get((identity, declared, acting_for))
-        if caller is None:
+    def caller(
+        self,
+        identity: Identity,
+        declared: frozenset[str] | None,
+        acting_for: bytes | None,
+        importing: bool = False,
+    ) -> Caller:
+        key = identity, declared, acting_for, importing
+        if key not in self._callers:
             if len(self._callers) >= CACHED:
                 self._callers.clear()
                 self._requesters.clear()
-            acting = acting_for is not None
-            key = (OWNER,) if identity.role == OWNER else (identity, declared, acting)
-            requester = self._requesters.setdefault(key, identity.requester(declared, acting=acting))
-            caller = Caller(self, identity, requester, acting_for or identity.owner)
-            self._callers[identity, declared, acting_for] = caller
-        return caller
+            self._callers[key] = Caller(self, *key)
+        return self._callers[key]
+
+    def requester(
+        self, identity: Identity, declared: frozenset[str] | None, acting: bool, importing: bool
+    ) -> Requester:
+        """Equal ones are one object, which decisions are cached by."""
+        key = (OWNER,) if identity.role == OWNER else (identity, declared, acting, importing)
+        if key not in self._requesters:
+            self._requesters[key] = identity.requester(declared, acting=acting, importing=importing)
+        return self._requesters[key]
 
 
 class Caller:
     """An identity with its declared purposes, perhaps acting for an owner."""
 
     def __init__(
-        self, directory: Directory, identity: Identity, requester: Requester, owner: bytes | None
+        self,
+        directory: Directory,
+        identity: Identity,
+        declared: frozenset[str] | None,
+        acting_for: bytes | None,
+        importing: bool,
     ) -> None:
         self.directory = directory
         self.identity = identity
-        self.requester = requester
-        self.owner = owner  # whose records it is confined to
+        self._settings = declared, acting_for, importing
+        self.requester = directory.requester(identity, declared, acting_for is not None, importing)
+        self.owner = owner = acting_for or identity.owner  # whose records it is confined to
         self.principal: Principal = identity.name if owner is None else owner
+        # Its own id, and that id's canonical form, each with whether that needs a format to count.
+        self.spellings = {self.principal: False}
+        if owner is not None and (form := other_form(owner)):
+            self.spellings[form[1]] = True
         # What the authorizer has plainly allowed, each with the log's context if it is monitored.
         self.grants: dict[tuple[object, ...], Context | None] = {}
         self.details: dict[str, Any] | None = None
@@ -87,9 +110,21 @@ class Caller:
     def declares_registered_purposes(self) -> bool:
         return covers_all(self.requester.registered, self.requester.declared)
 
+    def owns(self, owner: Principal, terms: Terms) -> bool:
+        needs_format = self.spellings.get(owner)
+        return needs_format is False or bool(needs_format and terms.policy and terms.policy.owner.format)
+
+    def requester_under(self, policy: Policy | None) -> Requester:
+        declared, acting_for, importing = self._settings
+        if declared is not None or not self.identity.declares_matching:
+            return self.requester
+        return self.directory.requester(
+            self.identity, self.identity.matching(policy), acting_for is not None, importing
+        )
+
     def with_details(self, details: dict[str, Any]) -> Caller:
         """For one request, all of whose entries in the log have these details."""
-        caller = Caller(self.directory, self.identity, self.requester, self.owner)
+        caller = Caller(self.directory, self.identity, *self._settings)
         caller.details = details
         return caller
 
@@ -109,7 +144,7 @@ class Caller:
                 entity=self.requester.entity,
                 role=self.identity.role,
                 operation=operation,
-                purposes=tuple(sorted(self.requester.declared)),
+                purposes=tuple(sorted(self.requester_under(policy).declared)),
                 allowed=decision.allowed,
                 reason=decision.reason,
                 digest=self.directory.digest,

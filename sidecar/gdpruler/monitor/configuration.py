@@ -11,6 +11,7 @@ class Configuration:
     def __init__(self, bundle: Bundle, addresses: Addresses) -> None:
         self.directory = Directory(addresses)
         self.declared_owners: dict[bytes, bytes] = {}  # the DataOwners' ids, by pseudonym
+        self.spellings: dict[bytes, list[bytes]] = {}  # the same, by their folded form
         self.is_stale = False  # older than maxPolicyAge
         self.use(bundle)
 

@@ -11,6 +11,7 @@ class Health:
         self.good_until = -math.inf  # on `time.monotonic`, so that one comparison checks everything
         # By who says so: from which instant requests are refused, and why.
         self._outages: dict[str, tuple[float, str]] = {}
+        self.awaits_upgrade = False  # another enforcer of the store may be of an earlier release
         self.fail("start", "the enforcer is starting")
 
     @property
@@ -25,6 +26,10 @@ class Health:
     def require_serving(self) -> None:
         if time.monotonic() >= self.good_until:
             raise Unavailable(self.outage)
+
+    def require_upgraded(self, what: str) -> None:
+        if self.awaits_upgrade:
+            raise Unavailable(f"{what} must wait until every enforcer of the store is upgraded")
 
     def fail(self, source: str, reason: str) -> None:
         self.lease(source, -math.inf, reason)

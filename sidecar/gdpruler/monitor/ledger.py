@@ -9,8 +9,11 @@ from typing import Any, Protocol
 from gdpruler.audit.entries import Context
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.storage.index.entries import Entry, Group, Subject
+from gdpruler.policy.consent import Consent, as_stored
+from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject
 from gdpruler.storage.ledger.file import Event, Ledger
+from gdpruler.storage.ledger.state import ALIAS, ERASE, IF_FORMATTED, RETENTION
+from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
 
 
@@ -61,22 +64,30 @@ class LedgerWriter:
         return event
 
     def adopt(self, event: Event) -> None:
-        store, owner = self._store, event.get("owner", b"")
+        store, state, owner = self._store, self._store.ledger, event.get("owner", b"")
         store.outdate()
-        before = store.ledger.consent(owner)
-        (self.replication or store.ledger).apply(event)
+        # An alias event links one owner, to a person whose other owners may already be there.
+        affected = {
+            each[:PSEUDONYM_BYTES] for each in state.person(owner) | state.owners_of(event.get("person"))
+        }
+        before, attributed = {each: state.consent(each) for each in affected}, state.attribution.last_change
+        (self.replication or state).apply(event)
         self.file.append(event)
         if self.replication:  # any slot may have to be indexed at any time
             store.indexer.corrections.note(event)
-        after, subject = store.ledger.consent(owner), store.index.by_pseudonym.get(owner)
-        if after.restricted and not before.restricted:
-            store.indexer.restricted(owner, before)
-            if subject is not None:
-                self._drop_expired(subject)
-        if subject is not None:
-            subject.consent, subject.erased = after, store.ledger.erased.get(owner, 0)
-            if (before.retention, before.restricted) != (after.retention, after.restricted):
-                store.index.owners_to_scan.add(subject)
+        if event["kind"] == RETENTION:
+            store.index.regroup(reattribute=attributed != state.attribution.last_change)
+        for pseudonym, consent in before.items():
+            self._follow(pseudonym, consent, is_erased=event["kind"] == ERASE and owner.startswith(pseudonym))
+
+    def keep_refusals(self, subject: Reattributed) -> None:
+        """For an id that a new `format` gives another form: it is the same person, whose refusals stay."""
+        state, owner = self._store.ledger, subject.pseudonym + IF_FORMATTED
+        consent, refusals = state.own_consent(owner), subject.former.consent.refusals
+        if not subject.consent.contested and consent.refusing(refusals) is not consent:
+            self.enter(
+                ALIAS, owner=owner, person=state.links.get(owner, (b"",))[0], keeps=as_stored(refusals)
+            )
 
     async def settled(self) -> None:
         """The ledger is on disk, the log covers it, and with shards the other enforcers have it."""
@@ -85,13 +96,30 @@ class LedgerWriter:
         if self.replication:
             await self.replication.replicate()
 
+    def _follow(self, pseudonym: bytes, before: Consent, *, is_erased: bool) -> None:
+        index, after = self._store.index, self._store.ledger.consent(pseudonym)
+        subjects = index.owners.subjects_of(pseudonym)
+        if (after.formatted or after).restricted and not (before.formatted or before).restricted:
+            self._store.indexer.restricted(pseudonym, before)
+            for subject in subjects:
+                self._drop_expired(subject)
+        for subject in subjects:
+            index.owners.update(subject)
+        if is_erased or _ageing(before) != _ageing(after):
+            index.owners_to_scan.update(subjects)
+            index.items.review(pseudonym)
+
     def _drop_expired(self, subject: Subject) -> None:
         """A restriction stops retention, and must not bring back what the scanner had yet to delete."""
-        store = self._store
-        entries = subject.members() if store.index.indexes_owners else store.index.walk_all()
+        store, index = self._store, self._store.index
+        entries = subject.members() if index.owners.is_indexed else index.walk_all()
         own = store.current([entry for entry in entries if entry.subject is subject])
-        if expired := [entry for entry in own if not entry.is_live(entry.terms, store.clock.trusted)]:
+        if expired := [entry for entry in own if index.reattribution.gone_at(entry) <= store.clock.trusted]:
             expire(store, self._recorder, expired)
+
+
+def _ageing(consent: Consent) -> list[tuple[int, bool]]:
+    return [(each.retention, each.restricted) for each in (consent, consent.formatted or consent)]
 
 
 def expire(store: Store, recorder: Recorder, entries: list[Entry]) -> asyncio.Future[None]:
@@ -100,7 +128,7 @@ def expire(store: Store, recorder: Recorder, entries: list[Entry]) -> asyncio.Fu
     for entry in entries:
         if entry.terms.monitor:
             if entry.group not in contexts:
-                contexts[entry.group] = recorder.expiry_context(entry.group.policy, entry.db)
+                contexts[entry.group] = recorder.removal_context(entry.group.policy, entry.db)
             recorder.add(contexts[entry.group], store.digest(entry), entry.subject.pseudonym)
     recorder.expired += len(entries)
     return store.remove(entries)

@@ -62,7 +62,7 @@ class Monitor:
     log: LogSearch
     reports: Reports
     summaries: Summaries
-    announce_transfer: Callable[[Session, bytes], Awaitable[dict[str, Any]]]
+    announce_transfer: Callable[[Session, list[bytes]], Awaitable[dict[str, Any]]]
     attester: Callable[[bytes], Awaitable[dict[str, Any]]] | None = None
 
     def __post_init__(self) -> None:

@@ -84,10 +84,10 @@ class Recorder:
         else:
             self.note_record(caller.with_details(details), operation, ALLOWED, record, record.digest)
 
-    def expiry_context(self, policy: Policy | None, db: int) -> Context:
+    def removal_context(self, policy: Policy | None, db: int, operation: str = "expire") -> Context:
         name, secret = (policy.name, policy.secret_keys) if policy else ("", False)
         digest = self._configuration.directory.digest
-        return Context("", "system", "expire", digest=digest, policy=name, db=db, secret=secret)
+        return Context("", "system", operation, digest=digest, policy=name, db=db, secret=secret)
 
     def refuse(
         self, caller: Caller, operation: str, reason: str, message: str, owner: bytes | None = None

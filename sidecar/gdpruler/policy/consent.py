@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from operator import and_
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from gdpruler.policy.purposes import covers
-from gdpruler.policy.retention import Caps, capped, is_shorter
+from gdpruler.policy.purposes import common, covers
+from gdpruler.policy.retention import Caps, capped, is_shorter, shortest
 from gdpruler.resources.durations import format_duration
 
 NONE: frozenset[str] = frozenset()
@@ -27,13 +29,23 @@ class Declared(NamedTuple):
     monitor: bool | None = None
     encryption: bool | None = None
 
-    def as_dict(self) -> dict[str, Any]:
-        return {name: sorted(v) if isinstance(v, frozenset) else v for name, v in self._asdict().items()}
 
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Declared:
-        values: dict[str, Any] = {n: frozenset(v) if isinstance(v, list) else v for n, v in stored.items()}
-        return cls(**values)
+class Refusals(NamedTuple):
+    """What one person's ids share."""
+
+    objections: frozenset[str] = NONE
+    withdrawn: frozenset[str] = NONE
+    unshared: frozenset[str] = NONE
+    restricted: bool = False
+    blocked_until: int = 0
+
+
+def as_stored(choices: Declared | Refusals) -> dict[str, Any]:
+    return {name: sorted(v) if isinstance(v, frozenset) else v for name, v in choices._asdict().items()}
+
+
+def from_stored(stored: dict[str, Any]) -> dict[str, Any]:
+    return {name: frozenset(v) if isinstance(v, list) else v for name, v in stored.items()}
 
 
 class Change(NamedTuple):
@@ -58,6 +70,12 @@ class Consent:
     restricted_by_owner: bool | None = None
     retained: int | None = None
     caps: Caps = ()
+    was_erased: bool = False
+    blocked_until: int = 0
+    # A manifest has lately put this owner in the place of another person.
+    contested: bool = False
+    # What holds for data whose ids have a format, if another spelling of this id has made choices too.
+    formatted: Consent | None = None
 
     @property
     def purposes(self) -> frozenset[str] | None:
@@ -83,6 +101,11 @@ class Consent:
     @property
     def retention(self) -> int:
         return self.declared.retention if self.retained is None else self.retained
+
+    @property
+    def refusals(self) -> Refusals:
+        withdrawn, unshared = self.withdrawn | self.unlisted, self.unshared | self.unlisted_share
+        return Refusals(self.objections, withdrawn, unshared, self.restricted, self.blocked_until)
 
     @property
     def size(self) -> int:
@@ -125,6 +148,8 @@ class Consent:
                 values = {"restricted_by_owner": True}
             case "UNRESTRICT":
                 values = {"restricted_by_owner": False if self.declared.restricted else None}
+            case "UNBLOCK":
+                values = {"blocked_until": 0}
             case _:
                 raise ValueError(f"unknown consent change {change.verb}")
         return self._next(at, values)
@@ -147,13 +172,50 @@ class Consent:
             values["retained"] = None
         return self._next(at, values)
 
-    def erased(self, at: int) -> Consent:
+    def erased(self, at: int, blocked_until: int = 0) -> Consent:
         """Someone who comes back has granted nothing yet, and what they refused still holds."""
-        return self._next(at, {"granted": NONE, "shared": NONE})
+        until = max(self.blocked_until, blocked_until)
+        return self._next(at, {"granted": NONE, "shared": NONE, "was_erased": True, "blocked_until": until})
+
+    def refusing(self, refusals: Refusals) -> Consent:
+        return self._with(
+            objected=self.objected | refusals.objections,
+            withdrawn=self.withdrawn | refusals.withdrawn,
+            unshared=self.unshared | refusals.unshared,
+            restricted_by_owner=refusals.restricted or self.restricted_by_owner,
+            blocked_until=max(self.blocked_until, refusals.blocked_until),
+        )
+
+    def with_other_spelling(self, other: Consent) -> Consent:
+        first, second = (self, other) if self.declared != Declared() else (other, self)
+        both = first.refusing(second.refusals)._with(
+            granted=first.granted | second.granted,
+            shared=first.shared | second.shared,
+            retained=shortest(first.retention, second.retention),
+            caps=first.caps + second.caps,
+            was_erased=first.was_erased or second.was_erased,
+        )
+        return self._with(formatted=both)
+
+    def replacing(self, former: Consent, *, contested: bool) -> Consent:
+        """For data that a manifest has just given to this owner: the former's limits hold too."""
+        former, declared = former.formatted or former, self.declared
+        limits = former.declared
+        return self.refusing(former.refusals)._with(
+            declared=declared._replace(
+                purposes=_narrower(declared.purposes, former.purposes, common),
+                share=_narrower(declared.share, former.share, and_),
+                monitor=declared.monitor if limits.monitor is False else None,
+                encryption=declared.encryption if limits.encryption is False else None,
+            ),
+            retained=shortest(self.retention, former.retention),
+            caps=self.caps + former.caps,
+            contested=contested,
+            formatted=self.formatted and self.formatted.replacing(former, contested=contested),
+        )
 
     def describe(self) -> dict[str, Any]:
-        withdrawn = self.withdrawn | self.unlisted
-        unshared = self.unshared | self.unlisted_share
+        _, withdrawn, unshared, _, _ = self.refusals
         in_force = self.granted if self.purposes is None else self.purposes
         purposes = sorted(p for p in in_force if not covers(self.withdrawn, p))
         return {
@@ -168,10 +230,19 @@ class Consent:
             "restricted": self.restricted,
         }
 
+    def _with(self, **values: Any) -> Consent:
+        return _interned(replace(self, **values))
+
     def _next(self, at: int, values: dict[str, Any]) -> Consent:
         new = replace(self, **values)
         new = replace(new, caps=capped(self.caps, self.retention, new.retention, at))
         return _interned(new)
+
+
+def _narrower(
+    left: frozenset[str] | None, right: frozenset[str] | None, both: Callable[[Any, Any], frozenset[str]]
+) -> frozenset[str] | None:
+    return right if left is None else left if right is None else both(left, right)
 
 
 _known: WeakValueDictionary[tuple[Any, ...], Consent] = WeakValueDictionary()

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from gdpruler.policy.purposes import broadest
-from gdpruler.policy.sources import Source
+from gdpruler.policy.sources import NOBODY, Source
 from gdpruler.resources.durations import parse_duration
+from gdpruler.resources.formats import canonical
 from gdpruler.resources.models import DataPolicy
 from gdpruler.resources.patterns import KeyPattern
 
@@ -19,6 +20,11 @@ class Hold(NamedTuple):
     purposes: tuple[str, ...]
     reason: str
     retention: int
+
+    @classmethod
+    def from_stored(cls, stored: list[Any]) -> Hold:
+        policy, purposes, reason, retention = stored
+        return cls(policy, tuple(purposes), reason, retention)
 
 
 class ItemRule(NamedTuple):
@@ -47,6 +53,17 @@ class Policy:
     rules: tuple[str, ...]
     # The same policy as it decides on an item, whose owner has a source of its own.
     for_items: Policy = field(init=False, repr=False)
+
+    @property
+    def item_owner(self) -> Source | None:
+        return self.items.owner if self.items else None
+
+    def first_owner(self, writer: bytes | str) -> bytes | str:
+        """Of a new record that names none."""
+        if self.owner.kind == "none":
+            return NOBODY
+        has_format = self.owner.format and isinstance(writer, bytes)
+        return (has_format and canonical(cast(bytes, writer), self.owner.format)) or writer
 
     @classmethod
     def compile(cls, resource: DataPolicy) -> Policy:

@@ -9,6 +9,7 @@ from gdpruler.policy.rules import (
     PERMISSIONS,
     READ,
     READ_METADATA,
+    READ_OWN_ITEMS,
     Rule,
     compile_policy_rule,
     profile,
@@ -49,13 +50,13 @@ class Decider:
         policy = facts.terms.policy
         # A processor sees the metadata only of what it may read, whoever wrote the rule for reading.
         as_reader = permission == READ_METADATA and facts.requester.role == PROCESSOR
-        asked = (permission, READ) if as_reader else (permission,)
+        asked = (permission, READ) if as_reader or permission == READ_OWN_ITEMS else (permission,)
         rules = self._rules[permission]
         if as_reader:
             rules = sorted([*rules, *self._rules[READ]], key=lambda rule: ORDER[rule.reason])
         texts = policy.rules if policy else ()
         further = [rule for text in texts for rule in compile_policy_rule(text) if rule.permission in asked]
-        reusable = not any(rule.volatile for rule in further)
+        reusable = facts.now >= facts.terms.consent.blocked_until and not any(r.volatile for r in further)
 
         broken, waived = _first_broken(rules, facts), None
         if broken and policy and policy.audit_only:

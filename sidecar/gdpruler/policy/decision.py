@@ -21,3 +21,8 @@ class Decision(NamedTuple):
 
     def denial(self) -> Denied:
         return Denied(self.reason, REASONS[self.reason])
+
+
+def first_denial(decisions: list[Decision]) -> Decision:
+    """Of several on one request, the one to report."""
+    return min((each for each in decisions if each.reason), key=lambda each: each.rank, default=Decision())

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from gdpruler.policy.consent import NONE, Declared
+from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.facts import CONTROLLER, OWNER, PROCESSOR, REGULATOR, Requester
-from gdpruler.policy.purposes import broadest
+from gdpruler.policy.purposes import broadest, common
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import DataController, DataOwner, DataProcessor, Entity
 
@@ -18,6 +19,7 @@ class Identity(NamedTuple):
     registered: frozenset[str] = NONE
     misses_on_deny: bool = False
     acts_for_owners: bool = False
+    declares_matching: bool = False
 
     @classmethod
     def of(cls, entity: Entity) -> Identity:
@@ -26,16 +28,26 @@ class Identity(NamedTuple):
             return cls(OWNER, name, entity.id.encode())
         if not isinstance(entity, DataController | DataProcessor):
             return cls(REGULATOR, name)
-        identity = cls(PROCESSOR, name, None, frozenset(entity.spec.purposes), entity.spec.on_deny == "Miss")
+        spec = entity.spec
+        misses, matches = spec.on_deny == "Miss", spec.declares == "Matching"
+        identity = cls(PROCESSOR, name, None, frozenset(spec.purposes), misses, False, matches)
         if isinstance(entity, DataController):
             return identity._replace(role=CONTROLLER, acts_for_owners=entity.spec.act_for_owners)
         return identity
 
-    def requester(self, declared: frozenset[str] | None = None, *, acting: bool = False) -> Requester:
+    def requester(
+        self, declared: frozenset[str] | None = None, *, acting: bool = False, importing: bool = False
+    ) -> Requester:
         if self.role in (OWNER, REGULATOR):
             return Requester(self.role, self.name if self.role == REGULATOR else "")
         purposes = broadest(self.registered if declared is None else declared)
-        return Requester(self.role, self.name, self.registered, purposes, acting)
+        return Requester(self.role, self.name, self.registered, purposes, acting, importing)
+
+    def matching(self, policy: Policy | None) -> frozenset[str] | None:
+        """What it declares under that policy if it names no purpose. None is all that it has."""
+        return (
+            (common(self.registered, policy.purposes) or None) if self.declares_matching and policy else None
+        )
 
 
 def declared_by(owner: DataOwner) -> Declared:

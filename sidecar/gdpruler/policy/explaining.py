@@ -7,6 +7,7 @@ from typing import Any
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.rules import REASONS
+from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import Terms
 from gdpruler.policy.times import format_time
 
@@ -38,9 +39,9 @@ def _converted(value: Any, convert: Callable[[bytes], str]) -> Any:
 
 
 def describe_terms(owner: Principal, terms: Terms, deadline: int) -> dict[str, Any]:
-    policy = terms.policy
+    policy, hold, is_spared = terms.policy, terms.hold, terms.stamp.spared is not None
     return {
-        "owner": as_text(owner),
+        "owner": None if owner == NOBODY else as_text(owner),
         "attributed": isinstance(owner, bytes),
         "purposes": sorted(terms.purposes),
         "withdrawn": sorted(terms.consent.withdrawn),
@@ -53,6 +54,8 @@ def describe_terms(owner: Principal, terms: Terms, deadline: int) -> dict[str, A
         "encryption": terms.encryption,
         "policy": policy and policy.name,
         "legalBasis": policy and policy.legal_basis,
+        "held": hold and {"reason": hold.reason, "purposes": list(hold.purposes), "erased": is_spared},
+        **({"reattributed": True} if terms.consent.contested else {}),
     }
 
 

@@ -21,6 +21,7 @@ class Requester:
     registered: frozenset[str] = frozenset()
     declared: frozenset[str] = frozenset()
     acting: bool = False
+    importing: bool = False
 
 
 class Facts(NamedTuple):
@@ -51,6 +52,7 @@ FACTS: dict[str, Fact] = {
     "role(K)": Fact("names", lambda f: _one(OWNER if f.requester.acting else f.requester.role)),
     "entity(K)": Fact("names", lambda f: _one(f.requester.entity)),
     "acting(K)": Fact("flag", lambda f: f.requester.acting),
+    "importing(K)": Fact("flag", lambda f: f.requester.importing),
     "declares(K)": Fact("flag", lambda f: f.requester.role in (CONTROLLER, PROCESSOR)),
     "objPurIs(K)": Fact("purposes", lambda f: f.requester.declared),
     "registered(K)": Fact("purposes", lambda f: f.requester.registered),
@@ -68,6 +70,12 @@ FACTS: dict[str, Fact] = {
     "unlisted(k)": Fact("purposes", lambda f: f.terms.consent.unlisted),
     "governed(k)": Fact("flag", lambda f: f.terms.policy is not None),
     "restricted(k)": Fact("flag", lambda f: f.terms.consent.restricted),
+    "contested(k)": Fact("flag", lambda f: f.terms.consent.contested),
+    "erased(k)": Fact("flag", lambda f: f.terms.consent.was_erased),
+    "blocked(k)": Fact("flag", lambda f: f.now < f.terms.consent.blocked_until),
+    "held(k)": Fact("flag", lambda f: f.terms.hold is not None),
+    "spared(k)": Fact("flag", lambda f: f.terms.stamp.spared is not None),
+    "holdPurposes(k)": Fact("purposes", lambda f: frozenset(f.terms.hold.purposes if f.terms.hold else ())),
     "monitor(k)": Fact("flag", lambda f: f.terms.monitor),
     "encryption(k)": Fact("flag", lambda f: f.terms.encryption),
 }

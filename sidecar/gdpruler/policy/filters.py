@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from gdpruler.policy.expressions import RELATIONS, compare_purposes
 from gdpruler.policy.purposes import covers_all
+from gdpruler.policy.spelling import other_form
 from gdpruler.policy.terms import Terms
 
 # These differ from record to record. Every other field is the same for all records with the same terms.
@@ -20,8 +21,13 @@ class Filter(NamedTuple):
     def is_plain(self) -> bool:
         return self.relation is None and not self.negated
 
-    def accepts_owner(self, owner: bytes | str) -> bool:
-        return (owner in self.value) != self.negated
+    def owners(self) -> set[bytes]:
+        """Each id that it names, and its canonical form."""
+        return {*self.value, *(form[1] for form in map(other_form, self.value) if form)}
+
+    def accepts_owner(self, owner: bytes | str, terms: Terms) -> bool:
+        has_format = terms.policy is not None and terms.policy.owner.format
+        return (owner in self.value or bool(has_format and owner in self.owners())) != self.negated
 
     def accepts_deadline(self, deadline: int, now: int) -> bool:
         return RELATIONS[self.relation or "eq"](deadline, self.value.instant(now)) != self.negated

@@ -1,13 +1,17 @@
 """A store's DataPolicies, and the choice of one for a key."""
 
 from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
 
+from gdpruler.policy.attribution import Sources
 from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.policy.retention import Layout
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.formats import canonical
 from gdpruler.resources.models import DataPolicy
+from gdpruler.resources.patterns import overlap
 
 __all__ = ["Policies", "Policy"]
 
@@ -22,7 +26,24 @@ class Policies:
         rows = [(p.qualified, policy) for policy in self.by_name.values() for p in policy.patterns]
         # Equal layouts put every key under a policy of the same name and retention.
         self.layout: Layout = {text: [policy.name, policy.retention] for text, policy in rows}
+        self.sources: Sources = {
+            text: [list(policy.owner), list(source) if (source := policy.item_owner) else None]
+            for text, policy in rows
+        }
+        self.item_terms = {policy.name: (policy.items, policy.hold) for policy in self.by_name.values()}
+        self.formats = {each.owner.format for _, policy in rows for each in (policy, policy.for_items)}
         self._keys = KeyMap(rows)
+
+    @cached_property
+    def holds(self) -> list[list[Any]]:
+        """For the ledger: the patterns under a hold, and those that may take keys away from them."""
+        rows = [(pattern, policy.hold) for policy in self.by_name.values() for pattern in policy.patterns]
+        held = [pattern for pattern, hold in rows if hold]
+        return [
+            [pattern.qualified, hold and [hold.policy, list(hold.purposes), hold.reason, hold.retention]]
+            for pattern, hold in rows
+            if hold or any(pattern.literals > other.literals and overlap(pattern, other) for other in held)
+        ]
 
     def match(self, key: bytes) -> tuple[Policy | None, bytes | None]:
         """The policy for a key, and the owner if the policy takes it from the key."""

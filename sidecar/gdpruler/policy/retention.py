@@ -49,7 +49,7 @@ class History:
         self._changes: list[tuple[int, _LayoutChange]] = []
 
     def change(self, layout: Layout, version: int) -> None:
-        if self.open_ended and layout == self.current:
+        if layout == self.current:
             return
         if self.last_change == NEVER:
             self._changes[-1], self.last_change = (version, self._changes[-1][1]), version

@@ -20,7 +20,9 @@ READ, UPDATE, DELETE = "read", "update", "delete"
 READ_METADATA, UPDATE_METADATA, WIDEN_METADATA = "read_metadata", "update_metadata", "widen_metadata"
 EXPORT, ERASE, READ_LOG, ADMINISTER = "export", "erase", "read_log", "administer"
 RECORD_PERMISSIONS = (READ, UPDATE, DELETE, READ_METADATA, UPDATE_METADATA, WIDEN_METADATA)
-PERMISSIONS = (*RECORD_PERMISSIONS, EXPORT, ERASE, READ_LOG, ADMINISTER)
+# A write of a record that exists needs this too. The other is a look into a collection of nobody's.
+OVERWRITE, READ_OWN_ITEMS = "overwrite", "read_own_items"
+PERMISSIONS = (*RECORD_PERMISSIONS, OVERWRITE, READ_OWN_ITEMS, EXPORT, ERASE, READ_LOG, ADMINISTER)
 
 # In the order in which they are reported.
 REASONS = {
@@ -28,6 +30,8 @@ REASONS = {
     "purpose_not_registered": "declare at least one purpose, and only registered ones",
     "no_policy": "no DataPolicy covers this key",
     "not_owner": "the data belongs to another owner",
+    "erased": "the owner was erased, and new data of theirs is refused",
+    "held": "the data is under a legal hold",
     "restricted": "the owner has restricted processing",
     "objection": "the owner objects to a declared purpose",
     "not_shared": "the data is not shared with this processor for that",

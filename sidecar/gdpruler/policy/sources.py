@@ -14,6 +14,9 @@ from gdpruler.resources.formats import canonical
 from gdpruler.resources.patterns import KeyPattern
 from gdpruler.resources.specs import ItemOwnerSource, OwnerSource
 
+# The owner of what is no person's. No entity can have this name.
+NOBODY = ""
+
 
 class Source(NamedTuple):
     """A manifest's `owner` or `items.owner`. What it leaves out is empty."""

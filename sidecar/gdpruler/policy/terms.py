@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gdpruler.policy.consent import NONE, Consent
-from gdpruler.policy.datapolicy import Policy
+from gdpruler.policy.datapolicy import Hold, Policy
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.purposes import broadest, common, covers, covers_all
 from gdpruler.policy.retention import NEVER, cap_for, lifetime, shortest
@@ -22,10 +22,15 @@ class Stamp(NamedTuple):
     pins: Pins = NO_PINS
     policy_retention: int = 0
     owner_retention: int = 0
+    held_by: str = ""  # the DataPolicy, if it had a hold
+    spared: Hold | None = None  # why it is still there after its owner's erasure
 
     @classmethod
     def fresh(cls, policy: Policy | None, consent: Consent, pins: Pins = NO_PINS) -> Stamp:
-        return cls(pins, policy.retention if policy else 0, consent.retention)
+        if policy is None:
+            return cls(pins, 0, consent.retention)
+        consent = (policy.owner.format and consent.formatted) or consent
+        return cls(pins, policy.retention, consent.retention, policy.name if policy.hold else "")
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -39,6 +44,9 @@ class Terms:
     origin: str | None
     monitor: bool
     encryption: bool
+    hold: Hold | None
+    # The owner's retention deletes nothing. Deleting a DataPolicy does not end that.
+    is_held: bool
     # No retention ends sooner after the last write than this, so a read can skip `deadline`.
     least_lifetime: int
     # A write leaves the record's owner and terms as they are.
@@ -46,13 +54,13 @@ class Terms:
 
     @classmethod
     def of(cls, policy: Policy | None, consent: Consent, stamp: Stamp) -> Terms:
+        if policy and policy.owner.format:
+            consent = consent.formatted or consent
         pins, owner = stamp.pins, consent.declared
-        least = shortest(
-            stamp.policy_retention,
-            stamp.owner_retention,
-            consent.retention,
-            *(retention for _, retention in consent.caps),
-        )
+        hold = stamp.spared or (policy.hold if policy else None)
+        is_held = hold is not None or stamp.held_by not in ("", policy and policy.name)
+        by_owner = (stamp.owner_retention, consent.retention, *(retention for _, retention in consent.caps))
+        least = shortest(_by_policy(stamp), *(() if is_held else by_owner))
         return cls(
             policy=policy,
             consent=consent,
@@ -62,7 +70,11 @@ class Terms:
             share=share_within(policy.share if policy else None, consent, pins),
             origin=pins.origin or owner.origin or (policy.origin if policy else None),
             monitor=_switch(bool(policy and policy.monitor), pins.monitor, owner.monitor),
-            encryption=_switch(bool(policy and policy.encryption), pins.encryption, owner.encryption),
+            encryption=_switch(
+                bool(policy and (policy.encryption or policy.item_owner)), pins.encryption, owner.encryption
+            ),
+            hold=hold,
+            is_held=is_held,
             least_lifetime=lifetime(least),
             outlast_writes=stamp == Stamp.fresh(policy, consent, pins)
             and not (policy and policy.owner.is_in_value),
@@ -83,11 +95,17 @@ class Terms:
 
     def retentions(self, written: int) -> tuple[int, int]:
         """The DataPolicy's retention and the owner's, for a record last written at that instant."""
-        by_policy = self.stamp.policy_retention
+        return _by_policy(self.stamp), 0 if self.is_held else self.owner_retention(written)
+
+    def owner_retention(self, written: int) -> int:
         consent = self.consent
-        return by_policy, shortest(
-            self.stamp.owner_retention, consent.retention, cap_for(consent.caps, written)
-        )
+        return shortest(self.stamp.owner_retention, consent.retention, cap_for(consent.caps, written))
+
+    def at(self, written: int, now: int) -> Terms:
+        """Past its owner's retention, held data serves only the hold's purposes."""
+        if self.hold is None or now < written + lifetime(self.owner_retention(written)):
+            return self
+        return terms_of(self.policy, self.consent, self.stamp._replace(spared=self.hold))
 
     def deadline(self, written: int, pinned: int, ttl: int) -> int:
         """The instant from which the record is gone. `pinned` and `ttl` are instants, or 0."""
@@ -150,6 +168,10 @@ def share_within(most: frozenset[str] | None, consent: Consent, pins: Pins) -> f
     elif most is not None:
         chosen &= most
     return chosen - consent.unshared - consent.unlisted_share
+
+
+def _by_policy(stamp: Stamp) -> int:
+    return shortest(stamp.policy_retention, stamp.spared.retention if stamp.spared else 0)
 
 
 def _switch(forced: bool, pinned: bool | None, owners: bool | None) -> bool:

@@ -18,6 +18,7 @@ from gdpruler.datatypes.replies import OK, Reply, Verbatim, to_text
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.monitor.monitor import SINGLE
 from gdpruler.resp.client import Answer, Client, Later
+from gdpruler.resp.gdpr import explained
 from gdpruler.storage.records.addresses import slot_of
 
 # Any enforcer answers these, so that a client that knows nothing of clusters can use the GDPR commands.
@@ -26,7 +27,7 @@ _FORWARDED = ("gdpr.query", "gdpr.meta", "gdpr.explain")
 # COMMAND passes their first argument off as one.
 _TABLE = COMMANDS | {
     name: replace(COMMANDS[name], rule=COMMANDS[name].rule._replace(positions=(1, 1, 1)))
-    for name in (b"gdpr.consent", b"gdpr.erase", b"gdpr.export", b"gdpr.query", b"gdpr.report")
+    for name in b"gdpr.alias gdpr.consent gdpr.erase gdpr.export gdpr.query gdpr.report gdpr.unalias".split()
 }
 _WAIT_SLICE_MILLISECONDS = 1000
 _REFUSING_SECONDS = 1
@@ -97,8 +98,7 @@ async def _forward(node: ClusterNode, client: Client, name: str, arguments: list
     if name == "gdpr.meta":
         metadata = await monitor.requests.metadata(session, subject)
         return None if metadata is None else json.dumps(metadata)
-    entity, *purposes = (argument.decode(errors="replace") for argument in arguments[2:])
-    return json.dumps(await monitor.requests.explain(session, subject, entity, purposes))
+    return json.dumps(await monitor.requests.explain(session, subject, *explained(arguments)))
 
 
 async def _describe_commands(arguments: list[bytes]) -> Reply:

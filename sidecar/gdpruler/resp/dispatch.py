@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, starmap
 from types import CoroutineType
 
 from gdpruler.bugs import log_bug
@@ -146,12 +146,16 @@ class Dispatcher:
         if type(outcome) not in _WAITS and not is_other_type:
             self._conclude(outcome)  # type: ignore[arg-type]
             return Wakeup.NEXT
+        # Items that are hidden from this client may be another's to take.
+        is_empty = isinstance(outcome, WouldBlock) and not any(
+            starmap(self._transaction.exists, self._places)
+        )
         self._transaction.finish()
         if isinstance(outcome, SlotNotReady):
             keys = {key for _, key in self._places}
             later = asyncio.get_running_loop().call_later
             self._timers.append(later(_HELD_RETRY_SECONDS, self._watchers.wake, keys.__contains__))
-        return Wakeup.EMPTY if isinstance(outcome, WouldBlock) else Wakeup.NEXT
+        return Wakeup.EMPTY if is_empty else Wakeup.NEXT
 
     async def _await(self, later: Later) -> None:
         try:

@@ -46,10 +46,16 @@ def _meta(client: Client, arguments: list[bytes]) -> Reply:
     return None if metadata is None else json.dumps(metadata)
 
 
+def explained(arguments: list[bytes]) -> tuple[str, list[str], list[bytes] | None]:
+    """The entity, the purposes and the item of a GDPR.EXPLAIN. Only in capitals is ITEM no purpose."""
+    at = arguments.index(b"ITEM", 3, -1) if b"ITEM" in arguments[3:-1] else len(arguments)
+    entity, *purposes = _texts(arguments[2:at])
+    return entity, purposes, arguments[at + 1 :] or None
+
+
 def _explain(client: Client, arguments: list[bytes]) -> Reply:
-    entity, *purposes = _texts(arguments[2:])
     explain = client.monitor.local.inspector.explain
-    return json.dumps(explain(client.transaction, client.signed_in, arguments[1], entity, purposes))
+    return json.dumps(explain(client.transaction, client.signed_in, arguments[1], *explained(arguments)))
 
 
 async def _status(client: Client, arguments: list[bytes]) -> object:
@@ -63,11 +69,27 @@ async def _consent(client: Client, arguments: list[bytes]) -> object:
 
 
 async def _export(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.rights.export(client.signed_in, arguments[1])
+    options = [argument.upper() for argument in arguments[2:]]
+    if options not in ([], [b"EXACT"]):
+        raise CommandError("expected an owner, and perhaps EXACT")
+    return await client.monitor.rights.export(client.signed_in, arguments[1], exact=bool(options))
 
 
 async def _erase(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.rights.erase(client.signed_in, arguments[1])
+    words = _texts(arguments[2:])
+    options = [word for word in words if word.upper() != "EXACT"]
+    if options and (len(options) != 2 or options[0].upper() != "BLOCK"):
+        raise CommandError("expected an owner, and perhaps BLOCK with a duration, and EXACT")
+    block = options[1] if options else None
+    return await client.monitor.rights.erase(client.signed_in, arguments[1], block, exact=options != words)
+
+
+async def _alias(client: Client, arguments: list[bytes]) -> object:
+    return await client.monitor.rights.alias(client.signed_in, arguments[1], arguments[2:])
+
+
+async def _unalias(client: Client, arguments: list[bytes]) -> object:
+    return await client.monitor.rights.unalias(client.signed_in, arguments[1], arguments[2:])
 
 
 async def _report(client: Client, arguments: list[bytes]) -> object:
@@ -75,7 +97,7 @@ async def _report(client: Client, arguments: list[bytes]) -> object:
 
 
 async def _transfer(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.announce_transfer(client.signed_in, arguments[1])
+    return await client.monitor.announce_transfer(client.signed_in, arguments[1:])
 
 
 async def _audit(client: Client, arguments: list[bytes]) -> object:
@@ -96,6 +118,7 @@ async def _keys(client: Client, arguments: list[bytes]) -> object:
 
 # These yield to other clients, and reply with JSON.
 STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
+    "gdpr.alias": _alias,
     "gdpr.audit": _audit,
     "gdpr.consent": _consent,
     "gdpr.export": _export,
@@ -104,6 +127,7 @@ STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
     "gdpr.report": _report,
     "gdpr.status": _status,
     "gdpr.transfer": _transfer,
+    "gdpr.unalias": _unalias,
 }
 
 

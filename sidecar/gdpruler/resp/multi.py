@@ -113,7 +113,7 @@ def _run_queue(client: Client, queue: Queue) -> Reply | Later:
         raise
     finally:
         client.is_in_exec = False
-        session.settings = session.db, before[1], session.declared
+        session.settings = session.db, before[1], before[2]
 
 
 def _queued(client: Client, command: Command, arguments: list[bytes]) -> Reply | Later:
@@ -135,9 +135,9 @@ def _queued(client: Client, command: Command, arguments: list[bytes]) -> Reply |
 
 
 async def _in_turn(client: Client, queue: Queue) -> Reply:
-    """Store-wide operations yield to other clients, so all that MULTI gives them is the scope of GDPR.AS."""
+    """Store-wide operations yield to other clients, so all that MULTI gives them is the scope of settings."""
     session, replies = client.signed_in, []
-    acting_for = session.acting_for
+    _, acting_for, declared = session.settings
     try:
         for queued in queue:
             reply = _queued(client, *queued)
@@ -146,7 +146,7 @@ async def _in_turn(client: Client, queue: Queue) -> Reply:
             except GdprulerError as error:
                 replies.append(error)
     finally:
-        session.settings = session.db, acting_for, session.declared
+        session.settings = session.db, acting_for, declared
     return replies
 
 

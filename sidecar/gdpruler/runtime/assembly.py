@@ -13,6 +13,7 @@ from gdpruler.cluster.fanout.requests import ClusterRequests
 from gdpruler.cluster.fanout.rights import ClusterRights
 from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.settings import ClusterSettings
+from gdpruler.monitor.aliases import Aliases
 from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
@@ -25,8 +26,10 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.housekeeping import Chore, Housekeeping
 from gdpruler.monitor.maintenance.keys import Keys, Rotation
 from gdpruler.monitor.maintenance.manifests import PolicyInstaller
+from gdpruler.monitor.maintenance.reattributing import Reattributor
 from gdpruler.monitor.maintenance.recovery import Recovery
 from gdpruler.monitor.maintenance.scanner import Scanner
+from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.maintenance.transfers import announce
 from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.monitor.monitor import Monitor
@@ -38,7 +41,8 @@ from gdpruler.monitor.reporting.status import Census, LocalCensus
 from gdpruler.monitor.reporting.summaries import Summaries
 from gdpruler.monitor.rights.erasure import Eraser
 from gdpruler.monitor.rights.export import Exporter
-from gdpruler.monitor.rights.requests import Rights
+from gdpruler.monitor.rights.holdings import Holdings
+from gdpruler.monitor.rights.requests import Rights, WholeStore
 from gdpruler.resources.bundle import Bundle
 from gdpruler.storage.engines.redis import RedisEngine
 from gdpruler.storage.ledger.file import Ledger
@@ -68,14 +72,21 @@ class Assembly:
 
         runner = Runner(store, health, configuration, authorizer, recorder, watchers)
         bulk = Bulk(store, health, authorizer, recorder, ledger, runner)
-        local = LocalRequests(runner, Inspector(authorizer, recorder), bulk)
-        eraser, exporter = Eraser(store, health, recorder, ledger), Exporter(store, recorder, runner)
+        local = LocalRequests(runner, Inspector(authorizer, recorder, store), bulk)
+        sweeper = ItemSweeper(store, health, recorder, ledger, runner, watchers)
+        aliases, holdings = Aliases(store, ledger), Holdings(store, configuration, runner)
+        eraser = Eraser(store, health, recorder, ledger, holdings, sweeper)
+        exporter = Exporter(store, recorder, runner, holdings)
 
-        self.installer = PolicyInstaller(store, configuration, authorizer, recorder, ledger)
+        self.installer = PolicyInstaller(store, configuration, authorizer, recorder, ledger, health, aliases)
         self.scanner = Scanner(store, health, recorder, runner)
         self.keys = Keys(store, health, authorizer, recorder)
         self.housekeeping = Housekeeping(store, health, configuration, recorder, ledger, progress)
-        self.chores: list[tuple[float, Chore]] = [(0.25, self.installer.check_age)]
+        self.chores: list[tuple[float | Chore, Chore]] = [
+            (0.25, self.installer.check_age),
+            (0.05, Reattributor(store, health, recorder, ledger, runner).run_once),
+            (sweeper.pause, sweeper.run_once),
+        ]
         local_census = LocalCensus(
             store, runner.loader, health, configuration, authorizer, recorder, file, self.housekeeping
         )
@@ -85,7 +96,7 @@ class Assembly:
         census: Census = local_census
         rotation: Rotation = self.keys
         others: OtherShards | None = None
-        erase, records = eraser.erase, exporter.records
+        whole_store = WholeStore(eraser.erase, exporter.records, holdings.survey)
         self.recovery: Recovery | None = None
         self.node: ClusterNode | None = None
         if cluster is None:
@@ -112,9 +123,10 @@ class Assembly:
                 log, partial(Names, store, log, configuration), state, peers, node.removed_logs
             )
             rights = ClusterRights(
-                eraser, exporter, store.index, authorizer, ledger, sign_in, peers, replicator, slots, locks
+                *(eraser, exporter, holdings, store.index, health, authorizer, ledger, sign_in),
+                *(state, peers, replicator, slots, locks),
             )
-            erase, records = rights.erase, rights.records
+            whole_store = WholeStore(rights.erase, rights.records, rights.survey)
             self.chores.append((0.25, keys.catch_up))
 
         search = LogSearch(store, configuration, authorizer, recorder, others)
@@ -123,7 +135,9 @@ class Assembly:
             requests=requests,
             census=census,
             rotation=rotation,
-            rights=Rights(store, health, authorizer, recorder, ledger, search, erase, records),
+            rights=Rights(
+                store, health, configuration, authorizer, recorder, ledger, aliases, search, whole_store
+            ),
             log=search,
             reports=Reports(configuration, authorizer, recorder, search, census),
             summaries=Summaries(store, configuration, authorizer, search, requests),

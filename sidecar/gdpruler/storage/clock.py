@@ -29,6 +29,10 @@ class Clock:
     def now(self) -> int:
         return time.monotonic_ns() // 1000 + self.offset
 
+    def certain(self, now: int) -> int:
+        """The latest instant that is beyond doubt. Only that deletes anything."""
+        return min(self.trusted, now) if self.doubted_for else now
+
     def next_version(self, now: int) -> int:
         self.version = version = max(now, self.version + 1)
         return version

@@ -12,11 +12,8 @@ from collections.abc import Iterable
 from functools import partial
 
 from gdpruler.errors import Unavailable
-from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.index.primary import Index
-from gdpruler.storage.records.sealing import Sealer
 from gdpruler.storage.staging import Commit, Stager, Waiter
 from gdpruler.storage.working_set import Record, WorkingSet
 
@@ -24,15 +21,13 @@ _MOST_REPEATED_COMMITS, _MOST_REPEATED_BYTES, _KEY_COST = 3, 48 << 10, 512
 
 
 class Committer:
-    def __init__(
-        self, engine: Engine, index: Index, working_set: WorkingSet, sealer: Sealer, clock: Clock
-    ) -> None:
+    def __init__(self, engine: Engine, stager: Stager, working_set: WorkingSet) -> None:
         self.open = Commit(1)
         self.acknowledged = self.failures = 0
         self.last_removal = 0  # a reply that finds a key missing waits for this commit
         self.in_doubt: list[Commit] = []  # sent, with no answer: the engine may or may not have them
         self._engine = engine
-        self._stager = Stager(index, working_set, sealer, clock)
+        self._stager = stager
         self._working_set = working_set
         self._sent: deque[Commit] = deque()
         self._unsent: deque[Commit] = deque()

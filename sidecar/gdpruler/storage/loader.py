@@ -12,6 +12,7 @@ from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.values import decode
 from gdpruler.errors import GdprulerError, IntegrityError, Unavailable
+from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.records.addresses import part_address
 from gdpruler.storage.records.metadata import value_of
 from gdpruler.storage.store import Store
@@ -32,12 +33,21 @@ class IndexIncomplete(NotLoaded):
         super().__init__([])
 
 
+class Unsettled(NotLoaded):
+    """The collection's items are yet to be indexed, or some are erased or expired and yet to be deleted."""
+
+    def __init__(self, entry: Entry) -> None:
+        super().__init__([(entry.db, entry.name, None)])
+        self.entry = entry
+
+
 class Loads:
     """What was loaded for one request, over all its attempts."""
 
     def __init__(self) -> None:
         self.pins: set[object] = set()
         self.failed: dict[Wanted, GdprulerError] = {}
+        self.settled: dict[Entry, int] = {}  # the collections that it has waited for, each with the epoch
         self.size = 0  # of the records, without their parts
 
 
@@ -63,6 +73,9 @@ class Loader:
         if isinstance(miss, IndexIncomplete):
             self._store.indexer.waiters.append(callback)
             return
+        if isinstance(miss, Unsettled):
+            self._store.index.items.unsettle(miss.entry, partial(self._settled, miss, loads, callback))
+            return
         if not self._waiting:
             asyncio.get_running_loop().call_soon(self._send)
         self._waiting.append((miss.wanted, loads, callback))
@@ -70,6 +83,15 @@ class Loader:
     def release(self, loads: Loads) -> None:
         self._store.working_set.pins.pop(id(loads), None)
         self._store.working_set.evict_soon()
+
+    def _settled(
+        self, miss: Unsettled, loads: Loads, callback: Callable[[None], None], failure: GdprulerError | None
+    ) -> None:
+        if failure is None:
+            loads.settled[miss.entry] = self._store.working_set.epoch
+        else:
+            loads.failed[miss.wanted[0]] = failure
+        asyncio.get_running_loop().call_soon(callback, None)
 
     def _send(self) -> None:
         waiting, self._waiting = self._waiting, []

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import struct
-from collections.abc import AsyncIterator, Callable, Collection, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import Collection as Slots
 
+from gdpruler.datatypes.collection import Collection
+from gdpruler.datatypes.values import decode
 from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.policy.consent import Consent
 from gdpruler.policy.facts import Principal
@@ -13,12 +16,12 @@ from gdpruler.policy.terms import terms_of
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import Engine, answer
-from gdpruler.storage.index.entries import Entry, Group, pack_times
+from gdpruler.storage.index.entries import Entry, Group, Subject, pack_times
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import Corrections, LedgerState
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours, part_address, slot_of
-from gdpruler.storage.records.metadata import unpack_metadata, unpack_shape
+from gdpruler.storage.records.metadata import unpack_metadata, unpack_shape, value_of
 from gdpruler.storage.records.sealing import Sealer, has_clear_value, version_of
 from gdpruler.storage.staging import SMALL_VALUE_BYTES
 
@@ -57,7 +60,7 @@ class Indexer:
         if not len(self._index):
             self._index.scans_done = self._index.scans_wanted
 
-    def abandon(self, slots: Collection[int]) -> None:
+    def abandon(self, slots: Slots[int]) -> None:
         unindexed = self._index.unindexed
         self.attempt += 1
         for addresses in (unindexed.known, unindexed.replaced, self._collections):
@@ -69,7 +72,7 @@ class Indexer:
         if self._index.unindexed.slots:
             self._unrestricted.setdefault(pseudonym, (before, self._clock.trusted, self._clock.version))
 
-    async def index(self, slots: Collection[int], batches: AsyncIterator[list[bytes]]) -> None:
+    async def index(self, slots: Slots[int], batches: AsyncIterator[list[bytes]]) -> None:
         """`batches` has the engine's keys in those slots. If this raises, the slots must be forgotten."""
         index, unindexed, attempt = self._index, self._index.unindexed, self.attempt
         with_parts: set[bytes] = set()
@@ -120,30 +123,34 @@ class Indexer:
         version, subject, shape = version_of(blob), index.subject(owner), None
         if version > self._clock.version:
             self._clock.version = version
-        is_removed = version <= subject.erased
+        is_removed = False
         if (reference := address + subject.pseudonym) in self.corrections:
-            is_removed |= self.corrections.is_deleted(reference, version)
+            is_removed = self.corrections.is_deleted(reference, version)
             shape = unpack_shape(packed)
             pins, pinned = self.corrections.repinned(reference, version, shape.stamp.pins, pinned)
             shape = shape._replace(stamp=shape.stamp._replace(pins=pins))
         if version <= self._ledger.retentions.last_change:
             shape = index.with_later_retentions(shape or unpack_shape(packed), name, version)
-        policy = index.policies.match(name)[0]
+        policy, in_key = index.policies.match(name)
         clear, large = has_clear_value(blob), len(blob) > SMALL_VALUE_BYTES + 1024
         key = (db, policy, shape or packed, clear, large)
         group = self._groups.get(key)
         if group is None or group.stale:
             group = self._groups[key] = index.group(db, policy, shape or unpack_shape(packed), clear, large)
         entry = Entry(name, subject, group, version, pack_times(written, pinned, expires_at))
+        is_removed = is_removed or (version <= subject.erased and entry.is_erased)
         if is_removed or (subject.pseudonym in self._unrestricted and self._had_expired(entry, packed)):
             self.revived += is_removed
             self._unwanted.append(address)
             index.unindexed.known.add(address)
             return
-        if group.shape.kind:
-            self._collections.add(address)
+        if in_key != owner:
+            entry.subject = self._owner_in_force(entry, in_key, content)
         index.add(entry)
         index.schedule(entry, self._clock.trusted)
+        if group.shape.kind:
+            self._collections.add(address)
+            index.review_items(entry)
 
     def delete_unwanted(self) -> None:
         if self._unwanted:
@@ -188,7 +195,11 @@ class Indexer:
         for waiter in waiters:
             asyncio.get_running_loop().call_soon(waiter, None)
 
-    def _end(self, slots: Collection[int]) -> None:
+    def wake_if_whole(self) -> None:
+        if self._index.is_whole:
+            self.wake()
+
+    def _end(self, slots: Slots[int]) -> None:
         unindexed = self._index.unindexed
         unindexed.slots.difference_update(slots)
         if not unindexed.slots:
@@ -200,7 +211,19 @@ class Indexer:
                 self._groups,
             ):
                 held.clear()
-            self.wake()
+            self.wake_if_whole()
+
+    def _owner_in_force(self, entry: Entry, in_key: bytes | None, content: bytes) -> Subject:
+        reattribution = self._index.reattribution
+        subject = reattribution.by_key(entry, in_key)
+        if entry not in reattribution.unread:
+            return subject
+        value = decode(entry.group.shape.kind, value_of(content))
+        return (
+            subject
+            if isinstance(value, Collection) and value.has_parts()
+            else reattribution.by_value(entry, value)
+        )
 
     def _had_expired(self, entry: Entry, packed: bytes) -> bool:
         consent, instant, version = self._unrestricted[entry.subject.pseudonym]

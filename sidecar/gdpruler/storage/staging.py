@@ -8,11 +8,12 @@ from itertools import count
 from typing import cast
 
 from gdpruler.datatypes.collection import Collection
-from gdpruler.datatypes.parts import pack
+from gdpruler.datatypes.tagged import Tagged
 from gdpruler.errors import Unavailable
 from gdpruler.storage.clock import VERSION_LEAD, Clock
 from gdpruler.storage.index.entries import Entry, Group, pack_times
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.items import Items
 from gdpruler.storage.records.addresses import part_addresses
 from gdpruler.storage.records.metadata import Shape, pack_metadata
 from gdpruler.storage.records.sealing import Sealer
@@ -52,9 +53,12 @@ class _Plaintexts:
 
 
 class Stager:
-    def __init__(self, index: Index, working_set: WorkingSet, sealer: Sealer, clock: Clock) -> None:
+    def __init__(
+        self, index: Index, working_set: WorkingSet, items: Items, sealer: Sealer, clock: Clock
+    ) -> None:
         self._index = index
         self._working_set = working_set
+        self._items = items
         self._sealer = sealer
         self._clock = clock
         self._groups: dict[tuple[object, ...], Group] = {}
@@ -99,6 +103,8 @@ class Stager:
                 self._place(commit, record, body, version, now, is_time, unsealed)
             if len(body) != record.stored_bytes or value is not body:
                 working_set.weigh(record, len(body))
+                if record.itemized and isinstance(value, Tagged):
+                    self._items.commit(record, value)
         addresses += unsealed.part_addresses
         versions = range(first, first + len(addresses))
         clock.witness(versions.stop)
@@ -134,42 +140,47 @@ class Stager:
         if index.damaged:
             index.damaged.pop(address, None)
 
-        group = self._group(record, generation, len(body) > SMALL_VALUE_BYTES)
+        is_tagged = isinstance(value, Tagged)
+        group = self._group(record, generation, len(body) > SMALL_VALUE_BYTES, is_tagged)
         written, pinned, expires_at = (
             record.written or (0 if is_time else now),
             record.pinned,
             record.expires_at,
         )
-        metadata = pack_metadata(db, name, subject.id, group.packed, written, pinned, expires_at)
+        metadata = pack_metadata(db, name, subject.stored.id, group.packed, written, pinned, expires_at)
         unsealed.addresses.append(address)
         unsealed.contents.append(b"" if group.clear else metadata + body)
         if group.clear:
             unsealed.clear[address] = self._sealer.seal_with_clear_value(address, version, metadata, body)
 
         times = pack_times(written, pinned, expires_at)
-        if entry is not None and entry.subject.id != subject.id:
-            index.remove(entry)
-            entry = None
         if entry is None:
             entry = Entry(name, subject, group, version, times)
             index.add(entry)
             index.schedule(entry, now)
         else:
             entry.version, entry.times = version, times
-            if times or group is not entry.group:
+            index.reattribution.unread.discard(entry)
+            if not is_tagged:
+                index.items.drop(entry)
+            if times or group is not entry.group or subject is not entry.subject:
+                index.give(entry, subject)
                 index.move(entry, group)
                 index.schedule(entry, now)
         record.written, record.entry = written or version, entry
         record.metadata = None if written or group.clear or group.large else metadata
 
-    def _group(self, record: Record, generation: int, large: bool) -> Group:
+    def _group(self, record: Record, generation: int, large: bool, is_tagged: bool) -> Group:
         terms = record.terms
-        key = (self._working_set.epoch, terms, record.db, record.kind, generation, large)
+        key = (self._working_set.epoch, terms, record.db, record.kind, generation, large, is_tagged)
         if key not in self._groups:
             if len(self._groups) > _REMEMBERED_GROUPS:
                 self._groups.clear()
-            shape = Shape(record.kind, generation, terms.stamp)
-            self._groups[key] = self._index.group(record.db, terms.policy, shape, not terms.encryption, large)
+            shape, clear = (
+                Shape(record.kind, generation, terms.stamp, is_tagged),
+                not (terms.encryption or is_tagged),
+            )
+            self._groups[key] = self._index.group(record.db, terms.policy, shape, clear, large)
         return self._groups[key]
 
     def _take_parts(self, commit: Commit, record: Record, unsealed: _Plaintexts) -> bytes:
@@ -188,7 +199,7 @@ class Stager:
             held = self._index.parts.setdefault(address, set())
             held.difference_update(dropped)
             held.update(new)
-        return pack(value.header())
+        return value.packed()
 
     def _drop_parts(self, commit: Commit, address: bytes) -> None:
         commit.deletes += part_addresses(address, self._index.parts.pop(address, ()))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from itertools import islice
 
 from gdpruler.datatypes.parts import NotLoaded
-from gdpruler.errors import Unavailable
+from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.terms import terms_of
@@ -16,11 +17,13 @@ from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.items import Items
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.rebuild import Indexer
 from gdpruler.storage.records.addresses import SLOTS, TAG_BYTES, Addresses, slot_of
 from gdpruler.storage.records.sealing import Sealer
+from gdpruler.storage.staging import Stager
 from gdpruler.storage.working_set import Record, WorkingSet
 
 # How many records are looked at before other clients get a turn.
@@ -45,7 +48,9 @@ class Store:
         self.ledger = LedgerState()
         self.index = Index(self.addresses, self.ledger, indexes, by_slot=by_slot)
         self.working_set = WorkingSet()
-        self.commits = Committer(engine, self.index, self.working_set, self.sealer, clock)
+        self.items = Items(self.index, self.working_set)
+        stager = Stager(self.index, self.working_set, self.items, self.sealer, clock)
+        self.commits = Committer(engine, stager, self.working_set)
         self.indexer = Indexer(engine, self.index, self.commits, self.sealer, clock, self.ledger)
         self.erasures = 0  # under way; until they end, only they delete what is erased
         # Told the database and name of each record that is removed by no command on it.
@@ -75,26 +80,40 @@ class Store:
             if terms is not record.terms or entry.times or record.entry is not entry:
                 record.metadata = None
             record.subject, record.terms, record.written = entry.subject, terms, entry.written
+            record.itemized = entry.group.shape.has_items or bool(terms.policy and terms.policy.items)
             if entry.times or record.pinned:
                 record.pinned, record.expires_at = entry.pinned, entry.expires_at
+            if entry in self.index.reattribution.unread:
+                record.valid_until = 0  # no decision may rest on it before `read_owner`
+                return record
         record.valid_until, record.epoch = record.deadline(now), working_set.epoch
         if record.exists and now < record.valid_until:
             return record
         record.exists, record.value, record.valid_until = False, None, 0  # the open commit deletes it
         return None
 
+    def read_owner(self, record: Record, now: int) -> Record | None:
+        """For a record that `find` gave with no validity: its value may name another owner by now."""
+        if record.value is None:
+            raise NotLoaded([(record.db, record.name, None)])
+        entry = self.index.names[record.db][record.name]
+        self.index.give(entry, self.index.reattribution.by_value(entry, record.value))
+        self.index.schedule(entry, now)
+        return self.find(record.db, record.name, now)
+
     def vacancy(self, db: int, name: bytes, writer: Principal) -> Record:
         """For a key that `find` does not give: a record that does not exist yet, or a damaged one."""
         index = self.index
         policy, in_key = index.policies.match(name)
-        subject = index.subject(in_key or writer)
-        terms = terms_of(policy, subject.consent)
+        subject = index.subject(in_key or (policy.first_owner(writer) if policy else writer))
+        terms, itemized = terms_of(policy, subject.consent), bool(policy and policy.items)
         record = self.working_set.records[db].get(name)
         if record is not None:
             record.subject, record.terms, record.pinned, record.expires_at = subject, terms, 0, 0
+            record.itemized |= itemized
             return record
         record = Record(db, name, self.addresses.of(db, name), subject, terms)
-        record.commit = self.commits.last_removal
+        record.commit, record.itemized = self.commits.last_removal, itemized
         if record.address in index.damaged:
             record.exists = record.is_damaged = True
         elif self.is_unindexed(db, name, record.address):
@@ -116,11 +135,31 @@ class Store:
 
     async def indexed(self) -> None:
         """Waits until the index has every record, and every write so far."""
-        if self.index.unindexed.slots:
+        if not self.index.is_whole:
             await answer(self.indexer.waiters.append)
-        if self.index.unindexed.slots:
+        if not self.index.is_whole:
             raise Unavailable("the index is being rebuilt")
         self.commits.seal()
+
+    async def items_indexed(self) -> None:
+        """Waits until the index has every item too, and what the ledger has removed of them is deleted."""
+        items = self.index.items
+        await self.indexed()
+        while self.index.needs_scan and self.index.has_stale_groups:
+            async for _ in self.chunks(self.index.walk_all()):
+                pass
+        for _ in range(2):  # a collection that was being indexed may have had to start again
+            await self.settled(list(items.unsettled))
+        self.commits.seal()
+
+    async def settled(self, collections: list[Entry]) -> None:
+        """A damaged one does not hold up the others."""
+        for start in range(0, len(collections), CHUNK):
+            for waiting in [
+                answer(self.index.items.unsettle, entry) for entry in collections[start : start + CHUNK]
+            ]:
+                with contextlib.suppress(IntegrityError):
+                    await waiting
 
     async def chunks(self, entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
         """Other clients get a turn between chunks. Each is current until the consumer next waits.
@@ -161,6 +200,10 @@ class Store:
         for group in self.index.groups:
             counts[group.shape.generation] = counts.get(group.shape.generation, 0) + group.size
         return counts
+
+    def references(self, entries: list[Entry]) -> bytes:
+        """How the ledger knows the records."""
+        return b"".join([self.index.address(entry) + entry.subject.stored.pseudonym for entry in entries])
 
     def digest(self, entry: Entry) -> bytes:
         """How the log knows the record's key."""

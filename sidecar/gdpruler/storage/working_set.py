@@ -8,6 +8,7 @@ from collections import OrderedDict
 from gdpruler import limits
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.values import Value
+from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Entry, Subject
 from gdpruler.storage.records.addresses import TAG_BYTES
@@ -30,6 +31,7 @@ class Record:
         "exists",
         "expires_at",
         "is_damaged",
+        "itemized",
         "kind",
         "metadata",
         "name",
@@ -53,6 +55,7 @@ class Record:
         self.subject = subject
         self.terms = terms
         self.exists = self.is_damaged = False
+        self.itemized = False  # its items have tags, or its DataPolicy wants them to
         self.kind = Kind.STRING
         self.value: Value | None = None  # None until it is loaded
         self.written = 0  # 0: with the open commit
@@ -66,6 +69,12 @@ class Record:
         self.stored_bytes = 0
         self.weight = 0  # 0 while it is not in the working set
         self.used = False
+
+    @property
+    def lists_owners(self) -> bool:
+        """It is a collection of nobody's, in which owners may have items."""
+        policy, is_collection = self.terms.policy, self.kind is not Kind.STRING or not self.exists
+        return is_collection and self.subject.id == NOBODY and bool(policy and policy.item_owner)
 
     def deadline(self, now: int) -> int:
         return self.terms.deadline(self.written or now, self.pinned, self.expires_at * 1000)

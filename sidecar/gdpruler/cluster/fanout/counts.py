@@ -13,6 +13,7 @@ from gdpruler.cluster.state import ClusterState
 from gdpruler.errors import GdprulerError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.reporting.status import LocalCensus
+from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 
@@ -70,8 +71,8 @@ class ClusterCensus:
 
 def sample_of(index: Index) -> list[bytes]:
     """Pseudonyms are evenly spread, so the smallest ones tell how many there are."""
-    writers = {subject.pseudonym for subject in index.writers}
-    return [p for p in heapq.nsmallest(SAMPLE + len(writers), index.by_pseudonym) if p not in writers][
+    writers = {subject.pseudonym for subject in index.owners.writers} | {index.subject(NOBODY).pseudonym}
+    return [p for p in heapq.nsmallest(SAMPLE + len(writers), index.owners.by_pseudonym) if p not in writers][
         :SAMPLE
     ]
 
@@ -85,6 +86,9 @@ def merge_counts(counts: Sequence[dict[str, Any]]) -> dict[str, Any]:
         total[name] = dict(tally)
     logs = [each["log"] for each in counts]
     total["indexing"] = any(each.get("indexing") for each in counts)
+    changes = [each["reattribution"] for each in counts if "reattribution" in each]
+    total["reattribution"] = {name: sum(each[name] for each in changes) for name in ("records", "items")}
+    total["reattribution"]["underWay"] = any(each["underWay"] for each in changes)
     total["log"] = {name: sum(log.get(name, 0) for log in logs) for name in _LOG_SUMS}
     total["log"]["faults"] = [fault for log in logs for fault in log["faults"]]
     smallest = heapq.nsmallest(SAMPLE, {pseudonym for each in counts for pseudonym in each["sample"]})

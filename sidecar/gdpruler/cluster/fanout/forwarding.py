@@ -16,7 +16,8 @@ from gdpruler.policy.query import Query
 def pack_session(session: Session) -> dict[str, Any]:
     session.check()
     return {
-        "identity": session.identity._asdict(),
+        # The first release knows no further field, and the receiver looks the identity up anyway.
+        "identity": dict(zip(Identity._fields[:6], session.identity, strict=False)),
         "credential": session.credential,
         "expires": session.expires,
         "db": session.db,

@@ -51,8 +51,10 @@ class ClusterRequests:
     async def metadata(self, session: Session, key: bytes) -> Any:
         return await self._at_owner(session, key, "metadata", key)
 
-    async def explain(self, session: Session, key: bytes, entity: str, purposes: list[str]) -> Any:
-        return await self._at_owner(session, key, "explain", key, entity, purposes)
+    async def explain(
+        self, session: Session, key: bytes, entity: str, purposes: list[str], item: list[bytes] | None = None
+    ) -> Any:
+        return await self._at_owner(session, key, "explain", key, entity, purposes, *([item] if item else []))
 
     async def single(self, session: Session, query: Query) -> Any:
         return await self._at_owner(session, query.key or b"", "query", pack_query(query))

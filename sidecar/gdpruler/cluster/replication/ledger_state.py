@@ -11,9 +11,10 @@ from bisect import insort
 import msgpack
 
 from gdpruler.cluster.replication.journal import Journal
+from gdpruler.policy.attribution import Attribution
 from gdpruler.policy.retention import History
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, LedgerState
+from gdpruler.storage.ledger.state import ALIAS, CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, LedgerState
 
 _NO_OWNER = b""
 
@@ -31,7 +32,7 @@ class ReplicatedLedgerState:
 
     def apply(self, event: Event) -> None:
         packed = self.journal.add(event)
-        if event["kind"] not in (DECLARE, CONSENT, ERASE, RETENTION):
+        if event["kind"] not in (DECLARE, CONSENT, ALIAS, ERASE, RETENTION):
             self._fold(event)
             return
         owner, row = event.get("owner", _NO_OWNER), (event["version"], event["id"], packed)
@@ -40,11 +41,10 @@ class ReplicatedLedgerState:
         if history[-1] is row:
             self._fold(event)
             return
-        self._state.consents.pop(owner, None)
-        self._state.declared.discard(owner)
+        self._state.forget(owner)
         self._serials.pop(owner, None)
         if owner == _NO_OWNER:
-            self._state.retentions = History(open_ended=True)
+            self._state.retentions, self._state.attribution = History(open_ended=True), Attribution()
         for _, _, earlier in history:
             self._fold(msgpack.unpackb(earlier))
 

@@ -36,6 +36,7 @@ class Session:
         self.acting_for: bytes | None = None
         self.declared: frozenset[str] | None = None
         self.declared_at_login: frozenset[str] | None = None
+        self._importing = False
         self.expires = expires  # Unix seconds, for a token from the store's issuer
         self._caller: Caller | None = None  # current while its directory is the one in force
         self._configuration = configuration
@@ -69,7 +70,9 @@ class Session:
             raise Unavailable("the policy is older than maxPolicyAge, so processors are refused")
         if self.acting_for is not None and not self.identity.acts_for_owners:
             raise self._may_not_act(self.acting_for)
-        caller = configuration.directory.caller(self.identity, self.declared, self.acting_for)
+        caller = configuration.directory.caller(
+            self.identity, self.declared, self.acting_for, self._importing
+        )
         self._caller = None if self.expires else caller
         return caller
 
@@ -101,6 +104,10 @@ class Session:
             reason = "purpose_not_registered"
             raise self._recorder.refuse(caller, "purpose", reason, REASONS[reason])
         self.declared, self._caller = declared, None
+
+    def honour_erasures(self, importing: bool) -> None:
+        """For an import: whoever was ever erased is refused, as if still blocked."""
+        self._importing, self._caller = importing, None
 
     def fork(self) -> Session:
         """For one request that declares its own purposes, or acts for an owner."""

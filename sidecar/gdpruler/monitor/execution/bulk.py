@@ -9,6 +9,7 @@ from typing import Any
 
 from gdpruler.audit.log import AuditLog
 from gdpruler.commands.spec import DELETE, READ
+from gdpruler.commands.table import COMMANDS
 from gdpruler.errors import Denied
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import NOT_OWNER, READ_METADATA, Authorizer
@@ -29,8 +30,10 @@ from gdpruler.storage.index.entries import Entry, pack_times
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.records.sealing import damaged
 from gdpruler.storage.store import Store
+from gdpruler.storage.working_set import Record
 
 Page = list[tuple[bytes, Any]]
+_DEL = COMMANDS[b"del"]
 
 
 def describe(entry: Entry) -> dict[str, Any]:
@@ -65,7 +68,14 @@ class Bulk:
         def page_of(chunk: list[Entry], executor: Executor) -> Page:
             found = selection.matching(self._store.current(chunk), executor.transaction.now)
             entries = self._allowed(session.caller, query.operation, found, lambda _: READ, {})
-            values = executor.transaction.contents(entries)
+            items = executor.items_for(session.caller, query.operation)
+
+            def contents(record: Record, value: Any) -> Any:
+                if record.itemized and record.kind:
+                    value = items.open(record, READ, record.kind)
+                return value if type(value) is bytes else value.contents()
+
+            values = executor.transaction.each(entries, contents)
             if None in values:
                 entry = entries[values.index(None)]
                 self._recorder.note_record(
@@ -100,11 +110,15 @@ class Bulk:
         if not is_flush:
             self._ledger.require_writable()
         async for chunk in self._selection(session, query, rules.DELETE, operation).chunks():
-            if entries := self._allowed(session.caller, operation, chunk, lambda _: DELETE, denials):
+            itemized = [entry for entry in chunk if entry.group.is_itemized]
+            plain = [entry for entry in chunk if not entry.group.is_itemized]
+            if entries := self._allowed(session.caller, operation, plain, lambda _: DELETE, denials):
                 if not is_flush:
-                    self._ledger.enter(events.DELETE, records=self._references(entries))
+                    self._ledger.enter(events.DELETE, records=self._store.references(entries))
                 removals.append(self._store.remove(entries))
                 count += len(entries)
+            for entry in itemized:
+                count += await self._delete_itemized(session, operation, entry, denials, is_flush)
         await asyncio.gather(*removals)
         return count if is_flush else await self._settled(count, denials)
 
@@ -130,7 +144,7 @@ class Bulk:
             entries = self._allowed(caller, query.operation, chunk, rights, denials, query.owner)
             if not entries:
                 continue
-            references, now = self._references(entries), self._store.clock.now()
+            references, now = self._store.references(entries), self._store.clock.now()
             self._ledger.enter(
                 events.PIN, records=references, pins=pinning.pins.as_dict(), pinned=pinning.expiry
             )
@@ -153,6 +167,25 @@ class Bulk:
                     index.owners_to_scan.add(entry.subject)
             count += len(entries)
         return await self._settled(count, denials)
+
+    async def _delete_itemized(
+        self, session: Session, operation: str, entry: Entry, denials: dict[str, Denied], is_flush: bool
+    ) -> bool:
+        """As DEL does it: the key stays while it has items that the caller may not remove."""
+        db, name, references = entry.db, entry.name, self._store.references([entry])
+
+        def delete(executor: Executor) -> bool:
+            return bool(entry.version and executor.run(session.caller, db, _DEL, [b"del", name], operation))
+
+        try:
+            has_changed = await self._runner.atomically(delete)
+        except Denied as denial:
+            denials[denial.reason] = denial.with_traceback(None)
+            return False
+        self._store.commits.seal()
+        if has_changed and not is_flush and name not in self._store.index.names[db]:
+            self._ledger.enter(events.DELETE, records=references)
+        return has_changed
 
     def _selection(self, session: Session, query: Query, permission: str, operation: str) -> Selection:
         caller, filters = session.caller, list(query.filters)
@@ -208,6 +241,3 @@ class Bulk:
         # A longer prefix would spell the name out, one guess at a time.
         is_public = any(pattern.prefix.startswith(query.key or b"") for pattern in policy.patterns)
         return masked(self._recorder.log, self._store.digest(entry)).encode() if is_public else None
-
-    def _references(self, entries: list[Entry]) -> bytes:
-        return b"".join([self._store.index.address(entry) + entry.subject.pseudonym for entry in entries])

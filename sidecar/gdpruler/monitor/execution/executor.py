@@ -7,21 +7,26 @@ from random import Random
 
 from gdpruler.commands.spec import DELETE, READ, WRITE, Command
 from gdpruler.commands.table import lookup
-from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.keyspace import AnyCollection, WouldBlock, wrong_type
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
+from gdpruler.datatypes.tagged import Tagged
 from gdpruler.datatypes.values import Value
 from gdpruler.errors import Aborted, CommandError, Denied, GdprulerError, IntegrityError
-from gdpruler.monitor.authorizer import CALLERS_FAULTS, MISSING, Authorizer
+from gdpruler.monitor.authorizer import CALLERS_FAULTS, MISSING, READ_OWN_ITEMS, Authorizer
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.execution.items.collections import ItemCollections
+from gdpruler.monitor.execution.items.gate import ItemRequest
+from gdpruler.monitor.execution.items.views import View
 from gdpruler.monitor.execution.listing import Listing
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.execution.writing import Pinning, Stamper, Write
 from gdpruler.monitor.recorder import INTEGRITY, Recorder
 from gdpruler.storage.records.sealing import damaged
 from gdpruler.storage.staging import SMALL_VALUE_BYTES
+from gdpruler.storage.store import Store
 from gdpruler.storage.working_set import Record
 
 _STRING, _CHANGES = Kind.STRING, WRITE | DELETE
@@ -42,10 +47,13 @@ class Executor:
         recorder: Recorder,
         stamper: Stamper,
         listing: Listing,
+        store: Store,
     ) -> None:
         self.transaction = transaction
-        self._parts = (configuration, authorizer, recorder, stamper, listing)
-        self._configuration, self._authorizer, self._recorder, self._stamper, self._listing = self._parts
+        self._parts = (configuration, authorizer, recorder, stamper, listing, store)
+        self._configuration, self._authorizer, self._recorder, self._stamper, self._listing, self._store = (
+            self._parts
+        )
         self._undo = transaction.undo
         self._logged = recorder.log.pending
         self._named: Named = {}
@@ -66,6 +74,7 @@ class Executor:
         self._command = command
         self._operation = operation or command.name
         self._pinning = pinning
+        self._item_collections: ItemCollections | None = None
         self._undo_mark = len(self._undo)
         self._log_mark = len(self._logged)
         try:
@@ -93,6 +102,8 @@ class Executor:
             record = transaction.record(caller, db, key)
             # For a missing key, the rest is decided if it is written, when its owner is known.
             asked = rights if record.exists else rights | MISSING
+            if record.itemized and rights == READ and caller.owner is not None and record.lists_owners:
+                asked ^= READ | READ_OWN_ITEMS
             try:
                 self._authorizer.require(
                     caller, self._operation, asked, record, record.digest, transaction.now
@@ -182,15 +193,20 @@ class Executor:
 
     def collection(self, key: bytes, kind: type[AnyCollection]) -> AnyCollection:
         named = self._named[key]
-        if named is None or not named[0].exists:
+        if named is None:
             return kind()
-        value = named[0].value
-        if type(value) is kind:
+        record = named[0]
+        value = record.value
+        if type(value) is kind and not record.itemized:
             value.parts.undo = self._undo
             return value
-        if named[0].kind is not kind.kind:
+        if record.exists and record.kind is not kind.kind:
             raise wrong_type()
-        raise NotLoaded([(self.db, key, None)])
+        if record.itemized:
+            return self._items.open(record, named[1], kind.kind)  # type: ignore[return-value]
+        if record.exists:
+            raise NotLoaded([(self.db, key, None)])
+        return kind()
 
     def replace(self, key: bytes, value: Value, expires_at: int = 0) -> None:
         self.update(key, value, expires_at)
@@ -200,6 +216,10 @@ class Executor:
         record, rights = self._named[key] or (None, 0)
         if record is None or not rights & _CHANGES:
             raise self._not_granted()
+        if record.itemized and not isinstance(value, Tagged):
+            value = (
+                value.stored if isinstance(value, View) else self._items.replacement(record, rights, value)
+            )
         if type(value) is bytes:
             kind = _STRING
             if len(value) > SMALL_VALUE_BYTES or len(value) > self._configuration.value_limit:
@@ -207,7 +227,7 @@ class Executor:
         elif len(value):
             kind, value.parts.undo = value.kind, self._undo  # type: ignore[union-attr]
         else:
-            self.delete(record.name)
+            self.delete(key)
             return
         is_usual = record.exists and record.terms.outlast_writes and not record.is_damaged
         if is_usual and self._pinning is None and not self._command.moves:
@@ -218,14 +238,20 @@ class Executor:
             return
         self._change(record, kind, expires_at)
         record.value = value
-        named = self._named.values() if self._command.moves and rights & WRITE else ()
-        sources = [n[0] for n in named if n and n[1] & READ and n[0].exists and n[0] is not record]
+        sources = [source for source in self._sources() or () if rights & WRITE and source is not record]
         write = Write(
             self._caller, self._operation, self.transaction.now, self._log_mark, expires_at is not None
         )
         self._stamper.stamp(write, record, rights, sources, self._pinning)
+        if (
+            self._item_collections
+            and rights & WRITE
+            and not record.itemized
+            and isinstance(value, Collection)
+        ):
+            self._item_collections.require_plain(record, value, is_whole=write.is_whole)
 
-    def delete(self, key: bytes) -> bool:
+    def delete(self, key: Place) -> bool:
         record, rights = self._changeable(key)
         if not record.exists:
             return False
@@ -234,10 +260,9 @@ class Executor:
             decision = self._authorizer.decide(self._caller, DELETE, record, now)
             if not decision.allowed:
                 raise self._authorizer.deny(self._caller, self._operation, decision, record, record.digest)
-        self.transaction.change(record)
-        record.exists = record.is_damaged = False
-        record.value = None
-        record.valid_until = record.pinned = record.expires_at = 0
+        if record.itemized:
+            return self._items.delete(record, rights)
+        self.transaction.delete(record)
         return True
 
     def expire(self, key: bytes, expires_at: int) -> None:
@@ -246,13 +271,19 @@ class Executor:
         self.transaction.change(record)
         record.expires_at, record.valid_until = expires_at, 0
 
-    def copy(self, source: bytes, target: bytes, db: int | None = None) -> None:
-        named = self._named[source]
-        if named is None or not named[1] & READ:
+    def copy(self, source: bytes, target: bytes, db: int | None = None, *, moves: bool = False) -> None:
+        origin, rights = self._named[source] or (None, 0)
+        if origin is None or not rights & READ or (moves and not rights & DELETE):
             raise self._not_granted()
-        value = self._value(named[0])
         place = target if db is None or db == self.db else (db, target)
-        self.update(place, value if isinstance(value, bytes) else value.clone(), named[0].expires_at)
+        if origin.itemized and origin.kind:
+            value: Value = self._items.copy(origin, self._changeable(place)[0], moves=moves)
+        else:
+            value = self._value(origin)
+            value = value if isinstance(value, bytes) else value.clone()
+        self.update(place, value, origin.expires_at)
+        if moves:
+            self.transaction.delete(origin)
 
     def scan(self, cursor: int, pattern: bytes | None, count: int) -> tuple[int, list[tuple[bytes, Kind]]]:
         return self._listing.scan(self._caller, self.db, cursor, pattern, count, self.transaction.now)
@@ -277,6 +308,28 @@ class Executor:
             transaction.depth -= 1
             transaction.compact(self._undo_mark)
 
+    def items_for(
+        self, caller: Caller, operation: str, sources: list[Record] | None = None
+    ) -> ItemCollections:
+        request = ItemRequest(
+            self._store, self._authorizer, caller, operation, self.transaction.now, sources, {}
+        )
+        return ItemCollections(self.transaction, request, self._save)
+
+    @property
+    def _items(self) -> ItemCollections:
+        if self._item_collections is None:
+            self._item_collections = self.items_for(self._caller, self._operation, self._sources())
+        return self._item_collections
+
+    def _save(self, view: View) -> None:
+        self.update(view.gate.record.name, view)  # type: ignore[arg-type]
+
+    def _sources(self) -> list[Record] | None:
+        if not self._command.moves:
+            return None
+        return [named[0] for named in self._named.values() if named and named[1] & READ and named[0].exists]
+
     def _value(self, record: Record) -> Value:
         if record.is_damaged:
             raise self._damaged(record)
@@ -284,7 +337,7 @@ class Executor:
             raise NotLoaded([(record.db, record.name, None)])
         return record.value
 
-    def _changeable(self, key: bytes) -> tuple[Record, int]:
+    def _changeable(self, key: Place) -> tuple[Record, int]:
         named = self._named[key]
         if named is None or not named[1] & _CHANGES:
             raise self._not_granted()

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from gdpruler.commands.spec import READ, WRITE
+from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.tagged import Row, TaggedHash
 from gdpruler.errors import CommandError
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.authorizer import MISSING, READ_METADATA, Authorizer
+from gdpruler.monitor.authorizer import CREATED, MISSING, READ_METADATA, READ_OWN_ITEMS, Authorizer
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.recorder import INTEGRITY, Recorder
 from gdpruler.policy import rules
+from gdpruler.policy.decision import first_denial
 from gdpruler.policy.explaining import describe_decision, describe_terms
 from gdpruler.policy.filters import EXPIRY, OWNER, Filter
 from gdpruler.policy.names import check_all, check_purpose
 from gdpruler.policy.query import Query
+from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.items import pack_tag
 from gdpruler.storage.records.sealing import damaged
+from gdpruler.storage.store import Store
 from gdpruler.storage.working_set import Record
 
 
 class Inspector:
-    def __init__(self, authorizer: Authorizer, recorder: Recorder) -> None:
+    def __init__(self, authorizer: Authorizer, recorder: Recorder, store: Store) -> None:
+        self._store = store
         self._authorizer = authorizer
         self._recorder = recorder
 
@@ -35,24 +42,43 @@ class Inspector:
         return _describe(record, now) | {"type": record.kind.name.lower()}
 
     def explain(
-        self, transaction: Transaction, session: Session, key: bytes, entity: str, purposes: list[str]
+        self,
+        transaction: Transaction,
+        session: Session,
+        key: bytes,
+        entity: str,
+        purposes: list[str],
+        item: list[bytes] | None = None,
     ) -> dict[str, Any]:
-        """For a key that does not exist, what would hold if it were written now."""
-        caller, now, decide = session.caller, transaction.now, self._authorizer.decide
+        """For a key that does not exist, what would hold if it were written now. Likewise for an item."""
+        caller, now = session.caller, transaction.now
         record = transaction.record(caller, session.db, key)
         self._inspect(transaction, caller, "explain", record)
         identity = caller.directory.by_name.get(entity)
         if identity is None:
             raise CommandError("no entity has that name")
         asker = caller.directory.caller(identity, check_all(check_purpose, purposes) or None, None)
+        shown: Record | Entry = record
+        exists, read = record.exists, READ_OWN_ITEMS if asker.owner and record.lists_owners else READ
+        if item:
+            shown, exists = self._item(transaction, record, item)
+            self._authorizer.require(caller, "explain", READ_METADATA, shown, record.digest, now)
+
+        def decide(on_key: int, on_item: int) -> dict[str, Any]:
+            created = 0 if record.exists else CREATED
+            decisions = [self._authorizer.decide(asker, on_key | created, record, now)]
+            if shown is not record and shown.subject is not record.subject:
+                decisions.append(self._authorizer.decide(asker, on_item | created, shown, now))
+            return describe_decision(first_denial(decisions))
+
         return {
-            **describe_decision(decide(asker, READ, record, now)),
+            **decide(read, READ),
             "entity": entity,
-            "purposes": sorted(asker.requester.declared),
-            "exists": record.exists,
-            "write": describe_decision(decide(asker, WRITE, record, now)),
-            "metadata": _describe(record, now),
-            "sources": record.terms.sources() | {"expires": _expiry_source(record, now)},
+            "purposes": sorted(asker.requester_under(record.terms.policy).declared),
+            "exists": exists,
+            "write": decide(WRITE, WRITE),
+            "metadata": _describe(shown, now),
+            "sources": shown.terms.sources() | {"expires": _expiry_source(shown, now)},
         }
 
     def holds(
@@ -73,6 +99,21 @@ class Inspector:
         transaction.commands += 1
         return False
 
+    def _item(self, transaction: Transaction, record: Record, item: list[bytes]) -> tuple[Entry, bool]:
+        """A stored member or field, or else that item as if it were written now."""
+        policy, name, value = record.terms.policy, item[0], item[-1]
+        if len(item) > 2 or not (policy and policy.items):
+            raise CommandError("ITEM takes a name and perhaps a value, for a key whose DataPolicy has items")
+        if record.exists and record.kind not in (Kind.STRING, Kind.LIST) and len(item) == 1:
+            row = cast(TaggedHash, transaction.tagged(record)[0]).get(name)
+            if row and (stored := self._store.items.entry(record, row, True)).is_live(
+                stored.terms, transaction.now
+            ):
+                return stored, True
+        named = policy.item_owner and policy.item_owner.in_item(name, value)
+        tag = pack_tag(*self._store.clock.stamp(), policy.items.retention, named)
+        return self._store.items.entry(record, Row(0, name, value, tag), False), False
+
     def _inspect(self, transaction: Transaction, caller: Caller, operation: str, record: Record) -> None:
         self._authorizer.require(caller, operation, READ_METADATA, record, record.digest, transaction.now)
         if record.is_damaged:
@@ -83,17 +124,17 @@ class Inspector:
 
 def _accepts(wanted: Filter, record: Record, now: int) -> bool:
     if wanted.field == OWNER:
-        return wanted.accepts_owner(record.subject.id)
+        return wanted.accepts_owner(record.subject.id, record.terms)
     if wanted.field == EXPIRY:
         return wanted.accepts_deadline(record.deadline(now), now)
     return wanted.accepts_terms(record.terms)
 
 
-def _describe(record: Record, now: int) -> dict[str, Any]:
+def _describe(record: Record | Entry, now: int) -> dict[str, Any]:
     return describe_terms(record.subject.id, record.terms, record.deadline(now))
 
 
-def _expiry_source(record: Record, now: int) -> str:
+def _expiry_source(record: Record | Entry, now: int) -> str:
     written = record.written or now
     by_policy, by_owner = record.terms.retentions(written)
     ends = {

@@ -30,7 +30,7 @@ class Requests(Protocol):
     async def metadata(self, session: Session, key: bytes) -> dict[str, Any] | None: ...
 
     async def explain(
-        self, session: Session, key: bytes, entity: str, purposes: list[str]
+        self, session: Session, key: bytes, entity: str, purposes: list[str], item: list[bytes] | None = None
     ) -> dict[str, Any]: ...
 
     async def single(self, session: Session, query: Query) -> Reply:
@@ -63,9 +63,11 @@ class LocalRequests:
     async def metadata(self, session: Session, key: bytes) -> dict[str, Any] | None:
         return await self._runner.atomically(lambda e: self.inspector.metadata(e.transaction, session, key))
 
-    async def explain(self, session: Session, key: bytes, entity: str, purposes: list[str]) -> dict[str, Any]:
+    async def explain(
+        self, session: Session, key: bytes, entity: str, purposes: list[str], item: list[bytes] | None = None
+    ) -> dict[str, Any]:
         return await self._runner.atomically(
-            lambda e: self.inspector.explain(e.transaction, session, key, entity, purposes)
+            lambda e: self.inspector.explain(e.transaction, session, key, entity, purposes, item)
         )
 
     async def single(self, session: Session, query: Query) -> Reply:

@@ -40,7 +40,7 @@ class Runner:
         self._recorder = recorder
         self._for_transactions = (store, self.loader, health, configuration, recorder, watchers)
         stamper = Stamper(store.index, authorizer, recorder)
-        self._for_executors = (configuration, authorizer, recorder, stamper, self.listing)
+        self._for_executors = (configuration, authorizer, recorder, stamper, self.listing, store)
 
     def executor(self) -> Executor:
         return Executor(Transaction(*self._for_transactions, self.serves), *self._for_executors)

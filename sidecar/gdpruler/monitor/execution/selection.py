@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from itertools import chain, groupby
 
-from gdpruler.policy.facts import Principal
 from gdpruler.policy.filters import EXPIRY, OWNER, Filter
 from gdpruler.policy.purposes import covers
 from gdpruler.policy.terms import Terms
@@ -13,14 +12,13 @@ from gdpruler.storage.index.entries import Bag, Entry, Subject
 from gdpruler.storage.store import Store
 
 
-async def records_of(store: Store, owner: Principal) -> AsyncIterator[list[Entry]]:
-    """All of an owner's records, in every database, expired and erased ones included."""
+async def records_of(store: Store, pseudonym: bytes) -> AsyncIterator[list[Entry]]:
+    """All of an owner's records, by either attribution and in every database, expired and erased ones too."""
     await store.indexed()
-    index, subject = store.index, store.index.subject(owner)
-    async for chunk in store.chunks(
-        subject.members() if index.indexes_owners or not subject.size else index.walk_all()
-    ):
-        if own := [entry for entry in chunk if entry.subject.id == owner]:
+    index, subjects = store.index, store.index.owners.subjects_of(pseudonym)
+    members = chain(*[subject.members() for subject in subjects])
+    async for chunk in store.chunks(members if index.owners.is_indexed or not subjects else index.walk_all()):
+        if own := [e for e in chunk if pseudonym in (e.subject.pseudonym, e.subject.stored.pseudonym)]:
             yield own
 
 
@@ -69,7 +67,7 @@ class Selection:
         if not accepted:
             return False
         for wanted in self._by_owner:
-            if not wanted.accepts_owner(entry.subject.id):
+            if not wanted.accepts_owner(entry.subject.id, terms):
                 return False
         return not self._by_expiry or all(
             f.accepts_deadline(entry.deadline_under(terms), self._began) for f in self._by_expiry
@@ -90,8 +88,9 @@ class Selection:
         index = self._store.index
         is_whole = not index.needs_scan
         for wanted in self._filters:
-            if wanted.field == OWNER and wanted.is_plain and index.indexes_owners:
-                yield [index.subjects[owner] for owner in wanted.value if owner in index.subjects]
+            if wanted.field == OWNER and wanted.is_plain and index.owners.is_indexed:
+                named = map(self._store.addresses.pseudonym, wanted.owners())
+                yield list({subject: None for each in named for subject in index.owners.subjects_of(each)})
             elif wanted.field == EXPIRY:
                 is_bounded = (
                     wanted.relation in ("le", "lt") and not wanted.negated and not wanted.value.is_never
@@ -106,16 +105,17 @@ class Selection:
         postings = [index.inverted.groups(wanted.field, value) for value in wanted.value]
         if wanted.field in ("purposes", "share"):  # every value must hold, so any one of them will do
             yield from map(list, postings)
-        elif index.indexes_owners and postings:  # an owner's consent can add these
-            subjects = (index.by_pseudonym.get(pseudonym) for pseudonym in self._store.ledger.consents)
-            adding = [subject for subject in subjects if subject and _adds(subject, wanted)]
+        elif index.owners.is_indexed and postings:  # an owner's consent can add these
+            known = {*self._store.ledger.consents, *self._store.ledger.joined}
+            adding = {s for each in known for s in index.owners.subjects_of(each) if _adds(s, wanted)}
             yield [*set[Bag]().union(*postings), *adding]
 
 
 def _adds(subject: Subject, wanted: Filter) -> bool:
+    consent = subject.consent.formatted or subject.consent  # it has all that the other has
     if wanted.field == "origin":
-        return subject.consent.declared.origin in wanted.value
-    return any(covers(subject.consent.objections, purpose) for purpose in wanted.value)
+        return consent.declared.origin in wanted.value
+    return any(covers(consent.objections, purpose) for purpose in wanted.value)
 
 
 def _size(bags: Sequence[Bag]) -> int:

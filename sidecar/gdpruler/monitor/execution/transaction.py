@@ -13,6 +13,7 @@ from typing import Any
 
 from gdpruler import limits
 from gdpruler.datatypes.parts import NotLoaded, UndoLog
+from gdpruler.datatypes.tagged import Tagged
 from gdpruler.datatypes.values import Value
 from gdpruler.errors import Aborted, CommandError, GdprulerError, IntegrityError, Unavailable
 from gdpruler.monitor.callers import Caller
@@ -21,7 +22,8 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.loader import IndexIncomplete, Loader, Loads
+from gdpruler.storage.index.items import IndexedCollection
+from gdpruler.storage.loader import IndexIncomplete, Loader, Loads, Unsettled
 from gdpruler.storage.records.addresses import slot_of
 from gdpruler.storage.store import Store
 from gdpruler.storage.working_set import Record
@@ -97,16 +99,59 @@ class Transaction:
         if record is None or self.now >= record.valid_until or record.epoch != self._working_set.epoch:
             if len(name) > limits.KEY_BYTES:
                 raise CommandError(f"a key has at most {limits.KEY_BYTES} bytes")
-            record = self._store.find(db, name, self.now) or self._store.vacancy(db, name, caller.principal)
+            record = self.find(db, name) or self._store.vacancy(db, name, caller.principal)
         record.used = True
         if record.commit > self._commits.acknowledged:
             self._depend_on(record.commit)
         return record
 
+    def find(self, db: int, name: bytes) -> Record | None:
+        """The record if it is live, under the owner that the manifests in force name."""
+        record = self._store.find(db, name, self.now)
+        if record is None or record.valid_until:
+            return record
+        try:
+            return self._store.read_owner(record, self.now)
+        except NotLoaded as miss:
+            if not isinstance(self.failure_of(miss), IntegrityError):
+                raise
+        self._store.index.reattribution.unread.discard(self._store.index.names[db][name])
+        return self._store.find(db, name, self.now)  # what cannot be read stays its stored owner's
+
+    def tagged(self, record: Record) -> tuple[Tagged, IndexedCollection | None]:
+        """An itemized collection with nothing erased or expired left in it. A new one has no index yet."""
+        value, index, epoch = record.value, self._store.index.items, self._working_set.epoch
+        if isinstance(value, Tagged) and value.is_new:
+            value.parts.undo = self.undo
+            return value, None
+        entry = self._store.index.names[record.db][record.name]
+        indexed = index.collections.get(entry)
+        if indexed is None or not indexed.is_whole:
+            raise Unsettled(entry)
+        if indexed.terms is not record.terms or indexed.epoch != epoch:
+            if indexed.basis != self._store.items.basis(record):
+                raise Unsettled(entry)
+            indexed.terms, indexed.epoch = record.terms, epoch
+        # It waits once: what expires after that is only hidden, or steady expiry could keep it waiting.
+        if (indexed.pending or index.next_due <= self.now) and not (
+            self._loads and self._loads.settled.get(entry) == epoch
+        ):
+            certain = self._store.clock.certain(self.now)
+            index.take_due(certain)
+            if indexed.pending or index.next_due <= certain:
+                raise Unsettled(entry)
+        if not isinstance(value, Tagged):
+            raise NotLoaded([(record.db, record.name, None)])
+        value.parts.undo = self.undo
+        return value, indexed
+
+    def require_upgraded(self) -> None:
+        self._health.require_upgraded("a collection with items")
+
     def use_index(self) -> None:
         """For a command whose reply depends on every key."""
         self._health.require_serving()
-        if self._store.index.unindexed.slots:
+        if not self._store.index.is_whole:
             raise IndexIncomplete
         self.await_everything()
 
@@ -117,10 +162,6 @@ class Transaction:
     def await_everything(self) -> None:
         self._depend_on(self._commits.open.number - 1)
         self._depend_on(self._commits.newest)
-
-    def contents(self, entries: list[Entry]) -> list[Any]:
-        """The whole values of live records, with None for one that fails its check."""
-        return self.each(entries, lambda record, value: value if type(value) is bytes else value.contents())
 
     def each(self, entries: list[Entry], use: Callable[[Record, Any], Any]) -> list[Any]:
         """What `use` makes of each live record and its value, or None where a check fails."""
@@ -137,6 +178,8 @@ class Transaction:
             except NotLoaded as miss:
                 results.append(None)
                 if (failure := self.failure_of(miss)) is None:
+                    if isinstance(miss, Unsettled):
+                        raise
                     missing.wanted += miss.wanted
                 elif not isinstance(failure, IntegrityError):
                     raise failure from None
@@ -150,6 +193,12 @@ class Transaction:
         self.undo.append((_restore_metadata, record, *state, record.pinned, record.expires_at))
         record.metadata = None
         self.overwrite(record, record.value, record.written)
+
+    def delete(self, record: Record) -> None:
+        self.change(record)
+        record.exists = record.is_damaged = False
+        record.value = None
+        record.valid_until = record.pinned = record.expires_at = 0
 
     def overwrite(self, record: Record, value: Value | None, written: int) -> None:
         self.undo.append((_restore, record, record.value, record.written, record.commit))

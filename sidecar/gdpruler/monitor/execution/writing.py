@@ -9,9 +9,15 @@ from gdpruler import limits
 from gdpruler.commands.spec import DELETE, WRITE
 from gdpruler.datatypes.collection import Kind
 from gdpruler.errors import CommandError, Denied
-from gdpruler.monitor.authorizer import CREATED, NOT_OWNER, UPDATE_METADATA, WIDEN_METADATA, Authorizer
+from gdpruler.monitor.authorizer import (
+    CREATED,
+    NOT_OWNER,
+    OVERWRITE,
+    UPDATE_METADATA,
+    WIDEN_METADATA,
+    Authorizer,
+)
 from gdpruler.monitor.callers import Caller
-from gdpruler.monitor.execution.attribution import named_owner
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import Principal
@@ -22,6 +28,7 @@ from gdpruler.policy.retention import NEVER, is_shorter, shortest
 from gdpruler.policy.terms import Stamp, Terms, terms_of
 from gdpruler.policy.times import format_time
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.index.reattribution import named_in
 from gdpruler.storage.records.metadata import Shape
 from gdpruler.storage.working_set import Record
 
@@ -90,6 +97,9 @@ class Stamper:
             pins, record.pinned = NO_PINS, 0
         if owner != record.subject.id:
             record.subject = self._index.subject(owner)
+        for source in sources:
+            if source.terms.consent.contested and source.subject.id == owner:
+                record.subject = source.subject  # the former owner's limits go with the data
         record.exists, record.is_damaged, record.valid_until = True, False, 0
 
         consent, stamp = record.subject.consent, record.terms.stamp
@@ -101,7 +111,9 @@ class Stamper:
         elif is_new:
             record.terms = terms_of(policy, consent, stamp)
         if is_new:
-            require(write.caller, write.operation, rights | CREATED, record, record.digest, write.now)
+            # Giving it a TTL counts as changing it, which matters under a hold.
+            asked = rights | CREATED | (OVERWRITE if record.expires_at else 0)
+            require(write.caller, write.operation, asked, record, record.digest, write.now)
         for source in sources:
             self._inherit(write, source, record, merges=existed and not write.is_whole)
         for source in sources:
@@ -113,7 +125,7 @@ class Stamper:
         return self._authorizer.deny(write.caller, write.operation, decision, record, record.digest, message)
 
     def _owner(self, write: Write, record: Record, existed: bool, sources: list[Record]) -> Principal:
-        named = named_owner(record)
+        named = named_in(record.value, record.terms.policy)
         if named is not None:
             return named
         if existed:
@@ -122,10 +134,14 @@ class Stamper:
         policy, in_key = policies.match(record.name)
         if policy is None and writer and policies.match(record.name.replace(writer, b"x", 1))[1] == b"x":
             raise self._deny(write, record, NOT_OWNER, "this owner's id cannot be read back from the key")
-        return in_key or (sources[0].subject.id if sources else write.caller.principal)
+        if in_key or (sources and not (policy and policy.owner.kind == "none")):
+            return in_key or sources[0].subject.id
+        return policy.first_owner(write.caller.principal) if policy else write.caller.principal
 
     def _inherit(self, write: Write, source: Record, new: Record, *, merges: bool) -> None:
         policy, consent = new.terms.policy, new.subject.consent
+        if source.terms.stamp.spared:
+            raise self._deny(write, source, Decision(False, "held"))
         if source.subject.id != new.subject.id:
             raise self._deny(write, source, NOT_OWNER, "moving data may not give it another owner")
         if reason := widening_reason(source.terms.policy, policy):
@@ -141,7 +157,7 @@ class Stamper:
         if is_shorter(stamp.policy_retention, by_policy):  # the target's retention counts from the move
             by_policy = shortest(by_policy, stamp.policy_retention + (write.now - written) // 1000)
         pins = pins._replace(origin=source.terms.stamp.pins.origin)
-        stamp = Stamp(pins, by_policy, shortest(stamp.owner_retention, by_owner))
+        stamp = Stamp(pins, by_policy, shortest(stamp.owner_retention, by_owner), stamp.held_by)
         if terms_of(policy, consent, stamp).origin != source.terms.origin:
             stamp = stamp._replace(pins=pins._replace(origin=source.terms.origin))
         new.terms = terms_of(policy, consent, _within_limit(stamp))

@@ -56,8 +56,8 @@ class Housekeeping:
     def purge_is_pending(self) -> bool:
         return self._store.ledger.last_removal > self.progress.purged_version
 
-    def start(self, *chores: tuple[float, Chore]) -> None:
-        """Each further chore comes with the seconds between its runs."""
+    def start(self, *chores: tuple[float | Chore, Chore]) -> None:
+        """Each further chore comes with the seconds between its runs, or what to wait for."""
         own = ((0.1, self._adjust_clock), (1, self._note_progress), (0.25, self._purge))
         self._tasks = [asyncio.create_task(repeat(chore, seconds)) for seconds, chore in (*own, *chores)]
 

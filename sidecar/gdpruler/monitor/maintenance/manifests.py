@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 import asyncio
+import logging
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gdpruler.audit.entries import system_context
+from gdpruler.errors import CommandError
+from gdpruler.monitor.aliases import Aliases
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.callers import Credential, Directory, identities_of
 from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.policy.consent import Declared
+from gdpruler.policy.consent import Declared, as_stored
 from gdpruler.policy.entities import Identity, declared_by
 from gdpruler.policy.policies import Policies
+from gdpruler.policy.spelling import folded, other_form
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.fields import parse_quantity
+from gdpruler.resources.models import DataOwner
 from gdpruler.storage.ledger import state as events
-from gdpruler.storage.records.addresses import Addresses
+from gdpruler.storage.ledger.state import IF_FORMATTED
+from gdpruler.storage.records.addresses import PSEUDONYM_BYTES, Addresses
 from gdpruler.storage.store import Store
+
+logger = logging.getLogger(__name__)
 
 
 class Prepared(NamedTuple):
@@ -30,17 +40,31 @@ class Prepared(NamedTuple):
     owners: dict[bytes, bytes]
     declared: dict[bytes, Declared]
     objectors: list[tuple[bytes, Declared]]
+    aliases: dict[bytes, list[bytes]]  # by DataOwner's id
+    spellings: dict[bytes, list[bytes]]
 
 
 def _prepare(addresses: Addresses, bundle: Bundle) -> Prepared:
     """The slow part, which changes nothing. It raises if a rule does not compile."""
-    owners, declared = {}, {}
-    for owner in bundle.owners:
-        pseudonym = addresses.pseudonym(owner.id.encode())
-        owners[pseudonym], declared[pseudonym] = owner.id.encode(), declared_by(owner)
-    objectors = [(addresses.pseudonym(o.id.encode()), declared_by(o)) for o in bundle.objectors]
+    policies, spellings = Policies(bundle.policies), dict[bytes, list[bytes]]()
+    for name in (name.encode() for owner in bundle.owners for name in (owner.id, *owner.spec.aliases)):
+        spellings.setdefault(folded(name), []).append(name)
+
+    def declarations(owners: Iterable[DataOwner]) -> Iterator[tuple[bytes, Declared]]:
+        for owner in owners:
+            yield addresses.pseudonym(owner.id.encode()), declared_by(owner)
+            if (form := other_form(owner.id.encode())) and form[0] in policies.formats:
+                yield addresses.pseudonym(form[1]) + IF_FORMATTED, declared_by(owner)
+
     return Prepared(
-        bundle.digest, Policies(bundle.policies), *identities_of(bundle), owners, declared, objectors
+        bundle.digest,
+        policies,
+        *identities_of(bundle),
+        {addresses.pseudonym(owner.id.encode()): owner.id.encode() for owner in bundle.owners},
+        dict(declarations(bundle.owners)),
+        list(declarations(bundle.objectors)),
+        {owner.id.encode(): [alias.encode() for alias in owner.spec.aliases] for owner in bundle.owners},
+        spellings,
     )
 
 
@@ -52,7 +76,11 @@ class PolicyInstaller:
         authorizer: Authorizer,
         recorder: Recorder,
         ledger: LedgerWriter,
+        health: Health,
+        aliases: Aliases,
     ) -> None:
+        self._health = health
+        self._aliases = aliases
         self._store = store
         self._configuration = configuration
         self._authorizer = authorizer
@@ -90,6 +118,9 @@ class PolicyInstaller:
         self._declare(prepared, bundle.serial)
         store.outdate()
         index.set_policies(prepared.policies)
+        if (grace := parse_duration(spec.erasure.reattribution_grace) * 1000) != index.reattribution.grace:
+            index.reattribution.grace = grace
+            index.regroup(reattribute=False)
         if index.indexes != frozenset(spec.indexes):
             index.set_indexes(spec.indexes)
         if any(group.clear for group in index.groups):
@@ -97,7 +128,10 @@ class PolicyInstaller:
         store.working_set.limit = spec.limits.cache_bytes
         store.working_set.evict_soon()
         self._authorizer.use_profile(spec.profile)
-        self._configuration.declared_owners = prepared.owners
+        self._configuration.declared_owners, self._configuration.spellings = (
+            prepared.owners,
+            prepared.spellings,
+        )
         self._configuration.directory = Directory(
             store.addresses, prepared.digest, prepared.by_name, prepared.by_credential
         )
@@ -113,19 +147,49 @@ class PolicyInstaller:
             return replication is not None and replication.has_newer_manifest(owner, serial)
 
         gone = state.declared - prepared.declared.keys()
-        wanted = prepared.declared | {p: state.consent(p).declared._replace(present=False) for p in gone}
+        wanted = prepared.declared | {p: state.own_consent(p).declared._replace(present=False) for p in gone}
         for pseudonym, refused in prepared.objectors:
-            held = wanted.get(pseudonym, state.consent(pseudonym).declared)
+            held = wanted.get(pseudonym, state.own_consent(pseudonym).declared)
             wanted[pseudonym] = held._replace(
                 objections=held.objections | refused.objections,
                 restricted=held.restricted or refused.restricted,
             )
-        for pseudonym, declared in wanted.items():
-            if declared != state.consent(pseudonym).declared and not is_overtaken(pseudonym):
+        for owner, declared in wanted.items():
+            if is_overtaken(owner):
+                continue
+            links = self._link(prepared, owner)
+            if links or declared != state.own_consent(owner).declared:
                 self._ledger.enter(
-                    events.DECLARE, owner=pseudonym, declared=declared.as_dict(), serial=serial
+                    events.DECLARE, owner=owner, declared=as_stored(declared), serial=serial, **links
                 )
-                context = system_context("consent", change="DataOwner", **state.consent(pseudonym).describe())
-                self._recorder.add(context, pseudonym=pseudonym)
-        if prepared.policies.layout != state.retentions.current and not is_overtaken(b""):
-            self._ledger.enter(events.RETENTION, patterns=prepared.policies.layout, serial=serial)
+                context = system_context("consent", change="DataOwner", **state.own_consent(owner).describe())
+                self._recorder.add(context, pseudonym=owner[:PSEUDONYM_BYTES])
+        policies = prepared.policies
+        recorded = state.retentions.current, state.attribution.sources
+        if (policies.layout, policies.sources) != recorded and not is_overtaken(b""):
+            self._ledger.enter(
+                events.RETENTION, patterns=policies.layout, sources=policies.sources, serial=serial
+            )
+
+    def _link(self, prepared: Prepared, owner: bytes) -> dict[str, list[bytes]]:
+        """Follows a change of a DataOwner's `aliases`, and gives the fields that record it.
+
+        Only a change links, so that an unchanged manifest does not undo an erasure or a GDPR.UNALIAS.
+        """
+        name, before = prepared.owners.get(owner), self._store.ledger.declared_aliases.get(owner, [])
+        if name is None or self._health.awaits_upgrade or not (before or prepared.aliases[name]):
+            return {}
+        aliases, own = self._aliases, self._aliases.owners(name, prepared.policies)
+        listed = [aliases.owners(alias, prepared.policies) for alias in prepared.aliases[name]]
+        after = sorted(set[bytes]().union(*listed))
+        aliases.part(aliases.person(own), set(before) - set(after))
+        for alias in (alias for alias in listed if alias[0] not in before):
+            try:
+                aliases.link(own, [alias])
+            except CommandError:
+                after = [
+                    each for each in after if each not in alias
+                ]  # it is tried again with the next change
+                logger.warning("an alias of a DataOwner is refused: it is someone else's, or one too many")
+                self._recorder.add(system_context("alias", refused=True), pseudonym=owner)
+        return {} if after == before else {"aliases": after}

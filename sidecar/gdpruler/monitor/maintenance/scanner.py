@@ -1,4 +1,4 @@
-"""The background scanner: deletes what has expired, and seals anew what is under an old key."""
+"""The background scanner: deletes what has expired, and seals anew what is under an old key or owner."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from gdpruler.audit.entries import Context
+from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.values import Value
 from gdpruler.monitor.execution.executor import Executor
 from gdpruler.monitor.execution.runner import Runner
@@ -13,8 +14,9 @@ from gdpruler.monitor.execution.selection import for_reading
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import expire
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.policy.terms import terms_of
 from gdpruler.storage.clock import SECOND
-from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.entries import Entry, Reattributed
 from gdpruler.storage.store import Store
 from gdpruler.storage.working_set import Record
 
@@ -35,9 +37,9 @@ class Scanner:
 
     async def run_once(self) -> None:
         index, clock, owners = self._store.index, self._store.clock, self._store.index.owners_to_scan
-        if index.unindexed.slots:
+        if not index.is_whole:
             return
-        if owners and not index.indexes_owners:
+        if owners and not index.owners.is_indexed:
             index.scans_wanted += 1
             owners.clear()
         if index.needs_scan or (index.expiry is None and clock.now() >= self._next_blind_scan):
@@ -66,13 +68,21 @@ class Scanner:
                 terms, group = entry.terms, entry.group
                 if entry.is_erased and store.erasures:
                     continue  # the erasure counts it
-                if not entry.is_live(terms, now):
+                is_reattributed = isinstance(entry.subject, Reattributed)
+                if (
+                    index.reattribution.gone_at(entry) <= now
+                    if is_reattributed
+                    else not entry.is_live(terms, now)
+                ):
                     gone.append(entry)
                     continue
                 if refile and index.expiry:
                     index.expiry.remove(entry)
                 index.schedule(entry, now)
-                if group.shape.generation != generation or (group.clear and terms.encryption):
+                if group.shape.has_items and not refile:
+                    index.review_items(entry)
+                is_adopted = is_reattributed and index.reattribution.grace_ends(entry) <= now
+                if is_adopted or group.shape.generation != generation or (group.clear and terms.encryption):
                     outdated.append(entry)
             batches = for_reading(store, outdated)
             if gone:
@@ -96,7 +106,16 @@ class Scanner:
 
     def _rewrite(self, record: Record, value: Value) -> bool:
         """No client can tell, so it is never undone."""
-        record.value = value if isinstance(value, bytes) else value.clone()
-        record.metadata = None
+        store, subject = self._store, record.subject
+        entry = store.index.names[record.db][record.name]
+        if isinstance(value, Collection) and entry.group.shape.generation != store.sealer.generation:
+            record.value = value.clone()
+        if (
+            isinstance(subject, Reattributed)
+            and store.index.reattribution.grace_ends(entry) <= store.clock.trusted
+        ):
+            record.subject = store.index.subject(subject.id)
+            record.terms = terms_of(record.terms.policy, record.subject.consent, record.terms.stamp)
+        record.metadata, record.valid_until = None, 0
         self._store.commits.add(record)
         return True

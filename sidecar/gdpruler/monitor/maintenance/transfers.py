@@ -11,7 +11,12 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
 from gdpruler.storage.store import Store
 
-_OPERATIONS = {b"plan": "plan_import", b"import": "import", b"export": "export_all"}
+_OPERATIONS = {
+    b"plan": "plan_import",
+    b"import": "import",
+    b"export": "export_all",
+    b"import include-erased": "import",
+}
 
 
 async def announce(
@@ -21,16 +26,18 @@ async def announce(
     authorizer: Authorizer,
     recorder: Recorder,
     session: Session,
-    step: bytes,
+    words: list[bytes],
 ) -> dict[str, Any]:
     """Logged even where no record is monitored, and on disk before any is copied."""
-    operation, caller = _OPERATIONS.get(step.lower()), session.caller
+    step = b" ".join(words).lower()
+    operation, caller = _OPERATIONS.get(step), session.caller
     if operation is None:
-        raise CommandError("expected PLAN, IMPORT or EXPORT")
+        raise CommandError("expected PLAN, IMPORT, IMPORT INCLUDE-ERASED or EXPORT")
     authorizer.permit(caller, rules.ADMINISTER, operation)
     health.require_serving()
     recorder.require_writable()
-    recorder.note(caller, operation)
+    recorder.note(caller, operation, details={"includeErased": True} if words[1:] else None)
+    session.honour_erasures(step == b"import")
     await recorder.log.flush()
     await store.indexed()
     return {

@@ -55,6 +55,11 @@ class Watchers:
                 self.written(db, name)
         self.serve()
 
+    def retry(self, may_succeed: Callable[[int, bytes], bool]) -> None:
+        """For keys that have not changed, but may hold what their blocked clients have come to be allowed."""
+        self.ready.update((place, None) for place in self.blocked if may_succeed(*place))
+        self.serve()
+
     def serve(self) -> None:
         """As in Redis, blocked clients are served in their order, before any later command."""
         if self.is_serving or self._is_loading:

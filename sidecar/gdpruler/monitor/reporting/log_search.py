@@ -111,13 +111,15 @@ class LogSearch:
             shown = await names.render(page)
             yield [entry for entry in shown if covers_all(entry["purposes"], purposes)] if purposes else shown
 
-    async def recipients(self, owner: bytes) -> tuple[list[dict[str, Any]], list[str]]:
+    async def recipients(
+        self, owner: bytes, pseudonyms: list[bytes]
+    ) -> tuple[list[dict[str, Any]], list[str]]:
         """Who read what, from the log, and the faults in the log that may hide more."""
         faults: list[IntegrityError] = []
-        search = Search(owner=self._store.addresses.pseudonym(owner), reads=True, on_fault=faults.append)
+        searches = [Search(owner=each, reads=True, on_fault=faults.append) for each in pseudonyms]
         names = self.names(owner=owner)
         found: dict[tuple[str, tuple[str, ...]], dict[str, Any]] = {}
-        async for page in self.search(search):
+        async for page in (page for search in searches async for page in self.search(search)):
             unseen = []
             for entry in page:
                 context = entry.context
@@ -132,7 +134,7 @@ class LogSearch:
                         found[context.entity, context.purposes] = row
                         row.update(reads=0, first=entry.time, keys={})
                     row["reads"] += 1
-                    row["last"] = entry.time
+                    row.update(first=min(row["first"], entry.time), last=max(row.get("last", 0), entry.time))
                     if entry.key not in row["keys"]:
                         row["keys"][entry.key] = None
                         unseen.append((row, entry))

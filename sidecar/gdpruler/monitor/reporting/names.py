@@ -12,6 +12,7 @@ from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.execution.selection import records_of
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OWNER, Principal
+from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.times import format_time
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.records.addresses import TAG_BYTES
@@ -63,12 +64,15 @@ class Names:
         if key is not None and not (policy and policy.secret_keys):
             self._keys = dict.fromkeys(key_pseudonyms(store, log, key), key)
         pseudonym = store.addresses.pseudonym
+        self._nobody = pseudonym(NOBODY)
         self._asked = {pseudonym(name): name for name in (owner, in_key) if name}
 
     def owner(self, pseudonym: bytes) -> str | None:
-        subject = self._store.index.by_pseudonym.get(pseudonym)
-        name: Principal | None = subject.id if subject else self._asked.get(pseudonym)
-        name = name or self._elsewhere.get(pseudonym)
+        if pseudonym in (b"", self._nobody):
+            return None
+        name = (
+            self._store.index.owner(pseudonym) or self._asked.get(pseudonym) or self._elsewhere.get(pseudonym)
+        )
         if name is None and pseudonym not in self._store.ledger.erased:
             name = self._configuration.declared_owners.get(pseudonym)
         return as_text(name) if name else _shown(pseudonym)
@@ -87,8 +91,8 @@ class Names:
 
     async def for_another_shard(self, owners: set[bytes], with_keys: bool) -> Known:
         await (self._resolve(owners) if with_keys else self._store.indexed())
-        subjects = self._store.index.by_pseudonym
-        return Known({owner: subjects[owner].id for owner in owners if owner in subjects}, self._keys)
+        ids = {owner: self._store.index.owner(owner) for owner in owners}
+        return Known({owner: name for owner, name in ids.items() if name}, self._keys)
 
     def _render(self, entry: LogEntry) -> dict[str, Any]:
         context = entry.context
@@ -118,18 +122,19 @@ class Names:
     async def _resolve(self, owners: set[bytes]) -> None:
         await self._store.indexed()
         index = self._store.index
-        subjects = [index.by_pseudonym[o] for o in owners - self._resolved if o in index.by_pseudonym]
-        if subjects and not index.indexes_owners:
-            self._resolved.update(index.by_pseudonym)
+        if len(self._keys) > _REMEMBERED_NAMES and owners - self._resolved:
+            self._keys, self._resolved, self._elsewhere = {}, set(), {}
+        new = owners - self._resolved
+        self._resolved |= new
+        for owner in new:
+            self._learn([indexed.entry for indexed in index.items.locate(owner)])
+        if not index.owners.is_indexed and any(map(index.owners.subjects_of, new)):
+            self._resolved.update(index.owners.by_pseudonym)
             async for chunk in self._store.chunks(index.walk_all()):
                 self._learn(chunk)
             return
-        if len(self._keys) > _REMEMBERED_NAMES and subjects:
-            self._keys, self._resolved, self._elsewhere = {}, set(), {}
-            subjects = [index.by_pseudonym[owner] for owner in owners if owner in index.by_pseudonym]
-        for subject in subjects:
-            self._resolved.add(subject.pseudonym)
-            async for chunk in records_of(self._store, subject.id):
+        for owner in filter(index.owners.subjects_of, new):
+            async for chunk in records_of(self._store, owner):
                 self._learn(chunk)
 
     def _learn(self, entries: list[Entry]) -> None:

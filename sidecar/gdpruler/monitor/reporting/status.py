@@ -63,8 +63,9 @@ class LocalCensus:
             "policyAgeSeconds": round(configuration.age, 1),
             "indexing": bool(index.unindexed.slots),
             "records": len(index),
-            "owners": len(index.subjects) - len(index.writers),
-            "unattributed": sum(subject.size for subject in index.writers),
+            "owners": index.owners.persons,
+            "unattributed": sum(subject.size for subject in index.owners.writers),
+            "reattribution": {"underWay": index.reattribution.is_under_way, **index.reattributed()},
             "damaged": len(index.damaged),
             "sweeping": index.needs_scan,
             "workingSet": {

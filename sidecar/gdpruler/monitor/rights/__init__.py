@@ -1,4 +1,4 @@
-"""The rights of a data subject: consent, access and erasure.
+"""The rights of a data subject: consent, aliases, access and erasure.
 
-It may use `execution`, and `reporting` for who received what.
+It may use `execution`, `maintenance` to have items deleted, and `reporting` for who received what.
 """

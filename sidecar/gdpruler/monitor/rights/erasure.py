@@ -1,115 +1,139 @@
-"""Erasure (Art. 17). The ledger's entry hides the records at once; deleting them follows."""
+"""Erasure (Art. 17). The ledger's entry hides the records and items at once; deleting them follows."""
 
 from __future__ import annotations
 
 import asyncio
-import hashlib
-from typing import Any
 
 from gdpruler.audit.entries import system_context
-from gdpruler.audit.receipts import sign_receipt
+from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.execution.selection import records_of
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.recorder import ALLOWED, Recorder
-from gdpruler.policy.times import format_time
+from gdpruler.monitor.rights.holdings import Holdings, Person
+from gdpruler.monitor.rights.receipts import Order, Tally
+from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.store import CHUNK, Store
 
-RECEIPT_FORMAT = 1
 _BY_REQUEST = system_context("erase")
 
 
 class Eraser:
     """Erases on this enforcer. With no session or caller, it is an ErasureRequest's doing."""
 
-    def __init__(self, store: Store, health: Health, recorder: Recorder, ledger: LedgerWriter) -> None:
+    def __init__(
+        self,
+        store: Store,
+        health: Health,
+        recorder: Recorder,
+        ledger: LedgerWriter,
+        holdings: Holdings,
+        sweeper: ItemSweeper,
+    ) -> None:
         self._store = store
         self._health = health
         self._recorder = recorder
         self._ledger = ledger
+        self._holdings = holdings
+        self._sweeper = sweeper
 
     async def erase(
-        self, session: Session | None, owner: bytes, request: str | None, earlier: Event | None
-    ) -> dict[str, Any]:
+        self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
+    ) -> tuple[Event, Tally]:
         """An earlier attempt that was cut short keeps its entry, so that what was written since is spared."""
         await self.prepare()
-        caller, held = session.caller if session else None, self._store.index.subject(owner).size
-        event = earlier or self.enter(owner, request, held)
-        if held > CHUNK:
-            await self._ledger.file.sync()
-        erased = await self.delete_erased(caller, owner)
-        return await self.conclude(caller, event, owner, event["held"] if earlier else erased)
+        caller, found = session.caller if session else None, self.count(order)
+        event = earlier or self.enter(order, request, found)
+        tally = await self.delete_erased(caller, order, syncs_first=found > CHUNK)
+        tally.add(await self.spared(order))
+        return event, tally
 
     async def prepare(self) -> None:
         """Raises unless an erasure can begin. The index must be whole, or its version may be too low."""
         self._health.require_serving()
-        await self._store.indexed()
+        await self._store.items_indexed()
         self._health.require_serving()
         self._recorder.require_writable()
         self._ledger.require_writable()
+        if self._store.index.policies.holds:
+            self._health.require_upgraded("an erasure under a hold")
 
-    def enter(self, owner: bytes, request: str | None, held: int) -> Event:
-        pseudonym = self._store.addresses.pseudonym(owner)
-        return self._ledger.enter(events.ERASE, owner=pseudonym, request=request, held=held)
+    def count(self, order: Order) -> int:
+        subjects_of = self._store.index.owners.subjects_of
+        return sum(subject.size for each in Person(order.owners).pseudonyms for subject in subjects_of(each))
 
-    async def delete_erased(self, caller: Caller | None, owner: bytes) -> int:
-        """Deletes what the ledger hides of an owner. Counts the records that had not expired anyway."""
-        store, count, removals = self._store, 0, []
+    def enter(self, order: Order, request: str | None, found: int) -> Event:
+        """The named owner's entry comes last, so an ErasureRequest that is known has all of its entries."""
+        terms = {"holds": order.holds, "blockedUntil": order.blocked_until}
+        terms = {name: value for name, value in terms.items() if value}
+        for alias in order.owners[1:]:
+            self._ledger.enter(events.ERASE, owner=alias, **terms)
+        return self._ledger.enter(events.ERASE, owner=order.owners[0], request=request, held=found, **terms)
+
+    async def delete_erased(self, caller: Caller | None, order: Order, *, syncs_first: bool = False) -> Tally:
+        """Deletes what the ledger hides of a person. Counts what had not expired anyway."""
+        store, index, tally, removals = self._store, self._store.index, Tally(), []
+        pseudonyms, failures = Person(order.owners).pseudonyms, store.commits.failures
         store.erasures += 1
         try:
-            async for chunk in records_of(store, owner):
-                self._health.require_serving()
-                now, entries = store.clock.now(), [entry for entry in chunk if entry.is_erased]
-                for entry in (entry for entry in entries if now < entry.deadline()):
-                    count += 1
-                    if entry.terms.monitor:
-                        policy = entry.group.policy
-                        context = (
-                            caller.context("erase", ALLOWED, policy, entry.db) if caller else _BY_REQUEST
-                        )
-                        self._recorder.add(context, store.digest(entry), entry.subject.pseudonym)
-                if entries:
-                    removals.append(store.remove(entries))
-            broken = [address for address, likely in store.index.damaged.items() if likely == owner]
+            if syncs_first:
+                await self._ledger.file.sync()
+            for pseudonym in pseudonyms:
+                async for chunk in records_of(store, pseudonym):
+                    self._health.require_serving()
+                    if entries := [
+                        entry for entry in chunk if entry.is_erased and not index.reattribution.gone_at(entry)
+                    ]:
+                        tally.erased += self._note(caller, entries)
+                        removals.append(store.remove(entries))
+            owners = {
+                address: likely and store.addresses.pseudonym(likely)
+                for address, likely in index.damaged.items()
+            }
+            broken = [address for address, likely in owners.items() if likely in order.owners]
             await asyncio.gather(*removals, store.commits.remove_damaged(broken))
+            await store.items_indexed()
+            await store.commits.drained()
+            if failures != store.commits.failures:
+                raise Unavailable(
+                    "the engine failed during the erasure, which is in force; ask again for a receipt"
+                )
+            tally.items = sum(self._sweeper.erased.pop(pseudonym, 0) for pseudonym in pseudonyms)
         except BaseException:
-            store.index.scans_wanted += 1  # the scanner deletes the rest
+            index.scans_wanted += 1  # the scanner deletes the rest
             raise
         finally:
             store.erasures -= 1
-        return count + len(broken)
+        tally.erased, tally.has_damage = tally.erased + len(broken), bool(index.items.damaged)
+        return tally
 
-    async def conclude(
-        self, caller: Caller | None, event: Event, owner: bytes, erased: int
-    ) -> dict[str, Any]:
-        """The receipt, once the ledger and the log have it."""
-        request, pseudonym, keyring = event["request"], event["owner"], self._store.sealer.keyring
-        receipt = sign_receipt(keyring, _statement(keyring.store, event, owner, erased))
-        details = {"erased": receipt["erased"], "receipt": receipt["id"]}
-        if request:
-            self._ledger.enter(events.RECEIPT, owner=pseudonym, request=request, receipt=receipt)
-            details["request"] = request
-        if caller is None:
-            self._recorder.add(system_context("erase", **details), pseudonym=pseudonym)
-        else:
-            self._recorder.note(caller, "erase", pseudonym=pseudonym, details=details)
-        await self._ledger.settled()
-        return receipt
+    async def spared(self, order: Order) -> Tally:
+        tally, person, now = Tally(), Person(order.owners), self._store.clock.now
+        if order.holds:
+            async for chunk in self._holdings.records(person):
+                for entry in chunk:
+                    if entry.is_live(entry.terms, now()):
+                        tally.hold(entry, is_item=False)
+            async for items in self._holdings.items(person, lambda record, row, item: item):
+                for item in filter(None, items):
+                    tally.hold(item, is_item=True)
+        return tally
 
-
-def _statement(store: str, event: Event, owner: bytes, erased: int) -> dict[str, Any]:
-    """It goes into tickets and into status, so it names nobody: only one who knows the id can match it."""
-    return {
-        "format": RECEIPT_FORMAT,
-        "id": event["id"].hex(),
-        "store": store,
-        "time": format_time(event["time"]),
-        "erased": erased,
-        "ownerPseudonym": event["owner"].hex(),
-        "ownerSha256": hashlib.sha256(event["id"].hex().encode() + owner).hexdigest(),
-        **({"request": event["request"]} if event["request"] else {}),
-    }
+    def _note(self, caller: Caller | None, entries: list[Entry]) -> int:
+        store, now = self._store, self._store.clock.now()
+        unexpired = [entry for entry in entries if now < entry.deadline()]
+        for entry in unexpired:
+            if entry.terms.monitor:
+                context = (
+                    caller.context("erase", ALLOWED, entry.group.policy, entry.db) if caller else _BY_REQUEST
+                )
+                self._recorder.add(context, store.digest(entry), entry.subject.pseudonym)
+        # A backup has these under their former owner, whom the erasure's own entry may not cover.
+        if reattributed := [entry for entry in entries if entry.subject.stored is not entry.subject]:
+            self._ledger.enter(events.DELETE, records=store.references(reattributed))
+        return len(unexpired)

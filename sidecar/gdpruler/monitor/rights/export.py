@@ -1,4 +1,4 @@
-"""Access and portability (Art. 15, 20): one owner's records on this enforcer."""
+"""Access and portability (Art. 15, 20): one person's records and items on this enforcer."""
 
 from __future__ import annotations
 
@@ -6,50 +6,96 @@ from collections.abc import AsyncGenerator
 from functools import partial
 from typing import Any
 
+from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.tagged import Row, contents_of
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.execution.bulk import describe, masked
+from gdpruler.monitor.execution.bulk import masked
 from gdpruler.monitor.execution.executor import Executor
 from gdpruler.monitor.execution.runner import Runner
-from gdpruler.monitor.execution.selection import for_reading, records_of
+from gdpruler.monitor.execution.selection import for_reading
 from gdpruler.monitor.recorder import ALLOWED, INTEGRITY, Recorder
-from gdpruler.policy.explaining import as_json
+from gdpruler.monitor.rights.holdings import Holdings, Person
+from gdpruler.policy.explaining import as_json, describe_terms
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.items import WITH_RECORD
 from gdpruler.storage.store import Store
+from gdpruler.storage.working_set import Record
+
+IS_ITEM = "isItem"
 
 
 class Exporter:
-    def __init__(self, store: Store, recorder: Recorder, runner: Runner) -> None:
+    def __init__(self, store: Store, recorder: Recorder, runner: Runner, holdings: Holdings) -> None:
         self._store = store
         self._recorder = recorder
         self._runner = runner
+        self._holdings = holdings
 
-    async def records(self, session: Session, owner: bytes) -> AsyncGenerator[list[dict[str, Any]], None]:
-        """The caller has been permitted."""
-        async for chunk in records_of(self._store, owner):
+    async def records(
+        self, session: Session, owner: bytes, owners: list[bytes]
+    ) -> AsyncGenerator[list[dict[str, Any]], None]:
+        """The caller has been permitted. Items follow the records, each marked `IS_ITEM`."""
+        person = Person(owners)
+        async for chunk in self._holdings.records(person):
             for some in for_reading(self._store, chunk):
-                yield await self._runner.atomically(partial(self._page, session, some))
+                yield await self._runner.atomically(partial(self._page, session, person, some))
+        async for page in self._holdings.items(person, partial(self._item, session)):
+            yield page
 
-    def _page(self, session: Session, chunk: list[Entry], executor: Executor) -> list[dict[str, Any]]:
+    def _page(
+        self, session: Session, person: Person, chunk: list[Entry], executor: Executor
+    ) -> list[dict[str, Any]]:
+        store, transaction, now = self._store, executor.transaction, executor.transaction.now
+        entries = [
+            entry for entry in store.current(chunk) if entry.is_live(entry.terms, now) and person.has(entry)
+        ]
+
+        def contents(record: Record, value: Any) -> Any:
+            if not (record.itemized and record.kind):
+                return value if type(value) is bytes else value.contents()
+            items = [
+                (row, store.items.entry(record, row, True)) for row in transaction.tagged(record)[0].rows()
+            ]
+            own = [(row, item) for row, item in items if item.version == WITH_RECORD or person.has(item)]
+            return contents_of(record.kind, [row for row, item in own if item.is_live(item.terms, now)])
+
+        return [
+            self._shown(session, entry, entry.group.shape.kind, None if value is None else {"value": value})
+            for entry, value in zip(entries, transaction.each(entries, contents), strict=True)
+        ]
+
+    def _item(self, session: Session, record: Record, row: Row | None, item: Entry | None) -> dict[str, Any]:
+        if row is None or item is None:
+            shown = self._shown(session, self._store.index.names[record.db][record.name], record.kind, None)
+            return shown | {"metadata": None, IS_ITEM: True}
+        fields = {"name": row.name, "value": row.value} if record.kind is Kind.HASH else {"value": row.name}
+        fields |= {"score": row.value} if record.kind is Kind.ZSET else {}
+        return self._shown(session, item, record.kind, fields, record.deadline(item.written)) | {
+            IS_ITEM: True
+        }
+
+    def _shown(
+        self, session: Session, entry: Entry, kind: Kind, fields: dict[str, Any] | None, key_ends: int = 0
+    ) -> dict[str, Any]:
+        """Logs it too. It has no fields if it fails its check."""
         self._recorder.require_writable()
-        caller, now, page = session.caller, executor.transaction.now, []
-        entries = [entry for entry in self._store.current(chunk) if entry.is_live(entry.terms, now)]
-        for entry, value in zip(entries, executor.transaction.contents(entries), strict=True):
-            policy, metadata, digest = entry.group.policy, describe(entry), self._store.digest(entry)
-            if value is None or entry.terms.monitor:
-                decision = INTEGRITY if value is None else ALLOWED
-                self._recorder.note_record(caller, "export", decision, entry, digest, reads=True)
-            is_secret = policy and policy.secret_keys
-            page.append(
-                {
-                    **(
-                        {"key": masked(self._recorder.log, digest)}
-                        if is_secret
-                        else as_json("key", entry.name)
-                    ),
-                    "db": entry.db,
-                    "type": metadata["type"],
-                    **({"value": None, "error": "integrity"} if value is None else as_json("value", value)),
-                    "metadata": metadata,
-                }
-            )
-        return page
+        terms, digest, type_name = entry.terms, self._store.digest(entry), kind.name.lower()
+        if fields is None or terms.monitor:
+            decision = INTEGRITY if fields is None else ALLOWED
+            self._recorder.note_record(session.caller, "export", decision, entry, digest, reads=True)
+        is_secret = terms.policy and terms.policy.secret_keys
+        shown = {"key": masked(self._recorder.log, digest)} if is_secret else as_json("key", entry.name)
+        shown |= {"db": entry.db, "type": type_name}
+        if fields is None:
+            shown |= {"value": None, "error": "integrity"}
+        elif (
+            terms.consent.contested and session.owner is not None
+        ):  # the manifest may be wrong about whose it is
+            shown |= {"value": None, "withheld": "reattributed"}
+        else:
+            for name, value in fields.items():
+                shown |= as_json(name, value)
+        metadata = describe_terms(
+            entry.subject.id, terms, min(entry.deadline(), key_ends or entry.deadline())
+        )
+        return shown | {"metadata": metadata | {"type": type_name}}

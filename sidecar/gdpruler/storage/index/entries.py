@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from gdpruler.policy.consent import Consent
+from gdpruler.policy.consent import NO_CONSENT, Consent
+from gdpruler.policy.datapolicy import Hold
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.terms import Terms, terms_of
+from gdpruler.storage.ledger.erasures import ErasureScope, survives
 from gdpruler.storage.records.metadata import Shape
 
 _CACHED_TERMS = 10_000
@@ -13,7 +15,7 @@ _MASK = (1 << 64) - 1
 
 
 class Entry:
-    """One stored record. `version` is 0 once it is removed."""
+    """One stored record, or for a moment one item of it. `version` is 0 once the record is removed."""
 
     __slots__ = ("due", "group", "name", "subject", "times", "version")
 
@@ -43,11 +45,18 @@ class Entry:
 
     @property
     def terms(self) -> Terms:
-        return self.group.known_terms.get(self.subject.consent) or self.group.terms(self.subject.consent)
+        subject, group = self.subject, self.group
+        if self.version <= subject.erased and isinstance(hold := self._survives(), Hold):
+            return terms_of(group.policy, subject.consent, group.shape.stamp._replace(spared=hold))
+        return group.known_terms.get(subject.consent) or group.terms(subject.consent)
 
     @property
     def is_erased(self) -> bool:
-        return self.version <= self.subject.erased
+        return self.version <= self.subject.erased and not self._survives()
+
+    def owned_by(self, subject: Subject) -> Entry:
+        """A copy that is in no index."""
+        return Entry(self.name, subject, self.group, self.version, self.times)
 
     def deadline(self, now: int = 0) -> int:
         return self.deadline_under(self.terms)
@@ -58,11 +67,15 @@ class Entry:
         return terms.deadline(self.written, self.pinned, self.expires_at * 1000)
 
     def is_live(self, terms: Terms, now: int) -> bool:
-        if self.version <= self.subject.erased:
+        if self.version <= self.subject.erased and not self._survives():
             return False
         if not self.times and now - self.version < terms.least_lifetime:
             return True
         return now < self.deadline_under(terms)
+
+    def _survives(self) -> Hold | bool:
+        scopes = self.subject.erasure_scopes
+        return bool(scopes) and survives(scopes, self.name, self.version, self.group.policy)
 
 
 def pack_times(written: int, pinned: int, expires_at: int) -> int:
@@ -102,18 +115,40 @@ class Bag:
 
 
 class Subject(Bag):
-    """An owner who has records. Those with a version up to `erased` are gone."""
+    """An owner. What has a version up to `erased` is gone, unless it survives the `erasure_scopes`."""
 
-    __slots__ = ("consent", "erased", "id", "pseudonym")
+    __slots__ = ("consent", "erased", "erasure_scopes", "id", "pseudonym")
 
-    def __init__(
-        self, owner: Principal, pseudonym: bytes, consent: Consent, erased: int, indexed: bool
-    ) -> None:
+    def __init__(self, owner: Principal, pseudonym: bytes, indexed: bool) -> None:
         super().__init__(indexed)
         self.id = owner
         self.pseudonym = pseudonym
-        self.consent = consent
-        self.erased = erased
+        self.consent = NO_CONSENT
+        self.erased = 0
+        self.erasure_scopes: tuple[ErasureScope, ...] = ()
+
+    @property
+    def stored(self) -> Subject:
+        """The owner that the sealed record names."""
+        return self
+
+    def _held(self, items: list[Entry]) -> list[Entry]:
+        return [entry for entry in items if entry.subject is self and entry.version]
+
+
+class Reattributed(Subject):
+    """The owner that a changed manifest names, in the place of the stored one. The limits of both hold."""
+
+    __slots__ = ("former", "named")
+
+    def __init__(self, named: Subject, former: Subject, indexed: bool) -> None:
+        super().__init__(named.id, named.pseudonym, indexed)
+        self.named = named
+        self.former = former
+
+    @property
+    def stored(self) -> Subject:
+        return self.former
 
 
 class Group(Bag):
@@ -136,6 +171,10 @@ class Group(Bag):
     def bind(self, policy: Policy | None) -> None:
         self.policy = policy
         self.known_terms: dict[Consent, Terms] = {}
+
+    @property
+    def is_itemized(self) -> bool:
+        return self.shape.has_items or bool(self.shape.kind and self.policy and self.policy.items)
 
     def terms(self, consent: Consent) -> Terms:
         terms = self.known_terms.get(consent)

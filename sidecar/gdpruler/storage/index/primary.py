@@ -8,11 +8,13 @@ from weakref import WeakValueDictionary
 from sortedcontainers import SortedList
 
 from gdpruler import limits
-from gdpruler.policy.consent import NO_CONSENT
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.policies import Policies, Policy
 from gdpruler.policy.retention import NEVER, is_shorter
 from gdpruler.storage.index.entries import Bag, Entry, Group, Subject
+from gdpruler.storage.index.items import ItemIndex
+from gdpruler.storage.index.owners import Owners
+from gdpruler.storage.index.reattribution import Reattribution
 from gdpruler.storage.index.secondary import ExpiryIndex, InvertedIndex
 from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.records.addresses import SLOTS, Addresses, slot_of
@@ -40,9 +42,10 @@ class Index:
         self, addresses: Addresses, ledger: LedgerState, indexes: Collection[str], *, by_slot: bool = False
     ) -> None:
         self.names: list[dict[bytes, Entry]] = [{} for _ in range(limits.DATABASES)]
-        self.subjects: dict[Principal, Subject] = {}
-        self.by_pseudonym: dict[bytes, Subject] = {}
-        self.writers: set[Subject] = set()  # entities that own records, for want of a named owner
+        self.owners = Owners(addresses, ledger)
+        self.subject = self.owners.subject
+        self.items = ItemIndex(self.owners.spellings)
+        self.reattribution = Reattribution(self.owners, ledger)
         self.groups: set[Group] = set()
         self.parts: dict[bytes, set[int]] = {}
         # What did not open at the start, by address, with a guess at its owner.
@@ -65,8 +68,22 @@ class Index:
         return sum(map(len, self.names))
 
     @property
+    def is_whole(self) -> bool:
+        """It has every record, and under the owner that the manifests name."""
+        return not (self.unindexed.slots or self.reattribution.is_under_way)
+
+    @property
+    def has_stale_groups(self) -> bool:
+        return any(group.stale for group in self.groups)
+
+    @property
     def needs_scan(self) -> bool:
         return self.scans_done != self.scans_wanted
+
+    def reattributed(self) -> dict[str, int]:
+        """What is in the grace after a change of its owner."""
+        items = sum(indexed.reattributed for indexed in self.items.to_retag)
+        return {"records": self.owners.reattributed_records, "items": items}
 
     def address(self, entry: Entry) -> bytes:
         return self._addresses.of(entry.group.db, entry.name)
@@ -81,14 +98,11 @@ class Index:
             self.refresh(entry)
         return entry
 
-    def subject(self, owner: Principal) -> Subject:
-        """The owner's subject, or a new one that joins the table with its first record."""
-        subject = self.subjects.get(owner)
-        if subject is None:
-            pseudonym, ledger = self._addresses.pseudonym(owner), self._ledger
-            consent, erased = ledger.consents.get(pseudonym, NO_CONSENT), ledger.erased.get(pseudonym, 0)
-            subject = Subject(owner, pseudonym, consent, erased, self.indexes_owners)
-        return subject
+    def owner(self, pseudonym: bytes) -> Principal | None:
+        """The id, while it finds a record or an item."""
+        for subject in self.owners.subjects_of(pseudonym)[:1]:
+            return subject.id if subject.pseudonym == pseudonym else subject.stored.id
+        return self.items.owner(pseudonym)
 
     def group(self, db: int, policy: Policy | None, shape: Shape, clear: bool, large: bool) -> Group:
         key = (db, policy and policy.name, shape, clear, large)
@@ -100,12 +114,7 @@ class Index:
         return group
 
     def add(self, entry: Entry) -> None:
-        subject = entry.subject = self.subjects.setdefault(entry.subject.id, entry.subject)
-        if not subject.size:
-            self.by_pseudonym[subject.pseudonym] = subject
-            if isinstance(subject.id, str):
-                self.writers.add(subject)
-        subject.add(entry)
+        self.owners.join(entry)
         self._join(entry, entry.group)
         self.names[entry.group.db][entry.name] = entry
         self._ordered[entry.group.db].add(entry.name)
@@ -113,7 +122,7 @@ class Index:
             self._slots[slot_of(entry.name)].add(entry)
 
     def remove(self, entry: Entry) -> None:
-        db, name, subject = entry.group.db, entry.name, entry.subject
+        db, name = entry.group.db, entry.name
         del self.names[db][name]
         self._ordered[db].remove(name)
         entry.version, entry.name = 0, b""
@@ -122,10 +131,16 @@ class Index:
         if self.expiry:
             self.expiry.remove(entry)
         self._leave(entry.group)
-        subject.left()
-        if not subject.size:
-            del self.subjects[subject.id], self.by_pseudonym[subject.pseudonym]
-            self.writers.discard(subject)
+        self.owners.leave(entry.subject)
+        self.items.drop(entry)
+        self.reattribution.unread.discard(entry)
+
+    def give(self, entry: Entry, subject: Subject) -> None:
+        old = entry.subject
+        if (subject.id, subject.stored.id) != (old.id, old.stored.id):
+            entry.subject = subject
+            self.owners.join(entry)
+            self.owners.leave(old)
 
     def move(self, entry: Entry, group: Group) -> None:
         old = entry.group
@@ -135,9 +150,17 @@ class Index:
 
     def refresh(self, entry: Entry) -> None:
         old = entry.group
-        policy = self.policies.match(entry.name)[0]
+        policy, in_key = self.policies.match(entry.name)
         shape = self.with_later_retentions(old.shape, entry.name, entry.version)
         self.move(entry, self.group(old.db, policy, shape, old.clear, old.large))
+        if self.reattribution.is_under_way:
+            self.give(entry, self.reattribution.by_key(entry, in_key))
+        self.review_items(entry)
+
+    def review_items(self, entry: Entry) -> None:
+        """The sweeper finds out whether anything is to be done."""
+        if entry.group.is_itemized:
+            self.items.unsettle(entry)
 
     def with_later_retentions(self, shape: Shape, name: bytes, version: int, until: int = NEVER) -> Shape:
         past = self._ledger.retentions.shortest_since(name, version, until)
@@ -147,7 +170,8 @@ class Index:
 
     def schedule(self, entry: Entry, now: int) -> None:
         if self.expiry:
-            self.expiry.file(entry, entry.deadline(), now)
+            is_plain = type(entry.subject) is Subject
+            self.expiry.file(entry, entry.deadline() if is_plain else self.reattribution.due(entry), now)
 
     def ordered(self, db: int) -> SortedList[bytes]:
         return self._ordered[db]
@@ -178,21 +202,23 @@ class Index:
         ordered = self.ordered(db)
         return ordered.bisect_right(prefix + b"\xff" * limits.KEY_BYTES) - ordered.bisect_left(prefix)
 
-    def regroup(self) -> None:
-        """Every record must be placed anew, after a change of patterns or retentions."""
+    def regroup(self, *, reattribute: bool) -> None:
+        """Every record must be placed anew, after a change of patterns, retentions or owners' sources."""
         self.scans_wanted += 1
+        if reattribute and len(self):
+            self.reattribution.changes += 1
         for group in list(self._known_groups.values()):
             group.stale = True
         self._known_groups.clear()
 
     def set_indexes(self, indexes: Collection[str]) -> None:
         self.indexes = frozenset(indexes)
-        self.indexes_owners = "owner" in indexes
+        self.owners.is_indexed = "owner" in indexes
         self.inverted = InvertedIndex(indexes)
         self.expiry = ExpiryIndex() if "expiry" in indexes else None
         self.scans_wanted += 1
-        for subject in self.subjects.values():
-            subject.empty(self.indexes_owners)
+        for subject in self.owners:
+            subject.empty(self.owners.is_indexed)
         for group in {*self.groups, *self._known_groups.values()}:
             group.empty(bool(self.inverted.fields))
         for names in self.names:
@@ -203,8 +229,12 @@ class Index:
 
     def set_policies(self, policies: Policies) -> None:
         old, self.policies = self.policies, policies
-        if policies.layout != old.layout:
-            self.regroup()
+        if (policies.layout, policies.sources, policies.item_terms) != (
+            old.layout,
+            old.sources,
+            old.item_terms,
+        ):
+            self.regroup(reattribute=policies.sources != old.sources)
         for group in list(self._known_groups.values()):
             group.bind(group.policy and policies.by_name[group.policy.name])
         self.inverted = InvertedIndex(self.indexes)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import msgpack
 
 from gdpruler.datatypes.collection import Kind
+from gdpruler.policy.datapolicy import Hold
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.terms import Stamp
@@ -16,6 +17,7 @@ from gdpruler.policy.terms import Stamp
 _HEAD = struct.Struct(">HHHB")  # lengths of the metadata, the name and the owner; database and flags
 _TIMES = struct.Struct(">QQQ")
 _DATABASE, _ENTITY_OWNS, _HAS_TIMES = 0x0F, 0x10, 0x20
+_ABSENT = [None, False, "", None]
 
 
 class Shape(NamedTuple):
@@ -24,19 +26,28 @@ class Shape(NamedTuple):
     kind: Kind
     generation: int  # the oldest key generation among the record and its parts
     stamp: Stamp
+    has_items: bool = False  # it is a collection whose items are tagged
 
     def pack(self) -> bytes:
-        pins, by_policy, by_owner = self.stamp
+        pins, by_policy, by_owner, held_by, spared = self.stamp
         fields: list[object] = [int(self.kind), self.generation, by_policy, by_owner]
-        packed: bytes = msgpack.packb(fields if pins == NO_PINS else [*fields, pins.as_dict()])
+        if self.has_items or held_by or spared:
+            fields += [pins.as_dict(), self.has_items, held_by, spared]
+        elif pins != NO_PINS:
+            fields.append(pins.as_dict())
+        packed: bytes = msgpack.packb(fields)
         return packed
 
 
 @lru_cache(maxsize=1 << 14)
 def unpack_shape(packed: bytes) -> Shape:
-    kind, generation, by_policy, by_owner, *pins = msgpack.unpackb(packed)
+    fields = msgpack.unpackb(packed)
+    kind, generation, by_policy, by_owner, pins, has_items, held_by, spared = (
+        fields + _ABSENT[len(fields) - 4 :]
+    )
+    stamp = Stamp(Pins.from_dict(pins) if pins else NO_PINS, by_policy, by_owner, held_by)
     return Shape(
-        Kind(kind), generation, Stamp(Pins.from_dict(pins[0]) if pins else NO_PINS, by_policy, by_owner)
+        Kind(kind), generation, stamp._replace(spared=spared and Hold.from_stored(spared)), has_items
     )
 
 

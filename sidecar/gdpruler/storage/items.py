@@ -1,0 +1,144 @@
+"""Reads a collection's items as entries, so that each is decided and ages as a record does."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gdpruler.datatypes.collection import Kind
+from gdpruler.datatypes.tagged import TAG, Row, Tagged
+from gdpruler.errors import CommandError
+from gdpruler.policy.datapolicy import Policy
+from gdpruler.policy.facts import Principal
+from gdpruler.policy.retention import NEVER, shortest
+from gdpruler.policy.sources import NOBODY
+from gdpruler.policy.terms import Stamp
+from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject, pack_times
+from gdpruler.storage.index.items import IndexedCollection
+from gdpruler.storage.index.primary import Index
+from gdpruler.storage.records.metadata import Shape
+from gdpruler.storage.working_set import Record, WorkingSet
+
+# The version of an item that was stored with no age, which every erasure covers.
+OLDEST = 1
+# An item that names nobody shares its record's fate, so no erasure covers it by itself.
+WITH_RECORD = NEVER
+_REMEMBERED = 16_384
+
+
+def pack_tag(version: int, written: int, retention: int, owner: bytes | None) -> bytes:
+    owner = owner or b""
+    return TAG.pack(version, 0 if written == version else written, retention, len(owner)) + owner
+
+
+class Items:
+    def __init__(self, index: Index, working_set: WorkingSet) -> None:
+        self._index = index
+        self._working_set = working_set
+        self._epoch = 0
+        self._subjects: dict[Principal, Subject] = {}
+        self._groups: dict[tuple[object, ...], Group] = {}
+
+    def entry(self, record: Record, row: Row, rederive: bool) -> Entry:
+        """`rederive` asks the DataPolicy too, which may have come to name another owner than the tag."""
+        if self._epoch != self._working_set.epoch or len(self._subjects) > _REMEMBERED:
+            self._epoch, self._subjects, self._groups = self._working_set.epoch, {}, {}
+        version, written, retention, _ = TAG.unpack_from(row.tag)
+        owner = row.tag[TAG.size :]
+        named = self.named(record, row) if rederive else None
+        if owner or (named and named != record.subject.id):
+            stored: Principal = owner or NOBODY
+            subject = self._subjects.get(stored) or self._subjects.setdefault(
+                stored, self._index.subject(stored)
+            )
+            policy = record.terms.policy
+            group = self._groups.get((policy, record.db, retention)) or self._group(
+                policy, record.db, retention
+            )
+            item = Entry(record.name, subject, group, version, written << 64)
+            if named and named != owner:
+                item.subject = self._index.reattribution.subject(item, named)
+            if item.subject.id != NOBODY:
+                return item
+        times = pack_times(written or version, record.pinned, 0)
+        return Entry(record.name, record.subject, self._own_group(record, retention), WITH_RECORD, times)
+
+    def named(self, record: Record, row: Row) -> bytes | None:
+        """Whom the DataPolicy names for an item that is already stored."""
+        source = record.terms.policy and record.terms.policy.item_owner
+        try:
+            return (
+                source.in_item(row.name, row.value if record.kind is Kind.HASH else row.name)
+                if source
+                else None
+            )
+        except CommandError:
+            return None
+
+    def basis(self, record: Record) -> object:
+        """All that the index of a record's items depends on, but for the choices of the items' owners."""
+        policy, consent, reattribution = record.terms.policy, record.terms.consent, self._index.reattribution
+        source = policy and policy.item_owner
+        since = source and reattribution.attribution.since(record.name, source, of_items=True)
+        limits = consent.retention, consent.caps, consent.restricted, record.pinned, record.terms.stamp.spared
+        return policy and (policy.name, policy.items, policy.hold), since, reattribution.grace, limits
+
+    def file(self, indexed: IndexedCollection, locator: int, item: Entry) -> None:
+        index, subject = self._index.items, item.subject
+        if item.version != WITH_RECORD:
+            index.add_owner(indexed, locator, subject)
+            if isinstance(subject, Reattributed):
+                index.add_owner(indexed, locator, subject.former)
+                indexed.reattributed += 1
+                index.retag_by(indexed, self._index.reattribution.grace_ends(item))
+        index.add_deadline(indexed, locator, self._index.reattribution.gone_at(item))
+
+    def commit(self, record: Record, value: Tagged) -> None:
+        """Tells the index what has changed in a record that has just been entered there."""
+        index, gone_at, entry = self._index.items, self._index.reattribution.gone_at, record.entry
+        assert entry is not None
+        if value.is_new:
+            value.is_new = False
+            index.begin(entry, value.basis, is_whole=True)
+            if value.basis != self.basis(record):
+                index.unsettle(entry)
+        changes: list[Any] = value.changes if (indexed := index.collections.get(entry)) else []
+        for locator, old, new in changes:
+            assert indexed is not None
+            if old is not None:
+                index.remove_deadline(indexed, locator, gone_at(old))
+                if new is not None and (new.subject, new.version == WITH_RECORD) == (
+                    old.subject,
+                    old.version == WITH_RECORD,
+                ):
+                    index.add_deadline(indexed, locator, gone_at(new))
+                    continue
+                if old.version != WITH_RECORD:
+                    index.remove_owner(indexed, locator, old.subject)
+                    if isinstance(old.subject, Reattributed):
+                        index.remove_owner(indexed, locator, old.subject.former)
+                        indexed.reattributed -= 1
+            if new is not None:
+                self.file(indexed, locator, new)
+        value.changes.clear()
+
+    def _group(self, policy: Policy | None, db: int, retention: int) -> Group:
+        held_by = policy.name if policy and policy.hold else ""
+        stamp = Stamp(policy_retention=_in_force(policy, retention), held_by=held_by)
+        group = Group(db, policy and policy.for_items, Shape(Kind.STRING, 0, stamp), False, False, False)
+        return self._groups.setdefault((policy, db, retention), group)
+
+    def _own_group(self, record: Record, retention: int) -> Group:
+        terms, key = record.terms, (record.terms, record.db, retention)
+        if key not in self._groups:
+            stamp = terms.stamp._replace(
+                policy_retention=_in_force(terms.policy, retention), owner_retention=0
+            )
+            self._groups[key] = Group(
+                record.db, terms.policy, Shape(Kind.STRING, 0, stamp), False, False, False
+            )
+        return self._groups[key]
+
+
+def _in_force(policy: Policy | None, stamped: int) -> int:
+    """A retention that was shortened applies too. One that was lengthened extends nothing."""
+    return shortest(stamped, policy.items.retention if policy and policy.items else 0)
