@@ -37,6 +37,8 @@ class LedgerState:
         # By ErasureRequest name and owner: the erasure, and then its receipt.
         self.requests: dict[tuple[str, bytes], Event] = {}
         self.last_removal = 0
+        # For owners who have ever turned logging off: whether it was on, from each time.
+        self.monitoring: dict[bytes, dict[int, bool]] = {}
 
     def consent(self, pseudonym: bytes) -> Consent:
         return self.consents.get(pseudonym, NO_CONSENT)
@@ -47,6 +49,8 @@ class LedgerState:
             declared = Declared.from_dict(event["declared"])
             self.consents[owner] = self.consent(owner).redeclared(declared, at)
             (self.declared.add if declared.present else self.declared.discard)(owner)
+            if declared.monitor is False or owner in self.monitoring:
+                self.monitoring.setdefault(owner, {})[at] = declared.monitor is not False
         elif kind == CONSENT:
             change = Change(event["verb"], frozenset(event["items"]), event["retention"])
             self.consents[owner] = self.consent(owner).changed(change, at)
