@@ -3,13 +3,13 @@ import json
 import pytest
 
 from gdpruler.audit.receipts import verify_receipt
-from tests.support.front import call, command, larger_shop
+from tests.support.front import call, command, larger_shop, shared_data
 from tests.support.servers import Up
 
 
 @pytest.fixture(scope="module")
 def up(tmp_path_factory):
-    with Up(tmp_path_factory.mktemp("up"), manifests=larger_shop()) as running:
+    with Up(tmp_path_factory.mktemp("up"), manifests=larger_shop(*shared_data())) as running:
         yield running
 
 
@@ -103,3 +103,39 @@ def test_reports_in_every_format(up, run):
     assert "<code>hal</code>" in run("dpa", *breach, "--format", "html").stdout
     assert json.loads(run("dpa", *breach, "--json").stdout)["owners"][0]["owner"] == "hal"
     assert "--entity" in str(run("dpa", "report", "breach").exception)
+
+
+def test_the_reports_show_changes_items_and_holds(up, run):
+    up.client("web").mset({"ida:x": "v", "ida:y": "v"})
+    up.client("web").delete("ida:x")
+    for form in ((), ("--format", "html")):
+        breach = run("dpa", "report", "breach", "--entity", "web", *form).stdout
+        assert "wrote 2 records (2 times)" in breach and "deleted all or part of 1 record (1 time)" in breach
+        record = run("dpa", "report", *form).stdout
+        assert all(words in record for words in ("no person", "format int", "at most 30d after its", "tax "))
+    assert "tax &lt;law&gt;" in record
+
+
+def test_aliases_blocks_and_caveats_in_plain_words(up, run):
+    shop = up.client("shop-api")
+    shop.mset({"jo:x": 1, "d7:x": 1, "d8:x": 1, "invoice:jo:1": 1})
+    shop.sadd("board:fans", "jo", "kim")
+    assert run("shop-api", "alias", "jo", "d7", "d8").stdout.split()[3::2] == ["d7", "d8"]
+    assert json.loads(run("shop-api", "unalias", "jo", "d8", "--json").stdout)["aliases"] == ["d7"]
+    assert "jo" in str(run("shop-api", "export", "Jo").exception)
+    assert json.loads(run("shop-api", "export", "Jo", "--exact").stdout)["records"] == []
+    assert "a similar id, whose data was not erased" in run("shop-api", "erase", "Jo", "--exact").stderr
+    exported = run("shop-api", "export", "jo", "--format", "html")
+    assert "an erasure spares 1 of these, because of: tax <law>" in exported.stderr
+    assert all(words in exported.stdout for words in ("one item of a set", "board:fans", "tax &lt;law&gt;"))
+    assert "kim" not in exported.stdout
+
+    assert "no unit" in str(run("shop-api", "erase", "jo", "--block", "5").exception)
+    erased = run("shop-api", "erase", "jo", "--block", "1h")
+    for words in ("erased 2 records and 1 item", "kept 1 record under", "1 alias", "is refused until"):
+        assert words in erased.stderr
+    assert json.loads(erased.stdout)["blockedUntil"] in run("shop-api", "consent", "jo").stdout
+    assert run("shop-api", "consent", "jo", "unblock").exit_code == 0
+    assert shop.set("jo:x", 1)
+    misspelt = run("shop-api", "consent", "jo", "withdraw", "Orders")
+    assert misspelt.stderr.startswith("warning: ") and "warning" not in misspelt.stdout

@@ -16,13 +16,13 @@ from gdpruler.client import (
     Where,
     results,
 )
-from tests.support.front import larger_shop
+from tests.support.front import larger_shop, shared_data
 from tests.support.servers import Up, free_port
 
 
 @pytest.fixture(scope="module")
 def up(tmp_path_factory):
-    with Up(tmp_path_factory.mktemp("up"), manifests=larger_shop()) as running:
+    with Up(tmp_path_factory.mktemp("up"), manifests=larger_shop(*shared_data())) as running:
         yield running
 
 
@@ -112,6 +112,43 @@ def test_rights_return_their_declared_types(connect, owner):
     assert_is(export["records"][0]["metadata"], results.Metadata)
     assert_is(export["recipients"][0], results.Recipient)
     assert_is(receipt, results.Receipt)
+
+
+def test_aliases_items_holds_and_blocks(connect, up, owner):
+    shop, device = connect("shop-api"), f"{owner}-device"
+    for key in (f"{owner}:x", f"{device}:x", f"invoice:{owner}:1"):
+        shop.put(key, "v")
+    up.client("shop-api").zadd("board:1", {owner: 3, "someone": 1})
+    up.client("shop-api").hset("board:2", owner, b"\xff")
+    assert shop.alias(owner, [device.encode(), f"{owner}-old"])["aliases"][0].startswith((owner, "#"))
+    linked = shop.unalias(owner, f"{owner}-old")
+    assert linked == shop.alias(owner) == {"owner": owner, "aliases": [device]}
+    with pytest.raises(CommandError, match="at least one id"):
+        shop.unalias(owner, [])
+    assert shop.explain("board:1", "shop-api", item=owner)["metadata"]["owner"] == owner
+    assert shop.explain("board:2", "shop-api", ["orders"], item=owner, value="v")["allowed"]
+    for request in (shop.export, shop.erase):
+        with pytest.raises(CommandError, match=owner):
+            request(owner.upper())
+    assert shop.export(owner.upper(), exact=True)["records"] == []
+    assert "similar_id" in shop.erase(owner.upper(), exact=True)["caveats"]
+
+    export, receipt = shop.export(owner), shop.erase(owner, block=timedelta(hours=1))
+    assert [(item.get("name"), item["value"], item.get("score")) for item in export["items"]] == [
+        (None, owner, 3),
+        (owner, "/w==", None),
+    ]
+    assert (receipt["erased"], receipt["erasedItems"], receipt["aliases"]) == (2, 2, 1)
+    assert receipt.keys() == results.Receipt.__annotations__.keys()
+    with pytest.raises(Denied, match="erased"):
+        shop.put(f"{owner}:x", "v")
+    assert shop.consent(owner)["blockedUntil"] == receipt["blockedUntil"]
+    assert shop.consent(owner, "UNBLOCK")["blockedUntil"] is None
+    shop.put(f"{owner}:x", "v")
+    for item in export["items"]:
+        assert_is(item, results.Item)
+    assert_is(receipt["held"][0], results.Spared)
+    assert_is(shop.metadata(f"invoice:{owner}:1")["held"], results.HoldResult)
 
 
 def test_acting_ends_with_the_call_even_if_it_fails(connect, owner):

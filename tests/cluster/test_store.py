@@ -89,6 +89,9 @@ def test_the_shop_with_redis_py(cluster, api):
     assert not any(api.mget_nonatomic(keys))
     entries = map(json.loads, dpa.execute_command("GDPR.QUERY", 'query(getLogs("alice:7"))'))
     assert ("analytics", "objection") in [(entry["entity"], entry["reason"]) for entry in entries]
+    (row,) = json.loads(dpa.execute_command("GDPR.REPORT", "BREACH", "alice"))["affected"]
+    assert (row["owner"], row["recordsDeleted"], row["consentChanges"]) == ("alice", 30, 2)
+    assert export["loggingOff"] == []
 
 
 @pytest.mark.slow

@@ -92,6 +92,8 @@ async def test_a_released_store_opens_whole(tmp_path, backend, file):
         assert [metadata[name] for name in ("purposes", "objections", "withdrawn")] == [["a"], ["b"], ["b"]]
         entries = map(json.loads, await link("GDPR.QUERY", "query(getLogs(erased:1))"))
         assert [entry["operation"] for entry in entries] == ["mset", "erase"]
+        totals = json.loads(await link("GDPR.REPORT", "BREACH", "c", "UNTIL", "5s"))["totals"]
+        assert [totals[name] for name in ("owners", "writes", "deletes", "erasures")] == [2, 2, 2, 1]
         assert enforcer.enforcer.log.faults == []
     finally:
         await enforcer.stop()

@@ -153,6 +153,31 @@ def test_an_owner_sees_their_data_and_changes_their_consent(up, idp, visit):
     assert page.goto("/console/log").status == 401
 
 
+def test_a_controller_sees_aliases_holds_and_the_block(up, visit):
+    shop = up.client("shop-api")
+    shop.mset({"uma:x": 1, "d9:x": 1, "invoice:uma:1": 1})
+    shop.sadd("board:fans", "uma")
+    shop.execute_command("GDPR.ALIAS", "uma", "d9")
+    page = visit(up.token("shop-api"))
+    page.goto("/console/erase?id=Uma")
+    page.get_by_label("confirm").fill("Uma")
+    press(page, "Erase everything")
+    expect(page.get_by_role("alert")).to_contain_text("uma")
+    page.goto("/console/owner?id=uma")
+    expect(page.locator("#aliases")).to_contain_text("d9")
+    expect(page.locator("#records")).to_contain_text("outlasts an erasure: tax <law>")
+    press(page, "Erase…", "link")
+    page.get_by_label("confirm").fill("uma")
+    page.get_by_label("Refuse new data").fill("1h")
+    press(page, "Erase everything")
+    expect(page.get_by_role("status")).to_contain_text("Erased 2 records and 1 item")
+    expect(page.locator("main")).to_contain_text("Kept 1 record under DataPolicy invoices")
+    page.goto("/console/owner?id=uma")
+    expect(page.locator("#records")).to_contain_text("kept after erasure")
+    press(page, "Accept new data")
+    assert shop.set("uma:x", 1)
+
+
 def test_reports_and_paging(up, visit):
     up.client("shop-api").mset({f"many:{n}": n for n in range(60)})
     up.client("analytics").get("many:1")

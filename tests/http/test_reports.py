@@ -19,6 +19,10 @@ def test_the_record_of_processing_follows_the_live_policy(up):
     activities = {activity["name"]: activity for activity in reply.json["activities"]}
     assert (activities["profiles"]["retention"], activities["profiles"]["legalBasis"]) == ("30d", "contract")
     assert (activities["reviews"]["records"], activities["reviews"]["mode"]) == (2, "Audit")
+    boards = activities["boards"]
+    assert (boards["ownerFrom"], boards["hold"], activities["accounts"]["ownerFormat"]) == ("none", None, "int")
+    assert boards["items"] == {"ownerFrom": "name", "ownerFormat": None, "retention": "30d"}
+    assert activities["invoices"]["hold"] == {"purposes": ["orders"], "reason": "tax <law>"}
     assert reply.json["security"]["tee"] is None
     assert "alice" not in reply.text and "Sha256" not in reply.text
 
@@ -53,11 +57,14 @@ def test_a_stolen_owner_token_is_reported_too(up):
     assert [(row["owner"], row["reads"]) for row in report["owners"]] == [("bob", 1)]
 
 
-def test_the_breach_report_says_what_it_cannot_know(tmp_path):
+def test_reports_and_exports_say_what_they_cannot_know(tmp_path):
     with Up(tmp_path, manifests=larger_shop()) as up:
         up.kill()
         up.start()
         caveats = call(up, "dpa", "GET", "/v1/reports/breach?entity=gone").json["caveats"]
+        (gap,) = call(up, "web", "GET", "/v1/owners/ann/export").json["loggingOff"]
+        assert "stopped abruptly" in call(up, "web", "GET", "/v1/owners/ann/export?format=html").text
+    assert (gap["reason"], f"{gap['from']} and {gap['until']}" in caveats[-1]) == ("crash", True)
     assert len(caveats) == 3
     for caveat, words in zip(
         caveats, ("no entity is named gone", "reviews, sessions", "has a gap"), strict=True

@@ -23,6 +23,19 @@ def resource(kind, name, **spec):
     )
 
 
+def shared_data():
+    """For `larger_shop`: a leaderboard and a hash with item owners, and invoices under a hold."""
+    common = {"purposes": ["orders"], "retention": "3650d"}
+    items = {"owner": {"from": "name"}, "retention": "30d"}
+    hold = {"purposes": ["orders"], "reason": "tax <law>"}
+    by_key = {"from": "key"}
+    return [
+        resource("DataPolicy", "boards", keys=["board:*"], owner={"from": "none"}, items=items, **common),
+        resource("DataPolicy", "invoices", keys=["invoice:{owner}:*"], owner=by_key, hold=hold, **common),
+        resource("DataPolicy", "accounts", keys=["acct:{owner}"], owner=by_key | {"format": "int"}, **common),
+    ]
+
+
 def larger_shop(*more, **store):
     """Adds a controller that acts for owners, secret session keys, and a policy in Audit mode."""
     shop = ["---\n" + (SHOP / f"{name}.yaml").read_text() for name in ("policy", "owners", "entities")]

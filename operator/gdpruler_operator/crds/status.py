@@ -70,6 +70,19 @@ OWN: dict[ResourceKind, Body] = {
     kinds.POLICY: {},
     kinds.ERASURE: {
         "erased": _field("integer", "How many records were erased."),
+        "erasedItems": _field("integer", "How many items were erased from keys that are not that person's."),
+        "held": _list(
+            "What the erasure had to spare.",
+            ["policy"],
+            policy=_field("string", "The DataPolicy with the hold."),
+            reason=_field("string", "The hold's reason."),
+            records=_field("integer", "How many records it keeps."),
+            items=_field("integer", "How many items it keeps."),
+            until=_field("string", "When the last of them goes.", nullable=True),
+        ),
+        "caveats": _field(
+            "array", "Why some of the person's data may have been missed.", items={"type": "string"}
+        ),
         "receipt": _open("The signed receipt."),
     },
 }
@@ -110,5 +123,5 @@ COLUMNS = {
     kinds.PROCESSOR: _columns(_STORE, _PURPOSES),
     kinds.CONTROLLER: _columns(_STORE, _PURPOSES),
     kinds.REGULATOR: _columns(_STORE),
-    kinds.ERASURE: _columns(_STORE, _column("Erased", ".status.erased", "integer")),
+    kinds.ERASURE: _columns(_STORE, _column("Erased", ".status.erased", "integer"), _column("Items", ".status.erasedItems", "integer"), _column("Caveats", ".status.caveats")),
 }

@@ -10,6 +10,8 @@ from gdpruler_operator.status.conditions import Readiness, readiness_of
 # How long something that is missing counts as slow, before it counts as broken.
 PROGRESS_DEADLINE_SECONDS = 30
 IN_FORCE = Readiness("Ready", "InForce", "every enforcer has confirmed this generation")
+# A receipt of an earlier release has only the first.
+_CLAIMS = ("erased", "erasedItems", "held", "caveats")
 
 
 def problem_readiness(entry: AdmissionEntry, waited: float) -> Readiness | None:
@@ -37,8 +39,8 @@ def member_status(
     if entry.body["kind"] == kinds.ERASURE.name:
         receipt = old.get("receipt") or _receipt(state, entry)
         if receipt:
-            readiness = Readiness("Ready", "Erased", f"records erased: {receipt['erased']}")
-            return readiness, {"erased": receipt["erased"], "receipt": receipt}
+            claims = {name: receipt[name] for name in _CLAIMS if name in receipt}
+            return Readiness("Ready", "Erased", _summary(receipt)), claims | {"receipt": receipt}
     if problem := problem_readiness(entry, waited):
         return problem, fields
     if state.published is None:
@@ -51,6 +53,18 @@ def member_status(
         return IN_FORCE, fields
     message = "not every enforcer has confirmed this generation"
     return Readiness("Reconciling", "AwaitingEnforcers", message), fields
+
+
+def _summary(receipt: Body) -> str:
+    held = receipt.get("held", ())
+    further = {
+        "items erased": receipt.get("erasedItems"),
+        "records held": sum(hold["records"] for hold in held),
+        "items held": sum(hold["items"] for hold in held),
+        "caveats": ", ".join(receipt.get("caveats", ())),
+    }
+    stated = [f"{name}: {value}" for name, value in further.items() if value]
+    return "; ".join([f"records erased: {receipt['erased']}", *stated])
 
 
 def _receipt(state: StoreState, entry: AdmissionEntry) -> Body | None:

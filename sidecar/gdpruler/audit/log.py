@@ -58,6 +58,7 @@ class AuditLog:
         self.faults: list[str] = []
         self.covered_ledger = self.witnessed_ledger = EMPTY_LEDGER
         self.stopped_cleanly = True
+        self.losses = 0  # gaps and retirements that this run has logged
         self.pending: list[Any] = []  # added in this turn of the loop, entries can still be taken back
         self.add: Callable[[Iterable[Any]], None] = self.pending.extend
         self.pseudonyms = Pseudonyms(keyring).of
@@ -113,6 +114,7 @@ class AuditLog:
 
     def record(self, operation: str, **details: Any) -> None:
         """Logs something that the enforcer did by itself."""
+        self.losses += operation in ("gap", "retire-segments")
         self.add((self._now(), system_context(operation, **details), NO_KEY, NO_OWNER))
 
     def when_durable(self, callback: Callback) -> None:
@@ -278,10 +280,10 @@ class AuditLog:
         await self._retire()
 
     async def _retire(self) -> None:
-        if self.retention_ms and (
-            retired := await self._writer.retire(self._trusted_now() - self.retention_ms * 1000)
-        ):
-            self.record("retire-segments", first=segment_name(retired[0]), last=segment_name(retired[-1]))
+        before = self._trusted_now() - self.retention_ms * 1000
+        if self.retention_ms and (retired := await self._writer.retire(before)):
+            first, last = segment_name(retired[0]), segment_name(retired[-1])
+            self.record("retire-segments", first=first, last=last, before=before)
             self.faults = self._writer.catalog.recorded_faults()
 
     def _report(self, faults: list[str]) -> None:

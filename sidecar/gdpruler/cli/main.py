@@ -18,7 +18,7 @@ MODULES = {
     "manifests": ("check", "convert", "token"),
     "cases": ("test",),
     "query": ("query", "explain"),
-    "rights": ("export", "erase", "consent"),
+    "rights": ("export", "erase", "consent", "alias", "unalias"),
     "audit": ("audit",),
     "keys": ("keys",),
     "reports": ("report",),

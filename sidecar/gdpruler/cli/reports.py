@@ -19,7 +19,7 @@ from gdpruler.cli.output import (
     table,
 )
 from gdpruler.errors import CommandError
-from gdpruler.http.pages import render_document
+from gdpruler.http.pages import render_document, words
 
 _WHEN = "RFC 3339, or a duration ago such as 72h."
 _ACTIVITY = (
@@ -48,7 +48,13 @@ def _processing(report: dict[str, Any]) -> Iterator[str]:
     for activity in report["activities"]:
         yield f"\nDataPolicy {activity['name']}"
         names = (*_ACTIVITY, "alwaysEncrypted", "alwaysMonitored", "mode", "rules", "records")
-        yield from table((f"  {name}", activity[name]) for name in names)
+        rows = [(name, activity[name]) for name in names]
+        rows.insert(1, ("owner", words.whose(activity)))
+        if activity.get("items"):
+            rows.insert(2, ("items", words.item_rule(activity["items"])))
+        if activity.get("hold"):
+            rows.append(("hold", activity["hold"]))
+        yield from table((f"  {name}", value) for name, value in rows)
     yield "\nSecurity"
     yield from table((f"  {name}", value) for name, value in report["security"].items())
 
@@ -60,15 +66,25 @@ def _breach(report: dict[str, Any]) -> Iterator[str]:
         f"{report['entity']} read {counted(report['records'], 'record')} of "
         f"{counted(len(report['owners']), 'owner')}, and was denied {counted(report['denied'], 'time')}"
     )
+    if totals := report.get("totals"):  # an enforcer of an earlier release reports only reads
+        changes = words.acts(totals | {"reads": 0})
+        yield from (f"it also {change}" for change in changes)
     yield from (f"note: {printable(caveat)}" for caveat in report["caveats"])
     if report["owners"]:
         yield ""
         yield from table(([row[name] for name in _EXPOSURE] for row in report["owners"]), _EXPOSURE)
+    others = [(row, words.acts(row | {"reads": 0})) for row in report.get("affected", ())]
+    if any(acts for _, acts in others):
+        yield ""
+        yield from table(
+            ([row["owner"], row["first"], row["last"], acts] for row, acts in others if acts),
+            ("owner", "first", "last", "besides reading"),
+        )
 
 
 def report(
     kind: Annotated[str | None, typer.Argument(help="processing (the default) or breach.")] = None,
-    entity: Annotated[str | None, typer.Option(help="For a breach: whose reads to list.")] = None,
+    entity: Annotated[str | None, typer.Option(help="For a breach: whose requests to list.")] = None,
     since: Annotated[str | None, typer.Option(help=_WHEN)] = None,
     until: Annotated[str | None, typer.Option(help=_WHEN)] = None,
     form: FormatOption = None,
@@ -79,7 +95,7 @@ def report(
     cert_file: CertFile = None,
     key_file: KeyFile = None,
 ) -> None:
-    """The record of processing (Art. 30), or whose data one entity read (Art. 33)."""
+    """The record of processing (Art. 30), or whose data one entity touched (Art. 33)."""
     wanted = "breach" if entity else "processing"
     if kind not in (None, wanted) or (not entity and (since or until)):
         raise CommandError(

@@ -1,7 +1,8 @@
-"""`export`, `erase` and `consent`: answering a data subject's request."""
+"""`export`, `erase`, `consent`, `alias` and `unalias`: answering a data subject's request."""
 
 import json
 import sys
+from collections.abc import Iterable
 from typing import Annotated, cast
 
 import typer
@@ -12,7 +13,6 @@ from gdpruler.cli.output import (
     JsonOption,
     OutputOption,
     chosen_format,
-    counted,
     deliver,
     print_json,
     print_table,
@@ -20,12 +20,21 @@ from gdpruler.cli.output import (
     require_writable,
 )
 from gdpruler.cli.transfer import export_to
+from gdpruler.client import Aliases
 from gdpruler.client.calls import Verb
 from gdpruler.errors import CommandError
-from gdpruler.http.pages import render_document
+from gdpruler.http.pages import render_document, words
 from gdpruler.transfer import enforcer_at
 
 Owner = Annotated[str, typer.Argument(help="The owner's id.")]
+Exact = Annotated[bool, typer.Option("--exact", help="Go on with an unknown id that is similar to a known one.")]
+# What an empty field of a consent means, where that is not "none".
+_INHERITED = ("purposes", "share", "retention")
+
+
+def _tell(kind: str, sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        typer.echo(f"{kind}: {printable(sentence)}", err=True)
 
 
 def export(
@@ -33,6 +42,7 @@ def export(
     form: FormatOption = None,
     output: OutputOption = None,
     to: Annotated[str | None, typer.Option(help="Copy the whole store to this redis:// URL instead.")] = None,
+    exact: Exact = False,
     as_json: JsonOption = False,
     url: Url = None,
     ca_file: CaFile = None,
@@ -40,7 +50,7 @@ def export(
     key_file: KeyFile = None,
 ) -> None:
     """All of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
-    if to is not None and not (owner or form or output):
+    if to is not None and not (owner or form or output or exact):
         export_to(enforcer_at(url, ca_file, cert_file, key_file), to, as_json)
         return
     if owner is None or to is not None:
@@ -48,15 +58,24 @@ def export(
     is_page = chosen_format(form, as_json, output) == "html"
     require_writable(output)
     with connect(url, ca_file, cert_file, key_file) as client:
-        document = client.export(owner)
+        document = client.export(owner, exact=exact)
     deliver(render_document("export", document) if is_page else json.dumps(document, indent=2), output)
     if output:
-        typer.echo(f"wrote {counted(len(document['records']), 'record')} to {output}", err=True)
+        amount = words.amount(len(document["records"]), len(document.get("items", ())))
+        typer.echo(f"wrote {amount} to {output}", err=True)
+    _tell("note", words.export_notes(document))
+    _tell("note", (f"reads may be missing {words.unlogged(p)}" for p in document.get("loggingOff", ())))
+    _tell("warning", (f"the log is damaged, so reads may be missing: {f}" for f in document["logFaults"]))
 
 
 def erase(
     owner: Owner,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first at a terminal.")] = False,
+    block: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="Refuse new data this long, or 0. By default as the store says."),
+    ] = None,
+    exact: Exact = False,
     output: OutputOption = None,
     as_json: JsonOption = False,
     url: Url = None,
@@ -64,16 +83,17 @@ def erase(
     cert_file: CertFile = None,
     key_file: KeyFile = None,
 ) -> None:
-    """Erase all of one owner's records, and get a signed receipt (Art. 17)."""
+    """Erase all of one owner's records and items, and get a signed receipt (Art. 17)."""
     require_writable(output)
     with connect(url, ca_file, cert_file, key_file) as client:
         if sys.stdin.isatty() and not yes:
             typer.confirm(f"Erase all data of {printable(owner)}? It cannot be undone", abort=True, err=True)
-        receipt = client.erase(owner)
+        receipt = client.erase(owner, block=block, exact=exact)
     # Printed first, so that a full disk does not lose the only copy.
     if not as_json:
-        typer.echo(f"erased {counted(receipt['erased'], 'record')}; the receipt:", err=True)
+        typer.echo(f"erased {words.erased(receipt)}; the receipt:", err=True)
     print_json(receipt)
+    _tell("note", words.receipt_notes(receipt))
     if output:
         deliver(json.dumps(receipt, indent=2), output)
 
@@ -83,7 +103,7 @@ def consent(
     change: Annotated[
         str | None,
         typer.Argument(
-            help="grant, withdraw, object, unobject, share, unshare, retain, restrict or unrestrict."
+            help="grant, withdraw, object, unobject, share, unshare, retain, restrict, unrestrict or unblock."
         ),
     ] = None,
     items: Annotated[list[str] | None, typer.Argument(help="Purposes, processors or a duration.")] = None,
@@ -103,10 +123,48 @@ def consent(
         print_json(in_force)
     else:
         print_table(
-            (name, "as the DataPolicy says" if value is None else value) for name, value in in_force.items()
+            (name, "as the DataPolicy says" if value is None and name in _INHERITED else value)
+            for name, value in in_force.items()
+            if name != "warnings"
         )
+    _tell("warning", in_force.get("warnings", ()))
+
+
+def alias(
+    owner: Owner,
+    ids: Annotated[list[str] | None, typer.Argument(help="With none, it lists those there are.")] = None,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Say that further ids are the same person, so that one request covers them all."""
+    with connect(url, ca_file, cert_file, key_file) as client:
+        _print_aliases(client.alias(owner, ids or ()), as_json)
+
+
+def unalias(
+    owner: Owner,
+    ids: Annotated[list[str] | None, typer.Argument(help="With none, all are parted.")] = None,
+    as_json: JsonOption = False,
+    url: Url = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Part ids from a person. Each keeps the refusals that they shared."""
+    with connect(url, ca_file, cert_file, key_file) as client:
+        _print_aliases(client.unalias(owner, ids or None), as_json)
+
+
+def _print_aliases(linked: Aliases, as_json: bool) -> None:
+    if as_json:
+        print_json(linked)
+    else:
+        print_table([("owner", linked["owner"]), *(("alias", each) for each in linked["aliases"] or [None])])
 
 
 def register(app: typer.Typer) -> None:
-    for command in (export, erase, consent):
+    for command in (export, erase, consent, alias, unalias):
         app.command()(command)

@@ -6,7 +6,7 @@ through redis-py, and may use only `attestation` and `errors`. The names exporte
 
 from gdpruler.client.asynchronous import AsyncClient
 from gdpruler.client.queries import Pins, Where
-from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import Aliases, Consent, Explanation, Export, LogEntry, Metadata, Receipt
 from gdpruler.client.synchronous import Client
 from gdpruler.errors import (
     AuthenticationError,
@@ -18,6 +18,7 @@ from gdpruler.errors import (
 )
 
 __all__ = [
+    "Aliases",
     "AsyncClient",
     "AuthenticationError",
     "Client",

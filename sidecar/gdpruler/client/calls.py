@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, Generic, Literal, TypeVar
 
 from gdpruler.client.queries import (
@@ -17,11 +18,13 @@ from gdpruler.client.queries import (
     call,
     comparison,
 )
-from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import Aliases, Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.errors import CommandError
 
 T = TypeVar("T")
+Ids = Data | Iterable[Data]
 Verb = Literal[
-    "GRANT", "WITHDRAW", "OBJECT", "UNOBJECT", "SHARE", "UNSHARE", "RETAIN", "RESTRICT", "UNRESTRICT"
+    "GRANT", "WITHDRAW", "OBJECT", "UNOBJECT", "SHARE", "UNSHARE", "RETAIN", "RESTRICT", "UNRESTRICT", "UNBLOCK"
 ]
 
 
@@ -100,16 +103,37 @@ def metadata(key: Data) -> ClientCall[Metadata | None]:
     return document("GDPR.META", key)
 
 
-def explain(key: Data, entity: Data, purposes: Names) -> ClientCall[Explanation]:
-    return document("GDPR.EXPLAIN", key, entity, *as_list(purposes))
+def explain(
+    key: Data, entity: Data, purposes: Names, item: Data | None, value: Data | None
+) -> ClientCall[Explanation]:
+    if item is None and value is not None:
+        raise CommandError("value goes with item, which names the hash's field")
+    named = [] if item is None else ["ITEM", item] if value is None else ["ITEM", item, value]
+    return document("GDPR.EXPLAIN", key, entity, *as_list(purposes), *named)
 
 
-def export(owner: Data) -> ClientCall[Export]:
-    return document("GDPR.EXPORT", owner)
+def export(owner: Data, exact: bool) -> ClientCall[Export]:
+    return document("GDPR.EXPORT", owner, *(["EXACT"] if exact else []))
 
 
-def erase(owner: Data) -> ClientCall[Receipt]:
-    return document("GDPR.ERASE", owner)
+def erase(owner: Data, block: timedelta | str | None, exact: bool) -> ClientCall[Receipt]:
+    blocking = [] if block is None else ["BLOCK", as_time(block)]
+    return document("GDPR.ERASE", owner, *blocking, *(["EXACT"] if exact else []))
+
+
+def _each(ids: Ids) -> list[Data]:
+    return [ids] if isinstance(ids, str | bytes) else list(ids)
+
+
+def alias(owner: Data, ids: Ids) -> ClientCall[Aliases]:
+    return document("GDPR.ALIAS", owner, *_each(ids))
+
+
+def unalias(owner: Data, ids: Ids | None) -> ClientCall[Aliases]:
+    named = [] if ids is None else _each(ids)
+    if ids is not None and not named:
+        raise CommandError("name at least one id, or leave ids out to part them all")
+    return document("GDPR.UNALIAS", owner, *named)
 
 
 def processing() -> ClientCall[dict[str, Any]]:

@@ -3,8 +3,16 @@
 from typing import Any, Literal, NotRequired, TypedDict
 
 
+class HoldResult(TypedDict):
+    """`erased` says that the data has outlasted an erasure, and serves these purposes alone."""
+
+    reason: str
+    purposes: list[str]
+    erased: bool
+
+
 class MetadataResult(TypedDict):
-    owner: str
+    owner: str | None
     attributed: bool
     purposes: list[str]
     withdrawn: list[str]
@@ -17,6 +25,8 @@ class MetadataResult(TypedDict):
     encryption: bool
     policy: str | None
     legalBasis: str | None
+    held: HoldResult | None
+    reattributed: NotRequired[bool]
     type: NotRequired[str]
 
 
@@ -33,6 +43,15 @@ class ConsentResult(TypedDict):
     unshared: list[str]
     retention: str | None
     restricted: bool
+    blockedUntil: str | None
+    warnings: NotRequired[list[str]]
+
+
+class AliasesResult(TypedDict):
+    """An id that no data spells any longer is `#` and its pseudonym."""
+
+    owner: str
+    aliases: list[str]
 
 
 class DecisionResult(TypedDict):
@@ -83,7 +102,16 @@ class RecordResult(TypedDict):
     value: Any
     valueEncoding: NotRequired[Literal["base64"]]
     error: NotRequired[str]
+    withheld: NotRequired[Literal["reattributed"]]
     metadata: MetadataResult
+
+
+class ItemResult(RecordResult):
+    """`name` is a hash's field. `value` is that field's value, a member or an element."""
+
+    name: NotRequired[str]
+    nameEncoding: NotRequired[Literal["base64"]]
+    score: NotRequired[float | str]
 
 
 class Recipient(TypedDict):
@@ -96,31 +124,57 @@ class Recipient(TypedDict):
     keys: list[str]
 
 
+# A period in which reads may be missing from the log. None is an open end.
+Unlogged = TypedDict("Unlogged", {"from": str | None, "until": str | None, "reason": str})
+
+
 class Export(TypedDict):
     format: int
     store: str
     owner: str
     time: str
     records: list[RecordResult]
+    items: list[ItemResult]
+    aliases: list[str]
     consent: ConsentResult
     recipients: list[Recipient]
     logFaults: list[str]
+    loggingOff: list[Unlogged]
+
+
+class Spared(TypedDict):
+    """What one DataPolicy's hold kept from an erasure."""
+
+    policy: str
+    reason: str
+    records: int
+    items: int
+    until: str | None
 
 
 class Receipt(TypedDict):
+    """One from before holds and items lacks the fields that are not required."""
+
     format: int
     id: str
     store: str
     time: str
     erased: int
+    erasedItems: NotRequired[int]
+    held: NotRequired[list[Spared]]
+    caveats: NotRequired[list[Literal["nothing_found", "similar_id", "unattributed", "damaged"]]]
+    aliases: NotRequired[int]
+    blockedUntil: NotRequired[str | None]
     ownerPseudonym: str
     ownerSha256: str
     signature: str
 
 
 # The public names.
+Aliases = AliasesResult
 Consent = ConsentResult
 Decision = DecisionResult
+Item = ItemResult
 LogEntry = LogEntryResult
 Metadata = MetadataResult
 Record = RecordResult

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from redis import Redis
@@ -12,7 +13,7 @@ from redis.retry import Retry
 from gdpruler.client import calls
 from gdpruler.client.connection import File, settings, translating_errors
 from gdpruler.client.queries import Data, Names, Pins, When, Where, as_bytes
-from gdpruler.client.results import Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import Aliases, Consent, Explanation, Export, LogEntry, Metadata, Receipt
 
 if TYPE_CHECKING:
     from gdpruler.attestation.remote import Trust
@@ -120,18 +121,29 @@ class SyncClient:
     def metadata(self, key: Data) -> Metadata | None:
         return self._run(calls.metadata(key))
 
-    def explain(self, key: Data, entity: Data, purposes: Names = ()) -> Explanation:
-        return self._run(calls.explain(key, entity, purposes))
+    def explain(self, key: Data, entity: Data, purposes: Names = (), *, item: Data | None = None, value: Data | None = None) -> Explanation:
+        """With `item`, for that member, element or field. `value` is the field's."""
+        return self._run(calls.explain(key, entity, purposes, item, value))
 
     def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
         """The consent in force, after the change if one is given."""
         return self._run(calls.consent(owner, verb, items))
 
-    def export(self, owner: Data) -> Export:
-        return self._run(calls.export(owner))
+    def export(self, owner: Data, *, exact: bool = False) -> Export:
+        """An unknown id that is similar to a known one is an error, unless `exact`."""
+        return self._run(calls.export(owner, exact))
 
-    def erase(self, owner: Data) -> Receipt:
-        return self._run(calls.erase(owner))
+    def erase(self, owner: Data, *, block: timedelta | str | None = None, exact: bool = False) -> Receipt:
+        """`block` is how long new data is refused: "0" for not at all, None for the store's default."""
+        return self._run(calls.erase(owner, block, exact))
+
+    def alias(self, owner: Data, ids: calls.Ids = ()) -> Aliases:
+        """The person's further ids, after these are linked."""
+        return self._run(calls.alias(owner, ids))
+
+    def unalias(self, owner: Data, ids: calls.Ids | None = None) -> Aliases:
+        """Parts these ids from the person, or with None all."""
+        return self._run(calls.unalias(owner, ids))
 
     def processing_report(self) -> dict[str, Any]:
         """The record of processing activities (Art. 30)."""
@@ -140,7 +152,7 @@ class SyncClient:
     def breach_report(
         self, entity: str, since: When | None = None, until: When | None = None
     ) -> dict[str, Any]:
-        """Whose data one entity read in a time window (Art. 33)."""
+        """Whose data one entity read, changed or deleted in a time window (Art. 33)."""
         return self._run(calls.breach(entity, since, until))
 
 

@@ -93,9 +93,12 @@ async def metadata(request: web.Request) -> web.Response:
 
 @routes.get(f"/v1/explanation/{_KEY}", allow_head=False)
 async def explanation(request: web.Request) -> web.Response:
-    monitor, session, given = await signed_in(request, "entity", "for")
+    monitor, session, given = await signed_in(request, "entity", "for", "item", "value")
     entity = given.text("entity")
     if not entity:
         raise CommandError("name the entity to explain for: ?entity=")
-    key = path_bytes(request, to_end=True)
-    return web.json_response(await monitor.requests.explain(session, key, entity, given.names("for")))
+    key, name, value = path_bytes(request, to_end=True), given.raw("item"), given.raw("value")
+    if name is None and value is not None:
+        raise CommandError("value goes with item, which names the hash's field")
+    item = [part for part in (name, value) if part is not None] or None
+    return web.json_response(await monitor.requests.explain(session, key, entity, given.names("for"), item))

@@ -11,7 +11,7 @@ from gdpruler.http.requests import Parameters
 from gdpruler.http.responses import in_pages, stream
 
 DOCUMENT_PARAMETERS = ("format",)
-_LONG_LIST = {"export": "records", "breach": "owners", "processing": "activities"}
+_LONG_LIST = {"export": "records", "breach": "affected", "processing": "activities"}
 
 
 def html_response(text: str, status: int = 200) -> web.Response:

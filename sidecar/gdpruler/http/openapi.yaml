@@ -69,6 +69,8 @@ paths:
       parameters:
         - {name: entity, in: query, required: true, schema: {type: string}}
         - {name: for, in: query, description: "The entity's purposes, joined by commas.", schema: {type: string}}
+        - {name: item, in: query, description: "A member, element or field to decide on.", schema: {type: string}}
+        - {name: value, in: query, description: That field's value., schema: {type: string}}
       responses:
         "200": &object {description: A JSON object., content: {application/json: {schema: {type: object}}}}
         default: *problem
@@ -80,7 +82,7 @@ paths:
     get:
       operationId: export
       summary: All of an owner's data, consent and recipients (Art. 15, 20)
-      parameters: [{$ref: "#/components/parameters/format"}]
+      parameters: [{$ref: "#/components/parameters/format"}, {$ref: "#/components/parameters/exact"}]
       responses:
         "200":
           description: The export.
@@ -108,19 +110,55 @@ paths:
               required: [change]
               additionalProperties: false
               properties:
-                change: {enum: [GRANT, WITHDRAW, OBJECT, UNOBJECT, SHARE, UNSHARE, RETAIN, RESTRICT, UNRESTRICT]}
+                change:
+                  enum: [GRANT, WITHDRAW, OBJECT, UNOBJECT, SHARE, UNSHARE, RETAIN, RESTRICT, UNRESTRICT, UNBLOCK]
                 items: {description: "Purposes, processors, or one duration.", type: array, items: {type: string}}
       responses: *consent
   /v1/owners/{id}/erasure:
     parameters: *owned
     post:
       operationId: erase
-      summary: Erase all of an owner's records (Art. 17)
+      summary: Erase all of an owner's records and items that no hold covers (Art. 17)
+      parameters:
+        - name: block
+          in: query
+          description: How long to refuse new data, or 0. By default the store's `erasure.blockFor`.
+          schema: {type: string}
+        - $ref: "#/components/parameters/exact"
       responses:
         "200":
           description: A signed receipt.
           content: {application/json: {schema: {$ref: "#/components/schemas/Receipt"}}}
         default: *problem
+  /v1/owners/{id}/aliases:
+    parameters: *owned
+    get:
+      operationId: getAliases
+      summary: The further ids of the same person
+      responses: &aliases
+        "200":
+          description: The aliases now in force.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Aliases"}}}
+        default: *problem
+    post:
+      operationId: alias
+      summary: Say that further ids are the same person
+      requestBody:
+        required: true
+        content: &ids
+          application/json:
+            schema:
+              type: object
+              required: [ids]
+              additionalProperties: false
+              properties: {ids: {type: array, minItems: 1, items: {type: string}}}
+      responses: *aliases
+    delete:
+      operationId: unalias
+      summary: Part the ids in the URL or the body from this person; with none, all
+      parameters: [{name: alias, in: query, schema: {type: array, items: {type: string}}}]
+      requestBody: {content: *ids}
+      responses: *aliases
   /v1/audit:
     parameters: *session
     get:
@@ -158,7 +196,7 @@ paths:
   /v1/reports/breach:
     get:
       operationId: breachReport
-      summary: Whose data one entity read in a time window (Art. 33)
+      summary: Whose data one entity read, changed or deleted in a time window (Art. 33)
       parameters:
         - {name: entity, in: query, required: true, schema: {type: string}}
         - $ref: "#/components/parameters/since"
@@ -236,6 +274,11 @@ components:
     db: {name: db, in: query, schema: {type: integer, minimum: 0, maximum: 15, default: 0}}
     since: {name: since, in: query, description: &when "RFC 3339, or a duration ago.", schema: {type: string}}
     until: {name: until, in: query, description: *when, schema: {type: string}}
+    exact:
+      name: exact
+      in: query
+      description: Go on with an unknown id even if a known one is similar. Otherwise that is a 400.
+      schema: {type: boolean, default: false}
     format: {name: format, in: query, schema: {enum: [json, html], default: json}}
   responses:
     Problem:
@@ -264,7 +307,7 @@ components:
     Metadata:
       type: object
       properties:
-        owner: &text {type: string}
+        owner: {type: [string, "null"], description: "Null under `from: none`."}
         attributed: &flag {type: boolean}
         purposes: &names {type: array, items: {type: string}}
         withdrawn: *names
@@ -277,6 +320,11 @@ components:
         encryption: *flag
         policy: *maybe
         legalBasis: *maybe
+        held:
+          type: [object, "null"]
+          description: The hold that covers it. `erased` says that it has outlasted an erasure.
+          properties: {reason: &text {type: string}, purposes: *names, erased: *flag}
+        reattributed: {const: true, description: Present while a changed manifest's new owner is not final.}
         type: *text
     Record:
       type: object
@@ -288,7 +336,28 @@ components:
         value: {description: "A string, an object for a hash, or an array for a list, set or sorted set."}
         valueEncoding: *encoding
         error: {const: integrity}
+        withheld: &withheld {const: reattributed, description: Why the value is null.}
         metadata: {$ref: "#/components/schemas/Metadata"}
+    Item:
+      type: object
+      properties:
+        key: *text
+        keyEncoding: *encoding
+        db: *count
+        type: *text
+        name: {type: string, description: A hash's field.}
+        nameEncoding: *encoding
+        value: {type: [string, "null"], description: "The field's value, the member or the element."}
+        valueEncoding: *encoding
+        score: {type: [number, string], description: In a sorted set. Infinities are strings.}
+        error: {const: integrity}
+        withheld: *withheld
+        metadata: {$ref: "#/components/schemas/Metadata"}
+    Aliases:
+      type: object
+      properties:
+        owner: *text
+        aliases: {type: array, items: *text, description: "An id that no data spells is # and its pseudonym."}
     Consent:
       type: object
       properties:
@@ -302,6 +371,8 @@ components:
         unshared: *names
         retention: *maybe
         restricted: *flag
+        blockedUntil: &end {type: [string, "null"], format: date-time}
+        warnings: {type: array, items: *text, description: Present if the change looks like a mistake.}
     Recipient:
       type: object
       properties:
@@ -320,9 +391,22 @@ components:
         owner: *text
         time: *time
         records: {type: array, items: {$ref: "#/components/schemas/Record"}}
+        items: {type: array, items: {$ref: "#/components/schemas/Item"}}
+        aliases: *names
         consent: {$ref: "#/components/schemas/Consent"}
         recipients: {type: array, items: {$ref: "#/components/schemas/Recipient"}}
         logFaults: *names
+        loggingOff: {type: array, items: {$ref: "#/components/schemas/Unlogged"}}
+    Unlogged:
+      type: object
+      description: A period in which reads may be missing from the log. Null is an open end.
+      properties:
+        from: *end
+        until: *end
+        reason: {enum: [owner_setting, record_setting, crash, disk, retired]}
+    Spared:
+      type: object
+      properties: {policy: *text, reason: *text, records: *count, items: *count, until: *end}
     Receipt:
       type: object
       properties:
@@ -331,6 +415,11 @@ components:
         store: *text
         time: *time
         erased: *count
+        erasedItems: *count
+        held: {type: array, items: {$ref: "#/components/schemas/Spared"}}
+        caveats: {type: array, items: {enum: [nothing_found, similar_id, unattributed, damaged]}}
+        aliases: {type: integer, description: How many further ids it covered.}
+        blockedUntil: *end
         ownerPseudonym: *text
         ownerSha256: {type: string, description: The SHA-256 of `id` followed by the owner's id.}
         signature: *text

@@ -11,7 +11,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from gdpruler import limits
-from gdpruler.audit.entries import Search
+from gdpruler.audit.entries import OUTCOMES, Search
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
 from gdpruler.monitor.monitor import Monitor, Session
 
@@ -20,12 +20,7 @@ SMALL_BODY_BYTES = 64 << 10
 BODY_SECONDS = 60
 SESSION_PARAMETERS = ("purpose", "as", "db")
 LOG_PARAMETERS = ("key", "owner", "entity", "outcome", "since", "until", "after")
-_OUTCOMES: dict[str, dict[str, Any]] = {
-    "": {},
-    "allowed": {"allowed": True},
-    "denied": {"allowed": False},
-    "would-deny": {"would_deny": True},
-}
+_OUTCOMES: dict[str, dict[str, Any]] = {"": {}, **OUTCOMES}
 
 
 class Refusal(GdprulerError):
@@ -69,6 +64,10 @@ class Parameters:
         if value not in choices:
             raise CommandError(f"{name} is one of {', '.join(filter(None, choices))}")
         return value
+
+    def flag(self, name: str) -> bool:
+        """Given with no value, it is true."""
+        return self.text(name) == "" or self.choice(name, "false", "true") == "true"
 
     def number(self, name: str, least: int, most: int) -> int | None:
         value = self.text(name)

@@ -1,5 +1,7 @@
 """The routes for an owner's rights, the log and the reports."""
 
+import re
+
 from aiohttp import web
 
 from gdpruler.errors import CommandError
@@ -21,11 +23,9 @@ _OWNER = "/v1/owners/{id:[^/]+}"
 
 @routes.get(f"{_OWNER}/export", allow_head=False)
 async def export(request: web.Request) -> web.StreamResponse:
-    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS)
-    exported = monitor.rights.export
-    return await as_document(
-        request, given, "export", lambda: exported(session, path_bytes(request, to_end=False))
-    )
+    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact")
+    owner, exact = path_bytes(request, to_end=False), given.flag("exact")
+    return await as_document(request, given, "export", lambda: monitor.rights.export(session, owner, exact))
 
 
 @routes.get(f"{_OWNER}/consent", allow_head=False)
@@ -49,8 +49,44 @@ async def change_consent(request: web.Request) -> web.Response:
 
 @routes.post(f"{_OWNER}/erasure")
 async def erasure(request: web.Request) -> web.Response:
+    monitor, session, given = await signed_in(request, "block", "exact")
+    if re.search(rb'"(block|exact)"\s*:|(^|&)(block|exact)=', await read_body(request, SMALL_BODY_BYTES)):
+        raise CommandError("block and exact go in the URL, as in ?block=1h&exact=true")
+    owner = path_bytes(request, to_end=False)
+    receipt = await monitor.rights.erase(session, owner, given.text("block"), given.flag("exact"))
+    return web.json_response(receipt)
+
+
+def _ids(body: bytes) -> list[bytes]:
+    ids = json_object(body, "ids").get("ids")
+    if not (ids and isinstance(ids, list) and all(isinstance(each, str) for each in ids)):
+        raise CommandError('expected a body like {"ids": ["device-81"]}, with at least one id')
+    try:
+        return [each.encode() for each in ids]
+    except UnicodeEncodeError:
+        raise CommandError("an id is not valid Unicode") from None
+
+
+@routes.get(f"{_OWNER}/aliases", allow_head=False)
+async def aliases(request: web.Request) -> web.Response:
     monitor, session, _ = await signed_in(request)
-    return web.json_response(await monitor.rights.erase(session, path_bytes(request, to_end=False)))
+    return web.json_response(await monitor.rights.alias(session, path_bytes(request, to_end=False), []))
+
+
+@routes.post(f"{_OWNER}/aliases")
+async def link(request: web.Request) -> web.Response:
+    monitor, session, _ = await signed_in(request)
+    ids = _ids(await read_body(request, SMALL_BODY_BYTES))
+    return web.json_response(await monitor.rights.alias(session, path_bytes(request, to_end=False), ids))
+
+
+@routes.delete(f"{_OWNER}/aliases")
+async def part(request: web.Request) -> web.Response:
+    """Some clients cannot send a body with DELETE, so the ids may be in the URL too."""
+    monitor, session, given = await signed_in(request, "alias")
+    body = await read_body(request, SMALL_BODY_BYTES)
+    ids = [each.encode(errors="surrogateescape") for each in given.all("alias")] + (_ids(body) if body else [])
+    return web.json_response(await monitor.rights.unalias(session, path_bytes(request, to_end=False), ids))
 
 
 @routes.get("/v1/audit", allow_head=False)

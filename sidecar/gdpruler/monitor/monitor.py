@@ -20,6 +20,7 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.maintenance.keys import Rotation
 from gdpruler.monitor.messaging.watchers import Wakeup, Watchers
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.blind_spots import logging_off
 from gdpruler.monitor.reporting.log_pages import audit_page
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.reports import Reports
@@ -32,7 +33,7 @@ from gdpruler.policy.query import Query, parse_query
 from gdpruler.storage.staging import Waiter
 from gdpruler.storage.store import Store
 
-__all__ = ["HIDDEN_KEY", "SINGLE", "Executor", "Monitor", "Overdrawn", "Session", "Wakeup", "parse_change"]
+__all__ = ["HIDDEN_KEY", "SINGLE", "Executor", "Monitor", "Overdrawn", "Session", "Wakeup", "logging_off", "parse_change"]
 
 
 class Acknowledgements(Protocol):

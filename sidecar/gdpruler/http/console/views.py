@@ -1,5 +1,6 @@
 """The console's pages. Each asks the monitor as the viewer, so it shows only what that role may see."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 from urllib.parse import urlencode
@@ -10,10 +11,11 @@ from gdpruler.errors import CommandError, Denied, GdprulerError, IntegrityError
 from gdpruler.http.console import chart
 from gdpruler.http.console.signin import Viewer, redirect, signed_in
 from gdpruler.http.documents import as_document
+from gdpruler.http.pages import sentence
 from gdpruler.http.requests import LOG_PARAMETERS, Parameters, parameters
-from gdpruler.monitor.monitor import parse_change
+from gdpruler.monitor.monitor import logging_off, parse_change
 from gdpruler.policy.explaining import as_text
-from gdpruler.policy.facts import OWNER
+from gdpruler.policy.facts import CONTROLLER, OWNER
 from gdpruler.policy.names import check_owner
 
 routes = web.RouteTableDef()
@@ -65,10 +67,11 @@ async def log(viewer: Viewer) -> web.Response:
     return viewer.page("log", asked=asked, entries=entries, older=older, faults=list(map(str, faults)))
 
 
-async def _owner_page(viewer: Viewer, owner: bytes) -> web.Response:
+async def _owner_page(viewer: Viewer, owner: bytes, warnings: Sequence[str] = ()) -> web.Response:
     monitor, session = viewer.monitor, viewer.session
     values: dict[str, Any] = {"consent": await monitor.rights.consent(session, owner), "records": []}
-    recipients, faults = await monitor.summaries.recipients(session, owner)
+    recipients, faults, periods = await monitor.log.recipients_for(session, owner)
+    linked = await monitor.rights.alias(session, owner, []) if session.role == CONTROLLER else {}
     read = monitor.rights.first_records if session.role == OWNER else monitor.summaries.records
     try:
         values["records"] = await read(session, owner, RECORD_ROWS + 1)
@@ -81,6 +84,9 @@ async def _owner_page(viewer: Viewer, owner: bytes) -> web.Response:
         choices=monitor.summaries.choices(session, owner),
         recipients=recipients,
         faults=faults,
+        logging_off=logging_off(periods, values["records"]),
+        aliases=linked.get("aliases"),
+        warnings=warnings,
         most=RECORD_ROWS,
         **values,
     )
@@ -100,7 +106,9 @@ async def owner_page(viewer: Viewer) -> web.Response:
 async def consent(viewer: Viewer) -> web.Response:
     form, owner = await viewer.form("change", "item"), _owner(viewer, parameters(viewer.request, "id"))
     change = parse_change(form.text("change") or "", form.names("item"))
-    await viewer.monitor.rights.consent(viewer.session, owner, change)
+    in_force = await viewer.monitor.rights.consent(viewer.session, owner, change)
+    if "warnings" in in_force:
+        return await _owner_page(viewer, owner, in_force["warnings"])
     return redirect(f"/console/owner?{urlencode({'id': owner})}#consent")
 
 
@@ -127,11 +135,16 @@ async def confirm_erasure(viewer: Viewer) -> web.Response:
 @routes.post("/console/erase")
 @signed_in
 async def erase(viewer: Viewer) -> web.Response:
-    form, owner = await viewer.form("confirm"), _owner(viewer, parameters(viewer.request, "id"))
+    form = await viewer.form("confirm", "block", "exact")
+    owner, block = _owner(viewer, parameters(viewer.request, "id")), (form.text("block") or "").strip()
     # A text field cannot hold line breaks, which an id can.
     if (form.text("confirm") or "").split() != as_text(owner).split():
         return _erase_page(viewer, owner, 400, problem="That is not the same id. Nothing was erased.")
-    return _erase_page(viewer, owner, receipt=await viewer.monitor.rights.erase(viewer.session, owner))
+    try:
+        receipt = await viewer.monitor.rights.erase(viewer.session, owner, block or None, form.flag("exact"))
+    except CommandError as error:
+        return _erase_page(viewer, owner, 400, problem=sentence(str(error)))
+    return _erase_page(viewer, owner, receipt=receipt)
 
 
 @routes.get("/console/reports", allow_head=False)

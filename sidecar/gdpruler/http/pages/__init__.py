@@ -10,6 +10,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from gdpruler.http.pages import words
+
 _STYLE = (files(__package__) / "style.css").read_text("utf-8")
 _STYLE_HASH = base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()
 CONTENT_POLICY = (
@@ -30,10 +32,6 @@ def _size(count: float) -> str:
     return f"{count:.1f} GiB"
 
 
-def _counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def _readable(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, indent=2, ensure_ascii=False)
 
@@ -47,9 +45,8 @@ _environment = Environment(
     auto_reload=False,
 )
 _environment.globals.update(style=Markup(_STYLE), content_policy=CONTENT_POLICY)
-_environment.filters.update(
-    sentence=sentence, size=_size, counted=_counted, readable=_readable, grouped="{:,}".format
-)
+_environment.filters.update(sentence=sentence, size=_size, readable=_readable, grouped="{:,}".format)
+_environment.filters.update({each.__name__: each for each in words.FILTERS})
 
 
 def render(template: str, **values: Any) -> str:

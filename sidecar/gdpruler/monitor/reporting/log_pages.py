@@ -37,16 +37,12 @@ class _AuditOptions:
 
 
 async def audit_page(log: LogSearch, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
-    directory, options = session.caller.directory, _AuditOptions(arguments)
+    options = _AuditOptions(arguments)
     since, until = log.window(options.text("SINCE"), options.text("UNTIL"))
     entity, outcome = options.text("ENTITY"), options.choice("OUTCOME", *OUTCOMES)
-    # The log knows a DataOwner by pseudonym, not by name.
-    identity = directory.by_name.get(entity or "")
-    caller = directory.addresses.pseudonym(identity.owner) if identity and identity.owner else None
     faults: list[IntegrityError] = []
     search = Search(
-        entity=None if caller else entity,
-        caller=caller,
+        entity=entity,
         since=since,
         until=until,
         newest_first=options.choice("ORDER", "oldest", "newest") == "newest",

@@ -7,12 +7,14 @@ from contextlib import aclosing
 from dataclasses import replace
 from typing import Any
 
-from gdpruler.audit.entries import LogEntry, Search
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, OUTCOMES, Context, LogEntry, Search
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.configuration import Configuration
-from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.recorder import ALLOWED, Recorder
+from gdpruler.monitor.reporting.blind_spots import Losses, Unmonitored
 from gdpruler.monitor.reporting.names import Names, OtherShards, key_pseudonyms
 from gdpruler.policy import rules
 from gdpruler.policy.facts import OWNER
@@ -21,7 +23,11 @@ from gdpruler.policy.filters import TIME
 from gdpruler.policy.purposes import covers_all
 from gdpruler.policy.query import Query
 from gdpruler.policy.times import format_time, parse_time
+from gdpruler.storage.records.addresses import TAG_BYTES
 from gdpruler.storage.store import Store
+
+# An export's `recipients`, `logFaults` and `loggingOff`.
+Received = tuple[list[dict[str, Any]], list[str], list[dict[str, Any]]]
 
 
 class LogSearch:
@@ -34,6 +40,7 @@ class LogSearch:
         others: OtherShards | None,
     ) -> None:
         self.search = (others or recorder.log).search  # for no caller, so it decides nothing
+        self.losses = Losses(self.search, recorder, others is not None)
         self._store = store
         self._configuration = configuration
         self._authorizer = authorizer
@@ -58,38 +65,55 @@ class LogSearch:
         key: bytes | None = None,
         owner: bytes | None = None,
         operation: str = "getlogs",
+        **details: Any,
     ) -> AsyncGenerator[list[LogEntry], None]:
         """An owner gets only those on their own data. Close it if you stop early: that logs the reading."""
-        caller, log = session.caller, self._recorder.log
+        caller, log, pseudonym = session.caller, self._recorder.log, self._store.addresses.pseudonym
         owner = caller.owner if owner is None else owner
         self._authorizer.permit(caller, rules.READ_LOG, operation, owner)
         self._recorder.require_writable()
+        details |= _conditions(search, caller)
+        # The log knows a DataOwner by pseudonym. An owner may not find out which other owner tried their data.
+        identity = caller.directory.by_name.get(search.entity or "")
+        if identity and identity.owner and caller.owner in (None, identity.owner):
+            search = replace(search, entity=None, caller=pseudonym(identity.owner))
         if owner is not None:
-            search = replace(search, owner=self._store.addresses.pseudonym(owner))
+            search = replace(search, owner=pseudonym(owner))
+        digest, policy, in_key, owners = NO_KEY, None, None, set[bytes]()
         if key is not None:
             search = replace(search, keys=frozenset(key_pseudonyms(self._store, log, key)))
+            digest = self._store.addresses.of(session.db, key)[TAG_BYTES:]
+            policy, in_key = self._store.index.policies.match(key)
         try:
             async for page in self.search(search):
                 session.check()
+                if key is not None and len(owners) < 2:
+                    owners.update(entry.owner for entry in page if entry.owner)
                 yield page
         except IntegrityError as error:
             log.record("tampering", fault=str(error))
             raise
         finally:
-            self._recorder.note(caller, operation)
+            # The entry goes to whoever was searched for, by their id, their key or their name.
+            of_key = pseudonym(in_key) if in_key else owners.pop() if len(owners) == 1 else None
+            context = caller.context(operation, ALLOWED, policy, session.db, False, details)
+            self._recorder.add(context, digest, search.owner or of_key or search.caller or NO_OWNER)
 
     async def page(
         self, session: Session, search: Search, limit: int, key: bytes | None, owner: bytes | None
     ) -> tuple[list[dict[str, Any]], int | None]:
         """Some entries, and the position to go on after if there are more."""
         found: list[LogEntry] = []
+        reader, has_more = session.caller.context("getlogs", ALLOWED), False
         async with aclosing(self.entries(session, search, key, owner)) as pages:
             async for page in pages:
-                found += page
-                if len(found) > limit:
+                room = limit - len(found)
+                found += page[:room]
+                # Each page logs a search, so a reader that waited for its own would never be done.
+                if has_more := any(not _continues(entry.context, reader) for entry in page[room:]):
                     break
         names = self.names(key, owner or session.owner, confined=session.owner is not None)
-        return await names.render(found[:limit]), found[limit - 1].position if len(found) > limit else None
+        return await names.render(found), found[-1].position if has_more else None
 
     async def pages(self, session: Session, query: Query) -> AsyncIterator[list[dict[str, Any]]]:
         """getLogs."""
@@ -107,21 +131,33 @@ class LogSearch:
                     upper.append(instant - (wanted.relation == "lt"))
         search = Search(since=max(lower, default=None), until=min(upper, default=None))
         names = self.names(query.key, owner or session.owner, confined=session.owner is not None)
-        async for page in self.entries(session, search, query.key, owner):
-            shown = await names.render(page)
-            yield [entry for entry in shown if covers_all(entry["purposes"], purposes)] if purposes else shown
+        asked: dict[str, Any] = {"purposes": sorted(purposes)} if purposes else {}
+        async with aclosing(self.entries(session, search, query.key, owner, **asked)) as pages:
+            async for page in pages:
+                shown = await names.render(page)
+                yield [e for e in shown if covers_all(e["purposes"], purposes)] if purposes else shown
 
-    async def recipients(self, owner: bytes) -> tuple[list[dict[str, Any]], list[str]]:
-        """Who read what, from the log, and the faults in the log that may hide more."""
+    async def recipients_for(self, session: Session, owner: bytes) -> Received:
+        """As a search of its own, which is decided and logged."""
+        self._authorizer.permit(session.caller, rules.READ_LOG, "getlogs", owner)
+        self._recorder.require_writable()
+        pseudonym = self._store.addresses.pseudonym(owner)
+        self._recorder.note(session.caller, "getlogs", pseudonym=pseudonym, details={"view": "recipients"})
+        return await self.recipients(owner)
+
+    async def recipients(self, owner: bytes) -> Received:
+        """Who read what, from the log, and the faults and periods that may hide more."""
         faults: list[IntegrityError] = []
-        search = Search(owner=self._store.addresses.pseudonym(owner), reads=True, on_fault=faults.append)
+        search = Search(owner=self._store.addresses.pseudonym(owner), allowed=True, on_fault=faults.append)
+        unmonitored = Unmonitored(self._store.ledger.monitoring.get(search.owner or b"", {}))
         names = self.names(owner=owner)
         found: dict[tuple[str, tuple[str, ...]], dict[str, Any]] = {}
         async for page in self.search(search):
             unseen = []
             for entry in page:
                 context = entry.context
-                if context.allowed and context.role != OWNER:
+                unmonitored.add(entry)
+                if context.reads and context.role != OWNER:
                     row = found.get((context.entity, context.purposes))
                     if row is None:
                         row = {
@@ -143,4 +179,25 @@ class LogSearch:
         for row in found.values():
             row.update(first=format_time(row["first"]), last=format_time(row["last"]))
             row["keys"] = sorted(filter(None, row["keys"].values()))
-        return list(found.values()), [str(fault) for fault in faults]
+        periods = sorted(await self.losses.periods() + unmonitored.periods(), key=lambda p: p.since or 0)
+        return list(found.values()), [str(fault) for fault in faults], [p.describe() for p in periods]
+
+
+def _conditions(search: Search, caller: Caller) -> dict[str, Any]:
+    """For the log. What was typed as an entity may be a person's name, unless it is a registered one."""
+    entity, identity = search.entity, caller.directory.by_name.get(search.entity or "")
+    if entity and (identity is None or identity.owner):
+        person = identity.owner if identity and identity.owner else entity.encode(errors="surrogateescape")
+        entity = f"#{caller.directory.addresses.pseudonym(person).hex()}"
+    outcomes = (
+        word for word, wanted in OUTCOMES.items() if all(getattr(search, n) == v for n, v in wanted.items())
+    )
+    since, until = (None if end is None else format_time(max(end, 0)) for end in (search.since, search.until))
+    asked = {"entity": entity, "outcome": next(outcomes, None), "since": since, "until": until}
+    return {name: value for name, value in (asked | {"after": search.after}).items() if value is not None}
+
+
+def _continues(context: Context, reader: Context) -> bool:
+    """Whether the entry is for a further page that this reader asked for."""
+    is_own = (context.entity, context.actor, context.operation) == (reader.entity, reader.actor, "getlogs")
+    return is_own and "after" in (context.details or ())

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from gdpruler.attestation.expectations import Expectations, protection_of
-from gdpruler.audit.entries import LogEntry, Search
+from gdpruler.audit.entries import Search
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.blind_spots import RETIRED
+from gdpruler.monitor.reporting.impact import Impact
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.status import Census
-from gdpruler.policy.facts import OWNER
 from gdpruler.policy.names import check_name
 from gdpruler.policy.times import format_time
 from gdpruler.resources.durations import parse_duration
@@ -26,50 +26,37 @@ REPORT_FORMAT = 1
 _USAGE = "expected GDPR.REPORT PROCESSING, or GDPR.REPORT BREACH entity [SINCE time] [UNTIL time]"
 
 
+def _limit(retention: str | None) -> str | None:
+    return retention if parse_duration(retention or "0") else None
+
+
 def _activity(policy: DataPolicy, records: int) -> dict[str, Any]:
-    spec = policy.spec
+    spec, items, hold = policy.spec, policy.spec.items, policy.spec.hold
     return {
         "name": policy.metadata.name,
         "keys": list(spec.keys),
         "ownerFrom": spec.owner.from_,
+        "ownerFormat": spec.owner.format,
+        "items": items
+        and {
+            "ownerFrom": items.owner and items.owner.from_,
+            "ownerFormat": items.owner and items.owner.format,
+            "retention": _limit(items.retention),
+        },
+        "hold": hold and {"purposes": list(hold.purposes), "reason": hold.reason},
         "purposes": list(spec.purposes),
         "consentRequired": list(spec.consent_required),
         "legalBasis": spec.legal_basis,
         "origin": spec.origin,
         "recipients": list(spec.share),
         "writers": list(spec.writers),
-        "retention": spec.retention if parse_duration(spec.retention or "0") else None,
+        "retention": _limit(spec.retention),
         "alwaysEncrypted": bool(spec.encryption),
         "alwaysMonitored": bool(spec.monitor),
         "mode": spec.mode,
         "rules": list(spec.rules),
         "records": records,
     }
-
-
-@dataclass(slots=True)
-class _Exposure:
-    first: int
-    last: int = 0
-    reads: int = 0
-    keys: set[bytes] = field(default_factory=set)
-    policies: set[str] = field(default_factory=set)
-
-    def add(self, entry: LogEntry) -> None:
-        self.last = entry.time
-        self.reads += 1
-        self.keys.add(entry.key)
-        self.policies.add(entry.context.policy)
-
-    def describe(self, owner: str | None) -> dict[str, Any]:
-        return {
-            "owner": owner,
-            "reads": self.reads,
-            "records": len(self.keys),
-            "policies": sorted(self.policies - {""}),
-            "first": format_time(self.first),
-            "last": format_time(self.last),
-        }
 
 
 class Reports:
@@ -99,7 +86,7 @@ class Reports:
             "keyCustody": spec.keys.custody if attested else "File",
             "encryption": "AES-256-GCM",
             "logDurability": spec.audit.durability,
-            "logRetention": spec.audit.retention if parse_duration(spec.audit.retention) else None,
+            "logRetention": _limit(spec.audit.retention),
         }
 
     async def processing(self, session: Session) -> dict[str, Any]:
@@ -141,38 +128,25 @@ class Reports:
         self._authorizer.permit_overseer(session.caller, "report")
         identity = self._configuration.directory.by_name.get(check_name(entity))
         start, end = self._log.window(since, until)
-        owner = identity.owner if identity else None  # the log knows a DataOwner by pseudonym, not by name
         faults: list[IntegrityError] = []
-        search = Search(entity="" if owner else entity, since=start, until=end, on_fault=faults.append)
-        exposures: dict[bytes, _Exposure] = {}
-        denied = 0
-        async for page in self._log.entries(session, search, owner=owner, operation="report"):
+        search, impact = Search(entity=entity, since=start, until=end, on_fault=faults.append), Impact()
+        async for page in self._log.entries(session, search, operation="report", report="breach"):
             for entry in page:
-                if owner and (entry.context.role, entry.context.actor) != (OWNER, entry.owner):
-                    continue
-                denied += not entry.context.allowed
-                if entry.context.reads:
-                    if entry.owner not in exposures:
-                        exposures[entry.owner] = _Exposure(entry.time)
-                    exposures[entry.owner].add(entry)
+                impact.add(entry)
         caveats = (
             []
             if identity
             else [f"no entity is named {entity} now: check the spelling, unless it was removed"]
         )
-        caveats += (f"the log is damaged, so reads may be missing: {fault}" for fault in faults)
-        caveats += await self._blind_spots(session, start, end)
-        names = self._log.names(owner=owner)
-        await names.look_up(set(exposures), with_keys=False)
-        owners = [exposure.describe(names.owner(pseudonym)) for pseudonym, exposure in exposures.items()]
+        caveats += (f"the log is damaged, so requests may be missing: {fault}" for fault in faults)
+        caveats += await self._blind_spots(start, end) + impact.caveats()
+        names = self._log.names(owner=identity.owner if identity else None)
+        await names.look_up(set(impact.by_owner), with_keys=False)
         return self._heading("breach") | {
             "entity": entity,
             "since": None if start is None else format_time(max(start, 0)),
             "until": None if end is None else format_time(max(end, 0)),
-            "reads": sum(row["reads"] for row in owners),
-            "records": sum(row["records"] for row in owners),
-            "denied": denied,
-            "owners": sorted(owners, key=lambda row: row["owner"] or ""),
+            **impact.describe(names.owner),
             "caveats": caveats,
         }
 
@@ -199,25 +173,19 @@ class Reports:
             "policyDigest": self._configuration.directory.digest,
         }
 
-    async def _blind_spots(self, session: Session, since: int | None, until: int | None) -> list[str]:
-        """Why an intact log may still lack some reads."""
+    async def _blind_spots(self, since: int | None, until: int | None) -> list[str]:
+        """Why an intact log may still lack some requests."""
         spots = []
         if optional := [
             policy.metadata.name for policy in self._configuration.bundle.policies if not policy.spec.monitor
         ]:
             spots.append(
-                f"owners can turn logging off under {', '.join(optional)}; such reads are not counted"
+                f"owners can turn logging off under {', '.join(optional)}; such requests are not counted"
             )
-        if (await self._census.store_status(session))["log"].get("retiredSegments"):
-            retention = self._configuration.spec.audit.retention
-            spots.append(f"entries older than the log's retention, {retention}, are gone")
-        # A gap is logged when it ends, which may be after the window.
-        async for page in self._log.search(Search(entity="", since=since, on_fault=lambda _: None)):
-            for entry in page:
-                if (entry.context.role, entry.context.operation) == ("system", "gap"):
-                    began = (entry.context.details or {}).get("since") or 0
-                    if until is None or began <= until:
-                        spots.append(
-                            f"the log has a gap between {format_time(began)} and {format_time(entry.time)}"
-                        )
+        for began, ended, reason in await self._log.losses.periods():
+            if reason == RETIRED:
+                retention = self._configuration.spec.audit.retention
+                spots.append(f"entries older than the log's retention, {retention}, are gone")
+            elif began is not None and ended is not None and (since or 0) <= ended and began <= (until or began):
+                spots.append(f"the log has a gap between {format_time(began)} and {format_time(ended)}")
         return spots

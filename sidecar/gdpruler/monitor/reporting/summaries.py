@@ -13,6 +13,7 @@ from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.execution.requests import Requests
+from gdpruler.monitor.reporting.impact import SEARCHES
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import as_json
@@ -72,13 +73,13 @@ class Summaries:
         faults: list[IntegrityError] = []
         search = Search(since=start, newest_first=True, on_fault=faults.append)
         seen, cut_at = 0, None
-        async with aclosing(self._log.entries(session, search)) as pages:
+        async with aclosing(self._log.entries(session, search, view="activity")) as pages:
             async for page in pages:
                 counts = Counter(
                     (e.context, (e.time - start) // step) for e in page if e.key or e.context.reason
                 )
                 for (context, bucket), count in counts.items():
-                    if context.role == "system":
+                    if context.role == "system" or (context.allowed and context.operation in SEARCHES):
                         continue
                     outcome, who = (
                         _outcome(context),
@@ -117,10 +118,6 @@ class Summaries:
                     if len(found) >= limit:
                         return found[:limit]
         return found
-
-    async def recipients(self, session: Session, owner: bytes) -> tuple[list[dict[str, Any]], list[str]]:
-        self._authorizer.permit(session.caller, rules.READ_LOG, "getlogs", owner)
-        return await self._log.recipients(owner)
 
     def choices(self, session: Session, owner: bytes) -> dict[str, Any]:
         """Every purpose and processor that an owner can say yes or no to, and where each stands."""
