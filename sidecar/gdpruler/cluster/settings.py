@@ -30,6 +30,7 @@ class Membership:
     format: int = FORMAT
     log_id: str = field(default_factory=lambda: secrets.token_hex(8))
     has_joined: bool = False
+    store_format: int = 1  # the newest that every enforcer of the store has been seen to understand
 
     @classmethod
     def load(cls, folder: Path) -> Membership:
@@ -45,4 +46,7 @@ class Membership:
         return stored
 
     def save(self, folder: Path) -> None:
-        write_atomically(folder / MEMBERSHIP_FILE, json.dumps(asdict(self)).encode())
+        stored = asdict(self)
+        if self.store_format == 1:  # until then, the release before can still take this folder back
+            del stored["store_format"]
+        write_atomically(folder / MEMBERSHIP_FILE, json.dumps(stored).encode())

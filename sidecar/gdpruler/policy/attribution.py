@@ -1,4 +1,4 @@
-"""When the manifests last changed whose a key is. An owner that a DataPolicy derived follows such a change."""
+"""When the manifests last changed whose a key is. A derived owner follows such a change."""
 
 from __future__ import annotations
 

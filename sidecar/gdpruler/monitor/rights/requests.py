@@ -19,6 +19,7 @@ from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.blind_spots import logging_off
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.rights.consent import Consents, warnings_about
 from gdpruler.monitor.rights.export import IS_ITEM
@@ -110,7 +111,7 @@ class Rights:
         self._permit(caller, rules.EXPORT, "export", check_owner(owner))
         recorder.require_writable()
         owners, survey = await self._identify(session, owner, exact)
-        received, faults = await self._log.recipients(owner, Person(owners).pseudonyms)
+        received, faults, periods = await self._log.recipients(owner, Person(owners).pseudonyms)
         found = await self._rows(session, owner, owners, None)
         records, items = [r for r in found if IS_ITEM not in r], [r for r in found if r.pop(IS_ITEM, False)]
         for pseudonym in Person(owners).pseudonyms:
@@ -129,6 +130,7 @@ class Rights:
             "consent": self._consents.describe(owner),
             "recipients": received,
             "logFaults": faults,
+            "loggingOff": logging_off(periods, found),
         }
 
     async def first_records(self, session: Session, owner: bytes, limit: int | None) -> list[dict[str, Any]]:

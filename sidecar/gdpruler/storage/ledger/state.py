@@ -42,6 +42,8 @@ class LedgerState:
         self.last_removal = 0
         self.joined: dict[bytes, Consent] = {}  # by pseudonym, where aliases or spellings add to its own
         self._persons: dict[bytes, set[bytes]] = {}
+        # For owners who have ever turned logging off: whether it was on, from each time.
+        self.monitoring: dict[bytes, dict[int, bool]] = {}
 
     def consent(self, pseudonym: bytes) -> Consent:
         """As it is in force."""
@@ -69,6 +71,8 @@ class LedgerState:
             (self.declared.add if declared.present else self.declared.discard)(owner)
             if "aliases" in event:
                 self.declared_aliases[owner] = event["aliases"]
+            if declared.monitor is False or owner in self.monitoring:
+                self.monitoring.setdefault(owner, {})[at] = declared.monitor is not False
         elif kind == CONSENT:
             change = Change(event["verb"], frozenset(event["items"]), event["retention"])
             self.consents[owner] = consent.changed(change, at)

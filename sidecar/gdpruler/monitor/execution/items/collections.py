@@ -1,4 +1,4 @@
-"""One command's collections with items: opens each for a handler, and replaces, copies or deletes it whole."""
+"""One command's collections with items: opens them for a handler, or replaces, copies or deletes them."""
 
 from __future__ import annotations
 
@@ -99,7 +99,7 @@ class ItemCollections:
         return ItemGate(self._request, record, rights, stored, None)
 
     def _own_part(self, gate: ItemGate, indexed: IndexedCollection | None) -> Tagged:
-        """An owner sees only their own items of a collection of nobody's, in counts too. It is never stored."""
+        """Of a collection of nobody's, an owner sees only their own items. This part is never stored."""
         store, stored, now = self._request.store, gate.stored, self._request.now
         locators = {locator for locator, _, _ in stored.changes}
         for spelling in self._request.caller.spellings if indexed else ():
