@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from gdpruler.resources.credentials import hash_token
-from tests.support.front import command, larger_shop
+from tests.support.front import command, larger_shop, resource
 from tests.support.servers import SHOP
 
 # In the form of the paper's listing, which is not quite JSON.
@@ -29,6 +29,35 @@ def test_check_summarises_or_lists_every_fault(tmp_path):
     assert (result.exit_code, len(re.findall(rf"(?m)^{broken}:\d+: ", result.stderr))) == (1, 2)
     assert len(json.loads(command("check", "-f", broken, "--json").stdout)["faults"]) == 2
     assert command("check", "-f", "-", input=larger_shop()).exit_code == 0
+
+
+ITEMS = {"from": "name", "pattern": "user:{owner}"}
+HOLD = {"hold": {"purposes": ["tax"], "reason": "tax law"}, "retention": "10y"}
+
+
+@pytest.mark.parametrize(
+    ("spec", "line"),
+    [
+        ({"keys": ["a:{owner}:*", "cart:{owner}"]}, "cart:{owner}"),
+        ({"keys": ["cart:{owner}"], "owner": {"from": "key", "format": "int"}}, None),
+        ({"items": {"owner": ITEMS}}, "pattern:"),
+        ({"items": {"owner": ITEMS | {"format": "uuid"}}}, None),
+        ({"legalBasis": "legal_obligation"}, "legalBasis:"),
+        ({"legalBasis": "Art. 6(1)(c)"}, "legalBasis:"),
+        ({"legalBasis": "legal_obligation", **HOLD}, None),
+        ({"legalBasis": "Art. 6(1)(b) contract"}, None),
+    ],
+)
+def test_check_warns_of_traps_and_still_passes(tmp_path, spec, line):
+    spec = {"keys": ["a:{owner}:*"], "owner": {"from": "key"}, "purposes": ["tax"]} | spec
+    file = tmp_path / "all.yaml"
+    file.write_text(resource("CompliantStore", "shop") + resource("DataPolicy", "p", **spec))
+    lines = [at for at, text in enumerate(file.read_text().splitlines(), 1) if line and line in text]
+    result = command("check", "-f", file)
+    assert result.exit_code == 0 and len(lines) == bool(line)
+    assert re.findall(rf"(?m)^{file}:(\d+): warning: ", result.stderr) == list(map(str, lines))
+    warnings = json.loads(command("check", "-f", file, "--json").stdout)["warnings"]
+    assert [(each["file"], each["line"]) for each in warnings] == [(str(file), at) for at in lines]
 
 
 def test_a_token_matches_its_hash():

@@ -1,22 +1,29 @@
+import random
 import re
 import secrets
 import uuid
 
-import yaml
+import pytest
 
-from gdpruler.policy.rules import check_rule
-from gdpruler.resources.loading import load
 from gdpruler.resources.patterns import KeyPattern
-from gdpruler.transfer.dry_run import ImportPlan, draft_manifests
-from gdpruler.transfer.key_patterns import Shapes
-from tests.support.dropin import manifest
+from gdpruler.transfer import key_patterns, people
+from gdpruler.transfer.key_patterns import SampledKey, Shapes
+from gdpruler.transfer.vocabulary import Vocabulary
 
 
-def patterns_of(keys):
-    shapes = Shapes()
+def shapes_of(keys, *words):
+    shapes = Shapes(Vocabulary(words))
     for key in keys:
-        shapes.add(key if isinstance(key, bytes) else key.encode())
-    return shapes.patterns()
+        shapes.add(SampledKey(key if isinstance(key, bytes) else key.encode()), "string", None, {})
+    return shapes
+
+
+def patterns_of(keys, *words):
+    return {each.glob: each.group.counts["keys"] for each in shapes_of(keys, *words).patterns()}
+
+
+def numbered(*templates, count=30):
+    return [template.replace("#", str(number)) for template in templates for number in range(count)]
 
 
 def test_ids_and_names_become_wildcards():
@@ -41,31 +48,53 @@ def test_ids_and_names_become_wildcards():
     }
 
 
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        (["cart:ann"], ["cart:*"]),
+        (["ann"], ["*"]),
+        (["ann.price:cart"], ["*:cart"]),
+        (["cart-ann", "cart-zoë"], ["cart-*"]),
+        (["rate:10.0.0.7", "rate:2026-12-24"], ["rate:*"]),
+        (["inbox.Ann.Roy@example.org/1"], ["inbox.*/*"]),
+        (["{user:7}:cart", "user:{ann}:feed"], ["user:{*}:feed", "{user:*}:cart"]),
+        (["user:admin:cart", "user:ann:cart"], ["user:*:cart"]),
+        (numbered("user:ann:order:#"), ["user:*:order:*"]),
+        (numbered("ann:order:#", "ben:order:#"), ["*:order:*"]),
+        (numbered("ann_order_#", "ben_order_#"), ["*_order_*"]),
+        (numbered("ann:#", "ben:#", "cy:#"), ["*:*"]),
+        (numbered("vote:#:ann", "vote:#:ben"), ["vote:*:*"]),
+        ([*numbered("vote:#:ann"), "user:ann"], ["user:*", "vote:*:*"]),
+        (numbered("acme:user:#:zettel"), ["acme:user:*:zettel"]),
+        (numbered("user/#/order/#", "user#:name"), ["user*:name", "user/*/order/*"]),
+    ],
+)
+def test_a_pattern_keeps_structure_and_names_nobody(keys, expected):
+    assert sorted(patterns_of(keys)) == expected
+
+
+def test_a_word_that_the_user_vouches_for_is_kept():
+    assert patterns_of(["acme:zettel:7"], "acme") == {"acme:*:*": 1}
+
+
 def test_every_key_matches_a_pattern_whatever_its_bytes():
-    keys = [
-        b"",
-        b":",
-        b"a*[b",
-        b"\xff\0:x",
-        b"{owner}:x",
-        b"a:b:c:d:e:f:g:h",
-        b"line\nbreak",
-        b"::1:",
-        b"x" * 5000,
-    ]
+    keys = [b"", b":", b"a*[b", b"\xff\0:x", b"{owner}:x", b"a:b:c:d:e:f:g:h:i:j", b"a\nb", b"::1:", b"x" * 5000]
+    pieces = [*(bytes([byte]) for byte in b":::{}-_./|#=@*?[\\\1\xff 7"), b"user", b"cart", b"owner", b"ann"]
+    chance = random.Random(0)
+    keys += [b"".join(chance.choices(pieces, k=chance.randint(1, 8))) for _ in range(3000)]
     for key in keys:
         (pattern,) = patterns_of([key])
         assert re.fullmatch(KeyPattern(pattern).regex, key, re.DOTALL), key
+        assert "ann" not in pattern and not KeyPattern(pattern).has_owner, key
 
 
-def test_drafts_are_valid_manifests_even_where_patterns_tie(tmp_path):
-    uncovered = {"user:*:cart": 5, "sess:*": 4, "*:cart": 3, "cart:*": 2, "*": 1}
-    text = draft_manifests(ImportPlan(15, uncovered, {}), "store", ["orders"], [])
-    (tmp_path / "drafts.yaml").write_text(text)
-    (tmp_path / "store.yaml").write_text(yaml.safe_dump(manifest("CompliantStore", "store")))
-    specs = {
-        policy.spec.keys[0]: policy.spec for policy in load([tmp_path], check_rule=check_rule).bundle.policies
-    }
-    assert specs["user:{owner}:cart"].owner.from_ == "key"
-    assert "*" in specs and "This ties with" in text
-    assert specs["sess:*"].secret_keys and specs["sess:*"].owner.path == "/passport/user"
+def test_memory_is_bounded_and_counts_stay_exact(monkeypatch):
+    monkeypatch.setattr(key_patterns, "_MERGE_EVERY", 200)
+    monkeypatch.setattr(people, "MOST_PEOPLE", 200)
+    chance = random.Random(0)
+    names = ["".join(chance.choices("qxzjvk", k=12)) for _ in range(3000)]
+    shapes = shapes_of(f"{name}:cart" for name in names)
+    assert len(shapes._groups) <= 201 and len(shapes.people._hashes) <= 200
+    assert [(each.glob, each.group.counts["keys"]) for each in shapes.patterns()] == [("*:cart", 3000)]
+    assert shapes.people.share_of([name.encode() for name in names]) == 1
+    assert shapes.people.share_of([name.upper().encode() for name in names]) == 0

@@ -233,6 +233,8 @@ def test_every_primary_of_a_cluster_is_used(tmp_path, narrow):
         assert all(node.dbsize() for node in nodes) and client.delete(*values) == 100
         assert gdpruler("import", "--from", servers[1].url, "--url", narrow.url("app")).returncode == 0
         assert list(map(int, client.mget(values))) == list(values.values())
+        found = gdpruler("scan", "--from", servers[1].url, "-f", narrow.manifests).stdout
+        assert "keys: 100 of 100 attributed" in found
 
 
 def test_the_steps_of_the_migration_guide(source, narrow):

@@ -14,6 +14,7 @@ MODULES = {
     "reshard": ("reshard",),
     "bench": ("bench",),
     "transfer": ("import",),
+    "scan": ("scan",),
     "pod": ("pod",),
     "manifests": ("check", "convert", "token"),
     "cases": ("test",),

@@ -44,16 +44,19 @@ def _counts(bundle: Bundle) -> dict[str, int]:
 
 
 def check(files: Annotated[list[Path], FILES], as_json: JsonOption = False) -> None:
-    """Validate manifests: a summary, or file:line and the cause of every fault."""
+    """Validate manifests: a summary and warnings, or file:line and the cause of every fault."""
     with reporting_faults(as_json):
         loaded = load_all(files, check_rule=check_rule)
     notices, bundles = loaded[0].notices, [each.bundle for each in loaded]
+    warnings = sorted(warning for each in loaded for warning in each.warnings)
     if as_json:
         stores = [{"name": b.store.metadata.name, "digest": b.digest, **_counts(b)} for b in bundles]
-        print_json({"valid": True, "stores": stores, "notices": notices})
+        print_json({"valid": True, "stores": stores, "notices": notices, "warnings": list(map(asdict, warnings))})
         return
     for notice in notices:
         typer.echo(f"note: {printable(notice)}", err=True)
+    for warning in warnings:
+        typer.echo(printable(f"{warning.file}:{warning.line}: warning: {warning.cause}"), err=True)
     for bundle in bundles:
         summary = ", ".join(
             counted(count, "policy" if kind == "policies" else kind[:-1], kind)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -17,16 +16,19 @@ from gdpruler.client.connection import translating_errors
 from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
+from gdpruler.resources.patterns import KeyPattern
 from gdpruler.transfer import Endpoint, Tally, enforcer_at, export_all, import_all, redis_at
-from gdpruler.transfer.dry_run import draft_manifests, plan_import
+from gdpruler.transfer.drafts import draft_manifests
+from gdpruler.transfer.dry_run import DryRun
 from gdpruler.transfer.migration import announce
 
+SOURCE_VARIABLE = "GDPRULER_SOURCE_URL"
 _INTERRUPTED = 130
 _RESUME = "run the same command again to resume"
 
 
 @contextmanager
-def _progress_bar(title: str) -> Iterator[Callable[[Tally], None]]:
+def progress_bar(title: str) -> Iterator[Callable[[Tally], None]]:
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -49,17 +51,17 @@ def _report(tally: Tally, verb: str, as_json: bool) -> None:
 
 
 def export_to(enforcer: Endpoint, target_url: str, as_json: bool) -> None:
-    with _progress_bar("Exporting") as observe:
+    with progress_bar("Exporting") as observe:
         tally = export_all(enforcer, redis_at(target_url), observe=observe)
     _report(tally, "exported", as_json)
 
 
-def _policies(files: list[Path] | None, enforcer: Endpoint | None) -> tuple[str, list[str], list[str]]:
+def _policies(files: list[Path] | None, enforcer: Endpoint | None) -> tuple[str, list[str], list[KeyPattern]]:
     """The store's name, a controller's purposes, and the key patterns in force."""
     if files:
         bundle = load(files, check_rule=check_rule).bundle
         purposes = list(bundle.controllers[0].spec.purposes or ()) if bundle.controllers else []
-        patterns = [pattern for policy in bundle.policies for pattern in policy.spec.keys]
+        patterns = [KeyPattern(text, p.spec.owner.format) for p in bundle.policies for text in p.spec.keys]
         return bundle.store.metadata.name, purposes, patterns
     if enforcer is None:
         return "main", [], []
@@ -73,13 +75,14 @@ def _dry_run(
 ) -> None:
     with reporting_faults(as_json):
         store, purposes, patterns = _policies(files, enforcer)
-    with _progress_bar("Reading key names") as observe:
-        plan = plan_import(source, patterns, observe)
-    manifests = draft_manifests(plan, store, purposes or ["service"], patterns)
+    with progress_bar("Reading key names") as observe:
+        plan = DryRun(source, patterns, observe=observe).plan()
+    manifests = draft_manifests(plan, store, purposes or ["service"], patterns, "imported-")
     if output is not None:
         deliver(manifests.rstrip(), output)
     if as_json:
-        print_json({**asdict(plan), "covered": plan.covered, "manifests": manifests})
+        counts = {name: getattr(plan, name) for name in ("keys", "uncovered", "unsupported", "covered")}
+        print_json({**counts, "manifests": manifests})
         return
     # As comments, so that the whole output is a manifest file.
     typer.echo(f"# {counted(plan.keys, 'key')} in the source, {plan.covered} covered. Nothing was copied.")
@@ -93,7 +96,7 @@ def _dry_run(
 
 def import_(
     source: Annotated[
-        str, typer.Option("--from", envvar="GDPRULER_SOURCE_URL", help="The Redis to copy. It is only read.")
+        str, typer.Option("--from", envvar=SOURCE_VARIABLE, help="The Redis to copy. It is only read.")
     ],
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Copy nothing: list uncovered key patterns and draft manifests.")
@@ -117,7 +120,7 @@ def import_(
         raise typer.BadParameter("--file and --output go only with --dry-run")
     sides = redis_at(source), enforcer_at(url, ca_file, cert_file, key_file)
     try:
-        with _progress_bar("Importing") as observe:
+        with progress_bar("Importing") as observe:
             tally = import_all(*sides, state, restart=restart, observe=observe)
     except KeyboardInterrupt:
         typer.echo(f"gdpruler: interrupted; {_RESUME}", err=True)

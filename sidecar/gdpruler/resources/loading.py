@@ -1,7 +1,7 @@
 """From manifest files to a checked bundle."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.credentials import hash_token
@@ -18,12 +18,14 @@ from gdpruler.resources.manifests import (
 from gdpruler.resources.models import (
     CompliantStore,
     Credential,
+    DataPolicy,
     Entity,
     Member,
     Resource,
     SecretRef,
     with_credential,
 )
+from gdpruler.resources.traps import traps
 from gdpruler.resources.validation import CheckRule, validate
 
 __all__ = ["Loaded", "ManifestError", "load", "load_all", "manifest_files"]
@@ -35,6 +37,7 @@ TokenFor = Callable[[str], str]
 class Loaded:
     bundle: Bundle
     notices: list[str]
+    warnings: list[FileFault] = field(default_factory=list)
 
 
 class _BundleLoader:
@@ -121,6 +124,10 @@ class _BundleLoader:
         for fault in validate(members, check_rule=self._check_rule, other_processors=invalid):
             self.files.faults.append(self._sources[store, fault.kind, fault.name].locate(fault))
 
+    def warnings(self, store: str) -> list[FileFault]:
+        policies = [member for member in self.members[store] if isinstance(member, DataPolicy)]
+        return [self.source(policy).locate(trap) for policy in policies for trap in traps(policy)]
+
     def bundle(self, store: str, token_for: TokenFor | None) -> Bundle:
         """Tokens are asked for last, so that faulty manifests make none."""
         members = self.members[store]
@@ -162,10 +169,11 @@ def load(
         cause = f"there is no CompliantStore {store}" if store else "expected the manifests of one store"
         last = loader.source(loader.stores[names[-1]])
         raise ManifestError([last.fault(f"{cause}; found {', '.join(names)}")])
-    return Loaded(loader.bundle(store or names[0], token_for), loader.files.notices)
+    name = store or names[0]
+    return Loaded(loader.bundle(name, token_for), loader.files.notices, loader.warnings(name))
 
 
 def load_all(paths: Paths, *, check_rule: CheckRule) -> list[Loaded]:
     """Every store in the files. They share one list of notices."""
     loader = _BundleLoader(paths, check_rule)
-    return [Loaded(loader.bundle(name, None), loader.files.notices) for name in loader.stores]
+    return [Loaded(loader.bundle(name, None), loader.files.notices, loader.warnings(name)) for name in loader.stores]

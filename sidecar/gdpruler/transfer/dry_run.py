@@ -1,98 +1,128 @@
-"""The dry run: which keys no DataPolicy covers, and draft manifests that would cover them."""
+"""The dry run: reading a Redis to learn its key patterns and whose data they hold. `scan` adds the values."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import yaml
 
 from gdpruler.client.connection import translating_errors
-from gdpruler.resources.patterns import KeyPattern, overlap
+from gdpruler.policy.keymap import KeyMap
+from gdpruler.policy.policies import Policies
+from gdpruler.resources.patterns import KeyPattern
 from gdpruler.transfer.copying import Tally
+from gdpruler.transfer.coverage import measure
 from gdpruler.transfer.endpoints import Endpoint
-from gdpruler.transfer.key_patterns import ANY, Shapes
+from gdpruler.transfer.findings import Finding, Judge
+from gdpruler.transfer.key_patterns import FoundPattern, SampledKey, Shapes
 from gdpruler.transfer.migration import Observer
+from gdpruler.transfer.places import OWNER, Places
 from gdpruler.transfer.sessions import SESSION_KEYS
-from gdpruler.transfer.values import scan
+from gdpruler.transfer.values import Value, ValueReader, scan
+from gdpruler.transfer.vocabulary import Vocabulary
 
-_TYPES = (b"string", b"hash", b"set", b"list", b"zset", b"none")
-_PERSON = re.compile(r"(?:user|customer|account|member|client|person|profile|uid)s?:\*(?=:|$)", re.IGNORECASE)
-_ADVICE = """\
-# Drafts, from key names alone. For each one decide whose data it is (`owner`), what it is for
-# (`purposes`) and how long it is kept (`retention`). With `from: writer` the records belong to
-# the importing controller, and erasing a person does not find them.
-"""
+_TYPES = (b"string", b"hash", b"set", b"list", b"zset")
 
 
 @dataclass
 class ImportPlan:
     keys: int
-    uncovered: dict[str, int]  # by pattern
     unsupported: dict[str, int]  # by type
+    findings: list[Finding]
+    unknown_words: list[str]  # those that are written out, on the evidence of counts alone
+    unreadable: int = 0  # sampled values that the source refused
+
+    @property
+    def uncovered(self) -> dict[str, int]:
+        patterns = (finding.pattern for finding in self.findings)
+        return {each.glob: each.group.counts["keys"] for each in patterns if each.policy is None}
 
     @property
     def covered(self) -> int:
         return self.keys - sum(self.uncovered.values()) - sum(self.unsupported.values())
 
 
-def plan_import(
-    source: Endpoint, patterns: Iterable[str], observe: Observer = lambda tally: None
-) -> ImportPlan:
-    covering = [re.compile(KeyPattern(text).regex, re.DOTALL) for text in patterns]
-    shapes, tally = Shapes(), Tally()
-    unsupported: Counter[str] = Counter()
-    with source, translating_errors():
-        places = [(node, db, size) for node in source.nodes for db, size in source.sizes(node).items()]
-        tally.total = sum(size for _, _, size in places)
-        for node, db, _ in places:
+class DryRun:
+    def __init__(
+        self,
+        source: Endpoint,
+        covering: Sequence[KeyPattern] | Policies,
+        words: Sequence[str] = (),
+        observe: Observer = lambda tally: None,
+    ) -> None:
+        """Given whole policies it reads values too. Given only their patterns, just names and types."""
+        if isinstance(covering, Policies):
+            self._policies: Policies | None = covering
+            rows = [(each, policy.name) for policy in covering.by_name.values() for each in policy.patterns]
+        else:
+            self._policies, rows = None, [(each, each.text) for each in covering]
+        self._source = source
+        self._covering = KeyMap((pattern.qualified, name) for pattern, name in rows)
+        self._vocabulary = Vocabulary([*words, *(pattern.text for pattern, _ in rows)])
+        self._shapes = Shapes(self._vocabulary)
+        self._observe = observe
+        self._tally = Tally()
+        self._unsupported: Counter[str] = Counter()
+        self._unreadable = 0
+
+    def plan(self) -> ImportPlan:
+        with self._source, translating_errors():
+            self._read_names()
+            keys, names = self._tally.seen, -1
+            # The values can show that a word in a pattern is someone's id. Then the patterns change.
+            while names < len(self._shapes.names):
+                names = len(self._shapes.names)
+                findings = self._findings(self._shapes.patterns())
+        words = {word for finding in findings for word in self._unknown_words(finding)}
+        return ImportPlan(keys, dict(self._unsupported), findings, sorted(words), self._unreadable)
+
+    def _read_names(self) -> None:
+        nodes, tally = self._source.nodes, self._tally
+        sizes = [(at, db, size) for at, node in enumerate(nodes) for db, size in self._source.sizes(node).items()]
+        tally.total = sum(size for _, _, size in sizes)
+        for at, db, _ in sizes:
+            node = nodes[at]
             node.select(db)
             for _, keys in scan(node):
+                kinds = {}
                 for key, kind in zip(keys, node.pipeline([("TYPE", key) for key in keys]), strict=True):
-                    if kind not in _TYPES:
-                        unsupported[kind.decode() if isinstance(kind, bytes) else "unreadable"] += 1
-                    elif not any(regex.fullmatch(key) for regex in covering):
-                        shapes.add(key)
-                tally.seen += len(keys)
-                observe(tally)
-    return ImportPlan(tally.seen, shapes.patterns(), dict(unsupported))
+                    tally.seen += kind != b"none" and key not in kinds
+                    if kind in _TYPES:
+                        kinds[key] = kind.decode()
+                    elif kind != b"none":
+                        self._unsupported[kind.decode() if isinstance(kind, bytes) else "unreadable"] += 1
+                counts = measure(node, kinds, self._policies) if self._policies else {}
+                for key, kind in kinds.items():
+                    policy = self._covering.match(key)[0]
+                    self._shapes.add(SampledKey(key, at, db), kind, policy, counts.get(key, {}))
+                self._observe(tally)
 
+    def _findings(self, patterns: list[FoundPattern]) -> list[Finding]:
+        judge, findings, self._unreadable = Judge(self._shapes), [], 0
+        words = {word.encode() for each in patterns for word in self._vocabulary.unknown(each.glob)}
+        self._tally.total = self._tally.seen + sum(len(each.group.samples) for each in patterns)
+        for pattern in patterns:
+            places = Places(pattern, self._shapes.shaper)
+            for value in self._values(pattern.group.samples) if self._policies else ():
+                places.add(value)
+            findings.append(judge.finding(pattern, places))
+            self._shapes.names.update(word.decode() for word in words & judge.ids)
+            self._tally.seen += places.keys
+            self._observe(self._tally)
+        return findings
 
-def _draft(pattern: str) -> tuple[str, dict[str, Any]]:
-    if pattern in SESSION_KEYS:
-        known = SESSION_KEYS[pattern]
-        return known.library, {"keys": [pattern], "owner": dict(known.owner), "secretKeys": True}
-    name = "-".join(re.findall("[a-z0-9]+", pattern.lower()))[:50].rstrip("-") or "other"
-    if person := _PERSON.search(pattern):
-        owned = pattern[: person.end() - len(ANY)] + "{owner}" + pattern[person.end() :]
-        return name, {"keys": [owned], "owner": {"from": "key"}}
-    return name, {"keys": [pattern], "owner": {"from": "writer"}}
+    def _values(self, samples: list[SampledKey]) -> Iterator[Value]:
+        by_place = defaultdict(list)
+        for name, at, db in samples:
+            by_place[self._source.nodes[at], db].append(name)
+        for (node, db), keys in by_place.items():
+            node.select(db)
+            for value in ValueReader(node).values(keys):
+                if isinstance(value, Value):
+                    yield value
+                else:
+                    self._unreadable += 1
 
-
-def draft_manifests(plan: ImportPlan, store: str, purposes: list[str], patterns: Iterable[str]) -> str:
-    """A draft that would tie with another pattern could not be applied, so it is commented out."""
-    taken = [KeyPattern(text) for text in patterns]
-    names: Counter[str] = Counter()
-    text = _ADVICE if plan.uncovered else ""
-    for pattern, count in plan.uncovered.items():
-        name, spec = _draft(pattern)
-        names[name] += 1
-        manifest = {
-            "apiVersion": "gdpruler.io/v1alpha1",
-            "kind": "DataPolicy",
-            "metadata": {"name": f"imported-{name}" + (f".{names[name]}" if names[name] > 1 else "")},
-            "spec": {"store": store, **spec, "purposes": purposes, "mode": "Audit"},
-        }
-        document = yaml.safe_dump(manifest, sort_keys=False, default_flow_style=None)
-        drafted = KeyPattern(spec["keys"][0])
-        rival = next(
-            (each for each in taken if each.literals == drafted.literals and overlap(each, drafted)), None
-        )
-        if rival is None:
-            taken.append(drafted)
-            text += f"---\n# Keys in the source: {count}\n{document}"
-        else:
-            text += f"# Keys in the source: {count}. This ties with {rival.text!r}: make one more specific.\n"
-            text += "".join(f"# {line}\n" for line in ["---", *document.splitlines()])
-    return text
+    def _unknown_words(self, finding: Finding) -> Iterator[str]:
+        texts = [] if finding.pattern.glob in SESSION_KEYS else [finding.pattern.glob]
+        for lead in filter(None, (finding.owner, finding.items, *finding.others)):
+            texts += [lead.source.field, lead.source.path, lead.source.pattern.replace(OWNER, "*")]
+        return (word for text in texts for word in self._vocabulary.unknown(text) if not word.isdigit())

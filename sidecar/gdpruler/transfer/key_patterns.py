@@ -1,72 +1,175 @@
-"""Generalising key names into a few patterns."""
+"""Generalising key names into a few patterns that name nobody."""
 
-import re
+from __future__ import annotations
+
 from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from zlib import crc32
 
+from gdpruler import limits
+from gdpruler.transfer.key_shapes import ANY, FORMATS, WILDCARD, Shape, Shaper, glob_of, has_words
+from gdpruler.transfer.people import People
 from gdpruler.transfer.sessions import SESSION_KEYS
+from gdpruler.transfer.vocabulary import PERSON, Vocabulary, subject_of
 
-Shape = tuple[str, ...]  # segments between colons, each a glob
-
-ANY = "*"
-_MOST_WORDS = 12
-_MOST_SHAPES = 50_000
-_MOST_SEGMENTS = 6
-_WORD = re.compile(rb"[A-Za-z_.\-]{0,24}|v?[0-9]")
-_NUMBERED = re.compile(rb"([A-Za-z]{2,24}[_.\-/]|[a-z]{3,24}(?=[0-9]+$))[^:]+")
-
-
-def _segment(text: bytes, previous: bytes | None) -> str:
-    # A digit is a version only where Django puts one, after a prefix that is mostly empty.
-    if _WORD.fullmatch(text) and (not text.isdigit() or previous == b""):
-        return text.decode()
-    numbered = _NUMBERED.fullmatch(text) if b"@" not in text else None
-    return numbered[1].decode() + ANY if numbered else ANY
+SAMPLED_KEYS = 100
+MOST_PATTERNS = 500
+# A word that is not known needs this many keys. That is more than one name in each database.
+SUPPORT = 20
+_MANY = 12
+_MOST_SHAPES = 2000
+_MERGE_EVERY = 50_000
 
 
-def shape_of(key: bytes) -> Shape:
-    for pattern, known in SESSION_KEYS.items():
-        if known.regex.fullmatch(key):
-            return (pattern,)
-    segments = key.split(b":", _MOST_SEGMENTS - 1)
-    return tuple(map(_segment, segments, [None, *segments])) if key else (ANY,)
+class SampledKey(NamedTuple):
+    name: bytes
+    node: int = 0
+    db: int = 0
 
 
-def _merged(counts: Counter[Shape]) -> Counter[Shape]:
-    """Where many different words stand in one place, they are names and not structure."""
-    words = {shape[0] for shape in counts if shape and not _is_session(shape)}
-    branches: dict[str, Counter[Shape]] = defaultdict(Counter)
-    sizes: Counter[str] = Counter()
-    for shape, count in counts.items():
-        sizes[shape[0] if shape else ANY] += count
-    total = counts.total()
-    result: Counter[Shape] = Counter()
-    for shape, count in counts.items():
-        if not shape or _is_session(shape):
-            result[shape] += count
-        else:
-            # A word with a good share of the keys is structure even among many names.
-            rare = len(words) > _MOST_WORDS and sizes[shape[0]] * _MOST_WORDS < total
-            branches[ANY if rare else shape[0]][shape[1:]] += count
-    for word, rests in branches.items():
-        result.update({(word, *rest): count for rest, count in _merged(rests).items()})
-    return result
+@dataclass
+class KeyGroup:
+    """Keys of one shape under one policy."""
+
+    counts: Counter[str] = field(default_factory=Counter)  # "keys", and what the caller counts
+    samples: list[SampledKey] = field(default_factory=list)
+
+    def absorb(self, other: KeyGroup) -> None:
+        self.counts.update(other.counts)
+        self.samples += other.samples
+        if len(self.samples) > 2 * SAMPLED_KEYS:
+            self.thin()
+
+    def thin(self) -> None:
+        self.samples = sorted(self.samples, key=lambda sample: crc32(sample.name))[:SAMPLED_KEYS]
 
 
-def _is_session(shape: Shape) -> bool:
-    return shape[0] in SESSION_KEYS
+class _Leaf(NamedTuple):
+    shape: Shape
+    kind: str
+    policy: str | None
+
+
+@dataclass
+class FoundPattern:
+    glob: str
+    policy: str | None
+    group: KeyGroup = field(default_factory=KeyGroup)
+    types: Counter[str] = field(default_factory=Counter)
+    formats: list[str] = field(default_factory=list)  # of each wildcard, if all keys agree
+
+
+_Leaves = list[tuple[_Leaf, KeyGroup]]
+
+
+def _size(leaves: _Leaves) -> int:
+    return sum(group.counts["keys"] for _, group in leaves)
+
+
+def _combined(leaves: _Leaves) -> dict[_Leaf, KeyGroup]:
+    groups: dict[_Leaf, KeyGroup] = defaultdict(KeyGroup)
+    for leaf, group in leaves:
+        groups[leaf].absorb(group)
+    return groups
 
 
 class Shapes:
-    def __init__(self) -> None:
-        self._counts: Counter[Shape] = Counter()
-        self._merge_at = _MOST_SHAPES
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self.shaper = Shaper(vocabulary)
+        self.people = People()
+        self.names: set[str] = set()  # words that turned out to be someone's id
+        self._groups: dict[_Leaf, KeyGroup] = defaultdict(KeyGroup)
+        self._added = 0
 
-    def add(self, key: bytes) -> None:
-        self._counts[shape_of(key)] += 1
-        if len(self._counts) > self._merge_at:
-            self._counts = _merged(self._counts)
-            self._merge_at = len(self._counts) + _MOST_SHAPES
+    def add(self, key: SampledKey, kind: str, policy: str | None, counts: dict[str, int]) -> None:
+        shape, person = self.shaper.shape(key.name)
+        if person:
+            self.people.add(person)
+        group = self._groups[_Leaf(shape, kind, policy)]
+        group.counts["keys"] += 1
+        for name, count in counts.items():
+            group.counts[name] += count
+        # SCAN's order is that of a hash table, so the first keys are a fair sample.
+        if len(group.samples) < SAMPLED_KEYS:
+            group.samples.append(key._replace(name=key.name[: limits.KEY_BYTES]))
+            self._added += 1
+            if self._added % _MERGE_EVERY == 0:
+                self._groups = self._generalised(_MOST_SHAPES)
 
-    def patterns(self) -> dict[str, int]:
-        """The number of keys for each pattern, most first."""
-        return {":".join(shape): count for shape, count in _merged(self._counts).most_common()}
+    def patterns(self) -> list[FoundPattern]:
+        """Most keys first."""
+        found: dict[tuple[str, str | None], FoundPattern] = {}
+        for (shape, kind, policy), group in self._generalised(MOST_PATTERNS).items():
+            glob = glob_of(shape)
+            formats = [FORMATS.get(mark, "") for mark in WILDCARD.findall(":".join(shape))]
+            pattern = found.setdefault((glob, policy), FoundPattern(glob, policy, formats=formats))
+            pattern.formats = [a if a == b else "" for a, b in zip(pattern.formats, formats, strict=True)]
+            pattern.types[kind] += group.counts["keys"]
+            pattern.group.absorb(group)
+        for pattern in found.values():
+            pattern.group.thin()
+        return sorted(found.values(), key=lambda each: (-each.group.counts["keys"], each.glob))
+
+    def _generalised(self, most: int) -> dict[_Leaf, KeyGroup]:
+        groups = _combined(self._merged(list(self._groups.items()), 0, ""))
+        leaves = sorted(groups.items(), key=lambda row: -row[1].counts["keys"])
+        return _combined(leaves[:most] + [(leaf._replace(shape=(ANY,)), g) for leaf, g in leaves[most:]])
+
+    def _merged(self, leaves: _Leaves, depth: int, previous: str) -> _Leaves:
+        """The leaves agree in their segments before `depth`."""
+        merged: _Leaves = []
+        branches: dict[str, _Leaves] = defaultdict(list)
+        for leaf, group in leaves:
+            is_done = len(leaf.shape) == depth or leaf.shape[0] in SESSION_KEYS
+            (merged if is_done else branches[leaf.shape[depth]]).append((leaf, group))
+        for segment in self._likely_names(branches, depth):
+            branches[self.shaper.blanked(segment)] += branches.pop(segment)
+        for segment in self._chance_words(branches, depth, previous):
+            branches[ANY] += branches.pop(segment)
+        for segment, branch in branches.items():
+            for leaf, group in self._merged(branch, depth + 1, segment):
+                shape = (*leaf.shape[:depth], segment, *leaf.shape[depth + 1 :])
+                merged.append((_Leaf(shape, leaf.kind, leaf.policy), group))
+        return merged
+
+    def _outlines(self, branch: _Leaves, depth: int) -> set[tuple[str, str]]:
+        """How its keys go on from `depth`, and their types."""
+        return {(glob_of(tuple(map(self.shaper.blanked, leaf.shape[depth:]))), leaf.kind) for leaf, _ in branch}
+
+    def _likely_names(self, branches: dict[str, _Leaves], depth: int) -> list[str]:
+        """Unknown words are data, unless many keys have them and no other word is used in the same way."""
+        doubtful = [segment for segment in branches if self.shaper.blanked(segment) != segment]
+        outlines = {
+            segment: self._outlines(branches[segment], depth)
+            for segment in (*doubtful, *filter(WILDCARD.search, branches))
+        }
+        uses = Counter(outline for each in outlines.values() for outline in each)
+        if _size(branches.get(ANY, [])) >= SUPPORT:
+            uses.update(outlines[ANY])
+        total = sum(map(_size, branches.values()))
+
+        def is_name(segment: str) -> bool:
+            size, words = _size(branches[segment]), self.shaper.vocabulary.unknown(segment)
+            return (
+                size < SUPPORT
+                or (len(doubtful) > _MANY and size * _MANY < total)
+                or any(word in self.names or (depth and word.encode() in self.people) for word in words)
+                # Two prefixes are often followed by just an id, so there it takes a third.
+                or any(uses[each] > (1 if depth or has_words(each[0]) else 2) for each in outlines[segment])
+            )
+
+        return list(filter(is_name, doubtful))
+
+    def _chance_words(self, branches: dict[str, _Leaves], depth: int, previous: str) -> list[str]:
+        """Known words among names are names too: the user `admin`, or the end of `ann.price`."""
+        names = branches.get(ANY, [])
+        rests = {each for each in self._outlines(names, depth + 1) if depth or has_words(each[0])}
+        most = _size(names) if subject_of(previous) in PERSON else _size(names) // _MANY
+
+        def is_chance(segment: str) -> bool:
+            size = _size(branches[segment])
+            is_alike = bool(rests) and not rests.isdisjoint(self._outlines(branches[segment], depth + 1))
+            return (is_alike or size < 3) if segment.startswith(ANY) else (is_alike and size <= most)
+
+        return [segment for segment in branches if has_words(segment) and is_chance(segment)]

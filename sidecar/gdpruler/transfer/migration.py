@@ -12,6 +12,7 @@ from redis import exceptions
 
 from gdpruler.client.connection import translating_errors
 from gdpruler.errors import CommandError
+from gdpruler.resources.patterns import KeyPattern
 from gdpruler.transfer.copying import Copier, Tally
 from gdpruler.transfer.endpoints import Endpoint
 from gdpruler.transfer.progress import DONE, ImportProgress, default_path
@@ -26,7 +27,7 @@ _REDIS_VALUE_BYTES = 512 << 20
 class StoreSummary:
     name: str
     purposes: list[str]  # the controller's
-    patterns: list[str]
+    patterns: list[KeyPattern]
     records: int
     largest_value: int
 
@@ -40,7 +41,10 @@ def announce(enforcer: Endpoint, step: str) -> StoreSummary:
             raise CommandError(f"{enforcer.first.address} is not a gdpruler enforcer") from None
         raise
     first, records = shards[0], sum(shard["records"] for shard in shards)
-    return StoreSummary(first["store"], first["purposes"], first["patterns"], records, first["maxValueBytes"])
+    # An enforcer that knows no formats gives only `patterns`.
+    described = first.get("keyPatterns") or [{"pattern": text} for text in first["patterns"]]
+    patterns = [KeyPattern(each["pattern"], each.get("format")) for each in described]
+    return StoreSummary(first["store"], first["purposes"], patterns, records, first["maxValueBytes"])
 
 
 def _check_apart(source: Endpoint, target: Endpoint) -> str:
@@ -89,7 +93,7 @@ def import_all(
         store = announce(enforcer, "IMPORT")
         sides = [f"{side.first.address}/{side.only_db}" for side in (source, enforcer)]
         path = state or default_path(*sides)
-        route = " ".join([*sides, runs, *store.patterns])
+        route = " ".join([*sides, runs, *(pattern.qualified for pattern in store.patterns)])
         progress = ImportProgress.read(path, route)
         # A store that holds clearly less than was copied has been emptied or replaced since.
         if restart or store.records < (progress.tally.copied - progress.tally.expiring) * 0.99:

@@ -3,24 +3,25 @@
 import re
 from typing import NamedTuple
 
+from gdpruler.policy.sources import Source
 from gdpruler.resources.patterns import compile_glob
 
 
 class SessionKeys(NamedTuple):
     library: str
     regex: re.Pattern[bytes]
-    owner: dict[str, str]
+    owner: Source
 
 
-_WRITER = {"from": "writer"}
+_WRITER = Source("writer")
 
 SESSION_KEYS = {
     pattern: SessionKeys(library, compile_glob(pattern.encode()), owner)
     for library, pattern, owner in [
         ("django", "*:django.contrib.sessions.cache*", _WRITER),
         ("flask-session", "session:*", _WRITER),
-        ("express-session", "sess:*", {"from": "json", "path": "/passport/user"}),
+        ("express-session", "sess:*", Source("json", path="/passport/user")),
         ("rails", "*_session_id:*", _WRITER),
-        ("spring-session", "spring:session:sessions:*", {"from": "hashField", "field": "sessionAttr:userId"}),
+        ("spring-session", "spring:session:sessions:*", Source("hashField", field="sessionAttr:userId")),
     ]
 }

@@ -20,6 +20,12 @@ class Value:
     words: list[bytes]  # what SET, HSET, SADD, RPUSH or ZADD takes after the key
     position: int = 0  # where the rest begins; 0 when there is no more
 
+    def items(self) -> list[tuple[bytes, bytes]]:
+        """Each member, field name or element in `words`, with itself or the field's value."""
+        if self.kind == b"hash":
+            return list(zip(self.words[::2], self.words[1::2], strict=True))
+        return [(name, name) for name in (self.words[1::2] if self.kind == b"zset" else self.words)]
+
 
 def scan(node: RedisNode, cursor: int = 0) -> Iterator[tuple[int, list[bytes]]]:
     """Batches of keys, each with the cursor that follows it."""

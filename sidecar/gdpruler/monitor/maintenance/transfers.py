@@ -9,6 +9,7 @@ from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
+from gdpruler.resources.patterns import KeyPattern
 from gdpruler.storage.store import Store
 
 _OPERATIONS = {b"plan": "plan_import", b"import": "import", b"export": "export_all"}
@@ -33,10 +34,12 @@ async def announce(
     recorder.note(caller, operation)
     await recorder.log.flush()
     await store.indexed()
+    patterns = [KeyPattern.from_qualified(text) for text in sorted(store.index.policies.layout)]
     return {
         "store": store.sealer.keyring.store,
         "purposes": sorted(caller.requester.declared),
-        "patterns": sorted(store.index.policies.layout),
+        "patterns": sorted({pattern.text for pattern in patterns}),
+        "keyPatterns": [{"pattern": pattern.text, "format": pattern.format} for pattern in patterns],
         "records": len(store.index),
         "maxValueBytes": configuration.value_limit,
     }

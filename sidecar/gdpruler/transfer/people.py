@@ -1,0 +1,45 @@
+"""The ids that key names give to people, by which ids elsewhere are recognised."""
+
+from collections.abc import Collection
+
+from gdpruler.resources.formats import canonical, format_of
+
+MOST_PEOPLE = 200_000
+_LARGE = 100_000
+
+
+def _canonical(spelling: bytes) -> tuple[bytes, str | None]:
+    format_ = format_of(spelling)
+    return (format_ and canonical(spelling, format_)) or spelling, format_
+
+
+class People:
+    """Holds hashes. When full it keeps those that end in one more zero bit, so a share can still be told."""
+
+    def __init__(self) -> None:
+        self._hashes: set[int] = set()
+        self._mask = 0
+        self._lowest = self._highest = -1
+
+    def add(self, spelling: bytes) -> None:
+        id_, format_ = _canonical(spelling)
+        if format_ == "int":
+            self._lowest = int(id_) if self._lowest < 0 else min(self._lowest, int(id_))
+            self._highest = max(self._highest, int(id_))
+        if not hash(id_) & self._mask:
+            self._hashes.add(hash(id_))
+        if len(self._hashes) > MOST_PEOPLE:
+            self._mask = self._mask << 1 | 1
+            self._hashes = {each for each in self._hashes if not each & self._mask}
+
+    def __contains__(self, spelling: bytes) -> bool:
+        return hash(_canonical(spelling)[0]) in self._hashes
+
+    def share_of(self, ids: Collection[bytes]) -> float:
+        tested = [each for each in (hash(_canonical(id_)[0]) for id_ in ids) if not each & self._mask]
+        return sum(each in self._hashes for each in tested) / len(tested) if tested else 0
+
+    def spread_like(self, numbers: Collection[int]) -> bool:
+        """Products 1 to 50 are all among users 1 to 1000, but only at one end of them."""
+        low, high = min(numbers), max(numbers)
+        return low >= _LARGE or (len(numbers) >= 5 and 2 * (high - low) >= self._highest - self._lowest)
