@@ -38,10 +38,14 @@ def progress_bar(title: str) -> Iterator[Callable[[Tally], None]]:
 
 def _report(tally: Tally, verb: str, as_json: bool) -> None:
     if as_json:
-        print_json({name: getattr(tally, name) for name in ("copied", "resumed", "refused", "withheld")})
+        counts = {name: getattr(tally, name) for name in ("copied", "resumed", "refused", "withheld", "skipped")}
+        print_json({**counts, "skippedItems": tally.skipped_items})
     else:
         earlier = f" ({tally.resumed} of them before the interruption)" if tally.resumed else ""
         typer.echo(f"{verb} {counted(tally.copied, 'key')}{earlier}")
+        if tally.skipped or tally.skipped_items:
+            keys, items = counted(tally.skipped, "key"), counted(tally.skipped_items, "item")
+            typer.echo(f"skipped {keys} and {items} of people who are erased or blocked")
         if tally.withheld:
             typer.echo(f"left out {counted(tally.withheld, 'record')} that this controller may not read")
         for cause, count in tally.refused.items():
@@ -105,6 +109,9 @@ def import_(
     output: OutputOption = None,
     state: Annotated[Path | None, typer.Option(help="The file that lets an import resume.")] = None,
     restart: Annotated[bool, typer.Option("--restart", help="Begin again instead of resuming.")] = False,
+    include_erased: Annotated[
+        bool, typer.Option("--include-erased", help="Copy erased people's data too, unless they are blocked.")
+    ] = False,
     url: Url = None,
     ca_file: CaFile = None,
     cert_file: CertFile = None,
@@ -121,7 +128,7 @@ def import_(
     sides = redis_at(source), enforcer_at(url, ca_file, cert_file, key_file)
     try:
         with progress_bar("Importing") as observe:
-            tally = import_all(*sides, state, restart=restart, observe=observe)
+            tally = import_all(*sides, state, restart=restart, include_erased=include_erased, observe=observe)
     except KeyboardInterrupt:
         typer.echo(f"gdpruler: interrupted; {_RESUME}", err=True)
         raise typer.Exit(_INTERRUPTED) from None

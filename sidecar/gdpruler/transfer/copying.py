@@ -4,15 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from redis import exceptions
 
+from gdpruler.policy.keymap import KeyMap
 from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
 from gdpruler.transfer.values import Value, ValueReader
 
 _REQUEST_BYTES = 4 << 20
-_WRITES = {b"hash": ("HSET", 2), b"set": ("SADD", 1), b"list": ("RPUSH", 1), b"zset": ("ZADD", 2)}
+_WRITES = {b"string": ("SET", 1), b"hash": ("HSET", 2), b"set": ("SADD", 1), b"list": ("RPUSH", 1), b"zset": ("ZADD", 2)}
 # These say nothing about the key, so going on would lose it for no good reason.
 _PASSING = (
     exceptions.TryAgainError,
@@ -34,6 +35,8 @@ class Tally:
     refused: dict[str, int] = field(default_factory=dict)  # by cause
     resumed: int = 0  # keys that an earlier run had copied
     withheld: int = 0  # on export, records that the controller may not read
+    skipped: int = 0  # on import, keys of people who are erased or blocked
+    skipped_items: int = 0  # their items in other keys
 
     def refuse(self, error: Exception) -> None:
         if isinstance(error, _PASSING):
@@ -41,38 +44,53 @@ class Tally:
         self.refused[str(error)] = self.refused.get(str(error), 0) + 1
 
 
+class KeyRule(NamedTuple):
+    """What an import must know of a key's DataPolicy, to tell whose data was refused."""
+
+    has_owner_in_key: bool
+    owner_field: str | None
+    has_item_owners: bool
+
+
 def _size(words: list[bytes]) -> int:
     return sum(map(len, words))
 
 
-def _transaction(value: Value, words: list[bytes], *, first: bool) -> list[Request]:
+def _transaction(value: Value, portions: list[list[bytes]], *, first: bool) -> list[Request]:
     """No reader sees a key without its TTL, whenever the transfer stops."""
     key = value.key
+    writes: list[Request] = [(_WRITES[value.kind][0], key, *words) for words in portions]
     if value.kind == b"string" and not value.deadline:
-        return [("SET", key, words[0])]
-    if value.kind == b"string":
-        writes: list[Request] = [("SET", key, words[0])]
-    else:
-        writes = [("DEL", key)] if first else []
-        writes.append((_WRITES[value.kind][0], key, *words))
-    if value.deadline:
-        writes.append(("PEXPIREAT", key, value.deadline))
-    return [("MULTI",), *writes, ("EXEC",)]
+        return writes
+    # This deletes as DEL does, but counts as a write. So what an erased person has stored since is left alone.
+    clearing = [("PEXPIREAT", key, 1)] if first and value.kind != b"string" else []
+    expiry = [("PEXPIREAT", key, value.deadline)] if value.deadline else []
+    return [("MULTI",), *clearing, *writes, *expiry, ("EXEC",)]
+
+
+def _is_erased(reply: object) -> bool:
+    return isinstance(reply, exceptions.NoPermissionError) and str(reply).startswith("erased:")
+
+
+def _refusals(replies: list[Any]) -> list[Exception]:
+    executed = replies[-1] if isinstance(replies[-1], list) else []
+    return [reply for reply in replies + executed if isinstance(reply, Exception)]
 
 
 def _refusal(replies: list[Any]) -> Exception | None:
-    executed = replies[-1] if isinstance(replies[-1], list) else []
-    return next((reply for reply in replies + executed if isinstance(reply, Exception)), None)
+    return next(iter(_refusals(replies)), None)
 
 
 class Copier:
     def __init__(
-        self, source: RedisNode, target: Endpoint, db: int, largest_value: int, tally: Tally
+        self, source: RedisNode, target: Endpoint, db: int, largest_value: int, rules: KeyMap[KeyRule], tally: Tally
     ) -> None:
+        self._source = source
         self._reader = ValueReader(source)
         self._target = target
         self._db = db
         self._largest_value = largest_value
+        self._rules = rules
         self._tally = tally
 
     def copy(self, keys: list[bytes]) -> None:
@@ -86,11 +104,11 @@ class Copier:
                 small.append(value)
                 size += _size(value.words)
             if size > _REQUEST_BYTES:
-                self._write_small(small)
+                large += self._write_small(small)
                 small, size = [], 0
-        self._write_small(small)
+        large += self._write_small(small)
         for value in large:
-            self._count(value, self._write_large(value))
+            self._write_large(value)
         self._tally.seen += len(keys)
 
     def _send(self, node: RedisNode, requests: list[Request]) -> list[Any]:
@@ -104,37 +122,76 @@ class Copier:
         if refusal is None:
             self._tally.copied += 1
             self._tally.expiring += value.deadline > 0
+        elif _is_erased(refusal):
+            self._tally.skipped += 1
         else:
             self._tally.refuse(refusal)
 
-    def _write_small(self, values: list[Value]) -> None:
-        by_node = defaultdict(list)
+    def _write_small(self, values: list[Value]) -> list[Value]:
+        """Returns the collections that have to be taken apart."""
+        by_node, mixed = defaultdict(list), []
         for value in values:
             by_node[self._target.node_for(value.key)].append(
-                (value, _transaction(value, value.words, first=True))
+                (value, _transaction(value, [value.words], first=True))
             )
         for node, planned in by_node.items():
             replies = iter(self._send(node, [request for _, requests in planned for request in requests]))
             for value, requests in planned:
-                self._count(value, _refusal(list(islice(replies, len(requests)))))
+                refusal = _refusal(list(islice(replies, len(requests))))
+                if self._may_concern_items(value, refusal):
+                    mixed.append(value)
+                else:
+                    self._count(value, refusal)
+        return mixed
 
-    def _write_large(self, value: Value) -> Exception | None:
-        node, first = self._target.node_for(value.key), True
+    def _write_large(self, value: Value) -> None:
+        node, first, items, skipped = self._target.node_for(value.key), True, 0, 0
         try:
             for words in self._portions(value):
                 if max(map(len, words)) > self._largest_value:
                     raise ValueError(f"a value is larger than the limit of {self._largest_value} bytes")
-                if refusal := _refusal(self._send(node, _transaction(value, words, first=first))):
-                    raise refusal
-                first = False
+                if refusal := _refusal(self._send(node, _transaction(value, [words], first=first))):
+                    if not self._may_concern_items(value, refusal) or self._is_owner_erased(node, value, first):
+                        raise refusal
+                    first, was_first = False, first
+                    skipped += self._write_singly(node, value, words, first=was_first)
+                first, items = False, items + len(words) // _WRITES[value.kind][1]
         except (ValueError, exceptions.ResponseError) as refusal:
             if not first:
                 self._send(node, [("DEL", value.key)])  # Half a collection would pass for all of it.
-            return refusal
-        return None
+            self._count(value, refusal)
+        else:
+            self._tally.skipped_items += skipped
+            if skipped < items:
+                self._count(value, None)
+
+    def _may_concern_items(self, value: Value, refusal: Exception | None) -> bool:
+        if value.kind == b"string" or not _is_erased(refusal):
+            return False
+        rule = self._rules.match(value.key)[0]
+        return rule is not None and rule.has_item_owners
+
+    def _is_owner_erased(self, node: RedisNode, value: Value, first: bool) -> bool:
+        """Found by one write that names the key's owner, and that the items then replace."""
+        rule, probe = self._rules.match(value.key)[0], None
+        if rule and rule.has_owner_in_key and first:
+            probe = [b"SET", value.key, b"", b"PX", b"1"]
+        elif rule and rule.owner_field and value.kind == b"hash":
+            owner = self._source.ask("HGET", value.key, rule.owner_field)
+            probe = owner and [b"HSET", value.key, rule.owner_field.encode(), owner]
+        return _is_erased(self._send(node, [probe])[0]) if probe else False
+
+    def _write_singly(self, node: RedisNode, value: Value, words: list[bytes], *, first: bool) -> int:
+        """One write for each item, in order and in one round trip. Returns how many were erased people's."""
+        width = _WRITES[value.kind][1]
+        items = [words[at : at + width] for at in range(0, len(words), width)]
+        refusals = _refusals(self._send(node, _transaction(value, items, first=first)))
+        if other := next((refusal for refusal in refusals if not _is_erased(refusal)), None):
+            raise other
+        return len(refusals)
 
     def _portions(self, value: Value) -> Iterator[list[bytes]]:
-        width = _WRITES.get(value.kind, ("SET", 1))[1]
+        width = _WRITES[value.kind][1]
         for words in self._reader.pieces(value):
             start = size = 0
             for stop in range(width, len(words) + 1, width):

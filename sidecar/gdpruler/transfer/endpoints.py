@@ -18,6 +18,7 @@ class RedisNode:
     def __init__(self, connection: Any) -> None:
         self._connection = connection
         self._db = connection.db
+        self._greeting: Request = ()
         self.address: str = getattr(connection, "path", None) or f"{connection.host}:{connection.port}"
 
     def pipeline(self, requests: Sequence[Request]) -> Iterator[Any]:
@@ -35,6 +36,21 @@ class RedisNode:
         if isinstance(reply, Exception):
             raise reply
         return reply
+
+    def greet(self, *request: str) -> Any:
+        """Ask now, and again whenever the connection is made anew."""
+        reply = self.ask(*request)
+        self._greeting = request
+        self._connection.register_connect_callback(self._greet_again)
+        return reply
+
+    def _greet_again(self, connection: Any) -> None:
+        connection.send_command(*self._greeting, check_health=False)
+        try:
+            connection.read_response()
+        except exceptions.ResponseError as error:
+            connection.disconnect()
+            raise exceptions.ConnectionError(str(error)) from None
 
     def info(self, section: str) -> dict[str, str]:
         """Empty where INFO is forbidden, as some hosted services have it."""
@@ -88,7 +104,7 @@ class Endpoint:
         self.nodes = list(primaries.values()) or self.nodes
 
     def node_for(self, key: bytes) -> RedisNode:
-        return self._by_slot.get(key_slot(key), self.first) if self._by_slot else self.first
+        return self._by_slot.get(key_slot(key), self.nodes[0]) if self._by_slot else self.first
 
     def sizes(self, node: RedisNode) -> dict[int, int]:
         """The number of keys in each database that has any."""

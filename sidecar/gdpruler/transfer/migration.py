@@ -7,14 +7,16 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from redis import exceptions
 
 from gdpruler.client.connection import translating_errors
 from gdpruler.errors import CommandError
+from gdpruler.policy.keymap import KeyMap
 from gdpruler.resources.patterns import KeyPattern
-from gdpruler.transfer.copying import Copier, Tally
-from gdpruler.transfer.endpoints import Endpoint
+from gdpruler.transfer.copying import Copier, KeyRule, Tally
+from gdpruler.transfer.endpoints import Endpoint, RedisNode
 from gdpruler.transfer.progress import DONE, ImportProgress, default_path
 from gdpruler.transfer.values import scan
 
@@ -28,23 +30,42 @@ class StoreSummary:
     name: str
     purposes: list[str]  # the controller's
     patterns: list[KeyPattern]
+    rules: KeyMap[KeyRule]
     records: int
     largest_value: int
+    refuses_erased: bool
 
 
-def announce(enforcer: Endpoint, step: str) -> StoreSummary:
-    """Only a controller gets an answer, and every shard logs an import or export."""
+def _announce_to(node: RedisNode, step: str, options: tuple[str, ...]) -> dict[str, Any]:
     try:
-        shards = [json.loads(node.ask("GDPR.TRANSFER", step)) for node in enforcer.nodes]
+        return dict(json.loads(node.greet("GDPR.TRANSFER", step, *options)))
     except exceptions.ResponseError as error:
         if str(error).startswith("unknown command"):
-            raise CommandError(f"{enforcer.first.address} is not a gdpruler enforcer") from None
+            raise CommandError(f"{node.address} is not a gdpruler enforcer") from None
+        if options and str(error).startswith("wrong number of arguments"):
+            return _announce_to(node, step, ())  # An older enforcer includes erased people anyway.
         raise
-    first, records = shards[0], sum(shard["records"] for shard in shards)
-    # An enforcer that knows no formats gives only `patterns`.
+
+
+def announce(enforcer: Endpoint, step: str, *options: str) -> StoreSummary:
+    """Only a controller gets an answer, and every shard logs an import or export."""
+    shards = [_announce_to(node, step, options) for node in enforcer.nodes]
+    first = shards[0]
     described = first.get("keyPatterns") or [{"pattern": text} for text in first["patterns"]]
     patterns = [KeyPattern(each["pattern"], each.get("format")) for each in described]
-    return StoreSummary(first["store"], first["purposes"], patterns, records, first["maxValueBytes"])
+    rules = KeyMap(
+        (pattern.qualified, KeyRule(pattern.has_owner, each.get("ownerField"), each.get("itemOwners", False)))
+        for pattern, each in zip(patterns, described, strict=True)
+    )
+    return StoreSummary(
+        first["store"],
+        first["purposes"],
+        patterns,
+        rules,
+        sum(shard["records"] for shard in shards),
+        first["maxValueBytes"],
+        refuses_erased=all("keyPatterns" in shard for shard in shards),
+    )
 
 
 def _check_apart(source: Endpoint, target: Endpoint) -> str:
@@ -59,7 +80,7 @@ def _check_apart(source: Endpoint, target: Endpoint) -> str:
 
 
 def _copy(
-    source: Endpoint, target: Endpoint, largest_value: int, progress: ImportProgress, observe: Observer
+    source: Endpoint, target: Endpoint, largest_value: int, rules: KeyMap[KeyRule], progress: ImportProgress, observe: Observer
 ) -> None:
     sizes = {node: source.sizes(node) for node in source.nodes}
     if target.only_db is not None and len({db for each in sizes.values() for db in each}) > 1:
@@ -73,7 +94,7 @@ def _copy(
                 continue
             node.select(db)
             target_db = db if target.only_db is None else target.only_db
-            copier = Copier(node, target, target_db, largest_value, progress.tally)
+            copier = Copier(node, target, target_db, largest_value, rules, progress.tally)
             for cursor, keys in scan(node, progress.cursors.get(place, 0)):
                 copier.copy(keys)
                 progress.cursors[place] = cursor or DONE
@@ -86,14 +107,21 @@ def import_all(
     state: Path | None = None,
     *,
     restart: bool = False,
+    include_erased: bool = False,
     observe: Observer = lambda tally: None,
 ) -> Tally:
     with source, enforcer, translating_errors():
         runs = _check_apart(source, enforcer)
-        store = announce(enforcer, "IMPORT")
+        options = ["INCLUDE-ERASED"] if include_erased else []
+        store = announce(enforcer, "IMPORT", *options)
+        if not (store.refuses_erased or include_erased):
+            raise CommandError(
+                "an enforcer of this store is too old to keep erased people out of an import: "
+                "upgrade it, or give --include-erased"
+            )
         sides = [f"{side.first.address}/{side.only_db}" for side in (source, enforcer)]
         path = state or default_path(*sides)
-        route = " ".join([*sides, runs, *(pattern.qualified for pattern in store.patterns)])
+        route = " ".join([*sides, runs, *sorted(pattern.qualified for pattern in store.patterns), *options])
         progress = ImportProgress.read(path, route)
         # A store that holds clearly less than was copied has been emptied or replaced since.
         if restart or store.records < (progress.tally.copied - progress.tally.expiring) * 0.99:
@@ -104,7 +132,7 @@ def import_all(
             progress.write(path)
             observe(tally)
 
-        _copy(source, enforcer, store.largest_value, progress, checkpoint)
+        _copy(source, enforcer, store.largest_value, store.rules, progress, checkpoint)
         path.unlink()
         return progress.tally
 
@@ -115,7 +143,7 @@ def export_all(enforcer: Endpoint, target: Endpoint, *, observe: Observer = lamb
         _check_apart(enforcer, target)
         store = announce(enforcer, "EXPORT")
         progress = ImportProgress("")
-        _copy(enforcer, target, _REDIS_VALUE_BYTES, progress, observe)
+        _copy(enforcer, target, _REDIS_VALUE_BYTES, KeyMap(()), progress, observe)
         if enforcer.only_db is None:
             progress.tally.withheld = max(store.records - progress.tally.total, 0)
         return progress.tally

@@ -9,7 +9,6 @@ from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
-from gdpruler.resources.patterns import KeyPattern
 from gdpruler.storage.store import Store
 
 _OPERATIONS = {b"plan": "plan_import", b"import": "import", b"export": "export_all"}
@@ -34,12 +33,21 @@ async def announce(
     recorder.note(caller, operation)
     await recorder.log.flush()
     await store.indexed()
-    patterns = [KeyPattern.from_qualified(text) for text in sorted(store.index.policies.layout)]
+    patterns = [
+        {
+            "pattern": pattern.text,
+            "format": pattern.format,
+            "ownerField": policy.owner.field or None,
+            "itemOwners": bool(policy.items and policy.items.owner),
+        }
+        for policy in store.index.policies.by_name.values()
+        for pattern in policy.patterns
+    ]
     return {
         "store": store.sealer.keyring.store,
         "purposes": sorted(caller.requester.declared),
-        "patterns": sorted({pattern.text for pattern in patterns}),
-        "keyPatterns": [{"pattern": pattern.text, "format": pattern.format} for pattern in patterns],
+        "patterns": sorted({str(each["pattern"]) for each in patterns}),
+        "keyPatterns": patterns,
         "records": len(store.index),
         "maxValueBytes": configuration.value_limit,
     }
