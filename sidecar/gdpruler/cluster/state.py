@@ -52,7 +52,7 @@ class ClusterState:
         return any(each["generation"] > self._key_generation() for each in announced)
 
     def announcement(self) -> dict[str, Any]:
-        """What an enforcer tells the others: its address for clients, its newest key, and what it can read."""
+        """What an enforcer tells the others: its address for clients, its newest key, and its formats."""
         formats = {"format": FORMAT, "storeFormat": self.membership.store_format}
         return {"address": self.address, "generation": self._key_generation(), **formats}
 

@@ -40,10 +40,21 @@ async def announce(
     session.honour_erasures(step == b"import")
     await recorder.log.flush()
     await store.indexed()
+    patterns = [
+        {
+            "pattern": pattern.text,
+            "format": pattern.format,
+            "ownerField": policy.owner.field or None,
+            "itemOwners": bool(policy.items and policy.items.owner),
+        }
+        for policy in store.index.policies.by_name.values()
+        for pattern in policy.patterns
+    ]
     return {
         "store": store.sealer.keyring.store,
         "purposes": sorted(caller.requester.declared),
-        "patterns": sorted(store.index.policies.layout),
+        "patterns": sorted({str(each["pattern"]) for each in patterns}),
+        "keyPatterns": patterns,
         "records": len(store.index),
         "maxValueBytes": configuration.value_limit,
     }
