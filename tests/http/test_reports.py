@@ -20,7 +20,11 @@ def test_the_record_of_processing_follows_the_live_policy(up):
     assert (activities["profiles"]["retention"], activities["profiles"]["legalBasis"]) == ("30d", "contract")
     assert (activities["reviews"]["records"], activities["reviews"]["mode"]) == (2, "Audit")
     boards = activities["boards"]
-    assert (boards["ownerFrom"], boards["hold"], activities["accounts"]["ownerFormat"]) == ("none", None, "int")
+    assert (boards["ownerFrom"], boards["hold"], activities["accounts"]["ownerFormat"]) == (
+        "none",
+        None,
+        "int",
+    )
     assert boards["items"] == {"ownerFrom": "name", "ownerFormat": None, "retention": "30d"}
     assert activities["invoices"]["hold"] == {"purposes": ["orders"], "reason": "tax <law>"}
     assert reply.json["security"]["tee"] is None

@@ -73,7 +73,17 @@ def test_documents_of_an_earlier_enforcer_are_still_shown(up):
 
     up.client("shop-api").set("ned:x", 1)
     up.client("recommender").get("ned:x")
-    new = ("items", "aliases", "loggingOff", "held", "hold", "blockedUntil", "totals", "affected", "ownerFormat")
+    new = (
+        "items",
+        "aliases",
+        "loggingOff",
+        "held",
+        "hold",
+        "blockedUntil",
+        "totals",
+        "affected",
+        "ownerFormat",
+    )
     for kind, path, shown in (
         ("export", "owners/ned/export", "ned:x"),
         ("breach", "reports/breach?entity=recommender", "read 1 record (1 time)"),

@@ -96,7 +96,13 @@ async def test_a_breach_report_has_flushes_listings_and_searches_of_everyone(tmp
     async with running(tmp_path, "rocksdb", RESOURCES, allowFlush=True) as enforcer:
         thief = await enforcer.connect("thief")
         await (await enforcer.connect("app"))("SET", "ann:a", 1)
-        for request in ("KEYS *", "GDPR.AUDIT", "GDPR.REPORT PROCESSING", "GDPR.REPORT BREACH app", "FLUSHALL"):
+        for request in (
+            "KEYS *",
+            "GDPR.AUDIT",
+            "GDPR.REPORT PROCESSING",
+            "GDPR.REPORT BREACH app",
+            "FLUSHALL",
+        ):
             await thief(*request.split())
         report = await ask(await enforcer.connect("dpa"), "GDPR.REPORT", "BREACH", "thief")
     assert counts(report) == {None: {"logReads": 2}, "ann": DELETED_ONE}

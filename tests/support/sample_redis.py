@@ -34,7 +34,9 @@ def fill_shop(client):
         pipeline.sadd(f"post:{at}:likes", *chance.sample(USERS, 3))
         pipeline.set(f"invoice:{user}:{at}", "canary")
         pipeline.set(f"order:{new_uuid()}", json.dumps({"customer": {"id": user}, "total": 1002}))
-        pipeline.set(f"sess:{token()}", json.dumps({"passport": {"user": user}} if at % 2 else {"cookie": {}}))
+        pipeline.set(
+            f"sess:{token()}", json.dumps({"passport": {"user": user}} if at % 2 else {"cookie": {}})
+        )
         pipeline.set(f"session:{token()}", pickle.dumps({"user_id": user}))
         pipeline.set(f"wishlist-{new_uuid()}-items", "canary")
         pipeline.set(b"blob:" + chance.randbytes(16), chance.randbytes(20))
@@ -45,10 +47,14 @@ def fill_shop(client):
         # Sidekiq, BullMQ, RQ and Celery.
         job = {"class": "CanaryJob", "args": [user, "canary"], "jid": token(), "retry": True}
         pipeline.lpush("queue:default" if at % 2 else "queue:mailers", json.dumps(job))
-        pipeline.hset(f"bull:mail:{user}", mapping={"name": "canary", "data": json.dumps({"userId": USERS[at % 7]})})
+        pipeline.hset(
+            f"bull:mail:{user}", mapping={"name": "canary", "data": json.dumps({"userId": USERS[at % 7]})}
+        )
         pipeline.lpush("bull:mail:wait", user)
         job = new_uuid()
-        pipeline.hset(f"rq:job:{job}", mapping={"data": zlib.compress(pickle.dumps(user)), "status": "queued"})
+        pipeline.hset(
+            f"rq:job:{job}", mapping={"data": zlib.compress(pickle.dumps(user)), "status": "queued"}
+        )
         pipeline.rpush("rq:queue:default", job)
         body = base64.b64encode(json.dumps([[user], {}, {}]).encode()).decode()
         headers = {"id": new_uuid(), "origin": f"gen{at}@web.internal", "argsrepr": f"({user},)"}

@@ -78,7 +78,17 @@ def test_a_word_that_the_user_vouches_for_is_kept():
 
 
 def test_every_key_matches_a_pattern_whatever_its_bytes():
-    keys = [b"", b":", b"a*[b", b"\xff\0:x", b"{owner}:x", b"a:b:c:d:e:f:g:h:i:j", b"a\nb", b"::1:", b"x" * 5000]
+    keys = [
+        b"",
+        b":",
+        b"a*[b",
+        b"\xff\0:x",
+        b"{owner}:x",
+        b"a:b:c:d:e:f:g:h:i:j",
+        b"a\nb",
+        b"::1:",
+        b"x" * 5000,
+    ]
     pieces = [*(bytes([byte]) for byte in b":::{}-_./|#=@*?[\\\1\xff 7"), b"user", b"cart", b"owner", b"ann"]
     chance = random.Random(0)
     keys += [b"".join(chance.choices(pieces, k=chance.randint(1, 8))) for _ in range(3000)]

@@ -28,7 +28,9 @@ def scan(url, *arguments):
 
 def drafted(text):
     specs = [document["spec"] for document in yaml.safe_load_all(text) if document]
-    return {key: (spec["owner"], spec.get("items", {}).get("owner")) for spec in specs for key in spec["keys"]}
+    return {
+        key: (spec["owner"], spec.get("items", {}).get("owner")) for spec in specs for key in spec["keys"]
+    }
 
 
 def written(folder, *policies):
@@ -88,7 +90,9 @@ def test_the_drafts_are_valid_and_attribute_what_they_claim(shop_redis, tmp_path
     assert command("check", "-f", tmp_path).exit_code == 0
     coverage = json.loads(scan(shop_redis, "-f", tmp_path, "--json"))["coverage"]
     assert coverage["items"]["share"] == 1 and coverage["keys"]["uncovered"] == 0
-    assert {miss["pattern"]: miss["keys"] for miss in coverage["missed"] if "blob" not in miss["pattern"]} == {
+    assert {
+        miss["pattern"]: miss["keys"] for miss in coverage["missed"] if "blob" not in miss["pattern"]
+    } == {
         **dict.fromkeys(["session:*", "rq:job:*", "celery-task-meta-*"], 60),
         **dict.fromkeys(["bull:mail:wait", "rq:queue:default", "celery"], 1),
         "sess:*": 30,
@@ -117,7 +121,13 @@ def test_what_manifests_miss_is_named_with_its_cure(redis_server, tmp_path):
         },
     )
     coverage = json.loads(scan(redis_server.url, "-f", given, "--json"))["coverage"]
-    assert coverage["keys"] == {"attributed": 2, "unattributed": 4, "uncovered": 1, "nobody": 2, "share": 2 / 7}
+    assert coverage["keys"] == {
+        "attributed": 2,
+        "unattributed": 4,
+        "uncovered": 1,
+        "nobody": 2,
+        "share": 2 / 7,
+    }
     assert 0.4 < coverage["items"]["share"] < 0.6 and coverage["estimatedCollections"] == 1
     missed = {miss["pattern"]: (miss["reason"], miss["suggestion"]) for miss in coverage["missed"]}
     assert missed.pop("board:week")[0] == "no_item_owner"

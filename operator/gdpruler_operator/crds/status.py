@@ -123,5 +123,10 @@ COLUMNS = {
     kinds.PROCESSOR: _columns(_STORE, _PURPOSES),
     kinds.CONTROLLER: _columns(_STORE, _PURPOSES),
     kinds.REGULATOR: _columns(_STORE),
-    kinds.ERASURE: _columns(_STORE, _column("Erased", ".status.erased", "integer"), _column("Items", ".status.erasedItems", "integer"), _column("Caveats", ".status.caveats")),
+    kinds.ERASURE: _columns(
+        _STORE,
+        _column("Erased", ".status.erased", "integer"),
+        _column("Items", ".status.erasedItems", "integer"),
+        _column("Caveats", ".status.caveats"),
+    ),
 }

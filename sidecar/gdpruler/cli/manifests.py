@@ -51,7 +51,9 @@ def check(files: Annotated[list[Path], FILES], as_json: JsonOption = False) -> N
     warnings = sorted(warning for each in loaded for warning in each.warnings)
     if as_json:
         stores = [{"name": b.store.metadata.name, "digest": b.digest, **_counts(b)} for b in bundles]
-        print_json({"valid": True, "stores": stores, "notices": notices, "warnings": list(map(asdict, warnings))})
+        print_json(
+            {"valid": True, "stores": stores, "notices": notices, "warnings": list(map(asdict, warnings))}
+        )
         return
     for notice in notices:
         typer.echo(f"note: {printable(notice)}", err=True)

@@ -27,7 +27,9 @@ from gdpruler.http.pages import render_document, words
 from gdpruler.transfer import enforcer_at
 
 Owner = Annotated[str, typer.Argument(help="The owner's id.")]
-Exact = Annotated[bool, typer.Option("--exact", help="Go on with an unknown id that is similar to a known one.")]
+Exact = Annotated[
+    bool, typer.Option("--exact", help="Go on with an unknown id that is similar to a known one.")
+]
 # What an empty field of a consent means, where that is not "none".
 _INHERITED = ("purposes", "share", "retention")
 
@@ -73,7 +75,9 @@ def erase(
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first at a terminal.")] = False,
     block: Annotated[
         str | None,
-        typer.Option(metavar="DURATION", help="Refuse new data this long, or 0. By default as the store says."),
+        typer.Option(
+            metavar="DURATION", help="Refuse new data this long, or 0. By default as the store says."
+        ),
     ] = None,
     exact: Exact = False,
     output: OutputOption = None,
@@ -162,7 +166,7 @@ def _print_aliases(linked: Aliases, as_json: bool) -> None:
     if as_json:
         print_json(linked)
     else:
-        print_table([("owner", linked["owner"]), *(("alias", each) for each in linked["aliases"] or [None])])
+        print_table([("owner", linked["owner"]), *(("alias", each) for each in linked["aliases"] or ["-"])])
 
 
 def register(app: typer.Typer) -> None:

@@ -105,7 +105,11 @@ def _summary(plan: ImportPlan, coverage: Coverage | None) -> Iterator[str]:
     yield f"Ids were looked for in up to {SAMPLED_KEYS} keys and {SAMPLED_ITEMS} items of each pattern."
     for kind, count in plan.unsupported.items():
         keys = counted(count, "key")
-        yield f"{keys} could not be read" if kind == "unreadable" else f"the type {kind} is not supported ({keys})"
+        yield (
+            f"{keys} could not be read"
+            if kind == "unreadable"
+            else f"the type {kind} is not supported ({keys})"
+        )
     if plan.unreadable:
         yield f"the source refused to give {counted(plan.unreadable, 'sampled value')}"
     if coverage is None:
@@ -118,7 +122,9 @@ def _summary(plan: ImportPlan, coverage: Coverage | None) -> Iterator[str]:
         pattern, suggestion = miss.finding.pattern, _suggestion(miss)
         sizes = ", ".join(counted(*size) for size in ((miss.keys, "key"), (miss.items, "item")) if size[0])
         reason = _REASONS[miss.reason].format(f"DataPolicy {pattern.policy}")
-        yield f"missed {pattern.glob} ({sizes}): {reason}" + (f"; ids are at {suggestion}" if suggestion else "")
+        yield f"missed {pattern.glob} ({sizes}): {reason}" + (
+            f"; ids are at {suggestion}" if suggestion else ""
+        )
 
 
 def scan(
@@ -127,7 +133,9 @@ def scan(
     ],
     files: Annotated[list[Path] | None, FILES] = None,
     output: OutputOption = None,
-    store: Annotated[str | None, typer.Option(help="The store's name. By default that of the manifests.")] = None,
+    store: Annotated[
+        str | None, typer.Option(help="The store's name. By default that of the manifests.")
+    ] = None,
     purposes: Annotated[
         list[str] | None, typer.Option("--purpose", help="A purpose for the drafts. Repeatable.")
     ] = None,
@@ -145,7 +153,9 @@ def scan(
     policies = Policies(())
     if files:
         if output and output.exists() and output.resolve() in map(Path.resolve, manifest_files(files)):
-            raise CommandError(f"{output} is among the manifests, and would lose its policies: name a new file")
+            raise CommandError(
+                f"{output} is among the manifests, and would lose its policies: name a new file"
+            )
         with reporting_faults(as_json):
             bundle = load(files, check_rule=check_rule, store=store).bundle
         store, policies = bundle.store.metadata.name, Policies(bundle.policies)

@@ -38,7 +38,9 @@ def progress_bar(title: str) -> Iterator[Callable[[Tally], None]]:
 
 def _report(tally: Tally, verb: str, as_json: bool) -> None:
     if as_json:
-        counts = {name: getattr(tally, name) for name in ("copied", "resumed", "refused", "withheld", "skipped")}
+        counts = {
+            name: getattr(tally, name) for name in ("copied", "resumed", "refused", "withheld", "skipped")
+        }
         print_json({**counts, "skippedItems": tally.skipped_items})
     else:
         earlier = f" ({tally.resumed} of them before the interruption)" if tally.resumed else ""

@@ -121,7 +121,15 @@ class AsyncClient:
     async def metadata(self, key: Data) -> Metadata | None:
         return await self._run(calls.metadata(key))
 
-    async def explain(self, key: Data, entity: Data, purposes: Names = (), *, item: Data | None = None, value: Data | None = None) -> Explanation:
+    async def explain(
+        self,
+        key: Data,
+        entity: Data,
+        purposes: Names = (),
+        *,
+        item: Data | None = None,
+        value: Data | None = None,
+    ) -> Explanation:
         """With `item`, for that member, element or field. `value` is the field's."""
         return await self._run(calls.explain(key, entity, purposes, item, value))
 
@@ -133,7 +141,9 @@ class AsyncClient:
         """An unknown id that is similar to a known one is an error, unless `exact`."""
         return await self._run(calls.export(owner, exact))
 
-    async def erase(self, owner: Data, *, block: timedelta | str | None = None, exact: bool = False) -> Receipt:
+    async def erase(
+        self, owner: Data, *, block: timedelta | str | None = None, exact: bool = False
+    ) -> Receipt:
         """`block` is how long new data is refused: "0" for not at all, None for the store's default."""
         return await self._run(calls.erase(owner, block, exact))
 

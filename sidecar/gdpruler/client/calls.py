@@ -24,7 +24,16 @@ from gdpruler.errors import CommandError
 T = TypeVar("T")
 Ids = Data | Iterable[Data]
 Verb = Literal[
-    "GRANT", "WITHDRAW", "OBJECT", "UNOBJECT", "SHARE", "UNSHARE", "RETAIN", "RESTRICT", "UNRESTRICT", "UNBLOCK"
+    "GRANT",
+    "WITHDRAW",
+    "OBJECT",
+    "UNOBJECT",
+    "SHARE",
+    "UNSHARE",
+    "RETAIN",
+    "RESTRICT",
+    "UNRESTRICT",
+    "UNBLOCK",
 ]
 
 

@@ -121,7 +121,15 @@ class SyncClient:
     def metadata(self, key: Data) -> Metadata | None:
         return self._run(calls.metadata(key))
 
-    def explain(self, key: Data, entity: Data, purposes: Names = (), *, item: Data | None = None, value: Data | None = None) -> Explanation:
+    def explain(
+        self,
+        key: Data,
+        entity: Data,
+        purposes: Names = (),
+        *,
+        item: Data | None = None,
+        value: Data | None = None,
+    ) -> Explanation:
         """With `item`, for that member, element or field. `value` is the field's."""
         return self._run(calls.explain(key, entity, purposes, item, value))
 

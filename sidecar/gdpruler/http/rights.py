@@ -85,7 +85,9 @@ async def part(request: web.Request) -> web.Response:
     """Some clients cannot send a body with DELETE, so the ids may be in the URL too."""
     monitor, session, given = await signed_in(request, "alias")
     body = await read_body(request, SMALL_BODY_BYTES)
-    ids = [each.encode(errors="surrogateescape") for each in given.all("alias")] + (_ids(body) if body else [])
+    ids = [each.encode(errors="surrogateescape") for each in given.all("alias")] + (
+        _ids(body) if body else []
+    )
     return web.json_response(await monitor.rights.unalias(session, path_bytes(request, to_end=False), ids))
 
 

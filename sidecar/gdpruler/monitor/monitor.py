@@ -33,7 +33,17 @@ from gdpruler.policy.query import Query, parse_query
 from gdpruler.storage.staging import Waiter
 from gdpruler.storage.store import Store
 
-__all__ = ["HIDDEN_KEY", "SINGLE", "Executor", "Monitor", "Overdrawn", "Session", "Wakeup", "logging_off", "parse_change"]
+__all__ = [
+    "HIDDEN_KEY",
+    "SINGLE",
+    "Executor",
+    "Monitor",
+    "Overdrawn",
+    "Session",
+    "Wakeup",
+    "logging_off",
+    "parse_change",
+]
 
 
 class Acknowledgements(Protocol):

@@ -68,7 +68,7 @@ class Attribution:
         if self._patterns is None:
             self._patterns = KeyMap((each, KeyPattern.from_qualified(each)) for each in self._layout)
         pattern = self._patterns.match(key)[0]
-        rule = pattern and self._rules[pattern.qualified, of_items]
+        rule = None if pattern is None else self._rules[pattern.qualified, of_items]
         if pattern is None or rule is None or rule.source != list(source):
             return _UNRECORDED
         changed = rule.changed

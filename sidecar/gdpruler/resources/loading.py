@@ -176,4 +176,7 @@ def load(
 def load_all(paths: Paths, *, check_rule: CheckRule) -> list[Loaded]:
     """Every store in the files. They share one list of notices."""
     loader = _BundleLoader(paths, check_rule)
-    return [Loaded(loader.bundle(name, None), loader.files.notices, loader.warnings(name)) for name in loader.stores]
+    return [
+        Loaded(loader.bundle(name, None), loader.files.notices, loader.warnings(name))
+        for name in loader.stores
+    ]

@@ -13,7 +13,13 @@ from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
 from gdpruler.transfer.values import Value, ValueReader
 
 _REQUEST_BYTES = 4 << 20
-_WRITES = {b"string": ("SET", 1), b"hash": ("HSET", 2), b"set": ("SADD", 1), b"list": ("RPUSH", 1), b"zset": ("ZADD", 2)}
+_WRITES = {
+    b"string": ("SET", 1),
+    b"hash": ("HSET", 2),
+    b"set": ("SADD", 1),
+    b"list": ("RPUSH", 1),
+    b"zset": ("ZADD", 2),
+}
 # These say nothing about the key, so going on would lose it for no good reason.
 _PASSING = (
     exceptions.TryAgainError,
@@ -62,7 +68,7 @@ def _transaction(value: Value, portions: list[list[bytes]], *, first: bool) -> l
     writes: list[Request] = [(_WRITES[value.kind][0], key, *words) for words in portions]
     if value.kind == b"string" and not value.deadline:
         return writes
-    # This deletes as DEL does, but counts as a write. So what an erased person has stored since is left alone.
+    # This deletes as DEL does, but counts as a write. So what an erased person has stored since stays.
     clearing = [("PEXPIREAT", key, 1)] if first and value.kind != b"string" else []
     expiry = [("PEXPIREAT", key, value.deadline)] if value.deadline else []
     return [("MULTI",), *clearing, *writes, *expiry, ("EXEC",)]
@@ -83,7 +89,13 @@ def _refusal(replies: list[Any]) -> Exception | None:
 
 class Copier:
     def __init__(
-        self, source: RedisNode, target: Endpoint, db: int, largest_value: int, rules: KeyMap[KeyRule], tally: Tally
+        self,
+        source: RedisNode,
+        target: Endpoint,
+        db: int,
+        largest_value: int,
+        rules: KeyMap[KeyRule],
+        tally: Tally,
     ) -> None:
         self._source = source
         self._reader = ValueReader(source)
@@ -151,7 +163,9 @@ class Copier:
                 if max(map(len, words)) > self._largest_value:
                     raise ValueError(f"a value is larger than the limit of {self._largest_value} bytes")
                 if refusal := _refusal(self._send(node, _transaction(value, [words], first=first))):
-                    if not self._may_concern_items(value, refusal) or self._is_owner_erased(node, value, first):
+                    if not self._may_concern_items(value, refusal) or self._is_owner_erased(
+                        node, value, first
+                    ):
                         raise refusal
                     first, was_first = False, first
                     skipped += self._write_singly(node, value, words, first=was_first)

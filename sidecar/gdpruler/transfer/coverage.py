@@ -36,7 +36,9 @@ def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dic
             in_values[key] = policy.owner
         if policy and policy.items and policy.items.owner and kind in _SIZES:
             in_items[key] = policy.items.owner
-    reads = [("HGET", key, source.field) if source.field else ("GET", key) for key, source in in_values.items()]
+    reads = [
+        ("HGET", key, source.field) if source.field else ("GET", key) for key, source in in_values.items()
+    ]
     for (key, source), text in zip(in_values.items(), node.pipeline(reads), strict=True):
         counts[key]["attributed"] = _names_someone(source.in_value, text)
     for value in ValueReader(node).values(list(in_items)) if in_items else ():

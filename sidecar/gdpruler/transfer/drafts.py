@@ -69,7 +69,7 @@ def _owner_notes(finding: Finding) -> Iterator[str]:
     if finding.owner:
         yield _evidence(finding.owner)
         if source.pattern.endswith(OWNER) and not source.format:
-            yield "The ids have no one format, so {owner} takes all the rest of any key that begins like this."
+            yield "The ids have no one format, so {owner} takes the rest of any key that begins like this."
     elif source.kind == "none":
         yield "The key seems to be no one person's." if finding.items else "No sign of a person was found."
     elif source.kind == "writer":
@@ -116,11 +116,15 @@ def _document(findings: list[Finding], name: str, store: str, purposes: Sequence
         text += comment(_evidence(lead), "  ") + f"  {setting_of(lead)}\n"
     if first.has_secret_keys:
         text += "  secretKeys: true  # The names look like credentials, so logs and reports leave them out.\n"
-    text += f"  purposes: {_flow(list(purposes))}{'' if purposes else '  # Fill in: what is this data for?'}\n"
+    text += (
+        f"  purposes: {_flow(list(purposes))}{'' if purposes else '  # Fill in: what is this data for?'}\n"
+    )
     return text + "  mode: Audit\n"
 
 
-def _obstacle(finding: Finding, taken: list[KeyPattern], given: Sequence[KeyPattern], shared: set[str]) -> str:
+def _obstacle(
+    finding: Finding, taken: list[KeyPattern], given: Sequence[KeyPattern], shared: set[str]
+) -> str:
     drafted = _pattern_of(finding)
     for other in taken:
         if other.literals == drafted.literals and overlap(other, drafted):
@@ -139,7 +143,9 @@ def _advice(plan: ImportPlan, findings: list[Finding]) -> str:
         text += comment("People have ids of several formats. Link one person's with GDPR.ALIAS.")
     if plan.unknown_words:
         words = ", ".join(plan.unknown_words)
-        text += comment(f"These words are shown because many keys have them. Check that none is a name: {words}")
+        text += comment(
+            f"These words are shown because many keys have them. Check that none is a name: {words}"
+        )
     return text
 
 

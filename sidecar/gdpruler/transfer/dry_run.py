@@ -76,7 +76,9 @@ class DryRun:
 
     def _read_names(self) -> None:
         nodes, tally = self._source.nodes, self._tally
-        sizes = [(at, db, size) for at, node in enumerate(nodes) for db, size in self._source.sizes(node).items()]
+        sizes = [
+            (at, db, size) for at, node in enumerate(nodes) for db, size in self._source.sizes(node).items()
+        ]
         tally.total = sum(size for _, _, size in sizes)
         for at, db, _ in sizes:
             node = nodes[at]

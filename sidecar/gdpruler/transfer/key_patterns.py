@@ -135,7 +135,9 @@ class Shapes:
 
     def _outlines(self, branch: _Leaves, depth: int) -> set[tuple[str, str]]:
         """How its keys go on from `depth`, and their types."""
-        return {(glob_of(tuple(map(self.shaper.blanked, leaf.shape[depth:]))), leaf.kind) for leaf, _ in branch}
+        return {
+            (glob_of(tuple(map(self.shaper.blanked, leaf.shape[depth:]))), leaf.kind) for leaf, _ in branch
+        }
 
     def _likely_names(self, branches: dict[str, _Leaves], depth: int) -> list[str]:
         """Unknown words are data, unless many keys have them and no other word is used in the same way."""

@@ -80,7 +80,12 @@ def _check_apart(source: Endpoint, target: Endpoint) -> str:
 
 
 def _copy(
-    source: Endpoint, target: Endpoint, largest_value: int, rules: KeyMap[KeyRule], progress: ImportProgress, observe: Observer
+    source: Endpoint,
+    target: Endpoint,
+    largest_value: int,
+    rules: KeyMap[KeyRule],
+    progress: ImportProgress,
+    observe: Observer,
 ) -> None:
     sizes = {node: source.sizes(node) for node in source.nodes}
     if target.only_db is not None and len({db for each in sizes.values() for db in each}) > 1:

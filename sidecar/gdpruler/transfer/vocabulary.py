@@ -50,28 +50,30 @@ THING = IMPERSONAL | _words("""
 # The id that follows lets its holder in.
 SECRET = _words("apikey csrf jwt nonce otp refresh reset secret sess session sid token verification verify")
 _OTHER = _words("""
-    access action active activity address admin alert all alltime amount analytics api app application archive
-    arg argument at attempt attr attribute audit auth backup badge batch beat billing binary bitmap blacklist
-    blob block blog body bucket busy by cache cached callback canceled cancelled card cc celery checkout city
-    claim class click code completed connection content context count country created credit critical cron
-    current daily dashboard data date day db dead default deferred delayed deleted delivery detail dev device
-    digest discount django domain done download draft email entity entry env error experiment expire
-    expiry export failed failure field filter finished first flask for form fragment from geo global graph
-    hash header health heartbeat high hit home host hostname hot hour hourly html http id idempotency idx import
-    in inbound index info invite invitation ip json key kombu kwarg label lang language laravel last latest
-    level limit limiter line link list live local locale location log login lookup low loyalty mail mailer main
-    map marker marketing me media membership meta metadata minute mobile model month monthly name new news next
-    node note notify number oauth oauth2 object of offer old open option origin outbound output param passport
-    password paused payload pending permission phone pickle ping plan point poll popular premium preview price
-    primary prioritized priority private process processed processing prod production progress promo promotion
-    properties property public purchase push qty quantity query queue queued quota rails rate ratelimit rating
-    read recent recently record redis ref referral refund region registry reminder repeat reply report request
-    reserved resource response resque result retry role root rule sale schedule scheduled scheduler search season
-    seen segment sent server service set share shared shipping shop shopping sidekiq signup site slot sms snapshot
-    social source spring staging stalled started state status step storage store stream sub subject subscription
-    summary sync system target temp template test text theme throttle time timestamp title tmp to today top total
-    tracking trail trending type unacked unique unread update updated upload url usage uuid value variant version
-    view viewed vip visit wait waiting web webhook week weekly welcome whitelist worker workspace year yearly
+    access action active activity address admin alert all alltime amount analytics api app application
+    archive arg argument at attempt attr attribute audit auth backup badge batch beat billing binary bitmap
+    blacklist blob block blog body bucket busy by cache cached callback canceled cancelled card cc celery
+    checkout city claim class click code completed connection content context count country created credit
+    critical cron current daily dashboard data date day db dead default deferred delayed deleted delivery
+    detail dev device digest discount django domain done download draft email entity entry env error
+    experiment expire expiry export failed failure field filter finished first flask for form fragment from
+    geo global graph hash header health heartbeat high hit home host hostname hot hour hourly html http id
+    idempotency idx import in inbound index info invite invitation ip json key kombu kwarg label lang
+    language laravel last latest level limit limiter line link list live local locale location log login
+    lookup low loyalty mail mailer main map marker marketing me media membership meta metadata minute mobile
+    model month monthly name new news next node note notify number oauth oauth2 object of offer old open
+    option origin outbound output param passport password paused payload pending permission phone pickle
+    ping plan point poll popular premium preview price primary prioritized priority private process
+    processed processing prod production progress promo promotion properties property public purchase push
+    qty quantity query queue queued quota rails rate ratelimit rating read recent recently record redis ref
+    referral refund region registry reminder repeat reply report request reserved resource response resque
+    result retry role root rule sale schedule scheduled scheduler search season seen segment sent server
+    service set share shared shipping shop shopping sidekiq signup site slot sms snapshot social source
+    spring staging stalled started state status step storage store stream sub subject subscription summary
+    sync system target temp template test text theme throttle time timestamp title tmp to today top total
+    tracking trail trending type unacked unique unread update updated upload url usage uuid value variant
+    version view viewed vip visit wait waiting web webhook week weekly welcome whitelist worker workspace
+    year yearly
 """)
 _ALL = PERSON | BELONGING | CROWD | AUDIENCE | THING | SECRET | _OTHER
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^-A-Za-z_./|{}#=:]+")

@@ -88,7 +88,9 @@ def export_notes(export: Document) -> list[str]:
     holds = Counter(held["reason"] for each in everything if (held := each["metadata"].get("held")))
     notes = [f"an erasure spares {count:,} of these, because of: {reason}" for reason, count in holds.items()]
     if withheld := sum("withheld" in each for each in everything):
-        notes.append(f"a policy has just changed the owner of {withheld:,} of these, so no value is shown yet")
+        notes.append(
+            f"a policy has just changed the owner of {withheld:,} of these, so no value is shown yet"
+        )
     return notes
 
 

@@ -121,7 +121,9 @@ class Impact:
     def caveats(self) -> list[str]:
         caveats = []
         if b"" in self.by_owner and self.by_owner[b""].counts[LOG_READS]:
-            caveats.append("it searched the log without naming an owner, so it may have seen anyone's entries")
+            caveats.append(
+                "it searched the log without naming an owner, so it may have seen anyone's entries"
+            )
         if self._listings:
             caveats.append("it listed or counted keys, and the log does not say whose names it saw")
         if self._copies:

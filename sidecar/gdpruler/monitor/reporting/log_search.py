@@ -73,7 +73,7 @@ class LogSearch:
         self._authorizer.permit(caller, rules.READ_LOG, operation, owner)
         self._recorder.require_writable()
         details |= _conditions(search, caller)
-        # The log knows a DataOwner by pseudonym. An owner may not find out which other owner tried their data.
+        # The log knows a DataOwner by pseudonym. An owner may not learn which other owner tried their data.
         identity = caller.directory.by_name.get(search.entity or "")
         if identity and identity.owner and caller.owner in (None, identity.owner):
             search = replace(search, entity=None, caller=pseudonym(identity.owner))

@@ -186,6 +186,11 @@ class Reports:
             if reason == RETIRED:
                 retention = self._configuration.spec.audit.retention
                 spots.append(f"entries older than the log's retention, {retention}, are gone")
-            elif began is not None and ended is not None and (since or 0) <= ended and began <= (until or began):
+            elif (
+                began is not None
+                and ended is not None
+                and (since or 0) <= ended
+                and began <= (until or began)
+            ):
                 spots.append(f"the log has a gap between {format_time(began)} and {format_time(ended)}")
         return spots

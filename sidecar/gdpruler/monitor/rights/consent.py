@@ -55,8 +55,10 @@ def warnings_about(change: Change, bundle: Bundle) -> list[str]:
         what, known = "processor", {processor.metadata.name for processor in bundle.processors}
         unknown = change.items - known
     else:
-        listing = (*bundle.policies, *bundle.processors, *bundle.controllers)
-        what, known = "purpose", {purpose for each in listing for purpose in each.spec.purposes}
+        listed = [each.spec.purposes for each in bundle.policies]
+        listed += [each.spec.purposes for each in bundle.processors]
+        listed += [each.spec.purposes for each in bundle.controllers]
+        what, known = "purpose", {purpose for purposes in listed for purpose in purposes}
         unknown = frozenset(purpose for purpose in change.items if not common({purpose}, known))
     return [
         f"the store knows no {what} {name}{suggestion(name, sorted(known))}" for name in sorted(unknown)[:20]

@@ -43,14 +43,14 @@ class View:
     def __len__(self) -> int:
         return len(self.stored.items)
 
-    def _take(self, count: int, backwards: bool) -> list[Row]:
+    def _pop_readable(self, count: int, backwards: bool) -> list[Row]:
         """Passes over what is hidden, and leaves it in place."""
         rows = _walk(self.stored.slice, 0, len(self), count, backwards)
         taken = list(islice(self.gate.permitted(rows, READ | DELETE), min(count, len(self))))
         self.gate.remove(taken)
         return taken
 
-    def _cut(self, start: int, stop: int) -> int:
+    def _trim(self, start: int, stop: int) -> int:
         removed, _ = self.gate.removable(self.stored.slice(start, stop) if start < stop else [])
         self.gate.remove(removed)
         return len(removed)
@@ -164,10 +164,10 @@ class SortedSetView(_NamedView, SortedSet):
         return [row[1:3] for row in islice(self.gate.permitted(rows), limit)]
 
     def cut(self, start: int, stop: int) -> int:
-        return self._cut(start, stop)
+        return self._trim(start, stop)
 
     def pop(self, count: int, *, highest: bool) -> list[Scored]:
-        return [row[1:3] for row in self._take(count, highest)]
+        return [row[1:3] for row in self._pop_readable(count, highest)]
 
     def draw(self, random: Random, count: int) -> list[Scored]:
         return self._draw(random, count)
@@ -209,14 +209,14 @@ class ListView(View, List):
         self.stored.note(self.stored.retag(old._replace(name=item), tag), self.gate.item(old), new)
 
     def pop_one(self, right: bool) -> bytes | None:
-        taken = self._take(1, right)
+        taken = self._pop_readable(1, right)
         return taken[0].name if taken else None
 
     def pop(self, count: int, *, right: bool) -> list[bytes]:
-        return [row.name for row in self._take(count, right)]
+        return [row.name for row in self._pop_readable(count, right)]
 
     def cut(self, start: int, stop: int) -> None:
-        self._cut(start, stop)
+        self._trim(start, stop)
 
     def _insert(self, position: int, element: bytes) -> None:
         tag, item = self.gate.tag(element, element, None, WRITE)
