@@ -90,7 +90,7 @@ def test_a_damaged_record_holds_its_generation_until_it_is_deleted(up, redis_ser
     shop.set("bob:cart", "books")
     (address,) = set(engine.keys()) - {b"gdpruler:store"}
     engine.append(address, "x")
-    up.edit("store.yaml", lambda text: text + "  limits: {cacheBytes: 0}\n")  # so that it is read again
+    up.edit("all.yaml", lambda _: manifests(limits={"cacheBytes": 0}))  # so that it is read again
     ask(shop, "GDPR.KEYS", "ROTATE")
     eventually(lambda: "reseal" in operations(up))
     assert "still seals 1 record" in keys(up, "retire", 1, code=1).stderr

@@ -7,7 +7,7 @@ import pytest
 
 from gdpruler.cluster.replication.journal import Journal
 from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
-from gdpruler.policy.consent import Declared
+from gdpruler.policy.consent import Declared, as_stored
 from gdpruler.storage.ledger.state import LedgerState
 
 OWNERS = (b"a" * 12, b"b" * 12)
@@ -29,7 +29,7 @@ def event(version, kind, **fields):
 
 def declare(version, serial, owner=OWNERS[0], **declared):
     return event(
-        version, "declare", owner=owner, serial=serial, declared=Declared(True, **declared).as_dict()
+        version, "declare", owner=owner, serial=serial, declared=as_stored(Declared(True, **declared))
     )
 
 

@@ -24,11 +24,11 @@ DURABLE = ["--appendonly", "yes"]
 
 
 class Pod:
-    def __init__(self, folder, manifests, clustered=True):
+    def __init__(self, folder, manifests, clustered=True, env=None):
         self.engine = RedisServer(folder, *DURABLE, *(CLUSTERED if clustered else ()))
         self.engine.port = free_port(1, 10000, 20000)  # for clients, Redis's bus and peers
         self.name = f"127.0.0.1:{self.engine.port}"
-        self.up = Up(folder, f"redis://{self.name}", manifests)
+        self.up = Up(folder, f"redis://{self.name}", manifests, env=env)
         self.up.port = self.engine.port + 1
         self.outputs = ""
 
@@ -90,8 +90,8 @@ class Pod:
 
 
 class Cluster:
-    def __init__(self, folder, manifests=SHOP):
-        self.folder, self.manifests = folder, manifests
+    def __init__(self, folder, manifests=SHOP, env=None):
+        self.folder, self.manifests, self.env = folder, manifests, env
         self.pods, self.removed = [], []
 
     def __enter__(self):
@@ -108,7 +108,9 @@ class Cluster:
         """The first makes the keys and tokens, and the others get a copy."""
         new = []
         for _ in range(count):
-            pod = Pod(self.folder / f"pod{len(self.pods + self.removed)}", self.manifests, clustered)
+            pod = Pod(
+                self.folder / f"pod{len(self.pods + self.removed)}", self.manifests, clustered, self.env
+            )
             self.pods.append(pod)
             if len(self.pods) == 1:
                 pod.start()

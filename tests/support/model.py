@@ -4,9 +4,21 @@ Times are seconds. Deadlines are updated eagerly on every change, where the prod
 """
 
 from collections import defaultdict
+from copy import copy
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from itertools import permutations
 from math import inf
+
+NOBODY = ("entity", "")
+REASONS = [
+    *("role", "purpose_not_registered", "no_policy", "not_owner", "erased", "held", "restricted"),
+    *("objection", "not_shared", "consent_missing", "purpose_not_allowed", "rule"),
+]
+
+
+def first(reasons):
+    return min(filter(None, reasons), key=REASONS.index, default=None)
 
 
 def under(narrow, broad):
@@ -40,6 +52,7 @@ class Choices:
     restricted: bool = False
     manifest_restricted: bool = False
     retain: float | None = None
+    blocked_until: float = 0
 
     @property
     def retention(self):
@@ -52,6 +65,13 @@ class Choices:
     @property
     def said_yes(self):
         return self.granted | set(self.manifest.get("purposes", ()) if self.present else ())
+
+    def refuse_too(self, other):
+        self.objected = self.objected | other.objected | other.manifest_objections
+        self.withdrawn = self.withdrawn | other.withdrawn | other.unlisted
+        self.unshared = self.unshared | other.unshared | other.unlisted_share
+        self.restricted |= other.is_restricted
+        self.blocked_until = max(self.blocked_until, other.blocked_until)
 
     def declare(self, spec):
         self.present = spec is not None
@@ -110,6 +130,9 @@ class Record:
     policy_end: float = inf
     owner_end: float = inf
     ttl: float = inf
+    is_spared: bool = False
+    items: list | None = None  # of a collection, in order. Each is a record, whose owner may be None
+    name: bytes = b""  # of an item
 
 
 @dataclass
@@ -137,6 +160,58 @@ class Model:
         self.resources = {}
         self.records = {}
         self.choices = defaultdict(Choices)
+        self.persons = []  # the sets of ids that are linked
+        self.blocks = {}  # the ids that an erasure blocked, by the block's end
+
+    def person(self, owner):
+        return next((ids for ids in self.persons if owner in ids), {owner})
+
+    def in_force(self, owner):
+        """The owner's choices, with their aliases' refusals."""
+        aliases = self.person(owner) - {owner}
+        choices = copy(self.choices[owner])
+        for alias in aliases:
+            choices.refuse_too(self.choices[alias])
+        return choices
+
+    def link(self, owner, alias):
+        linked = self.person(owner) | {alias}
+        self.persons = [ids for ids in self.persons if not ids & linked] + [linked]
+
+    def part(self, owner, leaving):
+        ids, before = self.person(owner), {each: copy(self.choices[each]) for each in self.person(owner)}
+        for one, other in permutations(ids, 2):
+            if one in leaving or other in leaving:
+                self.choices[one].refuse_too(before[other])
+        self.persons = [each for each in self.persons if each != ids] + [ids - leaving]
+
+    def unblock(self, ids, *, is_owner):
+        """A controller's request lifts the block of all whom the same erasure covered."""
+        ends = set() if is_owner else {self.choices[each].blocked_until for each in ids}
+        others = {o for end in ends for o in self.blocks.get(end, ()) if self.choices[o].blocked_until == end}
+        for each in ids | others:
+            self.choices[each].blocked_until = 0
+
+    def holdings(self, ids):
+        """Their records, and their items in keys that are not theirs."""
+        records = [record for record in self.records.values() if record.owner in ids]
+        others = [record for record in self.records.values() if record.owner not in ids]
+        return records, [item for record in others for item in record.items or () if item.owner in ids]
+
+    def erase(self, owner, ids, block=0):
+        """Gives the counts of records and items that go, and of those that are held."""
+        records, items = self.holdings(ids)
+        inside = [item for record in records for item in record.items or () if item.owner in ids]
+        for each in (*records, *items, *inside):
+            each.is_spared = "hold" in (self.policy(each.key) or {})
+            each.ttl = each.ttl if each.is_spared else -inf
+        for each in ids:
+            choices = self.choices[each]
+            choices.granted, choices.shared = set(), set()
+            choices.blocked_until = max(choices.blocked_until, block and self.now + block)
+        self.blocks[self.now + block] = set(ids)
+        self.part(owner, ids)
+        return [sum(each.is_spared == kept for each in some) for kept in (0, 1) for some in (records, items)]
 
     def apply(self, resources):
         before = {key: self.policy(key) for key in self.records}
@@ -155,14 +230,18 @@ class Model:
 
     def settle(self):
         for key, record in list(self.records.items()):
-            record.owner_end = min(record.owner_end, record.written + self.choices[record.owner].retention)
-            if self.now >= self.deadline(record):
+            for each in (record, *(record.items or ())):
+                each.owner_end = min(each.owner_end, each.written + self.choices[each.owner].retention)
+            if record.items:
+                record.items = [item for item in record.items if self.now < self.deadline(item, record)]
+            if self.now >= self.deadline(record) or record.items == []:
                 del self.records[key]
 
-    def deadline(self, record):
-        if self.choices[record.owner].is_restricted:
+    def deadline(self, record, collection=None):
+        if self.in_force(record.owner or collection.owner).is_restricted:
             return record.ttl
-        return min(record.ttl, record.policy_end, record.pins.get("expiry", record.owner_end))
+        by_owner = inf if "hold" in (self.policy(record.key) or {}) else record.owner_end
+        return min(record.ttl, record.policy_end, record.pins.get("expiry", by_owner))
 
     def policy(self, key):
         policies = [spec for (kind, _), spec in self.resources.items() if kind == "DataPolicy"]
@@ -173,19 +252,25 @@ class Model:
         """The record as a write by this asker would leave it, but for its value."""
         old, policy = self.records.get(key), self.policy(key)
         writer = asker.owner or ("entity", asker.name)
-        owner = old.owner if old else key[:2] if policy and policy["owner"]["from"] == "key" else writer
+        source = policy["owner"]["from"] if policy else "writer"
+        owner = old.owner if old else {"key": key[:2], "none": NOBODY, "writer": writer}[source]
         ends = self.now + seconds(policy), self.now + self.choices[owner].retention
-        return Record(key, owner, b"", dict(old.pins) if old else {}, self.now, *ends)
+        pins, is_spared = (dict(old.pins), old.is_spared) if old else ({}, False)
+        return Record(key, owner, b"", pins, self.now, *ends, is_spared=is_spared)
+
+    def new_item(self, key, owner, name, value):
+        ends = self.now + seconds(self.policy(key)["items"]), self.now + self.choices[owner].retention
+        return Record(key, owner, value, {}, self.now, *ends, name=name)
 
     def lacks_consent(self, record, purpose):
-        choices, policy = self.choices[record.owner], self.policy(record.key) or {}
+        choices, policy = self.in_force(record.owner), self.policy(record.key) or {}
         parts = [
             max(purpose, c, key=len) for c in policy.get("consentRequired", ()) if overlaps(purpose, [c])
         ]
         return any(not covered(part, choices.said_yes) or overlaps(part, choices.withdrawn) for part in parts)
 
     def is_held_for(self, record, purpose, lenient=False):
-        choices, policy = self.choices[record.owner], self.policy(record.key)
+        choices, policy = self.in_force(record.owner), self.policy(record.key)
         chosen = record.pins.get("purposes")
         if chosen is None and "purposes" in choices.manifest:
             chosen = set(choices.manifest["purposes"]) | choices.granted
@@ -198,7 +283,7 @@ class Model:
         )
 
     def is_shared(self, record, name, lenient=False):
-        choices, policy = self.choices[record.owner], self.policy(record.key)
+        choices, policy = self.in_force(record.owner), self.policy(record.key)
         chosen = record.pins.get("share")
         if chosen is None and "share" in choices.manifest:
             chosen = set(choices.manifest["share"]) | choices.shared
@@ -209,7 +294,7 @@ class Model:
         )
 
     def objections(self, record):
-        choices = self.choices[record.owner]
+        choices = self.in_force(record.owner)
         return choices.objected | choices.manifest_objections | set(record.pins.get("objections", ()))
 
     def callers_fault(self, asker):
@@ -221,20 +306,33 @@ class Model:
             else None
         )
 
-    def denial(self, asker, record, reading):
-        """The first reason that applies to a read, or to a write or delete."""
-        policy, choices = self.policy(record.key), self.choices[record.owner]
+    def denial(self, asker, record, right):
+        """The first reason that applies to a "read", "create", "write" or "delete"."""
+        policy, choices = self.policy(record.key), self.in_force(record.owner)
+        reading, writing = right == "read", right in ("create", "write")
+        is_processor, hold = asker.role == "DataProcessor", policy and policy.get("hold")
+        # What an owner's choices can stop.
+        purposes = [p for p in asker.purposes if not (hold and covered(p, hold["purposes"]))]
         if fault := self.callers_fault(asker):
             return fault
         if asker.owner is None and policy is None:
             return "no_policy"
         if asker.owner not in (None, record.owner):
             return "not_owner"
-        if reading and asker.declares and choices.is_restricted:
+        if writing and self.now < choices.blocked_until:
+            return "erased"
+        if hold and reading and (record.is_spared or self.now >= record.owner_end):
+            if asker.owner or purposes:
+                return "held"
+        elif hold and right in ("write", "delete") and (asker.owner or record.is_spared):
+            return "held"
+        if (is_processor or (reading and asker.declares)) and choices.is_restricted:
             return "restricted"
-        if reading and any(overlaps(purpose, self.objections(record)) for purpose in asker.purposes):
+        if (reading or (is_processor and writing)) and any(
+            overlaps(purpose, self.objections(record)) for purpose in purposes
+        ):
             return "objection"
-        is_processor, lenient = asker.role == "DataProcessor", policy and policy["mode"] == "Audit"
+        lenient = policy and policy["mode"] == "Audit"
         if is_processor and not (
             self.is_shared(record, asker.name, lenient) if reading else asker.name in policy["writers"]
         ):
@@ -242,7 +340,7 @@ class Model:
         if asker.owner is None and (reading or is_processor):
             if any(self.lacks_consent(record, purpose) for purpose in asker.purposes):
                 return "consent_missing"
-            if not all(self.is_held_for(record, purpose, lenient) for purpose in asker.purposes):
+            if not all(self.is_held_for(record, purpose, lenient) for purpose in purposes):
                 return "purpose_not_allowed"
         if reading and policy and policy["rules"] and asker.name == "p2":
             return "rule"

@@ -28,6 +28,12 @@ spec:
     - name: Erased
       type: integer
       jsonPath: .status.erased
+    - name: Items
+      type: integer
+      jsonPath: .status.erasedItems
+    - name: Caveats
+      type: string
+      jsonPath: .status.caveats
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
@@ -133,6 +139,38 @@ spec:
               erased:
                 description: How many records were erased.
                 type: integer
+              erasedItems:
+                description: How many items were erased from keys that are not that person's.
+                type: integer
+              held:
+                description: What the erasure had to spare.
+                type: array
+                items:
+                  type: object
+                  required:
+                  - policy
+                  properties:
+                    policy:
+                      description: The DataPolicy with the hold.
+                      type: string
+                    reason:
+                      description: The hold's reason.
+                      type: string
+                    records:
+                      description: How many records it keeps.
+                      type: integer
+                    items:
+                      description: How many items it keeps.
+                      type: integer
+                    until:
+                      description: When the last of them goes.
+                      type: string
+                      nullable: true
+              caveats:
+                description: Why some of the person's data may have been missed.
+                type: array
+                items:
+                  type: string
               receipt:
                 description: The signed receipt.
                 type: object

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import typer
-from pydantic import Field, StrictStr, ValidationError, field_validator, model_validator
+from pydantic import Field, StrictBool, StrictStr, ValidationError, field_validator, model_validator
 
 from gdpruler.cli.manifests import FILES, StoreOption, reporting_faults
 from gdpruler.cli.output import JsonOption, print_json, printable
@@ -20,13 +20,6 @@ from gdpruler.resources.fields import Model, Name, Purpose, Text
 from gdpruler.resources.loading import load
 from gdpruler.resources.manifests import FileFault, ManifestError, Source
 
-PERMISSIONS = {
-    "read": rules.READ,
-    "write": rules.UPDATE,
-    "delete": rules.DELETE,
-    "metadata": rules.READ_METADATA,
-}
-
 
 class Pinned(Model):
     purposes: tuple[Purpose, ...] | None = None
@@ -39,12 +32,15 @@ class Case(Model):
     name: StrictStr = ""
     entity: Name
     key: StrictStr
-    operation: Literal["read", "write", "delete", "metadata"] = "read"
+    operation: Literal["read", "create", "write", "delete", "metadata"] = "read"
     purposes: tuple[Purpose, ...] | None = Field(default=None, min_length=1)
     owner: Text | None = None
     act_for: Text | None = None
     pins: Pinned = Pinned()
+    item: StrictStr | None = None
+    value: StrictStr | None = None
     consent: tuple[Text, ...] = ()
+    erased: StrictBool = False
     expect: Literal["allow", "deny", "would-deny"]
     reason: StrictStr | None = None
 
@@ -56,9 +52,11 @@ class Case(Model):
         return reason
 
     @model_validator(mode="after")
-    def _allow_has_no_reason(self) -> Self:
+    def _fields_agree(self) -> Self:
         if self.reason and self.expect == "allow":
             raise ValueError("a reason goes only with deny or would-deny")
+        if self.value is not None and self.item is None:
+            raise ValueError("a value goes only with an item")
         return self
 
     def question(self) -> Question:
@@ -70,7 +68,9 @@ class Case(Model):
             self.owner.encode() if self.owner else None,
             self.act_for.encode() if self.act_for else None,
             Pins.from_dict(self.pins.model_dump(exclude_none=True)),
+            [text.encode() for text in (self.item, self.value) if text is not None],
             [parse_change(verb, items) for verb, *items in changes],
+            self.erased,
         )
 
 
@@ -90,7 +90,7 @@ def _sources(path: Path) -> list[Source]:
 
 def _try(simulation: Simulation, source: Source) -> dict[str, Any]:
     case = Case.model_validate(source.document.value, by_alias=True, by_name=False)
-    decision = simulation.decide(case.question(), PERMISSIONS[case.operation])
+    decision = simulation.decide(case.question(), case.operation)
     outcome = "deny" if not decision.allowed else "would-deny" if decision.reason else "allow"
     return {
         "name": case.name or f"{case.entity} {case.operation} {case.key}",

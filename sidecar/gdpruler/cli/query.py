@@ -98,7 +98,8 @@ def query(
 
 
 def _show_explanation(explanation: Mapping[str, Any]) -> None:
-    for operation, decision in (("read", explanation), ("write", explanation["write"])):
+    decisions = {"read": explanation} | {n: explanation[n] for n in ("write", "delete") if n in explanation}
+    for operation, decision in decisions.items():
         verdict = "would-deny" if decision["wouldDeny"] else decision["decision"]
         reason = f" ({decision['reason']}: {decision['message']})" if decision["reason"] else ""
         typer.echo(f"{operation}: {verdict}{reason}")
@@ -108,6 +109,9 @@ def _show_explanation(explanation: Mapping[str, Any]) -> None:
     metadata, sources = explanation["metadata"], explanation["sources"]
     names = (*_METADATA, "withdrawn", "restricted")
     print_table(([name, metadata[name], sources.get(name)] for name in names), ("field", "value", "from"))
+    if held := metadata.get("held"):
+        since = ", and its owner is erased" if held["erased"] else ""
+        typer.echo(f"\nheld for {printable(held['purposes'])} ({printable(held['reason'])}){since}")
 
 
 def explain(
@@ -118,6 +122,11 @@ def explain(
     owner: Annotated[
         str | None, typer.Option(help="With -f: the owner, if the key does not name one.")
     ] = None,
+    item: Annotated[str | None, typer.Option(help="A member, field or element of the key.")] = None,
+    value: Annotated[str | None, typer.Option(help="With --item: the hash field's value.")] = None,
+    erased: Annotated[
+        bool, typer.Option("--erased", help="With -f: as a hold leaves it after its owner's erasure.")
+    ] = False,
     store: StoreOption = None,
     as_json: JsonOption = False,
     url: Url = None,
@@ -125,18 +134,22 @@ def explain(
     cert_file: CertFile = None,
     key_file: KeyFile = None,
 ) -> None:
-    """Say why an entity may or may not read and write a key: from manifests with -f, else live."""
+    """Say why an entity may or may not read, write and delete a key: from manifests with -f, else live."""
     explanation: Mapping[str, Any]
+    if value is not None and item is None:
+        raise CommandError("--value goes only with --item")
     if files:
         with reporting_faults(as_json):
             bundle = load(files, check_rule=check_rule, store=store).bundle
-        question = Question(entity, as_bytes(key), purposes or (), as_bytes(owner) if owner else None)
+        named = [as_bytes(text) for text in (item, value) if text is not None]
+        given = as_bytes(owner) if owner else None
+        question = Question(entity, as_bytes(key), purposes or (), given, item=named, is_erased=erased)
         explanation = Simulation(bundle, time.time_ns() // 1000).explain(question)
-    elif owner or store:
-        raise CommandError("--owner and --store go only with -f")
+    elif owner or store or erased:
+        raise CommandError("--owner, --erased and --store go only with -f")
     else:
         with connect(url, ca_file, cert_file, key_file) as client:
-            explanation = client.explain(key, entity, purposes or ())
+            explanation = client.explain(key, entity, purposes or (), item=item, value=value)
     if as_json:
         print_json(explanation)
     else:

@@ -64,12 +64,13 @@ class DecisionResult(TypedDict):
 
 
 class Explanation(DecisionResult):
-    """The decision on a read, with that on a write under `write`."""
+    """The decision on a read, with the others under `write` and `delete`."""
 
     entity: str
     purposes: list[str]
     exists: bool
     write: DecisionResult
+    delete: DecisionResult
     metadata: MetadataResult
     sources: dict[str, str]
 

@@ -65,7 +65,7 @@ paths:
     parameters: *keyed
     get:
       operationId: explain
-      summary: Why an entity may or may not read and write a record
+      summary: Why an entity may or may not read, write and delete a record
       parameters:
         - {name: entity, in: query, required: true, schema: {type: string}}
         - {name: for, in: query, description: "The entity's purposes, joined by commas.", schema: {type: string}}

@@ -96,7 +96,9 @@ class Assembly:
         census: Census = local_census
         rotation: Rotation = self.keys
         others: OtherShards | None = None
-        whole_store = WholeStore(eraser.erase, exporter.records, holdings.survey)
+        whole_store = WholeStore(
+            eraser.erase, lambda session, _, owners: exporter.records(session, owners), holdings.survey
+        )
         self.recovery: Recovery | None = None
         self.node: ClusterNode | None = None
         if cluster is None:

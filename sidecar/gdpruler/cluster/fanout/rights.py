@@ -134,7 +134,7 @@ class ClusterRights:
     ) -> AsyncIterator[list[dict[str, Any]]]:
         asker = unpack_session(self._sign_in, session)
         self._authorizer.permit(asker.caller, rules.EXPORT, "export", owner)
-        async for page in self._exporter.records(asker, owner, owners or self._order(owner, None).owners):
+        async for page in self._exporter.records(asker, owners or self._order(owner, None).owners):
             yield page
 
     async def _count_here(self, context: RpcContext, owner: bytes, order: list[Any] | None = None) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, cast
 
-from gdpruler.commands.spec import READ, WRITE
+from gdpruler.commands.spec import DELETE, READ, WRITE
 from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.tagged import Row, TaggedHash
 from gdpruler.errors import CommandError
@@ -77,6 +77,7 @@ class Inspector:
             "purposes": sorted(asker.requester_under(record.terms.policy).declared),
             "exists": exists,
             "write": decide(WRITE, WRITE),
+            "delete": decide(DELETE, DELETE),
             "metadata": _describe(shown, now),
             "sources": shown.terms.sources() | {"expires": _expiry_source(shown, now)},
         }

@@ -32,7 +32,7 @@ class Exporter:
         self._holdings = holdings
 
     async def records(
-        self, session: Session, owner: bytes, owners: list[bytes]
+        self, session: Session, owners: list[bytes]
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
         """The caller has been permitted. Items follow the records, each marked `IS_ITEM`."""
         person = Person(owners)
