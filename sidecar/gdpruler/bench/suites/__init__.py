@@ -1,6 +1,15 @@
 """The suites by name, in the order of a whole run. Each asks its lab for servers, so any can run alone."""
 
-from gdpruler.bench.suites import collections, footprint, metadata, pauses, recovery, rights, throughput
+from gdpruler.bench.suites import (
+    collections,
+    footprint,
+    items,
+    metadata,
+    pauses,
+    recovery,
+    rights,
+    throughput,
+)
 from gdpruler.bench.suites import redis_benchmark as commands
 
 SUITES = {
@@ -19,6 +28,9 @@ SUITES = {
     "log": footprint.log,
     "storage": footprint.storage,
     "rights": rights.rights,
+    "item-speed": items.speed,
+    "item-memory": items.memory,
+    "item-erasure": items.erasure,
     "pauses": pauses.pauses,
 }
 COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant", "overflow")

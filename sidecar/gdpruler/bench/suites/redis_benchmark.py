@@ -126,7 +126,7 @@ def _race(
                 with server.connect() as link:
                     link.fill("SREM myset", "element:{0:012d}", range(min(sizes[data], count // 10)))
             loads = _loads(server)
-            earlier.append(_run(server, f"{options} -r {sizes.get(data, RANGE)} -n {count} {words}", count))
+            earlier.append(run(server, f"{options} -r {sizes.get(data, RANGE)} -n {count} {words}", count))
             earlier[-1]["loadsPerRequest"] = (_loads(server) - loads) / count
     for system, server in servers.items():
         sent = {name: int(sum(each["requests"] for each in race[name][system])) for name in COMMANDS}
@@ -140,7 +140,7 @@ def _loads(server: ServerProcess) -> int:
     return server.status()["workingSet"]["loads"] if isinstance(server, EnforcerProcess) else 0
 
 
-def _run(server: ServerProcess, arguments: str, count: int) -> Round:
+def run(server: ServerProcess, arguments: str, count: int) -> Round:
     login = [word for pair in zip(("--user", "-a"), server.credentials(), strict=False) for word in pair]
     words = [str(program("redis-benchmark")), "-h", "127.0.0.1", "-p", str(server.port), *login, "--csv"]
     cpu = server.cpu_seconds()
