@@ -124,10 +124,10 @@ def test_the_relay_delays_requests_and_keeps_them_whole(lab):
 def test_redis_benchmark_notices_a_refusal_and_a_lost_write(lab):
     server = lab.redis()
     with pytest.raises(BenchError, match="redis-benchmark failed"):
-        redis_benchmark._run(server, "-c 1 -n 16 NOSUCHCOMMAND", 16)
+        redis_benchmark.run(server, "-c 1 -n 16 NOSUCHCOMMAND", 16)
     sizes = {"counter": redis_benchmark.RANGE}
     server.ask("RPUSH", "mylist", *"x" * redis_benchmark.LIST_ITEMS)
-    redis_benchmark._run(server, "-c 2 -r 100 -n 16 INCR counter:__rand_int__", 16)
+    redis_benchmark.run(server, "-c 2 -r 100 -n 16 INCR counter:__rand_int__", 16)
     redis_benchmark._check(server, sizes, 16)
     with pytest.raises(WrongReply):
         redis_benchmark._check(server, sizes, 17)

@@ -44,7 +44,7 @@ def test_show_pages_through_the_whole_log(up):
     ("options", "entities"),
     [
         (["--key", "alice:cart", "--since", "1h"], ["shop-api", "alice", "recommender", "analytics"]),
-        (["--owner", "alice", "--outcome", "allowed", "--last", "2"], ["alice", "recommender"]),
+        (["--owner", "alice", "--outcome", "denied", "--last", "1"], ["analytics"]),
         (["--outcome", "denied", "--entity", "analytics"], ["analytics"]),
         (["--entity", "alice", "--key", "alice:cart"], ["alice"]),
         (["--outcome", "would-deny"], []),
@@ -52,7 +52,7 @@ def test_show_pages_through_the_whole_log(up):
     ],
 )
 def test_show_filters(up, options, entities):
-    assert [entry["entity"] for entry in shown(up, *options)] == entities
+    assert [entry["entity"] for entry in shown(up, *options) if entry["operation"] != "getlogs"] == entities
 
 
 def test_show_gives_each_role_only_its_part(up):
@@ -66,8 +66,9 @@ def test_stored_text_stays_text(up):
     assert shown(up, "--key", HOSTILE)[0]["key"] == HOSTILE
     table, sheet = (show(up, "--key", HOSTILE, "--format", form).stdout for form in ("table", "csv"))
     for output in (table, sheet):
-        assert [line.isprintable() for line in output.splitlines()] == [True, True]
-    (row,) = csv.DictReader(sheet.splitlines())
+        assert all(line.isprintable() for line in output.splitlines())
+    assert [len(output.splitlines()) for output in (table, sheet)] == [3, 4], "each search adds an entry"
+    row, *_ = csv.DictReader(sheet.splitlines())
     assert (row["key"][:5], row["owner"][:5], row["allowed"], row["db"]) == ("'=cmd", "'=cmd", "true", "0")
 
 

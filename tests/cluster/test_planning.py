@@ -117,7 +117,7 @@ def test_owners_on_several_shards_count_once(owners, error):
     nothing = dict.fromkeys(("records", "unattributed", "damaged", "expired", "allowed"), 0)
     nothing |= dict.fromkeys(("denied", "wouldDeny", "generations", "byPolicy"), ()) | {"log": {"faults": []}}
     tables = [
-        SimpleNamespace(writers=(), by_pseudonym=part)
+        SimpleNamespace(writers=(), by_id={}, by_pseudonym=part)
         for part in (everyone[: owners // 2], everyone[owners // 4 :])
     ]
     total = merge_counts([nothing | {"sample": sample_of(table)} for table in tables])

@@ -190,7 +190,7 @@ def test_the_log_pages_through_all_shards_in_order(cluster, api, order):
         entries, after = entries + page["entries"], ("AFTER", page["next"])
         if page["next"] is None:
             break
-    assert sorted((e["operation"], e["key"]) for e in entries) == sorted(
+    assert sorted((e["operation"], e["key"]) for e in entries if e["operation"] != "getlogs") == sorted(
         (operation, key) for key in keys for operation in ("mset", "getm")
     )
     times = [entry["time"] for entry in entries]

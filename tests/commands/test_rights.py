@@ -58,6 +58,8 @@ OTHER_REQUESTS = [
     ["gdpr.query", 'query(getm("alice:", "data"))'],
     ["gdpr.query", 'query(deletem("alice:"))'],
     ["gdpr.consent", "alice", "restrict"],
+    ["gdpr.alias", "alice", "device"],
+    ["gdpr.unalias", "alice"],
     ["gdpr.export", "alice"],
     ["gdpr.erase", "alice"],
     ["gdpr.transfer", "export"],

@@ -168,7 +168,7 @@ def test_the_log_pages_without_loss_or_repeats(up, order):
     seen, after = [], ""
     while after is not None:
         page = call(up, "dpa", "GET", f"/v1/audit?owner={order}&order={order}&limit=7{after}").json
-        seen += [entry["key"] for entry in page["entries"]]
+        seen += [entry["key"] for entry in page["entries"] if entry["operation"] != "getlogs"]
         after = None if page["next"] is None else f"&after={page['next']}"
     assert seen == (keys if order == "oldest" else keys[::-1])
 

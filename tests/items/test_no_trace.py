@@ -80,7 +80,7 @@ class Deployment:
         """Gives what restores it."""
         if self.engines:
             clients = [engine.client() for engine in self.engines]
-            dumps = [{key: client.get(key) for key in client.keys()} for client in clients]
+            dumps = [{key: client.get(key) for key in client.scan_iter()} for client in clients]
         else:
             folder, copy = self.ups[0].data / "db", self.ups[0].folder / "backup"
             with self.stopped():

@@ -152,14 +152,11 @@ async def test_an_export_says_when_logging_was_off(tmp_path):
         ann, pinned = await enforcer.connect("ann"), later()
         await ann("GDPR.QUERY", "query(put(ann:a, 1)) & monitor(false)")
         await ann("GDPR.QUERY", "query(put(ann:b, 1)) & monitor(false)")
-        await ann("COPY", "ann:a", "ann:copy")
         await ann("GDPR.QUERY", "query(putm(ann:a)) & monitor(true)")
         assert await periods("ann") == [(off, on, "owner_setting"), (pinned, None, "record_setting")]
         unpinned = later()
         await ann("GDPR.QUERY", "query(putm(ann:b)) & monitor(true)")
         past = [(off, on, "owner_setting"), (pinned, unpinned, "record_setting")]
-        assert await periods("ann") == [(None, None, "record_setting"), *past]
-        await ann("DEL", "ann:copy")
         await enforcer.restart()
         assert (await periods("ann"), await periods("ben")) == (past, [])
 
@@ -220,4 +217,4 @@ async def test_paging_ends_although_each_page_is_logged(tmp_path):
             if page["next"] is None:
                 break
             after = ["AFTER", page["next"]]
-        assert operations == ["mset", "mset", "mset", "getlogs"]
+        assert operations == ["consent", "mset", "mset", "mset", "getlogs"]

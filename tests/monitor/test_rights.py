@@ -93,7 +93,8 @@ async def test_the_log_has_every_denial_and_change_but_not_unmonitored_use(tmp_p
             ("p", "get", "objection"),
         ]
         assert (entries[0]["details"], entries[1]["details"]["objections"]) == ({"monitor": False}, ["a"])
-        assert await log(regulator, "query(getLogs()) & objOwnIs(al) & ge(time, 5s)") == entries[2:]
+        *recent, search = await log(regulator, "query(getLogs()) & objOwnIs(al) & ge(time, 5s)")
+        assert (recent, search["entity"], search["operation"]) == (entries[2:], "al", "getlogs")
         assert await owner("GDPR.QUERY", "query(getLogs()) & objOwnIs(bo)") == "NOPERM not_owner"
         assert await log(owner, "query(getLogs(bo:1))") == []
         assert await processor("GDPR.QUERY", "query(getLogs())") == "NOPERM role"

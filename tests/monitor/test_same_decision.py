@@ -65,7 +65,7 @@ def last_logged_reason(up, key):
         ("alice", "alice:1", None, None, None),
         ("bob", "alice:2", "not_owner", "not_owner", "not_owner"),
         ("recommender", "alice:3", None, "not_shared", "not_shared"),
-        ("analytics", "alice:4", "objection", "not_shared", "not_shared"),
+        ("analytics", "alice:4", "objection", "objection", "not_shared"),
         ("dpa", "alice:5", "role", "role", "role"),
         ("shop-api", "note:alice:1", None, None, "rule"),
         ("shop-api", "free", "no_policy", "no_policy", "no_policy"),

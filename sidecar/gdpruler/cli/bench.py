@@ -86,7 +86,9 @@ def _chosen(named: list[str] | None, usual: Collection[str], engine: str | None)
     wanted = named or [name for name in usual if engine != "rocksdb" or name in _ON_ANY_ENGINE]
     chosen = [name for name in SUITES if name in wanted]
     needs = {"redis-server": engine != "rocksdb" or "redis-benchmark" in chosen}
-    for name, is_needed in (needs | {"redis-benchmark": bool({*chosen} & {*COMMAND_SUITES})}).items():
+    for name, is_needed in (
+        needs | {"redis-benchmark": bool({*chosen} & {*COMMAND_SUITES, "item-speed"})}
+    ).items():
         if is_needed and not program(name):
             raise BenchError(f"{name} is not installed")
     return chosen

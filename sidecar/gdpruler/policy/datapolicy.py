@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 from gdpruler.policy.purposes import broadest
-from gdpruler.policy.sources import NOBODY, Source
+from gdpruler.policy.sources import NOBODY, IdSource
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.formats import canonical
 from gdpruler.resources.models import DataPolicy
@@ -28,7 +28,7 @@ class Hold(NamedTuple):
 
 
 class ItemRule(NamedTuple):
-    owner: Source | None
+    owner: IdSource | None
     retention: int
 
 
@@ -36,7 +36,7 @@ class ItemRule(NamedTuple):
 class Policy:
     name: str
     patterns: tuple[KeyPattern, ...]
-    owner: Source
+    owner: IdSource
     items: ItemRule | None
     hold: Hold | None
     purposes: frozenset[str]
@@ -55,7 +55,7 @@ class Policy:
     for_items: Policy = field(init=False, repr=False)
 
     @property
-    def item_owner(self) -> Source | None:
+    def item_owner(self) -> IdSource | None:
         return self.items.owner if self.items else None
 
     def first_owner(self, writer: bytes | str) -> bytes | str:
@@ -69,11 +69,11 @@ class Policy:
     def compile(cls, resource: DataPolicy) -> Policy:
         name, spec = resource.metadata.name, resource.spec
         retention, items, hold = parse_duration(spec.retention or "0"), spec.items, spec.hold
-        item_owner = Source.of(items.owner) if items and items.owner else None
+        item_owner = IdSource.of(items.owner) if items and items.owner else None
         policy = cls(
             name=name,
             patterns=tuple(KeyPattern(text, spec.owner.format) for text in spec.keys),
-            owner=Source.of(spec.owner),
+            owner=IdSource.of(spec.owner),
             items=ItemRule(item_owner, parse_duration(items.retention or "0")) if items else None,
             hold=Hold(name, tuple(sorted(hold.purposes)), hold.reason, retention) if hold else None,
             purposes=broadest(set(spec.purposes)),
@@ -89,7 +89,7 @@ class Policy:
             secret_keys=spec.secret_keys,
             rules=tuple(" ".join(text.split()) for text in spec.rules),
         )
-        for_items = replace(policy, owner=item_owner or Source("name"))
+        for_items = replace(policy, owner=item_owner or IdSource("name"))
         for each in (policy, for_items):
             object.__setattr__(each, "for_items", for_items)
         return policy

@@ -18,7 +18,7 @@ from gdpruler.resources.specs import ItemOwnerSource, OwnerSource
 NOBODY = ""
 
 
-class Source(NamedTuple):
+class IdSource(NamedTuple):
     """A manifest's `owner` or `items.owner`. What it leaves out is empty."""
 
     kind: str
@@ -28,7 +28,7 @@ class Source(NamedTuple):
     format: str = ""
 
     @classmethod
-    def of(cls, spec: OwnerSource | ItemOwnerSource) -> Source:
+    def of(cls, spec: OwnerSource | ItemOwnerSource) -> IdSource:
         pattern = spec.pattern if isinstance(spec, ItemOwnerSource) else None
         return cls(spec.from_, spec.path or "", spec.field or "", pattern or "", spec.format or "")
 

@@ -50,7 +50,7 @@ class Tally:
         self.refused[str(error)] = self.refused.get(str(error), 0) + 1
 
 
-class KeyRule(NamedTuple):
+class OwnerRule(NamedTuple):
     """What an import must know of a key's DataPolicy, to tell whose data was refused."""
 
     has_owner_in_key: bool
@@ -94,7 +94,7 @@ class Copier:
         target: Endpoint,
         db: int,
         largest_value: int,
-        rules: KeyMap[KeyRule],
+        rules: KeyMap[OwnerRule],
         tally: Tally,
     ) -> None:
         self._source = source

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import yaml
 
-from gdpruler.policy.sources import Source
+from gdpruler.policy.sources import IdSource
 from gdpruler.resources.models import API_VERSION
 from gdpruler.resources.patterns import KeyPattern, overlap
 from gdpruler.transfer.dry_run import ImportPlan
@@ -38,7 +38,7 @@ def _flow(value: object) -> str:
     return yaml.safe_dump(value, sort_keys=False, default_flow_style=True, width=1 << 20).strip()
 
 
-def spec_of(source: Source) -> dict[str, str]:
+def spec_of(source: IdSource) -> dict[str, str]:
     """As `owner` or `items.owner` has it."""
     pattern = source.pattern if source.kind == "name" else ""
     fields = {"field": source.field, "path": source.path, "pattern": pattern, "format": source.format}

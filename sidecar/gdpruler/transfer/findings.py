@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
-from gdpruler.policy.sources import Source
+from gdpruler.policy.sources import IdSource
 from gdpruler.resources.formats import format_of
 from gdpruler.transfer.key_patterns import SUPPORT, FoundPattern, Shapes
 from gdpruler.transfer.key_shapes import ANY
@@ -42,7 +42,7 @@ class Sign(IntEnum):
 class Lead(NamedTuple):
     """A place that holds people's ids. It has no id itself, and may be written out."""
 
-    source: Source
+    source: IdSource
     is_item: bool
     sign: Sign
     hits: int
@@ -60,17 +60,17 @@ class Finding:
     is_read: bool = False
 
     @property
-    def source(self) -> Source:
+    def source(self) -> IdSource:
         """The `owner` to draft. In doubt it is the writer, so that receipts own up to these records."""
         glob = self.pattern.glob
         if self.owner:
             return self.owner.source
         if not self.is_read:
-            return SESSION_KEYS[glob].owner if glob in SESSION_KEYS else Source("writer")
+            return SESSION_KEYS[glob].owner if glob in SESSION_KEYS else IdSource("writer")
         is_clear = not (self.others or self.encoding or self.has_unnamed_place or self.has_secret_keys)
         is_shared = self.items and glob != ANY
         is_impersonal = is_clear and not IMPERSONAL.isdisjoint(words_in(glob))
-        return Source("none" if is_shared or is_impersonal else "writer")
+        return IdSource("none" if is_shared or is_impersonal else "writer")
 
     @property
     def has_secret_keys(self) -> bool:
@@ -110,18 +110,24 @@ class Judge:
                 continue
             if sign > Sign.POSSIBLE:
                 self.ids |= place.ids
+            if len(place.ids) == 1 and place.hits >= SUPPORT:
+                continue  # a constant
             if not self._may_name(place, sampled):
                 finding.has_unnamed_place = True
                 continue
             if source.kind != "key":
                 source = source._replace(format=_common_format(place.ids))
             rank = (sign, source.kind == "key", share >= 0.5, place.hits, -len(source.path))
-            ranked.append((rank, place.ids, Lead(source, is_item, sign, place.hits, sampled)))
+            ranked.append((rank, place, Lead(source, is_item, sign, place.hits, sampled)))
         ranked.sort(key=lambda row: row[0], reverse=True)
         best = ranked[0][2] if ranked and ranked[0][2].sign > Sign.POSSIBLE else None
         # An id that is in the key too is best read there: that holds for every type and every write.
-        for _, ids, lead in ranked if best and best.source.kind != "key" else ():
-            if lead.source.kind == "key" and len(ranked[0][1] & ids) >= 0.9 * len(ranked[0][1]):
+        for _, place, lead in ranked if best and best.source.kind != "key" else ():
+            found = ranked[0][1]
+            is_same = found.repeats_key >= 0.9 * found.hits and len(found.ids & place.ids) >= 0.9 * len(
+                found.ids
+            )
+            if lead.source.kind == "key" and is_same:
                 best = lead._replace(sign=ranked[0][2].sign)
                 break
         others = [lead for *_, lead in ranked if not best or lead.source != best.source]
@@ -139,8 +145,6 @@ class Judge:
         )
 
     def _sign(self, place: Place, share: float, finding: Finding) -> Sign | None:
-        if len(place.ids) == 1 and place.hits >= SUPPORT:
-            return None  # a constant
         if place.source.pattern:
             named, may_be = self._by_pattern(place.source)
         elif place.source.kind == "name":
@@ -164,7 +168,7 @@ class Judge:
 
     # Each of these says what the words around a place show, and whether a number there may be a person's.
 
-    def _by_pattern(self, source: Source) -> tuple[Sign | None, bool]:
+    def _by_pattern(self, source: IdSource) -> tuple[Sign | None, bool]:
         before, _, after = source.pattern.partition(OWNER)
         subject, following = subject_of(before), words_in(after)[:1]
         if source.kind == "name" and ":" not in source.pattern:

@@ -37,7 +37,7 @@ def has_words(segment: str) -> bool:
 
 def _tidy(segment: str) -> str:
     """A date, an IP address or a token is one wildcard, whatever separators it holds."""
-    segment = _PIECES.sub(ANY, segment)
+    segment = _PIECES.sub(ANY, segment).replace("{owner}", "{*}")  # in a pattern, that is no literal text
     if has_words(segment) or not WILDCARD.search(segment):
         return segment
     braced = _BRACED.fullmatch(segment)

@@ -15,7 +15,7 @@ from gdpruler.client.connection import translating_errors
 from gdpruler.errors import CommandError
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.resources.patterns import KeyPattern
-from gdpruler.transfer.copying import Copier, KeyRule, Tally
+from gdpruler.transfer.copying import Copier, OwnerRule, Tally
 from gdpruler.transfer.endpoints import Endpoint, RedisNode
 from gdpruler.transfer.progress import DONE, ImportProgress, default_path
 from gdpruler.transfer.values import scan
@@ -30,7 +30,7 @@ class StoreSummary:
     name: str
     purposes: list[str]  # the controller's
     patterns: list[KeyPattern]
-    rules: KeyMap[KeyRule]
+    rules: KeyMap[OwnerRule]
     records: int
     largest_value: int
     refuses_erased: bool
@@ -54,7 +54,10 @@ def announce(enforcer: Endpoint, step: str, *options: str) -> StoreSummary:
     described = first.get("keyPatterns") or [{"pattern": text} for text in first["patterns"]]
     patterns = [KeyPattern(each["pattern"], each.get("format")) for each in described]
     rules = KeyMap(
-        (pattern.qualified, KeyRule(pattern.has_owner, each.get("ownerField"), each.get("itemOwners", False)))
+        (
+            pattern.qualified,
+            OwnerRule(pattern.has_owner, each.get("ownerField"), each.get("itemOwners", False)),
+        )
         for pattern, each in zip(patterns, described, strict=True)
     )
     return StoreSummary(
@@ -83,7 +86,7 @@ def _copy(
     source: Endpoint,
     target: Endpoint,
     largest_value: int,
-    rules: KeyMap[KeyRule],
+    rules: KeyMap[OwnerRule],
     progress: ImportProgress,
     observe: Observer,
 ) -> None:

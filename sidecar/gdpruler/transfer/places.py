@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
-from gdpruler.policy.sources import Source
+from gdpruler.policy.sources import IdSource
 from gdpruler.resources.patterns import KeyPattern
 from gdpruler.transfer.key_patterns import FoundPattern
 from gdpruler.transfer.key_shapes import ANY, Shaper, glob_of
@@ -38,10 +38,11 @@ _ENCODINGS = {
 
 @dataclass
 class Place:
-    source: Source  # for a key name, `pattern` has the {owner}
+    source: IdSource  # for a key name, `pattern` has the {owner}
     is_item: bool
     names: tuple[str, ...] = ()  # the fields that lead to it
     hits: int = 0
+    repeats_key: int = 0  # how often the id was in the key's name too
     ids: set[bytes] = field(default_factory=set)
 
 
@@ -64,27 +65,28 @@ def _leaves(node: object, steps: tuple[str | int, ...] = ()) -> Iterator[tuple[t
 
 class Places:
     def __init__(self, pattern: FoundPattern, shaper: Shaper) -> None:
-        self.found: dict[tuple[Source, bool], Place] = {}
+        self.found: dict[tuple[IdSource, bool], Place] = {}
         self.keys = len(pattern.group.samples)
         self.values = self.items = 0
         self.encodings: Counter[str] = Counter()  # of values that no owner can be read from
         self._shaper = shaper
+        self._key = b""
         self._items_of_each = SAMPLED_ITEMS // self.keys
         if pattern.glob not in SESSION_KEYS:
             for text, format_ in zip(with_owner(pattern.glob), pattern.formats, strict=True):
                 regex = re.compile(KeyPattern(text, format_).regex, re.DOTALL)
                 for found in filter(None, (regex.fullmatch(key.name) for key in pattern.group.samples)):
-                    self._note(Source("key", pattern=text, format=format_), False, found[1])
+                    self._note(IdSource("key", pattern=text, format=format_), False, found[1])
 
     def add(self, value: Value) -> None:
-        self.values += 1
+        self.values, self._key = self.values + 1, value.key
         if value.kind == b"string":
-            self._note_json(Source("json"), False, value.words[0])
+            self._note_json(IdSource("json"), False, value.words[0])
             return
         for at, (name, content) in enumerate(value.items()):
             text = name.decode(errors="replace")
             if value.kind == b"hash" and _NAME.fullmatch(text):
-                source = Source("hashField", field=text)
+                source = IdSource("hashField", field=text)
                 if not self._note_json(source, False, content):
                     self._note(source, False, content, (text,))
             if at >= self._items_of_each:
@@ -93,10 +95,10 @@ class Places:
             # A field with a known name is part of a record, and no item.
             if value.kind == b"hash" and not self._shaper.vocabulary.unknown(text):
                 continue
-            if not self._note_json(Source("json"), True, content) or value.kind == b"hash":
+            if not self._note_json(IdSource("json"), True, content) or value.kind == b"hash":
                 self._note_name(name)
 
-    def _note(self, source: Source, is_item: bool, id_: bytes, names: tuple[str, ...] = ()) -> None:
+    def _note(self, source: IdSource, is_item: bool, id_: bytes, names: tuple[str, ...] = ()) -> None:
         if not 0 < len(id_) <= _ID_BYTES:
             return
         # An object that is keyed by ids makes a place for each, which is seldom met again.
@@ -104,6 +106,7 @@ class Places:
             self.found = dict(sorted(self.found.items(), key=lambda row: -row[1].hits)[: _MOST_PLACES // 2])
         place = self.found.setdefault((source, is_item), Place(source, is_item, names))
         place.hits += 1
+        place.repeats_key += id_ in self._key
         if len(place.ids) < _MOST_IDS:
             place.ids.add(id_)
 
@@ -111,13 +114,13 @@ class Places:
         if len(name) > _ID_BYTES:
             return
         if b":" not in name:
-            self._note(Source("name"), True, name)
+            self._note(IdSource("name"), True, name)
         glob = glob_of(tuple(map(self._shaper.blanked, self._shaper.shape(name)[0])))
         for text in with_owner(glob) if glob != ANY and glob not in SESSION_KEYS else ():
-            source = Source("name", pattern=text)
+            source = IdSource("name", pattern=text)
             self._note(source, True, source.in_item(name, name) or b"")
 
-    def _note_json(self, source: Source, is_item: bool, content: bytes) -> bool:
+    def _note_json(self, source: IdSource, is_item: bool, content: bytes) -> bool:
         """Whether it is a structure of some kind, and so not an id itself."""
         encoding = next((name for name, form in _ENCODINGS.items() if form.match(content)), None)
         if encoding:

@@ -3,25 +3,25 @@
 import re
 from typing import NamedTuple
 
-from gdpruler.policy.sources import Source
+from gdpruler.policy.sources import IdSource
 from gdpruler.resources.patterns import compile_glob
 
 
 class SessionKeys(NamedTuple):
     library: str
     regex: re.Pattern[bytes]
-    owner: Source
+    owner: IdSource
 
 
-_WRITER = Source("writer")
+_WRITER = IdSource("writer")
 
 SESSION_KEYS = {
     pattern: SessionKeys(library, compile_glob(pattern.encode()), owner)
     for library, pattern, owner in [
         ("django", "*:django.contrib.sessions.cache*", _WRITER),
         ("flask-session", "session:*", _WRITER),
-        ("express-session", "sess:*", Source("json", path="/passport/user")),
+        ("express-session", "sess:*", IdSource("json", path="/passport/user")),
         ("rails", "*_session_id:*", _WRITER),
-        ("spring-session", "spring:session:sessions:*", Source("hashField", field="sessionAttr:userId")),
+        ("spring-session", "spring:session:sessions:*", IdSource("hashField", field="sessionAttr:userId")),
     ]
 }

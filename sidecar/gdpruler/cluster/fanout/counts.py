@@ -14,6 +14,7 @@ from gdpruler.errors import GdprulerError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.reporting.status import LocalCensus
 from gdpruler.policy.sources import NOBODY
+from gdpruler.storage.index.owners import Owners
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 
@@ -66,15 +67,13 @@ class ClusterCensus:
         status, cluster = self._local.counts_so_far(), self._node_status()
         shown = {name: status[name] for name in ("ready", "reason", "records", "policyDigest", "log")}
         node = {name: cluster[name] for name in ("id", "role", "slots", "lastRecovery")} | shown
-        return status | {"cluster": cluster, "sample": sample_of(self._index), "node": node}
+        return status | {"cluster": cluster, "sample": sample_of(self._index.owners), "node": node}
 
 
-def sample_of(index: Index) -> list[bytes]:
+def sample_of(owners: Owners) -> list[bytes]:
     """Pseudonyms are evenly spread, so the smallest ones tell how many there are."""
-    writers = {subject.pseudonym for subject in index.owners.writers} | {index.subject(NOBODY).pseudonym}
-    return [p for p in heapq.nsmallest(SAMPLE + len(writers), index.owners.by_pseudonym) if p not in writers][
-        :SAMPLE
-    ]
+    others = {subject.pseudonym for subject in (*owners.writers, owners.by_id.get(NOBODY)) if subject}
+    return [p for p in heapq.nsmallest(SAMPLE + len(others), owners.by_pseudonym) if p not in others][:SAMPLE]
 
 
 def merge_counts(counts: Sequence[dict[str, Any]]) -> dict[str, Any]:

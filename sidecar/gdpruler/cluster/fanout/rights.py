@@ -24,7 +24,7 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.rights.erasure import Eraser
 from gdpruler.monitor.rights.export import Exporter
 from gdpruler.monitor.rights.holdings import Holdings, Survey
-from gdpruler.monitor.rights.receipts import Order, Tally
+from gdpruler.monitor.rights.receipts import ErasureTally, Order
 from gdpruler.policy import rules
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.file import Event
@@ -74,7 +74,7 @@ class ClusterRights:
 
     async def erase(
         self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
-    ) -> tuple[Event, Tally]:
+    ) -> tuple[Event, ErasureTally]:
         """Each shard makes its own entry, by its own clock, so the entry is above all that it has written."""
         if request and not self._slots.serves(0):  # the owner of slot 0 runs it
             raise Unavailable("another enforcer runs the request")
@@ -82,7 +82,7 @@ class ClusterRights:
             raise Unavailable("the request failed a moment ago")
         await self._eraser.prepare()
         about = {"owner": owner, **self._newer(order.owners, order=list(order))}
-        asked, tally = {"session": session and pack_session(session), **about}, Tally()
+        asked, tally = {"session": session and pack_session(session), **about}, ErasureTally()
         async with self._locks.every_shard(erasing=True) as fanout:
             self._replicator.require_quorum()
             found = earlier["held"] if earlier else sum(await fanout.each("held", **about))
@@ -91,7 +91,7 @@ class ClusterRights:
             done = await fanout.each("erase", **asked, request=request, held=found)
             # Another shard's entry may cover what was written here while the erasure ran.
             for counted in [count for _, count in done] + await fanout.each("erase-rest", **asked):
-                tally.add(Tally(counted) if isinstance(counted, int) else Tally(**counted))
+                tally.add(ErasureTally(counted) if isinstance(counted, int) else ErasureTally(**counted))
         return done[0][0], tally
 
     async def records(

@@ -14,7 +14,7 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.holdings import Holdings, Person
-from gdpruler.monitor.rights.receipts import Order, Tally
+from gdpruler.monitor.rights.receipts import ErasureTally, Order
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
@@ -44,7 +44,7 @@ class Eraser:
 
     async def erase(
         self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
-    ) -> tuple[Event, Tally]:
+    ) -> tuple[Event, ErasureTally]:
         """An earlier attempt that was cut short keeps its entry, so that what was written since is spared."""
         await self.prepare()
         caller, found = session.caller if session else None, self.count(order)
@@ -75,9 +75,11 @@ class Eraser:
             self._ledger.enter(events.ERASE, owner=alias, **terms)
         return self._ledger.enter(events.ERASE, owner=order.owners[0], request=request, held=found, **terms)
 
-    async def delete_erased(self, caller: Caller | None, order: Order, *, syncs_first: bool = False) -> Tally:
+    async def delete_erased(
+        self, caller: Caller | None, order: Order, *, syncs_first: bool = False
+    ) -> ErasureTally:
         """Deletes what the ledger hides of a person. Counts what had not expired anyway."""
-        store, index, tally, removals = self._store, self._store.index, Tally(), []
+        store, index, tally, removals = self._store, self._store.index, ErasureTally(), []
         pseudonyms, failures = Person(order.owners).pseudonyms, store.commits.failures
         store.erasures += 1
         try:
@@ -112,8 +114,8 @@ class Eraser:
         tally.erased, tally.has_damage = tally.erased + len(broken), bool(index.items.damaged)
         return tally
 
-    async def spared(self, order: Order) -> Tally:
-        tally, person, now = Tally(), Person(order.owners), self._store.clock.now
+    async def spared(self, order: Order) -> ErasureTally:
+        tally, person, now = ErasureTally(), Person(order.owners), self._store.clock.now
         if order.holds:
             async for chunk in self._holdings.records(person):
                 for entry in chunk:

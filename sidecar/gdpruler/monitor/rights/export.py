@@ -8,6 +8,7 @@ from typing import Any
 
 from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.tagged import Row, contents_of
+from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.execution.bulk import masked
 from gdpruler.monitor.execution.executor import Executor
@@ -35,12 +36,16 @@ class Exporter:
         self, session: Session, owners: list[bytes]
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
         """The caller has been permitted. Items follow the records, each marked `IS_ITEM`."""
-        person = Person(owners)
+        person, commits = Person(owners), self._store.commits
+        failures = commits.failures
         async for chunk in self._holdings.records(person):
             for some in for_reading(self._store, chunk):
                 yield await self._runner.atomically(partial(self._page, session, person, some))
         async for page in self._holdings.items(person, partial(self._item, session)):
             yield page
+        await commits.drained()  # a deletion that it has seen may yet fail
+        if failures != commits.failures:
+            raise Unavailable("the engine failed during the export")
 
     def _page(
         self, session: Session, person: Person, chunk: list[Entry], executor: Executor

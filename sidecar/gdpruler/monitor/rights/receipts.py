@@ -23,7 +23,7 @@ class Order(NamedTuple):
 
 
 @dataclass
-class Tally:
+class ErasureTally:
     erased: int = 0
     items: int = 0
     # For each DataPolicy and reason: records, items, and when the last of them goes.
@@ -33,10 +33,12 @@ class Tally:
     def hold(self, entry: Entry, *, is_item: bool) -> None:
         if hold := entry.terms.stamp.spared:
             self.add(
-                Tally(held=[[hold.policy, hold.reason, int(not is_item), int(is_item), entry.deadline()]])
+                ErasureTally(
+                    held=[[hold.policy, hold.reason, int(not is_item), int(is_item), entry.deadline()]]
+                )
             )
 
-    def add(self, other: Tally) -> None:
+    def add(self, other: ErasureTally) -> None:
         self.erased, self.items = self.erased + other.erased, self.items + other.items
         self.has_damage |= other.has_damage
         for policy, reason, records, items, until in other.held:
@@ -48,7 +50,7 @@ class Tally:
 
 
 def statement(
-    store: str, event: Event, owner: bytes, tally: Tally, aliases: int, caveats: list[str]
+    store: str, event: Event, owner: bytes, tally: ErasureTally, aliases: int, caveats: list[str]
 ) -> dict[str, Any]:
     """It goes into tickets and into status, so it names nobody: only one who knows the id can match it."""
     found_nothing = not (tally.erased or tally.items or tally.held)

@@ -24,7 +24,7 @@ from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.rights.consent import Consents, warnings_about
 from gdpruler.monitor.rights.export import IS_ITEM
 from gdpruler.monitor.rights.holdings import Person, Survey
-from gdpruler.monitor.rights.receipts import Order, Tally, statement
+from gdpruler.monitor.rights.receipts import ErasureTally, Order, statement
 from gdpruler.policy import rules
 from gdpruler.policy.consent import Change
 from gdpruler.policy.explaining import as_text
@@ -43,7 +43,9 @@ EXPORT_FORMAT = 1
 class WholeStore(NamedTuple):
     """`Eraser.erase`, `Exporter.records` and `Holdings.survey`, or with shards what runs them on each."""
 
-    erase: Callable[[Session | None, bytes, Order, str | None, Event | None], Awaitable[tuple[Event, Tally]]]
+    erase: Callable[
+        [Session | None, bytes, Order, str | None, Event | None], Awaitable[tuple[Event, ErasureTally]]
+    ]
     records: Callable[[Session, bytes, list[bytes]], AsyncGenerator[list[dict[str, Any]], None]]
     survey: Callable[[bytes, list[bytes], int, bool], Awaitable[Survey]]
 
