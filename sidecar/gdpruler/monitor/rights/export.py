@@ -38,6 +38,7 @@ class Exporter:
         """The caller has been permitted. Items follow the records, each marked `IS_ITEM`."""
         person, commits = Person(owners), self._store.commits
         failures = commits.failures
+        await self._runner.atomically(lambda executor: executor.transaction.use_index())
         async for chunk in self._holdings.records(person):
             for some in for_reading(self._store, chunk):
                 yield await self._runner.atomically(partial(self._page, session, person, some))
