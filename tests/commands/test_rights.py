@@ -6,7 +6,7 @@ import pytest
 
 from gdpruler.commands.table import COMMANDS, lookup
 from tests.support.differential import comparable
-from tests.support.dropin import ENGINES, manifest, running_store
+from tests.support.dropin import manifest, running_store
 from tests.support.requests import KEYS, POOLS, TEMPLATES, filling, generate
 from tests.support.wire import as_bytes, plain
 
@@ -77,7 +77,7 @@ ABOUT_THE_CONNECTION = {
 }
 
 
-@pytest.fixture(scope="module", params=ENGINES)
+@pytest.fixture(scope="module", params=["rocksdb", pytest.param("redis", marks=pytest.mark.slow)])
 def store(request, tmp_path_factory):
     with running_store(tmp_path_factory.mktemp("rights"), request.param, MANIFESTS) as store:
         yield store

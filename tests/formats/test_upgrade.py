@@ -24,7 +24,7 @@ BEFORE = [
 AFTER = [
     *BEFORE,
     manifest("DataPolicy", "carts", keys=["cart:{owner}"], **OPEN),
-    manifest("DataPolicy", "fans", keys=["{owner}:fans"], items={"owner": {"from": "name"}}, **OPEN),
+    manifest("DataPolicy", "fans", keys=["{owner}:followers"], items={"owner": {"from": "name"}}, **OPEN),
 ]
 FANS = [f"fan{number}" for number in range(1000)]
 
@@ -41,14 +41,16 @@ def release(tmp_path_factory):
         pytest.skip("this checkout lacks the release's commit")
     folder = tmp_path_factory.mktemp("release")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    return os.environ | {"PYTHONPATH": str(folder / "sidecar")}
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(folder / "sidecar"), *filter(None, [os.getenv("PYTHONPATH")])])
+    }
 
 
 def test_what_the_release_stored_follows_the_manifests_and_its_evidence_verifies(tmp_path, backend, release):
     with Up(tmp_path, backend, yaml.safe_dump_all(BEFORE), env=release) as up:
         app = up.client("app")
         app.mset({"cart:ann": "tea", "cy:name": "Cy"})
-        app.sadd("ben:fans", "ann", "cy", *FANS)
+        app.sadd("ben:followers", "ann", "cy", *FANS)
         ask(app, "GDPR.CONSENT", "ann", "OBJECT", "marketing")
         receipt = ask(app, "GDPR.ERASE", "cy")
         assert "erasedItems" not in receipt, "this is not the release"
@@ -56,10 +58,14 @@ def test_what_the_release_stored_follows_the_manifests_and_its_evidence_verifies
 
         up.env = None
         app, mailer = up.restart().client("app"), up.client("mailer")
-        assert (mailer.get("cart:ann"), mailer.scard("ben:fans"), app.get("cy:name")) == (b"tea", 1002, None)
+        assert (mailer.get("cart:ann"), mailer.scard("ben:followers"), app.get("cy:name")) == (
+            b"tea",
+            1002,
+            None,
+        )
         up.edit("all.yaml", lambda _: yaml.safe_dump_all(AFTER))
         assert mailer.mget("cart:ann") == [None]
-        assert mailer.smembers("ben:fans") == {fan.encode() for fan in FANS}
+        assert mailer.smembers("ben:followers") == {fan.encode() for fan in FANS}
         receipt = ask(app, "GDPR.ERASE", "ann")
         assert (receipt["erased"], receipt["erasedItems"]) == (1, 1)
     key = up.data / "keys" / "audit.pub"

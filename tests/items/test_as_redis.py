@@ -8,7 +8,7 @@ from tests.support.dropin import manifest, running_store
 from tests.support.requests import TEMPLATES
 from tests.support.scripts import check_scripts
 from tests.support.servers import RedisServer
-from tests.support.setups import SETUPS
+from tests.support.setups import setups
 from tests.support.wire import Wire
 
 ITEMS = {"owner": {"from": "name"}, "retention": "30d"}
@@ -19,7 +19,7 @@ MANIFESTS = [
 ]
 
 
-@pytest.fixture(scope="module", params=SETUPS)
+@pytest.fixture(scope="module", params=setups("rocksdb-few"))
 def store(request, tmp_path_factory):
     with running_store(tmp_path_factory.mktemp("items"), request.param, MANIFESTS) as store:
         yield store

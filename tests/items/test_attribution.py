@@ -164,3 +164,18 @@ async def test_a_hold_that_an_erasure_met_outlasts_its_manifest(tmp_path):
         assert await mailer("GET", "invoice:ann:1") == b"9.90"
         enforcer.clock.advance(31 * DAY)
         assert await mailer("GET", "invoice:ann:1") is None
+
+
+@pytest.mark.parametrize(
+    "parting", [["GDPR.UNALIAS", "ann"], ["GDPR.UNALIAS", "d81"], ["GDPR.UNALIAS", "d81", "ann"]]
+)
+@pytest.mark.parametrize(("restricted", "other"), [("ann", "d81"), ("d81", "ann")])
+async def test_parting_ids_lifts_no_restriction_even_for_a_moment(tmp_path, parting, restricted, other):
+    async with running(tmp_path, "rocksdb", resources(by_key("{owner}:*") | {"retention": "1d"})) as enforcer:
+        app = await enforcer.connect("app")
+        await app("SET", f"{other}:trail", "kept")
+        await app("GDPR.ALIAS", "ann", "d81")
+        await app("GDPR.CONSENT", restricted, "RESTRICT")
+        enforcer.clock.advance(2 * DAY)
+        await app(*parting)
+        assert [record["value"] for record in (await ask(app, "GDPR.EXPORT", other))["records"]] == ["kept"]

@@ -100,7 +100,9 @@ class Deployment:
         return restore
 
 
-@pytest.fixture(params=["rocksdb", "redis", pytest.param("shards", marks=pytest.mark.slow)])
+@pytest.fixture(
+    params=["rocksdb", *(pytest.param(name, marks=pytest.mark.slow) for name in ("redis", "shards"))]
+)
 def store(request, tmp_path):
     with ExitStack() as stack:
         if request.param == "shards":

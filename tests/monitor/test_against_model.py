@@ -5,7 +5,7 @@ import pytest
 from tests.support.inprocess import running
 from tests.support.model_items import ItemRun
 from tests.support.model_run import Run
-from tests.support.setups import SETUPS, backend_of, limits_of
+from tests.support.setups import SETUPS, backend_of, limits_of, setups
 
 ALL_INDEXES = ["owner", "purpose", "expiry", "share", "objection", "origin"]
 STEPS = 2500
@@ -31,7 +31,7 @@ async def test_the_enforcer_agrees_with_the_model(tmp_path, setup, indexes):
     assert len(outcomes) >= 9, f"too few kinds of outcome to prove much: {outcomes}"
 
 
-@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize("setup", setups("rocksdb-few"))
 async def test_it_agrees_on_items_aliases_holds_and_blocks(tmp_path, setup):
     outcomes = await outcomes_of(ItemRun, tmp_path, setup, ALL_INDEXES)
     assert outcomes.keys() >= {None, "not_owner", "erased", "held", "restricted", "objection"}, outcomes

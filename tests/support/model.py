@@ -231,7 +231,8 @@ class Model:
     def settle(self):
         for key, record in list(self.records.items()):
             for each in (record, *(record.items or ())):
-                each.owner_end = min(each.owner_end, each.written + self.choices[each.owner].retention)
+                retention = self.choices[each.owner or record.owner].retention
+                each.owner_end = min(each.owner_end, each.written + retention)
             if record.items:
                 record.items = [item for item in record.items if self.now < self.deadline(item, record)]
             if self.now >= self.deadline(record) or record.items == []:

@@ -42,6 +42,7 @@ def kind_of(key):
 class ItemRun(Run):
     patterns, keys, owners = PATTERNS, ["o1:f", "o4:f", "z-1", "h-1", "l-1", "l-2"], EVERYONE
     deletion_chance = serial = 0
+    known_keys = frozenset()
 
     def spec_for(self, kind, name):
         spec = super().spec_for(kind, name)
@@ -51,6 +52,15 @@ class ItemRun(Run):
         if "hold" in FIXED[name]:
             spec |= {"purposes": sorted({"a", *spec["purposes"]}), "consentRequired": []}
         return spec | FIXED[name]
+
+    async def pick_asker(self):
+        """A key whose last item has expired is there until the sweep, which follows within 0.1 s."""
+        keys, store = set(self.model.records).intersection(self.keys), self.enforcer.store
+        if self.known_keys - keys:
+            store.index.items.take_due(store.clock.now())
+            await store.items_indexed()
+        self.known_keys = keys
+        await super().pick_asker()
 
     def weights(self):
         weights = {self.add: 30, self.look: 8, self.remove: 4, self.count: 5, self.list_all: 12, self.pop: 4}
@@ -63,11 +73,11 @@ class ItemRun(Run):
 
     def open(self, key, *rights):
         """The items that count for this asker, and why the key as a whole is denied."""
-        record = self.model.records.get(key)
+        record, fault = self.model.records.get(key), self.model.callers_fault(self.asker)
         if record is None:
-            return [], self.model.callers_fault(self.asker)
+            return [], fault
         if record.owner == NOBODY and self.asker.owner and rights == ("read",):
-            return [item for item in record.items if item.owner == self.asker.owner], None
+            return [item for item in record.items if item.owner == self.asker.owner], fault
         return record.items, self.denial(record, *rights)
 
     def new_item(self, key):
@@ -99,6 +109,7 @@ class ItemRun(Run):
         if await self.expect([COMMANDS[kind]["add"], key, *arguments], reply, reason):
             record.items = [each for each in items if each is not old] + [item]
             self.model.records[key] = record
+            self.known_keys |= {key}
 
     def named(self, key, *rights):
         wanted, (items, reason) = self.new_item(key), self.open(key, *rights)

@@ -10,11 +10,15 @@ from tests.support.servers import RedisServer
 
 # `limits.cacheBytes` for nothing, for a few records, and for all.
 CACHE_BYTES = {"none": 0, "few": 6000, "all": 64 << 20}
-_QUICK = ("rocksdb-all", "redis-none", "late-few")
-SETUPS = [
-    pytest.param(name, marks=() if name in _QUICK else pytest.mark.slow)
-    for name in (*(f"{engine}-{size}" for engine in ("rocksdb", "redis") for size in CACHE_BYTES), "late-few")
-]
+
+
+def setups(*quick):
+    """All of them, as parameters. The others are marked as slow."""
+    names = (*(f"{engine}-{size}" for engine in ("rocksdb", "redis") for size in CACHE_BYTES), "late-few")
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+SETUPS = setups("rocksdb-all", "redis-none", "late-few")
 
 
 def limits_of(setup):

@@ -152,7 +152,11 @@ def test_names_of_fields_are_shown_only_if_they_are_structure(redis_server):
     text = scan(redis_server.url)
     assert [word for word in PERSONAL if word in text] == []
     client.delete(*client.keys(f"{NAMES[1]}:*"))  # their pattern ties with the others
-    assert drafted(scan(redis_server.url))["ticket:*"][0] == {"from": "json", "path": "/kunde", "format": "email"}
+    assert drafted(scan(redis_server.url))["ticket:*"][0] == {
+        "from": "json",
+        "path": "/kunde",
+        "format": "email",
+    }
     assert "Check that none is a name: kunde" in text.replace("\n# ", " ")
     assert drafted(scan(redis_server.url, "--word", name))["report:*"][0]["path"] == f"/{name}/userId"
 

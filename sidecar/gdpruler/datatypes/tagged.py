@@ -9,7 +9,8 @@ from __future__ import annotations
 import struct
 from bisect import bisect_left
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self, cast
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 from zlib import crc32
 
 from gdpruler.datatypes.collection import Collection, Kind
@@ -22,11 +23,13 @@ from gdpruler.datatypes.tree import Tree
 
 # The version, the instant if that is another, the retention then, and the length of the owner's id after it.
 TAG = struct.Struct(">QQQH")
+AGE = struct.Struct(">QQ")  # its start
 _MIDDLE = 1 << 62
 PLAIN: dict[Kind, type[Collection]] = {each.kind: each for each in (Hash, Set, List, SortedSet)}
 
 
-class Row(NamedTuple):
+@dataclass(slots=True)
+class Row:
     locator: int
     name: bytes  # the field, member or element
     value: Any  # a field's value, a member's score, or an element's position
@@ -195,7 +198,7 @@ class TaggedList(Tagged):
 
     def retag(self, row: Row, tag: bytes) -> Row:
         self.items.overwrite(row.value, row.locator.to_bytes(8) + tag + row.name)
-        return row._replace(tag=tag)
+        return replace(row, tag=tag)
 
     def remove(self, rows: list[Row]) -> None:
         for position in sorted([row.value for row in rows], reverse=True):

@@ -49,13 +49,12 @@ class Aliases:
         """Each keeps the refusals of those that it is parted from."""
         state, leaving = self._state, set(leaving).intersection(members)
         consents = {owner: state.own_consent(owner) for owner in members}
-        for owner in members if len(members) > 1 else ():
+        persons = {owner: state.links.get(owner, (b"",))[0] for owner in members if len(members) > 1}
+        # All keep them before any leaves. Without a restriction, even for a moment, retention would delete.
+        for owner in filter(persons.get, members):
             others = consents.keys() - {owner} if owner in leaving else leaving
-            keeps = reduce(
-                Consent.refusing, {consents[other].refusals for other in others}, NO_CONSENT
-            ).refusals
-            person = state.links.get(owner, (b"",))[0]
-            if person and (owner in leaving or keeps != Refusals()):
-                self._ledger.enter(
-                    ALIAS, owner=owner, person=b"" if owner in leaving else person, keeps=as_stored(keeps)
-                )
+            kept = reduce(Consent.refusing, {consents[other].refusals for other in others}, NO_CONSENT)
+            if kept.refusals != Refusals():
+                self._ledger.enter(ALIAS, owner=owner, person=persons[owner], keeps=as_stored(kept.refusals))
+        for owner in filter(persons.get, sorted(leaving)):
+            self._ledger.enter(ALIAS, owner=owner, person=b"")

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.tagged import TAG, Row, Tagged
+from gdpruler.datatypes.tagged import AGE, TAG, Row, Tagged
 from gdpruler.errors import CommandError
 from gdpruler.policy.datapolicy import Policy
-from gdpruler.policy.facts import Principal
 from gdpruler.policy.retention import NEVER, shortest
 from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import Stamp
@@ -23,6 +22,8 @@ OLDEST = 1
 # An item that names nobody shares its record's fate, so no erasure covers it by itself.
 WITH_RECORD = NEVER
 _REMEMBERED = 16_384
+# By what follows the age in a tag.
+Known = dict[bytes, tuple[Subject, Group]]
 
 
 def pack_tag(version: int, written: int, retention: int, owner: bytes | None) -> bytes:
@@ -35,26 +36,31 @@ class Items:
         self._index = index
         self._working_set = working_set
         self._epoch = 0
-        self._subjects: dict[Principal, Subject] = {}
+        self._known: dict[tuple[Policy | None, int], Known] = {}
         self._groups: dict[tuple[object, ...], Group] = {}
+
+    def known(self, record: Record) -> Known:
+        """What `entry` has made of the tags that name an owner. It holds until the transaction ends."""
+        if self._epoch != self._working_set.epoch:
+            self._epoch, self._known, self._groups = self._working_set.epoch, {}, {}
+        place = record.terms.policy, record.db
+        known = self._known.get(place)
+        if known is None or len(known) > _REMEMBERED:
+            known = self._known[place] = {}
+        return known
 
     def entry(self, record: Record, row: Row, rederive: bool) -> Entry:
         """`rederive` asks the DataPolicy too, which may have come to name another owner than the tag."""
-        if self._epoch != self._working_set.epoch or len(self._subjects) > _REMEMBERED:
-            self._epoch, self._subjects, self._groups = self._working_set.epoch, {}, {}
-        version, written, retention, _ = TAG.unpack_from(row.tag)
+        known, (version, written, retention, _) = self.known(record), TAG.unpack_from(row.tag)
         owner = row.tag[TAG.size :]
         named = self.named(record, row) if rederive else None
         if owner or (named and named != record.subject.id):
-            stored: Principal = owner or NOBODY
-            subject = self._subjects.get(stored) or self._subjects.setdefault(
-                stored, self._index.subject(stored)
-            )
-            policy = record.terms.policy
-            group = self._groups.get((policy, record.db, retention)) or self._group(
-                policy, record.db, retention
-            )
-            item = Entry(record.name, subject, group, version, written << 64)
+            found = known.get(rest := row.tag[AGE.size :])
+            if found is None:
+                found = self._index.subject(owner or NOBODY), self._group(record, retention)
+                if owner:
+                    known[rest] = found
+            item = Entry(record.name, *found, version, written << 64)
             if named and named != owner:
                 item.subject = self._index.reattribution.subject(item, named)
             if item.subject.id != NOBODY:
@@ -121,11 +127,14 @@ class Items:
                 self.file(indexed, locator, new)
         value.changes.clear()
 
-    def _group(self, policy: Policy | None, db: int, retention: int) -> Group:
-        held_by = policy.name if policy and policy.hold else ""
-        stamp = Stamp(policy_retention=_in_force(policy, retention), held_by=held_by)
-        group = Group(db, policy and policy.for_items, Shape(Kind.STRING, 0, stamp), False, False, False)
-        return self._groups.setdefault((policy, db, retention), group)
+    def _group(self, record: Record, retention: int) -> Group:
+        policy, db, _ = key = record.terms.policy, record.db, retention
+        if key not in self._groups:
+            held_by = policy.name if policy and policy.hold else ""
+            stamp = Stamp(policy_retention=_in_force(policy, retention), held_by=held_by)
+            shape = Shape(Kind.STRING, 0, stamp)
+            self._groups[key] = Group(db, policy and policy.for_items, shape, False, False, False)
+        return self._groups[key]
 
     def _own_group(self, record: Record, retention: int) -> Group:
         terms, key = record.terms, (record.terms, record.db, retention)

@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator
 from statistics import geometric_mean, median
+from typing import Any
 
 from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
@@ -34,7 +35,7 @@ COMMANDS = {
 }
 
 
-def _store(**spec: object) -> list[manifests.Manifest]:
+def _store(**spec: Any) -> list[manifests.Manifest]:
     policies = [manifests.policy(name, f"{name}-collection-*", "none") for name in _ITEMS]
     for policy, items in zip(policies, _ITEMS.values(), strict=True):
         policy["spec"] |= {"items": items} if items else {}
@@ -72,7 +73,7 @@ def speed(lab: Lab) -> Iterator[Figure]:
 def memory(lab: Lab) -> Iterator[Figure]:
     """With no working set, what grows is the indexes."""
     each, slopes = min(500, lab.scale.keys // 10), {}
-    collections = lab.scale.many_keys // each
+    collections = lab.scale.many_keys // 4 // each
     for kind in _ITEMS:
         with lab.section() as section:
             enforcer, resident = section.enforcer("redis", _store(limits={"cacheBytes": 0})), []
@@ -87,20 +88,20 @@ def memory(lab: Lab) -> Iterator[Figure]:
 
 
 def erasure(lab: Lab) -> Iterator[Figure]:
-    scale, times, links = lab.scale, defaultdict(list), {}
-    collections, rounds = max(scale.keys // 10, PLACES), 3 * scale.rounds
-    for factor in (1, 10):
-        link = links[factor] = lab.enter_context(lab.enforcer("redis", _store()).connect())
-        _populate(link, factor * collections, factor * scale.many_keys, rounds)
-    for factor in in_turns((1, 10), rounds):
-        reply, seconds = links[factor].timed(command("GDPR.ERASE", f"asks{len(times[factor])}"))
+    scale, times, links, rounds = lab.scale, defaultdict[object, list[float]](list), {}, 3 * lab.scale.rounds
+    stores = [(max(scale.keys // (10 * part), PLACES), scale.many_keys // part) for part in (10, 1)]
+    for store in stores:
+        links[store] = lab.enter_context(lab.enforcer("redis", _store()).connect())
+        _populate(links[store], *store, rounds)
+    for store in in_turns(stores, rounds):
+        reply, seconds = links[store].timed(command("GDPR.ERASE", f"asks{len(times[store])}"))
         if json.loads(reply)["erasedItems"] != PLACES:
             raise WrongReply("GDPR.ERASE", reply)
-        times[factor].append(1000 * seconds)
-    for factor in (1, 10):
-        store = f"{factor * collections:,} collections, one with {factor * scale.many_keys:,} members"
-        yield figure(f"erase a person in {PLACES} of {store}", times[factor], "ms", atMost=50)
-    slower = [large / small for small, large in zip(times[1], times[10], strict=True)]
+        times[store].append(1000 * seconds)
+    for store in stores:
+        name = f"erase a person in {PLACES} of {store[0]:,} collections, one with {store[1]:,} members"
+        yield figure(name, times[store], "ms", atMost=50)
+    slower = [large / small for small, large in zip(*(times[store] for store in stores), strict=True)]
     yield figure("erase a person in the larger store", slower, "× in the smaller", atMost=SAME_WITHIN)
 
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gdpruler.commands.spec import DELETE, READ
 from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.tagged import TAG, Row, Tagged
+from gdpruler.datatypes.tagged import AGE, TAG, Row, Tagged
 from gdpruler.errors import Denied
 from gdpruler.monitor.authorizer import CALLERS_FAULTS, CREATED, NOT_OWNER, Authorizer
 from gdpruler.monitor.callers import Caller
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import CONTROLLER
 from gdpruler.policy.retention import NEVER, shortest
+from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Entry, Reattributed
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.items import WITH_RECORD, pack_tag
@@ -32,7 +34,8 @@ class Carried(NamedTuple):
     item: Entry
 
 
-class ItemRequest(NamedTuple):
+@dataclass(slots=True)
+class ItemRequest:
     """What the gates of one command share."""
 
     store: Store
@@ -60,16 +63,26 @@ class ItemGate:
         self._indexed = indexed
         self._entry = request.store.items.entry
         self._rederives = indexed is None or indexed.retag_at < NEVER
+        self._known = {} if self._rederives else request.store.items.known(record)
+        self._last: tuple[Row, Entry] | None = None
         # One decision, and one entry in the log, for each owner.
         self._decided: dict[tuple[object, ...], Denied | None] = {}
 
     def item(self, row: Row) -> Entry:
-        return self._entry(self.record, row, self._rederives)
+        if self._last and self._last[0] is row:
+            return self._last[1]
+        if known := self._known.get(row.tag[AGE.size :]):
+            version, written = AGE.unpack_from(row.tag)
+            item = Entry(self.record.name, known[0], known[1], version, written << 64)
+        else:
+            item = self._entry(self.record, row, self._rederives)
+        self._last = row, item
+        return item
 
-    def denial(self, item: Entry, rights: int) -> Denied | None:
+    def denial(self, item: Entry, rights: int, terms: Terms | None = None) -> Denied | None:
         if item.version == WITH_RECORD:
             return None  # the key's decision covers it
-        request, terms = self.request, item.terms
+        request, terms = self.request, terms or item.terms
         question = item.subject.id, terms, rights
         if question in self._decided:
             return self._decided[question]
@@ -105,7 +118,7 @@ class ItemGate:
         now, moves = self.request.now, self.request.sources is not None
         for row in rows:
             item = self.item(row)
-            if item.is_live(item.terms, now) and not self.denial(item, rights):
+            if item.is_live(terms := item.terms, now) and not self.denial(item, rights, terms):
                 if moves:
                     self.carry(row, item)
                 yield row
@@ -152,7 +165,8 @@ class ItemGate:
             before = old and self.item(old)
             is_same = before and before.version != WITH_RECORD and named in (None, before.subject.id)
             tag = self._fresh(old.tag[TAG.size :] if old and is_same else named)
-        item = self._entry(self.record, Row(0, name, value, tag), tag[TAG.size :] != (named or b""))
+        row, differs = Row(0, name, value, tag), tag[TAG.size :] != (named or b"")
+        item = self._entry(self.record, row, differs) if differs or self._rederives else self.item(row)
         if self._indexed and isinstance(item.subject, Reattributed):
             index = self.request.store.index
             index.items.retag_by(self._indexed, index.reattribution.grace_ends(item))

@@ -7,6 +7,7 @@ Counts and positions include hidden items.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 from random import Random
 from typing import Any
@@ -65,11 +66,11 @@ class _NamedView(View):
 
     def _put(self, name: bytes, value: Any) -> Any:
         gate, there = self.gate, self.stored.get(name)
-        old = there and gate.named(name, there)
+        old, before = there and gate.named(name, there), there and gate.item(there)
         tag, item = gate.tag(name, value, old, gate.rights)
         if old and gate.request.sources is not None and old.value == value:
             return value  # it is there already, with an age of its own
-        self.stored.note(self.stored.add(name, value, tag), there and gate.item(there), item)
+        self.stored.note(self.stored.add(name, value, tag), before, item)
         if old and old.value == value:
             self._save(self)  # only its age has changed, which the handler cannot tell
         return None if old is None else old.value
@@ -90,12 +91,12 @@ class _NamedView(View):
                 seen, batch = seen.union(fresh), 4 * batch
 
         drawn = list(islice(self.gate.permitted(shuffled(), rights), min(abs(count), size)))
-        return [drawn[at][1:3] for at in sample(random, len(drawn), count)]
+        return [(drawn[at].name, drawn[at].value) for at in sample(random, len(drawn), count)]
 
     def _scan(self, cursor: int, count: int) -> tuple[int, list[tuple[bytes, Any]]]:
         is_small = isinstance(self.stored, TaggedSortedSet) and not self.stored.trees()
         cursor, rows = (0, self.stored.rows()) if is_small else self.stored.scan(cursor, count)
-        return cursor, [row[1:3] for row in self.gate.permitted(rows)]
+        return cursor, [(row.name, row.value) for row in self.gate.permitted(rows)]
 
 
 class HashView(_NamedView, Hash):
@@ -152,7 +153,7 @@ class SortedSetView(_NamedView, SortedSet):
         return self.stored.items.count_before(member, or_equal=or_equal)
 
     def slice(self, start: int, stop: int) -> list[Scored]:
-        return [row[1:3] for row in self.gate.permitted(self.stored.slice(start, stop))]
+        return [(row.name, row.value) for row in self.gate.permitted(self.stored.slice(start, stop))]
 
     def page(self, start: int, stop: int, offset: int, limit: int, *, reverse: bool) -> list[Scored]:
         """LIMIT counts readable items, or one hidden job would starve a worker that polls for the first."""
@@ -161,13 +162,13 @@ class SortedSetView(_NamedView, SortedSet):
         if offset:
             for _ in islice(filter(self.gate.is_readable, rows), offset):
                 pass
-        return [row[1:3] for row in islice(self.gate.permitted(rows), limit)]
+        return [(row.name, row.value) for row in islice(self.gate.permitted(rows), limit)]
 
     def cut(self, start: int, stop: int) -> int:
         return self._trim(start, stop)
 
     def pop(self, count: int, *, highest: bool) -> list[Scored]:
-        return [row[1:3] for row in self._pop_readable(count, highest)]
+        return [(row.name, row.value) for row in self._pop_readable(count, highest)]
 
     def draw(self, random: Random, count: int) -> list[Scored]:
         return self._draw(random, count)
@@ -206,7 +207,7 @@ class ListView(View, List):
     def overwrite(self, index: int, item: bytes) -> None:
         old = self.gate.at_position(self.stored.slice(index, index + 1)[0])
         tag, new = self.gate.tag(item, item, old, WRITE)
-        self.stored.note(self.stored.retag(old._replace(name=item), tag), self.gate.item(old), new)
+        self.stored.note(self.stored.retag(replace(old, name=item), tag), self.gate.item(old), new)
 
     def pop_one(self, right: bool) -> bytes | None:
         taken = self._pop_readable(1, right)
