@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from gdpruler.policy.purposes import broadest
 from gdpruler.policy.sources import NOBODY, IdSource
@@ -58,12 +58,18 @@ class Policy:
     def item_owner(self) -> IdSource | None:
         return self.items.owner if self.items else None
 
+    @property
+    def item_retention(self) -> int:
+        return self.items.retention if self.items else 0
+
+    def spelt(self, owner: bytes | str) -> bytes | str:
+        """The id in its canonical form, if ids have a format here and it fits that."""
+        format_ = self.owner.format
+        return (format_ and isinstance(owner, bytes) and canonical(owner, format_)) or owner
+
     def first_owner(self, writer: bytes | str) -> bytes | str:
         """Of a new record that names none."""
-        if self.owner.kind == "none":
-            return NOBODY
-        has_format = self.owner.format and isinstance(writer, bytes)
-        return (has_format and canonical(cast(bytes, writer), self.owner.format)) or writer
+        return NOBODY if self.owner.kind == "none" else self.spelt(writer)
 
     @classmethod
     def compile(cls, resource: DataPolicy) -> Policy:

@@ -21,7 +21,6 @@ from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import Stamp, Terms
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.faults import suggestion
-from gdpruler.resources.formats import canonical
 
 # Stands for someone who has no DataOwner and has made no choice.
 ANY_OWNER = b"(any owner)"
@@ -56,8 +55,7 @@ class _Data(NamedTuple):
 
 
 def _spelt(owner: Principal, policy: Policy | None) -> Principal:
-    has_format = policy and policy.owner.format
-    return (has_format and isinstance(owner, bytes) and canonical(owner, has_format)) or owner
+    return policy.spelt(owner) if policy else owner
 
 
 class Simulation:

@@ -150,4 +150,4 @@ class Items:
 
 def _in_force(policy: Policy | None, stamped: int) -> int:
     """A retention that was shortened applies too. One that was lengthened extends nothing."""
-    return shortest(stamped, policy.items.retention if policy and policy.items else 0)
+    return shortest(stamped, policy.item_retention if policy else 0)

@@ -34,8 +34,8 @@ def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dic
             counts[key]["attributed"] = 1
         elif policy and (policy.owner.kind, kind) in (("json", "string"), ("hashField", "hash")):
             in_values[key] = policy.owner
-        if policy and policy.items and policy.items.owner and kind in _SIZES:
-            in_items[key] = policy.items.owner
+        if policy and policy.item_owner and kind in _SIZES:
+            in_items[key] = policy.item_owner
     reads = [
         ("HGET", key, source.field) if source.field else ("GET", key) for key, source in in_values.items()
     ]

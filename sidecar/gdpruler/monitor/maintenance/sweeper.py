@@ -183,7 +183,7 @@ class ItemSweeper:
         """An item that was stored with no age takes its record's last write."""
         self._health.require_upgraded("a collection with items")
         policy = record.terms.policy
-        tag = pack_tag(OLDEST, record.written, policy.items.retention if policy and policy.items else 0, None)
+        tag = pack_tag(OLDEST, record.written, policy.item_retention if policy else 0, None)
         assert value.untagged is not None
         for row in plain_rows(value.untagged, _CHANGED_AT_ONCE):
             value.add(row.name, row.value, tag)

@@ -45,7 +45,7 @@ async def announce(
             "pattern": pattern.text,
             "format": pattern.format,
             "ownerField": policy.owner.field or None,
-            "itemOwners": bool(policy.items and policy.items.owner),
+            "itemOwners": policy.item_owner is not None,
         }
         for policy in store.index.policies.by_name.values()
         for pattern in policy.patterns

@@ -15,7 +15,6 @@ from gdpruler.monitor.execution.items.gate import KEEPS, ItemGate, ItemRequest
 from gdpruler.monitor.execution.items.views import VIEWS, View
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.policy.decision import Decision
-from gdpruler.policy.facts import CONTROLLER
 from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.items import WITH_RECORD
@@ -116,8 +115,7 @@ class ItemCollections:
         """Decides on the removal of each item. If one must stay, the others are removed, and it tells why."""
         if not (record.exists and record.kind and record.itemized) or record.is_damaged:
             return None, None, 0
-        caller, policy = self._request.caller, record.terms.policy
-        removes_all = caller.identity.role == CONTROLLER and caller.owner is None
+        removes_all, policy = self._request.removes_all, record.terms.policy
         try:
             gate = self._gate(record, rights, record.kind)
             may_be_held = (policy and policy.hold) or self._request.store.ledger.erasure_scopes

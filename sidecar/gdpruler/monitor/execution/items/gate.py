@@ -46,6 +46,11 @@ class ItemRequest:
     sources: list[Record] | None  # of a command that moves data
     carried: dict[bytes, Carried]
 
+    @property
+    def removes_all(self) -> bool:
+        """A controller, unless it acts for an owner, also removes items that it may not read."""
+        return self.caller.identity.role == CONTROLLER and self.caller.owner is None
+
 
 class ItemGate:
     def __init__(
@@ -176,8 +181,7 @@ class ItemGate:
 
     def removable(self, rows: list[Row]) -> tuple[list[Row], Denied | None]:
         """Those that the caller may trim or overwrite, and why one of the others is not."""
-        caller, now, kept, removed = self.request.caller, self.request.now, None, []
-        removes_all = caller.identity.role == CONTROLLER and caller.owner is None
+        removes_all, now, kept, removed = self.request.removes_all, self.request.now, None, []
         for row in rows:
             item = self.item(row)
             if not item.is_live(item.terms, now):
@@ -215,7 +219,7 @@ class ItemGate:
     @property
     def _retention(self) -> int:
         policy = self.record.terms.policy
-        return policy.items.retention if policy and policy.items else 0
+        return policy.item_retention if policy else 0
 
     def _moved(self, name: bytes, named: bytes | None) -> bytes:
         carried, policy, now = self.request.carried.get(name), self.record.terms.policy, self.request.now
