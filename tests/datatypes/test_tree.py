@@ -7,6 +7,7 @@ import pytest
 from gdpruler.datatypes import nodes
 from gdpruler.datatypes.parts import NotLoaded, Parts, pack, unpack
 from gdpruler.datatypes.tree import Tree
+from gdpruler.datatypes.undo import UndoLog
 from gdpruler.errors import CommandError
 
 
@@ -24,7 +25,7 @@ class Shelf:
     def run(self, tree, work):
         """After each miss, the attempt is undone and made again."""
         while True:
-            tree.parts.undo = []
+            tree.parts.undo = UndoLog()
             try:
                 return work()
             except NotLoaded as miss:
@@ -33,8 +34,7 @@ class Shelf:
                     tree.parts.load(part, self.stored[part])
 
     def undo(self, tree):
-        for step, *arguments in reversed(tree.parts.undo):
-            step(*arguments)
+        tree.parts.undo.roll_back()
 
     def commit(self, tree):
         new, dropped = tree.parts.take_changes()

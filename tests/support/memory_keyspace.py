@@ -15,6 +15,7 @@ from gdpruler.commands.table import lookup
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.keyspace import WouldBlock, wrong_type
 from gdpruler.datatypes.parts import NotLoaded, pack
+from gdpruler.datatypes.undo import UndoLog
 from gdpruler.datatypes.values import decode
 from gdpruler.errors import GdprulerError
 from gdpruler.resources.patterns import compile_glob
@@ -41,7 +42,7 @@ class MemoryKeyspace:
     def __call__(self, *arguments):
         self.now, self._opened, seed = int(time.time() * 1000), {}, random.random()
         while True:
-            self._undo, self._written, self.random = [], {}, random.Random(seed)
+            self._undo, self._written, self.random = UndoLog(), {}, random.Random(seed)
             try:
                 reply = self.call(as_bytes(arguments))
             except NotLoaded as miss:
@@ -56,9 +57,7 @@ class MemoryKeyspace:
             return parse(io.BytesIO(encode(reply, self.protocol)))
 
     def _load(self, miss):
-        while self._undo:
-            step, *arguments = self._undo.pop()
-            step(*arguments)
+        self._undo.roll_back()
         self.trips += 1
         for db, key, part in set(miss.wanted):
             stored = self.records[db, key].parts.get(part)

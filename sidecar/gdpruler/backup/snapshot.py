@@ -86,7 +86,7 @@ async def copy_records(
                 await changed.flush(PIECE_BYTES)
             if overflowed:
                 break
-        commits.seal()
+        commits.close()
     finally:
         commits.on_commit = None
     records, generations = len(store.index), [n for n, count in store.generations().items() if count]

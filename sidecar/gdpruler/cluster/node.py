@@ -137,7 +137,7 @@ class ClusterNode:
     def _adopt(self, event: Event) -> None:
         """Another enforcer's event."""
         store, kind = self._store, event["kind"]
-        store.commits.seal()  # or what was written before the event would get a version above it
+        store.commits.close()  # or what was written before the event would get a version above it
         store.clock.witness(event["version"])
         self._ledger.adopt(event)
         if kind in (DELETE, PIN):  # on slots of ours only if it was cut off before a failover

@@ -11,11 +11,10 @@ from typing import Any, TypeVar
 import msgpack
 
 from gdpruler.datatypes.nodes import Node
+from gdpruler.datatypes.undo import UndoLog
 from gdpruler.errors import CommandError
 
 Item = TypeVar("Item")
-# Each step is a function and its arguments. Called from last to first, they take changes back.
-UndoLog = list[tuple[Any, ...]]
 
 # What Python needs for a node, and for each item of a leaf or a branch, beyond the stored bytes.
 NODE_OVERHEAD, _OVERHEADS = 520, (52, 100)
@@ -71,7 +70,7 @@ class Parts:
         self.nodes: dict[int, Node] = {}  # the least recently loaded or changed first
         self.dirty: set[int] = set()
         self.dropped: list[int] = []
-        self.undo: UndoLog = []
+        self.undo = UndoLog()
         self.weight = 0
 
     def missing(self, ids: Iterable[int]) -> NotLoaded:

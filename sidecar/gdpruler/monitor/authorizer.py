@@ -15,7 +15,7 @@ from gdpruler.policy.decision import Decision
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.primary import Index
-from gdpruler.storage.working_set import Record
+from gdpruler.storage.record import Record
 
 # Further rights, beside those of commands.
 READ_METADATA, UPDATE_METADATA, WIDEN_METADATA = 8, 16, 32
@@ -47,7 +47,6 @@ class Authorizer:
     def __init__(self, profile: str, index: Index, recorder: Recorder) -> None:
         self._index = index
         self._recorder = recorder
-        self._log = recorder.log
         self.use_profile(profile)
 
     def use_profile(self, profile: str) -> None:
@@ -80,15 +79,13 @@ class Authorizer:
         except KeyError:
             context = self._grant(question, caller, operation, rights, record, digest, now)
         if context is not None:
-            if not self._log.has_room:
-                self._recorder.require_room()
-            self._log.add((now, context, digest, subject.pseudonym))
+            self._recorder.add_access(now, context, digest, subject.pseudonym)
 
     def require_each(
         self, caller: Caller, operation: str, rights: int, record: Record, now: int, times: int
     ) -> bool:
         """For so many equal requests, each of which is logged. Whether they are allowed."""
-        mark = len(self._log.pending)
+        mark = self._recorder.mark()
         try:
             self.require(caller, operation, rights, record, record.digest, now)
         except (Denied, Unavailable):

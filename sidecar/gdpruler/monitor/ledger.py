@@ -59,7 +59,7 @@ class LedgerWriter:
 
     def enter(self, kind: str, **fields: Any) -> Event:
         """It is in force at once, and durable after `settled`."""
-        self._store.commits.seal()  # so that its version is above every write so far
+        self._store.commits.close()  # so that its version is above every write so far
         version, time = self._store.clock.stamp()
         position = self.replication.position() if self.replication else {}
         event = {"kind": kind, "id": os.urandom(12), "version": version, "time": time, **position, **fields}

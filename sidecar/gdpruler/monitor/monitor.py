@@ -17,7 +17,7 @@ from gdpruler.monitor.execution.collecting import collect
 from gdpruler.monitor.execution.executor import Executor
 from gdpruler.monitor.execution.requests import SINGLE, LocalRequests, Requests
 from gdpruler.monitor.execution.runner import Runner
-from gdpruler.monitor.execution.transaction import Overdrawn
+from gdpruler.monitor.execution.transaction import TransactionTooLarge
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.maintenance.backups import Backups
 from gdpruler.monitor.maintenance.housekeeping import repeat
@@ -48,10 +48,10 @@ __all__ = [
     "Claims",
     "Executor",
     "Monitor",
-    "Overdrawn",
     "Scope",
     "Session",
     "Tracker",
+    "TransactionTooLarge",
     "Wakeup",
     "logging_off",
     "parse_change",

@@ -16,7 +16,7 @@ from gdpruler.policy.decision import Decision
 from gdpruler.policy.policies import Policy
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.working_set import Record
+from gdpruler.storage.record import Record
 
 ALLOWED = Decision()
 INTEGRITY = Decision(False, "integrity")
@@ -49,6 +49,19 @@ class Recorder:
         """Waits for the log as far as the store's durability asks."""
         if self.replies_wait:
             await self.log.flush()
+
+    def mark(self) -> int:
+        """Return the log's present position, from which entries can be repeated or taken back."""
+        return len(self.log.pending)
+
+    def add_access(self, now: int, context: Context, digest: bytes, pseudonym: bytes) -> None:
+        """Log an allowed request on data. It raises if the log has no room."""
+        if not self.log.has_room:
+            self.require_room()
+        self.log.add((now, context, digest, pseudonym))
+
+    def count_allowed(self, commands: int) -> None:
+        self.allowed += commands
 
     def add(self, context: Context, digest: bytes = NO_KEY, pseudonym: bytes = NO_OWNER) -> None:
         self._count(context, 1)

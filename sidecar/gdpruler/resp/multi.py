@@ -14,7 +14,7 @@ from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.parts import NotLoaded, gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply, Status
 from gdpruler.errors import CommandError, GdprulerError, Unavailable
-from gdpruler.monitor.monitor import SINGLE, Overdrawn
+from gdpruler.monitor.monitor import SINGLE, TransactionTooLarge
 from gdpruler.resp import answers, gdpr, pubsub
 from gdpruler.resp.client import Answer, Client, Later
 
@@ -122,7 +122,7 @@ def _queued(client: Client, command: Command, arguments: list[bytes]) -> Reply |
     transaction = client.transaction
     try:
         if command.calls and client.monitor.now() - transaction.now > limits.SCRIPT_SECONDS * 1e6:
-            raise Overdrawn(f"a transaction starts no script after {limits.SCRIPT_SECONDS} seconds")
+            raise TransactionTooLarge(f"a transaction starts no script after {limits.SCRIPT_SECONDS} seconds")
         reply = answers.run(client, command, arguments)
         if isinstance(reply, bytes):
             transaction.hold(len(reply))
@@ -131,7 +131,7 @@ def _queued(client: Client, command: Command, arguments: list[bytes]) -> Reply |
     except WouldBlock as blocked:
         return blocked.without_waiting
     except GdprulerError as error:
-        if isinstance(error, Unavailable | Overdrawn) or command.name in gdpr.SETTERS:
+        if isinstance(error, Unavailable | TransactionTooLarge) or command.name in gdpr.SETTERS:
             raise  # nothing is committed
         return error
 

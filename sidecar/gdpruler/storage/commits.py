@@ -15,8 +15,9 @@ from gdpruler.errors import Unavailable
 from gdpruler.storage.capacity import Capacity
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.record import Record
 from gdpruler.storage.staging import Commit, Stager, Waiter
-from gdpruler.storage.working_set import Record, WorkingSet
+from gdpruler.storage.working_set import WorkingSet
 
 _MOST_REPEATED_COMMITS, _MOST_REPEATED_BYTES, _KEY_COST = 3, 48 << 10, 512
 
@@ -50,11 +51,11 @@ class Committer:
         if not record.weight:
             self._working_set.add(record)
 
-    def seal(self) -> None:
+    def close(self) -> None:
         """Brings the index up to date. No transaction may be under way."""
         if self.open.records:
             self._stager.seal(self.open)
-            self._close()
+            self._queue()
 
     def remove(self, entries: Iterable[Entry], addresses: Iterable[bytes]) -> asyncio.Future[None]:
         """The entries are current: nothing has run since `seal`."""
@@ -65,19 +66,19 @@ class Committer:
         return self.write({}, [])
 
     def remove_damaged(self, addresses: Iterable[bytes]) -> asyncio.Future[None]:
-        self.seal()
+        self.close()
         for address in addresses:
             self._stager.delete(self.open, 0, b"", address, None)
         return self.write({}, [])
 
     def write(self, puts: dict[bytes, bytes], deletes: list[bytes]) -> asyncio.Future[None]:
         """For keys of the engine that the index does not have. It follows all earlier commits."""
-        self.seal()
+        self.close()
         self.open.puts |= puts
         self.open.deletes += deletes
         self.open.follows = self.open.number - 1
         acknowledged = answer(self.open.waiters.append)
-        self._close()
+        self._queue()
         return acknowledged
 
     def when_acknowledged(self, number: int, waiter: Waiter) -> None:
@@ -111,7 +112,7 @@ class Committer:
     def _end_turn(self) -> None:
         """A commit that has to wait stays open, and so takes more commands for the same work."""
         if not self._unsent and self._may_send(self.open):
-            self.seal()
+            self.close()
 
     def _may_send(self, commit: Commit) -> bool:
         return commit.follows <= self.acknowledged or (
@@ -119,7 +120,7 @@ class Committer:
             and sum(sent.size for sent in self._sent) <= _MOST_REPEATED_BYTES
         )
 
-    def _close(self) -> None:
+    def _queue(self) -> None:
         commit, self.open = self.open, Commit(self.open.number + 1)
         commit.size = sum(map(len, commit.puts.values())) + _KEY_COST * (
             len(commit.puts) + len(commit.deletes)

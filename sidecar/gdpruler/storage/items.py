@@ -15,8 +15,9 @@ from gdpruler.policy.terms import Stamp
 from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject, pack_times
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.metadata import Shape
-from gdpruler.storage.working_set import Record, WorkingSet
+from gdpruler.storage.working_set import WorkingSet
 
 # The version of an item that was stored with no age, which every erasure covers.
 OLDEST = 1

@@ -13,10 +13,10 @@ from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.values import decode
 from gdpruler.errors import GdprulerError, IntegrityError, Unavailable
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import part_address
 from gdpruler.storage.records.metadata import value_of
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 # Database, name, and a part's id or None for the record itself.
 Wanted = tuple[int, bytes, int | None]
@@ -40,7 +40,7 @@ class NoRoom(NotLoaded):
         super().__init__([])
 
 
-class Unsettled(NotLoaded):
+class ItemsNotReady(NotLoaded):
     """The collection's items are yet to be indexed, or some are erased or expired and yet to be deleted."""
 
     def __init__(self, entry: Entry) -> None:
@@ -84,7 +84,7 @@ class Loader:
             self._store.capacity.waiters.append(callback)
             self._store.capacity.is_short.set()
             return
-        if isinstance(miss, Unsettled):
+        if isinstance(miss, ItemsNotReady):
             self._store.index.items.unsettle(miss.entry, partial(self._settled, miss, loads, callback))
             return
         if not self._waiting:
@@ -96,7 +96,11 @@ class Loader:
         self._store.working_set.evict_soon()
 
     def _settled(
-        self, miss: Unsettled, loads: Loads, callback: Callable[[None], None], failure: GdprulerError | None
+        self,
+        miss: ItemsNotReady,
+        loads: Loads,
+        callback: Callable[[None], None],
+        failure: GdprulerError | None,
     ) -> None:
         if failure is None:
             loads.settled[miss.entry] = self._store.working_set.epoch

@@ -231,7 +231,7 @@ class Indexer:
         """After each wait. What is unwanted can be told only from an index that has every write so far."""
         if attempt != self.attempt:
             raise Unavailable("the records changed hands while they were indexed")
-        self._commits.seal()
+        self._commits.close()
 
     def _likely_owner(self, blob: bytes) -> Principal | None:
         try:

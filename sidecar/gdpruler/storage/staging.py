@@ -14,10 +14,11 @@ from gdpruler.storage.clock import VERSION_LEAD, Clock
 from gdpruler.storage.index.entries import Entry, Group, pack_times
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.items import Items
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import part_addresses
 from gdpruler.storage.records.metadata import Shape, pack_metadata
 from gdpruler.storage.records.sealing import Sealer
-from gdpruler.storage.working_set import Record, WorkingSet
+from gdpruler.storage.working_set import WorkingSet
 
 # Few larger values are loaded at once, which bounds what one request can make us hold.
 SMALL_VALUE_BYTES = 1 << 15

@@ -4,31 +4,27 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Collection, Iterable
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any
 
 from gdpruler.datatypes.parts import NotLoaded
-from gdpruler.errors import IntegrityError, Unavailable
+from gdpruler.errors import Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.terms import terms_of
-from gdpruler.storage.capacity import Capacity
+from gdpruler.storage.catalog import CHUNK as CHUNK  # SHIM
+from gdpruler.storage.catalog import Catalog
 from gdpruler.storage.clock import Clock
-from gdpruler.storage.commits import Committer
-from gdpruler.storage.engines.interface import Engine, answer
+from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.index.primary import Index
-from gdpruler.storage.items import Items
+from gdpruler.storage.internals import Internals
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import LedgerState
-from gdpruler.storage.rebuild import Indexer
-from gdpruler.storage.records.addresses import SLOTS, TAG_BYTES, Addresses, slot_of
-from gdpruler.storage.records.sealing import Sealer
-from gdpruler.storage.staging import Stager
-from gdpruler.storage.working_set import Record, WorkingSet
+from gdpruler.storage.rebuilding import Rebuilding
+from gdpruler.storage.record import Record
+from gdpruler.storage.records.addresses import SLOTS, TAG_BYTES, slot_of
+from gdpruler.storage.staging import Waiter
+from gdpruler.storage.upkeep import Upkeep
 
-# How many records are looked at before other clients get a turn.
-CHUNK = 256
 ALL_SLOTS = range(SLOTS)
 
 
@@ -42,19 +38,26 @@ class Store:
         *,
         by_slot: bool = False,
     ) -> None:
+        internals = Internals(engine, keyring, clock, indexes, by_slot=by_slot)
         self.engine = engine
         self.clock = clock
-        self.addresses = Addresses(keyring)
-        self.sealer = Sealer(keyring)
-        self.ledger = LedgerState()
-        self.index = Index(self.addresses, self.ledger, indexes, by_slot=by_slot)
-        self.working_set = WorkingSet()
-        self.items = Items(self.index, self.working_set)
-        stager = Stager(self.index, self.working_set, self.items, self.sealer, clock)
-        self.capacity = Capacity(engine, self.index, self.ledger, self.working_set)
-        self.commits = Committer(engine, stager, self.working_set, self.capacity)
+        self.addresses = internals.addresses
+        self.ledger = internals.ledger
+        self.items = internals.items
+        self.capacity = internals.capacity
+        self.catalog = Catalog(internals.index, internals.commits, internals.indexer)
+        self.upkeep = Upkeep(internals)
+        self.rebuilding = Rebuilding(internals)
+        self.sealer = internals.sealer  # SHIM
+        self.index = internals.index  # SHIM
+        self.working_set = internals.working_set  # SHIM
+        self.commits = internals.commits  # SHIM
+        self.indexer = internals.indexer  # SHIM
+        self.indexed = self.catalog.indexed  # SHIM
+        self.items_indexed = self.catalog.items_indexed  # SHIM
+        self.chunks = self.catalog.chunks  # SHIM
+        self.current = self.catalog.current  # SHIM
         self.working_set.on_drop_evictable = self._note_last_read
-        self.indexer = Indexer(engine, self.index, self.commits, self.sealer, clock, self.ledger)
         self.erasures = 0  # under way; until they end, only they delete what is erased
         # Told of records that are removed by no command on them: copies, addresses and the keyspace event.
         self.on_removal: Callable[[list[Entry], list[bytes], str], None] = lambda *removal: None
@@ -104,7 +107,7 @@ class Store:
         self.index.schedule(entry, now)
         return self.find(record.db, record.name, now)
 
-    def vacancy(self, db: int, name: bytes, writer: Principal) -> Record:
+    def missing_record(self, db: int, name: bytes, writer: Principal) -> Record:
         """For a key that `find` does not give: a record that does not exist yet, or a damaged one."""
         index = self.index
         policy, in_key = index.policies.match(name)
@@ -133,61 +136,94 @@ class Store:
 
     def outdate(self) -> None:
         """Before terms change in the index. Each record in the working set then gets a second look."""
-        self.commits.seal()
+        self.commits.close()
         self.working_set.epoch += 1
 
-    async def indexed(self) -> None:
-        """Waits until the index has every record, and every write so far."""
-        if not self.index.is_whole:
-            await answer(self.indexer.waiters.append)
-        if not self.index.is_whole:
-            raise Unavailable("the index is being rebuilt")
-        self.commits.seal()
+    @property
+    def keyring(self) -> Keyring:
+        """The keys in use. `keyring.current` is the generation that seals new writes."""
+        return self.sealer.keyring
 
-    async def items_indexed(self) -> None:
-        """Waits until the index has every item too, and what the ledger has removed of them is deleted."""
-        items = self.index.items
-        await self.indexed()
-        while self.index.needs_scan and self.index.has_stale_groups:
-            async for _ in self.chunks(self.index.walk_all()):
-                pass
-        for _ in range(2):  # a collection that was being indexed may have had to start again
-            await self.settled(list(items.unsettled))
-        self.commits.seal()
+    @property
+    def terms_epoch(self) -> int:
+        """A number that rises whenever the terms of any record may have changed."""
+        return self.working_set.epoch
 
-    async def settled(self, collections: list[Entry]) -> None:
-        """A damaged one does not hold up the others."""
-        for start in range(0, len(collections), CHUNK):
-            for waiting in [
-                answer(self.index.items.unsettle, entry) for entry in collections[start : start + CHUNK]
-            ]:
-                with contextlib.suppress(IntegrityError):
-                    await waiting
+    @property
+    def commit_failures(self) -> int:
+        """How often commits have failed. If it has not risen, all that was seen meanwhile is stored."""
+        return self.commits.failures
 
-    async def chunks(self, entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
-        """Other clients get a turn between chunks. Each is current until the consumer next waits.
+    def continuity(self) -> tuple[int, int]:
+        """Return a token that stays equal for as long as no commit fails and no slot is lost."""
+        return self.commits.failures, self.indexer.attempt
 
-        It ends only once the engine has every write that it saw, and raises if it may have missed a record.
-        """
-        remaining, history = iter(entries), (self.commits.failures, self.indexer.attempt)
-        self.commits.seal()
-        while chunk := list(islice(remaining, size)):
-            yield self.current(chunk)
-            if len(chunk) == size:
-                await asyncio.sleep(0)
-            self.commits.seal()
-        await self.commits.drained()
-        if history != (self.commits.failures, self.indexer.attempt):
-            raise Unavailable("the engine failed, or slots moved, while the records were looked through")
+    @property
+    def has_pending_writes(self) -> bool:
+        """Whether the engine has yet to acknowledge some write."""
+        return self.commits.newest > self.commits.acknowledged
 
-    def current(self, entries: list[Entry]) -> list[Entry]:
-        """Those that are still stored, each brought up to date."""
-        self.commits.seal()
-        kept = [entry for entry in entries if entry.version]
-        for entry in kept:
-            if entry.group.stale:
-                self.index.refresh(entry)
-        return kept
+    def when_stored(self, waiter: Waiter) -> None:
+        """Tell `waiter` when the engine has every write so far, or why it never will."""
+        self.commits.when_acknowledged(self.commits.newest, waiter)
+
+    def until_stored(self) -> asyncio.Future[None]:
+        """Wait until the engine has every write so far."""
+        return self.commits.drained()
+
+    def next_version(self) -> tuple[int, int]:
+        """Return a version above that of every write so far, and its instant."""
+        self.commits.close()
+        return self.clock.stamp()
+
+    def witness_version(self, version: int) -> None:
+        """Take note of another enforcer's version, so that only later writes get a higher one."""
+        self.commits.close()
+        self.clock.witness(version)
+
+    def fail_pending_writes(self, failure: Unavailable) -> None:
+        """Fail every write that the engine has not acknowledged, after the link to it has broken."""
+        self.commits.fail(failure)
+
+    def remove_damaged(self, pseudonyms: Collection[bytes]) -> tuple[int, asyncio.Future[None]]:
+        """Delete the damaged records that are likely those owners'. Return how many, and when it is done."""
+        self.commits.close()
+        addresses = [
+            address
+            for address, likely_owner in self.index.damaged.items()
+            if likely_owner and self.addresses.pseudonym(likely_owner) in pseudonyms
+        ]
+        return len(addresses), self.commits.remove_damaged(addresses)
+
+    @contextlib.contextmanager
+    def erasing(self) -> Iterator[None]:
+        """Mark an erasure as under way. If it fails, the background scan deletes what it has left."""
+        self.erasures += 1
+        try:
+            yield
+        except BaseException:
+            self.index.scans_wanted += 1
+            raise
+        finally:
+            self.erasures -= 1
+
+    def status(self) -> dict[str, Any]:
+        """Return storage's fields of the enforcer's status, as of the last closed commit."""
+        return self.catalog.status() | {
+            "engineAvailable": self.engine.available,
+            "workingSet": {
+                "bytes": self.working_set.size,
+                "limit": self.working_set.limit,
+                "records": len(self.working_set),
+            },
+            "memory": self.capacity.status(),
+            "generations": {str(number): count for number, count in sorted(self.generations().items())},
+        }
+
+    def current_status(self) -> dict[str, Any]:
+        """Return the same fields with every write so far. It may not be called inside a transaction."""
+        self.commits.close()
+        return self.status()
 
     def remove(self, entries: list[Entry], event: str) -> asyncio.Future[None]:
         """The entries are current. Done when the engine has deleted them."""
@@ -227,7 +263,7 @@ class Store:
 
     def forget_slots(self, slots: Collection[int]) -> None:
         """All that is held about those slots, but for their entries."""
-        self.commits.seal()
+        self.commits.close()
         for by_address in (self.index.parts, self.index.damaged):
             for address in [address for address in by_address if slot_of(address) in slots]:
                 del by_address[address]

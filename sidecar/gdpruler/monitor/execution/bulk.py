@@ -29,9 +29,9 @@ from gdpruler.policy.query import Query
 from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Entry, pack_times
 from gdpruler.storage.ledger import state as events
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.sealing import damaged
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 Page = list[tuple[bytes, Any]]
 _DEL = COMMANDS[b"del"]
@@ -187,7 +187,7 @@ class Bulk:
         except Denied as denial:
             denials[denial.reason] = denial.with_traceback(None)
             return False
-        self._store.commits.seal()
+        self._store.commits.close()
         if has_changed and not is_flush and name not in self._store.index.names[db]:
             self._ledger.enter(events.DELETE, records=references)
         return has_changed

@@ -27,10 +27,10 @@ from gdpruler.monitor.messaging.caches import Tracker
 from gdpruler.monitor.messaging.subscriptions import Scope
 from gdpruler.monitor.recorder import INTEGRITY, Recorder
 from gdpruler.storage.loader import NoRoom
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.sealing import damaged
 from gdpruler.storage.staging import SMALL_VALUE_BYTES
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 _STRING, _CHANGES = Kind.STRING, WRITE | DELETE
 # A key, with its database if that is another than the command's.
@@ -61,7 +61,6 @@ class Executor:
         )
         self._undo = transaction.undo
         self._capacity = store.capacity
-        self._logged = recorder.log.pending
         self._interests = transaction.notifier.watchers.interests
         self._named: Named = {}
         self._called: Executor | None = None
@@ -82,8 +81,8 @@ class Executor:
         self._operation = operation or command.name
         self._pinning = pinning
         self._item_collections: ItemCollections | None = None
-        self._undo_mark = len(self._undo)
-        self._log_mark = len(self._logged)
+        self._undo_mark = self._undo.mark()
+        self._log_mark = self._recorder.mark()
         try:
             if len(arguments) <= command.simple_arguments:
                 self._named = self._authorize(db, arguments[command.simple_keys], command.simple_rights, {})

@@ -21,9 +21,9 @@ from gdpruler.policy.names import check_all, check_purpose
 from gdpruler.policy.query import Query
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.items import pack_tag
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.sealing import damaged
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 
 class Inspector:

@@ -19,8 +19,8 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 REMEMBERED_CURSORS = 10_000
 MOST_PER_SCAN = 10_000

@@ -12,8 +12,9 @@ from time import monotonic
 from typing import Any
 
 from gdpruler import limits
-from gdpruler.datatypes.parts import NotLoaded, UndoLog
+from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.tagged import Tagged
+from gdpruler.datatypes.undo import UndoLog, _Call
 from gdpruler.datatypes.values import Value
 from gdpruler.errors import Aborted, CommandError, GdprulerError, IntegrityError, Unavailable
 from gdpruler.monitor.callers import Caller
@@ -24,16 +25,16 @@ from gdpruler.monitor.messaging.notifier import Notifier
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.items import IndexedCollection
-from gdpruler.storage.loader import IndexIncomplete, Loader, Loads, Unsettled
+from gdpruler.storage.loader import IndexIncomplete, ItemsNotReady, Loader, Loads
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import slot_of
 from gdpruler.storage.staging import SMALL_VALUE_BYTES
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 _COMPACTED_EVERY = 16 << 20
 
 
-class Overdrawn(Aborted):
+class TransactionTooLarge(Aborted):
     """A transaction has taken too much memory or time, and none of it is kept."""
 
 
@@ -64,7 +65,7 @@ class Transaction:
     ) -> None:
         """With shards, `serves` tells whether a slot is this enforcer's."""
         self.now = 0
-        self.undo: UndoLog = []
+        self.undo = UndoLog()
         self.awaits = 0  # the commit that the engine must have before the reply is given
         self.commands = 0  # that were allowed
         self.depth = 0  # of commands that a script or SORT has called
@@ -78,7 +79,6 @@ class Transaction:
         self._health = health
         self._configuration = configuration
         self._recorder = recorder
-        self._logged = recorder.log.pending
         self._watchers = notifier.watchers
         self._serves = serves
         self._now = store.clock.now
@@ -94,7 +94,7 @@ class Transaction:
     def begin(self) -> None:
         """For one request, or for several in a row if each is finished before the next."""
         self.now = self._now()
-        self._log_mark = len(self._logged)
+        self._log_mark = self._recorder.mark()
         self._is_guarded = (
             self._serves is not None or monotonic() >= self._health.good_until or bool(self._watchers.ready)
         )
@@ -107,7 +107,7 @@ class Transaction:
         if record is None or self.now >= record.valid_until or record.epoch != self._working_set.epoch:
             if len(name) > limits.KEY_BYTES:
                 raise CommandError(f"a key has at most {limits.KEY_BYTES} bytes")
-            record = self.find(db, name) or self._store.vacancy(db, name, caller.principal)
+            record = self.find(db, name) or self._store.missing_record(db, name, caller.principal)
         record.used = self.now
         if record.commit > self._commits.acknowledged:
             self._depend_on(record.commit)
@@ -135,10 +135,10 @@ class Transaction:
         entry = self._store.index.names[record.db][record.name]
         indexed = index.collections.get(entry)
         if indexed is None or not indexed.is_whole:
-            raise Unsettled(entry)
+            raise ItemsNotReady(entry)
         if indexed.terms is not record.terms or indexed.epoch != epoch:
             if indexed.basis != self._store.items.basis(record):
-                raise Unsettled(entry)
+                raise ItemsNotReady(entry)
             indexed.terms, indexed.epoch = record.terms, epoch
         # It waits once: what expires after that is only hidden, or steady expiry could keep it waiting.
         if (indexed.pending or index.next_due <= self.now) and not (
@@ -147,7 +147,7 @@ class Transaction:
             certain = self._store.clock.certain(self.now)
             index.take_due(certain)
             if indexed.pending or index.next_due <= certain:
-                raise Unsettled(entry)
+                raise ItemsNotReady(entry)
         if not isinstance(value, Tagged):
             raise NotLoaded([(record.db, record.name, None)])
         value.parts.undo = self.undo
@@ -191,7 +191,7 @@ class Transaction:
             except NotLoaded as miss:
                 results.append(None)
                 if (failure := self.failure_of(miss)) is None:
-                    if isinstance(miss, Unsettled):
+                    if isinstance(miss, ItemsNotReady):
                         raise
                     missing.wanted += miss.wanted
                 elif not isinstance(failure, IntegrityError):
@@ -248,8 +248,12 @@ class Transaction:
     def compact(self, mark: int) -> None:
         """What came after `mark` can now be undone only as a whole, so each record's first state will do."""
         if self._held > self._compacted_at + _COMPACTED_EVERY:
-            seen, steps, self.undo[mark:] = set[Record](), self.undo[mark:], []
-            for step in steps:
+            seen = set[Record]()
+            for taken in self.undo.take_since(mark):
+                if not isinstance(taken, _Call):
+                    self.undo.add(taken)
+                    continue
+                step = taken.call
                 if step[0] is not _restore or step[1] not in seen:
                     self.undo.append(step)
                 elif isinstance(step[2], bytes):
@@ -273,15 +277,16 @@ class Transaction:
             return self._overdrawn()
         return self._loads.failed.get(miss.wanted[0])
 
+    def mark(self) -> int:
+        """Return the present position in the transaction, which `roll_back` can return to."""
+        return self.undo.mark()
+
     def roll_back(self, mark: int = 0) -> None:
-        undo = self.undo
-        while len(undo) > mark:
-            step, *arguments = undo.pop()
-            step(*arguments)
+        self.undo.roll_back(mark)
 
     def wait(self, miss: NotLoaded, callback: Callable[[None], None]) -> None:
         """Leaves no trace of the attempt, and calls back when it is worth another."""
-        if self.undo:
+        if self.undo.mark():
             self.roll_back()
         self._recorder.retract(self._log_mark)
         self.awaits = self.commands = self._held = self._compacted_at = 0
@@ -296,11 +301,11 @@ class Transaction:
         self.commands = 0
         if self._needs_release:
             self.release()
-        if self.undo:
+        if self.undo.mark():
             if self._has_news:
                 self._tell()
             self.undo.clear()
-        self._log_mark = len(self._logged)
+        self._log_mark = self._recorder.mark()
         return awaits
 
     def release(self) -> None:
@@ -316,9 +321,9 @@ class Transaction:
 
     def _tell(self) -> None:
         self._has_news = False
-        for step in self.undo:
-            if step[0] is _untold:
-                step[1]()
+        for step in self.undo.take_since(0):
+            if isinstance(step, _Call) and step.call[0] is _untold:
+                step.call[1]()
         if self._watchers.ready:
             self._watchers.serve()
             self._is_guarded |= bool(self._watchers.ready)
@@ -334,8 +339,10 @@ class Transaction:
     def _most_held(self) -> int:
         return limits.REPLY_BYTES + 2 * self._configuration.value_limit
 
-    def _overdrawn(self) -> Overdrawn:
-        return Overdrawn(f"one command or transaction handles at most {self._most_held} bytes of values")
+    def _overdrawn(self) -> TransactionTooLarge:
+        return TransactionTooLarge(
+            f"one command or transaction handles at most {self._most_held} bytes of values"
+        )
 
     def _depend_on(self, number: int) -> None:
         if number > self.awaits:

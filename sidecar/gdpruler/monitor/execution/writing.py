@@ -29,8 +29,8 @@ from gdpruler.policy.terms import Stamp, Terms, terms_of
 from gdpruler.policy.times import format_time
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.index.reattribution import named_in
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.metadata import Shape
-from gdpruler.storage.working_set import Record
 
 _NOT_ALLOWED = Decision(False, "purpose_not_allowed")
 _WIDER = "moving data may not give it a wider policy"

@@ -118,7 +118,7 @@ class Keys:
     def _require_unused(self, generations: Collection[int]) -> None:
         if generations and self._store.index.unindexed.slots:
             raise Unavailable("no key can be retired while the index is being rebuilt")
-        self._store.commits.seal()
+        self._store.commits.close()
         for generation, count in self._store.generations().items():
             if count and generation in generations:
                 raise CommandError(f"key generation {generation} still seals {count} records")

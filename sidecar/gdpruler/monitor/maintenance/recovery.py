@@ -140,7 +140,7 @@ class Recovery:
             or self._health.outage_of("takeover")
         ):
             return
-        store.commits.seal()
+        store.commits.close()
         marker = Marker(self._run, store.clock.version, self._ledger.head[0])
         if marker != self._marked:
             await store.commits.write({MARKER_KEY: marker.pack(store.sealer.keyring)}, [])

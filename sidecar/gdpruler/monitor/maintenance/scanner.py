@@ -17,8 +17,8 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.clock import SECOND
 from gdpruler.storage.index.entries import Entry, Reattributed
+from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 # With no expiry index, every record is looked at this often, or as often as a tenth of the time allows.
 BLIND_SCAN = 5 * SECOND
@@ -99,7 +99,7 @@ class Scanner:
         try:
             rewritten = transaction.each(live, self._rewrite)
         finally:
-            store.commits.seal()
+            store.commits.close()
         for entry, is_whole in zip(live, rewritten, strict=True):
             if not is_whole:
                 self._recorder.add(_DAMAGED, store.digest(entry), entry.subject.pseudonym)

@@ -27,9 +27,9 @@ from gdpruler.storage.index.entries import Entry, Reattributed
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.items import OLDEST, WITH_RECORD, pack_tag
 from gdpruler.storage.loader import Loads
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import slot_of
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 _COLLECTIONS_AT_ONCE, _READ_AT_ONCE, _CHANGED_AT_ONCE = 128, 1024, 128
 _TURN_SECONDS, _IDLE_SECONDS = 0.005, 0.1
@@ -100,7 +100,7 @@ class ItemSweeper:
         if not entries and not self._retagging:
             return False
         self._health.require_serving()
-        store.commits.seal()
+        store.commits.close()
         transaction.begin()
         loading, ends = [], time.monotonic() + _TURN_SECONDS
         for entry in entries or [self._retagging[0].entry]:
@@ -116,7 +116,7 @@ class ItemSweeper:
     def _attempt(self, entry: Entry, *, is_awaited: bool) -> list[asyncio.Future[None]]:
         """Takes one step, or asks for what that needs."""
         transaction, loader, failure = self._transaction, self._runner.loader, None
-        mark = len(transaction.undo)
+        mark = transaction.mark()
         try:
             is_done = self._step(entry, retags=not is_awaited)
         except NotLoaded as miss:

@@ -20,8 +20,8 @@ from gdpruler.policy.facts import Principal
 from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.index.reattribution import named_in
+from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 # How the log calls the delivery of a message.
 DELIVERY = "message"

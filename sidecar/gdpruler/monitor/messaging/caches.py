@@ -12,7 +12,7 @@ from gdpruler.monitor.authorizer import READ_OWN_ITEMS, Authorizer
 from gdpruler.monitor.messaging.subscriptions import Listener
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.working_set import Record
+from gdpruler.storage.record import Record
 
 
 @dataclass(eq=False)

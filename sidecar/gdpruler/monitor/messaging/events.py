@@ -10,7 +10,7 @@ from gdpruler.errors import CommandError
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.messaging.broker import MessageBroker
 from gdpruler.storage.clock import Clock
-from gdpruler.storage.working_set import Record
+from gdpruler.storage.record import Record
 
 # How the log calls the delivery of an event.
 EVENT = "event"

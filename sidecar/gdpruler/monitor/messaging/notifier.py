@@ -21,8 +21,8 @@ from gdpruler.policy import rules
 from gdpruler.policy.consent import Consent
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 
 class Notifier:

@@ -114,7 +114,7 @@ class LocalCensus:
 
     async def store_status(self, session: Session) -> dict[str, Any]:
         self._authorizer.permit_overseer(session.caller, "status")
-        self._store.commits.seal()
+        self._store.commits.close()
         status = self.status()
         return status | {"warnings": warnings_in(status)}
 
@@ -124,7 +124,7 @@ class LocalCensus:
         return self.counts_so_far()
 
     def counts_so_far(self) -> dict[str, Any]:
-        self._store.commits.seal()
+        self._store.commits.close()
         by_policy: Counter[str | None] = Counter()
         for group in self._store.index.groups:
             by_policy[group.policy.name if group.policy else None] += group.size

@@ -22,8 +22,8 @@ from gdpruler.policy.facts import OFFICER
 from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.items import WITH_RECORD
+from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 IS_ITEM = "isItem"
 

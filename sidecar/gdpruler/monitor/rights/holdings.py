@@ -15,9 +15,9 @@ from gdpruler.monitor.execution.selection import records_of
 from gdpruler.policy.spelling import folded, likely_spellings
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.items import WITH_RECORD
+from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import CHUNK, Store
-from gdpruler.storage.working_set import Record
 
 Result = TypeVar("Result")
 _COLLECTIONS_AT_ONCE = 32
@@ -86,7 +86,7 @@ class Holdings:
         store, index = self._store, self._store.index
         if waits:
             await store.items_indexed()
-        store.commits.seal()
+        store.commits.close()
         form, pseudonym = folded(owner), store.addresses.pseudonym
         spelt = (
             *map(index.owner, index.owners.spellings.candidates(owner)),

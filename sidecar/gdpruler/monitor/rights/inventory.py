@@ -13,8 +13,8 @@ from gdpruler.policy.explaining import as_text
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.ledger.erasures import holds_of
+from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 # The DataPolicy; the shared collection, for items; the reason for which an erasure would keep them; how
 # many there are; when the last of them ends; and how many the retention in question would delete at once.

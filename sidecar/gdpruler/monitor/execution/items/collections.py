@@ -29,7 +29,7 @@ from gdpruler.policy.decision import Decision
 from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.items import WITH_RECORD
-from gdpruler.storage.working_set import Record
+from gdpruler.storage.record import Record
 
 # A controller deletes a larger collection without a look at each item, and the log then has only its key.
 MOST_LOGGED_ITEMS = 10_000

@@ -19,8 +19,8 @@ from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Entry, Reattributed
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.items import WITH_RECORD, named_by, pack_tag
+from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.storage.working_set import Record
 
 _GONE = Decision(False, "erased")
 KEEPS = "an item moves only to where it keeps its owner and age"

@@ -1,0 +1,245 @@
+"""Answers questions about what is stored: which records there are, whose they are, and how many.
+
+Changes reach the index only when their commit is closed. A method that must see every write so far
+closes the open commit itself. Its docstring then says "up to date", and it may not be called from inside
+a transaction, which would be cut in two.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable, Iterator
+from itertools import chain, islice
+from typing import Any
+
+from gdpruler.errors import IntegrityError, Unavailable
+from gdpruler.policy.facts import Principal
+from gdpruler.policy.policies import Policies
+from gdpruler.storage.commits import Committer
+from gdpruler.storage.engines.interface import answer
+from gdpruler.storage.index.entries import Entry, Subject
+from gdpruler.storage.index.primary import Index
+from gdpruler.storage.rebuild import Indexer
+
+# How many records are looked at before other clients get a turn.
+CHUNK = 256
+
+
+class Catalog:
+    def __init__(self, index: Index, commits: Committer, indexer: Indexer) -> None:
+        self._index = index
+        self._commits = commits
+        self._indexer = indexer
+
+    # Whether the index is complete.
+
+    @property
+    def is_rebuilding(self) -> bool:
+        """Whether some slots are still being read from the engine."""
+        return bool(self._index.unindexed.slots)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the index has every record, under the owner that the manifests name."""
+        return self._index.is_whole
+
+    async def indexed(self) -> None:
+        """Wait until the index has every record, and is up to date."""
+        if not self._index.is_whole:
+            await answer(self._indexer.waiters.append)
+        if not self._index.is_whole:
+            raise Unavailable("the index is being rebuilt")
+        self._commits.close()
+
+    async def items_indexed(self) -> None:
+        """Wait until the index has every item too, and the items that the ledger removed are deleted."""
+        await self.indexed()
+        while self._index.needs_scan and self._index.has_stale_groups:
+            async for _ in self.all_chunks():
+                pass
+        # Twice, since a collection that was being indexed may have had to start again.
+        for _ in range(2):
+            await self._swept(list(self._index.items.unsettled))
+        self._commits.close()
+
+    async def _swept(self, collections: list[Entry]) -> None:
+        """Wait for the sweeper to finish with the collections. A damaged one does not stop the others."""
+        for start in range(0, len(collections), CHUNK):
+            some = collections[start : start + CHUNK]
+            for waiting in [answer(self._index.items.unsettle, entry) for entry in some]:
+                with contextlib.suppress(IntegrityError):
+                    await waiting
+
+    # Records.
+
+    @property
+    def policies(self) -> Policies:
+        """The DataPolicies in force."""
+        return self._index.policies
+
+    def entry(self, db: int, name: bytes) -> Entry | None:
+        """Return the key's entry as of the last closed commit. It may have expired or been erased."""
+        return self._index.find(db, name)
+
+    def is_stored(self, db: int, name: bytes) -> bool:
+        """Return whether the key has an entry, up to date."""
+        self._commits.close()
+        return name in self._index.names[db]
+
+    def current(self, entries: list[Entry]) -> list[Entry]:
+        """Return those of the entries that are still stored, each up to date."""
+        self._commits.close()
+        stored = [entry for entry in entries if entry.version]
+        for entry in stored:
+            if entry.group.stale:
+                self._index.refresh(entry)
+        return stored
+
+    async def chunks(self, entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
+        """Yield the entries a chunk at a time, and give other clients a turn between chunks.
+
+        A chunk is up to date until its consumer next waits. The iteration ends only once the engine has
+        every write that it saw, and it raises if it may have missed a record.
+        """
+        remaining = iter(entries)
+        failures = self._commits.failures
+        attempt = self._indexer.attempt
+        self._commits.close()
+        while chunk := list(islice(remaining, size)):
+            yield self.current(chunk)
+            if len(chunk) == size:
+                await asyncio.sleep(0)
+            self._commits.close()
+        await self._commits.drained()
+        if failures != self._commits.failures or attempt != self._indexer.attempt:
+            raise Unavailable("the engine failed, or slots moved, while the records were looked through")
+
+    def all_chunks(self, size: int = CHUNK) -> AsyncIterator[list[Entry]]:
+        """Yield every record's entry, as `chunks` does."""
+        return self.chunks(self._index.walk_all(), size)
+
+    def batches_for_reading(self, chunk: list[Entry]) -> list[list[Entry]]:
+        """Split a chunk, so that whoever reads its values has only one large value in memory at a time."""
+        batches: list[list[Entry]] = []
+        may_join = False
+        for entry in chunk:
+            is_small = not (entry.group.large or self._has_parts(entry))
+            if is_small and may_join:
+                batches[-1].append(entry)
+            else:
+                batches.append([entry])
+            may_join = is_small
+        return batches
+
+    def _has_parts(self, entry: Entry) -> bool:
+        return bool(entry.group.shape.kind) and self._index.address(entry) in self._index.parts
+
+    def gone_at(self, entry: Entry) -> int:
+        """Return the instant from which a record or item may be deleted. It is 0 for an erased one."""
+        return self._index.reattribution.gone_at(entry)
+
+    # Owners.
+
+    @property
+    def lists_by_owner(self) -> bool:
+        """Whether an owner's records can be found without looking at all records."""
+        return self._index.owners.is_indexed
+
+    def subject(self, owner: Principal) -> Subject:
+        """Return the owner with their consent and erasures, whether or not they have records."""
+        return self._index.owners.subject(owner)
+
+    def subjects_of(self, pseudonym: bytes) -> list[Subject]:
+        """Return the subjects that have this owner's records, as stored or as the manifests now say."""
+        return self._index.owners.subjects_of(pseudonym)
+
+    def owner_id(self, pseudonym: bytes) -> Principal | None:
+        """Return the id behind a pseudonym, as long as a record or an item has it."""
+        return self._index.owner(pseudonym)
+
+    def owner_pseudonyms(self) -> Iterable[bytes]:
+        """Return the pseudonyms of all that have records, entities included."""
+        return self._index.owners.by_pseudonym.keys()
+
+    def subjects(self) -> Iterable[Subject]:
+        """Return all that have records, entities included."""
+        return self._index.owners.by_id.values()
+
+    def ids_spelt_like(self, owner: bytes) -> Iterator[Principal | None]:
+        """Yield stored ids that may differ from this one only in spelling. Some may be quite different."""
+        return map(self._index.owner, self._index.owners.spellings.candidates(owner))
+
+    async def records_of(self, pseudonym: bytes) -> AsyncIterator[list[Entry]]:
+        """Yield all of an owner's records, as `chunks` does.
+
+        That covers both attributions and every database, and also expired and erased records.
+        """
+        await self.indexed()
+        subjects = self.subjects_of(pseudonym)
+        candidates: Iterable[Entry] = chain(*[subject.members() for subject in subjects])
+        if subjects and not self.lists_by_owner:
+            candidates = self._index.walk_all()
+        async for chunk in self.chunks(candidates):
+            own = [e for e in chunk if pseudonym in (e.subject.pseudonym, e.subject.stored.pseudonym)]
+            if own:
+                yield own
+
+    def item_locations(self, pseudonym: bytes) -> dict[Entry, set[int]]:
+        """Return the collections in which an owner has items, each with the items' locators."""
+        located = self._index.items.locate(pseudonym)
+        return {indexed.entry: locators for indexed, locators in located.items()}
+
+    # Counts.
+
+    @property
+    def record_count(self) -> int:
+        return len(self._index)
+
+    @property
+    def damaged_count(self) -> int:
+        return len(self._index.damaged)
+
+    @property
+    def has_damaged_collections(self) -> bool:
+        """Whether a collection fails its check, so that the owners of some of its items are unknown."""
+        return bool(self._index.items.damaged)
+
+    def unattributed_count(self) -> int:
+        """Return how many records belong to their writer for want of a named owner, up to date."""
+        self._commits.close()
+        return self._unattributed()
+
+    def _unattributed(self) -> int:
+        return sum(subject.size for subject in self._index.owners.writers)
+
+    def key_counts(self) -> list[int]:
+        """Return the number of keys in each database, whoever may read them."""
+        return [len(names) for names in self._index.names]
+
+    def ttl_totals(self, db: int) -> tuple[int, int]:
+        """Return how many keys have a Redis TTL, and the sum of their expiry times in Unix milliseconds."""
+        count, total = self._index.ttls[db]
+        return count, total
+
+    def counts_by_policy(self) -> Counter[str | None]:
+        """Return the number of records under each DataPolicy, up to date."""
+        self._commits.close()
+        counts: Counter[str | None] = Counter()
+        for group in self._index.groups:
+            counts[group.policy.name if group.policy else None] += group.size
+        return counts
+
+    def status(self) -> dict[str, Any]:
+        """Return the index's fields of the enforcer's status, as of the last closed commit."""
+        index = self._index
+        return {
+            "indexing": self.is_rebuilding,
+            "records": len(index),
+            "owners": index.owners.persons,
+            "unattributed": self._unattributed(),
+            "reattribution": {"underWay": index.reattribution.is_under_way, **index.reattributed()},
+            "damaged": len(index.damaged),
+            "sweeping": index.needs_scan,
+        }

@@ -1,0 +1,10 @@
+"""SHIM: the owner of this file fills it."""
+
+from __future__ import annotations
+
+from gdpruler.storage.internals import Internals
+
+
+class Upkeep:
+    def __init__(self, internals: Internals) -> None:
+        self._internals = internals
