@@ -92,7 +92,10 @@ class LedgerWriter:
                 ALIAS, owner=owner, person=state.links.get(owner, (b"",))[0], keeps=as_stored(refusals)
             )
 
-    async def settled(self) -> None:
+    async def settled(self) -> None:  # SHIM
+        await self.until_durable()
+
+    async def until_durable(self) -> None:
         """The ledger is on disk, the log covers it, and with shards the other enforcers have it."""
         await self.file.sync()
         await self._recorder.log.flush()

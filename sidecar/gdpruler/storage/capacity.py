@@ -114,6 +114,18 @@ class Capacity:
         """For a large value, which would take the engine past its limit in one step."""
         return self._engine.used_bytes + size <= self._engine.budget
 
+    def request_room(self, size: int) -> bool:
+        """Ask eviction for room for a value of this size. Return False if the write must be refused."""
+        if not self.can_evict or size > self._engine.budget / 2:
+            return False
+        self.wanted = max(self.wanted, size)
+        return True
+
+    def when_room(self, callback: Callable[[None], None]) -> None:
+        """Call back on a later turn, once eviction has made room or has given up."""
+        self.waiters.append(callback)
+        self.is_short.set()
+
     def refusal(self) -> CommandError:
         self.refused += 1
         return CommandError(f"command not allowed when used memory > 'maxmemory'. {self._lack()}", "OOM")

@@ -10,15 +10,17 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections import Counter
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
 from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.policy.facts import Principal
+from gdpruler.policy.filters import Filter
 from gdpruler.policy.policies import Policies
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import answer
+from gdpruler.storage.index.candidates import candidates
 from gdpruler.storage.index.entries import Entry, Subject
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.rebuild import Indexer
@@ -61,14 +63,14 @@ class Catalog:
                 pass
         # Twice, since a collection that was being indexed may have had to start again.
         for _ in range(2):
-            await self._swept(list(self._index.items.unsettled))
+            await self._swept(list(self._index.items.to_sweep))
         self._commits.close()
 
     async def _swept(self, collections: list[Entry]) -> None:
         """Wait for the sweeper to finish with the collections. A damaged one does not stop the others."""
         for start in range(0, len(collections), CHUNK):
             some = collections[start : start + CHUNK]
-            for waiting in [answer(self._index.items.unsettle, entry) for entry in some]:
+            for waiting in [answer(self._index.items.request_sweep, entry) for entry in some]:
                 with contextlib.suppress(IntegrityError):
                     await waiting
 
@@ -96,6 +98,22 @@ class Catalog:
             if entry.group.stale:
                 self._index.refresh(entry)
         return stored
+
+    def has_entry(self, db: int, name: bytes) -> bool:
+        """Return whether the key had an entry as of the last closed commit."""
+        return name in self._index.names[db]
+
+    def walk(self, db: int, prefix: bytes = b"", after: bytes | None = None) -> Iterator[Entry]:
+        """Yield the entries with the prefix in order of name. Records may change between any two steps."""
+        return self._index.walk(db, prefix, after)
+
+    def walk_from_random_place(self, db: int) -> Iterator[Entry]:
+        """Yield every entry of the database, beginning at a random one and wrapping around."""
+        return self._index.walk_from_random_place(db)
+
+    def candidates(self, db: int, prefix: bytes, filters: Sequence[Filter], now: int) -> Iterable[Entry]:
+        """Return a superset of the records that a bulk query matches. Call it right after `indexed`."""
+        return candidates(self._index, db, prefix, filters, now)
 
     async def chunks(self, entries: Iterable[Entry], size: int = CHUNK) -> AsyncIterator[list[Entry]]:
         """Yield the entries a chunk at a time, and give other clients a turn between chunks.
@@ -178,10 +196,10 @@ class Catalog:
         """
         await self.indexed()
         subjects = self.subjects_of(pseudonym)
-        candidates: Iterable[Entry] = chain(*[subject.members() for subject in subjects])
+        entries: Iterable[Entry] = chain(*[subject.members() for subject in subjects])
         if subjects and not self.lists_by_owner:
-            candidates = self._index.walk_all()
-        async for chunk in self.chunks(candidates):
+            entries = self._index.walk_all()
+        async for chunk in self.chunks(entries):
             own = [e for e in chunk if pseudonym in (e.subject.pseudonym, e.subject.stored.pseudonym)]
             if own:
                 yield own

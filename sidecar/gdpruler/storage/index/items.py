@@ -58,12 +58,21 @@ class IndexedCollection:
         self.retag_at = NEVER  # until then, the tags alone may not tell an item's owner
         self.rows = self.reattributed = 0
 
+    def confirm_basis(self, terms: object, epoch: int) -> None:
+        """Note that the basis is still right for a record with these terms, in this epoch of terms."""
+        self.terms = terms
+        self.epoch = epoch
+
+    def count_reattributed(self, step: int) -> None:
+        self.reattributed += step
+
 
 class ItemIndex:
     def __init__(self, spellings: Spellings) -> None:
         self.collections: dict[Entry, IndexedCollection] = {}
         # Collections that need the sweeper, each with those who wait for it.
-        self.unsettled: dict[Entry, list[Waiter]] = {}
+        self.to_sweep: dict[Entry, list[Waiter]] = {}
+        self.unsettled = self.to_sweep  # SHIM
         self.to_retag: set[IndexedCollection] = set()
         self.next_retag = NEVER
         self.damaged: set[Entry] = set()  # a part fails its check, so not all of their items are known
@@ -103,11 +112,14 @@ class ItemIndex:
         if again_at != NEVER:
             self.retag_by(indexed, again_at)
 
-    def unsettle(self, entry: Entry, waiter: Waiter | None = None) -> None:
-        waiters = self.unsettled[entry] = self.unsettled.pop(entry, [])  # the last is served first
+    def request_sweep(self, entry: Entry, waiter: Waiter | None = None) -> None:
+        waiters = self.to_sweep[entry] = self.to_sweep.pop(entry, [])  # the last is served first
         if waiter is not None:
             waiters.append(waiter)
         self.has_work.set()
+
+    def unsettle(self, entry: Entry, waiter: Waiter | None = None) -> None:  # SHIM
+        self.request_sweep(entry, waiter)
 
     def add_owner(self, indexed: IndexedCollection, locator: int, subject: Subject) -> None:
         if isinstance(subject.id, bytes):
@@ -158,7 +170,7 @@ class ItemIndex:
         if indexed.pending is None:
             indexed.pending = set()
         indexed.pending |= locators
-        self.unsettle(indexed.entry)
+        self.request_sweep(indexed.entry)
 
     def take_due(self, now: int) -> None:
         """Makes some of what is due pending. `next_due` tells whether that was all."""

@@ -71,6 +71,14 @@ class Owners:
         """The owner's subject, or a new one that joins the table with its first record."""
         return self.by_id.get(owner) or self._new(owner)
 
+    def pseudonym(self, owner: Principal) -> bytes:
+        return self._pseudonym(owner)
+
+    def with_consent(self) -> Iterator[Subject]:
+        """Yield the subjects of all owners whose choices the ledger has. One may come twice."""
+        for pseudonym in self._ledger.consents.keys() | self._ledger.joined.keys():
+            yield from self.subjects_of(pseudonym)
+
     def in_place_of(self, former: Principal, owner: Principal) -> Subject:
         named = self._new(owner)
         known = self.reattributed.get(named.pseudonym, {}).get((former, owner))

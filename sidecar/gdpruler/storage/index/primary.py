@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+import random
+from collections.abc import Callable, Collection, Iterator
+from itertools import islice
 from weakref import WeakValueDictionary
 
 from sortedcontainers import SortedList
@@ -11,7 +13,8 @@ from gdpruler import limits
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.policies import Policies, Policy
 from gdpruler.policy.retention import NEVER, is_shorter
-from gdpruler.storage.index.entries import Bag, Entry, Group, Subject
+from gdpruler.policy.terms import Stamp
+from gdpruler.storage.index.entries import Bag, Entry, Group, Subject, pack_times
 from gdpruler.storage.index.items import ItemIndex
 from gdpruler.storage.index.owners import Owners
 from gdpruler.storage.index.reattribution import Reattribution
@@ -177,7 +180,7 @@ class Index:
     def review_items(self, entry: Entry) -> None:
         """The sweeper finds out whether anything is to be done."""
         if entry.group.is_itemized:
-            self.items.unsettle(entry)
+            self.items.request_sweep(entry)
 
     def with_later_retentions(self, shape: Shape, name: bytes, version: int, until: int = NEVER) -> Shape:
         past = self._ledger.retentions.shortest_since(name, version, until)
@@ -210,6 +213,43 @@ class Index:
                     return
                 if (entry := self.find(db, after)) is not None:
                     yield entry
+
+    def walk_from_random_place(self, db: int) -> Iterator[Entry]:
+        """Yield every entry of the database, beginning at a random one and wrapping around."""
+        ordered = self._ordered[db]
+        start = random.randrange(len(ordered) + 1)
+        yield from self.walk(db, after=ordered[start - 1] if start else None)
+        yield from islice(self.walk(db), start)
+
+    def request_scan(self) -> None:
+        """Have the background scan look at every record."""
+        self.scans_wanted += 1
+
+    def cancel_scans(self) -> None:
+        """Drop the requests for a scan, when there is no record that they could be about."""
+        self.scans_done = self.scans_wanted
+
+    def note_read(self, db: int, name: bytes, instant: int) -> None:
+        """Remember the last use of an evictable record that leaves the working set."""
+        entry = self.names[db].get(name)
+        if entry is not None and instant > entry.version:
+            self.last_read[entry] = instant
+
+    def repin(
+        self, entries: list[Entry], restamp: Callable[[Stamp], Stamp], expiry: int | None, now: int
+    ) -> None:
+        """Give the entries the stamps that `restamp` makes of theirs, and the pinned expiry if one is given."""
+        targets: dict[Group, Group] = {}
+        for old in {entry.group for entry in entries}:
+            shape = old.shape._replace(stamp=restamp(old.shape.stamp))
+            targets[old] = self.group(old.db, old.policy, shape, old.clear, old.large)
+        for entry in entries:
+            self.move(entry, targets[entry.group])
+            if expiry is not None:
+                entry.times = pack_times(entry.written, expiry, entry.expires_at)
+                self.schedule(entry, now)
+            if entry.group.clear:  # the scan encrypts what may no longer be in the clear
+                self.owners_to_scan.add(entry.subject)
 
     def walk_all(self) -> Iterator[Entry]:
         for db in range(limits.DATABASES):

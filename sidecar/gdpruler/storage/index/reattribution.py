@@ -53,6 +53,11 @@ class Reattribution:
     def is_under_way(self) -> bool:
         return self.changes != self.applied or bool(self.unread)
 
+    def mark_read(self, entry: Entry) -> None:
+        """Note that the entry's value need not be looked at for its owner any more."""
+        if self.unread:
+            self.unread.discard(entry)
+
     def subject(self, entry: Entry, named: Principal | None) -> Subject:
         """`named` is whom its DataPolicy names. Naming nobody changes no owner."""
         stored = entry.subject.stored
