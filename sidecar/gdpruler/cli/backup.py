@@ -7,9 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from gdpruler.cli import locations
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, ask, connect
-from gdpruler.cli.output import JsonOption, counted, print_json, print_table, printable
+from gdpruler.cli.connection import ConnectionOptions, ask, with_connection_options
+from gdpruler.cli.output import JsonOption, print_json, print_table, printable
 from gdpruler.errors import CommandError
+from gdpruler.text import counted
 
 
 def register(app: typer.Typer) -> None:
@@ -17,6 +18,7 @@ def register(app: typer.Typer) -> None:
     app.command()(restore)
 
 
+@with_connection_options
 def backup(
     name: Annotated[str | None, typer.Argument(help="By default it is named after the time.")] = None,
     listing: Annotated[bool, typer.Option("--list", help="List the backups, and make none.")] = False,
@@ -24,16 +26,14 @@ def backup(
         str | None, typer.Option(metavar="PLACE", help="Stop copying the ledger to a place with no backups.")
     ] = None,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Make an encrypted backup of a running store at its spec.backup.to. Sign in as a controller."""
     if sum(map(bool, (name, listing, forget))) > 1:
         raise CommandError("give at most one of a name, --list and --forget")
     words = ["LIST"] if listing else ["FORGET", forget] if forget else ["CREATE", *filter(None, [name])]
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         reply = ask(client, "GDPR.BACKUP", *words)
     if as_json:
         print_json(reply)

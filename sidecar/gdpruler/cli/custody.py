@@ -17,10 +17,11 @@ from gdpruler.cli.attest import AllowSimulated
 from gdpruler.cli.checkout import PASSPHRASE_VARIABLE, Checkout, list_beside
 from gdpruler.cli.evidence_files import read_reference
 from gdpruler.cli.manifests import FILES
-from gdpruler.cli.output import JsonOption, counted, deliver, print_json
+from gdpruler.cli.output import JsonOption, deliver, print_json
 from gdpruler.cli.unsealer import Unsealer
 from gdpruler.errors import CommandError
 from gdpruler.resources.documents import read_documents
+from gdpruler.text import counted
 
 Files = Annotated[list[Path], FILES]
 Key = Annotated[Path, typer.Option(envvar="GDPRULER_CONTROLLER_KEY", help="The controller's private key.")]

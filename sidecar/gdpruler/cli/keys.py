@@ -5,10 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, ask, connect
-from gdpruler.cli.output import JsonOption, counted, print_json, print_table
+from gdpruler.cli.connection import ConnectionOptions, ask, with_connection_options
+from gdpruler.cli.output import JsonOption, print_json, print_table
 from gdpruler.client import Client
 from gdpruler.errors import CommandError, Unavailable
+from gdpruler.text import counted
 
 POLL_SECONDS = 0.2
 # Damaged records cannot be sealed anew, so the wait may never end by itself.
@@ -24,45 +25,42 @@ def register(app: typer.Typer) -> None:
     app.add_typer(keys, name="keys")
 
 
+@with_connection_options
 def status(
     wait: Wait = False,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Show how many records each generation seals."""
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         state = ask(client, "GDPR.KEYS", "STATUS")
         _show(_resealed(client, state) if wait else state, as_json)
 
 
+@with_connection_options
 def rotate(
     wait: Wait = False,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Add a key generation. The enforcer encrypts all records again in the background."""
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         state = ask(client, "GDPR.KEYS", "ROTATE")
         typer.echo(f"generation {state['current']} is the current one: back up the keyring now", err=True)
         _show(_resealed(client, state) if wait else state, as_json)
 
 
+@with_connection_options
 def retire(
     generation: Annotated[int, typer.Argument(help="A generation that seals no record.")],
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Destroy a generation's key. What it sealed in backups can never be read again."""
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         state = ask(client, "GDPR.KEYS", "RETIRE", str(generation))
     typer.echo(f"generation {generation} is destroyed: replace your copies of the keyring", err=True)
     _show(state, as_json)

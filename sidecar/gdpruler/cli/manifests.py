@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 import yaml
 
-from gdpruler.cli.output import JsonOption, OutputOption, counted, deliver, print_json, printable
+from gdpruler.cli.output import JsonOption, OutputOption, deliver, print_json, printable
 from gdpruler.errors import CommandError
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.bundle import Bundle
@@ -19,6 +19,7 @@ from gdpruler.resources.conversion import Conversion
 from gdpruler.resources.credentials import hash_token, new_token
 from gdpruler.resources.fields import NAME_PATTERN
 from gdpruler.resources.loading import ManifestError, load_all
+from gdpruler.text import counted
 
 FILES = typer.Option("--file", "-f", help="A manifest file or folder, or - for standard input. Repeatable.")
 StoreOption = Annotated[str | None, typer.Option(help="The store, if the manifests hold several.")]

@@ -10,6 +10,8 @@ import typer
 
 from gdpruler.errors import CommandError
 from gdpruler.files import write_atomically
+from gdpruler.text import counted as counted  # SHIM
+from gdpruler.text import escape_unprintable
 
 SINCE = "A date or time such as 2026-12-22 14:30, in UTC unless it names a zone, or an age such as 72h."
 UNTIL = "The same, for the end. A date includes that whole day."
@@ -23,12 +25,18 @@ FormatOption = Annotated[
 
 
 def chosen_format(form: str | None, as_json: bool, output: Path | None, *further: str) -> str | None:
+    """Return the format that the options or the file's suffix ask for, or None if they ask for none."""
     known = ("json", "html", *further)
     if form not in (None, *known) or (as_json and form not in (None, "json")):
         raise CommandError(f"the format is either {' or '.join(known)}")
+    if as_json:
+        return "json"
+    if form:
+        return form
     suffix = output.suffix.lower()[1:] if output else ""
-    suffix = "html" if suffix == "htm" else suffix
-    return "json" if as_json else form or (suffix if suffix in known else None)
+    if suffix == "htm":
+        return "html"
+    return suffix if suffix in known else None
 
 
 def printable(value: object) -> str:
@@ -41,11 +49,7 @@ def printable(value: object) -> str:
     if value is None or value == "":
         return "-"
     text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count} {noun if count == 1 else plural or noun + 's'}"
+    return escape_unprintable(text)
 
 
 def print_json(document: object) -> None:
@@ -65,10 +69,15 @@ def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) ->
 
 
 def require_writable(output: Path | None) -> None:
-    """Asked before a request that is logged, or cannot be undone."""
+    """Fail if the file cannot be written. Call it before a request that is logged, or cannot be undone."""
     if output and (output.is_dir() or not os.access(output if output.exists() else output.parent, os.W_OK)):
-        cause = "it is a folder" if output.is_dir() else "permission denied"
-        raise CommandError(f"cannot write {output}: {cause if output.parent.is_dir() else 'no such folder'}")
+        raise CommandError(f"cannot write {output}: {_why_unwritable(output)}")
+
+
+def _why_unwritable(output: Path) -> str:
+    if not output.parent.is_dir():
+        return "no such folder"
+    return "it is a folder" if output.is_dir() else "permission denied"
 
 
 def deliver(text: str, output: Path | None) -> None:

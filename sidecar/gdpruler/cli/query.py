@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.connection import ConnectionOptions, with_connection_options
 from gdpruler.cli.manifests import FILES, StoreOption, reporting_faults
 from gdpruler.cli.output import JsonOption, print_json, print_table, printable
 from gdpruler.cli.traces import ANY_VALUE_BYTES, Player
@@ -72,15 +72,14 @@ def _show(query: Query, reply: Any) -> None:
         typer.echo("(nil)" if reply is None else printable(reply) if reply != b"" else "")
 
 
+@with_connection_options
 def query(
     text: Annotated[
         str | None, typer.Argument(help="A query in the policy language, or - for standard input.")
     ] = None,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
     file: Annotated[
         Path | None, typer.Option("--file", "-f", help="Play a trace, with one query to a line.")
     ] = None,
@@ -92,7 +91,7 @@ def query(
 ) -> None:
     """Run a query, such as 'query(get("alice:cart")) & objPurIs(orders)', or play a file of them."""
     if file is not None and text is None:
-        with Player(url, tokens, lambda address: connect(address, ca_file, cert_file, key_file)) as player:
+        with Player(connection.url, tokens, connection.connect) as player:
             summary = player.play(file, _show if show and not as_json else None)
         summary.report(as_json)
         return
@@ -101,7 +100,7 @@ def query(
     source = sys.stdin.buffer.read().removeprefix(b"\xef\xbb\xbf") if text == "-" else as_bytes(text)
     parsed = parse_query(source, ANY_VALUE_BYTES)
     try:
-        with connect(url, ca_file, cert_file, key_file) as client:
+        with connection.connect() as client:
             reply = client.query(source)
     except Denied as denial:
         if as_json:
@@ -130,6 +129,7 @@ def _show_explanation(explanation: Mapping[str, Any]) -> None:
         typer.echo(f"\nheld for {printable(held['purposes'])} ({printable(held['reason'])}){since}")
 
 
+@with_connection_options
 def explain(
     key: Annotated[str, typer.Argument(help="The record's key.")],
     entity: Annotated[str, typer.Argument(help="Who asks.")],
@@ -145,10 +145,8 @@ def explain(
     ] = False,
     store: StoreOption = None,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Say why an entity may or may not read, write and delete a key: from manifests with -f, else live."""
     explanation: Mapping[str, Any]
@@ -164,7 +162,7 @@ def explain(
     elif owner or store or erased:
         raise CommandError("--owner, --erased and --store go only with -f")
     else:
-        with connect(url, ca_file, cert_file, key_file) as client:
+        with connection.connect() as client:
             explanation = client.explain(key, entity, purposes or (), item=item, value=value)
     if as_json:
         print_json(explanation)

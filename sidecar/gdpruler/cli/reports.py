@@ -6,14 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.connection import ConnectionOptions, with_connection_options
 from gdpruler.cli.output import (
     SINCE,
     UNTIL,
     JsonOption,
     OutputOption,
     chosen_format,
-    counted,
     deliver,
     printable,
     require_writable,
@@ -22,6 +21,7 @@ from gdpruler.cli.output import (
 from gdpruler.errors import CommandError
 from gdpruler.http.pages import render_document, words
 from gdpruler.http.pages.spreadsheets import csv_text, report_rows
+from gdpruler.text import counted
 
 _ACTIVITY = (
     "keys",
@@ -87,6 +87,7 @@ def _breach(report: dict[str, Any]) -> Iterator[str]:
         )
 
 
+@with_connection_options
 def report(
     kind: Annotated[str | None, typer.Argument(help="processing (the default) or breach.")] = None,
     entity: Annotated[str | None, typer.Option(help="For a breach: whose requests to list.")] = None,
@@ -98,10 +99,8 @@ def report(
     ] = None,
     output: OutputOption = None,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Print the record of processing (Art. 30), or whose data one entity touched (Art. 33)."""
     wanted = "breach" if entity else "processing"
@@ -111,7 +110,7 @@ def report(
         )
     chosen = chosen_format(form, as_json, output, "csv")
     require_writable(output)
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         document = client.breach_report(entity, since, until) if entity else client.processing_report()
     if chosen == "html":
         text = render_document(wanted, document)

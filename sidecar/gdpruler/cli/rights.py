@@ -7,7 +7,7 @@ from typing import Annotated, cast
 
 import typer
 
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, connect
+from gdpruler.cli.connection import ConnectionOptions, with_connection_options
 from gdpruler.cli.output import (
     FormatOption,
     JsonOption,
@@ -24,7 +24,6 @@ from gdpruler.client import Aliases
 from gdpruler.client.calls import Verb
 from gdpruler.errors import CommandError
 from gdpruler.http.pages import render_document, words
-from gdpruler.transfer import enforcer_at
 
 Owner = Annotated[str, typer.Argument(help="The owner's id.")]
 Exact = Annotated[
@@ -39,6 +38,7 @@ def _tell(kind: str, sentences: Iterable[str]) -> None:
         typer.echo(f"{kind}: {printable(sentence)}", err=True)
 
 
+@with_connection_options
 def export(
     owner: Annotated[str | None, typer.Argument(help="The owner's id.")] = None,
     form: FormatOption = None,
@@ -46,20 +46,18 @@ def export(
     to: Annotated[str | None, typer.Option(help="Copy the whole store to this redis:// URL instead.")] = None,
     exact: Exact = False,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Export all of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
     if to is not None and not (owner or form or output or exact):
-        export_to(enforcer_at(url, ca_file, cert_file, key_file), to, as_json)
+        export_to(connection, to, as_json)
         return
     if owner is None or to is not None:
         raise CommandError("name an owner, or give only --to redis://… to copy the whole store")
     is_page = chosen_format(form, as_json, output) == "html"
     require_writable(output)
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         document = client.export(owner, exact=exact)
     deliver(render_document("export", document) if is_page else json.dumps(document, indent=2), output)
     if output:
@@ -70,6 +68,7 @@ def export(
     _tell("warning", (f"the log is damaged, so reads may be missing: {f}" for f in document["logFaults"]))
 
 
+@with_connection_options
 def erase(
     owner: Owner,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first at a terminal.")] = False,
@@ -82,14 +81,12 @@ def erase(
     exact: Exact = False,
     output: OutputOption = None,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Erase all of one owner's records and items, and get a signed receipt (Art. 17)."""
     require_writable(output)
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         if sys.stdin.isatty() and not yes:
             typer.confirm(f"Erase all data of {printable(owner)}? It cannot be undone", abort=True, err=True)
         receipt = client.erase(owner, block=block, exact=exact)
@@ -102,6 +99,7 @@ def erase(
         deliver(json.dumps(receipt, indent=2), output)
 
 
+@with_connection_options
 def consent(
     owner: Owner,
     change: Annotated[
@@ -113,15 +111,13 @@ def consent(
     items: Annotated[list[str] | None, typer.Argument(help="Purposes, processors or a duration.")] = None,
     act: Annotated[bool, typer.Option("--as-owner", help="Act for the owner. Needs actForOwners.")] = False,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Show or change an owner's consent (Art. 7, 18, 21)."""
     verb = None if change is None else cast(Verb, change.upper())  # the enforcer checks it
     names = [name for item in items or () for name in item.split(",") if name]
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         in_force = (client.acting_for(owner) if act else client).consent(owner, verb, names)
     if as_json:
         print_json(in_force)
@@ -134,35 +130,33 @@ def consent(
     _tell("warning", in_force.get("warnings", ()))
 
 
+@with_connection_options
 def alias(
     owner: Owner,
     ids: Annotated[
         list[str] | None, typer.Argument(help="The ids to link. With none, the linked ids are listed.")
     ] = None,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Say that further ids are the same person, so that one request covers them all."""
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         _print_aliases(client.alias(owner, ids or ()), as_json)
 
 
+@with_connection_options
 def unalias(
     owner: Owner,
     ids: Annotated[
         list[str] | None, typer.Argument(help="The ids to unlink. With none, all are unlinked.")
     ] = None,
     as_json: JsonOption = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Unlink ids from a person. Each keeps the objections and withdrawals that they shared."""
-    with connect(url, ca_file, cert_file, key_file) as client:
+    with connection.connect() as client:
         _print_aliases(client.unalias(owner, ids or None), as_json)
 
 

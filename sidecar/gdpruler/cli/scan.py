@@ -12,7 +12,6 @@ from gdpruler.cli.manifests import FILES, reporting_faults
 from gdpruler.cli.output import (
     JsonOption,
     OutputOption,
-    counted,
     deliver,
     print_json,
     printable,
@@ -25,6 +24,7 @@ from gdpruler.policy.policies import Policies
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.fields import NAME_PATTERN
 from gdpruler.resources.loading import load, manifest_files
+from gdpruler.text import counted
 from gdpruler.transfer import redis_at
 from gdpruler.transfer.coverage import Coverage, Miss, Share, coverage_of
 from gdpruler.transfer.drafts import draft_manifests, setting_of, spec_of

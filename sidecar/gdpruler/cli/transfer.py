@@ -9,14 +9,15 @@ import typer
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url
+from gdpruler.cli.connection import ConnectionOptions, with_connection_options
 from gdpruler.cli.manifests import FILES, reporting_faults
-from gdpruler.cli.output import JsonOption, OutputOption, counted, deliver, print_json, printable
+from gdpruler.cli.output import JsonOption, OutputOption, deliver, print_json, printable
 from gdpruler.client.connection import translating_errors
 from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
 from gdpruler.resources.patterns import KeyPattern
+from gdpruler.text import counted
 from gdpruler.transfer import Endpoint, Tally, enforcer_at, export_all, import_all, redis_at
 from gdpruler.transfer.drafts import draft_manifests
 from gdpruler.transfer.dry_run import DryRun
@@ -56,7 +57,12 @@ def _report(tally: Tally, verb: str, as_json: bool) -> None:
         raise typer.Exit(1)
 
 
-def export_to(enforcer: Endpoint, target_url: str, as_json: bool) -> None:
+def _enforcer(connection: ConnectionOptions) -> Endpoint:
+    return enforcer_at(connection.url, connection.ca_file, connection.cert_file, connection.key_file)
+
+
+def export_to(connection: ConnectionOptions, target_url: str, as_json: bool) -> None:
+    enforcer = _enforcer(connection)
     with progress_bar("Exporting") as observe:
         tally = export_all(enforcer, redis_at(target_url), observe=observe)
     _report(tally, "exported", as_json)
@@ -101,6 +107,7 @@ def _dry_run(
         typer.echo(manifests, nl=False)
 
 
+@with_connection_options
 def import_(
     source: Annotated[
         str, typer.Option("--from", envvar=SOURCE_VARIABLE, help="The Redis to copy. It is only read.")
@@ -115,23 +122,24 @@ def import_(
     include_erased: Annotated[
         bool, typer.Option("--include-erased", help="Copy erased people's data too, unless they are blocked.")
     ] = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
     as_json: JsonOption = False,
 ) -> None:
     """Copy an existing Redis in under the policies, with types and TTLs."""
     if dry_run:
-        enforcer = enforcer_at(url, ca_file, cert_file, key_file) if url else None
+        enforcer = _enforcer(connection) if connection.url else None
         _dry_run(redis_at(source), files, enforcer, output, as_json)
         return
     if files or output:
         raise typer.BadParameter("--file and --output go only with --dry-run")
-    sides = redis_at(source), enforcer_at(url, ca_file, cert_file, key_file)
+    origin = redis_at(source)
+    enforcer = _enforcer(connection)
     try:
         with progress_bar("Importing") as observe:
-            tally = import_all(*sides, state, restart=restart, include_erased=include_erased, observe=observe)
+            tally = import_all(
+                origin, enforcer, state, restart=restart, include_erased=include_erased, observe=observe
+            )
     except KeyboardInterrupt:
         typer.echo(f"gdpruler: interrupted; {_RESUME}", err=True)
         raise typer.Exit(_INTERRUPTED) from None
