@@ -63,12 +63,20 @@ class Policy:
     def item_retention(self) -> int:
         return self.items.retention if self.items else 0
 
+    @property
+    def has_owner_in_value(self) -> bool:
+        return self.owner.record_type is not None
+
+    @property
+    def is_nobodys(self) -> bool:
+        return self.owner.kind == "none"
+
     def spelt(self, owner: bytes | str) -> bytes | str:
         """The id in its canonical form, if ids have a format here and it fits that."""
         format_ = self.owner.format
         return (format_ and isinstance(owner, bytes) and canonical(owner, format_)) or owner
 
-    def first_owner(self, writer: bytes | str) -> bytes | str:
+    def first_owner(self, writer: bytes | str) -> bytes | str:  # SHIM
         """Of a new record that names none."""
         return NOBODY if self.owner.kind == "none" else self.spelt(writer)
 

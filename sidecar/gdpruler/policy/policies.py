@@ -9,7 +9,9 @@ from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.policy.retention import Layout
 from gdpruler.policy.rules import check_rule
-from gdpruler.resources.formats import canonical
+from gdpruler.policy.sources import NOBODY
+from gdpruler.policy.spelling import canonical_id
+from gdpruler.resources.formats import canonical, format_of
 from gdpruler.resources.models import DataPolicy
 from gdpruler.resources.patterns import overlap
 
@@ -51,3 +53,34 @@ class Policies:
         if owner and policy and policy.owner.format:
             return policy, canonical(owner, policy.owner.format)
         return found
+
+    def first_owner(
+        self, key: bytes, writer: bytes | str, moved_from: bytes | str | None = None
+    ) -> tuple[Policy | None, bytes | str]:
+        """Return a key's policy, and the owner of a new record there whose value names none.
+
+        The owner in the key comes first. Data that is no person's has no owner. Moved data keeps the owner
+        that it had, who is `moved_from`. Anything else belongs to its writer.
+        """
+        policy, in_key = self.match(key)
+        if in_key:
+            return policy, in_key
+        if policy is not None and policy.is_nobodys:
+            return policy, NOBODY
+        if moved_from is not None:
+            return policy, moved_from
+        if policy is None:
+            return None, writer
+        return policy, policy.spelt(writer)
+
+    def loses_owner(self, key: bytes, owner: bytes) -> bool:
+        """Return whether a key with no policy would have one, if only the owner's id in it were plainer."""
+        _, in_key = self.match(key.replace(owner, b"x", 1))
+        return in_key == b"x"
+
+    def other_spelling(self, owner: bytes) -> bytes | None:
+        """Return the id's canonical form, if that differs and some DataPolicy stores ids in that form."""
+        spelling = canonical_id(owner)
+        if spelling != owner and format_of(owner) in self.formats:
+            return spelling
+        return None

@@ -34,8 +34,15 @@ class IdSource(NamedTuple):
         return cls(spec.from_, spec.path or "", spec.field or "", pattern or "", spec.format or "")
 
     @property
-    def is_in_value(self) -> bool:
-        return self.kind in ("json", "hashField")
+    def record_type(self) -> str | None:
+        """The Redis type of the records whose value names their owner. It is None if no value does."""
+        if self.kind == "json":
+            return "string"
+        return "hash" if self.kind == "hashField" else None
+
+    @property
+    def is_in_value(self) -> bool:  # SHIM
+        return self.record_type is not None
 
     def in_value(self, value: bytes) -> bytes | None:
         """The id in a string, or in a hash's field. Raises if it may name someone, but cannot be read."""

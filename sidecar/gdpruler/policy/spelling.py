@@ -21,7 +21,15 @@ def likely_spellings(owner: bytes) -> set[bytes]:
     return {folded(owner), *(form.encode(errors="surrogateescape") for form in forms if form)}
 
 
-def other_form(owner: bytes) -> tuple[str, bytes] | None:
+def canonical_id(owner: bytes) -> bytes:
+    """Return the id's canonical form under the format that it fits, or the id itself if it fits none."""
+    format_ = format_of(owner)
+    if format_ is None:
+        return owner
+    return canonical(owner, format_) or owner
+
+
+def other_form(owner: bytes) -> tuple[str, bytes] | None:  # SHIM
     """The id's format and its canonical form, unless it has none or is that already."""
     format_ = format_of(owner)
     form = format_ and canonical(owner, format_)

@@ -81,6 +81,10 @@ class Terms:
         )
 
     @property
+    def has_id_format(self) -> bool:
+        return self.policy is not None and bool(self.policy.owner.format)
+
+    @property
     def consent_required(self) -> frozenset[str]:
         return self.policy.consent_required if self.policy else NONE
 

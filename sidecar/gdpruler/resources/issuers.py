@@ -39,6 +39,10 @@ class Issuer(Model):
         default=None, description="PEM roots for the issuer's TLS certificate."
     )
 
+    @property
+    def console_client_id(self) -> str:
+        return self.client_id or self.audience
+
     @field_validator("issuer", "jwks_uri")
     @classmethod
     def _secure(cls, url: str | None) -> str | None:
