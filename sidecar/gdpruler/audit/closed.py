@@ -43,9 +43,14 @@ class ClosedLogs:
     def __init__(self, live_folder: Path, keyring: Keyring, archive: Archive) -> None:
         self.folder = live_folder.parent / FOLDER
         self.own: dict[str, Path] = {}  # the enforcer's own, once it has left its store
+        self._live_folder = live_folder
         self._keyring = keyring
         self._archive = archive
         self._opened: dict[str, ClosedLog] = {}
+
+    def add_own(self, name: str) -> None:
+        """Count this enforcer's own log among the closed ones, now that the enforcer has left its store."""
+        self.own[name] = self._live_folder
 
     def folders(self) -> dict[str, Path]:
         return {path.name: path for path in sorted(self.folder.glob("[!.]*"))} | self.own

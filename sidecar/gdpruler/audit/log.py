@@ -21,6 +21,7 @@ from gdpruler.audit.merging import search_all
 from gdpruler.audit.reader import LogReader
 from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.audit.sealing import STOPPED
+from gdpruler.audit.settings import LogSettings
 from gdpruler.audit.writer import LogWriter
 from gdpruler.bugs import log_bug
 from gdpruler.errors import CommandError, StartError, Unavailable
@@ -52,6 +53,7 @@ class AuditLog:
         origin: str,
         now: Callable[[], int],
         ledger_head: Callable[[], LedgerHead],
+        settings: LogSettings | None = None,
         segment_bytes: int = SEGMENT_BYTES,
         retention_ms: int = 0,
         witnessed: bytes | None = None,
@@ -95,6 +97,18 @@ class AuditLog:
         # No entry that is still only in memory is older than this.
         self._exposed_since = 0.0
         self._checkpoint_due = 0.0
+        self.state = self
+        if settings:
+            self.configure(settings)
+
+    def configure(self, settings: LogSettings) -> None:
+        self.segment_bytes = settings.segment_bytes
+        self.volume_bytes = settings.volume_bytes
+        self.retention_ms = settings.retention_ms
+        self.compression_level = settings.compression_level
+
+    def use_archive(self, archive: Archive) -> None:
+        self.archive = archive
 
     async def start(self) -> None:
         try:

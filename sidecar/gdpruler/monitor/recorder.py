@@ -63,6 +63,16 @@ class Recorder:
     def count_allowed(self, commands: int) -> None:
         self.allowed += commands
 
+    def count_expired(self, records: int) -> None:
+        self.expired += records
+
+    def count_evicted(self, records: int) -> None:
+        self.evicted += records
+
+    def count_denied(self, reason: str) -> None:
+        """Count a denial that gets no entry in the log."""
+        self.denied[reason] += 1
+
     def add(self, context: Context, digest: bytes = NO_KEY, pseudonym: bytes = NO_OWNER) -> None:
         self._count(context, 1)
         self.log.add((self.clock.now(), context, digest, pseudonym))

@@ -19,6 +19,8 @@ ACTS = (
     *_OF_RECORDS,
     *("erasures", "metadataReads", "metadataChanges", "consentReads", "consentChanges", LOG_READS),
 )
+# The counts that a breach report gives for each owner. A count of records follows the act that it is of.
+FIGURES = tuple(name for act in ACTS for name in (act, _OF_RECORDS.get(act)) if name)
 # Operations that are no Redis commands, as they are logged for one record, and for an owner as a whole.
 _ON_RECORD = {
     "put": WRITES,

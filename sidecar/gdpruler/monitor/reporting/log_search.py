@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from gdpruler.audit.entries import NO_KEY, NO_OWNER, OUTCOMES, Context, LogEntry, Search
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, OUTCOMES, SIGNED_RECEIPT, Context, LogEntry, Search
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
@@ -28,6 +28,22 @@ from gdpruler.storage.store import Store
 
 # An export's `recipients`, `logFaults` and `loggingOff`.
 Received = tuple[list[dict[str, Any]], list[str], list[dict[str, Any]]]
+
+
+class PersonHistory(NamedTuple):
+    recipients: list[dict[str, Any]]
+    faults: list[str]
+    logging_off: list[dict[str, Any]]
+    handled: list[dict[str, Any]]
+    older: int | None
+
+
+REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias"})
+
+
+def _is_request(entry: LogEntry) -> bool:
+    context = entry.context
+    return not entry.key and (context.role != "system" or context.operation == "erase")
 
 
 class LogSearch:
@@ -146,6 +162,27 @@ class LogSearch:
             async for page in pages:
                 shown = await names.render(page)
                 yield [e for e in shown if covers_all(e["purposes"], purposes)] if purposes else shown
+
+    async def handled(
+        self, session: Session, search: Search, limit: int, owner: bytes | None = None
+    ) -> tuple[list[dict[str, Any]], int | None]:
+        search = replace(search, operations=search.operations or REQUESTS, allowed=True, newest_first=True)
+        found: list[LogEntry] = []
+        async with aclosing(self.entries(session, search, None, owner, view="requests")) as pages:
+            async for page in pages:
+                found += filter(_is_request, page)
+                if len(found) > limit:
+                    break
+        names = self.names(owner=owner or session.owner, confined=session.owner is not None)
+        rows = await names.render(found[:limit])
+        for row, entry in zip(rows, found, strict=False):
+            row["receipt"] = (entry.context.details or {}).get(SIGNED_RECEIPT)
+        return rows, found[limit - 1].position if len(found) > limit else None
+
+    async def person_history(self, session: Session, owner: bytes, limit: int) -> PersonHistory:
+        received = await self.recipients_for(session, owner)
+        handled = await self.handled(session, Search(on_fault=lambda _: None), limit, owner)
+        return PersonHistory(*received, *handled)
 
     async def recipients_for(self, session: Session, owner: bytes) -> Received:
         """As a search of its own, which is decided and logged."""

@@ -16,7 +16,7 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.blind_spots import RETIRED
 from gdpruler.monitor.reporting.impact import Impact
 from gdpruler.monitor.reporting.log_search import LogSearch
-from gdpruler.monitor.reporting.status import Census
+from gdpruler.monitor.reporting.status import StatusSource
 from gdpruler.policy.names import check_name
 from gdpruler.policy.times import format_time
 from gdpruler.resources.bundle import Bundle
@@ -88,7 +88,7 @@ class Reports:
         authorizer: Authorizer,
         recorder: Recorder,
         log: LogSearch,
-        census: Census,
+        census: StatusSource,
     ) -> None:
         self.is_attested: Callable[[], bool] = lambda: False
         self._configuration = configuration
@@ -96,6 +96,10 @@ class Reports:
         self._recorder = recorder
         self._log = log
         self._census = census
+
+    def use_attestation(self, is_attested: Callable[[], bool]) -> None:
+        """Say how to find out whether the enforcer has been attested. Until then, it counts as not."""
+        self.is_attested = is_attested
 
     def protection(self) -> dict[str, Any]:
         """What is in force, which under `gdpruler up` is less than the manifest asks for."""

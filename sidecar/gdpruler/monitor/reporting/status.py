@@ -14,11 +14,10 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.maintenance.housekeeping import Housekeeping
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.ledger.file import Ledger
-from gdpruler.storage.loader import Loader
 from gdpruler.storage.store import Store
 
 
-class Census(Protocol):
+class StatusSource(Protocol):
     def status(self) -> dict[str, Any]:
         """Of this enforcer."""
 
@@ -47,11 +46,10 @@ def warnings_in(status: dict[str, Any]) -> dict[str, str]:
     return {reason: message for reason, message in found.items() if message}
 
 
-class LocalCensus:
+class LocalStatus:
     def __init__(
         self,
         store: Store,
-        loader: Loader,
         health: Health,
         configuration: Configuration,
         authorizer: Authorizer,
@@ -61,13 +59,15 @@ class LocalCensus:
     ) -> None:
         self.backups: Callable[[], dict[str, Any]] = dict
         self._store = store
-        self._loader = loader
         self._health = health
         self._configuration = configuration
         self._authorizer = authorizer
         self._recorder = recorder
         self._ledger = ledger
         self._housekeeping = housekeeping
+
+    def include_backups(self, status: Callable[[], dict[str, Any]]) -> None:
+        self.backups = status
 
     def status(self) -> dict[str, Any]:
         store, configuration, recorder = self._store, self._configuration, self._recorder
@@ -92,7 +92,7 @@ class LocalCensus:
                 "bytes": working_set.size,
                 "limit": working_set.limit,
                 "records": len(working_set),
-                "loads": self._loader.loads,
+                "loads": store.status()["workingSet"].get("loads", 0),
             },
             "memory": store.capacity.status(),
             "expired": recorder.expired,
@@ -129,3 +129,11 @@ class LocalCensus:
         for group in self._store.index.groups:
             by_policy[group.policy.name if group.policy else None] += group.size
         return self.status() | {"byPolicy": by_policy}
+
+
+Census = StatusSource  # SHIM
+
+
+class LocalCensus(LocalStatus):  # SHIM
+    def __init__(self, store: Store, loader: object, *parts: Any) -> None:
+        super().__init__(store, *parts)
