@@ -9,6 +9,7 @@ from typing import Any, Self
 from gdpruler import limits
 from gdpruler.datatypes.parts import Parts, pack, unpack
 from gdpruler.datatypes.tree import Tree
+from gdpruler.datatypes.undo import UndoLog
 from gdpruler.errors import CommandError
 
 _OVERHEAD, _HEADER_ITEM_OVERHEAD = 1200, 140
@@ -37,6 +38,18 @@ class Collection:
 
     def __len__(self) -> int:
         raise NotImplementedError
+
+    def use_undo_log(self, undo: UndoLog) -> None:
+        self.parts.undo = undo
+
+    def mark_stored(self, db: int, name: bytes) -> None:
+        self.parts.key = db, name
+
+    def is_stored(self) -> bool:
+        return self.parts.key is not None
+
+    def storable(self) -> Collection:
+        return self
 
     def is_kept(self) -> bool:
         """Whether its key stays. Only a stream's outlasts the last item."""

@@ -33,13 +33,12 @@ class KeyInfo(Protocol):
         """The Redis TTL in Unix milliseconds, or 0."""
 
 
-class Keyspace(Protocol):
+class Keyspace(Protocol):  # SHIM: a plain class, once the executor subclasses it
+    db: int
+
     @property
     def now(self) -> int:
         """Unix milliseconds, fixed for a whole transaction."""
-
-    @property
-    def db(self) -> int: ...
 
     @property
     def value_limit(self) -> int: ...

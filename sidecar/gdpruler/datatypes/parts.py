@@ -73,6 +73,15 @@ class Parts:
         self.undo = UndoLog()
         self.weight = 0
 
+    def has(self, part: int) -> bool:
+        return part in self.nodes
+
+    def count_loaded(self) -> int:
+        return len(self.nodes)
+
+    def has_changes(self) -> bool:
+        return bool(self.dirty or self.dropped)
+
     def missing(self, ids: Iterable[int]) -> NotLoaded:
         assert self.key is not None
         return NotLoaded([(*self.key, part) for part in ids if part not in self.nodes])

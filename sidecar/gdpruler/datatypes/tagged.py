@@ -94,6 +94,17 @@ class Tagged(Collection):
         found = gathered(map(self._at, sorted(wanted))) if self.has_parts() else [self.rows()]
         return [row for rows in found for row in rows if row.locator in wanted]
 
+    def get(self, name: bytes) -> Row | None:
+        return None
+
+    def has_untagged(self) -> bool:
+        return bool(self.untagged)
+
+    def tag_some(self, tag: bytes, count: int) -> None:
+        assert self.untagged is not None
+        for row in plain_rows(self.untagged, count):
+            self.add(row.name, row.value, tag)
+
     def add(self, name: bytes, value: Any, tag: bytes) -> Row:
         """A list's element goes to its end."""
         raise NotImplementedError
@@ -275,6 +286,10 @@ class TaggedStream(_TaggedSequence):
 TAGGED_KINDS: dict[Kind, type[Tagged]] = {
     each.kind: each for each in (TaggedHash, TaggedSet, TaggedSortedSet, TaggedList, TaggedStream)
 }
+
+
+def as_tagged(value: Collection) -> Tagged:
+    return value if isinstance(value, Tagged) else TAGGED_KINDS[value.kind].around(value)
 
 
 def plain_rows(plain: Collection, taken: int | None = None) -> list[Row]:

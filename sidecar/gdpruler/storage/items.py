@@ -12,6 +12,7 @@ from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.retention import NEVER, shortest
 from gdpruler.policy.sources import NOBODY, IdSource
 from gdpruler.policy.terms import Stamp
+from gdpruler.storage.clock import Clock
 from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject, pack_times
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.index.primary import Index
@@ -49,6 +50,33 @@ class Items:
         self._epoch = 0
         self._known: dict[tuple[Policy | None, int], Known] = {}
         self._groups: dict[tuple[object, ...], Group] = {}
+
+    def indexed(self, record: Record, value: Tagged) -> IndexedCollection | None:
+        if value.is_new:
+            return None
+        return self._index.items.collections[self._index.names[record.db][record.name]]
+
+    def needs_sweeping(
+        self, record: Record, now: int, clock: Clock, waited_for: dict[Entry, int] | None
+    ) -> Entry | None:
+        value, index, epoch = record.value, self._index.items, self._working_set.epoch
+        if isinstance(value, Tagged) and value.is_new:
+            return None
+        entry = self._index.names[record.db][record.name]
+        indexed = index.collections.get(entry)
+        if indexed is None or not indexed.is_whole:
+            return entry
+        if indexed.terms is not record.terms or indexed.epoch != epoch:
+            if indexed.basis != self.basis(record):
+                return entry
+            indexed.terms, indexed.epoch = record.terms, epoch
+        # It waits once: what expires after that is only hidden, or steady expiry could keep it waiting.
+        if (indexed.pending or index.next_due <= now) and not (waited_for and waited_for.get(entry) == epoch):
+            certain = clock.certain(now)
+            index.take_due(certain)
+            if indexed.pending or index.next_due <= certain:
+                return entry
+        return None
 
     def known(self, record: Record) -> Known:
         """What `entry` has made of the tags that name an owner. It holds until the transaction ends."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 from gdpruler.commands.spec import READ, WRITE
 from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.streams import Stream, id_of
 from gdpruler.datatypes.tagged import (
@@ -40,13 +41,20 @@ _VIEWS: dict[Kind, type[View]] = {
 
 
 class ItemCollections:
-    def __init__(self, transaction: Transaction, request: ItemRequest, save: Callable[[View], None]) -> None:
+    def __init__(
+        self, transaction: Transaction, request: ItemRequest, keyspace: Keyspace | Callable[[View], None]
+    ) -> None:
+        def update(view: View) -> None:
+            assert not callable(keyspace)
+            keyspace.update(view.gate.record.name, view.stored, "")
+
+        save = keyspace if callable(keyspace) else update  # SHIM
         self._transaction = transaction
         self._request = request
         self._save = save
 
-    def open(self, record: Record, rights: int, kind: Kind) -> View:
-        return _VIEWS[kind](self._gate(record, rights, kind), self._save, self._amend)
+    def open(self, record: Record, rights: int, kind: Kind) -> Collection:
+        return cast(Collection, _VIEWS[kind](self._gate(record, rights, kind), self._save, self._amend))
 
     def delete(self, record: Record, rights: int) -> bool:
         """Whether anything has gone. The key stays while it has items that the caller may not remove."""
@@ -65,6 +73,8 @@ class ItemCollections:
             if kept := self._clear(record, rights)[1]:
                 raise kept
             return value
+        if isinstance(storable := value.storable(), Tagged):
+            return storable
         gate = self._emptied(record, rights, value.kind)
         for row in plain_rows(value):
             self._add(gate, row, WRITE)
@@ -109,7 +119,9 @@ class ItemCollections:
     def _gate(self, record: Record, rights: int, kind: Kind) -> ItemGate:
         if not record.exists:
             return self._new(record, rights, kind)
-        stored, indexed = self._transaction.tagged(record)
+        found: Any = self._transaction.tagged(record)
+        stored = found[0] if isinstance(found, tuple) else found  # SHIM
+        indexed = self._request.store.items.indexed(record, stored)
         if record.subject.id == NOBODY and self._request.caller.owner is not None:
             stored = self._own_part(ItemGate(self._request, record, READ, stored, indexed), indexed)
         return ItemGate(self._request, record, rights, stored, indexed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from gdpruler.commands.spec import DELETE, READ
@@ -44,7 +44,7 @@ class ItemRequest:
     operation: str
     now: int
     sources: list[Record] | None  # of a command that moves data
-    carried: dict[bytes, Carried]
+    carried: dict[bytes, Carried] = field(default_factory=dict)
 
     @property
     def removes_all(self) -> bool:

@@ -13,7 +13,7 @@ from random import Random
 from typing import Any
 
 from gdpruler.commands.spec import DELETE, READ, WRITE
-from gdpruler.datatypes.collection import sample
+from gdpruler.datatypes.collection import Collection, sample
 from gdpruler.datatypes.hashes import Hash
 from gdpruler.datatypes.lists import List
 from gdpruler.datatypes.parts import gathered
@@ -45,6 +45,9 @@ class View:
 
     def __len__(self) -> int:
         return len(self.stored.items)
+
+    def storable(self) -> Collection:
+        return self.gate.stored
 
     def _pop_readable(self, count: int, backwards: bool) -> list[Row]:
         """Passes over what is hidden, and leaves it in place."""
