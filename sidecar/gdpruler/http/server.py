@@ -86,7 +86,8 @@ def application(monitor: Monitor) -> web.Application:
         Visits(),
         {},
     )
-    app[VERIFIER] = monitor.sign_in.token_verifier = TokenVerifier()
+    app[VERIFIER] = TokenVerifier()
+    monitor.sign_in.verify_tokens_with(app[VERIFIER])
     app.on_response_prepare.append(_add_headers)
     for module in (data, rights, operations, signin, sso, views, people):
         app.add_routes(module.routes)

@@ -115,9 +115,8 @@ class Monitor:
         self._authorizer.permit_overseer(session.caller, operation)
 
     def parse(self, text: bytes | str, session: Session | None = None) -> Query:
-        raw = text.encode(errors="surrogateescape") if isinstance(text, str) else text
-        query = parse_query(raw, self.configuration.value_limit)
-        return session.with_own_id(query) if session else query
+        assert isinstance(text, bytes) or session
+        return session.parse_query(text) if session else parse_query(text, self.configuration.value_limit)  # type: ignore[arg-type]
 
     async def query(self, session: Session, query: Query) -> Reply:
         if query.operation in SINGLE:

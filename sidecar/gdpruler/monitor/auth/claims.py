@@ -1,4 +1,4 @@
-"""Whom the verified claims of an OIDC token name."""
+"""Reads from the verified claims of an OIDC token whom it names."""
 
 from typing import Any
 
@@ -7,11 +7,11 @@ from gdpruler.errors import AuthenticationError
 from gdpruler.resources.issuers import Oidc, StaffOidc
 
 Claims = dict[str, Any]
-PERSON_CHARACTERS = 320
+PERSON_BYTES = 320
 
 
 def _has_verified_address(claims: Claims) -> bool:
-    """Cognito and Apple send the flag as text."""
+    # Cognito and Apple send the flag as text.
     return claims.get("email_verified") is True or claims.get("email_verified") == "true"
 
 
@@ -27,11 +27,12 @@ def _claim(claims: Claims, name: str) -> Any:
     return found
 
 
-def _text(claims: Claims, name: str, most: int) -> str:
+def _text(claims: Claims, name: str, most_bytes: int) -> str:
     value = _claim(claims, name)
-    if type(value) not in (str, int) or not 0 < len(str(value).encode(errors="surrogatepass")) <= most:
+    text = str(value) if type(value) in (str, int) else ""
+    if not 0 < len(text.encode(errors="surrogatepass")) <= most_bytes:
         raise AuthenticationError(f"the token has no usable {name} claim")
-    return str(value)
+    return text
 
 
 def owner_named_by(claims: Claims, settings: Oidc) -> bytes:
@@ -39,10 +40,11 @@ def owner_named_by(claims: Claims, settings: Oidc) -> bytes:
 
 
 def member_named_by(claims: Claims, settings: StaffOidc) -> str:
-    """The person's name for the log. Raises unless they belong to the entity."""
+    """Return the person's name for the log. It raises unless they belong to the entity."""
     found = _claim(claims, settings.claim)
-    if settings.value not in (found if isinstance(found, list) else [found]):
+    memberships = found if isinstance(found, list) else [found]
+    if settings.value not in memberships:
         raise AuthenticationError(f"the token's {settings.claim} claim does not give this role")
     by_default = "email" if claims.get("email") and _has_verified_address(claims) else "sub"
-    name = _text(claims, settings.name_claim or by_default, PERSON_CHARACTERS)
+    name = _text(claims, settings.name_claim or by_default, PERSON_BYTES)
     return name.encode(errors="backslashreplace").decode()

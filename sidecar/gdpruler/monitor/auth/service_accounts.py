@@ -16,7 +16,7 @@ _ALGORITHMS = ("RS256", "ES256", "ES384", "ES512")
 
 
 def claimed_subject(token: str | bytes) -> str | None:
-    """Nothing is verified yet."""
+    """Return the ServiceAccount that a token says it is of. Nothing is verified."""
     if len(token) > TOKEN_BYTES:
         return None
     try:
@@ -27,6 +27,7 @@ def claimed_subject(token: str | bytes) -> str | None:
 
 
 def verify(token: str | bytes, issuer: AccountIssuer | None) -> None:
+    """Raise `AuthenticationError` unless one of the cluster's keys has signed the token, for this store."""
     if issuer is None:
         raise AuthenticationError("a ServiceAccount's token counts only under the operator, on Kubernetes")
     for key in issuer.keys:

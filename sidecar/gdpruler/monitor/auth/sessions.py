@@ -1,24 +1,40 @@
-"""A signed-in connection or request. It is checked again whenever the policy changes."""
+"""A signed-in connection or request.
+
+A session keeps its `Caller` for as long as the caller's directory is the one in force. After any change of
+the policy, the next request checks the credential again, so a revocation takes effect at once. A session
+whose token can expire keeps no caller, and so looks at the clock for each request.
+"""
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
+from typing import Any, Final, NamedTuple
 
-from gdpruler.errors import AuthenticationError, Unavailable
-from gdpruler.monitor.callers import Caller, Credential
+from gdpruler.errors import AuthenticationError, Denied, Unavailable
+from gdpruler.monitor.callers import Caller, Credential, is_same_entity
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.entities import Identity
 from gdpruler.policy.facts import CONTROLLER, PROCESSOR
 from gdpruler.policy.filters import OWNER as OWNER_FIELD
+from gdpruler.policy.filters import Filter
 from gdpruler.policy.names import check_all, check_owner, check_purpose
-from gdpruler.policy.query import Query
+from gdpruler.policy.query import Query, parse_query
 from gdpruler.policy.rules import REASONS
 from gdpruler.resources.fields import name_of_key
+from gdpruler.resources.issuers import Oidc
+from gdpruler.storage.clock import SECOND
 
-# The database, the owner acted for, and the declared purposes.
-Settings = tuple[int, bytes | None, frozenset[str] | None]
+# In these queries, `objPurIs` selects records and declares nothing.
+_FILTERING_OPERATIONS: Final = ("putm", "deletem", "getlogs")
+
+
+class SessionSettings(NamedTuple):
+    """What a client can change after it has signed in."""
+
+    db: int
+    acting_for: bytes | None
+    declared: frozenset[str] | None
 
 
 class SignedOut(AuthenticationError):
@@ -34,18 +50,19 @@ class Session:
         credential: Credential | None,
         expires: float = 0,
     ) -> None:
-        self.db = 0
+        """`credential` is None for an owner who came with an issuer's token. `expires` is in Unix seconds."""
         self.identity = identity
+        self.credential = credential
+        self.expires = expires
+        self.db = 0
         self.acting_for: bytes | None = None
         self.declared: frozenset[str] | None = None
-        self.declared_at_login: frozenset[str] | None = None
+        self._declared_at_sign_in: frozenset[str] | None = None
         self._importing = False
-        self.expires = expires  # Unix seconds, for a token from an issuer
-        self._caller: Caller | None = None  # current while its directory is the one in force
+        self._caller: Caller | None = None
         self._configuration = configuration
         self._recorder = recorder
-        self.credential = credential
-        self._issuer = configuration.spec.oidc
+        self._owners_issuer: Oidc | None = configuration.spec.oidc
 
     @property
     def role(self) -> str:
@@ -57,6 +74,7 @@ class Session:
 
     @property
     def owner(self) -> bytes | None:
+        """The person to whose records the session is confined, if it is confined."""
         return self.acting_for or self.identity.owner
 
     @property
@@ -64,15 +82,19 @@ class Session:
         return self.current_caller()
 
     def current_caller(self) -> Caller:
-        """Raises if the credential no longer holds."""
-        caller, configuration = self._caller, self._configuration
-        if caller is not None and caller.directory is configuration.directory:
+        """Return who is asking under the policy in force. It raises if the session may no longer ask."""
+        caller = self._caller
+        if caller is not None and caller.directory is self._configuration.directory:
             return caller
+        return self._look_up_caller()
+
+    def _look_up_caller(self) -> Caller:
         self.check()
+        configuration = self._configuration
         if configuration.is_stale and self.role == PROCESSOR:
             raise Unavailable("the policy is older than maxPolicyAge, so processors are refused")
         if self.acting_for is not None and not self.identity.acts_for_owners:
-            raise self._may_not_act(self.acting_for)
+            raise self._refuse_acting_for(self.acting_for)
         caller = configuration.directory.caller(
             self.identity, self.declared, self.acting_for, self._importing
         )
@@ -80,82 +102,133 @@ class Session:
         return caller
 
     def check(self) -> None:
+        """Raise `SignedOut` if the credential has expired or been revoked. Else update the identity."""
         configuration = self._configuration
-        if (self.credential is None or self.expires) and self._recorder.clock.now() >= self.expires * 1e6:
+        if self._caller is not None and self._caller.directory is configuration.directory:
+            return
+        can_expire = self.credential is None or self.expires != 0
+        if can_expire and self._recorder.clock.now() >= self.expires * SECOND:
             raise SignedOut("the token has expired")
         if self.credential is None:
-            if configuration.spec.oidc != self._issuer:
+            if configuration.spec.oidc != self._owners_issuer:
                 raise SignedOut("the token has expired")
             return
         identity = configuration.directory.by_credential.get(self.credential)
-        if identity is None or identity[:3] != self.identity[:3]:
+        if identity is None or not is_same_entity(identity, self.identity):
             raise SignedOut("the credential has been revoked")
-        self.identity = identity._replace(person=self.identity.person)
+        person = self.identity.person
+        self.identity = identity._replace(person=person) if person else identity
+
+    # Settings.
+
+    def select(self, db: int) -> None:
+        self.db = db
 
     def act_for(self, owner: bytes | None) -> None:
+        """Confine the session to one owner's records, or with None end that."""
         self.check()
-        if owner is not None and not self.identity.acts_for_owners:
-            raise self._may_not_act(check_owner(owner))
-        self.acting_for, self._caller = None if owner is None else check_owner(owner), None
+        if owner is not None:
+            owner = check_owner(owner)
+            if not self.identity.acts_for_owners:
+                raise self._refuse_acting_for(owner)
+        self.acting_for = owner
+        self._caller = None
 
     def declare(self, purposes: frozenset[str] | set[str] | list[str] | None) -> None:
-        """None goes back to what was declared at sign-in."""
+        """Declare the purposes of later requests. None goes back to what was declared at sign-in."""
         self.check()
-        declared = self.declared_at_login if purposes is None else check_all(check_purpose, purposes)
+        declared = self._declared_at_sign_in if purposes is None else check_all(check_purpose, purposes)
         if self.role not in (CONTROLLER, PROCESSOR):
             return
         caller = self._configuration.directory.caller(self.identity, declared, self.acting_for)
         if purposes is not None and not (declared and caller.declares_registered_purposes):
             reason = "purpose_not_registered"
             raise self._recorder.refuse(caller, "purpose", reason, REASONS[reason])
-        self.declared, self._caller = declared, None
+        self.declared = declared
+        self._caller = None
+
+    def declare_at_sign_in(self, purposes: list[str]) -> None:
+        """Declare purposes, and make them the ones that `declare(None)` goes back to."""
+        self.declare(purposes)
+        self._declared_at_sign_in = self.declared
 
     def honour_erasures(self, importing: bool) -> None:
-        """For an import: whoever was ever erased is refused, as if still blocked."""
-        self._importing, self._caller = importing, None
-
-    def fork(self) -> Session:
-        """For one request that declares its own purposes, or acts for an owner."""
-        return copy.copy(self)
+        """Begin or end an import, in which whoever was ever erased is refused, as if still blocked."""
+        self._importing = importing
+        self._caller = None
 
     @property
-    def settings(self) -> Settings:
-        return self.db, self.acting_for, self.declared
+    def settings(self) -> Any:  # SHIM
+        return self.save()
 
     @settings.setter
-    def settings(self, settings: Settings) -> None:
-        """They are not checked again: they are this session's own from before, or another enforcer's."""
-        if settings != self.settings:
-            (self.db, self.acting_for, self.declared), self._caller = settings, None
+    def settings(self, settings: Any) -> None:  # SHIM
+        self.restore(SessionSettings(*settings))
+
+    def save(self) -> SessionSettings:
+        return SessionSettings(self.db, self.acting_for, self.declared)
+
+    def restore(self, settings: SessionSettings) -> None:
+        """Take settings without checking them: this session's own from before, or another enforcer's."""
+        self.db = settings.db
+        if settings.acting_for != self.acting_for or settings.declared != self.declared:
+            self.acting_for = settings.acting_for
+            self.declared = settings.declared
+            self._caller = None
+
+    def fork(self) -> Session:
+        """Return a copy, for one request that changes the settings for itself alone."""
+        fork = Session(self._configuration, self._recorder, self.identity, self.credential, self.expires)
+        fork.db = self.db
+        fork.acting_for = self.acting_for
+        fork.declared = self.declared
+        fork._declared_at_sign_in = self._declared_at_sign_in
+        fork._importing = self._importing
+        fork._caller = self._caller
+        fork._owners_issuer = self._owners_issuer
+        return fork
+
+    # Queries of the policy language.
+
+    def parse_query(self, text: bytes | str) -> Query:
+        """Parse a query as this session means it.
+
+        The paper names an owner by a key, as in `alice_key`. Where an owner names themselves so, the
+        result has their id.
+        """
+        raw = text.encode(errors="surrogateescape") if isinstance(text, str) else text
+        query = parse_query(raw, self._configuration.value_limit)
+        if self.identity.owner is None or not (query.owner or query.filters):
+            return query
+        owner = self._id_behind(query.owner) if query.owner else query.owner
+        filters = [self._with_own_id(condition) for condition in query.filters]
+        return replace(query, owner=owner, filters=filters)
 
     def for_query(self, query: Query) -> Session:
-        """With the query's `sessionKey`, and its `objPurIs` as the declared purposes where it is that."""
+        """Return the session that runs a query: as its `sessionKey`, with its `objPurIs` declared.
+
+        In a query that changes or reads only metadata, `objPurIs` is a mere filter.
+        """
         session = self._as_named(query.session_key)
-        only_filters = query.operation in ("putm", "deletem", "getlogs") or (
-            query.metadata and session.role != PROCESSOR
-        )
-        if query.purposes is not None and not only_filters:
-            session = session.fork()
-            session.settings = session.db, session.acting_for, query.purposes
-        return session
+        if query.purposes is None or query.operation in _FILTERING_OPERATIONS:
+            return session
+        if query.metadata and session.role != PROCESSOR:
+            return session
+        declaring = session.fork()
+        declaring.restore(SessionSettings(session.db, session.acting_for, query.purposes))
+        return declaring
 
-    def with_own_id(self, query: Query) -> Query:
-        """With an owner's id where the query names that owner by the paper's key, as in `alice_key`."""
+    def _with_own_id(self, condition: Filter) -> Filter:
+        if condition.field != OWNER_FIELD:
+            return condition
+        return condition._replace(value=frozenset([self._id_behind(name) for name in condition.value]))
+
+    def _id_behind(self, name: bytes) -> bytes:
         own = self.identity.owner
-        if own is None or not (query.owner or query.filters):
-            return query
-
-        def resolved(name: bytes) -> bytes:
-            return own if self._is_own_key(name) else name
-
-        filters = [
-            each._replace(value=frozenset(map(resolved, each.value))) if each.field == OWNER_FIELD else each
-            for each in query.filters
-        ]
-        return replace(query, owner=query.owner and resolved(query.owner), filters=filters)
+        return own if own is not None and self._is_own_key(name) else name
 
     def _is_own_key(self, key: bytes) -> bool:
-        """To a controller that acts for owners, `web_key` may be somebody's id, so it must stay that."""
+        # To a controller that acts for owners, `web_key` may be somebody's id, so it must stay that.
         if self.identity.acts_for_owners:
             return False
         own = self.identity.owner
@@ -170,14 +243,13 @@ class Session:
         if session_key == self.name.encode() or self._is_own_key(session_key):
             return self
         if self.acting_for is not None:
-            raise self._recorder.refuse(
-                self.caller, "as", "not_owner", "it acts for another owner", session_key
-            )
+            message = "it acts for another owner"
+            raise self._recorder.refuse(self.caller, "as", "not_owner", message, session_key)
         session = self.fork()
         session.act_for(session_key)
         return session
 
-    def _may_not_act(self, owner: bytes) -> Exception:
+    def _refuse_acting_for(self, owner: bytes) -> Denied:
         caller = self._configuration.directory.caller(self.identity, self.declared, None)
         message = (
             "that is not who signed in, and only a controller with actForOwners may act in another's name"

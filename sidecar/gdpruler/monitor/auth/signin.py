@@ -3,138 +3,169 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from typing import Final
 
 from gdpruler.audit.entries import Context
 from gdpruler.errors import AuthenticationError, Unavailable
 from gdpruler.monitor.auth import service_accounts
 from gdpruler.monitor.auth.claims import Claims, member_named_by, owner_named_by
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.callers import Credential, Directory, sign_on_key
+from gdpruler.monitor.callers import OWNERS_ISSUER, Credential, Directory, sign_on_key
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.entities import Identity
 from gdpruler.policy.explaining import as_text
-from gdpruler.policy.facts import OWNER
+from gdpruler.policy.facts import OWNER, PROCESSOR
 from gdpruler.resources.credentials import hash_token
 from gdpruler.resources.issuers import Issuer, Oidc, StaffOidc
-from gdpruler.resources.models import Entity
 from gdpruler.storage.clock import SECOND
 
 # From a token, its issuer and the audience that it must name, to its verified claims.
-TokenVerifier = Callable[[str, Issuer, str], Awaitable[Claims]]
+VerifyToken = Callable[[str, Issuer, str], Awaitable[Claims]]
 # Anyone can fail to sign in, so failures must not be able to fill the audit volume.
-LOGGED_FAILURES_PER_SECOND = 10
+LOGGED_FAILURES_PER_SECOND: Final = 10
 
 
 class SignIn:
     def __init__(self, configuration: Configuration, recorder: Recorder) -> None:
-        self.token_verifier: TokenVerifier | None = None
         self._configuration = configuration
         self._recorder = recorder
-        self._second = self._failures = 0
+        self._verify_token: VerifyToken | None = None
+        self._second = 0
+        self._failures_this_second = 0
+
+    def verify_tokens_with(self, verify_token: VerifyToken) -> None:
+        """Let people sign in with OIDC tokens. The monitor itself makes no call to an issuer."""
+        self._verify_token = verify_token
 
     def session(self, identity: Identity, credential: Credential | None, expires: float = 0) -> Session:
-        """For a caller who has been authenticated."""
+        """Make the session of a caller who has been authenticated already."""
         return Session(self._configuration, self._recorder, identity, credential, expires)
 
-    async def with_any_token(self, name: str | None, token: str | bytes) -> Session:
-        """`with_token`, and beyond it tokens from an issuer. Unless `name` has one, they are owners'."""
-        issuer = self.issuer_for(name or "")
-        if self.token_verifier is None or issuer is None or not self.needs_issuer(name, token):
-            return self.with_token(name, token)
-        text = token if isinstance(token, str) else token.decode("latin-1")
-        return await self.with_claims(name or "", issuer, self.token_verifier(text, issuer, issuer.audience))
-
-    async def with_claims(self, name: str, issuer: Oidc | StaffOidc, verified: Awaitable[Claims]) -> Session:
-        """A failure of `verified` is logged as that of the sign-in."""
-        try:
-            claims = await verified
-            if isinstance(issuer, StaffOidc):
-                credential = sign_on_key(name, issuer)
-                identity = self._directory().by_credential.get(credential)
-                if identity is None:
-                    raise AuthenticationError
-                identity = identity._replace(person=member_named_by(claims, issuer))
-            else:
-                credential, owner = None, owner_named_by(claims, issuer)
-                is_named = name.encode(errors="replace") in (b"", b"default", owner)
-                if not is_named or issuer != self._configuration.spec.oidc:
-                    raise AuthenticationError
-                identity = Identity(OWNER, as_text(owner), owner)
-        except AuthenticationError:
-            self._failure(name)
-            raise
-        session = self.session(identity, credential, float(claims["exp"]))
-        session.check()
-        return session
-
-    def issuers(self) -> dict[str, Oidc | StaffOidc]:
-        """By the entity that each signs people in as. The owners' has no name."""
-        bundle, owners = self._configuration.bundle, self._configuration.spec.oidc
-        staff: list[Entity] = [*bundle.officers, *bundle.regulators]
-        found: dict[str, Oidc | StaffOidc] = {
-            entity.metadata.name: entity.spec.credential.oidc
-            for entity in staff
-            if entity.spec.credential and entity.spec.credential.oidc
-        }
-        return found | ({"": owners} if owners else {})
-
-    def issuer_for(self, name: str) -> Oidc | StaffOidc | None:
-        issuers = self.issuers()
-        return issuers.get(name) or issuers.get("")
-
     def with_token(self, name: str | None, token: str | bytes) -> Session:
-        """`name` may carry purposes, as in `recommender+recommendations`."""
-        directory, credential = self._directory(), hash_token(token)
+        """Sign in with a registered token, or with that of a registered ServiceAccount.
+
+        `name` may carry purposes, as in `recommender+recommendations`.
+        """
+        directory = self._directory()
         login, *purposes = (name or "").split("+")
+        credential = hash_token(token)
+        if credential not in directory.by_credential:
+            credential = self._verified_account(login, token) or credential
         identity = directory.by_credential.get(credential)
-        if identity is None and (subject := self._account_of(token)):
-            try:
-                service_accounts.verify(token, self._configuration.bundle.account_issuer)
-            except AuthenticationError as error:
-                self._failure(login)
-                raise error from None
-            identity, credential = directory.by_credential[subject], subject
         # Clients send a bare password as the user `default`.
         if identity is None or login not in ("", "default", identity.name):
-            raise self._failure(login)
+            self._note_failure(login)
+            raise AuthenticationError
         session = self.session(identity, credential)
         if purposes:
-            session.declare(purposes)
-            session.declared_at_login = session.declared
+            session.declare_at_sign_in(purposes)
         return session
 
     def with_key(self, public_key: bytes) -> Session:
+        """Sign in with the key of a client certificate, in DER."""
         identity = self._directory().by_credential.get(public_key)
         if identity is None:
             raise AuthenticationError("the client certificate's key is not registered")
         return self.session(identity, public_key)
 
-    def needs_issuer(self, name: str | None, token: str | bytes) -> bool:
-        return (
-            self.token_verifier is not None
-            and (token.encode() if isinstance(token, str) else token).count(b".") == 2
-            and self.issuer_for(name or "") is not None
-            and hash_token(token) not in self._configuration.directory.by_credential
-            and not self._account_of(token)
-        )
+    async def with_any_token(self, name: str | None, token: str | bytes) -> Session:
+        """Sign in as `with_token` does, or with an OIDC token, which may take a call to its issuer.
 
-    def _account_of(self, token: str | bytes) -> str | None:
-        """The registered ServiceAccount that it claims to be of."""
+        An OIDC token is a data owner's, unless `name` is an entity with an issuer of its own.
+        """
+        issuer = self._issuer_of(name, token)
+        if issuer is None or self._verify_token is None:
+            return self.with_token(name, token)
+        text = token if isinstance(token, str) else token.decode("latin-1")
+        return await self.with_claims(name or "", issuer, self._verify_token(text, issuer, issuer.audience))
+
+    async def with_claims(self, name: str, issuer: Oidc | StaffOidc, verified: Awaitable[Claims]) -> Session:
+        """Sign in whom an issuer's claims name. If `verified` fails, that is logged as a failed sign-in."""
+        try:
+            claims = await verified
+            if isinstance(issuer, StaffOidc):
+                session = self._staff_session(name, issuer, claims)
+            else:
+                session = self._owner_session(name, issuer, claims)
+        except AuthenticationError:
+            self._note_failure(name)
+            raise
+        session.check()
+        return session
+
+    def needs_issuer(self, name: str | None, token: str | bytes) -> bool:
+        """Return whether only `with_any_token` can check this token."""
+        return self._verify_token is not None and self._issuer_of(name, token) is not None
+
+    def issuers(self) -> dict[str, Oidc | StaffOidc]:
+        """Return the OIDC issuers, by the entity that each signs people in as. The owners' has no name."""
+        return self._configuration.directory.issuers
+
+    def permit_console(self, session: Session) -> None:
+        if session.role == PROCESSOR:
+            message = "the console is for data owners, privacy officers, controllers and regulators"
+            raise self._recorder.refuse(session.caller, "console", "role", message)
+
+    def _staff_session(self, name: str, issuer: StaffOidc, claims: Claims) -> Session:
+        credential = sign_on_key(name, issuer)
+        entity = self._directory().by_credential.get(credential)
+        if entity is None:
+            raise AuthenticationError
+        identity = entity._replace(person=member_named_by(claims, issuer))
+        return self.session(identity, credential, float(claims["exp"]))
+
+    def _owner_session(self, name: str, issuer: Oidc, claims: Claims) -> Session:
+        owner = owner_named_by(claims, issuer)
+        is_named = name.encode(errors="replace") in (b"", b"default", owner)
+        # The manifests may have changed while the token was verified.
+        if not is_named or issuer != self._configuration.spec.oidc:
+            raise AuthenticationError
+        return self.session(Identity(OWNER, as_text(owner), owner), None, float(claims["exp"]))
+
+    def _issuer_of(self, name: str | None, token: str | bytes) -> Oidc | StaffOidc | None:
+        """Return the issuer that must verify the token, if it is a JWT and no registered credential."""
+        directory = self._configuration.directory
+        issuer = directory.issuers.get(name or OWNERS_ISSUER) or directory.issuers.get(OWNERS_ISSUER)
+        if issuer is None:
+            return None
+        raw = token.encode() if isinstance(token, str) else token
+        if raw.count(b".") != 2:
+            return None
+        if hash_token(token) in directory.by_credential or self._claimed_account(token):
+            return None
+        return issuer
+
+    def _claimed_account(self, token: str | bytes) -> str | None:
+        """Return the registered ServiceAccount that the token claims to be of. Nothing is verified."""
         subject = service_accounts.claimed_subject(token)
         return subject if subject in self._configuration.directory.by_credential else None
 
-    def _failure(self, login: str = "") -> AuthenticationError:
+    def _verified_account(self, login: str, token: str | bytes) -> str | None:
+        """Return the token's registered ServiceAccount, if it claims one. It raises if the claim is false."""
+        subject = self._claimed_account(token)
+        if subject is None:
+            return None
+        try:
+            service_accounts.verify(token, self._configuration.bundle.account_issuer)
+        except AuthenticationError as error:
+            self._note_failure(login)
+            raise error from None
+        return subject
+
+    def _note_failure(self, login: str) -> None:
         second = self._recorder.clock.now() // SECOND
-        self._failures = self._failures + 1 if second == self._second else 1
-        self._second = second
-        if self._failures > LOGGED_FAILURES_PER_SECOND:
+        if second != self._second:
+            self._second = second
+            self._failures_this_second = 0
+        self._failures_this_second += 1
+        if self._failures_this_second > LOGGED_FAILURES_PER_SECOND:
             self._recorder.denied["credentials"] += 1
-        else:
-            known = self._configuration.directory.by_name.get(login)
-            entity = known.name if known and known.role != OWNER else ""
-            self._recorder.add(Context(entity, "anonymous", "auth", allowed=False, reason="credentials"))
-        return AuthenticationError()
+            return
+        # A data owner's name is personal data, and an unknown name may be a mistyped token.
+        known = self._configuration.directory.by_name.get(login)
+        entity = known.name if known and known.role != OWNER else ""
+        self._recorder.add(Context(entity, "anonymous", "auth", allowed=False, reason="credentials"))
 
     def _directory(self) -> Directory:
         if not self._configuration.directory.digest:
