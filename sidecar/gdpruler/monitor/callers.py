@@ -138,7 +138,7 @@ class Directory:
     def requester(
         self, identity: Identity, declared: frozenset[str] | None, acting: bool, importing: bool
     ) -> Requester:
-        """Return what the rules know of a caller. Equal ones are one object, which decisions are cached by."""
+        """Return what the rules know of a caller. Equal ones are one object, to cache decisions by."""
         key: object = OWNER if identity.role == OWNER else (identity, declared, acting, importing)
         requester = self._requesters.get(key)
         if requester is None:
