@@ -80,8 +80,7 @@ class ClusterNode:
     async def start(self, bind: str, port: int) -> None:
         if not self.settings.host and bind in ("0.0.0.0", "::"):
             raise StartError("clients must be told an address: name one with --announce")
-        self.state.address = (self.settings.host or bind, port)
-        self.state.load_membership()
+        self.state.start(self.settings.host or bind, port)
         await self.watcher.refresh()
         await self.peers.listen(bind, self.state.topology.me.port)
         loops = [
@@ -115,7 +114,7 @@ class ClusterNode:
             "id": topology.me.id,
             "role": "replica" if topology.me.follows else "primary",
             "slots": format_ranges(topology.me.ranges),
-            "indexed": self.slots.is_settled,
+            "indexed": self.slots.is_indexed,
             "shards": len(topology.primaries),
             "members": len(topology.members),
             "missing": self.state.missing,

@@ -1,4 +1,6 @@
-"""What one enforcer has observed of the cluster. The parts write it, and wait on it for each other."""
+"""What one enforcer has observed of the cluster. Its parts bring it news, and wait on it for news."""
+
+from __future__ import annotations
 
 import asyncio
 import contextlib
@@ -12,6 +14,7 @@ from gdpruler.cluster.engine import EngineSnapshot
 from gdpruler.cluster.settings import Membership
 from gdpruler.cluster.topology import Member, Topology
 from gdpruler.monitor.health import Health
+from gdpruler.polling import poll_until
 
 # Some conditions come true with time alone.
 _RECHECK_SECONDS = 0.1
@@ -19,9 +22,14 @@ _RECHECK_SECONDS = 0.1
 # 2 adds items, streams, aliases, holds, blocks and backups.
 FORMAT = 2
 
+# What an enforcer tells the others of itself. The first release sends neither `format` nor `storeFormat`.
+Announcement = dict[str, Any]
+
 
 class ClusterState:
-    membership: Membership
+    """Others read its fields, and change them only through its methods."""
+
+    membership: Membership  # loaded by `start`
 
     def __init__(self, health: Health, key_generation: Callable[[], int], folder: Path) -> None:
         self.snapshot = EngineSnapshot("", Topology(), {}, {})
@@ -29,13 +37,13 @@ class ClusterState:
         self.is_up = False
         self.data_epoch = 0  # rises when the engine may have lost writes
         self.last_recovery: str | None = None
-        self.address = ("", 0)  # where clients reach this enforcer
-        self.announcements: dict[str, dict[str, Any]] = {}  # by node
-        self.lease_ends = -math.inf
-        self.missing: list[str] = []  # why each enforcer that cannot be reached cannot be
+        self.lease_ends = -math.inf  # on `time.monotonic`
+        self.missing: list[str] = []  # for each enforcer that cannot be reached, the reason
         self.failover_asked_at = -math.inf
-        self.is_dropping_slots = False
         self.has_left = False
+        self._address = ("", 0)  # where clients reach this enforcer
+        self._announcements: dict[str, Announcement] = {}  # by node
+        self._is_dropping_slots = False
         self._health = health
         self._key_generation = key_generation
         self._folder = folder
@@ -43,62 +51,132 @@ class ClusterState:
         health.fail("cluster", "it has not joined the cluster yet")
         health.awaits_upgrade = True
 
+    def start(self, host: str, port: int) -> None:
+        """Take the address that clients are told, and load what is remembered of the membership."""
+        self._address = (host, port)
+        self.membership = Membership.load(self._folder)
+
+    # This enforcer.
+
     @property
     def outage(self) -> str | None:
         return self._health.outage
 
     @property
-    def lacks_keys(self) -> bool:
-        announced = (each for name, each in self.announcements.items() if name in self.topology.members)
-        return any(each["generation"] > self._key_generation() for each in announced)
+    def has_lease(self) -> bool:
+        return time.monotonic() < self.lease_ends
 
-    def announcement(self) -> dict[str, Any]:
-        """What an enforcer tells the others: its address for clients, its newest key, and its formats."""
-        formats = {"format": FORMAT, "storeFormat": self.membership.store_format}
-        return {"address": self.address, "generation": self._key_generation(), **formats}
+    def observe(self, snapshot: EngineSnapshot, *, may_have_lost_writes: bool) -> None:
+        """Take the engine's latest answer. Its topology is in force only after `adopt_topology`."""
+        self.snapshot = snapshot
+        self.is_up = snapshot.cluster["cluster_state"] == "ok"
+        was_primary = bool(self.topology.me.ranges)
+        if was_primary and (may_have_lost_writes or snapshot.topology.me.follows):
+            self.data_epoch += 1
 
-    def is_upgraded(self, member: Member) -> bool:
-        announced = self.announcements.get(member.id, {"format": self.membership.store_format})
-        return member.id == self.topology.me.id or bool(announced.get("format", 1) >= FORMAT)
+    def adopt_topology(self, topology: Topology) -> None:
+        self.topology = topology
 
-    def address_of(self, member: Member) -> tuple[str, int] | None:
-        if member.id == self.topology.me.id:
-            return self.address
-        announced = self.announcements.get(member.id)
-        return None if announced is None else (announced["address"][0], announced["address"][1])
+    def renew_lease(self, lease_ends: float, missing: list[str]) -> None:
+        self.lease_ends = lease_ends
+        self.missing = missing
+        self.update_health()
 
-    def load_membership(self) -> None:
-        self.membership = Membership.load(self._folder)
+    def set_dropping_slots(self, is_dropping: bool) -> None:
+        """Refuse work on the whole store for as long as the index has entries of lost slots."""
+        self._is_dropping_slots = is_dropping
+        self.update_health()
 
     def set_joined(self, has_joined: bool) -> None:
         self.membership.has_joined = has_joined
         self._save_membership()
 
+    def note_recovery(self, cause: str) -> None:
+        self.last_recovery = cause
+
+    def note_failover_asked(self) -> None:
+        self.failover_asked_at = time.monotonic()
+
+    def note_left(self) -> None:
+        self.has_left = True
+
     def _save_membership(self) -> None:
         with contextlib.suppress(OSError):  # it then finds out again at its next start
             self.membership.save(self._folder)
 
-    def _awaits_upgrade(self) -> bool:
-        """That all were once seen to be upgraded is remembered, so a member that is away holds nothing up."""
-        others = self.topology.members.keys() - {self.topology.me.id}
-        heard = [self.announcements[name] for name in others if name in self.announcements]
-        if not self.membership.has_joined or any(each.get("format", 1) < FORMAT for each in heard):
+    # The other enforcers.
+
+    def announcement(self) -> Announcement:
+        """Return what this enforcer tells the others: its address for clients, newest key and formats."""
+        return {
+            "address": self._address,
+            "generation": self._key_generation(),
+            "format": FORMAT,
+            "storeFormat": self.membership.store_format,
+        }
+
+    def hear(self, node_id: str, announcement: Announcement) -> None:
+        self._announcements[node_id] = announcement
+
+    def key_generation_of(self, member: Member) -> int:
+        """Return the newest key generation that the member has announced, or 0."""
+        generation: int = self._announcements.get(member.id, {}).get("generation", 0)
+        return generation
+
+    @property
+    def lacks_keys(self) -> bool:
+        """Whether another member has a newer key generation, so that its records could not be opened."""
+        own = self._key_generation()
+        return any(self.key_generation_of(member) > own for member in self.topology.members.values())
+
+    def is_upgraded(self, member: Member) -> bool:
+        if member.id == self.topology.me.id:
             return True
-        if self.membership.store_format < FORMAT and (
-            len(heard) == len(others) or any(each["storeFormat"] >= FORMAT for each in heard)
-        ):
+        announcement = self._announcements.get(member.id)
+        if announcement is None:
+            return self.membership.store_format >= FORMAT
+        return _is_current(announcement)
+
+    def address_of(self, member: Member) -> tuple[str, int] | None:
+        """Return where clients reach the member's enforcer, if it has said so."""
+        if member.id == self.topology.me.id:
+            return self._address
+        announcement = self._announcements.get(member.id)
+        if announcement is None:
+            return None
+        host, port = announcement["address"]
+        return host, port
+
+    def _awaits_upgrade(self) -> bool:
+        """Return whether some enforcer may be of an earlier release.
+
+        Once all have been seen to be upgraded, that is remembered, so a member that is away delays nothing.
+        """
+        others = self.topology.members.keys() - {self.topology.me.id}
+        heard = [self._announcements[name] for name in others if name in self._announcements]
+        if not self.membership.has_joined or not all(map(_is_current, heard)):
+            return True
+        if self.membership.store_format >= FORMAT:
+            return False
+        has_heard_all = len(heard) == len(others)
+        if has_heard_all or any(each["storeFormat"] >= FORMAT for each in heard):
             self.membership.store_format = FORMAT
             self._save_membership()
-        return self.membership.store_format < FORMAT
+            return False
+        return True
+
+    # Health, and waiting for news.
 
     def update_health(self) -> None:
-        health, missing = self._health, "".join(f"; {cause}" for cause in self.missing)
+        """Tell the monitor whether it may serve, and wake all who wait for news."""
+        health = self._health
         health.awaits_upgrade = self._awaits_upgrade()
+        missing = "".join(f"; {cause}" for cause in self.missing)
         if not self.membership.has_joined:
             health.fail("cluster", f"it has not joined the cluster yet{missing}")
         elif not self.is_up:
             health.fail("cluster", "the cluster is down")
-        elif self.is_dropping_slots and time.monotonic() < self.lease_ends:
+        elif self._is_dropping_slots and self.has_lease:
             health.fail("cluster", "its slots are changing")
         else:
             health.lease("cluster", self.lease_ends, f"its ledger may be behind{missing}")
@@ -109,6 +187,7 @@ class ClusterState:
             self._waiters.pop().set_result(None)
 
     async def wait(self, seconds: float = _RECHECK_SECONDS) -> None:
+        """Wait for the next `notify`, but no longer than `seconds`."""
         waiter = asyncio.get_running_loop().create_future()
         self._waiters.add(waiter)
         try:
@@ -117,9 +196,9 @@ class ClusterState:
             self._waiters.discard(waiter)
 
     async def until(self, condition: Callable[[], object], seconds: float) -> bool:
-        deadline = time.monotonic() + seconds
-        while not condition():
-            if time.monotonic() >= deadline:
-                return False
-            await self.wait()
-        return True
+        """Wait until the condition is true or the time is up, and return whether it is true."""
+        return await poll_until(condition, seconds, self.wait)
+
+
+def _is_current(announcement: Announcement) -> bool:
+    return bool(announcement.get("format", 1) >= FORMAT)

@@ -77,7 +77,7 @@ class ClusterKeys:
         if self._local.keeper is not None and self._state.lacks_keys:
             newest = max(
                 self._state.topology.members.values(),
-                key=lambda m: self._state.announcements.get(m.id, {}).get("generation", 0),
+                key=self._state.key_generation_of,
             )
             await self._take(RpcContext(), await self._peers.call(newest, "keyring"))
 

@@ -203,7 +203,7 @@ class LedgerReplicator:
         self._receive(reply["events"])
         now = time.monotonic()
         peer.has, peer.grants = reply["has"], {name: now + left for name, left in reply["grants"].items()}
-        self._state.announcements[member.id] = reply["card"]
+        self._state.hear(member.id, reply["card"])
         peer.was_heard |= not reply["more"]
         if reply["granted"]:
             peer.renewed = began
@@ -219,7 +219,7 @@ class LedgerReplicator:
         claim: list[int] | None,
     ) -> dict[str, Any]:
         now = time.monotonic()
-        self._state.announcements[sender] = card
+        self._state.hear(sender, card)
         self._receive(events)
         page, has_more = self._journal.beyond(has)
         # A primary that was deposed may not have heard so from its own engine yet.

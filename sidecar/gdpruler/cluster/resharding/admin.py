@@ -93,7 +93,7 @@ class ClusterAdmin:
 
     def _report(self) -> dict[str, Any]:
         me, info = self._state.topology.me, self._state.snapshot.info
-        problem = self._state.outage or (None if self._slots.is_settled else "it is indexing its slots")
+        problem = self._state.outage or (None if self._slots.is_indexed else "it is indexing its slots")
         if me.follows and info.get("master_link_status") != "up":
             problem = problem or "it is catching up with its primary"
         return {

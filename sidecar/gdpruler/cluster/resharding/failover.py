@@ -72,14 +72,14 @@ class ManualFailover:
             await self._promote(RpcContext(), now=True)
 
     async def _step_down(self, replica: Member) -> None:
-        self._slots.is_paused = True
+        self._slots.pause()
         try:
             await self._store.commits.drained()
             await self._peers.call(replica, "promote", now=True)
             if not await self._state.until(lambda: not self._state.topology.me.ranges, AGREE_SECONDS):
                 raise Unavailable(f"{replica.label} did not take over")
         finally:
-            self._slots.is_paused = False
+            self._slots.resume()
 
     async def _promote(self, context: RpcContext, now: bool) -> None:
         self._health.require_serving()

@@ -72,7 +72,7 @@ class SlotMigrator:
     async def discard(self, slots: Sequence[int]) -> None:
         """Deletes the copies that an abandoned move left at its target."""
         async with self._deleting:
-            if self._slots.importers:
+            if self._slots.is_importing:
                 raise Unavailable("slots are still on their way to it")
             await self._delete_copies(slots)
             await self.mark(slots, "STABLE")
@@ -134,8 +134,7 @@ class SlotMigrator:
                 client.holds_lock = False
                 await self._finish(slots, keys, target)
             finally:
-                self._slots.migrating.clear()
-                self._slots.apply_topology()
+                self._slots.end_migration()
 
     async def _copy(self, slots: list[int], target: Member) -> list[bytes]:
         engine, copied = self._engine, []
@@ -191,8 +190,8 @@ class SlotMigrator:
 
         if not await self._state.until(knows_source, AGREE_SECONDS):
             raise Unavailable("its engine has not heard from the source")
-        self._slots.importers.add(context)
-        context.locks.callback(self._slots.importers.discard, context)
+        self._slots.begin_import(context)
+        context.locks.callback(self._slots.end_import, context)
         async with self._deleting:
             await self.mark(slots, "IMPORTING", source)
             await self._delete_copies(fresh)
@@ -213,7 +212,7 @@ class SlotMigrator:
             raise Unavailable("its engine has given up the import")
         await self.mark(slots, "NODE", self._state.topology.me.id)
         context.locks.close()
-        await self._state.until(lambda: self._slots.is_settled, AGREE_SECONDS)
+        await self._state.until(lambda: self._slots.is_indexed, AGREE_SECONDS)
 
 
 def _batches(counts: Iterable[tuple[int, int]]) -> Iterator[list[int]]:

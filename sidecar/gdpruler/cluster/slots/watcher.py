@@ -1,5 +1,7 @@
 """Follows the engine, which alone decides who owns what."""
 
+from __future__ import annotations
+
 import asyncio
 import time
 
@@ -30,44 +32,47 @@ class TopologyWatcher:
         self._store = store
         self._health = health
         self._ledger = ledger
-        self._resolving = asyncio.Lock()
         self._state = state
         self._engine = engine
         self._replicator = replicator
         self._slots = slots
+        self._resolving = asyncio.Lock()
 
     async def refresh(self) -> None:
+        """Ask the engine for its view of the cluster, and bring this enforcer into line with it."""
         if not self._engine.available:
             raise Unavailable("the engine is not available")
-        failures, snapshot = self._store.commits.failures, await self._engine.snapshot()
-        old, self._state.snapshot = self._state.snapshot, snapshot
-        self._state.is_up = snapshot.cluster["cluster_state"] == "ok"
-        cause = _data_loss_cause(old.info, snapshot.info)
-        if self._state.topology.me.ranges and (cause or snapshot.topology.me.follows):
-            self._state.data_epoch += 1
-        if (
-            cause == "failover"
-            and time.monotonic() < self._state.failover_asked_at + _MANUAL_FAILOVER_SECONDS
-        ):
-            cause = "handover"
-        if cause or snapshot.topology != self._state.topology:
-            self._state.topology = snapshot.topology
-            self._replicator.apply_topology(self._state.topology)
+        state = self._state
+        failures_before = self._store.commit_failures
+        snapshot = await self._engine.snapshot()
+        cause = self._data_loss_cause(state.snapshot.info, snapshot.info)
+        state.observe(snapshot, may_have_lost_writes=cause is not None)
+        if cause or snapshot.topology != state.topology:
+            state.adopt_topology(snapshot.topology)
+            self._replicator.apply_topology(snapshot.topology)
             self._slots.apply_topology(cause)
-        if time.monotonic() >= self._state.lease_ends:  # another enforcer may be writing these records
-            self._store.working_set.evict(0)
+        if not state.has_lease:  # another enforcer may be writing these records
+            self._store.rebuilding.empty_working_set()
+        await self._end_engine_outage(failures_before)
+        state.update_health()
+
+    async def _end_engine_outage(self, failures_before: int) -> None:
+        rebuilding = self._store.rebuilding
         if self._state.is_up and self._health.outage_of("engine"):
             async with self._resolving:
-                await self._store.resolve_in_doubt(self._ledger.events)
-        if failures == self._store.commits.failures and not self._store.commits.in_doubt:
+                await rebuilding.resolve_in_doubt(self._ledger.events)
+        if self._store.commit_failures == failures_before and not rebuilding.has_writes_in_doubt:
             self._health.recover("engine")
-        self._state.update_health()
 
-
-def _data_loss_cause(old: dict[str, str], new: dict[str, str]) -> str | None:
-    """Why the engine may lack writes that it acknowledged, by its own account. That is no tampering."""
-    if not old:
-        return None
-    if new["master_replid2"].strip("0") and new["master_replid2"] != old["master_replid2"]:
-        return "failover" if new["run_id"] == old["run_id"] else "engine-restart"
-    return None if new["run_id"] == old["run_id"] else "engine-restart"
+    def _data_loss_cause(self, old: dict[str, str], new: dict[str, str]) -> str | None:
+        """Return why, by two of its INFOs, the engine may lack acknowledged writes. That is no tampering."""
+        if not old:
+            return None
+        if new["run_id"] != old["run_id"]:
+            return "engine-restart"
+        former_history = new["master_replid2"]  # all zeros, unless it has been promoted
+        if not former_history.strip("0") or former_history == old["master_replid2"]:
+            return None
+        if time.monotonic() < self._state.failover_asked_at + _MANUAL_FAILOVER_SECONDS:
+            return "handover"
+        return "failover"

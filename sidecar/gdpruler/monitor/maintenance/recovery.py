@@ -1,4 +1,14 @@
-"""For a store with one engine: indexes it at the start, and finds out what it holds after an outage."""
+"""Indexes a store with one engine at its start, and finds out what the engine has after an outage.
+
+The engine may have been restored from a backup at any time. So that this is noticed, the enforcer keeps a
+*marker* in the engine that says how far it has come, and notes the last marker's version beside the ledger.
+
+- An engine whose marker is older than that note has lost writes. The index is built again, as at a start.
+- A newer marker from another run means that a second enforcer has written. This one then stops serving.
+- No marker is written while the index is built, so that a restore is still noticed if that is cut short.
+
+A sharded store has no marker, since Redis Cluster tells of its failovers. It shares `RebuildFindings`.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +24,37 @@ from gdpruler.monitor.maintenance.housekeeping import Housekeeping
 from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.ledger.file import Ledger
-from gdpruler.storage.ledger.state import Corrections
-from gdpruler.storage.ledger.watermarks import MARKER_KEY, Marker
+from gdpruler.storage.ledger.watermarks import Marker, Progress
 from gdpruler.storage.store import ALL_SLOTS, Store
 
 logger = logging.getLogger(__name__)
 
 # A small store is indexed within this, and then starts with its counts.
 _START_SECONDS = 0.5
+_ENGINE_IS_BEHIND = "the engine held older data than this store had written: it was restored, or lost writes"
+_RECORDS_CAME_BACK = "the engine held records that the ledger had removed: it was restored, or missed that"
+
+
+class RebuildFindings:
+    """Acts on what was found while records were indexed, with one engine or with shards."""
+
+    def __init__(self, store: Store, log: AuditLog, progress: Progress) -> None:
+        self._store = store
+        self._log = log
+        self._progress = progress
+
+    def take_revived_count(self) -> int:
+        """Return how many removed records had come back. If any had, the engine's files are purged again."""
+        revived = self._store.rebuilding.take_revived_count()
+        if revived:
+            self._progress.purged_version = 0
+        return revived
+
+    def report_damage(self) -> None:
+        damaged = self._store.catalog.damaged_count
+        if damaged:
+            logger.error("%d records fail their integrity check", damaged)
+            self._log.record("integrity", damaged=damaged)
 
 
 class Recovery:
@@ -35,113 +68,103 @@ class Recovery:
         housekeeping: Housekeeping,
     ) -> None:
         self._store = store
+        self._rebuilding = store.rebuilding
         self._health = health
         self._log = log
         self._ledger = ledger
         self._watchers = watchers
         self._housekeeping = housekeeping
         self._progress = housekeeping.progress
+        self._findings = RebuildFindings(store, log, housekeeping.progress)
         self._run = secrets.token_hex(8)
-        self._marked: Marker | None = None
-        self._is_behind = False
-        self._seen_version = 0  # of the marker that an earlier run left
-        housekeeping.mark_engine = self._mark
+        self._last_marker: Marker | None = None  # as this run has written it
+        self._engine_is_behind = False
+        self._inherited_version = 0  # of the marker that an earlier run left
+        housekeeping.mark_engine = self._write_marker
 
     async def begin(self) -> int:
-        """Before the ledger is opened. Returns how many entries the engine has seen it have."""
-        self._store.indexer.begin(ALL_SLOTS)
-        marker = await self._read_marker()
-        self._compare(marker)
+        """Start recovery, before the ledger is opened. Return how many entries the marker says it has."""
+        self._rebuilding.begin(ALL_SLOTS)
+        marker = await self._rebuilding.read_marker()
+        self._compare_with_progress(marker)
         return marker.ledger_entries if marker else 0
 
     async def until_indexed(self) -> None:
+        """Wait a moment for the index. A large store starts to serve without it."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_START_SECONDS):
-                await answer(self._store.indexer.waiters.append)
+                await answer(self._rebuilding.when_whole)
 
     async def run_once(self) -> None:
-        store, health = self._store, self._health
-        if not store.engine.available or health.outage_of("takeover"):
+        """End an outage if the engine is back, and build the index if it is missing."""
+        if not self._store.engine.available or self._is_taken_over:
             return
-        if health.outage_of("engine"):
-            await self._reconcile()
-        if store.index.unindexed.slots and not health.outage_of("takeover"):
-            await store.indexer.index(ALL_SLOTS, store.engine.scan())
-            store.indexer.corrections = Corrections()
+        if self._health.outage_of("engine"):
+            await self._end_outage()
+        if self._store.catalog.is_rebuilding and not self._is_taken_over:
+            await self._rebuilding.index(ALL_SLOTS, self._store.engine.scan())
+            self._rebuilding.forget_events()
             self._report()
-            await self._mark()
+            await self._write_marker()
 
-    async def _reconcile(self) -> None:
-        store, failures = self._store, self._store.commits.failures
+    @property
+    def _is_taken_over(self) -> bool:
+        return bool(self._health.outage_of("takeover"))
+
+    async def _end_outage(self) -> None:
+        store = self._store
+        failures_before = store.commit_failures
         try:
-            marker = await self._read_marker()
-            if marker and marker.run != self._run and marker.version > self._seen_version:
-                raise StartError("another enforcer has written to the engine")
+            marker = await self._read_own_marker()
         except StartError as error:
             self._health.fail("takeover", f"{error}; this enforcer must be restarted")
             logger.error("%s", self._health.outage_of("takeover"))
             return
         # A removal that is newer than the marker may or may not have reached the engine's files.
-        expected = max(self._progress.engine_version, store.ledger.last_removal)
-        if (marker.version if marker else 0) < expected or store.index.unindexed.slots:
-            await self._forget_all()
-            self._compare(marker)
+        expected_version = max(self._progress.engine_version, store.ledger.last_removal)
+        if _marker_version(marker) < expected_version or store.catalog.is_rebuilding:
+            await self._rebuilding.start_over(self._ledger.events)
+            self._compare_with_progress(marker)
         else:
-            await store.resolve_in_doubt(self._ledger.events)
-        if failures == store.commits.failures:
+            await self._rebuilding.resolve_in_doubt(self._ledger.events)
+        if store.commit_failures == failures_before:
             self._health.recover("engine")
-            self._watchers.wake(lambda name: bool(store.index.unindexed.slots))
+            self._watchers.wake(lambda name: store.catalog.is_rebuilding)
 
-    async def _forget_all(self) -> None:
-        """The index is built again, as at a start."""
-        store = self._store
-        store.indexer.begin(ALL_SLOTS)  # nothing may take the shrinking index for whole
-        async for chunk in store.chunks(store.index.walk_all()):
-            store.forget(chunk)
-        store.forget_slots(ALL_SLOTS)
-        store.commits.in_doubt.clear()
-        store.indexer.corrections = Corrections(self._ledger.events())
-        store.indexer.begin(ALL_SLOTS)
+    async def _read_own_marker(self) -> Marker | None:
+        """Return the marker, or raise StartError if the engine has become another enforcer's."""
+        marker = await self._rebuilding.read_marker()
+        if marker and marker.run != self._run and marker.version > self._inherited_version:
+            raise StartError("another enforcer has written to the engine")
+        return marker
 
-    def _compare(self, marker: Marker | None) -> None:
-        version = marker.version if marker else 0
-        self._seen_version = max(self._progress.engine_version, version)
-        self._store.clock.witness(self._seen_version)
-        self._is_behind = version < self._progress.engine_version
-        self._marked = None
+    def _compare_with_progress(self, marker: Marker | None) -> None:
+        version = _marker_version(marker)
+        self._inherited_version = max(self._progress.engine_version, version)
+        self._store.clock.witness(self._inherited_version)
+        self._engine_is_behind = version < self._progress.engine_version
+        self._last_marker = None
 
     def _report(self) -> None:
-        index, revived, self._store.indexer.revived = self._store.index, self._store.indexer.revived, 0
-        if revived:
-            self._progress.purged_version = 0
+        revived = self._findings.take_revived_count()
         # The marker is up to a second late, so after a crash only the revived records may tell.
-        if self._is_behind or revived:
-            self._housekeeping.restored = restored = (
-                "the engine held older data than this store had written: it was restored, or lost writes"
-                if self._is_behind
-                else "the engine held records that the ledger had removed: it was restored, or missed that"
-            )
-            logger.warning("%s; %d records that the ledger had removed were deleted", restored, revived)
-            self._log.record("restore", removedAgain=revived, records=len(index))
-        if index.damaged:
-            logger.error("%d records fail their integrity check", len(index.damaged))
-            self._log.record("integrity", damaged=len(index.damaged))
+        if self._engine_is_behind or revived:
+            reason = _ENGINE_IS_BEHIND if self._engine_is_behind else _RECORDS_CAME_BACK
+            self._housekeeping.restored = reason
+            logger.warning("%s; %d records that the ledger had removed were deleted", reason, revived)
+            self._log.record("restore", removedAgain=revived, records=self._store.catalog.record_count)
+        self._findings.report_damage()
 
-    async def _read_marker(self) -> Marker | None:
-        (blob,) = await answer(self._store.engine.read, [MARKER_KEY])
-        return Marker.unpack(self._store.sealer.keyring, blob)
-
-    async def _mark(self) -> None:
-        """Not while indexing, so that a restore is still noticed if that is cut short."""
-        store = self._store
-        if (
-            store.index.unindexed.slots
-            or self._health.outage_of("engine")
-            or self._health.outage_of("takeover")
-        ):
+    async def _write_marker(self) -> None:
+        if self._store.catalog.is_rebuilding or self._health.outage_of("engine") or self._is_taken_over:
             return
-        store.commits.close()
-        marker = Marker(self._run, store.clock.version, self._ledger.head[0])
-        if marker != self._marked:
-            await store.commits.write({MARKER_KEY: marker.pack(store.sealer.keyring)}, [])
-            self._marked, self._progress.engine_version = marker, marker.version
+        ledger_entries, _ = self._ledger.head
+        marker = self._rebuilding.current_marker(self._run, ledger_entries)
+        if marker != self._last_marker:
+            await self._rebuilding.write_marker(marker)
+            self._last_marker = marker
+            self._progress.engine_version = marker.version
+
+
+def _marker_version(marker: Marker | None) -> int:
+    return marker.version if marker else 0
