@@ -1,14 +1,22 @@
-"""One enforcer's part in the cluster: follows its engine, holds its slots, and copies the ledger."""
+"""One enforcer's part in the cluster: follows its engine, serves its slots, and copies the ledger."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.fanout.backups import ClusterCopier
+from gdpruler.cluster.fanout.counts import ClusterCensus
+from gdpruler.cluster.fanout.keys import ClusterKeys
 from gdpruler.cluster.fanout.locks import ShardLocks
+from gdpruler.cluster.fanout.log_search import ClusterLogSearch
+from gdpruler.cluster.fanout.messages import MessageRelay
 from gdpruler.cluster.fanout.removed_logs import RemovedLogs
+from gdpruler.cluster.fanout.requests import ClusterRequests
+from gdpruler.cluster.fanout.rights import ClusterRights
 from gdpruler.cluster.replication.ledger_state import ReplicatedLedgerState
 from gdpruler.cluster.replication.replicator import LedgerReplicator
 from gdpruler.cluster.resharding.admin import ClusterAdmin
@@ -21,12 +29,24 @@ from gdpruler.cluster.slots.watcher import TopologyWatcher
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import format_ranges
 from gdpruler.errors import GdprulerError, StartError
+from gdpruler.monitor.auth.signin import SignIn
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.execution.requests import Requests
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.backups import LocalCopier
 from gdpruler.monitor.maintenance.housekeeping import repeat
+from gdpruler.monitor.maintenance.keys import Keys
 from gdpruler.monitor.maintenance.manifests import PolicyInstaller
+from gdpruler.monitor.messaging.broker import MessageBroker
 from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.names import Names
+from gdpruler.monitor.reporting.status import LocalStatus
+from gdpruler.monitor.rights.erasure import Eraser
+from gdpruler.monitor.rights.export import Exporter
+from gdpruler.monitor.rights.holdings import Holdings
+from gdpruler.monitor.rights.inventory import Inventory
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, references
 from gdpruler.storage.ledger.watermarks import Progress
@@ -50,63 +70,142 @@ class ClusterNode:
         installer: PolicyInstaller,
         progress: Progress,
     ) -> None:
-        self.settings = settings
-        self.engine = engine
-        self.drained = store.commits.drained
+        self._settings = settings
         self._store = store
         self._health = health
+        self._log = recorder.log
         self._ledger = ledger
         self._installer = installer
-        keyring, log, file = store.sealer.keyring, recorder.log, ledger.file
-        self.state = state = ClusterState(health, lambda: store.sealer.generation, file.path.parent)
-        self.peers = peers = Peers(keyring, settings.peer_offset, lambda: state.topology.me.id)
-        replicator = LedgerReplicator(state, peers, ReplicatedLedgerState(store.ledger), file, self._adopt)
-        self.replicator = ledger.replication = replicator
-        self.slots = slots = LocalSlots(store, log, watchers, state, engine, progress)
-        self.watcher = watcher = TopologyWatcher(store, health, file, state, engine, replicator, slots)
-        self.locks = locks = ShardLocks(store, health, recorder, ledger, state, peers, slots)
-        removed = RemovedLogs(keyring, health, log, file, state, engine, peers, replicator, watcher)
-        self.migrator = migrator = SlotMigrator(store, health, state, engine, peers, slots, watcher, locks)
-        self.failover = failover = ManualFailover(
-            store, health, state, engine, peers, replicator, slots, locks
-        )
-        self.admin = ClusterAdmin(
-            health, state, engine, peers, slots, watcher, migrator, failover, removed, settings.engine_host
-        )
         # The ledger that we catch up with may say something else than our manifests.
-        self._must_declare = self._awaited_upgrade = True
+        self._must_declare = True
+        self._awaited_upgrade = True  # when the manifests were last declared
         self._tasks: list[asyncio.Task[None]] = []
+        self.drained = store.until_stored  # SHIM
+
+        state = ClusterState(health, lambda: store.keyring.current, ledger.file.path.parent)
+        peers = Peers(store.keyring, settings.peer_offset, lambda: state.topology.me.id)
+        ledger_state = ReplicatedLedgerState(store.ledger)
+        replicator = LedgerReplicator(state, peers, ledger_state, ledger.file, self._adopt)
+        ledger.replication = replicator
+        slots = LocalSlots(store, recorder.log, watchers, state, engine, progress)
+        watcher = TopologyWatcher(store, health, ledger.file, state, engine, replicator, slots)
+        locks = ShardLocks(store, health, recorder, ledger, state, peers, slots)
+        removed_logs = RemovedLogs(
+            store.keyring, health, recorder.log, ledger.file, state, engine, peers, replicator, watcher
+        )
+        migrator = SlotMigrator(store, health, state, engine, peers, slots, watcher, locks)
+        failover = ManualFailover(store, health, state, engine, peers, replicator, slots, locks)
+
+        self.engine = engine
+        self.state = state
+        self.slots = slots
+        self.watcher = watcher
+        self.admin = ClusterAdmin(
+            health,
+            state,
+            engine,
+            peers,
+            slots,
+            watcher,
+            migrator,
+            failover,
+            removed_logs,
+            settings.engine_host,
+        )
+        self._peers = peers
+        self._replicator = replicator
+        self._locks = locks
+        self._migrator = migrator
+        self._failover = failover
+        self.peers = peers  # SHIM
+        self.replicator = replicator  # SHIM
+        self.locks = locks  # SHIM
+
+    # Each of these takes a part that works on this enforcer's records, and returns one that works on the
+    # whole store. It also offers the local part to the other enforcers, so call each once, before `start`.
+
+    def spread_requests(self, local: Requests, sign_in: SignIn) -> ClusterRequests:
+        return ClusterRequests(
+            local, sign_in, self.state, self._peers, self._replicator, self.slots, self._locks
+        )
+
+    def spread_status(self, local: LocalStatus) -> ClusterCensus:
+        return ClusterCensus(local, self._store.index, self.status, self.state, self._peers, self._locks)
+
+    def spread_keys(self, local: Keys, sign_in: SignIn) -> ClusterKeys:
+        return ClusterKeys(
+            local, self._store, sign_in, self.state, self.engine, self._peers, self.slots, self._locks
+        )
+
+    def spread_log_search(self, local_names: Callable[[], Names]) -> ClusterLogSearch:
+        return ClusterLogSearch(self._log, local_names, self.state, self._peers)
+
+    def spread_backups(self, local: LocalCopier) -> ClusterCopier:
+        return ClusterCopier(local, self.state, self._peers, self.slots, self._locks)
+
+    def spread_messages(self, broker: MessageBroker) -> MessageRelay:
+        return MessageRelay(broker, self.state, self._peers)
+
+    def spread_rights(
+        self,
+        eraser: Eraser,
+        exporter: Exporter,
+        holdings: Holdings,
+        inventory: Inventory,
+        authorizer: Authorizer,
+        sign_in: SignIn,
+    ) -> ClusterRights:
+        return ClusterRights(
+            eraser,
+            exporter,
+            holdings,
+            inventory,
+            self._store.index,
+            self._health,
+            authorizer,
+            self._ledger,
+            sign_in,
+            self.state,
+            self._peers,
+            self._replicator,
+            self.slots,
+            self._locks,
+        )
 
     async def start(self, bind: str, port: int) -> None:
-        if not self.settings.host and bind in ("0.0.0.0", "::"):
+        if not self._settings.host and bind in ("0.0.0.0", "::"):
             raise StartError("clients must be told an address: name one with --announce")
-        self.state.start(self.settings.host or bind, port)
+        self.state.start(self._settings.host or bind, port)
         await self.watcher.refresh()
-        await self.peers.listen(bind, self.state.topology.me.port)
+        await self._peers.listen(bind, self.state.topology.me.port)
         loops = [
             repeat(self.watcher.refresh, POLL_SECONDS),
             repeat(self._index_slots, self.state.wait),
             repeat(self._declare_again, POLL_SECONDS),
-            repeat(self.failover.replace_lost_enforcer, POLL_SECONDS),
+            repeat(self._failover.replace_lost_enforcer, POLL_SECONDS),
         ]
-        self._tasks = list(map(asyncio.create_task, loops))
+        self._tasks = [asyncio.create_task(loop) for loop in loops]
 
     async def step_down(self) -> None:
-        """Before a stop: the engine would stay a primary with nobody to serve it."""
+        """Hand over to a replica before a stop, or the engine would stay a primary that nobody serves."""
         if self._tasks and not self.state.outage:
             with contextlib.suppress(GdprulerError, TimeoutError):
                 async with asyncio.timeout(_FAILOVER_ON_STOP_SECONDS):
-                    await self.failover.run()
+                    await self._failover.run()
 
     async def stop(self) -> None:
         for task in self._tasks:
             task.cancel()
-        self.replicator.stop()
-        self.peers.close()
+        self._replicator.stop()
+        self._peers.close()
+
+    def until_stored(self) -> asyncio.Future[None]:
+        """Wait until this node's engine has every write so far."""
+        return self._store.until_stored()
 
     def is_elsewhere(self, name: bytes) -> bool:
-        """Whether another node owns its slot."""
-        return self.state.topology.owners[slot_of(name)] not in (None, self.state.topology.me)
+        """Return whether another node owns the name's slot."""
+        return self.state.topology.other_owner(slot_of(name)) is not None
 
     def status(self) -> dict[str, Any]:
         topology = self.state.topology
@@ -123,25 +222,31 @@ class ClusterNode:
         }
 
     async def _index_slots(self) -> None:
-        if await self.slots.catch_up():
-            await self.migrator.mark_stray_slots()
+        was_promoted = await self.slots.catch_up()
+        if was_promoted:
+            await self._migrator.mark_stray_slots()
 
     async def _declare_again(self) -> None:
-        """An enforcer that lagged may have entered what our newer manifests have already undone."""
-        is_due = self._must_declare or self._awaited_upgrade != self._health.awaits_upgrade
+        """Enter our manifests again: an enforcer that lagged may have entered what they have undone."""
+        awaits_upgrade = self._health.awaits_upgrade
+        is_due = self._must_declare or self._awaited_upgrade != awaits_upgrade
         if is_due and not self.state.outage:
-            self._must_declare, self._awaited_upgrade = False, self._health.awaits_upgrade
+            self._must_declare = False
+            self._awaited_upgrade = awaits_upgrade
             await self._installer.declare_again()
 
     def _adopt(self, event: Event) -> None:
-        """Another enforcer's event."""
-        store, kind = self._store, event["kind"]
-        store.commits.close()  # or what was written before the event would get a version above it
-        store.clock.witness(event["version"])
+        """Put another enforcer's ledger event into force here."""
+        store = self._store
+        kind = event["kind"]
+        store.witness_version(event["version"])
         self._ledger.adopt(event)
-        if kind in (DELETE, PIN):  # on slots of ours only if it was cut off before a failover
-            self.slots.invalidate({slot_of(listed[:ADDRESS_BYTES]) for listed in references(event)})
+        if kind in (DELETE, PIN):
+            # It names records of ours only if its enforcer was cut off before a failover.
+            self.slots.invalidate({slot_of(reference[:ADDRESS_BYTES]) for reference in references(event)})
         if kind in (DELETE, ERASE):
-            store.ledger.last_removal = store.clock.stamp()[0]  # the last purge may have had a later version
-        if "serial" in event:
-            self._must_declare |= event["serial"] < self._installer.serial
+            # Our last purge may have had a later version than the event, and does not cover it.
+            version, _ = store.clock.stamp()
+            store.ledger.last_removal = version
+        if "serial" in event and event["serial"] < self._installer.serial:
+            self._must_declare = True

@@ -12,7 +12,7 @@ from gdpruler.cluster.rpc.peers import Peers, RpcContext, gather_settled
 from gdpruler.cluster.state import ClusterState
 from gdpruler.errors import GdprulerError
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.reporting.status import LocalCensus
+from gdpruler.monitor.reporting.status import LocalStatus
 from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.index.owners import Owners
 from gdpruler.storage.index.primary import Index
@@ -28,7 +28,7 @@ _TALLIES = ("denied", "wouldDeny", "generations", "byPolicy")
 class ClusterCensus:
     def __init__(
         self,
-        local: LocalCensus,
+        local: LocalStatus,
         index: Index,
         node_status: Callable[[], dict[str, Any]],
         state: ClusterState,
