@@ -1,18 +1,41 @@
-"""Which of the ledger's owners a request's id stands for, and which of them are one person."""
+"""Resolves the id in a request to the ledger's owners, and links owners who are one person.
+
+The ledger has no ids, only pseudonyms. One id stands for one or two *ledger owners*:
+
+- its pseudonym, which covers the data that is stored under exactly that id;
+- the pseudonym of its canonical form with `IF_FORMATTED` after it, which covers only data whose DataPolicy
+  gives ids a format. Elsewhere `007` and `7` may be two people.
+
+A *person* is a set of ledger owners that staff or a manifest have linked. The refusals of each count for
+all of them. Parting them must not lift a refusal, so each owner first takes a copy of the others'.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import reduce
+from typing import NamedTuple
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.policy.consent import NO_CONSENT, Consent, Refusals, as_stored
 from gdpruler.policy.policies import Policies
-from gdpruler.policy.spelling import other_form
 from gdpruler.storage.ledger.state import ALIAS, IF_FORMATTED
 from gdpruler.storage.store import Store
+
+_NO_PERSON = b""
+
+
+class ResolvedId(NamedTuple):
+    """An id as a request gave it, with the ledger owners that it stands for."""
+
+    given: bytes
+    own: list[bytes]  # those of the id itself, its pseudonym first
+    reach: list[bytes]  # `own`, and then the aliases that the request covers
+
+    @property
+    def pseudonym(self) -> bytes:
+        return self.own[0]
 
 
 class Aliases:
@@ -21,40 +44,77 @@ class Aliases:
         self._state = store.ledger
         self._ledger = ledger
 
+    def resolve(self, owner: bytes, *, with_aliases: bool) -> ResolvedId:
+        own = self.owners(owner)
+        return ResolvedId(owner, own, self.person(own) if with_aliases else own)
+
     def owners(self, owner: bytes, policies: Policies | None = None) -> list[bytes]:
-        """The id's pseudonym, and for data whose ids have a format, that of its canonical form."""
-        pseudonym, form = self._store.addresses.pseudonym, other_form(owner)
-        has_format = form is not None and form[0] in (policies or self._store.index.policies).formats
-        formatted = pseudonym(form[1] if form and has_format else owner) + IF_FORMATTED
-        return [pseudonym(owner), *([formatted] if has_format or self._state.knows(formatted) else [])]
+        """Return the ledger owners of one id, under `policies` or else under those in force."""
+        addresses = self._store.addresses
+        pseudonym = addresses.pseudonym(owner)
+        spelling = (policies or self._store.catalog.policies).other_spelling(owner)
+        if spelling is not None:
+            return [pseudonym, addresses.pseudonym(spelling) + IF_FORMATTED]
+        # The id may be the canonical form of a spelling that an earlier request gave.
+        if self._state.knows(pseudonym + IF_FORMATTED):
+            return [pseudonym, pseudonym + IF_FORMATTED]
+        return [pseudonym]
 
     def person(self, owners: list[bytes]) -> list[bytes]:
-        """Those owners, and then all their aliases."""
-        return [*owners, *sorted(set().union(*map(self._state.person, owners)) - set(owners))]
+        """Return those ledger owners, and then all their aliases."""
+        linked: set[bytes] = set()
+        for owner in owners:
+            linked |= self._state.person(owner)
+        return owners + sorted(linked.difference(owners))
 
     def link(self, owners: list[bytes], aliases: list[list[bytes]]) -> None:
-        """Each alias is what `owners` gave for one id. All are linked, or none."""
-        state, members = self._state, set(self.person(owners))
-        if any(not members.union(alias).issuperset(self.person(alias)) for alias in aliases):
-            raise CommandError("one of the ids is already linked to someone else; GDPR.UNALIAS parts them")
-        if len(members := members.union(*aliases)) > limits.ALIASES:
+        """Make one person of the owners and all the aliases, or raise and link none.
+
+        Each alias is what `owners` returned for one id.
+        """
+        members = set(self.person(owners))
+        for alias in aliases:
+            if not members.union(alias).issuperset(self.person(alias)):
+                raise CommandError(
+                    "one of the ids is already linked to someone else; GDPR.UNALIAS parts them"
+                )
+        members = members.union(*aliases)
+        if len(members) > limits.ALIASES:
             raise CommandError(f"one person has at most {limits.ALIASES} ids")
-        # Two enforcers that link to the same owner at once arrive at the same name for the person.
-        person, since = state.links.get(owners[0], (b"", 0))
-        person = person or owners[0] + since.to_bytes(8)
-        for owner in sorted(members - state.owners_of(person)):
+        person, since = self._state.links.get(owners[0], (_NO_PERSON, 0))
+        if not person:
+            # Two enforcers that link to the same owner at once arrive at the same name for the person.
+            person = owners[0] + since.to_bytes(8)
+        for owner in sorted(members - self._state.owners_of(person)):
             self._ledger.enter(ALIAS, owner=owner, person=person)
 
     def part(self, members: list[bytes], leaving: Iterable[bytes]) -> None:
-        """Each keeps the refusals of those that it is parted from."""
-        state, leaving = self._state, set(leaving).intersection(members)
-        consents = {owner: state.own_consent(owner) for owner in members}
-        persons = {owner: state.links.get(owner, (b"",))[0] for owner in members if len(members) > 1}
-        # All keep them before any leaves. Without a restriction, even for a moment, retention would delete.
-        for owner in filter(persons.get, members):
-            others = consents.keys() - {owner} if owner in leaving else leaving
-            kept = reduce(Consent.refusing, {consents[other].refusals for other in others}, NO_CONSENT)
-            if kept.refusals != Refusals():
-                self._ledger.enter(ALIAS, owner=owner, person=persons[owner], keeps=as_stored(kept.refusals))
-        for owner in filter(persons.get, sorted(leaving)):
-            self._ledger.enter(ALIAS, owner=owner, person=b"")
+        """Unlink some of a person's members. Each keeps the refusals of those that it is parted from."""
+        if len(members) < 2:
+            return
+        leavers = set(leaving).intersection(members)
+        consents = {owner: self._state.own_consent(owner) for owner in members}
+        persons = {owner: self._person_of(owner) for owner in members}
+        # All take the refusals before any leaves. Without a restriction, even for a moment, retention
+        # would delete.
+        for owner in members:
+            if not persons[owner]:
+                continue
+            parted_from = consents.keys() - {owner} if owner in leavers else leavers
+            kept = _joint_refusals([consents[other] for other in parted_from])
+            if kept != Refusals():
+                self._ledger.enter(ALIAS, owner=owner, person=persons[owner], keeps=as_stored(kept))
+        for owner in sorted(leavers):
+            if persons[owner]:
+                self._ledger.enter(ALIAS, owner=owner, person=_NO_PERSON)
+
+    def _person_of(self, owner: bytes) -> bytes:
+        person, _ = self._state.links.get(owner, (_NO_PERSON, 0))
+        return person
+
+
+def _joint_refusals(consents: list[Consent]) -> Refusals:
+    joint = NO_CONSENT
+    for refusals in {consent.refusals for consent in consents}:
+        joint = joint.refusing(refusals)
+    return joint.refusals

@@ -7,26 +7,25 @@ from dataclasses import replace
 from typing import Any
 
 from gdpruler.audit.entries import SIGNED_RECEIPT, LogEntry, Search
-from gdpruler.monitor.aliases import Aliases
+from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.log_search import LogSearch
-from gdpruler.monitor.rights.requests import WholeStore
+from gdpruler.monitor.rights.identification import Identification, shown_aliases
+from gdpruler.monitor.rights.inventory import Row
+from gdpruler.monitor.rights.linking import AliasHandler
+from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import as_text
-from gdpruler.policy.facts import REGULATOR
+from gdpruler.policy.facts import CONTROLLER, OFFICER
 from gdpruler.policy.names import check_owner
 from gdpruler.policy.times import format_time
 
+# The operations in the log that are a person's requests.
 REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias"})
-
-
-def _is_request(entry: LogEntry) -> bool:
-    """Not the entries for each record that a request touched, nor the changes that manifests made."""
-    context = entry.context
-    return not entry.key and (context.role != "system" or context.operation == "erase")
 
 
 class Desk:
@@ -38,37 +37,53 @@ class Desk:
         aliases: Aliases,
         log: LogSearch,
         whole_store: WholeStore,
+        ledger: LedgerWriter | None = None,  # SHIM
     ) -> None:
+        ledger = ledger or aliases._ledger  # SHIM
         self._health = health
         self._authorizer = authorizer
         self._recorder = recorder
         self._aliases = aliases
         self._log = log
         self._whole_store = whole_store
+        self._identification = Identification(aliases, whole_store)
+        self._links = AliasHandler(health, authorizer, recorder, ledger, aliases, self._identification)
 
-    async def preview(self, session: Session, owner: bytes, retention: int | None = None) -> dict[str, Any]:
-        """What is stored under the ids that an erasure would reach, or with `retention` that it would."""
-        caller = session.caller
-        self._health.require_serving()
-        self._authorizer.permit(caller, rules.READ_LOG, "inventory", check_owner(owner))
-        self._recorder.require_writable()
-        own = self._aliases.owners(owner)
-        sees_others = session.owner is None and session.role != REGULATOR
-        owners = self._aliases.person(own) if sees_others and retention is None else own
-        survey = await self._whole_store.survey(owner, owners, len(own), True)
-        rows = await self._whole_store.inventory(owners, retention)
-        self._recorder.note(caller, "inventory", pseudonym=caller.directory.addresses.pseudonym(owner))
+    async def preview(self, session: Session, owner: bytes, retention: int | None = None) -> Any:  # SHIM
+        if retention is None:
+            return await self.erasure_preview(session, owner)
+        return {"stored": await self.retention_preview(session, owner, retention)}
+
+    async def erasure_preview(self, session: Session, owner: bytes) -> dict[str, Any]:
+        """Return what is stored under the ids that an erasure would reach, and what it might miss.
+
+        Its `aliases` are None for a session that may not list them. An owner learns nothing of other ids.
+        """
+        lists_aliases = session.role in (CONTROLLER, OFFICER)
+        if lists_aliases:
+            await self._links.permit_listing(session, owner)
+        self._permit_inventory(session, owner)
+        resolved = self._identification.resolve(session, owner)
+        lookup = await self._identification.look_up(resolved)
+        stored = await self._inventory(session, resolved, None)
+        sees_others = session.owner is None
         return {
-            "isKnown": survey.is_known,
-            "similar": [as_text(each) for each in survey.similar] if session.owner is None else [],
-            "unattributed": survey.unattributed if session.owner is None else 0,
-            "stored": [row | {"until": format_time(row["until"])} for row in rows],
+            "isKnown": lookup.is_known,
+            "aliases": shown_aliases(resolved, lookup.ids) if lists_aliases else None,
+            "similar": [as_text(each) for each in lookup.similar] if sees_others else [],
+            "unattributed": lookup.unattributed if sees_others else 0,
+            "stored": stored,
         }
+
+    async def retention_preview(self, session: Session, owner: bytes, retention_ms: int) -> list[Row]:
+        """Return what is stored under the id itself, and how much of it that retention would delete."""
+        self._permit_inventory(session, owner)
+        return await self._inventory(session, self._aliases.resolve(owner, with_aliases=False), retention_ms)
 
     async def handled(
         self, session: Session, search: Search, limit: int, owner: bytes | None = None
     ) -> tuple[list[dict[str, Any]], int | None]:
-        """Requests from the log, newest first, and the position to go on after if there are more."""
+        """Return requests from the log, newest first, and the position to go on after if there are more."""
         search = replace(search, operations=search.operations or REQUESTS, allowed=True, newest_first=True)
         found: list[LogEntry] = []
         async with aclosing(self._log.entries(session, search, None, owner, view="requests")) as pages:
@@ -76,18 +91,49 @@ class Desk:
                 found += filter(_is_request, page)
                 if len(found) > limit:
                     break
-        names = self._log.names(owner=owner or session.owner, confined=session.owner is not None)
-        rows = await names.render(found[:limit])
-        for row, entry in zip(rows, found, strict=False):
-            row["receipt"] = (entry.context.details or {}).get(SIGNED_RECEIPT)
-        return rows, found[limit - 1].position if len(found) > limit else None
+        return await self._first_requests(session, found, limit, owner)
 
     async def receipt(self, session: Session, receipt_id: str) -> dict[str, Any] | None:
+        """Find a signed receipt in the log."""
         search = Search(operations=frozenset({"erase"}), newest_first=True, on_fault=lambda _: None)
         async with aclosing(self._log.entries(session, search, view="receipt")) as pages:
             async for page in pages:
                 for entry in page:
-                    signed = (entry.context.details or {}).get(SIGNED_RECEIPT)
+                    signed = _receipt_in(entry)
                     if signed and signed["id"] == receipt_id:
                         return dict(signed)
         return None
+
+    def _permit_inventory(self, session: Session, owner: bytes) -> None:
+        self._health.require_serving()
+        self._authorizer.permit(session.caller, rules.READ_LOG, "inventory", check_owner(owner))
+        self._recorder.require_writable()
+
+    async def _inventory(self, session: Session, resolved: ResolvedId, retention_ms: int | None) -> list[Row]:
+        caller = session.caller
+        rows = await self._whole_store.inventory(resolved.reach, retention_ms)
+        self._recorder.note(caller, "inventory", pseudonym=resolved.pseudonym)
+        return [row | {"until": format_time(row["until"])} for row in rows]
+
+    async def _first_requests(
+        self, session: Session, newest_first: list[LogEntry], limit: int, owner: bytes | None
+    ) -> tuple[list[dict[str, Any]], int | None]:
+        shown = newest_first[:limit]
+        names = self._log.names(owner=owner or session.owner, confined=session.owner is not None)
+        rows = await names.render(shown)
+        for row, entry in zip(rows, shown, strict=True):
+            row["receipt"] = _receipt_in(entry)
+        has_more = len(newest_first) > limit
+        return rows, newest_first[limit - 1].position if has_more else None
+
+
+def _is_request(entry: LogEntry) -> bool:
+    """Tell a request's own entry from those for each record that it touched, and from a manifest's change."""
+    if entry.key:
+        return False
+    return entry.context.role != "system" or entry.context.operation == "erase"
+
+
+def _receipt_in(entry: LogEntry) -> dict[str, Any] | None:
+    details = entry.context.details or {}
+    return details.get(SIGNED_RECEIPT)

@@ -1,141 +1,166 @@
-"""Erasure (Art. 17). The ledger's entry hides the records and items at once; deleting them follows."""
+"""Handles requests for erasure (Art. 17), from a session or from an ErasureRequest, and signs receipts.
+
+A receipt is returned only once the ledger and the log are durable, so that no crash can undo what it says.
+An ErasureRequest stays among the manifests after it is done. The ledger therefore keeps its receipt, or it
+would erase again whatever the person has stored since.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import contextlib
+from collections.abc import Iterable
+from typing import Any
 
-from gdpruler.audit.entries import system_context
-from gdpruler.errors import Unavailable
+from gdpruler.audit.entries import SIGNED_RECEIPT, system_context
+from gdpruler.audit.receipts import sign_receipt
+from gdpruler.errors import CommandError, GdprulerError
+from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.callers import Caller
-from gdpruler.monitor.execution.selection import records_of
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
-from gdpruler.monitor.maintenance.sweeper import ItemSweeper
-from gdpruler.monitor.recorder import ALLOWED, Recorder
-from gdpruler.monitor.rights.holdings import Holdings, Person
-from gdpruler.monitor.rights.receipts import ErasureTally, Order
-from gdpruler.storage.index.entries import Entry
+from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.rights.eraser import Eraser as Eraser  # SHIM
+from gdpruler.monitor.rights.identification import Identification, shown_aliases
+from gdpruler.monitor.rights.person import Person
+from gdpruler.monitor.rights.receipts import ErasureTally, Order, statement
+from gdpruler.monitor.rights.whole_store import WholeStore
+from gdpruler.policy import rules
+from gdpruler.policy.names import check_owner
+from gdpruler.resources.durations import parse_duration
+from gdpruler.resources.models import ErasureRequest
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.store import CHUNK, Store
-
-_BY_REQUEST = system_context("erase")
+from gdpruler.storage.store import Store
 
 
-class Eraser:
-    """Erases on this enforcer. With no session or caller, it is an ErasureRequest's doing."""
-
+class ErasureHandler:
     def __init__(
         self,
         store: Store,
         health: Health,
+        configuration: Configuration,
+        authorizer: Authorizer,
         recorder: Recorder,
         ledger: LedgerWriter,
-        holdings: Holdings,
-        sweeper: ItemSweeper,
+        aliases: Aliases,
+        identification: Identification,
+        whole_store: WholeStore,
     ) -> None:
+        self.receipts: dict[str, dict[str, Any]] = {}  # by the name of the ErasureRequest
         self._store = store
         self._health = health
+        self._configuration = configuration
+        self._authorizer = authorizer
         self._recorder = recorder
         self._ledger = ledger
-        self._holdings = holdings
-        self._sweeper = sweeper
+        self._aliases = aliases
+        self._identification = identification
+        self._whole_store = whole_store
+        self._running_requests = asyncio.Lock()
 
-    async def erase(
-        self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
-    ) -> tuple[Event, ErasureTally]:
-        """An earlier attempt that was cut short keeps its entry, so that what was written since is spared."""
-        await self.prepare()
-        caller, found = session.caller if session else None, self.count(order)
-        event = earlier or self.enter(order, request, found)
-        tally = await self.delete_erased(caller, order, syncs_first=found > CHUNK)
-        tally.add(await self.spared(order))
-        return event, tally
+    def permit(self, session: Session, owner: bytes) -> None:
+        self._authorizer.permit(session.caller, rules.ERASE, "erase", check_owner(owner))
 
-    async def prepare(self) -> None:
-        """Raises unless an erasure can begin. The index must be whole, or its version may be too low."""
+    async def erase(self, session: Session, owner: bytes, block: str | None, exact: bool) -> dict[str, Any]:
+        self.permit(session, owner)
+        # A client that hangs up does not stop its erasure.
+        return await asyncio.shield(self._erase(session.fork(), owner, block, exact=exact))
+
+    async def run_requests(self, requests: Iterable[ErasureRequest]) -> None:
+        async with self._running_requests:
+            receipts = {}
+            for request in requests:
+                with contextlib.suppress(GdprulerError):  # the next call tries again
+                    receipts[request.metadata.name] = await self._run_request(request)
+            self.receipts = receipts
+
+    async def _run_request(self, request: ErasureRequest) -> dict[str, Any]:
+        name = request.metadata.name
+        owner = request.spec.owner.encode()
+        earlier = self._store.ledger.requests.get((name, self._store.addresses.pseudonym(owner)))
+        if earlier is not None and earlier["kind"] == events.RECEIPT:
+            await self._ledger.file.sync()
+            return dict(earlier["receipt"])
+        return await self._erase(
+            None, owner, request.spec.block_for, exact=True, request=name, earlier=earlier
+        )
+
+    async def _erase(
+        self,
+        session: Session | None,
+        owner: bytes,
+        block: str | None,
+        *,
+        exact: bool,
+        request: str | None = None,
+        earlier: Event | None = None,
+    ) -> dict[str, Any]:
+        """Erase the person and return the receipt. `earlier` is the entry of an unfinished attempt."""
+        block_us = self._block_us(block)
         self._health.require_serving()
-        await self._store.items_indexed()
-        self._health.require_serving()
-        self._recorder.require_writable()
-        self._ledger.require_writable()
-        if self._store.index.policies.holds:
-            self._health.require_upgraded("an erasure under a hold")
+        if block_us:
+            self._health.require_upgraded("an erasure with a block")
+        await self._identification.verify(session, self._identification.resolve(session, owner), exact)
 
-    def count(self, order: Order) -> int:
-        subjects_of = self._store.index.owners.subjects_of
-        return sum(subject.size for each in Person(order.owners).pseudonyms for subject in subjects_of(each))
+        # The look-up may have waited for an index, and ids may have been linked meanwhile.
+        resolved = self._identification.resolve(session, owner)
+        blocked_until = self._store.clock.now() + block_us if block_us else 0
+        order = Order(resolved.reach, self._store.catalog.policies.holds, blocked_until)
+        event, tally = await self._whole_store.erase(session, owner, order, request, earlier)
+        if earlier:
+            tally.include_earlier_attempt(records_found=earlier["held"])
 
-    def enter(self, order: Order, request: str | None, found: int) -> Event:
-        """The named owner's entry comes last, so an ErasureRequest that is known has all of its entries."""
-        terms = {"holds": order.holds, "blockedUntil": order.blocked_until}
-        terms = {name: value for name, value in terms.items() if value}
-        for alias in order.owners[1:]:
-            self._ledger.enter(events.ERASE, owner=alias, **terms)
-        return self._ledger.enter(events.ERASE, owner=order.owners[0], request=request, held=found, **terms)
+        receipt = await self._signed_receipt(resolved, event, tally)
+        self._aliases.part(self._aliases.person(resolved.reach), resolved.reach)
+        if request:
+            self._ledger.enter(events.RECEIPT, owner=resolved.pseudonym, request=request, receipt=receipt)
+        self._log(session, resolved, tally, receipt, request)
+        await self._ledger.until_durable()
+        return receipt
 
-    async def delete_erased(
-        self, caller: Caller | None, order: Order, *, syncs_first: bool = False
-    ) -> ErasureTally:
-        """Deletes what the ledger hides of a person. Counts what had not expired anyway."""
-        store, index, tally, removals = self._store, self._store.index, ErasureTally(), []
-        pseudonyms, failures = Person(order.owners).pseudonyms, store.commits.failures
-        store.erasures += 1
+    def _block_us(self, block: str | None) -> int:
+        if block is None:
+            block = self._configuration.spec.erasure.block_for
         try:
-            if syncs_first:
-                await self._ledger.file.sync()
-            for pseudonym in pseudonyms:
-                async for chunk in records_of(store, pseudonym):
-                    self._health.require_serving()
-                    if entries := [
-                        entry for entry in chunk if entry.is_erased and not index.reattribution.gone_at(entry)
-                    ]:
-                        tally.erased += self._note(caller, entries)
-                        removals.append(store.remove(entries, "del"))
-            owners = {
-                address: likely and store.addresses.pseudonym(likely)
-                for address, likely in index.damaged.items()
-            }
-            broken = [address for address, likely in owners.items() if likely in order.owners]
-            await asyncio.gather(*removals, store.commits.remove_damaged(broken))
-            await store.items_indexed()
-            await store.commits.drained()
-            if failures != store.commits.failures:
-                raise Unavailable(
-                    "the engine failed during the erasure, which is in force; ask again for a receipt"
-                )
-            tally.items = sum(self._sweeper.erased.pop(pseudonym, 0) for pseudonym in pseudonyms)
-        except BaseException:
-            index.scans_wanted += 1  # the scanner deletes the rest
-            raise
-        finally:
-            store.erasures -= 1
-        tally.erased, tally.has_damage = tally.erased + len(broken), bool(index.items.damaged)
-        return tally
+            return parse_duration(block) * 1000
+        except ValueError as error:
+            raise CommandError(f"BLOCK: {error}") from None
 
-    async def spared(self, order: Order) -> ErasureTally:
-        tally, person, now = ErasureTally(), Person(order.owners), self._store.clock.now
-        if order.holds:
-            async for chunk in self._holdings.records(person):
-                for entry in chunk:
-                    if entry.is_live(entry.terms, now()):
-                        tally.hold(entry, is_item=False)
-            async for items in self._holdings.items(person, lambda record, row, item: item):
-                for item in filter(None, items):
-                    tally.hold(item, is_item=True)
-        return tally
+    async def _signed_receipt(
+        self, resolved: ResolvedId, event: Event, tally: ErasureTally
+    ) -> dict[str, Any]:
+        remaining = await self._identification.look_up_others(resolved)
+        caveats = []
+        if remaining.similar:
+            caveats.append("similar_id")
+        if remaining.unattributed:
+            caveats.append("unattributed")
+        aliases = len(shown_aliases(resolved, remaining.ids))
+        keyring = self._store.keyring
+        return sign_receipt(keyring, statement(keyring.store, event, resolved.given, tally, aliases, caveats))
 
-    def _note(self, caller: Caller | None, entries: list[Entry]) -> int:
-        store, now = self._store, self._store.clock.now()
-        unexpired = [entry for entry in entries if now < entry.deadline()]
-        for entry in unexpired:
-            if entry.terms.monitor:
-                context = (
-                    caller.context("erase", ALLOWED, entry.group.policy, entry.db) if caller else _BY_REQUEST
-                )
-                self._recorder.add(context, store.digest(entry), entry.subject.pseudonym)
-        # A backup has these under their former owner, whom the erasure's own entry may not cover.
-        if reattributed := [entry for entry in entries if entry.subject.stored is not entry.subject]:
-            self._ledger.enter(events.DELETE, records=store.references(reattributed))
-        return len(unexpired)
+    def _log(
+        self,
+        session: Session | None,
+        resolved: ResolvedId,
+        tally: ErasureTally,
+        receipt: dict[str, Any],
+        request: str | None,
+    ) -> None:
+        """Log the erasure for each of the person's ids. The named id's entry also keeps the receipt."""
+        summary = {"erased": tally.erased, "erasedItems": tally.items, "receipt": receipt["id"]}
+        if tally.held:
+            summary["held"] = sum(row.records + row.items for row in tally.held)
+        if request:
+            summary["request"] = request
+        for pseudonym in Person(resolved.reach).pseudonyms:
+            details = dict(summary)
+            if pseudonym == resolved.pseudonym:
+                details[SIGNED_RECEIPT] = receipt
+            if session is None:
+                self._recorder.add(system_context("erase", **details), pseudonym=pseudonym)
+            else:
+                self._recorder.note(session.caller, "erase", pseudonym=pseudonym, details=details)

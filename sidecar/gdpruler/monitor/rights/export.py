@@ -1,115 +1,131 @@
-"""Access and portability (Art. 15, 20): one person's records and items on this enforcer."""
+"""Handles requests for access and portability (Art. 15, 20), and builds the export's document."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator
-from functools import partial
-from typing import Any
+import json
+from contextlib import aclosing
+from typing import Any, NamedTuple
 
-from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.streams import id_text, unpack_entry
-from gdpruler.datatypes.tagged import Row, contents_of
-from gdpruler.errors import Unavailable
+from gdpruler import limits
+from gdpruler.errors import CommandError
+from gdpruler.monitor.aliases import ResolvedId
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.execution.bulk import masked
-from gdpruler.monitor.execution.executor import Executor
-from gdpruler.monitor.execution.runner import Runner
-from gdpruler.monitor.execution.selection import for_reading
-from gdpruler.monitor.recorder import ALLOWED, INTEGRITY, Recorder
-from gdpruler.monitor.rights.holdings import Holdings, Person
-from gdpruler.policy.explaining import as_json, describe_terms
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.blind_spots import logging_off
+from gdpruler.monitor.reporting.log_search import LogSearch
+from gdpruler.monitor.reporting.reports import declared_for
+from gdpruler.monitor.rights.consent import describe_consent
+from gdpruler.monitor.rights.exporter import IS_ITEM
+from gdpruler.monitor.rights.exporter import Exporter as Exporter  # SHIM
+from gdpruler.monitor.rights.identification import Identification, shown_aliases
+from gdpruler.monitor.rights.person import Person
+from gdpruler.monitor.rights.whole_store import WholeStore
+from gdpruler.policy import rules
+from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OFFICER
-from gdpruler.policy.sources import NOBODY
-from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.items import WITH_RECORD
-from gdpruler.storage.record import Record
+from gdpruler.policy.names import check_owner
+from gdpruler.policy.times import format_time
 from gdpruler.storage.store import Store
 
-IS_ITEM = "isItem"
+EXPORT_FORMAT = 1
 
 
-class Exporter:
-    def __init__(self, store: Store, recorder: Recorder, runner: Runner, holdings: Holdings) -> None:
+class _ExportRows(NamedTuple):
+    records: list[dict[str, Any]]
+    items: list[dict[str, Any]]
+
+
+class ExportHandler:
+    def __init__(
+        self,
+        store: Store,
+        health: Health,
+        configuration: Configuration,
+        authorizer: Authorizer,
+        recorder: Recorder,
+        log: LogSearch,
+        identification: Identification,
+        whole_store: WholeStore,
+    ) -> None:
         self._store = store
+        self._health = health
+        self._configuration = configuration
+        self._authorizer = authorizer
         self._recorder = recorder
-        self._runner = runner
-        self._holdings = holdings
+        self._log = log
+        self._identification = identification
+        self._whole_store = whole_store
 
-    async def records(
-        self, session: Session, owners: list[bytes]
-    ) -> AsyncGenerator[list[dict[str, Any]], None]:
-        """The caller has been permitted. Items follow the records, each marked `IS_ITEM`."""
-        person, commits = Person(owners), self._store.commits
-        failures = commits.failures
-        await self._runner.atomically(lambda executor: executor.transaction.use_index())
-        async for chunk in self._holdings.records(person):
-            for some in for_reading(self._store, chunk):
-                yield await self._runner.atomically(partial(self._page, session, person, some))
-        async for page in self._holdings.items(person, partial(self._item, session)):
-            yield page
-        await commits.drained()  # a deletion that it has seen may yet fail
-        if failures != commits.failures:
-            raise Unavailable("the engine failed during the export")
+    async def export(self, session: Session, owner: bytes, exact: bool) -> dict[str, Any]:
+        caller = session.caller
+        self._health.require_serving()
+        self._authorizer.permit(caller, rules.EXPORT, "export", check_owner(owner))
+        self._recorder.require_writable()
+        resolved = self._identification.resolve(session, owner)
+        lookup = await self._identification.verify(session, resolved, exact)
 
-    def _page(
-        self, session: Session, person: Person, chunk: list[Entry], executor: Executor
-    ) -> list[dict[str, Any]]:
-        store, transaction, now = self._store, executor.transaction, executor.transaction.now
-        entries = [
-            entry for entry in store.current(chunk) if entry.is_live(entry.terms, now) and person.has(entry)
-        ]
+        pseudonyms = Person(resolved.reach).pseudonyms
+        recipients, faults, periods = await self._log.recipients(owner, pseudonyms)
+        records, items = await self._rows(session, resolved, None)
+        for pseudonym in pseudonyms:
+            counts = {"records": len(records), "items": len(items)}
+            self._recorder.note(caller, "export", pseudonym=pseudonym, details=counts)
+        if session.role == OFFICER:
+            # An export is an officer's only way to a value, so no crash may lose its entry.
+            await self._recorder.log.flush()
+        else:
+            await self._recorder.logged()
 
-        def contents(record: Record, value: Any) -> Any:
-            if not (record.itemized and record.kind):
-                return value if type(value) is bytes else value.contents()
-            items = [
-                (row, store.items.entry(record, row, True)) for row in transaction.tagged(record)[0].rows()
-            ]
-            own = [(row, item) for row, item in items if item.version == WITH_RECORD or person.has(item)]
-            return contents_of(record.kind, [row for row, item in own if item.is_live(item.terms, now)])
-
-        return [
-            self._shown(session, entry, entry.group.shape.kind, None if value is None else {"value": value})
-            for entry, value in zip(entries, transaction.each(entries, contents), strict=True)
-        ]
-
-    def _item(self, session: Session, record: Record, row: Row | None, item: Entry | None) -> dict[str, Any]:
-        if row is None or item is None:
-            # The collection is damaged. Its policy stands for the item's, but its owner is somebody else.
-            entry = self._store.index.names[record.db][record.name]
-            nobodys = entry.owned_by(self._store.index.subject(NOBODY))
-            return self._shown(session, nobodys, record.kind, None) | {IS_ITEM: True}
-        fields = {"name": row.name, "value": row.value} if record.kind is Kind.HASH else {"value": row.name}
-        fields |= {"score": row.value} if record.kind is Kind.ZSET else {}
-        if record.kind is Kind.STREAM:
-            id_, entry_fields = unpack_entry(row.name)
-            fields = {"id": id_text(id_), "value": entry_fields}
-        return self._shown(session, item, record.kind, fields, record.deadline(item.written)) | {
-            IS_ITEM: True
+        rows = _in_key_order(records + items)
+        return {
+            "format": EXPORT_FORMAT,
+            "store": self._store.keyring.store,
+            "owner": as_text(owner),
+            "aliases": shown_aliases(resolved, lookup.ids),
+            "time": format_time(self._store.clock.now()),
+            "records": records,
+            "items": items,
+            "consent": describe_consent(self._store, owner),
+            "recipients": recipients,
+            "logFaults": faults,
+            "loggingOff": logging_off(periods, rows),
+            **declared_for(self._configuration.bundle, {row["metadata"]["policy"] for row in rows}),
         }
 
-    def _shown(
-        self, session: Session, entry: Entry, kind: Kind, fields: dict[str, Any] | None, key_ends: int = 0
-    ) -> dict[str, Any]:
-        """Logs it too. It has no fields if it fails its check."""
-        self._recorder.require_writable()
-        terms, digest, type_name = entry.terms, self._store.digest(entry), kind.name.lower()
-        if fields is None or terms.monitor or session.role == OFFICER:
-            decision = INTEGRITY if fields is None else ALLOWED
-            self._recorder.note_record(session.caller, "export", decision, entry, digest, reads=True)
-        is_secret = terms.policy and terms.policy.secret_keys
-        shown = {"key": masked(self._recorder.log, digest)} if is_secret else as_json("key", entry.name)
-        shown |= {"db": entry.db, "type": type_name}
-        if fields is None:
-            shown |= {"value": None, "error": "integrity"}
-        elif (
-            terms.consent.contested and session.owner is not None
-        ):  # the manifest may be wrong about whose it is
-            shown |= {"value": None, "withheld": "reattributed"}
-        else:
-            for name, value in fields.items():
-                shown |= as_json(name, value)
-        metadata = describe_terms(
-            entry.subject.id, terms, min(entry.deadline(), key_ends or entry.deadline())
-        )
-        return shown | {"metadata": metadata | {"type": type_name}}
+    async def first_records(self, session: Session, owner: bytes, limit: int | None) -> list[dict[str, Any]]:
+        self._authorizer.permit(session.caller, rules.EXPORT, "export", owner)
+        self._health.require_serving()
+        rows = await self._rows(session, self._identification.resolve(session, owner), limit)
+        return rows.records
+
+    async def _rows(self, session: Session, resolved: ResolvedId, limit: int | None) -> _ExportRows:
+        """Gather the rows from the whole store. With `limit`, stop at that many records."""
+        records = []
+        items = []
+        size = 0
+        async with aclosing(self._whole_store.records(session, resolved.given, resolved.reach)) as pages:
+            async for page in pages:
+                for row in page:
+                    size += _size_of(row["value"])
+                    if row.pop(IS_ITEM, False):
+                        items.append(row)
+                    else:
+                        records.append(row)
+                if size > limits.REPLY_BYTES:
+                    raise CommandError(
+                        f"the export exceeds {limits.REPLY_BYTES} bytes: fetch it with getm over HTTP"
+                    )
+                if limit and len(records) >= limit:
+                    break
+        return _ExportRows(_in_key_order(records[:limit]), _in_key_order(items))
+
+
+def _size_of(value: object) -> int:
+    return len(value if isinstance(value, str) else json.dumps(value))
+
+
+def _in_key_order(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return sorted(rows, key=lambda row: (row["db"], row["key"]))

@@ -1,13 +1,13 @@
-"""Counts of what this enforcer holds of a person, and of what an erasure or a retention would do to it."""
+"""Counts a person's data on this enforcer, and what an erasure or a retention would do to it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any
 
-from gdpruler.datatypes.tagged import Row as ItemRow
 from gdpruler.monitor.reporting.summaries import HIDDEN_KEY
-from gdpruler.monitor.rights.holdings import Holdings, Person
+from gdpruler.monitor.rights.finder import DataFinder, FoundItem
+from gdpruler.monitor.rights.person import Person
 from gdpruler.policy.consent import Change
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.terms import terms_of
@@ -16,56 +16,78 @@ from gdpruler.storage.ledger.erasures import holds_of
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 
-# The DataPolicy; the shared collection, for items; the reason for which an erasure would keep them; how
-# many there are; when the last of them ends; and how many the retention in question would delete at once.
+# One line of an inventory, as enforcers send it to each other:
+#   policy      the DataPolicy's name
+#   collection  for items, the key that they are in
+#   hold        the reason for which an erasure would keep them
+#   count       how many records or items there are
+#   until       when the last of them ends
+#   due         how many of them the retention in question would delete at once
 Row = dict[str, Any]
 _GROUPED_BY = ("policy", "collection", "hold")
 
 
-def merged(lists: Iterable[Iterable[Row]]) -> list[Row]:
-    rows: dict[tuple[str, ...], Row] = {}
-    for row in (row for each in lists for row in each):
-        total = rows.setdefault(tuple(row[name] or "" for name in _GROUPED_BY), row)
-        if total is not row:
-            total.update(
-                count=total["count"] + row["count"],
-                due=total["due"] + row["due"],
-                until=max(total["until"], row["until"]),
-            )
-    return [rows[key] for key in sorted(rows)]
+def merged(inventories: Iterable[Iterable[Row]]) -> list[Row]:
+    """Add up inventories. The first row of each kind becomes that kind's total."""
+    totals: dict[tuple[str, ...], Row] = {}
+    for inventory in inventories:
+        for row in inventory:
+            kind = tuple(row[name] or "" for name in _GROUPED_BY)
+            total = totals.setdefault(kind, row)
+            if total is not row:
+                total["count"] += row["count"]
+                total["due"] += row["due"]
+                total["until"] = max(total["until"], row["until"])
+    return [totals[kind] for kind in sorted(totals)]
 
 
 class Inventory:
-    def __init__(self, store: Store, holdings: Holdings) -> None:
+    def __init__(self, store: Store, finder: DataFinder) -> None:
         self._store = store
-        self._holdings = holdings
+        self._finder = finder
 
     async def take(self, owners: list[bytes], retention: int | None) -> list[Row]:
-        await self._store.items_indexed()
-        person, now = Person(owners), self._store.clock.now()
-        holds = holds_of(self._store.index.policies.holds)
+        """Count the live data of those ledger owners. `retention` is a new one of theirs, in milliseconds."""
+        await self._store.catalog.items_indexed()
+        person = Person(owners)
+        now = self._store.clock.now()
+        holds = holds_of(self._store.catalog.policies.holds)
 
         def row_of(entry: Entry, collection: bytes | None) -> Row:
-            terms, hold, due = entry.terms, holds and holds.match(collection or entry.name)[0], False
-            if retention is not None:
-                consent = terms.consent.changed(Change("RETAIN", retention=retention), now)
-                due = entry.deadline_under(terms_of(terms.policy, consent, terms.stamp)) <= now
-            is_secret = terms.policy and terms.policy.secret_keys
+            policy = entry.terms.policy
+            hold = None
+            if holds is not None:
+                hold, _ = holds.match(collection or entry.name)
+            is_secret = policy is not None and policy.secret_keys
             return {
-                "policy": terms.policy and terms.policy.name,
-                "collection": collection and (HIDDEN_KEY if is_secret else as_text(collection)),
+                "policy": policy.name if policy else None,
+                "collection": _shown_key(collection, is_secret),
                 "hold": hold.reason if hold else None,
                 "count": 1,
                 "until": entry.deadline(),
-                "due": int(due),
+                "due": int(retention is not None and _is_due_under(entry, retention, now)),
             }
 
-        def item_row(record: Record, _: ItemRow | None, item: Entry | None) -> Row | None:
-            return row_of(item, record.name) if item else None
+        def item_row(record: Record, item: FoundItem | None) -> Row | None:
+            return None if item is None else row_of(item.entry, record.name)
 
-        found = [
-            merged([(row_of(entry, None) for entry in chunk if entry.is_live(entry.terms, now))])
-            async for chunk in self._holdings.records(person)
-        ]
-        found += [merged([filter(None, rows)]) async for rows in self._holdings.items(person, item_row)]
-        return merged(found)
+        subtotals = []
+        async for chunk in self._finder.records(person):
+            rows = [row_of(entry, None) for entry in chunk if entry.is_live(entry.terms, now)]
+            subtotals.append(merged([rows]))
+        async for item_rows in self._finder.items(person, item_row):
+            subtotals.append(merged([filter(None, item_rows)]))
+        return merged(subtotals)
+
+
+def _shown_key(collection: bytes | None, is_secret: bool) -> str | bytes | None:
+    if not collection:
+        return collection
+    return HIDDEN_KEY if is_secret else as_text(collection)
+
+
+def _is_due_under(entry: Entry, retention: int, now: int) -> bool:
+    """Return whether the record or item would be gone at once if its owner chose that retention."""
+    terms = entry.terms
+    consent = terms.consent.changed(Change("RETAIN", retention=retention), now)
+    return entry.deadline_under(terms_of(terms.policy, consent, terms.stamp)) <= now

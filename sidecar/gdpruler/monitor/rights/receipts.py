@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from gdpruler.audit.receipts import owner_hash
 from gdpruler.policy.retention import NEVER
 from gdpruler.policy.times import format_time
 from gdpruler.storage.index.entries import Entry
@@ -15,66 +15,101 @@ RECEIPT_FORMAT = 1
 
 
 class Order(NamedTuple):
-    """The same for every shard."""
+    """What every shard is to erase. Enforcers send it to each other as a list."""
 
-    owners: list[bytes]  # the ledger's, the named one first
-    holds: list[list[Any]]
-    blocked_until: int
+    owners: list[bytes]  # the ledger's owners, the named one first
+    holds: list[list[Any]]  # as `Policies.holds` gives them
+    blocked_until: int  # the instant until which new data is refused, or 0
+
+
+class HeldData(NamedTuple):
+    """What one DataPolicy's legal hold has kept from an erasure."""
+
+    policy: str
+    reason: str
+    records: int
+    items: int
+    until: int  # when the last of them goes
 
 
 @dataclass
 class ErasureTally:
+    """What an erasure has deleted, and what it has had to keep."""
+
     erased: int = 0
     items: int = 0
-    # For each DataPolicy and reason: records, items, and when the last of them goes.
-    held: list[list[Any]] = field(default_factory=list)
+    held: list[HeldData] = field(default_factory=list)
     has_damage: bool = False
 
-    def hold(self, entry: Entry, *, is_item: bool) -> None:
-        if hold := entry.terms.stamp.spared:
-            self.add(
-                ErasureTally(
-                    held=[[hold.policy, hold.reason, int(not is_item), int(is_item), entry.deadline()]]
-                )
-            )
+    def __post_init__(self) -> None:  # SHIM
+        self.held = [HeldData(*row) for row in self.held]
+
+    @classmethod
+    def from_peer(cls, sent: dict[str, Any]) -> ErasureTally:
+        held = [HeldData(*row) for row in sent["held"]]
+        return cls(sent["erased"], sent["items"], held, sent["has_damage"])
+
+    def for_peer(self) -> dict[str, Any]:
+        held = [list(row) for row in self.held]
+        return {"erased": self.erased, "items": self.items, "held": held, "has_damage": self.has_damage}
 
     def add(self, other: ErasureTally) -> None:
-        self.erased, self.items = self.erased + other.erased, self.items + other.items
+        self.erased += other.erased
+        self.items += other.items
         self.has_damage |= other.has_damage
-        for policy, reason, records, items, until in other.held:
-            row = next((row for row in self.held if row[:2] == [policy, reason]), None)
-            if row is None:
-                self.held.append([policy, reason, records, items, until])
-            else:
-                row[2:] = row[2] + records, row[3] + items, max(row[4], until)
+        for row in other.held:
+            self._add_held(row)
+
+    def count_if_held(self, entry: Entry, *, is_item: bool) -> None:
+        hold = entry.terms.stamp.spared
+        if hold is not None:
+            records = 0 if is_item else 1
+            self._add_held(HeldData(hold.policy, hold.reason, records, 1 - records, entry.deadline()))
+
+    def include_earlier_attempt(self, records_found: int) -> None:
+        """Count what an attempt that was cut short has deleted: all that it found, but for what is held."""
+        records_held = sum(row.records for row in self.held)
+        self.erased = max(self.erased, records_found - records_held)
+
+    def _add_held(self, new: HeldData) -> None:
+        for position, row in enumerate(self.held):
+            if row.policy == new.policy and row.reason == new.reason:
+                self.held[position] = row._replace(
+                    records=row.records + new.records,
+                    items=row.items + new.items,
+                    until=max(row.until, new.until),
+                )
+                return
+        self.held.append(new)
 
 
 def statement(
     store: str, event: Event, owner: bytes, tally: ErasureTally, aliases: int, caveats: list[str]
 ) -> dict[str, Any]:
-    """It goes into tickets and into status, so it names nobody: only one who knows the id can match it."""
-    found_nothing = not (tally.erased or tally.items or tally.held)
-    return {
+    """Return what a receipt says about the erasure that `event` entered in the ledger.
+
+    A receipt goes into tickets and into status, so it names nobody. Only one who knows the id can match it.
+    """
+    caveats = list(caveats)
+    if not (tally.erased or tally.items or tally.held):
+        caveats.insert(0, "nothing_found")
+    if tally.has_damage:
+        caveats.append("damaged")
+    receipt_id = event["id"].hex()
+    stated = {
         "format": RECEIPT_FORMAT,
-        "id": event["id"].hex(),
+        "id": receipt_id,
         "store": store,
         "time": format_time(event["time"]),
         "erased": tally.erased,
         "erasedItems": tally.items,
-        "held": [
-            {
-                "policy": policy,
-                "reason": reason,
-                "records": records,
-                "items": items,
-                "until": format_time(until),
-            }
-            for policy, reason, records, items, until in sorted(tally.held)
-        ],
-        "caveats": ["nothing_found"] * found_nothing + caveats + ["damaged"] * tally.has_damage,
+        "held": [row._asdict() | {"until": format_time(row.until)} for row in sorted(tally.held)],
+        "caveats": caveats,
         "aliases": aliases,
         "blockedUntil": format_time(event.get("blockedUntil") or NEVER),
         "ownerPseudonym": event["owner"].hex(),
-        "ownerSha256": hashlib.sha256(event["id"].hex().encode() + owner).hexdigest(),
-        **({"request": event["request"]} if event["request"] else {}),
+        "ownerSha256": owner_hash(receipt_id, owner),
     }
+    if event["request"]:
+        stated["request"] = event["request"]
+    return stated

@@ -1,0 +1,180 @@
+"""Erases a person's data on this enforcer (Art. 17).
+
+An erasure keeps these rules:
+
+- The ledger's entry comes first, and hides the records and items at once. Deleting them only follows, so a
+  crash halfway through leaves nothing readable.
+- The entry's version must be above that of all the person's data. So the index is whole before it is made.
+- A count is returned only once the engine has deleted what was counted. If a commit fails meanwhile, the
+  erasure stays in force but gives no receipt, and the background scan deletes the rest.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from typing import Any
+
+from gdpruler.audit.entries import system_context
+from gdpruler.errors import Unavailable
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.sweeper import ItemSweeper
+from gdpruler.monitor.recorder import ALLOWED, Recorder
+from gdpruler.monitor.rights.finder import DataFinder
+from gdpruler.monitor.rights.person import Person
+from gdpruler.monitor.rights.receipts import ErasureTally, Order
+from gdpruler.storage.catalog import CHUNK
+from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.ledger import state as events
+from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.store import Store
+
+_BY_REQUEST = system_context("erase")
+
+
+class Eraser:
+    """The steps of an erasure. Where one gets no session or caller, an ErasureRequest asked for it."""
+
+    def __init__(
+        self,
+        store: Store,
+        health: Health,
+        recorder: Recorder,
+        ledger: LedgerWriter,
+        finder: DataFinder,
+        sweeper: ItemSweeper,
+    ) -> None:
+        self._store = store
+        self._catalog = store.catalog
+        self._health = health
+        self._recorder = recorder
+        self._ledger = ledger
+        self._finder = finder
+        self._sweeper = sweeper
+
+    async def erase(
+        self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
+    ) -> tuple[Event, ErasureTally]:
+        """Take all the steps, for a store with no shards. Return the ledger's entry and the counts.
+
+        `earlier` is the entry of an attempt that was cut short. It is used again, so that what has been
+        written since is spared.
+        """
+        await self.prepare()
+        caller = session.caller if session else None
+        found = self.count(order)
+        event = earlier or self.enter(order, request, found)
+        tally = await self.delete_erased(caller, order, syncs_first=found > CHUNK)
+        tally.add(await self.spared(order))
+        return event, tally
+
+    async def prepare(self) -> None:
+        """Wait until the index is whole, and raise unless an erasure can begin."""
+        self._health.require_serving()
+        await self._catalog.items_indexed()
+        self._health.require_serving()
+        self._recorder.require_writable()
+        self._ledger.require_writable()
+        if self._catalog.policies.holds:
+            self._health.require_upgraded("an erasure under a hold")
+
+    def count(self, order: Order) -> int:
+        """Return how many records the index has under the order's owners."""
+        records = 0
+        for pseudonym in Person(order.owners).pseudonyms:
+            records += sum(subject.size for subject in self._catalog.subjects_of(pseudonym))
+        return records
+
+    def enter(self, order: Order, request: str | None, found: int) -> Event:
+        """Enter the erasure in the ledger for each of its owners, and return the named owner's entry.
+
+        That entry comes last, so an ErasureRequest that the ledger knows has all of its entries.
+        """
+        fields: dict[str, Any] = {}
+        if order.holds:
+            fields["holds"] = order.holds
+        if order.blocked_until:
+            fields["blockedUntil"] = order.blocked_until
+        named, *aliases = order.owners
+        for alias in aliases:
+            self._ledger.enter(events.ERASE, owner=alias, **fields)
+        return self._ledger.enter(events.ERASE, owner=named, request=request, held=found, **fields)
+
+    async def delete_erased(
+        self, caller: Caller | None, order: Order, *, syncs_first: bool = False
+    ) -> ErasureTally:
+        """Delete what the ledger hides of a person, and count what had not expired anyway.
+
+        With `syncs_first`, the ledger is on disk before anything is deleted.
+        """
+        pseudonyms = Person(order.owners).pseudonyms
+        failures = self._store.commit_failures
+        with self._store.erasing():
+            if syncs_first:
+                await self._ledger.file.sync()
+            records = await self._delete_records(caller, order, pseudonyms)
+            await self._catalog.items_indexed()  # by then the sweeper has deleted the items
+            await self._store.until_stored()
+            if failures != self._store.commit_failures:
+                raise Unavailable(
+                    "the engine failed during the erasure, which is in force; ask again for a receipt"
+                )
+            items = sum(self._sweeper.erased.pop(pseudonym, 0) for pseudonym in pseudonyms)
+        return ErasureTally(records, items, has_damage=self._catalog.has_damaged_collections)
+
+    async def spared(self, order: Order) -> ErasureTally:
+        """Count what legal holds have kept from the erasure."""
+        tally = ErasureTally()
+        if not order.holds:
+            return tally
+        person = Person(order.owners)
+        async for chunk in self._finder.records(person):
+            for entry in chunk:
+                if entry.is_live(entry.terms, self._store.clock.now()):
+                    tally.count_if_held(entry, is_item=False)
+        async for items in self._finder.items(person, lambda record, item: item):
+            for item in items:
+                if item is not None:
+                    tally.count_if_held(item.entry, is_item=True)
+        return tally
+
+    async def _delete_records(self, caller: Caller | None, order: Order, pseudonyms: list[bytes]) -> int:
+        """Delete the erased records and the damaged ones that are likely theirs. Return how many count."""
+        counted = 0
+        removals = []
+        for pseudonym in pseudonyms:
+            async for chunk in self._catalog.records_of(pseudonym):
+                self._health.require_serving()
+                # What is erased only under the owner that a changed manifest names may have to wait.
+                entries = [entry for entry in chunk if entry.is_erased and not self._catalog.gone_at(entry)]
+                if entries:
+                    counted += self._log_deletions(caller, entries)
+                    self._enter_reattributed(entries)
+                    removals.append(self._store.remove(entries, "del"))
+        damaged, removal = self._store.remove_damaged(order.owners)
+        await asyncio.gather(*removals, removal)
+        return counted + damaged
+
+    def _log_deletions(self, caller: Caller | None, entries: list[Entry]) -> int:
+        """Log the deletion of those entries that have not expired, and return how many they are."""
+        now = self._store.clock.now()
+        unexpired = [entry for entry in entries if now < entry.deadline()]
+        for entry in unexpired:
+            if not entry.terms.monitor:
+                continue
+            context = _BY_REQUEST
+            if caller is not None:
+                context = caller.context("erase", ALLOWED, entry.group.policy, entry.db)
+            self._recorder.add(context, self._store.digest(entry), entry.subject.pseudonym)
+        return len(unexpired)
+
+    def _enter_reattributed(self, entries: list[Entry]) -> None:
+        """Name in the ledger each record that a changed manifest gave to this person.
+
+        A backup has such a record under its former owner, whom the erasure's own entry may not cover.
+        """
+        reattributed = [entry for entry in entries if entry.subject.stored is not entry.subject]
+        if reattributed:
+            self._ledger.enter(events.DELETE, records=self._store.references(reattributed))

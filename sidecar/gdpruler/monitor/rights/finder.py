@@ -1,0 +1,104 @@
+"""Finds a person's records and items on this enforcer, a few at a time."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Callable, Iterator
+from functools import partial
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+from gdpruler.datatypes.tagged import Row
+from gdpruler.monitor.execution.executor import Executor
+from gdpruler.monitor.execution.runner import Runner
+from gdpruler.monitor.rights.person import Person
+from gdpruler.storage.catalog import CHUNK
+from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.items import WITH_RECORD
+from gdpruler.storage.record import Record
+from gdpruler.storage.store import Store
+
+Result = TypeVar("Result")
+_BATCHES_AT_ONCE = 32
+
+
+class FoundItem(NamedTuple):
+    """An item as it is stored, and the entry that it is decided by."""
+
+    row: Row
+    entry: Entry
+
+
+class _ItemBatch(NamedTuple):
+    collection: Entry
+    locators: list[int]
+
+
+class DataFinder:
+    def __init__(self, store: Store, runner: Runner) -> None:
+        self._store = store
+        self._catalog = store.catalog
+        self._runner = runner
+
+    async def records(self, person: Person) -> AsyncIterator[list[Entry]]:
+        """Yield the person's records in chunks, expired and erased ones too."""
+        for pseudonym in person.pseudonyms:
+            async for chunk in self._catalog.records_of(pseudonym):
+                yield [entry for entry in chunk if entry.subject.pseudonym == pseudonym and person.has(entry)]
+
+    async def items(
+        self, person: Person, use: Callable[[Record, FoundItem | None], Result]
+    ) -> AsyncIterator[list[Result]]:
+        """Yield what `use` makes of each of the person's live items in keys that are not theirs.
+
+        `use` runs inside a transaction, and gets the collection and the item. For a damaged collection it is
+        called once, with no item.
+        """
+        await self._catalog.items_indexed()
+        for pseudonym in person.pseudonyms:
+            batches = self._batches(pseudonym)
+            while some := list(islice(batches, _BATCHES_AT_ONCE)):
+                yield await self._runner.atomically(partial(self._use_items, person, pseudonym, some, use))
+
+    def _batches(self, pseudonym: bytes) -> Iterator[_ItemBatch]:
+        for collection, locators in self._catalog.item_locations(pseudonym).items():
+            ordered = sorted(locators)
+            for start in range(0, len(ordered), CHUNK):
+                yield _ItemBatch(collection, ordered[start : start + CHUNK])
+
+    def _use_items(
+        self,
+        person: Person,
+        pseudonym: bytes,
+        batches: list[_ItemBatch],
+        use: Callable[[Record, FoundItem | None], Result],
+        executor: Executor,
+    ) -> list[Result]:
+        transaction = executor.transaction
+        now = transaction.now
+        locators: dict[Entry, list[int]] = {}
+        for batch in batches:
+            locators.setdefault(batch.collection, []).extend(batch.locators)
+        collections = [
+            entry
+            for entry in self._catalog.current(list(locators))
+            if entry.is_live(entry.terms, now) and not person.has(entry) and entry.group.is_itemized
+        ]
+        locators_by_key = {(entry.db, entry.name): locators[entry] for entry in collections}
+
+        def rows_of(record: Record, value: object) -> list[Row]:
+            tagged, _ = transaction.tagged(record)
+            return tagged.located(locators_by_key[record.db, record.name])
+
+        results = []
+        for collection, rows in zip(collections, transaction.each(collections, rows_of), strict=True):
+            record = transaction.find(collection.db, collection.name)
+            assert record is not None
+            if rows is None:
+                results.append(use(record, None))
+                continue
+            for row in rows:
+                item = self._store.items.entry(record, row, True)
+                names_them = item.version != WITH_RECORD and item.subject.pseudonym == pseudonym
+                if names_them and person.has(item) and item.is_live(item.terms, now):
+                    results.append(use(record, FoundItem(row, item)))
+        return results

@@ -1,0 +1,66 @@
+"""Tells whom a request is about: which ids it reaches, and whether its id looks mistyped."""
+
+from __future__ import annotations
+
+from gdpruler.errors import CommandError
+from gdpruler.monitor.aliases import Aliases, ResolvedId
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.rights.lookup import IdLookup
+from gdpruler.monitor.rights.person import needs_format
+from gdpruler.monitor.rights.whole_store import WholeStore
+from gdpruler.policy.explaining import as_text
+from gdpruler.policy.facts import REGULATOR
+
+_MOST_SUGGESTIONS = 3
+
+
+class Identification:
+    def __init__(self, aliases: Aliases, whole_store: WholeStore) -> None:
+        self._aliases = aliases
+        self._whole_store = whole_store
+
+    def resolve(self, session: Session | None, owner: bytes) -> ResolvedId:
+        """Return what an export or an erasure of this id reaches, and so what its preview shows.
+
+        An alias gives nobody a right, so an owner reaches only their own id, and a regulator only the one
+        that they name. Staff reach the aliases too, as does an ErasureRequest, which has no session.
+        """
+        is_staff = session is None or (session.owner is None and session.role != REGULATOR)
+        return self._aliases.resolve(owner, with_aliases=is_staff)
+
+    async def look_up(self, resolved: ResolvedId, *, waits: bool = True) -> IdLookup:
+        """Ask the whole store about the id. With `waits`, every index is complete before it answers."""
+        return await self._whole_store.look_up(resolved.given, resolved.reach, len(resolved.own), waits)
+
+    async def look_up_others(self, resolved: ResolvedId) -> IdLookup:
+        """Ask about the id's aliases and about similar ids, but not whether it is known itself."""
+        return await self._whole_store.look_up(resolved.given, resolved.reach, 0, False)
+
+    async def verify(self, session: Session | None, resolved: ResolvedId, exact: bool) -> IdLookup:
+        """Look up the id, and refuse one that staff seem to have mistyped, unless they mean it `exact`ly."""
+        lookup = await self.look_up(resolved)
+        if session is not None and session.owner is None and not exact:
+            doubt = doubt_about(lookup)
+            if doubt:
+                raise CommandError(f"{doubt}; end the request with EXACT if you mean the id as given")
+        return lookup
+
+
+def doubt_about(lookup: IdLookup) -> str | None:
+    """Return why the id looks mistyped, if it does."""
+    if lookup.is_known or not lookup.similar:
+        return None
+    known = " and ".join(f"'{as_text(each)}'" for each in lookup.similar[:_MOST_SUGGESTIONS])
+    return f"the store does not know that id, but it knows {known}"
+
+
+def shown_aliases(resolved: ResolvedId, ids: list[bytes | None]) -> list[str]:
+    """Return the aliases that a request reaches, given the id of each of its ledger owners.
+
+    The ledger has no ids, so an alias that no data spells is shown by its pseudonym.
+    """
+    shown = []
+    for ledger_owner, alias in zip(resolved.reach, ids, strict=True):
+        if ledger_owner != resolved.pseudonym and not needs_format(ledger_owner):
+            shown.append(as_text(alias) if alias else f"#{ledger_owner.hex()}")
+    return sorted(shown)

@@ -1,0 +1,95 @@
+"""Handles requests to link a person's ids, to part them, and to list them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gdpruler import limits
+from gdpruler.errors import CommandError
+from gdpruler.monitor.aliases import Aliases
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.rights.identification import Identification, shown_aliases
+from gdpruler.policy import rules
+from gdpruler.policy.explaining import as_text
+from gdpruler.policy.names import check_owner
+
+
+class AliasHandler:
+    def __init__(
+        self,
+        health: Health,
+        authorizer: Authorizer,
+        recorder: Recorder,
+        ledger: LedgerWriter,
+        aliases: Aliases,
+        identification: Identification,
+    ) -> None:
+        self._health = health
+        self._authorizer = authorizer
+        self._recorder = recorder
+        self._ledger = ledger
+        self._aliases = aliases
+        self._identification = identification
+
+    async def link(self, session: Session, owner: bytes, ids: list[bytes]) -> dict[str, Any]:
+        """Link the ids to the owner, and return all the owner's aliases. With no ids, it only lists."""
+        if ids:
+            self._permit(session, "alias", owner, ids)
+            self._health.require_upgraded("an alias")
+            self._aliases.link(self._aliases.owners(owner), [self._aliases.owners(each) for each in ids])
+            await self._log(session, "alias", owner, ids)
+        else:
+            await self.permit_listing(session, owner)
+        return await self._answer(session, owner, ids)
+
+    async def part(self, session: Session, owner: bytes, ids: list[bytes]) -> dict[str, Any]:
+        """Part the ids from the owner, and return the aliases that are left. With no ids, it parts all."""
+        self._permit(session, "unalias", owner, ids)
+        person = self._aliases.person(self._aliases.owners(owner))
+        leaving = set() if ids else set(person)
+        for each in ids:
+            alias = self._aliases.resolve(each, with_aliases=False)
+            if alias.pseudonym not in person:
+                raise CommandError("one of the ids is no alias of that owner")
+            leaving.update(alias.own)
+        self._aliases.part(person, leaving)
+        await self._log(session, "unalias", owner, ids)
+        return await self._answer(session, owner, ids)
+
+    async def permit_listing(self, session: Session, owner: bytes) -> None:
+        """Decide and log that the session is shown the owner's aliases."""
+        self._permit(session, "alias", owner, [])
+        await self._log(session, "read_aliases", owner, [])
+
+    def _permit(self, session: Session, operation: str, owner: bytes, ids: list[bytes]) -> None:
+        self._health.require_serving()
+        self._authorizer.permit(session.caller, rules.LINK_ALIASES, operation, check_owner(owner))
+        if len(ids) >= limits.ALIASES:
+            raise CommandError(f"one person has at most {limits.ALIASES} ids")
+        if owner in ids:
+            raise CommandError("an id is no alias of itself")
+        self._recorder.require_writable()
+        self._ledger.require_writable()
+        for each in ids:
+            check_owner(each)
+
+    async def _log(self, session: Session, operation: str, owner: bytes, ids: list[bytes]) -> None:
+        """Log the request for each id that it names, and wait until log and ledger are durable."""
+        for pseudonym in self._by_pseudonym([owner, *ids]):
+            self._recorder.note(session.caller, operation, pseudonym=pseudonym, details={"ids": len(ids)})
+        await self._ledger.until_durable()
+
+    async def _answer(self, session: Session, owner: bytes, ids: list[bytes]) -> dict[str, Any]:
+        resolved = self._identification.resolve(session, owner)
+        lookup = await self._identification.look_up_others(resolved)
+        # An id that the request gave can be shown even if no data has it.
+        given = self._by_pseudonym(ids)
+        known = [given.get(each) or stored for each, stored in zip(resolved.reach, lookup.ids, strict=True)]
+        return {"owner": as_text(owner), "aliases": shown_aliases(resolved, known)}
+
+    def _by_pseudonym(self, ids: list[bytes]) -> dict[bytes, bytes]:
+        return {self._aliases.resolve(each, with_aliases=False).pseudonym: each for each in ids}

@@ -1,0 +1,60 @@
+"""What the handlers of requests need of the whole store, and how a store with no shards provides it."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator
+from typing import Any, Protocol
+
+from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.rights.eraser import Eraser
+from gdpruler.monitor.rights.exporter import Exporter
+from gdpruler.monitor.rights.inventory import Inventory, Row
+from gdpruler.monitor.rights.lookup import IdLookup, KnownIds
+from gdpruler.monitor.rights.receipts import ErasureTally, Order
+from gdpruler.storage.ledger.file import Event
+
+
+class WholeStore(Protocol):
+    """A person's data on every shard. `owner` is the id as it was given, and `owners` are the ledger's."""
+
+    async def erase(
+        self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
+    ) -> tuple[Event, ErasureTally]:
+        """Do what `Eraser.erase` does, everywhere."""
+
+    def records(
+        self, session: Session, owner: bytes, owners: list[bytes]
+    ) -> AsyncGenerator[list[dict[str, Any]], None]:
+        """Yield the pages of `Exporter.records`, from everywhere."""
+
+    async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
+        """Combine the answers of `KnownIds.look_up`."""
+
+    async def inventory(self, owners: list[bytes], retention: int | None) -> list[Row]:
+        """Add up the counts of `Inventory.take`."""
+
+
+class UnshardedStore:
+    """The `WholeStore` of an enforcer that has all the data itself."""
+
+    def __init__(self, eraser: Eraser, exporter: Exporter, known_ids: KnownIds, inventory: Inventory) -> None:
+        self._eraser = eraser
+        self._exporter = exporter
+        self._known_ids = known_ids
+        self._inventory = inventory
+
+    async def erase(
+        self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
+    ) -> tuple[Event, ErasureTally]:
+        return await self._eraser.erase(session, owner, order, request, earlier)
+
+    def records(
+        self, session: Session, owner: bytes, owners: list[bytes]
+    ) -> AsyncGenerator[list[dict[str, Any]], None]:
+        return self._exporter.records(session, owners)
+
+    async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
+        return await self._known_ids.look_up(owner, owners, own, waits)
+
+    async def inventory(self, owners: list[bytes], retention: int | None) -> list[Row]:
+        return await self._inventory.take(owners, retention)
