@@ -53,6 +53,9 @@ class LedgerWriter:
             store.clock.witness(event["version"])
             store.indexer.corrections.note(event)
 
+    def replicate_with(self, replication: Replication) -> None:
+        self.replication = replication
+
     def require_writable(self) -> None:
         if self.file.failing:
             raise Unavailable("the ledger cannot be written")

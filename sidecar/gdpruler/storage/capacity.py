@@ -82,7 +82,7 @@ class Capacity:
             + index.name_bytes
             + len(index.owners.by_id) * OWNER_BYTES
             + len(index.last_read) * READ_BYTES
-            + len(index.items) * ITEM_ROW_BYTES
+            + index.items.row_count * ITEM_ROW_BYTES
             + (len(index.parts) + len(index.items.collections)) * PARTS_BYTES
             + len(self._ledger.consents) * CONSENT_BYTES
         )

@@ -238,8 +238,7 @@ class Catalog:
 
     def ttl_totals(self, db: int) -> tuple[int, int]:
         """Return how many keys have a Redis TTL, and the sum of their expiry times in Unix milliseconds."""
-        count, total = self._index.ttls[db]
-        return count, total
+        return self._index.ttl_totals(db)
 
     def counts_by_policy(self) -> Counter[str | None]:
         """Return the number of records under each DataPolicy, up to date."""

@@ -57,6 +57,12 @@ class Housekeeping:
     def purge_is_pending(self) -> bool:
         return self._store.ledger.last_removal > self.progress.purged_version
 
+    def note_restored(self, reason: str) -> None:
+        self.restored = reason
+
+    def mark_engine_with(self, chore: Chore) -> None:
+        self.mark_engine = chore
+
     def start(self, *chores: tuple[float | Chore, Chore]) -> None:
         """Each further chore comes with the seconds between its runs, or what to wait for."""
         own = ((0.1, self._adjust_clock), (1, self._note_progress), (0.25, self._purge))

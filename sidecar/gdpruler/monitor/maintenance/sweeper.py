@@ -58,6 +58,9 @@ class ItemSweeper:
         self._respelt: dict[bytes, Reattributed] = {}
         self._epoch = self._now = 0
 
+    def take_erased_count(self, pseudonym: bytes) -> int:
+        return self.erased.pop(pseudonym, 0)
+
     async def pause(self) -> None:
         self._index.has_work.clear()
         with contextlib.suppress(TimeoutError):

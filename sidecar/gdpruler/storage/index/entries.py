@@ -1,6 +1,15 @@
-"""The metadata of every record, as it is held in memory. There are millions, so they are kept small."""
+"""The metadata of every record, as it is kept in memory.
+
+There are millions of entries, so an entry has only what differs between records: a name, a version and,
+for a few, some times. It points to its owner (a `Subject`) and to what it shares with records like it
+(a `Group`). So a change of consent or of a DataPolicy reaches every record without visiting it.
+
+A subject, a group and an expiry bucket can each list their entries. All three are a `Bag`.
+"""
 
 from __future__ import annotations
+
+from typing import Final
 
 from gdpruler.policy.consent import NO_CONSENT, Consent
 from gdpruler.policy.datapolicy import Hold
@@ -10,8 +19,11 @@ from gdpruler.policy.terms import Terms, terms_of
 from gdpruler.storage.ledger.erasures import ErasureScope, survives
 from gdpruler.storage.records.metadata import Shape
 
-_CACHED_TERMS = 10_000
-_MASK = (1 << 64) - 1
+_MOST_CACHED_TERMS: Final = 10_000
+_LOW_64_BITS: Final = (1 << 64) - 1
+# A bag's list is tidied once it is this many times as long as the bag has members.
+_MOST_SLACK: Final = 4
+_TIDIED_AT_ONCE: Final = 1024
 
 
 class Entry:
@@ -24,7 +36,8 @@ class Entry:
         self.subject = subject
         self.group = group
         self.version = version
-        self.times = times  # from `pack_times`. Most records have none, and each slot costs memory
+        # From `pack_times`. Most records have no times, and each slot costs memory.
+        self.times = times
         self.due: ExpiryBucket | None = None
 
     @property
@@ -33,21 +46,30 @@ class Entry:
 
     @property
     def written(self) -> int:
-        return self.times >> 64 & _MASK or self.version
+        """The instant of the last write, from which retention counts."""
+        if not self.times:
+            return self.version
+        return ((self.times >> 64) & _LOW_64_BITS) or self.version
 
     @property
     def pinned(self) -> int:
+        """The expiry that is pinned on the record, or 0."""
         return self.times >> 128
 
     @property
     def expires_at(self) -> int:
-        return self.times & _MASK
+        """The end of the Redis TTL in Unix milliseconds, or 0."""
+        return self.times & _LOW_64_BITS
 
     @property
     def terms(self) -> Terms:
-        subject, group = self.subject, self.group
-        if self.version <= subject.erased and isinstance(hold := self._survives(), Hold):
-            return terms_of(group.policy, subject.consent, group.shape.stamp._replace(spared=hold))
+        """The terms in force, from the DataPolicy, the pins and the owner's consent."""
+        subject = self.subject
+        group = self.group
+        if self.version <= subject.erased:
+            hold = self._survives()
+            if isinstance(hold, Hold):
+                return terms_of(group.policy, subject.consent, group.shape.stamp._replace(spared=hold))
         return group.known_terms.get(subject.consent) or group.terms(subject.consent)
 
     @property
@@ -55,10 +77,11 @@ class Entry:
         return self.version <= self.subject.erased and not self._survives()
 
     def owned_by(self, subject: Subject) -> Entry:
-        """A copy that is in no index."""
+        """Return a copy with that owner. The copy is in no index."""
         return Entry(self.name, subject, self.group, self.version, self.times)
 
     def deadline(self, now: int = 0) -> int:
+        """Return the instant at which the record expires. Only a `Record` needs `now` for this."""
         return self.deadline_under(self.terms)
 
     def deadline_under(self, terms: Terms) -> int:
@@ -67,6 +90,7 @@ class Entry:
         return terms.deadline(self.written, self.pinned, self.expires_at * 1000)
 
     def is_live(self, terms: Terms, now: int) -> bool:
+        """Return whether the record is neither erased nor expired."""
         if self.version <= self.subject.erased and not self._survives():
             return False
         if not self.times and now - self.version < terms.least_lifetime:
@@ -74,44 +98,79 @@ class Entry:
         return now < self.deadline_under(terms)
 
     def _survives(self) -> Hold | bool:
+        """For a record that is older than its owner's last erasure, return what `survives` says of it."""
         scopes = self.subject.erasure_scopes
-        return bool(scopes) and survives(scopes, self.name, self.version, self.group.policy)
+        if not scopes:
+            return False
+        return survives(scopes, self.name, self.version, self.group.policy)
 
 
 def pack_times(written: int, pinned: int, expires_at: int) -> int:
-    """`written` is 0 where it is the version. `expires_at` is in Unix milliseconds, as clients give it."""
-    return pinned << 128 | written << 64 | expires_at if written or pinned else expires_at
+    """Pack a record's times into one number, which is 0 for most records.
+
+    `written` is 0 where it equals the version. `expires_at` is in Unix milliseconds, as clients give it.
+    """
+    if not (written or pinned):
+        return expires_at
+    return (pinned << 128) | (written << 64) | expires_at
 
 
 class Bag:
-    """Entries in a list, at a sixth of the memory of a set. One that leaves is swept out later."""
+    """Entries in a list, at a sixth of the memory of a set.
 
-    __slots__ = ("items", "size")
+    An entry that leaves is only counted, and stays in the list until that is next tidied. Each kind of bag
+    tells its members by where the entry now points. A bag that no index needs only counts.
+    """
+
+    __slots__ = ("_listed", "_tidied_to", "size")
 
     def __init__(self, indexed: bool) -> None:
-        self.empty(indexed)
+        self.size = 0
+        self._listed: list[Entry] | None = [] if indexed else None
+        self._tidied_to = 0
 
     def empty(self, indexed: bool) -> None:
-        self.items: list[Entry] | None = [] if indexed else None
         self.size = 0
+        self._listed = [] if indexed else None
+        self._tidied_to = 0
 
     def add(self, entry: Entry) -> None:
         self.size += 1
-        if self.items is not None:
-            self.items.append(entry)
+        if self._listed is not None:
+            self._listed.append(entry)
 
     def left(self) -> None:
+        """Note that an entry has left. It must already point elsewhere, or be removed."""
         self.size -= 1
-        if self.items is not None and len(self.items) > 4 * self.size:
-            self.items = self.members() if self.size else []
+        listed = self._listed
+        if listed is not None and len(listed) > _MOST_SLACK * self.size:
+            self._tidy(listed)
 
     def members(self) -> list[Entry]:
-        held = self._held(self.items or [])
-        # One that left and came back is listed twice.
-        return held if len(held) == self.size else list(dict.fromkeys(held))
+        """Return a new list of the members."""
+        if self._listed is None:
+            return []
+        members = self._members_among(self._listed)
+        if len(members) == self.size:
+            return members
+        # An entry that left and came back is listed twice.
+        return list(dict.fromkeys(members))
 
-    def _held(self, items: list[Entry]) -> list[Entry]:
-        return [entry for entry in items if entry.version]
+    def _tidy(self, listed: list[Entry]) -> None:
+        """Take former members out of the list. Of a long list it does one stretch, to keep it quick."""
+        if not self.size:
+            self.empty(True)
+        elif len(listed) <= _TIDIED_AT_ONCE:
+            self._listed = self.members()
+        else:
+            start = self._tidied_to if self._tidied_to < len(listed) else 0
+            end = start + _TIDIED_AT_ONCE
+            kept = list(dict.fromkeys(self._members_among(listed[start:end])))
+            listed[start:end] = kept
+            self._tidied_to = start + len(kept)
+
+    def _members_among(self, entries: list[Entry]) -> list[Entry]:
+        return [entry for entry in entries if entry.version]
 
 
 class Subject(Bag):
@@ -123,7 +182,7 @@ class Subject(Bag):
         super().__init__(indexed)
         self.id = owner
         self.pseudonym = pseudonym
-        self.consent = NO_CONSENT
+        self.consent: Consent = NO_CONSENT
         self.erased = 0
         self.erasure_scopes: tuple[ErasureScope, ...] = ()
 
@@ -132,12 +191,17 @@ class Subject(Bag):
         """The owner that the sealed record names."""
         return self
 
-    def _held(self, items: list[Entry]) -> list[Entry]:
-        return [entry for entry in items if entry.subject is self and entry.version]
+    def follow_ledger(self, consent: Consent, erased: int, erasure_scopes: tuple[ErasureScope, ...]) -> None:
+        self.consent = consent
+        self.erased = erased
+        self.erasure_scopes = erasure_scopes
+
+    def _members_among(self, entries: list[Entry]) -> list[Entry]:
+        return [entry for entry in entries if entry.subject is self and entry.version]
 
 
 class Reattributed(Subject):
-    """The owner that a changed manifest names, in the place of the stored one. The limits of both hold."""
+    """The owner that a changed manifest names, in the place of the stored one. The limits of both apply."""
 
     __slots__ = ("former", "named")
 
@@ -154,38 +218,50 @@ class Reattributed(Subject):
 class Group(Bag):
     """Records that agree in everything but name, owner and times."""
 
-    __slots__ = ("__weakref__", "clear", "db", "known_terms", "large", "packed", "policy", "shape", "stale")
+    __slots__ = ("clear", "db", "known_terms", "large", "packed", "policy", "shape", "stale")
 
     def __init__(
         self, db: int, policy: Policy | None, shape: Shape, clear: bool, large: bool, indexed: bool
     ) -> None:
         super().__init__(indexed)
         self.db = db
+        self.policy = policy
         self.shape = shape
         self.packed = shape.pack()
+        # Their values are authenticated, but not encrypted.
         self.clear = clear
+        # Their values are so large that only a few are loaded at once.
         self.large = large
-        self.stale = False  # patterns or retentions changed, so each member must be placed anew
-        self.bind(policy)
+        # Patterns or retentions have changed, so each member must be placed anew when it is found.
+        self.stale = False
+        self.known_terms: dict[Consent, Terms] = {}
 
     def bind(self, policy: Policy | None) -> None:
+        """Take the new version of the group's DataPolicy."""
         self.policy = policy
-        self.known_terms: dict[Consent, Terms] = {}
+        self.known_terms = {}
+
+    def mark_stale(self) -> None:
+        self.stale = True
 
     @property
     def is_itemized(self) -> bool:
-        return self.shape.has_items or bool(self.shape.kind and self.policy and self.policy.items)
+        """Whether the records are collections whose items have tags, or should have."""
+        if self.shape.has_items:
+            return True
+        return bool(self.shape.kind and self.policy and self.policy.items)
 
     def terms(self, consent: Consent) -> Terms:
         terms = self.known_terms.get(consent)
         if terms is None:
-            if len(self.known_terms) >= _CACHED_TERMS:
+            if len(self.known_terms) >= _MOST_CACHED_TERMS:
                 self.known_terms.clear()
-            terms = self.known_terms[consent] = terms_of(self.policy, consent, self.shape.stamp)
+            terms = terms_of(self.policy, consent, self.shape.stamp)
+            self.known_terms[consent] = terms
         return terms
 
-    def _held(self, items: list[Entry]) -> list[Entry]:
-        return [entry for entry in items if entry.group is self and entry.version]
+    def _members_among(self, entries: list[Entry]) -> list[Entry]:
+        return [entry for entry in entries if entry.group is self and entry.version]
 
 
 class ExpiryBucket(Bag):
@@ -194,8 +270,8 @@ class ExpiryBucket(Bag):
     __slots__ = ("at",)
 
     def __init__(self, at: int) -> None:
-        super().__init__(indexed=True)
+        super().__init__(True)
         self.at = at
 
-    def _held(self, items: list[Entry]) -> list[Entry]:
-        return [entry for entry in items if entry.due is self]
+    def _members_among(self, entries: list[Entry]) -> list[Entry]:
+        return [entry for entry in entries if entry.due is self]

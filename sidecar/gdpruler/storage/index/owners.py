@@ -1,9 +1,14 @@
-"""The owners who have records, each with what the ledger says of them."""
+"""The owners who have records, each with what the ledger says of them.
+
+An owner is in these tables exactly while a record is theirs, so that no id outlives its data. A subject
+for anyone else is made on demand, and joins the tables with its first record.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Final
 from zlib import crc32
 
 from sortedcontainers import SortedList
@@ -11,133 +16,195 @@ from sortedcontainers import SortedList
 from gdpruler.policy.consent import Consent
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.sources import NOBODY
-from gdpruler.policy.spelling import folded, other_form
+from gdpruler.policy.spelling import canonical_id, folded
 from gdpruler.storage.index.entries import Entry, Reattributed, Subject
 from gdpruler.storage.ledger.erasures import ErasureScope
 from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.records.addresses import Addresses
 
-_replacing = lru_cache(maxsize=4096)(Consent.replacing)
+# Equal pairs of consents get the same object, and so share their cached terms.
+_replacing: Final = lru_cache(maxsize=4096)(Consent.replacing)
 
 
 class Spellings:
-    """Finds ids by their folded form. Most ids are that already, and take no room here."""
+    """Finds ids by their folded form. Most ids are in that form already, and take no room here."""
 
     def __init__(self) -> None:
+        # Each row is a checksum of the folded form, followed by the id's pseudonym.
         self._rows: SortedList[bytes] = SortedList()
 
     def add(self, owner: Principal, pseudonym: bytes) -> None:
-        if isinstance(owner, bytes) and (form := folded(owner)) != owner:
-            self._rows.add(_checksum(form) + pseudonym)
+        if isinstance(owner, bytes):
+            form = folded(owner)
+            if form != owner:
+                self._rows.add(_checksum(form) + pseudonym)
 
     def remove(self, owner: Principal, pseudonym: bytes) -> None:
-        if self._rows and isinstance(owner, bytes) and (form := folded(owner)) != owner:
-            self._rows.discard(_checksum(form) + pseudonym)
+        if isinstance(owner, bytes) and self._rows:
+            form = folded(owner)
+            if form != owner:
+                self._rows.discard(_checksum(form) + pseudonym)
 
     def candidates(self, owner: bytes) -> Iterator[bytes]:
-        """The pseudonyms of ids that may be similar."""
-        prefix = last = _checksum(folded(owner))
-        while (row := next(self._rows.irange(last, inclusive=(False, True)), b"")).startswith(prefix):
-            yield (last := row)[len(prefix) :]
+        """Yield the pseudonyms of ids that may be spelt alike. The rows may change between two steps."""
+        checksum = _checksum(folded(owner))
+        row = self._row_after(checksum)
+        while row.startswith(checksum):
+            yield row[len(checksum) :]
+            row = self._row_after(row)
+
+    def _row_after(self, row: bytes) -> bytes:
+        return next(self._rows.irange(row, inclusive=(False, True)), b"")
 
 
 def _checksum(form: bytes) -> bytes:
-    return crc32(form).to_bytes(4)[1:]
+    return crc32(form).to_bytes(4, "big")[1:]
 
 
 class Owners:
-    def __init__(self, addresses: Addresses, ledger: LedgerState) -> None:
-        self.is_indexed = True  # subjects list their records
+    def __init__(self, addresses: Addresses, ledger: LedgerState, is_indexed: bool) -> None:
+        # Whether subjects list their records, or only count them.
+        self.is_indexed = is_indexed
         self.by_id: dict[Principal, Subject] = {}
         self.by_pseudonym: dict[bytes, Subject] = {}
-        self.writers: set[Subject] = set()  # entities that own records, for want of a named owner
-        # Under the pseudonym of each of its two owners, and then by both ids.
+        # The entities that own records, for want of a named owner.
+        self.writers: set[Subject] = set()
+        # Each is listed under the pseudonyms of both its owners, and there by the former and the new id.
         self.reattributed: dict[bytes, dict[tuple[Principal, Principal], Reattributed]] = {}
         self.reattributed_records = 0
         self.spellings = Spellings()
-        self._pseudonym = addresses.pseudonym
+        self._addresses = addresses
         self._ledger = ledger
-
-    def __iter__(self) -> Iterator[Subject]:
-        yield from self.by_id.values()
-        for pseudonym, subjects in self.reattributed.items():
-            yield from (subject for subject in subjects.values() if subject.pseudonym == pseudonym)
 
     @property
     def persons(self) -> int:
-        return len(self.by_id) - len(self.writers) - (NOBODY in self.by_id)
-
-    def subject(self, owner: Principal) -> Subject:
-        """The owner's subject, or a new one that joins the table with its first record."""
-        return self.by_id.get(owner) or self._new(owner)
+        """How many owners are neither an entity nor nobody."""
+        count = len(self.by_id) - len(self.writers)
+        return count - 1 if NOBODY in self.by_id else count
 
     def pseudonym(self, owner: Principal) -> bytes:
-        return self._pseudonym(owner)
+        return self._addresses.pseudonym(owner)
+
+    def subject(self, owner: Principal) -> Subject:
+        """Return the owner's subject, or a new one that joins the tables with its first record."""
+        subject = self.by_id.get(owner)
+        return self._new(owner) if subject is None else subject
+
+    def in_place_of(self, former: Principal, owner: Principal) -> Subject:
+        """Return the subject for records that name `former`, and that the manifests give to `owner`."""
+        named = self._new(owner)
+        known = self.reattributed.get(named.pseudonym, {}).get((former, owner))
+        if known is not None:
+            return known
+        subject = Reattributed(named, self._new(former), self.is_indexed)
+        self.update(subject)
+        return subject
+
+    def subjects_of(self, pseudonym: bytes) -> list[Subject]:
+        """Return all subjects with that owner's records, by the stored attribution or the one in force."""
+        subjects: list[Subject] = []
+        if pseudonym in self.by_pseudonym:
+            subjects.append(self.by_pseudonym[pseudonym])
+        if pseudonym in self.reattributed:
+            subjects.extend(self.reattributed[pseudonym].values())
+        return subjects
 
     def with_consent(self) -> Iterator[Subject]:
         """Yield the subjects of all owners whose choices the ledger has. One may come twice."""
-        for pseudonym in self._ledger.consents.keys() | self._ledger.joined.keys():
+        for pseudonym in {*self._ledger.consents, *self._ledger.joined}:
             yield from self.subjects_of(pseudonym)
 
-    def in_place_of(self, former: Principal, owner: Principal) -> Subject:
-        named = self._new(owner)
-        known = self.reattributed.get(named.pseudonym, {}).get((former, owner))
-        return known or self.update(Reattributed(named, self._new(former), self.is_indexed))
+    def all_reattributed(self) -> Iterator[Reattributed]:
+        """Yield every reattributed subject. Each comes twice, once for either of its owners."""
+        for listed in self.reattributed.values():
+            yield from listed.values()
 
-    def subjects_of(self, pseudonym: bytes) -> list[Subject]:
-        """All that have records of that owner's, by the stored attribution or by the one in force."""
-        own = self.by_pseudonym.get(pseudonym)
-        return [*([own] if own else []), *self.reattributed.get(pseudonym, {}).values()]
+    def empty_subjects(self, is_indexed: bool) -> None:
+        """Make every subject forget its records, before all are added again with or without lists."""
+        self.is_indexed = is_indexed
+        for subject in self.by_id.values():
+            subject.empty(is_indexed)
+        for reattributed in self.all_reattributed():
+            reattributed.empty(is_indexed)
 
-    def update(self, subject: Subject) -> Subject:
-        """Looks at the ledger again."""
-        ledger, pseudonym = self._ledger, subject.pseudonym
-        if not isinstance(subject, Reattributed):
-            subject.consent, subject.erased = ledger.consent(pseudonym), ledger.erased.get(pseudonym, 0)
-            subject.erasure_scopes = ledger.erasure_scopes.get(pseudonym, ()) if subject.erased else ()
-            return subject
-        named, former = both = self.update(subject.named), self.update(subject.former)
-        # An id that only takes its canonical form stays the same person's.
-        contested = isinstance(former.id, bytes) and (other_form(former.id) or "  ")[1] != named.id
-        subject.consent = _replacing(named.consent, former.consent, contested=contested)
-        subject.erased = max(named.erased, former.erased)
-        subject.erasure_scopes = tuple(
-            scope for each in both for scope in each.erasure_scopes or (ErasureScope(each.erased),)
-        )
-        return subject
+    def update(self, subject: Subject) -> None:
+        """Give the subject what the ledger now says of its owner."""
+        if isinstance(subject, Reattributed):
+            self._update_reattributed(subject)
+            return
+        ledger = self._ledger
+        pseudonym = subject.pseudonym
+        erased = ledger.erased.get(pseudonym, 0)
+        scopes = ledger.erasure_scopes.get(pseudonym, ()) if erased else ()
+        subject.follow_ledger(ledger.consent(pseudonym), erased, scopes)
 
     def join(self, entry: Entry) -> None:
+        """Add the entry to its subject. If the tables have an equal subject, the entry gets that one."""
         subject = entry.subject
-        if type(subject) is Subject:
-            subject = self.by_id.setdefault(subject.id, subject)
-            if not subject.size:
-                self.by_pseudonym[subject.pseudonym] = subject
-                if isinstance(subject.id, str) and subject.id != NOBODY:
-                    self.writers.add(subject)
-        elif isinstance(subject, Reattributed):
+        if isinstance(subject, Reattributed):
             self.reattributed_records += 1
-            for pseudonym in (subject.pseudonym, subject.former.pseudonym):
-                listed = self.reattributed.setdefault(pseudonym, {})
-                subject = listed.setdefault((subject.former.id, subject.id), subject)
+            subject = self._list_reattributed(subject)
+        elif not subject.size:
+            subject = self._list(subject)
         if not subject.size:
             self.spellings.add(subject.id, subject.pseudonym)
         entry.subject = subject
         subject.add(entry)
 
     def leave(self, subject: Subject) -> None:
+        """Note that one of the subject's records has been removed, or given to another."""
         subject.left()
-        self.reattributed_records -= isinstance(subject, Reattributed)
+        if isinstance(subject, Reattributed):
+            self.reattributed_records -= 1
         if subject.size:
             return
         self.spellings.remove(subject.id, subject.pseudonym)
-        if not isinstance(subject, Reattributed):
-            del self.by_id[subject.id], self.by_pseudonym[subject.pseudonym]
+        if isinstance(subject, Reattributed):
+            self._unlist_reattributed(subject)
+        else:
+            del self.by_id[subject.id]
+            del self.by_pseudonym[subject.pseudonym]
             self.writers.discard(subject)
-            return
-        for pseudonym in (subject.pseudonym, subject.former.pseudonym):
-            del self.reattributed[pseudonym][subject.former.id, subject.id]
-            if not self.reattributed[pseudonym]:
-                del self.reattributed[pseudonym]
 
     def _new(self, owner: Principal) -> Subject:
-        return self.update(Subject(owner, self._pseudonym(owner), self.is_indexed))
+        subject = Subject(owner, self._addresses.pseudonym(owner), self.is_indexed)
+        self.update(subject)
+        return subject
+
+    def _update_reattributed(self, subject: Reattributed) -> None:
+        named = subject.named
+        former = subject.former
+        self.update(named)
+        self.update(former)
+        # An id that only takes its canonical form stays the same person's.
+        is_contested = isinstance(former.id, bytes) and canonical_id(former.id) != named.id
+        consent = _replacing(named.consent, former.consent, contested=is_contested)
+        subject.follow_ledger(consent, max(named.erased, former.erased), _scopes(named) + _scopes(former))
+
+    def _list(self, subject: Subject) -> Subject:
+        known = self.by_id.get(subject.id)
+        if known is not None:
+            return known
+        self.by_id[subject.id] = subject
+        self.by_pseudonym[subject.pseudonym] = subject
+        if isinstance(subject.id, str) and subject.id != NOBODY:
+            self.writers.add(subject)
+        return subject
+
+    def _list_reattributed(self, subject: Reattributed) -> Reattributed:
+        ids = (subject.former.id, subject.id)
+        for pseudonym in (subject.pseudonym, subject.former.pseudonym):
+            listed = self.reattributed.setdefault(pseudonym, {})
+            subject = listed.setdefault(ids, subject)
+        return subject
+
+    def _unlist_reattributed(self, subject: Reattributed) -> None:
+        for pseudonym in (subject.pseudonym, subject.former.pseudonym):
+            listed = self.reattributed[pseudonym]
+            del listed[subject.former.id, subject.id]
+            if not listed:
+                del self.reattributed[pseudonym]
+
+
+def _scopes(subject: Subject) -> tuple[ErasureScope, ...]:
+    return subject.erasure_scopes or (ErasureScope(subject.erased),)

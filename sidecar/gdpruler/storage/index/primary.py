@@ -1,11 +1,19 @@
-"""The index: every record's metadata and version, by name and in the secondary indexes."""
+"""The index: every record's metadata and version, by name and in the secondary indexes.
+
+A change of the manifests can concern every record, and must not stall the enforcer. So it visits none:
+
+- `regroup` only marks all groups as stale. `find` places an entry of a stale group anew before anyone sees
+  it, so no decision rests on an old DataPolicy. Whoever got an entry another way must `refresh` it.
+- The secondary indexes are right again only once the background scan has looked at every record. Until then
+  `needs_scan` is true, and queries do without them.
+"""
 
 from __future__ import annotations
 
 import random
 from collections.abc import Callable, Collection, Iterator
 from itertools import islice
-from weakref import WeakValueDictionary
+from typing import Final
 
 from sortedcontainers import SortedList
 
@@ -14,7 +22,7 @@ from gdpruler.policy.facts import Principal
 from gdpruler.policy.policies import Policies, Policy
 from gdpruler.policy.retention import NEVER, is_shorter
 from gdpruler.policy.terms import Stamp
-from gdpruler.storage.index.entries import Bag, Entry, Group, Subject, pack_times
+from gdpruler.storage.index.entries import Bag, Entry, Group, Reattributed, Subject, pack_times
 from gdpruler.storage.index.items import ItemIndex
 from gdpruler.storage.index.owners import Owners
 from gdpruler.storage.index.reattribution import Reattribution
@@ -23,7 +31,9 @@ from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.records.addresses import SLOTS, Addresses, slot_of
 from gdpruler.storage.records.metadata import Shape
 
-_PAGE = 256
+_NAMES_PER_PAGE: Final = 256
+# Empty groups are kept for reuse, until they outnumber the others by this many.
+_MOST_SPARE_GROUPS: Final = 1024
 
 
 class Unindexed:
@@ -37,6 +47,7 @@ class Unindexed:
         self.replaced: set[bytes] = set()
 
     def covers(self, name: bytes, address: bytes) -> bool:
+        """Return whether the engine may have a record of this key that the index has not seen."""
         return slot_of(name) in self.slots and address not in self.known
 
 
@@ -45,38 +56,48 @@ class Index:
         self, addresses: Addresses, ledger: LedgerState, indexes: Collection[str], *, by_slot: bool = False
     ) -> None:
         self.names: list[dict[bytes, Entry]] = [{} for _ in range(limits.DATABASES)]
-        self.owners = Owners(addresses, ledger)
-        self.subject = self.owners.subject
+        self.record_count = 0
+        self.name_bytes = 0
+        self.policies = Policies(())
+        # The secondary indexes that are turned on, by their names in a store's `spec.indexes`.
+        self.indexes = frozenset(indexes)
+        self.owners = Owners(addresses, ledger, "owner" in indexes)
+        self.inverted = InvertedIndex(indexes)
+        self.expiry = ExpiryIndex() if "expiry" in indexes else None
         self.items = ItemIndex(self.owners.spellings)
         self.reattribution = Reattribution(self.owners, ledger)
+        # The groups that have members.
         self.groups: set[Group] = set()
-        # For each database: how many records have a Redis TTL, and the sum of its instants.
-        self.ttls = [[0, 0] for _ in range(limits.DATABASES)]
-        self.name_bytes = 0
-        self.last_read: dict[Entry, int] = {}  # of evictable records that have left the working set
+        # The last use of evictable records that have left the working set.
+        self.last_read: dict[Entry, int] = {}
+        # By a collection's address, the ids of its parts in the engine.
         self.parts: dict[bytes, set[int]] = {}
-        # What did not open at the start, by address, with a guess at its owner.
+        # By address, what did not open when it was indexed, with a guess at its owner.
         self.damaged: dict[bytes, Principal | None] = {}
-        self.policies = Policies(())
         self.unindexed = Unindexed()
-        # After some changes only a scan of all records makes the secondary indexes right again.
-        self.scans_wanted = self.scans_done = 0
-        self.owners_to_scan: set[Subject] = set()  # their records may be filed too late for expiry
-        # In a sharded store, so that a slot can be let go of without looking at the others.
-        self._slots = [Bag(indexed=True) for _ in range(SLOTS)] if by_slot else None
-        self._ordered = [SortedList(names) for names in self.names]
+        self.scans_wanted = 0
+        self.scans_done = 0
+        # Their records may be filed too late for expiry, or be in the clear when they no longer may.
+        self.owners_to_scan: set[Subject] = set()
+        # For each database: how many records have a Redis TTL, and the sum of its instants.
+        self._ttl_counts = [0] * limits.DATABASES
+        self._ttl_sums_ms = [0] * limits.DATABASES
+        # Only in a sharded store, so that a slot can be let go of without looking at the others.
+        self._slots: list[Bag] = [Bag(True) for _ in range(SLOTS)] if by_slot else []
+        self._ordered: list[SortedList[bytes]] = [SortedList() for _ in range(limits.DATABASES)]
+        # The groups that new records join, by what their members agree in. None is stale.
+        self._known_groups: dict[tuple[object, ...], Group] = {}
         self._addresses = addresses
         self._ledger = ledger
-        self._known_groups: WeakValueDictionary[tuple[object, ...], Group] = WeakValueDictionary()
-        self.set_indexes(indexes)
-        self.scans_done = self.scans_wanted
 
     def __len__(self) -> int:
-        return sum(map(len, self.names))
+        return self.record_count
+
+    # Questions.
 
     @property
     def is_whole(self) -> bool:
-        """It has every record, and under the owner that the manifests name."""
+        """Whether it has every record, under the owner that the manifests name."""
         return not (self.unindexed.slots or self.reattribution.is_under_way)
 
     @property
@@ -88,67 +109,130 @@ class Index:
         return self.scans_done != self.scans_wanted
 
     def reattributed(self) -> dict[str, int]:
-        """What is in the grace after a change of its owner."""
+        """Count the records and items that are in the grace after a change of their owner."""
         items = sum(indexed.reattributed for indexed in self.items.to_retag)
         return {"records": self.owners.reattributed_records, "items": items}
+
+    def ttl_totals(self, db: int) -> tuple[int, int]:
+        """Return how many keys have a Redis TTL, and the sum of their expiry times in Unix milliseconds."""
+        return self._ttl_counts[db], self._ttl_sums_ms[db]
+
+    @property
+    def ttls(self) -> list[tuple[int, int]]:  # SHIM
+        return [self.ttl_totals(db) for db in range(limits.DATABASES)]
 
     def address(self, entry: Entry) -> bytes:
         return self._addresses.of(entry.group.db, entry.name)
 
+    def subject(self, owner: Principal) -> Subject:
+        """Return the owner's subject, whether or not they have records."""
+        return self.owners.subject(owner)
+
+    def owner(self, pseudonym: bytes) -> Principal | None:
+        """Return the id behind the pseudonym, as long as a record or an item has it."""
+        subjects = self.owners.subjects_of(pseudonym)
+        if not subjects:
+            return self.items.owner(pseudonym)
+        subject = subjects[0]
+        return subject.id if subject.pseudonym == pseudonym else subject.stored.id
+
     def in_slot(self, slot: int) -> list[Entry]:
-        assert self._slots is not None
         return self._slots[slot].members()
 
     def find(self, db: int, name: bytes) -> Entry | None:
+        """Return the key's entry under the manifests in force. It may have expired or been erased."""
         entry = self.names[db].get(name)
         if entry is not None and entry.group.stale:
             self.refresh(entry)
         return entry
 
-    def owner(self, pseudonym: bytes) -> Principal | None:
-        """The id, while it finds a record or an item."""
-        for subject in self.owners.subjects_of(pseudonym)[:1]:
-            return subject.id if subject.pseudonym == pseudonym else subject.stored.id
-        return self.items.owner(pseudonym)
+    def ordered(self, db: int) -> SortedList[bytes]:  # SHIM
+        return self._ordered[db]
+
+    def walk(self, db: int, prefix: bytes = b"", after: bytes | None = None) -> Iterator[Entry]:
+        """Yield the entries with the prefix in order of name. Records may change between any two steps."""
+        while page := self._page(db, prefix, after):
+            for name in page:
+                if not name.startswith(prefix):
+                    return
+                entry = self.find(db, name)
+                if entry is not None:
+                    yield entry
+            after = page[-1]
+
+    def walk_from_random_place(self, db: int) -> Iterator[Entry]:
+        """Yield every entry of the database, beginning at a random one and wrapping around."""
+        ordered = self._ordered[db]
+        start = random.randrange(len(ordered) + 1)
+        yield from self.walk(db, after=ordered[start - 1] if start else None)
+        yield from islice(self.walk(db), start)
+
+    def walk_all(self) -> Iterator[Entry]:
+        for db in range(limits.DATABASES):
+            yield from self.walk(db)
+
+    def count_with_prefix(self, db: int, prefix: bytes) -> int:
+        ordered = self._ordered[db]
+        last_possible = prefix + b"\xff" * limits.KEY_BYTES
+        return ordered.bisect_right(last_possible) - ordered.bisect_left(prefix)
+
+    def _page(self, db: int, prefix: bytes, after: bytes | None) -> list[bytes]:
+        ordered = self._ordered[db]
+        if after is None or after < prefix:
+            start = ordered.bisect_left(prefix)
+        else:
+            start = ordered.bisect_right(after)
+        return list(ordered.islice(start, start + _NAMES_PER_PAGE))
+
+    # Changes to single records.
 
     def group(self, db: int, policy: Policy | None, shape: Shape, clear: bool, large: bool) -> Group:
-        key = (db, policy and policy.name, shape, clear, large)
+        """Return the group for records like these. It may be cached until the manifests next change."""
+        key = (db, policy.name if policy else None, shape, clear, large)
         group = self._known_groups.get(key)
         if group is None:
-            group = self._known_groups[key] = Group(
-                db, policy, shape, clear, large, bool(self.inverted.fields)
-            )
+            if len(self._known_groups) > 2 * len(self.groups) + _MOST_SPARE_GROUPS:
+                self._forget_empty_groups()
+            group = Group(db, policy, shape, clear, large, bool(self.inverted.fields))
+            self._known_groups[key] = group
         return group
 
     def add(self, entry: Entry) -> None:
+        group = entry.group
+        name = entry.name
         self.owners.join(entry)
-        self._join(entry, entry.group)
-        self.names[entry.group.db][entry.name] = entry
-        self._ordered[entry.group.db].add(entry.name)
-        self.name_bytes += len(entry.name)
+        self._join(entry, group)
+        self.names[group.db][name] = entry
+        self._ordered[group.db].add(name)
+        self.record_count += 1
+        self.name_bytes += len(name)
         if entry.times:
             self._count_ttl(entry, 1)
         if self._slots:
-            self._slots[slot_of(entry.name)].add(entry)
+            self._slots[slot_of(name)].add(entry)
 
     def remove(self, entry: Entry) -> None:
-        db, name = entry.group.db, entry.name
+        db = entry.group.db
+        name = entry.name
         del self.names[db][name]
         self._ordered[db].remove(name)
+        self.record_count -= 1
         self.name_bytes -= len(name)
         if self.last_read:
             self.last_read.pop(entry, None)
         if entry.times:
             self._count_ttl(entry, -1)
-        entry.version, entry.name = 0, b""
+        # Bags list the entry for a while yet, and must not keep a deleted name in memory.
+        entry.version = 0
+        entry.name = b""
         if self._slots:
             self._slots[slot_of(name)].left()
-        if self.expiry:
+        if self.expiry is not None:
             self.expiry.remove(entry)
         self._leave(entry.group)
         self.owners.leave(entry.subject)
         self.items.drop(entry)
-        self.reattribution.unread.discard(entry)
+        self.reattribution.mark_read(entry)
 
     def set_times(self, entry: Entry, times: int) -> None:
         self._count_ttl(entry, -1)
@@ -156,11 +240,13 @@ class Index:
         self._count_ttl(entry, 1)
 
     def give(self, entry: Entry, subject: Subject) -> None:
+        """Make the record that subject's."""
         old = entry.subject
-        if (subject.id, subject.stored.id) != (old.id, old.stored.id):
-            entry.subject = subject
-            self.owners.join(entry)
-            self.owners.leave(old)
+        if subject is old or (subject.id == old.id and subject.stored.id == old.stored.id):
+            return
+        entry.subject = subject
+        self.owners.join(entry)
+        self.owners.leave(old)
 
     def move(self, entry: Entry, group: Group) -> None:
         old = entry.group
@@ -169,6 +255,7 @@ class Index:
             self._leave(old)
 
     def refresh(self, entry: Entry) -> None:
+        """Give an entry of a stale group the group and the owner that the manifests in force give it."""
         old = entry.group
         policy, in_key = self.policies.match(entry.name)
         shape = self.with_later_retentions(old.shape, entry.name, entry.version)
@@ -178,56 +265,32 @@ class Index:
         self.review_items(entry)
 
     def review_items(self, entry: Entry) -> None:
-        """The sweeper finds out whether anything is to be done."""
+        """Have the sweeper find out whether anything is to be done about the record's items."""
         if entry.group.is_itemized:
             self.items.request_sweep(entry)
 
     def with_later_retentions(self, shape: Shape, name: bytes, version: int, until: int = NEVER) -> Shape:
-        past = self._ledger.retentions.shortest_since(name, version, until)
-        if not is_shorter(past, shape.stamp.policy_retention):
+        """Return the shape with the shortest retention that the key has had since this version."""
+        shortest = self._ledger.retentions.shortest_since(name, version, until)
+        if not is_shorter(shortest, shape.stamp.policy_retention):
             return shape
-        return shape._replace(stamp=shape.stamp._replace(policy_retention=past))
+        return shape._replace(stamp=shape.stamp._replace(policy_retention=shortest))
 
     def schedule(self, entry: Entry, now: int) -> None:
-        if self.expiry:
-            is_plain = type(entry.subject) is Subject
-            self.expiry.file(entry, entry.deadline() if is_plain else self.reattribution.due(entry), now)
+        """File the record for expiry, unless it is filed early enough already."""
+        expiry = self.expiry
+        if expiry is None:
+            return
+        if isinstance(entry.subject, Reattributed):
+            expiry.file(entry, self.reattribution.due(entry), now)
+        else:
+            expiry.file(entry, entry.deadline_under(entry.terms), now)
 
-    def ordered(self, db: int) -> SortedList[bytes]:
-        return self._ordered[db]
-
-    def walk(self, db: int, prefix: bytes = b"", after: bytes | None = None) -> Iterator[Entry]:
-        """In order of name. The table may change between any two steps."""
-        while True:
-            ordered = self.ordered(db)
-            start = (
-                ordered.bisect_left(prefix)
-                if after is None or after < prefix
-                else ordered.bisect_right(after)
-            )
-            page = list(ordered.islice(start, start + _PAGE))
-            if not page:
-                return
-            for after in page:
-                if not after.startswith(prefix):
-                    return
-                if (entry := self.find(db, after)) is not None:
-                    yield entry
-
-    def walk_from_random_place(self, db: int) -> Iterator[Entry]:
-        """Yield every entry of the database, beginning at a random one and wrapping around."""
-        ordered = self._ordered[db]
-        start = random.randrange(len(ordered) + 1)
-        yield from self.walk(db, after=ordered[start - 1] if start else None)
-        yield from islice(self.walk(db), start)
-
-    def request_scan(self) -> None:
-        """Have the background scan look at every record."""
-        self.scans_wanted += 1
-
-    def cancel_scans(self) -> None:
-        """Drop the requests for a scan, when there is no record that they could be about."""
-        self.scans_done = self.scans_wanted
+    def reschedule(self, entry: Entry, now: int) -> None:
+        """File the record for expiry afresh, after its bucket has come up."""
+        if self.expiry is not None:
+            self.expiry.remove(entry)
+        self.schedule(entry, now)
 
     def note_read(self, db: int, name: bytes, instant: int) -> None:
         """Remember the last use of an evictable record that leaves the working set."""
@@ -238,7 +301,7 @@ class Index:
     def repin(
         self, entries: list[Entry], restamp: Callable[[Stamp], Stamp], expiry: int | None, now: int
     ) -> None:
-        """Give the entries the stamps that `restamp` makes of theirs, and the pinned expiry if one is given."""
+        """Give the entries the stamps that `restamp` makes of theirs, and the pinned expiry if any."""
         targets: dict[Group, Group] = {}
         for old in {entry.group for entry in entries}:
             shape = old.shape._replace(stamp=restamp(old.shape.stamp))
@@ -251,32 +314,37 @@ class Index:
             if entry.group.clear:  # the scan encrypts what may no longer be in the clear
                 self.owners_to_scan.add(entry.subject)
 
-    def walk_all(self) -> Iterator[Entry]:
-        for db in range(limits.DATABASES):
-            yield from self.walk(db)
+    # Changes to all records.
 
-    def count_with_prefix(self, db: int, prefix: bytes) -> int:
-        ordered = self.ordered(db)
-        return ordered.bisect_right(prefix + b"\xff" * limits.KEY_BYTES) - ordered.bisect_left(prefix)
+    def request_scan(self) -> None:
+        """Have the background scan look at every record."""
+        self.scans_wanted += 1
+
+    def note_scanned(self, scans_wanted: int) -> None:
+        """Note the end of a scan that began when `scans_wanted` had this value."""
+        self.scans_done = scans_wanted
+
+    def cancel_scans(self) -> None:
+        """Drop the requests for a scan, when there is no record that they could be about."""
+        self.scans_done = self.scans_wanted
 
     def regroup(self, *, reattribute: bool) -> None:
-        """Every record must be placed anew, after a change of patterns, retentions or owners' sources."""
-        self.scans_wanted += 1
-        if reattribute and len(self):
-            self.reattribution.changes += 1
-        for group in list(self._known_groups.values()):
-            group.stale = True
+        """Have every record placed anew, after a change of patterns, retentions or owners' sources."""
+        self.request_scan()
+        if reattribute and self.record_count:
+            self.reattribution.note_change()
+        for group in self._all_groups():
+            group.mark_stale()
         self._known_groups.clear()
 
     def set_indexes(self, indexes: Collection[str]) -> None:
+        """Turn secondary indexes on or off. Unlike other changes, this visits every record at once."""
         self.indexes = frozenset(indexes)
-        self.owners.is_indexed = "owner" in indexes
         self.inverted = InvertedIndex(indexes)
         self.expiry = ExpiryIndex() if "expiry" in indexes else None
-        self.scans_wanted += 1
-        for subject in self.owners:
-            subject.empty(self.owners.is_indexed)
-        for group in {*self.groups, *self._known_groups.values()}:
+        self.request_scan()
+        self.owners.empty_subjects("owner" in indexes)
+        for group in self.groups:
             group.empty(bool(self.inverted.fields))
         for names in self.names:
             for entry in names.values():
@@ -285,29 +353,31 @@ class Index:
                 self._join(entry, entry.group)
 
     def set_policies(self, policies: Policies) -> None:
-        old, self.policies = self.policies, policies
-        if (policies.layout, policies.sources, policies.item_terms) != (
-            old.layout,
-            old.sources,
-            old.item_terms,
-        ):
-            self.regroup(reattribute=policies.sources != old.sources)
-        for group in list(self._known_groups.values()):
-            group.bind(group.policy and policies.by_name[group.policy.name])
+        old = self.policies
+        self.policies = policies
+        has_new_sources = policies.sources != old.sources
+        if has_new_sources or policies.layout != old.layout or policies.item_terms != old.item_terms:
+            self.regroup(reattribute=has_new_sources)
+        for group in self._all_groups():
+            if not group.stale:
+                group.bind(policies.by_name[group.policy.name] if group.policy else None)
         self.inverted = InvertedIndex(self.indexes)
         for group in self.groups:
             self.inverted.add(group)
 
     def _count_ttl(self, entry: Entry, step: int) -> None:
-        if expires_at := entry.expires_at:
-            counts = self.ttls[entry.group.db]
-            counts[0] += step
-            counts[1] += step * expires_at
+        expires_at = entry.expires_at
+        if expires_at:
+            db = entry.group.db
+            self._ttl_counts[db] += step
+            self._ttl_sums_ms[db] += step * expires_at
 
     def _join(self, entry: Entry, group: Group) -> None:
         entry.group = group
         if not group.size:
             self.groups.add(group)
+            # The indexes may have been turned on or off while it was empty.
+            group.empty(bool(self.inverted.fields))
             self.inverted.add(group)
         group.add(entry)
 
@@ -316,3 +386,10 @@ class Index:
         if not group.size:
             self.groups.remove(group)
             self.inverted.remove(group)
+
+    def _forget_empty_groups(self) -> None:
+        """A cache may still give one of them a record. It is then among `groups`, and so is kept current."""
+        self._known_groups = {key: group for key, group in self._known_groups.items() if group.size}
+
+    def _all_groups(self) -> set[Group]:
+        return self.groups | set(self._known_groups.values())

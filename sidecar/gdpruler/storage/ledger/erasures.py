@@ -12,8 +12,10 @@ from gdpruler.policy.keymap import KeyMap
 
 class ErasureScope(NamedTuple):
     version: int
-    holds: KeyMap[Hold | None] | None = None  # as they were then, whatever the manifests say now
-    needs_format: bool = False  # it named another spelling, which counts only where ids have a format
+    # The legal holds as they were then, whatever the manifests say now.
+    holds: KeyMap[Hold | None] | None = None
+    # The request named another spelling of the id, which counts only where ids have a format.
+    needs_format: bool = False
 
     @property
     def is_outright(self) -> bool:
@@ -21,8 +23,10 @@ class ErasureScope(NamedTuple):
 
 
 def holds_of(rows: list[list[Any]] | None) -> KeyMap[Hold | None] | None:
-    """From what `Policies.holds` gave."""
-    return _key_map(tuple((text, hold and Hold.from_stored(hold)) for text, hold in rows)) if rows else None
+    """Return the legal holds by key pattern, from the rows of `Policies.holds`."""
+    if not rows:
+        return None
+    return _key_map(tuple((pattern, Hold.from_stored(hold) if hold else None) for pattern, hold in rows))
 
 
 @lru_cache(maxsize=256)
@@ -31,12 +35,17 @@ def _key_map(rows: tuple[tuple[str, Hold | None], ...]) -> KeyMap[Hold | None]:
 
 
 def survives(scopes: Iterable[ErasureScope], key: bytes, version: int, policy: Policy | None) -> Hold | bool:
-    """True if no erasure covers it, or the hold if each that does has spared it."""
+    """Return True if no erasure covers the record, the hold if each that does has spared it, or False."""
     outcome: Hold | bool = True
     for scope in scopes:
-        if version <= scope.version and (not scope.needs_format or (policy and policy.owner.format)):
-            hold = scope.holds.match(key)[0] if scope.holds else None
-            if hold is None:
-                return False
-            outcome = hold
+        if version > scope.version:
+            continue
+        if scope.needs_format and not (policy and policy.owner.format):
+            continue
+        if not scope.holds:
+            return False
+        hold, _ = scope.holds.match(key)
+        if hold is None:
+            return False
+        outcome = hold
     return outcome

@@ -1,4 +1,12 @@
-"""The ledger's file: sealed, chained events that only grow. docs/reference/formats.md has the format."""
+"""The ledger's file: sealed, chained events that only grow. docs/reference/formats.md has the format.
+
+Each entry is sealed with its number as the nonce and with the hash of all before it, so none can be dropped,
+moved or replaced unnoticed. Each run seals under a key of its own, because a crash can lose an entry and
+leave its number to be used again.
+
+Only the end of the file may be incomplete, after a crash. That entry was never acknowledged, and the next
+write replaces it. A file that was cut short on purpose is noticed by the heads that others have seen.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +28,15 @@ from gdpruler.files import write_atomically
 from gdpruler.keyring import Keyring, derive
 
 Event = dict[str, Any]
+# The number of entries, and the hash of them all.
 Head = tuple[int, bytes]
 
 FILE_NAME = "ledger.bin"
 MAGIC = b"gdpruler ledger 1\n"
 EMPTY: Head = (0, bytes(32))
 _FRAME = struct.Struct(">II16s")  # the sealed length, its complement, and the salt of the run
+_ALL_BITS = 0xFFFFFFFF
+_NONCE_BYTES = 12
 
 
 class Cursor(NamedTuple):
@@ -33,6 +44,11 @@ class Cursor(NamedTuple):
 
     head: Head
     offset: int
+
+    @property
+    def entry_count(self) -> int:
+        count, _ = self.head
+        return count
 
 
 class Ledger:
@@ -54,17 +70,26 @@ class Ledger:
             with open(self.path, "rb") as file:
                 self._check(file.read(len(self._header)))
 
+    @property
+    def entry_count(self) -> int:
+        """How many entries are on disk."""
+        count, _ = self.head
+        return count
+
     def replay(self, *witnessed: tuple[int, bytes | None]) -> Iterator[Event]:
-        """Every event, once, at the start. The file must reach each head that was seen elsewhere."""
+        """Yield every event, once, at the start. The file must reach each head that was seen elsewhere."""
         hashes = {count: digest for count, digest in witnessed if count and digest}
-        for event, self.head, self._size in self._frames():  # noqa: B020
-            if hashes.get(self.head[0], self.head[1]) != self.head[1]:
+        for event, cursor in self._read():
+            self.head = cursor.head
+            self._size = cursor.offset
+            count, digest = cursor.head
+            if hashes.get(count, digest) != digest:
                 raise StartError(f"{self.path} is not the ledger that the audit log covers")
             yield event
         needed = max((count for count, _ in witnessed), default=0)
-        if self.head[0] < needed:
+        if self.entry_count < needed:
             raise StartError(
-                f"{self.path} has {self.head[0]} entries, but this store has had {needed}. "
+                f"{self.path} has {self.entry_count} entries, but this store has had {needed}. "
                 "Serving would undo erasures or consent changes: restore the newest ledger"
             )
         self._newest = self.head
@@ -72,34 +97,38 @@ class Ledger:
             write_atomically(self.path, self._header)
 
     def events(self) -> Iterator[Event]:
-        """Every event so far, those that are still on their way to the disk included."""
-        (count, previous), unwritten = self.head, list(self._unwritten)
-        for _, (event, _, _) in zip(range(count), self._frames(), strict=False):
+        """Yield every event so far, including those that are still on their way to the disk."""
+        head = self.head
+        unwritten = list(self._unwritten)
+        for event, _ in islice(self._read(), self.entry_count):
             yield event
         for frame in unwritten:
-            yield self._open(frame, (count, previous))
-            count, previous = _next_head((count, previous), frame)
+            yield self._open(frame, head)
+            head = _next_head(head, frame)
 
     def page(self, after: Cursor | None, size: int) -> tuple[list[Event], Cursor]:
-        """About `size` bytes of the events that are on disk. It may run in a thread."""
-        events, count = list[Event](), self.head[0]
-        cursor = start = after or Cursor(EMPTY, len(self._header))
+        """Return about `size` bytes of the events on disk, and the place after them. A thread may call it."""
+        events: list[Event] = []
+        start = after or Cursor(EMPTY, len(self._header))
+        end = start
         try:
-            for event, head, offset in islice(self._frames(start), count - start.head[0]):
+            for event, end in islice(self._read(start), self.entry_count - start.entry_count):
                 events.append(event)
-                cursor = Cursor(head, offset)
-                if offset - start.offset >= size:
+                if end.offset - start.offset >= size:
                     break
         except OSError as error:
             raise Unavailable(f"the ledger cannot be read: {error.strerror}") from None
         if not events:
             raise Unavailable("the ledger's file has lost entries")
-        return events, cursor
+        return events, end
 
     def append(self, event: Event) -> None:
+        """Add the event in memory. It is on disk after the next `sync`."""
         count, previous = self._newest
-        sealed = self._cipher(self._salt).encrypt(count.to_bytes(12), msgpack.packb(event), previous)
-        frame = _FRAME.pack(len(sealed), len(sealed) ^ 0xFFFFFFFF, self._salt) + sealed
+        sealed = self._cipher(self._salt).encrypt(
+            count.to_bytes(_NONCE_BYTES), msgpack.packb(event), previous
+        )
+        frame = _FRAME.pack(len(sealed), len(sealed) ^ _ALL_BITS, self._salt) + sealed
         self._unwritten.append(frame)
         self._newest = _next_head(self._newest, frame)
 
@@ -109,7 +138,8 @@ class Ledger:
 
     async def _sync(self) -> None:
         async with self._writing:
-            count, head = len(self._unwritten), self._newest
+            count = len(self._unwritten)
+            head = self._newest
             if not count:
                 return
             data = b"".join(self._unwritten)
@@ -119,7 +149,8 @@ class Ledger:
                 self.failing = True
                 raise Unavailable(f"the ledger cannot be written: {error.strerror}") from None
             del self._unwritten[:count]
-            self.head, self.failing = head, False
+            self.head = head
+            self.failing = False
             self._size += len(data)
 
     def _write(self, data: bytes) -> None:
@@ -130,7 +161,8 @@ class Ledger:
             file.flush()
             os.fsync(file.fileno())
 
-    def _frames(self, after: Cursor | None = None) -> Iterator[tuple[Event, Head, int]]:
+    def _read(self, after: Cursor | None = None) -> Iterator[tuple[Event, Cursor]]:
+        """Yield each complete entry of the file, with the place after it."""
         if not self.path.exists():
             return
         with open(self.path, "rb") as file:
@@ -139,15 +171,16 @@ class Ledger:
             file.seek(offset)
             while len(frame := file.read(_FRAME.size)) == _FRAME.size:
                 length, complement, _ = _FRAME.unpack(frame)
-                if length ^ complement != 0xFFFFFFFF:
+                if length ^ complement != _ALL_BITS:
                     if not any(frame) and not any(file.read()):
                         return  # a power cut can leave zeros where the last write was to go
                     raise self._damaged(head)
                 frame += file.read(length)
                 if len(frame) < _FRAME.size + length:
                     return
-                event, head = self._open(frame, head), _next_head(head, frame)
-                yield event, head, file.tell()
+                event = self._open(frame, head)
+                head = _next_head(head, frame)
+                yield event, Cursor(head, file.tell())
 
     def _check(self, header: bytes) -> None:
         if not header.startswith(MAGIC):
@@ -156,17 +189,19 @@ class Ledger:
             raise StartError(f"{self.path} was sealed under other keys")
 
     def _open(self, frame: bytes, head: Head) -> Event:
-        cipher = self._cipher(_FRAME.unpack_from(frame)[2])
+        """Open the entry that follows the head."""
+        count, previous = head
+        _, _, salt = _FRAME.unpack_from(frame)
         try:
-            event: Event = msgpack.unpackb(
-                cipher.decrypt(head[0].to_bytes(12), frame[_FRAME.size :], head[1])
-            )
+            packed = self._cipher(salt).decrypt(count.to_bytes(_NONCE_BYTES), frame[_FRAME.size :], previous)
         except InvalidTag:
             raise self._damaged(head) from None
+        event: Event = msgpack.unpackb(packed)
         return event
 
     def _damaged(self, head: Head) -> StartError:
-        return StartError(f"entry {head[0] + 1} of {self.path} is damaged, or sealed under another key")
+        count, _ = head
+        return StartError(f"entry {count + 1} of {self.path} is damaged, or sealed under another key")
 
     def _cipher(self, salt: bytes) -> AESGCM:
         if salt not in self._ciphers:
@@ -175,4 +210,5 @@ class Ledger:
 
 
 def _next_head(head: Head, frame: bytes) -> Head:
-    return head[0] + 1, hashlib.sha256(head[1] + frame).digest()
+    count, previous = head
+    return count + 1, hashlib.sha256(previous + frame).digest()

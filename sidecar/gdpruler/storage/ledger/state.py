@@ -6,7 +6,7 @@ Every event has `kind`, a random `id`, the `version` that orders it among the re
 from __future__ import annotations
 
 from collections.abc import Container, Iterable
-from typing import Any
+from typing import NamedTuple
 
 from gdpruler.errors import StartError
 from gdpruler.policy.attribution import Attribution, Moment
@@ -17,8 +17,17 @@ from gdpruler.storage.ledger.erasures import ErasureScope, holds_of
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, PSEUDONYM_BYTES
 
-DECLARE, CONSENT, ALIAS, ERASE, RECEIPT = "declare", "consent", "alias", "erase", "receipt"
-RETENTION, DELETE, PIN, BACKUP = "retention", "delete", "pin", "backup"
+# The kinds of event.
+DECLARE = "declare"
+CONSENT = "consent"
+ALIAS = "alias"
+ERASE = "erase"
+RECEIPT = "receipt"
+RETENTION = "retention"
+DELETE = "delete"
+PIN = "pin"
+BACKUP = "backup"
+
 # `delete` and `pin` events list their records, each as its address and its owner's pseudonym.
 REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 # An event's `owner` is a pseudonym. With this after it, the event counts only for data whose ids have a
@@ -26,130 +35,195 @@ REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 IF_FORMATTED = b"f"
 
 
+class AliasLink(NamedTuple):
+    """The person that an owner is an alias of, and the version since when. No person means none any more."""
+
+    person: bytes
+    version: int
+
+
 class LedgerState:
     def __init__(self) -> None:
-        self.consents: dict[bytes, Consent] = {}  # each owner's own choices
+        # Each owner's own choices.
+        self.consents: dict[bytes, Consent] = {}
+        # By pseudonym, the consent in force where aliases or other spellings add to the owner's own.
+        self.joined: dict[bytes, Consent] = {}
+        # The owners that have a DataOwner manifest, and the aliases that it lists.
         self.declared: set[bytes] = set()
         self.declared_aliases: dict[bytes, list[bytes]] = {}
-        self.erased: dict[bytes, int] = {}  # by pseudonym, the version of the last erasure
-        self.erasure_scopes: dict[bytes, tuple[ErasureScope, ...]] = {}  # where one has left something
-        self.blocks: dict[int, set[bytes]] = {}  # the owners that one erasure blocked, by its end
-        self.links: dict[bytes, tuple[bytes, int]] = {}  # each owner's person, if any, and since when
+        self.links: dict[bytes, AliasLink] = {}
+        # For owners who have ever turned logging off: whether it was on, from each time.
+        self.monitoring: dict[bytes, dict[int, bool]] = {}
+        # By pseudonym, the version of the last erasure, and the scopes where an erasure has left something.
+        self.erased: dict[bytes, int] = {}
+        self.erasure_scopes: dict[bytes, tuple[ErasureScope, ...]] = {}
+        # The owners that one erasure blocked, by the end of the block.
+        self.blocks: dict[int, set[bytes]] = {}
+        # The version of the last erasure or `deletem`.
+        self.last_removal = 0
         self.retentions = History()
         self.attribution = Attribution()
         # By ErasureRequest name and owner: the erasure, and then its receipt.
         self.requests: dict[tuple[str, bytes], Event] = {}
-        self.backup_places: dict[str, Event] = {}  # by URL, the newest event about each
-        self.last_removal = 0
-        self.joined: dict[bytes, Consent] = {}  # by pseudonym, where aliases or spellings add to its own
-        self._persons: dict[bytes, set[bytes]] = {}
-        # For owners who have ever turned logging off: whether it was on, from each time.
-        self.monitoring: dict[bytes, dict[int, bool]] = {}
+        # By URL, the newest event about each place for backups.
+        self.backup_places: dict[str, Event] = {}
+        self._owners_by_person: dict[bytes, set[bytes]] = {}
 
     def consent(self, pseudonym: bytes) -> Consent:
-        """As it is in force."""
+        """Return the consent in force, which includes the refusals of the owner's aliases."""
         return self.joined.get(pseudonym) or self.consents.get(pseudonym, NO_CONSENT)
 
     def own_consent(self, owner: bytes) -> Consent:
         return self.consents.get(owner, NO_CONSENT)
 
+    def linked_person(self, owner: bytes) -> bytes:
+        """Return the person that the owner is an alias of, or nothing."""
+        link = self.links.get(owner)
+        return link.person if link else b""
+
     def person(self, owner: bytes) -> set[bytes]:
-        """The owner and their aliases."""
-        return (owner in self.links and self.owners_of(self.links[owner][0])) or {owner}
+        """Return the owner and their aliases. The caller must not change the set."""
+        return self.owners_of(self.linked_person(owner)) or {owner}
 
     def owners_of(self, person: bytes | None) -> set[bytes]:
-        return self._persons.get(person or b"", set())
+        return self._owners_by_person.get(person or b"", set())
 
     def knows(self, owner: bytes) -> bool:
         return owner in self.consents or owner in self.links
 
     def apply(self, event: Event) -> None:
-        kind, owner, at = event["kind"], event.get("owner", b""), event["time"]
-        consent, affected = self.own_consent(owner), set(self.person(owner))
+        kind = event["kind"]
+        owner = event.get("owner", b"")
+        aliases_before = set(self.person(owner))
         if kind == DECLARE:
-            declared = Declared(**from_stored(event["declared"]))
-            self.consents[owner] = consent.redeclared(declared, at)
-            (self.declared.add if declared.present else self.declared.discard)(owner)
-            if "aliases" in event:
-                self.declared_aliases[owner] = event["aliases"]
-            if declared.monitor is False or owner in self.monitoring:
-                self.monitoring.setdefault(owner, {})[at] = declared.monitor is not False
+            self._declare(owner, event)
         elif kind == CONSENT:
             change = Change(event["verb"], frozenset(event["items"]), event["retention"])
-            self.consents[owner] = consent.changed(change, at)
+            self.consents[owner] = self.own_consent(owner).changed(change, event["time"])
         elif kind == ALIAS:
             self._link(owner, event["person"], event["version"])
-            self.consents[owner] = consent.refusing(Refusals(**from_stored(event.get("keeps", {}))))
+            kept = Refusals(**from_stored(event.get("keeps", {})))
+            self.consents[owner] = self.own_consent(owner).refusing(kept)
         elif kind == ERASE:
             self._erase(owner, event)
-            self.consents[owner] = consent.erased(at, event.get("blockedUntil", 0))
+        elif kind == DELETE:
+            self.note_removal(event["version"])
         elif kind == RETENTION:
-            self.retentions.change(event["patterns"], event["version"])
-            self.attribution.change(event["patterns"], event.get("sources"), Moment(event["version"], at))
+            self._change_patterns(event)
         elif kind == BACKUP:
-            if event["version"] >= self.backup_places.get(event["url"], event)["version"]:
-                self.backup_places[event["url"]] = event
-        elif kind not in (RECEIPT, DELETE, PIN):
+            self._note_backup_place(event)
+        elif kind not in (RECEIPT, PIN):
             raise StartError(f"the ledger has an entry of kind `{kind}`, which this release does not know")
-        if kind in (ERASE, DELETE):
-            self.last_removal = max(self.last_removal, event["version"])
         if event.get("request"):
-            self.requests[event["request"], owner] = event
-        self._join(affected | self.person(owner))
+            self.keep_request((event["request"], owner), event)
+        self._join_consents(aliases_before | self.person(owner))
+
+    def note_removal(self, version: int) -> None:
+        self.last_removal = max(self.last_removal, version)
+
+    def keep_request(self, key: tuple[str, bytes], event: Event) -> None:
+        """Make this the event that answers an ErasureRequest. The key is its name and its owner."""
+        self.requests[key] = event
+
+    def reset_retentions(self) -> None:
+        """Forget the changes of patterns, before events from several enforcers are applied in order."""
+        self.retentions = History(open_ended=True)
+        self.attribution = Attribution()
 
     def forget(self, owner: bytes) -> None:
-        """Before an owner's events are applied again, in another order."""
-        affected = set(self.person(owner))
+        """Forget an owner's choices and links, before their events are applied again in another order."""
+        aliases = set(self.person(owner))
         self._link(owner, b"", 0)
-        for table in (self.consents, self.declared_aliases, self.links):
-            table.pop(owner, None)
+        del self.links[owner]
+        self.consents.pop(owner, None)
+        self.declared_aliases.pop(owner, None)
         self.declared.discard(owner)
-        self._join(affected)
+        self._join_consents(aliases)
+
+    def _declare(self, owner: bytes, event: Event) -> None:
+        declared = Declared(**from_stored(event["declared"]))
+        self.consents[owner] = self.own_consent(owner).redeclared(declared, event["time"])
+        if declared.present:
+            self.declared.add(owner)
+        else:
+            self.declared.discard(owner)
+        if "aliases" in event:
+            self.declared_aliases[owner] = event["aliases"]
+        is_monitored = declared.monitor is not False
+        if not is_monitored or owner in self.monitoring:
+            self.monitoring.setdefault(owner, {})[event["time"]] = is_monitored
 
     def _link(self, owner: bytes, person: bytes, version: int) -> None:
-        if former := self.links.get(owner, (b"", 0))[0]:
-            self._persons[former].remove(owner)
-            if not self._persons[former]:
-                del self._persons[former]
-        self.links[owner] = person, version
+        former = self.linked_person(owner)
+        if former:
+            self._owners_by_person[former].remove(owner)
+            if not self._owners_by_person[former]:
+                del self._owners_by_person[former]
+        self.links[owner] = AliasLink(person, version)
         if person:
-            self._persons.setdefault(person, set()).add(owner)
+            self._owners_by_person.setdefault(person, set()).add(owner)
 
     def _erase(self, owner: bytes, event: Event) -> None:
-        pseudonym, last = owner[:PSEUDONYM_BYTES], self.erased.get(owner[:PSEUDONYM_BYTES], 0)
-        new = ErasureScope(event["version"], holds_of(event.get("holds")), owner != pseudonym)
-        earlier = self.erasure_scopes.pop(pseudonym, (ErasureScope(last),))
+        pseudonym = owner[:PSEUDONYM_BYTES]
+        holds = holds_of(event.get("holds"))
+        self._add_scope(pseudonym, ErasureScope(event["version"], holds, needs_format=owner != pseudonym))
+        blocked_until = event.get("blockedUntil", 0)
+        if blocked_until:
+            self.blocks.setdefault(blocked_until, set()).add(owner)
+        self.consents[owner] = self.own_consent(owner).erased(event["time"], blocked_until)
+        self.note_removal(event["version"])
+
+    def _add_scope(self, pseudonym: bytes, new: ErasureScope) -> None:
+        """Keep only the scopes that still matter: the last outright erasure, and those after it."""
+        last_version = self.erased.get(pseudonym, 0)
+        earlier = self.erasure_scopes.pop(pseudonym, (ErasureScope(last_version),))
         scopes = sorted({*earlier, new}, key=lambda scope: scope.version)
-        outright = max(at for at, scope in enumerate(scopes) if scope.is_outright)
-        if scopes[outright + 1 :]:
-            self.erasure_scopes[pseudonym] = tuple(scopes[outright:])
-        self.erased[pseudonym] = max(last, new.version)
-        if until := event.get("blockedUntil"):
-            self.blocks.setdefault(until, set()).add(owner)
+        last_outright = max(at for at, scope in enumerate(scopes) if scope.is_outright)
+        if last_outright < len(scopes) - 1:
+            self.erasure_scopes[pseudonym] = tuple(scopes[last_outright:])
+        self.erased[pseudonym] = max(last_version, new.version)
 
-    def _join(self, owners: set[bytes]) -> None:
-        def with_aliases(owner: bytes) -> Consent:
-            consent = self.own_consent(owner)
-            for other in {self.own_consent(alias) for alias in self.person(owner)} - {consent, NO_CONSENT}:
-                consent = consent.refusing(other.refusals)
-            return consent
+    def _change_patterns(self, event: Event) -> None:
+        self.retentions.change(event["patterns"], event["version"])
+        moment = Moment(event["version"], event["time"])
+        self.attribution.change(event["patterns"], event.get("sources"), moment)
 
+    def _note_backup_place(self, event: Event) -> None:
+        known = self.backup_places.get(event["url"])
+        if known is None or event["version"] >= known["version"]:
+            self.backup_places[event["url"]] = event
+
+    def _join_consents(self, owners: set[bytes]) -> None:
+        """Work out anew what consent is in force for these owners."""
         for pseudonym in {owner[:PSEUDONYM_BYTES] for owner in owners if owner}:
-            consent = with_aliases(pseudonym)
+            consent = self._with_aliases(pseudonym)
             if self.knows(pseudonym + IF_FORMATTED):
-                consent = consent.with_other_spelling(with_aliases(pseudonym + IF_FORMATTED))
+                consent = consent.with_other_spelling(self._with_aliases(pseudonym + IF_FORMATTED))
             if consent is self.own_consent(pseudonym):
                 self.joined.pop(pseudonym, None)
             else:
                 self.joined[pseudonym] = consent
 
+    def _with_aliases(self, owner: bytes) -> Consent:
+        consent = self.own_consent(owner)
+        others = {self.own_consent(alias) for alias in self.person(owner)} - {consent, NO_CONSENT}
+        for other in others:
+            consent = consent.refusing(other.refusals)
+        return consent
+
+
+class _PinChange(NamedTuple):
+    version: int
+    pins: Pins
+    expiry: int | None
+
 
 class Corrections:
-    """What `deletem` and `putm` did to single records. Needed only while records are read in."""
+    """What `deletem` and `putm` did to single records. It is needed only while records are read in."""
 
     def __init__(self, events: Iterable[Event] = (), addresses: Container[bytes] | None = None) -> None:
         self._deleted: dict[bytes, int] = {}
-        self._pinned: dict[bytes, list[tuple[int, Pins, int | None]]] = {}
+        self._pinned: dict[bytes, list[_PinChange]] = {}
         for event in events:
             self.note(event, addresses)
 
@@ -157,25 +231,31 @@ class Corrections:
         return reference in self._deleted or reference in self._pinned
 
     def note(self, event: Event, addresses: Container[bytes] | None = None) -> None:
+        """Remember what the event did, to all of its records or only to those at the addresses."""
         if event["kind"] not in (DELETE, PIN):
             return
         version = event["version"]
-        change: Any = event["kind"] == PIN and (version, Pins.from_dict(event["pins"]), event["pinned"])
-        for reference in references(event):
-            if addresses is not None and reference[:ADDRESS_BYTES] not in addresses:
-                continue
-            if change:
-                self._pinned.setdefault(reference, []).append(change)
-            else:
+        listed = references(event)
+        if addresses is not None:
+            listed = [reference for reference in listed if reference[:ADDRESS_BYTES] in addresses]
+        if event["kind"] == DELETE:
+            for reference in listed:
                 self._deleted[reference] = max(self._deleted.get(reference, 0), version)
+        else:
+            change = _PinChange(version, Pins.from_dict(event["pins"]), event["pinned"])
+            for reference in listed:
+                self._pinned.setdefault(reference, []).append(change)
 
     def is_deleted(self, reference: bytes, version: int) -> bool:
         return version <= self._deleted.get(reference, 0)
 
     def repinned(self, reference: bytes, version: int, pins: Pins, pinned: int) -> tuple[Pins, int]:
-        for at, change, expiry in sorted(self._pinned.get(reference, ()), key=lambda change: change[0]):
-            if version <= at:
-                pins, pinned = pins.changed_by(change), pinned if expiry is None else expiry
+        """Return the pins and the pinned expiry of a stored record, after every later `putm`."""
+        for change in sorted(self._pinned.get(reference, ()), key=lambda change: change.version):
+            if version <= change.version:
+                pins = pins.changed_by(change.pins)
+                if change.expiry is not None:
+                    pinned = change.expiry
         return pins, pinned
 
 

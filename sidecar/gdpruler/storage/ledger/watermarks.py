@@ -22,6 +22,8 @@ _MAC_BYTES = 64
 
 
 class Marker(NamedTuple):
+    """The note in the engine."""
+
     run: str
     version: int
     ledger_entries: int
@@ -32,11 +34,15 @@ class Marker(NamedTuple):
 
     @classmethod
     def unpack(cls, keyring: Keyring, blob: bytes | None) -> Marker | None:
-        """None for one that is missing or damaged: like a damaged record, that must not block a start."""
-        body, mac = (blob or b"")[:-_MAC_BYTES], (blob or b"")[-_MAC_BYTES:]
+        """Return None for a marker that is missing or damaged, which must not block a start."""
+        if not blob:
+            return None
+        body = blob[:-_MAC_BYTES]
+        mac = blob[-_MAC_BYTES:]
         try:
             fields = json.loads(body)
-            keys, stored_format = fields["keys"], fields["format"]
+            keys = fields["keys"]
+            stored_format = fields["format"]
         except (ValueError, KeyError, TypeError):
             return None
         if not hmac.compare_digest(mac, _mac(keyring, body)):
@@ -54,6 +60,8 @@ def _mac(keyring: Keyring, body: bytes) -> bytes:
 
 @dataclass
 class Progress:
+    """The note beside the ledger."""
+
     format: int = FORMAT
     time: int = 0
     doubted_for: int = 0
@@ -62,12 +70,28 @@ class Progress:
 
     @classmethod
     def load(cls, folder: Path) -> Progress:
-        """Losing this file loses no data, so a missing or damaged one starts afresh."""
+        """Read the note. Losing it loses no data, so a missing or damaged one starts afresh."""
         try:
             stored = json.loads((folder / "progress.json").read_bytes())
             return cls(**{name: int(stored[name]) for name in asdict(cls())})
         except (OSError, ValueError, KeyError, TypeError):
             return cls()
+
+    def note_time(self, trusted: int, doubted_for: int) -> None:
+        self.time = trusted
+        self.doubted_for = doubted_for
+
+    def note_marker(self, version: int) -> None:
+        """Note that the engine has acknowledged a marker with this version."""
+        self.engine_version = version
+
+    def note_purge(self, version: int) -> None:
+        """Note that what was removed up to this version has left the engine's files."""
+        self.purged_version = version
+
+    def require_purge(self) -> None:
+        """Note that removed records have been in the engine again."""
+        self.purged_version = 0
 
     def save(self, folder: Path) -> None:
         write_atomically(folder / "progress.json", json.dumps(asdict(self)).encode())
