@@ -20,6 +20,10 @@ def as_bytes(arguments):
     return [each if isinstance(each, bytes) else str(each).encode() for each in arguments]
 
 
+def is_error(reply):
+    return reply[0] == b"-"
+
+
 def plain(reply):
     content = reply[1]
     return [plain(item) for item in content] if isinstance(content, list) else content
