@@ -1,46 +1,28 @@
 """An OIDC issuer on loopback."""
 
 import json
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import jwt
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
+from tests.support.loopback import LoopbackServer, Page
 
-class Issuer:
+
+class Issuer(LoopbackServer):
     audience = "shop"
 
     def __init__(self):
+        super().__init__()
         self.keys = {
             "rsa": rsa.generate_private_key(65537, 2048),
             "ec": ec.generate_private_key(ec.SECP256R1()),
         }
         self.fetches = 0
         self.broken = False
-        issuer = self
 
-        class Handler(BaseHTTPRequestHandler):
-            def do_GET(self):
-                body = json.dumps(issuer.document(self.path)).encode()
-                self.send_response(500 if issuer.broken else 200)
-                self.end_headers()
-                self.wfile.write(body)
-
-            def log_message(self, *arguments):
-                pass
-
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
-
-    def __enter__(self):
-        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
-        return self
-
-    def __exit__(self, *error):
-        self._server.shutdown()
-        self._server.server_close()
+    def page(self, path, headers):
+        return Page(500 if self.broken else 200, {}, json.dumps(self.document(path)).encode())
 
     def document(self, path):
         if path == "/.well-known/openid-configuration":

@@ -1,0 +1,44 @@
+"""An HTTP server on loopback, in a thread of the test's own process."""
+
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import NamedTuple
+
+
+class Page(NamedTuple):
+    status: int
+    headers: dict[str, str]
+    body: bytes
+
+
+class LoopbackServer:
+    """Serves inside a `with` block. A subclass answers each GET in `page`."""
+
+    def __init__(self):
+        page_for = self.page
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_GET(self):
+                page = page_for(self.path, dict(self.headers))
+                self.send_response(page.status)
+                for name, value in page.headers.items():
+                    self.send_header(name, value)
+                self.end_headers()
+                self.wfile.write(page.body)
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+
+    def page(self, path, headers):
+        raise NotImplementedError
+
+    def __enter__(self):
+        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
