@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import front
-from tests.support.dropin import ENGINES, OPEN_MANIFESTS, running_store
+from tests.support.dropin import OPEN_MANIFESTS, running_store
 from tests.support.node import node_program
 from tests.support.servers import ROOT, eventually
 
@@ -55,11 +55,13 @@ def program(command, url, folder, output):
             process.terminate()
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    ("engine", "block"), [("rocksdb", ["BLOCK", "1h"]), ("redis", [])], ids=["block", "no-block"]
+)
 @pytest.mark.parametrize("queue", [celery, rq, bullmq, sidekiq])
-def test_an_erasure_in_mid_run_takes_one_person_s_jobs_and_the_others_finish(tmp_path, queue, engine):
+def test_an_erasure_in_mid_run_takes_one_person_s_jobs_and_the_others_finish(tmp_path, queue, engine, block):
     """The job that runs just then is hers too. Celery holds the next four in memory."""
-    running, block = "user-ann_slow", ["BLOCK", "1h"] if engine == "rocksdb" else []
+    running = "user-ann_slow"
     early = ["user-ann_0", "user-ben_0", running, *(f"user-ben_{number}" for number in range(1, 7))]
     waiting = [f"user-{person}_{number}" for number in range(7, 10) for person in ("ann", "ben")]
     with running_store(tmp_path, engine, QUEUES) as store, store.client("web") as web:
@@ -90,12 +92,12 @@ def test_the_example_s_own_cases():
     assert "5 passed, 0 failed" in front.command("test", "-f", QUEUES, QUEUES / "tests" / "cases.yaml").stdout
 
 
-def test_redisson(tmp_path, backend):
+def test_redisson(tmp_path):
     if not shutil.which("mvn"):
         pytest.skip("Java and Maven are not installed")
     fetch = ["mvn", "-q", "-B", "dependency:build-classpath", f"-Dmdep.outputFile={tmp_path / 'classpath'}"]
     subprocess.run(fetch, cwd=HERE / "java", check=True)
-    with running_store(tmp_path, backend.partition(":")[0], OPEN_MANIFESTS, backend) as store:
+    with running_store(tmp_path, "rocksdb", OPEN_MANIFESTS) as store:
         command = [
             "java",
             "-cp",

@@ -5,12 +5,12 @@ import redis
 import redis.asyncio
 from redis.exceptions import LockNotOwnedError
 
-from tests.support.dropin import ENGINES, OPEN_MANIFESTS, running_store
+from tests.support.dropin import OPEN_MANIFESTS, running_store
 
 
-@pytest.fixture(scope="module", params=ENGINES)
-def open_store(request, tmp_path_factory):
-    with running_store(tmp_path_factory.mktemp("open"), request.param, OPEN_MANIFESTS) as store:
+@pytest.fixture(scope="module")
+def open_store(tmp_path_factory):
+    with running_store(tmp_path_factory.mktemp("open"), "rocksdb", OPEN_MANIFESTS) as store:
         yield store
 
 

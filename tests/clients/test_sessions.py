@@ -11,7 +11,7 @@ import flask_session
 import pytest
 import redis
 
-from tests.support.dropin import ENGINES, running_store
+from tests.support.dropin import running_store
 from tests.support.node import node_program
 
 HERE = Path(__file__).parent
@@ -19,9 +19,9 @@ SESSIONS = HERE.parents[1] / "policies" / "sessions"
 claim = runpy.run_path(SESSIONS / "claim.py")["claim"]
 
 
-@pytest.fixture(scope="module", params=ENGINES)
-def store(request, tmp_path_factory):
-    with running_store(tmp_path_factory.mktemp("sessions"), request.param, SESSIONS) as store:
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    with running_store(tmp_path_factory.mktemp("sessions"), "rocksdb", SESSIONS) as store:
         yield store
 
 

@@ -3,13 +3,13 @@ import pytest
 from tests.support.differential import REDIS_OPTIONS
 from tests.support.dropin import OPEN_MANIFESTS, running_store
 from tests.support.servers import RedisServer
-from tests.support.setups import setups
 from tests.support.wire import Wire
 
 
-@pytest.fixture(scope="module", params=setups("redis-few"))
-def open_store(request, tmp_path_factory):
-    with running_store(tmp_path_factory.mktemp("open"), request.param, OPEN_MANIFESTS) as store:
+@pytest.fixture(scope="module")
+def open_store(setup, tmp_path_factory):
+    """An enforcer that allows everything, in each set-up of the module's own fixture `setup`."""
+    with running_store(tmp_path_factory.mktemp("open"), setup, OPEN_MANIFESTS) as store:
         yield store
 
 

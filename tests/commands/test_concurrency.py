@@ -1,10 +1,18 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.support.servers import eventually
+from tests.support.setups import setups
 from tests.support.wire import plain
 
 CLIENTS = 50
 ROUNDS = 40
+
+
+@pytest.fixture(scope="module", params=setups("late-few", slow=["rocksdb-all", "redis-none"]))
+def setup(request):
+    return request.param
 
 
 def blocked_clients(wire):

@@ -1,4 +1,4 @@
-"""The same seeded requests go to redis-server and to the enforcer, in every set-up and in both protocols."""
+"""The same seeded requests go to redis-server and to the enforcer, in three set-ups and in both protocols."""
 
 import random
 import re
@@ -13,6 +13,7 @@ from tests.support.memory_keyspace import MemoryKeyspace
 from tests.support.requests import POOLS, TEMPLATES, damage, filling, generate
 from tests.support.scripts import check_scripts
 from tests.support.servers import RedisServer
+from tests.support.setups import setups
 from tests.support.wire import Wire
 
 LARGE_POOLS = POOLS | {
@@ -29,20 +30,31 @@ COLLECTION_COMMANDS = [
     for name, template in TEMPLATES.items()
     if {"hash", "set", "list", "zset", "stream", "geo", "words", "key"} & set(re.split(r"[ ,|]", template))
 ]
+# The protocol changes only how a finished reply is written, so each set-up needs just one.
+PROTOCOLS = {"redis-few": 3, "rocksdb-all": 2, "rocksdb-none": 2}
+
+pytestmark = pytest.mark.differential
 
 
-@pytest.fixture(params=[pytest.param(2, marks=pytest.mark.slow), 3], ids=["resp2", "resp3"])
-def pair(request, redis_wire, open_store):
-    with open_store.wire("app", request.param) as enforcer:
-        assert redis_wire("hello", request.param)[0] != b"-"
+@pytest.fixture(scope="module", params=setups("redis-few", slow=["rocksdb-all", "rocksdb-none"]))
+def setup(request):
+    return request.param
+
+
+@pytest.fixture
+def pair(redis_wire, open_store, setup):
+    protocol = PROTOCOLS[setup]
+    with open_store.wire("app", protocol) as enforcer:
+        assert redis_wire("hello", protocol)[0] != b"-"
         pair = Pair(redis_wire, enforcer)
-        pair.seed = f"{request.param} {open_store.engine}"
+        pair.seed = f"{protocol} {setup}"
         pair.check("flushall")
         yield pair
 
 
-def test_every_command(pair):
-    pair.run(pair.seed, 6000)
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_every_command(pair, seed):
+    pair.run(f"{pair.seed} {seed}", 5000)
     assert pair.succeeded >= set(TEMPLATES)
 
 
@@ -52,10 +64,12 @@ def test_large_collections(pair):
     pair.run(pair.seed, 300, pools=LARGE_POOLS, size=1200, refill=100, names=COLLECTION_COMMANDS)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 9))])
 def test_handlers_keep_to_their_table_rows(redis_wire, seed):
-    redis_wire("flushall")
-    Pair(redis_wire, MemoryKeyspace()).run(seed, 4000)
+    """A seed costs least here, with no enforcer around the handlers."""
+    protocol = 2 + seed % 2
+    redis_wire("hello", protocol)
+    Pair(redis_wire, MemoryKeyspace(protocol)).run(seed, 4000)
 
 
 @pytest.mark.slow

@@ -7,11 +7,20 @@ import pytest
 
 from tests.support.differential import Pair
 from tests.support.requests import OWN_KEYS, POOLS, TEMPLATES, filling, generate
+from tests.support.setups import setups
 from tests.support.wire import Wire, plain
 
 KEYS = POOLS["key"] + [key for keys in OWN_KEYS.values() for key in keys]
 # With a time in the past, Redis stores the key and lets it expire a moment later.
 LATER = POOLS | {"when": POOLS["when"][:2], "whenms": POOLS["whenms"][:2]}
+
+pytestmark = pytest.mark.differential
+
+
+# A command that misses is undone and runs again, and must still raise each event once.
+@pytest.fixture(scope="module", params=setups("redis-few", slow=["rocksdb-all"]))
+def setup(request):
+    return request.param
 
 
 class Observer:

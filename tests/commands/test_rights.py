@@ -1,15 +1,24 @@
-"""Walks the whole command table as callers who have no right to Alice's records."""
+"""Walks the whole command table as callers who have no right to Alice's records.
 
+Each walk is made in two worlds, in which her records differ in name, number and content, and must observe the
+same in both. Two equal errors would prove nothing, so the walk sends only requests that Redis carries out, and
+each must be refused for the expected reason.
+"""
+
+import hashlib
 import random
+from itertools import groupby
 
 import pytest
 
 from gdpruler.commands.table import COMMANDS, lookup
 from gdpruler.resp import pubsub
-from tests.support.differential import comparable
+from tests.support.differential import REDIS_OPTIONS, comparable
 from tests.support.dropin import manifest, running_store
 from tests.support.requests import KEYS, OWN_KEYS, POOLS, TEMPLATES, filling, generate
-from tests.support.wire import as_bytes, plain
+from tests.support.servers import RedisServer
+from tests.support.setups import setups
+from tests.support.wire import Wire, as_bytes, is_error, plain
 
 MANIFESTS = [
     manifest("CompliantStore", "store"),
@@ -40,28 +49,30 @@ MANIFESTS = [
     manifest("Regulator", "dpa"),
 ]
 CALL = "return redis.call(unpack(ARGV))"
-# Rows that have no template. Those that take no key or owner are sent as they are.
-OTHER_REQUESTS = [
-    *([name, "return redis.pcall('get', KEYS[1])", 1, "alice:string:0"] for name in ("eval", "eval_ro")),
-    *([name, "0" * 40, 1, "alice:string:0"] for name in ("evalsha", "evalsha_ro")),
-    ["script", "exists", "0" * 40],
-    ["watch", "alice:string:0"],
-    ["unwatch"],
-    *([name, "alice:news", "hello"] for name in ("publish", "spublish")),
-    ["pubsub", "channels"],
+GET = "return redis.call('get', KEYS[1])"
+GET_DIGEST = hashlib.sha1(GET.encode()).hexdigest()
+# These pass over what the caller may not read, as do the patterns of SORT, and so need not refuse.
+FILTERING = {"dbsize", "exists", "keys", "mget", "randomkey", "scan", "touch"}
+NOT_IN_SCRIPTS = {"blmove", "blmpop", "blpop", "brpop", "brpoplpush", "bzmpop", "bzpopmax", "bzpopmin"}
+# With `onDeny: Miss`, the reads that fail on a missing key fail on hers.
+ERRORS_FOR_A_MISSING_KEY = {"xinfo": b"ERR no such key", "xpending": b"NOGROUP No such key"}
+
+# The rest are rows of the table that have no template.
+READS = [
+    *([name, GET, 1, "alice:string:0"] for name in ("eval", "eval_ro")),
+    *([name, GET_DIGEST, 1, "alice:string:0"] for name in ("evalsha", "evalsha_ro")),
     ["memory", "usage", "alice:hash:0"],
     ["object", "encoding", "alice:string:0"],
-    ["flushdb"],
-    ["flushall"],
-    ["command", "getkeys", "get", "alice:string:0"],
-    ["gdpr.as", "alice"],
-    ["gdpr.purpose", "orders"],
     ["gdpr.query", "query(get(alice:string:0))"],
-    ["gdpr.query", "query(get(alice:string:0)) & sessionKey(alice)"],
+]
+CHANGES = [
+    *([name, "alice:news", "hello"] for name in ("publish", "spublish")),
     ["gdpr.query", "query(put(alice:string:0, changed))"],
     ["gdpr.query", "query(delete(alice:string:0))"],
-    ["gdpr.query", 'query(getm("alice:", "data"))'],
-    ["gdpr.query", 'query(deletem("alice:"))'],
+]
+# The reason for which these are refused depends on the caller's role.
+PRIVILEGED = [
+    ["gdpr.query", "query(get(alice:string:0)) & sessionKey(alice)"],
     ["gdpr.consent", "alice", "restrict"],
     ["gdpr.alias", "alice", "device"],
     ["gdpr.unalias", "alice"],
@@ -70,6 +81,18 @@ OTHER_REQUESTS = [
     ["gdpr.transfer", "export"],
     ["gdpr.backup", "list"],
     ["gdpr.keys", "rotate"],
+]
+FOR_CONTROLLERS = [["gdpr.as", "alice"], ["flushdb"], ["flushall"]]
+# These may succeed, as long as they tell and change nothing of hers.
+HARMLESS = [
+    ["script", "exists", GET_DIGEST],
+    ["watch", "alice:string:0"],
+    ["unwatch"],
+    ["pubsub", "channels"],
+    ["command", "getkeys", "get", "alice:string:0"],
+    ["gdpr.query", 'query(getm("alice:", "data"))'],
+    ["gdpr.query", 'query(deletem("alice:"))'],
+    ["gdpr.purpose", "orders"],
 ]
 METADATA_REQUESTS = [
     ["gdpr.meta", "alice:string:0"],
@@ -84,7 +107,7 @@ ABOUT_THE_CONNECTION = {
 }
 
 
-@pytest.fixture(scope="module", params=["rocksdb", pytest.param("redis", marks=pytest.mark.slow)])
+@pytest.fixture(scope="module", params=setups("rocksdb-all", slow=["redis-none"]))
 def store(request, tmp_path_factory):
     with running_store(tmp_path_factory.mktemp("rights"), request.param, MANIFESTS) as store:
         yield store
@@ -125,34 +148,70 @@ def snapshot(alice):
     return found
 
 
-def requests_on_alice(own):
+def requests_on_alice(redis, own):
     """For every command, requests that name one of her keys, alone or among the caller's own."""
-    chance, pools = random.Random(0), pools_of("alice", own)
-    for name in TEMPLATES:
-        requests = [generate(chance, name, pools) for _ in range(60)]
-        naming = [each for each in requests if any(str(word).startswith("alice:") for word in each)]
-        if COMMANDS[name.encode()].lists_keys:
-            naming = requests
-        assert naming or name in ("echo", "ping", "time")
-        yield from naming[:5]
+    chance = random.Random(0)
+    pools = pools_of("alice", own)
+    hers = pools_of("alice")
+    her_keys = {key for kind in ("key", "lookup", *OWN_KEYS) for key in hers[kind]}
+    for name in sorted(set(TEMPLATES) - {"echo", "ping", "time"}):
+        redis("flushall")
+        fill(redis, "alice", 1)
+        fill(redis, own, 0)
+        found = []
+        for _ in range(200):
+            request = generate(chance, name, pools)
+            names_her = any(word in her_keys for word in request)
+            if (names_her or COMMANDS[name.encode()].lists_keys) and not is_error(redis(*request)):
+                found.append(request)
+            if len(found) == 4:
+                break
+        assert found, f"Redis carries out no {name} that was tried"
+        yield from found
+    yield from (["keys", "*"], ["scan", 0, "count", 100_000])
+
+
+@pytest.fixture(scope="module")
+def walks(tmp_path_factory):
+    """The requests of a walk, by the prefix of the caller's own keys."""
+    with RedisServer(tmp_path_factory.mktemp("walks"), *REDIS_OPTIONS) as server, Wire(server.port) as redis:
+        return {own: list(requests_on_alice(redis, own)) for own in ("public", "bob")}
 
 
 def replies_to(wire, request):
-    direct, scripted = wire(*request), wire("eval", CALL, 0, *request)
+    """Send the request directly, from a script, and in a transaction."""
+    direct = wire(*request)
+    scripted = wire("eval", CALL, 0, *request)
     wire("multi")
-    wire(*request)
+    queueing = wire(*request)
     executed = wire("exec")
-    queued = executed[1][0] if executed[0] == b"*" else executed
-    return [comparable(request[0], reply) for reply in (direct, scripted, queued)]
+    queued = queueing if is_error(queueing) else executed[1][0]
+    if request[0] in NOT_IN_SCRIPTS:
+        assert scripted[1].startswith(b"ERR This Redis command is not allowed from script"), request
+        return [direct, queued]
+    return [direct, scripted, queued]
 
 
-def two_worlds(store, caller, own, observe):
-    """What a caller observes with two different contents of Alice's records."""
+def is_refusal(reply, *reasons):
+    return is_error(reply) and reply[1].startswith(tuple(f"NOPERM {reason}:".encode() for reason in reasons))
+
+
+def fill_world(alice, world):
+    """Give Alice the records of world 1 or 2."""
+    changes = {} if world == 1 else {"member": ["0", "x", "y"], "value": ["5", "other"]}
+    fill(alice, "alice", world, **changes)
+    assert alice("pexpireat", "alice:hash:0", 4_000_000_000_000 + world * 10_000) == (b":", b"1")
+    for number in range(world):
+        assert alice("set", f"alice:world-{world}:{number}", world) == (b"+", b"OK")
+
+
+def two_worlds(store, caller, observe):
+    """Assert that a caller observes the same with two different sets of Alice's records."""
     observed = []
     with store.wire("alice") as alice, store.wire("shop") as shop:
-        for world, changes in enumerate([{}, {"member": ["0", "x", "y"], "value": ["5", "other"]}], 1):
-            fill(alice, "alice", world, **changes)
-            alice("pexpireat", "alice:hash:0", 4_000_000_000_000 + world * 10_000)
+        assert plain(alice("script", "load", GET)) == GET_DIGEST.encode()
+        for world in (1, 2):
+            fill_world(alice, world)
             for prefix in ("bob", "public"):
                 for db in (1, 0):
                     shop("select", db)
@@ -161,56 +220,110 @@ def two_worlds(store, caller, own, observe):
             with store.wire(name) as wire:
                 if acting_for:
                     assert wire("gdpr.as", acting_for) == (b"+", b"OK")
-                observed.append(observe(wire, alice))
+                observed.append(observe(wire, alice, world))
     for first, second in zip(*observed, strict=True):
         assert first == second
 
 
 def test_the_walk_covers_the_table():
-    walked = {*TEMPLATES, *(request[0] for request in OTHER_REQUESTS + METADATA_REQUESTS)}
+    others = READS + CHANGES + PRIVILEGED + FOR_CONTROLLERS + HARMLESS + METADATA_REQUESTS
+    walked = {*TEMPLATES, *(request[0] for request in others)}
     assert walked | ABOUT_THE_CONNECTION == {command.name for command in COMMANDS.values()}
 
 
+def walk_the_templates(wire, requests, reason, sees_misses):
+    seen = []
+    for request in requests:
+        name = request[0]
+        for reply in replies_to(wire, request):
+            if is_refusal(reply, reason):
+                pass
+            elif is_error(reply):
+                assert sees_misses and name in ERRORS_FOR_A_MISSING_KEY, (request, reply)
+                assert reply[1].startswith(ERRORS_FOR_A_MISSING_KEY[name]), (request, reply)
+            else:
+                is_sorted_by_hers = name == "sort_ro" and not request[1].startswith("alice:")
+                assert name in FILTERING or is_sorted_by_hers or sees_misses, (request, reply)
+                assert "alice" not in str(reply), (request, reply)
+            seen.append((request, comparable(name, reply)))
+    return seen
+
+
+def walk_the_other_rows(wire, caller, reason):
+    seen = []
+
+    def ask(request):
+        reply = wire(*request)
+        seen.append((request, reply))
+        return reply
+
+    for request in READS:
+        reply = ask(request)
+        assert reply == (b"$", None) if caller == "cache" else is_refusal(reply, reason), (request, reply)
+    for request in CHANGES:
+        assert is_refusal(ask(request), reason), seen[-1]
+    privileged = PRIVILEGED if caller.startswith("shop") else PRIVILEGED + FOR_CONTROLLERS
+    for request in privileged if caller == "dpa" else privileged + METADATA_REQUESTS:
+        assert is_refusal(ask(request), reason, "role"), seen[-1]
+    for request in HARMLESS:
+        reply = ask(request)
+        assert not is_error(reply) or is_refusal(reply, reason, "purpose_not_registered"), (request, reply)
+    return seen
+
+
 @pytest.mark.parametrize(
-    ("caller", "own"),
+    ("caller", "own", "reason"),
     [
-        ("advertiser", "public"),
-        ("cache", "public"),
-        ("bob", "bob"),
-        ("shop for bob", "bob"),
-        ("dpa", "public"),
+        ("advertiser", "public", "not_shared"),
+        ("cache", "public", "not_shared"),
+        ("bob", "bob", "not_owner"),
+        ("shop for bob", "bob", "not_owner"),
+        ("dpa", "public", "role"),
     ],
 )
-def test_no_command_reveals_or_changes_a_record(store, caller, own):
-    def observe(wire, alice):
+def test_no_command_reveals_or_changes_a_record(store, walks, caller, own, reason):
+    def observe(wire, alice, world):
         before = snapshot(alice)
-        seen = [(request, replies_to(wire, request)) for request in requests_on_alice(own)]
-        others = OTHER_REQUESTS + ([] if caller == "dpa" else METADATA_REQUESTS)
-        for request in others:
-            if not (caller.startswith("shop") and request[0] in ("gdpr.as", "flushdb", "flushall")):
-                seen.append((request, wire(*request)))
+        seen = walk_the_templates(wire, walks[own], reason, sees_misses=caller == "cache")
         assert "alice" not in str([wire("randomkey") for _ in range(50)])
+        seen += walk_the_other_rows(wire, caller, reason)
         assert snapshot(alice) == before
         return seen
 
-    two_worlds(store, caller, own, observe)
+    two_worlds(store, caller, observe)
 
 
-def test_a_caller_who_may_only_write_learns_nothing_of_a_value(store):
-    def observe(wire, alice):
-        requests = [each for each in requests_on_alice("public") if each[0] not in ("randomkey", "scan")]
-        return [(request, wire(*request)) for request in requests]
+def test_a_caller_who_may_only_write_learns_nothing_of_a_value(store, walks):
+    def observe(wire, alice, world):
+        seen = []
+        for name, requests in groupby(walks["public"], key=lambda request: request[0]):
+            has_written = False
+            for request in requests:
+                reply = wire(*request)
+                is_refused = is_refusal(reply, "purpose_not_allowed", "not_owner")
+                assert not is_error(reply) or is_refused, (request, reply)
+                seen.append((request, comparable(name, reply)))
+                has_written |= COMMANDS[name.encode()].writes and not is_refused
+            if has_written:
+                fill_world(alice, world)  # or the next commands would meet this caller's values, and not hers
+        assert any(request[0] == "set" and reply == (b"+", b"OK") for request, reply in seen)
+        return seen
 
-    two_worlds(store, "marketing", "public", observe)
+    two_worlds(store, "marketing", observe)
 
 
-def test_a_caller_who_may_only_read_changes_nothing(store):
+def test_a_caller_who_may_only_read_changes_nothing(store, walks):
     with store.wire("alice") as alice, store.wire("courier") as courier:
         fill(alice, "alice", 1)
         before = snapshot(alice)
-        assert courier("get", "alice:string:0") == alice("get", "alice:string:0")
-        for request in requests_on_alice("public"):
-            replies_to(courier, request)
+        assert courier("get", "alice:string:0") == (b"$", plain(alice("get", "alice:string:0")))
+        for request in walks["public"]:
+            replies = replies_to(courier, request)
+            if "public:" not in str(request):
+                may_be_refused = COMMANDS[request[0].encode()].writes
+                for reply in replies:
+                    is_refused = may_be_refused and is_refusal(reply, "not_shared")
+                    assert not is_error(reply) or is_refused, (request, reply)
         assert snapshot(alice) == before
 
 
@@ -250,12 +363,10 @@ def test_no_command_moves_data_under_a_wider_policy_or_to_another_owner(store, m
     with store.wire("alice") as alice, store.wire("shop") as shop:
         fill(alice, "alice", 1, member=["a"])
         before = snapshot(alice)
-        for target in ("public:taken", "bob:taken"):
+        for target, reason in (("public:taken", "not_shared"), ("bob:taken", "not_owner")):
             request = move.format(to=target).split()
-            assert shop(*request)[1].startswith(b"NOPERM")
-            assert shop("eval", CALL, 0, *request)[1].startswith(
-                (b"NOPERM", b"ERR This Redis command is not")
-            )
+            for reply in replies_to(shop, request):
+                assert is_refusal(reply, reason), (request, reply)
             assert shop("exists", target) == (b":", b"0")
         assert snapshot(alice) == before
         request = move.format(to="alice:kept").split()
@@ -273,9 +384,10 @@ def test_a_move_does_not_shed_what_was_pinned(store, move):
         alice("del", "alice:new", "alice:pinned")
         assert alice("gdpr.query", "query(put(alice:pinned, secret)) & objObj(orders)") == (b"+", b"OK")
         with store.wire("shop") as shop:
-            shop(*move.split())
-        alice(*move.split())
-        assert courier("get", "alice:new")[1] != b"secret"
+            assert is_refusal(shop(*move.split()), "objection")
+        assert not is_error(alice(*move.split()))
+        assert alice("get", "alice:new") == (b"$", b"secret")
+        assert is_refusal(courier("get", "alice:new"), "objection")
         alice("del", "alice:new", "alice:pinned")
 
 

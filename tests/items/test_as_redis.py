@@ -18,8 +18,10 @@ MANIFESTS = [
     manifest("DataController", "app", purposes=["service"]),
 ]
 
+pytestmark = pytest.mark.differential
 
-@pytest.fixture(scope="module", params=setups("rocksdb-few"))
+
+@pytest.fixture(scope="module", params=setups("rocksdb-few", slow=["rocksdb-all", "redis-none"]))
 def store(request, tmp_path_factory):
     with running_store(tmp_path_factory.mktemp("items"), request.param, MANIFESTS) as store:
         yield store

@@ -13,6 +13,8 @@ from tests.support.wire import Wire, plain
 SERVERS = ["redis-server", pytest.param("valkey-server", marks=pytest.mark.slow)]
 CHANNELS, PATTERNS = ["a", "ab", "b"], ["a*", "?", "[bc]"]
 
+pytestmark = pytest.mark.differential
+
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):

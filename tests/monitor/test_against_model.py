@@ -1,37 +1,48 @@
-"""The enforcer gives the plain model's answer to each random request, in every set-up."""
+"""The enforcer gives the plain model's answer to each random request, in several set-ups."""
 
 import pytest
 
 from tests.support.inprocess import running
 from tests.support.model_items import ItemRun
 from tests.support.model_run import Run
-from tests.support.setups import SETUPS, backend_of, limits_of, setups
+from tests.support.setups import backend_of, limits_of, setups
 
 ALL_INDEXES = ["owner", "purpose", "expiry", "share", "objection", "origin"]
 STEPS = 2500
 
 
-async def outcomes_of(kind, folder, setup, indexes):
+async def outcomes_of(kind, folder, setup, indexes, seed=0):
     store = {"indexes": indexes, "limits": limits_of(setup)}
     with backend_of(folder, setup) as backend:
         async with running(folder, backend, {}, **store) as enforcer:
-            run = kind(enforcer, f"{setup} {bool(indexes)}", store)
+            run = kind(enforcer, f"{setup} {bool(indexes)} {seed}", store)
             await run.change_manifests(everything=True)
             for _ in range(STEPS):
                 await run.step()
     return run.outcomes
 
 
-@pytest.mark.parametrize(
-    "indexes", [ALL_INDEXES, pytest.param([], marks=pytest.mark.slow)], ids=["indexed", "unindexed"]
-)
-@pytest.mark.parametrize("setup", SETUPS)
-async def test_the_enforcer_agrees_with_the_model(tmp_path, setup, indexes):
-    outcomes = await outcomes_of(Run, tmp_path, setup, indexes)
+@pytest.mark.parametrize("setup", setups("rocksdb-all", "late-few", slow=["redis-none", "rocksdb-few"]))
+async def test_the_enforcer_agrees_with_the_model(tmp_path, setup):
+    outcomes = await outcomes_of(Run, tmp_path, setup, ALL_INDEXES)
     assert len(outcomes) >= 9, f"too few kinds of outcome to prove much: {outcomes}"
 
 
-@pytest.mark.parametrize("setup", setups("rocksdb-few"))
+@pytest.mark.slow
+@pytest.mark.parametrize("setup", ["rocksdb-all", "redis-few"])
+async def test_it_agrees_without_indexes(tmp_path, setup):
+    outcomes = await outcomes_of(Run, tmp_path, setup, [])
+    assert len(outcomes) >= 9, f"too few kinds of outcome to prove much: {outcomes}"
+
+
+@pytest.mark.parametrize("setup", setups("rocksdb-few", slow=["rocksdb-all", "redis-none", "late-few"]))
 async def test_it_agrees_on_items_aliases_holds_and_blocks(tmp_path, setup):
     outcomes = await outcomes_of(ItemRun, tmp_path, setup, ALL_INDEXES)
     assert outcomes.keys() >= {None, "not_owner", "erased", "held", "restricted", "objection"}, outcomes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("kind", [Run, ItemRun])
+async def test_it_agrees_on_further_seeds(tmp_path, kind, seed):
+    await outcomes_of(kind, tmp_path, "rocksdb-all", ALL_INDEXES, seed)

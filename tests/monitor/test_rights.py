@@ -175,5 +175,5 @@ async def test_a_reply_waits_until_the_log_on_disk_covers_the_ledger(tmp_path):
         ledger, log = enforcer.enforcer.parts.ledger, enforcer.enforcer.log
         ledger.enter("erase", owner=bytes(12), request=None, held=0)
         await log.flush()  # so that no entry is left to carry the ledger's head
-        await ledger.settled()
+        await ledger.until_durable()
         assert f"\nledger {ledger.file.head[0]} ".encode() in log.checkpoint()

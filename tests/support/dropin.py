@@ -38,7 +38,7 @@ class Store(Up):
 
 @contextmanager
 def running_store(folder, setup, manifests, redis_url=None):
-    """`setup` is an engine, or one of `SETUPS`."""
+    """`setup` is an engine, or a set-up as tests/support/setups.py names them."""
     text = manifests
     if not isinstance(manifests, Path):
         store, *others = manifests

@@ -1,5 +1,6 @@
 """Real servers for tests, on free loopback ports."""
 
+import os
 import random
 import re
 import shutil
@@ -141,6 +142,11 @@ class Up(_Process):
         return [*GDPRULER, "up", "-f", str(self.manifests), "--data", str(self.data), *where, *self.options]
 
     @property
+    def _environment(self):
+        # Loading the system's certificates is a fifth of a start, and no server of the tests has one of them.
+        return self.env or os.environ | {"SSL_CERT_FILE": os.devnull}
+
+    @property
     def output(self):
         return self.output_file.read_text()
 
@@ -152,7 +158,7 @@ class Up(_Process):
         """A restart keeps the ports."""
         with self.output_file.open("w") as output:
             self.process = subprocess.Popen(
-                self.command, stdout=output, stderr=subprocess.STDOUT, env=self.env
+                self.command, stdout=output, stderr=subprocess.STDOUT, env=self._environment
             )
         eventually(lambda: "ready: " in self.output or self.process.poll() is not None, 120)
         ready = re.search(r"ready: .*?://\S+:(\d+) and \S+:(\d+)", self.output)
@@ -162,7 +168,9 @@ class Up(_Process):
 
     def refusal(self):
         """The message of a start that must fail."""
-        result = subprocess.run(self.command, capture_output=True, text=True, timeout=60, env=self.env)
+        result = subprocess.run(
+            self.command, capture_output=True, text=True, timeout=60, env=self._environment
+        )
         assert result.returncode == 1, result.stdout + result.stderr
         return result.stderr
 
