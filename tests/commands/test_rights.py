@@ -1,8 +1,8 @@
 """Walks the whole command table as callers who have no right to Alice's records.
 
 Each walk is made in two worlds, in which her records differ in name, number and content, and must observe the
-same in both. Two equal errors would prove nothing, so the walk sends only requests that Redis carries out, and
-each must be refused for the expected reason.
+same in both. Two equal errors would prove nothing, so the walk sends only requests that Redis carries out,
+and each must be refused for the expected reason.
 """
 
 import hashlib

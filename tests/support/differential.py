@@ -330,7 +330,7 @@ class ValkeyPair(Pair):
         return self.redis(*request)
 
     def _bridged(self, reply):
-        """Errors are worded anew, doubles have fewer digits, and XINFO has more fields and knows more lags."""
+        """Errors are worded anew, doubles have fewer digits, and XINFO has more fields and more lags."""
         kind, content = reply
         if is_error(reply):
             return kind, content.split()[0]

@@ -7,7 +7,7 @@ A test names only those that can change its result. Each part of a name takes ot
 - `late` is a Redis that gets each request a millisecond later. Commits and loads then overlap for long enough
   that several clients, or the background work, meet them half done. It shows a single client nothing new.
 - `all` keeps every value in memory from one command to the next, and so shows state that goes stale there.
-- `none` loads every value again for each command, and so shows whatever is not stored, or not undone at a miss.
+- `none` loads every value again for each command, and so shows what is not stored, or not undone at a miss.
 - `few` has room for a few records, so a command finds some of its keys and parts in memory and misses others.
 
 Crashes, faults, backups, rebuilding, formats and tampering are tested on both engines, through the fixture
