@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import subprocess
+from dataclasses import replace
 
 import pytest
 import redis
@@ -29,7 +30,8 @@ def bucket(tmp_path, monkeypatch):
 
 
 def attach(log, bucket):
-    log.archive, log.volume_bytes = lambda: bucket, VOLUME
+    log.use_archive(lambda: bucket)
+    log.configure(replace(log.settings, volume_bytes=VOLUME))
 
 
 async def settled(log):

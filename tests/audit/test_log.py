@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from gdpruler.audit import batches, sealing
-from gdpruler.audit.batches import Pseudonyms
+from gdpruler.audit import encoding, sealing
 from gdpruler.audit.closed import ClosedLog
 from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context
+from gdpruler.audit.pseudonyms import KeyPseudonyms
 from gdpruler.audit.verification import verify_log
 from gdpruler.errors import IntegrityError, Unavailable
 from tests.support import logs
@@ -37,7 +37,7 @@ def plain(entry):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
 def test_searches_agree_with_a_plain_list(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(batches, "MOST_CONTEXTS", 20)
+    monkeypatch.setattr(encoding, "MOST_CONTEXTS", 20)
     monkeypatch.setattr(sealing, "FILTER_FROM_BATCHES", 4)
     rng, written = random.Random(seed), []
     contexts = [random_context(rng) for _ in range(60)]
@@ -51,7 +51,7 @@ def test_searches_agree_with_a_plain_list(tmp_path, monkeypatch, seed):
                         name = rng.choice([NO_KEY, digest(rng.randrange(300))])
                         who = rng.choice([NO_OWNER, owner(rng.randrange(100))])
                         context = rng.choice(contexts)
-                        log.add((time, context, name, who))
+                        log.pending.add(time, context, name, who)
                         key = b"" if name == NO_KEY else log.pseudonyms([name])[0]
                         written.append((time, dataclasses.astuple(context), key, who if any(who) else b""))
                     await log.flush()
@@ -99,7 +99,7 @@ def test_an_entry_takes_at_most_30_bytes_even_if_no_key_or_owner_repeats(tmp_pat
             for _ in range(40):
                 for _ in range(500):
                     time += rng.randrange(200)
-                    log.add((time, READ, rng.randbytes(16), rng.randbytes(12)))
+                    log.pending.add(time, READ, rng.randbytes(16), rng.randbytes(12))
                 await log.flush()
 
     asyncio.run(scenario())
@@ -125,7 +125,7 @@ def test_entries_reach_the_disk_with_no_flush(tmp_path):
     async def scenario():
         async with running(tmp_path) as log:
             for row in range(10_000):
-                log.add((logs.now(), READ, digest(row), owner(1)))
+                log.pending.add(logs.now(), READ, digest(row), owner(1))
             while len(await found(ClosedLog(tmp_path, KEYRING), owner=owner(1))) < 10_000:
                 await asyncio.sleep(0.05)
 
@@ -152,7 +152,7 @@ def test_a_closed_log_is_read_without_a_write(tmp_path):
     logs.run_once(tmp_path, 4)
     before = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in tmp_path.iterdir()}
     closed = ClosedLog(tmp_path, KEYRING)
-    assert len(asyncio.run(found(closed, keys=frozenset(Pseudonyms(KEYRING).of([digest("2/1")]))))) == 1
+    assert len(asyncio.run(found(closed, keys=frozenset(KeyPseudonyms(KEYRING).of([digest("2/1")]))))) == 1
     assert {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in tmp_path.iterdir()} == before
     with pytest.raises(IntegrityError, match="no audit log"):
         ClosedLog(tmp_path / "elsewhere", KEYRING)
@@ -169,10 +169,10 @@ def test_the_covered_ledger_head_never_goes_back(tmp_path):
 def test_a_writer_that_fails_refuses_instead_of_losing_entries(tmp_path):
     async def scenario():
         async with running(tmp_path) as log:
-            log.add((logs.now(), READ, b"short", NO_OWNER))
+            log.pending.add(logs.now(), READ, b"short", NO_OWNER)
             with pytest.raises(Unavailable):
                 await log.flush()
-            assert not log.writable
+            assert not log.state.writable
 
     asyncio.run(scenario())
     assert "gap" in [entry.context.operation for entry in logs.entries_of(tmp_path)]

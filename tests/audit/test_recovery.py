@@ -3,10 +3,11 @@
 import asyncio
 import shutil
 import threading
+from dataclasses import replace
 
 import pytest
 
-from gdpruler.audit import log as log_module
+from gdpruler.audit import flusher, shedding
 from gdpruler.audit.catalog import Retired
 from gdpruler.audit.checkpoints import open_checkpoint
 from gdpruler.audit.disk import Disk
@@ -84,7 +85,7 @@ def test_a_crash_before_any_single_write_is_recovered_with_a_gap(tmp_path, monke
         async with running(tmp_path / "live", **options) as log:
             for batch in range(12):
                 clock[0] += DAY // 5
-                log.add((clock[0], READ, digest(batch), owner(batch)))
+                log.pending.add(clock[0], READ, digest(batch), owner(batch))
                 await log.flush(checkpoint=batch % 2 == 1)
                 acknowledged[0] = batch + 1
             assert log.status()["retiredSegments"]
@@ -111,11 +112,11 @@ def test_a_full_disk_refuses_and_then_loses_nothing(tmp_path):
             with pytest.raises(Unavailable, match="No space left"):
                 await write(log, 1, size=2000)
             assert not log.status()["writable"]
-            log.add((logs.now(), READ, digest("while full"), owner(1)))
+            log.pending.add(logs.now(), READ, digest("while full"), owner(1))
             with pytest.raises(Unavailable):
                 await found(log)
             ballast.unlink()
-            await until(lambda: log.writable)
+            await until(lambda: log.state.writable)
             entries = await found(log)
             assert (len(entries), operations(entries)) == (2007, ["start"])
 
@@ -125,18 +126,18 @@ def test_a_full_disk_refuses_and_then_loses_nothing(tmp_path):
 
 
 def test_a_start_on_a_full_disk_waits_and_counts_what_it_cannot_hold(tmp_path, monkeypatch):
-    monkeypatch.setattr(log_module, "MOST_WAITING_ENTRIES", 100)
+    monkeypatch.setattr(shedding, "MOST_WAITING_ENTRIES", 100)
 
     async def scenario(folder):
         ballast = logs.fill(folder)
         async with running(folder) as log:
-            assert not log.writable
+            assert not log.state.writable
             denial = Context("while-full", "processor", "get", allowed=False, reason="not_shared")
             for row in range(300):
-                log.add((logs.now(), denial, digest(row), owner(1)))
+                log.pending.add(logs.now(), denial, digest(row), owner(1))
             await asyncio.sleep(0.3)
             ballast.unlink()
-            await until(lambda: log.writable)
+            await until(lambda: log.state.writable)
             entries = await found(log)
             assert entries[-1].context.operation == "gap"
             kept = [entry for entry in entries if entry.key and entry.context.entity == "while-full"]
@@ -158,8 +159,8 @@ def test_retention_frees_a_full_disk(tmp_path):
             clock[0] += 2 * DAY
             with pytest.raises(Unavailable):
                 await write(log, 1, size=2000, clock=lambda: clock[0])
-            log.retention_ms = DAY // 1000
-            await until(lambda: log.writable)
+            log.configure(replace(log.settings, retention_ms=DAY // 1000))
+            await until(lambda: log.state.writable)
 
     with logs.small_disk(tmp_path / "audit") as folder:
         asyncio.run(scenario(folder))
@@ -168,17 +169,17 @@ def test_retention_frees_a_full_disk(tmp_path):
 
 def test_a_disk_that_hangs_first_holds_replies_and_then_refuses(tmp_path, monkeypatch):
     answers, write_now = threading.Event(), Disk.write
-    monkeypatch.setattr(log_module, "STALL_SECONDS", 1.0)
+    monkeypatch.setattr(flusher, "STALL_SECONDS", 1.0)
 
     async def scenario():
         async with running(tmp_path) as log:
             monkeypatch.setattr(Disk, "write", lambda *arguments: answers.wait(30) and write_now(*arguments))
             writing = asyncio.ensure_future(write(log, 1))
-            await until(lambda: log.lagging)
+            await until(lambda: log.state.lagging)
             with pytest.raises(Unavailable, match="does not answer"):
                 await writing
             answers.set()
-            await until(lambda: log.writable and not log.lagging)
+            await until(lambda: log.state.writable and not log.state.lagging)
             assert len(await found(log)) == 6
 
     asyncio.run(scenario())

@@ -7,17 +7,21 @@ import subprocess
 import time
 import zlib
 from contextlib import asynccontextmanager, contextmanager
+from dataclasses import replace
 
 import pytest
 
 from gdpruler.audit.entries import Context, Search
 from gdpruler.audit.log import AuditLog
 from gdpruler.audit.notes import verifier_key
+from gdpruler.audit.settings import LogSettings
 from gdpruler.keyring import Keyring
+from gdpruler.resources.store import Audit
 
 KEYRING = Keyring.create("shop")
 KEY = verifier_key(KEYRING)
 ORIGIN = "gdpruler.io/shop/0"
+SETTINGS = LogSettings.of(Audit())
 READ = Context("recommender", "processor", "get", ("recommendations",), digest="ab" * 32, reads=True)
 
 
@@ -34,10 +38,10 @@ def owner(name):
 
 
 @asynccontextmanager
-async def running(folder, **options):
-    log = AuditLog(
-        folder, KEYRING, **{"origin": ORIGIN, "now": now, "ledger_head": lambda: (0, bytes(32))} | options
-    )
+async def running(folder, *, segment_bytes=SETTINGS.segment_bytes, retention_ms=0, **options):
+    settings = replace(SETTINGS, segment_bytes=segment_bytes, retention_ms=retention_ms)
+    defaults = {"origin": ORIGIN, "now": now, "ledger_head": lambda: (0, bytes(32))}
+    log = AuditLog(folder, KEYRING, settings=settings, **defaults | options)
     await log.start()
     try:
         yield log
@@ -48,7 +52,7 @@ async def running(folder, **options):
 async def write(log, batches, size=5, clock=now):
     for batch in range(batches):
         for row in range(size):
-            log.add((clock(), READ, digest(f"{batch}/{row}"), owner(row)))
+            log.pending.add(clock(), READ, digest(f"{batch}/{row}"), owner(row))
         await log.flush()
 
 

@@ -21,58 +21,76 @@ from gdpruler.files import sync_folder, write_atomically
 
 FILE = "archived"
 TITLE = "gdpruler archived segment 1"
+# A line is a JSON string, so the quotes of the note's own JSON are escaped.
+_SEGMENT_NUMBER = re.compile(rb'segment\\": (\d+)')
 
 
-class Copy(NamedTuple):
+class ArchivedCopy(NamedTuple):
     segment: int
-    name: str  # in the archive
+    # Its name in the archive.
+    name: str
     length: int
 
     @classmethod
-    def of(cls, store: str, origin: str, segment: int, data: bytes) -> Copy:
-        """Two logs that have forked never write to one name, since it holds the hash."""
+    def of(cls, store: str, origin: str, segment: int, data: bytes) -> ArchivedCopy:
+        """Name a segment's copy. The name has the hash, so two logs that have forked never share one."""
         enforcer = re.sub(r"[^\w.-]", "-", origin.removeprefix(f"gdpruler.io/{store}/"))
         name = f"{store}/log-{enforcer}/{segment:010}-{hashlib.sha256(data).hexdigest()}.seg"
         return cls(segment, name, len(data))
 
     @property
     def digest(self) -> str:
-        return self.name.removesuffix(".seg").rpartition("-")[2]
+        """The segment's SHA-256, in hex."""
+        _, _, digest = self.name.removesuffix(".seg").rpartition("-")
+        return digest
 
 
-def line_for(copy: Copy, data: bytes, signer: Signer) -> bytes:
+class ListedCopy(NamedTuple):
+    copy: ArchivedCopy
+    header_frame: bytes
+
+
+def line_for(copy: ArchivedCopy, data: bytes, signer: Signer) -> bytes:
+    """Return the list's line for a copy of the segment `data`."""
     header = frame_at(memoryview(data), 0)
     assert header is not None
     fields = {**copy._asdict(), "header": bytes(header.body).decode()}
-    return json.dumps(signer.sign(f"{TITLE}\n{json.dumps(fields)}\n").decode()).encode() + b"\n"
+    note = signer.sign(f"{TITLE}\n{json.dumps(fields)}\n")
+    return json.dumps(note.decode()).encode() + b"\n"
 
 
-def read_list(folder: Path, verifier: NoteVerifier) -> Iterator[tuple[Copy, bytes]]:
-    """Each copy with its header's frame. A torn or changed line vouches for nothing."""
+def read_list(folder: Path, verifier: NoteVerifier) -> Iterator[ListedCopy]:
+    """Yield what the list says. A torn or changed line vouches for nothing, and is passed over."""
     for line in _lines(folder):
         try:
-            title, _, document = open_note(json.loads(line).encode(), verifier).partition("\n")
+            text = open_note(json.loads(line).encode(), verifier)
         except (ValueError, AttributeError, RecursionError, IntegrityError):
             continue
+        title, _, document = text.partition("\n")
         if title == TITLE:
             fields = json.loads(document)
-            frame = build_frame(0, HEADER, fields.pop("header").encode())
-            yield Copy(**fields), frame
+            header_frame = build_frame(0, HEADER, fields.pop("header").encode())
+            yield ListedCopy(ArchivedCopy(**fields), header_frame)
 
 
 def append(folder: Path, line: bytes) -> None:
-    with open(os.open(folder / FILE, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600), "a+b") as file:
+    descriptor = os.open(folder / FILE, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
+    with open(descriptor, "a+b") as file:
         size = file.seek(0, os.SEEK_END)
-        is_torn = size and os.pread(file.fileno(), 1, size - 1) != b"\n"
-        file.write(b"\n" + line if is_torn else line)
+        is_last_line_torn = size > 0 and os.pread(descriptor, 1, size - 1) != b"\n"
+        file.write(b"\n" + line if is_last_line_torn else line)
         file.flush()
-        os.fsync(file.fileno())
+        os.fsync(descriptor)
     sync_folder(folder)
 
 
 def drop_before(folder: Path, first: int) -> None:
-    numbered = ((re.search(rb'segment\\": (\d+)', line), line) for line in _lines(folder))
-    kept = [line for number, line in numbered if number and int(number[1]) >= first]
+    """Rewrite the list without the segments before `first`."""
+    kept = []
+    for line in _lines(folder):
+        number = _SEGMENT_NUMBER.search(line)
+        if number and int(number[1]) >= first:
+            kept.append(line)
     write_atomically(folder / FILE, b"".join(kept))
 
 

@@ -1,4 +1,8 @@
-"""Copies closed segments to the archive, and removes them from the volume when it needs the room."""
+"""Copies closed segments to the archive, and removes them from the volume when it needs the room.
+
+No entry may be lost on the way. So a segment is verified before it is copied, a copy is never written over,
+and a segment leaves the volume only when its copy is listed and has just been read back.
+"""
 
 from __future__ import annotations
 
@@ -10,85 +14,111 @@ from collections.abc import Callable
 from functools import partial
 
 from gdpruler.audit import archived
-from gdpruler.audit.archived import Copy
+from gdpruler.audit.archived import ArchivedCopy
 from gdpruler.audit.frames import SegmentFault
+from gdpruler.audit.journal import SystemJournal
 from gdpruler.audit.notes import Signer
 from gdpruler.audit.verification import verify_segment
 from gdpruler.audit.writer import LogWriter
 from gdpruler.buckets import Bucket, Missing
+from gdpruler.bugs import log_bug
 from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.keyring import Keyring
 
 logger = logging.getLogger(__name__)
 
+PAUSE_SECONDS = 0.1
 RETRY_SECONDS = 2
-# The newest segments stay on the volume up to this share of it, since most searches are for them.
+RETRY_AFTER_BUG_SECONDS = 5
+# The newest segments stay on the volume up to this share of its room, since most searches are for them.
 KEPT_SHARE = 0.25
 _READ_BYTES = 4 << 20
 
 
 class Archiver:
-    def __init__(self, writer: LogWriter, keyring: Keyring, origin: str, record: Callable[..., None]) -> None:
+    def __init__(self, writer: LogWriter, keyring: Keyring, origin: str, journal: SystemJournal) -> None:
+        # Why the last attempt failed, if it did.
         self.trouble: str | None = None
         self._writer = writer
         self._catalog = writer.catalog
         self._signer = Signer(keyring)
-        self._name = partial(Copy.of, keyring.store, origin)
-        self._record = record
+        self._store = keyring.store
+        self._origin = origin
+        self._journal = journal
         self._working = asyncio.Lock()
         self._retry_at = 0.0
-        self._damaged: set[int] = set()  # they stay on the volume, as evidence
-        self._deleted: set[int] = set()  # retired, and still in the list
+        # Segments that do not verify. They stay on the volume, as evidence.
+        self._damaged: set[int] = set()
+        # Retired segments whose copies are deleted, but still in the list.
+        self._deleted: set[int] = set()
 
-    @property
-    def waiting(self) -> list[int]:
-        """The closed segments that have no copy yet."""
-        catalog, open_segment = self._catalog, self._writer.checkpoint.last_segment
-        closed = (number for number in sorted(catalog.on_volume) if catalog.first <= number < open_segment)
-        return [number for number in closed if number not in catalog.copies and number not in self._damaged]
+    async def run_forever(self, room_bytes: Callable[[], int]) -> None:
+        while True:
+            await asyncio.sleep(PAUSE_SECONDS)
+            try:
+                await self.run_once(room_bytes)
+            except Exception as error:
+                log_bug(error)
+                await asyncio.sleep(RETRY_AFTER_BUG_SECONDS)
 
-    async def run_once(self, room: Callable[[], int]) -> None:
-        """`room` tells how much the log may hold on its volume."""
+    async def run_once(self, room_bytes: Callable[[], int]) -> None:
+        """Copy, make room and delete what is due. `room_bytes` tells how large the log may grow."""
         async with self._working:
             if time.monotonic() < self._retry_at:
                 return
             try:
-                if bucket := self._catalog.archive():
-                    await self._work(bucket, int(room() * KEPT_SHARE))
+                bucket = self._catalog.archive()
+                if bucket:
+                    await self._work(bucket, int(room_bytes() * KEPT_SHARE))
+            except OSError as error:
+                self._note_trouble(f"the volume fails: {error.strerror}")
+            except (Unavailable, IntegrityError) as error:
+                self._note_trouble(str(error))
+            else:
                 self.trouble = None
-            except (Unavailable, IntegrityError, OSError) as error:
-                cause = f"the volume fails: {error.strerror}" if isinstance(error, OSError) else str(error)
-                if cause != self.trouble:
-                    logger.error("the audit log cannot be archived: %s", cause)
-                self.trouble, self._retry_at = cause, time.monotonic() + RETRY_SECONDS
+
+    def _note_trouble(self, cause: str) -> None:
+        if cause != self.trouble:
+            logger.error("the audit log cannot be archived: %s", cause)
+        self.trouble = cause
+        self._retry_at = time.monotonic() + RETRY_SECONDS
 
     async def _work(self, bucket: Bucket, kept_bytes: int) -> None:
         await self._make_room(bucket, kept_bytes)
-        for segment in self.waiting:
+        for segment in self._segments_to_copy():
             try:
                 await self._copy(bucket, segment)
             except SegmentFault as fault:
-                if segment >= self._catalog.first:
+                is_retired = segment < self._catalog.first
+                if not is_retired:
                     self._damaged.add(segment)
-                    self._record("tampering", fault=str(fault))
+                    self._journal.record("tampering", fault=str(fault))
             await self._make_room(bucket, kept_bytes)
         await self._delete_retired(bucket)
 
-    async def _copy(self, bucket: Bucket, segment: int) -> None:
-        def upload() -> tuple[Copy, bytes]:
-            data = self._catalog.read(segment)
-            verify_segment(self._catalog, segment, data)
-            copy = self._name(segment, data)
-            try:
-                _read_back(bucket, copy)  # a crash may have come between the copy and its line
-            except Missing:
-                bucket.put(copy.name, data)
-                _read_back(bucket, copy)
-            return copy, archived.line_for(copy, data, self._signer)
+    def _segments_to_copy(self) -> list[int]:
+        catalog = self._catalog
+        closed = range(catalog.first, self._writer.checkpoint.last_segment)
+        without_copy = catalog.on_volume - catalog.copies.keys() - self._damaged
+        return sorted(segment for segment in without_copy if segment in closed)
 
-        copy, line = await asyncio.to_thread(upload)
+    async def _copy(self, bucket: Bucket, segment: int) -> None:
+        copy, line = await asyncio.to_thread(self._upload, bucket, segment)
         await self._writer.on_disk(partial(archived.append, self._catalog.folder, line))
-        self._catalog.copies[segment] = copy
+        self._catalog.add_copy(copy)
+
+    def _upload(self, bucket: Bucket, segment: int) -> tuple[ArchivedCopy, bytes]:
+        """Make sure that the archive has the segment, and return the copy and its line for the list."""
+        data = self._catalog.read(segment)
+        verify_segment(self._catalog, segment, data)
+        copy = ArchivedCopy.of(self._store, self._origin, segment, data)
+        try:
+            # A crash may have come between the copy and its line.
+            _read_back(bucket, copy)
+        except Missing:
+            bucket.put(copy.name, data)
+            _read_back(bucket, copy)
+        return copy, archived.line_for(copy, data, self._signer)
 
     async def _make_room(self, bucket: Bucket, kept_bytes: int) -> None:
         catalog = self._catalog
@@ -96,24 +126,32 @@ class Archiver:
             if self._writer.bytes_on_volume <= kept_bytes:
                 return
             if segment in catalog.copies and segment >= catalog.first:
-                try:  # the copy may be months old, or the archive another one by now
+                try:
+                    # The copy may be months old, or the archive another one by now.
                     await asyncio.to_thread(_read_back, bucket, catalog.copies[segment])
                 except Missing:
                     await self._copy(bucket, segment)
                 await self._writer.remove(segment)
 
     async def _delete_retired(self, bucket: Bucket) -> None:
-        copies, first = self._catalog.copies, self._catalog.first
-        while copies and (oldest := next(iter(copies))) < first:
-            await asyncio.to_thread(bucket.delete, copies[oldest].name)
-            self._deleted.add(copies.pop(oldest).segment)
-        if len(self._deleted) > len(copies) // 4:
-            before = max(self._deleted) + 1
-            await self._writer.on_disk(partial(archived.drop_before, self._catalog.folder, before))
+        catalog = self._catalog
+        first_kept = catalog.first
+        while catalog.copies:
+            oldest = next(iter(catalog.copies.values()))
+            if oldest.segment >= first_kept:
+                break
+            await asyncio.to_thread(bucket.delete, oldest.name)
+            catalog.forget_copy(oldest.segment)
+            self._deleted.add(oldest.segment)
+        # The list is rewritten as a whole, so that waits until a good part of it is out of date.
+        if len(self._deleted) > len(catalog.copies) // 4:
+            first_listed = max(self._deleted) + 1
+            await self._writer.on_disk(partial(archived.drop_before, catalog.folder, first_listed))
             self._deleted.clear()
 
 
-def _read_back(bucket: Bucket, copy: Copy) -> None:
+def _read_back(bucket: Bucket, copy: ArchivedCopy) -> None:
+    """Raise unless the archive has exactly the bytes that the copy's name stands for."""
     digest = hashlib.sha256()
     for start in range(0, copy.length, _READ_BYTES):
         digest.update(bucket.get(copy.name, start, min(_READ_BYTES, copy.length - start)))

@@ -18,7 +18,7 @@ FOLDER = "removed"
 
 
 class ClosedLog:
-    """Its folder may be read-only."""
+    """Searches one closed log. Making it scans the folder, which blocks. The folder may be read-only."""
 
     def __init__(self, folder: Path, keyring: Keyring, archive: Archive = no_archive) -> None:
         self._scan = RecoveryScan(folder, keyring, archive=archive)
@@ -32,17 +32,17 @@ class ClosedLog:
             if search.on_fault is None:
                 raise IntegrityError(fault)
             search.on_fault(IntegrityError(fault))
-        if tail := self._scan.tail:
-            async for page in self._reader.search(search, tail):
+        if self._scan.tail:
+            async for page in self._reader.search(search, self._scan.tail):
                 yield page
 
 
 class ClosedLogs:
-    """All that one enforcer keeps, each opened when it is first searched."""
+    """Finds the closed logs that one enforcer keeps, and opens each when it is first searched."""
 
     def __init__(self, live_folder: Path, keyring: Keyring, archive: Archive) -> None:
         self.folder = live_folder.parent / FOLDER
-        self.own: dict[str, Path] = {}  # the enforcer's own, once it has left its store
+        self._own: dict[str, Path] = {}
         self._live_folder = live_folder
         self._keyring = keyring
         self._archive = archive
@@ -50,19 +50,20 @@ class ClosedLogs:
 
     def add_own(self, name: str) -> None:
         """Count this enforcer's own log among the closed ones, now that the enforcer has left its store."""
-        self.own[name] = self._live_folder
+        self._own[name] = self._live_folder
 
     def folders(self) -> dict[str, Path]:
-        return {path.name: path for path in sorted(self.folder.glob("[!.]*"))} | self.own
+        """Return each closed log's folder by the log's name, in the same order every time."""
+        return {path.name: path for path in sorted(self.folder.glob("[!.]*"))} | self._own
 
     async def open(self, name: str) -> ClosedLog:
         if name not in self._opened:
-            if name not in self.folders():
+            folder = self.folders().get(name)
+            if folder is None:
                 raise IntegrityError(f"the closed log {name} is gone")
-            folder = self.folders()[name]
             self._opened[name] = await asyncio.to_thread(ClosedLog, folder, self._keyring, self._archive)
         return self._opened[name]
 
     def forget(self, name: str) -> None:
-        """Its folder has been replaced."""
+        """Have the log opened anew when it is next searched, since its folder has been replaced."""
         self._opened.pop(name, None)

@@ -20,19 +20,27 @@ class OpenFile(NamedTuple):
 
 
 def open_files(folder: Path) -> list[OpenFile]:
-    """A log's files as they are now. They can still be read after the writer has removed or replaced them."""
+    """Open a log's files as they are now. They stay readable when the writer removes or replaces them."""
     paths = sorted(path for path in folder.glob("[!.]*") if path.is_file())
     return [OpenFile(path.name, path.open("rb"), path.stat().st_size) for path in paths]
+
+
+class _SegmentDescriptor(NamedTuple):
+    segment: int
+    descriptor: int
 
 
 class Disk:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.volume = Volume()
-        self._open: tuple[int, int] | None = None
+        self._open: _SegmentDescriptor | None = None
 
     def write(self, segment: int, offset: int, data: bytes) -> None:
-        """A retry writes the same bytes to the same place, so a failure costs no nonce and leaves no hole."""
+        """Write frames durably. A segment's file appears only with its header whole.
+
+        A retry writes the same bytes to the same place, so a failure costs no nonce and leaves no hole.
+        """
         path = self.folder / segment_name(segment)
         if offset == 0:
             write_atomically(path, data)
@@ -42,31 +50,32 @@ class Disk:
 
     def measure(self) -> None:
         found = os.statvfs(self.folder)
-        if found.f_blocks:  # some network file systems report nothing
+        # Some network file systems report nothing.
+        if found.f_blocks:
             self.volume = Volume(found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize)
 
     def _append(self, segment: int, path: Path, offset: int, data: bytes) -> None:
-        if self._open is None or self._open[0] != segment:
+        if self._open is None or self._open.segment != segment:
             self.close()
-            self._open = segment, os.open(path, os.O_WRONLY | os.O_DSYNC)
-        descriptor, remaining = self._open[1], memoryview(data)
+            self._open = _SegmentDescriptor(segment, os.open(path, os.O_WRONLY | os.O_DSYNC))
+        remaining = memoryview(data)
         while remaining:
-            written = os.pwrite(descriptor, remaining, offset)
-            remaining, offset = remaining[written:], offset + written
+            written = os.pwrite(self._open.descriptor, remaining, offset)
+            remaining = remaining[written:]
+            offset += written
 
     def is_in_place(self) -> bool:
-        """False if the open segment was removed or replaced: writes to it would succeed, and be lost."""
+        """Return False if the open segment was removed or replaced. Writes to it would succeed, and be lost."""
         if self._open is None:
             return True
         try:
-            return os.path.samestat(
-                os.fstat(self._open[1]), os.stat(self.folder / segment_name(self._open[0]))
-            )
+            named = os.stat(self.folder / segment_name(self._open.segment))
         except FileNotFoundError:
             return False
+        return os.path.samestat(os.fstat(self._open.descriptor), named)
 
-    def settle(self, segment: int, length: int | None) -> None:
-        """Cuts a torn write off, and syncs what a killed process left only in the page cache."""
+    def repair_tail(self, segment: int, length: int | None) -> None:
+        """Cut a torn write off at `length`, and sync what a killed process left only in the page cache."""
         with suppress(FileNotFoundError), open(self.folder / segment_name(segment), "r+b") as file:
             if length is not None:
                 file.truncate(length)
@@ -86,7 +95,7 @@ class Disk:
                 os.fsync(file.fileno())
 
     def keep_checkpoint(self, segment: int) -> None:
-        """Keeps the checkpoint that a fault was found against, as evidence."""
+        """Keep a copy of the checkpoint that a fault was found against, as evidence."""
         kept = self.folder / f"{checkpoints.FILE}.before-{segment:010}"
         if not kept.exists():
             with suppress(FileNotFoundError):
@@ -103,5 +112,6 @@ class Disk:
 
     def close(self) -> None:
         if self._open:
-            descriptor, self._open = self._open[1], None
+            descriptor = self._open.descriptor
+            self._open = None
             os.close(descriptor)

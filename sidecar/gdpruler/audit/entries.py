@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 
 from gdpruler.errors import IntegrityError
 
+# The lengths of a key's name digest, of its pseudonym, and of an owner's pseudonym.
 DIGEST_BYTES = 16
 KEY_BYTES = 8
 OWNER_BYTES = 12
 NO_KEY = bytes(DIGEST_BYTES)
 NO_OWNER = bytes(OWNER_BYTES)
 # In the details of an entry: who signed in through an issuer, and an erasure's signed receipt.
-PERSON, SIGNED_RECEIPT = "person", "signedReceipt"
+PERSON = "person"
+SIGNED_RECEIPT = "signedReceipt"
+# The operations with which the enforcer logs that entries were lost, and that old ones were removed.
+GAP = "gap"
+RETIRE_SEGMENTS = "retire-segments"
 # The conditions of a search, by the word that users give for them.
 OUTCOMES: dict[str, dict[str, Any]] = {
     "allowed": {"allowed": True},
@@ -23,7 +28,11 @@ OUTCOMES: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Context:
-    """All of an entry but its time, key and owner. Hashed by identity: make one and reuse it."""
+    """Says all of an entry but its time, key and owner.
+
+    The log tells contexts apart by identity, and stores each once in a segment. So make one and reuse it.
+    The order of the fields is part of the stored format.
+    """
 
     entity: str
     role: str
@@ -32,6 +41,7 @@ class Context:
     allowed: bool = True
     # On an allowed request, the denial that Audit mode waived.
     reason: str = ""
+    # The digest of the manifests in force, and the name of the DataPolicy.
     digest: str = ""
     policy: str = ""
     db: int = 0
@@ -60,7 +70,10 @@ class LogEntry(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    """Every condition that is set must hold. `since` and `until` are inclusive."""
+    """Describes the wanted entries, which meet every condition that is set.
+
+    Keys and owners are given by their pseudonyms. `since` and `until` are Unix microseconds, and inclusive.
+    """
 
     keys: frozenset[bytes] | None = None
     owner: bytes | None = None
@@ -79,24 +92,37 @@ class Search:
     # Told of each damaged segment, after which the search goes on. Without it, damage is raised.
     on_fault: Callable[[IntegrityError], None] | None = None
 
+    @property
+    def has_time_bound(self) -> bool:
+        return self.since is not None or self.until is not None
+
     def accepts(self, context: Context) -> bool:
+        """Return whether a context meets the conditions that are about contexts."""
         return (
             self.entity in (None, context.entity)
-            and (self.caller is None or (context.role, context.actor) == ("owner", self.caller))
+            and (self.caller is None or (context.role == "owner" and context.actor == self.caller))
             and self.allowed in (None, context.allowed)
             and (self.operations is None or context.operation in self.operations)
             and self.reads in (None, context.reads)
             and self.would_deny in (None, context.would_deny)
         )
 
-    def covers_times(self, oldest: int, newest: int) -> bool:
-        return (self.since is None or newest >= self.since) and (self.until is None or oldest <= self.until)
+    def covers(self, time_us: int, position: int) -> bool:
+        return self.covers_times(time_us, time_us) and self.covers_positions(position, position)
+
+    def covers_times(self, oldest_us: int, newest_us: int) -> bool:
+        """Return whether the search takes in any time of that span."""
+        if self.since is not None and newest_us < self.since:
+            return False
+        return self.until is None or oldest_us <= self.until
 
     def covers_positions(self, first: int, last: int) -> bool:
+        """Return whether the search takes in any position from the first to the last."""
         if self.after is None:
             return True
         return first < self.after if self.newest_first else last > self.after
 
 
 def system_context(operation: str, **details: Any) -> Context:
+    """Return the context for something that the enforcer did by itself."""
     return Context("", "system", operation, details=details or None)

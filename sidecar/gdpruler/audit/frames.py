@@ -13,7 +13,12 @@ from zlib import crc32
 
 from gdpruler.errors import IntegrityError
 
-HEADER, ENTRIES, END = 0, 1, 2
+# The kinds of frame.
+HEADER = 0
+ENTRIES = 1
+END = 2
+
+LENGTH_BYTES = 4
 PREFIX = struct.Struct(">IIB")
 CRC = struct.Struct(">I")
 OVERHEAD = PREFIX.size + CRC.size
@@ -24,19 +29,20 @@ def segment_name(segment: int) -> str:
 
 
 class SegmentFault(IntegrityError):
-    """Damage at a known place."""
+    """The log is damaged at a known place."""
 
     def __init__(self, segment: int, batch: int, cause: str) -> None:
         super().__init__(f"audit segment {segment_name(segment)}, batch {batch}: {cause}")
 
 
 class Torn(SegmentFault):
-    """Damage with nothing valid after it. A crash leaves this, but only past the checkpoint."""
+    """Nothing valid follows the damage. A crash leaves this, but only past the checkpoint."""
 
 
 class Frame(NamedTuple):
     number: int
     kind: int
+    # Where the frame starts in its segment, and all of its bytes.
     offset: int
     leaf: memoryview
 
@@ -55,19 +61,24 @@ def build_frame(number: int, kind: int, body: bytes) -> bytes:
 
 
 def frame_at(data: memoryview, offset: int) -> Frame | None:
+    """Return the frame that starts there, if it is whole and its CRC is right."""
     if not 0 <= offset <= len(data) - OVERHEAD:
         return None
     length, number, kind = PREFIX.unpack_from(data, offset)
-    stop = offset + PREFIX.size + length
-    if stop + CRC.size > len(data) or crc32(data[offset:stop]) != CRC.unpack_from(data, stop)[0]:
+    crc_at = offset + PREFIX.size + length
+    if crc_at + CRC.size > len(data):
         return None
-    return Frame(number, kind, offset, data[offset : stop + CRC.size])
+    (crc,) = CRC.unpack_from(data, crc_at)
+    if crc32(data[offset:crc_at]) != crc:
+        return None
+    return Frame(number, kind, offset, data[offset : crc_at + CRC.size])
 
 
 def read_frames(segment: int, data: bytes) -> Iterator[Frame]:
-    """Yields the frames up to the first fault, and raises that."""
+    """Yield the frames up to the first fault, and then raise that fault."""
     view = memoryview(data)
-    offset = number = 0
+    offset = 0
+    number = 0
     while offset < len(data):
         frame = frame_at(view, offset)
         if frame is None:
@@ -85,11 +96,20 @@ def read_frames(segment: int, data: bytes) -> Iterator[Frame]:
 
 
 def _damage(segment: int, number: int, data: bytes, offset: int) -> SegmentFault:
-    successor = struct.pack(">I", number + 1)
-    at = offset
-    while (at := data.find(successor, at + 1)) >= 0:
-        if frame_at(memoryview(data), at - 4):
-            return SegmentFault(segment, number, "its bytes were changed")
-    length = int.from_bytes(data[offset : offset + 4])
-    whole = offset + length + OVERHEAD <= len(data)
-    return Torn(segment, number, "its bytes were changed" if whole else "it is cut short")
+    """Describe the bad frame at `offset`. It counts as torn unless its successor is still there."""
+    if _has_frame_after(data, offset, number + 1):
+        return SegmentFault(segment, number, "its bytes were changed")
+    length = int.from_bytes(data[offset : offset + LENGTH_BYTES])
+    is_whole = offset + length + OVERHEAD <= len(data)
+    return Torn(segment, number, "its bytes were changed" if is_whole else "it is cut short")
+
+
+def _has_frame_after(data: bytes, offset: int, number: int) -> bool:
+    """Look for a frame by its number, since the length of the one before it cannot be believed."""
+    stored_number = struct.pack(">I", number)
+    found = data.find(stored_number, offset + 1)
+    while found >= 0:
+        if frame_at(memoryview(data), found - LENGTH_BYTES):
+            return True
+        found = data.find(stored_number, found + 1)
+    return False

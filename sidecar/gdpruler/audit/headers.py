@@ -9,7 +9,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from gdpruler.audit.checkpoints import LedgerHead
-from gdpruler.audit.frames import HEADER, OVERHEAD, SegmentFault, build_frame, frame_at, segment_name
+from gdpruler.audit.frames import (
+    HEADER,
+    LENGTH_BYTES,
+    OVERHEAD,
+    SegmentFault,
+    build_frame,
+    frame_at,
+    segment_name,
+)
 from gdpruler.audit.notes import NoteVerifier, Signer, decode, encode, open_note
 from gdpruler.audit.tree import MerkleTree
 from gdpruler.errors import IntegrityError
@@ -20,7 +28,7 @@ MOST_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Extent:
-    """How far a segment reaches."""
+    """Says how far a segment reaches. The names of the fields are part of the stored format."""
 
     segment: int
     salt: str
@@ -30,16 +38,19 @@ class Extent:
     # The times of its entries, in Unix microseconds.
     oldest: int
     newest: int
-    # Where its closing batch starts, if that holds a filter.
+    # Where its closing batch starts, if that has a filter.
     filter_at: int | None
 
 
 @dataclass(frozen=True)
 class Header:
+    """Opens a segment. The names of the fields are part of the stored format."""
+
     origin: str
     segment: int
     # Random, and part of the segment's key: no key is used by two runs, whatever was restored.
     salt: str
+    # Unix microseconds.
     opened: int
     # The tree, the entries and the ledger before this segment.
     size: int
@@ -51,48 +62,58 @@ class Header:
     faults: tuple[str, ...]
 
     def tree(self) -> MerkleTree:
+        """Return a new tree that stands where this segment begins."""
         return MerkleTree(self.size, self.frontier)
 
     def frame(self, signer: Signer) -> bytes:
         fields = asdict(self)
         fields["frontier"] = [encode(node) for node in self.frontier]
-        fields["ledger"] = [self.ledger[0], encode(self.ledger[1])]
-        return build_frame(0, HEADER, signer.sign(f"{TITLE}\n{json.dumps(fields, separators=(',', ':'))}\n"))
+        fields["ledger"] = [self.ledger.entries, encode(self.ledger.digest)]
+        document = json.dumps(fields, separators=(",", ":"))
+        return build_frame(0, HEADER, signer.sign(f"{TITLE}\n{document}\n"))
 
 
 def open_header(segment: int, data: bytes, verifier: NoteVerifier) -> Header:
+    """Return the header with which `data` begins, if it is signed and is that segment's."""
     frame = frame_at(memoryview(data), 0)
-    if frame is None or (frame.number, frame.kind) != (0, HEADER):
+    if frame is None or frame.number != 0 or frame.kind != HEADER:
         raise SegmentFault(segment, 0, "the header is changed, cut short or out of place")
     try:
-        title, _, document = open_note(bytes(frame.body), verifier).partition("\n")
+        text = open_note(bytes(frame.body), verifier)
     except IntegrityError as error:
         raise SegmentFault(segment, 0, str(error)) from None
+    title, _, document = text.partition("\n")
     if title != TITLE:
         raise SegmentFault(segment, 0, "it is not a segment header of a format that this release reads")
-    fields = json.loads(document)
-    fields["frontier"] = tuple(map(decode, fields["frontier"]))
-    fields["ledger"] = (fields["ledger"][0], decode(fields["ledger"][1]))
-    fields["previous"] = fields["previous"] and Extent(**fields["previous"])
-    fields["faults"] = tuple(fields["faults"])
-    header = Header(**fields)
+    header = _parse_header(document)
     if header.segment != segment:
         raise SegmentFault(segment, 0, f"segment {segment_name(header.segment)} stands in its place")
     return header
 
 
+def _parse_header(document: str) -> Header:
+    fields = json.loads(document)
+    ledger_entries, ledger_digest = fields["ledger"]
+    fields["ledger"] = LedgerHead(ledger_entries, decode(ledger_digest))
+    fields["frontier"] = tuple(map(decode, fields["frontier"]))
+    fields["faults"] = tuple(fields["faults"])
+    if fields["previous"] is not None:
+        fields["previous"] = Extent(**fields["previous"])
+    return Header(**fields)
+
+
 def read_header(folder: Path, segment: int, verifier: NoteVerifier) -> Header:
     try:
         with open(folder / segment_name(segment), "rb") as file:
-            start = file.read(4)
-            data = start + file.read(min(int.from_bytes(start), MOST_BYTES) + OVERHEAD)
+            data = file.read(LENGTH_BYTES)
+            body_bytes = min(int.from_bytes(data), MOST_BYTES)
+            data += file.read(body_bytes + OVERHEAD)
     except OSError as error:
         raise unreadable(segment, error) from None
     return open_header(segment, data, verifier)
 
 
 def unreadable(segment: int, error: OSError) -> SegmentFault:
-    missing = isinstance(error, FileNotFoundError)
-    return SegmentFault(
-        segment, 0, "the segment is missing" if missing else f"it cannot be read: {error.strerror}"
-    )
+    if isinstance(error, FileNotFoundError):
+        return SegmentFault(segment, 0, "the segment is missing")
+    return SegmentFault(segment, 0, f"it cannot be read: {error.strerror}")

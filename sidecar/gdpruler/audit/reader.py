@@ -1,51 +1,80 @@
 """Searches the log, and verifies what it reads.
 
-Each batch is authenticated with its place in its segment, and each segment's length is signed by the next
-one or known to the writer. So what a search returns from a segment is all that the segment held.
+The rules that it keeps:
+
+1. A search never leaves entries out silently. Each batch is authenticated with its place in its segment, and
+   each segment's length is signed by the next one or known to the writer. Damage is raised, or is told to the
+   search's `on_fault`. A segment is passed over only on signed or sealed evidence that it has no match.
+2. Other clients get a turn every `SLICE_SECONDS`, and files are read in another thread.
 """
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterator
 from itertools import compress
+from typing import NamedTuple
 
-from gdpruler.audit.batches import Batch, Decoder, Pseudonyms, rows_holding
-from gdpruler.audit.catalog import Catalog
-from gdpruler.audit.entries import KEY_BYTES, NO_OWNER, OWNER_BYTES, LogEntry, Search
-from gdpruler.audit.frames import END, ENTRIES, SegmentFault, frame_at
+from gdpruler.audit.bloom import PseudonymFilter
+from gdpruler.audit.catalog import SegmentCatalog
+from gdpruler.audit.decoding import LogBatch, SegmentDecoder
+from gdpruler.audit.entries import KEY_BYTES, NO_OWNER, OWNER_BYTES, Context, LogEntry, Search
+from gdpruler.audit.frames import END, SegmentFault, frame_at
 from gdpruler.audit.headers import Extent, Header, read_header
-from gdpruler.audit.sealing import SegmentKey, may_hold
+from gdpruler.audit.pseudonyms import KeyPseudonyms
+from gdpruler.audit.sealing import Closing
 from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.keyring import Keyring
 
-# How long a search keeps the event loop to itself.
 SLICE_SECONDS = 0.002
-PAGE = 512
+PAGE_ENTRIES = 512
 # Above this many new contexts, looking at them costs more than passing a batch over saves.
 FEW_CONTEXTS = 16
+# It lies beyond every time and every position.
+_UNBOUNDED = 1 << 63
 
-# A batch, the position of its first entry, and the rows in it that have the wanted key and owner.
-Candidate = tuple[Batch, int, Iterable[int]]
+
+class _CandidateBatch(NamedTuple):
+    batch: LogBatch
+    # The position of its first entry.
+    position: int
+    # Its entries that have the wanted key and owner.
+    rows: range | set[int]
+
+
+class _SearchSlice:
+    """Measures how long a search has had the event loop to itself."""
+
+    def __init__(self) -> None:
+        self._ends = time.monotonic() + SLICE_SECONDS
+
+    def is_used_up(self) -> bool:
+        return time.monotonic() > self._ends
+
+    async def let_others_run(self) -> None:
+        await asyncio.sleep(0)
+        self._ends = time.monotonic() + SLICE_SECONDS
 
 
 class LogReader:
-    def __init__(self, catalog: Catalog, keyring: Keyring) -> None:
+    def __init__(self, catalog: SegmentCatalog, keyring: Keyring) -> None:
         self._catalog = catalog
         self._log_key = keyring.key("log")
-        self._no_key = Pseudonyms(keyring).no_key
+        self._no_key = KeyPseudonyms(keyring).no_key
 
     async def search(self, search: Search, tail: Extent) -> AsyncIterator[list[LogEntry]]:
+        """Yield the matching entries up to `tail`, in pages that are never empty."""
         segments = range(self._catalog.first, tail.segment + 1)
         is_archive_away = False
         for segment in reversed(segments) if search.newest_first else segments:
             if is_archive_away and segment not in self._catalog.on_volume:
                 continue
-            candidates: list[Candidate] = []
+            # The batches before any damage are authentic, so they are kept when the scan raises.
+            candidates: list[_CandidateBatch] = []
             try:
                 await self._scan(segment, search, tail, candidates)
             except IntegrityError as error:
                 if segment < self._catalog.first:
-                    continue  # Retired since the search began.
+                    continue  # It was retired since the search began.
                 if search.on_fault is None:
                     raise
                 search.on_fault(error)
@@ -54,130 +83,186 @@ class LogReader:
                     raise
                 search.on_fault(IntegrityError(f"archived segments were not read: {error}"))
                 is_archive_away = True
-            pause_at = time.monotonic() + SLICE_SECONDS
-            for batch, position, rows in reversed(candidates) if search.newest_first else candidates:
-                for page in self._pages(batch, position, rows, search):
+            if search.newest_first:
+                candidates.reverse()
+            time_slice = _SearchSlice()
+            for candidate in candidates:
+                for page in self._pages(candidate, search):
                     if page:
                         yield page
-                    if time.monotonic() > pause_at:
-                        await asyncio.sleep(0)
-                        pause_at = time.monotonic() + SLICE_SECONDS
+                    if time_slice.is_used_up():
+                        await time_slice.let_others_run()
 
-    async def _scan(self, segment: int, search: Search, tail: Extent, candidates: list[Candidate]) -> None:
+    async def _scan(
+        self, segment: int, search: Search, tail: Extent, candidates: list[_CandidateBatch]
+    ) -> None:
+        """Add the batches of one segment that may have matches to `candidates`."""
         catalog = self._catalog
         is_tail = segment == tail.segment
         extent = tail if is_tail else catalog.extent(segment)
         header = catalog.headers.get(segment)
-        later = next(
-            (catalog.headers[n] for n in range(segment + 1, tail.segment + 1) if n in catalog.headers), None
-        )
-        faults = later.faults if later else ()
-        if extent and not faults:
-            oldest, newest = extent.oldest, extent.newest
-        else:
-            # Entries may be missing here, from any time up to the next segment.
-            oldest, newest = -(1 << 63), later.opened if later else 1 << 63
-        if not search.covers_times(oldest, newest):
-            return
-        if not search.covers_positions(
-            header.position if header else 0, later.position if later else 1 << 63
-        ):
+        successor = self._next_header(segment, tail)
+        # If a start found a fault, entries may be missing here that the extent knows nothing of.
+        faults = successor.faults if successor else ()
+        trusted_extent = None if faults else extent
+        if not _may_reach(search, header, trusted_extent, successor):
             return
         if header is None:
+            # Reading the header again names the damage, unless the file has been put right meanwhile.
             await asyncio.to_thread(read_header, catalog.folder, segment, catalog.verifier)
             raise SegmentFault(segment, 0, "the segment was missing or damaged when the log was opened")
-        key = SegmentKey(self._log_key, header)
-        if extent and not faults and await self._is_filtered_out(extent, key, search):
+        decoder = SegmentDecoder(self._log_key, header)
+        if trusted_extent and await self._is_filtered_out(trusted_extent, decoder, search):
             return
+
         data = await asyncio.to_thread(catalog.read, segment, 0, tail.length if is_tail else None)
-        await self._collect(header, key, data, extent, search, candidates)
+        selector = _RowSelector(search)
+        position = header.position
+        time_slice = _SearchSlice()
+        for frame in catalog.frames(segment, data, extent.batches if extent else None):
+            batch = decoder.decode(frame)
+            if isinstance(batch, LogBatch):
+                rows = selector.rows(batch, position)
+                if rows:
+                    candidates.append(_CandidateBatch(batch, position, rows))
+                position += batch.summary.entries
+            if time_slice.is_used_up():
+                await time_slice.let_others_run()
         if faults:
             raise IntegrityError(f"entries may be missing, as a start found: {faults[0]}")
 
-    async def _is_filtered_out(self, extent: Extent, key: SegmentKey, search: Search) -> bool:
-        groups = [] if search.keys is None else [search.keys]
-        if search.owner is not None:
-            groups.append(frozenset([search.owner]))
-        if extent.filter_at is None or not groups:
+    def _next_header(self, segment: int, tail: Extent) -> Header | None:
+        for later in range(segment + 1, tail.segment + 1):
+            if later in self._catalog.headers:
+                return self._catalog.headers[later]
+        return None
+
+    async def _is_filtered_out(self, extent: Extent, decoder: SegmentDecoder, search: Search) -> bool:
+        """Return whether the segment's filter shows that it lacks the wanted owner, or all wanted keys."""
+        if extent.filter_at is None or (search.keys is None and search.owner is None):
             return False
         data = await asyncio.to_thread(self._catalog.read, extent.segment, extent.filter_at)
         frame = frame_at(memoryview(data), 0)
-        # Without its filter the segment is read in full, which names the damage.
-        return frame is not None and frame.kind == END and not may_hold(key.open(frame), groups)
+        if frame is None or frame.kind != END:
+            return False  # Without its filter the segment is read in full, which names the damage.
+        closing = decoder.decode(frame)
+        assert isinstance(closing, Closing)
+        pseudonyms = PseudonymFilter(closing.filter)
+        if search.keys is not None and not any(map(pseudonyms.may_contain, search.keys)):
+            return True
+        return search.owner is not None and not pseudonyms.may_contain(search.owner)
 
-    async def _collect(
-        self,
-        header: Header,
-        key: SegmentKey,
-        data: bytes,
-        extent: Extent | None,
-        search: Search,
-        candidates: list[Candidate],
-    ) -> None:
-        decoder, position, may_match = Decoder(), header.position, True
-        words = frozenset(memoryview(b"".join(search.keys or ())).cast("Q"))
-        pause_at = time.monotonic() + SLICE_SECONDS
-        for frame in self._catalog.frames(header.segment, data, extent.batches if extent else None):
-            if frame.kind == ENTRIES:
-                batch = decoder.batch(key.open(frame))
-                may_match = _may_match(batch, search, may_match)
-                if may_match and (rows := _rows(batch, position, search, words)):
-                    candidates.append((batch, position, rows))
-                position += batch.count
-            elif frame.kind == END:
-                key.open(frame)
-            if time.monotonic() > pause_at:
-                await asyncio.sleep(0)
-                pause_at = time.monotonic() + SLICE_SECONDS
-
-    def _pages(
-        self, batch: Batch, position: int, rows: Iterable[int], search: Search
-    ) -> Iterable[list[LogEntry]]:
+    def _pages(self, candidate: _CandidateBatch, search: Search) -> Iterator[list[LogEntry]]:
+        """Yield the candidate's matching entries. A page may be empty, so that the caller can pause."""
+        batch = candidate.batch
+        rows = sorted(candidate.rows, reverse=search.newest_first)
         rest = batch.rest()
-        numbers = batch.context_numbers(rest)
-        ordered = sorted(rows, reverse=search.newest_first)
-        keys, owners, times = batch.keys(), batch.owners(rest), list[int]()
-        is_bounded = (search.since, search.until, search.after) != (None, None, None)
-        for start in range(0, len(ordered), PAGE):
-            chosen = ordered[start : start + PAGE]
-            contexts = {number: batch.context(number) for number in set(map(numbers.__getitem__, chosen))}
-            accepted = {number: context for number, context in contexts.items() if search.accepts(context)}
-            if accepted and not times:
-                times = batch.times(rest, max(ordered) + 1)
+        numbers = rest.context_numbers()
+        keys = batch.keys()
+        owners = rest.owners()
+        times: list[int] = []
+        is_bounded = search.has_time_bound or search.after is not None
+        for start in range(0, len(rows), PAGE_ENTRIES):
+            page_rows = rows[start : start + PAGE_ENTRIES]
+            accepted = _accepted_contexts(batch, set(map(numbers.__getitem__, page_rows)), search)
+            if not accepted:
+                yield []
+                continue
+            if not times:
+                times = rest.times(max(rows) + 1)
             page = []
-            for row in chosen if accepted else ():
-                context, at, when = accepted.get(numbers[row]), position + row, times[row]
-                if context is None:
-                    continue
-                if is_bounded and not (search.covers_times(when, when) and search.covers_positions(at, at)):
+            for row in page_rows:
+                context = accepted.get(numbers[row])
+                position = candidate.position + row
+                if context is None or (is_bounded and not search.covers(times[row], position)):
                     continue
                 key = keys[row * KEY_BYTES : (row + 1) * KEY_BYTES]
+                if key == self._no_key:
+                    key = b""
                 owner = owners[row * OWNER_BYTES : (row + 1) * OWNER_BYTES]
-                key, owner = b"" if key == self._no_key else key, b"" if owner == NO_OWNER else owner
-                page.append(LogEntry(at, when, context, key, owner))
+                if owner == NO_OWNER:
+                    owner = b""
+                page.append(LogEntry(position, times[row], context, key, owner))
             yield page
 
 
-def _may_match(batch: Batch, search: Search, before: bool) -> bool:
-    """False if the search accepts none of the contexts that the batch can name."""
-    if not batch.defined or (before and batch.known):
-        return before
-    defined = range(batch.known, batch.known + batch.defined)
-    return len(defined) > FEW_CONTEXTS or any(search.accepts(batch.context(number)) for number in defined)
+def _may_reach(
+    search: Search, header: Header | None, extent: Extent | None, successor: Header | None
+) -> bool:
+    """Return whether the search's times and positions may take in some of a segment."""
+    if extent:
+        oldest_us = extent.oldest
+        newest_us = extent.newest
+    else:
+        # Entries may be missing here, from any time up to the next segment.
+        oldest_us = -_UNBOUNDED
+        newest_us = successor.opened if successor else _UNBOUNDED
+    first_position = header.position if header else 0
+    last_position = successor.position if successor else _UNBOUNDED
+    if not search.covers_times(oldest_us, newest_us):
+        return False
+    return search.covers_positions(first_position, last_position)
 
 
-def _rows(batch: Batch, position: int, search: Search, words: frozenset[int]) -> range | set[int]:
-    rows: range | set[int] = range(batch.count)
-    if search.after is not None and not search.covers_positions(position, position + batch.count - 1):
-        return set()
-    if (search.since, search.until) != (None, None) and not search.covers_times(batch.oldest, batch.newest):
-        return set()
-    if search.keys is not None:
-        # As words, a column takes one pass however many keys are wanted. A name has one in each database.
-        column = memoryview(batch.keys()).cast("Q")
-        if words.isdisjoint(column):
+def _accepted_contexts(batch: LogBatch, numbers: set[int], search: Search) -> dict[int, Context]:
+    accepted = {}
+    for number in numbers:
+        context = batch.context(number)
+        if search.accepts(context):
+            accepted[number] = context
+    return accepted
+
+
+class _RowSelector:
+    """Picks the rows that may match from the batches of one segment, which it must be given in order."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        # As 64-bit words, a column takes one pass however many keys are wanted.
+        self._key_words = frozenset(memoryview(b"".join(search.keys or ())).cast("Q"))
+        # False while the search accepts none of the contexts in the segment's table.
+        self._may_accept_context = True
+
+    def rows(self, batch: LogBatch, position: int) -> range | set[int]:
+        search = self._search
+        summary = batch.summary
+        if summary.new_contexts:
+            self._look_at_new_contexts(batch)
+        if not self._may_accept_context:
             return set()
-        rows = set(compress(rows, map(words.__contains__, column)))
-    if search.owner is not None and rows:
-        rows = {row for row in rows_holding(batch.owners(batch.rest()), search.owner) if row in rows}
-    return rows
+        if search.after is not None and not search.covers_positions(position, position + summary.entries - 1):
+            return set()
+        if search.has_time_bound and not search.covers_times(summary.oldest_us, batch.newest_us):
+            return set()
+        rows: range | set[int] = range(summary.entries)
+        if search.keys is not None:
+            rows = self._rows_with_keys(batch)
+        if search.owner is not None and rows:
+            rows = {row for row in _rows_with(batch.rest().owners(), search.owner) if row in rows}
+        return rows
+
+    def _look_at_new_contexts(self, batch: LogBatch) -> None:
+        known = batch.summary.known_contexts
+        if known and self._may_accept_context:
+            return
+        numbers = range(known, known + batch.summary.new_contexts)
+        if len(numbers) > FEW_CONTEXTS:
+            self._may_accept_context = True
+        else:
+            self._may_accept_context = any(self._search.accepts(batch.context(number)) for number in numbers)
+
+    def _rows_with_keys(self, batch: LogBatch) -> set[int]:
+        column = memoryview(batch.keys()).cast("Q")
+        if self._key_words.isdisjoint(column):
+            return set()
+        is_wanted = map(self._key_words.__contains__, column)
+        return set(compress(range(len(column)), is_wanted))
+
+
+def _rows_with(column: bytes, item: bytes) -> Iterator[int]:
+    """Yield the rows at which a column of items of one length has this item."""
+    offset = column.find(item)
+    while offset >= 0:
+        if offset % len(item) == 0:
+            yield offset // len(item)
+        offset = column.find(item, offset + 1)

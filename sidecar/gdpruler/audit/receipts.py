@@ -14,7 +14,8 @@ TITLE = "gdpruler receipt 1"
 
 
 def _text(body: Mapping[str, Any]) -> str:
-    return f"{TITLE}\n{json.dumps(body, sort_keys=True, separators=(',', ':'))}\n"
+    document = json.dumps(body, sort_keys=True, separators=(",", ":"))
+    return f"{TITLE}\n{document}\n"
 
 
 def _unsigned(receipt: Mapping[str, Any]) -> dict[str, Any]:
@@ -22,29 +23,31 @@ def _unsigned(receipt: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def owner_hash(receipt_id: str, owner: bytes) -> str:
+    """Return what stands for the owner in a receipt. Only one who knows the id can match it."""
     return hashlib.sha256(receipt_id.encode() + owner).hexdigest()
 
 
 def sign_receipt(keyring: Keyring, body: Mapping[str, Any]) -> dict[str, Any]:
-    """The same body always gives the same receipt."""
+    """Return the body with its signature. The same body always gives the same receipt."""
     unsigned = _unsigned(body)
-    return {**unsigned, "signature": Signer(keyring).signature_line(_text(unsigned)).removeprefix("— ")}
+    line = Signer(keyring).signature_line(_text(unsigned))
+    return {**unsigned, "signature": line.removeprefix("— ")}
 
 
 def verify_receipt(
     receipt: object, key: str | bytes | NoteVerifier, owner: bytes | None = None
 ) -> dict[str, Any]:
-    """Returns what the receipt states."""
+    """Return what the receipt states, if it is genuine and, where an owner is given, for that owner."""
     if not isinstance(receipt, Mapping) or not isinstance(receipt.get("signature"), str):
         raise IntegrityError("receipt: it is not a JSON object with a signature")
     body = _unsigned(receipt)
     try:
         text = _text(body)
-        if open_note(f"{text}\n— {receipt['signature']}\n".encode(errors="replace"), key) != text:
+        note = f"{text}\n— {receipt['signature']}\n".encode(errors="replace")
+        if open_note(note, key) != text:
             raise IntegrityError("its signature does not match its text")
     except IntegrityError as error:
         raise IntegrityError(f"receipt: {error}") from None
-    # A receipt names nobody. Only one who knows the id can match it.
     if owner is not None and body.get("ownerSha256") != owner_hash(body.get("id", ""), owner):
         raise IntegrityError("receipt: it is genuine, but for another owner")
     return body

@@ -1,20 +1,26 @@
-"""Verifies a copy of a log with the public key alone. Nothing is decrypted."""
+"""Verifies a copy of a log with the public key alone. Nothing is decrypted.
+
+Every frame is hashed into the tree. A closed segment must lead to the frontier that the next header signs,
+and the tree must have each checkpoint's root. So no byte that a checkpoint covers can change unnoticed.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from gdpruler.audit import checkpoints
-from gdpruler.audit.catalog import NAME, Catalog, read_checkpoint
-from gdpruler.audit.checkpoints import Checkpoint, open_checkpoint
+from gdpruler.audit.catalog import SEGMENT_NAME, SegmentCatalog, read_checkpoint
+from gdpruler.audit.checkpoints import Checkpoint, Comparison, older_than_retention, open_checkpoint
 from gdpruler.audit.frames import SegmentFault, Torn
 from gdpruler.audit.headers import Header
-from gdpruler.audit.notes import NoteVerifier
+from gdpruler.audit.notes import NoteVerifier, as_verifier
 from gdpruler.audit.tree import MerkleTree
 from gdpruler.buckets import Bucket
 from gdpruler.errors import IntegrityError
 
 
 class LogFaults(IntegrityError):
+    """The log does not verify, for all of these reasons."""
+
     def __init__(self, faults: list[str]) -> None:
         super().__init__("\n".join(faults))
         self.faults = faults
@@ -22,10 +28,11 @@ class LogFaults(IntegrityError):
 
 @dataclass(frozen=True)
 class Verified:
+    # The newest of the checkpoints that the log was checked against.
     checkpoint: Checkpoint
     segments: int
     retired_segments: int
-    # Written after the newest checkpoint. They are in order and whole, but nothing signed vouches for them.
+    # Written after that checkpoint. They are in order and whole, but nothing signed vouches for them.
     uncovered_batches: int
     torn_bytes: int
 
@@ -36,107 +43,138 @@ def verify_log(
     checkpoint: bytes | None = None,
     archive: Bucket | None = None,
 ) -> Verified:
-    """Checks the folder against its own checkpoint and against `checkpoint`, which may stand in for that."""
-    verifier = key if isinstance(key, NoteVerifier) else NoteVerifier.parse(key)
-    points: dict[str, Checkpoint] = {}
-    try:
-        if checkpoint is not None:
-            points["the given checkpoint"] = open_checkpoint(checkpoint, verifier, "the given checkpoint")
-        if checkpoint is None or (folder / checkpoints.FILE).exists():
-            points["its checkpoint"] = read_checkpoint(folder, verifier)
-    except IntegrityError as error:
-        raise LogFaults([str(error)]) from None
-    catalog = Catalog(folder, verifier, list(points.values()), lambda: archive)
-    if archive is None and (absent := len(catalog.headers.keys() - catalog.on_volume)):
-        raise LogFaults([f"{absent} of the segments are in an archive: name it with --archive"])
-    walk = _Walk(catalog, points)
-    if walk.faults:
-        raise LogFaults(list(dict.fromkeys(walk.faults)))
-    uncovered = walk.size - walk.newest.size
-    return Verified(
-        walk.newest, len(walk.catalog.headers), walk.catalog.first - 1, uncovered, walk.torn_bytes
-    )
+    """Check the folder against its own checkpoint and against `checkpoint`, or raise `LogFaults`.
+
+    The folder needs no checkpoint of its own if one is given.
+    """
+    verifier = as_verifier(key)
+    by_label = _open_checkpoints(folder, verifier, checkpoint)
+    catalog = SegmentCatalog(folder, verifier, list(by_label.values()), lambda: archive)
+    archived_segments = len(catalog.headers.keys() - catalog.on_volume)
+    if archived_segments and archive is None:
+        raise LogFaults([f"{archived_segments} of the segments are in an archive: name it with --archive"])
+    return _LogCheck(catalog, by_label).run()
 
 
-def verify_segment(catalog: Catalog, segment: int, data: bytes) -> None:
-    """Raises unless `data` is the closed segment that its successor's header vouches for."""
-    header, extent = catalog.headers.get(segment), catalog.extent(segment)
+def verify_segment(catalog: SegmentCatalog, segment: int, data: bytes) -> None:
+    """Raise unless `data` is the closed segment that the next segment's header vouches for."""
+    header = catalog.headers.get(segment)
+    extent = catalog.extent(segment)
     if header is None or extent is None:
         raise SegmentFault(segment, 0, "its header, or that of the next segment, is damaged")
-    tree = header.tree()
-    for frame in catalog.frames(segment, data, extent.batches):
-        tree.append(frame.leaf)
-    _require_frontier(catalog, header, tree)
+    _require_frontier(catalog, header, catalog.tree_of(header, data, extent.batches))
 
 
-def _require_frontier(catalog: Catalog, header: Header, tree: MerkleTree) -> None:
+def _open_checkpoints(folder: Path, verifier: NoteVerifier, given: bytes | None) -> dict[str, Checkpoint]:
+    """Return the checkpoints to check against, by the words that a fault calls them."""
+    by_label: dict[str, Checkpoint] = {}
+    try:
+        if given is not None:
+            by_label["the given checkpoint"] = open_checkpoint(given, verifier, "the given checkpoint")
+        if given is None or (folder / checkpoints.FILE).exists():
+            by_label["its checkpoint"] = read_checkpoint(folder, verifier)
+    except IntegrityError as error:
+        raise LogFaults([str(error)]) from None
+    return by_label
+
+
+class _LogCheck:
+    """Goes through the segments once, in order, and collects all faults."""
+
+    def __init__(self, catalog: SegmentCatalog, by_label: dict[str, Checkpoint]) -> None:
+        self._catalog = catalog
+        self._newest = max(by_label.values(), key=lambda checkpoint: checkpoint.size)
+        # The checkpoints that end in none of the segments so far.
+        self._unreached = dict(by_label)
+        self._faults = list(catalog.faults)
+        self._size = 0
+        self._torn_bytes = 0
+
+    def run(self) -> Verified:
+        catalog = self._catalog
+        self._check_file_names()
+        for header in catalog.headers.values():
+            try:
+                self._check_segment(header)
+            except SegmentFault as fault:
+                self._faults.append(str(fault))
+        # Any other fault already explains why a checkpoint was not reached.
+        if not self._faults:
+            for label, checkpoint in self._unreached.items():
+                self._explain_unreached(label, checkpoint)
+        for recorded in catalog.recorded_faults():
+            if recorded not in self._faults:
+                self._faults.append(f"{recorded} (recorded by the enforcer)")
+        if self._faults:
+            raise LogFaults(list(dict.fromkeys(self._faults)))
+        return Verified(
+            checkpoint=self._newest,
+            segments=len(catalog.headers),
+            retired_segments=catalog.first - 1,
+            uncovered_batches=self._size - self._newest.size,
+            torn_bytes=self._torn_bytes,
+        )
+
+    def _check_file_names(self) -> None:
+        for path in sorted(self._catalog.folder.glob("*.seg")):
+            if not SEGMENT_NAME.fullmatch(path.name):
+                self._faults.append(f"audit segment {path.name!r}, batch 0: it is not part of the log")
+
+    def _check_segment(self, header: Header) -> None:
+        extent = self._catalog.extent(header.segment)
+        tree = self._hash_segment(header, extent.batches if extent else None)
+        self._size = tree.size
+        if extent:
+            _require_frontier(self._catalog, header, tree)
+        for label, checkpoint in list(self._unreached.items()):
+            if header.size <= checkpoint.size <= tree.size:
+                del self._unreached[label]
+                _require_checkpoint(header, tree, checkpoint, label)
+
+    def _hash_segment(self, header: Header, batches: int | None) -> MerkleTree:
+        """Return the tree up to the segment's end. Only the log's last write may be torn, if uncovered."""
+        data = self._catalog.read(header.segment)
+        tree = header.tree()
+        whole_bytes = 0
+        try:
+            for frame in self._catalog.frames(header.segment, data, batches):
+                tree.append(frame.leaf)
+                whole_bytes = frame.end
+        except Torn:
+            if header.segment != self._catalog.last or tree.size < self._newest.size:
+                raise
+            self._torn_bytes = len(data) - whole_bytes
+        return tree
+
+    def _explain_unreached(self, label: str, checkpoint: Checkpoint) -> None:
+        if checkpoint.size > self._size:
+            last = self._catalog.headers.get(self._catalog.last)
+            batch = self._size - last.size if last else self._size
+            cause = (
+                f"it is missing: the log ends after {self._size} batches, "
+                f"and {label} covers {checkpoint.size} (cut or rolled back)"
+            )
+            self._faults.append(str(SegmentFault(self._catalog.last, batch, cause)))
+        elif checkpoint.size:
+            self._faults.append(older_than_retention(label))
+
+
+def _require_frontier(catalog: SegmentCatalog, header: Header, tree: MerkleTree) -> None:
     if tree.frontier() != catalog.headers[header.segment + 1].frontier:
         raise _rewritten(header, tree.size, "the next segment's header")
 
 
-class _Walk:
-    def __init__(self, catalog: Catalog, points: dict[str, Checkpoint]) -> None:
-        self.catalog = catalog
-        self.newest = max(points.values(), key=lambda point: point.size)
-        self.size = self.torn_bytes = 0
-        self.faults = list(catalog.faults)
-        self._unmatched = dict(points)
-        for path in sorted(catalog.folder.glob("*.seg")):
-            if not NAME.fullmatch(path.name):
-                self.faults.append(f"audit segment {path.name!r}, batch 0: it is not part of the log")
-        for header in catalog.headers.values():
-            try:
-                self._segment(header)
-            except SegmentFault as fault:
-                self.faults.append(str(fault))
-        if not self.faults:
-            for label, point in self._unmatched.items():
-                self._explain(label, point)
-        for fault_text in catalog.recorded_faults():
-            if fault_text not in self.faults:
-                self.faults.append(f"{fault_text} (recorded by the enforcer)")
-
-    def _segment(self, header: Header) -> None:
-        catalog, segment = self.catalog, header.segment
-        extent, tree, data = catalog.extent(segment), header.tree(), catalog.read(segment)
-        length = 0
-        try:
-            for frame in catalog.frames(segment, data, extent.batches if extent else None):
-                tree.append(frame.leaf)
-                length = frame.end
-        except Torn:
-            if segment != catalog.last or tree.size < self.newest.size:
-                raise
-            self.torn_bytes = len(data) - length
-        self.size = tree.size
-        if extent:
-            _require_frontier(catalog, header, tree)
-        for label, point in list(self._unmatched.items()):
-            if header.size <= point.size <= tree.size:
-                del self._unmatched[label]
-                if point.origin != header.origin:
-                    raise SegmentFault(
-                        segment, 0, f"it is of the log {header.origin}, and {label} of {point.origin}"
-                    )
-                if tree.root(point.size) != point.root:
-                    raise _rewritten(header, point.size, label)
-
-    def _explain(self, label: str, point: Checkpoint) -> None:
-        """Why no segment reaches the checkpoint."""
-        if point.size > self.size:
-            last = self.catalog.headers.get(self.catalog.last)
-            cause = f"it is missing: the log ends after {self.size} batches, and {label} covers {point.size}"
-            fault = SegmentFault(
-                self.catalog.last, self.size - (last.size if last else 0), f"{cause} (cut or rolled back)"
-            )
-            self.faults.append(str(fault))
-        elif point.size:
-            self.faults.append(f"{label} is older than the log retention, so it cannot be compared")
+def _require_checkpoint(header: Header, tree: MerkleTree, checkpoint: Checkpoint, label: str) -> None:
+    comparison = checkpoint.compare(header.origin, tree.size, tree.root)
+    if comparison is Comparison.OTHER_ORIGIN:
+        cause = f"it is of the log {header.origin}, and {label} of {checkpoint.origin}"
+        raise SegmentFault(header.segment, 0, cause)
+    if comparison is not Comparison.CONSISTENT:
+        raise _rewritten(header, checkpoint.size, label)
 
 
 def _rewritten(header: Header, size: int, label: str) -> SegmentFault:
-    """Whoever changed the batch has mended its CRC, and a root does not tell which leaf differs."""
+    """Name the last batch that may differ. The forger has mended the CRC, and a root names no leaf."""
     last = max(size - header.size - 1, 0)
-    return SegmentFault(
-        header.segment, last, f"the log up to here differs from {label}: it was rewritten or forked"
-    )
+    cause = f"the log up to here differs from {label}: it was rewritten or forked"
+    return SegmentFault(header.segment, last, cause)

@@ -1,4 +1,4 @@
-"""How full the audit volume is, and what follows from that. No I/O."""
+"""How full the audit volume is, and what follows from that. It does no I/O."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ WARN_SHARE = 0.5
 
 
 class Volume(NamedTuple):
-    """As the file system reports it."""
+    """The volume's bytes, as the file system reports them. One that reports nothing counts as boundless."""
 
     total: int = 1 << 62
     free: int = 1 << 62
 
     @property
     def reserve(self) -> int:
-        """Kept for the ledger, and for the entries of erasures, consent changes and searches."""
+        """The bytes that are kept for the ledger, and for the entries of erasures, consent changes and searches."""
         return min(self.total // 8, MOST_RESERVE_BYTES)
 
     @property
@@ -25,11 +25,14 @@ class Volume(NamedTuple):
 
     @property
     def logs_denials(self) -> bool:
-        """Anyone can be denied, so denials may take only half of the reserve."""
+        """Whether denials are still logged. Anyone can cause one, so they get only half of the reserve."""
         return self.free >= self.reserve // 2
 
     def room(self, used: int, size: int) -> int:
-        """What the log may hold, given what it holds. `size` counts on volumes that do not enforce theirs."""
+        """Return how large a log of `used` bytes may grow.
+
+        `size` is what the manifest gives the volume, and counts where the file system does not enforce it.
+        """
         return max(1, min(size, used + self.free - self.reserve))
 
     def warning(self, used: int, size: int) -> str | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gdpruler.audit.checkpoints import Checkpoint, open_checkpoint
+from gdpruler.audit.checkpoints import Checkpoint, Comparison, LedgerHead, open_checkpoint
 from gdpruler.audit.notes import NoteVerifier
 from gdpruler.audit.tree import verify_consistency
 from gdpruler.errors import IntegrityError
@@ -23,24 +23,41 @@ def check_successor(
     key: str | bytes | NoteVerifier,
     origin: str | None = None,
 ) -> Checkpoint:
-    """Returns `new`, opened, if it may replace `old`. The proof leads from the one to the other."""
+    """Open and return the checkpoint `new` if it may replace `old`. The proof leads from `old` to `new`."""
     after = open_checkpoint(new, key)
-    if origin not in (None, after.origin):
-        raise Fork(f"the checkpoint is of the log {after.origin}, not of {origin}")
-    if old is None:
-        return after
-    before = open_checkpoint(old, key, "the witnessed checkpoint")
-    if after.origin != before.origin:
-        raise Fork(f"the checkpoint is of the log {after.origin}, not of {before.origin}")
-    if after.size < before.size:
-        raise Rollback(f"rollback: the log has {after.size} batches, and {before.size} were witnessed")
-    try:
-        verify_consistency(before.size, before.root, after.size, after.root, proof)
-    except IntegrityError as error:
-        raise Fork(f"fork: the log is not the one witnessed at {before.size} batches: {error}") from None
-    entries, witnessed = after.ledger[0], before.ledger[0]
-    if entries < witnessed:
-        raise Rollback(f"rollback: the ledger has {entries} entries, and {witnessed} were witnessed")
-    if entries == witnessed and after.ledger != before.ledger:
-        raise Fork(f"fork: the ledger is not the one witnessed at {witnessed} entries")
+    if origin is not None and origin != after.origin:
+        raise _other_log(after, origin)
+    if old is not None:
+        before = open_checkpoint(old, key, "the witnessed checkpoint")
+        _check_log(before, after, proof)
+        _check_ledger(before.ledger, after.ledger)
     return after
+
+
+def _check_log(before: Checkpoint, after: Checkpoint, proof: Sequence[bytes]) -> None:
+    def proven_root(size: int) -> bytes:
+        # A witness has no batches to hash. It knows the earlier root of the new log only through the proof.
+        try:
+            verify_consistency(size, before.root, after.size, after.root, proof)
+        except IntegrityError as error:
+            raise Fork(f"fork: the log is not the one witnessed at {size} batches: {error}") from None
+        return before.root
+
+    comparison = before.compare(after.origin, after.size, proven_root)
+    if comparison is Comparison.ROLLED_BACK:
+        raise Rollback(f"rollback: the log has {after.size} batches, and {before.size} were witnessed")
+    if comparison is not Comparison.CONSISTENT:
+        raise _other_log(after, before.origin)
+
+
+def _check_ledger(before: LedgerHead, after: LedgerHead) -> None:
+    if after.entries < before.entries:
+        raise Rollback(
+            f"rollback: the ledger has {after.entries} entries, and {before.entries} were witnessed"
+        )
+    if after.entries == before.entries and after.digest != before.digest:
+        raise Fork(f"fork: the ledger is not the one witnessed at {before.entries} entries")
+
+
+def _other_log(checkpoint: Checkpoint, expected: str) -> Fork:
+    return Fork(f"the checkpoint is of the log {checkpoint.origin}, not of {expected}")
