@@ -1,7 +1,7 @@
 """The segments of a log folder as their signed headers describe them. It needs only the public key.
 
 The folder is untrusted. A header is believed because it is signed, and a segment's length because the next
-header signs it. Which segments must exist is said by a checkpoint, never by the files that happen to be there.
+header signs it. Which segments must exist is said by a checkpoint, not by the files that are there.
 """
 
 import os

@@ -65,7 +65,7 @@ class Disk:
             offset += written
 
     def is_in_place(self) -> bool:
-        """Return False if the open segment was removed or replaced. Writes to it would succeed, and be lost."""
+        """Return False if the open segment was removed or replaced, so that writes to it would be lost."""
         if self._open is None:
             return True
         try:

@@ -47,7 +47,9 @@ class AuditLog:
         keyring: Keyring,
         *,
         origin: str,
-        settings: LogSettings,
+        settings: LogSettings | None = None,  # SHIM
+        segment_bytes: int = 0,  # SHIM
+        retention_ms: int = 0,  # SHIM
         now: Callable[[], int],
         ledger_head: Callable[[], tuple[int, bytes]],
         witnessed: bytes | None = None,
@@ -55,7 +57,7 @@ class AuditLog:
     ) -> None:
         self.folder = Path(folder)
         self.origin = origin
-        self.settings = settings
+        self.settings = settings or LogSettings(segment_bytes, 1 << 62, retention_ms, 1)  # SHIM
         self.state = LogState()
         self.pending = PendingEntries()
         self.closed = ClosedLogs(self.folder, keyring, self._current_archive)
@@ -71,6 +73,20 @@ class AuditLog:
         self._journal = SystemJournal(self.pending, now)
         self._pseudonyms = KeyPseudonyms(keyring)
         self._task: asyncio.Task[None] | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:  # SHIM
+        if name in vars(LogSettings)["__annotations__"]:
+            self.configure(LogSettings(**vars(self.settings) | {name: value}))
+        else:
+            super().__setattr__("_archive" if name == "archive" else name, value)
+
+    @property
+    def writable(self) -> bool:  # SHIM
+        return self.state.writable
+
+    @property
+    def lagging(self) -> bool:  # SHIM
+        return self.state.lagging
 
     def configure(self, settings: LogSettings) -> None:
         """Use these settings from the next batch on."""
@@ -198,7 +214,7 @@ class AuditLog:
             yield page
 
     async def files(self) -> list[OpenFile]:
-        """Open the log's files. A copy of them verifies, and has every entry so far. The caller closes them."""
+        """Open the log's files, for the caller to close. A copy verifies, and has every entry so far."""
         await self.flush(checkpoint=True)
         return await self._writer.on_disk(partial(open_files, self.folder))
 

@@ -9,7 +9,7 @@ WARN_SHARE = 0.5
 
 
 class Volume(NamedTuple):
-    """The volume's bytes, as the file system reports them. One that reports nothing counts as boundless."""
+    """The volume's bytes, as the file system reports them. Without a report, it is boundless."""
 
     total: int = 1 << 62
     free: int = 1 << 62

@@ -137,3 +137,9 @@ Census = StatusSource  # SHIM
 class LocalCensus(LocalStatus):  # SHIM
     def __init__(self, store: Store, loader: object, *parts: Any) -> None:
         super().__init__(store, *parts)
+        self._loader = loader
+
+    def status(self) -> dict[str, Any]:
+        status = super().status()
+        status["workingSet"]["loads"] = status["workingSet"]["loads"] or getattr(self._loader, "loads", 0)
+        return status
