@@ -7,7 +7,7 @@ from hashlib import sha256
 
 import pytest
 
-from gdpruler.audit.checkpoints import open_checkpoint
+from gdpruler.audit.checkpoints import LedgerHead, open_checkpoint
 from gdpruler.audit.notes import NoteVerifier, open_note, sign_note
 from gdpruler.audit.receipts import sign_receipt, verify_receipt
 from gdpruler.audit.tree import MerkleTree, consistency_proof, verify_consistency
@@ -111,8 +111,8 @@ def test_a_witness_follows_a_log_across_segments_and_restarts(tmp_path):
 @pytest.mark.parametrize(
     ("change", "error"),
     [
-        ({"ledger": (4, bytes(32))}, Rollback),
-        ({"ledger": (5, bytes(32))}, Fork),
+        ({"ledger": LedgerHead(4, bytes(32))}, Rollback),
+        ({"ledger": LedgerHead(5, bytes(32))}, Fork),
         ({"origin": "gdpruler.io/shop/1"}, Fork),
         ({"root": bytes(32)}, Fork),
         ({"size": 1}, Rollback),
