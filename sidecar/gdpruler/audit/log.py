@@ -106,6 +106,8 @@ class AuditLog:
         scan = await self._scan_folder()
         self.covered_ledger = scan.ledger
         self.witnessed_ledger = scan.witnessed_ledger
+        # This comes before the writer, whose first header records the scan's own faults too.
+        self._journal.reset_faults(scan.catalog.recorded_faults())
         self._writer = LogWriter(scan, self._keyring, self.origin, self._now)
         self._reader = LogReader(scan.catalog, self._keyring)
         self._archiver = Archiver(self._writer, self._keyring, self.origin, self._journal)
@@ -136,7 +138,6 @@ class AuditLog:
         self.pending.remove_from(0)
         if scan.tail and not scan.stopped_cleanly:
             self.record(GAP, cause="crash", since=scan.last_time_us, tornBytes=scan.torn_bytes)
-        self._journal.reset_faults(scan.catalog.recorded_faults())
         for fault in scan.faults:
             self._journal.report_fault(fault)
         self.record("start")
