@@ -10,6 +10,34 @@ from tests.support.servers import RedisServer, Up
 # No test, and no process that a test starts, may call AMD.
 os.environ["GDPRULER_KDS_URL"] = "none"
 
+# Each file stays with one worker. These start first, so that no worker is left alone with one at the end.
+LONGEST_FILES = [
+    "e2e/test_sharding.py",
+    "e2e/test_backup.py",
+    "e2e/test_memory.py",
+    "e2e/test_applications.py",
+    "cluster/test_resizing.py",
+    "cluster/test_failures.py",
+    "bench/test_bench.py",
+    "commands/test_differential.py",
+    "clients/test_queues.py",
+    "models/test_audit_log.py",
+    "runtime/test_restore.py",
+    "monitor/test_against_model.py",
+    "items/test_no_trace.py",
+    "formats/test_upgrade.py",
+]
+
+
+def pytest_configure(config):
+    # Otherwise pytest-xdist orders the files by their number of tests, and the longest have the fewest.
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {f"tests/{name}": rank for rank, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: ranks.get(item.nodeid.partition("::")[0], len(ranks)))
+
 
 @pytest.fixture
 def redis_server(tmp_path):

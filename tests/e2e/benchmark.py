@@ -61,7 +61,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=10)
     options = parser.parse_args()
     kube.require_disposable()
-    kube.install()
+    kube.installation.ensure()
     clients = kube.Namespace("clients")
     shop = kube.Shop("benchmark", kube.Agent(clients))
     try:

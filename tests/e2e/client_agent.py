@@ -110,6 +110,7 @@ def finish_load(name):
     target, owner, stop, thread, written = loads.pop(name)
     stop.set()
     thread.join()
+    assert written, "no write was acknowledged"
     pipeline = _client(target).pipeline(transaction=False)
     for number in written:
         pipeline.get(f"{owner}:{name}:{number}")

@@ -6,12 +6,31 @@ from tests.support.s3 import IDENTITIES, OPTIONS
 
 def pytest_sessionstart(session):
     if hasattr(session.config, "workerinput"):
+        kube.installation.is_ready = True  # The process that starts the workers has installed it.
         return
     try:
         kube.require_disposable()
     except (kube.Failed, FileNotFoundError) as error:
         pytest.exit(f"e2e: {error}", returncode=2)
-    kube.install()
+    if session.config.getoption("numprocesses", None):
+        kube.installation.ensure()
+
+
+def pytest_collection_modifyitems(items):
+    """Tests that bring their own operator come first, so that the usual one is not installed between them."""
+    items.sort(key=lambda item: "no_operator" not in item.fixturenames)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if "no_operator" not in item.fixturenames:
+        kube.installation.ensure()
+
+
+@pytest.fixture
+def no_operator():
+    """For a test that installs an operator of its own. It must be marked `alone`."""
+    kube.installation.remove()
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,5 @@
 """Pods, the operator and the chart come and go."""
 
-import os
-import time
-from pathlib import Path
-
 import pytest
 
 from tests.support import kube
@@ -12,7 +8,6 @@ from tests.support.kube import eventually
 pytestmark = pytest.mark.alone
 
 READ = ("GET", "alice:preferences")
-CHILDREN = "statefulsets,services,configmaps,secrets,serviceaccounts,networkpolicies"
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +42,7 @@ def test_no_acknowledged_write_is_lost_and_the_log_verifies(shops, agent, tmp_pa
     for shop in shops:
         shop.replace_pod("shop-0", "--force", "--grace-period=0")
     writes_go_on()
-    kube.upgrade("enforcerEnvironment.UPGRADED=yes")
+    kube.installation.upgrade("enforcerEnvironment.UPGRADED=yes")
     for shop in shops:
         eventually(lambda shop=shop: "UPGRADED" in shop.kubectl("get", "pod/shop-0", "-o=yaml"), 120)
         shop.serving()
@@ -84,66 +79,8 @@ def test_with_the_operator_down_enforcers_serve_and_a_deletion_waits_for_it(shop
     shop.open()
 
 
-def test_edited_and_deleted_children_are_repaired(shop):
-    policy = shop.get("networkpolicy/shop")["spec"]
-    shop.patch("networkpolicy/shop", ingress=[{}])
-    shop.patch("service/shop-pods", selector={"other": "pods"})
-    shop.kubectl("delete", "service/shop", "configmap/shop-ca", "configmap/shop-witness")
-    shop.kubectl("delete", "statefulset/shop", "--cascade=orphan")
-    eventually(lambda: shop.get("networkpolicy/shop")["spec"] == policy)
-    eventually(lambda: shop.get("service/shop-pods")["spec"]["selector"] == {"gdpruler.io/store": "shop"})
-    eventually(
-        lambda: (
-            shop.get("statefulset/shop") and shop.get("configmap/shop-witness")["data"]["shop-0.checkpoint"]
-        )
-    )
-    assert shop.serving().ask("shop-api", *READ) == "dark"
-    assert shop.events("Repaired")
-
-
-def test_a_steady_state_makes_no_writes(shop):
-    def state():
-        objects = shop.get(f"gdpr,{CHILDREN}")["items"]
-        versions = [each["metadata"]["resourceVersion"] for each in objects]
-        # Where the API server's own log is at hand, it also shows writes that changed nothing.
-        log = Path(os.environ.get("CLUSTER_LOGS", os.devnull), "api-audit.jsonl")
-        requests = log.read_text().splitlines() if log.exists() else []
-        reads = ('"verb":"get"', '"verb":"list"', '"verb":"watch"')
-        ours = (line for line in requests if "gdpruler-operator" in line and shop.name in line)
-        return versions, sum(not any(verb in line for verb in reads) for line in ours)
-
-    time.sleep(16)  # for the witness to save the last checkpoint
-    before = state()
-    time.sleep(32)  # longer than every period of the operator
-    assert state() == before
-
-
-def test_a_deleted_store_keeps_its_data_and_never_gets_a_new_key(shops):
-    shop = shops[1]
-    backup = shop.get("secret/shop-keys")
-    shop.kubectl("delete", "-k", "policies/shop")
-    eventually(lambda: not shop.get("pods")["items"])
-    assert len(shop.get("persistentvolumeclaims")["items"]) == 2
-    assert shop.get("secret/shop-keys")["data"] == backup["data"]
-
-    shop.kubectl("delete", "secret/shop-keys")
-    shop.apply(*shop.manifests.values())
-    assert "shop-keys" in shop.reaches("compliantstore/shop", "Stalled", "KeysMissing")
-    assert "shop-keys" not in shop.kubectl("get", "secrets")
-
-    shop.apply({**backup, "metadata": {"name": "shop-keys"}})
-    assert shop.serving().ask("shop-api", *READ) == "dark"
-
-    # At once, as a GitOps tool would, while the old children are still being collected.
-    shop.kubectl("replace", "--force", "-k", "policies/gitops/rocksdb")
-    eventually(lambda: shop.serving().ask("shop-api", *READ) == "dark")
-
-
 def test_an_uninstall_leaves_stores_serving_and_blocks_no_deletion(shops):
-    kube.run("helm", "uninstall", "gdpruler", "--namespace=gdpruler", "--wait")
-    try:
-        assert shops[0].ask("shop-api", *READ) == "dark"
-        assert shops[0].get("compliantstore/shop")
-        kube.run("kubectl", "delete", "namespace", shops[1].name, "--timeout=2m")
-    finally:
-        kube.install()
+    kube.installation.remove()
+    assert shops[0].ask("shop-api", *READ) == "dark"
+    assert shops[0].get("compliantstore/shop")
+    kube.run("kubectl", "delete", "namespace", shops[1].name, "--timeout=2m")

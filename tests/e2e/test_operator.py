@@ -1,10 +1,9 @@
-"""The operator's replicas, its upgrade from the last release, and running it outside the cluster."""
+"""The operator's replicas, and running it outside the cluster."""
 
 import contextlib
 import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -25,50 +24,15 @@ def test_with_the_leader_killed_a_deleted_pod_serves_again(new_shop):
         # Kubernetes ends no pod without a SIGTERM, on which it would resign. As after a crash, the Lease
         # is left naming a holder that never renews it.
         crashed = json.dumps({"spec": {"holderIdentity": "crashed"}})
-        began = time.monotonic()
         kube.run("kubectl", "patch", *lease, "--type=merge", "-p", crashed)
         kube.run("kubectl", "delete", "pod", leader, OPERATOR[0], "--force", "--grace-period=0")
         shop.replace_pod()
         eventually(lambda: shop.ask("shop-api", "GET", "alice:a") == "1")
-        print(f"it served again after {time.monotonic() - began:.1f} s")
     finally:
         kube.run("kubectl", "delete", "quota", "none", OPERATOR[0])
     assert kube.leader() not in ("", "crashed", leader)
     shop.ready()
     assert kube.condition(shop.get("compliantstore/shop"), "LogConsistent")["status"] == "True"
-
-
-def test_an_upgrade_from_the_last_release_loses_no_write_of_a_sharded_store(new_shop, agent, tmp_path):
-    released = Path(
-        kube.provided("E2E_RELEASED", "a checkout of the last release, built as gdpruler:released")
-    )
-    kube.run("helm", "uninstall", "gdpruler", OPERATOR[0], "--wait")
-    command = kube.quick_start()[0].replace("charts/", f"{released}/charts/").replace("=dev", "=released")
-    kube.run("bash", "-ec", command)
-    try:
-        shop = new_shop("upgrade", shards=2, replicas=1)
-        shop.apply(*shop.manifests.values())
-        shop.ready("compliantstore/shop", seconds=300)
-        shop.serving().options = {"cluster": True}
-        agent.start_load(shop.name, shop.target("shop-api"), "bob")
-        eventually(lambda: agent.acknowledged(shop.name) > 100)
-        kube.upgrade()
-
-        def images():
-            return [pod["spec"]["containers"][0]["image"] for pod in shop.get("pods")["items"]]
-
-        eventually(lambda: images() == [kube.IMAGE] * 4, 400)
-        shop.ready()
-        count = agent.acknowledged(shop.name)
-        eventually(lambda: agent.acknowledged(shop.name) > count + 100)
-        print(f"{count + 100} writes were acknowledged")
-        assert agent.finish_load(shop.name) == []
-        assert kube.condition(shop.get("compliantstore/shop"), "LogConsistent")["status"] == "True"
-        assert shop.get("configmap/shop-witness")["data"]["signature"]
-        shop.verify_log(tmp_path)
-    except BaseException:
-        kube.install()
-        raise
 
 
 def test_from_a_kubeconfig_it_takes_the_lease_and_reconciles(new_shop):

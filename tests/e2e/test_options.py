@@ -100,10 +100,10 @@ def test_the_optional_parts_of_the_chart_and_the_production_overlay_are_valid(ne
 
 
 @pytest.mark.alone
-def test_one_namespace_no_simulation_and_a_probe_that_notices_a_dead_watch(new_shop):
+def test_one_namespace_no_simulation_and_a_probe_that_notices_a_dead_watch(no_operator, new_shop):
     shop, elsewhere = new_shop("watched"), new_shop("unwatched")
     try:
-        kube.upgrade(f"watchNamespace={shop.name}", "allowSimulated=false", "resyncSeconds=2")
+        kube.installation.install(f"watchNamespace={shop.name}", "allowSimulated=false", "resyncSeconds=2")
         for namespace in (elsewhere, shop):
             namespace.edit("compliantstore/shop")
         shop.reaches("compliantstore/shop", "Stalled", "SimulatedNotAllowed")
@@ -127,4 +127,3 @@ def test_one_namespace_no_simulation_and_a_probe_that_notices_a_dead_watch(new_s
     finally:
         shop.delete()
         elsewhere.delete()
-        kube.install()

@@ -1,4 +1,7 @@
-"""`keys.custody: Owner`, with the commands of docs/how-to/owner-custody.md. The tests build on each other."""
+"""`keys.custody: Owner`, with the commands of docs/how-to/owner-custody.md.
+
+The tests that are marked `alone` build on each other, and so do the others.
+"""
 
 import base64
 import contextlib
@@ -17,8 +20,6 @@ from gdpruler.errors import StartError
 from gdpruler.keyring import Keyring
 from tests.support import kube
 from tests.support.kube import Failed, eventually
-
-pytestmark = pytest.mark.alone
 
 STORE = "compliantstore/shop"
 RECORDS = {f"alice:note-{number}": f"private-value-{number}" for number in range(50)}
@@ -191,6 +192,7 @@ def test_a_client_attests_the_enforcer_and_its_policy(controller, shop, tmp_path
     assert (tmp_path / "shop.pem").read_text() == shop.get("configmap/shop-ca")["data"]["ca.crt"]
 
 
+@pytest.mark.alone
 def test_a_restarted_operator_is_sealed_and_the_enforcer_serves_on(shop):
     kube.scale_operator(0)
     add_spy(shop)
@@ -201,6 +203,7 @@ def test_a_restarted_operator_is_sealed_and_the_enforcer_serves_on(shop):
     assert has_every_record(shop) and is_refused(shop.ask("spy", "PING"))
 
 
+@pytest.mark.alone
 def test_custody_and_the_controllers_key_cannot_be_changed(controller, shop, tmp_path):
     secret, manifest = shop.get("secret/shop-keys")["data"], shop.manifests[STORE]
     for keys in ({"custody": "Cluster"}, yaml.safe_load(gdpruler("keygen", tmp_path / "other.pem"))["keys"]):
@@ -214,6 +217,7 @@ def test_custody_and_the_controllers_key_cannot_be_changed(controller, shop, tmp
         shop.apply(manifest)
 
 
+@pytest.mark.alone
 def test_unseal_verifies_the_operator_first(controller, shop, tmp_path):
     with pytest.raises(Failed, match="allowSimulated is off"):
         controller.unseal()
@@ -224,6 +228,7 @@ def test_unseal_verifies_the_operator_first(controller, shop, tmp_path):
     shop.reaches(STORE, "Stalled", "Sealed")
 
 
+@pytest.mark.alone
 def test_after_all_pods_are_gone_unseal_brings_the_data_back_whole(controller, shop):
     eventually(lambda: not shop.get("pods")["items"])
     assert "unsealed" in controller.unseal("--allow-simulated")

@@ -7,6 +7,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
+from gdpruler import __version__
 from gdpruler.audit.receipts import verify_receipt
 from gdpruler.resources.credentials import hash_token
 from tests.support import kube
@@ -21,6 +22,12 @@ def shop(module_shop):
     assert shop.ask("shop-api", "SET", "alice:preferences", "dark") is True
     yield shop
     assert shop.get("pod/shop-0")["status"]["containerStatuses"][0]["restartCount"] == 0
+
+
+def test_the_image_runs_the_compiled_form(shop):
+    version = shop.kubectl("exec", "shop-0", "-c=enforcer", "--", "gdpruler", "--version")
+    assert version == f"gdpruler {__version__} (compiled)\n"
+    assert shop.status()["form"] == "compiled"
 
 
 def test_ready_means_that_an_objection_is_enforced_on_an_open_connection(shop):

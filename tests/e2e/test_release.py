@@ -15,7 +15,7 @@ STAFF = {"issuer": "https://sso.example", "audience": "gdpruler", "claim": "grou
 
 
 @pytest.mark.alone
-def test_install_yaml_alone_gives_a_working_operator(new_shop, tmp_path):
+def test_install_yaml_alone_gives_a_working_operator(no_operator, new_shop, tmp_path):
     kube.run("make", "dist", env=os.environ | {"DIST": str(tmp_path), "TAG": "dev"})
     subprocess.run(["sha256sum", "--check", "SHA256SUMS"], cwd=tmp_path, check=True)
     chart = yaml.safe_load(kube.run("helm", "show", "chart", tmp_path / f"gdpruler-{__version__}.tgz"))
@@ -26,7 +26,6 @@ def test_install_yaml_alone_gives_a_working_operator(new_shop, tmp_path):
     assert (tmp_path / f"gdpruler-{__version__}-py3-none-any.whl").exists()
 
     install = tmp_path / "install.yaml"
-    kube.run("helm", "uninstall", "gdpruler", "--namespace=gdpruler", "--wait")
     kube.run("kubectl", "delete", "--ignore-not-found", "-f", install)
     try:
         kube.run("kubectl", "apply", "-f", install)
@@ -41,4 +40,3 @@ def test_install_yaml_alone_gives_a_working_operator(new_shop, tmp_path):
         shop.delete()
     finally:
         kube.run("kubectl", "delete", "--ignore-not-found", "-f", install)
-        kube.install()

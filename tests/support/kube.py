@@ -1,6 +1,7 @@
 """A real cluster for the end-to-end tests, through kubectl and helm as a user would."""
 
 import base64
+import functools
 import json
 import os
 import re
@@ -33,6 +34,7 @@ def run(*command, stdin=None, **options):
 def eventually(probe, seconds=60):
     """Waits for `probe` to return something true, with no failed assertion."""
     deadline = time.monotonic() + seconds
+    pause = 0.25
     while True:
         try:
             result = probe()
@@ -41,7 +43,9 @@ def eventually(probe, seconds=60):
         except (AssertionError, LookupError):
             if time.monotonic() > deadline:
                 raise
-        time.sleep(0.5)
+        time.sleep(pause)
+        # Most probes start kubectl, and so take CPU from what they wait for.
+        pause = min(pause * 1.5, 1.5)
 
 
 def require_disposable():
@@ -68,15 +72,37 @@ def quick_start():
     return re.findall(r"```sh\n(.*?)```", (ROOT / "docs/how-to/install.md").read_text(), re.DOTALL)[:3]
 
 
-def install():
-    run("helm", "uninstall", "gdpruler", "--namespace=gdpruler", "--ignore-not-found", "--wait")
-    run("bash", "-ec", quick_start()[0])
+class Installation:
+    """The operator's Helm release. Installing takes long, so it is done only when a test needs it."""
+
+    def __init__(self):
+        self.is_ready = False  # whether this checkout's operator serves every namespace
+
+    def ensure(self):
+        if not self.is_ready:
+            self.remove()
+            self.install()
+
+    def remove(self):
+        self.is_ready = False
+        run("helm", "uninstall", "gdpruler", "--namespace=gdpruler", "--ignore-not-found", "--wait")
+
+    def install(self, *values):
+        self._helm("install", values)
+        self.is_ready = not values
+
+    def upgrade(self, *values):
+        """Upgrade to the quick start's values and these, which must leave the operator fit for any test."""
+        self._helm("upgrade", values)
+        self.is_ready = True
+
+    @staticmethod
+    def _helm(verb, values):
+        command = quick_start()[0].replace("helm install", f"helm {verb}").rstrip()
+        run("bash", "-ec", " ".join([command, *(f"--set {value}" for value in values)]))
 
 
-def upgrade(*values):
-    """From the quick start's values, not from those of an earlier upgrade."""
-    command = quick_start()[0].replace("helm install", "helm upgrade").rstrip()
-    run("bash", "-ec", " ".join([command, *(f"--set {value}" for value in values)]))
+installation = Installation()
 
 
 def scale_operator(replicas):
@@ -89,6 +115,15 @@ def scale_operator(replicas):
 
 def resource(kind, name, **spec):
     return {"apiVersion": "gdpruler.io/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec}
+
+
+def secret(name, **content):
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": content}
+
+
+@functools.cache
+def _shop_yaml():
+    return run("kubectl", "kustomize", "policies/shop")
 
 
 def condition(body, name):
@@ -116,7 +151,7 @@ class Namespace:
         self.kubectl("patch", what, "--type=merge", "-p", json.dumps({"spec": spec}))
 
     def secret(self, name, **content):
-        self.apply({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": content})
+        self.apply(secret(name, **content))
 
     def token(self, name):
         return base64.b64decode(self.get(f"secret/{name}")["data"]["token"]).decode()
@@ -223,9 +258,8 @@ class Shop(Namespace):
         self.agent = agent
         self.host, self.ca = f"shop.{self.name}.svc", f"/tmp/{self.name}.crt"
         self.tokens = {name: secrets.token_hex(24) for name in self.ENTITIES}
-        for name, token in self.tokens.items():
-            self.secret(name, token=token)
-        documents = yaml.safe_load_all(run("kubectl", "kustomize", "policies/shop"))
+        self.apply(*(secret(name, token=token) for name, token in self.tokens.items()))
+        documents = yaml.safe_load_all(_shop_yaml())
         self.manifests = {f"{each['kind']}/{each['metadata']['name']}".lower(): each for each in documents}
         self.manifests["compliantstore/shop"]["spec"] |= store
         self.options = {}
