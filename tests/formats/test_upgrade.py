@@ -1,19 +1,27 @@
-"""The first release itself, taken from the repository's history, beside this one."""
+"""The earlier releases themselves, taken from the repository's history, beside this one."""
 
 import json
 import os
 import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pytest
+import redis
 import yaml
-from redis.exceptions import NoPermissionError, ResponseError
+from redis.exceptions import ClusterDownError, NoPermissionError, ResponseError, TryAgainError
 
 from tests.support.cluster import Cluster
 from tests.support.dropin import manifest
 from tests.support.evidence import ask, gdpruler
 from tests.support.servers import ROOT, Up, eventually
 
-RELEASE = "ab793fa9029958a535a15f41d19cbea00e8c3fed"
+RELEASES = {
+    "0.1.0": "ab793fa9029958a535a15f41d19cbea00e8c3fed",
+    "0.2.0": "280422939206206e61b6ef3f0604efdf7a165f41",
+}
 OPEN = {"owner": {"from": "key"}, "purposes": ["service", "marketing"], "share": ["mailer"]}
 BEFORE = [
     manifest("CompliantStore", "store"),
@@ -32,20 +40,24 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """The environment in which `python -m gdpruler` is that release."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "sidecar", "policies"], cwd=ROOT, capture_output=True
-    )
+def release(request, tmp_path_factory):
+    """The environment in which `python -m gdpruler` is the release that the test names."""
+    command = ["git", "archive", RELEASES[request.param], "sidecar", "policies"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("this checkout lacks the release's commit")
     folder = tmp_path_factory.mktemp("release")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    return os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(folder / "sidecar"), *filter(None, [os.getenv("PYTHONPATH")])])
-    }
+    path = [str(folder / "sidecar"), *filter(None, [os.getenv("PYTHONPATH")])]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(path)}
+    env.pop("PYTHONDONTWRITEBYTECODE", None)  # or each start compiles the release again
+    where = [sys.executable, "-c", "import gdpruler; print(gdpruler.__file__, gdpruler.__version__)"]
+    file, version = subprocess.check_output(where, env=env, text=True).rsplit(maxsplit=1)
+    assert file.startswith(str(folder)) and version == request.param
+    return env
 
 
+@pytest.mark.parametrize("release", RELEASES, indirect=True)
 def test_what_the_release_stored_follows_the_manifests_and_its_evidence_verifies(tmp_path, backend, release):
     with Up(tmp_path, backend, yaml.safe_dump_all(BEFORE), env=release) as up:
         app = up.client("app")
@@ -53,7 +65,6 @@ def test_what_the_release_stored_follows_the_manifests_and_its_evidence_verifies
         app.sadd("ben:followers", "ann", "cy", *FANS)
         ask(app, "GDPR.CONSENT", "ann", "OBJECT", "marketing")
         receipt = ask(app, "GDPR.ERASE", "cy")
-        assert "erasedItems" not in receipt, "this is not the release"
         (tmp_path / "receipt.json").write_text(json.dumps(receipt))
 
         up.env = None
@@ -73,40 +84,108 @@ def test_what_the_release_stored_follows_the_manifests_and_its_evidence_verifies
     assert "verifies" in gdpruler("audit", "verify-receipt", tmp_path / "receipt.json", "--key", key).stdout
 
 
-def test_a_store_that_is_half_upgraded_keeps_serving(tmp_path, release):
+def fill_three_shards(cluster):
+    """Return twelve people, who each have ten records."""
     people = [f"user{number}" for number in range(12)]
+    cluster.add(3).reshard(3)
+    cluster.client("app").mset_nonatomic({f"{person}:{n}": n for person in people for n in range(10)})
+    return people
+
+
+def upgrade(cluster, pod):
+    pod.up.env = None
+    pod.up.restart()
+    eventually(lambda: [each.ask("GDPR.EXPORT", "nobody", entity="app") for each in cluster.pods], 60)
+
+
+def check_rights_through_each_pod(cluster, people):
+    app = cluster.client("app")
+    mailer = cluster.client("mailer")
+    for pod in cluster.pods:
+        objector = people.pop()
+        erased = people.pop()
+        keys = [f"{objector}:{n}" for n in range(11)]
+        assert app.set(keys[-1], 10) and len({cluster.owner(key) for key in keys}) > 1
+        pod.ask("GDPR.CONSENT", objector, "OBJECT", "marketing", entity="app")
+        assert mailer.mget_nonatomic(keys) == [None] * 11
+        assert len(pod.json("GDPR.EXPORT", objector, entity="app")["records"]) == 11
+        assert pod.json("GDPR.ERASE", erased, entity="app")["erased"] == 10
+        assert app.mget_nonatomic([f"{erased}:{n}" for n in range(10)]) == [None] * 10
+
+
+def check_an_alias_and_a_block(cluster, people, aliasing, erasing):
+    owner = people.pop()
+    alias = people.pop()
+    eventually(lambda: aliasing.ask("GDPR.ALIAS", owner, alias, entity="app"))
+    assert erasing.json("GDPR.ERASE", owner, "BLOCK", "1h", entity="app")["erased"] == 20
+    app = cluster.client("app")
+    for number in range(10):
+        with pytest.raises(NoPermissionError, match="erased"):
+            app.set(f"{alias}:{number}", 1)
+
+
+@contextmanager
+def writing(cluster):
+    """Write to every shard meanwhile, and give the values that were acknowledged, by key."""
+    acknowledged = {}
+    is_over = threading.Event()
+    clients = [pod.client("app") for pod in cluster.pods]
+    tags = [next(tag for tag in map(str, range(99)) if pod.owns(tag)) for pod in cluster.pods]
+
+    def write():
+        number = 0
+        while not is_over.wait(0.02):
+            number += 1
+            for client, tag in zip(clients, tags, strict=True):
+                key = f"load:{{{tag}}}{number}"
+                try:
+                    client.set(key, number)
+                except (redis.ConnectionError, TryAgainError, ClusterDownError):
+                    continue  # Its enforcer is being replaced.
+                acknowledged[key] = b"%d" % number
+
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(write)
+        try:
+            yield acknowledged
+        finally:
+            is_over.set()
+            writer.result()
+
+
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+def test_a_rolling_upgrade_under_load_loses_no_write_and_keeps_every_right(tmp_path, release):
     with Cluster(tmp_path, yaml.safe_dump_all(BEFORE), env=release) as cluster:
-        cluster.add(3).reshard(3)
-        cluster.client("app").mset_nonatomic({f"{person}:{n}": n for person in people for n in range(10)})
+        people = fill_three_shards(cluster)
+        new, old, _ = cluster.pods
+        with writing(cluster) as acknowledged:
+            eventually(lambda: len(acknowledged) > 30)
+            upgrade(cluster, new)
+            check_rights_through_each_pod(cluster, people)
+            check_an_alias_and_a_block(cluster, people, aliasing=new, erasing=old)
+            check_an_alias_and_a_block(cluster, people, aliasing=old, erasing=new)
+            for pod in cluster.pods[1:]:
+                upgrade(cluster, pod)
+            before = len(acknowledged)
+            eventually(lambda: len(acknowledged) > before + 30)
+        assert {cluster.owner(key) for key in list(acknowledged)[-3:]} == set(cluster.pods)
+        assert cluster.client("app").mget_nonatomic(list(acknowledged)) == list(acknowledged.values())
 
-        def upgrade(pod):
-            pod.up.env = None
-            pod.up.restart()
-            eventually(lambda: [each.ask("GDPR.EXPORT", "nobody", entity="app") for each in cluster.pods], 60)
 
-        upgrade(cluster.pods[0])
-        app, mailer = cluster.client("app"), cluster.client("mailer")
-        for pod in cluster.pods:
-            objector, erased = people.pop(), people.pop()
-            keys = [f"{objector}:{n}" for n in range(11)]
-            assert app.set(keys[-1], 10) and len({cluster.owner(key) for key in keys}) > 1
-            pod.ask("GDPR.CONSENT", objector, "OBJECT", "marketing", entity="app")
-            assert mailer.mget_nonatomic(keys) == [None] * 11
-            assert len(pod.json("GDPR.EXPORT", objector, entity="app")["records"]) == 11
-            assert pod.json("GDPR.ERASE", erased, entity="app")["erased"] == 10
-            assert app.mget_nonatomic([f"{erased}:{n}" for n in range(10)]) == [None] * 10
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
+def test_a_store_that_is_half_upgraded_refuses_what_the_first_release_would_not_honour(tmp_path, release):
+    with Cluster(tmp_path, yaml.safe_dump_all(BEFORE), env=release) as cluster:
+        people = fill_three_shards(cluster)
+        first, second, third = cluster.pods
+        upgrade(cluster, first)
+        check_rights_through_each_pod(cluster, people)
 
-        # An older enforcer would not honour these.
-        first, (owner, alias) = cluster.pods[0], people[:2]
+        owner, alias = people[-2:]
         for request in (["GDPR.ALIAS", owner, alias], ["GDPR.ERASE", owner, "BLOCK", "1h"]):
             with pytest.raises(ResponseError, match="upgraded"):
                 first.ask(*request, entity="app")
-        assert app.get(f"{owner}:1") == b"1"
+        assert cluster.client("app").get(f"{owner}:1") == b"1"
 
-        for pod in cluster.pods[1:]:
-            upgrade(pod)
-        eventually(lambda: first.ask("GDPR.ALIAS", owner, alias, entity="app"))
-        assert cluster.pods[1].json("GDPR.ERASE", owner, "BLOCK", "1h", entity="app")["erased"] == 20
-        for number in range(10):
-            with pytest.raises(NoPermissionError, match="erased"):
-                cluster.client("app").set(f"{alias}:{number}", 1)
+        upgrade(cluster, second)
+        upgrade(cluster, third)
+        check_an_alias_and_a_block(cluster, people, aliasing=first, erasing=second)
