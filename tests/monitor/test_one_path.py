@@ -110,9 +110,9 @@ async def test_a_commit_that_builds_on_a_refused_one_fails_with_it(tmp_path, red
 
 async def test_the_writes_of_one_turn_reach_the_engine_as_one(tmp_path, redis_server):
     async with running(tmp_path, redis_server.url, RESOURCES) as enforcer:
-        link, seals = await enforcer.connect("c"), enforcer.store.sealer.seals
+        link, seals = await enforcer.connect("c"), enforcer.internals.sealer.seals
         assert (await pipelined(link, *["INCR al:1", "RPUSH al:2 x"] * 10))[-2:] == [10, 10]
-        assert enforcer.store.sealer.seals - seals == 2
+        assert enforcer.internals.sealer.seals - seals == 2
 
 
 async def test_an_attempt_that_is_undone_leaves_no_write_and_no_entry(tmp_path, backend):
@@ -153,14 +153,14 @@ async def test_a_blocked_client_is_served_before_any_later_command(tmp_path, bac
 
 async def test_the_working_set_keeps_to_its_limit_and_drops_an_erased_person(tmp_path, backend):
     async with running(tmp_path, backend, RESOURCES, limits={"cacheBytes": 200_000}) as enforcer:
-        link, working_set = await enforcer.connect("c"), enforcer.store.working_set
+        link, working_set = await enforcer.connect("c"), enforcer.internals.working_set
         await link("HSET", "al:hash", *(half for n in range(20_000) for half in (n, "x" * 50)))
         await link("MSET", *(half for n in range(2000) for half in (f"bo:{n}", "x" * 500)))
         assert len(await link("HKEYS", "al:hash")) == 20_000
         await link("MSET", "al:1", 1, "bo:1", 1)
         await until(lambda: 50_000 < working_set.size <= 200_000)
         weights = sum(record.weight for record in working_set.records[0].values())
-        assert working_set.size == weights + working_set.unreturned
+        assert working_set.size == weights + working_set._unreturned
         await link("GDPR.ERASE", "al")
         assert {record.subject.id for record in working_set.records[0].values()} == {b"bo"}
 

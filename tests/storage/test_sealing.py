@@ -15,7 +15,7 @@ def test_any_changed_or_missing_byte_is_noticed(clear):
     blob = (
         sealer.seal_with_clear_value(b"here", 1, b"meta", b"value")
         if clear
-        else next(sealer.seal_all([b"here"], range(1, 2), [b"metavalue"]))
+        else sealer.seal(b"here", 1, b"metavalue")
     )
     assert sealer.open(b"here", blob) == b"metavalue"
     assert (b"meta" in blob, b"value" in blob) == (False, clear)
@@ -29,7 +29,7 @@ def test_any_changed_or_missing_byte_is_noticed(clear):
 
 def test_two_runs_that_reach_the_same_version_share_no_key_stream():
     keyring = Keyring.create("s")
-    first, second = (next(Sealer(keyring).seal_all([b"here"], range(7, 8), [bytes(32)])) for _ in range(2))
+    first, second = (Sealer(keyring).seal(b"here", 7, bytes(32)) for _ in range(2))
     assert first[24:56] != second[24:56]
     assert Sealer(keyring).open(b"here", first) == bytes(32)
 

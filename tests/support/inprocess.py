@@ -94,9 +94,14 @@ class Running:
     def store(self):
         return self.enforcer.store
 
+    @property
+    def internals(self):
+        """Storage's index, working set, commits and sealer, which only tests may reach from outside."""
+        return self.store._internals
+
     async def stored(self):
         """All that the engine holds."""
-        await self.store.commits.drained()
+        await self.store.until_stored()
         keys = [key async for batch in self.store.engine.scan() for key in batch]
         return dict(zip(keys, await answer(self.store.engine.read, keys), strict=True))
 
@@ -109,12 +114,12 @@ class Running:
 
     def _hold_back_scans(self):
         """The index is then rebuilt only once a request waits for all of it."""
-        engine, indexer, scan = self.store.engine, self.store.indexer, self.store.engine.scan
+        engine, scan = self.store.engine, self.store.engine.scan
 
         async def when_wanted():
-            failures = self.store.commits.failures
-            while self.store.index.unindexed.slots and not indexer.waiters:
-                if failures != self.store.commits.failures:
+            failures = self.store.commit_failures
+            while self.store.catalog.is_rebuilding and not self.store.rebuilding.has_waiters:
+                if failures != self.store.commit_failures:
                     raise Unavailable("the engine failed")
                 await asyncio.sleep(0.01)
             async for batch in scan():

@@ -1,8 +1,14 @@
-"""The one caller of the rules. Every way in asks it, so the same question gets the same answer."""
+"""The one caller of the rules. Every way in asks it, so the same question gets the same answer.
+
+A plain "allow" is remembered on the caller, under all that it depends on: the record's terms, the operation,
+the rights, the database, and whether the record is the caller's own. Terms never change, so new consent or a
+new DataPolicy is a new question. A denial, and an answer that depends on the time, are never remembered.
+"""
 
 from __future__ import annotations
 
 from functools import cache
+from typing import Final
 
 from gdpruler.audit.entries import Context
 from gdpruler.commands.spec import DELETE, READ, WRITE
@@ -13,19 +19,25 @@ from gdpruler.policy import rules
 from gdpruler.policy.decider import Decider
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.terms import terms_of
+from gdpruler.storage.catalog import Catalog
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.record import Record
 
-# Further rights, beside those of commands.
-READ_METADATA, UPDATE_METADATA, WIDEN_METADATA = 8, 16, 32
-# The record is new, so nothing is disclosed. The key is missing, so only the caller can be at fault.
-CREATED, MISSING = 64, 128
-OVERWRITE, READ_OWN_ITEMS = 256, 512
-CALLERS_FAULTS = ("role", "purpose_not_registered")
-NOT_OWNER = Decision(False, "not_owner")
+# Further rights, as bits beside those of commands.
+READ_METADATA: Final = 8
+UPDATE_METADATA: Final = 16
+WIDEN_METADATA: Final = 32
+OVERWRITE: Final = 256
+READ_OWN_ITEMS: Final = 512
+# Two circumstances, which are asked about together with the rights.
+CREATED: Final = 64  # the record is new, so nothing is disclosed
+MISSING: Final = 128  # the key is missing, so only the caller can be at fault
 
-_NAMED = {
+CALLERS_FAULTS: Final = ("role", "purpose_not_registered")
+NOT_OWNER: Final = Decision(False, "not_owner")
+
+_PERMISSION_OF_RIGHT: Final = {
     READ: rules.READ,
     WRITE: rules.UPDATE,
     DELETE: rules.DELETE,
@@ -39,66 +51,84 @@ _NAMED = {
 
 @cache
 def _permissions(rights: int) -> list[str]:
-    rights |= OVERWRITE if rights & (WRITE | CREATED | MISSING) == WRITE else 0
-    return [name for right, name in _NAMED.items() if rights & right]
+    """Return the rules' names for these rights. Writing a record that exists also overwrites it."""
+    if rights & WRITE and not rights & (CREATED | MISSING):
+        rights |= OVERWRITE
+    return [permission for right, permission in _PERMISSION_OF_RIGHT.items() if rights & right]
 
 
 class Authorizer:
-    def __init__(self, profile: str, index: Index, recorder: Recorder) -> None:
-        self._index = index
+    def __init__(self, profile: str, catalog: Catalog | Index, recorder: Recorder) -> None:  # SHIM: Index
+        self._catalog = catalog
         self._recorder = recorder
-        self.use_profile(profile)
+        self._decider = Decider(profile)
 
     def use_profile(self, profile: str) -> None:
         self._decider = Decider(profile)
 
-    def decide(self, caller: Caller, rights: int, record: Record | Entry, now: int) -> Decision:
-        """The first denial in the order of reasons, else what Audit mode waived. It logs nothing."""
-        terms, outcome, is_reusable = record.terms, ALLOWED, True
-        deadline = record.deadline(now) if terms.policy and terms.policy.rules else 0
-        owner, requester = record.subject.id, caller.requester_under(terms.policy)
-        principal = owner if caller.owns(owner, terms) else caller.principal
-        for permission in _permissions(rights):
-            asked = terms
-            if terms.hold and permission == rules.READ and terms.owner_retention(0):
-                asked, is_reusable = terms.at(record.written or now, now), False
-            decision = self._decider.decide(permission, requester, principal, owner, asked, now, deadline)
-            is_reusable &= decision.reusable
-            if decision.reason and (not outcome.reason or decision.rank < outcome.rank):
-                outcome = decision
-        return outcome if is_reusable else outcome._replace(reusable=False)
+    # Requests on one record or item.
 
     def require(
         self, caller: Caller, operation: str, rights: int, record: Record | Entry, digest: bytes, now: int
     ) -> None:
-        """Decides, logs, and raises `Denied`."""
+        """Decide a request and log it. Raise `Denied` unless it is allowed."""
         subject = record.subject
-        question = (record.terms, operation, rights, record.db, caller.spellings.get(subject.id))
-        try:
-            context = caller.grants[question]
-        except KeyError:
-            context = self._grant(question, caller, operation, rights, record, digest, now)
+        question: tuple[object, ...] = (
+            record.terms,
+            operation,
+            rights,
+            record.db,
+            caller.spellings.get(subject.id),
+        )
+        context = caller.grants.get(question)
+        if context is None and question not in caller.grants:
+            context = self._decide_anew(question, caller, operation, rights, record, digest, now)
         if context is not None:
             self._recorder.add_access(now, context, digest, subject.pseudonym)
 
     def require_each(
         self, caller: Caller, operation: str, rights: int, record: Record, now: int, times: int
     ) -> bool:
-        """For so many equal requests, each of which is logged. Whether they are allowed."""
+        """Decide so many equal requests and log each of them. Return whether they are allowed."""
         mark = self._recorder.mark()
+        is_allowed = True
         try:
             self.require(caller, operation, rights, record, record.digest, now)
         except (Denied, Unavailable):
-            return False
-        finally:
-            if times > 1:
-                self._recorder.repeat(mark, times - 1)
-        return True
+            is_allowed = False
+        if times > 1:
+            self._recorder.repeat(mark, times - 1)
+        return is_allowed
 
     def allows(self, caller: Caller, operation: str, rights: int, record: Record, now: int) -> bool:
-        """What `require` would say. It logs nothing."""
+        """Return whether `require` would allow the request. This logs nothing."""
         question = (record.terms, operation, rights, record.db, caller.spellings.get(record.subject.id))
         return question in caller.grants or self.decide(caller, rights, record, now).allowed
+
+    def decide(self, caller: Caller, rights: int, record: Record | Entry, now: int) -> Decision:
+        """Return the first denial in the order of reasons, or else what Audit mode waived. It logs nothing."""
+        terms = record.terms
+        policy = terms.policy
+        owner = record.subject.id
+        requester = caller.requester_under(policy)
+        principal = owner if caller.owns(owner, terms) else caller.principal
+        deadline = 0
+        if policy is not None and policy.rules:  # only a DataPolicy's own rules can ask for it
+            deadline = record.deadline(now)
+
+        outcome = ALLOWED
+        is_reusable = True
+        for permission in _permissions(rights):
+            asked = terms
+            if terms.hold and permission == rules.READ and terms.owner_retention(0):
+                # Once the owner's retention has passed, held data serves the hold's purposes alone.
+                asked = terms.at(record.written or now, now)
+                is_reusable = False
+            decision = self._decider.decide(permission, requester, principal, owner, asked, now, deadline)
+            is_reusable = is_reusable and decision.reusable
+            if decision.reason and (not outcome.reason or decision.rank < outcome.rank):
+                outcome = decision
+        return outcome if is_reusable else outcome._replace(reusable=False)
 
     def deny(
         self,
@@ -109,26 +139,11 @@ class Authorizer:
         digest: bytes,
         message: str = "",
     ) -> Denied:
+        """Log a denial, and return the error to raise."""
         self._recorder.note_record(caller, operation, decision, record, digest)
         return Denied(decision.reason, message) if message else decision.denial()
 
-    def permit(self, caller: Caller, permission: str, operation: str, owner: bytes | None = None) -> None:
-        """Decides on an owner's data as a whole, or with no owner on what follows from the caller alone."""
-        subject = self._index.subject(caller.principal if owner is None else owner)
-        terms, now = terms_of(None, subject.consent), self._recorder.clock.now()
-        decision = self._decider.decide(
-            permission, caller.requester, caller.principal, subject.id, terms, now
-        )
-        if not decision.allowed and (owner is not None or decision.reason in CALLERS_FAULTS):
-            raise self._recorder.refuse(caller, operation, decision.reason, decision.denial().message, owner)
-
-    def permit_overseer(self, caller: Caller, operation: str) -> None:
-        """A view of the whole store is for controllers, privacy officers and regulators."""
-        if caller.owner is not None:
-            self.permit(caller, rules.ADMINISTER, operation)
-        self.permit(caller, rules.READ_LOG, operation)
-
-    def _grant(
+    def _decide_anew(
         self,
         question: tuple[object, ...],
         caller: Caller,
@@ -138,22 +153,42 @@ class Authorizer:
         digest: bytes,
         now: int,
     ) -> Context | None:
-        """The context of the entry that is still to be logged, if any is."""
-        decision, terms, context = self.decide(caller, rights, record, now), record.terms, None
-        reads = rights & (READ | CREATED) == READ
+        """Ask the rules. Return the context of the log entry that is still to be made, if one is."""
+        decision = self.decide(caller, rights, record, now)
+        reads = bool(rights & READ) and not rights & CREATED
+        context: Context | None = None
         if rights & MISSING:
             if decision.reason in CALLERS_FAULTS:
                 raise self.deny(caller, operation, decision, record, digest)
         elif not decision.allowed:
             raise self.deny(caller, operation, decision, record, digest)
-        elif decision.reason:
+        elif decision.reason:  # Audit mode has waived a denial, which is logged and counted each time
             self._recorder.require_room()
             self._recorder.note_record(caller, operation, decision, record, digest, reads=reads)
             return None
-        elif terms.monitor or caller.details:
-            context = caller.context(operation, ALLOWED, terms.policy, record.db, reads)
+        elif record.terms.monitor or caller.details:
+            context = caller.context(operation, ALLOWED, record.terms.policy, record.db, reads)
         if decision.reusable:
             if len(caller.grants) >= CACHED:
                 caller.grants.clear()
             caller.grants[question] = context
         return context
+
+    # Requests on no one record.
+
+    def permit(self, caller: Caller, permission: str, operation: str, owner: bytes | None = None) -> None:
+        """Decide on an owner's data as a whole. With no owner, deny only what follows from the caller."""
+        subject = self._catalog.subject(caller.principal if owner is None else owner)
+        terms = terms_of(None, subject.consent)
+        now = self._recorder.clock.now()
+        decision = self._decider.decide(
+            permission, caller.requester, caller.principal, subject.id, terms, now
+        )
+        if not decision.allowed and (owner is not None or decision.reason in CALLERS_FAULTS):
+            raise self._recorder.refuse(caller, operation, decision.reason, decision.denial().message, owner)
+
+    def permit_overseer(self, caller: Caller, operation: str) -> None:
+        """Allow a view of the whole store only to controllers, privacy officers and regulators."""
+        if caller.owner is not None:
+            self.permit(caller, rules.ADMINISTER, operation)
+        self.permit(caller, rules.READ_LOG, operation)

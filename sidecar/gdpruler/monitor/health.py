@@ -1,39 +1,55 @@
 """Whether requests may be served just now, and if not, why."""
 
 import math
-import time
+from time import monotonic
+from typing import NamedTuple
 
 from gdpruler.errors import Unavailable
 
 
+class _Outage(NamedTuple):
+    begins: float  # on `time.monotonic`; infinite while there is none
+    reason: str
+
+
 class Health:
+    """Each source of outages, such as the engine or a lease, reports under its own name."""
+
     def __init__(self) -> None:
-        self.good_until = -math.inf  # on `time.monotonic`, so that one comparison checks everything
-        # By who says so: from which instant requests are refused, and why.
-        self._outages: dict[str, tuple[float, str]] = {}
         self.awaits_upgrade = False  # another enforcer of the store may be of an earlier release
+        self._outages: dict[str, _Outage] = {}
+        self._good_until = -math.inf  # the earliest of them, so that one comparison checks all
         self.fail("start", "the enforcer is starting")
 
     @property
-    def outage(self) -> str | None:
-        now = time.monotonic()
-        return next((reason for since, reason in self._outages.values() if now >= since), None)
+    def is_serving(self) -> bool:
+        return monotonic() < self._good_until
 
     @property
-    def is_serving(self) -> bool:
-        return time.monotonic() < self.good_until
+    def outage(self) -> str | None:
+        """Why requests are refused, if they are."""
+        now = monotonic()
+        for outage in self._outages.values():
+            if now >= outage.begins:
+                return outage.reason
+        return None
 
     def outage_of(self, source: str) -> str | None:
-        since, reason = self._outages.get(source, (math.inf, None))
-        return reason if time.monotonic() >= since else None
+        outage = self._outages.get(source)
+        if outage is None or monotonic() < outage.begins:
+            return None
+        return outage.reason
 
     def require_serving(self) -> None:
-        if time.monotonic() >= self.good_until:
+        if not self.is_serving:
             raise Unavailable(self.outage)
 
     def require_upgraded(self, what: str) -> None:
         if self.awaits_upgrade:
             raise Unavailable(f"{what} must wait until every enforcer of the store is upgraded")
+
+    def set_awaits_upgrade(self, awaits_upgrade: bool) -> None:
+        self.awaits_upgrade = awaits_upgrade
 
     def fail(self, source: str, reason: str) -> None:
         self.lease(source, -math.inf, reason)
@@ -42,6 +58,6 @@ class Health:
         self.lease(source, math.inf, "")
 
     def lease(self, source: str, until: float, reason: str) -> None:
-        """It runs out by itself, even if the process stands still."""
-        self._outages[source] = until, reason
-        self.good_until = min(since for since, _ in self._outages.values())
+        """Serve until that instant. The lease runs out by itself, even if the process stands still."""
+        self._outages[source] = _Outage(until, reason)
+        self._good_until = min([outage.begins for outage in self._outages.values()])

@@ -1,48 +1,94 @@
-"""Commits: what changed in a turn of the loop is sealed once, and goes to the engine together.
+"""Takes each commit from open to acknowledged or failed.
 
-They are numbered, and acknowledged in order. An engine may refuse one and take the next, so a commit that
-builds on another waits until that one is acknowledged, or repeats its writes if those are few.
+    open ──► closed ──► sent ──► acknowledged
+      └────────┴──────────┴────► failed
+
+Commands change records in place, and add them to the one open commit. At the end of the loop's turn that
+commit is closed and sent. The rules:
+
+1. A commit is acknowledged only after the engine has answered its write, and in order of number.
+   `acknowledgements` then releases the replies that wait for it.
+2. Closing encrypts first and changes the index last. So the index never has a version whose sealed bytes
+   do not exist.
+3. Any exception while a commit is closed or sent fails that commit and all later ones. Earlier commits run
+   to their end first, since their clients must not be told of a failure that did not happen.
+4. After a failure the working set is emptied, because it has changes that the engine lacks. A failed commit
+   that had changed the index is *in doubt*: nothing is served until its keys are read back from the engine.
+5. An engine may refuse one write and take the next. So a commit that builds on a pending one either waits
+   for it, or repeats its writes if those are few.
 """
 
 from __future__ import annotations
 
 import asyncio
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from functools import partial
+from typing import Final
 
+from gdpruler.bugs import log_bug
 from gdpruler.errors import Unavailable
+from gdpruler.storage.acknowledgements import Acknowledgements
 from gdpruler.storage.capacity import Capacity
+from gdpruler.storage.commit import Commit
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.record import Record
-from gdpruler.storage.staging import Commit, Stager, Waiter
+from gdpruler.storage.records.addresses import slot_of
+from gdpruler.storage.staging import Stager
 from gdpruler.storage.working_set import WorkingSet
 
-_MOST_REPEATED_COMMITS, _MOST_REPEATED_BYTES, _KEY_COST = 3, 48 << 10, 512
+_MOST_REPEATED_COMMITS: Final = 3
+_MOST_REPEATED_BYTES: Final = 48 << 10
+
+# It is given a commit's puts and deletes.
+Follower = Callable[[dict[bytes, bytes], list[bytes]], None]
 
 
 class Committer:
-    def __init__(self, engine: Engine, stager: Stager, working_set: WorkingSet, capacity: Capacity) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        stager: Stager,
+        working_set: WorkingSet,
+        capacity: Capacity,
+        acknowledgements: Acknowledgements,
+    ) -> None:
         self.open = Commit(1)
-        self.acknowledged = self.failures = 0
+        self.failures = 0
         self.last_removal = 0  # a reply that finds a key missing waits for this commit
-        self.in_doubt: list[Commit] = []  # sent, with no answer: the engine may or may not have them
-        # Told of every commit's puts and deletes, while a backup is made.
-        self.on_commit: Callable[[dict[bytes, bytes], list[bytes]], None] | None = None
-        self._capacity = capacity
+        self.in_doubt: list[Commit] = []
+        self.on_commit: Follower | None = None
         self._engine = engine
         self._stager = stager
         self._working_set = working_set
-        self._sent: deque[Commit] = deque()
-        self._unsent: deque[Commit] = deque()
+        self._capacity = capacity
+        self._acknowledgements = acknowledgements
+        self._unsent: list[Commit] = []  # closed, and waiting for an earlier one
+        self._sent: list[Commit] = []
+        self._first_faulty = 0  # the oldest commit that has met an exception, until it is failed
+        self.when_acknowledged = acknowledgements.when_acknowledged  # SHIM
+
+    @property
+    def acknowledged(self) -> int:  # SHIM
+        return self._acknowledgements.acknowledged
 
     @property
     def newest(self) -> int:
-        return self.open.number - (not self.open.records)
+        """The number of the newest commit that has any change."""
+        return self.open.number - 1 if self.open.is_empty() else self.open.number
+
+    def drained(self) -> asyncio.Future[None]:
+        """Wait until the engine has every change so far."""
+        return answer(self._acknowledgements.when_acknowledged, self.newest)
+
+    def follow(self, follower: Follower | None) -> None:
+        """Show each commit to `follower` before it is sent, as a backup needs. None ends that."""
+        self.on_commit = follower
+
+    # Filling the open commit.
 
     def add(self, record: Record) -> None:
-        """The record is about to be changed."""
+        """Make the record's next change a part of the open commit."""
         commit = self.open
         if not commit.records:
             asyncio.get_running_loop().call_soon(self._end_turn)
@@ -51,118 +97,175 @@ class Committer:
         if not record.weight:
             self._working_set.add(record)
 
-    def close(self) -> None:
-        """Brings the index up to date. No transaction may be under way."""
-        if self.open.records:
-            self._stager.seal(self.open)
-            self._queue()
+    def build_on(self, number: int) -> None:
+        """Note that the open commit may contain what was computed from the changes of commit `number`."""
+        commit = self.open
+        if commit.follows < number < commit.number:
+            commit.follows = number
 
-    def remove(self, entries: Iterable[Entry], addresses: Iterable[bytes]) -> asyncio.Future[None]:
-        """The entries are current: nothing has run since `seal`."""
-        for entry, address in zip(entries, addresses, strict=True):
-            if record := self._working_set.records[entry.db].get(entry.name):
-                self._working_set.drop(record)
-            self._stager.delete(self.open, entry.db, entry.name, address, entry)
-        return self.write({}, [])
+    def note_hidden(self, record: Record) -> None:
+        """Note that a record now looks missing, perhaps only because of a change that is still pending."""
+        if record.commit > self.last_removal:
+            self.last_removal = record.commit
 
-    def remove_damaged(self, addresses: Iterable[bytes]) -> asyncio.Future[None]:
+    def remove(self, entries: list[Entry], addresses: list[bytes]) -> asyncio.Future[None]:
+        """Delete records in a commit of their own. No command may have run since the last `close`."""
+        try:
+            for entry, address in zip(entries, addresses, strict=True):
+                self._stager.remove(self.open, entry, address)
+        except Exception as error:
+            self._note_fault(self.open, error)
+        return self._write_directly({}, [])
+
+    def remove_damaged(self, addresses: list[bytes]) -> asyncio.Future[None]:
+        """Delete records that do not open, and so have no entry."""
         self.close()
-        for address in addresses:
-            self._stager.delete(self.open, 0, b"", address, None)
-        return self.write({}, [])
+        try:
+            for address in addresses:
+                self._stager.remove(self.open, None, address)
+        except Exception as error:
+            self._note_fault(self.open, error)
+        return self._write_directly({}, [])
 
     def write(self, puts: dict[bytes, bytes], deletes: list[bytes]) -> asyncio.Future[None]:
-        """For keys of the engine that the index does not have. It follows all earlier commits."""
+        """Write keys of the engine that the index does not have, after all earlier commits."""
         self.close()
-        self.open.puts |= puts
-        self.open.deletes += deletes
-        self.open.follows = self.open.number - 1
-        acknowledged = answer(self.open.waiters.append)
-        self._queue()
+        return self._write_directly(puts, deletes)
+
+    def _write_directly(self, puts: dict[bytes, bytes], deletes: list[bytes]) -> asyncio.Future[None]:
+        commit = self.open
+        commit.puts.update(puts)
+        commit.deletes.extend(deletes)
+        commit.follows = commit.number - 1
+        # The caller counts on this write, so a failure must lead to a look at what the engine has.
+        commit.changes_index = True
+        acknowledged = answer(self._acknowledgements.when_acknowledged, commit.number)
+        self.close()
         return acknowledged
 
-    def when_acknowledged(self, number: int, waiter: Waiter) -> None:
-        """A failure is told before `acknowledged` moves past it. After one, no later commit stands."""
-        if number <= self.acknowledged:
-            waiter(None)
-        elif number == self.open.number:
-            self.open.waiters.append(waiter)
-        else:
-            (*self._sent, *self._unsent)[number - self.acknowledged - 1].waiters.append(waiter)
+    # Closing and sending.
 
-    def drained(self) -> asyncio.Future[None]:
-        """Done when the engine has everything so far."""
-        return answer(self.when_acknowledged, self.newest)
+    def close(self) -> None:
+        """Close the open commit, which brings the index up to date. No transaction may be under way.
 
-    def fail(self, failure: Unavailable) -> None:
-        """The working set may now be ahead of the engine, so all of it is read again."""
-        failed = [*self._sent, *self._unsent, self.open]
-        self.in_doubt += failed[:-1]
-        self.failures += 1
-        self._sent.clear()
-        self._unsent.clear()
-        self.open = Commit(self.open.number + 1)
-        self._working_set.clear()
-        self._working_set.keeps_parts = False
-        for commit in failed:
-            for waiter in commit.waiters:
-                waiter(failure)
-        self.acknowledged = self._working_set.acknowledged = failed[-1].number
+        A commit that is bound to fail stays open. Whatever is added to it meanwhile fails with it.
+        """
+        commit = self.open
+        if commit.is_empty() or self._first_faulty:
+            return
+        try:
+            staged = self._stager.seal(commit)
+            if self.on_commit is not None:
+                self.on_commit(commit.puts, commit.deletes)
+            commit.measure()
+            self._stager.enter_into_index(commit, staged)
+            self._capacity.check()
+            next_commit = Commit(commit.number + 1)
+            self._unsent.append(commit)
+        except Exception as error:
+            self._note_fault(commit, error)
+            return
+        self.open = next_commit
+        if commit.removes_records:
+            self.last_removal = commit.number
+        self._send()
 
     def _end_turn(self) -> None:
-        """A commit that has to wait stays open, and so takes more commands for the same work."""
+        """Close the open commit if it can be sent. Otherwise it stays open and takes more commands."""
         if not self._unsent and self._may_send(self.open):
             self.close()
 
     def _may_send(self, commit: Commit) -> bool:
-        return commit.follows <= self.acknowledged or (
-            len(self._sent) < _MOST_REPEATED_COMMITS
-            and sum(sent.size for sent in self._sent) <= _MOST_REPEATED_BYTES
-        )
-
-    def _queue(self) -> None:
-        commit, self.open = self.open, Commit(self.open.number + 1)
-        commit.size = sum(map(len, commit.puts.values())) + _KEY_COST * (
-            len(commit.puts) + len(commit.deletes)
-        )
-        if commit.removes:
-            self.last_removal = commit.number
-        if self.on_commit:
-            self.on_commit(commit.puts, commit.deletes)
-        self._unsent.append(commit)
-        self._send()
-        self._capacity.check()
+        if self._first_faulty and commit.number >= self._first_faulty:
+            return False
+        if commit.follows <= self._acknowledgements.acknowledged:
+            return True
+        repeated_bytes = 0
+        for pending in self._sent:
+            repeated_bytes += pending.size
+        return len(self._sent) < _MOST_REPEATED_COMMITS and repeated_bytes <= _MOST_REPEATED_BYTES
 
     def _send(self) -> None:
         while self._unsent and self._may_send(self._unsent[0]):
-            commit = self._unsent.popleft()
+            commit = self._unsent.pop(0)
             self._sent.append(commit)
-            writes = (
-                _merged(self._sent) if commit.follows > self.acknowledged else (commit.puts, commit.deletes)
-            )
-            self._engine.write(*writes, partial(self._answered, commit))
-        self._working_set.keeps_parts = bool(self._unsent)
+            try:
+                writes = commit
+                if commit.follows > self._acknowledgements.acknowledged:
+                    writes = _merged(self._sent)
+                self._engine.write(writes.puts, writes.deletes, partial(self._answered, commit))
+            except Exception as error:
+                self._note_fault(commit, error)
+        # A part that is evicted now could not be loaded again, since the engine does not have it yet.
+        self._working_set.keep_parts(bool(self._unsent or self._first_faulty))
 
     def _answered(self, commit: Commit, result: object) -> None:
+        """Take the engine's answer to a write. Answers come in the order of the writes."""
         if not self._sent or self._sent[0] is not commit:
-            return  # it failed with an earlier one
+            return  # it has failed together with an earlier one
         if isinstance(result, Unavailable):
             self.fail(result)
             return
-        self._sent.popleft()
-        self.acknowledged = self._working_set.acknowledged = commit.number
-        for waiter in commit.waiters:
-            waiter(None)
+        self._sent.pop(0)
+        self._acknowledgements.acknowledge(commit.number)
+        self._fail_faulty_soon()
         self._send()
         self._end_turn()
         self._working_set.evict_soon()
 
+    # Failing.
 
-def _merged(commits: Iterable[Commit]) -> tuple[dict[bytes, bytes], list[bytes]]:
-    puts, deletes = dict[bytes, bytes](), list[bytes]()
+    def fail(self, failure: Unavailable) -> None:
+        """Fail every pending commit, the open one included."""
+        failed = [*self._sent, *self._unsent, self.open]
+        self.in_doubt += [commit for commit in failed if commit.changes_index]
+        self.failures += 1
+        self._sent = []
+        self._unsent = []
+        self._first_faulty = 0
+        self._stager.abandon(self.open)
+        self.open = Commit(self.open.number + 1)
+        self._working_set.clear()
+        self._working_set.keep_parts(False)
+        self._acknowledgements.fail_up_to(failed[-1].number, failure)
+
+    def _note_fault(self, commit: Commit, error: Exception) -> None:
+        if not self._first_faulty or commit.number < self._first_faulty:
+            self._first_faulty = commit.number
+        self._working_set.keep_parts(True)
+        self._fail_faulty_soon()
+        log_bug(error)
+
+    def _fail_faulty_soon(self) -> None:
+        """Wait for the next turn, since a connection may know the commit's number and not wait for it yet."""
+        if self._first_faulty:
+            asyncio.get_running_loop().call_soon(self._fail_faulty)
+
+    def _fail_faulty(self) -> None:
+        if not self._first_faulty or self._acknowledgements.acknowledged + 1 < self._first_faulty:
+            return  # it is over, or an earlier commit is still pending
+        is_sent = bool(self._sent)
+        outcome = "may or may not have been made" if is_sent else "was not made"
+        self.fail(Unavailable(f"the enforcer met an internal error; a write {outcome}"))
+        if self.in_doubt:
+            self._engine.on_change()  # as after a broken link, the recovery then reads those keys back
+
+    def forget_doubts_in(self, slots: Collection[int]) -> None:
+        """Stop doubting the records of these slots, which will be indexed anew."""
+        for commit in self.in_doubt:
+            commit.replacements = [each for each in commit.replacements if slot_of(each.address) not in slots]
+
+    def resolved(self, commits: list[Commit]) -> None:
+        """Note that the index has been corrected for these commits that were in doubt."""
+        self.in_doubt = [commit for commit in self.in_doubt if commit not in commits]
+
+
+def _merged(commits: list[Commit]) -> Commit:
+    """Return the writes that have the effect of all these commits in turn."""
+    merged = Commit(commits[-1].number)
     for commit in commits:
         for key in commit.deletes:
-            puts.pop(key, None)
-        puts |= commit.puts
-        deletes += commit.deletes
-    return puts, deletes
+            merged.puts.pop(key, None)
+        merged.puts.update(commit.puts)
+        merged.deletes.extend(commit.deletes)
+    return merged

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from gdpruler.keyring import Keyring
+from gdpruler.storage.acknowledgements import Acknowledgements
 from gdpruler.storage.capacity import Capacity
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.commits import Committer
@@ -29,9 +30,10 @@ class Internals:
         self.sealer = Sealer(keyring)
         self.ledger = LedgerState()
         self.index = Index(self.addresses, self.ledger, indexes, by_slot=by_slot)
-        self.working_set = WorkingSet()
+        self.acknowledgements = Acknowledgements()
+        self.working_set = WorkingSet(self.acknowledgements, self.index.note_read)
         self.items = Items(self.index, self.working_set)
         self.capacity = Capacity(engine, self.index, self.ledger, self.working_set)
         stager = Stager(self.index, self.working_set, self.items, self.sealer, clock)
-        self.commits = Committer(engine, stager, self.working_set, self.capacity)
+        self.commits = Committer(engine, stager, self.working_set, self.capacity, self.acknowledgements)
         self.indexer = Indexer(engine, self.index, self.commits, self.sealer, clock, self.ledger)

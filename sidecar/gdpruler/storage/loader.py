@@ -1,209 +1,234 @@
-"""Brings records and parts into the working set, for all waiting requests in one trip to the engine."""
+"""Brings records and parts into the working set, for all waiting requests in one trip to the engine.
+
+Other requests run while a trip is under way, and the engine is not trusted. So whatever arrives is checked
+against the index at that moment:
+
+- A record must be the very version that the index has. Any other is an integrity fault.
+- If the key has been written, deleted or erased meanwhile, what arrives is dropped without an error.
+
+The loader never runs a request. It calls back, and the request's next attempt finds out what it now has.
+"""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Final
 
 from gdpruler.bugs import log_bug
 from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.values import decode
-from gdpruler.errors import GdprulerError, IntegrityError, Unavailable
+from gdpruler.errors import GdprulerError, IntegrityError
+from gdpruler.storage.finder import Finder
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.internals import Internals
+from gdpruler.storage.loads import Loads as Loads  # SHIM
+from gdpruler.storage.loads import Retry, Wanted
+from gdpruler.storage.misses import IndexIncomplete, ItemsNotReady, NoRoom
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import part_address
 from gdpruler.storage.records.metadata import value_of
-from gdpruler.storage.store import Store
 
-# Database, name, and a part's id or None for the record itself.
-Wanted = tuple[int, bytes, int | None]
-
-# What one request loads in one trip, which keeps the loop free and its memory bounded.
-MOST_AT_ONCE = 2048
-_LARGE_COUNTS_AS = 512
+# How many keys one request loads in one trip, which keeps the loop free and the memory bounded.
+MOST_AT_ONCE: Final = 2048
+_LARGE_COUNTS_AS: Final = 512
 
 
-class IndexIncomplete(NotLoaded):
-    """The command needs the whole index, which is being rebuilt."""
+class _WaitingRequest:
+    __slots__ = ("loads", "retry", "wanted")
 
-    def __init__(self) -> None:
-        super().__init__([])
-
-
-class NoRoom(NotLoaded):
-    """The store is full, and eviction is about to make room."""
-
-    def __init__(self) -> None:
-        super().__init__([])
-
-
-class ItemsNotReady(NotLoaded):
-    """The collection's items are yet to be indexed, or some are erased or expired and yet to be deleted."""
-
-    def __init__(self, entry: Entry) -> None:
-        super().__init__([(entry.db, entry.name, None)])
-        self.entry = entry
-
-
-class Loads:
-    """What was loaded for one request, over all its attempts."""
-
-    def __init__(self) -> None:
-        self.pins: set[object] = set()
-        self.failed: dict[Wanted, GdprulerError] = {}
-        self.settled: dict[Entry, int] = {}  # the collections that it has waited for, each with the epoch
-        self.size = 0  # of the records, without their parts
+    def __init__(self, wanted: list[Wanted], loads: Loads, retry: Retry) -> None:
+        self.wanted = wanted
+        self.loads = loads
+        self.retry = retry
 
 
 class _Fetch:
-    __slots__ = ("record", "requests", "version", "wanted")
+    """One key of the engine that a trip reads, and the requests that want it."""
 
-    def __init__(self, wanted: Wanted, record: Record | None, version: int) -> None:
-        self.wanted = wanted
-        self.record = record  # None: the index does not have it yet
-        self.version = version
+    __slots__ = ("db", "key", "name", "part", "record", "requests", "version")
+
+    def __init__(
+        self, key: bytes, db: int, name: bytes, part: int | None, record: Record | None, version: int
+    ) -> None:
+        self.key = key
+        self.db = db
+        self.name = name
+        self.part = part
+        self.record = record  # None if the index does not have it yet
+        self.version = version  # the record's, when the trip began
         self.requests: list[Loads] = []
 
 
+class _Trip:
+    """One read from the engine."""
+
+    def __init__(self, requests: list[_WaitingRequest], indexing_attempt: int) -> None:
+        self.requests = requests
+        self.indexing_attempt = indexing_attempt
+        self.fetches: dict[bytes, _Fetch] = {}
+
+    def add(
+        self, key: bytes, db: int, name: bytes, part: int | None, record: Record | None, version: int
+    ) -> _Fetch:
+        fetch = self.fetches.get(key)
+        if fetch is None:
+            fetch = _Fetch(key, db, name, part, record, version)
+            self.fetches[key] = fetch
+        return fetch
+
+
 class Loader:
-    def __init__(self, store: Store) -> None:
-        self.loads = 0
-        self._store = store
-        self._waiting: list[tuple[list[Wanted], Loads, Callable[[None], None]]] = []
+    def __init__(self, internals: Internals, finder: Finder) -> None:
+        self.loads = 0  # keys read, since the start
+        self._finder = finder
+        self._engine = internals.engine
+        self._clock = internals.clock
+        self._addresses = internals.addresses
+        self._sealer = internals.sealer
+        self._index = internals.index
+        self._indexer = internals.indexer
+        self._working_set = internals.working_set
+        self._capacity = internals.capacity
+        self._waiting: list[_WaitingRequest] = []
 
-    def load(self, miss: NotLoaded, loads: Loads, callback: Callable[[None], None]) -> None:
-        """Calls back on a later turn, when it is worth trying again. `release` must follow in the end."""
-        self._store.working_set.pins[id(loads)] = loads.pins
-        if isinstance(miss, IndexIncomplete):
-            self._store.indexer.waiters.append(callback)
-            return
-        if isinstance(miss, NoRoom):
-            self._store.capacity.waiters.append(callback)
-            self._store.capacity.is_short.set()
-            return
-        if isinstance(miss, ItemsNotReady):
-            self._store.index.items.unsettle(miss.entry, partial(self._settled, miss, loads, callback))
-            return
-        if not self._waiting:
-            asyncio.get_running_loop().call_soon(self._send)
-        self._waiting.append((miss.wanted, loads, callback))
-
-    def release(self, loads: Loads) -> None:
-        self._store.working_set.pins.pop(id(loads), None)
-        self._store.working_set.evict_soon()
-
-    def _settled(
-        self,
-        miss: ItemsNotReady,
-        loads: Loads,
-        callback: Callable[[None], None],
-        failure: GdprulerError | None,
-    ) -> None:
-        if failure is None:
-            loads.settled[miss.entry] = self._store.working_set.epoch
+    def load(self, miss: NotLoaded, loads: Loads, retry: Retry) -> None:
+        """Call `retry` on a later turn of the loop, when the request is worth another attempt."""
+        if type(miss) is NotLoaded:
+            if not self._waiting:
+                asyncio.get_running_loop().call_soon(self._start_trip)
+            self._waiting.append(_WaitingRequest(miss.wanted, loads, retry))
+        elif isinstance(miss, IndexIncomplete):
+            self._indexer.when_whole(retry)
+        elif isinstance(miss, NoRoom):
+            self._capacity.when_room(retry)
         else:
-            loads.failed[miss.wanted[0]] = failure
-        asyncio.get_running_loop().call_soon(callback, None)
+            assert isinstance(miss, ItemsNotReady)
+            self._index.items.request_sweep(miss.entry, partial(_swept, miss, loads, retry))
 
-    def _send(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        fetches: dict[bytes, _Fetch] = {}
-        now = self._store.clock.trusted  # whether a record is still live is for the request to find
-        for all_wanted, loads, _ in waiting:
+    # Asking the engine.
+
+    def _start_trip(self) -> None:
+        trip = _Trip(self._waiting, self._indexer.attempt)
+        self._waiting = []
+        for request in trip.requests:
             budget = MOST_AT_ONCE
-            for wanted in all_wanted:
-                if wanted not in loads.failed:
-                    budget -= self._plan(wanted, loads, fetches, now)
+            for wanted in request.wanted:
+                if not request.loads.has_failed(wanted):
+                    budget -= self._plan(trip, wanted, request.loads)
                 if budget <= 0:
                     break
-        self.loads += len(fetches)
-        callbacks, attempt = [callback for _, _, callback in waiting], self._store.indexer.attempt
-        self._store.engine.read(list(fetches), partial(self._arrived, fetches, callbacks, attempt))
+        self.loads += len(trip.fetches)
+        self._engine.read(list(trip.fetches), partial(self._end_trip, trip))
 
-    def _plan(self, wanted: Wanted, loads: Loads, fetches: dict[bytes, _Fetch], now: int) -> int:
-        """Adds what is still missing to `fetches`, and returns its cost."""
-        store, (db, name, part) = self._store, wanted
-        record = store.working_set.records[db].get(name)
+    def _plan(self, trip: _Trip, wanted: Wanted, loads: Loads) -> int:
+        """Add a record or part to the trip if it is still missing, and return how much it counts."""
+        db, name, part = wanted
+        record = self._working_set.records[db].get(name)
         if record is None or not record.exists:
-            record = store.find(db, name, now)
+            # The earlier of the two times: whether a record is still live is for the request to find out.
+            record = self._finder.find(db, name, self._clock.trusted)
         if record is None:
-            key, entry = store.addresses.of(db, name), None
-            if not store.is_unindexed(db, name, key):
+            address = self._addresses.of(db, name)
+            if not self._finder.is_unindexed(db, name, address):
                 return 0
-        else:
-            loads.pins.add(record)
-            key, entry, value = record.address, store.index.names[db].get(name), record.value
-            if entry is None or (value is not None and part is None):
-                return 0
-            if value is None:
-                wanted = db, name, None
-            elif isinstance(value, Collection) and part is not None and part not in value.parts.nodes:
-                key = part_address(key, part)
-            else:
-                return 0
-        if key not in fetches:
-            fetches[key] = _Fetch(wanted, record, entry.version if entry else 0)
-        fetches[key].requests.append(loads)
-        return _LARGE_COUNTS_AS if entry and entry.group.large and part is None else 1
+            trip.add(address, db, name, None, None, 0).requests.append(loads)
+            return 1
 
-    def _arrived(
-        self, fetches: dict[bytes, _Fetch], callbacks: list[Callable[[None], None]], attempt: int, blobs: Any
-    ) -> None:
-        """After a failure of the engine, each request finds the outage when it tries again."""
-        if not isinstance(blobs, Unavailable) and attempt == self._store.indexer.attempt:
-            for (key, fetch), blob in zip(fetches.items(), blobs, strict=True):
+        loads.retain(record)
+        entry = self._index.names[db].get(name)
+        if entry is None:
+            return 0
+        value = record.value
+        if value is None:
+            trip.add(record.address, db, name, None, record, entry.version).requests.append(loads)
+            return _LARGE_COUNTS_AS if entry.group.large and part is None else 1
+        if part is None or not isinstance(value, Collection) or value.parts.has(part):
+            return 0
+        address = part_address(record.address, part)
+        trip.add(address, db, name, part, record, entry.version).requests.append(loads)
+        return 1
+
+    # Taking what arrives.
+
+    def _end_trip(self, trip: _Trip, blobs: object) -> None:
+        """After a failure of the engine there are no blobs, and each retry finds the outage."""
+        if isinstance(blobs, list) and trip.indexing_attempt == self._indexer.attempt:
+            for fetch, blob in zip(trip.fetches.values(), blobs, strict=True):
                 try:
-                    loaded = self._take(key, fetch, blob)
+                    self._take(fetch, blob)
+                except GdprulerError as error:
+                    _fail(fetch, error)
                 except Exception as error:
-                    failure = error if isinstance(error, GdprulerError) else log_bug(error)
-                    for loads in fetch.requests:
-                        loads.failed[fetch.wanted] = failure
-                    continue
-                for loads in fetch.requests:
-                    if loaded is not None:
-                        loads.pins.add(loaded)
-                    loads.size += len(blob or b"") if fetch.wanted[2] is None else 0
-            self._store.indexer.delete_unwanted()
-        for callback in callbacks:
-            callback(None)
-        self._store.working_set.evict_soon()
+                    _fail(fetch, log_bug(error))
+            self._indexer.delete_unwanted()
+        for request in trip.requests:
+            request.retry(None)
+        self._working_set.evict_soon()
 
-    def _take(self, key: bytes, fetch: _Fetch, blob: bytes | None) -> object:
-        """Returns what must stay at hand. What has changed since it was asked for is dropped."""
-        store, record, (db, name, part) = self._store, fetch.record, fetch.wanted
+    def _take(self, fetch: _Fetch, blob: bytes | None) -> None:
+        if fetch.part is None and blob is not None:
+            for loads in fetch.requests:
+                loads.count(len(blob))
+        record = fetch.record
         if record is None:
-            if not store.is_unindexed(db, name, key):
-                return None
-            store.index.unindexed.known.add(key)
-            if blob is not None:
-                store.indexer.admit(key, blob)
-            record = store.find(db, name, store.clock.trusted)
-            if record is None:
-                return None
-            fetch.version = store.index.names[db][name].version
-        entry, value = store.index.names[db].get(name), record.value
-        if entry is None or not record.weight or not record.exists:
+            record = self._index_on_demand(fetch, blob)
+        entry = self._index.names[fetch.db].get(fetch.name)
+        if record is None or entry is None or not record.is_in_working_set or not record.exists:
+            return
+        if fetch.part is not None:
+            self._take_part(fetch, fetch.part, record, entry, blob)
+        elif record.value is None and entry.version == fetch.version:
+            self._take_value(record, entry, blob)
+
+    def _index_on_demand(self, fetch: _Fetch, blob: bytes | None) -> Record | None:
+        """Enter a key into the index ahead of the scan that rebuilds it, and return its record."""
+        if not self._finder.is_unindexed(fetch.db, fetch.name, fetch.key):
             return None
-        if part is None:
-            if value is None and entry.version == fetch.version:
-                body = value_of(store.sealer.open_version(key, entry.version, blob))
-                record.value = value = decode(record.kind, body)
-                if isinstance(value, Collection):
-                    value.parts.key = db, record.name
-                store.working_set.weigh(record, len(body))
-            return record
-        if not isinstance(value, Collection) or value.parts.key is None:
-            return None
+        self._index.unindexed.known.add(fetch.key)
+        if blob is not None:
+            self._indexer.admit(fetch.key, blob)
+        record = self._finder.find(fetch.db, fetch.name, self._clock.trusted)
+        if record is not None:
+            fetch.version = self._index.names[fetch.db][fetch.name].version
+            for loads in fetch.requests:
+                loads.retain(record)
+        return record
+
+    def _take_value(self, record: Record, entry: Entry, blob: bytes | None) -> None:
+        body = value_of(self._sealer.open_version(record.address, entry.version, blob))
+        value = decode(record.kind, body)
+        if isinstance(value, Collection):
+            value.mark_stored(record.db, record.name)
+        record.value = value
+        self._working_set.weigh(record, len(body))
+
+    def _take_part(self, fetch: _Fetch, part: int, record: Record, entry: Entry, blob: bytes | None) -> None:
+        value = record.value
+        if not isinstance(value, Collection) or not value.is_stored():
+            return  # another value has taken the collection's place
         try:
-            stored = store.sealer.open(key, blob or b"")
+            content = self._sealer.open(fetch.key, blob or b"")
         except IntegrityError:
-            if entry.version == fetch.version or part in store.index.parts.get(record.address, ()):
+            if entry.version == fetch.version or part in self._index.parts.get(record.address, ()):
                 raise
-            return None
-        before = value.parts.weight
-        node = value.parts.load(part, stored)
-        store.working_set.grow(record, value.parts.weight - before)
-        return node
+            return  # a write has replaced the part meanwhile
+        weight_before = value.parts.weight
+        node = value.parts.load(part, content)
+        self._working_set.grow(record, value.parts.weight - weight_before)
+        for loads in fetch.requests:
+            loads.retain_part(node)
+
+
+def _fail(fetch: _Fetch, failure: GdprulerError) -> None:
+    for loads in fetch.requests:
+        loads.note_failure((fetch.db, fetch.name, fetch.part), failure)
+
+
+def _swept(miss: ItemsNotReady, loads: Loads, retry: Retry, failure: GdprulerError | None) -> None:
+    if failure is None:
+        loads.note_sweep(miss.entry)
+    else:
+        loads.note_failure(miss.wanted[0], failure)
+    asyncio.get_running_loop().call_soon(retry, None)

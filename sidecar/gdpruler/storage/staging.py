@@ -1,56 +1,79 @@
-"""Turns changed records into the writes of a commit, and enters them into the index."""
+"""Turns the changed records of a commit into writes for the engine, and then enters them into the index.
+
+The two steps are kept apart on purpose. `seal` does all that is likely to fail, such as packing and
+encrypting, and only reads the index. If it raises, the index still describes what the engine has.
+`enter_into_index` runs only once all the sealed bytes exist.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from itertools import count
-from typing import cast
+from typing import Final
 
 from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.tagged import Tagged
-from gdpruler.errors import Unavailable
+from gdpruler.storage.acknowledgements import Waiter as Waiter  # SHIM
 from gdpruler.storage.clock import VERSION_LEAD, Clock
+from gdpruler.storage.commit import Commit as Commit  # SHIM
+from gdpruler.storage.commit import Replacement
 from gdpruler.storage.index.entries import Entry, Group, pack_times
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.items import Items
+from gdpruler.storage.record import SMALL_VALUE_BYTES as SMALL_VALUE_BYTES  # SHIM
 from gdpruler.storage.record import Record
-from gdpruler.storage.records.addresses import part_addresses
+from gdpruler.storage.records.addresses import part_address
 from gdpruler.storage.records.metadata import Shape, pack_metadata
 from gdpruler.storage.records.sealing import Sealer
 from gdpruler.storage.working_set import WorkingSet
 
-# Few larger values are loaded at once, which bounds what one request can make us hold.
-SMALL_VALUE_BYTES = 1 << 15
-_REMEMBERED_GROUPS = 10_000
-
-Waiter = Callable[[Unavailable | None], None]
+_REMEMBERED_GROUPS: Final = 10_000
 
 
-@dataclass(slots=True, eq=False)
-class Commit:
-    number: int
-    follows: int = 0  # the newest commit that it builds on
-    records: dict[Record, None] = field(default_factory=dict)  # until it is sealed
-    puts: dict[bytes, bytes] = field(default_factory=dict)
-    deletes: list[bytes] = field(default_factory=list)
-    # For each record: database, name, address, and the version before it, or 0.
-    replaces: list[tuple[int, bytes, bytes, int]] = field(default_factory=list)
-    removes: bool = False  # some record
-    size: int = 0  # what it would cost to send again
-    waiters: list[Waiter] = field(default_factory=list)
+class StagedWrite:
+    """What the index is to learn about one written record."""
+
+    __slots__ = ("body_bytes", "drops_all_parts", "parts", "placement", "record", "version")
+
+    def __init__(self, record: Record, version: int) -> None:
+        self.record = record
+        self.version = version
+        self.body_bytes = 0
+        self.drops_all_parts = False  # those of the value that the key had before
+        self.parts: PartChanges | None = None
+        self.placement: Placement | None = None  # None if only the value has changed
 
 
-class _Plaintexts:
-    """What a commit is about to seal. Records come first, in the order of their versions."""
+class PartChanges:
+    """The ids of the parts that a collection has gained and lost."""
 
-    def __init__(self) -> None:
-        self.addresses: list[bytes] = []
-        self.contents: list[bytes] = []
-        self.part_addresses: list[bytes] = []
-        self.parts: list[bytes] = []
-        self.clear: dict[bytes, bytes] = {}  # sealed already, since their values are not encrypted
-        self.new: set[Record] = set()  # collections that have no part from before
+    __slots__ = ("added", "dropped")
+
+    def __init__(self, added: list[int], dropped: list[int]) -> None:
+        self.added = added
+        self.dropped = dropped
+
+
+class Placement:
+    """The metadata of a record that is new, or of which more than the value has changed."""
+
+    __slots__ = ("group", "metadata", "written")
+
+    def __init__(self, group: Group, metadata: bytes, written: int) -> None:
+        self.group = group
+        self.metadata = metadata
+        self.written = written  # 0 if the version stands for the instant of the write
+
+
+class Staged:
+    """What `seal` hands to `enter_into_index`."""
+
+    __slots__ = ("deleted", "now", "undone", "versions_are_instants", "writes")
+
+    def __init__(self, now: int, versions_are_instants: bool) -> None:
+        self.now = now
+        self.versions_are_instants = versions_are_instants  # they run ahead after a clock that was wrong
+        self.writes: list[StagedWrite] = []
+        self.deleted: list[Record] = []
+        self.undone: list[Record] = []  # they joined the commit, but their changes were rolled back
 
 
 class Stager:
@@ -64,157 +87,234 @@ class Stager:
         self._clock = clock
         self._groups: dict[tuple[object, ...], Group] = {}
 
-    def seal(self, commit: Commit) -> None:
-        """Most writes change only a value, and their records can use their last metadata again."""
-        working_set, clock, number = self._working_set, self._clock, commit.number
-        records, commit.records = commit.records, {}
-        now = clock.now()
-        first = clock.next_version(now)
-        next_version = count(first).__next__
-        is_time = first + len(records) - now < VERSION_LEAD  # or a version cannot stand for the instant
-        is_settled = is_time and not self._index.unindexed.slots
-        generation, unsealed = self._sealer.generation, _Plaintexts()
-        replaces, addresses, contents = commit.replaces, unsealed.addresses, unsealed.contents
-        for record in records:
-            value, entry = record.value, record.entry
-            if record.commit != number:  # its change was undone
-                if not record.exists or record.is_damaged:
-                    working_set.drop(record)
-                continue
-            if value is None:
-                entry = self._index.names[record.db].get(record.name)
-                self.delete(commit, record.db, record.name, record.address, entry)
-                working_set.drop(record)
-                continue
-            body = value if type(value) is bytes else self._take_parts(commit, record, unsealed)
-            version = next_version()
-            if (
-                record.metadata is not None
-                and not record.written
-                and entry is not None
-                and entry.group.shape.generation == generation
-                and len(body) <= SMALL_VALUE_BYTES
-                and is_settled
-            ):
-                replaces.append((record.db, record.name, record.address, entry.version))
-                entry.version = record.written = version
-                addresses.append(record.address)
-                contents.append(record.metadata + body)
+    def seal(self, commit: Commit) -> Staged:
+        """Fill in the commit's puts and deletes. The index is left as it is."""
+        now = self._clock.now()
+        last_version = max(now, self._clock.version) + len(commit.records)
+        staged = Staged(now, last_version - now < VERSION_LEAD)
+        for record in commit.records:
+            if record.commit != commit.number:
+                staged.undone.append(record)
+            elif record.value is None:
+                self._stage_delete(commit, self._entry_of(record), record.db, record.name, record.address)
+                staged.deleted.append(record)
             else:
-                self._place(commit, record, body, version, now, is_time, unsealed)
-            if len(body) != record.stored_bytes or value is not body:
-                working_set.weigh(record, len(body))
-                if record.itemized and isinstance(value, Tagged):
-                    self._items.commit(record, value)
-        addresses += unsealed.part_addresses
-        versions = range(first, first + len(addresses))
-        clock.witness(versions.stop)
-        blobs = self._sealer.seal_all(addresses, versions, contents + unsealed.parts)
-        commit.puts.update(zip(addresses, blobs, strict=True))
-        commit.puts.update(unsealed.clear)
+                staged.writes.append(self._seal_record(commit, record, staged))
+        return staged
 
-    def _place(
-        self,
-        commit: Commit,
-        record: Record,
-        body: bytes,
-        version: int,
-        now: int,
-        is_time: bool,
-        unsealed: _Plaintexts,
-    ) -> None:
-        """Enters a written record into the index, whatever about it has changed."""
-        index, db, name, address, subject = (
-            self._index,
-            record.db,
-            record.name,
-            record.address,
-            record.subject,
-        )
-        entry, generation, value = index.names[db].get(name), self._sealer.generation, record.value
-        commit.replaces.append((db, name, address, entry.version if entry else 0))
-        if not isinstance(value, Collection):
-            if address in index.parts or index.unindexed.slots:
-                self._drop_parts(commit, address)
-        elif entry and record not in unsealed.new and value.has_parts():  # its older parts may stay
-            generation = entry.group.shape.generation
-        if index.damaged:
-            index.damaged.pop(address, None)
+    def enter_into_index(self, commit: Commit, staged: Staged) -> None:
+        """Make the index describe the engine as it will be once it has the commit."""
+        commit.changes_index = True
+        for write in staged.writes:
+            self._enter_write(write, staged.now)
+        for record in staged.deleted:
+            self._enter_delete(self._entry_of(record), record.address)
+            self._working_set.drop(record)
+        for record in staged.undone:
+            if not record.exists or record.is_damaged:
+                self._working_set.drop(record)
+        commit.records.clear()
 
-        is_tagged = isinstance(value, Tagged)
-        group = self._group(record, generation, len(body) > SMALL_VALUE_BYTES, is_tagged)
-        written, pinned, expires_at = (
-            record.written or (0 if is_time else now),
-            record.pinned,
-            record.expires_at,
-        )
-        metadata = pack_metadata(db, name, subject.stored.id, group.packed, written, pinned, expires_at)
-        unsealed.addresses.append(address)
-        unsealed.contents.append(b"" if group.clear else metadata + body)
-        if group.clear:
-            unsealed.clear[address] = self._sealer.seal_with_clear_value(address, version, metadata, body)
-
-        times = pack_times(written, pinned, expires_at)
+    def remove(self, commit: Commit, entry: Entry | None, address: bytes) -> None:
+        """Delete a record that no command has loaded. That needs no sealing, so both steps are taken."""
+        commit.changes_index = True
         if entry is None:
-            entry = Entry(name, subject, group, version, times)
+            self._stage_delete(commit, None, 0, b"", address)
+        else:
+            self._stage_delete(commit, entry, entry.db, entry.name, address)
+            self._working_set.drop_key(entry.db, entry.name)
+        self._enter_delete(entry, address)
+
+    def abandon(self, commit: Commit) -> None:
+        """Have the items of a failed commit's collections indexed anew.
+
+        The sweeper has struck items off its lists that are now not deleted after all.
+        """
+        for record in commit.records:
+            entry = self._entry_of(record)
+            if entry is not None and record.itemized:
+                self._index.items.drop(entry)
+                self._index.review_items(entry)
+
+    def _entry_of(self, record: Record) -> Entry | None:
+        return self._index.names[record.db].get(record.name)
+
+    # The first step, which only reads the index.
+
+    def _seal_record(self, commit: Commit, record: Record, staged: Staged) -> StagedWrite:
+        write = StagedWrite(record, self._clock.next_version(staged.now))
+        value = record.value
+        if isinstance(value, bytes):
+            body = value
+        else:
+            assert value is not None
+            body = self._seal_parts(commit, write, value, staged.now)
+        write.body_bytes = len(body)
+
+        # Most writes change only a value, and can use the metadata of the record's last write again.
+        entry = record.entry
+        metadata = record.metadata
+        is_clear = False
+        if metadata is None or entry is None or not self._keeps_metadata(write, entry, staged):
+            entry = self._entry_of(record)
+            placement = self._place(commit, write, entry, staged)
+            write.placement = placement
+            metadata = placement.metadata
+            is_clear = placement.group.clear
+
+        address = record.address
+        commit.replacements.append(Replacement(record.db, record.name, address, _version_of(entry)))
+        if is_clear:
+            commit.puts[address] = self._sealer.seal_with_clear_value(address, write.version, metadata, body)
+        else:
+            commit.puts[address] = self._sealer.seal(address, write.version, metadata + body)
+        return write
+
+    def _keeps_metadata(self, write: StagedWrite, entry: Entry, staged: Staged) -> bool:
+        return (
+            not write.record.written
+            and staged.versions_are_instants
+            and write.body_bytes <= SMALL_VALUE_BYTES
+            and entry.group.shape.generation == self._sealer.generation
+            and not self._index.unindexed.slots
+        )
+
+    def _seal_parts(self, commit: Commit, write: StagedWrite, value: Collection, now: int) -> bytes:
+        """Seal a collection's new parts, delete those that they replace, and return its header."""
+        record = write.record
+        parts = value.parts
+        if not value.is_stored():  # the collection is new, so any stored parts are an earlier value's
+            value.mark_stored(record.db, record.name)
+            write.drops_all_parts = True
+            self._delete_all_parts(commit, record.address)
+        if parts.has_changes():
+            added, dropped = parts.take_changes()
+            for part in dropped:
+                commit.deletes.append(part_address(record.address, part))
+            for part, content in added.items():
+                address = part_address(record.address, part)
+                commit.puts[address] = self._sealer.seal(address, self._clock.next_version(now), content)
+            write.parts = PartChanges(list(added), dropped)
+        return value.packed()
+
+    def _place(self, commit: Commit, write: StagedWrite, entry: Entry | None, staged: Staged) -> Placement:
+        """Work out a record's group and metadata."""
+        record = write.record
+        value = record.value
+        generation = self._sealer.generation
+        if not isinstance(value, Collection):
+            if record.address in self._index.parts or self._index.unindexed.slots:
+                write.drops_all_parts = True
+                self._delete_all_parts(commit, record.address)
+        elif entry is not None and not write.drops_all_parts and value.has_parts():
+            generation = entry.group.shape.generation  # some of its parts may still be under that key
+
+        group = self._group(record, generation, write.body_bytes > SMALL_VALUE_BYTES)
+        written = record.written
+        if not written and not staged.versions_are_instants:
+            written = staged.now
+        owner = record.subject.stored.id
+        metadata = pack_metadata(
+            record.db, record.name, owner, group.packed, written, record.pinned, record.expires_at
+        )
+        return Placement(group, metadata, written)
+
+    def _group(self, record: Record, generation: int, is_large: bool) -> Group:
+        terms = record.terms
+        is_tagged = isinstance(record.value, Tagged)
+        key = (self._working_set.epoch, terms, record.db, record.kind, generation, is_large, is_tagged)
+        group = self._groups.get(key)
+        if group is None:
+            if len(self._groups) > _REMEMBERED_GROUPS:
+                self._groups.clear()
+            shape = Shape(record.kind, generation, terms.stamp, is_tagged)
+            is_clear = not terms.encryption and not is_tagged
+            group = self._index.group(record.db, terms.policy, shape, is_clear, is_large)
+            self._groups[key] = group
+        return group
+
+    def _stage_delete(
+        self, commit: Commit, entry: Entry | None, db: int, name: bytes, address: bytes
+    ) -> None:
+        commit.replacements.append(Replacement(db, name, address, _version_of(entry)))
+        commit.deletes.append(address)
+        commit.removes_records = True
+        self._delete_all_parts(commit, address)
+
+    def _delete_all_parts(self, commit: Commit, address: bytes) -> None:
+        stored = self._index.parts.get(address)
+        if stored is not None:
+            commit.deletes.extend([part_address(address, part) for part in stored])
+
+    # The second step, which changes the index.
+
+    def _enter_write(self, write: StagedWrite, now: int) -> None:
+        record = write.record
+        if write.drops_all_parts:
+            self._forget_all_parts(record.address)
+        if write.parts is not None:
+            stored = self._index.parts.setdefault(record.address, set())
+            stored.difference_update(write.parts.dropped)
+            stored.update(write.parts.added)
+
+        if write.placement is not None:
+            self._enter_placement(write, write.placement, now)
+        else:
+            assert record.entry is not None
+            record.entry.version = write.version
+            record.written = write.version
+
+        value = record.value
+        if write.body_bytes != record.stored_bytes or not isinstance(value, bytes):
+            self._working_set.weigh(record, write.body_bytes)
+            if record.itemized and isinstance(value, Tagged):
+                self._items.commit(record, value)
+
+    def _enter_placement(self, write: StagedWrite, placement: Placement, now: int) -> None:
+        index = self._index
+        record = write.record
+        group = placement.group
+        if index.damaged:
+            index.damaged.pop(record.address, None)
+        times = pack_times(placement.written, record.pinned, record.expires_at)
+        entry = self._entry_of(record)
+        if entry is None:
+            entry = Entry(record.name, record.subject, group, write.version, times)
             index.add(entry)
             index.schedule(entry, now)
         else:
-            entry.version = version
-            if times != entry.times:
-                index.set_times(entry, times)
-            index.reattribution.unread.discard(entry)
-            if not is_tagged:
-                index.items.drop(entry)
-            if times or group is not entry.group or subject is not entry.subject:
-                index.give(entry, subject)
-                index.move(entry, group)
-                index.schedule(entry, now)
-        record.written, record.entry = written or version, entry
-        record.metadata = None if written or group.clear or group.large else metadata
+            entry.version = write.version
+            self._update_entry(entry, record, group, times, now)
+        record.entry = entry
+        record.written = placement.written or write.version
+        is_reusable = not (placement.written or group.clear or group.large)
+        record.metadata = placement.metadata if is_reusable else None
 
-    def _group(self, record: Record, generation: int, large: bool, is_tagged: bool) -> Group:
-        terms = record.terms
-        key = (self._working_set.epoch, terms, record.db, record.kind, generation, large, is_tagged)
-        if key not in self._groups:
-            if len(self._groups) > _REMEMBERED_GROUPS:
-                self._groups.clear()
-            shape, clear = (
-                Shape(record.kind, generation, terms.stamp, is_tagged),
-                not (terms.encryption or is_tagged),
-            )
-            self._groups[key] = self._index.group(record.db, terms.policy, shape, clear, large)
-        return self._groups[key]
+    def _update_entry(self, entry: Entry, record: Record, group: Group, times: int, now: int) -> None:
+        index = self._index
+        if times != entry.times:
+            index.set_times(entry, times)
+        index.reattribution.mark_read(entry)
+        if not isinstance(record.value, Tagged):
+            index.items.drop(entry)
+        if times or group is not entry.group or record.subject is not entry.subject:
+            index.give(entry, record.subject)
+            index.move(entry, group)
+            index.schedule(entry, now)
 
-    def _take_parts(self, commit: Commit, record: Record, unsealed: _Plaintexts) -> bytes:
-        """Returns the header. A part may be among the deletes and the puts, and then the put holds."""
-        address, value = record.address, cast(Collection, record.value)
-        parts = value.parts
-        if parts.key is None:
-            parts.key = record.db, record.name
-            unsealed.new.add(record)
-            self._drop_parts(commit, address)
-        if parts.dirty or parts.dropped:
-            new, dropped = parts.take_changes()
-            commit.deletes += part_addresses(address, dropped)
-            unsealed.part_addresses += part_addresses(address, new)
-            unsealed.parts += new.values()
-            held = self._index.parts.setdefault(address, set())
-            held.difference_update(dropped)
-            held.update(new)
-        return value.packed()
-
-    def _drop_parts(self, commit: Commit, address: bytes) -> None:
-        commit.deletes += part_addresses(address, self._index.parts.pop(address, ()))
-        if self._index.unindexed.slots:
-            self._index.unindexed.known.add(address)
-            self._index.unindexed.replaced.add(address)
-
-    def delete(self, commit: Commit, db: int, name: bytes, address: bytes, entry: Entry | None) -> None:
-        commit.replaces.append((db, name, address, entry.version if entry else 0))
-        commit.deletes.append(address)
-        commit.removes = True
-        self._drop_parts(commit, address)
+    def _enter_delete(self, entry: Entry | None, address: bytes) -> None:
+        self._forget_all_parts(address)
         self._index.damaged.pop(address, None)
         if entry is not None:
             self._index.remove(entry)
+
+    def _forget_all_parts(self, address: bytes) -> None:
+        self._index.parts.pop(address, None)
+        unindexed = self._index.unindexed
+        if unindexed.slots:  # whatever the scan still finds at this address is out of date
+            unindexed.known.add(address)
+            unindexed.replaced.add(address)
+
+
+def _version_of(entry: Entry | None) -> int:
+    return 0 if entry is None else entry.version

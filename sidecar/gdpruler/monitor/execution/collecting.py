@@ -12,29 +12,32 @@ from gdpruler.policy.query import Query
 
 
 async def collect(query: Query, source: AsyncIterator[list[Any]]) -> Reply:
-    """All pages as one reply, with metadata and log entries as JSON."""
+    """Return all pages as one reply, with metadata and log entries as JSON."""
+    is_log = query.operation == "getlogs"
     rows: list[Any] = []
     size = 0
     async for page in source:
-        if query.operation == "getlogs":
+        if is_log:
             page = [json.dumps(entry) for entry in page]
             size += sum(map(len, page))
         else:
-            page = [(key, json.dumps(value)) for key, value in page] if query.metadata else page
-            size += sum(
-                [len(k) + (len(value) if type(value) is bytes else _size(value)) for k, value in page]
-            )
+            if query.metadata:
+                page = [(key, json.dumps(metadata)) for key, metadata in page]
+            size += sum([len(key) + _size(value) for key, value in page])
         if size > limits.REPLY_BYTES:
             raise CommandError(
                 f"the reply exceeds {limits.REPLY_BYTES} bytes: add filters, or page it over HTTP"
             )
         rows += page
-    return rows if query.operation == "getlogs" else dict(sorted(rows, key=itemgetter(0)))
+    return rows if is_log else dict(sorted(rows, key=itemgetter(0)))
 
 
 def _size(value: Any) -> int:
-    if isinstance(value, bytes | str):
+    """Return about how many bytes a value takes in a reply."""
+    if isinstance(value, (bytes, str)):
         return len(value)
     if isinstance(value, dict):
         return sum(map(len, value)) + sum(map(len, value.values()))
-    return sum(map(_size, value)) if isinstance(value, list | tuple) else 8
+    if isinstance(value, (list, tuple)):
+        return sum(map(_size, value))
+    return 8

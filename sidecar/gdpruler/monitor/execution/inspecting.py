@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 from gdpruler.commands.spec import DELETE, READ, WRITE
 from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.tagged import Row, TaggedHash
+from gdpruler.datatypes.tagged import Row
 from gdpruler.errors import CommandError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import CREATED, MISSING, READ_METADATA, READ_OWN_ITEMS, Authorizer
@@ -33,7 +33,9 @@ class Inspector:
         self._recorder = recorder
 
     def metadata(self, transaction: Transaction, session: Session, key: bytes) -> dict[str, Any] | None:
-        caller, now = session.caller, transaction.now
+        """Return a key's metadata, or None if the key is missing."""
+        caller = session.caller
+        now = transaction.now
         record = transaction.record(caller, session.db, key)
         if not record.exists:
             self._authorizer.require(caller, "meta", READ_METADATA | MISSING, record, record.digest, now)
@@ -50,8 +52,12 @@ class Inspector:
         purposes: list[str],
         item: list[bytes] | None = None,
     ) -> dict[str, Any]:
-        """For a key that does not exist, what would hold if it were written now. Likewise for an item."""
-        caller, now = session.caller, transaction.now
+        """Return what another entity may do with a key or an item, and why.
+
+        For one that does not exist, it says what would apply if it were written now.
+        """
+        caller = session.caller
+        now = transaction.now
         record = transaction.record(caller, session.db, key)
         self._inspect(transaction, caller, "explain", record)
         identity = caller.directory.by_name.get(entity)
@@ -59,7 +65,8 @@ class Inspector:
             raise CommandError("no entity has that name")
         asker = caller.directory.caller(identity, check_all(check_purpose, purposes) or None, None)
         shown: Record | Entry = record
-        exists, read = record.exists, READ_OWN_ITEMS if asker.owner and record.lists_owners else READ
+        exists = record.exists
+        read = READ_OWN_ITEMS if asker.owner and record.lists_owners else READ
         if item:
             shown, exists = self._item(transaction, record, item)
             self._authorizer.require(caller, "explain", READ_METADATA, shown, record.digest, now)
@@ -82,11 +89,16 @@ class Inspector:
             "sources": shown.terms.sources() | {"expires": _expiry_source(shown, now)},
         }
 
-    def holds(
+    def meets(
         self, transaction: Transaction, session: Session, query: Query, conditions: list[Filter]
     ) -> bool:
-        """Conditions tell something of the metadata, so where that is not allowed they are not looked at."""
-        caller, now, operation = session.caller, transaction.now, query.operation
+        """Return whether the query's record meets the conditions.
+
+        The outcome tells something of the metadata, so they are looked at only if the caller may read that.
+        """
+        caller = session.caller
+        now = transaction.now
+        operation = query.operation
         self._authorizer.permit(caller, rules.READ if operation == "get" else rules.UPDATE, operation)
         record = transaction.record(caller, session.db, query.key or b"")
         decision = self._authorizer.decide(caller, READ_METADATA, record, now)
@@ -97,22 +109,25 @@ class Inspector:
         if all(_accepts(wanted, record, now) for wanted in conditions):
             return True
         self._authorizer.require(caller, "meta", READ_METADATA, record, record.digest, now)
-        transaction.commands += 1
+        transaction.count_allowed_command()
         return False
 
     def _item(self, transaction: Transaction, record: Record, item: list[bytes]) -> tuple[Entry, bool]:
-        """A stored member or field, or else that item as if it were written now."""
-        policy, name, value = record.terms.policy, item[0], item[-1]
-        if len(item) > 2 or not (policy and policy.items):
+        """Return a member or field and whether it is stored. One that is not is as if written now."""
+        policy = record.terms.policy
+        if len(item) > 2 or policy is None or policy.items is None:
             raise CommandError("ITEM takes a name and perhaps a value, for a key whose DataPolicy has items")
-        if record.exists and record.kind not in (Kind.STRING, Kind.LIST, Kind.STREAM) and len(item) == 1:
-            row = cast(TaggedHash, transaction.tagged(record)[0]).get(name)
-            if row and (stored := self._store.items.entry(record, row, True)).is_live(
-                stored.terms, transaction.now
-            ):
+        name = item[0]
+        value = item[-1]
+        has_named_items = record.exists and record.kind in (Kind.HASH, Kind.SET, Kind.ZSET)
+        row = transaction.tagged(record).get(name) if has_named_items and len(item) == 1 else None
+        if row is not None:
+            stored = self._store.items.entry(record, row, True)
+            if stored.is_live(stored.terms, transaction.now):
                 return stored, True
-        named = policy.item_owner and policy.item_owner.in_example(item)
-        tag = pack_tag(*self._store.clock.stamp(), policy.items.retention, named)
+        owner = policy.item_owner.in_example(item) if policy.item_owner else None
+        version, written = self._store.clock.stamp()
+        tag = pack_tag(version, written, policy.items.retention, owner)
         return self._store.items.entry(record, Row(0, name, value, tag), False), False
 
     def _inspect(self, transaction: Transaction, caller: Caller, operation: str, record: Record) -> None:
@@ -120,7 +135,7 @@ class Inspector:
         if record.is_damaged:
             self._recorder.note_record(caller, operation, INTEGRITY, record, record.digest)
             raise damaged()
-        transaction.commands += 1
+        transaction.count_allowed_command()
 
 
 def _accepts(wanted: Filter, record: Record, now: int) -> bool:
@@ -136,6 +151,7 @@ def _describe(record: Record | Entry, now: int) -> dict[str, Any]:
 
 
 def _expiry_source(record: Record | Entry, now: int) -> str:
+    """Return which of the limits on a record's life comes first."""
     written = record.written or now
     by_policy, by_owner = record.terms.retentions(written)
     ends = {

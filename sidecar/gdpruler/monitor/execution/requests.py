@@ -22,10 +22,10 @@ SINGLE = {"get": COMMANDS[b"get"], "put": COMMANDS[b"set"], "delete": COMMANDS[b
 
 
 class Requests(Protocol):
-    """With shards, each goes to the enforcers that have the records."""
+    """Requests on the whole store. With shards, each goes to the enforcers that have the records."""
 
     async def execute(self, session: Session, arguments: list[bytes]) -> Reply:
-        """One data command. A blocking one does not wait."""
+        """Run one data command. A blocking one does not wait."""
 
     async def metadata(self, session: Session, key: bytes) -> dict[str, Any] | None: ...
 
@@ -34,13 +34,13 @@ class Requests(Protocol):
     ) -> dict[str, Any]: ...
 
     async def single(self, session: Session, query: Query) -> Reply:
-        """get, put or delete."""
+        """Run a get, put or delete."""
 
     def pages(self, session: Session, query: Query) -> AsyncIterator[Page]:
-        """getm: pairs of key and value, or of key and metadata."""
+        """Run a getm, and yield pairs of key and value, or of key and metadata."""
 
     async def count(self, session: Session, query: Query) -> int:
-        """putm or deletem. A client that hangs up does not stop it."""
+        """Run a putm or deletem, and return its count. A client that hangs up does not stop it."""
 
 
 class LocalRequests:
@@ -55,42 +55,52 @@ class LocalRequests:
             raise CommandError(f"{command.name} needs a connection")
         try:
             return await self._runner.atomically(
-                lambda e: e.run(session.caller, session.db, command, arguments)
+                lambda executor: executor.run(session.caller, session.db, command, arguments)
             )
         except WouldBlock as blocked:
             return blocked.on_timeout
 
     async def metadata(self, session: Session, key: bytes) -> dict[str, Any] | None:
-        return await self._runner.atomically(lambda e: self.inspector.metadata(e.transaction, session, key))
+        return await self._runner.atomically(
+            lambda executor: self.inspector.metadata(executor.transaction, session, key)
+        )
 
     async def explain(
         self, session: Session, key: bytes, entity: str, purposes: list[str], item: list[bytes] | None = None
     ) -> dict[str, Any]:
         return await self._runner.atomically(
-            lambda e: self.inspector.explain(e.transaction, session, key, entity, purposes, item)
+            lambda executor: self.inspector.explain(
+                executor.transaction, session, key, entity, purposes, item
+            )
         )
 
     async def single(self, session: Session, query: Query) -> Reply:
         return await self._runner.atomically(lambda executor: self.run_single(executor, session, query))
 
     def run_single(self, executor: Executor, session: Session, query: Query) -> Reply:
-        """Within a transaction."""
-        session, key, transaction = session.for_query(query), query.key or b"", executor.transaction
-        conditions = [f for f in query.filters if not (f.field == "purposes" and f.is_plain)]
-        if conditions and not self.inspector.holds(transaction, session, query, conditions):
+        """Run a get, put or delete inside a transaction that is under way."""
+        session = session.for_query(query)
+        transaction = executor.transaction
+        # A plain filter on purposes declares them, and is no condition on the record.
+        conditions = [each for each in query.filters if not (each.field == "purposes" and each.is_plain)]
+        if conditions and not self.inspector.meets(transaction, session, query, conditions):
             return 0 if query.operation == "delete" else None
-        is_put = query.operation == "put"
-        arguments = [b"set", key, query.value] if is_put else [query.operation.encode(), key]
-        pinning = Pinning.of(query, transaction.now) if is_put else None
-        return executor.run(
-            session.caller, session.db, SINGLE[query.operation], arguments, query.operation, pinning
-        )
+        command = SINGLE[query.operation]
+        arguments = [command.name.encode(), query.key or b""]
+        pinning = None
+        if query.operation == "put":
+            arguments.append(query.value)
+            pinning = Pinning(query, transaction.now)
+        return executor.run(session.caller, session.db, command, arguments, query.operation, pinning)
 
     def pages(self, session: Session, query: Query) -> AsyncIterator[Page]:
-        return (self.bulk.read_metadata if query.metadata else self.bulk.read)(
-            session.for_query(query), query
-        )
+        session = session.for_query(query)
+        if query.metadata:
+            return self.bulk.read_metadata(session, query)
+        return self.bulk.read(session, query)
 
     async def count(self, session: Session, query: Query) -> int:
-        operation = self.bulk.pin if query.operation == "putm" else self.bulk.delete
-        return await asyncio.shield(operation(session.for_query(query), query))
+        session = session.for_query(query)
+        if query.operation == "putm":
+            return await asyncio.shield(self.bulk.pin(session, query))
+        return await asyncio.shield(self.bulk.delete(session, query))

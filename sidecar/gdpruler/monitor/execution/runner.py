@@ -1,4 +1,4 @@
-"""Makes executors, and runs a transaction for a caller that can wait."""
+"""Makes executors, and runs a transaction for a caller that can await."""
 
 from __future__ import annotations
 
@@ -10,14 +10,12 @@ from gdpruler.errors import GdprulerError
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.execution.executor import Executor
-from gdpruler.monitor.execution.listing import Listing
+from gdpruler.monitor.execution.services import Services
 from gdpruler.monitor.execution.transaction import Transaction
-from gdpruler.monitor.execution.writing import Stamper
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.messaging.notifier import Notifier
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.engines.interface import answer
-from gdpruler.storage.loader import Loader
 from gdpruler.storage.store import Store
 
 Result = TypeVar("Result")
@@ -33,36 +31,62 @@ class Runner:
         recorder: Recorder,
         notifier: Notifier,
     ) -> None:
-        self.serves: Callable[[int], bool] | None = None  # with shards, whether a slot is this enforcer's
-        self.loader = Loader(store)
+        self._services = Services(store, health, configuration, authorizer, recorder, notifier)
         self.notifier = notifier
-        self.listing = Listing(store, health, authorizer, recorder)
-        self._store = store
-        self._recorder = recorder
-        self._for_transactions = (store, self.loader, health, configuration, recorder, notifier)
-        stamper = Stamper(store.index, authorizer, recorder)
-        self._for_executors = (configuration, authorizer, recorder, stamper, self.listing, store)
+        self.listing = self._services.listing
+        self.loader = store.access  # SHIM
+
+    @property
+    def serves(self) -> Callable[[int], bool] | None:  # SHIM
+        return self._services.serves_slot
+
+    @serves.setter
+    def serves(self, serves_slot: Callable[[int], bool]) -> None:  # SHIM
+        self.restrict_to_slots(serves_slot)
+
+    def restrict_to_slots(self, serves_slot: Callable[[int], bool]) -> None:
+        """With shards, refuse each key whose slot is not this enforcer's at that moment."""
+        self._services.restrict_to_slots(serves_slot)
+
+    def serves_slot(self, slot: int) -> bool:
+        serves_slot = self._services.serves_slot
+        return serves_slot is None or serves_slot(slot)
+
+    def transaction(self) -> Transaction:
+        return Transaction(self._services)
 
     def executor(self) -> Executor:
-        return Executor(Transaction(*self._for_transactions, self.serves), *self._for_executors)
+        return Executor(self.transaction(), self._services)
 
     async def atomically(self, work: Callable[[Executor], Result]) -> Result:
-        """`work` may be run several times. It returns once the engine and the log have what they must."""
-        executor, was_logging = self.executor(), self._recorder.log.writable
-        transaction = executor.transaction
+        """Run `work` as one transaction, again and again until it has all its data at hand.
+
+        Its result or error comes only once the engine has every write that it made or saw, and once the
+        audit log is as durable as the store asks.
+        """
+        executor = self.executor()
+        recorder = self._services.recorder
+        was_logging = recorder.log.state.writable
         try:
-            while True:
-                transaction.begin()
-                try:
-                    return work(executor)
-                except NotLoaded as miss:
-                    loaded = answer(transaction.wait, miss)
-                except BaseException as error:
-                    if not isinstance(error, GdprulerError):  # a script that fails keeps its earlier writes
-                        transaction.roll_back()
-                    raise
-                await loaded
+            return await _attempt_until_loaded(executor, work)
         finally:
-            await answer(self._store.commits.when_acknowledged, transaction.finish())
-            if was_logging:  # a denial too waits for the log
-                await self._recorder.logged()
+            awaited_commit = executor.transaction.finish()
+            await answer(self._services.store.acknowledgements.when_acknowledged, awaited_commit)
+            if was_logging:
+                await recorder.logged()
+
+
+async def _attempt_until_loaded(executor: Executor, work: Callable[[Executor], Result]) -> Result:
+    transaction = executor.transaction
+    while True:
+        transaction.begin()
+        try:
+            return work(executor)
+        except NotLoaded as miss:
+            loaded = answer(transaction.wait, miss)
+        except GdprulerError:
+            raise  # the executor has taken back what must not stay
+        except BaseException:
+            transaction.roll_back()
+            raise
+        await loaded

@@ -1,122 +1,64 @@
-"""Finds the records that a bulk operation is about, by whichever index leaves the fewest to look at."""
+"""Finds the live records that pass a bulk query's filters."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
-from itertools import chain, groupby
+from collections.abc import AsyncIterator, Sequence
 
 from gdpruler.policy.filters import EXPIRY, OWNER, Filter
-from gdpruler.policy.purposes import covers
 from gdpruler.policy.terms import Terms
-from gdpruler.storage.index.entries import Bag, Entry, Subject
+from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.store import Store
 
 
-async def records_of(store: Store, pseudonym: bytes) -> AsyncIterator[list[Entry]]:
-    """All of an owner's records, by either attribution and in every database, expired and erased ones too."""
-    await store.indexed()
-    index, subjects = store.index, store.index.owners.subjects_of(pseudonym)
-    members = chain(*[subject.members() for subject in subjects])
-    async for chunk in store.chunks(members if index.owners.is_indexed or not subjects else index.walk_all()):
-        if own := [e for e in chunk if pseudonym in (e.subject.pseudonym, e.subject.stored.pseudonym)]:
-            yield own
+async def records_of(store: Store, pseudonym: bytes) -> AsyncIterator[list[Entry]]:  # SHIM
+    async for chunk in store.catalog.records_of(pseudonym):
+        yield chunk
 
 
-def for_reading(store: Store, chunk: list[Entry]) -> list[list[Entry]]:
-    """Splits a chunk, so that only one large value is held in memory at a time."""
-
-    def apart(entry: Entry) -> Entry | None:
-        has_parts = entry.group.shape.kind and store.index.address(entry) in store.index.parts
-        return entry if entry.group.large or has_parts else None
-
-    return [list(run) for _, run in groupby(chunk, apart)]
+def for_reading(store: Store, chunk: list[Entry]) -> list[list[Entry]]:  # SHIM
+    return store.catalog.batches_for_reading(chunk)
 
 
 class Selection:
     def __init__(self, store: Store, db: int, prefix: bytes, filters: Sequence[Filter]) -> None:
-        self._store = store
+        self._catalog = store.catalog
+        self._clock = store.clock
         self._db = db
         self._prefix = prefix
         self._filters = filters
-        self._by_owner = [f for f in filters if f.field == OWNER]
-        self._by_expiry = [f for f in filters if f.field == EXPIRY]
-        self._by_terms = [f for f in filters if f.field not in (OWNER, EXPIRY)]
-        self._accepted: dict[Terms, bool] = {}
-        self._began = store.clock.now()
+        self._by_owner = [wanted for wanted in filters if wanted.field == OWNER]
+        self._by_expiry = [wanted for wanted in filters if wanted.field == EXPIRY]
+        self._by_terms = [wanted for wanted in filters if wanted.field not in (OWNER, EXPIRY)]
+        self._accepted_terms: dict[Terms, bool] = {}
+        self._began = store.clock.now()  # durations in filters count from here
 
     async def chunks(self) -> AsyncIterator[list[Entry]]:
-        await self._store.indexed()
-        async for chunk in self._store.chunks(self._candidates()):
-            yield self.matching(chunk, self._store.clock.now())
+        """Yield the records a chunk at a time. A chunk is up to date until its consumer next waits."""
+        await self._catalog.indexed()
+        candidates = self._catalog.candidates(self._db, self._prefix, self._filters, self._began)
+        async for chunk in self._catalog.chunks(candidates):
+            yield self.matching(chunk, self._clock.now())
 
     def matching(self, entries: list[Entry], now: int) -> list[Entry]:
-        db, prefix = self._db, self._prefix
-        return [
-            entry
-            for entry in entries
-            if entry.group.db == db
-            and entry.name.startswith(prefix)
-            and self._accepts(entry, terms := entry.terms)
-            and entry.is_live(terms, now)
-        ]
+        return [entry for entry in entries if self._matches(entry, now)]
 
-    def _accepts(self, entry: Entry, terms: Terms) -> bool:
-        accepted = self._accepted.get(terms)
-        if accepted is None:
-            accepted = self._accepted[terms] = all(f.accepts_terms(terms) for f in self._by_terms)
-        if not accepted:
+    def _matches(self, entry: Entry, now: int) -> bool:
+        if entry.group.db != self._db or not entry.name.startswith(self._prefix):
+            return False
+        terms = entry.terms
+        if not self._accepts_terms(terms):
             return False
         for wanted in self._by_owner:
             if not wanted.accepts_owner(entry.subject.id, terms):
                 return False
-        return not self._by_expiry or all(
-            f.accepts_deadline(entry.deadline_under(terms), self._began) for f in self._by_expiry
-        )
+        for wanted in self._by_expiry:
+            if not wanted.accepts_deadline(entry.deadline_under(terms), self._began):
+                return False
+        return entry.is_live(terms, now)
 
-    def _candidates(self) -> Iterable[Entry]:
-        index = self._store.index
-        best = min(self._indexed(), key=_size, default=None)
-        if best is None or _size(best) > index.count_with_prefix(self._db, self._prefix):
-            return index.walk(self._db, self._prefix)
-        # Taken now, so that a record that this very operation moves is not met twice.
-        members = chain(*[bag.members() for bag in best])
-        # A record is in only one bag of each kind.
-        return members if len(set(map(type, best))) == 1 else dict.fromkeys(members)
-
-    def _indexed(self) -> Iterator[Sequence[Bag]]:
-        """For each filter that an index serves, bags that hold every record that passes it."""
-        index = self._store.index
-        is_whole = not index.needs_scan
-        for wanted in self._filters:
-            if wanted.field == OWNER and wanted.is_plain and index.owners.is_indexed:
-                named = map(self._store.addresses.pseudonym, wanted.owners())
-                yield list({subject: None for each in named for subject in index.owners.subjects_of(each)})
-            elif wanted.field == EXPIRY:
-                is_bounded = (
-                    wanted.relation in ("le", "lt") and not wanted.negated and not wanted.value.is_never
-                )
-                if is_bounded and index.expiry and is_whole and not index.owners_to_scan:
-                    yield list(index.expiry.until(wanted.value.instant(self._began)))
-            elif wanted.field in index.inverted.fields and wanted.is_plain and is_whole:
-                yield from self._inverted(wanted)
-
-    def _inverted(self, wanted: Filter) -> Iterator[Sequence[Bag]]:
-        index = self._store.index
-        postings = [index.inverted.groups(wanted.field, value) for value in wanted.value]
-        if wanted.field in ("purposes", "share"):  # every value must hold, so any one of them will do
-            yield from map(list, postings)
-        elif index.owners.is_indexed and postings:  # an owner's consent can add these
-            known = {*self._store.ledger.consents, *self._store.ledger.joined}
-            adding = {s for each in known for s in index.owners.subjects_of(each) if _adds(s, wanted)}
-            yield [*set[Bag]().union(*postings), *adding]
-
-
-def _adds(subject: Subject, wanted: Filter) -> bool:
-    consent = subject.consent.formatted or subject.consent  # it has all that the other has
-    if wanted.field == "origin":
-        return consent.declared.origin in wanted.value
-    return any(covers(consent.objections, purpose) for purpose in wanted.value)
-
-
-def _size(bags: Sequence[Bag]) -> int:
-    return sum(bag.size for bag in bags)
+    def _accepts_terms(self, terms: Terms) -> bool:
+        accepted = self._accepted_terms.get(terms)
+        if accepted is None:
+            accepted = all(wanted.accepts_terms(terms) for wanted in self._by_terms)
+            self._accepted_terms[terms] = accepted
+        return accepted

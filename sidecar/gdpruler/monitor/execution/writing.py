@@ -1,9 +1,16 @@
-"""Gives a written record its owner, pins and retention, and decides whatever that newly involves."""
+"""Gives a written record its owner, pins and retention, and decides whatever that newly involves.
+
+The rights on the record as it was have been decided before the handler ran. Three things can be decided
+only here, once the new value is known:
+
+- A new record, or one whose value now names another owner, needs the write right under that owner.
+- Data that is moved keeps its owner, and never gets a wider policy than it had at its source.
+- The predicates of a `put` need the right to change metadata.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Final
 
 from gdpruler import limits
 from gdpruler.commands.spec import DELETE, WRITE
@@ -27,93 +34,91 @@ from gdpruler.policy.query import Query
 from gdpruler.policy.retention import NEVER, is_shorter, shortest
 from gdpruler.policy.terms import Stamp, Terms, terms_of
 from gdpruler.policy.times import format_time
-from gdpruler.storage.index.primary import Index
-from gdpruler.storage.index.reattribution import named_in
+from gdpruler.storage.catalog import Catalog
+from gdpruler.storage.ownership import owner_in_value
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.metadata import Shape
 
-_NOT_ALLOWED = Decision(False, "purpose_not_allowed")
-_WIDER = "moving data may not give it a wider policy"
+_NOT_ALLOWED: Final = Decision(False, "purpose_not_allowed")
+_WIDER: Final = "moving data may not give it a wider policy"
 
 
-class Pinning(NamedTuple):
+class Pinning:
     """What the predicates of a `put` or `putm` set."""
 
-    pins: Pins = NO_PINS
-    expiry: int | None = None  # an instant; 0 takes the pin away
-    owner: bytes | None = None
-
-    @classmethod
-    def of(cls, query: Query, now: int) -> Pinning:
-        expiry = None if query.expiry is None else query.expiry.instant(now) % NEVER
-        return cls(query.pins, expiry, query.owner)
+    def __init__(self, query: Query, now: int) -> None:
+        self.pins = query.pins
+        self.owner = query.owner
+        self.expiry: int | None = None  # an instant; 0 takes the pin away
+        if query.expiry is not None:
+            self.expiry = query.expiry.instant(now) % NEVER
 
     @property
     def details(self) -> dict[str, Any]:
-        expiry = {} if self.expiry is None else {"expires": format_time(self.expiry or NEVER)}
-        return {**self.pins.as_dict(), **expiry}
+        """The new values, for the audit log."""
+        details = dict(self.pins.as_dict())
+        if self.expiry is not None:
+            details["expires"] = format_time(self.expiry or NEVER)
+        return details
 
     def rights(self, terms: Terms, written: int, pinned: int, *, is_new: bool = False) -> int:
-        is_narrower = narrows(terms, self.pins, is_new=is_new) and (
-            self.expiry is None or shortens(terms, written, pinned, self.expiry)
-        )
-        return UPDATE_METADATA if is_narrower else UPDATE_METADATA | WIDEN_METADATA
+        """Return the rights that this change needs on a record. Widening needs more than narrowing."""
+        ends_no_later = self.expiry is None or shortens(terms, written, pinned, self.expiry)
+        if ends_no_later and narrows(terms, self.pins, is_new=is_new):
+            return UPDATE_METADATA
+        return UPDATE_METADATA | WIDEN_METADATA
 
     def applied_to(self, stamp: Stamp) -> Stamp:
         return _within_limit(stamp._replace(pins=stamp.pins.changed_by(self.pins)))
 
 
-@dataclass(slots=True)
 class Write:
-    caller: Caller
-    operation: str
-    now: int
-    log_mark: int  # where the command's entries begin
-    is_whole: bool  # it replaces the whole value
+    """The circumstances of one write."""
+
+    __slots__ = ("caller", "is_whole", "log_mark", "now", "operation")
+
+    def __init__(self, caller: Caller, operation: str, now: int, log_mark: int, is_whole: bool) -> None:
+        self.caller = caller
+        self.operation = operation
+        self.now = now
+        self.log_mark = log_mark  # where the command's entries in the audit log begin
+        self.is_whole = is_whole  # it replaces the whole value
 
 
 class Stamper:
-    def __init__(self, index: Index, authorizer: Authorizer, recorder: Recorder) -> None:
-        self._index = index
+    def __init__(self, catalog: Catalog, authorizer: Authorizer, recorder: Recorder) -> None:
+        self._catalog = catalog
         self._authorizer = authorizer
         self._recorder = recorder
 
     def stamp(
         self, write: Write, record: Record, rights: int, sources: list[Record], pinning: Pinning | None
     ) -> None:
-        """The record has its new value. If it existed, the rights on what it was have been decided."""
-        require, policy = self._authorizer.require, record.terms.policy
+        """Complete a record that has its new value. `sources` are the records that the value came from."""
         existed = record.exists and not record.is_damaged
-        rights |= 0 if record.exists else WRITE
-        owner = self._owner(write, record, existed, sources)
-        is_new = not existed or owner != record.subject.id
+        if not record.exists:
+            rights |= WRITE
         pins = record.terms.stamp.pins if existed else NO_PINS
-        if existed and is_new and isinstance(record.subject.id, bytes):
-            if not write.is_whole or sources:
-                raise self._deny(
-                    write, record, NOT_OWNER, "a write of part of a value cannot change its owner"
-                )
-            require(write.caller, "delete", DELETE, record, record.digest, write.now)
-            pins, record.pinned = NO_PINS, 0
-        if owner != record.subject.id:
-            record.subject = self._index.subject(owner)
+
+        owner = self._owner(write, record, existed, sources)
+        changes_owner = owner != record.subject.id
+        if existed and changes_owner and isinstance(record.subject.id, bytes):
+            self._require_handover(write, record, sources)
+            pins = NO_PINS
+            record.pin_expiry(0)
+        if changes_owner:
+            record.give_to(self._catalog.subject(owner))
         for source in sources:
             if source.terms.consent.contested and source.subject.id == owner:
-                record.subject = source.subject  # the former owner's limits go with the data
-        record.exists, record.is_damaged, record.valid_until = True, False, 0
+                record.give_to(source.subject)  # the former owner's limits go with the data
+        record.make_exist()
 
-        consent, stamp = record.subject.consent, record.terms.stamp
-        if rights & WRITE:  # taking elements away extends no retention
-            record.written = 0
-            record.terms = terms_of(
-                policy, consent, None if pins is NO_PINS else Stamp.fresh(policy, consent, pins)
-            )
-        elif is_new:
-            record.terms = terms_of(policy, consent, stamp)
+        is_new = changes_owner or not existed
+        _renew_terms(record, rights, pins, is_new)
         if is_new:
             # Giving it a TTL counts as changing it, which matters under a hold.
             asked = rights | CREATED | (OVERWRITE if record.expires_at else 0)
-            require(write.caller, write.operation, asked, record, record.digest, write.now)
+            self._authorizer.require(write.caller, write.operation, asked, record, record.digest, write.now)
         for source in sources:
             self._inherit(write, source, record, merges=existed and not write.is_whole)
         for source in sources:
@@ -125,69 +130,102 @@ class Stamper:
         return self._authorizer.deny(write.caller, write.operation, decision, record, record.digest, message)
 
     def _owner(self, write: Write, record: Record, existed: bool, sources: list[Record]) -> Principal:
-        named = named_in(record.value, record.terms.policy)
+        """Return whose the record is after this write."""
+        named = owner_in_value(record.value, record.terms.policy)
         if named is not None:
             return named
         if existed:
             return record.subject.id
-        policies, writer = self._index.policies, write.caller.owner
-        policy, in_key = policies.match(record.name)
-        if policy is None and writer and policies.match(record.name.replace(writer, b"x", 1))[1] == b"x":
+        caller = write.caller
+        policies = self._catalog.policies
+        moved_from = sources[0].subject.id if sources else None
+        policy, owner = policies.first_owner(record.name, caller.principal, moved_from)
+        if policy is None and caller.owner and policies.loses_owner(record.name, caller.owner):
             raise self._deny(write, record, NOT_OWNER, "this owner's id cannot be read back from the key")
-        if in_key or (sources and not (policy and policy.owner.kind == "none")):
-            return in_key or sources[0].subject.id
-        return policy.first_owner(write.caller.principal) if policy else write.caller.principal
+        return owner
 
-    def _inherit(self, write: Write, source: Record, new: Record, *, merges: bool) -> None:
-        policy, consent = new.terms.policy, new.subject.consent
+    def _require_handover(self, write: Write, record: Record, sources: list[Record]) -> None:
+        """Decide on a write that takes a record from one person to another, which is logged as a delete."""
+        if not write.is_whole or sources:
+            raise self._deny(write, record, NOT_OWNER, "a write of part of a value cannot change its owner")
+        self._authorizer.require(write.caller, "delete", DELETE, record, record.digest, write.now)
+
+    def _inherit(self, write: Write, source: Record, target: Record, *, merges: bool) -> None:
+        """Give the target of a move the pins and the age of its source."""
         if source.terms.stamp.spared:
             raise self._deny(write, source, Decision(False, "held"))
-        if source.subject.id != new.subject.id:
+        if source.subject.id != target.subject.id:
             raise self._deny(write, source, NOT_OWNER, "moving data may not give it another owner")
-        if reason := widening_reason(source.terms.policy, policy):
+        reason = widening_reason(source.terms.policy, target.terms.policy)
+        if reason:
             raise self._deny(write, source, Decision(False, reason), _WIDER)
-        stamp = new.terms.stamp
-        pins, pinned = stamp.pins.narrowest(source.terms.stamp.pins), shortest(new.pinned, source.pinned)
-        if merges:
-            if (pins, pinned) != (stamp.pins, new.pinned):
+
+        pins = target.terms.stamp.pins.narrowest(source.terms.stamp.pins)
+        pinned = shortest(target.pinned, source.pinned)
+        if merges:  # the target keeps its own pins, so those must be narrow enough already
+            if pins != target.terms.stamp.pins or pinned != target.pinned:
                 raise self._deny(write, source, _NOT_ALLOWED, _WIDER)
             return
-        written = source.written or write.now
-        by_policy, by_owner = source.terms.retentions(written)
-        if is_shorter(stamp.policy_retention, by_policy):  # the target's retention counts from the move
-            by_policy = shortest(by_policy, stamp.policy_retention + (write.now - written) // 1000)
-        pins = pins._replace(origin=source.terms.stamp.pins.origin)
-        stamp = Stamp(pins, by_policy, shortest(stamp.owner_retention, by_owner), stamp.held_by)
-        if terms_of(policy, consent, stamp).origin != source.terms.origin:
-            stamp = stamp._replace(pins=pins._replace(origin=source.terms.origin))
-        new.terms = terms_of(policy, consent, _within_limit(stamp))
-        new.written, new.pinned = shortest(new.written, source.written), pinned
+        stamp = _within_limit(_inherited_stamp(source, target, pins, write.now))
+        terms = terms_of(target.terms.policy, target.subject.consent, stamp)
+        target.use_terms(terms, shortest(target.written, source.written))
+        target.pin_expiry(pinned)
 
-    def _require_no_wider(self, write: Write, source: Record, new: Record) -> None:
-        """A pin overrides the owner's choice, so it can be the wider side where a source has none."""
-        terms = new.terms
+    def _require_no_wider(self, write: Write, source: Record, target: Record) -> None:
+        """Compare the effective policies. A pin overrides the owner's choice, so it can be the wider side."""
+        terms = target.terms
         effective = Pins(terms.purposes, None, terms.share, None, terms.monitor, terms.encryption)
-        if not (
-            narrows(source.terms, effective, is_new=True)
-            and shortens(source.terms, source.written or write.now, source.pinned, new.pinned)
-            and (terms.origin == source.terms.origin or not (terms.policy and terms.policy.rules))
+        origin_matters = terms.policy is not None and bool(terms.policy.rules)
+        if (
+            not narrows(source.terms, effective, is_new=True)
+            or not shortens(source.terms, source.written or write.now, source.pinned, target.pinned)
+            or (origin_matters and terms.origin != source.terms.origin)
         ):
             raise self._deny(write, source, _NOT_ALLOWED, _WIDER)
 
     def _pin(self, write: Write, record: Record, pinning: Pinning, *, is_new: bool) -> None:
-        if pinning.owner not in (None, record.subject.id):
+        if pinning.owner is not None and pinning.owner != record.subject.id:
             raise self._deny(write, record, NOT_OWNER, "objOwn names another owner than the record has")
-        if details := pinning.details:
-            terms = record.terms
-            stamp = pinning.applied_to(terms.stamp)
-            rights = pinning.rights(terms, write.now, record.pinned, is_new=is_new)
-            decision = self._authorizer.decide(write.caller, rights, record, write.now)
-            if not decision.allowed:
-                raise self._deny(write, record, decision)
-            self._recorder.require_room()
-            self._recorder.note_details(write.log_mark, write.caller, write.operation, record, details)
-            record.terms = terms_of(terms.policy, terms.consent, stamp)
-            record.pinned = record.pinned if pinning.expiry is None else pinning.expiry
+        details = pinning.details
+        if not details:
+            return
+        terms = record.terms
+        stamp = pinning.applied_to(terms.stamp)
+        rights = pinning.rights(terms, write.now, record.pinned, is_new=is_new)
+        decision = self._authorizer.decide(write.caller, rights, record, write.now)
+        if not decision.allowed:
+            raise self._deny(write, record, decision)
+        self._recorder.require_room()
+        self._recorder.note_details(write.log_mark, write.caller, write.operation, record, details)
+        record.use_terms(terms_of(terms.policy, terms.consent, stamp), record.written)
+        if pinning.expiry is not None:
+            record.pin_expiry(pinning.expiry)
+
+
+def _renew_terms(record: Record, rights: int, pins: Pins, is_new: bool) -> None:
+    """Stamp the retentions in force on a record. A command that only takes elements away extends none."""
+    policy = record.terms.policy
+    consent = record.subject.consent
+    if rights & WRITE:
+        stamp = None if pins is NO_PINS else Stamp.fresh(policy, consent, pins)
+        record.use_terms(terms_of(policy, consent, stamp), 0)
+    elif is_new:
+        record.use_terms(terms_of(policy, consent, record.terms.stamp), record.written)
+
+
+def _inherited_stamp(source: Record, target: Record, pins: Pins, now: int) -> Stamp:
+    """Return the target's stamp with the shorter of each retention, and with the source's origin."""
+    own = target.terms.stamp
+    written = source.written or now
+    by_policy, by_owner = source.terms.retentions(written)
+    if is_shorter(own.policy_retention, by_policy):  # the target's retention counts from the move
+        age_ms = (now - written) // 1000
+        by_policy = shortest(by_policy, own.policy_retention + age_ms)
+    pins = pins._replace(origin=source.terms.stamp.pins.origin)
+    stamp = Stamp(pins, by_policy, shortest(own.owner_retention, by_owner), own.held_by)
+    if terms_of(target.terms.policy, target.subject.consent, stamp).origin != source.terms.origin:
+        return stamp._replace(pins=pins._replace(origin=source.terms.origin))
+    return stamp
 
 
 def _within_limit(stamp: Stamp) -> Stamp:

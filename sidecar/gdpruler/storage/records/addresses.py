@@ -1,26 +1,24 @@
 """The engine's keys: a hash tag for the client key's own cluster slot, then a keyed hash of the name."""
 
-import struct
 from binascii import crc_hqx
-from collections.abc import Iterable, Iterator
 from functools import cache
 from hashlib import blake2b
-from itertools import repeat
+from typing import Final
 
 from gdpruler import limits
 from gdpruler.keyring import Keyring
 from gdpruler.policy.facts import Principal
 
-SLOTS = 16384
-TAG_BYTES = 4
-ADDRESS_BYTES = TAG_BYTES + 16
-PART_ADDRESS_BYTES = ADDRESS_BYTES + 8
-PSEUDONYM_BYTES = 12
-_PART_ADDRESS = struct.Struct(f">{ADDRESS_BYTES}sQ")
-_BRACE = ord("{")
+SLOTS: Final = 16384
+TAG_BYTES: Final = 4
+ADDRESS_BYTES: Final = TAG_BYTES + 16
+PART_ADDRESS_BYTES: Final = ADDRESS_BYTES + 8
+PSEUDONYM_BYTES: Final = 12
+_BRACE: Final = 0x7B  # "{": looking for a number in bytes is quicker than looking for bytes
 
 
 def slot_of(key: bytes) -> int:
+    """Return a key's slot in a Redis Cluster."""
     if _BRACE in key:
         start = key.find(b"{") + 1
         end = key.find(b"}", start)
@@ -31,7 +29,7 @@ def slot_of(key: bytes) -> int:
 
 @cache
 def slot_tags() -> list[bytes]:
-    """For each slot, the least two bytes that hash to it, in braces."""
+    """Return a hash tag for each slot: the least two bytes that hash to it, in braces."""
     tags = [b""] * SLOTS
     for number in range(0xFFFF, -1, -1):
         pair = number.to_bytes(2)
@@ -46,15 +44,12 @@ def _known_tags() -> frozenset[bytes]:
 
 
 def is_ours(key: bytes) -> bool:
+    """Return whether a key of the engine has the form of a record's or a part's address."""
     return len(key) in (ADDRESS_BYTES, PART_ADDRESS_BYTES) and key[:TAG_BYTES] in _known_tags()
 
 
 def part_address(address: bytes, part_id: int) -> bytes:
     return address + part_id.to_bytes(8)
-
-
-def part_addresses(address: bytes, part_ids: Iterable[int]) -> Iterator[bytes]:
-    return map(_PART_ADDRESS.pack, repeat(address), part_ids)
 
 
 class Addresses:
@@ -65,11 +60,13 @@ class Addresses:
         self._owners = blake2b(key=keyring.key("pseudonyms"), digest_size=PSEUDONYM_BYTES, person=b"owner")
 
     def of(self, db: int, name: bytes) -> bytes:
+        """Return the engine's key for a client's key."""
         hasher = self._names[db].copy()
         hasher.update(name)
         return self._tags[slot_of(name)] + hasher.digest()
 
     def pseudonym(self, owner: Principal) -> bytes:
+        """Return how the ledger and the audit log know an owner, or an entity that owns records."""
         hasher = self._owners.copy()
         hasher.update(b"o" + owner if isinstance(owner, bytes) else b"e" + owner.encode())
         return hasher.digest()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import msgpack
 
@@ -14,10 +14,13 @@ from gdpruler.policy.facts import Principal
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.terms import Stamp
 
-_HEAD = struct.Struct(">HHHB")  # lengths of the metadata, the name and the owner; database and flags
-_TIMES = struct.Struct(">QQQ")
-_DATABASE, _ENTITY_OWNS, _HAS_TIMES = 0x0F, 0x10, 0x20
-_ABSENT = [None, False, "", None]
+_HEAD: Final = struct.Struct(">HHHB")  # lengths of the metadata, the name and the owner; database and flags
+_TIMES: Final = struct.Struct(">QQQ")
+_DATABASE: Final = 0x0F
+_ENTITY_OWNS: Final = 0x10
+_HAS_TIMES: Final = 0x20
+# A packed shape has four fields, and of these further ones as many as it needs.
+_OPTIONAL_FIELDS: Final = [None, False, "", None]
 
 
 class Shape(NamedTuple):
@@ -29,12 +32,17 @@ class Shape(NamedTuple):
     has_items: bool = False  # it is a collection whose items are tagged
 
     def pack(self) -> bytes:
-        pins, by_policy, by_owner, held_by, spared = self.stamp
-        fields: list[object] = [int(self.kind), self.generation, by_policy, by_owner]
-        if self.has_items or held_by or spared:
-            fields += [pins.as_dict(), self.has_items, held_by, spared]
-        elif pins != NO_PINS:
-            fields.append(pins.as_dict())
+        stamp = self.stamp
+        fields: list[object] = [
+            int(self.kind),
+            self.generation,
+            stamp.policy_retention,
+            stamp.owner_retention,
+        ]
+        if self.has_items or stamp.held_by or stamp.spared:
+            fields += [stamp.pins.as_dict(), self.has_items, stamp.held_by, stamp.spared]
+        elif stamp.pins != NO_PINS:
+            fields.append(stamp.pins.as_dict())
         packed: bytes = msgpack.packb(fields)
         return packed
 
@@ -42,41 +50,45 @@ class Shape(NamedTuple):
 @lru_cache(maxsize=1 << 14)
 def unpack_shape(packed: bytes) -> Shape:
     fields = msgpack.unpackb(packed)
-    kind, generation, by_policy, by_owner, pins, has_items, held_by, spared = (
-        fields + _ABSENT[len(fields) - 4 :]
-    )
-    stamp = Stamp(Pins.from_dict(pins) if pins else NO_PINS, by_policy, by_owner, held_by)
-    return Shape(
-        Kind(kind), generation, stamp._replace(spared=spared and Hold.from_stored(spared)), has_items
-    )
+    fields += _OPTIONAL_FIELDS[len(fields) - 4 :]
+    kind, generation, by_policy, by_owner, stored_pins, has_items, held_by, stored_hold = fields
+    pins = Pins.from_dict(stored_pins) if stored_pins else NO_PINS
+    spared = Hold.from_stored(stored_hold) if stored_hold else None
+    return Shape(Kind(kind), generation, Stamp(pins, by_policy, by_owner, held_by, spared), has_items)
 
 
 def pack_metadata(
     db: int, name: bytes, owner: Principal, shape: bytes, written: int, pinned: int, ttl: int
 ) -> bytes:
-    """`written` is 0 where the record's version is the instant of its last write."""
+    """Return what precedes a record's value. `written` is 0 where the version is the instant of the write."""
     flags = db
     if isinstance(owner, str):
-        owner, flags = owner.encode(), flags | _ENTITY_OWNS
+        flags |= _ENTITY_OWNS
+        owner = owner.encode()
+    times = b""
     if written or pinned or ttl:
-        shape, flags = _TIMES.pack(written, pinned, ttl) + shape, flags | _HAS_TIMES
-    tail = name + owner + shape
+        flags |= _HAS_TIMES
+        times = _TIMES.pack(written, pinned, ttl)
+    tail = b"".join((name, owner, times, shape))
     return _HEAD.pack(_HEAD.size + len(tail), len(name), len(owner), flags) + tail
 
 
 def unpack_metadata(content: bytes) -> tuple[int, bytes, Principal, bytes, int, int, int]:
-    """The arguments of `pack_metadata`."""
+    """Return the arguments of `pack_metadata`, from a record's content."""
     end, name_bytes, owner_bytes, flags = _HEAD.unpack_from(content)
     owner_at = _HEAD.size + name_bytes
-    at = owner_at + owner_bytes
-    name, owner = content[_HEAD.size : owner_at], content[owner_at:at]
-    written = pinned = ttl = 0
-    if flags & _HAS_TIMES:
-        written, pinned, ttl = _TIMES.unpack_from(content, at)
-        at += _TIMES.size
-    principal = owner.decode() if flags & _ENTITY_OWNS else owner
-    return flags & _DATABASE, name, principal, content[at:end], written, pinned, ttl
+    times_at = owner_at + owner_bytes
+    name = content[_HEAD.size : owner_at]
+    stored_owner = content[owner_at:times_at]
+    owner: Principal = stored_owner.decode() if flags & _ENTITY_OWNS else stored_owner
+    if not flags & _HAS_TIMES:
+        return flags & _DATABASE, name, owner, content[times_at:end], 0, 0, 0
+    written, pinned, ttl = _TIMES.unpack_from(content, times_at)
+    shape = content[times_at + _TIMES.size : end]
+    return flags & _DATABASE, name, owner, shape, written, pinned, ttl
 
 
 def value_of(content: bytes) -> bytes:
-    return content[content[0] << 8 | content[1] :]
+    """Return a record's value. Its content begins with the length of the metadata."""
+    metadata_bytes = content[0] << 8 | content[1]
+    return content[metadata_bytes:]

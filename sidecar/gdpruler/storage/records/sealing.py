@@ -7,9 +7,7 @@ one subkey because versions only rise within a run, and every run draws a new sa
 
 import os
 import struct
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import repeat
-from operator import add
+from typing import Final
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -18,16 +16,21 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring, derive
 
-FORMAT = 1
-ENCRYPTED, CLEAR_VALUE = 0, 1
-PREFIX_BYTES, NONCE_AT, HEAD_BYTES = 16, 12, 24
-TAG_BYTES = 16
+FORMAT: Final = 1
+ENCRYPTED: Final = 0
+CLEAR_VALUE: Final = 1
+PREFIX_BYTES: Final = 16
+NONCE_AT: Final = 12
+HEAD_BYTES: Final = 24
+TAG_BYTES: Final = 16
 # Far inside what one GCM key may safely seal.
-SEALS_PER_SUBKEY = 1 << 28
-_PREFIX = struct.Struct(">BBH12s")
-_HEAD = struct.Struct(">16sQ")
-_NONCE = struct.Struct(">4sQ")
-_CACHED_SUBKEYS = 4096
+SEALS_PER_SUBKEY: Final = 1 << 28
+_LENGTH_BYTES: Final = 4  # of the sealed metadata, before a value in the clear
+_PREFIX: Final = struct.Struct(">BBH12s")
+_HEAD: Final = struct.Struct(">16sQ")
+_pack_head: Final = _HEAD.pack
+_CACHED_SUBKEYS: Final = 4096
+_SALVAGED_BYTES: Final = 1 << 16
 
 
 def damaged() -> IntegrityError:
@@ -48,6 +51,7 @@ class Sealer:
         self.use(keyring)
 
     def use(self, keyring: Keyring) -> None:
+        """Seal from now on under the keyring's current generation, with a new subkey."""
         self.keyring = keyring
         self.generation = keyring.current
         self.seals = 0
@@ -57,58 +61,49 @@ class Sealer:
         self._clear_prefix = _PREFIX.pack(FORMAT, CLEAR_VALUE, self.generation, salt)
         self._encrypt = self._cipher(self._prefix).encrypt
 
-    def seal_all(
-        self, addresses: Sequence[bytes], versions: range, contents: Iterable[bytes]
-    ) -> Iterator[bytes]:
-        """Each with its own version. No Python code runs for each."""
-        self.seals += len(addresses)
-        nonces = map(_NONCE.pack, repeat(self._prefix[NONCE_AT:]), versions)
-        heads = map(_HEAD.pack, repeat(self._prefix), versions)
-        return map(add, heads, map(self._encrypt, nonces, contents, addresses))
+    def seal(self, address: bytes, version: int, content: bytes) -> bytes:
+        """Return the blob for one key of the engine. No version may be used twice."""
+        self.seals += 1
+        head: bytes = _pack_head(self._prefix, version)
+        return head + self._encrypt(head[NONCE_AT:], content, address)
 
     def seal_with_clear_value(self, address: bytes, version: int, metadata: bytes, value: bytes) -> bytes:
+        """Return a blob in which the value is readable, but still authenticated."""
         self.seals += 1
-        head = self._clear_prefix + version.to_bytes(8)
+        head: bytes = _pack_head(self._clear_prefix, version)
         sealed = self._cipher(self._clear_prefix).encrypt(head[NONCE_AT:], metadata, address + value)
-        return b"".join((head, len(sealed).to_bytes(4), sealed, value))
+        return b"".join((head, len(sealed).to_bytes(_LENGTH_BYTES), sealed, value))
 
     def open(self, address: bytes, blob: bytes) -> bytes:
-        """The content: for a record, its metadata and then its value."""
-        prefix = blob[:PREFIX_BYTES]
-        cipher = self._ciphers.get(prefix) or self._cipher(prefix)
+        """Check a blob and return its content. For a record, that is its metadata and then its value."""
+        cipher = self._cipher(blob[:PREFIX_BYTES])
+        nonce = blob[NONCE_AT:HEAD_BYTES]
         try:
-            if prefix[1] == ENCRYPTED:
-                return cipher.decrypt(blob[NONCE_AT:HEAD_BYTES], blob[HEAD_BYTES:], address)
-            end = HEAD_BYTES + 4 + int.from_bytes(blob[HEAD_BYTES : HEAD_BYTES + 4])
-            sealed, value = blob[HEAD_BYTES + 4 : end], blob[end:]
-            if end > len(blob):
+            if blob[1] == ENCRYPTED:
+                return cipher.decrypt(nonce, blob[HEAD_BYTES:], address)
+            sealed_at = HEAD_BYTES + _LENGTH_BYTES
+            value_at = sealed_at + int.from_bytes(blob[HEAD_BYTES:sealed_at])
+            if value_at > len(blob):
                 raise damaged()
-            return cipher.decrypt(blob[NONCE_AT:HEAD_BYTES], sealed, address + value) + value
+            value = blob[value_at:]
+            return cipher.decrypt(nonce, blob[sealed_at:value_at], address + value) + value
         except (InvalidTag, ValueError):
             raise damaged() from None
 
     def open_version(self, address: bytes, version: int, blob: bytes | None) -> bytes:
-        """The content, if the blob is that very version."""
-        if blob is None or len(blob) < HEAD_BYTES:
+        """Open a blob that must be this very version, so that an older one cannot be put in its place."""
+        if blob is None or len(blob) < HEAD_BYTES or version_of(blob) != version:
             raise damaged()
-        prefix, stored = _HEAD.unpack_from(blob)
-        if stored != version:
-            raise damaged()
-        cipher = self._ciphers.get(prefix)
-        if cipher is None or prefix[1] != ENCRYPTED:
-            return self.open(address, blob)
-        try:
-            return cipher.decrypt(blob[NONCE_AT:HEAD_BYTES], blob[HEAD_BYTES:], address)
-        except (InvalidTag, ValueError):
-            raise damaged() from None
+        return self.open(address, blob)
 
     def salvage(self, blob: bytes) -> bytes:
-        """Decrypt without authenticating. Fit only for guessing whose damaged record to erase."""
+        """Decrypt without authenticating. That is fit only for guessing whose damaged record to erase."""
         if len(blob) < HEAD_BYTES + TAG_BYTES:
             raise damaged()
         key = self._subkey(blob[:PREFIX_BYTES])
         decryptor = Cipher(algorithms.AES(key), modes.GCM(blob[NONCE_AT:HEAD_BYTES])).decryptor()
-        return decryptor.update(blob[HEAD_BYTES + 4 * has_clear_value(blob) :][: 1 << 16])
+        start = HEAD_BYTES + _LENGTH_BYTES if has_clear_value(blob) else HEAD_BYTES
+        return decryptor.update(blob[start : start + _SALVAGED_BYTES])
 
     def _subkey(self, prefix: bytes) -> bytes:
         if len(prefix) < PREFIX_BYTES:
@@ -120,8 +115,10 @@ class Sealer:
         return derive(key, b"records/" + prefix)
 
     def _cipher(self, prefix: bytes) -> AESGCM:
-        if prefix not in self._ciphers:
+        cipher = self._ciphers.get(prefix)
+        if cipher is None:
             if len(self._ciphers) >= _CACHED_SUBKEYS:
                 self._ciphers.clear()
-            self._ciphers[prefix] = AESGCM(self._subkey(prefix))
-        return self._ciphers[prefix]
+            cipher = AESGCM(self._subkey(prefix))
+            self._ciphers[prefix] = cipher
+        return cipher
