@@ -106,7 +106,7 @@ class Authorizer:
         return question in caller.grants or self.decide(caller, rights, record, now).allowed
 
     def decide(self, caller: Caller, rights: int, record: Record | Entry, now: int) -> Decision:
-        """Return the first denial in the order of reasons, or else what Audit mode waived. It logs nothing."""
+        """Return the first denial in the order of reasons, or what Audit mode waived. It logs nothing."""
         terms = record.terms
         policy = terms.policy
         owner = record.subject.id

@@ -100,6 +100,7 @@ class RecordAccess:
 
     def load(self, miss: NotLoaded, loads: Loads, retry: Retry) -> None:
         """Call `retry` on a later turn of the loop, when the request is worth another attempt."""
+        loads._working_set = self._working_set  # SHIM
         self._loader.load(miss, loads, retry)
 
     @property

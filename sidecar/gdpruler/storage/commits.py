@@ -66,11 +66,17 @@ class Committer:
         self._unsent: list[Commit] = []  # closed, and waiting for an earlier one
         self._sent: list[Commit] = []
         self._first_faulty = 0  # the oldest commit that has met an exception, until it is failed
-        self.when_acknowledged = acknowledgements.when_acknowledged  # SHIM
+
+    def when_acknowledged(self, number: int, waiter: Callable[[Unavailable | None], None]) -> None:  # SHIM
+        self._acknowledgements.when_acknowledged(number, waiter)
 
     @property
     def acknowledged(self) -> int:  # SHIM
         return self._acknowledgements.acknowledged
+
+    @acknowledged.setter
+    def acknowledged(self, _: int) -> None:  # SHIM
+        raise NotImplementedError
 
     @property
     def newest(self) -> int:

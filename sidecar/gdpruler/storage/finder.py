@@ -115,7 +115,7 @@ class Finder:
         return record
 
     def is_unindexed(self, db: int, name: bytes, address: bytes) -> bool:
-        """Return whether the engine may have this key although the index, which is being rebuilt, lacks it."""
+        """Return whether the engine may have a key that the index lacks, since that is being rebuilt."""
         unindexed = self._index.unindexed
         if not unindexed.slots:
             return False

@@ -21,7 +21,11 @@ class Loads:
 
     __slots__ = ("_failures", "_is_released", "_parts", "_records", "_working_set", "size", "sweeps")
 
-    def __init__(self, working_set: WorkingSet) -> None:
+    @property
+    def failed(self) -> dict[Wanted, GdprulerError]:  # SHIM
+        return self._failures or {}
+
+    def __init__(self, working_set: WorkingSet = None) -> None:  # type: ignore[assignment]  # SHIM
         self.size = 0  # of the loaded records, without their parts
         self._working_set = working_set
         self._records: list[Record] = []

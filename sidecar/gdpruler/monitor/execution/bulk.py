@@ -176,7 +176,7 @@ class Bulk:
     async def _delete_itemized(
         self, session: Session, operation: str, entry: Entry, denials: _Denials
     ) -> bool:
-        """Delete a collection as DEL does: the key stays while it has items that the caller may not remove."""
+        """Delete a collection as DEL does: it stays while it has items that the caller may not remove."""
         db = entry.db
         name = entry.name
         references = self._store.references([entry])

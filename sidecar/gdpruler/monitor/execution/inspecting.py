@@ -120,7 +120,7 @@ class Inspector:
         name = item[0]
         value = item[-1]
         has_named_items = record.exists and record.kind in (Kind.HASH, Kind.SET, Kind.ZSET)
-        row = transaction.tagged(record).get(name) if has_named_items and len(item) == 1 else None
+        row = transaction.tagged_value(record).get(name) if has_named_items and len(item) == 1 else None
         if row is not None:
             stored = self._store.items.entry(record, row, True)
             if stored.is_live(stored.terms, transaction.now):

@@ -151,6 +151,15 @@ class Transaction:
     def count_allowed_command(self) -> None:
         self._allowed_commands += 1
 
+    def count_queued_reply(self, size: int) -> None:
+        """Count the reply to one command of a MULTI, which stays in memory until the last has run."""
+        self.allowance.take(size)
+        self.allowance.compact(self.undo, 0)
+
+    def use_tracker(self, tracker: Tracker | None) -> None:
+        """Set the client-side cache of the transaction's connection."""
+        self.announcements.use_tracker(tracker)
+
     # Reading.
 
     def record(self, caller: Caller, db: int, name: bytes) -> Record:
@@ -177,7 +186,16 @@ class Transaction:
         """
         return self._access.is_live(db, name, self.now)
 
-    def tagged(self, record: Record) -> Tagged:
+    def tagged(self, record: Record) -> tuple[Tagged, None]:  # SHIM
+        return self.tagged_value(record), None
+
+    def hold(self, size: int) -> None:  # SHIM
+        self.allowance.take(size)
+
+    def compact(self, mark: int) -> None:  # SHIM
+        self.allowance.compact(self.undo, mark)
+
+    def tagged_value(self, record: Record) -> Tagged:
         """Return a collection with items, once nothing erased or expired is left in it."""
         sweeps = None if self._loads is None else self._loads.sweeps
         entry = self._store.items.needs_sweeping(record, self.now, self._clock, sweeps)
