@@ -24,11 +24,9 @@ def reason(
         "purposes": EVERYTHING,
         "share": ["p"],
     } | spec
-    policy = Policy.compile(
-        DataPolicy.model_validate({"metadata": {"name": "x"}, "spec": spec | {"rules": texts}})
-    )
+    policy = Policy(DataPolicy.model_validate({"metadata": {"name": "x"}, "spec": spec | {"rules": texts}}))
     requester = Requester("processor", "p", frozenset(EVERYTHING), frozenset(purposes))
-    terms = Terms.of(policy, consent, Stamp())
+    terms = Terms(policy, consent, Stamp())
     outcome = Decider(profile).decide(permission, requester, "p", b"alice", terms, now, 10 * 86_400_000_000)
     return None if outcome.allowed else outcome.reason
 

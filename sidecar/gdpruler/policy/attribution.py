@@ -1,4 +1,8 @@
-"""When the manifests last changed whose a key is. A derived owner follows such a change."""
+"""Remembers when the manifests last changed where a key's owner is taken from.
+
+A stored record follows such a change, after a grace that counts from it. Deleting a DataPolicy is no such
+change, even if another one then covers its keys: pruning a resource must not give data to someone else.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from gdpruler.policy.retention import NEVER, Layout
 from gdpruler.policy.sources import IdSource
 from gdpruler.resources.patterns import KeyPattern
 
-# By key pattern, the source of a record's owner and that of an item's. Lists, as the ledger gives them back.
+# By key pattern, the source of a record's owner and that of an item's, each as `IdSource.as_stored` gives it.
 Sources = dict[str, list[list[str] | None]]
 
 
@@ -22,11 +26,13 @@ class Moment(NamedTuple):
 
 # This enforcer's manifests are ahead of the ledger, or behind it.
 _UNRECORDED = Moment(NEVER, NEVER)
+# Stands for a source that an earlier release entered, since that release recorded none.
+_UNKNOWN_SOURCE = False
 
 
 class _SourceInForce(NamedTuple):
-    source: Any  # False if an earlier release entered it, since that recorded none
-    appeared: int
+    source: Any  # as it is stored, or None for items that have no owner, or _UNKNOWN_SOURCE
+    appeared: int  # the version from which it has been in force, as far as is known
     changed: Moment
 
 
@@ -41,42 +47,54 @@ class Attribution:
         self.sources: Sources = {}
         self.last_change = 0
         self._layout: Layout = {}
-        self._rules: dict[tuple[str, bool], _SourceInForce] = {}
+        self._in_force: dict[tuple[str, bool], _SourceInForce] = {}  # by pattern, and whether it is for items
         self._retired: dict[str, _RetiredPattern] = {}
-        self._patterns: KeyMap[KeyPattern] | None = None
+        self._patterns: KeyMap[KeyPattern] | None = None  # of the layout, from their first use
         self.since = lru_cache(maxsize=256)(self._since)
 
     def change(self, layout: Layout, sources: Sources | None, at: Moment) -> None:
-        names, earlier = {name for name, _ in layout.values()}, self._rules
-        for pattern, (name, _) in self._layout.items():
-            if pattern not in layout:
-                self._retired[pattern] = _RetiredPattern(
-                    KeyPattern.from_qualified(pattern), at, name not in names
-                )
-        self._layout, self._rules, self._patterns = layout, {}, None
-        self.since.cache_clear()
+        """Take in a ledger entry for new manifests. An earlier release's entry has no `sources`."""
+        self._retire_patterns(layout, at)
+        in_force = {}
         for pattern in layout:
-            for of_items in (False, True):
-                rule = earlier.get((pattern, of_items)) or _SourceInForce(False, at.version, at)
-                if sources is not None and (source := sources[pattern][of_items]) != rule.source:
-                    rule = _SourceInForce(source, rule.appeared if rule.source is False else at.version, at)
-                self._rules[pattern, of_items] = rule
-        if self._rules != earlier:
+            of_records, of_items = sources[pattern] if sources is not None else (None, None)
+            for is_for_items, source in ((False, of_records), (True, of_items)):
+                earlier = self._in_force.get((pattern, is_for_items))
+                current = earlier or _SourceInForce(_UNKNOWN_SOURCE, at.version, at)
+                if sources is not None and source != current.source:
+                    appeared = current.appeared if current.source is _UNKNOWN_SOURCE else at.version
+                    current = _SourceInForce(source, appeared, at)
+                in_force[pattern, is_for_items] = current
+        if in_force != self._in_force:
             self.last_change = max(self.last_change, at.version)
-        self.sources = {p: [self._rules[p, False].source, self._rules[p, True].source] for p in layout}
+        self.sources = {each: [in_force[each, False].source, in_force[each, True].source] for each in layout}
+        self._in_force = in_force
+        self._layout = layout
+        self._patterns = None
+        self.since.cache_clear()
+
+    def _retire_patterns(self, layout: Layout, at: Moment) -> None:
+        policies = {policy for policy, _ in layout.values()}
+        for text, (policy, _) in self._layout.items():
+            if text not in layout:
+                pattern = KeyPattern.from_qualified(text)
+                self._retired[text] = _RetiredPattern(pattern, at, policy_was_deleted=policy not in policies)
 
     def _since(self, key: bytes, source: IdSource, *, of_items: bool = False) -> Moment | None:
-        """Since when `source` says whose the key is. None if it only took over from a deleted DataPolicy."""
+        """Return since when `source` says whose the key is, or None if it took over from a deleted policy."""
         if self._patterns is None:
-            self._patterns = KeyMap((each, KeyPattern.from_qualified(each)) for each in self._layout)
-        pattern = self._patterns.match(key)[0]
-        rule = None if pattern is None else self._rules[pattern.qualified, of_items]
-        if pattern is None or rule is None or rule.source != list(source):
+            self._patterns = KeyMap([(text, KeyPattern.from_qualified(text)) for text in self._layout])
+        pattern, _ = self._patterns.match(key)
+        if pattern is None:
             return _UNRECORDED
-        changed = rule.changed
+        in_force = self._in_force[pattern.qualified, of_items]
+        if in_force.source != source.as_stored():
+            return _UNRECORDED
+        changed = in_force.changed
         for retired in self._retired.values():
-            outranked = retired.pattern.literals >= pattern.literals and retired.at.version > rule.appeared
-            if outranked and re.fullmatch(retired.pattern.regex, key, re.DOTALL):
+            if retired.pattern.literals < pattern.literals or retired.at.version <= in_force.appeared:
+                continue  # it never kept the key from this source
+            if re.fullmatch(retired.pattern.regex, key, re.DOTALL):
                 if retired.policy_was_deleted:
                     return None
                 changed = max(changed, retired.at)

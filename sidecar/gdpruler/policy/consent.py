@@ -1,18 +1,23 @@
-"""An owner's consent: the DataOwner resource, with the changes made through the API on top."""
+"""An owner's consent: the DataOwner resource, with the changes made through the API on top.
+
+A refusal lasts until the owner takes it back. It outlives an erasure, a deleted DataOwner and a changed
+manifest, since none of those is the owner's word. What the owner has granted does not outlive an erasure.
+
+A `Consent` never changes. Each change gives another, and equal ones are one object, so that terms and
+decisions can be cached by identity.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from operator import and_
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 from weakref import WeakValueDictionary
 
 from gdpruler.policy.purposes import common, covers
-from gdpruler.policy.retention import Caps, capped, is_shorter, shortest
+from gdpruler.policy.retention import Caps, capped, is_shorter, shorter
 from gdpruler.resources.durations import format_duration
 
-NONE: frozenset[str] = frozenset()
+NONE: Final[frozenset[str]] = frozenset()
 NARROWING_VERBS = frozenset({"WITHDRAW", "OBJECT", "UNSHARE", "RESTRICT"})
 
 
@@ -31,7 +36,7 @@ class Declared(NamedTuple):
 
 
 class Refusals(NamedTuple):
-    """What one person's ids share."""
+    """The choices that count for all of one person's ids."""
 
     objections: frozenset[str] = NONE
     withdrawn: frozenset[str] = NONE
@@ -41,11 +46,14 @@ class Refusals(NamedTuple):
 
 
 def as_stored(choices: Declared | Refusals) -> dict[str, Any]:
-    return {name: sorted(v) if isinstance(v, frozenset) else v for name, v in choices._asdict().items()}
+    """Return the form that the ledger records, in which sets are sorted lists."""
+    values = choices._asdict()
+    return {name: sorted(value) if isinstance(value, frozenset) else value for name, value in values.items()}
 
 
 def from_stored(stored: dict[str, Any]) -> dict[str, Any]:
-    return {name: frozenset(v) if isinstance(v, list) else v for name, v in stored.items()}
+    """Return the fields of a `Declared` or of `Refusals` from what `as_stored` gave."""
+    return {name: frozenset(value) if isinstance(value, list) else value for name, value in stored.items()}
 
 
 class Change(NamedTuple):
@@ -56,25 +64,23 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Consent:
-    """Equal consents are one object, so that decisions can be cached by identity."""
-
     declared: Declared = Declared()  # noqa: RUF009
     granted: frozenset[str] = NONE
     withdrawn: frozenset[str] = NONE
-    unlisted: frozenset[str] = NONE
+    unlisted: frozenset[str] = NONE  # purposes that the DataOwner once listed, and no longer does
     shared: frozenset[str] = NONE
     unshared: frozenset[str] = NONE
-    unlisted_share: frozenset[str] = NONE
+    unlisted_share: frozenset[str] = NONE  # likewise, processors
     objected: frozenset[str] = NONE
     lifted: frozenset[str] = NONE  # the DataOwner's objections that the owner took back
-    restricted_by_owner: bool | None = None
-    retained: int | None = None
+    restricted_by_owner: bool | None = None  # None leaves it to the DataOwner
+    retained: int | None = None  # likewise, the retention
     caps: Caps = ()
     was_erased: bool = False
     blocked_until: int = 0
     # A manifest has lately put this owner in the place of another person.
     contested: bool = False
-    # What holds for data whose ids have a format, if another spelling of this id has made choices too.
+    # The consent that counts for data whose ids have a format, if another spelling of this id has made choices too.
     formatted: Consent | None = None
 
     @property
@@ -88,7 +94,9 @@ class Consent:
     @property
     def consented(self) -> frozenset[str]:
         """What the owner has said yes to, as opposed to not having said no."""
-        return self.granted | ((self.declared.purposes or NONE) if self.declared.present else NONE)
+        if self.declared.present and self.declared.purposes:
+            return self.granted | self.declared.purposes
+        return self.granted
 
     @property
     def objections(self) -> frozenset[str]:
@@ -104,11 +112,13 @@ class Consent:
 
     @property
     def refusals(self) -> Refusals:
-        withdrawn, unshared = self.withdrawn | self.unlisted, self.unshared | self.unlisted_share
+        withdrawn = self.withdrawn | self.unlisted
+        unshared = self.unshared | self.unlisted_share
         return Refusals(self.objections, withdrawn, unshared, self.restricted, self.blocked_until)
 
     @property
     def size(self) -> int:
+        """How many purposes and processors the owner has named."""
         return sum(map(len, (self.granted, self.withdrawn, self.shared, self.unshared, self.objected)))
 
     def is_narrowed_by(self, change: Change) -> bool:
@@ -117,6 +127,7 @@ class Consent:
         return change.verb in NARROWING_VERBS
 
     def changed(self, change: Change, at: int) -> Consent:
+        """Return the consent after a change that was made at that instant."""
         items = change.items
         values: dict[str, Any]
         match change.verb:
@@ -155,6 +166,7 @@ class Consent:
         return self._next(at, values)
 
     def redeclared(self, new: Declared, at: int) -> Consent:
+        """Return the consent after its DataOwner was added, edited or deleted at that instant."""
         old = self.declared
         removed = (old.purposes or NONE) - (new.purposes or NONE)
         removed_share = (old.share or NONE) - (new.share or NONE)
@@ -173,11 +185,12 @@ class Consent:
         return self._next(at, values)
 
     def erased(self, at: int, blocked_until: int = 0) -> Consent:
-        """Someone who comes back has granted nothing yet, and what they refused still holds."""
+        """Return the consent after an erasure: nothing is granted, and what was refused stays so."""
         until = max(self.blocked_until, blocked_until)
         return self._next(at, {"granted": NONE, "shared": NONE, "was_erased": True, "blocked_until": until})
 
     def refusing(self, refusals: Refusals) -> Consent:
+        """Return the consent with those refusals added to its own."""
         return self._with(
             objected=self.objected | refusals.objections,
             withdrawn=self.withdrawn | refusals.withdrawn,
@@ -187,69 +200,89 @@ class Consent:
         )
 
     def with_other_spelling(self, other: Consent) -> Consent:
-        first, second = (self, other) if self.declared != Declared() else (other, self)
-        both = first.refusing(second.refusals)._with(
-            granted=first.granted | second.granted,
-            shared=first.shared | second.shared,
-            retained=shortest(first.retention, second.retention),
-            caps=first.caps + second.caps,
-            was_erased=first.was_erased or second.was_erased,
-        )
-        return self._with(formatted=both)
+        """Return the consent that also knows the choices made under another spelling of its id."""
+        if self.declared != Declared():
+            return self._with(formatted=self._joined_with(other))
+        return self._with(formatted=other._joined_with(self))
 
     def replacing(self, former: Consent, *, contested: bool) -> Consent:
-        """For data that a manifest has just given to this owner: the former's limits hold too."""
-        former, declared = former.formatted or former, self.declared
-        limits = former.declared
+        """Return the consent for data that a manifest has just taken from `former`, whose limits stay."""
+        former = former.formatted or former
+        own = self.declared
+        declared = own._replace(
+            purposes=_common_purposes(own.purposes, former.purposes),
+            share=_common_processors(own.share, former.share),
+            # A switch is off only if both owners have turned it off.
+            monitor=own.monitor if former.declared.monitor is False else None,
+            encryption=own.encryption if former.declared.encryption is False else None,
+        )
+        formatted = None if self.formatted is None else self.formatted.replacing(former, contested=contested)
         return self.refusing(former.refusals)._with(
-            declared=declared._replace(
-                purposes=_narrower(declared.purposes, former.purposes, common),
-                share=_narrower(declared.share, former.share, and_),
-                monitor=declared.monitor if limits.monitor is False else None,
-                encryption=declared.encryption if limits.encryption is False else None,
-            ),
-            retained=shortest(self.retention, former.retention),
+            declared=declared,
+            retained=shorter(self.retention, former.retention),
             caps=self.caps + former.caps,
             contested=contested,
-            formatted=self.formatted and self.formatted.replacing(former, contested=contested),
+            formatted=formatted,
         )
 
     def describe(self) -> dict[str, Any]:
-        _, withdrawn, unshared, _, _ = self.refusals
-        in_force = self.granted if self.purposes is None else self.purposes
-        purposes = sorted(p for p in in_force if not covers(self.withdrawn, p))
+        """Return the consent in the form of the replies."""
+        refusals = self.refusals
         return {
-            "purposes": None if self.purposes is None else purposes,
-            "granted": sorted(p for p in self.consented if not covers(self.withdrawn, p)),
-            "withdrawn": sorted(withdrawn),
+            "purposes": None if self.purposes is None else self._not_withdrawn(self.purposes),
+            "granted": self._not_withdrawn(self.consented),
+            "withdrawn": sorted(refusals.withdrawn),
             "objections": sorted(self.objections),
-            "share": None if self.share is None else sorted(self.share - unshared),
+            "share": None if self.share is None else sorted(self.share - refusals.unshared),
             "shared": sorted(self.shared),
-            "unshared": sorted(unshared),
+            "unshared": sorted(refusals.unshared),
             "retention": format_duration(self.retention) if self.retention else None,
             "restricted": self.restricted,
         }
+
+    def _not_withdrawn(self, purposes: frozenset[str]) -> list[str]:
+        return sorted(purpose for purpose in purposes if not covers(self.withdrawn, purpose))
+
+    def _joined_with(self, other: Consent) -> Consent:
+        """Return the choices of both, on top of this one's DataOwner."""
+        return self.refusing(other.refusals)._with(
+            granted=self.granted | other.granted,
+            shared=self.shared | other.shared,
+            retained=shorter(self.retention, other.retention),
+            caps=self.caps + other.caps,
+            was_erased=self.was_erased or other.was_erased,
+        )
 
     def _with(self, **values: Any) -> Consent:
         return _interned(replace(self, **values))
 
     def _next(self, at: int, values: dict[str, Any]) -> Consent:
+        """Return the consent with new values. If its retention gets longer, older data keeps the old one."""
         new = replace(self, **values)
         new = replace(new, caps=capped(self.caps, self.retention, new.retention, at))
         return _interned(new)
 
 
-def _narrower(
-    left: frozenset[str] | None, right: frozenset[str] | None, both: Callable[[Any, Any], frozenset[str]]
-) -> frozenset[str] | None:
-    return right if left is None else left if right is None else both(left, right)
+def _common_purposes(left: frozenset[str] | None, right: frozenset[str] | None) -> frozenset[str] | None:
+    """Return the purposes that both allow. None sets no limit."""
+    if left is None:
+        return right
+    return left if right is None else common(left, right)
+
+
+def _common_processors(left: frozenset[str] | None, right: frozenset[str] | None) -> frozenset[str] | None:
+    """Return the processors that both allow. None sets no limit."""
+    if left is None:
+        return right
+    return left if right is None else left & right
 
 
 _known: WeakValueDictionary[tuple[Any, ...], Consent] = WeakValueDictionary()
 
 
 def _interned(consent: Consent) -> Consent:
-    return _known.setdefault(tuple(getattr(consent, field.name) for field in fields(consent)), consent)
+    values = tuple(getattr(consent, field.name) for field in fields(consent))
+    return _known.setdefault(values, consent)
 
 
 NO_CONSENT = _interned(Consent())

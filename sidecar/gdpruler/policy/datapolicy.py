@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from gdpruler.policy.purposes import broadest
 from gdpruler.policy.sources import NOBODY, IdSource
@@ -14,7 +13,7 @@ from gdpruler.resources.patterns import KeyPattern
 
 
 class Hold(NamedTuple):
-    """Art. 17(3): why a DataPolicy's data outlasts an erasure, what for, and how long."""
+    """A legal hold (Art. 17(3)): why a DataPolicy's data outlasts an erasure, what for, and how long."""
 
     policy: str
     purposes: tuple[str, ...]
@@ -26,86 +25,77 @@ class Hold(NamedTuple):
         policy, purposes, reason, retention = stored
         return cls(policy, tuple(purposes), reason, retention)
 
+    def as_stored(self) -> list[Any]:
+        return [self.policy, list(self.purposes), self.reason, self.retention]
+
 
 class ItemRule(NamedTuple):
+    """A DataPolicy's `items`."""
+
     owner: IdSource | None
     retention: int
 
 
-@dataclass(frozen=True, eq=False, slots=True)
 class Policy:
-    name: str
-    patterns: tuple[KeyPattern, ...]
-    owner: IdSource
-    items: ItemRule | None
-    hold: Hold | None
-    purposes: frozenset[str]
-    consent_required: frozenset[str]
-    share: frozenset[str]
-    writers: frozenset[str]
-    retention: int
-    origin: str | None
-    legal_basis: str | None
-    monitor: bool
-    encryption: bool
-    audit_only: bool
-    secret_keys: bool
-    evictable: bool
-    rules: tuple[str, ...]
-    # The same policy as it decides on an item, whose owner has a source of its own.
-    for_items: Policy = field(init=False, repr=False)
+    """A DataPolicy with its durations and patterns parsed. Retentions are milliseconds, or 0 for none.
 
-    @property
-    def item_owner(self) -> IdSource | None:
-        return self.items.owner if self.items else None
+    It never changes, and is compared by identity, so terms and decisions can be cached by it.
+    """
 
-    @property
-    def item_retention(self) -> int:
-        return self.items.retention if self.items else 0
+    def __init__(self, resource: DataPolicy, *, of_items: bool = False) -> None:
+        spec = resource.spec
+        self.name: Final = resource.metadata.name
+        self.patterns: Final = [KeyPattern(text, spec.owner.format) for text in spec.keys]
+        self.purposes: Final = broadest(set(spec.purposes))
+        self.consent_required: Final = frozenset(spec.consent_required)
+        self.share: Final = frozenset(spec.share)
+        self.writers: Final = frozenset(spec.writers)
+        self.retention: Final = parse_duration(spec.retention or "0")
+        self.origin: Final = spec.origin
+        self.legal_basis: Final[str | None] = spec.legal_basis
+        self.monitor: Final = bool(spec.monitor)
+        self.encryption: Final = bool(spec.encryption)
+        self.audit_only: Final = spec.mode == "Audit"
+        self.secret_keys: Final = spec.secret_keys
+        self.evictable: Final = spec.evictable
+        self.rules: Final = [" ".join(text.split()) for text in spec.rules]
+        self.hold: Final = _hold_of(resource, self.retention)
 
-    @property
-    def has_owner_in_value(self) -> bool:
-        return self.owner.record_type is not None
+        items = _item_rule_of(resource)
+        self.items: Final = items
+        self.item_owner: Final = items.owner if items else None
+        self.item_retention: Final = items.retention if items else 0
 
-    @property
-    def is_nobodys(self) -> bool:
-        return self.owner.kind == "none"
+        owner = (self.item_owner or IdSource("name")) if of_items else IdSource.of(spec.owner)
+        self.owner: Final = owner
+        self.has_owner_in_value: Final = owner.record_type is not None
+        self.is_nobodys: Final = owner.kind == "none"
+        # The same policy as it decides on an item, whose owner has a source of its own.
+        self.for_items: Policy = self if of_items else Policy(resource, of_items=True)
+
+    def __repr__(self) -> str:
+        return f"Policy({self.name!r})"
 
     def spelt(self, owner: bytes | str) -> bytes | str:
-        """The id in its canonical form, if ids have a format here and it fits that."""
-        format_ = self.owner.format
-        return (format_ and isinstance(owner, bytes) and canonical(owner, format_)) or owner
+        """Return the id in its canonical form, if ids have a format here and this one fits it."""
+        if self.owner.format and isinstance(owner, bytes):
+            return canonical(owner, self.owner.format) or owner
+        return owner
 
     def first_owner(self, writer: bytes | str) -> bytes | str:  # SHIM
-        """Of a new record that names none."""
-        return NOBODY if self.owner.kind == "none" else self.spelt(writer)
+        return NOBODY if self.is_nobodys else self.spelt(writer)
 
-    @classmethod
-    def compile(cls, resource: DataPolicy) -> Policy:
-        name, spec = resource.metadata.name, resource.spec
-        retention, items, hold = parse_duration(spec.retention or "0"), spec.items, spec.hold
-        item_owner = IdSource.of(items.owner) if items and items.owner else None
-        policy = cls(
-            name=name,
-            patterns=tuple(KeyPattern(text, spec.owner.format) for text in spec.keys),
-            owner=IdSource.of(spec.owner),
-            items=ItemRule(item_owner, parse_duration(items.retention or "0")) if items else None,
-            hold=Hold(name, tuple(sorted(hold.purposes)), hold.reason, retention) if hold else None,
-            purposes=broadest(set(spec.purposes)),
-            consent_required=frozenset(spec.consent_required),
-            share=frozenset(spec.share),
-            writers=frozenset(spec.writers),
-            retention=retention,
-            origin=spec.origin,
-            legal_basis=spec.legal_basis,
-            monitor=bool(spec.monitor),
-            encryption=bool(spec.encryption),
-            audit_only=spec.mode == "Audit",
-            secret_keys=spec.secret_keys,
-            evictable=spec.evictable,
-            rules=tuple(" ".join(text.split()) for text in spec.rules),
-        )
-        for_items = replace(policy, owner=item_owner or IdSource("name"))
-        for each in (policy, for_items):
-            object.__setattr__(each, "for_items", for_items)
-        return policy
+
+def _hold_of(resource: DataPolicy, retention: int) -> Hold | None:
+    hold = resource.spec.hold
+    if hold is None:
+        return None
+    return Hold(resource.metadata.name, tuple(sorted(hold.purposes)), hold.reason, retention)
+
+
+def _item_rule_of(resource: DataPolicy) -> ItemRule | None:
+    items = resource.spec.items
+    if items is None:
+        return None
+    owner = IdSource.of(items.owner) if items.owner else None
+    return ItemRule(owner, parse_duration(items.retention or "0"))

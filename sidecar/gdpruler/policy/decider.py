@@ -1,6 +1,8 @@
-"""The decision: the profile's rules and the DataPolicy's, asked about one caller and one record."""
+"""Decides a request, by asking the profile's rules and the DataPolicy's about one caller and one record.
 
-from dataclasses import replace
+Decisions are cached by requester, permission and terms, and by whether the caller is the owner. A profile
+asks nothing else, and a test holds it to that. A decision that rests on more, such as the time, is not cached.
+"""
 
 from gdpruler.policy.decision import ORDER, Decision
 from gdpruler.policy.facts import PROCESSOR, Facts, Principal, Requester
@@ -14,15 +16,15 @@ from gdpruler.policy.rules import (
     compile_policy_rule,
     profile,
 )
-from gdpruler.policy.terms import Terms, purposes_within, share_within
+from gdpruler.policy.terms import Listed, Terms
 
 CACHED_DECISIONS = 20_000
 
 
 class Decider:
     def __init__(self, profile_name: str) -> None:
-        rules = sorted(profile(profile_name), key=lambda rule: ORDER[rule.reason])
-        self._rules = {p: [rule for rule in rules if rule.permission == p] for p in PERMISSIONS}
+        rules = _in_reporting_order(list(profile(profile_name)))
+        self._rules = {each: [rule for rule in rules if rule.permission == each] for each in PERMISSIONS}
         self._cache: dict[tuple[Requester, str, Terms, bool], Decision] = {}
 
     def decide(
@@ -35,7 +37,6 @@ class Decider:
         now: int = 0,
         deadline: int = NEVER,
     ) -> Decision:
-        # A profile asks of the two principals only whether they are equal; a test holds it to that.
         key = (requester, permission, terms, caller == owner)
         decision = self._cache.get(key)
         if decision is None:
@@ -47,21 +48,26 @@ class Decider:
         return decision
 
     def _evaluate(self, permission: str, facts: Facts) -> Decision:
-        policy = facts.terms.policy
-        # A processor sees the metadata only of what it may read, whoever wrote the rule for reading.
-        as_reader = permission == READ_METADATA and facts.requester.role == PROCESSOR
-        asked = (permission, READ) if as_reader or permission == READ_OWN_ITEMS else (permission,)
-        rules = self._rules[permission]
-        if as_reader:
-            rules = sorted([*rules, *self._rules[READ]], key=lambda rule: ORDER[rule.reason])
-        texts = policy.rules if policy else ()
-        further = [rule for text in texts for rule in compile_policy_rule(text) if rule.permission in asked]
-        reusable = facts.now >= facts.terms.consent.blocked_until and not any(r.volatile for r in further)
+        profile_rules = self._rules[permission]
+        asked = [permission]
+        if permission == READ_OWN_ITEMS:
+            asked.append(READ)
+        elif permission == READ_METADATA and facts.requester.role == PROCESSOR:
+            # A processor sees the metadata only of what it may read, whoever wrote the rule for reading.
+            asked.append(READ)
+            profile_rules = _in_reporting_order(profile_rules + self._rules[READ])
+        policy_rules = _policy_rules(facts.terms, asked)
+        is_blocked = facts.now < facts.terms.consent.blocked_until
+        reusable = not is_blocked and not any(rule.volatile for rule in policy_rules)
 
-        broken, waived = _first_broken(rules, facts), None
+        policy = facts.terms.policy
+        waived = None
+        broken = _first_broken(profile_rules, facts)
         if broken and policy and policy.audit_only:
-            broken, waived = _first_broken(rules, _without_policy_limits(facts)), broken
-        broken = broken or _first_broken(further, facts)
+            waived = broken
+            broken = _first_broken(profile_rules, _without_policy_limits(facts))
+        if not broken:
+            broken = _first_broken(policy_rules, facts)
         if broken:
             return Decision(False, broken.reason, broken.text, reusable)
         if waived:
@@ -69,18 +75,27 @@ class Decider:
         return Decision(reusable=reusable)
 
 
+def _in_reporting_order(rules: list[Rule]) -> list[Rule]:
+    return sorted(rules, key=lambda rule: ORDER[rule.reason])
+
+
+def _policy_rules(terms: Terms, permissions: list[str]) -> list[Rule]:
+    """Return the DataPolicy's own rules for those permissions."""
+    rules = []
+    for text in terms.policy.rules if terms.policy else ():
+        rules += [rule for rule in compile_policy_rule(text) if rule.permission in permissions]
+    return rules
+
+
 def _first_broken(rules: list[Rule], facts: Facts) -> Rule | None:
-    return next((rule for rule in rules if not rule.holds(facts)), None)
+    for rule in rules:
+        if not rule.holds(facts):
+            return rule
+    return None
 
 
 def _without_policy_limits(facts: Facts) -> Facts:
-    """The facts as if the DataPolicy listed this caller and these purposes. Owners' choices stay."""
-    terms, requester = facts.terms, facts.requester
-    pins = terms.stamp.pins
-    return facts._replace(
-        terms=replace(
-            terms,
-            purposes=purposes_within(requester.declared, terms.policy, terms.consent, pins),
-            share=share_within(frozenset([requester.entity]), terms.consent, pins),
-        )
-    )
+    """Return the facts as if the DataPolicy listed this caller and these purposes. Owners' choices stay."""
+    terms = facts.terms
+    listed = Listed(facts.requester.declared, frozenset([facts.requester.entity]))
+    return facts._replace(terms=Terms(terms.policy, terms.consent, terms.stamp, listed))

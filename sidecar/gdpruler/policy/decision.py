@@ -12,11 +12,11 @@ class Decision(NamedTuple):
     allowed: bool = True
     reason: str = ""  # with `allowed`, what Audit mode waived
     rule: str = ""
-    reusable: bool = True
+    reusable: bool = True  # whether it may be cached
 
     @property
     def rank(self) -> tuple[bool, int]:
-        """Of several decisions with a reason, the least is the one to report."""
+        """Orders decisions that have a reason. The least is the one to report."""
         return self.allowed, ORDER[self.reason]
 
     def denial(self) -> Denied:
@@ -24,5 +24,6 @@ class Decision(NamedTuple):
 
 
 def first_denial(decisions: list[Decision]) -> Decision:
-    """Of several on one request, the one to report."""
-    return min((each for each in decisions if each.reason), key=lambda each: each.rank, default=Decision())
+    """Return the one to report of several decisions on one request."""
+    with_reason = [decision for decision in decisions if decision.reason]
+    return min(with_reason, key=lambda decision: decision.rank, default=Decision())

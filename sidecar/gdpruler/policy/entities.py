@@ -27,28 +27,35 @@ class Identity(NamedTuple):
         name = entity.metadata.name
         if isinstance(entity, DataOwner):
             return cls(OWNER, name, entity.id.encode())
+        if isinstance(entity, PrivacyOfficer):
+            return cls(OFFICER, name)
         if not isinstance(entity, DataController | DataProcessor):
-            return cls(OFFICER if isinstance(entity, PrivacyOfficer) else REGULATOR, name)
-        spec = entity.spec
-        misses, matches = spec.on_deny == "Miss", spec.declares == "Matching"
-        identity = cls(PROCESSOR, name, None, frozenset(spec.purposes), misses, False, matches)
-        if isinstance(entity, DataController):
-            return identity._replace(role=CONTROLLER, acts_for_owners=entity.spec.act_for_owners)
-        return identity
+            return cls(REGULATOR, name)
+        return cls(
+            role=CONTROLLER if isinstance(entity, DataController) else PROCESSOR,
+            name=name,
+            registered=frozenset(entity.spec.purposes),
+            misses_on_deny=entity.spec.on_deny == "Miss",
+            acts_for_owners=isinstance(entity, DataController) and entity.spec.act_for_owners,
+            declares_matching=entity.spec.declares == "Matching",
+        )
 
     def requester(
         self, declared: frozenset[str] | None = None, *, acting: bool = False, importing: bool = False
     ) -> Requester:
-        if self.role in (OWNER, REGULATOR, OFFICER):
-            return Requester(self.role, "" if self.role == OWNER else self.name)
+        """Return it as the rules see it. If it has `declared` nothing, it declares all that is registered."""
+        if self.role == OWNER:
+            return Requester(OWNER)
+        if self.role in (REGULATOR, OFFICER):
+            return Requester(self.role, self.name)
         purposes = broadest(self.registered if declared is None else declared)
         return Requester(self.role, self.name, self.registered, purposes, acting, importing)
 
     def matching(self, policy: Policy | None) -> frozenset[str] | None:
-        """What it declares under that policy if it names no purpose. None is all that it has."""
-        return (
-            (common(self.registered, policy.purposes) or None) if self.declares_matching and policy else None
-        )
+        """Return what it declares under that policy if it names no purpose. None is all that it has."""
+        if policy is None or not self.declares_matching:
+            return None
+        return common(self.registered, policy.purposes) or None
 
 
 def declared_by(owner: DataOwner) -> Declared:

@@ -13,12 +13,12 @@ from gdpruler.policy.times import format_time
 
 
 def as_text(name: Principal) -> str:
-    """For showing. Bytes that are not UTF-8 appear as \\xNN, which a quoted query argument reads back."""
+    """Return a name for showing. Bytes that are not UTF-8 appear as \\xNN, as a query can quote them."""
     return name if isinstance(name, str) else name.decode(errors="backslashreplace")
 
 
 def as_json(field: str, value: Any) -> dict[str, Any]:
-    """Text where all of it is UTF-8. Otherwise base64 throughout, with `<field>Encoding` to say so."""
+    """Return a field as text if all of it is UTF-8, or else as base64 with `<field>Encoding` to say so."""
     try:
         return {field: _converted(value, bytes.decode)}
     except UnicodeDecodeError:
@@ -39,8 +39,8 @@ def _converted(value: Any, convert: Callable[[bytes], str]) -> Any:
 
 
 def describe_terms(owner: Principal, terms: Terms, deadline: int) -> dict[str, Any]:
-    policy, hold, is_spared = terms.policy, terms.hold, terms.stamp.spared is not None
-    return {
+    policy = terms.policy
+    described = {
         "owner": None if owner == NOBODY else as_text(owner),
         "attributed": isinstance(owner, bytes),
         "purposes": sorted(terms.purposes),
@@ -52,11 +52,20 @@ def describe_terms(owner: Principal, terms: Terms, deadline: int) -> dict[str, A
         "restricted": terms.consent.restricted,
         "monitor": terms.monitor,
         "encryption": terms.encryption,
-        "policy": policy and policy.name,
-        "legalBasis": policy and policy.legal_basis,
-        "held": hold and {"reason": hold.reason, "purposes": list(hold.purposes), "erased": is_spared},
-        **({"reattributed": True} if terms.consent.contested else {}),
+        "policy": policy.name if policy else None,
+        "legalBasis": policy.legal_basis if policy else None,
+        "held": _describe_hold(terms),
     }
+    if terms.consent.contested:
+        described["reattributed"] = True
+    return described
+
+
+def _describe_hold(terms: Terms) -> dict[str, Any] | None:
+    hold = terms.hold
+    if hold is None:
+        return None
+    return {"reason": hold.reason, "purposes": list(hold.purposes), "erased": terms.stamp.spared is not None}
 
 
 def describe_decision(decision: Decision) -> dict[str, Any]:

@@ -30,7 +30,8 @@ class Expression(NamedTuple):
 
 
 def compare_purposes(relation: str, left: frozenset[str], right: frozenset[str]) -> bool:
-    within, around = purposes.covers_all(right, left), purposes.covers_all(left, right)
+    within = purposes.covers_all(right, left)
+    around = purposes.covers_all(left, right)
     outcomes = {
         "eq": within and around,
         "le": within,
@@ -65,7 +66,8 @@ def _operands(left: Expression, right: Expression) -> tuple[str, Callable[[Facts
     if len(types) > 1:
         raise CommandError(f"cannot combine {left.type} with {right.type}")
     shared = types.pop() if types else "literal"
-    first, second = _as(shared, left).evaluate, _as(shared, right).evaluate
+    first = _as(shared, left).evaluate
+    second = _as(shared, right).evaluate
     if shared == "principal" and "literal" in (left.type, right.type):
         # A name that is written in a rule stands for a data owner's id too.
         return shared, lambda facts: (_as_text(first(facts)), _as_text(second(facts)))
@@ -120,7 +122,8 @@ class Compiler(Transformer[Token, Expression]):
         return _combined(left, right, intersect=False)
 
     def relation(self, name: Token, left: Expression, right: Expression) -> Expression:
-        holds, volatile = RELATIONS[name], left.volatile or right.volatile
+        holds = RELATIONS[name]
+        volatile = left.volatile or right.volatile
         if right.is_count and left.type in SET_TYPES:
             count = int(right.words[0])
             return Expression("flag", lambda facts: holds(len(left.evaluate(facts)), count), volatile)

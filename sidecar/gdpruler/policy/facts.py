@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from gdpruler.policy.terms import Terms
 
 # A data owner's id is bytes and an entity's name is text, so the two are never equal.
 Principal = bytes | str
 
-OWNER, CONTROLLER, PROCESSOR, REGULATOR = "owner", "controller", "processor", "regulator"
-OFFICER = "officer"
+OWNER: Final = "owner"
+CONTROLLER: Final = "controller"
+PROCESSOR: Final = "processor"
+REGULATOR: Final = "regulator"
+OFFICER: Final = "officer"
 
 
 @dataclass(frozen=True, eq=False)

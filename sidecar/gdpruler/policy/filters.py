@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 from gdpruler.policy.expressions import RELATIONS, compare_purposes
 from gdpruler.policy.purposes import covers_all
-from gdpruler.policy.spelling import other_form
+from gdpruler.policy.spelling import canonical_id
 from gdpruler.policy.terms import Terms
 
 # These differ from record to record. Every other field is the same for all records with the same terms.
-OWNER, EXPIRY, TIME = "owner", "expiry", "time"
+OWNER = "owner"
+EXPIRY = "expiry"
+TIME = "time"
 
 
 class Filter(NamedTuple):
@@ -22,20 +24,20 @@ class Filter(NamedTuple):
         return self.relation is None and not self.negated
 
     def owners(self) -> set[bytes]:
-        """Each id that it names, and its canonical form."""
-        return {*self.value, *(form[1] for form in map(other_form, self.value) if form)}
+        """Return each id that the filter names, and its canonical form."""
+        return {*self.value, *map(canonical_id, self.value)}
 
     def accepts_owner(self, owner: bytes | str, terms: Terms) -> bool:
-        has_format = terms.policy is not None and terms.policy.owner.format
-        return (owner in self.value or bool(has_format and owner in self.owners())) != self.negated
+        is_named = owner in self.value or (terms.has_id_format and owner in self.owners())
+        return is_named != self.negated
 
     def accepts_deadline(self, deadline: int, now: int) -> bool:
         return RELATIONS[self.relation or "eq"](deadline, self.value.instant(now)) != self.negated
 
     def accepts_terms(self, terms: Terms) -> bool:
-        return self._holds(terms) != self.negated
+        return self._is_true_of(terms) != self.negated
 
-    def _holds(self, terms: Terms) -> bool:
+    def _is_true_of(self, terms: Terms) -> bool:
         found = getattr(terms, self.field)
         if self.field in ("monitor", "encryption"):
             return bool(found == self.value)

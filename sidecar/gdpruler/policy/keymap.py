@@ -1,34 +1,51 @@
-"""Chooses among key patterns: the one with most literal characters wins."""
+"""Chooses among key patterns: the one with the most literal characters wins."""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Generic, TypeVar
+from typing import Final, Generic, TypeVar
 
 from gdpruler.resources.patterns import KeyPattern
 
 Value = TypeVar("Value")
+_MATCHES_NOTHING: Final = b"(?!)"
 
 
 class KeyMap(Generic[Value]):
-    """Its rows have patterns in their `qualified` form."""
+    """Maps key patterns, in their `qualified` form, to values.
+
+    All patterns are joined into one regular expression, the best first, so a key costs one match. Each is
+    a group, which has a further group inside it if the pattern has an {owner}. The group that closed last
+    tells which pattern matched.
+    """
 
     def __init__(self, rows: Iterable[tuple[str, Value]]) -> None:
         patterns = [(KeyPattern.from_qualified(text), value) for text, value in rows]
-        patterns.sort(key=lambda row: (-row[0].literals, row[0].text))
-        # One alternation, best pattern first: the group that closed last says which one matched.
-        self._by_group: dict[int | None, tuple[Value, int]] = {}
-        group = 1
+        patterns.sort(key=_precedence)
+        # Both lists are by the number of a group, and groups count from 1.
+        self._values: list[Value | None] = [None]
+        self._has_owner: list[bool] = [False]
+        alternatives = []
         for pattern, value in patterns:
-            owner_groups = re.compile(pattern.regex, re.DOTALL).groups
-            self._by_group[group] = (value, group + 1 if owner_groups else 0)
-            group += 1 + owner_groups
-        alternation = b"|".join(b"(" + pattern.regex + b")" for pattern, _ in patterns)
-        self._match = re.compile(alternation or b"(?!)", re.DOTALL).fullmatch
+            alternatives.append(b"(" + pattern.regex + b")")
+            self._values.append(value)
+            self._has_owner.append(pattern.has_owner)
+            if pattern.has_owner:
+                self._values.append(None)
+                self._has_owner.append(False)
+        self._fullmatch = re.compile(b"|".join(alternatives) or _MATCHES_NOTHING, re.DOTALL).fullmatch
 
     def match(self, key: bytes) -> tuple[Value | None, bytes | None]:
-        """The value for the best pattern, and what its {owner} stands for."""
-        found = self._match(key)
+        """Return the value of the best pattern for a key, and what the pattern's {owner} stands for."""
+        found = self._fullmatch(key)
         if found is None:
             return None, None
-        value, owner_group = self._by_group[found.lastindex]
-        return value, found[owner_group] if owner_group else None
+        group = found.lastindex or 0
+        owner = found[group + 1] if self._has_owner[group] else None
+        return self._values[group], owner
+
+
+def _precedence(row: tuple[KeyPattern, object]) -> tuple[int, str]:
+    pattern, _ = row
+    return -pattern.literals, pattern.text

@@ -1,4 +1,4 @@
-"""Checks on the purposes and names that arrive in requests. They are those of the manifests."""
+"""Checks the purposes, names and ids in requests, by the same rules as those in manifests."""
 
 import re
 from collections.abc import Callable, Collection
@@ -7,7 +7,8 @@ from gdpruler import limits
 from gdpruler.errors import CommandError
 from gdpruler.resources.fields import NAME_PATTERN, PURPOSE_PATTERN
 
-_PURPOSE, _NAME = re.compile(PURPOSE_PATTERN), re.compile(NAME_PATTERN)
+_PURPOSE = re.compile(PURPOSE_PATTERN)
+_NAME = re.compile(NAME_PATTERN)
 
 
 def check_purpose(text: str) -> str:

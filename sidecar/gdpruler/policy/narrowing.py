@@ -2,13 +2,14 @@
 
 from gdpruler.policy.consent import NONE
 from gdpruler.policy.pins import Pins
-from gdpruler.policy.policies import Policy
+from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.purposes import covers_all
 from gdpruler.policy.retention import is_shorter, lifetime
 from gdpruler.policy.terms import Terms
 
 
 def narrows(terms: Terms, change: Pins, *, is_new: bool) -> bool:
+    """Return whether new pins allow nothing that the terms forbid. Only a new record may get an origin."""
     return (
         (change.purposes is None or covers_all(terms.purposes, change.purposes))
         and (change.share is None or change.share <= terms.share)
@@ -20,13 +21,14 @@ def narrows(terms: Terms, change: Pins, *, is_new: bool) -> bool:
 
 
 def shortens(terms: Terms, written: int, pinned: int, new_pin: int) -> bool:
-    """Pins are instants, or 0 for none."""
-    unpinned = written + lifetime(terms.retentions(written)[1])
+    """Return whether a new pinned expiry is no later than the present one. Both are instants, or 0."""
+    _, by_owner = terms.retentions(written)
+    unpinned = written + lifetime(by_owner)
     return (new_pin or unpinned) <= (pinned or unpinned)
 
 
 def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
-    """The reason to refuse moving data from under one DataPolicy to under another, if there is one."""
+    """Return the reason to refuse moving data from under one DataPolicy to under another, if there is one."""
     if source is target:
         return None
     if source is None:
@@ -41,9 +43,9 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         return "purpose_not_allowed"
     is_laxer = (
         is_shorter(source.retention, target.retention)
-        or source.monitor > target.monitor
-        or source.encryption > target.encryption
-        or source.audit_only < target.audit_only
+        or (source.monitor and not target.monitor)
+        or (source.encryption and not target.encryption)
+        or (target.audit_only and not source.audit_only)
         or not set(source.rules) <= set(target.rules)
     )
     return "rule" if is_laxer else None

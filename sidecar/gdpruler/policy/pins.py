@@ -10,7 +10,10 @@ SETS = ("purposes", "objections", "share")
 
 
 class Pins(NamedTuple):
-    """None is "not pinned". A pinned expiry is kept apart, since few records share one."""
+    """The metadata that is set on one record. A field that is not pinned is None.
+
+    A pinned expiry is kept apart, since few records share one.
+    """
 
     purposes: frozenset[str] | None = None
     objections: frozenset[str] | None = None
@@ -23,7 +26,7 @@ class Pins(NamedTuple):
         return Pins._make(old if new is None else new for old, new in zip(self, change, strict=True))
 
     def narrowest(self, other: Pins) -> Pins:
-        """Pins that allow nothing that either side forbids, as far as both sides pin a field."""
+        """Return pins that allow nothing that either side forbids, as far as both pin a field."""
         merged = other.changed_by(self)
         if self.purposes is not None and other.purposes is not None:
             merged = merged._replace(purposes=purposes.common(self.purposes, other.purposes))
@@ -37,7 +40,7 @@ class Pins(NamedTuple):
         )
 
     def as_dict(self) -> dict[str, Any]:
-        """The form that is stored and logged."""
+        """Return the form that is stored and logged."""
         fields = {name: value for name, value in self._asdict().items() if value is not None}
         return {name: sorted(value) if name in SETS else value for name, value in fields.items()}
 

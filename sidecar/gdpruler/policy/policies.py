@@ -1,7 +1,8 @@
-"""A store's DataPolicies, and the choice of one for a key."""
+"""A store's DataPolicies, and the choice of a policy and a first owner for a key."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 from gdpruler.policy.attribution import Sources
@@ -11,48 +12,43 @@ from gdpruler.policy.retention import Layout
 from gdpruler.policy.rules import check_rule
 from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.spelling import canonical_id
-from gdpruler.resources.formats import canonical, format_of
+from gdpruler.resources.formats import format_of, normalized
 from gdpruler.resources.models import DataPolicy
-from gdpruler.resources.patterns import overlap
+from gdpruler.resources.patterns import KeyPattern, overlap
 
 __all__ = ["Policies", "Policy"]
 
 
 class Policies:
     def __init__(self, resources: Iterable[DataPolicy]) -> None:
-        self.by_name = {resource.metadata.name: Policy.compile(resource) for resource in resources}
-        # A bad rule must refuse the whole policy now, not fail a request later.
+        self.by_name = {resource.metadata.name: Policy(resource) for resource in resources}
+        # Equal layouts put every key under a policy of the same name and retention.
+        self.layout: Layout = {}
+        # Equal sources find the same owners.
+        self.sources: Sources = {}
+        self.item_terms = {policy.name: (policy.items, policy.hold) for policy in self.by_name.values()}
+        self.formats: set[str] = set()
+        rows: list[tuple[str, Policy]] = []
         for policy in self.by_name.values():
+            # A bad rule must refuse the whole policy now, not fail a request later.
             for rule in policy.rules:
                 check_rule(rule)
-        rows = [(p.qualified, policy) for policy in self.by_name.values() for p in policy.patterns]
-        # Equal layouts put every key under a policy of the same name and retention.
-        self.layout: Layout = {text: [policy.name, policy.retention] for text, policy in rows}
-        self.sources: Sources = {
-            text: [list(policy.owner), list(source) if (source := policy.item_owner) else None]
-            for text, policy in rows
-        }
-        self.item_terms = {policy.name: (policy.items, policy.hold) for policy in self.by_name.values()}
-        self.formats = {each.owner.format for _, policy in rows for each in (policy, policy.for_items)}
-        self._keys = KeyMap(rows)
-
-    @cached_property
-    def holds(self) -> list[list[Any]]:
-        """For the ledger: the patterns under a hold, and those that may take keys away from them."""
-        rows = [(pattern, policy.hold) for policy in self.by_name.values() for pattern in policy.patterns]
-        held = [pattern for pattern, hold in rows if hold]
-        return [
-            [pattern.qualified, hold and [hold.policy, list(hold.purposes), hold.reason, hold.retention]]
-            for pattern, hold in rows
-            if hold or any(pattern.literals > other.literals and overlap(pattern, other) for other in held)
-        ]
+            self.formats.add(policy.owner.format)
+            self.formats.add(policy.for_items.owner.format)
+            for pattern in policy.patterns:
+                item_source = policy.item_owner.as_stored() if policy.item_owner else None
+                self.layout[pattern.qualified] = [policy.name, policy.retention]
+                self.sources[pattern.qualified] = [policy.owner.as_stored(), item_source]
+                rows.append((pattern.qualified, policy))
+        self._keys: KeyMap[Policy] = KeyMap(rows)
+        self._holds: list[list[Any]] | None = None
 
     def match(self, key: bytes) -> tuple[Policy | None, bytes | None]:
-        """The policy for a key, and the owner if the policy takes it from the key."""
-        policy, owner = found = self._keys.match(key)
-        if owner and policy and policy.owner.format:
-            return policy, canonical(owner, policy.owner.format)
-        return found
+        """Return the policy for a key, and the owner if the policy takes it from the key."""
+        policy, owner = self._keys.match(key)
+        if owner is not None and policy is not None and policy.owner.format:
+            return policy, normalized(owner, policy.owner.format)  # the pattern has checked its shape
+        return policy, owner
 
     def first_owner(
         self, key: bytes, writer: bytes | str, moved_from: bytes | str | None = None
@@ -76,7 +72,7 @@ class Policies:
     def loses_owner(self, key: bytes, owner: bytes) -> bool:
         """Return whether a key with no policy would have one, if only the owner's id in it were plainer."""
         _, in_key = self.match(key.replace(owner, b"x", 1))
-        return in_key == b"x"
+        return in_key is not None and in_key == b"x"
 
     def other_spelling(self, owner: bytes) -> bytes | None:
         """Return the id's canonical form, if that differs and some DataPolicy stores ids in that form."""
@@ -84,3 +80,29 @@ class Policies:
         if spelling != owner and format_of(owner) in self.formats:
             return spelling
         return None
+
+    @property
+    def holds(self) -> list[list[Any]]:
+        """The legal holds, as an erasure enters them in the ledger: each a key pattern and its hold.
+
+        A pattern with no hold is listed too if it can take keys away from a pattern that has one.
+        """
+        if self._holds is None:
+            self._holds = self._list_holds()
+        return self._holds
+
+    def _list_holds(self) -> list[list[Any]]:
+        policies = self.by_name.values()
+        under_hold = [pattern for policy in policies if policy.hold for pattern in policy.patterns]
+        rows: list[list[Any]] = []
+        for policy in policies:
+            for pattern in policy.patterns:
+                if policy.hold is not None:
+                    rows.append([pattern.qualified, policy.hold.as_stored()])
+                elif _outranks_any(pattern, under_hold):
+                    rows.append([pattern.qualified, None])
+        return rows
+
+
+def _outranks_any(pattern: KeyPattern, others: list[KeyPattern]) -> bool:
+    return any(pattern.literals > other.literals and overlap(pattern, other) for other in others)

@@ -1,18 +1,24 @@
-"""Dotted purposes: `marketing` covers `marketing.email`."""
+"""Compares dotted purposes, where `marketing` covers `marketing.email`."""
 
 from collections.abc import Collection, Iterable, Iterator
 
 
+def parent(purpose: str) -> str:
+    """Return the next broader purpose, or nothing."""
+    broader, _, _ = purpose.rpartition(".")
+    return broader
+
+
 def lineage(purpose: str) -> Iterator[str]:
-    """The purpose and every broader one."""
+    """Yield the purpose and every broader one."""
     while purpose:
         yield purpose
-        purpose = purpose.rpartition(".")[0]
+        purpose = parent(purpose)
 
 
 def covers(purposes: Collection[str], purpose: str) -> bool:
     while purpose and purpose not in purposes:
-        purpose = purpose.rpartition(".")[0]
+        purpose = parent(purpose)
     return bool(purpose)
 
 
@@ -21,10 +27,12 @@ def covers_all(purposes: Collection[str], wanted: Iterable[str]) -> bool:
 
 
 def broadest(purposes: Collection[str]) -> frozenset[str]:
-    """The same purposes, without those that another of them covers."""
-    return frozenset([p for p in purposes if "." not in p or not covers(purposes, p.rpartition(".")[0])])
+    """Return the same purposes, without those that another of them covers."""
+    return frozenset([each for each in purposes if "." not in each or not covers(purposes, parent(each))])
 
 
 def common(left: Collection[str], right: Collection[str]) -> frozenset[str]:
-    """What both sides cover: of two purposes that overlap, the narrower."""
-    return broadest({p for p in left if covers(right, p)} | {p for p in right if covers(left, p)})
+    """Return what both sides cover. Of two purposes that overlap, that is the narrower."""
+    from_left = {purpose for purpose in left if covers(right, purpose)}
+    from_right = {purpose for purpose in right if covers(left, purpose)}
+    return broadest(from_left | from_right)

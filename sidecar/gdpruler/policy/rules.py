@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from functools import cache, lru_cache
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from lark import Lark, Tree, UnexpectedInput
 from lark.exceptions import VisitError
@@ -16,13 +16,21 @@ from gdpruler.errors import CommandError
 from gdpruler.policy.expressions import Compiler
 from gdpruler.policy.facts import Facts
 
-READ, UPDATE, DELETE = "read", "update", "delete"
-READ_METADATA, UPDATE_METADATA, WIDEN_METADATA = "read_metadata", "update_metadata", "widen_metadata"
-EXPORT, ERASE, READ_LOG, ADMINISTER = "export", "erase", "read_log", "administer"
-LINK_ALIASES = "link_aliases"
+READ: Final = "read"
+UPDATE: Final = "update"
+DELETE: Final = "delete"
+READ_METADATA: Final = "read_metadata"
+UPDATE_METADATA: Final = "update_metadata"
+WIDEN_METADATA: Final = "widen_metadata"
+EXPORT: Final = "export"
+ERASE: Final = "erase"
+READ_LOG: Final = "read_log"
+ADMINISTER: Final = "administer"
+LINK_ALIASES: Final = "link_aliases"
+OVERWRITE: Final = "overwrite"  # a write of a record that exists needs this too
+READ_OWN_ITEMS: Final = "read_own_items"  # an owner's look into a collection that is nobody's
+# Those for which a DataPolicy may have rules of its own.
 RECORD_PERMISSIONS = (READ, UPDATE, DELETE, READ_METADATA, UPDATE_METADATA, WIDEN_METADATA)
-# A write of a record that exists needs this too. The other is a look into a collection of nobody's.
-OVERWRITE, READ_OWN_ITEMS = "overwrite", "read_own_items"
 PERMISSIONS = (
     *RECORD_PERMISSIONS,
     OVERWRITE,
@@ -78,9 +86,12 @@ def _expected(error: UnexpectedInput) -> str:
 
 
 def _depth(tree: Tree[object]) -> int:
-    depth, level = 0, [tree]
+    """Return how deep a rule nests. Levels that only the grammar adds do not count."""
+    depth = 0
+    level = [tree]
     while level:
-        depth += any(len(node.children) > 1 or node.data == "negated" for node in level)
+        if any(len(node.children) > 1 or node.data == "negated" for node in level):
+            depth += 1
         level = [child for node in level for child in node.children if isinstance(child, Tree)]
     return depth
 
@@ -132,7 +143,7 @@ def check_rule(text: str) -> None:
 
 @cache
 def profile(name: str) -> tuple[Rule, ...]:
-    """A profile's rules. A rule starts in the first column and goes on over indented lines."""
+    """Return a profile's rules. A rule starts in the first column and goes on over indented lines."""
     source = (files(__package__) / "profiles" / f"{name}.rules").read_text("utf-8")
     rules: list[Rule] = []
     for text in re.split(r"\n(?=\S)", re.sub(r"(?m)^#.*\n", "", source).strip()):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, NamedTuple
 
 from gdpruler.errors import CommandError
@@ -44,14 +43,25 @@ class Question:
     acting_for: bytes | None = None
     pins: Pins = NO_PINS
     item: Sequence[bytes] = ()  # its name, and perhaps a hash field's value
-    # What the owner has done since: the item's, if it names one.
+    # What the owner has done since. That is the item's owner, if the item names one.
     changes: Sequence[Change] = ()
     is_erased: bool = False
 
 
 class _Data(NamedTuple):
+    """A record or an item."""
+
     owner: Principal
     terms: Terms
+
+
+class _DeclaredOwner(NamedTuple):
+    id: bytes
+    aliases: list[bytes]
+    consent: Consent
+
+    def ids_under(self, policy: Policy | None) -> set[Principal]:
+        return {_spelt(each, policy) for each in (self.id, *self.aliases)}
 
 
 def _spelt(owner: Principal, policy: Policy | None) -> Principal:
@@ -64,41 +74,36 @@ class Simulation:
         self._policies = Policies(bundle.policies)
         self._decider = Decider(bundle.store.spec.profile)
         self._identities = {entity.metadata.name: Identity.of(entity) for entity in bundle.entities}
-        self._owners = [
-            (
-                [each.encode() for each in (owner.id, *owner.spec.aliases)],
-                NO_CONSENT.redeclared(declared_by(owner), now),
-            )
-            for owner in bundle.owners
-        ]
+        self._owners = []
+        for owner in bundle.owners:
+            aliases = [alias.encode() for alias in owner.spec.aliases]
+            consent = NO_CONSENT.redeclared(declared_by(owner), now)
+            self._owners.append(_DeclaredOwner(owner.id.encode(), aliases, consent))
 
     def decide(self, question: Question, operation: str) -> Decision:
         identity = self._identity(question)
         if question.acting_for is not None and not identity.acts_for_owners:
             return Decision(False, "role")
-        requester, caller = self._requester(question), question.acting_for or identity.owner or identity.name
+        requester = self._requester(question)
+        caller = question.acting_for or identity.owner or identity.name
         decisions = []
         for owner, terms in self._data(question):
-            policy, permissions = terms.policy, PERMISSIONS[operation]
-            lists_owners = owner == NOBODY and policy and policy.item_owner
-            if operation == "read" and isinstance(caller, bytes) and lists_owners:
+            permissions = PERMISSIONS[operation]
+            is_shared_collection = owner == NOBODY and terms.policy and terms.policy.item_owner
+            if operation == "read" and isinstance(caller, bytes) and is_shared_collection:
                 permissions = [rules.READ_OWN_ITEMS]
-            asked = (
-                requester,
-                _spelt(caller, policy),
-                owner,
-                terms,
-                self._now,
-                terms.deadline(self._now, 0, 0),
-            )
-            decisions += [self._decider.decide(permission, *asked) for permission in permissions]
+            principal = _spelt(caller, terms.policy)
+            deadline = terms.deadline(self._now, 0, 0)
+            for permission in permissions:
+                decisions.append(
+                    self._decider.decide(permission, requester, principal, owner, terms, self._now, deadline)
+                )
         return first_denial(decisions)
 
     def explain(self, question: Question) -> dict[str, Any]:
-        """In the form of GDPR.EXPLAIN."""
+        """Answer the question in the form of GDPR.EXPLAIN."""
         owner, terms = self._data(question)[-1]
         deadline = terms.deadline(self._now, 0, 0)
-        by_policy, by_owner = (self._now + retention * 1000 for retention in terms.retentions(self._now))
         return {
             **describe_decision(self.decide(question, "read")),
             "entity": question.entity,
@@ -107,9 +112,14 @@ class Simulation:
             "write": describe_decision(self.decide(question, "write" if question.is_erased else "create")),
             "delete": describe_decision(self.decide(question, "delete")),
             "metadata": describe_terms(owner, terms, deadline),
-            "sources": terms.sources()
-            | {"expires": {by_owner: "owner", by_policy: "policy"}.get(deadline, "default")},
+            "sources": terms.sources() | {"expires": self._source_of_deadline(terms, deadline)},
         }
+
+    def _source_of_deadline(self, terms: Terms, deadline: int) -> str:
+        by_policy, by_owner = terms.retentions(self._now)
+        if deadline == self._now + by_policy * 1000:
+            return "policy"
+        return "owner" if deadline == self._now + by_owner * 1000 else "default"
 
     def _identity(self, question: Question) -> Identity:
         if question.entity not in self._identities:
@@ -118,51 +128,72 @@ class Simulation:
         return self._identities[question.entity]
 
     def _requester(self, question: Question) -> Requester:
-        identity, policy = self._identity(question), self._policies.match(question.key)[0]
+        identity = self._identity(question)
+        policy, _ = self._policies.match(question.key)
         declared = frozenset(map(check_purpose, question.purposes)) or identity.matching(policy)
         return identity.requester(declared, acting=question.acting_for is not None)
 
     def _data(self, question: Question) -> list[_Data]:
-        """The record, and then the item if that names an owner."""
+        """Return the record, and then the item if that names an owner."""
+        self._check_given_owner(question)
+        writer = question.owner or question.acting_for or self._identity(question).owner or ANY_OWNER
+        policy, owner = self._policies.first_owner(question.key, writer)
+        item_owner = _item_owner(question, policy)
+        is_subject = item_owner is None or item_owner == owner
+        record = _Data(owner, self._terms(question, policy, owner, question.pins, is_subject=is_subject))
+        if policy is None or item_owner is None:
+            return [record]
+        terms = self._terms(question, policy.for_items, item_owner, NO_PINS, is_subject=True)
+        stamp = terms.stamp._replace(policy_retention=policy.item_retention)
+        return [record, _Data(item_owner, Terms(policy.for_items, terms.consent, stamp))]
+
+    def _check_given_owner(self, question: Question) -> None:
+        if question.owner is None:
+            return
         policy, in_key = self._policies.match(question.key)
-        given = question.owner and _spelt(question.owner, policy)
-        if in_key and given not in (None, in_key):
+        if in_key and _spelt(question.owner, policy) != in_key:
             raise CommandError("the key already names another owner")
-        if given and policy and policy.owner.kind == "none":
+        if question.owner and policy and policy.is_nobodys:
             raise CommandError("the key's DataPolicy says that it is no person's")
-        writer = given or question.acting_for or self._identity(question).owner or ANY_OWNER
-        owner = in_key or (policy.first_owner(writer) if policy else writer)
-        if question.item and not (policy and policy.items):
-            raise CommandError("the key's DataPolicy has no items")
-        source = policy.item_owner if policy and question.item else None
-        named = source and source.in_example(question.item)
-        if not (policy and policy.items and named):
-            return [_Data(owner, self._terms(question, policy, owner, question.pins, is_subject=True))]
-        of_key = self._terms(question, policy, owner, question.pins, is_subject=named == owner)
-        of_item = self._terms(question, policy.for_items, named, NO_PINS, is_subject=True)
-        stamp = of_item.stamp._replace(policy_retention=policy.items.retention)
-        return [_Data(owner, of_key), _Data(named, Terms.of(policy.for_items, of_item.consent, stamp))]
 
     def _terms(
         self, question: Question, policy: Policy | None, owner: Principal, pins: Pins, *, is_subject: bool
     ) -> Terms:
-        consent, is_erased = self._consent(owner, policy), is_subject and question.is_erased
-        if is_subject and owner == NOBODY and (question.changes or is_erased):
+        """Return the terms of the owner's data. Only the question's subject has made its changes."""
+        consent = self._consent(owner, policy)
+        if not is_subject:
+            return Terms(policy, consent, Stamp.fresh(policy, consent, pins))
+        if owner == NOBODY and (question.changes or question.is_erased):
             raise CommandError("the data is no person's, so nobody consents to it or has it erased")
-        for change in question.changes if is_subject else ():
+        for change in question.changes:
             consent = consent.changed(change, self._now)
         stamp = Stamp.fresh(policy, consent, pins)
-        if is_erased:
+        if question.is_erased:
             if not (policy and policy.hold):
                 raise CommandError("an erasure leaves nothing of this, since its DataPolicy has no hold")
-            consent, stamp = consent.erased(self._now), stamp._replace(spared=policy.hold)
-        return Terms.of(policy, consent, stamp)
+            consent = consent.erased(self._now)
+            stamp = stamp._replace(spared=policy.hold)
+        return Terms(policy, consent, stamp)
 
     def _consent(self, owner: Principal, policy: Policy | None) -> Consent:
-        """The id's own DataOwner, with the refusals of those that it is an alias of or has as one."""
-        own, ids = NO_CONSENT, {owner}
-        for listed, consent in self._owners:
-            if _spelt(listed[0], policy) == owner:
-                own, ids = consent, {_spelt(each, policy) for each in listed}
-        linked = [c for listed, c in self._owners if any(_spelt(each, policy) in ids for each in listed)]
-        return reduce(Consent.refusing, (other.refusals for other in linked if other is not own), own)
+        """Return the consent of the id's own DataOwner, with the refusals of those that it is linked to."""
+        own = NO_CONSENT
+        ids = {owner}
+        for declared in self._owners:
+            if _spelt(declared.id, policy) == owner:
+                own = declared.consent
+                ids = declared.ids_under(policy)
+        consent = own
+        for declared in self._owners:
+            if declared.consent is not own and not ids.isdisjoint(declared.ids_under(policy)):
+                consent = consent.refusing(declared.consent.refusals)
+        return consent
+
+
+def _item_owner(question: Question, policy: Policy | None) -> bytes | None:
+    """Return the owner that the question's item names, if it has one."""
+    if not question.item:
+        return None
+    if policy is None or policy.items is None:
+        raise CommandError("the key's DataPolicy has no items")
+    return policy.item_owner.in_example(question.item) if policy.item_owner else None

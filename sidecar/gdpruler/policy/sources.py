@@ -1,12 +1,16 @@
-"""Where a record or an item names its owner. Values are only ever read as JSON, never unpickled."""
+"""Reads an owner's id from where a DataPolicy says that a record or an item names it.
+
+Each reader returns None if the bytes name nobody. It raises `CommandError` if they may name someone but
+cannot be read, so that a write is refused rather than stored where no erasure would find it. Values are only
+ever read as JSON, and never unpickled.
+"""
 
 from __future__ import annotations
 
 import json
 import re
 from collections.abc import Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Final
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
@@ -16,106 +20,156 @@ from gdpruler.resources.patterns import KeyPattern
 from gdpruler.resources.specs import ItemOwnerSource, OwnerSource
 
 # The owner of what is no person's. No entity can have this name.
-NOBODY = ""
+NOBODY: Final = ""
+
+# For each kind of source that looks into a record's value, the Redis type that it reads.
+_RECORD_TYPES: Final = {"json": "string", "hashField": "hash"}
+_OPENING_BRACE: Final = ord("{")
+_OPENING_BRACKET: Final = ord("[")
+_JSON_SPACE: Final = " \t\n\r"
 
 
-class IdSource(NamedTuple):
-    """A manifest's `owner` or `items.owner`. What it leaves out is empty."""
+class IdSource:
+    """A manifest's `owner` or `items.owner`. A field that the manifest leaves out is empty."""
 
-    kind: str
-    path: str = ""
-    field: str = ""
-    pattern: str = ""
-    format: str = ""
+    def __init__(
+        self, kind: str, path: str = "", field: str = "", pattern: str = "", format: str = ""
+    ) -> None:
+        self.kind: Final = kind
+        self.path: Final = path
+        self.field: Final = field
+        self.pattern: Final = pattern
+        self.format: Final = format
+        self.field_name: Final = field.encode()
+        # The type of the records whose value names their owner, or None if no value does.
+        self.record_type: Final = _RECORD_TYPES.get(kind)
+        self._steps: Final = _steps_of(path)
+        self._regex: re.Pattern[bytes] | None = None  # of `pattern`, from its first use
+        self._fields: Final = (kind, path, field, pattern, format)
 
-    @classmethod
-    def of(cls, spec: OwnerSource | ItemOwnerSource) -> IdSource:
+    @staticmethod
+    def of(spec: OwnerSource | ItemOwnerSource) -> IdSource:
         pattern = spec.pattern if isinstance(spec, ItemOwnerSource) else None
-        return cls(spec.from_, spec.path or "", spec.field or "", pattern or "", spec.format or "")
+        return IdSource(spec.from_, spec.path or "", spec.field or "", pattern or "", spec.format or "")
 
-    @property
-    def record_type(self) -> str | None:
-        """The Redis type of the records whose value names their owner. It is None if no value does."""
-        if self.kind == "json":
-            return "string"
-        return "hash" if self.kind == "hashField" else None
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, IdSource) and self._fields == other._fields
 
-    @property
-    def is_in_value(self) -> bool:  # SHIM
-        return self.record_type is not None
+    def __hash__(self) -> int:
+        return hash(self._fields)
+
+    def __repr__(self) -> str:
+        return f"IdSource{self._fields!r}"
+
+    def as_stored(self) -> list[str]:
+        """Return the form that the ledger records, which it compares to notice a change of source."""
+        return list(self._fields)
+
+    def with_path(self, path: str) -> IdSource:
+        return IdSource(self.kind, path, self.field, self.pattern, self.format)
+
+    def with_format(self, format_: str) -> IdSource:
+        return IdSource(self.kind, self.path, self.field, self.pattern, format_)
 
     def in_value(self, value: bytes) -> bytes | None:
-        """The id in a string, or in a hash's field. Raises if it may name someone, but cannot be read."""
-        owner = self._as_id(_at_pointer(value, self.path) if self.path else value)
-        return owner and check_owner(owner)
+        """Return the id in a string, or in the value of the source's field."""
+        owner = self._as_id(_at_pointer(value, self._steps) if self.path else value)
+        return None if owner is None else check_owner(owner)
 
     def in_item(self, name: bytes, value: bytes) -> bytes | None:
-        """`name` is the member, field name or element. `value` is the same, or a hash field's value."""
-        if self.kind != "name":
-            return self.in_value(value) if self.kind == "json" else None
-        return self._as_id(name) if self.pattern or len(name) <= limits.KEY_BYTES else None
+        """Return the id in an item of a hash, a set, a sorted set or a list.
+
+        `name` is the field's name, the member or the element. `value` is the field's value, or else `name`.
+        """
+        if self.kind == "json":
+            return self.in_value(value)
+        if self.kind == "name" and (self.pattern or len(name) <= limits.KEY_BYTES):
+            return self._as_id(name)
+        return None
 
     def in_entry(self, fields: Sequence[bytes]) -> bytes | None:
-        """For a stream's entry. Of two fields with one name the later counts, as it does for clients."""
-        value = dict(zip(fields[::2], fields[1::2], strict=False)).get(self.field.encode())
-        return self.in_value(value) if value and self.kind == "field" else None
+        """Return the id in a stream's entry, given its names and values in turn."""
+        if self.kind != "field":
+            return None
+        value = b""
+        # Of two fields with one name the later counts, as it does for clients.
+        for position in range(0, len(fields) - 1, 2):
+            if fields[position] == self.field_name:
+                value = fields[position + 1]
+        return self.in_value(value) if value else None
 
     def in_example(self, words: Sequence[bytes]) -> bytes | None:
-        """For what someone asks about: an item's name and perhaps its value, or an entry's field."""
-        return self.in_entry(words) if self.kind == "field" else self.in_item(words[0], words[-1])
+        """Return the id in an item that someone asks about: a name and perhaps a value, or an entry's field."""
+        if self.kind == "field":
+            return self.in_entry(words)
+        return self.in_item(words[0], words[-1])
 
     def _as_id(self, text: bytes) -> bytes | None:
         if self.pattern:
-            found = _compiled(self.pattern, self.format).fullmatch(text)
-            text = found[1] if found and len(found[1]) <= limits.KEY_BYTES else b""
+            text = self._part_at_owner(text)
         if self.format:
             return canonical(text, self.format)
-        return None if not text or (text[0] in b"{[" and _is_structure(text)) else text
+        if not text:
+            return None
+        first = text[0]
+        if (first == _OPENING_BRACE or first == _OPENING_BRACKET) and _is_structure(text):  # noqa: PLR1714
+            return None
+        return text
+
+    def _part_at_owner(self, text: bytes) -> bytes:
+        """Return what the pattern's {owner} stands for in the text, or nothing."""
+        if self._regex is None:
+            self._regex = re.compile(KeyPattern(self.pattern, self.format).regex, re.DOTALL)
+        found = self._regex.fullmatch(text)
+        if found is None:
+            return b""
+        part: bytes = found[1]
+        return part if len(part) <= limits.KEY_BYTES else b""
 
 
-@cache
-def _compiled(pattern: str, format_: str) -> re.Pattern[bytes]:
-    return re.compile(KeyPattern(pattern, format_).regex, re.DOTALL)
-
-
-@cache
-def _steps(pointer: str) -> list[str]:
+def _steps_of(pointer: str) -> list[str]:
     return [token.replace("~1", "/").replace("~0", "~") for token in pointer.split("/")[1:]]
 
 
-def _whole(number: str) -> str:
+def _without_zero_fraction(number: str) -> str:
     digits, _, fraction = number.partition(".")
     return digits if fraction and not fraction.strip("0") else number
 
 
-# Numbers keep their digits, so that 42 and "42" are one owner.
-_decode = json.JSONDecoder(parse_int=str, parse_float=_whole).decode
+# Numbers keep their digits, so that 42, 42.0 and "42" are one owner.
+_DECODER: Final = json.JSONDecoder(parse_int=str, parse_float=_without_zero_fraction)
 
 
-def _parsed(value: bytes) -> Any:
+def _parsed(value: bytes) -> object:
+    """Return the JSON document that the bytes are, or None if they are none."""
+    text = value.decode("utf-8", "surrogateescape").strip(_JSON_SPACE)
     try:
-        return _decode(value.decode(errors="surrogateescape"))
+        document, end = _DECODER.raw_decode(text)
     except ValueError:
         return None
     except RecursionError:
         raise CommandError("the value nests too deeply to find its owner") from None
+    return document if end == len(text) else None
 
 
 def _is_structure(text: bytes) -> bool:
-    """An object or a list where an id should be, as JSON or as JavaScript prints one."""
+    """Return whether an object or a list stands where an id should, as JSON or as JavaScript prints one."""
     return text == b"[object Object]" or _parsed(text) is not None
 
 
-def _at_pointer(value: bytes, pointer: str) -> bytes:
+def _at_pointer(value: bytes, steps: list[str]) -> bytes:
+    """Return the text or number that the steps of a JSON Pointer lead to, or nothing."""
     node = _parsed(value)
-    for step in _steps(pointer):
-        if type(node) is dict:
+    for step in steps:
+        if isinstance(node, dict):
             node = node.get(step)
-        elif type(node) is list and step.isdecimal() and int(step) < len(node):
+        elif isinstance(node, list) and step.isdecimal() and int(step) < len(node):
             node = node[int(step)]
         else:
             return b""
+    if not isinstance(node, str):
+        return b""
     try:
-        return node.encode(errors="surrogateescape") if isinstance(node, str) else b""
+        return node.encode("utf-8", "surrogateescape")
     except UnicodeEncodeError:
         raise CommandError("the owner's id in the value is not valid Unicode") from None

@@ -1,16 +1,21 @@
-"""A record's effective policy, from its DataPolicy, its owner's consent and its pins."""
+"""A record's effective policy, from its DataPolicy, its owner's consent and its pins.
+
+Decisions are cached by the identity of the terms, so terms never change, and `terms_of` gives equal ones as
+one object. All that a request reads of them is worked out once, when they are made.
+
+Retentions are milliseconds, with 0 for none. Instants and lifetimes are microseconds.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from gdpruler.policy.consent import NONE, Consent
 from gdpruler.policy.datapolicy import Hold, Policy
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.purposes import broadest, common, covers, covers_all
-from gdpruler.policy.retention import NEVER, cap_for, lifetime, shortest
+from gdpruler.policy.retention import NEVER, Caps, cap_for, lifetime, shorter
 
 
 class Stamp(NamedTuple):
@@ -22,161 +27,192 @@ class Stamp(NamedTuple):
     pins: Pins = NO_PINS
     policy_retention: int = 0
     owner_retention: int = 0
-    held_by: str = ""  # the DataPolicy, if it had a hold
-    spared: Hold | None = None  # why it is still there after its owner's erasure
+    held_by: str = ""  # the DataPolicy's name, if it had a hold
+    spared: Hold | None = None  # why the record is still there after its owner's erasure
 
     @classmethod
     def fresh(cls, policy: Policy | None, consent: Consent, pins: Pins = NO_PINS) -> Stamp:
+        """Return the stamp that a write gives."""
+        owner_retention = _consent_under(policy, consent).retention
         if policy is None:
-            return cls(pins, 0, consent.retention)
-        consent = (policy.owner.format and consent.formatted) or consent
-        return cls(pins, policy.retention, consent.retention, policy.name if policy.hold else "")
+            return cls(pins, 0, owner_retention)
+        return cls(pins, policy.retention, owner_retention, policy.name if policy.hold else "")
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class Terms:
-    policy: Policy | None
-    consent: Consent
-    stamp: Stamp
+class Listed(NamedTuple):
+    """The purposes and the processors that a DataPolicy lists."""
+
     purposes: frozenset[str]
-    objections: frozenset[str]
     share: frozenset[str]
-    origin: str | None
-    monitor: bool
-    encryption: bool
-    hold: Hold | None
-    # The owner's retention deletes nothing. Deleting a DataPolicy does not end that.
-    is_held: bool
-    # No retention ends sooner after the last write than this, so a read can skip `deadline`.
-    least_lifetime: int
-    # A write leaves the record's owner and terms as they are.
-    outlast_writes: bool
 
-    @classmethod
-    def of(cls, policy: Policy | None, consent: Consent, stamp: Stamp) -> Terms:
-        if policy and policy.owner.format:
-            consent = consent.formatted or consent
-        pins, owner = stamp.pins, consent.declared
-        hold = stamp.spared or (policy.hold if policy else None)
-        is_held = hold is not None or stamp.held_by not in ("", policy and policy.name)
-        by_owner = (stamp.owner_retention, consent.retention, *(retention for _, retention in consent.caps))
-        least = shortest(_by_policy(stamp), *(() if is_held else by_owner))
-        return cls(
-            policy=policy,
-            consent=consent,
-            stamp=stamp,
-            purposes=purposes_within(policy.purposes if policy else None, policy, consent, pins),
-            objections=consent.objections | (pins.objections or NONE),
-            share=share_within(policy.share if policy else None, consent, pins),
-            origin=pins.origin or owner.origin or (policy.origin if policy else None),
-            monitor=_switch(bool(policy and policy.monitor), pins.monitor, owner.monitor),
-            encryption=_switch(
-                bool(policy and (policy.encryption or policy.item_owner)), pins.encryption, owner.encryption
-            ),
-            hold=hold,
-            is_held=is_held,
-            least_lifetime=lifetime(least),
-            outlast_writes=stamp == Stamp.fresh(policy, consent, pins)
-            and not (policy and policy.owner.is_in_value),
+
+class Terms:
+    def __init__(
+        self, policy: Policy | None, consent: Consent, stamp: Stamp, listed: Listed | None = None
+    ) -> None:
+        """Work out the terms. `listed` takes the place of the DataPolicy's own lists, for Audit mode."""
+        consent = _consent_under(policy, consent)
+        pins = stamp.pins
+        declared = consent.declared
+        if listed is None and policy is not None:
+            listed = Listed(policy.purposes, policy.share)
+
+        self.policy: Final = policy
+        self.consent: Final = consent
+        self.stamp: Final = stamp
+        self.has_id_format: Final = policy is not None and bool(policy.owner.format)
+        self.consent_required: Final = policy.consent_required if policy else NONE
+        self.purposes: Final = _purposes(listed, self.consent_required, consent, pins)
+        self.objections: Final = consent.objections | (pins.objections or NONE)
+        self.share: Final = _share(listed, consent, pins)
+        self.origin: Final = pins.origin or declared.origin or (policy.origin if policy else None)
+
+        must_monitor = policy is not None and policy.monitor
+        must_encrypt = policy is not None and (policy.encryption or policy.item_owner is not None)
+        self.monitor: Final = must_monitor or _is_on(pins.monitor, declared.monitor)
+        self.encryption: Final = must_encrypt or _is_on(pins.encryption, declared.encryption)
+
+        self.hold: Final = stamp.spared or (policy.hold if policy else None)
+        # Under a hold, the owner's retention deletes nothing. Deleting the DataPolicy does not end that.
+        had_other_hold = bool(stamp.held_by) and (policy is None or stamp.held_by != policy.name)
+        self.is_held: Final = self.hold is not None or had_other_hold
+
+        self._is_restricted: Final = consent.restricted
+        self._caps: Final[Caps] = consent.caps
+        self._by_policy: Final = shorter(
+            stamp.policy_retention, stamp.spared.retention if stamp.spared else 0
         )
+        self._by_owner: Final = shorter(stamp.owner_retention, consent.retention)
+        least = self._by_policy
+        if not self.is_held:
+            least = shorter(least, shorter(self._by_owner, cap_for(consent.caps, 0)))
+        self._least_retention: Final = least
+        # No retention ends sooner after the last write than this, so a read can skip `deadline`.
+        self.least_lifetime: Final = lifetime(least)
 
-    @property
-    def has_id_format(self) -> bool:
-        return self.policy is not None and bool(self.policy.owner.format)
-
-    @property
-    def consent_required(self) -> frozenset[str]:
-        return self.policy.consent_required if self.policy else NONE
+        # Whether a write leaves the record's owner and terms as they are.
+        may_change_owner = policy is not None and policy.has_owner_in_value
+        self.outlast_writes: Final = stamp == Stamp.fresh(policy, consent, pins) and not may_change_owner
 
     def allows(self, purpose: str) -> bool:
-        """Whether the record is held for all of this purpose, objections aside."""
-        wanted, consent = {purpose}, self.consent
-        return (
-            covers(self.purposes, purpose)
-            and not common(wanted, consent.withdrawn)
-            and covers_all(consent.consented, common(wanted, self.consent_required | consent.unlisted))
-        )
+        """Return whether the record may be used for all of this purpose, objections aside."""
+        consent = self.consent
+        if not covers(self.purposes, purpose) or common({purpose}, consent.withdrawn):
+            return False
+        needs_consent = common({purpose}, self.consent_required | consent.unlisted)
+        return covers_all(consent.consented, needs_consent)
 
     def retentions(self, written: int) -> tuple[int, int]:
-        """The DataPolicy's retention and the owner's, for a record last written at that instant."""
-        return _by_policy(self.stamp), 0 if self.is_held else self.owner_retention(written)
+        """Return the DataPolicy's retention and the owner's, for a record last written at that instant."""
+        by_owner = 0 if self.is_held else self.owner_retention(written)
+        return self._by_policy, by_owner
 
     def owner_retention(self, written: int) -> int:
-        consent = self.consent
-        return shortest(self.stamp.owner_retention, consent.retention, cap_for(consent.caps, written))
+        """Return the owner's retention for a record last written at that instant, even under a hold."""
+        if not self._caps:
+            return self._by_owner
+        return shorter(self._by_owner, cap_for(self._caps, written))
 
     def at(self, written: int, now: int) -> Terms:
-        """Past its owner's retention, held data serves only the hold's purposes."""
+        """Return the terms in force at `now`. Past its owner's retention, held data serves only the hold."""
         if self.hold is None or now < written + lifetime(self.owner_retention(written)):
             return self
         return terms_of(self.policy, self.consent, self.stamp._replace(spared=self.hold))
 
     def deadline(self, written: int, pinned: int, ttl: int) -> int:
-        """The instant from which the record is gone. `pinned` and `ttl` are instants, or 0."""
-        if self.consent.restricted:
-            return min(ttl or NEVER, NEVER)
-        if not pinned and not self.consent.caps:
-            return min(written + self.least_lifetime, ttl or NEVER, NEVER)
-        by_policy, by_owner = self.retentions(written)
-        return min(written + lifetime(by_policy), pinned or written + lifetime(by_owner), ttl or NEVER, NEVER)
+        """Return the instant from which the record is gone, or NEVER.
+
+        `pinned` is a pinned expiry, which takes the place of the owner's retention, and `ttl` is the end
+        of a Redis TTL. Both are instants, or 0. A restriction stops all but the TTL.
+        """
+        if self._is_restricted:
+            end = NEVER
+        elif pinned or self._caps:
+            by_policy, by_owner = self.retentions(written)
+            end = min(written + lifetime(by_policy), pinned or written + lifetime(by_owner))
+        elif self._least_retention:
+            end = written + self.least_lifetime
+        else:
+            end = NEVER
+        if ttl and ttl < end:
+            end = ttl
+        return end if end < NEVER else NEVER
 
     def sources(self) -> dict[str, str]:
-        """Where each field's value came from."""
-        pins, consent, policy = self.stamp.pins, self.consent, self.policy
-
-        def source(pinned: object, owners: object, otherwise: str) -> str:
-            return "pin" if pinned is not None else "owner" if owners is not None else otherwise
-
+        """Return where the value of each field came from."""
+        pins = self.stamp.pins
+        consent = self.consent
+        declared = consent.declared
+        policy = self.policy
         inherited = "policy" if policy else "default"
-        objectors = [name for name, has in (("pin", pins.objections), ("owner", consent.objections)) if has]
-        return {
-            "purposes": source(pins.purposes, consent.purposes, inherited),
-            "share": source(pins.share, consent.share, inherited),
+        objectors = []
+        if pins.objections:
+            objectors.append("pin")
+        if consent.objections:
+            objectors.append("owner")
+        sources = {
+            "purposes": _source(pins.purposes, consent.purposes, inherited),
+            "share": _source(pins.share, consent.share, inherited),
             "objections": "+".join(objectors) or "default",
-            "origin": source(pins.origin, consent.declared.origin, inherited),
-            "monitor": "policy"
-            if policy and policy.monitor
-            else source(pins.monitor, consent.declared.monitor, "default"),
-            "encryption": "policy"
-            if policy and policy.encryption
-            else source(pins.encryption, consent.declared.encryption, "default"),
+            "origin": _source(pins.origin, declared.origin, inherited),
+            "monitor": _source(pins.monitor, declared.monitor, "default"),
+            "encryption": _source(pins.encryption, declared.encryption, "default"),
         }
+        if policy and policy.monitor:
+            sources["monitor"] = "policy"
+        if policy and policy.encryption:
+            sources["encryption"] = "policy"
+        return sources
 
 
 @lru_cache(maxsize=10_000)
 def terms_of(policy: Policy | None, consent: Consent, stamp: Stamp | None = None) -> Terms:
-    """Equal terms are mostly one object, which decisions are cached by. With no stamp, a new record's."""
+    """Return a record's terms, or with no stamp those of a new record. Equal terms are mostly one object."""
     if stamp is None:
         return terms_of(policy, consent, Stamp.fresh(policy, consent))
-    return Terms.of(policy, consent, stamp)
+    return Terms(policy, consent, stamp)
 
 
-def purposes_within(
-    most: frozenset[str] | None, policy: Policy | None, consent: Consent, pins: Pins
+def _consent_under(policy: Policy | None, consent: Consent) -> Consent:
+    """Return the consent that counts. Where ids have a format, that includes their other spellings'."""
+    if policy is not None and policy.owner.format:
+        return consent.formatted or consent
+    return consent
+
+
+def _purposes(
+    listed: Listed | None, consent_required: frozenset[str], consent: Consent, pins: Pins
 ) -> frozenset[str]:
+    """Return the purposes that a pin or else the owner chose, as far as they are listed and consented to."""
     chosen = pins.purposes if pins.purposes is not None else consent.purposes
     if chosen is None:
-        chosen = most or NONE
-    elif most is not None:
-        chosen = common(chosen, most)
-    needs_consent = consent.unlisted | (policy.consent_required if policy else NONE)
+        chosen = listed.purposes if listed else NONE
+    elif listed is not None:
+        chosen = common(chosen, listed.purposes)
+    needs_consent = consent.unlisted | consent_required
     free = {purpose for purpose in chosen if not covers(needs_consent, purpose)}
-    held = free | common(chosen, consent.consented)
-    return broadest({purpose for purpose in held if not covers(consent.withdrawn, purpose)})
+    permitted = free | common(chosen, consent.consented)
+    return broadest({purpose for purpose in permitted if not covers(consent.withdrawn, purpose)})
 
 
-def share_within(most: frozenset[str] | None, consent: Consent, pins: Pins) -> frozenset[str]:
+def _share(listed: Listed | None, consent: Consent, pins: Pins) -> frozenset[str]:
+    """Return the processors that a pin or else the owner chose, as far as they are listed and not refused."""
     chosen = pins.share if pins.share is not None else consent.share
     if chosen is None:
-        chosen = most or NONE
-    elif most is not None:
-        chosen &= most
+        chosen = listed.share if listed else NONE
+    elif listed is not None:
+        chosen = chosen & listed.share
     return chosen - consent.unshared - consent.unlisted_share
 
 
-def _by_policy(stamp: Stamp) -> int:
-    return shortest(stamp.policy_retention, stamp.spared.retention if stamp.spared else 0)
+def _is_on(pinned: bool | None, by_owner: bool | None) -> bool:
+    """Return a switch's setting where the DataPolicy leaves it free: the pin, else the owner's, else on."""
+    if pinned is not None:
+        return pinned
+    return by_owner is not False
 
 
-def _switch(forced: bool, pinned: bool | None, owners: bool | None) -> bool:
-    return forced or (pinned if pinned is not None else owners is not False)
+def _source(pinned: object, by_owner: object, otherwise: str) -> str:
+    if pinned is not None:
+        return "pin"
+    return otherwise if by_owner is None else "owner"

@@ -33,7 +33,7 @@ def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dic
         policy, owner = policies.match(key)
         if owner:
             counts[key]["attributed"] = 1
-        elif policy and (policy.owner.kind, kind) in (("json", "string"), ("hashField", "hash")):
+        elif policy and policy.owner.record_type == kind:
             in_values[key] = policy.owner
         if policy and policy.item_owner and kind in _SIZES:
             in_items[key] = policy.item_owner

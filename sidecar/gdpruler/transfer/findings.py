@@ -116,7 +116,7 @@ class Judge:
                 finding.has_unnamed_place = True
                 continue
             if source.kind != "key":
-                source = source._replace(format=_common_format(place.ids))
+                source = source.with_format(_common_format(place.ids))
             rank = (sign, source.kind == "key", share >= 0.5, place.hits, -len(source.path))
             ranked.append((rank, place, Lead(source, is_item, sign, place.hits, sampled)))
         ranked.sort(key=lambda row: row[0], reverse=True)

@@ -2,15 +2,11 @@
 
 from collections.abc import Collection
 
-from gdpruler.resources.formats import canonical, format_of
+from gdpruler.policy.spelling import canonical_id
+from gdpruler.resources.formats import format_of
 
 MOST_PEOPLE = 200_000
 _LARGE = 100_000
-
-
-def _canonical(spelling: bytes) -> tuple[bytes, str | None]:
-    format_ = format_of(spelling)
-    return (format_ and canonical(spelling, format_)) or spelling, format_
 
 
 class People:
@@ -19,11 +15,12 @@ class People:
     def __init__(self) -> None:
         self._hashes: set[int] = set()
         self._mask = 0
-        self._lowest = self._highest = -1
+        self._lowest = -1
+        self._highest = -1
 
     def add(self, spelling: bytes) -> None:
-        id_, format_ = _canonical(spelling)
-        if format_ == "int":
+        id_ = canonical_id(spelling)
+        if format_of(spelling) == "int":
             self._lowest = int(id_) if self._lowest < 0 else min(self._lowest, int(id_))
             self._highest = max(self._highest, int(id_))
         if not hash(id_) & self._mask:
@@ -33,10 +30,10 @@ class People:
             self._hashes = {each for each in self._hashes if not each & self._mask}
 
     def __contains__(self, spelling: bytes) -> bool:
-        return hash(_canonical(spelling)[0]) in self._hashes
+        return hash(canonical_id(spelling)) in self._hashes
 
     def share_of(self, ids: Collection[bytes]) -> float:
-        tested = [each for each in (hash(_canonical(id_)[0]) for id_ in ids) if not each & self._mask]
+        tested = [each for each in (hash(canonical_id(id_)) for id_ in ids) if not each & self._mask]
         return sum(each in self._hashes for each in tested) / len(tested) if tested else 0
 
     def spread_like(self, numbers: Collection[int]) -> bool:

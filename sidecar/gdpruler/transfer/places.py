@@ -146,5 +146,5 @@ class Places:
         for steps, text in _leaves(document):
             names = tuple(step for step in (source.field, *steps) if step and isinstance(step, str))
             path = "".join(f"/{step}" for step in steps)
-            self._note(source._replace(path=path), is_item, text.encode(errors="replace"), names)
+            self._note(source.with_path(path), is_item, text.encode(errors="replace"), names)
         return True

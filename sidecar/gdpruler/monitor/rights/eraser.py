@@ -121,7 +121,7 @@ class Eraser:
                 raise Unavailable(
                     "the engine failed during the erasure, which is in force; ask again for a receipt"
                 )
-            items = sum(self._sweeper.erased.pop(pseudonym, 0) for pseudonym in pseudonyms)
+            items = sum(self._sweeper.take_erased_count(pseudonym) for pseudonym in pseudonyms)
         return ErasureTally(records, items, has_damage=self._catalog.has_damaged_collections)
 
     async def spared(self, order: Order) -> ErasureTally:
