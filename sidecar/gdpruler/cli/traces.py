@@ -1,6 +1,6 @@
 """`query -f`: plays a file of queries, and sums up what came of them."""
 
-import re
+import codecs
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -14,30 +14,32 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from gdpruler.cli.output import counted, print_json, printable
+from gdpruler.cli.output import print_json, printable
 from gdpruler.client import Client
 from gdpruler.errors import CommandError, Denied, GdprulerError, IntegrityError
 from gdpruler.policy.query import Query, parse_query
+from gdpruler.policy.syntax import COMMENT_MARKS, CONJUNCTIONS
 from gdpruler.resources.fields import name_of_key
+from gdpruler.text import counted
 
 # Only the enforcer knows the store's limit on values.
 ANY_VALUE_BYTES = 1 << 30
 NAMED_FAILURES = 20
-_AND = (b"&", "∧".encode(), rb"$\wedge$")
-_COMMENT = re.compile(rb"#|//|$")
 
 
 def queries_in(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
-    """Each with the number of its first line. An `&` at either side of a line break continues a query."""
-    start, parts = 0, list[bytes]()
+    """Yield each query with the number of its first line. An `&` beside a line break continues a query."""
+    start = 0
+    parts: list[bytes] = []
     for number, raw in enumerate(lines, 1):
-        line = raw.removeprefix(b"\xef\xbb\xbf").strip()
-        if _COMMENT.match(line):
+        line = raw.removeprefix(codecs.BOM_UTF8).strip()
+        if not line or line.startswith(COMMENT_MARKS):
             continue
-        if parts and not (parts[-1].endswith(_AND) or line.startswith(_AND)):
+        if parts and not (parts[-1].endswith(CONJUNCTIONS) or line.startswith(CONJUNCTIONS)):
             yield start, b" ".join(parts)
             parts = []
-        start = start if parts else number
+        if not parts:
+            start = number
         parts.append(line)
     if parts:
         yield start, b" ".join(parts)
@@ -57,7 +59,7 @@ class Summary:
             self.failures.append({"line": line, "cause": str(error)})
 
     def report(self, as_json: bool) -> None:
-        """Exits with 1 if a query failed. A denial is an answer."""
+        """Print the summary, and exit with 1 if a query failed. A denial is an answer, not a failure."""
         total = self.allowed.total() + self.denied.total() + self.failed
         if as_json:
             print_json({"queries": total, **vars(self)})
@@ -83,7 +85,9 @@ class Player(ExitStack):
         self._clients: dict[bytes | None, Client] = {}
 
     def play(self, path: Path, show: Callable[[Query, Any], None] | None) -> Summary:
-        summary, started, console = Summary(), time.monotonic(), Console(stderr=True)
+        summary = Summary()
+        started = time.monotonic()
+        console = Console(stderr=True)
         hidden = show is not None or not console.is_terminal or not path.is_file()
         with Progress(console=console, transient=True, disable=hidden) as bar:
             try:
@@ -112,17 +116,23 @@ class Player(ExitStack):
         return summary
 
     def _client(self, session_key: bytes | None) -> Client:
-        """A key with no token in the folder goes to the URL's own entity, and the enforcer judges it."""
+        """Return the client for a query's session key.
+
+        A key with no token in the folder goes to the URL's own entity, and the enforcer judges it.
+        """
         if session_key not in self._clients:
-            name = name_of_key(session_key.decode(errors="replace")) if session_key else ""
-            if self._tokens and self._url and name and len(name) < 256 and (self._tokens / name).is_file():
-                token, parts = (self._tokens / name).read_text().strip(), urlsplit(self._url)
-                address = f"{name}:{quote(token, safe='')}@{parts.netloc.rpartition('@')[2]}"
-                self._clients[session_key] = self.enter_context(
-                    self._connect(parts._replace(netloc=address).geturl())
-                )
-            elif session_key is None:
-                self._clients[None] = self.enter_context(self._connect(self._url))
-            else:
+            url = self._url if session_key is None else self._url_for(session_key)
+            if url is None and session_key is not None:
                 return self._client(None)
+            self._clients[session_key] = self.enter_context(self._connect(url))
         return self._clients[session_key]
+
+    def _url_for(self, session_key: bytes) -> str | None:
+        """Return the URL with the credentials of the key's entity, if the folder has its token."""
+        name = name_of_key(session_key.decode(errors="replace"))
+        if not (self._tokens and self._url and 0 < len(name) < 256 and (self._tokens / name).is_file()):
+            return None
+        token = (self._tokens / name).read_text().strip()
+        parts = urlsplit(self._url)
+        _, _, host = parts.netloc.rpartition("@")
+        return parts._replace(netloc=f"{name}:{quote(token, safe='')}@{host}").geturl()

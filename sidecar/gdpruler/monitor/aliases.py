@@ -81,10 +81,7 @@ class Aliases:
         members = members.union(*aliases)
         if len(members) > limits.ALIASES:
             raise CommandError(f"one person has at most {limits.ALIASES} ids")
-        person, since = self._state.links.get(owners[0], (_NO_PERSON, 0))
-        if not person:
-            # Two enforcers that link to the same owner at once arrive at the same name for the person.
-            person = owners[0] + since.to_bytes(8)
+        person = self._state.linked_person(owners[0]) or self._new_person(owners[0])
         for owner in sorted(members - self._state.owners_of(person)):
             self._ledger.enter(ALIAS, owner=owner, person=person)
 
@@ -94,7 +91,7 @@ class Aliases:
             return
         leavers = set(leaving).intersection(members)
         consents = {owner: self._state.own_consent(owner) for owner in members}
-        persons = {owner: self._person_of(owner) for owner in members}
+        persons = {owner: self._state.linked_person(owner) for owner in members}
         # All take the refusals before any leaves. Without a restriction, even for a moment, retention
         # would delete.
         for owner in members:
@@ -108,9 +105,11 @@ class Aliases:
             if persons[owner]:
                 self._ledger.enter(ALIAS, owner=owner, person=_NO_PERSON)
 
-    def _person_of(self, owner: bytes) -> bytes:
-        person, _ = self._state.links.get(owner, (_NO_PERSON, 0))
-        return person
+    def _new_person(self, owner: bytes) -> bytes:
+        """Name a new person. Two enforcers that link to the same owner at once arrive at the same name."""
+        link = self._state.links.get(owner)
+        parted_at = link.version if link else 0
+        return owner + parted_at.to_bytes(8)
 
 
 def _joint_refusals(consents: list[Consent]) -> Refusals:

@@ -80,7 +80,7 @@ class Consent:
     blocked_until: int = 0
     # A manifest has lately put this owner in the place of another person.
     contested: bool = False
-    # The consent that counts for data whose ids have a format, if another spelling of this id has made choices too.
+    # What counts for data whose ids have a format, if another spelling of this id has made choices too.
     formatted: Consent | None = None
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Final, NamedTuple
+from typing import Any, Final, NamedTuple, final
 
 from gdpruler.policy.purposes import broadest
 from gdpruler.policy.sources import NOBODY, IdSource
@@ -36,6 +36,7 @@ class ItemRule(NamedTuple):
     retention: int
 
 
+@final
 class Policy:
     """A DataPolicy with its durations and patterns parsed. Retentions are milliseconds, or 0 for none.
 

@@ -1,7 +1,7 @@
 """Decides a request, by asking the profile's rules and the DataPolicy's about one caller and one record.
 
 Decisions are cached by requester, permission and terms, and by whether the caller is the owner. A profile
-asks nothing else, and a test holds it to that. A decision that rests on more, such as the time, is not cached.
+asks nothing else, and a test holds it to that. One that rests on more, such as the time, is not cached.
 """
 
 from gdpruler.policy.decision import ORDER, Decision

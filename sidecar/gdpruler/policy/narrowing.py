@@ -1,8 +1,8 @@
 """Whether a change of metadata, or a move to another key, gives a record a wider policy."""
 
 from gdpruler.policy.consent import NONE
-from gdpruler.policy.pins import Pins
 from gdpruler.policy.datapolicy import Policy
+from gdpruler.policy.pins import Pins
 from gdpruler.policy.purposes import covers_all
 from gdpruler.policy.retention import is_shorter, lifetime
 from gdpruler.policy.terms import Terms

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
@@ -10,19 +10,25 @@ from gdpruler.policy.expressions import RELATIONS
 from gdpruler.policy.filters import EXPIRY, OWNER, TIME, Filter
 from gdpruler.policy.names import check_name, check_purpose
 from gdpruler.policy.pins import NO_PINS, Pins
-from gdpruler.policy.syntax import Call, QueryParser, Word
+from gdpruler.policy.syntax import Predicate, QueryParser, Word
 from gdpruler.policy.times import Time, parse_time
 from gdpruler.resources.fields import name_of_key
 
-# operation: (fewest arguments, most, its form)
+
+class _Signature(NamedTuple):
+    fewest_arguments: int
+    most_arguments: int
+    usage: str
+
+
 OPERATIONS = {
-    "get": (1, 1, "get(key)"),
-    "put": (2, 2, "put(key, value)"),
-    "delete": (1, 1, "delete(key)"),
-    "getm": (0, 2, 'getm(prefix, "data" or "metadata")'),
-    "putm": (1, 1, "putm(prefix), or putm(prefix, objObj(...), ...)"),
-    "deletem": (1, 1, "deletem(prefix)"),
-    "getlogs": (0, 1, "getLogs() or getLogs(key)"),
+    "get": _Signature(1, 1, "get(key)"),
+    "put": _Signature(2, 2, "put(key, value)"),
+    "delete": _Signature(1, 1, "delete(key)"),
+    "getm": _Signature(0, 2, 'getm(prefix, "data" or "metadata")'),
+    "putm": _Signature(1, 1, "putm(prefix), or putm(prefix, objObj(...), ...)"),
+    "deletem": _Signature(1, 1, "deletem(prefix)"),
+    "getlogs": _Signature(0, 1, "getLogs() or getLogs(key)"),
 }
 FIELDS = {
     "objown": OWNER,
@@ -35,6 +41,7 @@ FIELDS = {
     "objobjections": "objections",
 }
 FILTERS = {f"{name}is": field for name, field in FIELDS.items()}
+SESSION_KEY = ("sessionkey", "sessionkeyis")
 SWITCHES = ("monitor", "encryption")
 # The authors' traces write these for "every record". Each gives the operation, and whether it is on metadata.
 PLACEHOLDERS = {
@@ -74,12 +81,26 @@ def parse_query(text: bytes, value_limit: int = limits.VALUE_BYTES) -> Query:
     return _PredicateReader(QueryParser(text)).read(value_limit)
 
 
-def _name(argument: Word | Call) -> str:
-    return (argument.name if isinstance(argument, Call) else argument.text.decode(errors="replace")).lower()
+def _name(argument: Word | Predicate) -> str:
+    if isinstance(argument, Predicate):
+        return argument.name.lower()
+    return argument.text.decode(errors="replace").lower()
 
 
 def _processor(text: str) -> str:
     return check_name(name_of_key(text) if "_" in text and re.fullmatch(r"\w+", text, re.ASCII) else text)
+
+
+def _resolve_placeholder(query: Query, predicates: list[Predicate]) -> None:
+    """Turn a query on one of the authors' placeholders into the bulk operation that it means.
+
+    Only their dialect has sessionKeyIs. Anywhere else a placeholder is an ordinary key, which a user of an
+    application might choose.
+    """
+    meant = PLACEHOLDERS.get((query.operation, query.key or b""))
+    if meant and any(each.name.lower() == "sessionkeyis" for each in predicates):
+        query.operation, query.metadata = meant
+        query.key = None if query.operation == "getlogs" else b""
 
 
 class _PredicateReader:
@@ -89,45 +110,49 @@ class _PredicateReader:
 
     def read(self, value_limit: int) -> Query:
         predicates = self.parser.predicates()
-        operations = [p for p in predicates if p.name.lower() == "query"]
+        operations = [each for each in predicates if each.name.lower() == "query"]
         if len(operations) != 1 or operations[0].negated:
             raise self.parser.error("exactly one query(...)", operations[-1].offset if operations else 0)
-        query = self._operation(operations[0], predicates)
-        # Only the authors' dialect has sessionKeyIs. Anywhere else these are ordinary keys, which a user
-        # of an application might choose.
-        if (meant := PLACEHOLDERS.get((query.operation, query.key or b""))) and any(
-            each.name.lower() == "sessionkeyis" for each in predicates
-        ):
-            query.operation, query.metadata = meant
-            query.key = None if query.operation == "getlogs" else b""
-        if len(query.key or b"") > limits.KEY_BYTES:
+        query, inner_predicates = self._operation(operations[0])
+        others = [each for each in predicates if each is not operations[0]] + inner_predicates
+        _resolve_placeholder(query, others)
+        self._check_sizes(query, value_limit)
+        for predicate in others:
+            self._predicate(query, predicate)
+        return query
+
+    def _check_sizes(self, query: Query, value_limit: int) -> None:
+        key_bytes = len(query.key or b"")
+        if key_bytes > limits.KEY_BYTES:
             raise CommandError(f"a key has at most {limits.KEY_BYTES} bytes")
         if len(query.value) > value_limit:
             raise CommandError(f"a value has at most {value_limit} bytes")
-        if len(self.parser.text) > 4 * (len(query.key or b"") + len(query.value)) + limits.QUERY_BYTES:
+        if len(self.parser.text) > 4 * (key_bytes + len(query.value)) + limits.QUERY_BYTES:
             raise CommandError(f"a query has at most {limits.QUERY_BYTES} bytes besides its key and value")
-        for predicate in predicates:
-            if predicate is not operations[0]:
-                self._predicate(query, predicate)
-        return query
 
-    def _operation(self, predicate: Call, predicates: list[Call]) -> Query:
+    def _operation(self, predicate: Predicate) -> tuple[Query, list[Predicate]]:
+        """Read `query(...)`. Return the query so far, and the predicates that stand inside a putm."""
         call = predicate.arguments[0] if len(predicate.arguments) == 1 else None
         if isinstance(call, Word):
-            call = Call(call.text.decode(errors="replace"), [], call.offset)
+            call = Predicate(call.text.decode(errors="replace"), [], call.offset)
         if call is None or call.name.lower() not in OPERATIONS:
             offset = (call or predicate).offset
             raise self.parser.error("get, put, delete, getm, putm, deletem or getLogs", offset)
         query = Query(call.name.lower())
-        fewest, most, form = OPERATIONS[query.operation]
-        if query.operation == "putm":  # its metadata may stand inside it
-            predicates += (each for each in call.arguments[1:] if isinstance(each, Call))
-            call = call._replace(
-                arguments=[*call.arguments[:1], *(a for a in call.arguments[1:] if isinstance(a, Word))]
-            )
+        inner_predicates = []
+        if query.operation == "putm":
+            after_prefix = call.arguments[1:]
+            inner_predicates = [each for each in after_prefix if isinstance(each, Predicate)]
+            further_words = [each for each in after_prefix if isinstance(each, Word)]
+            call = call._replace(arguments=[*call.arguments[:1], *further_words])
+        self._read_arguments(query, call)
+        return query, inner_predicates
+
+    def _read_arguments(self, query: Query, call: Predicate) -> None:
         words = self._words(call)
-        if not fewest <= len(words) <= most:
-            raise self.parser.error(form, call.offset)
+        signature = OPERATIONS[query.operation]
+        if not signature.fewest_arguments <= len(words) <= signature.most_arguments:
+            raise self.parser.error(signature.usage, call.offset)
         query.key = words[0] if words else None
         if query.operation == "put":
             query.value = words[1]
@@ -137,27 +162,42 @@ class _PredicateReader:
             query.metadata = words[1].lower() == b"metadata"
         elif query.operation == "getlogs":
             query.key = query.key or None
-        return query
 
-    def _predicate(self, query: Query, call: Call) -> None:
-        name, writes = call.name.lower(), query.operation in ("put", "putm")
-        name = "sessionkey" if name == "sessionkeyis" else name
+    def _predicate(self, query: Query, call: Predicate) -> None:
+        name = call.name.lower()
+        writes = query.operation in ("put", "putm")
         if name in RELATIONS:
             self._add(query, self._comparison(call), call)
-        elif name in FILTERS or (name in SWITCHES and (call.negated or not writes)):
-            name = FILTERS.get(name, name)
+        elif name in FILTERS:
+            self._add(
+                query, Filter(FILTERS[name], self._value(FILTERS[name], call), None, call.negated), call
+            )
+        elif name in SWITCHES and (call.negated or not writes):
             self._add(query, Filter(name, self._value(name, call), None, call.negated), call)
-        elif name not in (*FIELDS, *SWITCHES, "sessionkey"):
-            raise self.parser.error("a known predicate, such as sessionKey, objPur or objPurIs", call.offset)
-        elif call.negated:
-            raise self.parser.error("a filter after `!`", call.offset)
-        elif (name := FIELDS.get(name, name)) in self.seen:
-            raise self.parser.error(f"{call.name} only once", call.offset)
-        elif name == "sessionkey":
+            self.seen.add(name)
+        elif name in SESSION_KEY:
+            self._require_once("sessionkey", call)
             query.session_key = self._single(call)
-        elif not writes:
-            raise self.parser.error(f"{call.name}Is: {call.name} sets metadata, in put and putm", call.offset)
-        elif name == OWNER:
+        elif name in FIELDS or name in SWITCHES:
+            name = FIELDS.get(name, name)
+            self._require_once(name, call)
+            if not writes:
+                expected = f"{call.name}Is: {call.name} sets metadata, in put and putm"
+                raise self.parser.error(expected, call.offset)
+            self._set(query, name, call)
+        else:
+            raise self.parser.error("a known predicate, such as sessionKey, objPur or objPurIs", call.offset)
+
+    def _require_once(self, name: str, call: Predicate) -> None:
+        """Refuse a predicate that sets something if it is negated, or sets it for the second time."""
+        if call.negated:
+            raise self.parser.error("a filter after `!`", call.offset)
+        if name in self.seen:
+            raise self.parser.error(f"{call.name} only once", call.offset)
+        self.seen.add(name)
+
+    def _set(self, query: Query, name: str, call: Predicate) -> None:
+        if name == OWNER:
             query.owner = self._single(call)
         elif name == EXPIRY:
             query.expiry = self._value(name, call)
@@ -165,10 +205,8 @@ class _PredicateReader:
             query.pins = query.pins._replace(origin=self._text(self._single(call), call))
         else:
             query.pins = query.pins._replace(**{name: self._value(name, call)})
-        if call.name.lower() not in FILTERS:
-            self.seen.add(name)
 
-    def _add(self, query: Query, wanted: Filter, call: Call) -> None:
+    def _add(self, query: Query, wanted: Filter, call: Predicate) -> None:
         if query.operation == "getlogs":
             one_owner = wanted.field == OWNER and len(wanted.value) == 1
             if wanted.negated or not (one_owner or wanted.field in (TIME, "purposes")):
@@ -177,11 +215,11 @@ class _PredicateReader:
             raise self.parser.error("objExpIs: `time` filters only getLogs", call.offset)
         query.filters.append(wanted)
 
-    def _comparison(self, call: Call) -> Filter:
+    def _comparison(self, call: Predicate) -> Filter:
         relation = call.name.lower()
         if len(call.arguments) == 2:
             left, right = call.arguments
-            if _name(left) == TIME and isinstance(right, Call) and _name(right) == "objexpis":
+            if _name(left) == TIME and isinstance(right, Predicate) and _name(right) == "objexpis":
                 # The authors' le(time, objExpIs(t)) compares the record's time of expiry with t.
                 return Filter(EXPIRY, self._value(EXPIRY, right), relation, call.negated)
             for subject, other, how in ((left, right, relation), (right, left, MIRRORED[relation])):
@@ -192,11 +230,11 @@ class _PredicateReader:
                 ordered = compared not in (OWNER, "origin", *SWITCHES)
                 if not ordered and how != "eq":
                     raise self.parser.error(f"eq: {compared} has no order", call.offset)
-                value = self._value(compared, Call(call.name, [other], call.offset))
+                value = self._value(compared, Predicate(call.name, [other], call.offset))
                 return Filter(compared, value, how if ordered else None, call.negated)
         raise self.parser.error(f'a field and a value, as in {relation}(objExpIs, "30d")', call.offset)
 
-    def _value(self, name: str, call: Call) -> Any:
+    def _value(self, name: str, call: Predicate) -> Any:
         if name == OWNER:
             # Never split: an id may hold a comma, and a filter for one owner must not reach another.
             return frozenset(self._words(call))
@@ -222,19 +260,19 @@ class _PredicateReader:
         except CommandError as error:
             raise self.parser.error(str(error).removeprefix("expected "), call.offset) from None
 
-    def _words(self, call: Call) -> list[bytes]:
+    def _words(self, call: Predicate) -> list[bytes]:
         for argument in call.arguments:
-            if isinstance(argument, Call):
+            if isinstance(argument, Predicate):
                 raise self.parser.error("a plain argument; quote one that holds brackets", argument.offset)
         return [argument.text for argument in call.arguments if isinstance(argument, Word)]
 
-    def _single(self, call: Call) -> bytes:
+    def _single(self, call: Predicate) -> bytes:
         words = self._words(call)
         if len(words) != 1 or not words[0]:
             raise self.parser.error(f"one argument for {call.name}", call.offset)
         return words[0]
 
-    def _text(self, word: bytes, call: Call) -> str:
+    def _text(self, word: bytes, call: Predicate) -> str:
         try:
             return word.decode()
         except UnicodeDecodeError:

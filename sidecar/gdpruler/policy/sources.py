@@ -10,7 +10,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Sequence
-from typing import Final
+from typing import Final, final
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
@@ -24,11 +24,12 @@ NOBODY: Final = ""
 
 # For each kind of source that looks into a record's value, the Redis type that it reads.
 _RECORD_TYPES: Final = {"json": "string", "hashField": "hash"}
-_OPENING_BRACE: Final = ord("{")
-_OPENING_BRACKET: Final = ord("[")
+_OPENING_BRACE: Final = 0x7B
+_OPENING_BRACKET: Final = 0x5B
 _JSON_SPACE: Final = " \t\n\r"
 
 
+@final
 class IdSource:
     """A manifest's `owner` or `items.owner`. A field that the manifest leaves out is empty."""
 
@@ -99,7 +100,7 @@ class IdSource:
         return self.in_value(value) if value else None
 
     def in_example(self, words: Sequence[bytes]) -> bytes | None:
-        """Return the id in an item that someone asks about: a name and perhaps a value, or an entry's field."""
+        """Return the id in an item as someone asks about it: a name and perhaps a value, or a field."""
         if self.kind == "field":
             return self.in_entry(words)
         return self.in_item(words[0], words[-1])
@@ -111,8 +112,7 @@ class IdSource:
             return canonical(text, self.format)
         if not text:
             return None
-        first = text[0]
-        if (first == _OPENING_BRACE or first == _OPENING_BRACKET) and _is_structure(text):  # noqa: PLR1714
+        if text[0] in (_OPENING_BRACE, _OPENING_BRACKET) and _is_structure(text):
             return None
         return text
 

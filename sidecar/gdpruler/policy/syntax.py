@@ -8,9 +8,13 @@ from typing import NamedTuple
 from gdpruler import limits
 from gdpruler.errors import CommandError
 
+# The ways to write "and", each before those that it starts with.
+CONJUNCTIONS = (b"&&", b"&", "∧".encode(), rb"$\wedge$")
+COMMENT_MARKS = (b"#", b"//")
+
 _SPACE = re.compile(rb"\s*")
-_AND = re.compile(rb"&&?|\xe2\x88\xa7|\$\\wedge\$")
-_COMMENTS = re.compile(rb"(?:\s*+(?://|#)[^\n]*+)*+")
+_AND = re.compile(b"|".join(map(re.escape, CONJUNCTIONS)))
+_COMMENTS = re.compile(rb"(?:\s*+(?:%s)[^\n]*+)*+" % b"|".join(map(re.escape, COMMENT_MARKS)))
 _CALL = re.compile(rb"([A-Za-z_]\w{0,63})\s*\(")
 _BARE = re.compile(rb"""[^,()"]*""")
 _QUOTED = {
@@ -31,9 +35,11 @@ class Word(NamedTuple):
     offset: int
 
 
-class Call(NamedTuple):
+class Predicate(NamedTuple):
+    """A name with its arguments in brackets. An operation such as `get(key)` has this form too."""
+
     name: str
-    arguments: list[Word | Call]
+    arguments: list[Word | Predicate]
     offset: int
     negated: bool = False
 
@@ -45,11 +51,12 @@ class QueryParser:
         self.arguments = 0
 
     def error(self, expected: str, offset: int | None = None) -> CommandError:
-        """The column counts characters. The text itself is never quoted: it may be personal data."""
-        column = len(self.text[: self.at if offset is None else offset].decode(errors="replace")) + 1
+        """Return an error that names the column. It never quotes the text, which may be personal data."""
+        before = self.text[: self.at if offset is None else offset]
+        column = len(before.decode(errors="replace")) + 1
         return CommandError(f"syntax error at column {column}: expected {expected}")
 
-    def predicates(self) -> list[Call]:
+    def predicates(self) -> list[Predicate]:
         self._take(_COMMENTS)
         found = [self._predicate()]
         while self._skip_space() < len(self.text):
@@ -60,7 +67,7 @@ class QueryParser:
             found.append(self._predicate())
         return found
 
-    def _predicate(self) -> Call:
+    def _predicate(self) -> Predicate:
         negated = self._take_byte(b"!")
         call = self._call(1)
         if call is None and self.text.startswith(b"...", self.at):
@@ -69,21 +76,24 @@ class QueryParser:
             raise self.error("a predicate, such as query(...)")
         return call._replace(negated=True) if negated else call
 
-    def _call(self, depth: int) -> Call | None:
+    def _call(self, depth: int) -> Predicate | None:
         offset = self._skip_space()
         head = self._take(_CALL)
         if head is None:
             return None
         if depth > _NESTING:
             raise self.error("a plain argument: predicates nest no deeper", offset)
-        arguments: list[Word | Call] = []
+        arguments: list[Word | Predicate] = []
         # Most lists are of plain words, which one pattern takes with their commas.
-        while self.arguments < _ARGUMENTS and (plain := _PLAIN.match(self.text, self.at)):
-            self.arguments, self.at = self.arguments + 1, plain.end(2)
-            word = plain[1]
+        while self.arguments < _ARGUMENTS:
+            plain = self._take(_PLAIN)
+            if plain is None:
+                break
+            self.arguments += 1
+            word, separator = plain.groups()
             arguments.append(Word(word[1:-1] if word[0] == _QUOTE else word, plain.start(1)))
-            if plain[2] == b")":
-                return Call(head[1].decode(), arguments, offset)
+            if separator == b")":
+                return Predicate(head[1].decode(), arguments, offset)
         if arguments:
             self.at -= 1  # back to the comma
         while not self._take_byte(b")"):
@@ -93,7 +103,7 @@ class QueryParser:
             if self.arguments > _ARGUMENTS:
                 raise CommandError(f"a query has at most {_ARGUMENTS} arguments")
             arguments.append(self._call(depth + 1) or self._word())
-        return Call(head[1].decode(), arguments, offset)
+        return Predicate(head[1].decode(), arguments, offset)
 
     def _word(self) -> Word:
         offset = self._skip_space()
@@ -125,7 +135,8 @@ class QueryParser:
 
     def _take_byte(self, byte: bytes) -> bool:
         found = self.text.startswith(byte, self._skip_space())
-        self.at += found
+        if found:
+            self.at += 1
         return found
 
 

@@ -9,7 +9,7 @@ Retentions are milliseconds, with 0 for none. Instants and lifetimes are microse
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Final, NamedTuple
+from typing import Final, NamedTuple, final
 
 from gdpruler.policy.consent import NONE, Consent
 from gdpruler.policy.datapolicy import Hold, Policy
@@ -46,6 +46,7 @@ class Listed(NamedTuple):
     share: frozenset[str]
 
 
+@final
 class Terms:
     def __init__(
         self, policy: Policy | None, consent: Consent, stamp: Stamp, listed: Listed | None = None
