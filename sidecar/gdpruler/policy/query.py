@@ -169,9 +169,8 @@ class _PredicateReader:
         if name in RELATIONS:
             self._add(query, self._comparison(call), call)
         elif name in FILTERS:
-            self._add(
-                query, Filter(FILTERS[name], self._value(FILTERS[name], call), None, call.negated), call
-            )
+            name = FILTERS[name]
+            self._add(query, Filter(name, self._value(name, call), None, call.negated), call)
         elif name in SWITCHES and (call.negated or not writes):
             self._add(query, Filter(name, self._value(name, call), None, call.negated), call)
             self.seen.add(name)

@@ -10,10 +10,8 @@ Both raise `CommandError` if the bytes may name someone, but cannot be read.
 from __future__ import annotations
 
 from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.hashes import Hash
 from gdpruler.datatypes.streams import unpack_entry
-from gdpruler.datatypes.tagged import TaggedHash
-from gdpruler.datatypes.values import Value
+from gdpruler.datatypes.values import Value, hash_field
 from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.sources import IdSource
 
@@ -25,7 +23,7 @@ def owner_in_value(value: Value | None, policy: Policy | None) -> bytes | None:
     source = policy.owner
     if source.record_type == "string":
         return source.in_value(value) if isinstance(value, bytes) else None
-    text = _hash_field(value, source.field.encode())
+    text = hash_field(value, source.field_name)
     return None if text is None else source.in_value(text)
 
 
@@ -43,13 +41,3 @@ def owner_in_item(source: IdSource | None, kind: Kind, name: bytes, value: objec
         assert isinstance(value, bytes)
         return source.in_item(name, value)
     return source.in_item(name, name)
-
-
-def _hash_field(value: Value | None, field: bytes) -> bytes | None:
-    if type(value) is TaggedHash:
-        row = value.get(field)
-        if row is not None:
-            text: bytes = row.value
-            return text
-        value = value.untagged
-    return value.get(field) if type(value) is Hash else None

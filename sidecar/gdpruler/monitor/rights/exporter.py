@@ -13,6 +13,7 @@ from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.execution.bulk import masked
 from gdpruler.monitor.execution.executor import Executor
+from gdpruler.monitor.execution.reading import read_each
 from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.recorder import ALLOWED, INTEGRITY, Recorder
@@ -66,7 +67,7 @@ class Exporter:
             for entry in self._catalog.current(batch)
             if entry.is_live(entry.terms, transaction.now) and person.has(entry)
         ]
-        values = transaction.each(entries, partial(self._contents, person, transaction))
+        values = read_each(transaction, entries, partial(self._contents, person, transaction))
         rows = []
         for entry, value in zip(entries, values, strict=True):
             fields = None if value is None else {"value": value}
@@ -77,7 +78,7 @@ class Exporter:
         """Return a record's value without the items that belong to other people."""
         if not record.itemized or record.kind == Kind.STRING:
             return value if type(value) is bytes else value.contents()
-        tagged, _ = transaction.tagged(record)
+        tagged = transaction.tagged_value(record)
         own_rows = []
         for row in tagged.rows():
             item = self._store.items.entry(record, row, True)

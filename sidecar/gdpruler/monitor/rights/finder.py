@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from gdpruler.datatypes.tagged import Row
 from gdpruler.monitor.execution.executor import Executor
+from gdpruler.monitor.execution.reading import read_each
 from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.rights.person import Person
 from gdpruler.storage.catalog import CHUNK
@@ -86,11 +87,11 @@ class DataFinder:
         locators_by_key = {(entry.db, entry.name): locators[entry] for entry in collections}
 
         def rows_of(record: Record, value: object) -> list[Row]:
-            tagged, _ = transaction.tagged(record)
+            tagged = transaction.tagged_value(record)
             return tagged.located(locators_by_key[record.db, record.name])
 
         results = []
-        for collection, rows in zip(collections, transaction.each(collections, rows_of), strict=True):
+        for collection, rows in zip(collections, read_each(transaction, collections, rows_of), strict=True):
             record = transaction.find(collection.db, collection.name)
             assert record is not None
             if rows is None:
