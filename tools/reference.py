@@ -42,9 +42,12 @@ def _inner(field: Schema) -> Schema:
 
 
 def _field(name: str, field: Schema, is_required: bool) -> list[str]:
-    inner, default, meaning = _inner(field), field.get("default"), field.get("description", "")
+    inner = _inner(field)
+    default = field.get("default")
+    meaning = field.get("description", "")
     if part := inner.get("$ref", "").rpartition("/")[2]:
-        name, default = f"[{name}](#{part.lower()})", None
+        name = f"[{name}](#{part.lower()})"
+        default = None
     elif choices := [each for each in inner.get("enum", ()) if str(each) not in meaning]:
         meaning += f" One of {', '.join(map(str, inner['enum']))}." if len(choices) > 1 else ""
     shown = "" if default in (None, [], {}, "") else f"`{json.dumps(default).replace(chr(34), '')}`"
@@ -54,10 +57,13 @@ def _field(name: str, field: Schema, is_required: bool) -> list[str]:
 
 def resources() -> str:
     """A field that an earlier section has described in the same words is only named."""
-    sections, parts, described = [], dict[str, Schema](), dict[str, str]()
+    sections = []
+    parts = dict[str, Schema]()
+    described = dict[str, str]()
 
     def section(title: str, schema: Schema, introduction: str = "") -> str:
-        rows, shared = [], dict[str, list[str]]()
+        rows = []
+        shared = dict[str, list[str]]()
         for name, field in schema["properties"].items():
             row = _field(name, field, name in schema.get("required", ()))
             first = described.setdefault(repr(row), title)
@@ -94,9 +100,11 @@ def _commands(command: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 def command_line() -> str:
     """An option is explained where it first occurs."""
-    sections, explained = [], set[tuple[str, str]]()
+    sections = []
+    explained = set[tuple[str, str]]()
     for path, command in _commands(typer.main.get_command(build()), "gdpruler"):
-        rows, again = [], []
+        rows = []
+        again = []
         for option in (each for each in command.params if each.name not in CONNECTION):
             row = (
                 f"`{option.opts[0] if option.opts[0][0] == '-' else option.name.upper()}`",

@@ -142,7 +142,7 @@ def test_the_mean_and_the_slowest_command_stand_beside_their_targets():
     race = {
         name: {s: [{"requestsPerSecond": rate}] for s, rate in own.items()} for name, own in rates.items()
     }
-    report = figures.report(redis_benchmark._shares("row", race, "redis", 0.3, atLeast=0.25), FULL, True)
+    report = figures.report(redis_benchmark._shares("row", race, "redis", 0.3, at_least=0.25), FULL, True)
     title, rows = next(tables.tables({"suites": {"suite": report}}))
     assert [title, *tables.markdown(rows)] == [
         "Targets",
@@ -159,9 +159,9 @@ def test_each_round_starts_with_another_server():
 
 def test_targets_are_judged_by_the_median():
     measured = [
-        figures.figure("a", [0.1, 0.5, 0.6], "", atLeast=0.5),
-        figures.figure("b", [0.1, 0.49, 9], "", atLeast=0.5),
-        figures.figure("c", [21], "", atMost=20),
+        figures.figure("a", [0.1, 0.5, 0.6], "", at_least=0.5),
+        figures.figure("b", [0.1, 0.49, 9], "", at_least=0.5),
+        figures.figure("c", [21], "", at_most=20),
         figures.figure("d", [1], ""),
     ]
     assert [found["met"] for found in figures.report(measured, FULL, True)["figures"]] == [
@@ -175,7 +175,7 @@ def test_targets_are_judged_by_the_median():
 @pytest.mark.slow
 def test_the_command_adds_to_earlier_results(tmp_path):
     earlier, output = tmp_path / "earlier.json", tmp_path / "results.json"
-    log = figures.report([figures.figure("log size", [31], "bytes", atMost=30)], FULL, True)
+    log = figures.report([figures.figure("log size", [31], "bytes", at_most=30)], FULL, True)
     earlier.write_text(json.dumps({"format": 1, "suites": {"log": log}}))
     result = bench("--quick", "--suite", "storage", "--output", output, "--json")
     assert result.returncode == 0, result.stderr

@@ -5,55 +5,92 @@ import os
 import platform
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from operator import sub
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-from gdpruler import __version__
 from gdpruler.bench.load import BenchError
+from gdpruler.bench.releases import THIS_RELEASE, Release
 from gdpruler.bench.scale import Scale
 
 FORMAT = 1
 Figure = dict[str, Any]
+Report = dict[str, Any]
 Results = dict[str, Any]
 
 
-def figure(name: str, values: Sequence[float], unit: str, details: Any = (), **target: float) -> Figure:
-    """The median of the rounds, with their spread. The target is `atLeast` or `atMost`."""
-    spread = {"value": median(values), "low": min(values), "high": max(values), "rounds": len(values)}
-    return {"name": name, "unit": unit, **spread, "target": target or None, "details": dict(details)}
+def figure(
+    name: str,
+    values: Sequence[float],
+    unit: str,
+    details: Mapping[str, object] | None = None,
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> Figure:
+    """Return the median of the rounds' values, with their spread and the target."""
+    bounds = {"atLeast": at_least, "atMost": at_most}
+    target = {kind: bound for kind, bound in bounds.items() if bound is not None}
+    return {
+        "name": name,
+        "unit": unit,
+        "value": median(values),
+        "low": min(values),
+        "high": max(values),
+        "rounds": len(values),
+        "target": target or None,
+        "details": dict(details or {}),
+    }
 
 
-def report(figures: Iterable[Figure], scale: Scale, is_judged: bool) -> dict[str, Any]:
-    """One suite's part of the results. It is judged only at the size for which its targets are stated."""
-    began, before, judged = time.time(), _ticks(), []
-    for found in figures:
-        target, value = found["target"], found["value"]
-        is_met = target and target.get("atLeast", value) <= value <= target.get("atMost", value)
-        judged.append(found | {"met": is_met if is_judged else None})
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    machine = {"cpu": model[1] if model else platform.machine(), "cores": len(os.sched_getaffinity(0))}
+def report(figures: Iterable[Figure], scale: Scale, is_judged: bool, other: Release | None = None) -> Report:
+    """Run a suite by taking its figures, and return its part of the results."""
+    began = time.time()
+    ticks_before = _ticks()
+    judged = [found | {"met": _is_met(found) if is_judged else None} for found in figures]
+    ticks = [now - before for now, before in zip(_ticks(), ticks_before, strict=True)]
     return {
         "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(began)),
         "seconds": time.time() - began,
         # Time that a hypervisor gave to other guests. Above a few percent, the speeds mean little.
-        "stolenShare": (ticks := list(map(sub, _ticks(), before)))[-1] / (sum(ticks) or 1),
-        "machine": {"gdpruler": __version__, "python": platform.python_version(), **machine},
+        "stolenShare": ticks[-1] / (sum(ticks) or 1),
+        "machine": _named(THIS_RELEASE) | _machine(),
+        "against": _named(other) if other else None,
         "scale": asdict(scale),
         "figures": judged,
     }
 
 
+def _is_met(found: Figure) -> bool | None:
+    target = found["target"]
+    if not target:
+        return None
+    value = found["value"]
+    return bool(target.get("atLeast", value) <= value <= target.get("atMost", value))
+
+
+def _named(release: Release) -> dict[str, object]:
+    return {"gdpruler": release.version, "form": release.form}
+
+
+def _machine() -> dict[str, object]:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return {
+        "python": platform.python_version(),
+        "cpu": model[1] if model else platform.machine(),
+        "cores": len(os.sched_getaffinity(0)),
+    }
+
+
 def _ticks() -> list[int]:
-    """What the cores have spent their time on. The last is what was stolen."""
+    """Return what the cores have spent their time on. The last is what was stolen."""
     return list(map(int, Path("/proc/stat").read_text().split()[1:9]))
 
 
 def read_results(paths: Iterable[Path]) -> Results:
-    """Of a suite that several files hold, the last stays."""
+    """Merge files of results. Of a suite that is in several, the last stays."""
     suites = {}
     for path in paths:
         try:

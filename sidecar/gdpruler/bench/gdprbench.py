@@ -16,7 +16,9 @@ from gdpruler.bench.manifests import CONTROLLER, PROCESSOR, PROCESSORS, PURPOSES
 from gdpruler.bench.scale import VALUE_BYTES
 from gdpruler.bench.ycsb import zipfian
 
-OWNERS, OBJECTIONS, CLIENTS = 128, 64, 8
+OWNERS = 128
+OBJECTIONS = 64
+CLIENTS = 8
 # Records that are this far apart have the same metadata.
 CLASSES = math.lcm(OWNERS, OBJECTIONS, len(PURPOSES))
 # In the order in which they can share one store: the last deletes nearly all of it.
@@ -66,7 +68,8 @@ class Population:
     """What the store must hold. The same seed gives every store the same requests."""
 
     def __init__(self, size: int) -> None:
-        self.size, self._source = size, random.Random(size)
+        self.size = size
+        self._source = random.Random(size)
         self._filler = self._source.randbytes(VALUE_BYTES).hex()
         self._rows = {number: self._row(number) for number in range(size)}
         # The controller's requests race, so they are checked by their sum.
@@ -85,7 +88,8 @@ class Population:
         return [item for row in rows for item in row]
 
     def scripts(self, workload: str, operations: int) -> list[Script]:
-        source, steps = self._source, defaultdict[int, list[Step]](list)
+        source = self._source
+        steps = defaultdict[int, list[Step]](list)
         if workload in ("customer", "regulator"):
             numbers = zipfian(self.size, operations, source)
         else:
@@ -114,14 +118,17 @@ class Population:
     def _regulator(self, number: int, share: float) -> Step:
         if share < 0.5:
             return command("GDPR.META", key(number)), lambda r: json.loads(r)["purposes"] == [purpose(number)]
-        request, first = query(f'getLogs("{key(number)}")'), [("set", key(number)), ("putm", key(number))]
+        request = query(f'getLogs("{key(number)}")')
+        first = [("set", key(number)), ("putm", key(number))]
         return (
             request,
             lambda reply: [(e["operation"], e["key"]) for e in map(json.loads, reply[:2])] == first,
         )
 
     def _customer(self, number: int, share: float) -> Step:
-        name, session, exists = key(number), f"sessionKey({owner(number)})", number in self._rows
+        name = key(number)
+        session = f"sessionKey({owner(number)})"
+        exists = number in self._rows
         if share < 0.2:
             return query('getm("", "data")', session), self.rows(number, OWNERS)
         if share < 0.4:
@@ -151,5 +158,6 @@ class Population:
         return reply >= 0
 
     def _row(self, number: int) -> tuple[bytes, bytes]:
-        name, start = key(number), self._source.randrange(VALUE_BYTES)
+        name = key(number)
+        start = self._source.randrange(VALUE_BYTES)
         return name.encode(), (name + self._filler[start:])[:VALUE_BYTES].encode()

@@ -5,13 +5,15 @@ import shutil
 import socket
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TypeVar
 
 from gdpruler.bench import manifests
 from gdpruler.bench.load import BenchError, wait_until
+from gdpruler.bench.releases import THIS_RELEASE, Release
+from gdpruler.bench.rounds import BARE, OTHER, OWN, TWEMPROXY
 from gdpruler.bench.scale import Scale
 from gdpruler.bench.servers import EnforcerProcess, ServerProcess
 
@@ -24,7 +26,10 @@ def program(name: str) -> str | None:
 
 
 def _free_port() -> int:
-    """A cluster's bus is 10000 above it and the enforcers meet 20000 above, all below the ephemeral ports."""
+    """Return a free port that also leaves room for a cluster, all below the ephemeral ports.
+
+    A cluster's bus is 10000 above the port, and the enforcers meet 20000 above it.
+    """
     for port in random.sample(range(10000, 12700), 100):
         with suppress(OSError):
             for offset in (0, 10000, 20000):
@@ -34,17 +39,47 @@ def _free_port() -> int:
 
 
 class Lab(ExitStack):
-    """Its servers and their files are gone at the end of its `with` block."""
+    """Starts servers, which are gone with their files at the end of its `with` block.
 
-    def __init__(self, scale: Scale, engines: Sequence[str], scratch: Path) -> None:
+    `other` is the release that this one is compared with, if there is one.
+    """
+
+    def __init__(
+        self, scale: Scale, engines: Sequence[str], scratch: Path, other: Release | None = None
+    ) -> None:
         super().__init__()
-        self.scale, self.engines, self.scratch = scale, engines, scratch
+        self.scale = scale
+        self.engines = engines
+        self.scratch = scratch
+        self.other = other
 
     def section(self) -> "Lab":
-        return Lab(self.scale, self.engines, self.scratch)
+        """Return a lab for servers that should end before this one's do."""
+        return Lab(self.scale, self.engines, self.scratch, self.other)
+
+    def baselines(self, start_redis: Callable[[], ServerProcess] | None = None) -> dict[str, ServerProcess]:
+        """Start bare Redis and, if it is installed, twemproxy before a Redis of its own."""
+        start_redis = start_redis or self.redis
+        servers = {BARE: start_redis()}
+        if program("nutcracker"):
+            servers[TWEMPROXY] = self.twemproxy(start_redis())
+        return servers
+
+    def enforcers(
+        self, engine: str | Callable[[], ServerProcess], store: Sequence[manifests.Manifest] = ()
+    ) -> dict[str, EnforcerProcess]:
+        """Start an enforcer of each release, each on an engine of its own."""
+        releases = {OWN: THIS_RELEASE}
+        if self.other:
+            releases[OTHER] = self.other
+        started = {}
+        for system, release in releases.items():
+            own_engine = engine if isinstance(engine, str) else engine()
+            started[system] = self.enforcer(own_engine, store, release=release)
+        return started
 
     def redis(self, clustered: bool = False) -> ServerProcess:
-        """With no persistence, which makes it the fastest baseline."""
+        """Start a Redis with no persistence, which makes it the fastest baseline."""
         folder = self._folder()
         arguments = [program("redis-server"), "--bind", "127.0.0.1", "--port", _free_port(), "--dir", folder]
         arguments += ["--save", "", "--rdbcompression", "no", "--repl-diskless-sync-delay", 0]
@@ -60,7 +95,8 @@ class Lab(ExitStack):
         return self._module("relay", self.redis().address())
 
     def twemproxy(self, engine: ServerProcess) -> ServerProcess:
-        folder, port = self._folder(), _free_port()
+        folder = self._folder()
+        port = _free_port()
         pool = f"  listen: 127.0.0.1:{port}\n  redis: true\n  servers:\n   - {engine.address()}:1\n"
         (folder / "pool.yaml").write_text(f"bench:\n{pool}")
         arguments = [program("nutcracker"), "-c", folder / "pool.yaml", "-o", folder / "output"]
@@ -73,16 +109,23 @@ class Lab(ExitStack):
         return proxy
 
     def enforcer(
-        self, engine: str | ServerProcess, store: Sequence[manifests.Manifest] = (), keys: Path | None = None
+        self,
+        engine: str | ServerProcess,
+        store: Sequence[manifests.Manifest] = (),
+        keys: Path | None = None,
+        release: Release = THIS_RELEASE,
     ) -> EnforcerProcess:
-        backend = engine if isinstance(engine, ServerProcess) else self.redis() if engine == "redis" else None
-        enforcer = EnforcerProcess(self._folder(), backend, store or manifests.store())
+        """Start an enforcer on the given Redis, or on a new engine of the named kind."""
+        if engine == "redis":
+            engine = self.redis()
+        redis = engine if isinstance(engine, ServerProcess) else None
+        enforcer = EnforcerProcess(self._folder(), release, redis, store or manifests.store())
         if keys:
             shutil.copytree(keys, enforcer.data / "keys")
         return self._started(enforcer)
 
     def celery_worker(self, module: str, env: dict[str, str]) -> ServerProcess:
-        """With Celery's defaults, but for one child process."""
+        """Start a worker with Celery's defaults, but with one child process."""
         arguments = [sys.executable, "-m", "celery", "-A", module, "worker", "--concurrency", 1]
         return self._started(
             ServerProcess(self._folder(), arguments, r"\[queues\]", env | {"PYTHONUNBUFFERED": "1"})

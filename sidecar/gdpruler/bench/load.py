@@ -75,7 +75,8 @@ class BenchConnection:
 
     def pipeline(self, requests: Iterable[bytes]) -> Generator[Any, None, None]:
         """The replies. One batch is always on its way while the one before is read."""
-        remaining, owed = iter(requests), 0
+        remaining = iter(requests)
+        owed = 0
         while (batch := list(islice(remaining, _PIPELINE))) or owed:
             self.socket.sendall(b"".join(batch))
             for _ in range(owed):
@@ -112,14 +113,19 @@ def percentile(ordered: Sequence[float], share: float) -> float:
 
 def drive(links: Sequence[BenchConnection], scripts: Sequence[Script], seconds: float) -> dict[str, float]:
     """Runs each script on its link, until it ends or the time is up. Every request sent is answered."""
-    clock, buffer, latencies = time.perf_counter, bytearray(_BUFFER_BYTES), list[float]()
-    clients, sent_at = {}, {}
+    clock = time.perf_counter
+    buffer = bytearray(_BUFFER_BYTES)
+    latencies = list[float]()
+    clients = {}
+    sent_at = {}
     with select.epoll() as poller:
-        cpu, began = time.process_time(), clock()
+        cpu = time.process_time()
+        began = clock()
         deadline = began + seconds
         for link, script in zip(links, scripts, strict=True):
             if (request := next(script, None)) is not None:
-                wire, reader = link.socket, link.reader
+                wire = link.socket
+                reader = link.reader
                 clients[wire.fileno()] = (wire.recv_into, reader.feed, reader.gets, script.send, wire.sendall)
                 poller.register(wire, select.EPOLLIN)
                 sent_at[wire.fileno()] = clock()
@@ -144,7 +150,9 @@ def drive(links: Sequence[BenchConnection], scripts: Sequence[Script], seconds: 
                     pass
                 poller.unregister(number)
                 del clients[number]
-    seconds, cpu, latencies = clock() - began, time.process_time() - cpu, sorted(latencies)
+    seconds = clock() - began
+    cpu = time.process_time() - cpu
+    latencies = sorted(latencies)
     times = {f"p{share}Ms": 1000 * percentile(latencies, share / 100) for share in (50, 99)}
     # With `clientBusy` near 1, the generator is the limit and the server could do more.
     return times | {

@@ -4,7 +4,9 @@ from typing import Any
 
 Manifest = dict[str, Any]
 
-CONTROLLER, PROCESSOR, REGULATOR = "app", "processor0", "regulator"
+CONTROLLER = "app"
+PROCESSOR = "processor0"
+REGULATOR = "regulator"
 PURPOSES = [f"purpose{number}" for number in range(40)]
 PROCESSORS = [f"processor{number}" for number in range(10)]
 

@@ -14,7 +14,8 @@ from gdpruler.storage.engines.rocksdb import rocks_options
 
 class PlainRocksProtocol(asyncio.Protocol):
     def __init__(self, db: Any) -> None:
-        self._db, self._reader = db, cast(Any, hiredis.Reader())
+        self._db = db
+        self._reader = cast(Any, hiredis.Reader())
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)

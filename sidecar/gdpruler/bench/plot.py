@@ -30,18 +30,24 @@ def plot(results: Results, path: Path) -> None:
         series: dict[str, dict[str, float]] = defaultdict(dict)
         for found in results["suites"][name]["figures"]:
             row = found["details"]
+            if "workload" not in row:  # a mean
+                continue
             if name == "ycsb":
-                bars = {row["system"]: found["value"], "twemproxy": row.get("twemproxyShare")}
+                bars = {
+                    row["system"]: row.get("shareOfBare", found["value"]),
+                    "twemproxy": row.get("twemproxyShare"),
+                }
             else:
                 bars = {
                     "indexes": row["requestsPerSecond"],
                     "scan": row.get("scan", {}).get("requestsPerSecond"),
                 }
-            for label in filter(bars.get, bars):
-                series[f"{label} on {row['engine']}"][f"{row['workload']}\n{row.get('clients', '')}"] = bars[
-                    label
-                ]
-        groups, width = list({group: 0 for bars in series.values() for group in bars}), 0.8 / len(series)
+            group = f"{row['workload']}\n{row.get('clients', '')}"
+            for label, height in bars.items():
+                if height:
+                    series[f"{label} on {row['engine']}"][group] = height
+        groups = list({group: 0 for bars in series.values() for group in bars})
+        width = 0.8 / len(series)
         for number, (label, bars) in enumerate(series.items()):
             places = [groups.index(group) - 0.4 + (number + 0.5) * width for group in bars]
             axes.bar(places, bars.values(), width, label=label)

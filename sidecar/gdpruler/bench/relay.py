@@ -14,7 +14,8 @@ DELAY_SECONDS = 0.001
 
 
 def serve(path: str) -> None:
-    listener, poller = socket.create_server(("127.0.0.1", 0), backlog=512), select.epoll()
+    listener = socket.create_server(("127.0.0.1", 0), backlog=512)
+    poller = select.epoll()
     poller.register(listener, select.EPOLLIN)
     ends: dict[int, tuple[socket.socket, socket.socket, bool]] = {}  # source, target, and whether bytes wait
     waiting: deque[tuple[float, socket.socket, bytes]] = deque()
@@ -25,7 +26,8 @@ def serve(path: str) -> None:
         due = deque[tuple[float, socket.socket, bytes]]()
         for number, _ in poller.poll(0, 128):
             if number not in ends:
-                client, server = listener.accept()[0], socket.socket(socket.AF_UNIX)
+                client = listener.accept()[0]
+                server = socket.socket(socket.AF_UNIX)
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 server.connect(path)
                 for source, target in ((client, server), (server, client)):

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 import subprocess
-import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,14 +12,18 @@ from typing import Any
 
 from gdpruler.bench.load import BenchConnection, BenchError, wait_until
 from gdpruler.bench.manifests import CONTROLLER, REGULATOR, Manifest
+from gdpruler.bench.releases import Release
 from gdpruler.files import write_atomically
 
-GDPRULER = (sys.executable, "-m", "gdpruler")
 ANNOUNCED = r"ready: .*?redis://127\.0\.0\.1:(\d+)"
 
 
 class ServerProcess:
-    """Is used only once it is known to hold its port, so nobody else's server is ever written to."""
+    """A child process that serves a port.
+
+    It is used only once its output matches `ready` and so shows that the port is its own. Nobody else's
+    server is ever written to.
+    """
 
     process: subprocess.Popen[bytes]
 
@@ -33,7 +35,9 @@ class ServerProcess:
         env: dict[str, str] | None = None,
     ) -> None:
         self._env = env
-        self.folder, self._arguments, self._ready = folder, list(map(str, arguments)), ready
+        self.folder = folder
+        self._arguments = list(map(str, arguments))
+        self._ready = ready
 
     def start(self) -> None:
         log = self.folder / "output"
@@ -42,7 +46,9 @@ class ServerProcess:
         wait_until(
             lambda: re.search(self._ready, log.read_text()) or self.process.poll() is not None, "a start"
         )
-        if not (found := re.search(self._ready, text := log.read_text())):
+        text = log.read_text()
+        found = re.search(self._ready, text)
+        if not found:
             raise BenchError(f"{' '.join(self._arguments[:3])} did not start: {text[-1000:]}")
         self.port = int(found[1]) if found.groups() else 0
 
@@ -66,27 +72,35 @@ class ServerProcess:
             return link.call(*arguments)
 
     def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        """Return the CPU time of all its threads, in user space and in the kernel."""
+        # The clock that clock_getcpuclockid(3) gives on Linux. The ticks in /proc are too coarse for a round.
+        return time.clock_gettime((~self.process.pid << 3) | 2)
 
     def resident_bytes(self, field: str = "VmRSS") -> int:
-        return 1024 * int(
-            Path(f"/proc/{self.process.pid}/status").read_text().split(f"{field}:")[1].split()[0]
-        )
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        kibibytes = status.split(f"{field}:")[1].split()[0]
+        return 1024 * int(kibibytes)
 
     def address(self) -> str:
-        """Where a proxy reaches it: on its Unix socket if it has one."""
-        return str(path) if (path := self.folder / "socket").exists() else f"127.0.0.1:{self.port}"
+        """Return where a proxy reaches it: on its Unix socket if it has one."""
+        path = self.folder / "socket"
+        return str(path) if path.exists() else f"127.0.0.1:{self.port}"
+
+    def url(self) -> str:
+        address = self.address()
+        return f"unix://{address}" if address.startswith("/") else f"redis://{address}"
 
 
 class EnforcerProcess(ServerProcess):
-    """`gdpruler up`, on Redis or with no engine given on RocksDB."""
+    """`gdpruler up` of one release, on Redis or with no engine given on RocksDB."""
 
-    def __init__(self, folder: Path, engine: ServerProcess | None, manifests: Sequence[Manifest]) -> None:
-        self.engine, self.data, address = engine, folder / "data", engine.address() if engine else ""
-        backend = f"{'unix' if address[0] == '/' else 'redis'}://{address}" if address else "rocksdb"
+    def __init__(
+        self, folder: Path, release: Release, engine: ServerProcess | None, manifests: Sequence[Manifest]
+    ) -> None:
+        self.data = folder / "data"
+        backend = engine.url() if engine else "rocksdb"
         options = ["--data", self.data, "--backend", backend, "--port", 0, "--http-port", 0]
-        super().__init__(folder, [*GDPRULER, "up", "-f", folder / "store.yaml", *options])
+        super().__init__(folder, [*release.command, "up", "-f", folder / "store.yaml", *options])
         self.apply(manifests)
 
     def apply(self, manifests: Sequence[Manifest]) -> None:
@@ -99,10 +113,14 @@ class EnforcerProcess(ServerProcess):
         return dict(json.loads(self.ask("GDPR.STATUS", entity=REGULATOR)))
 
     def wait_for_indexes(self, records: int) -> None:
-        wait_until(lambda: not (s := self.status())["indexing"] and s["records"] == records, "the indexes")
+        def is_indexed() -> bool:
+            status = self.status()
+            return not status["indexing"] and status["records"] == records
 
-    def settled_log(self) -> dict[str, int]:
-        """The log's status, once what was answered is in it."""
+        wait_until(is_indexed, "the indexes")
+
+    def flushed_log(self) -> dict[str, int]:
+        """Return the log's status, once what was answered is in it."""
         time.sleep(0.25)
         return dict(self.status()["log"])
 

@@ -16,22 +16,30 @@ NAME_BYTES = 20
 RECORDS_PER_OWNER = 10
 READ_SHARE = {"A": 0.5, "B": 0.95, "C": 1.0, "D": 0.95, "E": 0.95, "F": 0.0}
 # As in YCSB's binding for Redis, a scan reads names from a sorted set, and then gets each in turn.
-INDEX, LONGEST_SCAN = "myindex", 100
+INDEX = "myindex"
+LONGEST_SCAN = 100
 GET = b"*2\r\n$3\r\nGET\r\n$%d\r\n%%b\r\n" % NAME_BYTES
 SET = b"*3\r\n$3\r\nSET\r\n$%d\r\n%%b\r\n$%d\r\n%%b%%b\r\n" % (NAME_BYTES, VALUE_BYTES)
 
 
 def zipfian(size: int, draws: int, source: random.Random) -> list[int]:
-    """Ranks, of which 0 is the likeliest."""
+    """Draw ranks, of which 0 is the likeliest."""
     weights = list(accumulate(rank**-ZIPF_EXPONENT for rank in range(1, size + 1)))
     return source.choices(range(size), cum_weights=weights, k=draws)
 
 
+def _places(size: int, workload: str) -> list[int]:
+    """Return the indexes of the keys that a workload asks for: in D the latest, and else from all over."""
+    latest, scattered = _draws(size)
+    return latest if workload == "D" else scattered
+
+
 @cache
 def _draws(size: int) -> tuple[list[int], list[int]]:
-    """Drawn ahead, so that the generator does not pay for it: the latest keys, and keys from all over."""
+    # Drawn ahead, so that the generator does not pay for it during a round.
     source = random.Random(size)
-    ranks, scattered = zipfian(size, min(5 * size, 2_000_000), source), source.sample(range(size), size)
+    ranks = zipfian(size, min(5 * size, 2_000_000), source)
+    scattered = source.sample(range(size), size)
     return [~rank for rank in ranks], [scattered[rank] for rank in ranks]
 
 
@@ -42,23 +50,29 @@ def _mix(read_share: float) -> list[bool]:
 
 
 def _score(number: int) -> int:
-    """Scatters the numbers, and gives no two the same."""
+    """Scatter the numbers, and give no two the same."""
     return number * 2654435761 % 2**32
 
 
 def _from(items: Sequence[int], source: random.Random) -> Iterator[int]:
-    """Round and round, from a random start."""
-    return map(items.__getitem__, map(len(items).__rmod__, count(source.randrange(len(items)))))
+    """Go round and round the items, from a random start."""
+    # Built-in iterators, since a generator would cost the client more for each request.
+    indexes = map(len(items).__rmod__, count(source.randrange(len(items))))
+    return map(items.__getitem__, indexes)
 
 
 class YcsbRecords:
     """What one store holds. A value is its key's name, and a random tail that is new in every round."""
 
     def __init__(self, size: int, owners: int = 0, family: bytes = b"user") -> None:
-        self.size, self.owners = size, owners or max(1, size // RECORDS_PER_OWNER)
-        self._family, self._source = family, random.Random(size)
-        self.names, self._unused = list(map(self.name, range(size))), count(size)
+        self.size = size
+        self.owners = owners or max(1, size // RECORDS_PER_OWNER)
+        self._family = family
+        self._source = random.Random(size)
+        self.names = list(map(self.name, range(size)))
+        self._unused = count(size)
         self._tails = dict.fromkeys(self.names, self._new_tail())
+        self._warm: list[int] | None = None
 
     def owner(self, number: int) -> bytes:
         return b"%b%06d" % (self._family, number % self.owners)
@@ -85,18 +99,26 @@ class YcsbRecords:
         return self
 
     def warm_up(self, server: ServerProcess, workload: str) -> None:
-        """A round is too short to fill a working set with the keys that the workload favours."""
-        self.read(server, _draws(self.size)[workload != "D"][: 2 * self.size])
+        """Read the keys that the workload favours, since a round is too short to fill a working set."""
+        places = _places(self.size, workload)
+        # The scans of E favour no keys, and the other workloads share theirs but for D.
+        if workload != "E" and places is not self._warm:
+            self.read(server, places[: 2 * self.size])
+            self._warm = places
 
     def scripts(self, workload: str, clients: int) -> list[Script]:
-        places, mix = _draws(self.size)[workload != "D"], _mix(READ_SHARE[workload])
-        tail, source = self._new_tail(), self._source
+        places = _places(self.size, workload)
+        mix = _mix(READ_SHARE[workload])
+        tail = self._new_tail()
+        source = self._source
         return [
             self._script(workload, _from(places, source), _from(mix, source), tail) for _ in range(clients)
         ]
 
     def _script(self, workload: str, places: Iterator[int], reads: Iterator[int], new: bytes) -> Script:
-        names, tails, inserts = self.names, self._tails, workload in "DE"
+        names = self.names
+        tails = self._tails
+        inserts = workload in "DE"
         for place, is_read in zip(places, reads, strict=False):
             name = names[place]
             wanted = [name] if is_read or workload == "F" else []
@@ -109,17 +131,23 @@ class YcsbRecords:
             for name in wanted:
                 # Once a write of this round is acknowledged, only its value will do.
                 acknowledged = tails[name]
-                if (reply := (yield GET % name)) != name + acknowledged and reply != name + new:
+                reply = yield GET % name
+                if reply != name + acknowledged and reply != name + new:
                     raise WrongReply("GET", reply)
             if not is_read:
-                name = self.name(place := next(self._unused)) if inserts else name
-                if (reply := (yield SET % (name, name, new))) != b"OK":
+                if inserts:
+                    place = next(self._unused)
+                    name = self.name(place)
+                reply = yield SET % (name, name, new)
+                if reply != b"OK":
                     raise WrongReply("SET", reply)
                 tails[name] = new
                 if inserts:
                     names.append(name)
-                if workload == "E" and (reply := (yield command("ZADD", INDEX, _score(place), name))) != 1:
-                    raise WrongReply("ZADD", reply)
+                if workload == "E":
+                    reply = yield command("ZADD", INDEX, _score(place), name)
+                    if reply != 1:
+                        raise WrongReply("ZADD", reply)
 
     def _new_tail(self) -> bytes:
         return self._source.randbytes(VALUE_BYTES // 2).hex().encode()[NAME_BYTES:]

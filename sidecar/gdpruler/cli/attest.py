@@ -195,7 +195,8 @@ def verify(
 async def _fresh_evidence(tee: str | None, address: tuple[str, int] | None) -> tuple[Evidence, bytes]:
     if address:
         answer = remote.challenge(*address)
-        evidence, report_data = answer.evidence, answer.report_data
+        evidence = answer.evidence
+        report_data = answer.report_data
     else:
         report_data = os.urandom(REPORT_DATA_BYTES)
         evidence = await provider_for(tee or "", os.environ).evidence(report_data)

@@ -79,14 +79,17 @@ def restore(
     numbers = re.fullmatch(r"([0-9]{1,3})/([0-9]{1,3})", shard)
     if numbers is None or not int(numbers[1]) < int(numbers[2]):
         raise CommandError("--shard takes a number from 0 and the count of shards, such as 0/3")
-    share, folder = RestoredShard(int(numbers[1]), int(numbers[2])), DataFolder(data)
+    share = RestoredShard(int(numbers[1]), int(numbers[2]))
+    folder = DataFolder(data)
     if share.shards > 1 and name is None:
         raise CommandError("name the backup, so that every shard gets the same one")
-    keyring, settings = folder.saved_keyring(), Settings(backend, folder.db, folder.ledger, folder.audit)
+    keyring = folder.saved_keyring()
+    settings = Settings(backend, folder.db, folder.ledger, folder.audit)
     with exclusively(folder.keys):
         work = restore_store(settings, keyring, locations.bucket_at(source), name, share, rehearsal=rehearsal)
         manifest, newest = uvloop.run(work)
-    made, changed = format_time(manifest.time), format_time(newest)
+    made = format_time(manifest.time)
+    changed = format_time(newest)
     if as_json:
         print_json({"name": manifest.name, "time": made, "records": manifest.records, "ledgerTime": changed})
     else:

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -14,14 +14,23 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from gdpruler.bench import figures, plot, tables
-from gdpruler.bench.figures import Results
+from gdpruler.bench.figures import Report, Results
 from gdpruler.bench.lab import Lab, program
 from gdpruler.bench.load import BenchError
-from gdpruler.bench.scale import ENGINES, FULL, QUICK, SHORT, Scale
-from gdpruler.bench.suites import COMMAND_SUITES, QUICK_SUITES, SHARE_SUITES, SHORT_SUITES, SUITES
+from gdpruler.bench.releases import Release, installed_release
+from gdpruler.bench.scale import COMPARISON, ENGINES, FULL, QUICK, SHORT, Scale
+from gdpruler.bench.suites import (
+    COMPARISON_SUITES,
+    LOADS,
+    NEED_REDIS_BENCHMARK,
+    ON_ANY_ENGINE,
+    QUICK_SUITES,
+    SHARE_SUITES,
+    SHORT_SUITES,
+    SUITES,
+)
 from gdpruler.cli.output import JsonOption, deliver, print_json, table
 
-_ON_ANY_ENGINE = ("ycsb", "variants", "gdprbench")
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -34,7 +43,22 @@ def bench(
         list[str] | None, typer.Option("--suite", "-s", help=f"Run only these: {', '.join(SUITES)}.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A small run, in under a minute.")] = False,
-    short: Annotated[bool, typer.Option("--short", help="The main targets, in five minutes.")] = False,
+    short: Annotated[bool, typer.Option("--short", help="The main suites, in five minutes.")] = False,
+    against: Annotated[
+        str | None,
+        typer.Option(metavar="COMMAND", help="Measure another installed gdpruler in turns with this one."),
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="LOAD",
+            help="Measure only this command, YCSB workload, or erasure, reload or expiry. Repeatable.",
+        ),
+    ] = None,
+    rounds: Annotated[
+        int | None, typer.Option(min=1, max=100, help="How many rounds each figure has.")
+    ] = None,
+    seconds: Annotated[float | None, typer.Option(min=0.01, max=60, help="How long a round is.")] = None,
     engine: Annotated[str | None, typer.Option(help="Only redis, or only rocksdb.")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Add the results to this JSON file.")
@@ -55,14 +79,19 @@ def bench(
         raise BenchError(f"the engine is {' or '.join(ENGINES)}")
     if (quick and short) or (as_json and as_markdown):
         raise BenchError("--quick does not go with --short, nor --json with --markdown")
-    scale, usual = (QUICK, QUICK_SUITES) if quick else (SHORT, SHORT_SUITES) if short else (FULL, SUITES)
-    chosen = _chosen(suites, usual, engine) if suites or not earlier else []
+    other = None if against is None else installed_release(against)
+    preset, usual = _preset(quick, short, other)
+    scale = preset.adjusted(rounds, seconds, tuple(load.upper() for load in only or ()))
+    chosen = []
+    if suites or not earlier:
+        chosen = _chosen(suites or [], usual, engine, other, scale)
+        _require_programs(chosen, engine)
     if picture:
         plot.canvas()  # a missing library should not show only after the run
     kept = [output] if output and output.is_file() else []
     results = figures.read_results([*kept, *(earlier or [])])
     _save(results, output)
-    for name, report in _run(chosen, scale, [engine] if engine else ENGINES, scratch):
+    for name, report in _run(chosen, scale, _engines(engine, other), scratch, other):
         results["suites"][name] = report
         _save(results, output)
     if as_json:
@@ -75,28 +104,71 @@ def bench(
         plot.plot(results, picture)
 
 
-def _chosen(named: list[str] | None, usual: Collection[str], engine: str | None) -> list[str]:
+def _preset(quick: bool, short: bool, other: Release | None) -> tuple[Scale, Sequence[str]]:
+    """Return the size of the run, and the suites that it has unless some are named."""
+    if quick:
+        return QUICK, COMPARISON_SUITES if other else QUICK_SUITES
+    if short:
+        return SHORT, COMPARISON_SUITES if other else SHORT_SUITES
+    if other:
+        return COMPARISON, COMPARISON_SUITES
+    return FULL, tuple(SUITES)
+
+
+def _engines(engine: str | None, other: Release | None) -> Sequence[str]:
+    if engine:
+        return [engine]
+    return ["redis"] if other else ENGINES
+
+
+def _chosen(
+    named: Sequence[str], usual: Sequence[str], engine: str | None, other: Release | None, scale: Scale
+) -> list[str]:
+    """Return the suites to run, in their usual order."""
     if sys.platform != "linux":
         raise BenchError("the benchmark runs on Linux only")
-    available = (*_ON_ANY_ENGINE, "redis-benchmark") if engine == "rocksdb" else tuple(SUITES)
-    for name in named or ():
+    available = (*ON_ANY_ENGINE, "redis-benchmark") if engine == "rocksdb" else tuple(SUITES)
+    for name in named:
         if name not in available:
             raise BenchError(f"there is no suite {name!r} among {', '.join(available)}")
+        if (other or scale.only) and name not in LOADS:
+            raise BenchError(f"--against and --only go with {', '.join(LOADS)}, and not with {name}")
     # Unless it is named, a run on RocksDB leaves out what needs Redis as its baseline.
-    wanted = named or [name for name in usual if engine != "rocksdb" or name in _ON_ANY_ENGINE]
+    wanted = named or [name for name in usual if engine != "rocksdb" or name in ON_ANY_ENGINE]
     chosen = [name for name in SUITES if name in wanted]
-    needs = {"redis-server": engine != "rocksdb" or "redis-benchmark" in chosen}
-    for name, is_needed in (
-        needs | {"redis-benchmark": bool({*chosen} & {*COMMAND_SUITES, "item-speed", "messaging"})}
-    ).items():
-        if is_needed and not program(name):
-            raise BenchError(f"{name} is not installed")
-    return chosen
+    if not scale.only:
+        return chosen
+    loads = {name: _loads(name, scale, engine) for name in chosen}
+    known = dict.fromkeys(load for own in loads.values() for load in own)
+    for load in scale.only:
+        if load not in map(str.upper, known):
+            raise BenchError(f"there is no load {load!r} among {', '.join(known)}")
+    return [name for name in chosen if any(map(scale.includes, loads[name]))]
+
+
+def _loads(suite: str, scale: Scale, engine: str | None) -> Sequence[str]:
+    if suite == "ycsb":
+        return scale.workloads_on(engine or "redis")
+    return LOADS.get(suite, ())
+
+
+def _require_programs(suites: Sequence[str], engine: str | None) -> None:
+    if (engine != "rocksdb" or "redis-benchmark" in suites) and not program("redis-server"):
+        raise BenchError("redis-server is not installed")
+    if any(name in NEED_REDIS_BENCHMARK for name in suites) and not program("redis-benchmark"):
+        raise BenchError("redis-benchmark is not installed")
+
+
+def _is_judged(suite: str, scale: Scale) -> bool:
+    """Return whether the suite runs at the size for which its targets are stated."""
+    if scale.name == SHORT.name:
+        return suite in SHARE_SUITES
+    return scale.name in (FULL.name, COMPARISON.name)
 
 
 def _run(
-    names: Sequence[str], scale: Scale, engines: Sequence[str], scratch: Path | None
-) -> Iterator[tuple[str, dict[str, object]]]:
+    names: Sequence[str], scale: Scale, engines: Sequence[str], scratch: Path | None, other: Release | None
+) -> Iterator[tuple[str, Report]]:
     for number in _STOPPING:
         signal.signal(number, _interrupt)
     columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
@@ -109,16 +181,15 @@ def _run(
         task = bar.add_task("", total=len(names))
         for place, name in enumerate(names):
             bar.update(task, description=name, completed=place, refresh=True)
-            is_judged = scale == FULL or (scale == SHORT and name in SHARE_SUITES)
             try:
-                with Lab(scale, engines, Path(folder).resolve()) as lab:
-                    yield name, figures.report(SUITES[name](lab), scale, is_judged)
+                with Lab(scale, engines, Path(folder).resolve(), other) as lab:
+                    yield name, figures.report(SUITES[name](lab), scale, _is_judged(name, scale), other)
             except (OSError, subprocess.TimeoutExpired) as error:
                 raise BenchError(f"{name} failed: {error}") from None
 
 
 def _interrupt(*_: object) -> None:
-    """Unwinding stops the servers, and a second signal must not cut that short."""
+    """End the run by unwinding, which stops the servers. A second signal must not cut that short."""
     for number in _STOPPING:
         signal.signal(number, signal.SIG_IGN)
     raise KeyboardInterrupt

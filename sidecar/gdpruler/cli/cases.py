@@ -76,7 +76,8 @@ class Case(Model):
 
 def _sources(path: Path) -> list[Source]:
     documents, unreadable = read_documents(path)
-    faults, sources = [FileFault(str(path), fault.line, str(fault)) for fault in unreadable], []
+    faults = [FileFault(str(path), fault.line, str(fault)) for fault in unreadable]
+    sources = []
     for document in documents:
         listed = document.children["cases"] if document.children.keys() == {"cases"} else document
         if isinstance(listed.value, list):
@@ -104,7 +105,8 @@ def _try(simulation: Simulation, source: Source) -> dict[str, Any]:
 
 
 def _run(simulation: Simulation, paths: list[Path]) -> list[dict[str, Any]]:
-    results, faults = [], []
+    results = []
+    faults = []
     for source in (source for path in paths for source in _sources(path)):
         try:
             results.append(_try(simulation, source))

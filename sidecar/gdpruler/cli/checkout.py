@@ -28,7 +28,8 @@ PASSPHRASE_VARIABLE = "GDPRULER_KEY_PASSPHRASE"
 
 
 def _read_key(path: Path) -> Ed25519PrivateKey:
-    content, passphrase = read_file(path), None
+    content = read_file(path)
+    passphrase = None
     if b"ENCRYPTED" in content:
         passphrase = os.environ.get(PASSPHRASE_VARIABLE)
         if not passphrase and not sys.stdin.isatty():
@@ -64,7 +65,8 @@ class Checkout:
             raise CommandError("give the manifests as files, not on standard input")
         with reporting_faults(as_json=False):
             bundle = load(files, check_rule=check_rule, store=name).bundle
-        key, metadata = _read_key(key_file), bundle.store.metadata
+        key = _read_key(key_file)
+        metadata = bundle.store.metadata
         require_held_by(bundle.store, key.public_key())
         _refuse_secret_refs(files, metadata.name)
         if namespace and metadata.namespace not in (None, namespace):
@@ -75,7 +77,8 @@ class Checkout:
         namespace = (
             namespace or next((body["metadata"].get("namespace") for _, body in found), None) or "default"
         )
-        store, lists = f"{namespace}/{metadata.name}", []
+        store = f"{namespace}/{metadata.name}"
+        lists = []
         for path, body in found:
             try:
                 lists.append((path, body["data"], SignedList.open(body.get("data"), key.public_key(), store)))
@@ -106,7 +109,8 @@ def _refuse_secret_refs(files: list[Path], store_name: str) -> None:
     for resource, source in ManifestFiles(files).resources:
         if not isinstance(resource, Entity) or resource.spec.store != store_name:
             continue
-        named, credential = f"{source}: {resource.kind} {resource.metadata.name}", resource.spec.credential
+        named = f"{source}: {resource.kind} {resource.metadata.name}"
+        credential = resource.spec.credential
         if resource.spec.secret_ref:
             raise CommandError(
                 f"{named} has a {'secretRef' if credential else 'connectionSecret'}, and a token in a "

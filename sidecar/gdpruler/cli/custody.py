@@ -45,7 +45,8 @@ _Dumper.add_representer(
 
 def keygen(file: Annotated[Path, typer.Argument(help="Where to write the private key.")]) -> None:
     """Make a controller's key, and print the keys block for its store."""
-    key, passphrase = Ed25519PrivateKey.generate(), os.environ.get(PASSPHRASE_VARIABLE)
+    key = Ed25519PrivateKey.generate()
+    passphrase = os.environ.get(PASSPHRASE_VARIABLE)
     protection = (
         serialization.BestAvailableEncryption(passphrase.encode())
         if passphrase

@@ -2,10 +2,12 @@
 
 import importlib
 import sys
+from collections.abc import Iterable
 
 import typer
 
 from gdpruler import __version__
+from gdpruler.build import FORM
 from gdpruler.errors import GdprulerError
 
 # Each module has a `register(app)` that adds these commands.
@@ -30,17 +32,25 @@ MODULES = {
 }
 
 
+def _modules_for(first_word: str | None) -> Iterable[str]:
+    if first_word == "--version":
+        return ()
+    # Help, and the error for an unknown command, list every command.
+    return [module for module, names in MODULES.items() if first_word in names] or MODULES
+
+
 def build(wanted: str | None = None) -> typer.Typer:
+    """Return the application, with only the module that a command line starting with `wanted` needs."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
     @app.callback(invoke_without_command=True)
     def root(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
         """GDPR enforcement in front of unmodified Redis and RocksDB."""
         if version:
-            typer.echo(f"gdpruler {__version__}")
+            typer.echo(f"gdpruler {__version__} ({FORM})")
             raise typer.Exit
 
-    for module in [module for module, names in MODULES.items() if wanted in names] or MODULES:
+    for module in _modules_for(wanted):
         importlib.import_module(f"gdpruler.cli.{module}").register(app)
     return app
 

@@ -48,7 +48,8 @@ def check(files: Annotated[list[Path], FILES], as_json: JsonOption = False) -> N
     """Validate manifests, and print the file, line and cause of every fault."""
     with reporting_faults(as_json):
         loaded = load_all(files, check_rule=check_rule)
-    notices, bundles = loaded[0].notices, [each.bundle for each in loaded]
+    notices = loaded[0].notices
+    bundles = [each.bundle for each in loaded]
     warnings = sorted(warning for each in loaded for warning in each.warnings)
     if as_json:
         stores = [{"name": b.store.metadata.name, "digest": b.digest, **_counts(b)} for b in bundles]

@@ -121,7 +121,8 @@ def _show_explanation(explanation: Mapping[str, Any]) -> None:
         if decision["rule"]:
             typer.echo(f"  rule: {printable(decision['rule'])}")
     typer.echo(f"declared purposes: {printable(explanation['purposes'])}\n")
-    metadata, sources = explanation["metadata"], explanation["sources"]
+    metadata = explanation["metadata"]
+    sources = explanation["sources"]
     names = (*_METADATA, "withdrawn", "restricted")
     print_table(([name, metadata[name], sources.get(name)] for name in names), ("field", "value", "from"))
     if held := metadata.get("held"):

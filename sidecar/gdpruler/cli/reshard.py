@@ -43,12 +43,14 @@ def reshard(
 
 
 async def _reshard(keyring: Keyring, desired: DesiredCluster, peer_offset: int, patience: float) -> None:
-    said, since = "", time.monotonic()
+    said = ""
+    since = time.monotonic()
     async with over_peer_ports(keyring, peer_offset) as send:
         while True:
             result = await reconcile(send, desired)
             if result.message != said:
-                said, since = result.message, time.monotonic()
+                said = result.message
+                since = time.monotonic()
                 typer.echo(said)
             if result.done:
                 return

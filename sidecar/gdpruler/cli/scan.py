@@ -119,7 +119,8 @@ def _summary(plan: ImportPlan, coverage: Coverage | None) -> Iterator[str]:
     if coverage.estimated:
         yield f"items are estimated for {counted(coverage.estimated, 'large collection')}"
     for miss in coverage.misses:
-        pattern, suggestion = miss.finding.pattern, _suggestion(miss)
+        pattern = miss.finding.pattern
+        suggestion = _suggestion(miss)
         sizes = ", ".join(counted(*size) for size in ((miss.keys, "key"), (miss.items, "item")) if size[0])
         reason = _REASONS[miss.reason].format(f"DataPolicy {pattern.policy}")
         yield f"missed {pattern.glob} ({sizes}): {reason}" + (
@@ -158,7 +159,8 @@ def scan(
             )
         with reporting_faults(as_json):
             bundle = load(files, check_rule=check_rule, store=store).bundle
-        store, policies = bundle.store.metadata.name, Policies(bundle.policies)
+        store = bundle.store.metadata.name
+        policies = Policies(bundle.policies)
     with progress_bar("Scanning") as observe:
         plan = DryRun(redis_at(source), policies, words or (), observe).plan()
     coverage = coverage_of(plan.findings, policies) if files else None

@@ -47,7 +47,8 @@ def _report(tally: Tally, verb: str, as_json: bool) -> None:
         earlier = f" ({tally.resumed} of them before the interruption)" if tally.resumed else ""
         typer.echo(f"{verb} {counted(tally.copied, 'key')}{earlier}")
         if tally.skipped or tally.skipped_items:
-            keys, items = counted(tally.skipped, "key"), counted(tally.skipped_items, "item")
+            keys = counted(tally.skipped, "key")
+            items = counted(tally.skipped_items, "item")
             typer.echo(f"skipped {keys} and {items} of people who are erased or blocked")
         if tally.withheld:
             typer.echo(f"left out {counted(tally.withheld, 'record')} that this controller may not read")

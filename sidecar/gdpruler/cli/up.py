@@ -55,7 +55,8 @@ def up(
     with contextlib.suppress(ValueError, OSError):  # the usual 1024 files are fewer than the connection limit
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    folder, tls = DataFolder(data), _tls(tls_cert, tls_key, tls_client_ca)
+    folder = DataFolder(data)
+    tls = _tls(tls_cert, tls_key, tls_client_ca)
     in_cluster = backend != "rocksdb" and uvloop.run(is_clustered(backend))
     cluster = ClusterSettings(announce, peer_offset=peer_offset) if in_cluster else None
     settings = Settings(
@@ -63,9 +64,11 @@ def up(
     )
 
     def say_ready(enforcer: Enforcer) -> None:
-        host, secure = f"[{bind}]" if ":" in bind else bind, "s" if tls else ""
+        host = f"[{bind}]" if ":" in bind else bind
+        secure = "s" if tls else ""
         status = enforcer.monitor.census.status()
-        name, holding = status["store"], f"with {status['records']} records"
+        name = status["store"]
+        holding = f"with {status['records']} records"
         if enforcer.node or status["indexing"]:
             holding = "as one node of a sharded store" if enforcer.node else "while it indexes its records"
         typer.echo(

@@ -12,6 +12,7 @@ from gdpruler.bench.suites import (
     throughput,
 )
 from gdpruler.bench.suites import redis_benchmark as commands
+from gdpruler.bench.ycsb import READ_SHARE
 
 SUITES = {
     "redis-benchmark": commands.unpipelined,
@@ -36,7 +37,20 @@ SUITES = {
     "pauses": pauses.pauses,
 }
 COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant", "overflow")
+NEED_REDIS_BENCHMARK = (*COMMAND_SUITES, "item-speed", "messaging")
+# These need no Redis as their baseline.
+ON_ANY_ENGINE = ("ycsb", "variants", "gdprbench")
 # A short run has these at their full size, and so can judge them.
 SHARE_SUITES = (*COMMAND_SUITES, "ycsb")
 SHORT_SUITES = (*SHARE_SUITES, "collections", "start", "promotion", "memory")
 QUICK_SUITES = ("ycsb", "variants", "gdprbench", "getm", "storage")
+# What `--against` runs unless suites are named: those with a target for a comparison.
+COMPARISON_SUITES = ("redis-benchmark", "pipelined", "overflow", "ycsb", "messaging", "item-speed", "pauses")
+# The suites that can measure another release, each with the loads that `--only` chooses from.
+LOADS = {
+    **dict.fromkeys(COMMAND_SUITES, tuple(commands.COMMANDS)),
+    "ycsb": tuple(READ_SHARE),
+    "messaging": messaging.COMMANDS,
+    "item-speed": tuple(items.COMMANDS),
+    "pauses": tuple(pauses.EVENTS),
+}

@@ -12,7 +12,8 @@ from gdpruler.bench.load import BenchConnection, WrongReply, command
 
 FEW = 1000
 # Item n is `item:` and n. It sorts just before `item:` and n and `+`, which is in no collection.
-_OLD, _NEW = "item:{0:012d}", "item:{0:012d}+"
+_OLD = "item:{0:012d}"
+_NEW = "item:{0:012d}+"
 # By the command that fills a collection, its words for one item.
 ITEMS = {"RPUSH": _OLD, "SADD": _OLD, "HSET": f"{_OLD} value", "ZADD": f"{{0}} {_OLD}"}
 # The collection, a request without its key, its reply, and the request that undoes it.
@@ -31,26 +32,30 @@ REQUESTS = [
 
 
 def collections(lab: Lab) -> Iterator[Figure]:
-    sizes, seconds = (FEW, lab.scale.many_keys), lab.scale.rounds * lab.scale.round_seconds
+    sizes = (FEW, lab.scale.many_keys)
+    seconds = lab.scale.rounds * lab.scale.round_seconds
     with lab.enforcer("redis").connect() as link:
         for kind, size in product(ITEMS, sizes):
             link.fill(f"{kind} owner:{kind}:{size}", ITEMS[kind], range(size))
         for request in REQUESTS:
-            turns, deadline = list[list[float]](), time.monotonic() + seconds
+            turns = list[list[float]]()
+            deadline = time.monotonic() + seconds
             while len(turns) < 5 or time.monotonic() < deadline:
                 turns.append([spent for size in sizes for spent in _twice(link, size, *request)])
             small, small_again, large, large_again = map(median, zip(*turns, strict=True))
             details = {"smallMs": 1000 * small, "repeatedRatio": large_again / small_again}
             name = f"{request[1].split()[0]} on {sizes[1]:,} items"
-            yield figure(name, [large / small], f"× its time on {FEW:,}", details, atMost=2)
+            yield figure(name, [large / small], f"× its time on {FEW:,}", details, at_most=2)
 
 
 def _twice(
     link: BenchConnection, size: int, kind: str, asked: str, wanted: str, undo: str
 ) -> Iterator[float]:
     """Times it at a random place, and again once that place is sure to be in the working set."""
-    place, key = random.randrange(size), f"owner:{kind}:{size}"
-    (name, *words), undoing = asked.format(place).split(), undo.format(place).split()
+    place = random.randrange(size)
+    key = f"owner:{kind}:{size}"
+    (name, *words) = asked.format(place).split()
+    undoing = undo.format(place).split()
     for _ in range(2):
         reply, seconds = link.timed(command(name, key, *words))
         text = wanted.format(place, longer=size + 1).encode()

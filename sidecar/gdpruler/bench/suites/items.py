@@ -2,24 +2,33 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
-from statistics import geometric_mean, median
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
-from gdpruler.bench import manifests
+from gdpruler.bench import manifests, speeds
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.lab import Lab
 from gdpruler.bench.load import BenchConnection, WrongReply, command
-from gdpruler.bench.rounds import Rounds, in_turns, medians, next_count, ratios
-from gdpruler.bench.suites.redis_benchmark import RANGE, run
+from gdpruler.bench.rounds import OWN, Race, Round, in_turns, race_by_count
+from gdpruler.bench.servers import ServerProcess
+from gdpruler.bench.suites.redis_benchmark import RANGE, chosen_commands, run
 from gdpruler.bench.suites.rights import SAME_WITHIN
 
-PLACES, FEW = 100, 10
-_USER, _BY_NAME = "user:{0:012d}", {"owner": {"from": "name", "pattern": "user:{owner}"}}
+PLACES = 100
+FEW = 10
+_USER = "user:{0:012d}"
+_BY_NAME = {"owner": {"from": "name", "pattern": "user:{owner}"}}
 # By the start of a key. Each item has another owner, which is the costliest case.
 _ITEMS = {"plain": None, "owned": _BY_NAME, "ageing": _BY_NAME | {"retention": "30d"}}
-_FILLS = {"list": ("RPUSH", _USER), "set": ("SADD", _USER), "hash": ("HSET", f"{_USER} value")}
-_FILLS |= {"zset": ("ZADD", f"{{0}} {_USER}")}
+_FILLS = {
+    "list": ("RPUSH", _USER),
+    "set": ("SADD", _USER),
+    "hash": ("HSET", f"{_USER} value"),
+    "zset": ("ZADD", f"{{0}} {_USER}"),
+}
+# Takes turns with OWN where no other release does: the same enforcer, on collections without item owners.
+_PLAIN = "plain"
 _ANYONE = "user:__rand_int__"
 COMMANDS = {
     "LPUSH": f"list {_ANYONE}",
@@ -38,54 +47,76 @@ COMMANDS = {
 def _store(**spec: Any) -> list[manifests.Manifest]:
     policies = [manifests.policy(name, f"{name}-collection-*", "none") for name in _ITEMS]
     for policy, items in zip(policies, _ITEMS.values(), strict=True):
-        policy["spec"] |= {"items": items} if items else {}
+        if items:
+            policy["spec"]["items"] = items
     return manifests.store(**spec) + policies
 
 
 def speed(lab: Lab) -> Iterator[Figure]:
-    enforcer, size, shares = lab.enforcer("redis", _store()), min(RANGE, lab.scale.keys), {}
-    with enforcer.connect() as link:
-        for kind in ("plain", "owned"):
+    servers: dict[str, ServerProcess] = dict(lab.enforcers("redis", _store()))
+    if lab.other:
+        servers |= lab.baselines()
+    else:
+        servers[_PLAIN] = servers[OWN]
+    size = min(RANGE, lab.scale.keys)
+    for system, server in servers.items():
+        with server.connect() as link:
             for data, (adding, item) in _FILLS.items():
-                link.fill(f"{adding} {kind}-collection-{data}", item, range(size))
-    race = {name: defaultdict[str, Rounds](list) for name in COMMANDS}
-    for name, words in COMMANDS.items():
-        rounds = race[name]
-        for kind in in_turns(("plain", "owned"), 1 + lab.scale.rounds):
-            count = next_count(rounds[kind], lab.scale)
-            if name == "LPOP":  # so that it never meets an empty list
-                count = int(race["LPUSH"][kind][len(rounds[kind])]["requests"])
-            request = f"-c 50 -r {size} -n {count} {name} {kind}-collection-{words}"
-            rounds[kind].append(run(enforcer, request, count))
-        own = ratios(rounds["owned"][1:], rounds["plain"][1:])
-        shares[name] = median(own)
-        yield figure(f"{name} with item owners", own, "of its speed without", medians(rounds["owned"][1:]))
-    mean, name = geometric_mean(shares.values()), min(shares, key=shares.__getitem__)
-    yield figure("item owners: geometric mean", [mean], "of the speed without", atLeast=0.6)
-    yield figure(
-        "item owners: slowest", [shares[name]], "of its speed without", {"slowest": name}, atLeast=0.6
-    )
+                link.fill(f"{adding} {_key_start(system)}{data}", item, range(size))
+
+    races: dict[str, Race] = {}
+    figures = {}
+    for name in chosen_commands(COMMANDS, lab.scale):
+        # LPOP takes as many items as LPUSH added, so that it never meets an empty list.
+        pushes = races["LPUSH"] if name == "LPOP" else None
+        races[name] = race_by_count(
+            servers, partial(_round, servers, size, name), lab.scale, counts_of=pushes
+        )
+        figures[name] = _speed(lab, f"{name} with item owners", races[name])
+    yield from figures.values()
+    yield speeds.mean_speed("item owners", figures, speeds.target_multiple(lab.other, 1.7))
+    yield speeds.lowest_speed("item owners", figures, None)
+
+
+def _key_start(system: str) -> str:
+    return "plain-collection-" if system == _PLAIN else "owned-collection-"
+
+
+def _round(servers: Mapping[str, ServerProcess], size: int, name: str, system: str, count: int) -> Round:
+    request = f"-c 50 -r {size} -n {count} {name} {_key_start(system)}{COMMANDS[name]}"
+    return run(servers[system], request, count)
+
+
+def _speed(lab: Lab, name: str, race: Race) -> Figure:
+    if lab.other:
+        return speeds.speed(name, race, lab.other)
+    return figure(name, race.ratios(OWN, _PLAIN), "of its speed without", race.medians(OWN))
 
 
 def memory(lab: Lab) -> Iterator[Figure]:
     """With no working set, what grows is the indexes."""
-    each, slopes = min(500, lab.scale.keys // 10), {}
+    each = min(500, lab.scale.keys // 10)
+    slopes = {}
     collections = lab.scale.many_keys // 4 // each
     for kind in _ITEMS:
         with lab.section() as section:
-            enforcer, resident = section.enforcer("redis", _store(limits={"cacheBytes": 0})), []
+            enforcer = section.enforcer("redis", _store(limits={"cacheBytes": 0}))
+            resident = []
             with enforcer.connect() as link:
                 for some in (range(collections // 10), range(collections // 10, collections)):
                     for n in some:
                         link.fill(f"SADD {kind}-collection-{n}", _USER, range(n * each, (n + 1) * each))
                     resident.append(enforcer.resident_bytes())
             slopes[kind] = (resident[1] - resident[0]) / (len(some) * each)
-    yield figure("memory for an item's owner", [slopes["owned"] - slopes["plain"]], "bytes", atMost=150)
+    yield figure("memory for an item's owner", [slopes["owned"] - slopes["plain"]], "bytes", at_most=150)
     yield figure("memory for an item's owner and age", [slopes["ageing"] - slopes["plain"]], "bytes")
 
 
 def erasure(lab: Lab) -> Iterator[Figure]:
-    scale, times, links, rounds = lab.scale, defaultdict[object, list[float]](list), {}, 3 * lab.scale.rounds
+    scale = lab.scale
+    times = defaultdict[object, list[float]](list)
+    links = {}
+    rounds = 3 * lab.scale.rounds
     stores = [(max(scale.keys // (10 * part), PLACES), scale.many_keys // part) for part in (10, 1)]
     for store in stores:
         links[store] = lab.enter_context(lab.enforcer("redis", _store()).connect())
@@ -97,9 +128,9 @@ def erasure(lab: Lab) -> Iterator[Figure]:
         times[store].append(1000 * seconds)
     for store in stores:
         name = f"erase a person in {PLACES} of {store[0]:,} collections, one with {store[1]:,} members"
-        yield figure(name, times[store], "ms", atMost=50)
+        yield figure(name, times[store], "ms", at_most=50)
     slower = [large / small for small, large in zip(*(times[store] for store in stores), strict=True)]
-    yield figure("erase a person in the larger store", slower, "× in the smaller", atMost=SAME_WITHIN)
+    yield figure("erase a person in the larger store", slower, "× in the smaller", at_most=SAME_WITHIN)
 
 
 def _populate(link: BenchConnection, collections: int, members: int, people: int) -> None:

@@ -16,12 +16,13 @@ from gdpruler.bench.rounds import Round, play, ratios
 
 def gdprbench(lab: Lab) -> Iterator[Figure]:
     # The expiry index serves no query here. Without it, the sweeper would slow the scans down further.
-    indexed, scans = dict(_run(lab, "owner", "purpose", "expiry")), dict(_run(lab, "expiry"))
+    indexed = dict(_run(lab, "owner", "purpose", "expiry"))
+    scans = dict(_run(lab, "expiry"))
     for workload, own in indexed.items():
         name = f"GDPRbench {workload} on {lab.engines[0]}"
         details = {"workload": workload, "engine": lab.engines[0], **own}
         if scan := scans.get(workload):
-            yield figure(name, ratios([own], [scan]), "× a scan", {**details, "scan": scan}, atLeast=13)
+            yield figure(name, ratios([own], [scan]), "× a scan", {**details, "scan": scan}, at_least=13)
         else:
             yield figure(name, [own["requestsPerSecond"]], "requests/s", details)
 
@@ -40,7 +41,8 @@ def _run(lab: Lab, *indexes: str) -> Iterator[tuple[str, Round]]:
 
 
 def getm(lab: Lab) -> Iterator[Figure]:
-    population, enforcer = Population(lab.scale.keys), lab.enforcer("redis")
+    population = Population(lab.scale.keys)
+    enforcer = lab.enforcer("redis")
     filters: dict[str, tuple[int, Callable[[int], str]]] = {
         "owner": (workloads.OWNERS, lambda n: f"sessionKey({workloads.owner(n)})"),
         "purpose": (len(manifests.PURPOSES), lambda n: f"objPurIs({workloads.purpose(n)})"),
@@ -50,14 +52,15 @@ def getm(lab: Lab) -> Iterator[Figure]:
         everything = population.rows(0, 1)
         bare.expect(map(command, ["SET"] * population.size, everything[::2], everything[1::2]), b"OK")
         for name, (stride, predicate) in filters.items():
-            own, baseline = [], []
+            own = []
+            baseline = []
             for number in range(8 * lab.scale.rounds):
                 rows = population.rows(number, stride)
                 own.append(_time(link, workloads.query('getm("", "data")', predicate(number)), rows))
                 baseline.append(_time(bare, command("MGET", *rows[::2]), rows[1::2]))
             label = f"getm by {name}, {population.size // stride:,} records"
             details = {"getmMs": 1000 * median(own), "mgetMs": 1000 * median(baseline)}
-            yield figure(label, list(map(truediv, own, baseline)), "× MGET's time", details, atMost=4)
+            yield figure(label, list(map(truediv, own, baseline)), "× MGET's time", details, at_most=4)
 
 
 def _time(link: BenchConnection, request: bytes, wanted: list[bytes]) -> float:

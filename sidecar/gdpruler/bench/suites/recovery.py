@@ -8,7 +8,8 @@ from functools import partial
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.lab import Lab
 from gdpruler.bench.load import BenchError, wait_until
-from gdpruler.bench.servers import GDPRULER, EnforcerProcess
+from gdpruler.bench.releases import THIS_RELEASE
+from gdpruler.bench.servers import EnforcerProcess
 from gdpruler.bench.ycsb import YcsbRecords
 
 # Keys from all over the store are asked for, so that one that happens to be indexed early proves nothing.
@@ -16,7 +17,8 @@ PROBES = 10
 
 
 def start(lab: Lab) -> Iterator[Figure]:
-    records = YcsbRecords(lab.scale.many_keys).load(enforcer := lab.enforcer("redis"))
+    enforcer = lab.enforcer("redis")
+    records = YcsbRecords(lab.scale.many_keys).load(enforcer)
     enforcer.stop()
     yield from _timed("a start", enforcer.start, enforcer, records)
 
@@ -26,7 +28,7 @@ def promotion(lab: Lab) -> Iterator[Figure]:
     first = lab.enforcer(nodes[0])
     enforcers = {nodes[0]: first, nodes[1]: lab.enforcer(nodes[1], keys=first.data / "keys")}
     arguments = [
-        *GDPRULER,
+        *THIS_RELEASE.command,
         "reshard",
         "--data",
         str(first.data),
@@ -34,7 +36,8 @@ def promotion(lab: Lab) -> Iterator[Figure]:
         "1",
         *(n.address() for n in nodes),
     ]
-    if (result := subprocess.run(arguments, capture_output=True, text=True)).returncode:
+    result = subprocess.run(arguments, capture_output=True, text=True)
+    if result.returncode:
         raise BenchError(f"gdpruler reshard failed: {result.stderr[-500:]}")
     primary, replica = sorted(nodes, key=lambda node: node.ask("ROLE")[0] != b"master")
     wait_until(lambda: enforcers[primary].status()["ready"], "the primary")
@@ -50,10 +53,11 @@ def promotion(lab: Lab) -> Iterator[Figure]:
 def _timed(
     event: str, cause: Callable[[], object], enforcer: EnforcerProcess, records: YcsbRecords
 ) -> Iterator[Figure]:
-    began, probes = time.perf_counter(), range(records.size - 1, 0, -records.size // PROBES)
+    began = time.perf_counter()
+    probes = range(records.size - 1, 0, -records.size // PROBES)
     cause()
     wait_until(lambda: records.read(enforcer, probes), "an answer to GET")
     when = f"after {event}, {records.size:,} keys"
-    yield figure(f"first GET {when}", [time.perf_counter() - began], "s", atMost=3)
+    yield figure(f"first GET {when}", [time.perf_counter() - began], "s", at_most=3)
     enforcer.wait_for_indexes(records.size)
     yield figure(f"indexes rebuilt {when}", [time.perf_counter() - began], "s")

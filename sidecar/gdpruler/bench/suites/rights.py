@@ -17,8 +17,10 @@ SAME_WITHIN = 1.5
 
 
 def rights(lab: Lab) -> Iterator[Figure]:
-    sizes, rounds = (lab.scale.keys, lab.scale.many_keys), 3 * lab.scale.rounds
-    times, stores = defaultdict(list), {}
+    sizes = (lab.scale.keys, lab.scale.many_keys)
+    rounds = 3 * lab.scale.rounds
+    times = defaultdict(list)
+    stores = {}
     for size in sizes:
         YcsbRecords(size).load(enforcer := lab.enforcer("redis"))
         records = YcsbRecords(rounds * RECORDS, rounds, b"asks").load(enforcer)
@@ -31,9 +33,9 @@ def rights(lab: Lab) -> Iterator[Figure]:
         times["erase", size].append(_erase(link, owner))
     for right in ("export", "erase"):
         for size in sizes:
-            yield figure(f"{right} {RECORDS} records among {size:,}", times[right, size], "ms", atMost=20)
+            yield figure(f"{right} {RECORDS} records among {size:,}", times[right, size], "ms", at_most=20)
         ratios = [large / small for small, large in zip(*(times[right, s] for s in sizes), strict=True)]
-        yield figure(f"{right} among {sizes[1]:,}", ratios, f"× among {sizes[0]:,}", atMost=SAME_WITHIN)
+        yield figure(f"{right} among {sizes[1]:,}", ratios, f"× among {sizes[0]:,}", at_most=SAME_WITHIN)
 
 
 def _export(link: BenchConnection, owner: bytes) -> float:

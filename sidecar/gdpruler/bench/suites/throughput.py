@@ -1,82 +1,110 @@
 """YCSB against the baselines, and what logging and encryption cost."""
 
 from collections.abc import Iterator, Mapping
-from itertools import product
+from dataclasses import replace
+from typing import NamedTuple
 
 from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
-from gdpruler.bench.lab import Lab, program
-from gdpruler.bench.rounds import Rounds, compared, in_turns, medians, play, ratios
+from gdpruler.bench.lab import Lab
+from gdpruler.bench.rounds import BARE, OWN, Race, Rounds, in_turns, play
 from gdpruler.bench.scale import Scale
 from gdpruler.bench.servers import ServerProcess
+from gdpruler.bench.speeds import mean_speed, speed, target_multiple
 from gdpruler.bench.ycsb import YcsbRecords
+from gdpruler.text import counted
 
-Stores = Mapping[str, tuple[ServerProcess, YcsbRecords]]
+
+class LoadedServer(NamedTuple):
+    server: ServerProcess
+    records: YcsbRecords
+
+
+class LoggingVariant(NamedTuple):
+    family: bytes  # the start of the owners' ids
+    logged_share: float  # of the owners
+    is_encrypted: bool
+
+
 VARIANT_CLIENTS = 8
 VARIANT_OWNERS = 32
 UNLOGGED = "0% logged"
-# The start of the owners' ids, the share of them that is logged, and whether values are encrypted.
 VARIANTS = {
-    UNLOGGED: (b"none", 0.0, True),
-    "50% logged": (b"half", 0.5, True),
-    "100% logged": (b"full", 1.0, True),
-    "0% logged, not encrypted": (b"open", 0.0, False),
+    UNLOGGED: LoggingVariant(b"none", 0.0, True),
+    "50% logged": LoggingVariant(b"half", 0.5, True),
+    "100% logged": LoggingVariant(b"full", 1.0, True),
+    "0% logged, not encrypted": LoggingVariant(b"open", 0.0, False),
 }
 
 
 def ycsb(lab: Lab) -> Iterator[Figure]:
     for engine in lab.engines:
-        with lab.section() as section:
-            yield from _ycsb(section, engine)
+        workloads = list(filter(lab.scale.includes, lab.scale.workloads_on(engine)))
+        if workloads:
+            with lab.section() as section:
+                yield from _ycsb(section, engine, workloads)
 
 
-def _ycsb(lab: Lab, engine: str) -> Iterator[Figure]:
-    scale, enforcer, on_redis = lab.scale, lab.enforcer(engine), engine == "redis"
-    servers = {"bare": lab.redis() if on_redis else lab.plain_rocksdb(), "gdpruler": enforcer}
-    if on_redis and program("nutcracker"):
-        servers["twemproxy"] = lab.twemproxy(lab.redis())
-    # Bare RocksDB has no sorted set for the scans of E.
-    workloads, target = (
-        (scale.workloads, {"atLeast": 0.55}) if on_redis else (scale.workloads.replace("E", ""), {})
-    )
-    stores = {name: (s, YcsbRecords(scale.keys).load(s, "E" in workloads)) for name, s in servers.items()}
-    _race(stores, "A", max(scale.clients), scale, 1)  # warms up
-    logged = enforcer.settled_log()["entries"]
-    for workload, clients in product(workloads, scale.clients):
-        if clients == scale.clients[0] and workload in "ADF":  # the others favour the keys of A, or none
-            stores["gdpruler"][1].warm_up(enforcer, workload)
-        rounds = _race(stores, workload, clients, scale, scale.rounds)
-        own, name = rounds["gdpruler"], f"YCSB {workload}, {clients} client{'s' * (clients > 1)}, on {engine}"
-        enforcer.require_logged(logged := logged + sum(int(each["requests"]) for each in own))
-        row = {"workload": workload, "clients": clients, "engine": engine, "system": "gdpruler"}
-        yield figure(name, ratios(own, rounds["bare"]), "of bare", row | compared(own, rounds), **target)
+def _ycsb(lab: Lab, engine: str, workloads: list[str]) -> Iterator[Figure]:
+    scale = lab.scale
+    enforcers = lab.enforcers(engine)
+    baselines = lab.baselines() if engine == "redis" else {BARE: lab.plain_rocksdb()}
+    target = target_multiple(lab.other, 1.6) if engine == "redis" else None
+    stores = {
+        system: LoadedServer(server, YcsbRecords(scale.keys).load(server, for_scans="E" in workloads))
+        for system, server in (baselines | enforcers).items()
+    }
+    _race(stores, "A", max(scale.clients), replace(scale, rounds=1))  # warms up
+    logged = {system: enforcer.flushed_log()["entries"] for system, enforcer in enforcers.items()}
+    speeds = {}
+    for workload in workloads:
+        for system, enforcer in enforcers.items():
+            stores[system].records.warm_up(enforcer, workload)
+        for clients in scale.clients:
+            race = _race(stores, workload, clients, scale)
+            for system, enforcer in enforcers.items():
+                logged[system] += race.requests(system)
+                enforcer.require_logged(logged[system])
+            name = f"YCSB {workload}, {counted(clients, 'client')}, on {engine}"
+            labels = {"workload": workload, "clients": clients, "engine": engine, "system": OWN}
+            speeds[name] = speed(name, race, lab.other, target, labels)
+    yield from speeds.values()
+    yield mean_speed(f"YCSB on {engine}", speeds, target)
 
 
-def _race(stores: Stores, workload: str, clients: int, scale: Scale, turns: int) -> dict[str, Rounds]:
+def _race(stores: Mapping[str, LoadedServer], workload: str, clients: int, scale: Scale) -> Race:
     rounds: dict[str, Rounds] = {name: [] for name in stores}
-    for name in in_turns(list(stores), turns):
+    for name in in_turns(list(stores), scale.rounds):
         server, records = stores[name]
         rounds[name].append(play(server, records.scripts(workload, clients), scale.round_seconds))
-    return rounds
+    counts = {name: [int(each["requests"]) for each in own] for name, own in rounds.items()}
+    return Race(rounds, counts)
 
 
 def variants(lab: Lab) -> Iterator[Figure]:
-    """One enforcer holds all variants, under different owners, so nothing else differs between them."""
-    scale, engine = lab.scale, lab.engines[0]
-    records = {name: YcsbRecords(scale.keys, VARIANT_OWNERS, v[0]) for name, v in VARIANTS.items()}
+    """One enforcer has all variants, under different owners, so nothing else differs between them."""
+    engine = lab.engines[0]
     store = manifests.store()
-    for (name, (_, logged, encrypted)), number in product(VARIANTS.items(), range(VARIANT_OWNERS)):
-        owner, monitor = records[name].owner(number).decode(), number < logged * VARIANT_OWNERS
-        store.append(manifests.resource("DataOwner", owner, monitor=monitor, encryption=encrypted))
+    records = {}
+    for name, variant in VARIANTS.items():
+        records[name] = YcsbRecords(lab.scale.keys, VARIANT_OWNERS, variant.family)
+        store += _owners(records[name], variant)
     enforcer = lab.enforcer(engine, store)
-    stores = {name: (enforcer, own.load(enforcer)) for name, own in records.items()}
+    stores = {name: LoadedServer(enforcer, own.load(enforcer)) for name, own in records.items()}
+    longer = replace(lab.scale, rounds=2 * lab.scale.rounds - 1)
     for workload in "AC":
-        rounds = _race(stores, workload, VARIANT_CLIENTS, scale, 2 * scale.rounds - 1)
-        unlogged = rounds.pop(UNLOGGED)
-        for name, own in rounds.items():
-            slower = [100 * (1 - ratio) for ratio in ratios(own, unlogged)]
-            label, target = (
-                f"YCSB {workload} on {engine}, {name}",
-                {"atMost": 10} if name == "100% logged" else {},
-            )
-            yield figure(label, slower, "% slower than 0% logged", medians(own), **target)
+        race = _race(stores, workload, VARIANT_CLIENTS, longer)
+        for name in VARIANTS:
+            if name == UNLOGGED:
+                continue
+            slower = [100 * (1 - ratio) for ratio in race.ratios(name, UNLOGGED)]
+            label = f"YCSB {workload} on {engine}, {name}"
+            target = 10 if name == "100% logged" else None
+            yield figure(label, slower, "% slower than 0% logged", race.medians(name), at_most=target)
+
+
+def _owners(records: YcsbRecords, variant: LoggingVariant) -> Iterator[manifests.Manifest]:
+    for number in range(VARIANT_OWNERS):
+        is_logged = number < variant.logged_share * VARIANT_OWNERS
+        owner = records.owner(number).decode()
+        yield manifests.resource("DataOwner", owner, monitor=is_logged, encryption=variant.is_encrypted)
