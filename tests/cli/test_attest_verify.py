@@ -1,18 +1,16 @@
 """`gdpruler attest verify` and `attest reference`, as a user runs them."""
 
 import json
-import subprocess
-import sys
 
 import pytest
 
 from gdpruler.attestation.simulated import SimulatedChip
+from tests.cli import in_process
 from tests.support.hardware import GOOD_SNP_SAMPLES, Sample, needs_samples
 
 
 def attest(*arguments):
-    command = [sys.executable, "-m", "gdpruler", "attest", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True)
+    return in_process.run("attest", *arguments)
 
 
 def files(sample, report="report.bin"):
@@ -57,7 +55,6 @@ def test_a_sample_passes_the_checks_it_is_given_values_for(name):
         (["--chain", "absent.pem"], "cannot read"),
     ],
 )
-@pytest.mark.slow
 def test_a_refusal_or_bad_input_exits_1_with_its_cause(options, cause):
     run = attest("verify", *files(Sample("snp-milan-v3-vlek")), *options)
     assert (run.returncode, run.stdout) == (1, "")
@@ -89,7 +86,6 @@ def test_azure_and_tdx_evidence_is_recognised():
 
 
 @needs_samples
-@pytest.mark.slow
 def test_printed_reference_values_accept_their_machine_and_no_other(tmp_path):
     ours, other = Sample("snp-milan-v3-vlek"), Sample("snp-milan-v3-vcek")
     reference = tmp_path / "reference.yaml"

@@ -6,8 +6,9 @@ import shutil
 import pytest
 from redis.exceptions import NoPermissionError, ResponseError
 
+from tests.cli.in_process import gdpruler
 from tests.support import logs
-from tests.support.evidence import ask, gdpruler, log_of, manifests
+from tests.support.evidence import ask, log_of, manifests
 from tests.support.servers import Up
 
 HOSTILE = "=cmd|' /C calc'!A0;@x:\x1b[2J\u202e\n\"-1"

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from redis.exceptions import ResponseError
 
-from tests.support.evidence import ask, gdpruler, manifests, operations, status
+from tests.cli.in_process import gdpruler
+from tests.support.evidence import ask, manifests, operations, status
 from tests.support.servers import Up, eventually
 
 RECORDS = 12_000

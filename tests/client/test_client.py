@@ -196,6 +196,9 @@ def test_a_bad_url_is_not_repeated(url):
 
 def test_both_clients_have_the_same_methods():
     def methods(kind):
-        return {name: inspect.signature(member) for name, member in vars(kind).items() if name[0] != "_"}
+        return {
+            name: inspect.signature(member) for name, member in inspect.getmembers(kind) if name[0] != "_"
+        }
 
+    assert inspect.signature(Client) == inspect.signature(AsyncClient)
     assert methods(Client) == methods(AsyncClient)

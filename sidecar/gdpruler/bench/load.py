@@ -12,6 +12,7 @@ from typing import Any, Self
 import hiredis
 
 from gdpruler.errors import GdprulerError
+from gdpruler.polling import Deadline
 
 # Yields requests, is sent each one's reply, and raises WrongReply if that is not the right one.
 Script = Generator[bytes, Any, None]
@@ -19,6 +20,7 @@ Script = Generator[bytes, Any, None]
 PATIENCE_SECONDS = 120
 _BUFFER_BYTES = 1 << 18
 _PIPELINE = 500
+_CLOSED = "the server closed the connection"
 _pack: Any = hiredis.pack_command  # its published type takes only one argument
 
 
@@ -39,12 +41,13 @@ def command(*arguments: bytes | str | int) -> bytes:
     return bytes(_pack(arguments))
 
 
-def wait_until(holds: Callable[[], object], what: str, seconds: float = PATIENCE_SECONDS) -> None:
-    """A server that does not listen or serve yet is asked again."""
-    began = time.monotonic()
-    while (waited := time.monotonic() - began) < seconds:
+def wait_until(condition: Callable[[], object], what: str, seconds: float = PATIENCE_SECONDS) -> None:
+    """Wait until the condition is true. A server that does not listen or serve yet is asked again."""
+    deadline = Deadline(seconds)
+    while not deadline.has_passed:
+        waited = seconds - deadline.seconds_left
         with suppress(ConnectionRefusedError, NotServing):
-            if holds():
+            if condition():
                 return
         time.sleep(0.01 + waited / 100)  # asking often would slow down what is waited for
     raise BenchError(f"waited {seconds:g} s in vain for {what}")
@@ -66,15 +69,18 @@ class BenchConnection:
         self.socket.close()
 
     def call(self, *arguments: bytes | str | int) -> Any:
-        return self.timed(command(*arguments))[0]
+        self.socket.sendall(command(*arguments))
+        return self.reply()
 
     def timed(self, request: bytes) -> tuple[Any, float]:
+        """Send a request, and return its reply and the seconds that it took."""
         began = time.perf_counter()
         self.socket.sendall(request)
-        return self.reply(), time.perf_counter() - began
+        reply = self.reply()
+        return reply, time.perf_counter() - began
 
     def pipeline(self, requests: Iterable[bytes]) -> Generator[Any, None, None]:
-        """The replies. One batch is always on its way while the one before is read."""
+        """Yield the replies. One batch is always on its way while the one before is read."""
         remaining = iter(requests)
         owed = 0
         while (batch := list(islice(remaining, _PIPELINE))) or owed:
@@ -89,9 +95,10 @@ class BenchConnection:
                 raise WrongReply("a request that loads the store", reply)
 
     def fill(self, head: str, item: str, numbers: range) -> None:
-        """Sends the words of `item` for each number, many to a request that starts with `head`."""
+        """Send the words of `item` for each number, many to a request that starts with `head`."""
         for start in range(0, len(numbers), _PIPELINE):
-            self.call(*head.split(), *" ".join(map(item.format, numbers[start : start + _PIPELINE])).split())
+            items = " ".join(map(item.format, numbers[start : start + _PIPELINE]))
+            self.call(*f"{head} {items}".split())
 
     def has_data(self, seconds: float = 0) -> bool:
         return bool(select.select([self.socket], [], [], seconds)[0])
@@ -100,10 +107,15 @@ class BenchConnection:
         while (reply := self.reader.gets()) is False:
             if not self.has_data(PATIENCE_SECONDS):
                 raise BenchError(f"no reply for {PATIENCE_SECONDS} s")
-            self.reader.feed(self._buffer, 0, self.socket.recv_into(self._buffer) or _closed())
+            size = self.socket.recv_into(self._buffer)
+            if not size:
+                raise BenchError(_CLOSED)
+            self.reader.feed(self._buffer, 0, size)
         if isinstance(reply, hiredis.ReplyError):
-            is_passing = str(reply).startswith(("TRYAGAIN", "LOADING", "CLUSTERDOWN", "MOVED"))
-            raise (NotServing if is_passing else BenchError)(f"the server refused a request: {reply}")
+            refusal = f"the server refused a request: {reply}"
+            if str(reply).startswith(("TRYAGAIN", "LOADING", "CLUSTERDOWN", "MOVED")):
+                raise NotServing(refusal)
+            raise BenchError(refusal)
         return reply
 
 
@@ -111,56 +123,80 @@ def percentile(ordered: Sequence[float], share: float) -> float:
     return ordered[math.ceil(share * len(ordered)) - 1]
 
 
+class _ScriptedClient:
+    """One closed loop. It keeps bound methods, since looking them up would cost for every request."""
+
+    __slots__ = ("answer", "feed", "parse", "receive", "send", "sent_at")
+
+    def __init__(self, link: BenchConnection, script: Script) -> None:
+        self.receive = link.socket.recv_into
+        self.feed = link.reader.feed
+        self.parse = link.reader.gets
+        self.answer = script.send
+        self.send = link.socket.sendall
+        self.sent_at = time.perf_counter()
+
+
 def drive(links: Sequence[BenchConnection], scripts: Sequence[Script], seconds: float) -> dict[str, float]:
-    """Runs each script on its link, until it ends or the time is up. Every request sent is answered."""
-    clock = time.perf_counter
-    buffer = bytearray(_BUFFER_BYTES)
-    latencies = list[float]()
+    """Run each script on its link, until it ends or the time is up. Every request sent is answered."""
+    cpu_before = time.process_time()
+    began = time.perf_counter()
     clients = {}
-    sent_at = {}
     with select.epoll() as poller:
-        cpu = time.process_time()
-        began = clock()
-        deadline = began + seconds
         for link, script in zip(links, scripts, strict=True):
-            if (request := next(script, None)) is not None:
-                wire = link.socket
-                reader = link.reader
-                clients[wire.fileno()] = (wire.recv_into, reader.feed, reader.gets, script.send, wire.sendall)
-                poller.register(wire, select.EPOLLIN)
-                sent_at[wire.fileno()] = clock()
-                wire.sendall(request)
-        while clients:
-            if not (events := poller.poll(PATIENCE_SECONDS, len(clients))):
-                raise BenchError(f"no reply for {PATIENCE_SECONDS} s")
-            for number, _ in events:
-                receive, feed, parse, answer, send = clients[number]
-                feed(buffer, 0, receive(buffer) or _closed())
-                if (reply := parse()) is False:
-                    continue
-                now = clock()
-                latencies.append(now - sent_at[number])
-                sent_at[number] = now
-                try:
-                    request = answer(reply)
-                    if now < deadline:
-                        send(request)
-                        continue
-                except StopIteration:
-                    pass
-                poller.unregister(number)
-                del clients[number]
-    seconds = clock() - began
-    cpu = time.process_time() - cpu
-    latencies = sorted(latencies)
-    times = {f"p{share}Ms": 1000 * percentile(latencies, share / 100) for share in (50, 99)}
-    # With `clientBusy` near 1, the generator is the limit and the server could do more.
-    return times | {
-        "requests": (n := len(latencies)),
-        "requestsPerSecond": n / seconds,
-        "clientBusy": cpu / seconds,
+            request = next(script, None)
+            if request is not None:
+                clients[link.socket.fileno()] = _ScriptedClient(link, script)
+                poller.register(link.socket, select.EPOLLIN)
+                link.socket.sendall(request)
+        latencies = _answer_replies(poller, clients, began + seconds)
+    elapsed = time.perf_counter() - began
+    cpu_seconds = time.process_time() - cpu_before
+    latencies.sort()
+    return {
+        "p50Ms": 1000 * percentile(latencies, 0.5),
+        "p99Ms": 1000 * percentile(latencies, 0.99),
+        "requests": len(latencies),
+        "requestsPerSecond": len(latencies) / elapsed,
+        "clientCpuUs": 1e6 * cpu_seconds / len(latencies),
+        # Near 1, the generator is the limit and the server could do more.
+        "clientBusy": cpu_seconds / elapsed,
     }
 
 
-def _closed() -> int:
-    raise BenchError("the server closed the connection")
+def _answer_replies(
+    poller: "select.epoll", clients: dict[int, _ScriptedClient], ends_at: float
+) -> list[float]:
+    """Follow each reply with its script's next request until `ends_at`, and return the latencies.
+
+    This is one loop with no calls of its own, since it shares the cores with the servers that it measures.
+    """
+    clock = time.perf_counter
+    buffer = bytearray(_BUFFER_BYTES)
+    latencies = []
+    while clients:
+        events = poller.poll(PATIENCE_SECONDS, len(clients))
+        if not events:
+            raise BenchError(f"no reply for {PATIENCE_SECONDS} s")
+        for number, _ in events:
+            client = clients[number]
+            size = client.receive(buffer)
+            if not size:
+                raise BenchError(_CLOSED)
+            client.feed(buffer, 0, size)
+            reply = client.parse()
+            if reply is False:
+                continue
+            now = clock()
+            latencies.append(now - client.sent_at)
+            client.sent_at = now
+            try:
+                request = client.answer(reply)
+            except StopIteration:
+                request = None
+            if request is not None and now < ends_at:
+                client.send(request)
+            else:
+                poller.unregister(number)
+                del clients[number]
+    return latencies

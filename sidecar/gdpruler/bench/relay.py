@@ -42,12 +42,16 @@ def serve(path: str) -> None:
             if not data:  # a socket is closed once nothing refers to it
                 poller.unregister(number)
                 del ends[number]
-            (waiting if waits else due).append((monotonic() + DELAY_SECONDS, target, data))
+            queue = waiting if waits else due
+            queue.append((monotonic() + DELAY_SECONDS, target, data))
         while waiting and waiting[0][0] <= monotonic():
             due.append(waiting.popleft())
         for _, target, data in due:
             try:
-                target.sendall(data) if data else target.shutdown(socket.SHUT_WR)
+                if data:
+                    target.sendall(data)
+                else:
+                    target.shutdown(socket.SHUT_WR)
             except OSError:
                 continue
 

@@ -32,7 +32,12 @@ def backup(
     """Make an encrypted backup of a running store at its spec.backup.to. Sign in as a controller."""
     if sum(map(bool, (name, listing, forget))) > 1:
         raise CommandError("give at most one of a name, --list and --forget")
-    words = ["LIST"] if listing else ["FORGET", forget] if forget else ["CREATE", *filter(None, [name])]
+    if listing:
+        words = ["LIST"]
+    elif forget:
+        words = ["FORGET", forget]
+    else:
+        words = ["CREATE", name] if name else ["CREATE"]
     with connection.connect() as client:
         reply = ask(client, "GDPR.BACKUP", *words)
     if as_json:

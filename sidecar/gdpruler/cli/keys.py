@@ -9,6 +9,7 @@ from gdpruler.cli.connection import ConnectionOptions, ask, with_connection_opti
 from gdpruler.cli.output import JsonOption, print_json, print_table
 from gdpruler.client import Client
 from gdpruler.errors import CommandError, Unavailable
+from gdpruler.polling import Deadline
 from gdpruler.text import counted
 
 POLL_SECONDS = 0.2
@@ -71,9 +72,10 @@ def _outdated(state: dict[str, Any]) -> int:
 
 
 def _resealed(client: Client, state: dict[str, Any]) -> dict[str, Any]:
-    moved_at = time.monotonic()
+    """Wait until the current generation seals every record, and return the state then."""
+    stall = Deadline(STALL_SECONDS)
     while left := _outdated(state):
-        if time.monotonic() - moved_at > STALL_SECONDS:
+        if stall.has_passed:
             raise CommandError(
                 f"older generations still seal {counted(left, 'record')}, and that has stopped falling. "
                 "`gdpruler audit show --outcome denied` lists damaged records: overwrite or delete them"
@@ -84,7 +86,7 @@ def _resealed(client: Client, state: dict[str, Any]) -> dict[str, Any]:
         except Unavailable:  # a restart does not end the rotation
             continue
         if _outdated(state) != left:
-            moved_at = time.monotonic()
+            stall = Deadline(STALL_SECONDS)
     return state
 
 
@@ -92,12 +94,10 @@ def _show(state: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(state)
         return
-    rows = [
-        (
-            number,
-            count,
-            "current" if int(number) == state["current"] else "in use" if count else "can be retired",
-        )
-        for number, count in state["generations"].items()
-    ]
+    rows = []
+    for number, count in state["generations"].items():
+        if int(number) == state["current"]:
+            rows.append((number, count, "current"))
+        else:
+            rows.append((number, count, "in use" if count else "can be retired"))
     print_table(rows, ("GENERATION", "RECORDS", "STATE"))

@@ -1,8 +1,10 @@
 """Finds the subcommand, and loads only its module."""
 
+import gc
 import importlib
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import typer
 
@@ -55,10 +57,31 @@ def build(wanted: str | None = None) -> typer.Typer:
     return app
 
 
+def error_line(error: GdprulerError) -> str:
+    prefix = "" if error.code == "ERR" else f"{error.code} "
+    return f"gdpruler: {prefix}{error}"
+
+
 def main() -> None:
     try:
-        build(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="gdpruler")
+        with _without_collecting():
+            app = build(sys.argv[1] if len(sys.argv) > 1 else None)
+        app(prog_name="gdpruler")
     except GdprulerError as error:
-        prefix = "" if error.code == "ERR" else f"{error.code} "
-        typer.echo(f"gdpruler: {prefix}{error}", err=True)
+        typer.echo(error_line(error), err=True)
         sys.exit(1)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Keep the cycle collector away from what the block makes, now and later.
+
+    Imports make many objects that live as long as the process. Searching them for garbage, while they are
+    made and again at the exit, would take a large part of a short command's time.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -35,7 +35,7 @@ _METADATA = (
 
 
 def _result(query: Query, reply: Any) -> dict[str, Any]:
-    """The same JSON as POST /v1/query gives."""
+    """Return the same JSON as POST /v1/query gives."""
     if query.operation == "getlogs":
         return {"result": [json.loads(entry) for entry in reply]}
     if query.operation != "getm":
@@ -50,7 +50,9 @@ def _result(query: Query, reply: Any) -> dict[str, Any]:
 
 
 def _log_row(entry: Mapping[str, Any]) -> list[object]:
-    outcome = "would-deny" if entry["wouldDeny"] else "allowed" if entry["allowed"] else "denied"
+    outcome = "allowed" if entry["allowed"] else "denied"
+    if entry["wouldDeny"]:
+        outcome = "would-deny"
     fields = (entry[name] for name in ("operation", "key", "owner", "purposes"))
     return [entry["time"], entry["entity"] or entry["role"], *fields, outcome, entry["reason"]]
 
@@ -68,8 +70,10 @@ def _show(query: Query, reply: Any) -> None:
         print_table(reply.items())
     elif isinstance(reply, bytes) and not sys.stdout.isatty():
         sys.stdout.buffer.write(reply + b"\n")
+    elif reply is None:
+        typer.echo("(nil)")
     else:
-        typer.echo("(nil)" if reply is None else printable(reply) if reply != b"" else "")
+        typer.echo(printable(reply) if reply != b"" else "")
 
 
 @with_connection_options

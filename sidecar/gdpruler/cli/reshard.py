@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +11,7 @@ from gdpruler.cluster.resharding.reconcile import DesiredCluster, over_peer_port
 from gdpruler.cluster.settings import PEER_OFFSET
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import Keyring
+from gdpruler.polling import Deadline
 from gdpruler.runtime.local.folder import DataFolder
 
 _PAUSE_SECONDS = 0.1
@@ -44,16 +44,16 @@ def reshard(
 
 async def _reshard(keyring: Keyring, desired: DesiredCluster, peer_offset: int, patience: float) -> None:
     said = ""
-    since = time.monotonic()
+    deadline = Deadline(patience)
     async with over_peer_ports(keyring, peer_offset) as send:
         while True:
             result = await reconcile(send, desired)
             if result.message != said:
                 said = result.message
-                since = time.monotonic()
+                deadline = Deadline(patience)
                 typer.echo(said)
             if result.done:
                 return
-            if time.monotonic() - since > patience:
+            if deadline.has_passed:
                 raise Unavailable(f"stuck, and safe to run again: {said}")
             await asyncio.sleep(_PAUSE_SECONDS)

@@ -19,7 +19,6 @@ from gdpruler.cli.output import (
     printable,
     require_writable,
 )
-from gdpruler.cli.transfer import export_to
 from gdpruler.client import Aliases
 from gdpruler.client.calls import Verb
 from gdpruler.errors import CommandError
@@ -51,6 +50,9 @@ def export(
 ) -> None:
     """Export all of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
     if to is not None and not (owner or form or output or exact):
+        # Imported late: it loads the manifests' models, which no other request needs.
+        from gdpruler.cli.transfer import export_to
+
         export_to(connection, to, as_json)
         return
     if owner is None or to is not None:
@@ -118,7 +120,8 @@ def consent(
     verb = None if change is None else cast(Verb, change.upper())  # the enforcer checks it
     names = [name for item in items or () for name in item.split(",") if name]
     with connection.connect() as client:
-        in_force = (client.acting_for(owner) if act else client).consent(owner, verb, names)
+        caller = client.acting_for(owner) if act else client
+        in_force = caller.consent(owner, verb, names)
     if as_json:
         print_json(in_force)
     else:
@@ -164,7 +167,8 @@ def _print_aliases(linked: Aliases, as_json: bool) -> None:
     if as_json:
         print_json(linked)
     else:
-        print_table([("owner", linked["owner"]), *(("alias", each) for each in linked["aliases"] or ["-"])])
+        aliases = [("alias", each) for each in linked["aliases"] or ["-"]]
+        print_table([("owner", linked["owner"]), *aliases])
 
 
 def register(app: typer.Typer) -> None:

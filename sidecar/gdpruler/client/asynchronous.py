@@ -2,48 +2,27 @@
 
 from __future__ import annotations
 
-import copy
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from gdpruler.client import calls
-from gdpruler.client.connection import File, settings, translating_errors
-from gdpruler.client.queries import Data, Names, Pins, When, Where, as_bytes
+from gdpruler.client.base import ClientBase
+from gdpruler.client.connection import translating_errors
+from gdpruler.client.queries import Data, Names, Pins, When, Where
 from gdpruler.client.results import Aliases, Consent, Explanation, Export, LogEntry, Metadata, Receipt
-
-if TYPE_CHECKING:
-    from gdpruler.attestation.remote import Trust
 
 T = TypeVar("T")
 
 
-class AsyncClient:
+class AsyncClient(ClientBase[Redis]):
     """`redis` is the redis-py client underneath, for ordinary commands. It never acts for an owner."""
 
-    def __init__(
-        self,
-        url: str | None = None,
-        *,
-        ca_file: File = None,
-        cert_file: File = None,
-        key_file: File = None,
-        timeout: float | None = None,
-        attest: Trust | None = None,
-    ) -> None:
-        url, options = settings(url, ca_file, cert_file, key_file, timeout)
-        # A silent second attempt would turn an erasure's receipt into one for nothing.
-        self.redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **options)
-        self.attested = None
-        if attest:
-            # Only here, since the verifiers take a while to import.
-            from gdpruler.client.attestation import attest_pool
-
-            self.attested = attest_pool(self.redis.connection_pool, attest)
-        self._owner: bytes | None = None
+    def _open(self, url: str, options: dict[str, Any]) -> Redis:
+        return Redis.from_url(url, retry=Retry(NoBackoff(), 0), **options)
 
     async def __aenter__(self) -> Self:
         return self
@@ -53,12 +32,6 @@ class AsyncClient:
 
     async def close(self) -> None:
         await self.redis.aclose()
-
-    def acting_for(self, owner: Data) -> Self:
-        """A view on the same connections, confined to one owner. For a controller with `actForOwners`."""
-        view = copy.copy(self)
-        view._owner = as_bytes(owner)
-        return view
 
     async def _run(self, call: calls.ClientCall[T]) -> T:
         with translating_errors():

@@ -1,7 +1,6 @@
 """What a command costs on a large collection, against the same command on a small one."""
 
 import random
-import time
 from collections.abc import Iterator
 from itertools import product
 from statistics import median
@@ -9,6 +8,7 @@ from statistics import median
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.lab import Lab
 from gdpruler.bench.load import BenchConnection, WrongReply, command
+from gdpruler.polling import Deadline
 
 FEW = 1000
 # Item n is `item:` and n. It sorts just before `item:` and n and `+`, which is in no collection.
@@ -38,9 +38,9 @@ def collections(lab: Lab) -> Iterator[Figure]:
         for kind, size in product(ITEMS, sizes):
             link.fill(f"{kind} owner:{kind}:{size}", ITEMS[kind], range(size))
         for request in REQUESTS:
-            turns = list[list[float]]()
-            deadline = time.monotonic() + seconds
-            while len(turns) < 5 or time.monotonic() < deadline:
+            turns: list[list[float]] = []
+            deadline = Deadline(seconds)
+            while len(turns) < 5 or not deadline.has_passed:
                 turns.append([spent for size in sizes for spent in _twice(link, size, *request)])
             small, small_again, large, large_again = map(median, zip(*turns, strict=True))
             details = {"smallMs": 1000 * small, "repeatedRatio": large_again / small_again}

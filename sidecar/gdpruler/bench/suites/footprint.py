@@ -69,9 +69,8 @@ def memory(lab: Lab) -> Iterator[Figure]:
     slope = (enforcer.resident_bytes() - before) / records.size
     yield figure(f"memory for each key from {first.size:,} to {many:,}", [slope], "bytes", at_most=300)
     enforcer.stop()
-    enforcer.apply(
-        manifests.store(limits={"cacheBytes": (limit := min(CACHE_BYTES, many * VALUE_BYTES // 4))})
-    )
+    limit = min(CACHE_BYTES, many * VALUE_BYTES // 4)
+    enforcer.apply(manifests.store(limits={"cacheBytes": limit}))
     enforcer.start()
     enforcer.wait_for_indexes(many)
     fixed = enforcer.resident_bytes() - enforcer.status()["workingSet"]["bytes"]

@@ -86,7 +86,7 @@ def _erasure(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list
 
 
 def _reload(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list[float]:
-    """Watch the costliest reload: a new key pattern and a shorter retention, so every record is filed anew."""
+    """Watch the costliest reload. A new key pattern and a shorter retention file every record anew."""
     before = enforcer.status()["policyDigest"]
     added = manifests.policy("added", f"added{turn}:*", "writer")
     enforcer.apply([*manifests.store(retention=f"{300 - turn}d"), added])

@@ -22,14 +22,16 @@ def rights(lab: Lab) -> Iterator[Figure]:
     times = defaultdict(list)
     stores = {}
     for size in sizes:
-        YcsbRecords(size).load(enforcer := lab.enforcer("redis"))
+        enforcer = lab.enforcer("redis")
+        YcsbRecords(size).load(enforcer)
         records = YcsbRecords(rounds * RECORDS, rounds, b"asks").load(enforcer)
         with enforcer.connect(PROCESSOR) as link:  # so that each export has a recipient to find
             list(link.pipeline(GET % name for name in records.names))
         stores[size] = lab.enter_context(enforcer.connect()), map(records.owner, range(rounds))
     for size in in_turns(sizes, rounds):
         link, owners = stores[size]
-        times["export", size].append(_export(link, owner := next(owners)))
+        owner = next(owners)
+        times["export", size].append(_export(link, owner))
         times["erase", size].append(_erase(link, owner))
     for right in ("export", "erase"):
         for size in sizes:
