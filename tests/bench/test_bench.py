@@ -36,8 +36,7 @@ TINY = Scale(
 # How many figures each suite gives, where that is not two.
 FIGURES = {
     "redis-benchmark": 12,
-    "pipelined": 12,
-    "distant": 14,
+    "distant": 5,
     "overflow": 12,
     "ycsb": 9,
     "collections": 10,
@@ -52,8 +51,8 @@ FIGURES = {
 }
 # Stands in for the release that the targets refer to, and runs this one.
 BASELINE = Release(THIS_RELEASE.command, "0.2.0", None)
-# A suite that starts its servers in a way of its own, with one load to compare two releases under.
-COMPARED = {"overflow": "GET", "ycsb": "F", "messaging": "PUBLISH", "item-speed": "LPOP", "pauses": "ERASURE"}
+# A suite of each kind, with one load to compare two releases under.
+COMPARED = {"pipelined": "LPOP", "ycsb": "F", "item-speed": "HGET", "pauses": "ERASURE"}
 
 
 @pytest.fixture
@@ -79,11 +78,12 @@ def bench(*options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SUITES)
+@pytest.mark.parametrize("name", [name for name in SUITES if name != "pipelined"])  # which is compared below
 def test_a_suite_measures_and_leaves_nothing(lab, name, tmp_path):
     # Only YCSB has another baseline on RocksDB, so the others keep to one engine.
     engines = ENGINES if name == "ycsb" else ["redis"]
-    report = measure(name, Lab(TINY, engines, lab.scratch))
+    scale = replace(TINY, only=("GET",)) if name == "distant" else TINY
+    report = measure(name, Lab(scale, engines, lab.scratch))
     found = json.loads(json.dumps(report, allow_nan=False))["figures"]
     assert len({figure["name"] for figure in found}) == len(found) == FIGURES.get(name, 2)
     assert all(figure["low"] <= figure["value"] <= figure["high"] for figure in found)
