@@ -73,13 +73,15 @@ class Population:
         self._filler = self._source.randbytes(VALUE_BYTES).hex()
         self._rows = {number: self._row(number) for number in range(size)}
         # The controller's requests race, so they are checked by their sum.
-        self._inserted = self._deleted = 0
+        self._inserted = 0
+        self._deleted = 0
 
     def load(self, link: BenchConnection) -> None:
         link.expect((command("SET", *row) for row in self._rows.values()), b"OK")
         classes = range(min(CLASSES, self.size))
         pinning = (query(f'putm("{prefix(n)}")', f"sessionKey({owner(n)})", *_pins(n)) for n in classes)
-        if (pinned := sum(link.pipeline(pinning))) != self.size:
+        pinned = sum(link.pipeline(pinning))
+        if pinned != self.size:
             raise WrongReply("putm", pinned)
 
     def rows(self, first: int, stride: int) -> list[bytes]:
@@ -135,8 +137,9 @@ class Population:
             wanted = [name.encode()] * exists
             return query(f'getm("{name}", "metadata")', session), lambda reply: reply[::2] == wanted
         if share < 0.6:
-            row = self._rows[number] = self._row(number)
-            return query(f'put("{name}", "{row[1].decode()}")', session), b"OK"
+            self._rows[number] = self._row(number)
+            _, value = self._rows[number]
+            return query(f'put("{name}", "{value.decode()}")', session), b"OK"
         if share < 0.8:
             return query(f'putm("{name}")', session, f"objPur({self._source.choice(PURPOSES)})"), int(exists)
         self._rows.pop(number, None)

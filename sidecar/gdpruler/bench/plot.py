@@ -22,7 +22,8 @@ def canvas() -> Any:
 
 
 def plot(results: Results, path: Path) -> None:
-    if not (names := [name for name in PANELS if name in results["suites"]]):
+    names = [name for name in PANELS if name in results["suites"]]
+    if not names:
         raise BenchError(f"a plot needs the results of {' or '.join(PANELS)}")
     page = canvas()
     page.set_size_inches(10, 3.4 * len(names))

@@ -92,7 +92,10 @@ def _sources(path: Path) -> list[Source]:
 def _try(simulation: Simulation, source: Source) -> dict[str, Any]:
     case = Case.model_validate(source.document.value, by_alias=True, by_name=False)
     decision = simulation.decide(case.question(), case.operation)
-    outcome = "deny" if not decision.allowed else "would-deny" if decision.reason else "allow"
+    if decision.allowed:
+        outcome = "would-deny" if decision.reason else "allow"
+    else:
+        outcome = "deny"
     return {
         "name": case.name or f"{case.entity} {case.operation} {case.key}",
         "file": source.file,

@@ -40,8 +40,10 @@ def reporting_faults(as_json: bool) -> Iterator[None]:
 
 
 def _counts(bundle: Bundle) -> dict[str, int]:
-    kinds = ("policies", "owners", "processors", "controllers", "regulators", "erasures")
-    return {kind: len(getattr(bundle, kind)) for kind in kinds + ("officers",) * bool(bundle.officers)}
+    kinds = ["policies", "owners", "processors", "controllers", "regulators", "erasures"]
+    if bundle.officers:
+        kinds.append("officers")
+    return {kind: len(getattr(bundle, kind)) for kind in kinds}
 
 
 def check(files: Annotated[list[Path], FILES], as_json: JsonOption = False) -> None:

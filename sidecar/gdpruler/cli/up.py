@@ -68,12 +68,12 @@ def up(
         secure = "s" if tls else ""
         status = enforcer.monitor.census.status()
         name = status["store"]
-        holding = f"with {status['records']} records"
+        state = f"with {status['records']} records"
         if enforcer.node or status["indexing"]:
-            holding = "as one node of a sharded store" if enforcer.node else "while it indexes its records"
+            state = "as one node of a sharded store" if enforcer.node else "while it indexes its records"
         typer.echo(
             f"ready: store {name} on redis{secure}://{host}:{enforcer.server.port}"
-            f" and http{secure}://{host}:{enforcer.http_port}, {holding}"
+            f" and http{secure}://{host}:{enforcer.http_port}, {state}"
         )
 
     uvloop.run(local.run(local.Manifests(files, folder, store), folder, settings, say_ready))

@@ -117,7 +117,11 @@ def explain(
 ) -> ClientCall[Explanation]:
     if item is None and value is not None:
         raise CommandError("value goes with item, which names the hash's field")
-    named = [] if item is None else ["ITEM", item] if value is None else ["ITEM", item, value]
+    named: list[Data] = []
+    if item is not None:
+        named += ["ITEM", item]
+    if value is not None:
+        named.append(value)
     return document("GDPR.EXPLAIN", key, entity, *as_list(purposes), *named)
 
 
