@@ -10,11 +10,16 @@ RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['p
 print(*p['dependencies'], *p['optional-dependencies']['tdx'], sep='\n')" > wanted.txt \
     && pip install --constraint requirements.txt --requirement wanted.txt
 
+# The compiler stays in this stage.
 FROM dependencies AS build
-COPY README.md LICENSE ./
+RUN apt-get update -qq && apt-get install -y -qq --no-install-recommends gcc libc6-dev >/dev/null
+RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*p['optional-dependencies']['compile'], sep='\n')" > wanted.txt \
+    && pip install --constraint requirements.txt --requirement wanted.txt
+COPY setup.py README.md LICENSE ./
 COPY sidecar sidecar
 COPY operator operator
-RUN pip install --no-deps --no-warn-script-location --root /installed .
+RUN GDPRULER_COMPILE=1 pip install --no-deps --no-build-isolation --no-warn-script-location --root /installed .
 
 FROM python:3.11-slim
 COPY --from=dependencies /opt/gdpruler /opt/gdpruler

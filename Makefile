@@ -7,6 +7,8 @@ PORT ?= 6380
 HTTP_PORT ?= 8080
 WORKERS ?= auto
 BIN := .venv/bin
+SOURCES := $(shell find sidecar/gdpruler operator/gdpruler_operator -name __pycache__ -prune -o -type f -print)
+IN_COMPILED_FORM := PYTHONPATH=$(CURDIR)/.compiled/site
 export PATH := $(CURDIR)/$(BIN):$(PATH):$(CURDIR)/.tools/bin
 
 query = $(BIN)/gdpruler query --url "redis://$(1):$$(cat $(DATA)/keys/tokens/$(1))@127.0.0.1:$(PORT)"
@@ -26,7 +28,7 @@ $(call query,dpa) 'query(getLogs("alice:preferences"))'
 endef
 export TRY
 
-.PHONY: run test test-slow test-all lint dev e2e crds bench-operator reference docs dist
+.PHONY: run test test-slow test-all test-compiled compiled lint dev e2e crds bench-operator reference docs dist
 
 run: .venv/.product
 	@printf '%s\n' "$$TRY"
@@ -40,6 +42,21 @@ test test-slow test-all: dev
 	.ci/redis
 	$(BIN)/python -m compileall -q sidecar operator
 	$(BIN)/pytest -m "$(MARKS)" --numprocesses $(WORKERS) --dist loadfile $(TESTS)
+
+# The quick tests and all the differential ones, against the compiled form.
+test-compiled: dev compiled
+	.ci/redis
+	$(IN_COMPILED_FORM) $(BIN)/gdpruler --version | grep '(compiled)'
+	$(IN_COMPILED_FORM) $(BIN)/pytest -m "differential or not slow" --numprocesses $(WORKERS) --dist loadfile $(TESTS)
+
+# It needs a C compiler. With .compiled/site on PYTHONPATH, the programs in .venv run the compiled form.
+compiled: .compiled/built
+
+.compiled/built: setup.py pyproject.toml $(SOURCES) | .venv/.compile
+	rm -rf .compiled
+	GDPRULER_COMPILE=1 tools/wheel .compiled/wheel
+	$(BIN)/pip install --quiet --no-deps --target .compiled/site .compiled/wheel/*.whl
+	@touch $@
 
 lint: dev
 	$(BIN)/ruff check .
@@ -66,7 +83,7 @@ docs: dev
 	$(BIN)/mkdocs build
 
 # IMAGE and TAG name the image that the chart and install.yaml use. By default they are gdpruler and the version.
-dist: .venv/.release
+dist: .venv/.release compiled
 	tools/dist
 
 crds: .venv/.product
@@ -86,6 +103,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[release]'
 	@touch $@ .venv/.product
 
-.venv/.dev: pyproject.toml requirements.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[dev,tdx,plot]'
+.venv/.compile: pyproject.toml requirements.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[compile]'
 	@touch $@ .venv/.product
+
+.venv/.dev: pyproject.toml requirements.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[dev,compile,tdx,plot]'
+	@touch $@ .venv/.product .venv/.compile

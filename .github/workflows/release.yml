@@ -26,7 +26,7 @@ jobs:
       - name: Check the tag and the code
         run: |
           make lint test
-          test "$(.venv/bin/gdpruler --version)" = "gdpruler ${GITHUB_REF_NAME#v}"
+          test "$(.venv/bin/gdpruler --version)" = "gdpruler ${GITHUB_REF_NAME#v} (interpreted)"
           echo "IMAGE=${REGISTRY:?set the variable REGISTRY}/${GITHUB_REPOSITORY,,}" >>"$GITHUB_ENV"
       - run: make dist IMAGE="$IMAGE"
       - name: Publish and sign the image

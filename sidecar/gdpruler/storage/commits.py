@@ -87,6 +87,10 @@ class Committer:
         """Wait until the engine has every change so far."""
         return answer(self._acknowledgements.when_acknowledged, self.newest)
 
+    @property
+    def has_follower(self) -> bool:
+        return self.on_commit is not None
+
     def follow(self, follower: Follower | None) -> None:
         """Show each commit to `follower` before it is sent, as a backup needs. None ends that."""
         self.on_commit = follower

@@ -146,6 +146,9 @@ class Record:
     def set_kind(self, kind: Kind) -> None:
         self.kind = kind
 
+    def make_itemized(self) -> None:
+        self.itemized = True
+
     def set_ttl(self, expires_at: int) -> None:
         self.expires_at = expires_at
         self.valid_until = 0
