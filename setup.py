@@ -40,7 +40,10 @@ def extensions(files: list[str]) -> list[Extension]:
     try:
         with contextlib.redirect_stdout(output):
             modules: list[Extension] = mypycify(
-                files, opt_level=os.environ.get("GDPRULER_OPT_LEVEL", "2"), debug_level="0", group_name="gdpruler.compiled"
+                files,
+                opt_level=os.environ.get("GDPRULER_OPT_LEVEL", "2"),
+                debug_level="0",
+                group_name="gdpruler.compiled",
             )
     finally:
         print(output.getvalue(), end="")

@@ -35,7 +35,14 @@ async def pipelined(link, *requests):
 
 
 async def serving(enforcer):
-    await until(lambda: not enforcer.enforcer.parts.health.outage)
+    """A commit that had changed the index is in doubt, and requests are refused until that is resolved."""
+    link = await enforcer.connect("c")
+
+    async def answers():
+        return await link("EXISTS", "al:none") == 0
+
+    await until(answers)
+    link.writer.close()
 
 
 def break_cipher(enforcer):
@@ -129,7 +136,7 @@ async def test_an_erased_item_is_deleted_although_the_first_try_failed(tmp_path)
 
 
 class FaultAtCall:
-    """Raises at the n-th call that the code of a commit makes while it closes and sends a command's writes."""
+    """Raises at the n-th call that a commit makes while it closes and sends a command's writes."""
 
     def __init__(self, n):
         self.remaining = n

@@ -161,9 +161,9 @@ class Committer:
         A commit that is bound to fail stays open. Whatever is added to it meanwhile fails with it.
         """
         commit = self.open
-        if commit.is_empty() or self._first_faulty:
-            return
         try:
+            if self._first_faulty or commit.is_empty():
+                return
             staged = self._stager.seal(commit)
             if self.on_commit is not None:
                 self.on_commit(commit.puts, commit.deletes)

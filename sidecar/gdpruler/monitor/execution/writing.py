@@ -31,7 +31,7 @@ from gdpruler.policy.facts import Principal
 from gdpruler.policy.narrowing import narrows, shortens, widening_reason
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.query import Query
-from gdpruler.policy.retention import NEVER, is_shorter, shortest
+from gdpruler.policy.retention import NEVER, is_shorter, shorter
 from gdpruler.policy.terms import Stamp, Terms, terms_of
 from gdpruler.policy.times import format_time
 from gdpruler.storage.catalog import Catalog
@@ -161,14 +161,14 @@ class Stamper:
             raise self._deny(write, source, Decision(False, reason), _WIDER)
 
         pins = target.terms.stamp.pins.narrowest(source.terms.stamp.pins)
-        pinned = shortest(target.pinned, source.pinned)
+        pinned = shorter(target.pinned, source.pinned)
         if merges:  # the target keeps its own pins, so those must be narrow enough already
             if pins != target.terms.stamp.pins or pinned != target.pinned:
                 raise self._deny(write, source, _NOT_ALLOWED, _WIDER)
             return
         stamp = _within_limit(_inherited_stamp(source, target, pins, write.now))
         terms = terms_of(target.terms.policy, target.subject.consent, stamp)
-        target.use_terms(terms, shortest(target.written, source.written))
+        target.use_terms(terms, shorter(target.written, source.written))
         target.pin_expiry(pinned)
 
     def _require_no_wider(self, write: Write, source: Record, target: Record) -> None:
@@ -220,9 +220,9 @@ def _inherited_stamp(source: Record, target: Record, pins: Pins, now: int) -> St
     by_policy, by_owner = source.terms.retentions(written)
     if is_shorter(own.policy_retention, by_policy):  # the target's retention counts from the move
         age_ms = (now - written) // 1000
-        by_policy = shortest(by_policy, own.policy_retention + age_ms)
+        by_policy = shorter(by_policy, own.policy_retention + age_ms)
     pins = pins._replace(origin=source.terms.stamp.pins.origin)
-    stamp = Stamp(pins, by_policy, shortest(own.owner_retention, by_owner), own.held_by)
+    stamp = Stamp(pins, by_policy, shorter(own.owner_retention, by_owner), own.held_by)
     if terms_of(target.terms.policy, target.subject.consent, stamp).origin != source.terms.origin:
         return stamp._replace(pins=pins._replace(origin=source.terms.origin))
     return stamp
