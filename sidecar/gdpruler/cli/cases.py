@@ -92,9 +92,8 @@ def _sources(path: Path) -> list[Source]:
 def _try(simulation: Simulation, source: Source) -> dict[str, Any]:
     case = Case.model_validate(source.document.value, by_alias=True, by_name=False)
     decision = simulation.decide(case.question(), case.operation)
-    if decision.allowed:
-        outcome = "would-deny" if decision.reason else "allow"
-    else:
+    outcome = "would-deny" if decision.reason else "allow"
+    if not decision.allowed:
         outcome = "deny"
     return {
         "name": case.name or f"{case.entity} {case.operation} {case.key}",
