@@ -122,7 +122,7 @@ async def test_a_backup_under_load_is_of_one_instant(tmp_path, backend, place, m
         assert sum(map(int, await app("MGET", *accounts))) == 60_000
         ranks = await app("ZRANGE", "bank:ranks", 0, -1)
         assert ranks[-1] == b"new" + await app("GET", "bank:moves")
-        assert len(ranks) == await app("ZCARD", "bank:ranks") and not new.store.index.damaged
+        assert len(ranks) == await app("ZCARD", "bank:ranks") and not new.store.catalog.damaged_count
     finally:
         await new.stop()
 

@@ -6,7 +6,7 @@ import math
 import pytest
 
 from gdpruler import limits
-from gdpruler.storage import capacity
+from gdpruler.storage.upkeep import memory
 from tests.support.inprocess import ask, running, until
 from tests.support.servers import RedisServer
 
@@ -30,23 +30,23 @@ RESOURCES = {
 )
 def test_the_limit_is_the_containers(tmp_path, monkeypatch, stated, limit):
     (tmp_path / "limit").write_text(stated)
-    monkeypatch.setattr(capacity, "MEMORY_LIMIT_FILES", (tmp_path / "absent", tmp_path / "limit"))
-    assert capacity.container_limit() == limit
+    monkeypatch.setattr(memory, "MEMORY_LIMIT_FILES", (tmp_path / "absent", tmp_path / "limit"))
+    assert memory.container_limit() == limit
 
 
 @pytest.mark.parametrize("wanted", [None, 0, 64 * MIB, 1 << 40])
 @pytest.mark.parametrize("limit", [160 * MIB, 256 * MIB, 1 << 30, 64 << 30])
 def test_the_working_set_and_the_index_fit_any_limit_together(limit, wanted):
-    cache, index = capacity.divide(limit, wanted)
-    assert index > 0 and capacity.BASE_BYTES + 1.5 * cache + index < limit
-    assert capacity.divide(0, None) == (limits.CACHE_BYTES, math.inf)
+    cache, index = memory.divide(limit, wanted)
+    assert index > 0 and memory.BASE_BYTES + 1.5 * cache + index < limit
+    assert memory.divide(0, None) == (limits.CACHE_BYTES, math.inf)
 
 
 @pytest.fixture(params=["enforcer", "engine"])
 def small(request, tmp_path, monkeypatch):
     """A backend with room for about two thousand keys of the test's size."""
     if request.param == "enforcer":
-        monkeypatch.setattr(capacity, "divide", lambda limit, cache: (100_000, 700_000))
+        monkeypatch.setattr(memory, "divide", lambda limit, cache: memory.MemoryShares(100_000, 700_000))
         yield "rocksdb"
     else:
         with RedisServer(tmp_path, "--maxmemory", "4mb", "--appendonly", "yes") as server:
@@ -84,7 +84,7 @@ async def test_a_full_store_has_warned_and_reads_deletes_erases_and_restarts(tmp
             await store.store.engine.admin(("CONFIG", "SET", "maxmemory", "2mb"))
 
         await store.restart()
-        await store.store.indexed()
+        await store.store.catalog.indexed()
         app = await store.connect("app")
         await until(lambda: store.store.capacity.is_full)
         for growing in (
@@ -107,7 +107,7 @@ async def test_a_full_store_has_warned_and_reads_deletes_erases_and_restarts(tmp
         assert await app("SET", "kept:bob:new", 1) == b"OK"
         await store.restart()
         assert await (await store.connect("app"))("ZRANGE", "board", 0, -1) == [b"bob"]
-        assert not store.store.commits.failures
+        assert not store.store.commit_failures
 
 
 async def test_a_cache_gives_up_its_least_recently_used_records_and_nothing_else(tmp_path, small):
@@ -123,7 +123,7 @@ async def test_a_cache_gives_up_its_least_recently_used_records_and_nothing_else
                 assert await app("GET", "cache:bob:hot") == b"1"
         assert await app("EXISTS", "kept:bob:a", "cache:bob:hot", "cache:bob:5000") == 3
         assert await app("EXISTS", *(f"cache:bob:{number}" for number in range(2000))) == 0
-        assert b"cache:dave:a" in store.store.index.names[0]
+        assert store.store.catalog.has_entry(0, b"cache:dave:a")
         entries = await app("GDPR.QUERY", 'query(getLogs("cache:bob:0"))')
         assert [json.loads(entry)["operation"] for entry in entries] == ["mset", "evict", "event"]
         assert (await listener.reply())[2].startswith(b"cache:bob:")
@@ -145,7 +145,7 @@ async def test_near_the_limit_the_processs_real_size_stops_growth_until_there_is
     async with running(tmp_path, "rocksdb", RESOURCES, limits={"memoryBytes": 1 << 40}) as store:
         app, room = await store.connect("app"), store.store.capacity
         await write(app, "kept:bob", 0)
-        room.watch_process(int(room.limit * 0.95))
+        room.watch_process(int(room.limit_bytes * 0.95))
         assert room.is_full
-        room.watch_process(room.limit // 2)
+        room.watch_process(room.limit_bytes // 2)
         assert not room.is_full

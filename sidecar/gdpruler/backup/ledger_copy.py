@@ -11,6 +11,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import msgpack
 from cryptography.exceptions import InvalidTag
@@ -25,48 +26,60 @@ from gdpruler.storage.ledger.file import Cursor, Event, Ledger
 MAGIC = b"gdpruler ledger copy 1\n"
 PIECE_BYTES = 1 << 20
 MOST_PIECE_BYTES = 256 << 20
-_SALT_BYTES, _NONCE = 32, bytes(12)  # each piece has a key of its own
+_SALT_BYTES = 32
+# Each piece has a key of its own, so the nonce need not differ.
+_NONCE = bytes(12)
 
 
 class LedgerCopier:
-    """For one place and one run. It begins with the first entry, which also mends a copy with gaps."""
+    """Copies to one place during one run. It begins with the first entry, which also mends a copy's gaps."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self.vector = Counter[str]()  # how many events of each origin are copied
+        # How many events of each origin are copied.
+        self.vector: Counter[str] = Counter()
         self.pieces = 0
         self._ledger = ledger
         self._cursor: Cursor | None = None
         self._plain_origin = b""
 
-    @property
-    def behind(self) -> int:
-        return self._ledger.head[0] - (self._cursor.head[0] if self._cursor else 0)
-
     async def catch_up(self, repository: Repository, ids: set[bytes] | None = None) -> None:
-        """`ids` collects those of the events."""
-        wanted = self._ledger.head[0]
-        while self._ledger.head[0] - self.behind < wanted:
+        """Copy the events that are on disk and not copied yet. Their ids are added to `ids`."""
+        wanted = self._ledger.entry_count
+        while self._copied_count() < wanted:
             events, cursor = await asyncio.to_thread(self._ledger.page, self._cursor, PIECE_BYTES)
-            vector = self.vector.copy()
-            for event in events:
-                if "origin" not in event:  # made without shards: numbered as `Journal` numbers it
-                    event["origin"] = self._plain_origin = self._plain_origin or event["id"]
-                    event["number"] = vector[event["origin"].hex()]
-                vector[event["origin"].hex()] += 1
+            vector = self._number(events)
             name = f"{repository.root}/ledger/{time.time_ns() // 1000:017}-{os.urandom(4).hex()}"
             await repository.put(name, _seal(repository.keyring, events))
-            self._cursor, self.vector, self.pieces = cursor, vector, self.pieces + 1
+            self._cursor = cursor
+            self.vector = vector
+            self.pieces += 1
             if ids is not None:
                 ids.update(event["id"] for event in events)
 
+    def note_tidied(self) -> None:
+        self.pieces = 0
+
+    def _copied_count(self) -> int:
+        return self._cursor.entry_count if self._cursor else 0
+
+    def _number(self, events: list[Event]) -> Counter[str]:
+        """Give an origin and a number to events that have none, and return the vector after them."""
+        vector = self.vector.copy()
+        for event in events:
+            if "origin" not in event:
+                # It was made without shards, and is numbered as `Journal` would number it.
+                self._plain_origin = self._plain_origin or event["id"]
+                event["origin"] = self._plain_origin
+                event["number"] = vector[self._plain_origin.hex()]
+            vector[event["origin"].hex()] += 1
+        return vector
+
 
 async def rewrite(ledger: Ledger, repository: Repository) -> LedgerCopier:
-    """Copies the whole ledger afresh, and deletes the pieces that add nothing to that."""
-    earlier, copier, ids = (
-        await repository.sizes(f"{repository.root}/ledger"),
-        LedgerCopier(ledger),
-        set[bytes](),
-    )
+    """Copy the whole ledger afresh, and delete the pieces that add nothing to that."""
+    earlier = await repository.sizes(f"{repository.root}/ledger")
+    copier = LedgerCopier(ledger)
+    ids: set[bytes] = set()
     await copier.catch_up(repository, ids)
     for name in earlier:
         try:
@@ -74,33 +87,61 @@ async def rewrite(ledger: Ledger, repository: Repository) -> LedgerCopier:
                 await asyncio.to_thread(repository.bucket.delete, name)
         except Missing:
             continue
-    copier.pieces = 0
+    copier.note_tidied()
     return copier
 
 
+class _CopiedEvent(NamedTuple):
+    """An event, packed to save memory. The fields before it give the order of the restored ledger."""
+
+    version: int
+    origin: bytes
+    number: int
+    packed: bytes
+
+
 async def newest_ledger(repository: Repository, at_least: dict[str, int]) -> Iterator[Event]:
-    """Every event in the copy, in an order in which one ledger can hold them."""
-    rows: dict[bytes, tuple[int, bytes, int, bytes]] = {}
-    for name in await repository.sizes(f"{repository.root}/ledger"):
-        try:
-            for event in await _read(repository, name):
-                rows[event["id"]] = event["version"], event["origin"], event["number"], msgpack.packb(event)
-        except Missing:
-            raise Unavailable("the copy of the ledger is being rewritten") from None
-    ordered, numbers = sorted(rows.values()), dict[bytes, list[int]]()
-    for _, origin, number, _ in ordered:
-        numbers.setdefault(origin, []).append(number)
-    for origin in numbers.keys() | map(bytes.fromhex, at_least):
-        found = set(numbers.get(origin, ()))
-        if len(found) < max(at_least.get(origin.hex(), 0), max(found, default=-1) + 1):
+    """Return every event in the copy, in an order in which one ledger can have them.
+
+    It raises if an origin has a gap, or fewer events than `at_least` says.
+    """
+    events = await _read_all(repository)
+    numbers: dict[bytes, list[int]] = {bytes.fromhex(origin): [] for origin in at_least}
+    for event in events:
+        numbers.setdefault(event.origin, []).append(event.number)
+    for origin, found in numbers.items():
+        expected_count = max(at_least.get(origin.hex(), 0), max(found, default=-1) + 1)
+        if len(set(found)) < expected_count:
             raise StartError(
                 f"the copy of the ledger in {repository.bucket.url} lacks entries, so a restore could undo "
                 "erasures or consent changes"
             )
-    # After a ledger was rolled back, two events can have one number. All count, each as an origin of its own.
-    forked = {origin for origin, seen in numbers.items() if seen != list(range(len(seen)))}
-    events = (msgpack.unpackb(packed) for *_, packed in ordered)
-    return (e | {"origin": e["id"], "number": 0} if e["origin"] in forked else e for e in events)
+    forked = {origin for origin, found in numbers.items() if found != list(range(len(found)))}
+    return _unpacked(events, forked)
+
+
+async def _read_all(repository: Repository) -> list[_CopiedEvent]:
+    by_id: dict[bytes, _CopiedEvent] = {}
+    for name in await repository.sizes(f"{repository.root}/ledger"):
+        try:
+            events = await _read(repository, name)
+        except Missing:
+            raise Unavailable("the copy of the ledger is being rewritten") from None
+        for event in events:
+            packed = msgpack.packb(event)
+            by_id[event["id"]] = _CopiedEvent(event["version"], event["origin"], event["number"], packed)
+    return sorted(by_id.values())
+
+
+def _unpacked(events: list[_CopiedEvent], forked: set[bytes]) -> Iterator[Event]:
+    for copied in events:
+        event = msgpack.unpackb(copied.packed)
+        if copied.origin in forked:
+            # After a ledger was rolled back, two events can have one number. All count, each as an origin
+            # of its own.
+            event["origin"] = event["id"]
+            event["number"] = 0
+        yield event
 
 
 def _seal(keyring: Keyring, events: list[Event]) -> bytes:
@@ -110,12 +151,14 @@ def _seal(keyring: Keyring, events: list[Event]) -> bytes:
 
 async def _read(repository: Repository, name: str) -> list[Event]:
     content = await asyncio.to_thread(repository.bucket.get, name, 0, MOST_PIECE_BYTES)
-    salt, sealed = content[len(MAGIC) :][:_SALT_BYTES], content[len(MAGIC) + _SALT_BYTES :]
+    salt_ends = len(MAGIC) + _SALT_BYTES
+    magic = content[: len(MAGIC)]
+    salt = content[len(MAGIC) : salt_ends]
     try:
-        plain = _cipher(repository.keyring, salt).decrypt(_NONCE, sealed, content[: len(MAGIC)])
+        plain = _cipher(repository.keyring, salt).decrypt(_NONCE, content[salt_ends:], magic)
     except InvalidTag:
         raise IntegrityError(f"{name} in {repository.bucket.url} is damaged") from None
-    if not content.startswith(MAGIC):
+    if magic != MAGIC:
         raise IntegrityError(f"{name} is not in a format that this release reads")
     return list(msgpack.unpackb(plain))
 

@@ -69,7 +69,7 @@ class Repository:
         self._signer = Signer(keyring)
 
     def new_folder(self, name: str) -> str:
-        """For one attempt, so that two at once do not mix."""
+        """Return a folder for one attempt at a backup, so that two at once do not mix."""
         return f"{self.root}/data/{name}/{secrets.token_hex(4)}"
 
     async def put(self, name: str, content: bytes) -> Piece:
@@ -100,20 +100,22 @@ class Repository:
             title, _, document = open_note(note, self._signer.verifier).partition("\n")
         except IntegrityError as error:
             raise IntegrityError(f"the manifest of the backup {name}: {error}") from None
-        if title != TITLE or (manifest := Manifest.model_validate_json(document)).name != name:
+        manifest = Manifest.model_validate_json(document) if title == TITLE else None
+        if manifest is None or manifest.name != name:
             raise IntegrityError(f"{name} is not that backup's manifest, in a format that this release reads")
         return manifest
 
     async def manifests(self) -> list[Manifest]:
-        """The oldest first."""
+        """Return the manifests of all backups, the oldest first."""
         found = [await self.manifest(name) for name in await self.names()]
         return sorted(filter(None, found), key=lambda manifest: manifest.time)
 
     async def finish(self, manifest: Manifest, folder: str) -> None:
-        """Makes it a backup, once the bucket lists every piece at its size."""
+        """Write the manifest, which makes it a backup. It raises unless the bucket lists every piece."""
         listed = await self.sizes(folder)
-        if lost := [piece.name for piece in manifest.pieces if listed.get(piece.name) != piece.size]:
-            raise IntegrityError(f"{self.bucket.url} has lost {lost[0]}")
+        for piece in manifest.pieces:
+            if listed.get(piece.name) != piece.size:
+                raise IntegrityError(f"{self.bucket.url} has lost {piece.name}")
         note = self._signer.sign(f"{TITLE}\n{manifest.model_dump_json()}\n")
         await self.put(self._manifest_name(manifest.name), note)
 

@@ -36,6 +36,8 @@ NOTE = "restored.json"
 RESTORED = "/restored-"
 _CLUSTER_SECONDS = 30
 _EVENTS_AT_ONCE = 4096
+# A store that was full may need a little more than its budget.
+_MOST_OF_BUDGET = 1.1
 
 
 class RestoredShard(NamedTuple):
@@ -46,12 +48,15 @@ class RestoredShard(NamedTuple):
 
     @property
     def ranges(self) -> list[tuple[int, int]]:
-        first, end = (SLOTS * number // self.shards for number in (self.shard, self.shard + 1))
-        return [(first, end - 1)] if self.shard < self.shards else []
+        if self.shard >= self.shards:
+            return []
+        first = SLOTS * self.shard // self.shards
+        end = SLOTS * (self.shard + 1) // self.shards
+        return [(first, end - 1)]
 
 
 class Restored(NamedTuple):
-    """Kept beside the ledger for good."""
+    """The note that a store was restored. It is kept beside the ledger for good."""
 
     backup: str
     id: str  # ends the new log's name, since the old store's log has the plain one
@@ -74,7 +79,7 @@ class Restored(NamedTuple):
 
 
 async def choose(repository: Repository, name: str | None, before: int | None = None) -> Manifest:
-    """With no name it is the newest. `before` makes that the same one for every shard."""
+    """Return the named backup, or else the newest. `before` makes that the same one for every shard."""
     if name:
         manifest = await repository.manifest(name)
     else:
@@ -103,10 +108,11 @@ async def restore(
     *,
     rehearsal: bool = False,
 ) -> int:
-    """Returns the time of the ledger's newest entry."""
+    """Restore this shard's part of the backup, and return the time of the ledger's newest entry."""
     if (ledger / FILE_NAME).exists() or segments_in(audit):
         raise StartError(f"{ledger.parent} holds a store already: a restore needs an empty one")
-    events, begun = await newest_ledger(repository, manifest.ledger), Restored.load(ledger)
+    events = await newest_ledger(repository, manifest.ledger)
+    begun = Restored.load(ledger)
     if begun and begun.backup != manifest.name:
         raise StartError(f"a restore of {begun.backup} was begun here: finish it, or start on empty volumes")
     if begun and begun.rehearsal != rehearsal:
@@ -134,7 +140,7 @@ async def _require_empty(engine: Engine) -> None:
 
 
 async def _claim_slots(engine: Engine, share: RestoredShard) -> None:
-    """A node of a new Redis Cluster takes its slots before it meets the others."""
+    """Give a node of a new Redis Cluster its slots, before it meets the others."""
     if not isinstance(engine, RedisEngine) or not engine.is_clustered:
         if share.shards > 1:
             raise StartError("only a Redis with cluster mode on can be restored as one of several shards")
@@ -157,20 +163,30 @@ async def _restore_records(
 ) -> None:
     ours = slot_mask(share.ranges)
     for shard in manifest.shards:
-        for piece in shard.pieces if any(1 in ours[first : last + 1] for first, last in shard.slots) else ():
-            rows = [row for row in msgpack.unpackb(await repository.get(piece)) if ours[slot_of(row[0])]]
-            await engine.measure()
-            if engine.used_bytes > engine.budget * 1.1:
-                raise StartError("the backup does not fit into the engine's memory: raise its limit")
-            puts = {key: blob for key, blob in rows if blob is not None}
-            await answer(engine.write, puts, [key for key, blob in rows if blob is None])
+        if any(1 in ours[first : last + 1] for first, last in shard.slots):
+            for piece in shard.pieces:
+                await _restore_piece(await repository.get(piece), engine, ours)
+
+
+async def _restore_piece(content: bytes, engine: Engine, ours: bytearray) -> None:
+    rows = [(key, blob) for key, blob in msgpack.unpackb(content) if ours[slot_of(key)]]
+    await engine.measure()
+    if engine.used_bytes > engine.budget * _MOST_OF_BUDGET:
+        raise StartError("the backup does not fit into the engine's memory: raise its limit")
+    puts = {key: blob for key, blob in rows if blob is not None}
+    deletes = [key for key, blob in rows if blob is None]
+    await answer(engine.write, puts, deletes)
 
 
 async def _restore_logs(
     repository: Repository, manifest: Manifest, folder: Path, share: RestoredShard
 ) -> None:
-    """They are kept closed. Going on with one would fork it, since the old store wrote more."""
-    for name in sorted(manifest.logs)[share.shard :: share.shards] if share.ranges else ():
+    """Restore this shard's share of the logs, as closed ones.
+
+    Going on with one would fork it, since the old store wrote more.
+    """
+    names = sorted(manifest.logs)[share.shard :: share.shards] if share.ranges else []
+    for name in names:
         (folder / name).mkdir(parents=True, exist_ok=True)
         for file, piece in manifest.logs[name].items():
             await asyncio.to_thread(write_atomically, folder / name / file, await repository.get(piece))
@@ -182,8 +198,9 @@ async def _write_ledger(folder: Path, keyring: Keyring, events: Iterable[Event],
     draft = folder / ".restoring"
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir()
-    ledger, newest = Ledger(draft, keyring), 0
-    list(ledger.replay())
+    ledger = Ledger(draft, keyring)
+    list(ledger.replay())  # which creates the file
+    newest = 0
     for count, event in enumerate(events, 1):
         if "serial" in event:  # the old operator's serials say nothing about the new manifests
             event["serial"] = 0

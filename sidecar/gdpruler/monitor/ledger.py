@@ -1,4 +1,9 @@
-"""Enters erasures, consent and other events into the ledger, and puts them into force."""
+"""Enters erasures, consent and other events into the ledger, and puts them into force.
+
+An event covers exactly the writes with a lower version. So the open commit is closed before the event gets
+its version, and nothing waits between that and the moment at which the index follows it. An event is thus in
+force at once, but whoever answers a client for it must first wait for `until_durable`.
+"""
 
 from __future__ import annotations
 
@@ -11,141 +16,173 @@ from gdpruler.audit.entries import Context
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.consent import Consent, as_stored
-from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject
+from gdpruler.storage.index.entries import Entry, Group, Reattributed
 from gdpruler.storage.ledger.file import Event, Ledger
 from gdpruler.storage.ledger.state import ALIAS, ERASE, IF_FORMATTED, RETENTION
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
+
+_EVENT_ID_BYTES = 12
+
+# Told an owner's pseudonym, their consent until now, and whether the change is an erasure.
+OwnerListener = Callable[[bytes, Consent, bool], None]
 
 
 class Replication(Protocol):
     """How a sharded store copies its ledger between enforcers."""
 
     def position(self) -> dict[str, Any]:
-        """Further fields for the next event made here."""
+        """Return further fields for the next event made here."""
 
     def apply(self, event: Event) -> None:
-        """Adds the event to the ledger's state, in whatever order it has come."""
+        """Add the event to the ledger's state, in whatever order it has come."""
 
     def has_newer_manifest(self, owner: bytes, serial: int) -> bool:
-        """Whether another enforcer is ahead of that bundle. No owner stands for the retentions."""
+        """Return whether another enforcer is ahead of that bundle. No owner stands for the retentions."""
 
     async def replicate(self) -> None:
-        """Returns once no enforcer can serve without the events so far."""
+        """Return once no enforcer can serve without the events so far."""
 
 
 class LedgerWriter:
     def __init__(self, ledger: Ledger, store: Store, recorder: Recorder) -> None:
         self.file = ledger
         self.replication: Replication | None = None
-        # Told an owner's pseudonym, their consent until now, and whether the change is an erasure.
-        self.on_change: Callable[[bytes, Consent, bool], None] = lambda *change: None
+        self.on_change: OwnerListener = lambda pseudonym, before, is_erased: None
         self._store = store
+        self._state = store.ledger
+        self._terms = store.upkeep.terms
         self._recorder = recorder
-
-    async def open(self, entries_by_marker: int) -> None:
-        """Opens the log too, since each must cover what the other has seen."""
-        log, store = self._recorder.log, self._store
-        self.file.check_keys()  # before the log, which would take another key for tampering
-        await log.start()
-        for event in self.file.replay(log.covered_ledger, log.witnessed_ledger, (entries_by_marker, None)):
-            (self.replication or store.ledger).apply(event)
-            store.clock.witness(event["version"])
-            store.indexer.corrections.note(event)
 
     def replicate_with(self, replication: Replication) -> None:
         self.replication = replication
+
+    def on_owner_change(self, listener: OwnerListener) -> None:
+        """Tell the listener of every erasure and every change of consent, once it is in force."""
+        self.on_change = listener
+
+    async def open(self, entries_by_marker: int) -> None:
+        """Open the audit log and replay the ledger, which must have all that log and engine saw of it."""
+        log = self._recorder.log
+        self.file.check_keys()  # before the log, which would take another key for tampering
+        await log.start()
+        for event in self.file.replay(log.covered_ledger, log.witnessed_ledger, (entries_by_marker, None)):
+            self._apply(event)
+            self._store.clock.witness(event["version"])
+            self._store.rebuilding.note_event(event)
 
     def require_writable(self) -> None:
         if self.file.failing:
             raise Unavailable("the ledger cannot be written")
 
     def enter(self, kind: str, **fields: Any) -> Event:
-        """It is in force at once, and durable after `settled`."""
-        self._store.commits.close()  # so that its version is above every write so far
-        version, time = self._store.clock.stamp()
-        position = self.replication.position() if self.replication else {}
-        event = {"kind": kind, "id": os.urandom(12), "version": version, "time": time, **position, **fields}
+        """Make an event with a version above every write so far, and put it into force."""
+        version, time = self._store.next_version()
+        event = {"kind": kind, "id": os.urandom(_EVENT_ID_BYTES), "version": version, "time": time}
+        if self.replication:
+            event |= self.replication.position()
+        event |= fields
         self.adopt(event)
         return event
 
     def adopt(self, event: Event) -> None:
-        store, state, owner = self._store, self._store.ledger, event.get("owner", b"")
-        store.outdate()
-        # An alias event links one owner, to a person whose other owners may already be there.
-        affected = {
-            each[:PSEUDONYM_BYTES] for each in state.person(owner) | state.owners_of(event.get("person"))
+        """Add an event to the ledger and put it into force, whichever enforcer has made it."""
+        self._terms.begin_change()
+        consents_before = {
+            pseudonym: self._state.consent(pseudonym) for pseudonym in self._affected_by(event)
         }
-        before, attributed = {each: state.consent(each) for each in affected}, state.attribution.last_change
-        (self.replication or state).apply(event)
+        owners_last_changed = self._state.attribution.last_change
+        self._apply(event)
         self.file.append(event)
         if self.replication:  # any slot may have to be indexed at any time
-            store.indexer.corrections.note(event)
+            self._store.rebuilding.note_event(event)
         if event["kind"] == RETENTION:
-            store.index.regroup(reattribute=attributed != state.attribution.last_change)
-        for pseudonym, consent in before.items():
-            self._follow(pseudonym, consent, is_erased=event["kind"] == ERASE and owner.startswith(pseudonym))
+            have_owners_changed = owners_last_changed != self._state.attribution.last_change
+            self._terms.follow_patterns(have_owners_changed=have_owners_changed)
+        erased = event["owner"][:PSEUDONYM_BYTES] if event["kind"] == ERASE else None
+        for pseudonym, before in consents_before.items():
+            self._follow(pseudonym, before, is_erased=pseudonym == erased)
 
     def keep_refusals(self, subject: Reattributed) -> None:
-        """For an id that a new `format` gives another form: it is the same person, whose refusals stay."""
-        state, owner = self._store.ledger, subject.pseudonym + IF_FORMATTED
-        consent, refusals = state.own_consent(owner), subject.former.consent.refusals
-        if not subject.consent.contested and consent.refusing(refusals) is not consent:
-            self.enter(
-                ALIAS, owner=owner, person=state.links.get(owner, (b"",))[0], keeps=as_stored(refusals)
-            )
+        """Carry refusals over to the form that a new `format` gives an id, since it is the same person."""
+        if subject.consent.contested:
+            return
+        owner = subject.pseudonym + IF_FORMATTED
+        consent = self._state.own_consent(owner)
+        refusals = subject.former.consent.refusals
+        if consent.refusing(refusals) is not consent:
+            self.enter(ALIAS, owner=owner, person=self._state.linked_person(owner), keeps=as_stored(refusals))
 
     async def settled(self) -> None:  # SHIM
         await self.until_durable()
 
     async def until_durable(self) -> None:
-        """The ledger is on disk, the log covers it, and with shards the other enforcers have it."""
+        """Wait until the ledger is on disk, the log covers it, and any other enforcers have it."""
         await self.file.sync()
         await self._recorder.log.flush()
         if self.replication:
             await self.replication.replicate()
 
+    def _apply(self, event: Event) -> None:
+        if self.replication:
+            self.replication.apply(event)
+        else:
+            self._state.apply(event)
+
+    def _affected_by(self, event: Event) -> set[bytes]:
+        """Return the pseudonyms whose consent in force the event may change."""
+        # An alias event links one owner, to a person whose other owners may already be there.
+        owners = self._state.person(event.get("owner", b"")) | self._state.owners_of(event.get("person"))
+        return {owner[:PSEUDONYM_BYTES] for owner in owners}
+
     def _follow(self, pseudonym: bytes, before: Consent, *, is_erased: bool) -> None:
-        index, after = self._store.index, self._store.ledger.consent(pseudonym)
-        subjects = index.owners.subjects_of(pseudonym)
-        if (after.formatted or after).restricted and not (before.formatted or before).restricted:
-            self._store.indexer.restricted(pseudonym, before)
-            for subject in subjects:
-                self._drop_expired(subject)
-        for subject in subjects:
-            index.owners.update(subject)
+        after = self._state.consent(pseudonym)
+        if _is_restricted(after) and not _is_restricted(before):
+            self._store.rebuilding.note_restriction(pseudonym, before)
+            self._delete_expired(pseudonym)
+        self._terms.follow_consent(pseudonym)
         if is_erased or _ageing(before) != _ageing(after):
-            index.owners_to_scan.update(subjects)
-            index.items.review(pseudonym)
+            self._terms.review_deadlines(pseudonym)
         if is_erased or before != after:
             self.on_change(pseudonym, before, is_erased)
 
-    def _drop_expired(self, subject: Subject) -> None:
+    def _delete_expired(self, pseudonym: bytes) -> None:
         """A restriction stops retention, and must not bring back what the scanner had yet to delete."""
-        store, index = self._store, self._store.index
-        entries = subject.members() if index.owners.is_indexed else index.walk_all()
-        own = store.current([entry for entry in entries if entry.subject is subject])
-        if expired := [entry for entry in own if index.reattribution.gone_at(entry) <= store.clock.trusted]:
-            expire(store, self._recorder, expired)
+        for subject in self._store.catalog.subjects_of(pseudonym):
+            expired = self._terms.expired_records(subject)
+            if expired:
+                expire(self._store, self._recorder, expired)
+
+
+def _is_restricted(consent: Consent) -> bool:
+    """The consent for ids with a format includes all of the other."""
+    return (consent.formatted or consent).restricted
 
 
 def _ageing(consent: Consent) -> list[tuple[int, bool]]:
+    """Return all of a consent that bears on when data expires."""
     return [(each.retention, each.restricted) for each in (consent, consent.formatted or consent)]
 
 
-def expire(
-    store: Store, recorder: Recorder, entries: list[Entry], *, evicted: bool = False
-) -> asyncio.Future[None]:
-    """Deletes records whose time is over, or that must make room. The entries are current."""
-    operation, event = ("evict", "evicted") if evicted else ("expire", "expired")
+def expire(store: Store, recorder: Recorder, entries: list[Entry]) -> asyncio.Future[None]:
+    """Log and delete records whose time is over. The entries must be up to date."""
+    _log_removals(store, recorder, entries, "expire")
+    recorder.count_expired(len(entries))
+    return store.remove(entries, "expired")
+
+
+def evict(store: Store, recorder: Recorder, entries: list[Entry]) -> asyncio.Future[None]:
+    """Log and delete records that must make room. The entries must be up to date."""
+    _log_removals(store, recorder, entries, "evict")
+    recorder.count_evicted(len(entries))
+    return store.remove(entries, "evicted")
+
+
+def _log_removals(store: Store, recorder: Recorder, entries: list[Entry], operation: str) -> None:
     contexts: dict[Group, Context] = {}
     for entry in entries:
         if entry.terms.monitor:
-            if entry.group not in contexts:
-                contexts[entry.group] = recorder.removal_context(entry.group.policy, entry.db, operation)
-            recorder.add(contexts[entry.group], store.digest(entry), entry.subject.pseudonym)
-    if evicted:
-        recorder.evicted += len(entries)
-    else:
-        recorder.expired += len(entries)
-    return store.remove(entries, event)
+            group = entry.group
+            if group not in contexts:
+                contexts[group] = recorder.removal_context(group.policy, group.db, operation)
+            recorder.add(contexts[group], store.digest(entry), entry.subject.pseudonym)

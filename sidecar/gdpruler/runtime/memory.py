@@ -10,44 +10,69 @@ from pathlib import Path
 
 from gdpruler.storage.store import Store
 
+_LOOK_EVERY_SECONDS = 0.05
 _FROZEN_AT_ONCE = 5000
 _REUSED_BYTES = 8 << 20
-_BLOCK_BYTES = 64  # the mean size of a record's small objects
+# The mean size of a record's small objects.
+_BLOCK_BYTES = 64
 
 
 async def tend_memory(store: Store) -> None:
     # Once glibc has freed a block this large, it reuses the pages of smaller ones, such as long replies.
     bytes(_REUSED_BYTES)
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: None)
     gc.set_threshold(20_000, 10, 10)
-    working_set, frozen_at, trimmed_at, evicted, most_blocks = store.working_set, 0, 0, 0, 0
-    was_indexing = True
+    tender = _MemoryTender(store)
     while True:
-        await asyncio.sleep(0.05)
-        # Collecting garbage among millions of entries would stall every client, so they are set aside.
-        size = len(store.index) + len(working_set)
-        if size - frozen_at > _FROZEN_AT_ONCE:
+        await asyncio.sleep(_LOOK_EVERY_SECONDS)
+        tender.freeze_new_records()
+        tender.count_unreturned()
+        tender.trim()
+        store.capacity.watch_process(_private_bytes() if store.capacity.limit_bytes else 0)
+
+
+class _MemoryTender:
+    def __init__(self, store: Store) -> None:
+        self._catalog = store.catalog
+        self._use = store.upkeep.memory
+        self._malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        self._records_at_freeze = 0
+        self._evicted_at_count = 0
+        self._evicted_at_trim = 0
+        self._most_blocks = 0
+        self._was_rebuilding = True
+
+    def freeze_new_records(self) -> None:
+        """Hide new records from the collector, since a pass over millions would stall every client."""
+        records = self._use.records_in_memory
+        if records - self._records_at_freeze > _FROZEN_AT_ONCE:
             gc.collect()
             gc.freeze()
-            frozen_at = size
-        frozen_at = min(frozen_at, size)
-        # Python keeps the memory of small objects for others of their kind, so large values come on top.
-        if evicted != working_set.evicted:
-            evicted, blocks = working_set.evicted, sys.getallocatedblocks()
-            most_blocks = max(most_blocks, blocks)
-            working_set.count_unreturned((most_blocks - blocks) * _BLOCK_BYTES)
-        # What large values and a rebuild leave free is likewise of no use to small objects.
-        is_indexing = bool(store.index.unindexed.slots)
-        if evicted - trimmed_at > max(working_set.limit // 4, _REUSED_BYTES) or was_indexing > is_indexing:
-            trimmed_at = evicted
-            trim(0)
-        was_indexing = is_indexing
-        store.capacity.watch_process(_private_bytes() if store.capacity.limit else 0)
+            self._records_at_freeze = records
+        self._records_at_freeze = min(self._records_at_freeze, records)
+
+    def count_unreturned(self) -> None:
+        """Charge the working set for what Python keeps of evicted small objects, for others of their kind."""
+        if self._use.evicted_bytes == self._evicted_at_count:
+            return
+        self._evicted_at_count = self._use.evicted_bytes
+        blocks = sys.getallocatedblocks()
+        self._most_blocks = max(self._most_blocks, blocks)
+        self._use.count_unreturned((self._most_blocks - blocks) * _BLOCK_BYTES)
+
+    def trim(self) -> None:
+        """Give the system what large values or a rebuild have left free, which small objects cannot use."""
+        has_just_rebuilt = self._was_rebuilding and not self._catalog.is_rebuilding
+        self._was_rebuilding = self._catalog.is_rebuilding
+        evicted_since = self._use.evicted_bytes - self._evicted_at_trim
+        if has_just_rebuilt or evicted_since > max(self._use.cache_limit_bytes // 4, _REUSED_BYTES):
+            self._evicted_at_trim = self._use.evicted_bytes
+            if self._malloc_trim is not None:
+                self._malloc_trim(0)
 
 
 def _private_bytes() -> int:
-    """Without the pages of files, which the kernel can take back. 0 where the system does not tell."""
+    """Return the process's size without the pages of files, which the kernel can take back, or else 0."""
     with suppress(OSError):
-        resident, shared = map(int, Path("/proc/self/statm").read_bytes().split()[1:3])
-        return (resident - shared) * resource.getpagesize()
+        _, resident, shared, *_ = Path("/proc/self/statm").read_bytes().split()
+        return (int(resident) - int(shared)) * resource.getpagesize()
     return 0

@@ -1,7 +1,9 @@
-"""How much an enforcer and its engine can hold, and whether they are full.
+"""Knows how much an enforcer and its engine can store, and whether they are full.
 
 The index is weighed by a formula and not measured, so that deleting makes room at once, and a store that
 fitted before a restart fits after it. The process's real size is only a guard against a wrong formula.
+
+A write to a full store is refused, unless eviction may make room. Then it waits here for the evictor.
 """
 
 from __future__ import annotations
@@ -10,75 +12,66 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
-from gdpruler import limits
 from gdpruler.errors import CommandError
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.working_set import WorkingSet
 
-# Where a container sees its own memory limit, under version 2 and version 1 of cgroups.
-MEMORY_LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
-# An enforcer with no data. Then what each thing in the index takes, a key without its name.
-BASE_BYTES = 104 << 20
-KEY_BYTES, OWNER_BYTES, ITEM_ROW_BYTES, PARTS_BYTES, CONSENT_BYTES = 330, 420, 130, 1000, 500
-READ_BYTES = 100
-LEAST_SPARE_BYTES = 16 << 20
+# What each thing in the index takes. A key's name comes on top.
+KEY_BYTES: Final = 330
+OWNER_BYTES: Final = 420
+ITEM_ROW_BYTES: Final = 130
+PARTS_BYTES: Final = 1000
+CONSENT_BYTES: Final = 500
+READ_BYTES: Final = 100
+
 # Shares of what may be stored. Eviction keeps a cache between the last two.
-WARN_AT, EVICT_TO, EVICT_AT = 0.8, 0.93, 0.96
-# Shares of the memory limit.
-_PROCESS_HIGH, _PROCESS_LOW = 0.92, 0.8
+WARN_AT: Final = 0.8
+EVICT_TO: Final = 0.93
+EVICT_AT: Final = 0.96
 
-
-def container_limit() -> int:
-    """0 where there is none."""
-    for file in MEMORY_LIMIT_FILES:
-        with suppress(OSError, ValueError):
-            return limit if (limit := int(file.read_text())) < 1 << 60 else 0
-    return 0
-
-
-def divide(limit: int, cache_bytes: int | None) -> tuple[int, float]:
-    """The working set's share of a memory limit, and the index's."""
-    if not limit:
-        return limits.CACHE_BYTES if cache_bytes is None else cache_bytes, math.inf
-    # A tenth is left for connections, replies and backups.
-    spare = max(limit - BASE_BYTES - limit // 10, LEAST_SPARE_BYTES)
-    cache = min(limits.CACHE_BYTES, spare // 4) if cache_bytes is None else min(cache_bytes, spare // 2)
-    return cache, spare - cache * 3 // 2  # at its peak, the working set takes half as much again
+# Above this share of the memory limit the index may not grow, until the process is below the next one.
+_PROCESS_HIGH: Final = 0.92
+_PROCESS_LOW: Final = 0.8
 
 
 class Capacity:
     def __init__(self, engine: Engine, index: Index, ledger: LedgerState, working_set: WorkingSet) -> None:
+        # As of the last `check`.
         self.is_full = False
-        self.limit = 0  # of the process
-        self.refused = 0
-        self.evicts_from = 0.0  # on `time.monotonic`; until then, writes do not wait for room
-        self.is_short = asyncio.Event()
-        self.waiters: list[Callable[[None], None]] = []
-        self.wanted = 0  # the largest value that they wait with
+        # Of the whole process, or 0.
+        self.limit_bytes = 0
         self._engine = engine
         self._index = index
         self._ledger = ledger
         self._working_set = working_set
-        self._budget = self._ceiling = math.inf
-        self._ceiling_set_at = 0
+        self._refused = 0
+        # The index's share of the limit, and a lower bound that applies while the process is too large.
+        self._index_budget = math.inf
+        self._index_ceiling = math.inf
+        self._resident_at_ceiling = 0
+        self.is_short = asyncio.Event()
+        self.waiters: list[Callable[[None], None]] = []
+        # The size of the largest value that a writer waits with.
+        self.wanted = 0
+        # Until then, on `time.monotonic`, writes do not wait for room.
+        self._evicts_from = 0.0
 
-    def configure(self, memory_bytes: int | None, cache_bytes: int | None) -> None:
-        self.limit = min(filter(None, (memory_bytes, container_limit())), default=0)
-        self._working_set.limit, self._budget = divide(self.limit, cache_bytes)
-        self._working_set.count_unreturned(0)
+    def set_limits(self, limit_bytes: int, index_budget_bytes: float) -> None:
+        self.limit_bytes = limit_bytes
+        self._index_budget = index_budget_bytes
         self.check()
+
+    # How full the store is.
 
     @property
     def index_bytes(self) -> int:
         index = self._index
         return (
-            len(index) * KEY_BYTES
+            index.record_count * KEY_BYTES
             + index.name_bytes
             + len(index.owners.by_id) * OWNER_BYTES
             + len(index.last_read) * READ_BYTES
@@ -89,29 +82,42 @@ class Capacity:
 
     @property
     def index_share(self) -> float:
-        return 0 if self._budget == math.inf else self.index_bytes / min(self._budget, self._ceiling)
+        if self._index_budget == math.inf:
+            return 0.0
+        return self.index_bytes / min(self._index_budget, self._index_ceiling)
+
+    @property
+    def engine_share(self) -> float:
+        return self._engine.used_bytes / self._engine.budget
 
     @property
     def share(self) -> float:
-        """Of the enforcer or the engine, whichever is fuller."""
-        return max(self.index_share, self._engine.used_bytes / self._engine.budget)
-
-    @property
-    def evictable(self) -> int:
-        return sum(group.size for group in self._index.groups if group.policy and group.policy.evictable)
-
-    @property
-    def can_evict(self) -> bool:
-        return time.monotonic() >= self.evicts_from and self.evictable > 0
+        """How full the enforcer or the engine is, whichever is fuller."""
+        return max(self.index_share, self.engine_share)
 
     def check(self) -> None:
+        """Bring `is_full` up to date, and wake the evictor if room is short. Every commit calls this."""
         share = self.share
-        self.is_full = share >= 1
+        self.is_full = share >= 1.0
         if share >= EVICT_AT:
             self.is_short.set()
 
+    def watch_process(self, resident_bytes: int) -> None:
+        """Near the limit, stop the index from growing beyond what it is now, whatever the formula says."""
+        too_large = max(self.limit_bytes * _PROCESS_HIGH, self._resident_at_ceiling * 1.01)
+        if resident_bytes < self.limit_bytes * _PROCESS_LOW:
+            self._index_ceiling = math.inf
+            self._resident_at_ceiling = 0
+        elif self.limit_bytes and resident_bytes > too_large:
+            self._index_ceiling = float(max(self.index_bytes, 1))
+            self._resident_at_ceiling = resident_bytes
+            self._working_set.evict(0)
+        self.check()
+
+    # For writers.
+
     def fits(self, size: int) -> bool:
-        """For a large value, which would take the engine past its limit in one step."""
+        """Return whether the engine has room for a large value, which could overfill it in one step."""
         return self._engine.used_bytes + size <= self._engine.budget
 
     def request_room(self, size: int) -> bool:
@@ -127,39 +133,86 @@ class Capacity:
         self.is_short.set()
 
     def refusal(self) -> CommandError:
-        self.refused += 1
+        """Count a refused write, and return its error."""
+        self._refused += 1
         return CommandError(f"command not allowed when used memory > 'maxmemory'. {self._lack()}", "OOM")
 
-    def watch_process(self, resident: int) -> None:
-        """Near the limit the index may not grow beyond what it is now, whatever the formula says."""
-        if resident < self.limit * _PROCESS_LOW:
-            self._ceiling, self._ceiling_set_at = math.inf, 0
-        elif self.limit and resident > max(self.limit * _PROCESS_HIGH, self._ceiling_set_at * 1.01):
-            self._ceiling, self._ceiling_set_at = max(self.index_bytes, 1), resident
-            self._working_set.evict(0)
-        self.check()
+    # For the evictor.
+
+    @property
+    def evictable_count(self) -> int:
+        return sum(group.size for group in self._index.groups if group.policy and group.policy.evictable)
+
+    @property
+    def can_evict(self) -> bool:
+        return time.monotonic() >= self._evicts_from and self.evictable_count > 0
+
+    @property
+    def should_evict(self) -> bool:
+        return (self.share >= EVICT_AT or bool(self.waiters)) and self.can_evict
+
+    @property
+    def has_room_for_waiters(self) -> bool:
+        return not self.is_full and self.fits(self.wanted)
+
+    @property
+    def has_evicted_enough(self) -> bool:
+        return self.share <= EVICT_TO and self.fits(self.wanted)
+
+    async def until_short(self, idle_seconds: float) -> None:
+        """Wait until room is short. If nobody waits and nothing can be evicted, wait that much longer."""
+        await self.is_short.wait()
+        is_urgent = bool(self.waiters) or self.can_evict
+        await asyncio.sleep(0.0 if is_urgent else idle_seconds)
+        self.is_short.clear()
+
+    def suspend_eviction(self, seconds: float) -> None:
+        """Refuse writes to a full store for a while, instead of letting them wait."""
+        self._evicts_from = time.monotonic() + seconds
+
+    def end_eviction(self) -> None:
+        self.wanted = 0
+
+    def wake_writers(self) -> None:
+        waiters = self.waiters
+        self.waiters = []
+        for waiter in waiters:
+            asyncio.get_running_loop().call_soon(waiter, None)
+
+    # For people.
 
     def status(self) -> dict[str, Any]:
-        engine, budget, weight = self._engine, min(self._budget, self._ceiling), self.index_bytes
-        # As many keys as would fit if they were like those so far.
-        per_key = weight / len(self._index) if len(self._index) else KEY_BYTES
-        warning = None
-        if self.is_full and not self.can_evict:
-            warning = self._lack()
-        elif (
-            self.share >= WARN_AT and self.share * (1 - self.evictable / max(len(self._index), 1)) >= WARN_AT
-        ):
-            part = "the enforcer's index" if self.index_share >= WARN_AT else "the engine"
-            warning = f"{part} has used over {WARN_AT:.0%} of its memory: raise its limit, or add shards"
+        # With no limit, the index's share is written as a whole number.
+        index_share: object = 0 if self._index_budget == math.inf else round(self.index_share, 3)
         return {
-            "limitBytes": self.limit,
-            "keyBudget": None if budget == math.inf else int(budget / per_key),
-            "indexShare": round(self.index_share, 3),
-            "engineShare": round(engine.used_bytes / engine.budget, 3),
+            "limitBytes": self.limit_bytes,
+            "keyBudget": self._key_budget(),
+            "indexShare": index_share,
+            "engineShare": round(self.engine_share, 3),
             "full": self.is_full,
-            "refused": self.refused,
-            "warning": warning,
+            "refused": self._refused,
+            "warning": self._warning(),
         }
+
+    def _key_budget(self) -> int | None:
+        """Return how many keys would fit if all were like those so far."""
+        budget = min(self._index_budget, self._index_ceiling)
+        if budget == math.inf:
+            return None
+        count = self._index.record_count
+        bytes_per_key = self.index_bytes / count if count else float(KEY_BYTES)
+        return int(budget / bytes_per_key)
+
+    def _warning(self) -> str | None:
+        if self.is_full and not self.can_evict:
+            return self._lack()
+        if self.share < WARN_AT:
+            return None
+        evictable_part = self.evictable_count / max(self._index.record_count, 1)
+        if self.share * (1 - evictable_part) < WARN_AT:
+            return None
+        part = "the enforcer's index" if self.index_share >= WARN_AT else "the engine"
+        return f"{part} has used over {WARN_AT:.0%} of its memory: raise its limit, or add shards"
 
     def _lack(self) -> str:
         part = "the enforcer's index" if self.index_share >= 1 else "the engine"

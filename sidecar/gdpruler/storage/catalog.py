@@ -47,6 +47,10 @@ class Catalog:
         """Whether the index has every record, under the owner that the manifests name."""
         return self._index.is_whole
 
+    def bring_up_to_date(self) -> None:
+        """Enter every write so far into the index."""
+        self._commits.close()
+
     async def indexed(self) -> None:
         """Wait until the index has every record, and is up to date."""
         if not self._index.is_whole:

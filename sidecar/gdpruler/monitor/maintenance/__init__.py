@@ -1,4 +1,14 @@
-"""Work that no client asks for: manifests, expiry, key rotation, purges and recovery of the engine.
+"""Work that no client asks for. `housekeeping` runs each of these chores again and again.
 
-It may use `execution` and what lies below it.
+manifests                 puts a bundle of resources into force
+reattributing             finds each record's owner, after a manifest has changed whose data is whose
+scanner                   deletes expired records, and seals records anew
+sweeper                   keeps collections with items fit for use, with `sweep_steps` and `item_removal`
+eviction                  makes room in a full store
+keys                      adds and retires key generations
+backups, ledger_copies    make backups, and keep the ledger beside them current
+recovery                  brings the index into line with the engine, at a start or after an outage
+transfers                 logs the start of an import or export
+
+It may use `execution` and what lies below it. It changes storage through `store.upkeep`.
 """

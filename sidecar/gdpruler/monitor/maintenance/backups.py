@@ -8,7 +8,7 @@ import logging
 import re
 import time
 from datetime import UTC, datetime
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from gdpruler.backup.repository import LogCopies, Manifest, Repository, ShardCopy
 from gdpruler.backup.snapshot import Ranges, copy_logs, copy_records
@@ -23,17 +23,21 @@ from gdpruler.policy import rules
 from gdpruler.policy.times import format_time
 from gdpruler.resources.fields import NAME_PATTERN
 from gdpruler.resources.locations import Location
+from gdpruler.storage.clock import SECOND
 from gdpruler.storage.records.addresses import SLOTS
 from gdpruler.storage.store import Store
 
 logger = logging.getLogger(__name__)
 
-FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 2, 600
+FIRST_RETRY_SECONDS = 2
+LONGEST_RETRY_SECONDS = 600
 SCHEDULED = "scheduled-"
+# The longest name of a Kubernetes resource.
+_LONGEST_NAME = 253
 
 
 class BackupCopier(Protocol):
-    """For the whole store, however many shards it has."""
+    """Copies the whole store, however many shards it has."""
 
     @property
     def rank(self) -> int | None:
@@ -53,7 +57,7 @@ class LocalCopier:
         self._recorder = recorder
 
     def repository(self, location: Location) -> Repository:
-        return Repository(self._configuration.bucket(location), self._store.sealer.keyring)
+        return Repository(self._configuration.bucket(location), self._store.keyring)
 
     async def records(self, location: Location, folder: str, ranges: Ranges) -> ShardCopy:
         limit = self._configuration.value_limit
@@ -63,7 +67,26 @@ class LocalCopier:
         return await copy_logs(self._recorder.log, self.repository(location), folder)
 
     async def copy(self, location: Location, folder: str) -> tuple[list[ShardCopy], LogCopies]:
-        return [await self.records(location, folder, [(0, SLOTS - 1)])], await self.logs(location, folder)
+        records = await self.records(location, folder, [(0, SLOTS - 1)])
+        logs = await self.logs(location, folder)
+        return [records], logs
+
+
+class _WantedBackup(NamedTuple):
+    name: str
+    place: Location
+    is_scheduled: bool
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """What makes it the same backup, whatever the place's credentials are."""
+        return self.name, self.place.url
+
+
+class _BackupRetry(NamedTuple):
+    # On `time.monotonic`.
+    at: float
+    pause_seconds: float
 
 
 class Backups:
@@ -87,51 +110,64 @@ class Backups:
         self._copier = copier
         self._ledger_copies = ledger_copies
         self._making = asyncio.Lock()
-        # By name and place: a backup's summary, or why the last attempt at it failed.
+        # By each wanted backup's key: its summary, or why the last attempt at it failed.
         self._outcomes: dict[tuple[str, str], dict[str, Any]] = {}
-        self._retries: dict[tuple[str, Location], tuple[float, float]] = {}  # when, and after which pause
+        # A change to the place's settings makes another key, and so is tried at once.
+        self._retries: dict[_WantedBackup, _BackupRetry] = {}
         self._last_scheduled: dict[str, Any] | None = None
 
     def status(self) -> dict[str, Any]:
-        outcomes = {name: self._outcomes.get((name, place.url)) for name, place, _ in self._wanted()}
-        failed = [f"{name}: {each['error']}" for name, each in outcomes.items() if each and "error" in each]
-        named = {backup.metadata.name for backup in self._configuration.bundle.backups}
+        latest = {backup.name: self._outcomes.get(backup.key) for backup in self._wanted()}
+        outcomes = {name: outcome for name, outcome in latest.items() if outcome}
+        failures = [f"{name}: {outcome['error']}" for name, outcome in outcomes.items() if "error" in outcome]
+        requested = {backup.metadata.name for backup in self._configuration.bundle.backups}
         return {
-            "requested": {name: each for name, each in outcomes.items() if each and name in named},
+            "requested": {name: outcome for name, outcome in outcomes.items() if name in requested},
             "lastScheduled": self._last_scheduled,
-            "failure": failed[0] if failed else None,
+            "failure": failures[0] if failures else None,
             "ledgerTrouble": self._ledger_copies.trouble,
             "secrets": self._ledger_copies.secret_names,
         }
 
     async def run_once(self) -> None:
+        """Make each backup that the manifests or the schedule ask for, and that is not made yet."""
         wanted = self._wanted()
-        keys = {(name, place.url) for name, place, _ in wanted}
+        keys = {backup.key for backup in wanted}
         self._outcomes = {key: outcome for key, outcome in self._outcomes.items() if key in keys}
-        self._retries = {
-            (n, place): retry for (n, place), retry in self._retries.items() if (n, place.url) in keys
-        }
-        for name, place, scheduled in wanted:
-            is_done = "time" in self._outcomes.get((name, place.url), {})
-            retry_at, pause = self._retries.get((name, place), (0, FIRST_RETRY_SECONDS / 2))
-            if is_done or time.monotonic() < retry_at or not self._health.is_serving:
-                continue
-            try:
-                outcome = await self._ensure(name, place, scheduled=scheduled)
-                if scheduled:
-                    self._last_scheduled = outcome
-                    await self._prune(place)
-            except GdprulerError as error:
-                logger.error("the backup %s has failed: %s", name, error)
-                outcome, pause = {"error": str(error)}, min(2 * pause, LONGEST_RETRY_SECONDS)
-                self._retries[name, place] = time.monotonic() + pause, pause
-            self._outcomes[name, place.url] = outcome
+        self._retries = {backup: retry for backup, retry in self._retries.items() if backup.key in keys}
+        for backup in wanted:
+            if self._is_due(backup):
+                self._outcomes[backup.key] = await self._attempt(backup)
+
+    def _is_due(self, backup: _WantedBackup) -> bool:
+        is_made = "time" in self._outcomes.get(backup.key, {})
+        retry = self._retries.get(backup)
+        must_wait = retry is not None and time.monotonic() < retry.at
+        return not is_made and not must_wait and self._health.is_serving
+
+    async def _attempt(self, backup: _WantedBackup) -> dict[str, Any]:
+        """Return the backup's summary, or why it has failed."""
+        try:
+            outcome = await self._ensure(backup.name, backup.place, scheduled=backup.is_scheduled)
+            if backup.is_scheduled:
+                self._last_scheduled = outcome
+                await self._prune(backup.place)
+        except GdprulerError as error:
+            logger.error("the backup %s has failed: %s", backup.name, error)
+            self._plan_retry(backup)
+            return {"error": str(error)}
+        return outcome
+
+    def _plan_retry(self, backup: _WantedBackup) -> None:
+        last = self._retries.get(backup)
+        pause = min(2 * last.pause_seconds, LONGEST_RETRY_SECONDS) if last else FIRST_RETRY_SECONDS
+        self._retries[backup] = _BackupRetry(time.monotonic() + pause, pause)
 
     async def create(self, session: Session, name: str | None) -> dict[str, Any]:
-        """It goes only where the manifests say, so that a token cannot make the enforcer write elsewhere."""
+        """Make a backup now. It goes only where the manifests say, so that no token can send it elsewhere."""
         place = self._permit(session, "backup")
         name = name or f"manual-{datetime.now(UTC):%Y%m%dt%H%M%Sz}"
-        if len(name) > 253 or not re.fullmatch(NAME_PATTERN, name) or name.startswith(SCHEDULED):
+        if len(name) > _LONGEST_NAME or not re.fullmatch(NAME_PATTERN, name) or name.startswith(SCHEDULED):
             raise CommandError(f"a name has lower-case letters, digits, - and ., and no {SCHEDULED} in front")
         if await self._repository(place).manifest(name):
             raise CommandError(f"there is a backup {name} already")
@@ -155,25 +191,32 @@ class Backups:
             raise CommandError("the store names no place for backups: set its spec.backup.to")
         return self._configuration.spec.backup.to
 
-    def _wanted(self) -> list[tuple[str, Location, bool]]:
-        """Each name with its place, and whether it is the schedule's. Only the last due time counts."""
-        bundle, plan = self._configuration.bundle, self._configuration.spec.backup
+    def _wanted(self) -> list[_WantedBackup]:
+        """Return the backups for this enforcer to make. Of the schedule, only the last due time counts."""
         if self._copier.rank != 0:
             return []
-        places = ((each.metadata.name, each.spec.to or (plan and plan.to)) for each in bundle.backups)
-        wanted = [(name, place, False) for name, place in places if place]
-        if plan and (due := plan.last_due(datetime.fromtimestamp(self._recorder.clock.trusted / 1e6, UTC))):
-            wanted.append((f"{SCHEDULED}{due:%Y%m%dt%H%Mz}", plan.to, True))
+        plan = self._configuration.spec.backup
+        wanted: list[_WantedBackup] = []
+        for backup in self._configuration.bundle.backups:
+            place = backup.spec.to or (plan.to if plan else None)
+            if place:
+                wanted.append(_WantedBackup(backup.metadata.name, place, is_scheduled=False))
+        if plan:
+            due = plan.last_due(datetime.fromtimestamp(self._recorder.clock.trusted / SECOND, UTC))
+            if due:
+                wanted.append(_WantedBackup(f"{SCHEDULED}{due:%Y%m%dt%H%Mz}", plan.to, is_scheduled=True))
         return wanted
 
     async def _ensure(self, name: str, place: Location, *, scheduled: bool) -> dict[str, Any]:
-        """The bucket knows a backup by its name, so one that is asked for again is not made again."""
+        """Make the backup unless the bucket has one of that name, and return its summary."""
         if self._is_rehearsal:
             # It has the real store's keys, so its erasures would count in a later restore of that one.
             raise CommandError("this store was restored as a rehearsal, so it makes no backups")
         async with self._making:
             repository = self._repository(place)
-            manifest = await repository.manifest(name) or await self._make(repository, name, place, scheduled)
+            manifest = await repository.manifest(name)
+            if manifest is None:
+                manifest = await self._make(repository, name, place, scheduled)
         return summary(manifest, place)
 
     async def _make(self, repository: Repository, name: str, place: Location, scheduled: bool) -> Manifest:
@@ -196,10 +239,15 @@ class Backups:
         return manifest
 
     async def _prune(self, place: Location) -> None:
-        plan, repository = self._configuration.spec.backup, self._repository(place)
+        """Delete the scheduled backups that are older than those to be kept."""
+        plan = self._configuration.spec.backup
+        if plan is None:
+            return
+        repository = self._repository(place)
         names = [name for name in await repository.names() if name.startswith(SCHEDULED)]
-        for name in names[: -plan.keep] if plan else ():
-            if (manifest := await repository.manifest(name)) and manifest.scheduled:
+        for name in names[: -plan.keep]:
+            manifest = await repository.manifest(name)
+            if manifest and manifest.scheduled:
                 await repository.delete(name)
                 self._recorder.log.record("delete-backup", name=name)
 

@@ -1,4 +1,8 @@
-"""Key generations: which are in use, and adding and retiring them."""
+"""Key generations: which are in use, and adding and retiring them.
+
+Retiring a generation destroys its key, and whatever it still seals is lost. So it is refused unless the whole
+index shows no record under that key, and the engine has the newer seals on disk.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +21,15 @@ from gdpruler.storage.store import Store
 
 
 class Rotation(Protocol):
-    """For the whole store, however many shards it has."""
+    """Rotates the keys of the whole store, however many shards it has."""
 
     async def report(self, session: Session) -> dict[str, Any]: ...
 
     async def change(self, session: Session, retire: int | None) -> dict[str, Any]:
-        """Retires a generation, or with None adds one."""
+        """Retire a generation, or with None add one."""
 
     async def confirm_unused(self, generations: Collection[int]) -> None:
-        """Raises unless these keys can be destroyed."""
+        """Raise unless these keys can be destroyed."""
 
 
 class Keys:
@@ -47,26 +51,32 @@ class Keys:
         self._authorizer = authorizer
         self._recorder = recorder
 
+    def keep_with(self, keeper: Callable[[Keyring], None]) -> None:
+        """Let this enforcer change its own keys. The keeper stores a keyring durably."""
+        self.keeper = keeper
+
     async def usage(self) -> dict[int, int]:
-        await self._store.indexed()
+        """Return how many records each generation seals."""
+        await self._store.catalog.indexed()
         return self._store.generations()
 
     def use(self, keyring: Keyring) -> None:
-        old = self._store.sealer.keyring
+        """Take a newer keyring of this store. It raises if that lacks a generation that is in use."""
+        old = self._store.keyring
         if keyring == old:
             return
         if keyring.id != old.id or keyring.contradicts(old):
             raise CommandError("these are another store's keys")
         self._require_unused(old.generations.keys() - keyring.generations.keys())
-        self._store.sealer.use(keyring)
-        self._store.index.scans_wanted += 1
+        self._store.upkeep.use_keyring(keyring)
         self._recorder.log.record("keys", generations=sorted(keyring.generations))
 
     def keep(self, keyring: Keyring) -> None:
-        """Stores it, and then uses it."""
-        self._require_unused(self._store.sealer.keyring.generations.keys() - keyring.generations.keys())
+        """Store the keyring durably, and then use it."""
+        self._require_unused(self._store.keyring.generations.keys() - keyring.generations.keys())
+        keeper = self._require_keeper()
         try:
-            self._keeper()(keyring)
+            keeper(keyring)
         except OSError as error:
             raise Unavailable(f"the keyring cannot be written: {error.strerror}") from None
         self.use(keyring)
@@ -74,41 +84,50 @@ class Keys:
     async def report(self, session: Session) -> dict[str, Any]:
         self._authorizer.permit(session.caller, rules.ADMINISTER, "keys")
         self._health.require_serving()
-        usage = sorted((await self.usage()).items())
+        usage = await self.usage()
         return {
-            "current": self._store.sealer.generation,
-            "generations": {str(n): count for n, count in usage},
+            "current": self._store.keyring.current,
+            "generations": {str(number): count for number, count in sorted(usage.items())},
         }
 
     async def change(
         self, session: Session, retire: int | None, rotation: Rotation | None = None
     ) -> dict[str, Any]:
-        await self.report(session)
-        self._keeper()
-        if retire is not None:
-            self._store.sealer.keyring.without(retire)
-            await (rotation or self).confirm_unused([retire])
-        self._recorder.require_writable()
-        keyring = self._store.sealer.keyring
-        keyring = keyring.rotated() if retire is None else keyring.without(retire)
-        self.keep(keyring)
-        details = {"generation": keyring.current if retire is None else retire}
-        self._recorder.note(session.caller, "rotate" if retire is None else "retire", details=details)
+        """Retire a generation, or with None add one. With shards, `rotation` asks all of them first."""
+        await self.report(session)  # which checks the caller's rights
+        self._require_keeper()
+        if retire is None:
+            self._rotate(session)
+        else:
+            await self._retire(session, retire, rotation or self)
         await self._recorder.log.flush()
         return await self.report(session)
 
     async def confirm_unused(self, generations: Collection[int]) -> None:
-        await self._store.indexed()
+        await self._store.catalog.indexed()
         self._require_unused(generations)
         await self.make_durable()
 
     async def make_durable(self) -> None:
-        """Before a key is destroyed: a crash must not bring back records that it sealed."""
-        await self._store.commits.drained()
+        """Get every write onto the engine's disk, so that no crash brings back a record under an old key."""
+        await self._store.until_stored()
         await self._store.engine.purge(rewrites=self._configuration.rewrites_files)
         self._health.require_serving()
 
-    def _keeper(self) -> Callable[[Keyring], None]:
+    def _rotate(self, session: Session) -> None:
+        self._recorder.require_writable()
+        keyring = self._store.keyring.rotated()
+        self.keep(keyring)
+        self._recorder.note(session.caller, "rotate", details={"generation": keyring.current})
+
+    async def _retire(self, session: Session, generation: int, rotation: Rotation) -> None:
+        self._store.keyring.without(generation)  # it raises for a generation that cannot be retired at all
+        await rotation.confirm_unused([generation])
+        self._recorder.require_writable()
+        self.keep(self._store.keyring.without(generation))
+        self._recorder.note(session.caller, "retire", details={"generation": generation})
+
+    def _require_keeper(self) -> Callable[[Keyring], None]:
         if self.keeper is None:
             raise CommandError(
                 "the operator keeps this store's keys: set spec.keys.generation and retireBelow"
@@ -116,9 +135,9 @@ class Keys:
         return self.keeper
 
     def _require_unused(self, generations: Collection[int]) -> None:
-        if generations and self._store.index.unindexed.slots:
+        if generations and self._store.catalog.is_rebuilding:
             raise Unavailable("no key can be retired while the index is being rebuilt")
-        self._store.commits.close()
+        self._store.catalog.bring_up_to_date()
         for generation, count in self._store.generations().items():
             if count and generation in generations:
                 raise CommandError(f"key generation {generation} still seals {count} records")

@@ -49,7 +49,7 @@ class LedgerCopies:
 
     @property
     def places(self) -> list[Location]:
-        """Where a manifest names the same place, its credentials count."""
+        """The places that the ledger is copied to. One that a manifest names has that one's credentials."""
         events = [event for event in self._state.backup_places.values() if event["follows"]]
         bundle = self._configuration.bundle
         named = {place.url: place for place in locations_in([*bundle.backups, bundle.store])}
@@ -57,20 +57,22 @@ class LedgerCopies:
 
     @property
     def secret_names(self) -> list[str]:
-        return sorted({name for place in self.places if (name := place.secret_name)})
+        return sorted({place.secret_name for place in self.places if place.secret_name})
 
     @property
     def trouble(self) -> str | None:
         return next(iter(self._troubles.values()), None)
 
     async def follow(self, place: Location) -> None:
+        """Copy the ledger to the place from now on."""
         stored = place.model_dump(mode="json", include={"s3", "path"}, exclude_defaults=True)
         known = self._state.backup_places.get(place.url)
         if not (known and known["follows"] and known["place"] == stored):
             self._ledger.enter(BACKUP, url=place.url, place=stored, follows=True)
-        await self._ledger.settled()
+        await self._ledger.until_durable()
 
     async def forget(self, url: str) -> None:
+        """Stop copying the ledger to a place that has no backup left, or that cannot be reached."""
         place = next((place for place in self.places if place.url == url.rstrip("/")), None)
         if place is None:
             raise CommandError("the ledger is not copied to that place")
@@ -83,27 +85,27 @@ class LedgerCopies:
                 f"it still has the backup {left[0]}, which needs the ledger: delete them first"
             )
         self._ledger.enter(BACKUP, url=place.url, place={}, follows=False)
-        await self._ledger.settled()
+        await self._ledger.until_durable()
 
     async def rewrite(self, place: Location) -> dict[str, int]:
-        """Returns how many entries of each origin are now there."""
+        """Copy the whole ledger afresh, and return how many entries of each origin are now there."""
         await self._ledger.file.sync()
-        copier = self._copiers[place.url] = await ledger_copy.rewrite(
-            self._ledger.file, self._repository(place)
-        )
+        copier = await ledger_copy.rewrite(self._ledger.file, self._repository(place))
+        self._copiers[place.url] = copier
         return dict(copier.vector)
 
     async def run_once(self) -> None:
-        """A place that is slow holds up no other."""
+        """Start a copy to each place that has none under way, so that a slow place delays no other."""
         rank = self._rank()
         places = self.places if rank is not None and rank < COPYING_PRIMARIES else []
-        self._troubles = {p.url: self._troubles[p.url] for p in places if p.url in self._troubles}
+        urls = [place.url for place in places]
+        self._troubles = {url: self._troubles[url] for url in urls if url in self._troubles}
         for place in places:
             if place.url not in self._copying or self._copying[place.url].done():
                 self._copying[place.url] = asyncio.create_task(self._copy(place))
 
     async def finish(self) -> None:
-        """Before a stop, so that a store that is deleted leaves all of its ledger behind."""
+        """Copy every entry before a stop, so that a store that is deleted leaves all of its ledger behind."""
         for _ in range(2):  # one that is under way may have begun before the last entry
             await self.run_once()
             await asyncio.gather(*self._copying.values())

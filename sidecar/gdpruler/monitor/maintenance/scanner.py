@@ -1,4 +1,7 @@
-"""The background scanner: deletes what has expired, and seals anew what is under an old key or owner."""
+"""The background scanner: deletes what has expired, and seals anew what is under an old key or owner.
+
+Readers never depend on it, since they judge each record for themselves. It only makes deletion real.
+"""
 
 from __future__ import annotations
 
@@ -6,116 +9,91 @@ from collections.abc import Iterable
 from functools import partial
 
 from gdpruler.audit.entries import Context
-from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.values import Value
 from gdpruler.monitor.execution.executor import Executor
+from gdpruler.monitor.execution.reading import read_each
 from gdpruler.monitor.execution.runner import Runner
-from gdpruler.monitor.execution.selection import for_reading
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import expire
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.policy.terms import terms_of
 from gdpruler.storage.clock import SECOND
-from gdpruler.storage.index.entries import Entry, Reattributed
+from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 
 # With no expiry index, every record is looked at this often, or as often as a tenth of the time allows.
-BLIND_SCAN = 5 * SECOND
+_BLIND_SCAN_EVERY = 5 * SECOND
+_REST_PER_BLIND_SCAN = 10
 # Few, since nobody waits for the scan and a client's request waits for several of its turns.
-SCANNED_AT_ONCE = 100
+_SCANNED_AT_ONCE = 100
 _DAMAGED = Context("", "system", "reseal", allowed=False, reason="integrity", secret=True)
 
 
 class Scanner:
     def __init__(self, store: Store, health: Health, recorder: Recorder, runner: Runner) -> None:
         self._store = store
+        self._scans = store.upkeep.scans
         self._health = health
         self._recorder = recorder
         self._runner = runner
         self._next_blind_scan = 0
 
     async def run_once(self) -> None:
-        index, clock, owners = self._store.index, self._store.clock, self._store.index.owners_to_scan
-        if not index.is_whole:
+        if not self._store.catalog.is_whole:
             return
-        if owners and not index.owners.is_indexed:
-            index.scans_wanted += 1
-            owners.clear()
-        if index.needs_scan or (index.expiry is None and clock.now() >= self._next_blind_scan):
-            wanted, began = index.scans_wanted, clock.now()
-            await self._scan(index.walk_all())
-            index.scans_done = wanted
-            self._next_blind_scan = clock.now() + max(BLIND_SCAN, 10 * (clock.now() - began))
-        while owners:
-            subject = next(iter(owners))
-            consent = subject.consent
-            await self._scan(subject.members())
-            if subject.consent is consent:
-                owners.discard(subject)
-        if index.expiry:
-            for bucket in list(index.expiry.until(clock.trusted)):
-                await self._scan(bucket.members(), refile=True)
+        self._scans.widen_to_full_scan_if_needed()
+        if self._scans.is_full_scan_requested or self._is_blind_scan_due():
+            await self._scan_all()
+        for entries in self._scans.records_of_changed_owners():
+            await self._scan(entries, were_due=False)
+        for entries in self._scans.records_due():
+            await self._scan(entries, were_due=True)
 
-    async def _scan(self, entries: Iterable[Entry], *, refile: bool = False) -> None:
-        store, index = self._store, self._store.index
-        async for chunk in store.chunks(entries, SCANNED_AT_ONCE):
+    def _is_blind_scan_due(self) -> bool:
+        return not self._scans.has_expiry_index and self._store.clock.now() >= self._next_blind_scan
+
+    async def _scan_all(self) -> None:
+        began = self._store.clock.now()
+        scan = self._scans.begin_full_scan()
+        await self._scan(scan.entries, were_due=False)
+        self._scans.finish_full_scan(scan)
+        ended = self._store.clock.now()
+        self._next_blind_scan = ended + max(_BLIND_SCAN_EVERY, _REST_PER_BLIND_SCAN * (ended - began))
+
+    async def _scan(self, entries: Iterable[Entry], *, were_due: bool) -> None:
+        catalog = self._store.catalog
+        async for chunk in catalog.chunks(entries, _SCANNED_AT_ONCE):
             self._health.require_serving()
             self._recorder.require_writable()
-            # Only time that is beyond doubt deletes anything.
-            now, generation, gone, outdated = store.clock.trusted, store.sealer.generation, [], []
-            for entry in chunk:
-                terms, group = entry.terms, entry.group
-                if entry.is_erased and store.erasures:
-                    continue  # the erasure counts it
-                is_reattributed = isinstance(entry.subject, Reattributed)
-                if (
-                    index.reattribution.gone_at(entry) <= now
-                    if is_reattributed
-                    else not entry.is_live(terms, now)
-                ):
-                    gone.append(entry)
-                    continue
-                if refile and index.expiry:
-                    index.expiry.remove(entry)
-                index.schedule(entry, now)
-                if group.shape.has_items and not refile:
-                    index.review_items(entry)
-                is_adopted = is_reattributed and index.reattribution.grace_ends(entry) <= now
-                if is_adopted or group.shape.generation != generation or (group.clear and terms.encryption):
-                    outdated.append(entry)
-            batches = for_reading(store, outdated)
-            if gone:
-                await expire(store, self._recorder, gone)
-            for some in batches:
-                await self._runner.atomically(partial(self._reseal, some))
+            findings = self._scans.examine(self._without_erasures_under_way(chunk), were_due=were_due)
+            # The entries are up to date only until the first wait.
+            batches = catalog.batches_for_reading(findings.to_reseal)
+            if findings.gone:
+                await expire(self._store, self._recorder, findings.gone)
+            for batch in batches:
+                await self._runner.atomically(partial(self._reseal, batch))
+
+    def _without_erasures_under_way(self, entries: list[Entry]) -> list[Entry]:
+        """An erasure deletes its own records, because it counts them for the receipt."""
+        if not self._store.is_erasing:
+            return entries
+        return [entry for entry in entries if not entry.is_erased]
 
     def _reseal(self, entries: list[Entry], executor: Executor) -> None:
-        """A new version would lift an erased record above the ledger's entry, so only live ones get one."""
-        store, transaction = self._store, executor.transaction
+        transaction = executor.transaction
         # By the time that is beyond doubt, or what a wrong clock hides would keep its old key in use.
-        transaction.now = now = store.clock.trusted
-        live = [entry for entry in store.current(entries) if entry.is_live(entry.terms, now)]
+        now = self._store.clock.trusted
+        transaction.begin_at(now)
+        # A new version would lift an erased record above the ledger's entry, so only live ones get one.
+        live = [entry for entry in self._store.catalog.current(entries) if entry.is_live(entry.terms, now)]
         try:
-            rewritten = transaction.each(live, self._rewrite)
+            outcomes = read_each(transaction, live, self._reseal_one)
         finally:
-            store.commits.close()
-        for entry, is_whole in zip(live, rewritten, strict=True):
-            if not is_whole:
-                self._recorder.add(_DAMAGED, store.digest(entry), entry.subject.pseudonym)
+            self._scans.finish_resealing()
+        for entry, is_resealed in zip(live, outcomes, strict=True):
+            if not is_resealed:
+                self._recorder.add(_DAMAGED, self._store.digest(entry), entry.subject.pseudonym)
 
-    def _rewrite(self, record: Record, value: Value) -> bool:
-        """No client can tell, so it is never undone."""
-        store, subject = self._store, record.subject
-        entry = store.index.names[record.db][record.name]
-        if isinstance(value, Collection) and entry.group.shape.generation != store.sealer.generation:
-            record.value = value.clone()
-        if (
-            isinstance(subject, Reattributed)
-            and store.index.reattribution.grace_ends(entry) <= store.clock.trusted
-        ):
-            record.subject = store.index.subject(subject.id)
-            record.terms = terms_of(record.terms.policy, record.subject.consent, record.terms.stamp)
-        record.metadata, record.valid_until = None, 0
-        self._store.commits.add(record)
+    def _reseal_one(self, record: Record, value: Value) -> bool:
+        self._scans.reseal(record, value)
         return True
