@@ -4,9 +4,9 @@ import subprocess
 import sys
 
 import pytest
-from gdpruler.build import FORM
 
 from gdpruler import __version__
+from gdpruler.build import FORM
 from tests.support.servers import GDPRULER
 
 
