@@ -72,18 +72,16 @@ class Bundle(Model):
 
     @property
     def digest(self) -> str:
-        """Covers kinds, names and specs. Defaults are left out, so that a new field changes no digest."""
-        specs = {
-            f"{resource.kind}/{resource.metadata.name}": resource.spec.model_dump(
-                mode="json", exclude_defaults=True
-            )
-            for resource in self.resources
-        }
-        specs |= {
-            f"refused/{o.metadata.name}": o.spec.model_dump(mode="json", exclude_defaults=True)
-            for o in self.objectors
-        }
-        return hashlib.sha256(json.dumps(specs, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+        """A hash of all kinds, names and specs. Defaults are left out, so a new field changes no digest."""
+        resources = {f"{each.kind}/{each.metadata.name}": each for each in self.resources}
+        resources |= {f"refused/{each.metadata.name}": each for each in self.objectors}
+        # It hashes one JSON object, which is written a member at a time. One long call into the encoder
+        # would keep the GIL, and so stall the enforcer's clients during a reload.
+        members = []
+        for name in sorted(resources):
+            spec = resources[name].spec.model_dump(mode="json", exclude_defaults=True)
+            members.append(json.dumps(name) + ":" + json.dumps(spec, sort_keys=True, separators=(",", ":")))
+        return hashlib.sha256(("{" + ",".join(members) + "}").encode()).hexdigest()
 
 
 def locations_in(resources: Iterable[Resource]) -> list[Location]:
