@@ -76,7 +76,8 @@ class Conversion:
         try:
             documents, faults = parse_documents(_as_yaml(read_text(path)))
         except Unreadable as fault:
-            documents, faults = [], [fault]
+            documents = []
+            faults = [fault]
         self._faults += (FileFault(str(path), fault.line, str(fault)) for fault in faults)
         for entry in documents[0].children.values() if documents else ():
             for policy in entry.children.values() if isinstance(entry.value, list) else [entry]:
@@ -124,7 +125,8 @@ class Conversion:
         if not (shaped and isinstance(policy["default_policy"], dict) and policy["sessionKey"]):
             self._faults.append(source.fault('expected {"sessionKey": ..., "default_policy": {...}}'))
             return
-        name, spec = _name(policy["sessionKey"]), self._spec(source)
+        name = _name(policy["sessionKey"])
+        spec = self._spec(source)
         kind = "DataProcessor" if spec.keys() <= {"purposes"} else "DataOwner"
         if "encryption" in policy:
             self._encryption(source, spec if kind == "DataOwner" else None)

@@ -206,7 +206,8 @@ def parse_documents(text: str, *, is_json: bool = False) -> tuple[list[Document]
         except (RecursionError, ValueError):
             pass  # The builder refuses it, with a line.
     builder = _Builder(text)
-    documents, faults = [], []
+    documents = []
+    faults = []
     try:
         for document in builder.documents():
             if document.value is not None:

@@ -68,7 +68,8 @@ def _field_names(model: type[BaseModel], path: FieldPath) -> list[str]:
 
 
 def _cause(model: type[BaseModel], error: ErrorDetails) -> str:
-    kind, value = error["type"], error["input"]
+    kind = error["type"]
+    value = error["input"]
     if kind == "extra_forbidden":
         return "unknown field" + suggestion(str(error["loc"][-1]), _field_names(model, error["loc"][:-1]))
     if value is None:

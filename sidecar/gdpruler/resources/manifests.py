@@ -137,7 +137,8 @@ class ManifestFiles:
             self.notices.append(f"{source}: skipped a Kustomization")
 
     def _add(self, source: Source) -> None:
-        value, children = source.document.value, source.document.children
+        value = source.document.value
+        children = source.document.children
         kind = value.get("kind") if isinstance(value, dict) else None
         if isinstance(value, list) and all(isinstance(item, dict) and "kind" in item for item in value):
             for item in children.values():

@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from itertools import takewhile
 from typing import NamedTuple, Self
 
 from gdpruler import limits
@@ -35,9 +36,10 @@ def _byte_range(first: int, last: int) -> int:
 
 
 def _parse_class(pattern: bytes, at: int) -> tuple[int, int]:
-    """The bytes of the class that starts after `[`, and where it ends. An open class runs to the end."""
+    """Return the bytes of the class that starts after `[`, and its end. An open class runs to the end."""
     negated = pattern[at : at + 1] == b"^"
-    at += negated
+    if negated:
+        at += 1
     accepts = 0
     while at < len(pattern) and pattern[at] != ord("]"):
         left = len(pattern) - at
@@ -92,14 +94,18 @@ def _byte_class(accepts: int) -> bytes:
 
 
 def _regex(steps: list[_GlobStep], shape: bytes = b"") -> bytes:
-    """The earliest match of the text between two stars is always right, so it is never tried again."""
+    """Return the steps as a regular expression, in which `shape` is what an owner must look like.
+
+    The earliest match of the text between two stars is always right, so it is never tried again.
+    """
     runs: list[list[bytes]] = [[]]
     for step in steps:
         if step.kind == "star":
             runs.append([])
+        elif step.kind == "owner":
+            runs[-1].append(b"(%s)" % (shape or _byte_class(step.accepts) + b"++"))
         else:
-            source = _byte_class(step.accepts)
-            runs[-1].append(b"(%s)" % (shape or source + b"++") if step.kind == "owner" else source)
+            runs[-1].append(_byte_class(step.accepts))
     first, *rest = (b"".join(run) for run in runs)
     if not rest:
         return first
@@ -108,7 +114,7 @@ def _regex(steps: list[_GlobStep], shape: bytes = b"") -> bytes:
 
 
 def compile_glob(pattern: bytes) -> re.Pattern[bytes]:
-    """What KEYS and SCAN match. Use it with `fullmatch`."""
+    """Compile a pattern of KEYS or SCAN. Use the result with `fullmatch`."""
     if len(pattern) > limits.PATTERN_BYTES:
         raise CommandError(f"a pattern has at most {limits.PATTERN_BYTES} bytes")
     source = _regex(_parse(pattern, with_owner=False))
@@ -117,19 +123,40 @@ def compile_glob(pattern: bytes) -> re.Pattern[bytes]:
     return re.compile(source, re.DOTALL)
 
 
-_DIGIT, _HEX, _AT = (_parse_class(text, 0)[0] for text in (b"0-9", b"0-9A-Fa-f", b"@"))
-_IN_ADDRESS = _ANY & ~(_BRACES | _parse_class(b"@: ,;()<>", 0)[0])
-_HALF_ADDRESS = [(_IN_ADDRESS, False), (_IN_ADDRESS, True)]
+class _PatternState(NamedTuple):
+    """A state of the automaton that stands for a pattern when it is compared with another."""
+
+    accepts: int  # a bit for each byte that it takes
+    repeats: bool  # it takes any number of them, even none, and not exactly one
+
+
+def _class_of(members: bytes) -> int:
+    accepts, _ = _parse_class(members, 0)
+    return accepts
+
+
+def _one_or_more(accepts: int) -> list[_PatternState]:
+    return [_PatternState(accepts, False), _PatternState(accepts, True)]
+
+
+_HEX_DIGIT = _PatternState(_class_of(b"0-9A-Fa-f"), False)
+_HYPHEN = _PatternState(1 << ord("-"), False)
+_AT_SIGN = _PatternState(1 << ord("@"), False)
+_HALF_ADDRESS = _one_or_more(_ANY & ~(_BRACES | _class_of(b"@: ,;()<>")))
 # Each takes at least what its format does, which is enough to find every tie.
 _SHAPE_STATES = {
-    "int": [(_DIGIT, False), (_DIGIT, True)],
-    "uuid": [(1 << ord("-") if at in (8, 13, 18, 23) else _HEX, False) for at in range(36)],
-    "email": [*_HALF_ADDRESS, (_AT, False), *_HALF_ADDRESS],
+    "int": _one_or_more(_class_of(b"0-9")),
+    "uuid": [_HYPHEN if at in (8, 13, 18, 23) else _HEX_DIGIT for at in range(36)],
+    "email": [*_HALF_ADDRESS, _AT_SIGN, *_HALF_ADDRESS],
 }
+_END = _PatternState(0, False)
 
 
 class KeyPattern:
-    """A Redis glob with at most one `{owner}`. After a star, the owner is the leftmost that fits."""
+    """A Redis glob with at most one `{owner}`. After a star, the owner is the leftmost that fits.
+
+    Its `regex` has one group if the pattern has an owner, and otherwise none.
+    """
 
     def __init__(self, text: str, format_: str | None = None) -> None:
         if not text:
@@ -139,19 +166,14 @@ class KeyPattern:
         if len(owners) > 1:
             raise PatternError("a key pattern has at most one {owner}")
         if owners and owners[0] + 1 < len(steps):
-            follower = steps[owners[0] + 1]
-            if follower.kind != "literal":
-                raise PatternError(
-                    "{owner} must end the pattern or be followed by a plain character, such as :"
-                )
-            steps[owners[0]] = _GlobStep("owner", _ANY & ~(_BRACES | follower.accepts))
-        plain = next((at for at, step in enumerate(steps) if step.kind != "literal"), len(steps))
+            steps[owners[0]] = _owner_before(steps[owners[0] + 1])
         self.text = text
         self.has_owner = bool(owners)
         self.format = format_ if owners else None
         self.regex = _regex(steps, SHAPES[self.format] if self.format else b"")
         self.literals = sum(step.kind == "literal" for step in steps)
-        self.prefix = bytes(step.accepts.bit_length() - 1 for step in steps[:plain])
+        leading_literals = takewhile(lambda step: step.kind == "literal", steps)
+        self.prefix = bytes(step.accepts.bit_length() - 1 for step in leading_literals)
         self._steps = steps
 
     def __repr__(self) -> str:
@@ -164,35 +186,49 @@ class KeyPattern:
 
     @classmethod
     def from_qualified(cls, qualified: str) -> Self:
-        first, *rest = qualified.split("\0", 2)
-        return cls(rest[1], rest[0]) if not first and rest[1:] and rest[0] in SHAPES else cls(qualified)
+        for format_ in SHAPES:
+            mark = f"\0{format_}\0"
+            if qualified.startswith(mark):
+                return cls(qualified.removeprefix(mark), format_)
+        return cls(qualified)
 
-    def automaton(self) -> list[tuple[int, bool]]:
-        """Each state's bytes, and whether it repeats."""
+    def automaton(self) -> list[_PatternState]:
         states = []
-        for kind, accepts in self._steps:
-            if kind == "owner" and self.format:
+        for step in self._steps:
+            if step.kind != "owner":
+                states.append(_PatternState(step.accepts, step.kind == "star"))
+            elif self.format:
                 states += _SHAPE_STATES[self.format]
-                continue
-            if kind == "owner":
-                states.append((accepts, False))
-            states.append((accepts, kind in ("owner", "star")))
-        return states
+            else:
+                states += _one_or_more(step.accepts)
+        return [*states, _END]
+
+
+def _owner_before(follower: _GlobStep) -> _GlobStep:
+    """Return the step for an {owner} that ends where the next character of the pattern first occurs."""
+    if follower.kind != "literal":
+        raise PatternError("{owner} must end the pattern or be followed by a plain character, such as :")
+    return _GlobStep("owner", _ANY & ~(_BRACES | follower.accepts))
 
 
 def overlap(a: KeyPattern, b: KeyPattern) -> bool:
-    """Whether some key matches both."""
+    """Return whether some key matches both patterns, by running their automata side by side."""
     if not (a.prefix.startswith(b.prefix) or b.prefix.startswith(a.prefix)):
         return False
-    end = (0, False)
-    left, right = [*a.automaton(), end], [*b.automaton(), end]
-    seen, waiting = {(0, 0)}, [(0, 0)]
+    left = a.automaton()
+    right = b.automaton()
+    seen = {(0, 0)}
+    waiting = [(0, 0)]
     while waiting:
         i, j = waiting.pop()
-        (left_bytes, left_repeats), (right_bytes, right_repeats) = left[i], right[j]
-        moves = {(i + left_repeats, j), (i, j + right_repeats)}
-        if left_bytes & right_bytes:
-            moves.add((i + (not left_repeats), j + (not right_repeats)))
+        moves = set()
+        # Either may leave a state that repeats, and both may take a byte that both accept.
+        if left[i].repeats:
+            moves.add((i + 1, j))
+        if right[j].repeats:
+            moves.add((i, j + 1))
+        if left[i].accepts & right[j].accepts:
+            moves.add((i if left[i].repeats else i + 1, j if right[j].repeats else j + 1))
         waiting += moves - seen
         seen |= moves
     return (len(left) - 1, len(right) - 1) in seen

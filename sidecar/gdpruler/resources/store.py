@@ -166,7 +166,8 @@ class StoreSpec(Model):
     def _parts_agree(self) -> Self:
         if self.engine == "rocksdb" and (self.shards > 1 or self.replicas):
             raise ValueError("shards and replicas need engine: redis")
-        source, plan = self.restore_from, self.backup
+        source = self.restore_from
+        plan = self.backup
         if source and plan and source.rehearsal and source.url == plan.to.url:
             raise ValueError("a rehearsal must not back up to the place that it is restored from")
         if self.external and (self.engine != "redis" or self.shards > 1 or self.replicas):

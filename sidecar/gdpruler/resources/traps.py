@@ -24,7 +24,8 @@ def _open_end(text: str, noun: str) -> str:
 
 
 def traps(policy: DataPolicy) -> Iterator[Fault]:
-    spec, name = policy.spec, policy.metadata.name
+    spec = policy.spec
+    name = policy.metadata.name
     for at, text in enumerate(spec.keys):
         if _is_open_ended(text, spec.owner.format):
             yield Fault(policy.kind, name, ("spec", "keys", at), _open_end(text, "a key"))

@@ -110,7 +110,9 @@ class Copier:
         self._tally = tally
 
     def copy(self, keys: list[bytes]) -> None:
-        small, large, size = [], [], 0
+        small = []
+        large = []
+        size = 0
         for value in self._reader.values(keys):
             if not isinstance(value, Value):
                 self._tally.refuse(value[1])
@@ -125,7 +127,8 @@ class Copier:
                 size += _size(value.words)
             if size > _REQUEST_BYTES:
                 large += self._write_small(small)
-                small, size = [], 0
+                small = []
+                size = 0
         large += self._write_small(small)
         for value in large:
             (self._write_stream if value.kind == b"stream" else self._write_large)(value)
@@ -149,7 +152,8 @@ class Copier:
 
     def _write_small(self, values: list[Value]) -> list[Value]:
         """Returns the collections that have to be taken apart."""
-        by_node, mixed = defaultdict(list), []
+        by_node = defaultdict(list)
+        mixed = []
         for value in values:
             by_node[self._target.node_for(value.key)].append(
                 (value, _transaction(value, [value.words], first=True))
@@ -165,7 +169,10 @@ class Copier:
         return mixed
 
     def _write_large(self, value: Value) -> None:
-        node, first, items, skipped = self._target.node_for(value.key), True, 0, 0
+        node = self._target.node_for(value.key)
+        first = True
+        items = 0
+        skipped = 0
         try:
             for words in self._portions(value):
                 if max(map(len, words)) > self._largest_value:
@@ -175,9 +182,11 @@ class Copier:
                         node, value, first
                     ):
                         raise refusal
-                    first, was_first = False, first
+                    was_first = first
+                    first = False
                     skipped += self._write_singly(node, value, words, first=was_first)
-                first, items = False, items + len(words) // _WRITES[value.kind][1]
+                first = False
+                items += len(words) // _WRITES[value.kind][1]
         except (ValueError, exceptions.ResponseError) as refusal:
             if not first:
                 self._send(node, [("DEL", value.key)])  # Half a collection would pass for all of it.
@@ -188,12 +197,15 @@ class Copier:
                 self._count(value, None)
 
     def _write_stream(self, value: Value) -> None:
-        node, first, skipped = self._target.node_for(value.key), True, 0
+        node = self._target.node_for(value.key)
+        first = True
+        skipped = 0
         rule = self._rules.match(value.key)[0]
         try:
             has_item_owners = rule and rule.has_item_owners and not self._is_owner_erased(node, value, True)
             for words in self._portions(value) if value.words else [[]]:
-                is_first, first = first, False
+                is_first = first
+                first = False
                 if has_item_owners:
                     skipped += self._write_singly(node, value, words, first=is_first)
                 elif refusal := _refusal(self._send(node, _transaction(value, [words], first=is_first))):
@@ -218,7 +230,8 @@ class Copier:
 
     def _is_owner_erased(self, node: RedisNode, value: Value, first: bool) -> bool:
         """Found by one write that names the key's owner, and that the items then replace."""
-        rule, probe = self._rules.match(value.key)[0], None
+        rule = self._rules.match(value.key)[0]
+        probe = None
         if rule and rule.has_owner_in_key and first:
             probe = [b"SET", value.key, b"", b"PX", b"1"]
         elif rule and rule.owner_field and value.kind == b"hash":
@@ -238,9 +251,11 @@ class Copier:
     def _portions(self, value: Value) -> Iterator[list[bytes]]:
         width = _WRITES[value.kind][1]
         for words in self._reader.pieces(value):
-            start = size = 0
+            start = 0
+            size = 0
             for stop in range(width, len(words) + 1, width):
                 size += _size(words[stop - width : stop])
                 if size >= _REQUEST_BYTES or stop == len(words):
                     yield words[start:stop]
-                    start, size = stop, 0
+                    start = stop
+                    size = 0

@@ -22,13 +22,14 @@ def _names_someone(read: Callable[..., bytes | None], *texts: object) -> bool:
 
 
 def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dict[bytes, dict[str, int]]:
-    """For each key: whether it is `attributed`, its `items`, and how many of those are `named`."""
+    """Return for each key whether it is `attributed`, its `items`, and how many of those are `named`."""
     counts: dict[bytes, dict[str, int]] = {key: {} for key in kinds}
     collections = [key for key, kind in kinds.items() if kind in _SIZES]
     sizes = node.pipeline([(_SIZES[kinds[key]], key) for key in collections])
     for key, size in zip(collections, sizes, strict=True):
         counts[key]["items"] = size if isinstance(size, int) else 0
-    in_values, in_items = {}, {}
+    in_values = {}
+    in_items = {}
     for key, kind in kinds.items():
         policy, owner = policies.match(key)
         if owner:
@@ -44,7 +45,8 @@ def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dic
         counts[key]["attributed"] = _names_someone(source.in_value, text)
     for value in ValueReader(node).values(list(in_items)) if in_items else ():
         if isinstance(value, Value) and value.words:
-            count, source = counts[value.key], in_items[value.key]
+            count = counts[value.key]
+            source = in_items[value.key]
             if value.kind == b"stream":
                 named = [
                     _names_someone(partial(source.in_entry, fields)) for _, fields in entries(value.words)
@@ -98,13 +100,15 @@ def _is_misread(finding: Finding, policies: Policies) -> bool:
 
 def _count_keys(coverage: Coverage, finding: Finding, policies: Policies, policy: str) -> None:
     counts: Counter[str] = finding.pattern.group.counts
-    kind, attributed = policies.by_name[policy].owner.kind, counts["attributed"]
+    kind = policies.by_name[policy].owner.kind
+    attributed = counts["attributed"]
     if kind == "none" and not (finding.owner and finding.owner.sign > Sign.SAME_NUMBERS):
         coverage.keys.nobody += counts["keys"]
         return
     reason = "no_owner"
     if kind == "key" and _is_misread(finding, policies):
-        reason, attributed = "wrong_owner", 0
+        reason = "wrong_owner"
+        attributed = 0
     coverage.keys.attributed += attributed
     if missed := counts["keys"] - attributed:
         coverage.keys.unattributed += missed
@@ -114,7 +118,8 @@ def _count_keys(coverage: Coverage, finding: Finding, policies: Policies, policy
 def coverage_of(findings: list[Finding], policies: Policies) -> Coverage:
     coverage = Coverage()
     for finding in findings:
-        policy, counts = finding.pattern.policy, finding.pattern.group.counts
+        policy = finding.pattern.policy
+        counts = finding.pattern.group.counts
         if policy is None:
             miss = Miss(finding, "no_policy", counts["keys"], counts["items"] if finding.items else 0)
             coverage.keys.uncovered += miss.keys

@@ -111,7 +111,8 @@ def _document(findings: list[Finding], name: str, store: str, purposes: Sequence
     text += "".join(comment(note, "  ") for note in notes)
     text += f"  owner: {_flow(spec_of(first.source))}\n"
     if leads := [finding.items for finding in findings if finding.items]:
-        hits, sampled = sum(lead.hits for lead in leads), sum(lead.sampled for lead in leads)
+        hits = sum(lead.hits for lead in leads)
+        sampled = sum(lead.sampled for lead in leads)
         lead = leads[0]._replace(hits=hits, sampled=sampled, sign=min(lead.sign for lead in leads))
         text += comment(_evidence(lead), "  ") + f"  {setting_of(lead)}\n"
     if first.has_secret_keys:

@@ -53,7 +53,8 @@ class DryRun:
             self._policies: Policies | None = covering
             rows = [(each, policy.name) for policy in covering.by_name.values() for each in policy.patterns]
         else:
-            self._policies, rows = None, [(each, each.text) for each in covering]
+            self._policies = None
+            rows = [(each, each.text) for each in covering]
         self._source = source
         self._covering = KeyMap((pattern.qualified, name) for pattern, name in rows)
         self._vocabulary = Vocabulary([*words, *(pattern.text for pattern, _ in rows)])
@@ -66,7 +67,8 @@ class DryRun:
     def plan(self) -> ImportPlan:
         with self._source, translating_errors():
             self._read_names()
-            keys, names = self._tally.seen, -1
+            keys = self._tally.seen
+            names = -1
             # The values can show that a word in a pattern is someone's id. Then the patterns change.
             while names < len(self._shapes.names):
                 names = len(self._shapes.names)
@@ -75,7 +77,8 @@ class DryRun:
         return ImportPlan(keys, dict(self._unsupported), findings, sorted(words), self._unreadable)
 
     def _read_names(self) -> None:
-        nodes, tally = self._source.nodes, self._tally
+        nodes = self._source.nodes
+        tally = self._tally
         sizes = [
             (at, db, size) for at, node in enumerate(nodes) for db, size in self._source.sizes(node).items()
         ]
@@ -98,7 +101,9 @@ class DryRun:
                 self._observe(tally)
 
     def _findings(self, patterns: list[FoundPattern]) -> list[Finding]:
-        judge, findings, self._unreadable = Judge(self._shapes), [], 0
+        judge = Judge(self._shapes)
+        findings = []
+        self._unreadable = 0
         words = {word.encode() for each in patterns for word in self._vocabulary.unknown(each.glob)}
         self._tally.total = self._tally.seen + sum(len(each.group.samples) for each in patterns)
         for pattern in patterns:

@@ -170,7 +170,8 @@ class Judge:
 
     def _by_pattern(self, source: IdSource) -> tuple[Sign | None, bool]:
         before, _, after = source.pattern.partition(OWNER)
-        subject, following = subject_of(before), words_in(after)[:1]
+        subject = subject_of(before)
+        following = words_in(after)[:1]
         if source.kind == "name" and ":" not in source.pattern:
             return None, subject in PERSON  # All of `player_7` is the id, unless key names say otherwise.
         if subject in PERSON:

@@ -152,7 +152,8 @@ class Shapes:
         total = sum(map(_size, branches.values()))
 
         def is_name(segment: str) -> bool:
-            size, words = _size(branches[segment]), self.shaper.vocabulary.unknown(segment)
+            size = _size(branches[segment])
+            words = self.shaper.vocabulary.unknown(segment)
             return (
                 size < SUPPORT
                 or (len(doubtful) > _MANY and size * _MANY < total)

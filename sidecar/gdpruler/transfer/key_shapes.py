@@ -61,7 +61,8 @@ class Shaper:
                 return (pattern,), None
         texts = name.decode(errors="surrogateescape").split(":", _MOST_SEGMENTS - 1)
         shape: list[str] = []
-        person, subject = None, ""
+        person = None
+        subject = ""
         for text in texts:
             if not name or len(text) > _SEGMENT_CHARACTERS or not text.isprintable():
                 shape.append(ANY)  # Colons in what follows are chance.
@@ -72,7 +73,8 @@ class Shaper:
                 continue
             segment, found = self._segment(text, subject in _OWNING, not shape)
             shape.append(segment)
-            person, subject = person or found, subject_of(segment) or subject
+            person = person or found
+            subject = subject_of(segment) or subject
         if not person and len(shape) > 1 and subject_of(shape[1]) in BELONGING:
             person = None if has_words(self.blanked(shape[0])) else texts[0].strip("{}")
         return tuple(shape), person.encode(errors="surrogateescape") if person else None
@@ -80,17 +82,20 @@ class Shaper:
     def _read_segment(self, text: str, is_owned: bool, is_first: bool) -> tuple[str, str | None]:
         if is_owned and (braced := _BRACED.fullmatch(text)) and self._is_one_id(braced[2]):
             return braced[1] + _wildcard(braced[2]) + braced[3], braced[2]
-        segment, person = "", None
+        segment = ""
+        person = None
         if is_first and (prefixed := _PREFIXED.fullmatch(text)):
             word, rest = filter(None, prefixed.groups())
             if self.vocabulary.knows(word) or subject_of(word) in _OWNING:
-                segment, text = word, rest
+                segment = word
+                text = rest
         for token in _TOKEN.finditer(text):
             run = token[0]
             if token["gap"] or self.vocabulary.knows(run):
                 segment += run
             elif subject_of(segment) in _OWNING or "@" in run:
-                segment, person = segment + _wildcard(run), person or run
+                segment = segment + _wildcard(run)
+                person = person or run
             else:
                 segment += run if _WORD.fullmatch(run) else _wildcard(run)
         return _tidy(segment), person

@@ -38,5 +38,6 @@ class People:
 
     def spread_like(self, numbers: Collection[int]) -> bool:
         """Products 1 to 50 are all among users 1 to 1000, but only at one end of them."""
-        low, high = min(numbers), max(numbers)
+        low = min(numbers)
+        high = max(numbers)
         return low >= _LARGE or (len(numbers) >= 5 and 2 * (high - low) >= self._highest - self._lowest)

@@ -67,7 +67,8 @@ class Places:
     def __init__(self, pattern: FoundPattern, shaper: Shaper) -> None:
         self.found: dict[tuple[IdSource, bool], Place] = {}
         self.keys = len(pattern.group.samples)
-        self.values = self.items = 0
+        self.values = 0
+        self.items = 0
         self.encodings: Counter[str] = Counter()  # of values that no owner can be read from
         self._shaper = shaper
         self._key = b""
@@ -79,7 +80,8 @@ class Places:
                     self._note(IdSource("key", pattern=text, format=format_), False, found[1])
 
     def add(self, value: Value) -> None:
-        self.values, self._key = self.values + 1, value.key
+        self.values += 1
+        self._key = value.key
         if value.kind == b"string":
             self._note_json(IdSource("json"), False, value.words[0])
             return

@@ -22,7 +22,8 @@ def _option(name: str, value: Any) -> Request:
 def stream_state(source: RedisNode, key: bytes) -> Iterator[list[Request]]:
     """Batches of requests that give it to a stream which has the entries."""
     info = _fields(source.ask("XINFO", "STREAM", key))
-    added, deleted = info.get(b"entries-added"), info.get(b"max-deleted-entry-id")
+    added = info.get(b"entries-added")
+    deleted = info.get(b"max-deleted-entry-id")
     yield [
         # Nothing else makes a stream that has no entry.
         ("XGROUP", "CREATE", key, _PASSING_GROUP, 0, "MKSTREAM"),
@@ -36,7 +37,8 @@ def stream_state(source: RedisNode, key: bytes) -> Iterator[list[Request]]:
         ),
     ]
     for group in map(_fields, source.ask("XINFO", "GROUPS", key)):
-        name, read = group[b"name"], _option("ENTRIESREAD", group.get(b"entries-read"))
+        name = group[b"name"]
+        read = _option("ENTRIESREAD", group.get(b"entries-read"))
         consumers = [_fields(each)[b"name"] for each in source.ask("XINFO", "CONSUMERS", key, name)]
         yield [
             ("XGROUP", "CREATE", key, name, group[b"last-delivered-id"], *read),
@@ -44,7 +46,8 @@ def stream_state(source: RedisNode, key: bytes) -> Iterator[list[Request]]:
         ]
         start = b"-"
         while pending := source.ask("XPENDING", key, name, start, "+", _PENDING_PER_STEP):
-            now, start = int(time.time() * 1000), b"(" + pending[-1][0]
+            now = int(time.time() * 1000)
+            start = b"(" + pending[-1][0]
             yield [
                 (
                     "XCLAIM",

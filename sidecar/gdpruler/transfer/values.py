@@ -98,7 +98,8 @@ class ValueReader:
                     yield Value(value.key, value.kind, value.deadline, words, position)
 
     def pieces(self, value: Value) -> Iterator[list[bytes]]:
-        words, position = value.words, value.position
+        words = value.words
+        position = value.position
         yield words
         while position:
             words, position = _piece(
