@@ -18,6 +18,7 @@ from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.filters import Filter
 from gdpruler.policy.policies import Policies
+from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.index.candidates import candidates
@@ -27,6 +28,11 @@ from gdpruler.storage.rebuild import Indexer
 
 # How many records are looked at before other clients get a turn.
 CHUNK = 256
+# The same for a pass that changes each record, or that nobody waits for. It takes about a millisecond.
+BRIEF_CHUNK = 64
+# A request needs several turns of the loop to be read, run and answered. With one turn between two chunks,
+# it would wait for a chunk at each of them.
+_TURNS_BETWEEN_CHUNKS = 3
 
 
 class Catalog:
@@ -63,7 +69,7 @@ class Catalog:
         """Wait until the index has every item too, and the items that the ledger removed are deleted."""
         await self.indexed()
         while self._index.needs_scan and self._index.has_stale_groups:
-            async for _ in self.all_chunks():
+            async for _ in self.all_chunks(BRIEF_CHUNK):
                 pass
         # Twice, since a collection that was being indexed may have had to start again.
         for _ in range(2):
@@ -132,7 +138,7 @@ class Catalog:
         while chunk := list(islice(remaining, size)):
             yield self.current(chunk)
             if len(chunk) == size:
-                await asyncio.sleep(0)
+                await _give_way()
             self._commits.close()
         await self._commits.drained()
         if failures != self._commits.failures or attempt != self._indexer.attempt:
@@ -185,6 +191,14 @@ class Catalog:
         """Return the pseudonyms of all that have records, entities included."""
         return self._index.owners.by_pseudonym.keys()
 
+    def non_person_pseudonyms(self) -> set[bytes]:
+        """Return the pseudonyms of the entities that have records, and that of nobody if it has any."""
+        owners = self._index.owners
+        pseudonyms = {subject.pseudonym for subject in owners.writers}
+        if NOBODY in owners.by_id:
+            pseudonyms.add(owners.by_id[NOBODY].pseudonym)
+        return pseudonyms
+
     def subjects(self) -> Iterable[Subject]:
         """Return all that have records, entities included."""
         return self._index.owners.by_id.values()
@@ -193,7 +207,7 @@ class Catalog:
         """Yield stored ids that may differ from this one only in spelling. Some may be quite different."""
         return map(self._index.owner, self._index.owners.spellings.candidates(owner))
 
-    async def records_of(self, pseudonym: bytes) -> AsyncIterator[list[Entry]]:
+    async def records_of(self, pseudonym: bytes, size: int = CHUNK) -> AsyncIterator[list[Entry]]:
         """Yield all of an owner's records, as `chunks` does.
 
         That covers both attributions and every database, and also expired and erased records.
@@ -203,8 +217,8 @@ class Catalog:
         entries: Iterable[Entry] = chain(*[subject.members() for subject in subjects])
         if subjects and not self.lists_by_owner:
             entries = self._index.walk_all()
-        async for chunk in self.chunks(entries):
-            own = [e for e in chunk if pseudonym in (e.subject.pseudonym, e.subject.stored.pseudonym)]
+        async for chunk in self.chunks(entries, size):
+            own = [entry for entry in chunk if _belongs_to(entry, pseudonym)]
             if own:
                 yield own
 
@@ -264,3 +278,13 @@ class Catalog:
             "damaged": len(index.damaged),
             "sweeping": index.needs_scan,
         }
+
+
+async def _give_way() -> None:
+    for _ in range(_TURNS_BETWEEN_CHUNKS):
+        await asyncio.sleep(0)
+
+
+def _belongs_to(entry: Entry, pseudonym: bytes) -> bool:
+    subject = entry.subject
+    return pseudonym == subject.pseudonym or pseudonym == subject.stored.pseudonym

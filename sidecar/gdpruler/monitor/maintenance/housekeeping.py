@@ -119,9 +119,7 @@ class Housekeeping:
 
     def _may_have_more_to_delete(self) -> bool:
         store = self._store
-        return (
-            store.is_erasing or store.upkeep.scans.is_full_scan_requested or store.catalog.is_rebuilding
-        )
+        return store.is_erasing or store.upkeep.scans.is_full_scan_requested or store.catalog.is_rebuilding
 
     async def _purge(self, removal: int) -> None:
         """Get what was removed up to that version out of the engine's files."""

@@ -11,7 +11,7 @@ from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.storage.catalog import CHUNK
+from gdpruler.storage.catalog import BRIEF_CHUNK, CHUNK
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.store import Store
 
@@ -53,7 +53,7 @@ class Reattributor:
         with self._changes.applying() as must_visit_all:
             if must_visit_all:
                 # Finding an entry gives it the owner that its key names, or marks its value as unread.
-                async for _ in self._catalog.all_chunks():
+                async for _ in self._catalog.all_chunks(BRIEF_CHUNK):
                     pass
             while unread := self._changes.unread(CHUNK):
                 self._health.require_serving()

@@ -16,6 +16,7 @@ from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import expire
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.storage.catalog import BRIEF_CHUNK
 from gdpruler.storage.clock import SECOND
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.record import Record
@@ -24,8 +25,6 @@ from gdpruler.storage.store import Store
 # With no expiry index, every record is looked at this often, or as often as a tenth of the time allows.
 _BLIND_SCAN_EVERY = 5 * SECOND
 _REST_PER_BLIND_SCAN = 10
-# Few, since nobody waits for the scan and a client's request waits for several of its turns.
-_SCANNED_AT_ONCE = 100
 _DAMAGED = Context("", "system", "reseal", allowed=False, reason="integrity", secret=True)
 
 
@@ -62,7 +61,7 @@ class Scanner:
 
     async def _scan(self, entries: Iterable[Entry], *, were_due: bool) -> None:
         catalog = self._store.catalog
-        async for chunk in catalog.chunks(entries, _SCANNED_AT_ONCE):
+        async for chunk in catalog.chunks(entries, BRIEF_CHUNK):
             self._health.require_serving()
             self._recorder.require_writable()
             findings = self._scans.examine(self._without_erasures_under_way(chunk), were_due=were_due)

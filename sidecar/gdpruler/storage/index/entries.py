@@ -150,6 +150,8 @@ class Bag:
         """Return a new list of the members."""
         if self._listed is None:
             return []
+        if len(self._listed) == self.size:
+            return self._listed.copy()
         members = self._members_among(self._listed)
         if len(members) == self.size:
             return members

@@ -87,6 +87,8 @@ class Index:
         self._ordered: list[SortedList[bytes]] = [SortedList() for _ in range(limits.DATABASES)]
         # The groups that new records join, by what their members agree in. None is stale.
         self._known_groups: dict[tuple[object, ...], Group] = {}
+        # Where the members of stale groups have gone, by their new DataPolicy and retention.
+        self._successors: dict[tuple[Group, str | None, int], Group] = {}
         self._addresses = addresses
         self._ledger = ledger
 
@@ -256,10 +258,9 @@ class Index:
 
     def refresh(self, entry: Entry) -> None:
         """Give an entry of a stale group the group and the owner that the manifests in force give it."""
-        old = entry.group
         policy, in_key = self.policies.match(entry.name)
-        shape = self.with_later_retentions(old.shape, entry.name, entry.version)
-        self.move(entry, self.group(old.db, policy, shape, old.clear, old.large))
+        retention = self._ledger.retentions.shortest_since(entry.name, entry.version, NEVER)
+        self.move(entry, self._successor(entry.group, policy, retention))
         if self.reattribution.is_under_way:
             self.give(entry, self.reattribution.by_key(entry, in_key))
         self.review_items(entry)
@@ -271,10 +272,7 @@ class Index:
 
     def with_later_retentions(self, shape: Shape, name: bytes, version: int, until: int = NEVER) -> Shape:
         """Return the shape with the shortest retention that the key has had since this version."""
-        shortest = self._ledger.retentions.shortest_since(name, version, until)
-        if not is_shorter(shortest, shape.stamp.policy_retention):
-            return shape
-        return shape._replace(stamp=shape.stamp._replace(policy_retention=shortest))
+        return _with_retention(shape, self._ledger.retentions.shortest_since(name, version, until))
 
     def schedule(self, entry: Entry, now: int) -> None:
         """File the record for expiry, unless it is filed early enough already."""
@@ -323,6 +321,7 @@ class Index:
     def note_scanned(self, scans_wanted: int) -> None:
         """Note the end of a scan that began when `scans_wanted` had this value."""
         self.scans_done = scans_wanted
+        self._successors.clear()
 
     def cancel_scans(self) -> None:
         """Drop the requests for a scan, when there is no record that they could be about."""
@@ -336,6 +335,7 @@ class Index:
         for group in self._all_groups():
             group.mark_stale()
         self._known_groups.clear()
+        self._successors.clear()
 
     def set_indexes(self, indexes: Collection[str]) -> None:
         """Turn secondary indexes on or off. Unlike other changes, this visits every record at once."""
@@ -365,6 +365,15 @@ class Index:
         for group in self.groups:
             self.inverted.add(group)
 
+    def _successor(self, stale: Group, policy: Policy | None, retention: int) -> Group:
+        key = (stale, policy.name if policy else None, retention)
+        group = self._successors.get(key)
+        if group is None:
+            shape = _with_retention(stale.shape, retention)
+            group = self.group(stale.db, policy, shape, stale.clear, stale.large)
+            self._successors[key] = group
+        return group
+
     def _count_ttl(self, entry: Entry, step: int) -> None:
         expires_at = entry.expires_at
         if expires_at:
@@ -390,6 +399,14 @@ class Index:
     def _forget_empty_groups(self) -> None:
         """A cache may still give one of them a record. It is then among `groups`, and so is kept current."""
         self._known_groups = {key: group for key, group in self._known_groups.items() if group.size}
+        self._successors.clear()
 
     def _all_groups(self) -> set[Group]:
         return self.groups | set(self._known_groups.values())
+
+
+def _with_retention(shape: Shape, retention: int) -> Shape:
+    """Return the shape with that retention of its DataPolicy, if it is shorter than the one it has."""
+    if not is_shorter(retention, shape.stamp.policy_retention):
+        return shape
+    return shape._replace(stamp=shape.stamp._replace(policy_retention=retention))
