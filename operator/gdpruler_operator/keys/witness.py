@@ -1,4 +1,15 @@
-"""The trusted counter: each enforcer's newest checkpoint, in a signed ConfigMap away from its volume."""
+"""The trusted counter: each enforcer's newest checkpoint, in a signed ConfigMap away from its volume.
+
+The rules that it keeps:
+
+1. A checkpoint is replaced only by a consistent successor, which exposes a rollback or a fork.
+2. After a fault the old checkpoint stays, as the evidence, until someone accepts that very loss.
+3. The ConfigMap is written only over the version that was read, so no leader undoes a newer checkpoint.
+4. The ConfigMap is signed, so a change that was made while no operator ran is a fault too.
+
+For each pod, the ConfigMap may have `POD.checkpoint` and `POD.fault`. It keeps the last checkpoint of an
+accepted loss as `POD.abandoned`, and those of earlier pods of that name as `POD.removed-N`.
+"""
 
 import hashlib
 import json
@@ -17,8 +28,13 @@ from gdpruler_operator.kube.cache import ObjectCache
 from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
 
 ACCEPT_LOG = f"{kinds.GROUP}/accept-log"
-FORMAT = "2"  # 1 had no signature
-KEY, SIGNATURE, RESTORING, ALTERED = "audit.pub", "signature", "restoring", "altered"
+# Format 1 had no signature.
+FORMAT = "2"
+# The ConfigMap's keys that are about the whole store.
+KEY = "audit.pub"
+SIGNATURE = "signature"
+RESTORING = "restoring"
+ALTERED = "altered"
 # Stands in a fault for a pod's name, when the fault is the ConfigMap's own.
 ITSELF = "witness"
 
@@ -34,36 +50,42 @@ class Witness:
         was_signed: bool = False,
         has_served: bool = False,
     ) -> None:
-        """Once it `was_signed`, it must be. And for a store that `has_served`, it must be there."""
+        """Read the store's ConfigMap from the cache.
+
+        A ConfigMap that `was_signed` before must still be. If the store `has_served`, it must also exist.
+        """
         self._store = store
         self._keyring = keyring
         self._api = api
         self._cache = cache
         self.key = verifier_key(keyring)
-        stored = (cache.get(store, kinds.CONFIG_MAP, store.witness_map) or {}).get("data", {})
-        # Under other keys, it is about a store that is gone.
+        config_map = cache.get(store, kinds.CONFIG_MAP, store.witness_map)
+        stored = config_map.get("data", {}) if config_map else {}
+        # What was last read or written. A ConfigMap under another public key is about a store that is gone.
         self._saved: dict[str, str] = dict(stored) if stored.get(KEY) == self.key else {}
         self.is_signed = self._is_genuine(self._saved)
-        self._data = {key: text for key, text in self._saved.items() if key != SIGNATURE}
-        self._data |= {"format": FORMAT, KEY: self.key}
+        self._data = _unsigned(self._saved) | {"format": FORMAT, KEY: self.key}
         if was_signed and not self.is_signed and (self._saved or has_served):
+            # The value only tells this incident from the next.
             self._data[ALTERED] = f"{time.time_ns():x}"[-8:]
 
     def origin(self, pod: str) -> str:
-        """Has no namespace in it, so that a store can be restored into another."""
-        earlier = sum(key.startswith(f"{pod}.removed-") for key in self._data)
-        return f"gdpruler.io/{self._keyring.store}/{pod.rpartition('-')[2]}" + (
-            f".{earlier}" if earlier else ""
-        )
+        """Return the name of a pod's log. It has no namespace, so a store can be restored into another."""
+        origin = f"gdpruler.io/{self._keyring.store}/{_ordinal(pod)}"
+        removals = self._removals(pod)
+        return f"{origin}.{removals}" if removals else origin
 
     def pods(self) -> list[str]:
         return [key.removesuffix(".checkpoint") for key in self._data if key.endswith(".checkpoint")]
 
     def retire(self, pod: str) -> None:
-        """Its last checkpoint stays. A later pod of that name keeps another log, under another origin."""
-        number = 1 + sum(key.startswith(f"{pod}.removed-") for key in self._data)
+        """Stop following a pod, and keep its last checkpoint. A later pod of that name has another origin."""
+        number = self._removals(pod) + 1
         self._data[f"{pod}.removed-{number}"] = self._data.pop(f"{pod}.checkpoint")
         self._data.pop(f"{pod}.fault", None)
+
+    def _removals(self, pod: str) -> int:
+        return sum(key.startswith(f"{pod}.removed-") for key in self._data)
 
     def checkpoint(self, pod: str) -> str:
         return self._data.get(f"{pod}.checkpoint", "")
@@ -72,6 +94,7 @@ class Witness:
         return self._size_of(self.checkpoint(pod))
 
     def faults(self) -> dict[str, str]:
+        """Return the faults that nobody has accepted, by pod."""
         found = {
             key.removesuffix(".fault"): text for key, text in self._data.items() if key.endswith(".fault")
         }
@@ -82,36 +105,40 @@ class Witness:
         return found
 
     def incident(self, pod: str) -> str:
-        """Names the witnessed checkpoint, so that accepting one loss does not accept the next."""
+        """Name a fault by its witnessed checkpoint, so that accepting one loss does not accept the next."""
         if pod == ITSELF:
             return f"{ITSELF}/{self._data.get(ALTERED)}"
         return f"{pod}/{hashlib.sha256(self.checkpoint(pod).encode()).hexdigest()[:8]}"
 
     def begin_restore(self, shards: int) -> None:
-        """For a store with no volumes. The logs that were witnessed under its keys have ended."""
+        """Begin to restore a store that has no volumes. The logs that were witnessed so far have ended."""
         if RESTORING not in self._data:
             for pod in self.pods():
                 self.retire(pod)
             self._data[RESTORING] = f"{shards} {time.time_ns() // 1000}"
 
     def end_restore(self) -> None:
-        """A pod that is added later, or has lost its volumes, must not bring the backup's records back."""
+        """Give no more orders to restore. A pod that comes later must not bring the backup's records back."""
         self._data.pop(RESTORING, None)
 
     def restore_order(self, pod: str) -> dict[str, int] | None:
+        """Return what a pod is to restore, if a restore is under way and the pod has no log yet."""
         if RESTORING not in self._data or self.checkpoint(pod):
             return None
         shards, before = map(int, self._data[RESTORING].split())
-        return {"shard": int(pod.rpartition("-")[2]), "shards": shards, "before": before}
+        return {"shard": int(_ordinal(pod)), "shards": shards, "before": before}
 
     def observe(self, pod: str, checkpoint: str, proof: Sequence[bytes]) -> None:
-        """After a fault the old checkpoint stays, as the evidence, until someone accepts the loss."""
+        """Take a pod's new checkpoint, or note a fault. A pod that has a fault is not followed."""
         if f"{pod}.fault" in self._data:
             return
         old = self.checkpoint(pod).encode() or None
-        origin, named = self.origin(pod), checkpoint.partition("\n")[0]
+        origin = self.origin(pod)
+        stated_origin, _, _ = checkpoint.partition("\n")
+        # The log of a restored pod has a suffix that the operator cannot know beforehand.
+        if stated_origin.startswith(origin + RESTORED):
+            origin = stated_origin
         try:
-            origin = named if named.startswith(origin + RESTORED) else origin
             check_successor(old, checkpoint.encode(), proof, self.key, origin)
         except IntegrityError as error:
             self._data[f"{pod}.fault"] = str(error)
@@ -119,10 +146,14 @@ class Witness:
             self._data[f"{pod}.checkpoint"] = checkpoint
 
     def accept(self, parent: Body) -> list[str]:
-        """Starts afresh with the pods whose incident the store's annotation names."""
-        named = parent["metadata"].get("annotations", {}).get(ACCEPT_LOG, "").replace(",", " ").split()
-        pods = [text.partition("/")[0] for text in named]
-        accepted = [pod for pod in pods if self.checkpoint(pod) and self.incident(pod) in named]
+        """Start afresh with the pods whose incidents the store's annotation names, and return those pods."""
+        annotation = parent["metadata"].get("annotations", {}).get(ACCEPT_LOG, "")
+        named = annotation.replace(",", " ").split()
+        accepted = []
+        for incident in named:
+            pod, _, _ = incident.partition("/")
+            if self.checkpoint(pod) and self.incident(pod) in named:
+                accepted.append(pod)
         for pod in accepted:
             self._data[f"{pod}.abandoned"] = self._data.pop(f"{pod}.checkpoint", "")
             self._data.pop(f"{pod}.fault", None)
@@ -132,10 +163,11 @@ class Witness:
         return accepted
 
     async def save(self, owners: list[Body]) -> None:
-        """Only over the version that was read, so that no newer checkpoint is ever written over."""
+        """Write the ConfigMap if it has changed. The write fails if another has come since the read."""
         store = self._store
         live = self._cache.get(store, kinds.CONFIG_MAP, store.witness_map)
-        live = live or await self._api.get(kinds.CONFIG_MAP, store.namespace, store.witness_map)
+        if not live:
+            live = await self._api.get(kinds.CONFIG_MAP, store.namespace, store.witness_map)
         found = live.get("data", {}) if live else {}
         if live and KEY not in found and kinds.STORE_LABEL not in live["metadata"].get("labels", {}):
             raise Stalled("NameTaken", f"the ConfigMap {store.witness_map} exists, and is not this store's")
@@ -150,11 +182,12 @@ class Witness:
             written = await self._api.replace(kinds.CONFIG_MAP, body)
         else:
             written = live
-        self._saved, self.is_signed = data, True
+        self._saved = data
+        self.is_signed = True
         self._cache.put(kinds.CONFIG_MAP, trimmed(kinds.CONFIG_MAP, written))
 
     def _adopt(self, theirs: dict[str, str]) -> None:
-        """What the leader before this one wrote last, after this one had read it."""
+        """Take over what the leader before this one wrote after this one had read the ConfigMap."""
         for key, text in theirs.items():
             if key == SIGNATURE or text == self._saved.get(key):
                 continue
@@ -164,18 +197,28 @@ class Witness:
                 self._data[key] = text
 
     def _size_of(self, checkpoint: str) -> int:
+        """Return how many batches a checkpoint covers, or 0 if it is absent or not genuine."""
         try:
             return open_checkpoint(checkpoint.encode(), self.key).size
         except IntegrityError:
             return 0
 
     def _signed(self, data: dict[str, str]) -> dict[str, str]:
-        content = {key: text for key, text in data.items() if key != SIGNATURE}
+        content = _unsigned(data)
         digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-        return content | {
-            SIGNATURE: sign_note(self._keyring, f"gdpruler witness {FORMAT}\n{digest}\n").decode()
-        }
+        note = sign_note(self._keyring, f"gdpruler witness {FORMAT}\n{digest}\n")
+        return content | {SIGNATURE: note.decode()}
 
     def _is_genuine(self, data: dict[str, str]) -> bool:
-        """Ed25519 signs one text alike every time."""
+        # Ed25519 signs one text alike every time.
         return data == self._signed(data)
+
+
+def _unsigned(data: dict[str, str]) -> dict[str, str]:
+    return {key: text for key, text in data.items() if key != SIGNATURE}
+
+
+def _ordinal(pod: str) -> str:
+    """Return the number with which the name of a StatefulSet's pod ends."""
+    _, _, ordinal = pod.rpartition("-")
+    return ordinal

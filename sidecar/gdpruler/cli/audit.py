@@ -7,15 +7,15 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.audit import checkpoints
-from gdpruler.audit.catalog import segments_in
+from gdpruler.audit.catalog import has_log
 from gdpruler.audit.notes import NoteVerifier, encode
 from gdpruler.audit.receipts import verify_receipt
 from gdpruler.audit.verification import LogFaults, Verified, verify_log
 from gdpruler.cli.audit_show import show
 from gdpruler.cli.locations import ArchiveOption, bucket_at
-from gdpruler.cli.output import JsonOption, counted, print_json, print_table, printable
+from gdpruler.cli.output import JsonOption, print_json, print_table, printable
 from gdpruler.errors import CommandError, IntegrityError
+from gdpruler.text import counted
 
 MOST_FILE_BYTES = 1 << 20
 
@@ -44,31 +44,36 @@ def verify(
     """Check a copy of the log with the public key alone. Exits 1 on any fault."""
     if not folder.is_dir():
         raise CommandError(f"{folder} is not a folder")
-    if (folder / "audit").is_dir() and not segments_in(folder) and not (folder / checkpoints.FILE).exists():
+    if (folder / "audit").is_dir() and not has_log(folder):
         folder /= "audit"
-    beside = folder.resolve().parent / "keys" / "audit.pub"
-    if key is None and not beside.exists():
-        raise CommandError(f"there is no public key at {beside}: name one with --key")
-    verifier = NoteVerifier.parse(_read(key or beside))
+    verifier = NoteVerifier.parse(_read(key or _key_beside(folder)))
+    given_checkpoint = _read(checkpoint) if checkpoint else None
+    bucket = bucket_at(archive) if archive else None
     try:
-        verified = verify_log(
-            folder,
-            verifier,
-            _read(checkpoint) if checkpoint else None,
-            bucket_at(archive) if archive else None,
-        )
+        verified = verify_log(folder, verifier, given_checkpoint, bucket)
     except LogFaults as error:
-        if as_json:
-            print_json({"verified": False, "faults": error.faults})
-        else:
-            for fault in error.faults:
-                typer.echo(printable(fault), err=True)
-            typer.echo(f"The log does not verify: {counted(len(error.faults), 'fault')}.", err=True)
+        _print_faults(error.faults, as_json)
         raise typer.Exit(1) from None
     if as_json:
         print_json(_document(verified, verifier))
     else:
         _summarise(verified, verifier, is_anchored=checkpoint is not None)
+
+
+def _key_beside(folder: Path) -> Path:
+    key = folder.resolve().parent / "keys" / "audit.pub"
+    if not key.exists():
+        raise CommandError(f"there is no public key at {key}: name one with --key")
+    return key
+
+
+def _print_faults(faults: list[str], as_json: bool) -> None:
+    if as_json:
+        print_json({"verified": False, "faults": faults})
+        return
+    for fault in faults:
+        typer.echo(printable(fault), err=True)
+    typer.echo(f"The log does not verify: {counted(len(faults), 'fault')}.", err=True)
 
 
 def receipt(
@@ -94,8 +99,9 @@ def receipt(
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A person would read the first of two equal fields, and the signature would cover the last."""
-    if len(fields := dict(pairs)) < len(pairs):
+    """Refuse a repeated field. A person would read the first, and the signature would cover the last."""
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
         raise IntegrityError("receipt: it names a field twice")
     return fields
 
@@ -108,7 +114,7 @@ def _read(path: Path) -> bytes:
         raise CommandError(f"cannot read {path}: {error.strerror}") from None
     if len(content) > MOST_FILE_BYTES:
         raise CommandError(f"{path} is too large for a key, a checkpoint or a receipt")
-    # Mail and editors add these. No signed text holds either.
+    # Mail and editors add byte order marks and carriage returns. No signed text has either.
     return content.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").rstrip() + b"\n"
 
 
@@ -120,7 +126,7 @@ def _document(verified: Verified, verifier: NoteVerifier) -> dict[str, Any]:
         "origin": point.origin,
         "batches": point.size,
         "root": encode(point.root),
-        "ledgerEntries": point.ledger[0],
+        "ledgerEntries": point.ledger.entries,
         "segments": verified.segments,
         "retiredSegments": verified.retired_segments,
         "uncoveredBatches": verified.uncovered_batches,
@@ -130,9 +136,10 @@ def _document(verified: Verified, verifier: NoteVerifier) -> dict[str, Any]:
 
 def _summarise(verified: Verified, verifier: NoteVerifier, *, is_anchored: bool) -> None:
     point = verified.checkpoint
-    batches, segments = counted(point.size, "batch", "batches"), counted(verified.segments, "segment")
+    batches = counted(point.size, "batch", "batches")
+    segments = counted(verified.segments, "segment")
     typer.echo(f"The log {printable(point.origin)} verifies: {batches}, {segments}.")
-    print_table([("key", str(verifier)), ("root", encode(point.root)), ("ledger entries", point.ledger[0])])
+    print_table([("key", str(verifier)), ("root", encode(point.root)), ("ledger entries", point.ledger.entries)])
     if verified.retired_segments:
         typer.echo(f"The log retention has retired {counted(verified.retired_segments, 'older segment')}.")
     if verified.uncovered_batches:

@@ -10,13 +10,13 @@ from typing import Annotated, Any
 
 import typer
 
-from gdpruler.cli.connection import CaFile, CertFile, KeyFile, Url, ask, connect
+from gdpruler.cli.connection import ConnectionOptions, ask, with_connection_options
 from gdpruler.cli.output import SINCE, UNTIL, print_table, printable
 from gdpruler.client import Client
 from gdpruler.errors import CommandError
 from gdpruler.http.pages.spreadsheets import LOG_COLUMNS, csv_text, in_columns
 
-PAGE = 5000
+PAGE_ENTRIES = 5000
 HEADER = ("TIME", "ENTITY", "OPERATION", "KEY", "OWNER", "PURPOSES", "OUTCOME", "DETAILS")
 
 Page = list[dict[str, Any]]
@@ -34,6 +34,7 @@ class Format(StrEnum):
     CSV = "csv"
 
 
+@with_connection_options
 def show(
     key: Annotated[str | None, typer.Option(help="Only entries on this key.")] = None,
     owner: Annotated[str | None, typer.Option(help="Only entries on this owner's data.")] = None,
@@ -49,61 +50,105 @@ def show(
     ] = False,
     form: Annotated[Format | None, typer.Option("--format", help="By default a table.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="The same as --format jsonl.")] = False,
-    url: Url = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
+    *,
+    connection: ConnectionOptions,
 ) -> None:
     """Show the entries of a running enforcer's log, oldest first."""
     if as_json and form not in (None, Format.JSONL):
         raise CommandError("give either --json or --format")
+    if as_json:
+        form = Format.JSONL
     asked = {"key": key, "owner": owner, "entity": entity, "outcome": outcome, "since": since, "until": until}
     options = {name: value for name, value in asked.items() if value is not None}
-    faults: dict[str, None] = {}
-    with connect(url, ca_file, cert_file, key_file) as client:
-        pages = _pages(client, options | ({"damage": "skip"} if skip_damaged else {}), last, faults)
-        if last:
-            pages = iter([[entry for page in pages for entry in page][::-1]])
-        try:
-            PRINTERS[Format.JSONL if as_json else form or Format.TABLE](pages)
-            sys.stdout.flush()
-        except BrokenPipeError:  # as under `| head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    for fault in faults:
+    if skip_damaged:
+        options["damage"] = "skip"
+    with connection.connect() as client:
+        pager = _AuditPager(client, options)
+        pages = [pager.newest(last)] if last else pager.oldest_first()
+        _print(pages, form or Format.TABLE)
+    for fault in pager.faults:
         typer.echo(f"gdpruler: INTEGRITY {printable(fault)}", err=True)
-    if faults:
+    if pager.faults:
         raise typer.Exit(1)
 
 
-def _pages(
-    client: Client, options: dict[str, str], last: int | None, faults: dict[str, None]
-) -> Iterator[Page]:
-    options, remaining = options | {"order": "newest" if last else "oldest"}, last or sys.maxsize
-    while remaining:
-        page = ask(client, "GDPR.AUDIT", *chain(*options.items()), "count", str(min(remaining, PAGE)))
-        faults.update(dict.fromkeys(page["faults"]))
-        yield page["entries"]
-        if page["next"] is None:
-            return
-        options["after"], remaining = str(page["next"]), remaining - len(page["entries"])
+class _AuditPager:
+    """Fetches entries with GDPR.AUDIT, and collects the faults that its replies name, each once."""
+
+    def __init__(self, client: Client, options: dict[str, str]) -> None:
+        self.faults: list[str] = []
+        self._client = client
+        self._options = options
+
+    def oldest_first(self) -> Iterator[Page]:
+        return self._pages("oldest", sys.maxsize)
+
+    def newest(self, count: int) -> Page:
+        """Return so many newest entries, the oldest of them first."""
+        entries = list(chain.from_iterable(self._pages("newest", count)))
+        entries.reverse()
+        return entries
+
+    def _pages(self, order: str, remaining: int) -> Iterator[Page]:
+        options = self._options | {"order": order}
+        while remaining:
+            options["count"] = str(min(remaining, PAGE_ENTRIES))
+            reply = ask(self._client, "GDPR.AUDIT", *chain.from_iterable(options.items()))
+            for fault in reply["faults"]:
+                if fault not in self.faults:
+                    self.faults.append(fault)
+            yield reply["entries"]
+            if reply["next"] is None:
+                return
+            options["after"] = str(reply["next"])
+            remaining -= len(reply["entries"])
+
+
+def _print(pages: Iterable[Page], form: Format) -> None:
+    print_pages = PRINTERS[form]
+    try:
+        print_pages(pages)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has gone, as under `| head`. Without this, the flush at exit would fail too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _print_table(pages: Iterable[Page]) -> None:
     for number, page in enumerate(pages):
-        print_table(map(_row, page), () if number else HEADER)
+        print_table(map(_row, page), HEADER if number == 0 else ())
 
 
 def _row(entry: dict[str, Any]) -> list[object]:
-    who = entry["entity"] or f"({entry['role']})"
+    return [
+        entry["time"],
+        _who(entry),
+        entry["operation"],
+        entry["key"],
+        entry["owner"],
+        entry["purposes"],
+        _outcome(entry),
+        entry["details"],
+    ]
+
+
+def _who(entry: dict[str, Any]) -> str:
+    who: str = entry["entity"] or f"({entry['role']})"
     if entry.get("person"):
         who += f" ({entry['person']})"
     if entry["actingFor"]:
         who += f" for {entry['actingFor']}"
-    outcome = "would deny" if entry["wouldDeny"] else "allowed" if entry["allowed"] else "denied"
-    if entry["reason"]:
-        outcome += f": {entry['reason']}"
-    where = (entry[name] for name in ("operation", "key", "owner", "purposes"))
-    return [entry["time"], who, *where, outcome, entry["details"]]
+    return who
+
+
+def _outcome(entry: dict[str, Any]) -> str:
+    if entry["wouldDeny"]:
+        outcome = "would deny"
+    elif entry["allowed"]:
+        outcome = "allowed"
+    else:
+        outcome = "denied"
+    return f"{outcome}: {entry['reason']}" if entry["reason"] else outcome
 
 
 def _print_lines(pages: Iterable[Page]) -> None:
@@ -113,7 +158,10 @@ def _print_lines(pages: Iterable[Page]) -> None:
 
 def _print_csv(pages: Iterable[Page]) -> None:
     for number, page in enumerate(pages):
-        sys.stdout.write(csv_text([LOG_COLUMNS] * (number == 0) + in_columns(page, LOG_COLUMNS)))
+        rows = in_columns(page, LOG_COLUMNS)
+        if number == 0:
+            rows.insert(0, LOG_COLUMNS)
+        sys.stdout.write(csv_text(rows))
 
 
 PRINTERS = {Format.TABLE: _print_table, Format.JSONL: _print_lines, Format.CSV: _print_csv}

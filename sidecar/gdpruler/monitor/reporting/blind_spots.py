@@ -5,102 +5,134 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from gdpruler.audit.entries import LogEntry, Search
+from gdpruler.audit.entries import GAP, RETIRE_SEGMENTS, LogEntry, Search
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.times import format_time
 
-# Beside these, a gap has its cause as the reason: `crash` or `disk`.
-BY_OWNER, BY_RECORD, RETIRED = "owner_setting", "record_setting", "retired"
-# How far another enforcer's clock may be behind, in microseconds.
-_SKEW = 600_000_000
+# The reasons for a period. Beside these, a gap has its cause as the reason: `crash` or `disk`.
+BY_OWNER = "owner_setting"
+BY_RECORD = "record_setting"
+RETIRED = "retired"
+# How far another enforcer's clock may be behind.
+_SKEW_US = 600_000_000
 
 
 class Period(NamedTuple):
-    """None is an open end."""
+    """A span of Unix microseconds, in which None is an open end."""
 
     since: int | None
     until: int | None
     reason: str
 
     def describe(self) -> dict[str, Any]:
-        since, until = (None if end is None else format_time(end) for end in self[:2])
-        return {"from": since, "until": until, "reason": self.reason}
+        return {
+            "from": None if self.since is None else format_time(self.since),
+            "until": None if self.until is None else format_time(self.until),
+            "reason": self.reason,
+        }
 
 
-class Losses:
-    """The gaps and the retired part. Finding them reads the whole log, so they are remembered."""
+class LogLosses:
+    """Knows the log's gaps and its retired part. Finding them reads the whole log, so they are remembered."""
 
     def __init__(
-        self, search: Callable[[Search], AsyncIterator[list[LogEntry]]], recorder: Recorder, is_sharded: bool
+        self,
+        search: Callable[[Search], AsyncIterator[list[LogEntry]]],
+        recorder: Recorder,
+        *,
+        is_sharded: bool,
     ) -> None:
         self._search = search
         self._recorder = recorder
         self._is_sharded = is_sharded
         self._gaps: set[Period] = set()
-        self._retired_before = 0
-        self._searched_until: int | None = None
-        self._known = -1  # of the losses that this enforcer's log has counted
+        self._retired_before_us = 0
+        # As of the last search that met no damage: how far it came, and the count of this log's losses.
+        self._searched_until_us: int | None = None
+        self._losses_seen: int | None = None
 
     async def periods(self) -> list[Period]:
-        losses, now, faults = self._recorder.log.losses, self._recorder.clock.now(), list[IntegrityError]()
-        if self._is_sharded or losses != self._known:
-            search = Search(entity="", reads=False, since=self._searched_until, on_fault=faults.append)
-            async for page in self._search(search):
-                for entry in page:
+        """Return the retired part, if there is one, and then the gaps after it."""
+        # Only this enforcer's own log tells when it has a new loss.
+        if self._is_sharded or self._recorder.log.losses != self._losses_seen:
+            await self._catch_up()
+        periods = sorted(gap for gap in self._gaps if (gap.until or 0) > self._retired_before_us)
+        if self._retired_before_us:
+            periods.insert(0, Period(None, self._retired_before_us, RETIRED))
+        return periods
+
+    async def _catch_up(self) -> None:
+        losses = self._recorder.log.losses
+        now = self._recorder.clock.now()
+        faults: list[IntegrityError] = []
+        search = Search(entity="", reads=False, since=self._searched_until_us, on_fault=faults.append)
+        async for page in self._search(search):
+            for entry in page:
+                if entry.context.role == "system":
                     self._note(entry)
-            if not faults:
-                self._known, self._searched_until = losses, now - _SKEW
-        before = self._retired_before
-        kept = sorted(gap for gap in self._gaps if (gap.until or 0) > before)
-        return [Period(None, before, RETIRED), *kept] if before else kept
+        if not faults:
+            self._losses_seen = losses
+            self._searched_until_us = now - _SKEW_US
 
     def _note(self, entry: LogEntry) -> None:
-        context, details = entry.context, entry.context.details or {}
-        if (context.role, context.operation) == ("system", "gap"):
+        details = entry.context.details or {}
+        if entry.context.operation == GAP:
             self._gaps.add(Period(details.get("since") or 0, entry.time, details["cause"]))
-        elif (context.role, context.operation) == ("system", "retire-segments"):
-            self._retired_before = max(self._retired_before, details.get("before", entry.time))
+        elif entry.context.operation == RETIRE_SEGMENTS:
+            self._retired_before_us = max(self._retired_before_us, details.get("before", entry.time))
 
 
-class Unmonitored:
-    """Follows one owner's entries. A pin is always logged, even one that turns logging off."""
+class MonitoringHistory:
+    """Works out when logging was off for one owner, or for any of their records.
+
+    It is given the owner's entries, oldest first. A pin is always logged, even one that turns logging off.
+    """
 
     def __init__(self, settings: Mapping[int, bool]) -> None:
         """`settings` says from which times the owner's DataOwner had logging on or off."""
-        self._periods: list[Period] = []
-        self._since: dict[str, int] = {}
-        self._pinned: set[bytes] = set()
-        for time, is_on in sorted(settings.items()):
-            self._switch(BY_OWNER, time, is_on)
+        self._ended: list[Period] = []
+        # The start of each period that has not ended, by its reason.
+        self._off_since_us: dict[str, int] = {}
+        # The pseudonyms of the keys that are pinned to have no logging.
+        self._unmonitored_keys: set[bytes] = set()
+        for time_us, is_on in sorted(settings.items()):
+            self._switch(BY_OWNER, time_us, is_on)
 
     def add(self, entry: LogEntry) -> None:
         context = entry.context
-        if not (context.allowed and context.details):
+        if not context.allowed or not context.details:
             return
         if context.operation in ("put", "putm") and "monitor" in context.details:
-            (self._pinned.discard if context.details["monitor"] else self._pinned.add)(entry.key)
+            if context.details["monitor"]:
+                self._unmonitored_keys.discard(entry.key)
+            else:
+                self._unmonitored_keys.add(entry.key)
         elif context.operation == "erase" and not entry.key and not context.details.get("held"):
-            self._pinned.clear()
-        self._switch(BY_RECORD, entry.time, not self._pinned)
+            # No legal hold spared a record, so the erasure has taken every pin.
+            self._unmonitored_keys.clear()
+        self._switch(BY_RECORD, entry.time, not self._unmonitored_keys)
 
-    def periods(self) -> list[Period]:
-        return [*self._periods, *(Period(since, None, reason) for reason, since in self._since.items())]
+    def periods_off(self) -> list[Period]:
+        ongoing = [Period(since_us, None, reason) for reason, since_us in self._off_since_us.items()]
+        return self._ended + ongoing
 
-    def _switch(self, reason: str, time: int, is_on: bool) -> None:
+    def _switch(self, reason: str, time_us: int, is_on: bool) -> None:
         if not is_on:
-            self._since.setdefault(reason, time)
-        elif reason in self._since:
-            self._periods.append(Period(self._since.pop(reason), time, reason))
+            self._off_since_us.setdefault(reason, time_us)
+        elif reason in self._off_since_us:
+            self._ended.append(Period(self._off_since_us.pop(reason), time_us, reason))
 
 
-def logging_off(periods: Iterable[dict[str, Any]], held: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
-    """For the ids of one person, each period once. `held` is their records and items, with metadata.
+def logging_off(periods: Iterable[dict[str, Any]], stored: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the periods for all ids of one person, each period once and the earliest first.
 
-    The log may have no pin for one that is unmonitored, since it may be older than the log.
+    `stored` is the person's records and items, with their metadata. One of them may be unmonitored by a pin
+    that is older than the log. That gives a period with no known start, unless one is still going on.
     """
-    found = list({tuple(period.values()): period for period in periods}.values())
-    is_off = any(not each["metadata"]["monitor"] for each in held)
-    if is_off and all(period["until"] for period in found):
+    distinct = {tuple(period.values()): period for period in periods}
+    found = list(distinct.values())
+    is_any_unmonitored = any(not each["metadata"]["monitor"] for each in stored)
+    if is_any_unmonitored and all(period["until"] for period in found):
         found.append(Period(None, None, BY_RECORD).describe())
     return sorted(found, key=lambda period: period["from"] or "")

@@ -1,159 +1,234 @@
-"""What one entity's entries in the log add up to, for each owner. Art. 4(12) makes all of it a breach."""
+"""What one entity's entries in the log add up to, for each owner. Art. 4(12) makes all of it a breach.
+
+An *act* is a kind of thing that a request did to an owner's data, such as reading or deleting it. Acts are
+judged by the operation's name, since every release has logged that.
+"""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from gdpruler.audit.entries import LogEntry
 from gdpruler.commands.spec import Command
 from gdpruler.commands.table import COMMANDS
 from gdpruler.policy.times import format_time
 
-READS, WRITES, DELETES, LOG_READS = "reads", "writes", "deletes", "logReads"
-_OF_RECORDS = {READS: "recordsRead", WRITES: "recordsWritten", DELETES: "recordsDeleted"}
+READS = "reads"
+WRITES = "writes"
+DELETES = "deletes"
+ERASURES = "erasures"
+METADATA_READS = "metadataReads"
+METADATA_CHANGES = "metadataChanges"
+CONSENT_READS = "consentReads"
+CONSENT_CHANGES = "consentChanges"
+LOG_READS = "logReads"
 ACTS = (
-    *_OF_RECORDS,
-    *("erasures", "metadataReads", "metadataChanges", "consentReads", "consentChanges", LOG_READS),
+    READS,
+    WRITES,
+    DELETES,
+    ERASURES,
+    METADATA_READS,
+    METADATA_CHANGES,
+    CONSENT_READS,
+    CONSENT_CHANGES,
+    LOG_READS,
 )
+# For these acts the distinct records are counted too, under these names.
+_RECORD_COUNTS = {READS: "recordsRead", WRITES: "recordsWritten", DELETES: "recordsDeleted"}
 # The counts that a breach report gives for each owner. A count of records follows the act that it is of.
-FIGURES = tuple(name for act in ACTS for name in (act, _OF_RECORDS.get(act)) if name)
-# Operations that are no Redis commands, as they are logged for one record, and for an owner as a whole.
+FIGURES = tuple(name for act in ACTS for name in (act, _RECORD_COUNTS.get(act)) if name)
+
+# The acts of operations that are no Redis commands, as logged for one record and for an owner as a whole.
 _ON_RECORD = {
     "put": WRITES,
-    **dict.fromkeys(("delete", "deletem", "flush", "erase"), DELETES),
-    **dict.fromkeys(("meta", "explain", "getm"), "metadataReads"),
-    "putm": "metadataChanges",
+    "delete": DELETES,
+    "deletem": DELETES,
+    "flush": DELETES,
+    "erase": DELETES,
+    "meta": METADATA_READS,
+    "explain": METADATA_READS,
+    "getm": METADATA_READS,
+    "putm": METADATA_CHANGES,
 }
 _ON_OWNER = {
-    "erase": ("erasures",),
-    "inventory": ("metadataReads",),
-    "read_consent": ("consentReads",),
-    **dict.fromkeys(("consent", "alias", "unalias"), ("consentChanges",)),
-    "export": ("consentReads", LOG_READS),
+    "erase": (ERASURES,),
+    "inventory": (METADATA_READS,),
+    "read_consent": (CONSENT_READS,),
+    "consent": (CONSENT_CHANGES,),
+    "alias": (CONSENT_CHANGES,),
+    "unalias": (CONSENT_CHANGES,),
+    "export": (CONSENT_READS, LOG_READS),
 }
 SEARCHES = ("getlogs", "report")
 
 
-def _change_by(command: Command, reads: bool) -> str | None:
-    """The log does not say which of a command's keys an entry is for. But most moves read only sources."""
-    if not command.writes:
-        return WRITES if command.publishes else None
-    deletes = "delete" in command.rule.needs
-    if command.moves and reads and "target: read" not in command.rule.needs:
-        return DELETES if deletes else None
-    return DELETES if deletes and not command.moves else WRITES
-
-
-@cache
-def _acts_on_record(operation: str, reads: bool, has_details: bool) -> tuple[str, ...]:
-    if command := COMMANDS.get(operation.encode()):
-        acts = [_change_by(command, reads)]
-    else:
-        pins = operation == "put" and has_details
-        acts = [None if reads else _ON_RECORD.get(operation), "metadataChanges" if pins else None]
-    return tuple(filter(None, [READS if reads else None, *acts]))
-
-
 def acts_of(entry: LogEntry) -> tuple[str, ...]:
-    """What an allowed request did, judged by its operation's name, which every release has logged."""
+    """Return what an allowed request did."""
     context = entry.context
     if context.operation in SEARCHES:
-        return () if (context.details or {}).get("report") == "processing" else (LOG_READS,)
+        # The record of processing is the one report that does not read the log.
+        is_processing_report = (context.details or {}).get("report") == "processing"
+        return () if is_processing_report else (LOG_READS,)
     if entry.key:
         return _acts_on_record(context.operation, context.reads, bool(context.details))
     return _ON_OWNER.get(context.operation, ())
 
 
-@dataclass(slots=True)
-class _Trace:
-    """Of some entries on one owner."""
+@cache
+def _acts_on_record(operation: str, reads: bool, has_details: bool) -> tuple[str, ...]:
+    acts = [READS] if reads else []
+    command = COMMANDS.get(operation.encode())
+    if command:
+        change = _change_by(command, reads)
+        if change:
+            acts.append(change)
+        return tuple(acts)
+    if not reads and operation in _ON_RECORD:
+        acts.append(_ON_RECORD[operation])
+    # The details of a put are the metadata that it pins.
+    if operation == "put" and has_details:
+        acts.append(METADATA_CHANGES)
+    return tuple(acts)
 
-    first: int = 0
-    last: int = 0
-    policies: set[str] = field(default_factory=set)
+
+def _change_by(command: Command, reads: bool) -> str | None:
+    """Return how a command changed the record of an entry, if it did."""
+    if not command.writes:
+        return WRITES if command.publishes else None
+    deletes = "delete" in command.rule.needs
+    if not command.moves:
+        return DELETES if deletes else WRITES
+    # The log does not say which of a command's keys an entry is for. But most moves read only sources.
+    is_source = reads and "target: read" not in command.rule.needs
+    if not is_source:
+        return WRITES
+    return DELETES if deletes else None
+
+
+class _EntrySpan:
+    """Follows when some entries on one owner were made, and under which DataPolicies."""
+
+    __slots__ = ("_first_us", "_last_us", "_policies")
+
+    def __init__(self) -> None:
+        self._first_us = 0
+        self._last_us = 0
+        self._policies: set[str] = set()
 
     def add(self, entry: LogEntry) -> None:
-        self.first, self.last = self.first or entry.time, entry.time
-        self.policies.add(entry.context.policy)
+        if not self._first_us:
+            self._first_us = entry.time
+        self._last_us = entry.time
+        if entry.context.policy:
+            self._policies.add(entry.context.policy)
 
     def describe(self) -> dict[str, Any]:
-        times = {"first": format_time(self.first), "last": format_time(self.last)}
-        return {"policies": sorted(self.policies - {""}), **times}
+        return {
+            "policies": sorted(self._policies),
+            "first": format_time(self._first_us),
+            "last": format_time(self._last_us),
+        }
 
 
-@dataclass(slots=True)
 class _Exposure:
-    counts: Counter[str] = field(default_factory=Counter)
-    keys: defaultdict[str, set[bytes]] = field(default_factory=lambda: defaultdict(set))
-    of_reads: _Trace = field(default_factory=_Trace)
-    of_all: _Trace = field(default_factory=_Trace)
+    """Counts what the entity did to one owner's data."""
+
+    __slots__ = ("_counts", "_keys", "all_entries", "reading_entries")
+
+    def __init__(self) -> None:
+        self.all_entries = _EntrySpan()
+        self.reading_entries = _EntrySpan()
+        self._counts: Counter[str] = Counter()
+        self._keys: defaultdict[str, set[bytes]] = defaultdict(set)
+
+    def add(self, entry: LogEntry, acts: tuple[str, ...]) -> None:
+        self.all_entries.add(entry)
+        if entry.context.reads:
+            self.reading_entries.add(entry)
+        for act in acts:
+            self._counts[act] += 1
+            if act in _RECORD_COUNTS:
+                self._keys[act].add(entry.key)
 
     def figures(self) -> dict[str, int]:
-        records = {name: len(self.keys.get(act, ())) for act, name in _OF_RECORDS.items()}
-        return {act: self.counts[act] for act in ACTS} | records
+        figures = {act: self._counts[act] for act in ACTS}
+        for act, name in _RECORD_COUNTS.items():
+            figures[name] = len(self._keys.get(act, ()))
+        return figures
+
+
+class _NamedExposure(NamedTuple):
+    owner: str | None
+    exposure: _Exposure
 
 
 class Impact:
+    """Is given one entity's entries, oldest first."""
+
     def __init__(self) -> None:
-        self.by_owner: defaultdict[bytes, _Exposure] = defaultdict(_Exposure)
-        self._denied = self._listings = 0
-        self._copies: set[str] = set()
+        # By the owner's pseudonym, which is empty for entries that concern no owner.
+        self._by_owner: defaultdict[bytes, _Exposure] = defaultdict(_Exposure)
+        self._denied = 0
+        self._listings = 0
+        # The commands that moved data from a key whose entry shows only a read.
+        self._copying_commands: set[str] = set()
 
     def add(self, entry: LogEntry) -> None:
-        context, command = entry.context, COMMANDS.get(entry.context.operation.encode())
-        if not context.allowed:
+        if not entry.context.allowed:
             self._denied += 1
-        elif command and command.lists_keys:
+            return
+        command = COMMANDS.get(entry.context.operation.encode())
+        if command and command.lists_keys:
             self._listings += 1
-        elif acts := acts_of(entry):
-            exposure = self.by_owner[entry.owner]
-            exposure.of_all.add(entry)
-            if context.reads:
-                exposure.of_reads.add(entry)
-            for act in acts:
-                exposure.counts[act] += 1
-                if act in _OF_RECORDS:
-                    exposure.keys[act].add(entry.key)
-            if command and command.moves and acts == (READS,):
-                self._copies.add(command.name.upper())
+            return
+        acts = acts_of(entry)
+        if acts:
+            self._by_owner[entry.owner].add(entry, acts)
+        if command and command.moves and acts == (READS,):
+            self._copying_commands.add(command.name.upper())
+
+    def pseudonyms(self) -> set[bytes]:
+        return set(self._by_owner)
 
     def caveats(self) -> list[str]:
+        """Return what the counts cannot show."""
         caveats = []
-        if b"" in self.by_owner and self.by_owner[b""].counts[LOG_READS]:
+        of_no_owner = self._by_owner.get(b"")
+        if of_no_owner and of_no_owner.figures()[LOG_READS]:
             caveats.append(
                 "it searched the log without naming an owner, so it may have seen anyone's entries"
             )
         if self._listings:
             caveats.append("it listed or counted keys, and the log does not say whose names it saw")
-        if self._copies:
-            caveats.append(
-                f"a key that was both source and target of {', '.join(sorted(self._copies))} "
-                "counts only as read"
-            )
+        if self._copying_commands:
+            commands = ", ".join(sorted(self._copying_commands))
+            caveats.append(f"a key that was both source and target of {commands} counts only as read")
         return caveats
 
     def describe(self, name_of: Callable[[bytes], str | None]) -> dict[str, Any]:
-        """`reads`, `records` and `owners` are about reads of values alone."""
-        named = [(name_of(pseudonym), exposure) for pseudonym, exposure in self.by_owner.items()]
-        owners, affected, totals = [], [], _Exposure().figures()
-        for owner, exposure in sorted(named, key=lambda pair: pair[0] or ""):
+        """Return the report's counts. `reads`, `records` and `owners` are about reads of values alone."""
+        named = [_NamedExposure(name_of(owner), exposure) for owner, exposure in self._by_owner.items()]
+        named.sort(key=lambda each: each.owner or "")
+        affected = []
+        read_owners = []
+        totals = _Exposure().figures()
+        for owner, exposure in named:
             figures = exposure.figures()
-            affected.append({"owner": owner, **figures, **exposure.of_all.describe()})
+            affected.append({"owner": owner, **figures, **exposure.all_entries.describe()})
             if figures[READS]:
-                read = {"reads": figures[READS], "records": figures["recordsRead"]}
-                owners.append({"owner": owner, **read, **exposure.of_reads.describe()})
+                reads = {"reads": figures[READS], "records": figures["recordsRead"]}
+                read_owners.append({"owner": owner, **reads, **exposure.reading_entries.describe()})
             for name, count in figures.items():
                 totals[name] += count
-        people = sum(row["owner"] is not None for row in affected)
+        people = sum(each.owner is not None for each in named)
         return {
             "reads": totals[READS],
             "records": totals["recordsRead"],
             "denied": self._denied,
-            "owners": owners,
+            "owners": read_owners,
             "totals": {"owners": people, **totals, "listings": self._listings},
             "affected": affected,
         }

@@ -1,4 +1,8 @@
-"""Puts names to the log's pseudonyms, where live data still has them."""
+"""Puts names to the log's pseudonyms, where live data still has them.
+
+The log has no names, so an erasure takes a person's names out of every later reading of it. What has no name
+is shown as `#` and its pseudonym. The name of a key under `secretKeys` is never shown.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,6 @@ from gdpruler import limits
 from gdpruler.audit.entries import PERSON, SIGNED_RECEIPT, LogEntry, Search
 from gdpruler.audit.log import AuditLog
 from gdpruler.monitor.configuration import Configuration
-from gdpruler.monitor.execution.selection import records_of
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OWNER, Principal
 from gdpruler.policy.sources import NOBODY
@@ -18,6 +21,7 @@ from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.records.addresses import TAG_BYTES
 from gdpruler.storage.store import Store
 
+# A long download starts afresh once it has learnt so many keys.
 _REMEMBERED_NAMES = 1_000_000
 
 
@@ -30,17 +34,27 @@ class Known(NamedTuple):
 
 class OtherShards(Protocol):
     def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
-        """Through every enforcer's log, this one's too."""
+        """Search every enforcer's log, this one's too."""
 
-    async def names(self, owners: set[bytes], with_keys: bool) -> Known: ...
+    async def names(self, owners: set[bytes], with_keys: bool) -> Known:
+        """Ask the other shards for the ids behind these pseudonyms, and perhaps for those owners' keys."""
+
+
+def key_digest(store: Store, db: int, key: bytes) -> bytes:
+    return store.addresses.of(db, key)[TAG_BYTES:]
 
 
 def key_pseudonyms(store: Store, log: AuditLog, key: bytes) -> list[bytes]:
-    return log.pseudonyms([store.addresses.of(db, key)[TAG_BYTES:] for db in range(limits.DATABASES)])
+    """Return the key's pseudonym in each database."""
+    return log.pseudonyms([key_digest(store, db, key) for db in range(limits.DATABASES)])
 
 
 class Names:
-    """For one reading of the log. A name that the reader asked for is known, even after an erasure."""
+    """Names the entries of one reading of the log.
+
+    The `key` and the `owner` that the reader asked for are known, even after an erasure. A reader is
+    `confined` if they are an owner, or act for one.
+    """
 
     def __init__(
         self,
@@ -56,59 +70,98 @@ class Names:
         self._log = log
         self._configuration = configuration
         self._others = others
-        self._confined = confined  # an owner learns that someone else tried their data, but not who
+        self._confined = confined
+        self._nobody = store.addresses.pseudonym(NOBODY)
+        # All of these are by pseudonym. An owner whom the other shards do not know is None.
         self._keys: dict[bytes, bytes] = {}
-        self._resolved: set[bytes] = set()
-        self._elsewhere: dict[bytes, Principal | None] = {}
-        policy, in_key = (None, None) if key is None else store.index.policies.match(key)
-        if key is not None and not (policy and policy.secret_keys):
-            self._keys = dict.fromkeys(key_pseudonyms(store, log, key), key)
-        pseudonym = store.addresses.pseudonym
-        self._nobody = pseudonym(NOBODY)
-        self._asked = {pseudonym(name): name for name in (owner, in_key) if name}
+        self._asked_owners: dict[bytes, bytes] = {}
+        self._owners_elsewhere: dict[bytes, Principal | None] = {}
+        # The owners whose keys on this shard are in `_keys`.
+        self._listed_owners: set[bytes] = set()
+        if owner:
+            self._learn_asked_owner(owner)
+        if key is not None:
+            self._learn_asked_key(key)
+
+    def _learn_asked_owner(self, owner: bytes) -> None:
+        self._asked_owners[self._store.addresses.pseudonym(owner)] = owner
+
+    def _learn_asked_key(self, key: bytes) -> None:
+        policy, owner_in_key = self._store.catalog.policies.match(key)
+        if not (policy and policy.secret_keys):
+            self._keys = dict.fromkeys(key_pseudonyms(self._store, self._log, key), key)
+        if owner_in_key:
+            self._learn_asked_owner(owner_in_key)
 
     def owner(self, pseudonym: bytes) -> str | None:
+        """Return an owner as they are shown. One on another shard is known only after `look_up`."""
         if pseudonym in (b"", self._nobody):
             return None
         name = (
-            self._store.index.owner(pseudonym) or self._asked.get(pseudonym) or self._elsewhere.get(pseudonym)
+            self._store.catalog.owner_id(pseudonym)
+            or self._asked_owners.get(pseudonym)
+            or self._owners_elsewhere.get(pseudonym)
         )
         if name is None and pseudonym not in self._store.ledger.erased:
             name = self._configuration.declared_owners.get(pseudonym)
-        return as_text(name) if name else _shown(pseudonym)
+        return as_text(name) if name else _as_pseudonym(pseudonym)
 
     async def render(self, page: list[LogEntry]) -> list[dict[str, Any]]:
-        await self._resolve({entry.owner for entry in page if entry.key and entry.key not in self._keys})
-        await self.look_up({entry.owner for entry in page} | {entry.context.actor for entry in page})
+        """Return the entries as they are shown."""
+        await self._learn_keys_of({entry.owner for entry in page if entry.key and entry.key not in self._keys})
+        owners = {entry.owner for entry in page}
+        actors = {entry.context.actor for entry in page}
+        await self.look_up(owners | actors)
         return [self._render(entry) for entry in page]
 
     async def look_up(self, owners: set[bytes], *, with_keys: bool = True) -> None:
-        await self._store.indexed()
-        if self._others and (new := owners - self._elsewhere.keys() - {b""}):
+        """Wait for the index, and ask the other shards about the owners that they were not asked about."""
+        await self._store.catalog.indexed()
+        if self._others is None:
+            return
+        new = owners - self._owners_elsewhere.keys() - {b""}
+        if new:
             known = await self._others.names(new, with_keys)
-            self._elsewhere |= dict.fromkeys(new) | known.owners
+            self._owners_elsewhere |= dict.fromkeys(new)
+            self._owners_elsewhere |= known.owners
             self._keys |= known.keys
 
     async def for_another_shard(self, owners: set[bytes], with_keys: bool) -> Known:
-        await (self._resolve(owners) if with_keys else self._store.indexed())
-        ids = {owner: self._store.index.owner(owner) for owner in owners}
-        return Known({owner: name for owner, name in ids.items() if name}, self._keys)
+        """Answer another shard's `look_up` from this shard's records."""
+        if with_keys:
+            await self._learn_keys_of(owners)
+        else:
+            await self._store.catalog.indexed()
+        ids = {}
+        for pseudonym in owners:
+            name = self._store.catalog.owner_id(pseudonym)
+            if name:
+                ids[pseudonym] = name
+        return Known(ids, self._keys)
 
     def _render(self, entry: LogEntry) -> dict[str, Any]:
         context = entry.context
         key = None if context.secret else self._keys.get(entry.key)
+        # An owner learns that someone else tried their data, but not who.
         is_stranger = self._confined and context.actor != entry.owner
-        actor = _shown(context.actor) if is_stranger else self.owner(context.actor)
+        actor = _as_pseudonym(context.actor) if is_stranger else self.owner(context.actor)
+        if context.role == OWNER:
+            entity = actor
+            acting_for = None
+        else:
+            entity = context.entity or None
+            acting_for = actor
         details = dict(context.details or {})
-        person, _ = details.pop(PERSON, None), details.pop(SIGNED_RECEIPT, None)
+        person = details.pop(PERSON, None)
+        details.pop(SIGNED_RECEIPT, None)
         return {
             "position": entry.position,
             "time": format_time(entry.time),
-            "entity": actor if context.role == OWNER else context.entity or None,
+            "entity": entity,
             "role": context.role,
-            "actingFor": None if context.role == OWNER else actor,
+            "actingFor": acting_for,
             "operation": context.operation,
-            "key": _shown(entry.key) if key is None else as_text(key),
+            "key": _as_pseudonym(entry.key) if key is None else as_text(key),
             "db": context.db,
             "owner": self.owner(entry.owner),
             "purposes": list(context.purposes),
@@ -123,31 +176,41 @@ class Names:
             "person": None if self._confined else person,
         }
 
-    async def _resolve(self, owners: set[bytes]) -> None:
-        await self._store.indexed()
-        index = self._store.index
-        if len(self._keys) > _REMEMBERED_NAMES and owners - self._resolved:
-            self._keys, self._resolved, self._elsewhere = {}, set(), {}
-        new = owners - self._resolved
-        self._resolved |= new
+    async def _learn_keys_of(self, owners: set[bytes]) -> None:
+        """Learn the names of these owners' records, and of the collections in which they have items."""
+        catalog = self._store.catalog
+        await catalog.indexed()
+        if len(self._keys) > _REMEMBERED_NAMES and owners - self._listed_owners:
+            self._keys = {}
+            self._listed_owners = set()
+            self._owners_elsewhere = {}
+        new = owners - self._listed_owners
+        self._listed_owners |= new
         for owner in new:
-            self._learn([indexed.entry for indexed in index.items.locate(owner)])
-        if not index.owners.is_indexed and any(map(index.owners.subjects_of, new)):
-            self._resolved.update(index.owners.by_pseudonym)
-            async for chunk in self._store.chunks(index.walk_all()):
-                self._learn(chunk)
+            self._learn_keys(list(catalog.item_locations(owner)))
+
+        with_records = [owner for owner in new if catalog.subjects_of(owner)]
+        if with_records and not catalog.lists_by_owner:
+            # Finding one owner's records takes a look at all records, so that look serves every owner.
+            self._listed_owners.update(catalog.owner_pseudonyms())
+            async for chunk in catalog.all_chunks():
+                self._learn_keys(chunk)
             return
-        for owner in filter(index.owners.subjects_of, new):
-            async for chunk in records_of(self._store, owner):
-                self._learn(chunk)
+        for owner in with_records:
+            async for chunk in catalog.records_of(owner):
+                self._learn_keys(chunk)
 
-    def _learn(self, entries: list[Entry]) -> None:
-        shown = [
-            e for e in entries if not e.is_erased and not (e.group.policy and e.group.policy.secret_keys)
-        ]
-        pseudonyms = self._log.pseudonyms(list(map(self._store.digest, shown)))
-        self._keys.update(zip(pseudonyms, (entry.name for entry in shown), strict=True))
+    def _learn_keys(self, entries: list[Entry]) -> None:
+        shown = [entry for entry in entries if _may_be_named(entry)]
+        pseudonyms = self._log.pseudonyms([self._store.digest(entry) for entry in shown])
+        for pseudonym, entry in zip(pseudonyms, shown, strict=True):
+            self._keys[pseudonym] = entry.name
 
 
-def _shown(pseudonym: bytes) -> str | None:
+def _may_be_named(entry: Entry) -> bool:
+    policy = entry.group.policy
+    return not entry.is_erased and not (policy and policy.secret_keys)
+
+
+def _as_pseudonym(pseudonym: bytes) -> str | None:
     return f"#{pseudonym.hex()}" if pseudonym else None

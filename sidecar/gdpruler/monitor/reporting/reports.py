@@ -13,7 +13,8 @@ from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.monitor.reporting.blind_spots import RETIRED
+from gdpruler.monitor.reporting.blind_spots import RETIRED, Period
+from gdpruler.monitor.reporting.conditions import format_bound
 from gdpruler.monitor.reporting.impact import Impact
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.status import StatusSource
@@ -29,23 +30,23 @@ _USAGE = "expected GDPR.REPORT PROCESSING, or GDPR.REPORT BREACH entity [SINCE t
 
 
 def _limit(retention: str | None) -> str | None:
+    """Return a retention as the manifest spells it, or None if it sets no limit."""
     return retention if parse_duration(retention or "0") else None
 
 
 def _activity(policy: DataPolicy, records: int) -> dict[str, Any]:
-    spec, items, hold = policy.spec, policy.spec.items, policy.spec.hold
+    """Describe a DataPolicy as a processing activity."""
+    spec = policy.spec
+    hold = None
+    if spec.hold:
+        hold = {"purposes": list(spec.hold.purposes), "reason": spec.hold.reason}
     return {
         "name": policy.metadata.name,
         "keys": list(spec.keys),
         "ownerFrom": spec.owner.from_,
         "ownerFormat": spec.owner.format,
-        "items": items
-        and {
-            "ownerFrom": items.owner and items.owner.from_,
-            "ownerFormat": items.owner and items.owner.format,
-            "retention": _limit(items.retention),
-        },
-        "hold": hold and {"purposes": list(hold.purposes), "reason": hold.reason},
+        "items": _items(policy),
+        "hold": hold,
         "purposes": list(spec.purposes),
         "consentRequired": list(spec.consent_required),
         "legalBasis": spec.legal_basis,
@@ -62,7 +63,19 @@ def _activity(policy: DataPolicy, records: int) -> dict[str, Any]:
     }
 
 
+def _items(policy: DataPolicy) -> dict[str, Any] | None:
+    items = policy.spec.items
+    if items is None:
+        return None
+    return {
+        "ownerFrom": items.owner.from_ if items.owner else None,
+        "ownerFormat": items.owner.format if items.owner else None,
+        "retention": _limit(items.retention),
+    }
+
+
 def _declared(policy: DataPolicy) -> dict[str, Any]:
+    """Return what a DataPolicy states only for reports. None of it is enforced."""
     return policy.spec.model_dump(mode="json", include={"data_subjects", "data_categories", "transfers"})
 
 
@@ -71,13 +84,43 @@ def _contacts(bundle: Bundle) -> dict[str, Any]:
 
 
 def declared_for(bundle: Bundle, policies: Collection[str | None]) -> dict[str, Any]:
-    """What Art. 15 gives a person beside their data, for the DataPolicies that it is under."""
-    declared = [_declared(policy) for policy in bundle.policies if policy.metadata.name in policies]
-    transfers = {tuple(each.values()): each for policy in declared for each in policy["transfers"]}
+    """Return what Art. 15 gives a person beside their data, for the DataPolicies that the data is under."""
+    categories: set[str] = set()
+    transfers: list[dict[str, Any]] = []
+    for policy in bundle.policies:
+        if policy.metadata.name not in policies:
+            continue
+        declared = _declared(policy)
+        categories.update(declared["dataCategories"])
+        for transfer in declared["transfers"]:
+            if transfer not in transfers:
+                transfers.append(transfer)
+    return {"contacts": _contacts(bundle), "dataCategories": sorted(categories), "transfers": transfers}
+
+
+def _entities(bundle: Bundle) -> dict[str, Any]:
+    controllers = [
+        {
+            "name": controller.metadata.name,
+            "purposes": list(controller.spec.purposes),
+            "actForOwners": controller.spec.act_for_owners,
+            "contact": controller.spec.contact,
+        }
+        for controller in bundle.controllers
+    ]
+    processors = [
+        {
+            "name": processor.metadata.name,
+            "purposes": list(processor.spec.purposes),
+            "contact": processor.spec.contact,
+        }
+        for processor in bundle.processors
+    ]
     return {
-        "contacts": _contacts(bundle),
-        "dataCategories": sorted({each for policy in declared for each in policy["dataCategories"]}),
-        "transfers": list(transfers.values()),
+        "controllers": controllers,
+        "processors": processors,
+        "regulators": [regulator.metadata.name for regulator in bundle.regulators],
+        "officers": [officer.metadata.name for officer in bundle.officers],
     }
 
 
@@ -88,68 +131,74 @@ class Reports:
         authorizer: Authorizer,
         recorder: Recorder,
         log: LogSearch,
-        census: StatusSource,
+        status: StatusSource,
     ) -> None:
         self.is_attested: Callable[[], bool] = lambda: False
         self._configuration = configuration
         self._authorizer = authorizer
         self._recorder = recorder
         self._log = log
-        self._census = census
+        self._status = status
 
     def use_attestation(self, is_attested: Callable[[], bool]) -> None:
         """Say how to find out whether the enforcer has been attested. Until then, it counts as not."""
         self.is_attested = is_attested
 
     def protection(self) -> dict[str, Any]:
-        """What is in force, which under `gdpruler up` is less than the manifest asks for."""
-        spec, attested = self._configuration.spec, self.is_attested()
-        return {
-            "level": protection_of(spec.confidential.tee, Expectations.of(spec.confidential, None))
-            if attested
-            else "none",
-            "tee": spec.confidential.tee if attested else None,
-            "keyCustody": spec.keys.custody if attested else "File",
+        """Return the protection in force, which under `gdpruler up` is less than the manifest asks for."""
+        spec = self._configuration.spec
+        protection: dict[str, Any] = {
+            "level": "none",
+            "tee": None,
+            "keyCustody": "File",
             "encryption": "AES-256-GCM",
             "logDurability": spec.audit.durability,
             "logRetention": _limit(spec.audit.retention),
         }
+        if self.is_attested():
+            expectations = Expectations.of(spec.confidential, None)
+            protection["level"] = protection_of(spec.confidential.tee, expectations)
+            protection["tee"] = spec.confidential.tee
+            protection["keyCustody"] = spec.keys.custody
+        return protection
 
     def contacts(self) -> dict[str, Any]:
         return _contacts(self._configuration.bundle)
 
+    async def run(self, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
+        """Answer GDPR.REPORT, given the arguments after its name."""
+        kind, *rest = (argument.decode(errors="replace") for argument in arguments)
+        if kind.upper() == "PROCESSING" and not rest:
+            return await self.processing(session)
+        if kind.upper() != "BREACH" or not rest:
+            raise CommandError(_USAGE)
+        entity, *pairs = rest
+        options = {name.upper(): value for name, value in zip(pairs[::2], pairs[1::2], strict=False)}
+        if len(pairs) != 2 * len(options) or options.keys() - {"SINCE", "UNTIL"}:
+            raise CommandError(_USAGE)
+        return await self.breach(session, entity, options.get("SINCE"), options.get("UNTIL"))
+
     async def processing(self, session: Session) -> dict[str, Any]:
+        """Return the record of processing."""
         bundle = self._configuration.bundle
         self._authorizer.permit_overseer(session.caller, "report")
         self._recorder.require_writable()
-        status = await self._census.counts()
-        records = Counter[str | None](status["byPolicy"])
-        report = self._heading("processing") | {
-            "profile": bundle.store.spec.profile,
-            "controllers": [
-                {
-                    "name": c.metadata.name,
-                    "purposes": list(c.spec.purposes),
-                    "actForOwners": c.spec.act_for_owners,
-                    "contact": c.spec.contact,
-                }
-                for c in bundle.controllers
-            ],
-            "processors": [
-                {"name": p.metadata.name, "purposes": list(p.spec.purposes), "contact": p.spec.contact}
-                for p in bundle.processors
-            ],
-            "regulators": [regulator.metadata.name for regulator in bundle.regulators],
-            "officers": [officer.metadata.name for officer in bundle.officers],
-            "contacts": _contacts(bundle),
-            "activities": [_activity(policy, records[policy.metadata.name]) for policy in bundle.policies],
-            "owners": status["owners"],
-            **({"ownersEstimated": True} if status.get("ownersEstimated") else {}),
-            "records": status["records"],
-            "unattributed": status["unattributed"],
-            "withoutPolicy": records[None],
-            "security": self.protection(),
-        }
+        counts = await self._status.counts()
+        by_policy: Counter[str | None] = Counter(counts["byPolicy"])
+
+        report = self._heading("processing")
+        report["profile"] = bundle.store.spec.profile
+        report |= _entities(bundle)
+        report["contacts"] = _contacts(bundle)
+        report["activities"] = [_activity(each, by_policy[each.metadata.name]) for each in bundle.policies]
+        report["owners"] = counts["owners"]
+        if counts.get("ownersEstimated"):
+            report["ownersEstimated"] = True
+        report["records"] = counts["records"]
+        report["unattributed"] = counts["unattributed"]
+        report["withoutPolicy"] = by_policy[None]
+        report["security"] = self.protection()
+
         self._recorder.note(session.caller, "report", details={"report": "processing"})
         await self._recorder.logged()
         return report
@@ -157,45 +206,36 @@ class Reports:
     async def breach(
         self, session: Session, entity: str, since: str | None = None, until: str | None = None
     ) -> dict[str, Any]:
-        """The entity need not exist any more: removing it is the first thing to do after a breach."""
+        """Return what an entity did to whose data in a time window.
+
+        The entity need not exist any more, since removing it is the first thing to do after a breach.
+        """
         self._authorizer.permit_overseer(session.caller, "report")
         identity = self._configuration.directory.by_name.get(check_name(entity))
-        start, end = self._log.window(since, until)
+        start_us, end_us = self._log.window(since, until)
         faults: list[IntegrityError] = []
-        search, impact = Search(entity=entity, since=start, until=end, on_fault=faults.append), Impact()
+        search = Search(entity=entity, since=start_us, until=end_us, on_fault=faults.append)
+        impact = Impact()
         async for page in self._log.entries(session, search, operation="report", report="breach"):
             for entry in page:
                 impact.add(entry)
-        caveats = (
-            []
-            if identity
-            else [f"no entity is named {entity} now: check the spelling, unless it was removed"]
-        )
-        caveats += (f"the log is damaged, so requests may be missing: {fault}" for fault in faults)
-        caveats += await self._blind_spots(start, end) + impact.caveats()
+
+        caveats = []
+        if identity is None:
+            caveats.append(f"no entity is named {entity} now: check the spelling, unless it was removed")
+        caveats += [f"the log is damaged, so requests may be missing: {fault}" for fault in faults]
+        caveats += await self._blind_spots(start_us, end_us)
+        caveats += impact.caveats()
+
         names = self._log.names(owner=identity.owner if identity else None)
-        await names.look_up(set(impact.by_owner), with_keys=False)
+        await names.look_up(impact.pseudonyms(), with_keys=False)
         return self._heading("breach") | {
             "entity": entity,
-            "since": None if start is None else format_time(max(start, 0)),
-            "until": None if end is None else format_time(max(end, 0)),
+            "since": format_bound(start_us),
+            "until": format_bound(end_us),
             **impact.describe(names.owner),
             "caveats": caveats,
         }
-
-    async def run(self, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
-        """GDPR.REPORT, given the arguments after its name."""
-        kind, *rest = (argument.decode(errors="replace") for argument in arguments)
-        if kind.upper() == "PROCESSING" and not rest:
-            return await self.processing(session)
-        options = {name.upper(): value for name, value in zip(rest[1::2], rest[2::2], strict=False)}
-        if (
-            kind.upper() != "BREACH"
-            or len(rest) != 1 + 2 * len(options)
-            or options.keys() - {"SINCE", "UNTIL"}
-        ):
-            raise CommandError(_USAGE)
-        return await self.breach(session, rest[0], options.get("SINCE"), options.get("UNTIL"))
 
     def _heading(self, report: str) -> dict[str, Any]:
         return {
@@ -206,24 +246,26 @@ class Reports:
             "policyDigest": self._configuration.directory.digest,
         }
 
-    async def _blind_spots(self, since: int | None, until: int | None) -> list[str]:
-        """Why an intact log may still lack some requests."""
+    async def _blind_spots(self, since_us: int | None, until_us: int | None) -> list[str]:
+        """Return why an intact log may still lack some requests of that window."""
         spots = []
-        if optional := [
-            policy.metadata.name for policy in self._configuration.bundle.policies if not policy.spec.monitor
-        ]:
-            spots.append(
-                f"owners can turn logging off under {', '.join(optional)}; such requests are not counted"
-            )
-        for began, ended, reason in await self._log.losses.periods():
-            if reason == RETIRED:
+        policies = self._configuration.bundle.policies
+        optional = ", ".join(policy.metadata.name for policy in policies if not policy.spec.monitor)
+        if optional:
+            spots.append(f"owners can turn logging off under {optional}; such requests are not counted")
+        for period in await self._log.losses.periods():
+            if period.reason == RETIRED:
                 retention = self._configuration.spec.audit.retention
                 spots.append(f"entries older than the log's retention, {retention}, are gone")
-            elif (
-                began is not None
-                and ended is not None
-                and (since or 0) <= ended
-                and began <= (until or began)
-            ):
-                spots.append(f"the log has a gap between {format_time(began)} and {format_time(ended)}")
+            elif _overlaps(period, since_us, until_us):
+                gap = period.describe()
+                spots.append(f"the log has a gap between {gap['from']} and {gap['until']}")
         return spots
+
+
+def _overlaps(gap: Period, since_us: int | None, until_us: int | None) -> bool:
+    if gap.since is None or gap.until is None:
+        return False
+    ended_before = gap.until < (since_us or 0)
+    began_after = gap.since > (until_us or gap.since)
+    return not ended_before and not began_after

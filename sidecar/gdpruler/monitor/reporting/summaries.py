@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import Counter
 from contextlib import aclosing
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from gdpruler import limits
-from gdpruler.audit.entries import Context, Search
+from gdpruler.audit.entries import Context, LogEntry, Search
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
@@ -28,24 +28,77 @@ from gdpruler.storage.store import Store
 # A busy store logs more in a day than a page can wait for.
 ACTIVITY_ENTRIES = 300_000
 HIDDEN_KEY = "(secret)"
+_OUTCOMES = ("allowed", "denied", "wouldDeny")
+
+
+class _RequestGroup(NamedTuple):
+    """What the requests have in common that are counted in one row."""
+
+    entity: str
+    role: str
+    purposes: tuple[str, ...]
+    policy: str
+    reason: str
+
+    @classmethod
+    def of(cls, context: Context, reason: str) -> _RequestGroup:
+        return cls(context.entity, context.role, context.purposes, context.policy, reason)
+
+    def describe(self) -> dict[str, Any]:
+        return self._asdict() | {"purposes": list(self.purposes)}
+
+
+class _ActivityTally:
+    """Counts requests by their outcome in each step of time, and by who made them."""
+
+    def __init__(self, start_us: int, step_us: int, steps: int) -> None:
+        self._start_us = start_us
+        self._step_us = step_us
+        self._timeline = [dict.fromkeys(_OUTCOMES, 0) for _ in range(steps)]
+        self._rankings: dict[str, Counter[_RequestGroup]] = {
+            "reads": Counter(),
+            "denied": Counter(),
+            "wouldDeny": Counter(),
+        }
+
+    def add(self, page: list[LogEntry]) -> None:
+        # Most entries of a page share their context and their step, so equal ones are counted first.
+        counts = Counter(
+            (entry.context, (entry.time - self._start_us) // self._step_us)
+            for entry in page
+            if entry.key or entry.context.reason
+        )
+        for (context, step), count in counts.items():
+            is_search = context.allowed and context.operation in SEARCHES
+            if context.role != "system" and not is_search:
+                self._count(context, step, count)
+
+    def _count(self, context: Context, step: int, count: int) -> None:
+        outcome = _outcome(context)
+        # The last step may have ended while the log was read.
+        step = min(step, len(self._timeline) - 1)
+        self._timeline[step][outcome] += count
+        if context.reads:
+            self._rankings["reads"][_RequestGroup.of(context, "")] += count
+        if outcome != "allowed":
+            self._rankings[outcome][_RequestGroup.of(context, context.reason)] += count
+
+    def describe(self) -> dict[str, Any]:
+        timeline = [
+            {"time": format_time(self._start_us + step * self._step_us), **counts}
+            for step, counts in enumerate(self._timeline)
+        ]
+        totals = {outcome: sum(counts[outcome] for counts in self._timeline) for outcome in _OUTCOMES}
+        described: dict[str, Any] = {"timeline": timeline, "totals": totals}
+        for name, ranking in self._rankings.items():
+            described[name] = [group.describe() | {"count": count} for group, count in ranking.most_common()]
+        return described
 
 
 def _outcome(context: Context) -> str:
-    return "wouldDeny" if context.would_deny else "allowed" if context.allowed else "denied"
-
-
-def _ranked(counts: Counter[tuple[Any, ...]]) -> list[dict[str, Any]]:
-    return [
-        {
-            "entity": entity,
-            "role": role,
-            "purposes": list(purposes),
-            "policy": policy,
-            "reason": reason,
-            "count": n,
-        }
-        for (entity, role, purposes, policy, reason), n in counts.most_common()
-    ]
+    if context.would_deny:
+        return "wouldDeny"
+    return "allowed" if context.allowed else "denied"
 
 
 class Summaries:
@@ -63,46 +116,30 @@ class Summaries:
         self._log = log
         self._requests = requests
 
-    async def activity(self, session: Session, step: int, buckets: int) -> dict[str, Any]:
-        """Requests for records, and all denials, over the last `buckets` steps of `step` microseconds."""
+    async def activity(self, session: Session, step_us: int, steps: int) -> dict[str, Any]:
+        """Count the requests for records, and all denials, over so many last steps of time.
+
+        If the log has too many entries for that, `cutAt` says how far back the counts reach.
+        """
         self._authorizer.permit_overseer(session.caller, "getlogs")
-        start = (self._store.clock.now() // step + 1 - buckets) * step
-        timeline = [Counter[str](allowed=0, denied=0, wouldDeny=0) for _ in range(buckets)]
-        groups = {name: Counter[tuple[Any, ...]]() for name in ("reads", "denied", "wouldDeny")}
+        current_step = self._store.clock.now() // step_us
+        start_us = (current_step + 1 - steps) * step_us
+        tally = _ActivityTally(start_us, step_us, steps)
         faults: list[IntegrityError] = []
-        search = Search(since=start, newest_first=True, on_fault=faults.append)
-        seen, cut_at = 0, None
+        search = Search(since=start_us, newest_first=True, on_fault=faults.append)
+        seen = 0
+        cut_at = None
         async with aclosing(self._log.entries(session, search, view="activity")) as pages:
             async for page in pages:
-                counts = Counter(
-                    (e.context, (e.time - start) // step) for e in page if e.key or e.context.reason
-                )
-                for (context, bucket), count in counts.items():
-                    if context.role == "system" or (context.allowed and context.operation in SEARCHES):
-                        continue
-                    outcome, who = (
-                        _outcome(context),
-                        (context.entity, context.role, context.purposes, context.policy),
-                    )
-                    timeline[min(bucket, buckets - 1)][outcome] += count
-                    if context.reads:
-                        groups["reads"][*who, ""] += count
-                    if outcome != "allowed":
-                        groups[outcome][*who, context.reason] += count
+                tally.add(page)
                 seen += len(page)
                 if seen >= ACTIVITY_ENTRIES:
                     cut_at = format_time(page[-1].time)
                     break
-        return {
-            "timeline": [{"time": format_time(start + at * step), **row} for at, row in enumerate(timeline)],
-            "totals": {outcome: sum(row[outcome] for row in timeline) for outcome in timeline[0]},
-            **{name: _ranked(counts) for name, counts in groups.items()},
-            "cutAt": cut_at,
-            "logFaults": [str(fault) for fault in faults],
-        }
+        return tally.describe() | {"cutAt": cut_at, "logFaults": [str(fault) for fault in faults]}
 
     async def records(self, session: Session, owner: bytes, limit: int) -> list[dict[str, Any]]:
-        """The metadata of an owner's first records, in every database. No values and no secret names."""
+        """Return the metadata of an owner's first records, in every database, with no secret key's name."""
         query = Query("getm", b"", metadata=True, filters=[Filter(OWNER_FIELD, frozenset([owner]))])
         found: list[dict[str, Any]] = []
         for db in range(limits.DATABASES):
@@ -110,34 +147,41 @@ class Summaries:
             reader.db = db
             async with aclosing(cast(Any, self._requests.pages(reader, query))) as pages:
                 async for page in pages:
-                    for key, metadata in page:
-                        policy = self._store.index.policies.by_name.get(metadata["policy"])
-                        name = {"key": HIDDEN_KEY} if policy and policy.secret_keys else as_json("key", key)
-                        found.append({**name, "db": db, "type": metadata["type"], "metadata": metadata})
+                    found += [self._record_row(db, key, metadata) for key, metadata in page]
                     if len(found) >= limit:
                         return found[:limit]
         return found
 
+    def _record_row(self, db: int, key: bytes, metadata: dict[str, Any]) -> dict[str, Any]:
+        policy = self._store.catalog.policies.by_name.get(metadata["policy"])
+        name = {"key": HIDDEN_KEY} if policy and policy.secret_keys else as_json("key", key)
+        return {**name, "db": db, "type": metadata["type"], "metadata": metadata}
+
     def choices(self, session: Session, owner: bytes) -> dict[str, Any]:
-        """Every purpose and processor that an owner can say yes or no to, and where each stands."""
+        """Return every purpose and processor that an owner can say yes or no to, and where each stands."""
         self._authorizer.permit(session.caller, rules.READ_LOG, "consent", owner)
-        consent, policies = self._store.index.subject(owner).consent, self._configuration.bundle.policies
-        terms = [terms_of(policy, consent) for policy in self._store.index.policies.by_name.values()]
-        listed = {
-            name for policy in policies for name in (*policy.spec.purposes, *policy.spec.consent_required)
-        }
+        catalog = self._store.catalog
+        consent = catalog.subject(owner).consent
+        all_terms = [terms_of(policy, consent) for policy in catalog.policies.by_name.values()]
+
+        purpose_names = set(consent.objections | consent.withdrawn | consent.granted)
+        processor_names: set[str] = set()
+        for manifest in self._configuration.bundle.policies:
+            purpose_names.update(manifest.spec.purposes, manifest.spec.consent_required)
+            processor_names.update(manifest.spec.share)
+
         purposes = [
             {
                 "name": name,
-                "allowed": any(each.allows(name) for each in terms),
+                "allowed": any(terms.allows(name) for terms in all_terms),
                 "withdrawn": bool(common({name}, consent.withdrawn) or name in consent.unlisted),
                 "objected": bool(common({name}, consent.objections)),
                 "objectedByName": name in consent.objections,
             }
-            for name in sorted(listed | consent.objections | consent.withdrawn | consent.granted)
+            for name in sorted(purpose_names)
         ]
         processors = [
-            {"name": name, "shared": any(name in each.share for each in terms)}
-            for name in sorted({name for policy in policies for name in policy.spec.share})
+            {"name": name, "shared": any(name in terms.share for terms in all_terms)}
+            for name in sorted(processor_names)
         ]
         return {"purposes": purposes, "processors": processors}
