@@ -16,7 +16,7 @@ class Volume(NamedTuple):
 
     @property
     def reserve(self) -> int:
-        """The bytes that are kept for the ledger, and for the entries of erasures, consent changes and searches."""
+        """The bytes kept for the ledger, and for the entries of erasures, consent changes and searches."""
         return min(self.total // 8, MOST_RESERVE_BYTES)
 
     @property

@@ -139,7 +139,9 @@ def _summarise(verified: Verified, verifier: NoteVerifier, *, is_anchored: bool)
     batches = counted(point.size, "batch", "batches")
     segments = counted(verified.segments, "segment")
     typer.echo(f"The log {printable(point.origin)} verifies: {batches}, {segments}.")
-    print_table([("key", str(verifier)), ("root", encode(point.root)), ("ledger entries", point.ledger.entries)])
+    print_table(
+        [("key", str(verifier)), ("root", encode(point.root)), ("ledger entries", point.ledger.entries)]
+    )
     if verified.retired_segments:
         typer.echo(f"The log retention has retired {counted(verified.retired_segments, 'older segment')}.")
     if verified.uncovered_batches:

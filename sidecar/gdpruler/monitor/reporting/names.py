@@ -108,7 +108,9 @@ class Names:
 
     async def render(self, page: list[LogEntry]) -> list[dict[str, Any]]:
         """Return the entries as they are shown."""
-        await self._learn_keys_of({entry.owner for entry in page if entry.key and entry.key not in self._keys})
+        await self._learn_keys_of(
+            {entry.owner for entry in page if entry.key and entry.key not in self._keys}
+        )
         owners = {entry.owner for entry in page}
         actors = {entry.context.actor for entry in page}
         await self.look_up(owners | actors)

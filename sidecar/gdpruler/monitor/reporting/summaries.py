@@ -144,7 +144,7 @@ class Summaries:
         found: list[dict[str, Any]] = []
         for db in range(limits.DATABASES):
             reader = session.fork()
-            reader.db = db
+            reader.select(db)
             async with aclosing(cast(Any, self._requests.pages(reader, query))) as pages:
                 async for page in pages:
                     found += [self._record_row(db, key, metadata) for key, metadata in page]
