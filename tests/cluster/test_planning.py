@@ -1,7 +1,6 @@
 """The steps that loopback cannot show: new addresses, zones, and lost volumes."""
 
 import random
-from types import SimpleNamespace
 
 import pytest
 
@@ -116,10 +115,7 @@ def test_owners_on_several_shards_count_once(owners, error):
     everyone = [rng.randbytes(12) for _ in range(owners)]
     nothing = dict.fromkeys(("records", "unattributed", "damaged", "expired", "allowed"), 0)
     nothing |= dict.fromkeys(("denied", "wouldDeny", "generations", "byPolicy"), ()) | {"log": {"faults": []}}
-    tables = [
-        SimpleNamespace(writers=(), by_id={}, by_pseudonym=part)
-        for part in (everyone[: owners // 2], everyone[owners // 4 :])
-    ]
-    total = merge_counts([nothing | {"sample": sample_of(table)} for table in tables])
+    shards = [everyone[: owners // 2], everyone[owners // 4 :]]
+    total = merge_counts([nothing | {"sample": sample_of(shard, excluded=())} for shard in shards])
     assert total["owners"] == pytest.approx(owners, rel=error, abs=0)
     assert total["ownersEstimated"] == bool(error)

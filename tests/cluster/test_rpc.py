@@ -25,7 +25,8 @@ async def connected(caller_keys=KEYS):
 
     member = Member("callee", "127.0.0.1", free_port())
     callee, caller = Peers(KEYS, 0, lambda: "callee"), Peers(caller_keys, 0, lambda: "caller")
-    callee.services |= {"echo": echo, "deny": deny}
+    callee.offer("echo", echo)
+    callee.offer("deny", deny)
     await callee.listen(member.ip, member.port)
     try:
         yield caller, member

@@ -9,7 +9,7 @@ from typing import Any
 
 from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.fanout.backups import ClusterCopier
-from gdpruler.cluster.fanout.counts import ClusterCensus
+from gdpruler.cluster.fanout.counts import ClusterStatus
 from gdpruler.cluster.fanout.keys import ClusterKeys
 from gdpruler.cluster.fanout.locks import ShardLocks
 from gdpruler.cluster.fanout.log_search import ClusterLogSearch
@@ -43,10 +43,10 @@ from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.names import Names
 from gdpruler.monitor.reporting.status import LocalStatus
-from gdpruler.monitor.rights.erasure import Eraser
-from gdpruler.monitor.rights.export import Exporter
-from gdpruler.monitor.rights.holdings import Holdings
+from gdpruler.monitor.rights.eraser import Eraser
+from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory
+from gdpruler.monitor.rights.lookup import KnownIds
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, references
 from gdpruler.storage.ledger.watermarks import Progress
@@ -86,7 +86,7 @@ class ClusterNode:
         peers = Peers(store.keyring, settings.peer_offset, lambda: state.topology.me.id)
         ledger_state = ReplicatedLedgerState(store.ledger)
         replicator = LedgerReplicator(state, peers, ledger_state, ledger.file, self._adopt)
-        ledger.replication = replicator
+        ledger.replicate_with(replicator)
         slots = LocalSlots(store, recorder.log, watchers, state, engine, progress)
         watcher = TopologyWatcher(store, health, ledger.file, state, engine, replicator, slots)
         locks = ShardLocks(store, health, recorder, ledger, state, peers, slots)
@@ -129,8 +129,8 @@ class ClusterNode:
             local, sign_in, self.state, self._peers, self._replicator, self.slots, self._locks
         )
 
-    def spread_status(self, local: LocalStatus) -> ClusterCensus:
-        return ClusterCensus(local, self._store.index, self.status, self.state, self._peers, self._locks)
+    def spread_status(self, local: LocalStatus) -> ClusterStatus:
+        return ClusterStatus(local, self._store.catalog, self.status, self.state, self._peers, self._locks)
 
     def spread_keys(self, local: Keys, sign_in: SignIn) -> ClusterKeys:
         return ClusterKeys(
@@ -150,7 +150,7 @@ class ClusterNode:
         self,
         eraser: Eraser,
         exporter: Exporter,
-        holdings: Holdings,
+        known_ids: KnownIds,
         inventory: Inventory,
         authorizer: Authorizer,
         sign_in: SignIn,
@@ -158,9 +158,9 @@ class ClusterNode:
         return ClusterRights(
             eraser,
             exporter,
-            holdings,
+            known_ids,
             inventory,
-            self._store.index,
+            self._store.catalog,
             self._health,
             authorizer,
             self._ledger,
@@ -247,6 +247,6 @@ class ClusterNode:
         if kind in (DELETE, ERASE):
             # Our last purge may have had a later version than the event, and does not cover it.
             version, _ = store.clock.stamp()
-            store.ledger.last_removal = version
+            store.ledger.note_removal(version)
         if "serial" in event and event["serial"] < self._installer.serial:
             self._must_declare = True

@@ -23,9 +23,9 @@ class ClusterSettings:
     peer_offset: int = PEER_OFFSET  # from an engine's port to its enforcer's peer port, on every node
 
 
-@dataclass
+@dataclass(frozen=True)
 class Membership:
-    """Kept beside the ledger, so that a new ledger has to join anew."""
+    """What an enforcer remembers of the cluster. It lies beside the ledger, so a new ledger joins anew."""
 
     format: int = FORMAT
     log_id: str = field(default_factory=lambda: secrets.token_hex(8))
@@ -34,6 +34,7 @@ class Membership:
 
     @classmethod
     def load(cls, folder: Path) -> Membership:
+        """Read the folder's file, which is made first if it is missing."""
         file = folder / MEMBERSHIP_FILE
         if not file.exists():
             cls().save(folder)
@@ -47,6 +48,6 @@ class Membership:
 
     def save(self, folder: Path) -> None:
         stored = asdict(self)
-        if self.store_format == 1:  # until then, the release before can still take this folder back
+        if self.store_format == 1:  # until it rises, the first release can still take this folder back
             del stored["store_format"]
         write_atomically(folder / MEMBERSHIP_FILE, json.dumps(stored).encode())

@@ -7,6 +7,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ class ClusterState:
         self._folder = folder
         self._waiters: set[asyncio.Future[None]] = set()
         health.fail("cluster", "it has not joined the cluster yet")
-        health.awaits_upgrade = True
+        health.set_awaits_upgrade(True)
 
     def start(self, host: str, port: int) -> None:
         """Take the address that clients are told, and load what is remembered of the membership."""
@@ -65,6 +66,11 @@ class ClusterState:
     @property
     def has_lease(self) -> bool:
         return time.monotonic() < self.lease_ends
+
+    @property
+    def is_linked_to_primary(self) -> bool:
+        """Whether the engine is a replica that is connected to its primary, and has its data."""
+        return self.snapshot.info.get("master_link_status") == "up"
 
     def observe(self, snapshot: EngineSnapshot, *, may_have_lost_writes: bool) -> None:
         """Take the engine's latest answer. Its topology is in force only after `adopt_topology`."""
@@ -88,8 +94,7 @@ class ClusterState:
         self.update_health()
 
     def set_joined(self, has_joined: bool) -> None:
-        self.membership.has_joined = has_joined
-        self._save_membership()
+        self._remember(replace(self.membership, has_joined=has_joined))
 
     def note_recovery(self, cause: str) -> None:
         self.last_recovery = cause
@@ -100,9 +105,10 @@ class ClusterState:
     def note_left(self) -> None:
         self.has_left = True
 
-    def _save_membership(self) -> None:
+    def _remember(self, membership: Membership) -> None:
+        self.membership = membership
         with contextlib.suppress(OSError):  # it then finds out again at its next start
-            self.membership.save(self._folder)
+            membership.save(self._folder)
 
     # The other enforcers.
 
@@ -160,8 +166,7 @@ class ClusterState:
             return False
         has_heard_all = len(heard) == len(others)
         if has_heard_all or any(each["storeFormat"] >= FORMAT for each in heard):
-            self.membership.store_format = FORMAT
-            self._save_membership()
+            self._remember(replace(self.membership, store_format=FORMAT))
             return False
         return True
 
@@ -170,7 +175,7 @@ class ClusterState:
     def update_health(self) -> None:
         """Tell the monitor whether it may serve, and wake all who wait for news."""
         health = self._health
-        health.awaits_upgrade = self._awaits_upgrade()
+        health.set_awaits_upgrade(self._awaits_upgrade())
         missing = "".join(f"; {cause}" for cause in self.missing)
         if not self.membership.has_joined:
             health.fail("cluster", f"it has not joined the cluster yet{missing}")

@@ -24,10 +24,10 @@ from gdpruler.storage.clock import Clock
 from gdpruler.storage.index.entries import Entry, Group, Subject, pack_times
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.state import Corrections, LedgerState
+from gdpruler.storage.record import SMALL_VALUE_BYTES
 from gdpruler.storage.records.addresses import part_address
 from gdpruler.storage.records.metadata import unpack_metadata, unpack_shape, value_of
 from gdpruler.storage.records.sealing import Sealer, has_clear_value, version_of
-from gdpruler.storage.staging import SMALL_VALUE_BYTES
 
 # A sealed record has its name and metadata besides its value.
 _SMALL_RECORD_BYTES: Final = SMALL_VALUE_BYTES + 1024
@@ -41,7 +41,7 @@ class _Restriction(NamedTuple):
     version: int
 
 
-class Admission:
+class RecordAdmitter:
     def __init__(self, index: Index, sealer: Sealer, clock: Clock, ledger: LedgerState) -> None:
         self._index = index
         self._sealer = sealer

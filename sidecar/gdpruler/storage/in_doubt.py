@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+from gdpruler.storage.commit import Commit, Replacement
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.primary import Index
@@ -17,14 +18,20 @@ from gdpruler.storage.ledger.state import Corrections
 from gdpruler.storage.rebuild import Indexer
 from gdpruler.storage.records.addresses import ADDRESS_BYTES
 from gdpruler.storage.records.sealing import version_of
-from gdpruler.storage.staging import Commit
 
 
 class _DoubtfulRecord:
-    def __init__(self, db: int, name: bytes) -> None:
-        self.db = db
-        self.name = name
+    def __init__(self) -> None:
+        self.db = 0
+        self.name = b""
         self.possible_versions: set[int] = set()  # 0 stands for a record that is absent
+
+    def note_write(self, replacement: Replacement, blob: bytes | None) -> None:
+        # A damaged record is deleted without a name, so the last name is the one that counts.
+        self.db = replacement.db
+        self.name = replacement.name
+        self.possible_versions.add(replacement.version_before)
+        self.possible_versions.add(_version_or_zero(blob))
 
 
 class DoubtResolver:
@@ -52,8 +59,8 @@ class DoubtResolver:
             corrections = Corrections(read_ledger(), records)
             for address, record in records.items():
                 self._resolve_record(address, record, stored[address], corrections)
-        indexer.admission.discard_parts_of_unwanted()
-        del self._commits.in_doubt[: len(commits)]
+        indexer.admitter.discard_parts_of_unwanted()
+        self._commits.resolved(commits)
         indexer.delete_unwanted()
 
     def _resolve_part(self, key: bytes, *, is_stored: bool) -> None:
@@ -68,28 +75,24 @@ class DoubtResolver:
         self, address: bytes, record: _DoubtfulRecord, blob: bytes | None, corrections: Corrections
     ) -> None:
         index = self._index
-        admission = self._indexer.admission
+        admitter = self._indexer.admitter
         entry = index.names[record.db].get(record.name)
         if _version_or_zero(blob) in record.possible_versions:
             if entry is not None and index.address(entry) == address:
                 index.remove(entry)
             if blob:
-                admission.admit(address, blob, corrections)
+                admitter.admit(address, blob, corrections)
         elif blob and entry is None:
-            admission.note_damaged(address, blob)
+            admitter.note_damaged(address, blob)
 
 
 def _records_written_by(commits: list[Commit]) -> dict[bytes, _DoubtfulRecord]:
     """Return, by address, the records that the commits wrote or deleted."""
     records: dict[bytes, _DoubtfulRecord] = {}
     for commit in commits:
-        for db, name, address, version_before in commit.replaces:
-            record = records.setdefault(address, _DoubtfulRecord(db, name))
-            # A damaged record is deleted without a name, so the last name is the one that counts.
-            record.db = db
-            record.name = name
-            record.possible_versions.add(version_before)
-            record.possible_versions.add(_version_or_zero(commit.puts.get(address)))
+        for replacement in commit.replacements:
+            record = records.setdefault(replacement.address, _DoubtfulRecord())
+            record.note_write(replacement, commit.puts.get(replacement.address))
     return records
 
 

@@ -15,12 +15,12 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Collection, Iterable
 
 from gdpruler.errors import Unavailable
-from gdpruler.policy.consent import Consent
-from gdpruler.storage.admission import Admission
+from gdpruler.storage.admission import RecordAdmitter
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import BulkReader, Engine
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import Corrections, LedgerState
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours, slot_of
 from gdpruler.storage.records.sealing import Sealer
@@ -37,8 +37,8 @@ class Indexer:
         ledger: LedgerState,
     ) -> None:
         self.attempt = 0  # rises when slots are lost, which outdates whatever is being read
-        self.admission = Admission(index, sealer, clock, ledger)
-        self.corrections = Corrections()
+        self.admitter = RecordAdmitter(index, sealer, clock, ledger)
+        self._corrections = Corrections()
         self._waiters: list[Callable[[None], None]] = []
         self.waiters = self._waiters  # SHIM
         self._reader = BulkReader(engine)
@@ -78,7 +78,7 @@ class Indexer:
         unindexed = self._index.unindexed
         unindexed.known.difference_update(in_slots(unindexed.known, slots))
         unindexed.replaced.difference_update(in_slots(unindexed.replaced, slots))
-        self.admission.forget_collections(in_slots(self.admission.collections, slots))
+        self.admitter.forget_collections(in_slots(self.admitter.collections, slots))
         self._end(slots)
 
     def resume(self, attempt: int) -> None:
@@ -89,20 +89,19 @@ class Indexer:
 
     def admit(self, address: bytes, blob: bytes) -> None:
         """Enter a record as the ledger now has it. `delete_unwanted` must follow before anything else."""
-        self.admission.admit(address, blob, self.corrections)
+        self.admitter.admit(address, blob, self._corrections)
 
     def delete_unwanted(self) -> None:
         """Delete from the engine the records and parts that were refused."""
-        unwanted = self.admission.take_unwanted()
+        unwanted = self.admitter.take_unwanted()
         if unwanted:
             self._commits.write({}, unwanted)
 
     def use_corrections(self, corrections: Corrections) -> None:
-        self.corrections = corrections
+        self._corrections = corrections
 
-    def restricted(self, pseudonym: bytes, before: Consent) -> None:  # SHIM
-        if self._index.unindexed.slots:
-            self.admission.note_restriction(pseudonym, before)
+    def note_event(self, event: Event) -> None:
+        self._corrections.note(event)
 
     def when_whole(self, waiter: Callable[[None], None]) -> None:
         """Call `waiter` when the index is next whole, or cannot become so. It must look which it is."""
@@ -138,7 +137,7 @@ class Indexer:
                 parts.setdefault(address, set()).add(part)
                 with_parts.add(address)
             elif part not in parts.get(address, ()):
-                self.admission.discard(key)
+                self.admitter.discard(key)
         return addresses
 
     def _admit_unknown(self, records: list[tuple[bytes, bytes]]) -> None:
@@ -149,8 +148,8 @@ class Indexer:
         self.delete_unwanted()
 
     def _delete_orphaned_parts(self, with_parts: set[bytes]) -> None:
-        for orphan in with_parts - self.admission.collections - self._index.unindexed.replaced:
-            self.admission.discard_parts(orphan)
+        for orphan in with_parts - self.admitter.collections - self._index.unindexed.replaced:
+            self.admitter.discard_parts(orphan)
         self.delete_unwanted()
 
     def _has_records_to_reseal(self) -> bool:
@@ -165,11 +164,8 @@ class Indexer:
             return
         unindexed.known.clear()
         unindexed.replaced.clear()
-        self.admission.reset()
+        self.admitter.reset()
         self.wake_if_whole()
-
-    async def resolve_in_doubt(self, events: object) -> None:  # SHIM
-        raise NotImplementedError
 
 
 def in_slots(addresses: Iterable[bytes], slots: Collection[int]) -> list[bytes]:

@@ -19,7 +19,7 @@ from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import Corrections
 from gdpruler.storage.ledger.watermarks import MARKER_KEY, Marker
 from gdpruler.storage.rebuild import in_slots
-from gdpruler.storage.records.addresses import SLOTS, slot_of
+from gdpruler.storage.records.addresses import SLOTS
 
 
 class Rebuilding:
@@ -63,7 +63,7 @@ class Rebuilding:
 
         They have been deleted again.
         """
-        return self._indexer.admission.take_revived_count()
+        return self._indexer.admitter.take_revived_count()
 
     # Forgetting. The engine's records are left as they are.
 
@@ -78,8 +78,7 @@ class Rebuilding:
             del index.parts[address]
         for address in in_slots(index.damaged, slots):
             del index.damaged[address]
-        for commit in self._commits.in_doubt:
-            commit.replaces = [record for record in commit.replaces if slot_of(record[2]) not in slots]
+        self._commits.forget_doubts_in(slots)
         self._indexer.abandon(slots)
 
     def forget_entries(self, slots: Iterable[int]) -> None:
@@ -94,7 +93,7 @@ class Rebuilding:
         async for chunk in self._catalog.all_chunks():
             self._forget(chunk)
         self.abandon_slots(all_slots)
-        self._commits.in_doubt.clear()
+        self._commits.resolved(self._commits.in_doubt)
         self._indexer.use_corrections(Corrections(read_ledger()))
         self.begin(all_slots)
 
@@ -104,9 +103,7 @@ class Rebuilding:
 
     def _forget(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
-            record = self._working_set.records[entry.db].get(entry.name)
-            if record is not None:
-                self._working_set.drop(record)
+            self._working_set.drop_key(entry.db, entry.name)
             self._index.remove(entry)
 
     # Writes in doubt.
@@ -126,12 +123,12 @@ class Rebuilding:
 
     def note_event(self, event: Event) -> None:
         """Remember what a ledger event did to single records, for when they are read from the engine."""
-        self._indexer.corrections.note(event)
+        self._indexer.note_event(event)
 
     def note_restriction(self, pseudonym: bytes, consent_before: Consent) -> None:
         """Remember that an owner has just been restricted, so that what had expired is not brought back."""
         if self.unindexed_slots:
-            self._indexer.admission.note_restriction(pseudonym, consent_before)
+            self._indexer.admitter.note_restriction(pseudonym, consent_before)
 
     def forget_events(self) -> None:
         """Free what `note_event` has remembered, once no record is left to be indexed."""

@@ -1,4 +1,8 @@
-"""One side of a transfer: a server, or the primaries of a cluster."""
+"""One side of a transfer: a server, or the primaries of a cluster.
+
+These links are redis-py's and not the engine's, since a transfer is a client: it blocks, and it reaches an
+enforcer with the client's settings for TLS and attestation.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -8,6 +12,7 @@ from redis.crc import key_slot
 
 from gdpruler.client.connection import CONNECT_SECONDS, File, settings, translating_errors
 from gdpruler.errors import CommandError
+from gdpruler.redis_info import parse_info
 
 Request = Sequence[bytes | str | int]
 
@@ -22,7 +27,7 @@ class RedisNode:
         self.address: str = getattr(connection, "path", None) or f"{connection.host}:{connection.port}"
 
     def pipeline(self, requests: Sequence[Request]) -> Iterator[Any]:
-        """The replies, with a refusal in place of its reply. Read them all before sending again."""
+        """Yield the replies, with a refusal in place of its reply. Read them all before sending again."""
         if requests:
             self._connection.send_packed_command(self._connection.pack_commands(requests))
         for _ in requests:
@@ -53,15 +58,15 @@ class RedisNode:
             raise exceptions.ConnectionError(str(error)) from None
 
     def info(self, section: str) -> dict[str, str]:
-        """Empty where INFO is forbidden, as some hosted services have it."""
+        """Return a section of INFO. It is empty where INFO is forbidden, as at some hosted services."""
         (reply,) = self.pipeline([("INFO", section)])
-        lines = reply.decode(errors="replace").splitlines() if isinstance(reply, bytes) else []
-        return dict(line.split(":", 1) for line in lines if ":" in line)
+        return parse_info(reply) if isinstance(reply, bytes) else {}
 
     def select(self, db: int) -> None:
         if db != self._db:
             self.ask("SELECT", db)
-            self._db = self._connection.db = db
+            self._db = db
+            self._connection.db = db  # which redis-py selects when it connects anew
 
     def close(self) -> None:
         self._connection.disconnect()
@@ -94,20 +99,25 @@ class Endpoint:
 
     def _find_primaries(self) -> None:
         primaries: dict[tuple[bytes, int], RedisNode] = {}
-        for low, high, (host, port, *_), *_ in self.first.ask("CLUSTER", "SLOTS"):
+        for first, last, primary, *_replicas in self.first.ask("CLUSTER", "SLOTS"):
+            host, port = primary[:2]
             if (host, port) not in primaries:
-                place = {"port": port} | ({"host": host.decode()} if host else {})
-                primaries[host, port] = RedisNode(
-                    self._pool.connection_class(**self._pool.connection_kwargs | place)
-                )
-            self._by_slot.update(dict.fromkeys(range(low, high + 1), primaries[host, port]))
+                primaries[host, port] = self._node_at(host, port)
+            self._by_slot.update(dict.fromkeys(range(first, last + 1), primaries[host, port]))
         self.nodes = list(primaries.values()) or self.nodes
+
+    def _node_at(self, host: bytes, port: int) -> RedisNode:
+        """Return another node of the cluster. One with no host is on the same host as the first."""
+        options = self._pool.connection_kwargs | {"port": port}
+        if host:
+            options["host"] = host.decode()
+        return RedisNode(self._pool.connection_class(**options))
 
     def node_for(self, key: bytes) -> RedisNode:
         return self._by_slot.get(key_slot(key), self.nodes[0]) if self._by_slot else self.first
 
     def sizes(self, node: RedisNode) -> dict[int, int]:
-        """The number of keys in each database that has any."""
+        """Return the number of keys in each database that has any."""
         if self.only_db is not None:
             node.select(self.only_db)
             return {self.only_db: node.ask("DBSIZE")}

@@ -6,7 +6,7 @@ from typing import Any
 
 from gdpruler.backup.repository import LogCopies, Piece, ShardCopy
 from gdpruler.cluster.fanout.locks import ShardLocks
-from gdpruler.cluster.rpc.peers import Peers, RpcContext, results
+from gdpruler.cluster.rpc.peers import Peers, RpcContext
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.monitor.maintenance.backups import LocalCopier
@@ -22,28 +22,33 @@ class ClusterCopier:
         self._peers = peers
         self._slots = slots
         self._locks = locks
-        peers.services |= {"backup-records": self._records_here, "backup-logs": self._logs_here}
+        peers.offer("backup-records", self._records_here)
+        peers.offer("backup-logs", self._logs_here)
 
     @property
     def rank(self) -> int | None:
+        """This node's place among the primaries, or None for a replica."""
         topology = self._state.topology
-        return next((at for at, member in enumerate(topology.primaries) if member is topology.me), None)
+        for rank, primary in enumerate(topology.primaries):
+            if primary is topology.me:
+                return rank
+        return None
 
     async def copy(self, location: Location, folder: str) -> tuple[list[ShardCopy], LogCopies]:
-        order = {"place": location.model_dump(mode="json"), "folder": folder}
+        place = location.model_dump(mode="json")
         async with self._locks.every_shard() as fanout:
-            shards = await fanout.each("backup-records", **order)
+            shards = await fanout.each("backup-records", place=place, folder=folder)
         members = self._state.topology.members.values()
-        of_each = await results(self._peers.call(member, "backup-logs", **order) for member in members)
-        logs = {name: files for found in of_each for name, files in found.items()}
-        return [ShardCopy.model_validate(shard) for shard in shards], {
-            log: {name: Piece(*piece) for name, piece in files.items()} for log, files in logs.items()
-        }
+        logs: LogCopies = {}
+        for copies in await self._peers.call_each(members, "backup-logs", place=place, folder=folder):
+            for log, files in copies.items():
+                logs[log] = {name: Piece(*piece) for name, piece in files.items()}
+        return [ShardCopy.model_validate(shard) for shard in shards], logs
 
-    async def _records_here(self, _: RpcContext, place: dict[str, Any], folder: str) -> dict[str, Any]:
+    async def _records_here(self, context: RpcContext, place: dict[str, Any], folder: str) -> dict[str, Any]:
         copy = await self._local.records(Location.model_validate(place), folder, self._slots.served_ranges)
         return copy.model_dump(mode="json")
 
-    async def _logs_here(self, _: RpcContext, place: dict[str, Any], folder: str) -> dict[str, Any]:
+    async def _logs_here(self, context: RpcContext, place: dict[str, Any], folder: str) -> dict[str, Any]:
         copies = await self._local.logs(Location.model_validate(place), folder)
         return {log: {name: list(piece) for name, piece in files.items()} for log, files in copies.items()}

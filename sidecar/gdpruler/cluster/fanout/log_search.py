@@ -1,4 +1,8 @@
-"""Searches every enforcer's log, and those of removed ones, as one log in the order of time."""
+"""Searches every enforcer's log, and those of removed ones, as one log in the order of time.
+
+A page travels as three lists: its contexts, its entries, each of which names its context by number, and the
+faults that were found since the page before.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +15,14 @@ from typing import Any
 from gdpruler.audit.entries import Context, LogEntry, Search
 from gdpruler.audit.log import AuditLog
 from gdpruler.audit.merging import search_all
-from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext, gather_settled
+from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import GdprulerError, IntegrityError
 from gdpruler.monitor.reporting.names import Known, Names
 
-_CONTEXT = [each.name for each in fields(Context)]
-_CONDITIONS = [each.name for each in fields(Search) if each.name != "on_fault"]
+_CONTEXT_FIELDS = [field.name for field in fields(Context)]
+_CONDITION_FIELDS = [field.name for field in fields(Search) if field.name != "on_fault"]
 
 
 class ClusterLogSearch:
@@ -33,39 +37,43 @@ class ClusterLogSearch:
         self._local_names = local_names
         self._state = state
         self._peers = peers
-        peers.services |= {"logs": self._list, "search": self._search, "names": self._names}
+        peers.offer("logs", self._logs_here)
+        peers.offer("search", self._search_here)
+        peers.offer("names", self._names_here)
 
     async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
-        holders = await self._holders(search)
-        async with contextlib.AsyncExitStack() as stack:
+        keepers = await self._keepers(search)
+        async with contextlib.AsyncExitStack() as connections:
 
-            async def pages(log: str, member: Member, search: Search) -> AsyncIterator[list[LogEntry]]:
-                client = await stack.enter_async_context(self._peers.connect(member))
-                async for page in _pages(client, log, search):
+            async def pages(log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
+                client = await connections.enter_async_context(self._peers.connect(keepers[log]))
+                async for page in _search_remotely(client, log, search):
                     yield page
 
-            async for page in search_all([partial(pages, *holder) for holder in holders], search):
+            async for page in search_all([partial(pages, log) for log in sorted(keepers)], search):
                 yield page
 
     async def names(self, owners: set[bytes], with_keys: bool) -> Known:
-        """A shard that is missing only leaves pseudonyms as they are."""
+        """Ask the other shards for the names behind pseudonyms. One that is missing only names none."""
+        topology = self._state.topology
+        others = [primary for primary in topology.primaries if primary is not topology.me]
         known = Known({}, {})
-        others = (
-            member for member in self._state.topology.primaries if member is not self._state.topology.me
-        )
-        calls = (self._peers.call(m, "names", owners=list(owners), with_keys=with_keys) for m in others)
-        for found in await gather_settled(calls):
-            if not isinstance(found, GdprulerError):
-                known.owners.update(found[0])
-                known.keys.update(found[1])
+        for outcome in await self._peers.try_each(others, "names", owners=list(owners), with_keys=with_keys):
+            if not isinstance(outcome, GdprulerError):
+                owner_names, key_names = outcome
+                known.owners.update(owner_names)
+                known.keys.update(key_names)
         return known
 
-    async def _holders(self, search: Search) -> list[tuple[str, Member]]:
-        """Replicas count too: they answer requests on the whole store, and may have been primaries."""
+    async def _keepers(self, search: Search) -> dict[str, Member]:
+        """Return, for each log's id, a member that has the log.
+
+        Replicas count too: they answer requests on the whole store, and may have been primaries.
+        """
         members = list(self._state.topology.members.values())
+        listings = await self._peers.try_each(members, "logs")
         live: dict[str, Member] = {}
         closed: dict[str, Member] = {}
-        listings = await gather_settled(self._peers.call(member, "logs") for member in members)
         for member, listing in zip(members, listings, strict=True):
             if not isinstance(listing, GdprulerError):
                 live |= dict.fromkeys(listing["live"], member)
@@ -74,40 +82,60 @@ class ClusterLogSearch:
                 raise listing
             else:
                 search.on_fault(IntegrityError(f"{listing}; its log was not read"))
-        return sorted((closed | live).items(), key=lambda holder: holder[0])
+        return closed | live
 
-    async def _list(self, _: RpcContext) -> dict[str, list[str]]:
-        live = [] if self._state.has_left else [self._state.membership.log_id]
-        return {"live": live, "closed": list(self._log.closed.folders())}
+    def _live_logs(self) -> list[str]:
+        return [] if self._state.has_left else [self._state.membership.log_id]
 
-    async def _search(
-        self, _: RpcContext, log: str, conditions: dict[str, Any], goes_on: bool
+    async def _logs_here(self, context: RpcContext) -> dict[str, list[str]]:
+        return {"live": self._live_logs(), "closed": list(self._log.closed.folders())}
+
+    async def _search_here(
+        self, context: RpcContext, log: str, conditions: dict[str, Any], goes_on: bool
     ) -> AsyncIterator[list[Any]]:
-        faults = list[IntegrityError]()
+        """Yield packed pages of one log. With `goes_on`, a fault is reported and does not end the search."""
+        faults: list[IntegrityError] = []
         search = Search(**conditions, on_fault=faults.append if goes_on else None)
-        is_live = log == self._state.membership.log_id and not self._state.has_left
-        async for page in (self._log if is_live else await self._log.closed.open(log)).search(search):
-            numbers = {context: number for number, context in enumerate({entry.context for entry in page})}
-            contexts = [{name: getattr(context, name) for name in _CONTEXT} for context in numbers]
-            rows = [[e.position, e.time, numbers[e.context], e.key, e.owner] for e in page]
-            yield [contexts, rows, list(map(str, faults))]
+        source = self._log if log in self._live_logs() else await self._log.closed.open(log)
+        async for page in source.search(search):
+            yield _pack_page(page, faults)
             faults.clear()
         if faults:
-            yield [[], [], list(map(str, faults))]
+            yield _pack_page([], faults)
 
-    async def _names(self, _: RpcContext, owners: list[bytes], with_keys: bool) -> Known:
+    async def _names_here(self, context: RpcContext, owners: list[bytes], with_keys: bool) -> Known:
         return await self._local_names().for_another_shard(set(owners), with_keys)
 
 
-async def _pages(client: RpcClient, log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
-    conditions = {name: getattr(search, name) for name in _CONDITIONS}
+async def _search_remotely(client: RpcClient, log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
+    conditions = {name: getattr(search, name) for name in _CONDITION_FIELDS}
     if search.operations is None:  # the first release does not know this condition
         del conditions["operations"]
-    stream = client.stream("search", log=log, conditions=conditions, goes_on=search.on_fault is not None)
-    async for described, rows, faults in stream:
-        for fault in faults if search.on_fault else ():
-            assert search.on_fault is not None
-            search.on_fault(IntegrityError(f"{fault} (on node {client.member.id[:8]})"))
-        contexts = [Context(**each | {"purposes": tuple(each["purposes"])}) for each in described]
+    on_fault = search.on_fault
+    pages = client.stream("search", log=log, conditions=conditions, goes_on=on_fault is not None)
+    async for contexts, rows, faults in pages:
+        if on_fault is not None:
+            for fault in faults:
+                on_fault(IntegrityError(f"{fault} (on node {client.member.id[:8]})"))
         if rows:
-            yield [LogEntry(at, time, contexts[number], key, owner) for at, time, number, key, owner in rows]
+            yield _unpack_entries(contexts, rows)
+
+
+def _pack_page(page: list[LogEntry], faults: list[IntegrityError]) -> list[Any]:
+    numbers: dict[Context, int] = {}
+    rows = []
+    for entry in page:
+        number = numbers.setdefault(entry.context, len(numbers))
+        rows.append([entry.position, entry.time, number, entry.key, entry.owner])
+    contexts = [{name: getattr(context, name) for name in _CONTEXT_FIELDS} for context in numbers]
+    return [contexts, rows, [str(fault) for fault in faults]]
+
+
+def _unpack_entries(packed_contexts: list[dict[str, Any]], rows: list[list[Any]]) -> list[LogEntry]:
+    contexts = []
+    for packed in packed_contexts:
+        packed["purposes"] = tuple(packed["purposes"])
+        contexts.append(Context(**packed))
+    return [
+        LogEntry(position, time, contexts[number], key, owner) for position, time, number, key, owner in rows
+    ]

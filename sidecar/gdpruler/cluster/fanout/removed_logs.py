@@ -1,4 +1,9 @@
-"""The logs of enforcers that have left. Each is kept whole by one that stayed, and verifies as before."""
+"""The logs of enforcers that have left. Each is kept whole by one that stayed, and verifies as before.
+
+The one that leaves closes its log, and sends it to its *heir*, with any that it has inherited. The heir
+collects a log in a hidden folder, and gives it its place only once it verifies. Only then does the other's
+engine leave the cluster. So a log is never lost, wherever this is cut short.
+"""
 
 from __future__ import annotations
 
@@ -49,29 +54,36 @@ class RemovedLogs:
         self._replicator = replicator
         self._watcher = watcher
         self._folder = log.closed.folder
-        peers.services |= {"archive-piece": self._store_piece, "archive-keep": self._keep}
+        peers.offer("archive-piece", self._store_piece_here)
+        peers.offer("archive-keep", self._keep_here)
+
+    # At the one that leaves.
 
     async def leave(self, heir: Member) -> None:
-        """Can be repeated until it has gone through."""
+        """Give the logs to the heir, and leave the cluster. It can be repeated until it has gone through."""
         await self._watcher.refresh()
-        if self._state.topology.me.ranges:
-            raise CommandError(f"{self._state.topology.me.label} still owns slots")
+        me = self._state.topology.me
+        if me.ranges:
+            raise CommandError(f"{me.label} still owns slots")
         self._health.fail("removed", "it has been removed from the store")
         if not self._state.has_left:
-            await self._ledger.sync()
-            await self._replicator.replicate()
-            await self._log.archive_all()  # the heir's volume is no larger than ours
-            self._log.record("removed")
-            await self._log.close()
-            self._state.has_left = True
-            self._log.closed.own[self._state.membership.log_id] = self._log.folder
+            await self._close_own_log()
         async with self._peers.connect(heir) as client:
             for log, folder in self._log.closed.folders().items():
                 await self._send(client, log, folder)
         self._state.set_joined(False)
-        # With a new id, and as a replica without its copy of the records.
-        await self._engine.admin(("CLUSTER", "RESET", "HARD"))
+        # The engine gets a new id, and if it is a replica it drops its copy of the records.
+        await self._engine.cluster("RESET", "HARD")
         await self._watcher.refresh()
+
+    async def _close_own_log(self) -> None:
+        await self._ledger.sync()
+        await self._replicator.replicate()
+        await self._log.archive_all()  # the heir's volume is no larger than ours
+        self._log.record("removed")
+        await self._log.close()
+        self._state.note_left()
+        self._log.closed.add_own(self._state.membership.log_id)
 
     async def _send(self, client: RpcClient, log: str, folder: Path) -> None:
         is_first = True
@@ -82,48 +94,53 @@ class RemovedLogs:
                         "archive-piece", log=log, name=path.name, piece=piece, is_first=is_first
                     )
                     is_first = False
-        await client.call("archive-keep", log=log, faults=len((await self._log.closed.open(log)).faults))
+        original = await self._log.closed.open(log)
+        await client.call("archive-keep", log=log, faults=len(original.faults))
 
-    def _incoming(self, log: str, name: str = "") -> Path:
-        if not _NAME.fullmatch(log) or (name and not _NAME.fullmatch(name)):
-            raise CommandError("that is not the name of a log's file")
-        return self._folder / f".{log}" / name
+    # At the heir.
 
-    async def _store_piece(
+    async def _store_piece_here(
         self, context: RpcContext, log: str, name: str, piece: bytes, is_first: bool
     ) -> None:
         path = self._incoming(log, name)
-
-        def append() -> None:
-            if is_first:
-                shutil.rmtree(path.parent, ignore_errors=True)
-                path.parent.mkdir(parents=True)
-            with path.open("ab") as file:
-                file.write(piece)
-                file.flush()
-                os.fsync(file.fileno())
-
         try:
-            await asyncio.to_thread(append)
+            await asyncio.to_thread(_append, path, piece, is_first)
         except OSError as error:
             shutil.rmtree(path.parent, ignore_errors=True)  # our own log needs the room
             raise Unavailable(f"it cannot store the log: {error.strerror}") from None
 
-    async def _keep(self, context: RpcContext, log: str, faults: int) -> None:
-        """Faults that the log had before are evidence, and come along."""
-        incoming, kept = self._incoming(log), self._folder / log
+    async def _keep_here(self, context: RpcContext, log: str, faults: int) -> None:
+        """Verify a log that has arrived, and keep it. The `faults` that it had before are evidence."""
+        incoming = self._incoming(log)
+        kept = self._folder / log
         copy = await asyncio.to_thread(ClosedLog, incoming, self._keyring)
         if len(copy.faults) > faults:
             raise IntegrityError(f"the copy of the log does not verify: {copy.faults[-1]}")
-
-        def replace() -> None:
-            sync_folder(incoming)
-            shutil.rmtree(kept, ignore_errors=True)
-            incoming.rename(kept)
-            sync_folder(self._folder)
-            sync_folder(self._folder.parent)
-
-        await asyncio.to_thread(replace)
+        await asyncio.to_thread(_move_into_place, incoming, kept)
         self._log.closed.forget(log)
         self._log.record("archive", log=log, checkpoint=(kept / "checkpoint").read_text(errors="replace"))
         await self._log.flush()
+
+    def _incoming(self, log: str, name: str = "") -> Path:
+        """Return the hidden folder in which a log arrives, or one of its files."""
+        if not _NAME.fullmatch(log) or (name and not _NAME.fullmatch(name)):
+            raise CommandError("that is not the name of a log's file")
+        return self._folder / f".{log}" / name
+
+
+def _append(path: Path, piece: bytes, starts_afresh: bool) -> None:
+    if starts_afresh:
+        shutil.rmtree(path.parent, ignore_errors=True)
+        path.parent.mkdir(parents=True)
+    with path.open("ab") as file:
+        file.write(piece)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _move_into_place(incoming: Path, kept: Path) -> None:
+    sync_folder(incoming)
+    shutil.rmtree(kept, ignore_errors=True)
+    incoming.rename(kept)
+    sync_folder(kept.parent)
+    sync_folder(kept.parent.parent)

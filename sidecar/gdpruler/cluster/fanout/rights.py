@@ -1,16 +1,25 @@
-"""Export and erasure on every shard. Consent needs nothing more than the shared ledger."""
+"""The monitor's `WholeStore`: export, erasure and look-ups on every shard. Consent needs only the ledger.
+
+An erasure makes three calls to each shard, under its lock:
+
+- `held` counts the owner's records, so that a retry can report what an earlier attempt had deleted.
+- `erase` makes a ledger entry and deletes. Each shard makes its own entry, by its own clock, so that the
+  entry is above all that the shard has written.
+- `erase-rest` deletes what was written meanwhile and another shard's entry covers, and counts what is kept.
+
+The first release takes no `order` and no `owners`, reaches only the id as it is spelt, and answers with a
+bare count. So those arguments are left out while an enforcer may still be of that release.
+"""
 
 from __future__ import annotations
 
-import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from dataclasses import asdict
 from typing import Any
 
 from gdpruler.cluster.fanout.forwarding import pack_session, unpack_session
 from gdpruler.cluster.fanout.locks import ShardLocks
 from gdpruler.cluster.replication.replicator import LedgerReplicator
-from gdpruler.cluster.rpc.peers import Peers, RpcContext, results
+from gdpruler.cluster.rpc.peers import Peers, RpcContext, gather_results
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
@@ -21,17 +30,21 @@ from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
-from gdpruler.monitor.rights.erasure import Eraser
-from gdpruler.monitor.rights.export import Exporter
-from gdpruler.monitor.rights.holdings import Holdings, Survey
+from gdpruler.monitor.rights.eraser import Eraser
+from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory, Row, merged
+from gdpruler.monitor.rights.lookup import IdLookup, KnownIds
 from gdpruler.monitor.rights.receipts import ErasureTally, Order
 from gdpruler.policy import rules
-from gdpruler.storage.index.primary import Index
+from gdpruler.polling import Deadline
+from gdpruler.storage.catalog import Catalog
 from gdpruler.storage.ledger.file import Event
 
 # Each attempt that gets as far as the ledger also erases what was written since the one before.
 RETRY_SECONDS = 30
+
+# A tally as it travels, or the first release's count.
+PackedTally = dict[str, Any] | int
 
 
 class ClusterRights:
@@ -39,9 +52,9 @@ class ClusterRights:
         self,
         eraser: Eraser,
         exporter: Exporter,
-        holdings: Holdings,
+        known_ids: KnownIds,
         inventory: Inventory,
-        index: Index,
+        catalog: Catalog | Any,  # SHIM
         health: Health,
         authorizer: Authorizer,
         ledger: LedgerWriter,
@@ -54,68 +67,150 @@ class ClusterRights:
     ) -> None:
         self._eraser = eraser
         self._exporter = exporter
-        self._holdings = holdings
+        self._known_ids = known_ids
         self._inventory = inventory
-        self._index = index
+        self._catalog = catalog
         self._health = health
-        self._state = state
-        self._peers = peers
         self._authorizer = authorizer
         self._ledger = ledger
         self._sign_in = sign_in
+        self._state = state
+        self._peers = peers
         self._replicator = replicator
         self._slots = slots
         self._locks = locks
-        self._retry_at: dict[str, float] = {}
-        peers.services |= {
-            "survey": self._survey_here,
-            "inventory": self._inventory_here,
-            "export": self._export_here,
-            "held": self._count_here,
-            "erase": self._erase_here,
-            "erase-rest": self._erase_rest,
-        }
+        self._next_attempts: dict[str, Deadline] = {}  # by ErasureRequest
+        peers.offer("survey", self._look_up_here)
+        peers.offer("inventory", self._inventory_here)
+        peers.offer("export", self._export_here)
+        peers.offer("held", self._count_here)
+        peers.offer("erase", self._erase_here)
+        peers.offer("erase-rest", self._erase_rest_here)
+
+    # Erasure.
 
     async def erase(
         self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
     ) -> tuple[Event, ErasureTally]:
-        """Each shard makes its own entry, by its own clock, so the entry is above all that it has written."""
-        if request and not self._slots.serves(0):  # the owner of slot 0 runs it
-            raise Unavailable("another enforcer runs the request")
-        if request and time.monotonic() < self._retry_at.get(request, 0):
-            raise Unavailable("the request failed a moment ago")
+        """Erase on every shard. Return the first shard's ledger entry, and the tally of all."""
+        if request:
+            self._require_turn(request)
         await self._eraser.prepare()
-        about = {"owner": owner, **self._newer(order.owners, order=list(order))}
-        asked, tally = {"session": session and pack_session(session), **about}, ErasureTally()
+        target: dict[str, Any] = {"owner": owner}
+        if self._may_send_reach(order.owners):
+            target["order"] = list(order)
+        packed_session = pack_session(session) if session else None
         async with self._locks.every_shard(erasing=True) as fanout:
             self._replicator.require_quorum()
-            found = earlier["held"] if earlier else sum(await fanout.each("held", **about))
+            found = earlier["held"] if earlier else sum(await fanout.each("held", **target))
             if request:
-                self._retry_at[request] = time.monotonic() + RETRY_SECONDS
-            done = await fanout.each("erase", **asked, request=request, held=found)
-            # Another shard's entry may cover what was written here while the erasure ran.
-            for counted in [count for _, count in done] + await fanout.each("erase-rest", **asked):
-                tally.add(ErasureTally(counted) if isinstance(counted, int) else ErasureTally(**counted))
-        return done[0][0], tally
+                self._next_attempts[request] = Deadline(RETRY_SECONDS)
+            erased = await fanout.each("erase", session=packed_session, request=request, held=found, **target)
+            rest = await fanout.each("erase-rest", session=packed_session, **target)
+        events = [event for event, _ in erased]
+        tallies = [tally for _, tally in erased]
+        return events[0], _add_tallies(tallies + rest)
+
+    def _require_turn(self, request: str) -> None:
+        """Raise unless this enforcer is to run the ErasureRequest now. The owner of slot 0 runs them all."""
+        if not self._slots.serves(0):
+            raise Unavailable("another enforcer runs the request")
+        next_attempt = self._next_attempts.get(request)
+        if next_attempt is not None and not next_attempt.has_passed:
+            raise Unavailable("the request failed a moment ago")
+
+    async def _count_here(self, context: RpcContext, owner: bytes, order: list[Any] | None = None) -> int:
+        await self._eraser.prepare()
+        return self._eraser.count(self._unpack_order(owner, order))
+
+    async def _erase_here(
+        self,
+        context: RpcContext,
+        session: dict[str, Any] | None,
+        owner: bytes,
+        request: str | None,
+        held: int,
+        order: list[Any] | None = None,
+    ) -> list[Any]:
+        caller = self._permit_erasure(session, owner)
+        await self._eraser.prepare()
+        unpacked = self._unpack_order(owner, order)
+        event = self._eraser.enter(unpacked, request, held)
+        tally = await self._eraser.delete_erased(caller, unpacked, syncs_first=True)
+        await self._ledger.until_durable()
+        return [event, tally.for_peer() if order else tally.erased]
+
+    async def _erase_rest_here(
+        self,
+        context: RpcContext,
+        session: dict[str, Any] | None,
+        owner: bytes,
+        order: list[Any] | None = None,
+    ) -> PackedTally:
+        caller = self._permit_erasure(session, owner)
+        unpacked = self._unpack_order(owner, order)
+        tally = await self._eraser.delete_erased(caller, unpacked)
+        tally.add(await self._eraser.spared(unpacked))
+        return tally.for_peer() if order else tally.erased
+
+    def _permit_erasure(self, session: dict[str, Any] | None, owner: bytes) -> Caller | None:
+        """Return the caller if this enforcer's policy lets them erase. An ErasureRequest has none."""
+        if session is None:
+            return None
+        caller = unpack_session(self._sign_in, session).caller
+        self._authorizer.permit(caller, rules.ERASE, "erase", owner)
+        return caller
+
+    # Export.
 
     async def records(
         self, session: Session, owner: bytes, owners: list[bytes]
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
-        asked = {"session": pack_session(session), "owner": owner, **self._newer(owners, owners=owners)}
+        arguments: dict[str, Any] = {"session": pack_session(session), "owner": owner}
+        if self._may_send_reach(owners):
+            arguments["owners"] = owners
         async with self._locks.every_shard() as fanout:
             for client in fanout.clients:
-                async for page in client.stream("export", **asked):
+                async for page in client.stream("export", **arguments):
                     yield page
 
-    async def survey(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> Survey:
-        async def ask(member: Member) -> Survey:
-            if self._state.is_upgraded(member):
-                return Survey(*await call(member, "survey", owner=owner, owners=owners, own=own, waits=waits))
-            found, counts = await call(member, "held", owner=owner), await call(member, "census")
-            return Survey(found > 0, [], [None] * len(owners), counts["unattributed"])
+    async def _export_here(
+        self, context: RpcContext, session: dict[str, Any], owner: bytes, owners: list[bytes] | None = None
+    ) -> AsyncIterator[list[dict[str, Any]]]:
+        asker = unpack_session(self._sign_in, session)
+        self._authorizer.permit(asker.caller, rules.EXPORT, "export", owner)
+        async for page in self._exporter.records(asker, owners or self._reach_as_spelt(owner)):
+            yield page
 
-        call = self._peers.call
-        return Survey.of_all(await results(map(ask, self._state.topology.primaries)))
+    # Look-ups.
+
+    async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
+        async def ask(member: Member) -> IdLookup:
+            if not self._state.is_upgraded(member):
+                return await self._look_up_in_first_release(member, owner, owners)
+            fields = await self._peers.call(
+                member, "survey", owner=owner, owners=owners, own=own, waits=waits
+            )
+            return IdLookup(*fields)
+
+        return IdLookup.of_all(await gather_results(map(ask, self._state.topology.primaries)))
+
+    survey = look_up  # SHIM
+
+    async def _look_up_in_first_release(self, member: Member, owner: bytes, owners: list[bytes]) -> IdLookup:
+        record_count = await self._peers.call(member, "held", owner=owner)
+        counts = await self._peers.call(member, "census")
+        return IdLookup(
+            is_known=record_count > 0,
+            similar=[],
+            ids=[None] * len(owners),
+            unattributed=counts["unattributed"],
+        )
+
+    async def _look_up_here(
+        self, context: RpcContext, owner: bytes, owners: list[bytes], own: int, waits: bool
+    ) -> list[Any]:
+        return list(await self._known_ids.look_up(owner, owners, own, waits))
 
     async def inventory(self, owners: list[bytes], retention: int | None) -> list[Row]:
         self._health.require_upgraded("a preview")
@@ -127,64 +222,25 @@ class ClusterRights:
     ) -> list[Row]:
         return await self._inventory.take(owners, retention)
 
-    def _newer(self, reach: list[bytes], /, **arguments: Any) -> dict[str, Any]:
-        """The first release takes no further argument, and reaches only the id as it is spelt."""
-        if len(reach) > 1:
+    # Talking to the first release.
+
+    def _may_send_reach(self, owners: list[bytes]) -> bool:
+        """Return whether every enforcer takes a list of owners. Raise if one does not, and it is needed."""
+        if len(owners) > 1:
             self._health.require_upgraded("a request that covers several ids")
-        return {} if self._health.awaits_upgrade else arguments
+        return not self._health.awaits_upgrade
 
-    def _order(self, owner: bytes, order: list[Any] | None) -> Order:
-        return (
-            Order(*order)
-            if order
-            else Order([self._index.subject(owner).pseudonym], self._index.policies.holds, 0)
-        )
+    def _reach_as_spelt(self, owner: bytes) -> list[bytes]:
+        return [self._catalog.subject(owner).pseudonym]
 
-    async def _survey_here(self, context: RpcContext, **arguments: Any) -> list[Any]:
-        return list(await self._holdings.survey(**arguments))
+    def _unpack_order(self, owner: bytes, order: list[Any] | None) -> Order:
+        if order:
+            return Order(*order)
+        return Order(self._reach_as_spelt(owner), self._catalog.policies.holds, blocked_until=0)
 
-    async def _export_here(
-        self, context: RpcContext, session: dict[str, Any], owner: bytes, owners: list[bytes] | None = None
-    ) -> AsyncIterator[list[dict[str, Any]]]:
-        asker = unpack_session(self._sign_in, session)
-        self._authorizer.permit(asker.caller, rules.EXPORT, "export", owner)
-        async for page in self._exporter.records(asker, owners or self._order(owner, None).owners):
-            yield page
 
-    async def _count_here(self, context: RpcContext, owner: bytes, order: list[Any] | None = None) -> int:
-        await self._eraser.prepare()
-        return self._eraser.count(self._order(owner, order))
-
-    async def _erase_here(
-        self,
-        context: RpcContext,
-        session: dict[str, Any] | None,
-        owner: bytes,
-        request: str | None,
-        held: int,
-        order: list[Any] | None = None,
-    ) -> list[Any]:
-        caller = self._permitted(session, owner)
-        await self._eraser.prepare()
-        event = self._eraser.enter(self._order(owner, order), request, held)
-        tally = await self._eraser.delete_erased(caller, self._order(owner, order), syncs_first=True)
-        await self._ledger.settled()
-        return [event, asdict(tally) if order else tally.erased]
-
-    async def _erase_rest(
-        self,
-        context: RpcContext,
-        session: dict[str, Any] | None,
-        owner: bytes,
-        order: list[Any] | None = None,
-    ) -> dict[str, Any] | int:
-        tally = await self._eraser.delete_erased(self._permitted(session, owner), self._order(owner, order))
-        tally.add(await self._eraser.spared(self._order(owner, order)))
-        return asdict(tally) if order else tally.erased
-
-    def _permitted(self, session: dict[str, Any] | None, owner: bytes) -> Caller | None:
-        if session is None:
-            return None
-        caller = unpack_session(self._sign_in, session).caller
-        self._authorizer.permit(caller, rules.ERASE, "erase", owner)
-        return caller
+def _add_tallies(packed_tallies: list[PackedTally]) -> ErasureTally:
+    total = ErasureTally()
+    for packed in packed_tallies:
+        total.add(ErasureTally(erased=packed) if isinstance(packed, int) else ErasureTally.from_peer(packed))
+    return total

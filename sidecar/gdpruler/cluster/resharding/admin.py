@@ -8,7 +8,7 @@ from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.fanout.removed_logs import RemovedLogs
 from gdpruler.cluster.resharding.failover import ManualFailover
 from gdpruler.cluster.resharding.migration import SlotMigrator
-from gdpruler.cluster.rpc.peers import Peers
+from gdpruler.cluster.rpc.peers import Peers, RpcContext
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.slots.watcher import TopologyWatcher
 from gdpruler.cluster.state import ClusterState
@@ -43,32 +43,36 @@ class ClusterAdmin:
         self._failover = failover
         self._removed_logs = removed_logs
         self._engine_host = engine_host
-        peers.services["order"] = lambda context, order: self.execute(order)
+        peers.offer("order", self._execute_here)
 
     async def execute(self, command: dict[str, Any]) -> dict[str, Any]:
+        """Carry out one command, on a fresh view of the cluster, and return its reply."""
         await self._watcher.refresh()
-        admin, slots = self._engine.admin, list(slots_in(command.get("slots", ())))
+        if command.get("do") == "report":
+            return self._report()
+        await self._change(command)
+        await self._watcher.refresh()
+        return {}
+
+    async def _execute_here(self, context: RpcContext, order: dict[str, Any]) -> dict[str, Any]:
+        return await self.execute(order)
+
+    async def _change(self, command: dict[str, Any]) -> None:
+        topology = self._state.topology
+        slots = list(slots_in(command.get("slots", ())))
         match command.get("do"):
-            case "report":
-                return self._report()
             case "meet":
-                await admin(*(("CLUSTER", "MEET", *address) for address in command["engines"]))
+                await self._engine.meet(command["engines"])
             case "forget":
-                await admin(
-                    *(
-                        ("CLUSTER", "FORGET", name)
-                        for name in command["nodes"]
-                        if name in self._state.topology.members
-                    )
-                )
+                await self._engine.forget(name for name in command["nodes"] if name in topology.members)
             case "assign":
-                await admin(("CLUSTER", "ADDSLOTS", *slots))
+                await self._engine.cluster("ADDSLOTS", *slots)
             case "follow":
-                await admin(("CLUSTER", "REPLICATE", command["node"]))
-            case "detach" if self._state.topology.me.follows:
-                await admin(("CLUSTER", "RESET", "SOFT"))
+                await self._engine.cluster("REPLICATE", command["node"])
+            case "detach" if topology.me.follows:
+                await self._engine.cluster("RESET", "SOFT")
             case "take-over":
-                await admin(("CLUSTER", "FAILOVER", "TAKEOVER"))
+                await self._engine.cluster("FAILOVER", "TAKEOVER")
             case "hand-over":
                 await self._failover.run()
             case "move":
@@ -83,28 +87,37 @@ class ClusterAdmin:
                 self._health.fail("takeover", "it had left the store; this enforcer must be restarted")
             case other:
                 raise CommandError(f"this enforcer cannot `{other}`")
-        await self._watcher.refresh()
-        return {}
 
-    def _member(self, name: str) -> Member:
-        if name not in self._state.topology.members:
-            raise Unavailable(f"its engine does not know node {name[:8]} yet")
-        return self._state.topology.members[name]
+    def _member(self, node_id: str) -> Member:
+        member = self._state.topology.members.get(node_id)
+        if member is None:
+            raise Unavailable(f"its engine does not know node {node_id[:8]} yet")
+        return member
 
     def _report(self) -> dict[str, Any]:
-        me, info = self._state.topology.me, self._state.snapshot.info
-        problem = self._state.outage or (None if self._slots.is_indexed else "it is indexing its slots")
-        if me.follows and info.get("master_link_status") != "up":
-            problem = problem or "it is catching up with its primary"
+        state = self._state
+        info = state.snapshot.info
+        has_data = info.get("master_sync_in_progress") == "0"
+        seconds_without_primary = int(info.get("master_link_down_since_seconds", 0))
         return {
-            "nodes": self._state.snapshot.text,
-            "ip": self._engine_host or me.ip or self._engine.host,
-            "trouble": problem or next(iter(self._state.missing), None),
-            "offset": int(info.get("slave_repl_offset", 0))
-            if info.get("master_sync_in_progress") == "0"
-            else 0,
-            "hasJoined": self._state.membership.has_joined,
-            "hasLeft": self._state.has_left,
-            "isElectable": 0 <= int(info.get("master_link_down_since_seconds", 0)) < ELECTION_SECONDS,
+            "nodes": state.snapshot.text,
+            "ip": self._engine_host or state.topology.me.ip or self._engine.host,
+            "trouble": self._trouble(),
+            "offset": int(info.get("slave_repl_offset", 0)) if has_data else 0,
+            "hasJoined": state.membership.has_joined,
+            "hasLeft": state.has_left,
+            "isElectable": 0 <= seconds_without_primary < ELECTION_SECONDS,
             "copiesFrom": info.get("master_host", ""),
         }
+
+    def _trouble(self) -> str | None:
+        """Return the first reason why the cluster should not be changed just now."""
+        state = self._state
+        outage = state.outage
+        if outage:
+            return outage
+        if not self._slots.is_indexed:
+            return "it is indexing its slots"
+        if state.topology.me.follows and not state.is_linked_to_primary:
+            return "it is catching up with its primary"
+        return state.missing[0] if state.missing else None

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
 from gdpruler.cluster.resharding.planning import DesiredCluster, NodeReport, plan
-from gdpruler.cluster.rpc.peers import ANY_NODE, Peers, gather_settled, results
+from gdpruler.cluster.rpc.peers import ANY_NODE, Peers, gather_outcomes, gather_results
 from gdpruler.cluster.topology import Member, Topology
 from gdpruler.errors import GdprulerError
 from gdpruler.keyring import Keyring
@@ -16,8 +16,6 @@ __all__ = ["DesiredCluster", "ReconcileResult", "Send", "hand_over", "over_peer_
 
 # Sends an admin command to the enforcer of that name, and returns its reply.
 Send = Callable[[str, dict[str, Any]], Awaitable[dict[str, Any]]]
-# The fields of a reply to `report`, in the order of `NodeReport`.
-_REPORT_FIELDS = ("ip", "trouble", "offset", "hasJoined", "hasLeft", "copiesFrom", "isElectable")
 
 
 class ReconcileResult(NamedTuple):
@@ -27,33 +25,35 @@ class ReconcileResult(NamedTuple):
 
 
 async def reconcile(send: Send, desired: DesiredCluster) -> ReconcileResult:
+    """Ask every node for its view, and take the next step. Call it again until it is `done`."""
     names = [*desired.staying, *desired.leaving]
-    reports, unreachable = {}, {}
-    replies = await gather_settled(send(name, {"do": "report"}) for name in names)
+    replies = await gather_outcomes(send(name, {"do": "report"}) for name in names)
+    reports: dict[str, NodeReport] = {}
+    unreachable: dict[str, str] = {}
     for name, reply in zip(names, replies, strict=True):
         if isinstance(reply, GdprulerError):
             unreachable[name] = str(reply)
         else:
-            reports[name] = NodeReport(Topology.parse(reply["nodes"]), *(reply[f] for f in _REPORT_FIELDS))
+            reports[name] = _parse_report(reply)
     primaries = tuple(name for name, report in reports.items() if report.me.ranges)
     step = plan(desired, reports, unreachable)
     if step is None:
         return ReconcileResult(True, f"{len(primaries)} shards on {len(desired.staying)} nodes", primaries)
     try:
-        await results(send(name, command) for name, command in step.commands)
+        await gather_results(send(name, command) for name, command in step.commands)
     except GdprulerError as error:
         return ReconcileResult(False, f"{step.message}: {error}", primaries)
     return ReconcileResult(False, step.message, primaries)
 
 
 async def hand_over(send: Send, name: str) -> None:
-    """Returns once that node is no primary, or has no replica that could take its place."""
+    """Return once that node is no primary, or has no replica that could take its place."""
     await send(name, {"do": "hand-over"})
 
 
 @asynccontextmanager
 async def over_peer_ports(keyring: Keyring, peer_offset: int) -> AsyncIterator[Send]:
-    """With no operator. A node's name is its engine's `host:port`."""
+    """Give a `Send` that needs no operator. A node's name is then its engine's `host:port`."""
     peers = Peers(keyring, peer_offset, lambda: "no node")
 
     async def send(name: str, command: dict[str, Any]) -> dict[str, Any]:
@@ -65,3 +65,16 @@ async def over_peer_ports(keyring: Keyring, peer_offset: int) -> AsyncIterator[S
         yield send
     finally:
         peers.close()
+
+
+def _parse_report(reply: dict[str, Any]) -> NodeReport:
+    return NodeReport(
+        view=Topology.parse(reply["nodes"]),
+        ip=reply["ip"],
+        problem=reply["trouble"],
+        offset=reply["offset"],
+        has_joined=reply["hasJoined"],
+        has_left=reply["hasLeft"],
+        copies_from=reply["copiesFrom"],
+        is_electable=reply["isElectable"],
+    )

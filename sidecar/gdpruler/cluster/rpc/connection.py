@@ -1,4 +1,9 @@
-"""A connection between two enforcers. Only a holder of the store's keys can open, read or answer one."""
+"""A connection between two enforcers. Only one that has the store's keys can open, read or answer it.
+
+Each side sends `MAGIC` and a nonce, derives the two directions' keys from both nonces, and proves that it has
+them by sealing an empty message. After that, each message is its length and its sealed msgpack. An empty
+message is a heartbeat. Both ends send them, so that a long operation can be told from a dead peer.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +22,15 @@ from gdpruler.policy.times import Time
 MAGIC = b"gdpruler peers 1\n"
 HANDSHAKE_SECONDS = 3
 HEARTBEAT_SECONDS = 1
-# Counted in heartbeats, not in time, so that a stall of our own is not held against the other side.
+# Counted in heartbeats, not in time, so that a stall of our own is not blamed on the other side.
 MAX_MISSED_HEARTBEATS = 6
 _NONCE_BYTES = 32
 _PROOF_BYTES = 16
+_LENGTH_BYTES = 4
 _PIECE_BYTES = 1 << 20
-_MESSAGE_BYTES = 1 << 30
-_CLOSED = object()
-# Types that msgpack would flatten, by their extension codes.
-_KEPT: tuple[Any, ...] = (frozenset, Status, Time)
-_PLAIN: tuple[Any, ...] = (str, dict, int)
+_MAX_MESSAGE_BYTES = 1 << 30
+# Types that msgpack would flatten. A type's position is its extension code, and part of the format.
+_EXTENSION_TYPES: tuple[Any, ...] = (frozenset, Status, Time)
 
 
 class RpcDisconnected(ConnectionError):
@@ -34,8 +38,6 @@ class RpcDisconnected(ConnectionError):
 
 
 class RpcConnection:
-    """Both ends send heartbeats, so a long operation can be told from a dead peer."""
-
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, channel: Channel) -> None:
         self.is_open = True
         self._reader = reader
@@ -43,13 +45,14 @@ class RpcConnection:
         self._channel = channel
         self._missed_heartbeats = 0
         self._cause = "it closed the connection"
-        self._inbox: asyncio.Queue[Any] = asyncio.Queue()
+        self._inbox: asyncio.Queue[bytes | None] = asyncio.Queue()  # None comes last
         self._tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self._heartbeat())]
 
     @classmethod
     async def handshake(
         cls, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, keyring: Keyring, *, calling: bool
     ) -> RpcConnection:
+        """Return a connection over the streams, or close them if the other side cannot prove itself."""
         try:
             async with asyncio.timeout(HANDSHAKE_SECONDS):
                 return cls(reader, writer, await _derive_channel(reader, writer, keyring, calling))
@@ -62,41 +65,48 @@ class RpcConnection:
             raise
 
     def send(self, message: Any) -> None:
+        """Send a message. On a closed connection it is dropped, and the next `receive` raises."""
         self._send(_pack(message))
 
     async def receive(self) -> Any:
-        message = await self._inbox.get()
-        if message is _CLOSED:
-            self._inbox.put_nowait(_CLOSED)
+        content = await self._inbox.get()
+        if content is None:
+            self._inbox.put_nowait(None)  # for the next caller
             raise RpcDisconnected(self._cause)
-        return _unpack(message)
+        return _unpack(content)
 
     def close(self) -> None:
         if self.is_open:
             self.is_open = False
             self._writer.transport.abort()
-            self._inbox.put_nowait(_CLOSED)
+            self._inbox.put_nowait(None)
             for task in self._tasks:
                 task.cancel()
 
     def _send(self, content: bytes) -> None:
         if self.is_open and not self._writer.is_closing():
             sealed = self._channel.seal(content)
-            self._writer.write(len(sealed).to_bytes(4) + sealed)
+            self._writer.write(len(sealed).to_bytes(_LENGTH_BYTES) + sealed)
 
     async def _listen(self) -> None:
         try:
             while True:
-                size, pieces = int.from_bytes(await self._reader.readexactly(4)), []
-                if size > _MESSAGE_BYTES:
-                    raise RpcDisconnected
-                for start in range(0, size, _PIECE_BYTES):
-                    pieces.append(await self._reader.readexactly(min(_PIECE_BYTES, size - start)))
-                    self._missed_heartbeats = 0
-                if content := self._channel.open(b"".join(pieces)):
+                content = self._channel.open(await self._read_sealed())
+                if content:
                     self._inbox.put_nowait(content)
         except (OSError, EOFError, GdprulerError):
             self.close()
+
+    async def _read_sealed(self) -> bytes:
+        """Read one message. A long one delays the heartbeats behind it, so each piece counts as one."""
+        size = int.from_bytes(await self._reader.readexactly(_LENGTH_BYTES))
+        if size > _MAX_MESSAGE_BYTES:
+            raise RpcDisconnected
+        pieces = []
+        for start in range(0, size, _PIECE_BYTES):
+            pieces.append(await self._reader.readexactly(min(_PIECE_BYTES, size - start)))
+            self._missed_heartbeats = 0
+        return b"".join(pieces)
 
     async def _heartbeat(self) -> None:
         while self._missed_heartbeats < MAX_MISSED_HEARTBEATS:
@@ -110,15 +120,16 @@ class RpcConnection:
 async def _derive_channel(
     reader: asyncio.StreamReader, writer: asyncio.StreamWriter, keyring: Keyring, calling: bool
 ) -> Channel:
-    """Both nonces go into the keys, so nothing from another connection can be replayed on this one."""
-    mine = os.urandom(_NONCE_BYTES)
-    writer.write(MAGIC + mine)
+    """Agree on keys. Both nonces go into them, so nothing from another connection can be replayed."""
+    own_nonce = os.urandom(_NONCE_BYTES)
+    writer.write(MAGIC + own_nonce)
     if await reader.readexactly(len(MAGIC)) != MAGIC:
         raise RpcDisconnected("it speaks another protocol, or another version of it")
-    theirs = await reader.readexactly(_NONCE_BYTES)
-    nonces = mine + theirs if calling else theirs + mine
-    call, answer = (derive(keyring.key("peers"), way + nonces) for way in (b"call/", b"answer/"))
-    channel = Channel(call, answer) if calling else Channel(answer, call)
+    other_nonce = await reader.readexactly(_NONCE_BYTES)
+    nonces = own_nonce + other_nonce if calling else other_nonce + own_nonce
+    call_key = derive(keyring.key("peers"), b"call/" + nonces)
+    answer_key = derive(keyring.key("peers"), b"answer/" + nonces)
+    channel = Channel(call_key, answer_key) if calling else Channel(answer_key, call_key)
     writer.write(channel.seal(b""))
     channel.open(await reader.readexactly(_PROOF_BYTES))
     return channel
@@ -136,10 +147,24 @@ def _unpack(packed: bytes) -> Any:
 
 
 def _flatten(value: Any) -> Any:
-    plain = next((kind for kind in _PLAIN if isinstance(value, kind)), list)(value)
-    return msgpack.ExtType(_KEPT.index(type(value)), _pack(plain)) if type(value) in _KEPT else plain
+    """Return what is sent for a value whose exact type msgpack does not know."""
+    plain = _as_plain_type(value)
+    if type(value) in _EXTENSION_TYPES:
+        return msgpack.ExtType(_EXTENSION_TYPES.index(type(value)), _pack(plain))
+    return plain
+
+
+def _as_plain_type(value: Any) -> Any:
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, dict):
+        return dict(value)
+    if isinstance(value, int):
+        return int(value)
+    return list(value)
 
 
 def _restore(code: int, packed: bytes) -> Any:
+    extension_type = _EXTENSION_TYPES[code]
     plain = _unpack(packed)
-    return Time(*plain) if _KEPT[code] is Time else _KEPT[code](plain)
+    return Time(*plain) if extension_type is Time else extension_type(plain)

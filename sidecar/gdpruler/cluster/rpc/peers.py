@@ -1,4 +1,12 @@
-"""Calls between enforcers. A connection carries one call at a time, and what a caller holds ends with it."""
+"""Calls between enforcers.
+
+A call is `[node id, service, arguments]`. Its answer is `["result", value]` or `["error", description]`. A
+service that streams sends `["page", value]`, waits for "next" after each, and closes with `["end", None]`.
+
+- A connection carries one call at a time.
+- A lock that a caller takes belongs to its connection, and ends with it. So a dead caller blocks nobody.
+- Work that has begun is finished, even if the caller is gone.
+"""
 
 from __future__ import annotations
 
@@ -22,10 +30,13 @@ from gdpruler.errors import (
 from gdpruler.keyring import Keyring
 
 Result = TypeVar("Result")
+# Takes the context and the call's arguments, and gives a coroutine or an asynchronous generator.
+Service = Callable[..., Any]
 
 # In place of a node's id, for a caller that knows only an address.
 ANY_NODE = ""
-_IDLE_CONNECTIONS = 3
+_MAX_IDLE_CONNECTIONS = 3  # to each peer
+_LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class PeerUnavailable(Unavailable):
@@ -34,27 +45,39 @@ class PeerUnavailable(Unavailable):
 
 
 class RpcContext:
-    """The state of one inbound connection. Its locks are released when it closes."""
+    """Stands for one inbound connection. What is pushed on `locks` is released when that closes."""
 
     def __init__(self) -> None:
         self.locks = contextlib.ExitStack()
         self.slot_losses = 0  # the callee's count when it last told which slots it serves
 
-
-# Takes the context and the call's arguments, and gives a coroutine or an asynchronous generator.
-Service = Callable[..., Any]
+    def note_slot_losses(self, count: int) -> None:
+        self.slot_losses = count
 
 
 class RpcClient:
-    """One outbound connection, which is not reused while it holds a lock or is inside a call."""
+    """One outbound connection."""
 
     def __init__(self, member: Member, connection: RpcConnection) -> None:
         self.member = member
-        self.holds_lock = self.is_mid_call = False
         self._connection = connection
+        self._has_lock = False
+        self._is_mid_call = False
+
+    @property
+    def is_reusable(self) -> bool:
+        return not (self._has_lock or self._is_mid_call)
+
+    def begin_lock(self) -> None:
+        """Note that the next call takes a lock. Unless `end_lock` follows, the connection is then closed."""
+        self._has_lock = True
+
+    def end_lock(self) -> None:
+        self._has_lock = False
 
     async def call(self, service: str, /, **arguments: Any) -> Any:
-        return (await self._ask([self.member.id, service, arguments]))[1]
+        _, result = await self._ask([self.member.id, service, arguments])
+        return result
 
     async def stream(self, service: str, /, **arguments: Any) -> AsyncIterator[Any]:
         kind, page = await self._ask([self.member.id, service, arguments])
@@ -63,15 +86,16 @@ class RpcClient:
             kind, page = await self._ask("next")
 
     async def _ask(self, request: Any) -> tuple[str, Any]:
-        self.is_mid_call = True
+        """Send a request, and return the kind and the content of its answer."""
+        self._is_mid_call = True
         self._connection.send(request)
         try:
             kind, content = await self._connection.receive()
         except RpcDisconnected as error:
             raise PeerUnavailable(self.member, str(error)) from None
-        self.is_mid_call = kind == "page"
+        self._is_mid_call = kind == "page"
         if kind == "error":
-            raise _raised(self.member, *content)
+            raise _unpack_error(self.member, content)
         return kind, content
 
 
@@ -79,78 +103,95 @@ class Peers:
     """The server that other enforcers call, and a pool of connections to theirs."""
 
     def __init__(self, keyring: Keyring, offset: int, own_id: Callable[[], str]) -> None:
-        self.services: dict[str, Service] = {}
         self._keyring = keyring
-        self._offset = offset
+        self._offset = offset  # from an engine's port to its enforcer's
         self._own_id = own_id
         self._own_address = ("", 0)
+        self._services: dict[str, Service] = {}
         self._idle: dict[tuple[str, int], list[RpcConnection]] = {}
         self._inbound: set[RpcConnection] = set()
         self._listener: asyncio.Server | None = None
 
+    def offer(self, name: str, service: Service) -> None:
+        """Answer calls of that name. The names of the service's parameters are part of the format."""
+        self._services[name] = service
+
     async def listen(self, host: str, engine_port: int) -> None:
         port = engine_port + self._offset
         try:
-            self._listener = await asyncio.start_server(self._receive, host, port)
+            self._listener = await asyncio.start_server(self._serve, host, port)
         except (OSError, OverflowError) as error:
             raise StartError(f"cannot listen for other enforcers on port {port} of {host}: {error}") from None
-        self._own_address = ({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)
+        self._own_address = (_LOOPBACK_OF.get(host, host), port)
 
     def close(self) -> None:
         if self._listener:
             self._listener.close()
-        for connection in (
-            *self._inbound,
-            *(connection for connections in self._idle.values() for connection in connections),
-        ):
+        for connection in self._inbound:
             connection.close()
+        for idle in self._idle.values():
+            for connection in idle:
+                connection.close()
+
+    # Calling.
 
     async def call(self, member: Member, service: str, /, **arguments: Any) -> Any:
         async with self.connect(member) as client:
             return await client.call(service, **arguments)
 
+    async def call_each(self, members: Iterable[Member], service: str, /, **arguments: Any) -> list[Any]:
+        """Call all members at once, and return their results. If any fails, raise once all have ended."""
+        return await gather_results(self.call(member, service, **arguments) for member in members)
+
+    async def try_each(self, members: Iterable[Member], service: str, /, **arguments: Any) -> list[Any]:
+        """Call all members at once, and return each one's result or GdprulerError."""
+        return await gather_outcomes(self.call(member, service, **arguments) for member in members)
+
     @contextlib.asynccontextmanager
     async def connect(self, member: Member) -> AsyncIterator[RpcClient]:
-        """This enforcer calls itself like any other."""
-        address = (
-            self._own_address if member.id == self._own_id() else (member.ip, member.port + self._offset)
-        )
-        idle = self._idle.get(address, [])
-        idle[:] = [connection for connection in idle if connection.is_open]
-        connection = idle.pop() if idle else await self._dial(member, address)
+        """Lend a connection to the member. This enforcer calls itself like any other."""
+        is_self = member.id == self._own_id()
+        address = self._own_address if is_self else (member.ip, member.port + self._offset)
+        connection = self._take_idle(address) or await self._dial(member, address)
         client = RpcClient(member, connection)
         try:
             yield client
         finally:
             idle = self._idle.setdefault(address, [])
-            if client.holds_lock or client.is_mid_call or len(idle) >= _IDLE_CONNECTIONS:
-                connection.close()
-            else:
+            if client.is_reusable and len(idle) < _MAX_IDLE_CONNECTIONS:
                 idle.append(connection)
+            else:
+                connection.close()
+
+    def _take_idle(self, address: tuple[str, int]) -> RpcConnection | None:
+        idle = self._idle.get(address, [])
+        idle[:] = [connection for connection in idle if connection.is_open]
+        return idle.pop() if idle else None
 
     async def _dial(self, member: Member, address: tuple[str, int]) -> RpcConnection:
-        if not address[0]:
+        host, port = address
+        if not host:
             raise PeerUnavailable(member, "its address is not known")
         try:
             async with asyncio.timeout(HANDSHAKE_SECONDS):
-                reader, writer = await asyncio.open_connection(*address)
+                reader, writer = await asyncio.open_connection(host, port)
             return await RpcConnection.handshake(reader, writer, self._keyring, calling=True)
         except RpcDisconnected as error:
             raise PeerUnavailable(member, str(error)) from None
         except (OSError, OverflowError):
             raise PeerUnavailable(member, "its enforcer cannot be reached") from None
 
-    async def _receive(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    # Answering.
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(OSError):
-            connection, context = (
-                await RpcConnection.handshake(reader, writer, self._keyring, calling=False),
-                RpcContext(),
-            )
+            connection = await RpcConnection.handshake(reader, writer, self._keyring, calling=False)
+            context = RpcContext()
             self._inbound.add(connection)
             try:
                 while True:
-                    request = await connection.receive()
-                    connection.send(await self._answer(connection, context, *request))
+                    node_id, service, arguments = await connection.receive()
+                    connection.send(await self._answer(connection, context, node_id, service, arguments))
             finally:
                 self._inbound.discard(connection)
                 context.locks.close()
@@ -160,17 +201,18 @@ class Peers:
         self,
         connection: RpcConnection,
         context: RpcContext,
-        node: str,
-        service: str,
+        node_id: str,
+        name: str,
         arguments: dict[str, Any],
     ) -> list[Any]:
-        """Work that has begun is finished, even if the caller is gone."""
+        """Run one call, send its pages if it has any, and return its last message."""
         try:
-            if node not in (self._own_id(), ANY_NODE):
+            if node_id not in (self._own_id(), ANY_NODE):
                 raise Unavailable("another node has its address")
-            if service not in self.services:
-                raise Unavailable(f"its release does not know the call `{service}`")
-            work = self.services[service](context, **arguments)
+            service = self._services.get(name)
+            if service is None:
+                raise Unavailable(f"its release does not know the call `{name}`")
+            work = service(context, **arguments)
             if not isinstance(work, AsyncGenerator):
                 return ["result", await work]
             async with contextlib.aclosing(work):
@@ -180,12 +222,19 @@ class Peers:
             return ["end", None]
         except RpcDisconnected:
             raise
+        except GdprulerError as error:
+            return ["error", _pack_error(error)]
         except Exception as error:
-            known = error if isinstance(error, GdprulerError) else log_bug(error)
-            return ["error", [known.code, str(known), isinstance(known, AuthenticationError)]]
+            return ["error", _pack_error(log_bug(error))]
 
 
-def _raised(member: Member, code: str, text: str, is_about_credential: bool) -> GdprulerError:
+def _pack_error(error: GdprulerError) -> list[Any]:
+    return [error.code, str(error), isinstance(error, AuthenticationError)]
+
+
+def _unpack_error(member: Member, packed: list[Any]) -> GdprulerError:
+    """Return the error to raise here for one that the member raised."""
+    code, text, is_about_credential = packed
     if code == Denied.code:
         reason, _, message = text.partition(": ")
         return Denied(reason, message)
@@ -198,19 +247,20 @@ def _raised(member: Member, code: str, text: str, is_about_credential: bool) -> 
     return CommandError(text, code)
 
 
-async def gather_settled(calls: Iterable[Awaitable[Result]]) -> list[Result | GdprulerError]:
-    """Every call runs to its end, whatever becomes of the others."""
-    ended: list[Any] = await asyncio.gather(*calls, return_exceptions=True)
-    for outcome in ended:
+async def gather_outcomes(calls: Iterable[Awaitable[Result]]) -> list[Result | GdprulerError]:
+    """Run every call to its end, whatever becomes of the others, and return each one's result or error."""
+    outcomes: list[Any] = await asyncio.gather(*calls, return_exceptions=True)
+    for outcome in outcomes:
         if isinstance(outcome, BaseException) and not isinstance(outcome, GdprulerError):
             raise outcome
-    return ended
+    return outcomes
 
 
-async def results(calls: Iterable[Awaitable[Result]]) -> list[Result]:
-    found = []
-    for outcome in await gather_settled(calls):
+async def gather_results(calls: Iterable[Awaitable[Result]]) -> list[Result]:
+    """Run every call to its end, and then return their results or raise the first one's error."""
+    results = []
+    for outcome in await gather_outcomes(calls):
         if isinstance(outcome, GdprulerError):
             raise outcome
-        found.append(outcome)
-    return found
+        results.append(outcome)
+    return results

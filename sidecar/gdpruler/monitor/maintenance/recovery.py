@@ -25,7 +25,8 @@ from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.ledger.file import Ledger
 from gdpruler.storage.ledger.watermarks import Marker, Progress
-from gdpruler.storage.store import ALL_SLOTS, Store
+from gdpruler.storage.records.addresses import SLOTS
+from gdpruler.storage.store import Store
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ class RebuildFindings:
         """Return how many removed records had come back. If any had, the engine's files are purged again."""
         revived = self._store.rebuilding.take_revived_count()
         if revived:
-            self._progress.purged_version = 0
+            self._progress.require_purge()
         return revived
 
     def report_damage(self) -> None:
@@ -80,11 +81,11 @@ class Recovery:
         self._last_marker: Marker | None = None  # as this run has written it
         self._engine_is_behind = False
         self._inherited_version = 0  # of the marker that an earlier run left
-        housekeeping.mark_engine = self._write_marker
+        housekeeping.mark_engine_with(self._write_marker)
 
     async def begin(self) -> int:
         """Start recovery, before the ledger is opened. Return how many entries the marker says it has."""
-        self._rebuilding.begin(ALL_SLOTS)
+        self._rebuilding.begin(range(SLOTS))
         marker = await self._rebuilding.read_marker()
         self._compare_with_progress(marker)
         return marker.ledger_entries if marker else 0
@@ -102,7 +103,7 @@ class Recovery:
         if self._health.outage_of("engine"):
             await self._end_outage()
         if self._store.catalog.is_rebuilding and not self._is_taken_over:
-            await self._rebuilding.index(ALL_SLOTS, self._store.engine.scan())
+            await self._rebuilding.index(range(SLOTS), self._store.engine.scan())
             self._rebuilding.forget_events()
             self._report()
             await self._write_marker()
@@ -150,7 +151,7 @@ class Recovery:
         # The marker is up to a second late, so after a crash only the revived records may tell.
         if self._engine_is_behind or revived:
             reason = _ENGINE_IS_BEHIND if self._engine_is_behind else _RECORDS_CAME_BACK
-            self._housekeeping.restored = reason
+            self._housekeeping.note_restored(reason)
             logger.warning("%s; %d records that the ledger had removed were deleted", reason, revived)
             self._log.record("restore", removedAgain=revived, records=self._store.catalog.record_count)
         self._findings.report_damage()
@@ -158,12 +159,11 @@ class Recovery:
     async def _write_marker(self) -> None:
         if self._store.catalog.is_rebuilding or self._health.outage_of("engine") or self._is_taken_over:
             return
-        ledger_entries, _ = self._ledger.head
-        marker = self._rebuilding.current_marker(self._run, ledger_entries)
+        marker = self._rebuilding.current_marker(self._run, self._ledger.entry_count)
         if marker != self._last_marker:
             await self._rebuilding.write_marker(marker)
             self._last_marker = marker
-            self._progress.engine_version = marker.version
+            self._progress.note_marker(marker.version)
 
 
 def _marker_version(marker: Marker | None) -> int:

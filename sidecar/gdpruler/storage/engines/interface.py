@@ -1,48 +1,55 @@
-"""What the store needs of an engine. Nothing here waits on the event loop."""
+"""What the store needs of an engine. Nothing here blocks the event loop."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any, Protocol
 
 # Called once, with the result or an `Unavailable`, perhaps before the request returns.
 Callback = Callable[[Any], None]
-_MOST_KEYS, _STEP_BYTES = 200, 2 << 20
+
+_FIRST_STEP_KEYS = 4
+_MAX_STEP_KEYS = 200
+_STEP_BYTES = 2 << 20
 
 
 class Engine(Protocol):
     """Writes take effect in the order made, and a read sees at least those made before it."""
 
     available: bool
-    on_change: Callable[[], None]  # of `available`
+    # Called when `available` has changed.
+    on_change: Callable[[], None]
     # Told the instant of `time.monotonic` until which no other enforcer can take this data over.
     on_lease: Callable[[float], None]
-    # Its memory, and how much new data may fill. Writes that make room succeed beyond that.
+    # Its memory, and how much of it new data may fill. Writes that make room succeed beyond that.
     used_bytes: int
     budget: float
 
     async def open(self) -> None:
-        """Raises StartError if another enforcer has this data."""
+        """Take the data for this enforcer alone, or raise StartError if another enforcer has it."""
 
     async def close(self) -> None: ...
 
-    def write(self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
-        """All or nothing for each slot, also across a crash. After a failure, which is not known."""
+    def write(self, puts: dict[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
+        """Make the deletes and then the puts: all or nothing for each slot, also across a crash.
+
+        After a failure it is not known whether they were made.
+        """
 
     def read(self, keys: Sequence[bytes], callback: Callback) -> None:
-        """The result has each key's bytes, or None."""
+        """Call back with a list that has each key's bytes, or None."""
 
     def scan(self) -> AsyncIterator[list[bytes]]:
-        """Every key, in batches, perhaps more than once."""
+        """Yield every key, in batches. A key may come more than once."""
 
     async def measure(self) -> None:
-        """Brings `used_bytes` up to date."""
+        """Bring `used_bytes` up to date."""
 
     async def purge(self, *, rewrites: bool = True) -> None:
-        """Takes what was deleted out of its replicas, and with `rewrites` out of its files and theirs."""
+        """Take what was deleted out of its replicas, and with `rewrites` out of its files and theirs."""
 
 
 def answer(request: Callable[..., None], *arguments: Any) -> asyncio.Future[Any]:
-    """Makes a request that takes a callback last, and gives its outcome as a future."""
+    """Make a request whose last argument is a callback, and return its outcome as a future."""
     future: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
 
     def resolve(result: Any) -> None:
@@ -50,7 +57,7 @@ def answer(request: Callable[..., None], *arguments: Any) -> asyncio.Future[Any]
             return
         if isinstance(result, Exception):
             future.set_exception(type(result)(*result.args))  # a copy, since many share one failure
-            future.exception()  # it is no news if nobody is left to wait
+            future.exception()  # or asyncio would log it, if nobody is left to wait
         else:
             future.set_result(result)
 
@@ -59,19 +66,23 @@ def answer(request: Callable[..., None], *arguments: Any) -> asyncio.Future[Any]
 
 
 class BulkReader:
-    """Reads many keys of unknown size, in steps that follow the sizes so far, which bounds their memory."""
+    """Reads many keys of unknown size. Each step follows the sizes of the last, which bounds its memory."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._step = 4
+        self._step_keys = _FIRST_STEP_KEYS
 
     async def read(self, keys: Sequence[bytes]) -> AsyncIterator[list[tuple[bytes, bytes]]]:
-        """Those that are there."""
+        """Yield the keys that the engine has, each with its bytes, a step at a time."""
         start = 0
-        while some := keys[start : start + self._step]:
-            start += len(some)
-            blobs = await answer(self._engine.read, some)
-            found = [(key, blob) for key, blob in zip(some, blobs, strict=True) if blob is not None]
-            size = sum(len(blob) for _, blob in found)
-            self._step = max(1, min(2 * self._step, _MOST_KEYS, len(some) * _STEP_BYTES // (size + 1)))
+        while start < len(keys):
+            step = keys[start : start + self._step_keys]
+            start += len(step)
+            blobs = await answer(self._engine.read, step)
+            found = [(key, blob) for key, blob in zip(step, blobs, strict=True) if blob is not None]
+            self._adjust_step(len(step), sum(len(blob) for _, blob in found))
             yield found
+
+    def _adjust_step(self, key_count: int, byte_count: int) -> None:
+        keys_that_fit = key_count * _STEP_BYTES // (byte_count + 1)
+        self._step_keys = max(1, min(2 * self._step_keys, _MAX_STEP_KEYS, keys_that_fit))

@@ -1,9 +1,8 @@
-"""One pipelined connection to Redis."""
+"""One pipelined connection to Redis. Every link from an enforcer to a Redis is one of these."""
 
 from __future__ import annotations
 
 import asyncio
-from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -12,33 +11,37 @@ import hiredis
 from gdpruler.errors import StartError, Unavailable
 from gdpruler.storage.engines.interface import Callback, answer
 from gdpruler.storage.engines.redis_url import Target
+from gdpruler.storage.engines.redis_wire import EncodedCommands, ReplyQueue
 
 RedisCommand = tuple[bytes | str | int, ...]
 
 TIMEOUT_SECONDS = 3.0
 # Its published type takes only one argument.
-pack_command = cast(Callable[[RedisCommand], bytes], hiredis.pack_command)
+_pack_command = cast(Callable[[RedisCommand], bytes], hiredis.pack_command)
 
 
-def info_fields(text: bytes) -> dict[str, str]:
-    lines = text.decode(errors="replace").splitlines()
-    return dict(line.partition(":")[::2] for line in lines if ":" in line)
+class RedisRefusal(Exception):
+    """Redis has answered a command with an error. The connection can still be used."""
+
+    def __init__(self, command: RedisCommand, reason: str) -> None:
+        super().__init__(reason)
+        self.command = command
+        self.name = str(command[0])
 
 
 class RedisConnection(asyncio.Protocol):
     def __init__(self) -> None:
         self.failure: Unavailable | None = None
-        # Once this is set, an error reply ends the connection too: later requests may rely on that one.
-        self.on_failure: Callable[[str], None] | None = None
-        self._reader: Any = hiredis.Reader()
-        self._waiting: deque[tuple[int, Callback]] = deque()
-        self._replies: list[Any] = []
-        self._has_received = False
-        self._unsent = 0
+        self._on_failure: Callable[[str], None] | None = None
+        self._replies = ReplyQueue()
+        self._has_received = False  # since `has_moved` was last asked
+        self._unsent_bytes = 0  # at that time
 
     @classmethod
     async def open(cls, target: Target) -> RedisConnection:
-        loop, connection = asyncio.get_running_loop(), cls()
+        """Connect and sign in. Raise Unavailable if that may work later, and StartError if it is refused."""
+        loop = asyncio.get_running_loop()
+        connection = cls()
         try:
             async with asyncio.timeout(TIMEOUT_SECONDS):
                 if target.path:
@@ -54,46 +57,83 @@ class RedisConnection(asyncio.Protocol):
         await connection.require("PING")
         return connection
 
-    def send(self, commands: Sequence[RedisCommand], callback: Callback) -> None:
-        """Calls back with the list of replies. There is at least one command."""
+    @classmethod
+    async def open_while_serving(cls, target: Target) -> RedisConnection:
+        """Connect for an enforcer that has started, to which a refusal is only an outage."""
+        try:
+            return await cls.open(target)
+        except StartError as error:
+            raise Unavailable(str(error)) from None
+
+    def watch(self, on_failure: Callable[[str], None]) -> None:
+        """Tell `on_failure` why the connection ends.
+
+        From now on an error reply ends it too, since later requests may rely on the one that was refused.
+        """
+        self._on_failure = on_failure
+
+    def send_encoded(self, commands: EncodedCommands, callback: Callback, wants_list: bool) -> None:
+        """Send the commands, and call back with the list of their replies, or else with the last one."""
         if self.failure:
             callback(self.failure)
-        else:
-            self._waiting.append((len(commands), callback))
-            self._transport.write(b"".join(map(pack_command, commands)))
+            return
+        data = commands.finish()
+        self._replies.expect(commands.count, callback, wants_list)
+        self._transport.write(data)
 
-    async def call(self, *commands: RedisCommand, seconds: float | None = None) -> list[Any]:
+    def send(self, commands: Sequence[RedisCommand], callback: Callback) -> None:
+        """Send at least one command, and call back with the list of their replies."""
+        if self.failure:
+            callback(self.failure)
+            return
+        data = b"".join(map(_pack_command, commands))
+        self._replies.expect(len(commands), callback, True)
+        self._transport.write(data)
+
+    async def call(self, commands: Sequence[RedisCommand], seconds: float | None = None) -> list[Any]:
+        """Return the commands' replies, or raise RedisRefusal for the first that is an error."""
+        if not commands:
+            return []
         try:
             async with asyncio.timeout(seconds):
-                return await answer(self.send, commands) if commands else []
+                replies: list[Any] = await answer(self.send, commands)
         except TimeoutError:
             self.close("it does not answer")
             raise Unavailable("the engine does not answer") from None
+        for command, reply in zip(commands, replies, strict=True):
+            if isinstance(reply, hiredis.ReplyError):
+                raise RedisRefusal(command, str(reply))
+        return replies
 
     async def require(self, *command: bytes | str | int) -> Any:
-        """A step of setting up. If it is refused, the connection is closed."""
-        (reply,) = await self.call(command, seconds=TIMEOUT_SECONDS)
-        if isinstance(reply, hiredis.ReplyError):
+        """Return the reply to a step of setting up. If the step is refused, close the connection."""
+        try:
+            (reply,) = await self.call([command], TIMEOUT_SECONDS)
+        except RedisRefusal as refusal:
             self.close()
-            refusal = Unavailable if str(reply).startswith(("LOADING", "BUSY")) else StartError
-            raise refusal(f"Redis refused {command[0]!s}: {reply}")
+            message = f"Redis refused {refusal.name}: {refusal}"
+            if str(refusal).startswith(("LOADING", "BUSY")):
+                raise Unavailable(message) from None
+            raise StartError(message) from None
         return reply
 
     def has_moved(self) -> bool:
-        """Whether it is idle, or any byte has come or gone since this was last asked."""
-        has_received, self._has_received = self._has_received, False
-        earlier, self._unsent = self._unsent, self._transport.get_write_buffer_size()
-        return has_received or not self._waiting or self._unsent < earlier
+        """Return whether it is idle, or any byte has come or gone since this was last asked."""
+        unsent_bytes = self._transport.get_write_buffer_size()
+        has_moved = self._has_received or unsent_bytes < self._unsent_bytes
+        self._has_received = False
+        self._unsent_bytes = unsent_bytes
+        return has_moved or self._replies.is_empty
 
     def close(self, cause: str = "it was closed") -> None:
+        """End the connection, and fail every request that is not answered."""
         if self.failure:
             return
         self.failure = Unavailable(f"the engine failed ({cause}); a write may or may not have been made")
         self._transport.abort()
-        if self.on_failure:
-            self.on_failure(cause)
-        while self._waiting:
-            self._waiting.popleft()[1](self.failure)
+        if self._on_failure:
+            self._on_failure(cause)
+        self._replies.fail(self.failure)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -102,16 +142,7 @@ class RedisConnection(asyncio.Protocol):
         self.close("the connection broke")
 
     def data_received(self, data: bytes) -> None:
-        waiting, next_reply, self._has_received = self._waiting, self._reader.gets, True
-        self._reader.feed(data)
-        try:
-            while waiting and (reply := next_reply()) is not False:
-                if type(reply) is hiredis.ReplyError and self.on_failure:
-                    self.close(str(reply).partition(" ")[0])
-                    return
-                self._replies.append(reply)
-                if len(self._replies) == waiting[0][0]:
-                    replies, self._replies = self._replies, []
-                    waiting.popleft()[1](replies)
-        except hiredis.ProtocolError:
-            self.close("the connection broke")
+        self._has_received = True
+        cause = self._replies.feed(data, self._on_failure is not None)
+        if cause is not None:
+            self.close(cause)

@@ -1,14 +1,24 @@
-"""RocksDB, embedded. A write is in the operating system's hands before it is acknowledged."""
+"""RocksDB, embedded.
+
+- A write is made on the event loop, and is in the operating system's hands before it is acknowledged. So it
+  survives a crash of the process. It is synced to the disk within `SYNC_SECONDS`.
+- Whatever may wait for the disk runs in a thread: reads in one that is theirs alone, the rest one at a time.
+- After an I/O error RocksDB refuses writes until it is opened again, which is tried in the background.
+
+rocksdict raises plain `Exception`, so that is what is caught.
+"""
+
+from __future__ import annotations
 
 import asyncio
 import contextlib
 import logging
 import math
-from collections import deque
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 from rocksdict import BottommostLevelCompaction, CompactOptions, DBCompressionType, Options, Rdict, WriteBatch
@@ -19,7 +29,7 @@ from gdpruler.storage.engines.interface import Callback
 logger = logging.getLogger(__name__)
 
 SYNC_SECONDS = 1.0
-_BATCH = 1000
+_SCAN_BATCH_KEYS = 1000
 _MEMTABLE_BYTES = 16 << 20
 
 
@@ -32,19 +42,52 @@ def rocks_options() -> Options:
     return options
 
 
-class RocksEngine:
-    """rocksdict raises plain `Exception`, so that is what is caught."""
+class _ReaderThread:
+    """Reads keys in the order asked. An executor's futures and locks would cost more than most reads."""
 
+    def __init__(self, db: Any, on_error: Callable[[Exception], Unavailable]) -> None:
+        self._db = db
+        self._on_error = on_error
+        self._loop = asyncio.get_running_loop()
+        self._requests: SimpleQueue[tuple[list[bytes], Callback] | None] = SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, name="rocksdb-reader", daemon=True)
+        self._thread.start()
+
+    def read(self, keys: list[bytes], callback: Callback) -> None:
+        self._requests.put((keys, callback))
+
+    async def stop(self) -> None:
+        """Wait for the reads that were asked for, and end the thread."""
+        self._requests.put(None)
+        await asyncio.to_thread(self._thread.join)
+        self._db = None  # RocksDB keeps its lock for as long as anything refers to it
+
+    def _serve(self) -> None:
+        while request := self._requests.get():
+            keys, callback = request
+            try:
+                blobs = self._db.get(keys)
+            except Exception as error:
+                self._loop.call_soon_threadsafe(self._fail, callback, error)
+            else:
+                self._loop.call_soon_threadsafe(callback, blobs)
+
+    def _fail(self, callback: Callback, error: Exception) -> None:
+        callback(self._on_error(error))
+
+
+class RocksEngine:
     def __init__(self, folder: Path) -> None:
         self.available = False
         self.on_change: Callable[[], None] = lambda: None
         self.on_lease: Callable[[float], None] = lambda until: None  # its lock file needs none
-        self.used_bytes, self.budget = 0, math.inf
+        self.used_bytes = 0
+        self.budget = math.inf
         self._folder = folder
-        self._reader = ThreadPoolExecutor(1)
         self._db: Any = None
-        self._unsynced = False
-        self._in_thread = asyncio.Lock()
+        self._reader: _ReaderThread | None = None
+        self._has_unsynced_writes = False
+        self._in_thread = asyncio.Lock()  # the database is not closed under a thread that uses it
         self._keeper: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -53,7 +96,7 @@ class RocksEngine:
         except Exception as error:
             cause = "another enforcer is using it" if "lock" in str(error).lower() else str(error)
             raise StartError(f"cannot open RocksDB in {self._folder}: {cause}") from None
-        self._keeper = asyncio.create_task(self._keep())
+        self._keeper = asyncio.create_task(self._keep_synced())
 
     async def close(self) -> None:
         async with self._in_thread:
@@ -61,70 +104,75 @@ class RocksEngine:
                 self._keeper.cancel()
             await self._close()
 
-    def write(self, puts: Mapping[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
-        self._unsynced = True
-        batch = WriteBatch(raw_mode=True)
-        deque(map(batch.delete, deletes), maxlen=0)
-        deque(map(batch.put, puts, puts.values()), maxlen=0)
+    def write(self, puts: dict[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
+        if not self.available:
+            callback(_failure())
+            return
+        self._has_unsynced_writes = True
         try:
-            result = self._db.write(batch) if self.available else _failure()
+            self._write(puts, deletes)
         except Exception as error:
-            result = self._failed(error)
-        callback(result)
+            callback(self._failed(error))
+        else:
+            callback(None)
 
     def read(self, keys: Sequence[bytes], callback: Callback) -> None:
-        db, loop = self._db, asyncio.get_running_loop()
-
-        def arrived(result: Any) -> None:
-            callback(self._failed(result) if isinstance(result, Exception) else result)
-
-        def fetch() -> None:
-            try:
-                result = db.get(list(keys))
-            except Exception as error:
-                result = error
-            loop.call_soon_threadsafe(arrived, result)
-
-        if self.available:
-            self._reader.submit(fetch)
+        if self.available and self._reader is not None:
+            self._reader.read(list(keys), callback)
         else:
             callback(_failure())
 
     async def scan(self) -> AsyncIterator[list[bytes]]:
-        """No iterator outlives its batch, since one would keep the database from closing."""
-
-        def keys_from(start: bytes) -> list[bytes]:
-            cursor, batch = self._db.iter(), list[bytes]()
-            cursor.seek(start)
-            while cursor.valid() and len(batch) < _BATCH:
-                batch.append(cursor.key())
-                cursor.next()
-            cursor.status()
-            return batch
-
         start = b""
-        while batch := await self._off_loop(partial(keys_from, start)):
+        while batch := await self._off_loop(partial(self._keys_from, start)):
             yield batch
             start = batch[-1] + b"\0"
 
     async def measure(self) -> None:
-        """Its data is on disk, and its buffers have a fixed size."""
+        """Do nothing: its data is on disk, and its buffers have a fixed size."""
 
     async def purge(self, *, rewrites: bool = True) -> None:
-        """Its files are always ours to rewrite."""
+        """Rewrite its files, whatever `rewrites` says, since no provider keeps them."""
         everything = CompactOptions()
         everything.set_bottommost_level_compaction(BottommostLevelCompaction.force())
         await self._off_loop(lambda: self._db.flush())
         await self._off_loop(lambda: self._db.compact_range(None, None, everything))
 
+    def _write(self, puts: dict[bytes, bytes], deletes: Sequence[bytes]) -> None:
+        if len(puts) == 1 and not deletes:  # it is atomic as it is, and making a batch costs as much again
+            for key, value in puts.items():
+                self._db.put(key, value)
+            return
+        batch = WriteBatch(raw_mode=True)
+        for key in deletes:
+            batch.delete(key)
+        for key, value in puts.items():
+            batch.put(key, value)
+        self._db.write(batch)
+
+    def _keys_from(self, start: bytes) -> list[bytes]:
+        """Return a batch of keys. No iterator outlives it, since one would keep the database from closing."""
+        keys: list[bytes] = []
+        cursor = self._db.iter()
+        cursor.seek(start)
+        while cursor.valid() and len(keys) < _SCAN_BATCH_KEYS:
+            keys.append(cursor.key())
+            cursor.next()
+        cursor.status()  # raises if an error ended the iteration
+        return keys
+
     def _open(self) -> None:
         self._db = Rdict(str(self._folder), rocks_options())
+        self._reader = _ReaderThread(self._db, self._failed)
         self.available = True
 
     async def _close(self) -> None:
         self.available = False
-        await asyncio.wrap_future(self._reader.submit(int))  # after the reads that are under way
-        db, self._db = self._db, None
+        if self._reader is not None:
+            await self._reader.stop()
+            self._reader = None
+        db = self._db
+        self._db = None
         with contextlib.suppress(Exception):
             db.flush_wal(True)
         with contextlib.suppress(Exception):
@@ -137,18 +185,17 @@ class RocksEngine:
             except Exception as error:
                 raise self._failed(error) from None
 
-    async def _keep(self) -> None:
+    async def _keep_synced(self) -> None:
         while True:
             await asyncio.sleep(SYNC_SECONDS)
             if not self.available:
                 await self._reopen()
-            elif self._unsynced:
-                self._unsynced = False
+            elif self._has_unsynced_writes:
+                self._has_unsynced_writes = False
                 with contextlib.suppress(Unavailable):
                     await self._off_loop(lambda: self._db.flush_wal(True))
 
     async def _reopen(self) -> None:
-        """After an I/O error RocksDB refuses writes until it is opened again."""
         async with self._in_thread:
             await self._close()
             try:
@@ -158,6 +205,7 @@ class RocksEngine:
         self.on_change()
 
     def _failed(self, error: Exception) -> Unavailable:
+        """Take note of an error, and return what the request fails with."""
         if self.available:
             logger.error("RocksDB failed: %s", error)
             self.available = False
