@@ -74,10 +74,6 @@ def with_connection_options(command: Callable[..., None]) -> Callable[..., None]
     return run
 
 
-def connect(url: Url, ca_file: CaFile, cert_file: CertFile, key_file: KeyFile) -> Client:  # SHIM
-    return ConnectionOptions(url, ca_file, cert_file, key_file).connect()
-
-
 def ask(client: Client, *arguments: str) -> dict[str, Any]:
     """Send a command that the client has no method for, and return its JSON reply."""
     with translating_errors():

@@ -10,7 +10,6 @@ import typer
 
 from gdpruler.errors import CommandError
 from gdpruler.files import write_atomically
-from gdpruler.text import counted as counted  # SHIM
 from gdpruler.text import escape_unprintable
 
 SINCE = "A date or time such as 2026-12-22 14:30, in UTC unless it names a zone, or an age such as 72h."
