@@ -12,7 +12,6 @@ An erasure keeps these rules:
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
 from typing import Any
 
 from gdpruler.audit.entries import system_context
@@ -26,15 +25,13 @@ from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.finder import DataFinder
 from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.receipts import ErasureTally, Order
-from gdpruler.storage.catalog import CHUNK
+from gdpruler.storage.catalog import BRIEF_CHUNK, CHUNK
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.store import Store
 
 _BY_REQUEST = system_context("erase")
-# Deleting this many takes about a millisecond. Another client's request may need several turns of the loop.
-_RECORDS_PER_TURN = 64
 
 
 class Eraser:
@@ -116,11 +113,11 @@ class Eraser:
         pseudonyms = Person(order.owners).pseudonyms
         failures = self._store.commit_failures
         with self._store.erasing():
-            records_per_turn = CHUNK
+            chunk_size = CHUNK
             if syncs_first:
                 await self._ledger.file.sync()
-                records_per_turn = _RECORDS_PER_TURN
-            records = await self._delete_records(caller, order, pseudonyms, records_per_turn)
+                chunk_size = BRIEF_CHUNK
+            records = await self._delete_records(caller, order, pseudonyms, chunk_size)
             await self._catalog.items_indexed()  # by then the sweeper has deleted the items
             await self._store.until_stored()
             if failures != self._store.commit_failures:
@@ -147,16 +144,16 @@ class Eraser:
         return tally
 
     async def _delete_records(
-        self, caller: Caller | None, order: Order, pseudonyms: list[bytes], records_per_turn: int
+        self, caller: Caller | None, order: Order, pseudonyms: list[bytes], chunk_size: int
     ) -> int:
         """Delete the erased records and the damaged ones that are likely theirs. Return how many count."""
         counted = 0
         removals = []
         for pseudonym in pseudonyms:
-            async for some in self._in_turns(pseudonym, records_per_turn):
+            async for chunk in self._catalog.records_of(pseudonym, chunk_size):
                 self._health.require_serving()
                 # What is erased only under the owner that a changed manifest names may have to wait.
-                entries = [entry for entry in some if entry.is_erased and not self._catalog.gone_at(entry)]
+                entries = [entry for entry in chunk if entry.is_erased and not self._catalog.gone_at(entry)]
                 if entries:
                     counted += self._log_deletions(caller, entries)
                     self._enter_reattributed(entries)
@@ -164,15 +161,6 @@ class Eraser:
         damaged, removal = self._store.remove_damaged(order.owners)
         await asyncio.gather(*removals, removal)
         return counted + damaged
-
-    async def _in_turns(self, pseudonym: bytes, size: int) -> AsyncIterator[list[Entry]]:
-        """Yield an owner's records, each time up to date, and let other clients run in between."""
-        async for chunk in self._catalog.records_of(pseudonym):
-            yield chunk[:size]
-            for start in range(size, len(chunk), size):
-                await asyncio.sleep(0)
-                still_stored = self._catalog.current(chunk[start : start + size])
-                yield [entry for entry in still_stored if _is_under(entry, pseudonym)]
 
     def _log_deletions(self, caller: Caller | None, entries: list[Entry]) -> int:
         """Log the deletion of those entries that have not expired, and return how many they are."""
@@ -195,8 +183,3 @@ class Eraser:
         reattributed = [entry for entry in entries if entry.subject.stored is not entry.subject]
         if reattributed:
             self._ledger.enter(events.DELETE, records=self._store.references(reattributed))
-
-
-def _is_under(entry: Entry, pseudonym: bytes) -> bool:
-    """Return whether a record is that owner's, as it is stored or as the manifests now say."""
-    return pseudonym in (entry.subject.pseudonym, entry.subject.stored.pseudonym)
