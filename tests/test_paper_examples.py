@@ -62,13 +62,14 @@ def through_the_command(up, entity, text):
 
 
 @pytest.mark.parametrize(
-    "way",
+    ("way", "backend"),
     [
-        through_redis_cli,
-        through_redis_py,
-        through_http,
-        pytest.param(through_the_command, marks=pytest.mark.slow),
+        (through_redis_cli, "rocksdb"),
+        (through_redis_py, "redis"),
+        (through_http, "rocksdb"),
+        pytest.param(through_the_command, "rocksdb", marks=pytest.mark.slow),
     ],
+    indirect=["backend"],
 )
 def test_the_retailer(shop, way):
     def ask(entity, text):

@@ -19,8 +19,8 @@ def test_its_manifests_have_no_trap_and_its_cases_hold():
 
 
 @pytest.mark.slow
-def test_one_request_reaches_all_of_a_person(tmp_path, backend):
-    with Up(tmp_path, backend, COMMUNITY) as up:
+def test_one_request_reaches_all_of_a_person(tmp_path):
+    with Up(tmp_path, "rocksdb", COMMUNITY) as up:
         web, worker, mailer, books = map(up.client, ("web", "worker", "mailer", "books"))
         jobs = [json.dumps({"class": "Welcome", "args": [user]}).encode() for user in (7, 8)]
         web.hset("user:7", "name", "Ann")

@@ -161,7 +161,7 @@ async def test_events_go_to_those_who_may_read_the_key_or_could_until_then(tmp_p
 
         enforcer.clock.advance(3601)
         await app("SET", "user:ben:a", 2)  # before the scanner has deleted it
-        await until(lambda: len(enforcer.store.index) == 1)
+        await until(lambda: enforcer.store.catalog.record_count == 1)
         later = await events(worker)
         assert [event for event, key in later if key == "user:ben:a"] == ["expired", "set"]
         assert ("expired", "user:ben:b") in later and await events(mailer) == []

@@ -105,14 +105,7 @@ def test_an_engine_that_comes_back_empty_is_reported_and_served_again(tmp_path, 
         assert client.incr("alice:1") == 1
 
 
-@pytest.mark.parametrize(
-    "lost",
-    [
-        "root.key",
-        pytest.param("keyring.json", marks=pytest.mark.slow),
-        pytest.param(".", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize("lost", ["root.key", "keyring.json", "."])
 @pytest.mark.slow
 def test_a_missing_key_over_data_refuses_to_start_and_makes_none(shop, lost):
     shop.client("alice").set("alice:1", "kept")

@@ -15,13 +15,13 @@ from tests.support.tutorial import follow_tutorial
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 @pytest.mark.slow
-def test_an_installed_package_runs_the_tutorial(tmp_path, monkeypatch, source):
+def test_an_installed_package_serves_and_runs_the_tutorial(tmp_path, monkeypatch, source):
     copy = tmp_path / "copy"
     for name in ("sidecar", "operator"):
         shutil.copytree(
             ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info", "*.so")
         )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
     pip, offline = (
         [sys.executable, "-m", "pip", "--quiet"],
@@ -48,7 +48,8 @@ def test_an_installed_package_runs_the_tutorial(tmp_path, monkeypatch, source):
     program.chmod(0o755)
     path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     env = os.environ | {"PYTHONPATH": path, "PATH": f"{program.parent}:{os.environ['PATH']}"}
-    follow_tutorial(tmp_path / "tutorial", env)
+    if source == "wheel":  # pip builds the same wheel from a repository
+        follow_tutorial(tmp_path / "tutorial", env)
 
     monkeypatch.setattr(servers, "GDPRULER", [str(program)])
     up = Up(tmp_path / "run", env=env)

@@ -157,6 +157,7 @@ class Asker:
 class Model:
     def __init__(self):
         self.now = 0
+        self.items_expired_at = 0  # when some last did
         self.resources = {}
         self.records = {}
         self.choices = defaultdict(Choices)
@@ -234,7 +235,10 @@ class Model:
                 retention = self.choices[each.owner or record.owner].retention
                 each.owner_end = min(each.owner_end, each.written + retention)
             if record.items:
-                record.items = [item for item in record.items if self.now < self.deadline(item, record)]
+                live = [item for item in record.items if self.now < self.deadline(item, record)]
+                if len(live) < len(record.items):
+                    self.items_expired_at = self.now
+                record.items = live
             if self.now >= self.deadline(record) or record.items == []:
                 del self.records[key]
 

@@ -41,7 +41,7 @@ def kind_of(key):
 
 class ItemRun(Run):
     patterns, keys, owners = PATTERNS, ["o1:f", "o4:f", "z-1", "h-1", "l-1", "l-2"], EVERYONE
-    deletion_chance = serial = 0
+    deletion_chance = serial = swept_at = 0
     known_keys = frozenset()
 
     def spec_for(self, kind, name):
@@ -53,14 +53,33 @@ class ItemRun(Run):
             spec |= {"purposes": sorted({"a", *spec["purposes"]}), "consentRequired": []}
         return spec | FIXED[name]
 
+    async def sweep(self):
+        """Delete the items that have expired, as the enforcer does by itself within 0.1 s."""
+        store = self.enforcer.store
+        await store.upkeep.sweeps.gather_work(store.clock.now())
+        await store.catalog.items_indexed()
+        self.swept_at = self.model.now
+
     async def pick_asker(self):
-        """A key whose last item has expired is there until the sweep, which follows within 0.1 s."""
-        keys, store = set(self.model.records).intersection(self.keys), self.enforcer.store
+        """A key whose last item has expired is there until the sweep."""
+        keys = set(self.model.records).intersection(self.keys)
         if self.known_keys - keys:
-            store.index.items.take_due(store.clock.now())
-            await store.items_indexed()
+            await self.sweep()
         self.known_keys = keys
         await super().pick_asker()
+
+    async def before_a_restriction(self):
+        """A restriction keeps an item that has expired and is not swept yet, where the model drops it."""
+        if self.model.items_expired_at > self.swept_at:
+            await self.sweep()
+
+    async def change_manifests(self, everything=False):
+        await self.before_a_restriction()
+        await super().change_manifests(everything)
+
+    async def consent(self, key):
+        await self.before_a_restriction()
+        await super().consent(key)
 
     def weights(self):
         weights = {self.add: 30, self.look: 8, self.remove: 4, self.count: 5, self.list_all: 12, self.pop: 4}
@@ -169,6 +188,7 @@ class ItemRun(Run):
             self.model.records[key] = record
 
     async def alias(self, _):
+        await self.before_a_restriction()
         owner, alias = self.random.sample(EVERYONE, 2)
         reason = None if self.asker.role == "DataController" and not self.asker.owner else "role"
         ids = self.model.person(owner)

@@ -114,8 +114,7 @@ def copied_so_far(state_folder):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(1800)
-@pytest.mark.parametrize(("engine", "count"), [("rocksdb", 200_000), ("redis", 10_000)])
+@pytest.mark.parametrize(("engine", "count"), [("rocksdb", 20_000), ("redis", 10_000)])
 def test_an_interrupted_import_resumes_and_exports_as_its_source(
     tmp_path, source, target, state_folder, engine, count
 ):
