@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import IntEnum
 from random import Random
-from typing import Any, Self
+from typing import Any, ClassVar, Final
 
 from gdpruler import limits
 from gdpruler.datatypes.parts import Parts, pack, unpack
@@ -12,11 +12,13 @@ from gdpruler.datatypes.tree import Tree
 from gdpruler.datatypes.undo import UndoLog
 from gdpruler.errors import CommandError
 
-_OVERHEAD, _HEADER_ITEM_OVERHEAD = 1200, 140
+# What Python needs for a collection, and for each item in its header, beyond the stored bytes.
+_OVERHEAD_BYTES: Final = 1200
+_HEADER_ITEM_OVERHEAD_BYTES: Final = 140
 
 
 class Kind(IntEnum):
-    """Stored in records: never renumber."""
+    """The type of a value. The numbers are stored in records, and so must never change."""
 
     STRING = 0
     HASH = 1
@@ -27,67 +29,86 @@ class Kind(IntEnum):
 
 
 class Collection:
-    """A decoded value. A handler that changes one hands it to `Keyspace.update` before it returns."""
+    """A decoded value other than a string. A handler that changes one hands it to `Keyspace.update`.
 
-    kind: Kind
-    parts: Parts
+    A plain or a tagged collection is stored as it is. A view only stands for a tagged one: it lacks the
+    methods of the stored form, and `storable` gives the collection behind it.
+    """
 
-    def __init__(self, header: Any = None, parts: Parts | None = None) -> None:
-        """Empty, or from what `header` gave."""
-        raise NotImplementedError
+    kind: ClassVar[Kind]
+
+    def __init__(self, parts: Parts) -> None:
+        self.parts = parts
 
     def __len__(self) -> int:
         raise NotImplementedError
 
-    def use_undo_log(self, undo: UndoLog) -> None:
-        self.parts.undo = undo
-
-    def mark_stored(self, db: int, name: bytes) -> None:
-        self.parts.key = db, name
-
-    def is_stored(self) -> bool:
-        return self.parts.key is not None
-
-    def storable(self) -> Collection:
-        return self
+    def __bool__(self) -> bool:
+        # Without this, compiled code takes an optional collection for true even if it is empty.
+        return len(self) > 0
 
     def is_kept(self) -> bool:
-        """Whether its key stays. Only a stream's outlasts the last item."""
-        return self.kind is Kind.STREAM or len(self) > 0
+        """Return whether its key stays. Only a stream's key outlasts the last item."""
+        return len(self) > 0 or self.kind is Kind.STREAM
+
+    def contents(self) -> dict[bytes, bytes] | list[Any]:
+        """Return the whole value, for exports and bulk reads."""
+        raise NotImplementedError
+
+    def use_undo_log(self, undo: UndoLog) -> None:
+        """Send the steps of all further changes to that log. Each transaction calls this before its first."""
+        self.parts.undo = undo
+
+    def storable(self) -> Collection:
+        """Return what a record keeps for this collection."""
+        return self
+
+    # The stored form
 
     def header(self) -> object:
-        """What the record holds: all of a small collection, or the roots of a large one."""
+        """Return what lies in the record itself: all of a small collection, or the roots of a large one."""
+        raise NotImplementedError
+
+    def with_header(self, header: Any) -> Collection:
+        """Return a collection of the same class, made from a header, with no part loaded."""
+        raise NotImplementedError
+
+    def trees(self) -> list[Tree]:
         raise NotImplementedError
 
     def packed(self) -> bytes:
         return pack(self.header())
 
-    def trees(self) -> list[Tree]:
-        raise NotImplementedError
+    def is_stored(self) -> bool:
+        """Return whether it was loaded or has been in a commit. If not, its key's older parts are stale."""
+        return self.parts.name is not None
 
-    def contents(self) -> dict[bytes, bytes] | list[Any]:
-        """The whole value, for exports and bulk reads."""
-        raise NotImplementedError
+    def mark_stored(self, db: int, name: bytes) -> None:
+        """Tell it its key, by which it asks for missing parts."""
+        self.parts.mark_stored(db, name)
 
     def has_parts(self) -> bool:
-        return any(tree.root.height for tree in self.trees())
+        return any(tree.root.height > 0 for tree in self.trees())
 
     def weight(self, header_bytes: int) -> int:
-        """About how much memory it takes, with the parts that are at hand."""
-        held = sum(len(tree.root.items) + len(tree.root.children) for tree in self.trees()) or len(self)
-        return _OVERHEAD + 2 * header_bytes + _HEADER_ITEM_OVERHEAD * held + self.parts.weight
+        """Return about how many bytes of memory it takes, with the parts that are loaded."""
+        in_roots = 0
+        for tree in self.trees():
+            in_roots += len(tree.root.items) + len(tree.root.children)
+        header_items = in_roots or len(self)
+        header_weight = 2 * header_bytes + _HEADER_ITEM_OVERHEAD_BYTES * header_items
+        return _OVERHEAD_BYTES + header_weight + self.parts.weight
 
-    def clone(self) -> Self:
-        """A copy that is not stored yet. Its parts keep their ids, since they keep their contents."""
+    def clone(self) -> Collection:
+        """Return a copy that is not stored yet. Its parts keep their ids, since they keep their contents."""
         ids = [part for tree in self.trees() for part in tree.part_ids()]
-        clone = type(self)(unpack(pack(self.header())))
-        clone.parts.nodes.update({part: self.parts.nodes[part].copy() for part in ids})
-        clone.parts.dirty.update(ids)
+        clone = self.with_header(unpack(self.packed()))
+        clone.parts.copy_from(self.parts, ids)
         return clone
 
 
 def sample(random: Random, length: int, count: int) -> list[int]:
-    """Random indexes: distinct ones, or for a negative count exactly that many, with repeats."""
+    """Return random indexes: distinct ones, or for a negative count exactly that many, with repeats."""
     if count >= length or not length:
         return list(range(length))
     if count >= 0:

@@ -7,158 +7,258 @@
     g number P id                       when and how often it was delivered, and to whom
     g number S id                       a read has passed over it, since it was hidden
 
-A name has its length before it. No row has anything of an entry but its id.
+A name has its length before it. No row has anything of an entry but its id, so none needs an owner.
 """
 
 from __future__ import annotations
 
 import struct
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Final
 
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.tree import Tree
 
-ID_BYTES = 16
-LAST_ID = (1 << 128) - 1
-UNKNOWN = -1
-_GROUP = struct.Struct(">II16sq")
-_DELIVERY = struct.Struct(">qq")
+ID_BYTES: Final = 16
+LAST_ID: Final = (1 << 128) - 1
+UNKNOWN: Final = -1
+
+_LAST_NUMBER: Final = b"N"
+_GROUP: Final = b"G"
+_OF_GROUP: Final = b"g"
+_CONSUMER: Final = b"C"
+_OWNED: Final = b"O"
+_PENDING: Final = b"P"
+_PASSED_OVER: Final = b"S"
+
+# A group's number, its count of resets, and the length of a name each have four bytes.
+_NUMBER_BYTES: Final = 4
+_LARGEST_NUMBER: Final = 0xFFFFFFFF
+_TIME_BYTES: Final = 8
+_ROW_PREFIX_BYTES: Final = 1 + _NUMBER_BYTES + 1
+_GROUP_STATE: Final = struct.Struct(">II16sq")
+_DELIVERY: Final = struct.Struct(">qq")
 
 
-@dataclass(slots=True)
 class ConsumerGroup:
-    name: bytes
-    number: int
-    resets: int  # how often its position has been set
-    last_id: int
-    entries_read: int  # or UNKNOWN
+    """A copy of a group's row. `ConsumerGroups.save` writes it back."""
 
-    def row(self, letter: bytes, consumer: bytes | None = None) -> bytes:
-        return b"g" + self.number.to_bytes(4) + letter + (b"" if consumer is None else _sized(consumer))
+    __slots__ = ("entries_read", "last_id", "name", "number", "resets")
 
+    def __init__(self, name: bytes, number: int, resets: int, last_id: int, entries_read: int) -> None:
+        self.name = name
+        self.number = number
+        self.resets = resets  # how often its position has been set
+        self.last_id = last_id
+        self.entries_read = entries_read  # or UNKNOWN
 
-class Pending(NamedTuple):
-    id: int
-    consumer: bytes
-    delivered: int  # Unix milliseconds
-    deliveries: int
+    def move_to(self, last_id: int, entries_read: int) -> None:
+        self.last_id = last_id
+        self.entries_read = entries_read
 
+    def count_reset(self) -> None:
+        self.resets = (self.resets + 1) & _LARGEST_NUMBER
 
-def _sized(name: bytes) -> bytes:
-    return len(name).to_bytes(4) + name
-
-
-def _group(row: bytes) -> ConsumerGroup:
-    number, resets, last_id, entries_read = _GROUP.unpack(row[-_GROUP.size :])
-    return ConsumerGroup(row[5 : -_GROUP.size], number, resets, int.from_bytes(last_id), entries_read)
+    def prefix(self, letter: bytes, consumer: bytes | None = None) -> bytes:
+        """Return how the group's rows with that letter begin, or those of one consumer."""
+        prefix = _OF_GROUP + self.number.to_bytes(_NUMBER_BYTES) + letter
+        return prefix if consumer is None else prefix + _sized(consumer)
 
 
-def _pending(row: bytes) -> Pending:
-    end = 6 + ID_BYTES
-    return Pending(int.from_bytes(row[6:end]), row[end + _DELIVERY.size :], *_DELIVERY.unpack_from(row, end))
+class Pending:
+    """An entry that was delivered to a consumer, and has not been acknowledged."""
+
+    __slots__ = ("consumer", "delivered_ms", "deliveries", "id")
+
+    def __init__(self, id_: int, consumer: bytes, delivered_ms: int, deliveries: int) -> None:
+        self.id = id_
+        self.consumer = consumer
+        self.delivered_ms = delivered_ms  # Unix time
+        self.deliveries = deliveries
 
 
 class ConsumerGroups:
     def __init__(self, tree: Tree) -> None:
         self.tree = tree
 
+    def copy_from(self, other: ConsumerGroups) -> None:
+        """Take all rows of another stream's groups. There must be none here yet."""
+        rows = other.tree.slice(0, other.tree.count)
+        if rows:
+            self.tree.insert(0, rows)
+
+    # Groups
+
     def get(self, name: bytes) -> ConsumerGroup | None:
-        row = self.tree.find(b"G" + _sized(name))
-        return None if row is None else _group(row)
+        row = self.tree.find(_GROUP + _sized(name))
+        return None if row is None else _read_group(row)
 
     def all(self) -> list[ConsumerGroup]:
-        return sorted(map(_group, self.tree.slice(*self._span(b"G"))), key=lambda group: group.name)
+        """Return the groups in the order of their names."""
+        groups = [_read_group(row) for row in self._rows(_GROUP)]
+        return sorted(groups, key=lambda group: group.name)
 
     def create(self, name: bytes, last_id: int, entries_read: int) -> None:
-        number = int.from_bytes((self.tree.find(b"N") or b"N")[1:]) + 1 & 0xFFFFFFFF
-        self._put(b"N", number.to_bytes(4))
+        row = self.tree.find(_LAST_NUMBER)
+        last_number = 0 if row is None else int.from_bytes(row[1:])
+        number = (last_number + 1) & _LARGEST_NUMBER
+        self._put(_LAST_NUMBER, number.to_bytes(_NUMBER_BYTES))
         self.save(ConsumerGroup(name, number, 0, last_id, entries_read))
 
     def save(self, group: ConsumerGroup) -> None:
-        state = _GROUP.pack(group.number, group.resets, group.last_id.to_bytes(ID_BYTES), group.entries_read)
-        self._put(b"G" + _sized(group.name), state)
+        last_id = group.last_id.to_bytes(ID_BYTES)
+        state = _GROUP_STATE.pack(group.number, group.resets, last_id, group.entries_read)
+        self._put(_GROUP + _sized(group.name), state)
 
     def reset(self, group: ConsumerGroup, last_id: int, entries_read: int) -> None:
-        self.tree.cut(*self._span(group.row(b"S")))
-        group.resets, group.last_id, group.entries_read = group.resets + 1 & 0xFFFFFFFF, last_id, entries_read
+        """Set the group's position, and forget what it has passed over."""
+        self._cut(group.prefix(_PASSED_OVER))
+        group.count_reset()
+        group.move_to(last_id, entries_read)
         self.save(group)
 
     def destroy(self, group: ConsumerGroup) -> None:
-        self.tree.cut(*self._span(group.row(b"")))
-        self.tree.put(b"G" + _sized(group.name), None)
+        self._cut(group.prefix(b""))
+        self.tree.put(_GROUP + _sized(group.name), None)
+
+    # Consumers
 
     def consumers(self, group: ConsumerGroup) -> dict[bytes, int]:
-        """Each with when it was last seen, in the order of their names."""
-        rows = self.tree.slice(*self._span(group.row(b"C")))
-        return dict(sorted((row[10:-8], int.from_bytes(row[-8:])) for row in rows))
+        """Return when each consumer was last seen, in the order of their names."""
+        seen_ms = {}
+        for row in self._rows(group.prefix(_CONSUMER)):
+            name = row[_ROW_PREFIX_BYTES + _NUMBER_BYTES : -_TIME_BYTES]
+            seen_ms[name] = int.from_bytes(row[-_TIME_BYTES:])
+        return dict(sorted(seen_ms.items()))
 
     def has_consumer(self, group: ConsumerGroup, consumer: bytes) -> bool:
-        return self.tree.find(group.row(b"C", consumer)) is not None
+        return self.tree.find(group.prefix(_CONSUMER, consumer)) is not None
 
-    def see(self, group: ConsumerGroup, consumer: bytes, now: int) -> bool:
-        """Whether it is new."""
-        return self._put(group.row(b"C", consumer), now.to_bytes(8)) is None
+    def see(self, group: ConsumerGroup, consumer: bytes, now_ms: int) -> bool:
+        """Note that a consumer is active, and return whether it is new."""
+        return self._put(group.prefix(_CONSUMER, consumer), now_ms.to_bytes(_TIME_BYTES)) is None
 
     def remove_consumer(self, group: ConsumerGroup, consumer: bytes) -> int:
-        """Returns how many entries were pending for it."""
-        owned = self._ids(group.row(b"O", consumer))
-        gathered(map(self.acknowledge, [group] * len(owned), owned))
-        self.tree.put(group.row(b"C", consumer), None)
+        """Remove a consumer, and return how many entries were pending for it."""
+        owned = self._ids(group.prefix(_OWNED, consumer), 0, LAST_ID, None)
+        self.acknowledge_all(group, owned)
+        self.tree.put(group.prefix(_CONSUMER, consumer), None)
         return len(owned)
 
+    # Pending entries
+
     def count_pending(self, group: ConsumerGroup, consumer: bytes | None = None) -> int:
-        start, stop = self._span(group.row(b"P" if consumer is None else b"O", consumer))
+        start, stop = self._span(_pending_prefix(group, consumer))
         return stop - start
 
     def pending(
         self, group: ConsumerGroup, consumer: bytes | None, low: int, high: int, count: int | None
     ) -> list[Pending]:
-        ids = self._ids(group.row(b"P" if consumer is None else b"O", consumer), low, high, count)
-        return list(filter(None, gathered(map(self.find, [group] * len(ids), ids))))
+        """Return the group's or one consumer's pending entries with ids from `low` to `high`."""
+        ids = self._ids(_pending_prefix(group, consumer), low, high, count)
+        found = gathered(map(partial(self.find, group), ids))
+        return [pending for pending in found if pending is not None]
 
     def last_pending(self, group: ConsumerGroup) -> Pending:
-        return _pending(self.tree[self._span(group.row(b"P"))[1] - 1])
+        _, stop = self._span(group.prefix(_PENDING))
+        return _read_pending(self.tree.item(stop - 1))
 
     def find(self, group: ConsumerGroup, id_: int) -> Pending | None:
-        row = self.tree.find(group.row(b"P") + id_.to_bytes(ID_BYTES))
-        return None if row is None else _pending(row)
+        row = self.tree.find(group.prefix(_PENDING) + id_.to_bytes(ID_BYTES))
+        return None if row is None else _read_pending(row)
 
     def assign(self, group: ConsumerGroup, pending: Pending) -> None:
-        key, delivery = pending.id.to_bytes(ID_BYTES), _DELIVERY.pack(pending.delivered, pending.deliveries)
-        if before := self._put(group.row(b"P") + key, delivery + pending.consumer):
-            self.tree.put(group.row(b"O", _pending(before).consumer) + key, None)
-        self._put(group.row(b"O", pending.consumer) + key)
+        """Make an entry pending for a consumer, and for no other."""
+        packed_id = pending.id.to_bytes(ID_BYTES)
+        delivery = _DELIVERY.pack(pending.delivered_ms, pending.deliveries)
+        before = self._put(group.prefix(_PENDING) + packed_id, delivery + pending.consumer)
+        if before is not None:
+            self._disown(group, before, packed_id)
+        self._put(group.prefix(_OWNED, pending.consumer) + packed_id, b"")
 
     def acknowledge(self, group: ConsumerGroup, id_: int) -> bool:
-        key = id_.to_bytes(ID_BYTES)
-        if row := self.tree.put(group.row(b"P") + key, None):
-            self.tree.put(group.row(b"O", _pending(row).consumer) + key, None)
-        return row is not None
+        """End an entry's pending, and return whether it was pending."""
+        packed_id = id_.to_bytes(ID_BYTES)
+        row = self.tree.put(group.prefix(_PENDING) + packed_id, None)
+        if row is None:
+            return False
+        self._disown(group, row, packed_id)
+        return True
+
+    def acknowledge_all(self, group: ConsumerGroup, ids: list[int]) -> int:
+        """Acknowledge those entries, and return how many were pending."""
+        return gathered(map(partial(self.acknowledge, group), ids)).count(True)
+
+    # Entries that were hidden from a reader
 
     def passed_over(self, group: ConsumerGroup, low: int, count: int) -> list[int]:
-        return self._ids(group.row(b"S"), low, LAST_ID, count)
+        return self._ids(group.prefix(_PASSED_OVER), low, LAST_ID, count)
 
-    def set_passed_over(self, group: ConsumerGroup, id_: int, is_passed: bool) -> None:
-        row = group.row(b"S") + id_.to_bytes(ID_BYTES)
-        self.tree.put(row, row if is_passed else None)
+    def add_passed_over(self, group: ConsumerGroup, id_: int) -> None:
+        self._put(group.prefix(_PASSED_OVER) + id_.to_bytes(ID_BYTES), b"")
+
+    def remove_passed_over(self, group: ConsumerGroup, id_: int) -> None:
+        self.tree.put(group.prefix(_PASSED_OVER) + id_.to_bytes(ID_BYTES), None)
 
     def forget(self, ids: list[int]) -> None:
-        """In every group."""
+        """Remove every trace of those entries from every group."""
         for group in self.all():
-            gathered(map(self.acknowledge, [group] * len(ids), ids))
-            gathered(map(self.set_passed_over, [group] * len(ids), ids, [False] * len(ids)))
+            self.acknowledge_all(group, ids)
+            gathered(map(partial(self.remove_passed_over, group), ids))
 
-    def _put(self, key: bytes, rest: bytes = b"") -> bytes | None:
+    # Rows
+
+    def _disown(self, group: ConsumerGroup, pending_row: bytes, packed_id: bytes) -> None:
+        consumer = _read_pending(pending_row).consumer
+        self.tree.put(group.prefix(_OWNED, consumer) + packed_id, None)
+
+    def _put(self, key: bytes, rest: bytes) -> bytes | None:
         return self.tree.put(key, key + rest)
 
     def _span(self, prefix: bytes) -> tuple[int, int]:
-        return self.tree.rank(prefix), self.tree.rank((int.from_bytes(prefix) + 1).to_bytes(len(prefix)))
+        """Return the positions at which the rows with that prefix start and stop."""
+        next_prefix = (int.from_bytes(prefix) + 1).to_bytes(len(prefix))
+        return self.tree.rank(prefix), self.tree.rank(next_prefix)
 
-    def _ids(self, prefix: bytes, low: int = 0, high: int = LAST_ID, count: int | None = None) -> list[int]:
+    def _rows(self, prefix: bytes) -> list[bytes]:
+        start, stop = self._span(prefix)
+        return self.tree.slice(start, stop)
+
+    def _cut(self, prefix: bytes) -> None:
+        start, stop = self._span(prefix)
+        self.tree.cut(start, stop)
+
+    def _ids(self, prefix: bytes, low: int, high: int, count: int | None) -> list[int]:
+        """Return the ids from `low` to `high` in the rows that have an id after that prefix."""
         if low > high:
             return []
-        first, end = int.from_bytes(prefix) << 8 * ID_BYTES, len(prefix) + ID_BYTES
-        start, stop = (self.tree.rank((first + bound).to_bytes(end)) for bound in (low, high + 1))
-        rows = self.tree.slice(start, stop if count is None else min(stop, start + count))
-        return [int.from_bytes(row[len(prefix) : end]) for row in rows]
+        # The bounds are added as numbers, since the id after the last one carries into the prefix.
+        first = int.from_bytes(prefix) << 8 * ID_BYTES
+        end = len(prefix) + ID_BYTES
+        start = self.tree.rank((first + low).to_bytes(end))
+        stop = self.tree.rank((first + high + 1).to_bytes(end))
+        if count is not None:
+            stop = min(stop, start + count)
+        return [int.from_bytes(row[len(prefix) : end]) for row in self.tree.slice(start, stop)]
+
+
+def _sized(name: bytes) -> bytes:
+    return len(name).to_bytes(_NUMBER_BYTES) + name
+
+
+def _pending_prefix(group: ConsumerGroup, consumer: bytes | None) -> bytes:
+    return group.prefix(_PENDING) if consumer is None else group.prefix(_OWNED, consumer)
+
+
+def _read_group(row: bytes) -> ConsumerGroup:
+    state_at = len(row) - _GROUP_STATE.size
+    number, resets, last_id, entries_read = _GROUP_STATE.unpack_from(row, state_at)
+    name = row[1 + _NUMBER_BYTES : state_at]
+    return ConsumerGroup(name, number, resets, int.from_bytes(last_id), entries_read)
+
+
+def _read_pending(row: bytes) -> Pending:
+    delivery_at = _ROW_PREFIX_BYTES + ID_BYTES
+    id_ = int.from_bytes(row[_ROW_PREFIX_BYTES:delivery_at])
+    delivered_ms, deliveries = _DELIVERY.unpack_from(row, delivery_at)
+    return Pending(id_, row[delivery_at + _DELIVERY.size :], delivered_ms, deliveries)

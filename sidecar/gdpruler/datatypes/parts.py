@@ -1,77 +1,105 @@
-"""The parts of one large collection: which are at hand, and which have changed since the last commit."""
+"""The parts of one large collection: which are loaded, and which have changed since the last commit.
+
+A part is a node of one of the collection's trees, stored under an id of its own. Three rules hold.
+
+- A stored part never changes. A node gets a new id before its first change after a commit, and the old id
+  is deleted with the next. Since the id lies in the sealed parent, the engine cannot replay an old part.
+- A node that has changed stays in memory until a commit has taken it, since there is no other copy.
+- Nothing here waits. Whoever needs a part that is not loaded gets `NotLoaded`, is undone, and runs again.
+"""
 
 from __future__ import annotations
 
-import itertools
 import secrets
-from collections import deque
-from collections.abc import Container, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Container, Iterator
+from itertools import count, islice
+from typing import Any, Final, TypeVar
 
 import msgpack
 
-from gdpruler.datatypes.nodes import Node
-from gdpruler.datatypes.undo import UndoLog
+from gdpruler.datatypes.nodes import Node, node_from
+from gdpruler.datatypes.undo import Step, UndoLog
 from gdpruler.errors import CommandError
 
 Item = TypeVar("Item")
 
-# What Python needs for a node, and for each item of a leaf or a branch, beyond the stored bytes.
-NODE_OVERHEAD, _OVERHEADS = 520, (52, 100)
-_VERSION = b"\x01"
-# The header of a collection with tagged items has a version of its own, which the first release refuses.
-TAGGED = b"\x02"
-_pack = msgpack.Packer().pack
-# A part never changes, and its id is in its sealed parent, so a new id also rules out a replay.
-_new_id = itertools.count(secrets.randbits(62)).__next__
+# The first byte of a header or a part. The first release knows only PLAIN, and so refuses tagged items.
+PLAIN: Final = b"\x01"
+TAGGED: Final = b"\x02"
+
+# What Python needs for a node, and for each of its items, beyond the stored bytes.
+_NODE_OVERHEAD_BYTES: Final = 520
+_LEAF_ITEM_OVERHEAD_BYTES: Final = 52
+_BRANCH_ITEM_OVERHEAD_BYTES: Final = 100
+
+_pack: Final = msgpack.Packer().pack
+_unpack: Final = msgpack.unpackb
+# Each run counts from a random number, so that it repeats no id of an earlier run.
+_part_ids: Final = count(secrets.randbits(62))
 
 
-def pack(value: object) -> bytes:
-    """The stored form of a header or a part: a version byte, then MessagePack."""
+def pack(value: object, version: bytes = PLAIN) -> bytes:
+    """Return the stored form of a header or a part: a version byte, then MessagePack."""
     packed: bytes = _pack(value)
-    return _VERSION + packed
+    return version + packed
 
 
 def unpack(stored: bytes) -> Any:
-    if stored[:1] not in (_VERSION, TAGGED):
+    if not (stored.startswith(PLAIN) or stored.startswith(TAGGED)):  # noqa: PIE810, as this compiles to less
         raise CommandError("this collection was written by a newer version of gdpruler")
-    return msgpack.unpackb(memoryview(stored)[1:])
+    return _unpack(memoryview(stored)[1:])
 
 
 class NotLoaded(Exception):
-    """The command needs data that is not at hand. It is undone, and run again once that is loaded."""
+    """The command needs data that is not in memory. It is undone, and run again once that is loaded."""
 
     def __init__(self, wanted: list[tuple[int, bytes, int | None]]) -> None:
         # Database, key and part id, with None for the record itself. All but the first may be guesses.
         self.wanted = wanted
 
 
-def gathered(steps: Iterator[Item]) -> list[Item]:
-    """The results of a `map`. After a miss it still tries the rest, so that one trip loads for all."""
+def gathered(results: Iterator[Item]) -> list[Item]:
+    """Return the results of a `map` as a list.
+
+    After a miss it still tries the remaining items, and raises one `NotLoaded` for all, so that one trip to
+    the engine serves the whole command. A generator will not do, since it ends at its first exception.
+    """
     try:
-        return list(steps)
+        return list(results)
     except NotLoaded as miss:
-        while True:
-            try:
-                deque(steps, maxlen=0)
-            except NotLoaded as further:
-                miss.wanted += further.wanted
-                continue
-            except Exception:  # it may follow from the miss, and if not it comes again
+        _add_further_misses(miss, results)
+        raise
+
+
+def _add_further_misses(miss: NotLoaded, results: Iterator[object]) -> None:
+    while True:
+        try:
+            for _ in results:
                 pass
-            raise miss from None
+        except NotLoaded as further:
+            miss.wanted.extend(further.wanted)
+            continue
+        except Exception:  # it may follow from the miss, and if not, the next attempt meets it again
+            pass
+        return
 
 
 class Parts:
-    __slots__ = ("dirty", "dropped", "key", "nodes", "undo", "weight")
+    __slots__ = ("changed", "db", "dropped", "name", "nodes", "undo", "weight")
 
     def __init__(self) -> None:
-        self.key: tuple[int, bytes] | None = None  # database and name, once the collection is stored
-        self.nodes: dict[int, Node] = {}  # the least recently loaded or changed first
-        self.dirty: set[int] = set()
-        self.dropped: list[int] = []
+        # The key that they are stored under. `name` is None until the first commit.
+        self.db = 0
+        self.name: bytes | None = None
+        self.nodes: dict[int, Node] = {}  # the loaded ones by id, the least recently loaded or changed first
+        self.changed: dict[int, Node] = {}  # those of them that the next commit must store
+        self.dropped: list[int] = []  # stored ids that the next commit must delete
         self.undo = UndoLog()
-        self.weight = 0
+        self.weight = 0  # the memory of `nodes` in bytes
+
+    def mark_stored(self, db: int, name: bytes) -> None:
+        self.db = db
+        self.name = name
 
     def has(self, part: int) -> bool:
         return part in self.nodes
@@ -80,90 +108,151 @@ class Parts:
         return len(self.nodes)
 
     def has_changes(self) -> bool:
-        return bool(self.dirty or self.dropped)
+        return len(self.changed) > 0 or len(self.dropped) > 0
 
-    def missing(self, ids: Iterable[int]) -> NotLoaded:
-        assert self.key is not None
-        return NotLoaded([(*self.key, part) for part in ids if part not in self.nodes])
+    def missing(self, ids: list[int]) -> NotLoaded:
+        """Return the exception that asks for those of the parts that are not loaded."""
+        name = self.name
+        assert name is not None, "only a stored collection can lack a part"
+        return NotLoaded([(self.db, name, part) for part in ids if part not in self.nodes])
 
-    def at_hand(self, ids: list[int]) -> list[Node]:
-        try:
-            return list(map(self.nodes.__getitem__, ids))
-        except KeyError:
-            raise self.missing(ids) from None
+    def require(self, ids: list[int]) -> list[Node]:
+        """Return the nodes with those ids, or raise `NotLoaded` for all that are missing."""
+        found = []
+        for part in ids:
+            node = self.nodes.get(part)
+            if node is None:
+                raise self.missing(ids)
+            found.append(node)
+        return found
 
     def add(self, node: Node) -> int:
-        part = _new_id()
+        """Make a new node a part, and return its id."""
+        part: int = next(_part_ids)
         self.nodes[part] = node
-        self.dirty.add(part)
-        self.undo.append((self._unadd, part))
+        self.changed[part] = node
+        self.undo.add(_AddedPart(self, part))
         return part
 
-    def renew(self, parent: Node, at: int) -> None:
-        """Gives a stored child a new id, before it is changed."""
-        old, new = parent.children[at], _new_id()
+    def prepare_change(self, parent: Node, at: int) -> None:
+        """Give a loaded child a new id, unless it has got one since the last commit."""
+        old = parent.children[at]
+        if old in self.changed:
+            return
+        new: int = next(_part_ids)
+        node = self.nodes.pop(old)
         parent.children[at] = new
-        self.nodes[new] = self.nodes.pop(old)
-        self.dirty.add(new)
+        self.nodes[new] = node
+        self.changed[new] = node
         self.dropped.append(old)
-        self.undo.append((Parts._unrenew, self, parent, at))
+        self.undo.add(_RenamedPart(self, parent, at))
 
     def drop(self, part: int) -> None:
-        node, was_dirty = self.nodes.pop(part, None), part in self.dirty
-        if was_dirty:
-            self.dirty.remove(part)
-        else:
+        """Take a part out of the collection. It need not be loaded."""
+        node = self.nodes.pop(part, None)
+        was_stored = self.changed.pop(part, None) is None
+        if was_stored:
             self.dropped.append(part)
-        self.weight -= node.weight if node else 0
-        self.undo.append((self._undrop, part, node, was_dirty))
+        if node is not None:
+            self.weight -= node.weight
+        self.undo.add(_DroppedPart(self, part, node, was_stored))
+
+    def copy_from(self, other: Parts, ids: list[int]) -> None:
+        """Take copies of another collection's loaded parts, as changes that are yet to be stored."""
+        for part in ids:
+            node = other.nodes[part].copy()
+            self.nodes[part] = node
+            self.changed[part] = node
 
     def load(self, part: int, stored: bytes) -> Node:
-        if part not in self.nodes:
-            self.nodes[part] = node = Node(*unpack(stored))
-            node.weight = len(stored) + _OVERHEADS[node.height > 0] * len(node.items) + NODE_OVERHEAD
-            self.weight += node.weight
-        return self.nodes[part]
+        """Decode a part that the engine has sent, unless it is loaded already."""
+        node = self.nodes.get(part)
+        if node is None:
+            node = node_from(unpack(stored))
+            self.nodes[part] = node
+            self._weigh(node, len(stored))
+        return node
 
     def take_changes(self) -> tuple[dict[int, bytes], list[int]]:
-        """The new parts in their stored form, and the ids of those that they replace."""
-        new, dropped, self.dropped = {}, self.dropped, []
-        nodes, weight = self.nodes, self.weight
-        for part in self.dirty:
-            node = nodes[part]
-            new[part] = stored = _VERSION + _pack((node.height, node.items, node.children, node.counts))
-            weight -= node.weight
-            node.weight = len(stored) + _OVERHEADS[node.height > 0] * len(node.items) + NODE_OVERHEAD
-            weight += node.weight
-        self.weight = weight
-        self.dirty.clear()
-        return new, dropped
+        """Return the changed parts in their stored form, and the ids to delete. Both count as done now."""
+        stored_parts: dict[int, bytes] = {}
+        for part, node in self.changed.items():
+            packed: bytes = _pack((node.height, node.items, node.children, node.counts))
+            stored_parts[part] = PLAIN + packed
+            self._weigh(node, len(packed) + 1)
+        dropped = self.dropped
+        self.changed = {}
+        self.dropped = []
+        return stored_parts, dropped
 
-    def evict(self, pinned: Container[object]) -> None:
-        """Lets go of the oldest quarter. Branches are on the way to many leaves, so they go last."""
-        oldest = list(itertools.islice(self.nodes.items(), len(self.nodes) // 4 + 1))
-        has_leaves = any(not node.height for _, node in oldest)
-        for part, node in oldest:
-            del self.nodes[part]
-            if part in self.dirty or node in pinned or (node.height and has_leaves):
-                self.nodes[part] = node
+    def evict(self, retained: Container[object]) -> None:
+        """Unload the oldest quarter of the parts, but for changed nodes and those in `retained`.
+
+        A branch is on the way to many leaves, so branches go only when that quarter has no leaf.
+        """
+        nodes = self.nodes
+        oldest = list(islice(nodes, len(nodes) // 4 + 1))
+        has_leaves = any(nodes[part].height == 0 for part in oldest)
+        for part in oldest:
+            node = nodes.pop(part)
+            if (node.height > 0 and has_leaves) or part in self.changed or node in retained:
+                nodes[part] = node
             else:
                 self.weight -= node.weight
 
-    def _unadd(self, part: int) -> None:
-        del self.nodes[part]
-        self.dirty.remove(part)
+    def _weigh(self, node: Node, stored_bytes: int) -> None:
+        item_overhead = _BRANCH_ITEM_OVERHEAD_BYTES if node.height else _LEAF_ITEM_OVERHEAD_BYTES
+        weight = stored_bytes + item_overhead * len(node.items) + _NODE_OVERHEAD_BYTES
+        self.weight += weight - node.weight
+        node.weight = weight
+        node.most_bytes = stored_bytes
 
-    def _unrenew(self, parent: Node, at: int) -> None:
-        new, old = parent.children[at], self.dropped.pop()
-        parent.children[at] = old
-        self.nodes[old] = self.nodes.pop(new)
-        self.dirty.remove(new)
 
-    def _undrop(self, part: int, node: Node | None, was_dirty: bool) -> None:
+class _AddedPart(Step):
+    __slots__ = ("part", "parts")
+
+    def __init__(self, parts: Parts, part: int) -> None:
+        self.parts = parts
+        self.part = part
+
+    def undo(self) -> None:
+        del self.parts.nodes[self.part]
+        del self.parts.changed[self.part]
+
+
+class _RenamedPart(Step):
+    __slots__ = ("at", "parent", "parts")
+
+    def __init__(self, parts: Parts, parent: Node, at: int) -> None:
+        self.parts = parts
+        self.parent = parent
+        self.at = at
+
+    def undo(self) -> None:
+        parts = self.parts
+        new = self.parent.children[self.at]
+        old = parts.dropped.pop()
+        self.parent.children[self.at] = old
+        parts.nodes[old] = parts.nodes.pop(new)
+        del parts.changed[new]
+
+
+class _DroppedPart(Step):
+    __slots__ = ("node", "part", "parts", "was_stored")
+
+    def __init__(self, parts: Parts, part: int, node: Node | None, was_stored: bool) -> None:
+        self.parts = parts
+        self.part = part
+        self.node = node
+        self.was_stored = was_stored
+
+    def undo(self) -> None:
+        parts = self.parts
+        node = self.node
+        if self.was_stored:
+            parts.dropped.pop()
         if node is not None:
-            self.nodes[part] = node
-            self.weight += node.weight
-        if was_dirty:
-            self.dirty.add(part)
-        else:
-            self.dropped.pop()
+            parts.nodes[self.part] = node
+            parts.weight += node.weight
+            if not self.was_stored:
+                parts.changed[self.part] = node

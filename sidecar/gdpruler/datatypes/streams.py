@@ -1,11 +1,12 @@
-"""Streams: a tree of entries in the order of their ids, and the consumer groups beside it.
+"""Streams: the interface that handlers use, and the plain form.
 
-An id is one number, with the milliseconds in its upper 64 bits. An entry is its id, then its packed fields.
+The plain form has a tree of entries in the order of their ids, and the consumer groups in a second tree. An
+id is one number, with the milliseconds in its upper 64 bits. A stored entry is its id, then its packed fields.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Final
 
 import msgpack
 
@@ -13,9 +14,10 @@ from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.consumer_groups import ID_BYTES, LAST_ID, UNKNOWN, ConsumerGroup, ConsumerGroups
 from gdpruler.datatypes.parts import Parts
 from gdpruler.datatypes.tree import Tree
+from gdpruler.datatypes.undo import Step
 
-LAST_SEQUENCE = (1 << 64) - 1
-_pack = msgpack.Packer().pack
+LAST_SEQUENCE: Final = (1 << 64) - 1
+_pack: Final = msgpack.Packer().pack
 
 # An id, and the names and values of the fields in turn.
 StreamEntry = tuple[int, list[bytes]]
@@ -34,48 +36,167 @@ def id_of(packed: bytes) -> int:
     return int.from_bytes(packed[:ID_BYTES])
 
 
+def fields_of(packed: bytes) -> list[bytes]:
+    fields: list[bytes] = msgpack.unpackb(packed[ID_BYTES:])
+    return fields
+
+
 def unpack_entry(packed: bytes) -> StreamEntry:
-    return int.from_bytes(packed[:ID_BYTES]), msgpack.unpackb(packed[ID_BYTES:])
+    return id_of(packed), fields_of(packed)
 
 
-class Counters(NamedTuple):
-    last_id: int = 0
-    max_deleted: int = 0
-    added: int = 0
+class Counters:
+    """What a stream remembers of entries that may have gone."""
+
+    __slots__ = ("added", "last_id", "max_deleted")
+
+    def __init__(self, last_id: int, max_deleted: int, added: int) -> None:
+        self.last_id = last_id
+        self.max_deleted = max_deleted
+        self.added = added
+
+    def set(self, last_id: int, max_deleted: int, added: int) -> None:
+        self.last_id = last_id
+        self.max_deleted = max_deleted
+        self.added = added
+
+
+class _CountersBefore(Step):
+    __slots__ = ("added", "counters", "last_id", "max_deleted")
+
+    def __init__(self, counters: Counters) -> None:
+        self.counters = counters
+        self.last_id = counters.last_id
+        self.max_deleted = counters.max_deleted
+        self.added = counters.added
+
+    def undo(self) -> None:
+        self.counters.set(self.last_id, self.max_deleted, self.added)
 
 
 class Stream(Collection):
-    kind = Kind.STREAM
+    """In a view, positions and the length count hidden entries too, and reads pass over them.
 
-    def __init__(self, header: Any = None, parts: Parts | None = None) -> None:
-        entries, groups, counters = header or (None, None, ())
-        self.parts = parts or Parts()
-        self.entries = Tree(self.parts, entries, ordered=True)
-        self.groups = ConsumerGroups(Tree(self.parts, groups, ordered=True))
-        self.counters = Counters(*map(int.from_bytes, counters))
+    Groups and counters have nothing of an entry but its id, so a view shares them with the stored stream.
+    """
+
+    kind: ClassVar[Kind] = Kind.STREAM
+
+    def __init__(self, parts: Parts, groups: ConsumerGroups, counters: Counters) -> None:
+        super().__init__(parts)
+        self.groups = groups
+        self.counters = counters
+
+    def rank(self, id_: int) -> int:
+        """Return how many entries come before that id."""
+        raise NotImplementedError
+
+    def id_at(self, position: int) -> int:
+        """Return the id of the entry at a position, or 0 where there is none."""
+        raise NotImplementedError
+
+    def fields(self, id_: int) -> list[bytes] | None:
+        """Return the fields of an entry that the stream has, or None if the caller may not read it."""
+        raise NotImplementedError
+
+    def read(self, start: int, stop: int, count: int, *, reverse: bool = False) -> list[StreamEntry]:
+        """Return at most `count` of the entries at those positions."""
+        raise NotImplementedError
+
+    def append(self, id_: int, fields: list[bytes]) -> None:
+        raise NotImplementedError
+
+    def remove(self, id_: int) -> bool:
+        """Remove an entry, and return whether it was there."""
+        raise NotImplementedError
+
+    def trim(self, count: int) -> int:
+        """Remove the oldest `count` entries, and return how many have gone."""
+        raise NotImplementedError
+
+    def undelivered(self, group: ConsumerGroup, count: int) -> list[StreamEntry]:
+        """Return at most `count` entries that the group has not had, and move the group past them."""
+        raise NotImplementedError
+
+    def has(self, id_: int) -> bool:
+        return id_ != 0 and self.id_at(self.rank(id_)) == id_
+
+    def contents(self) -> list[Any]:
+        return [(id_text(id_), fields) for id_, fields in self.read(0, len(self), len(self))]
+
+    def set_counters(self, last_id: int, max_deleted: int, added: int) -> None:
+        self.parts.undo.add(_CountersBefore(self.counters))
+        self.counters.set(last_id, max_deleted, added)
+
+    def count_added(self, id_: int) -> None:
+        self.set_counters(id_, self.counters.max_deleted, self.counters.added + 1)
+
+    def count_deleted(self, id_: int) -> None:
+        counters = self.counters
+        self.set_counters(counters.last_id, max(id_, counters.max_deleted), counters.added)
+
+    def take_over(self, other: Stream) -> None:
+        """Copy another stream's groups and counters. This stream must have no groups yet."""
+        self.groups.copy_from(other.groups)
+        self.set_counters(other.counters.last_id, other.counters.max_deleted, other.counters.added)
+
+    def advance(self, group: ConsumerGroup, ids: list[int]) -> None:
+        """Move a group past those entries, which are the next after its last."""
+        for id_ in ids:
+            is_counted = group.entries_read != UNKNOWN and not self._has_gap_from(id_)
+            group.move_to(id_, group.entries_read + 1 if is_counted else self._ordinal(id_))
+        if ids:
+            self.groups.save(group)
+
+    def lag(self, group: ConsumerGroup) -> int | None:
+        """Return how many entries follow the group's last. As in Redis, None if deletions leave that open."""
+        is_counted = group.entries_read != UNKNOWN and not self._has_gap_from(group.last_id)
+        read = group.entries_read if is_counted and self.counters.added else self._ordinal(group.last_id)
+        return None if read == UNKNOWN else self.counters.added - read
+
+    def _has_gap_from(self, id_: int) -> bool:
+        """Return whether an entry was deleted from the middle of the stream, at that id or later."""
+        deleted = self.counters.max_deleted
+        if deleted == 0 or len(self) == 0:
+            return False
+        return deleted >= id_ and deleted >= self.id_at(0)
+
+    def _ordinal(self, id_: int) -> int:
+        """Return how many entries were ever added up to that id, or UNKNOWN if the counters do not tell."""
+        last_id = self.counters.last_id
+        added = self.counters.added
+        if added == 0 or id_ == last_id or (id_ < last_id and len(self) == 0):
+            return added
+        if id_ > last_id or id_ > self.id_at(0) or self._has_gap_from(0):
+            return UNKNOWN
+        trimmed = added - len(self)
+        return trimmed + 1 if id_ == self.id_at(0) else trimmed
+
+
+class PlainStream(Stream):
+    def __init__(self, entries: Tree, groups: ConsumerGroups, counters: Counters) -> None:
+        super().__init__(entries.parts, groups, counters)
+        self.entries = entries
 
     def __len__(self) -> int:
         return self.entries.count
 
     def rank(self, id_: int) -> int:
-        """How many entries come before that id."""
         return len(self) if id_ > LAST_ID else self.entries.rank(id_.to_bytes(ID_BYTES))
 
     def id_at(self, position: int) -> int:
-        """0 where there is no entry."""
-        return id_of(self.entries[position]) if 0 <= position < len(self) else 0
-
-    def has(self, id_: int) -> bool:
-        return bool(id_) and self.id_at(self.rank(id_)) == id_
+        return id_of(self.entries.item(position)) if 0 <= position < len(self) else 0
 
     def fields(self, id_: int) -> list[bytes] | None:
-        """Of an entry that it has. None if the caller may not read it."""
-        return unpack_entry(self.entries[self.rank(id_)])[1]
+        return fields_of(self.entries.item(self.rank(id_)))
 
     def read(self, start: int, stop: int, count: int, *, reverse: bool = False) -> list[StreamEntry]:
-        """At most `count` of the entries at those positions."""
-        start, stop = (max(start, stop - count), stop) if reverse else (start, min(stop, start + count))
-        return list(map(unpack_entry, self.entries.slice(start, stop)[:: -1 if reverse else 1]))
+        if reverse:
+            packed = self.entries.slice(max(start, stop - count), stop)
+            packed.reverse()
+        else:
+            packed = self.entries.slice(start, min(stop, start + count))
+        return [unpack_entry(entry) for entry in packed]
 
     def append(self, id_: int, fields: list[bytes]) -> None:
         self.entries.insert(self.entries.count, [pack_entry(id_, fields)])
@@ -85,67 +206,33 @@ class Stream(Collection):
         return self.entries.put(id_.to_bytes(ID_BYTES), None) is not None
 
     def trim(self, count: int) -> int:
-        """Of the oldest entries. Returns how many have gone."""
         self.entries.cut(0, count)
         return count
 
     def undelivered(self, group: ConsumerGroup, count: int) -> list[StreamEntry]:
-        """Moves the group past them."""
         entries = self.read(self.rank(group.last_id + 1), len(self), count)
         self.advance(group, [id_ for id_, _ in entries])
         return entries
 
-    def set_counters(self, counters: Counters) -> None:
-        self.parts.undo.append((setattr, self, "counters", self.counters))
-        self.counters = counters
-
-    def count_added(self, id_: int) -> None:
-        self.set_counters(Counters(id_, self.counters.max_deleted, self.counters.added + 1))
-
-    def count_deleted(self, id_: int) -> None:
-        self.set_counters(self.counters._replace(max_deleted=max(id_, self.counters.max_deleted)))
-
-    def take_over(self, other: Stream) -> None:
-        """Its groups and counters. This one has no groups yet."""
-        if rows := other.groups.tree.slice(0, len(other.groups.tree)):
-            self.groups.tree.insert(0, rows)
-        self.set_counters(other.counters)
-
-    def advance(self, group: ConsumerGroup, ids: list[int]) -> None:
-        for id_ in ids:
-            is_counted = group.entries_read != UNKNOWN and not self._has_gap_from(id_)
-            group.last_id, group.entries_read = (
-                id_,
-                group.entries_read + 1 if is_counted else self._ordinal(id_),
-            )
-        if ids:
-            self.groups.save(group)
-
-    def lag(self, group: ConsumerGroup) -> int | None:
-        """How many entries come after the group's last. None where deletions leave that open, as in Redis."""
-        is_counted = group.entries_read != UNKNOWN and not self._has_gap_from(group.last_id)
-        read = group.entries_read if is_counted and self.counters.added else self._ordinal(group.last_id)
-        return None if read == UNKNOWN else self.counters.added - read
-
     def header(self) -> object:
-        counters = [number.to_bytes(ID_BYTES) for number in self.counters]
-        return self.entries.root.fields(), self.groups.tree.root.fields(), counters
+        counters = self.counters
+        numbers = [counters.last_id, counters.max_deleted, counters.added]
+        packed_numbers = [number.to_bytes(ID_BYTES) for number in numbers]
+        return self.entries.root.fields(), self.groups.tree.root.fields(), packed_numbers
+
+    def with_header(self, header: Any) -> Collection:
+        return open_stream(Parts(), header)
 
     def trees(self) -> list[Tree]:
         return [self.entries, self.groups.tree]
 
-    def contents(self) -> list[Any]:
-        return [(id_text(id_), fields) for id_, fields in self.read(0, len(self), len(self))]
 
-    def _has_gap_from(self, id_: int) -> bool:
-        deleted = self.counters.max_deleted
-        return bool(deleted and len(self)) and deleted >= id_ and deleted >= self.id_at(0)
-
-    def _ordinal(self, id_: int) -> int:
-        """How many entries were ever added up to that id, where the counters tell."""
-        last_id, _, added = self.counters
-        if not added or id_ == last_id or (id_ < last_id and not len(self)):
-            return added
-        if id_ > last_id or id_ > self.id_at(0) or self._has_gap_from(0):
-            return UNKNOWN
-        return added - len(self) + (id_ == self.id_at(0))
+def open_stream(parts: Parts, header: Any = None) -> PlainStream:
+    """Return the stream that has that header, or an empty one."""
+    entries, groups, packed_numbers = header or (None, None, [b"", b"", b""])
+    last_id, max_deleted, added = [int.from_bytes(number) for number in packed_numbers]
+    return PlainStream(
+        Tree(parts, entries, ordered=True),
+        ConsumerGroups(Tree(parts, groups, ordered=True)),
+        Counters(last_id, max_deleted, added),
+    )

@@ -1,7 +1,11 @@
-"""Collections whose items each carry a tag: when the item was written, and whose it is.
+"""The stored form of a collection whose items each carry a tag: when the item was written, and whose it is.
 
-A locator finds an item again. For a field or member it is the checksum of the name. For a list's element or
-a stream's entry it is a number that never falls along the sequence.
+A tagged collection wraps a plain one, whose stored items have the tags in them. Handlers never see it. They
+get a view, which reads its items as rows and decides on each.
+
+A locator lets the index of items find an item again without keeping its name in memory. For a field or a
+member, it is the checksum of the name. For a list's element or a stream's entry, it is a number that never
+falls along the sequence. Several items may share a locator.
 """
 
 from __future__ import annotations
@@ -9,104 +13,128 @@ from __future__ import annotations
 import struct
 from bisect import bisect_left
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Final
 from zlib import crc32
 
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.consumer_groups import ID_BYTES
-from gdpruler.datatypes.hashes import Hash, Table
-from gdpruler.datatypes.lists import List
+from gdpruler.datatypes.hashes import PlainHash
+from gdpruler.datatypes.lists import PlainList
 from gdpruler.datatypes.parts import TAGGED, Parts, gathered, pack
-from gdpruler.datatypes.sets import Set
-from gdpruler.datatypes.sorted_sets import SortedSet, score_of
-from gdpruler.datatypes.streams import Stream, id_of, id_text, unpack_entry
+from gdpruler.datatypes.plain import open_plain
+from gdpruler.datatypes.sets import PlainSet
+from gdpruler.datatypes.sorted_sets import SCORE_BYTES, PlainSortedSet, score_of
+from gdpruler.datatypes.streams import PlainStream, fields_of, id_of, id_text, open_stream
+from gdpruler.datatypes.tables import Table
 from gdpruler.datatypes.tree import Tree
+from gdpruler.datatypes.undo import Step
 
-# The version, the instant if that is another, the retention then, and the length of the owner's id after it.
-TAG = struct.Struct(">QQQH")
-AGE = struct.Struct(">QQ")  # its start
-_MIDDLE = 1 << 62
-PLAIN: dict[Kind, type[Collection]] = {each.kind: each for each in (Hash, Set, List, SortedSet, Stream)}
-# The keyspace event for items that go by no command of their type.
-REMOVAL_EVENTS = dict(zip(PLAIN, ("hdel", "srem", "lrem", "zrem", "xdel"), strict=True))
+# A tag has the item's version, the instant of its last write or 0 if that is the version, the retention at
+# that time, and the length of the owner's id. The id follows. The first two numbers are the item's age.
+TAG: Final = struct.Struct(">QQQH")
+AGE: Final = struct.Struct(">QQ")
+TAG_BYTES: Final = 26
+AGE_BYTES: Final = 16
+
+_LOCATOR_BYTES: Final = 8
+# A sequence's first locator, which leaves room for it to grow at both ends.
+_FIRST_LOCATOR: Final = 1 << 62
+
+# The keyspace event for items that are removed by no command of their type.
+REMOVAL_EVENTS: Final = {
+    Kind.HASH: "hdel",
+    Kind.SET: "srem",
+    Kind.LIST: "lrem",
+    Kind.ZSET: "zrem",
+    Kind.STREAM: "xdel",
+}
 
 
-@dataclass(slots=True)
 class Row:
-    locator: int
-    name: bytes  # the field, member or element
-    value: Any  # a field's value, a member's score, or an element's position
-    tag: bytes
+    """One item, whatever the type of its collection."""
+
+    __slots__ = ("locator", "name", "tag", "value")
+
+    def __init__(self, locator: int, name: bytes, value: Any, tag: bytes) -> None:
+        self.locator = locator
+        self.name = name  # the field, the member, the element, or the whole packed entry of a stream
+        self.value = value  # a field's value, a member's score, or the position of an element or entry
+        self.tag = tag
 
 
-def _tag_end(stored: bytes, start: int = 0) -> int:
-    return start + TAG.size + (stored[start + TAG.size - 2] << 8 | stored[start + TAG.size - 1])
+class ItemChange:
+    """What was at a locator, and what is there now. Each is None, or an item as the index knows it."""
+
+    __slots__ = ("locator", "new", "old")
+
+    def __init__(self, locator: int, old: object, new: object) -> None:
+        self.locator = locator
+        self.old = old
+        self.new = new
+
+
+class _NotedChange(Step):
+    __slots__ = ("changes",)
+
+    def __init__(self, changes: list[ItemChange]) -> None:
+        self.changes = changes
+
+    def undo(self) -> None:
+        self.changes.pop()
 
 
 class Tagged(Collection):
-    def __init__(self, header: Any = None) -> None:
-        items, untagged = header or (None, None)
-        self.parts = Parts()
-        self.items = PLAIN[self.kind](items, self.parts)
+    def __init__(self, items: Collection) -> None:
+        super().__init__(items.parts)
+        self.items = items
         # A collection that was stored plain is tagged a little at a time. This is the rest of it.
-        self.untagged = None if untagged is None else PLAIN[self.kind](untagged, self.parts)
-        # What the index of items is yet to hear of: that it is a new collection, and the changes since.
-        self.is_new = header is None
-        self.changes: list[Any] = []
+        self.untagged: Collection | None = None
+        # What the index of items has yet to hear: that the collection is new, what its items were judged by,
+        # and the changes since the last commit.
+        self.is_new = False
         self.basis: object = None
-
-    @classmethod
-    def around(cls, plain: Collection) -> Self:
-        """It takes over the parts."""
-        tagged = cls()
-        tagged.parts, tagged.untagged, tagged.is_new = plain.parts, plain, False
-        tagged.items = PLAIN[cls.kind](None, plain.parts)
-        return tagged
+        self.changes: list[ItemChange] = []
 
     def __len__(self) -> int:
-        return len(self.items) + len(self.untagged or ())
+        if self.untagged is None:
+            return len(self.items)
+        return len(self.items) + len(self.untagged)
 
-    def header(self) -> object:
-        return self.items.header(), self.untagged.header() if self.untagged else None
+    # Reading rows
 
-    def packed(self) -> bytes:
-        return TAGGED + pack(self.header())[1:]
+    def get(self, name: bytes) -> Row | None:
+        """Return the row of a field or a member. The items of a list or a stream have no names."""
+        return None
 
-    def trees(self) -> list[Tree]:
-        return self.items.trees() + (self.untagged.trees() if self.untagged else [])
-
-    def note(self, row: Row, old: object, new: object) -> None:
-        """What was at that row and what is now, or None, in the form that the index wants."""
-        self.changes.append((row.locator, old, new))
-        self.parts.undo.append((self.changes.pop,))
+    def slice(self, start: int, stop: int) -> list[Row]:
+        """Return the rows at those positions of a list, a stream or a sorted set."""
+        raise NotImplementedError
 
     def scan(self, cursor: int, count: int) -> tuple[int, list[Row]]:
-        """From that locator on, and then the next cursor or 0. Rows with one locator stay together."""
+        """Return the next cursor or 0, and rows from that locator on. Rows with one locator stay together."""
         raise NotImplementedError
 
     def rows(self) -> list[Row]:
-        """All, in the collection's own order."""
-        return self.scan(0, len(self))[1]
+        """Return all rows, in the collection's own order."""
+        _, rows = self.scan(0, len(self))
+        return rows
 
     def located(self, locators: Iterable[int]) -> list[Row]:
+        """Return the rows that have one of those locators."""
         wanted = set(locators)
-        found = gathered(map(self._at, sorted(wanted))) if self.has_parts() else [self.rows()]
-        return [row for rows in found for row in rows if row.locator in wanted]
+        if not self.has_parts():
+            return [row for row in self.rows() if row.locator in wanted]
+        found = gathered(map(self._rows_at, sorted(wanted)))
+        return [row for rows in found for row in rows]
 
-    def get(self, name: bytes) -> Row | None:
-        return None
+    def _rows_at(self, locator: int) -> list[Row]:
+        _, rows = self.scan(locator, 1)
+        return [row for row in rows if row.locator == locator]
 
-    def has_untagged(self) -> bool:
-        return bool(self.untagged)
-
-    def tag_some(self, tag: bytes, count: int) -> None:
-        assert self.untagged is not None
-        for row in plain_rows(self.untagged, count):
-            self.add(row.name, row.value, tag)
+    # Changing rows. Whoever does so also calls `note`.
 
     def add(self, name: bytes, value: Any, tag: bytes) -> Row:
-        """A list's element goes to its end."""
+        """Set a field or a member, or append an element or an entry."""
         raise NotImplementedError
 
     def retag(self, row: Row, tag: bytes) -> Row:
@@ -116,128 +144,200 @@ class Tagged(Collection):
         raise NotImplementedError
 
     def destroy(self, rows: list[Row]) -> None:
-        """For what is erased or expired, of which no trace may stay."""
+        """Remove rows that are erased or expired, of which no trace may stay."""
         self.remove(rows)
 
-    def _at(self, locator: int) -> list[Row]:
-        return [row for row in self.scan(locator, 1)[1] if row.locator == locator]
+    def has_untagged(self) -> bool:
+        return self.untagged is not None and len(self.untagged) > 0
+
+    def tag_some(self, tag: bytes, count: int) -> None:
+        """Give about `count` of the untagged items that tag."""
+        assert self.untagged is not None
+        for row in _take_plain_rows(self.untagged, count):
+            self.add(row.name, row.value, tag)
+
+    # What the index of items has yet to hear
+
+    def note(self, row: Row, old: object, new: object) -> None:
+        """Remember a change at that row for the next commit. A rollback forgets it."""
+        self.changes.append(ItemChange(row.locator, old, new))
+        self.parts.undo.add(_NotedChange(self.changes))
+
+    def take_changes(self) -> list[ItemChange]:
+        """Return the changes since the last commit, after which the collection is no longer new."""
+        changes = self.changes
+        self.changes = []
+        self.is_new = False
+        return changes
+
+    # The stored form
+
+    def header(self) -> object:
+        if self.untagged is None or len(self.untagged) == 0:
+            return self.items.header(), None
+        return self.items.header(), self.untagged.header()
+
+    def with_header(self, header: Any) -> Collection:
+        return open_tagged(self.kind, header)
+
+    def packed(self) -> bytes:
+        return pack(self.header(), TAGGED)
+
+    def trees(self) -> list[Tree]:
+        if self.untagged is None or len(self.untagged) == 0:
+            return self.items.trees()
+        return self.items.trees() + self.untagged.trees()
 
 
-class TaggedHash(Tagged):
-    kind = Kind.HASH
-    items: Hash
+class TaggedTable(Tagged):
+    """A collection whose items have names. In the table, a field's value follows its tag."""
 
-    @staticmethod
-    def row(name: bytes, stored: bytes) -> Row:
-        end = _tag_end(stored)
-        return Row(crc32(name), name, stored[end:], stored[:end])
+    def __init__(self, items: Collection, table: Table) -> None:
+        super().__init__(items)
+        self.table = table
 
     def get(self, name: bytes) -> Row | None:
-        stored = self._table.get(name)
-        return None if stored is None else self.row(name, stored)
+        stored = self.table.get(name)
+        return None if stored is None else self._row(name, stored)
 
     def at(self, indexes: list[int]) -> list[Row]:
-        return [self.row(*entry) for entry in self._table.entries_at(indexes)]
+        """Return the rows at those positions of the table."""
+        return [self._row(name, stored) for name, stored in self.table.entries_at(indexes)]
 
     def scan(self, cursor: int, count: int) -> tuple[int, list[Row]]:
-        cursor, entries = self._table.scan(cursor, count)
-        return cursor, [self.row(*entry) for entry in entries.items()]
+        following, entries = self.table.scan(cursor, count)
+        return following, [self._row(name, stored) for name, stored in entries.items()]
 
     def add(self, name: bytes, value: Any, tag: bytes) -> Row:
-        self.items.put(name, tag + value)
-        return Row(crc32(name), name, value, tag)
+        text: bytes = value
+        self.table.put(name, tag + text)
+        return Row(crc32(name), name, text, tag)
 
     def remove(self, rows: list[Row]) -> None:
-        gathered(map(self.items.pop, [row.name for row in rows]))
+        gathered(map(self.table.pop, [row.name for row in rows]))
 
-    @property
-    def _table(self) -> Table:
-        return self.items
-
-
-class TaggedSet(TaggedHash):
-    kind = Kind.SET
+    def _row(self, name: bytes, stored: bytes) -> Row:
+        end = _tag_end(stored, 0)
+        return Row(crc32(name), name, stored[end:], stored[:end])
 
 
-class TaggedSortedSet(TaggedHash):
-    kind = Kind.ZSET
-    items: SortedSet  # type: ignore[assignment]
+class TaggedHash(TaggedTable):
+    kind: ClassVar[Kind] = Kind.HASH
 
-    @staticmethod
-    def row(name: bytes, stored: bytes) -> Row:
-        return Row(crc32(name), name, score_of(stored), stored[8:])
+
+class TaggedSet(TaggedTable):
+    kind: ClassVar[Kind] = Kind.SET
+
+
+class TaggedSortedSet(TaggedTable):
+    """In the table, the tag follows the score. The order has no tags."""
+
+    kind: ClassVar[Kind] = Kind.ZSET
+
+    def __init__(self, members: PlainSortedSet) -> None:
+        super().__init__(members, members.scores)
+        self.members = members
 
     def slice(self, start: int, stop: int) -> list[Row]:
-        members = [member for member, _ in self.items.slice(start, stop)]
-        return cast(list[Row], gathered(map(self.get, members)))
+        return self.rows_of(self.members.members_at(start, stop))
+
+    def rows_of(self, members: list[bytes]) -> list[Row]:
+        return [row for row in gathered(map(self.get, members)) if row is not None]
 
     def rows(self) -> list[Row]:
         return sorted(super().rows(), key=lambda row: (row.value, row.name))
 
     def add(self, name: bytes, value: Any, tag: bytes) -> Row:
-        self.items.put(name, value, tag)
-        return Row(crc32(name), name, value + 0.0, tag)
+        score: float = value
+        self.members.put_tagged(name, score, tag)
+        return Row(crc32(name), name, score + 0.0, tag)  # as it is stored, with -0.0 as 0.0
 
     def remove(self, rows: list[Row]) -> None:
-        gathered(map(self.items.remove, [row.name for row in rows]))
+        gathered(map(self.members.remove, [row.name for row in rows]))
 
-    @property
-    def _table(self) -> Table:
-        return self.items.scores
+    def _row(self, name: bytes, stored: bytes) -> Row:
+        return Row(crc32(name), name, score_of(stored), stored[SCORE_BYTES:])
 
 
-class _TaggedSequence(Tagged):
-    _HEAD = 0  # so many bytes of an item stay in front of its locator and tag
+class TaggedSequence(Tagged):
+    """A list or a stream. A stored item has its first `head_bytes`, its locator, its tag, and its rest.
 
-    @property
-    def _sequence(self) -> Tree:
-        raise NotImplementedError
+    The head is a stream entry's id, which must stay in front for the tree to sort by it.
+    """
+
+    def __init__(self, items: Collection, sequence: Tree, head_bytes: int) -> None:
+        super().__init__(items)
+        self._sequence = sequence
+        self._head_bytes = head_bytes
 
     def slice(self, start: int, stop: int) -> list[Row]:
-        rows, head, tag_at = [], self._HEAD, self._HEAD + 8
-        for position, stored in enumerate(self._sequence.slice(start, stop), start):
+        head = self._head_bytes
+        tag_at = head + _LOCATOR_BYTES
+        rows = []
+        position = start
+        for stored in self._sequence.slice(start, stop):
             end = _tag_end(stored, tag_at)
-            locator = int.from_bytes(stored[head:tag_at])
-            rows.append(Row(locator, stored[:head] + stored[end:], position, stored[tag_at:end]))
+            name = stored[:head] + stored[end:] if head else stored[end:]
+            rows.append(Row(int.from_bytes(stored[head:tag_at]), name, position, stored[tag_at:end]))
+            position += 1
         return rows
 
     def scan(self, cursor: int, count: int) -> tuple[int, list[Row]]:
-        start, size = self._position(cursor), len(self.items)
-        following = self._locator(start + count - 1) + 1 if start + count < size else 0
-        stop = self._position(following, start + count) if following else size
-        return following if stop < size else 0, self.slice(start, stop)
+        size = self._sequence.count
+        start = self._position(cursor, cursor - self._locator(0)) if size else 0
+        if start + count >= size:
+            return 0, self.slice(start, size)
+        following = self._locator(start + count - 1) + 1
+        stop = self._position(following, start + count)
+        return (following if stop < size else 0), self.slice(start, stop)
 
     def insert(self, position: int, name: bytes, tag: bytes) -> Row:
-        size = len(self.items)
-        # In the middle it shares its neighbour's locator, so there is always room.
-        locator = (
-            self._locator(min(position, size - 1)) + (position == size) - (not position) if size else _MIDDLE
-        )
+        locator = self._new_locator(position)
         self._sequence.insert(position, [self._stored(locator, name, tag)])
         return Row(locator, name, position, tag)
 
     def add(self, name: bytes, value: Any, tag: bytes) -> Row:
-        return self.insert(len(self.items), name, tag)
+        return self.insert(self._sequence.count, name, tag)
+
+    def overwrite(self, row: Row, name: bytes, tag: bytes) -> Row:
+        self._sequence.overwrite(row.value, self._stored(row.locator, name, tag))
+        return Row(row.locator, name, row.value, tag)
 
     def retag(self, row: Row, tag: bytes) -> Row:
-        self._sequence.overwrite(row.value, self._stored(row.locator, row.name, tag))
-        return replace(row, tag=tag)
+        return self.overwrite(row, row.name, tag)
 
     def remove(self, rows: list[Row]) -> None:
-        for position in sorted([row.value for row in rows], reverse=True):
+        positions: list[int] = [row.value for row in rows]
+        if len(positions) > 1:
+            positions.sort(reverse=True)  # so that no removal shifts a later one
+        for position in positions:
             self._sequence.take(position)
 
     def _stored(self, locator: int, name: bytes, tag: bytes) -> bytes:
-        return b"".join((name[: self._HEAD], locator.to_bytes(8), tag, name[self._HEAD :]))
+        head = self._head_bytes
+        return b"".join([name[:head], locator.to_bytes(_LOCATOR_BYTES), tag, name[head:]])
 
     def _locator(self, position: int) -> int:
-        return int.from_bytes(self._sequence[position][self._HEAD : self._HEAD + 8])
+        head = self._head_bytes
+        return int.from_bytes(self._sequence.item(position)[head : head + _LOCATOR_BYTES])
 
-    def _position(self, locator: int, guess: int | None = None) -> int:
-        """Of the first element with at least that locator. Where none has left the middle, a guess hits."""
-        size = len(self.items)
-        if guess is None:
-            guess = locator - self._locator(0) if size else 0
+    def _new_locator(self, position: int) -> int:
+        size = self._sequence.count
+        if size == 0:
+            return _FIRST_LOCATOR
+        if position == 0:
+            return self._locator(0) - 1
+        if position == size:
+            return self._locator(size - 1) + 1
+        return self._locator(position)  # in the middle it shares its neighbour's, so there is always room
+
+    def _position(self, locator: int, guess: int) -> int:
+        """Return the position of the first item with at least that locator.
+
+        The guess is right if no item has come or gone in the middle, and then spares a search that would
+        load many parts.
+        """
+        size = self._sequence.count
         if guess <= 0:
             return 0
         if guess < size and self._locator(guess - 1) < locator <= self._locator(guess):
@@ -245,76 +345,132 @@ class _TaggedSequence(Tagged):
         return bisect_left(range(size), locator, key=self._locator)
 
 
-class TaggedList(_TaggedSequence):
-    kind = Kind.LIST
-    items: List
-
-    @property
-    def _sequence(self) -> Tree:
-        return self.items
+class TaggedList(TaggedSequence):
+    kind: ClassVar[Kind] = Kind.LIST
 
 
-class TaggedStream(_TaggedSequence):
-    """A row's name is the whole entry."""
+class TaggedStream(TaggedSequence):
+    kind: ClassVar[Kind] = Kind.STREAM
 
-    kind = Kind.STREAM
-    items: Stream
-    _HEAD = ID_BYTES
-
-    @classmethod
-    def around(cls, plain: Collection) -> Self:
-        assert isinstance(plain, Stream)
-        tagged, rest = super().around(plain), Stream(None, plain.parts)
-        tagged.items.groups, tagged.items.counters = plain.groups, plain.counters
-        tagged.untagged, rest.entries = rest, plain.entries
-        return tagged
-
-    @property
-    def _sequence(self) -> Tree:
-        return self.items.entries
+    def __init__(self, stream: PlainStream) -> None:
+        super().__init__(stream, stream.entries, ID_BYTES)
+        self.stream = stream
 
     def remove(self, rows: list[Row]) -> None:
         super().remove(rows)
-        if rows and 0 < self.items.id_at(0) < (last := max(id_of(row.name) for row in rows)):
-            self.items.count_deleted(last)  # it has left a gap
+        if not rows:
+            return
+        last_removed = max([id_of(row.name) for row in rows])
+        if 0 < self.stream.id_at(0) < last_removed:  # it has left a gap
+            self.stream.count_deleted(last_removed)
 
     def destroy(self, rows: list[Row]) -> None:
-        self.items.groups.forget([id_of(row.name) for row in rows])
+        self.stream.groups.forget([id_of(row.name) for row in rows])
         self.remove(rows)
 
 
-TAGGED_KINDS: dict[Kind, type[Tagged]] = {
-    each.kind: each for each in (TaggedHash, TaggedSet, TaggedSortedSet, TaggedList, TaggedStream)
-}
+def _tag_end(stored: bytes, start: int) -> int:
+    """Return where the tag ends that begins at `start`."""
+    owner_at = start + TAG_BYTES
+    return owner_at + (stored[owner_at - 2] << 8 | stored[owner_at - 1])
+
+
+def _wrap(items: Collection) -> Tagged:
+    if isinstance(items, PlainHash):
+        return TaggedHash(items, items.table)
+    if isinstance(items, PlainSet):
+        return TaggedSet(items, items.table)
+    if isinstance(items, PlainSortedSet):
+        return TaggedSortedSet(items)
+    if isinstance(items, PlainList):
+        return TaggedList(items, items.tree, 0)
+    assert isinstance(items, PlainStream)
+    return TaggedStream(items)
+
+
+def new_tagged(kind: Kind, basis: object = None) -> Tagged:
+    """Return an empty collection that the index does not know. `basis` is what its items are judged by."""
+    tagged = _wrap(open_plain(kind, Parts()))
+    tagged.is_new = True
+    tagged.basis = basis
+    return tagged
+
+
+def open_tagged(kind: Kind, header: Any) -> Tagged:
+    items, untagged = header
+    parts = Parts()
+    tagged = _wrap(open_plain(kind, parts, items))
+    if untagged is not None:
+        tagged.untagged = open_plain(kind, parts, untagged)
+    return tagged
 
 
 def as_tagged(value: Collection) -> Tagged:
-    return value if isinstance(value, Tagged) else TAGGED_KINDS[value.kind].around(value)
+    """Return a stored collection in tagged form. A plain one becomes the untagged rest, and shares its parts.
 
-
-def plain_rows(plain: Collection, taken: int | None = None) -> list[Row]:
-    """All items of a plain collection, or so many, which are then removed from it."""
-    entries: Iterable[tuple[bytes, Any]]
-    if isinstance(plain, List):
-        entries = [(each, 0) for each in (plain.pop(taken, right=False) if taken else plain.contents())]
-    elif isinstance(plain, Stream):
-        entries = [(each, 0) for each in plain.entries.slice(0, taken or len(plain))]
-        plain.trim(min(taken or 0, len(plain)))
-    elif isinstance(plain, SortedSet):
-        entries = plain.pop(taken, highest=False) if taken else plain.contents()
+    The plain collection itself is left as it is, so a rollback can put it back.
+    """
+    if isinstance(value, Tagged):
+        return value
+    if isinstance(value, PlainStream):
+        # The groups and counters go to the tagged side at once, and only the entries stay behind.
+        blank = open_stream(value.parts)
+        tagged = _wrap(PlainStream(blank.entries, value.groups, value.counters))
+        tagged.untagged = PlainStream(value.entries, blank.groups, blank.counters)
     else:
-        assert isinstance(plain, Hash)
-        entries = list((plain.scan(0, taken)[1] if taken else plain.entries()).items())
-        gathered(map(plain.pop, [name for name, _ in entries if taken]))
+        tagged = _wrap(open_plain(value.kind, value.parts))
+        tagged.untagged = value
+    return tagged
+
+
+def plain_rows(plain: Collection) -> list[Row]:
+    """Return all items of a plain collection, as rows with no locator and no tag."""
+    if isinstance(plain, PlainList):
+        return _sequence_rows(plain.contents())
+    if isinstance(plain, PlainStream):
+        return _sequence_rows(plain.entries.slice(0, len(plain)))
+    if isinstance(plain, PlainSortedSet):
+        return _named_rows(plain.contents())
+    return _named_rows(_table_of(plain).entries().items())
+
+
+def _take_plain_rows(plain: Collection, count: int) -> list[Row]:
+    """Remove about `count` items from the start of a plain collection, and return them likewise."""
+    if isinstance(plain, PlainList):
+        return _sequence_rows(plain.pop(count, right=False))
+    if isinstance(plain, PlainStream):
+        entries = plain.entries.slice(0, count)
+        plain.trim(len(entries))
+        return _sequence_rows(entries)
+    if isinstance(plain, PlainSortedSet):
+        return _named_rows(plain.pop(count, highest=False))
+    table = _table_of(plain)
+    _, fields = table.scan(0, count)
+    rows = _named_rows(fields.items())
+    gathered(map(table.pop, [row.name for row in rows]))
+    return rows
+
+
+def _table_of(plain: Collection) -> Table:
+    assert isinstance(plain, PlainHash | PlainSet)
+    return plain.table
+
+
+def _sequence_rows(names: list[bytes]) -> list[Row]:
+    return [Row(0, name, 0, b"") for name in names]
+
+
+def _named_rows(entries: Iterable[tuple[bytes, object]]) -> list[Row]:
     return [Row(0, name, value, b"") for name, value in entries]
 
 
 def contents_of(kind: Kind, rows: list[Row]) -> dict[bytes, bytes] | list[Any]:
-    """As `Collection.contents` would give them."""
+    """Return rows in the form that `Collection.contents` gives."""
     if kind is Kind.HASH:
         return {row.name: row.value for row in rows}
     if kind is Kind.STREAM:
-        return [(id_text(id_), fields) for id_, fields in (unpack_entry(row.name) for row in rows)]
+        return [(id_text(id_of(row.name)), fields_of(row.name)) for row in rows]
     if kind is Kind.ZSET:
         return [(row.name, row.value) for row in rows]
-    return [row.name for row in (sorted(rows, key=lambda row: row.name) if kind is Kind.SET else rows)]
+    names = [row.name for row in rows]
+    return sorted(names) if kind is Kind.SET else names

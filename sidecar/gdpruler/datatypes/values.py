@@ -1,32 +1,40 @@
-"""A record's value, whatever its kind."""
+"""A record's value, whatever its type."""
 
 from __future__ import annotations
 
 from typing import TypeVar
 
 from gdpruler.datatypes.collection import Collection, Kind
-from gdpruler.datatypes.hashes import Hash
-from gdpruler.datatypes.parts import TAGGED, unpack
-from gdpruler.datatypes.tagged import PLAIN, TAGGED_KINDS, TaggedHash
+from gdpruler.datatypes.hashes import PlainHash
+from gdpruler.datatypes.parts import TAGGED, Parts, unpack
+from gdpruler.datatypes.plain import open_plain
+from gdpruler.datatypes.tagged import TaggedHash, open_tagged
 
 Value = bytes | Collection
-
-
-def decode(kind: Kind, stored: bytes) -> Value:
-    return (TAGGED_KINDS if stored[:1] == TAGGED else PLAIN)[kind](unpack(stored)) if kind else stored
-
-
 AnyCollection = TypeVar("AnyCollection", bound=Collection)
 
 
-def empty(kind: type[AnyCollection]) -> AnyCollection:
-    return kind()
+def decode(kind: Kind, stored: bytes) -> Value:
+    if kind is Kind.STRING:
+        return stored
+    if stored.startswith(TAGGED):
+        return open_tagged(kind, unpack(stored))
+    return open_plain(kind, Parts(), unpack(stored))
+
+
+def empty(interface: type[AnyCollection]) -> AnyCollection:
+    """Return a new plain collection of a type, such as `Hash`."""
+    collection = open_plain(interface.kind, Parts())
+    assert isinstance(collection, interface)
+    return collection
 
 
 def hash_field(value: Value | None, field: bytes) -> bytes | None:
-    if type(value) is TaggedHash:
-        if row := value.get(field):
-            found: bytes = row.value
-            return found
+    """Return a field of a stored hash, plain or tagged, with no check of rights. Other values have none."""
+    if isinstance(value, TaggedHash):
+        row = value.get(field)
+        if row is not None:
+            text: bytes = row.value
+            return text
         value = value.untagged
-    return value.get(field) or b"" if type(value) is Hash else None
+    return value.get(field) if isinstance(value, PlainHash) else None

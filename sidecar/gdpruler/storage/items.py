@@ -1,67 +1,105 @@
-"""Reads a collection's items as entries, so that each is decided and ages as a record does."""
+"""Reads a collection's items as entries, so that each is decided and ages as a record does.
+
+An item's entry is made from its tag whenever it is needed, and is in no index. The index of items keeps only
+where each owner's items lie and when each item is due. This module is the door to that index for commands:
+it says whether a collection is fit to be used, and enters each commit's changes.
+
+- An item that names nobody belongs to its record's owner, and shares the record's fate.
+- A tag may be out of date, since a changed DataPolicy can name another owner. Until the sweeper has retagged
+  the collection, each item's owner is derived again from the item itself.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Final
 
 from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.streams import unpack_entry
-from gdpruler.datatypes.tagged import AGE, TAG, Row, Tagged
+from gdpruler.datatypes.tagged import AGE, AGE_BYTES, TAG, TAG_BYTES, ItemChange, Row, Tagged
+from gdpruler.datatypes.undo import Step, UndoLog
 from gdpruler.errors import CommandError
 from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.retention import NEVER, shortest
-from gdpruler.policy.sources import NOBODY, IdSource
+from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import Stamp
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject, pack_times
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.ownership import owner_in_item
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.metadata import Shape
 from gdpruler.storage.working_set import WorkingSet
 
 # The version of an item that was stored with no age, which every erasure covers.
-OLDEST = 1
-# An item that names nobody shares its record's fate, so no erasure covers it by itself.
-WITH_RECORD = NEVER
-_REMEMBERED = 16_384
-# By what follows the age in a tag.
-Known = dict[bytes, tuple[Subject, Group]]
+OLDEST: Final = 1
+# The version of an item that names nobody. No erasure covers it by itself.
+WITH_RECORD: Final = NEVER
+
+_MOST_KNOWN_TAGS: Final = 16_384
+_MOST_READERS: Final = 10_000
+_pack_tag_numbers: Final = TAG.pack
+_unpack_tag_numbers: Final = TAG.unpack_from
+_unpack_age: Final = AGE.unpack_from
 
 
 def pack_tag(version: int, written: int, retention: int, owner: bytes | None) -> bytes:
-    owner = owner or b""
-    return TAG.pack(version, 0 if written == version else written, retention, len(owner)) + owner
+    if owner is None:
+        owner = b""
+    return _pack_tag_numbers(version, 0 if written == version else written, retention, len(owner)) + owner
 
 
-def named_by(source: IdSource | None, kind: Kind, name: bytes, value: Any) -> bytes | None:
-    """The owner that an item names."""
-    if source is None:
-        return None
-    if kind is Kind.STREAM:
-        return source.in_entry(unpack_entry(name)[1])
-    return source.in_item(name, value if kind is Kind.HASH else name)
+def owner_in_tag(tag: bytes) -> bytes:
+    """Return the id in a tag, which is empty for an item that names nobody."""
+    return tag[TAG_BYTES:]
+
+
+def repack_tag(tag: bytes, retention: int) -> bytes:
+    """Return a tag with the same age and owner, and another retention."""
+    version, written = _unpack_age(tag)
+    return pack_tag(version, written or version, retention, owner_in_tag(tag))
+
+
+def retention_in_tag(tag: bytes) -> int:
+    retention: int
+    _, _, retention, _ = _unpack_tag_numbers(tag)
+    return retention
+
+
+class _KnownTag:
+    """What a tag's retention and owner stand for, under one DataPolicy in one database."""
+
+    __slots__ = ("group", "subject")
+
+    def __init__(self, subject: Subject, group: Group) -> None:
+        self.subject = subject
+        self.group = group
 
 
 class Items:
     def __init__(self, index: Index, working_set: WorkingSet) -> None:
         self._index = index
         self._working_set = working_set
+        # These are caches, which hold for one epoch of terms.
         self._epoch = 0
-        self._known: dict[tuple[Policy | None, int], Known] = {}
-        self._groups: dict[tuple[object, ...], Group] = {}
+        self._known_tags: dict[tuple[Policy | None, int], dict[bytes, _KnownTag]] = {}
+        self._groups: dict[tuple[object, int, int], Group] = {}
 
-    def indexed(self, record: Record, value: Tagged) -> IndexedCollection | None:
-        if value.is_new:
-            return None
-        return self._index.items.collections[self._index.names[record.db][record.name]]
+    # For commands
 
     def needs_sweeping(
         self, record: Record, now: int, clock: Clock, waited_for: dict[Entry, int] | None
     ) -> Entry | None:
-        value, index, epoch = record.value, self._index.items, self._working_set.epoch
+        """Return the record's entry if a command must wait for the sweeper before it uses the collection.
+
+        That is so until all items are indexed under the terms in force, and while some are erased or due.
+        `waited_for` has the collections that the request has already waited for, each with the epoch.
+        """
+        value = record.value
         if isinstance(value, Tagged) and value.is_new:
             return None
+        index = self._index.items
+        epoch = self._working_set.epoch
         entry = self._index.names[record.db][record.name]
         indexed = index.collections.get(entry)
         if indexed is None or not indexed.is_whole:
@@ -69,123 +107,270 @@ class Items:
         if indexed.terms is not record.terms or indexed.epoch != epoch:
             if indexed.basis != self.basis(record):
                 return entry
-            indexed.terms, indexed.epoch = record.terms, epoch
-        # It waits once: what expires after that is only hidden, or steady expiry could keep it waiting.
-        if (indexed.pending or index.next_due <= now) and not (waited_for and waited_for.get(entry) == epoch):
-            certain = clock.certain(now)
-            index.take_due(certain)
-            if indexed.pending or index.next_due <= certain:
-                return entry
-        return None
+            indexed.confirm_basis(record.terms, epoch)
+        if not indexed.pending and now < index.next_due:
+            return None
+        # A request waits once. What expires after that is only hidden, or steady expiry could starve it.
+        if waited_for is not None and waited_for.get(entry) == epoch:
+            return None
+        certain = clock.certain(now)
+        index.take_due(certain)
+        return entry if indexed.pending or index.next_due <= certain else None
 
-    def known(self, record: Record) -> Known:
-        """What `entry` has made of the tags that name an owner. It holds until the transaction ends."""
-        if self._epoch != self._working_set.epoch:
-            self._epoch, self._known, self._groups = self._working_set.epoch, {}, {}
-        place = record.terms.policy, record.db
-        known = self._known.get(place)
-        if known is None or len(known) > _REMEMBERED:
-            known = self._known[place] = {}
-        return known
+    def open(self, record: Record, value: Tagged) -> ItemEntries:
+        """Return the items of a collection that needs no sweeping, for one command."""
+        indexed = None
+        if not value.is_new:
+            indexed = self._index.items.collections[self._index.names[record.db][record.name]]
+        return ItemEntries(self, self._index, record, value.kind, indexed)
 
     def entry(self, record: Record, row: Row, rederive: bool, kind: Kind | None = None) -> Entry:
-        """`rederive` asks the DataPolicy too, which may have come to name another owner than the tag.
+        """Return an item as an entry.
 
+        `rederive` asks the DataPolicy too, which may have come to name another owner than the tag does.
         `kind` is the row's, where the record is yet to become of that kind.
         """
-        known, (version, written, retention, _) = self.known(record), TAG.unpack_from(row.tag)
-        owner = row.tag[TAG.size :]
-        named = self._named(record, row, kind or record.kind) if rederive else None
+        known_tags = self.known_tags(record)
+        version: int
+        written: int
+        retention: int
+        version, written, retention, _ = _unpack_tag_numbers(row.tag)
+        owner = owner_in_tag(row.tag)
+        named = _named_by_policy(record, row, kind or record.kind) if rederive else None
         if owner or (named and named != record.subject.id):
-            found = known.get(rest := row.tag[AGE.size :])
-            if found is None:
-                found = self._index.subject(owner or NOBODY), self._group(record, retention)
+            known = known_tags.get(row.tag[AGE_BYTES:])
+            if known is None:
+                known = _KnownTag(self._index.subject(owner or NOBODY), self._group(record, retention))
                 if owner:
-                    known[rest] = found
-            item = Entry(record.name, *found, version, written << 64)
+                    known_tags[row.tag[AGE_BYTES:]] = known
+            item = Entry(record.name, known.subject, known.group, version, pack_times(written, 0, 0))
             if named and named != owner:
-                item.subject = self._index.reattribution.subject(item, named)
+                item = item.owned_by(self._index.reattribution.subject(item, named))
             if item.subject.id != NOBODY:
                 return item
         times = pack_times(written or version, record.pinned, 0)
-        return Entry(record.name, record.subject, self._own_group(record, retention), WITH_RECORD, times)
+        return Entry(record.name, record.subject, self._records_group(record, retention), WITH_RECORD, times)
 
-    def _named(self, record: Record, row: Row, kind: Kind) -> bytes | None:
-        """Whom the DataPolicy names for an item that is already stored."""
-        source = record.terms.policy.item_owner if record.terms.policy else None
-        try:
-            return named_by(source, kind, row.name, row.value)
-        except CommandError:
-            return None
+    def known_tags(self, record: Record) -> dict[bytes, _KnownTag]:
+        """Return what `entry` has made of tags that name an owner, by what follows the age in them.
+
+        It is valid until the transaction ends.
+        """
+        if self._epoch != self._working_set.epoch:
+            self._epoch = self._working_set.epoch
+            self._known_tags = {}
+            self._groups = {}
+        place = (record.terms.policy, record.db)
+        known = self._known_tags.get(place)
+        if known is None or len(known) > _MOST_KNOWN_TAGS:
+            known = {}
+            self._known_tags[place] = known
+        return known
+
+    # For the index of items
 
     def basis(self, record: Record) -> object:
-        """All that the index of a record's items depends on, but for the choices of the items' owners."""
-        policy, consent, reattribution = record.terms.policy, record.terms.consent, self._index.reattribution
-        source = policy and policy.item_owner
-        since = source and reattribution.attribution.since(record.name, source, of_items=True)
-        limits = consent.retention, consent.caps, consent.restricted, record.pinned, record.terms.stamp.spared
-        return policy and (policy.name, policy.items, policy.hold), since, reattribution.grace, limits
+        """Return all that the index of a record's items depends on, but for the choices of their owners."""
+        terms = record.terms
+        policy = terms.policy
+        reattribution = self._index.reattribution
+        rules = None
+        since = None
+        if policy is not None:
+            rules = (policy.name, policy.items, policy.hold)
+            if policy.item_owner is not None:
+                since = reattribution.attribution.since(record.name, policy.item_owner, of_items=True)
+        consent = terms.consent
+        limits = (consent.retention, consent.caps, consent.restricted, record.pinned, terms.stamp.spared)
+        return rules, since, reattribution.grace, limits
 
     def file(self, indexed: IndexedCollection, locator: int, item: Entry) -> None:
-        index, subject = self._index.items, item.subject
+        """Enter one item into the index, under its owner and its deadline."""
+        index = self._index.items
+        subject = item.subject
         if item.version != WITH_RECORD:
             index.add_owner(indexed, locator, subject)
             if isinstance(subject, Reattributed):
                 index.add_owner(indexed, locator, subject.former)
-                indexed.reattributed += 1
+                indexed.count_reattributed(1)
                 index.retag_by(indexed, self._index.reattribution.grace_ends(item))
         index.add_deadline(indexed, locator, self._index.reattribution.gone_at(item))
 
     def commit(self, record: Record, value: Tagged) -> None:
-        """Tells the index what has changed in a record that has just been entered there."""
-        index, gone_at, entry = self._index.items, self._index.reattribution.gone_at, record.entry
+        """Tell the index of items what has changed in a record that has just been entered into the index."""
+        index = self._index.items
+        entry = record.entry
         assert entry is not None
         if value.is_new:
-            value.is_new = False
             index.begin(entry, value.basis, is_whole=True)
             if value.basis != self.basis(record):
-                index.unsettle(entry)
-        changes: list[Any] = value.changes if (indexed := index.collections.get(entry)) else []
-        for locator, old, new in changes:
-            assert indexed is not None
-            if old is not None:
-                index.remove_deadline(indexed, locator, gone_at(old))
-                if new is not None and (new.subject, new.version == WITH_RECORD) == (
-                    old.subject,
-                    old.version == WITH_RECORD,
-                ):
-                    index.add_deadline(indexed, locator, gone_at(new))
-                    continue
-                if old.version != WITH_RECORD:
-                    index.remove_owner(indexed, locator, old.subject)
-                    if isinstance(old.subject, Reattributed):
-                        index.remove_owner(indexed, locator, old.subject.former)
-                        indexed.reattributed -= 1
-            if new is not None:
-                self.file(indexed, locator, new)
-        value.changes.clear()
+                index.request_sweep(entry)
+        changes = value.take_changes()
+        indexed = index.collections.get(entry)
+        if indexed is not None:
+            for change in changes:
+                self._apply(indexed, change)
+
+    def _apply(self, indexed: IndexedCollection, change: ItemChange) -> None:
+        index = self._index.items
+        reattribution = self._index.reattribution
+        locator = change.locator
+        old = change.old
+        new = change.new
+        if isinstance(old, Entry):
+            index.remove_deadline(indexed, locator, reattribution.gone_at(old))
+            if isinstance(new, Entry) and _is_filed_alike(old, new):
+                index.add_deadline(indexed, locator, reattribution.gone_at(new))
+                return
+            if old.version != WITH_RECORD:
+                subject = old.subject
+                index.remove_owner(indexed, locator, subject)
+                if isinstance(subject, Reattributed):
+                    index.remove_owner(indexed, locator, subject.former)
+                    indexed.count_reattributed(-1)
+        if isinstance(new, Entry):
+            self.file(indexed, locator, new)
 
     def _group(self, record: Record, retention: int) -> Group:
-        policy, db, _ = key = record.terms.policy, record.db, retention
-        if key not in self._groups:
-            held_by = policy.name if policy and policy.hold else ""
+        """Return the group of items that have owners of their own. They are under the policy for items."""
+        policy = record.terms.policy
+        key = (policy, record.db, retention)
+        group = self._groups.get(key)
+        if group is None:
+            held_by = policy.name if policy is not None and policy.hold else ""
             stamp = Stamp(policy_retention=_in_force(policy, retention), held_by=held_by)
-            shape = Shape(Kind.STRING, 0, stamp)
-            self._groups[key] = Group(db, policy and policy.for_items, shape, False, False, False)
-        return self._groups[key]
+            group = _unlisted_group(record.db, None if policy is None else policy.for_items, stamp)
+            self._groups[key] = group
+        return group
 
-    def _own_group(self, record: Record, retention: int) -> Group:
-        terms, key = record.terms, (record.terms, record.db, retention)
-        if key not in self._groups:
-            stamp = terms.stamp._replace(
-                policy_retention=_in_force(terms.policy, retention), owner_retention=0
-            )
-            self._groups[key] = Group(
-                record.db, terms.policy, Shape(Kind.STRING, 0, stamp), False, False, False
-            )
-        return self._groups[key]
+    def _records_group(self, record: Record, retention: int) -> Group:
+        """Return the group of items that name nobody. They have their record's terms, and their own age."""
+        terms = record.terms
+        key = (terms, record.db, retention)
+        group = self._groups.get(key)
+        if group is None:
+            in_force = _in_force(terms.policy, retention)
+            stamp = terms.stamp._replace(policy_retention=in_force, owner_retention=0)
+            group = _unlisted_group(record.db, terms.policy, stamp)
+            self._groups[key] = group
+        return group
+
+
+class ItemEntries:
+    """The items of one collection as entries, for one command."""
+
+    def __init__(
+        self, items: Items, index: Index, record: Record, kind: Kind, indexed: IndexedCollection | None
+    ) -> None:
+        """A collection that is new in this commit has no `indexed` yet."""
+        self._items = items
+        self._index = index
+        self._record = record
+        self._kind = kind
+        self._indexed = indexed
+        self._rederives = indexed is None or indexed.retag_at < NEVER
+        self._known_tags = {} if self._rederives else items.known_tags(record)
+        # A command often asks about one row several times in turn.
+        self._last_row: Row | None = None
+        self._last_item: Entry | None = None
+
+    def stored(self, row: Row) -> Entry:
+        """Return the entry of an item that is in the collection."""
+        item = self._last_item
+        if item is not None and row is self._last_row:
+            return item
+        known = self._known_tags.get(row.tag[AGE_BYTES:])
+        if known is None:
+            item = self._items.entry(self._record, row, self._rederives, self._kind)
+        else:
+            version, written = _unpack_age(row.tag)
+            times = pack_times(written, 0, 0) if written else 0
+            item = Entry(self._record.name, known.subject, known.group, version, times)
+        self._last_row = row
+        self._last_item = item
+        return item
+
+    def as_tagged(self, row: Row) -> Entry:
+        """Return the entry that an item's tag alone gives."""
+        return self._items.entry(self._record, row, False)
+
+    def written(self, row: Row, named: bytes | None) -> Entry:
+        """Return the entry of an item that is about to be written. `named` is the owner that it names.
+
+        If its tag keeps a former owner, the collection is retagged when the grace ends.
+        """
+        if owner_in_tag(row.tag) != (named or b""):
+            item = self._items.entry(self._record, row, True, self._kind)
+        elif self._rederives:
+            item = self.as_tagged(row)
+        else:
+            item = self.stored(row)
+        if self._indexed is not None and isinstance(item.subject, Reattributed):
+            self._index.items.retag_by(self._indexed, self._index.reattribution.grace_ends(item))
+        return item
+
+    def locators_of(self, owners: Iterable[bytes]) -> set[int]:
+        """Return where those owners' items lie, as of the last commit."""
+        locators: set[int] = set()
+        if self._indexed is not None:
+            for owner in owners:
+                locators |= self._index.items.locators(self._index.owners.pseudonym(owner), self._indexed)
+        return locators
+
+    def reading_place(self, reader: object, circumstances: object) -> tuple[object, int]:
+        """Return what `set_reading_place` was last told of a reader, or else `circumstances` and 0."""
+        start = (circumstances, 0)
+        return start if self._indexed is None else self._indexed.cursors.get(reader, start)
+
+    def set_reading_place(self, reader: object, circumstances: object, next_id: int, undo: UndoLog) -> None:
+        """Remember how far a stream's reader has looked, and under what circumstances its round began.
+
+        This is only in memory. A reader that is forgotten starts from the beginning.
+        """
+        if self._indexed is None:
+            return
+        places = self._indexed.cursors
+        undo.add(_PlaceBefore(places, reader))
+        if len(places) > _MOST_READERS:
+            places.clear()
+        places[reader] = (circumstances, next_id)
+
+
+class _PlaceBefore(Step):
+    __slots__ = ("place", "places", "reader")
+
+    def __init__(self, places: dict[object, tuple[object, int]], reader: object) -> None:
+        self.places = places
+        self.reader = reader
+        self.place = places.get(reader)
+
+    def undo(self) -> None:
+        if self.place is None:
+            self.places.pop(self.reader, None)
+        else:
+            self.places[self.reader] = self.place
+
+
+def _named_by_policy(record: Record, row: Row, kind: Kind) -> bytes | None:
+    """Return whom the DataPolicy names for a stored item. One that cannot be read keeps its tag's owner."""
+    policy = record.terms.policy
+    if policy is None:
+        return None
+    try:
+        return owner_in_item(policy.item_owner, kind, row.name, row.value)
+    except CommandError:
+        return None
+
+
+def _is_filed_alike(old: Entry, new: Entry) -> bool:
+    """Return whether the index lists two items under the same owners."""
+    return new.subject is old.subject and (new.version == WITH_RECORD) == (old.version == WITH_RECORD)
+
+
+def _unlisted_group(db: int, policy: Policy | None, stamp: Stamp) -> Group:
+    return Group(db, policy, Shape(Kind.STRING, 0, stamp), False, False, False)
 
 
 def _in_force(policy: Policy | None, stamped: int) -> int:
-    """A retention that was shortened applies too. One that was lengthened extends nothing."""
-    return shortest(stamped, policy.item_retention if policy else 0)
+    """Return an item's retention. One that was shortened since applies too, and a longer one does not."""
+    return shortest(stamped, 0 if policy is None else policy.item_retention)

@@ -1,9 +1,12 @@
-"""One command's collections with items: opens them for a handler, or replaces, copies or deletes them."""
+"""One command's collections with items: opens them for a handler, or replaces, copies or deletes them.
+
+Replacing or deleting a whole collection removes each of its items, so each is decided. The items that the
+caller may not remove stay under the key.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Final, NamedTuple
 
 from gdpruler.commands.spec import READ, WRITE
 from gdpruler.datatypes.collection import Collection, Kind
@@ -12,174 +15,210 @@ from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.streams import Stream, id_of
 from gdpruler.datatypes.tagged import (
     REMOVAL_EVENTS,
-    TAGGED_KINDS,
     Row,
     Tagged,
     TaggedHash,
+    TaggedList,
+    TaggedSet,
+    TaggedSortedSet,
     TaggedStream,
+    new_tagged,
     plain_rows,
 )
 from gdpruler.datatypes.values import Value
 from gdpruler.errors import Denied, IntegrityError
 from gdpruler.monitor.authorizer import NOT_OWNER
-from gdpruler.monitor.execution.items.gate import KEEPS, ItemGate, ItemRequest
+from gdpruler.monitor.execution.items.gate import MUST_KEEP_OWNER_AND_AGE, ItemGate, ItemRequest
+from gdpruler.monitor.execution.items.named_views import HashView, NamedRows, SetView, SortedSetView
 from gdpruler.monitor.execution.items.streams import StreamView
-from gdpruler.monitor.execution.items.views import HashView, ListView, SetView, SortedSetView, View
+from gdpruler.monitor.execution.items.views import ListView
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.sources import NOBODY
-from gdpruler.storage.index.items import IndexedCollection
-from gdpruler.storage.items import WITH_RECORD
+from gdpruler.storage.items import WITH_RECORD, ItemEntries
 from gdpruler.storage.record import Record
 
 # A controller deletes a larger collection without a look at each item, and the log then has only its key.
-MOST_LOGGED_ITEMS = 10_000
-_AGED, _HELD = Decision(False, "rule"), Decision(False, "held")
-_VIEWS: dict[Kind, type[View]] = {
-    each.kind: each for each in (HashView, SetView, ListView, SortedSetView, StreamView)
-}
+MOST_LOGGED_ITEMS: Final = 10_000
+_HAS_RETENTION: Final = Decision(False, "rule")
+_HELD: Final = Decision(False, "held")
+
+
+class _Remainder(NamedTuple):
+    """What is left of a collection after the caller has removed all that it may."""
+
+    gate: ItemGate
+    denial: Denied  # why the first of the remaining items stays
+    removed: int
 
 
 class ItemCollections:
-    def __init__(
-        self, transaction: Transaction, request: ItemRequest, keyspace: Keyspace | Callable[[View], None]
-    ) -> None:
-        def update(view: View) -> None:
-            assert not callable(keyspace)
-            keyspace.update(view.gate.record.name, view.stored, "")
-
-        save = keyspace if callable(keyspace) else update  # SHIM
+    def __init__(self, transaction: Transaction, request: ItemRequest, keyspace: Keyspace) -> None:
         self._transaction = transaction
         self._request = request
-        self._save = save
+        self._keyspace = keyspace
 
     def open(self, record: Record, rights: int, kind: Kind) -> Collection:
-        return cast(Collection, _VIEWS[kind](self._gate(record, rights, kind), self._save, self._amend))
+        """Return a view that implements the interface of that kind. The record need not exist."""
+        gate = self._gate(record, rights, kind)
+        stored = gate.stored
+        if isinstance(stored, TaggedList):
+            return ListView(gate, stored)
+        if isinstance(stored, TaggedHash):
+            return HashView(NamedRows(gate, stored, self._keyspace))
+        if isinstance(stored, TaggedSet):
+            return SetView(NamedRows(gate, stored, self._keyspace))
+        if isinstance(stored, TaggedSortedSet):
+            return SortedSetView(NamedRows(gate, stored, self._keyspace), stored)
+        assert isinstance(stored, TaggedStream)
+        return StreamView(gate, stored, self._keyspace)
 
     def delete(self, record: Record, rights: int) -> bool:
-        """Whether anything has gone. The key stays while it has items that the caller may not remove."""
-        gate, kept, removed = self._clear(record, rights)
-        if gate is None or kept is None:
+        """Delete what the caller may of a collection, and return whether anything has gone."""
+        remainder = self._clear(record, rights)
+        if remainder is None:
             self._transaction.delete(record)
             self._transaction.announce(record, "del")
-        elif removed:
-            self._transaction.overwrite(record, gate.stored, record.written)
+            return True
+        if remainder.removed:
+            self._transaction.overwrite(record, remainder.gate.stored, record.written)
             self._transaction.announce(record, REMOVAL_EVENTS[record.kind])
-        return bool(removed) or not kept
+        return remainder.removed > 0
 
     def replacement(self, record: Record, rights: int, value: Value) -> Value:
-        """What a write of a whole plain value leaves under an itemized key."""
+        """Return what is to be stored when a handler writes `value` under a key with items.
+
+        A view has decided on its items as it went. A string or a plain collection replaces the whole value.
+        """
         if isinstance(value, bytes):
-            if kept := self._clear(record, rights)[1]:
-                raise kept
+            remainder = self._clear(record, rights)
+            if remainder is not None:
+                raise remainder.denial
             return value
-        if isinstance(storable := value.storable(), Tagged):
+        storable = value.storable()
+        if isinstance(storable, Tagged):
             return storable
         gate = self._emptied(record, rights, value.kind)
         for row in plain_rows(value):
             self._add(gate, row, WRITE)
-        if isinstance(value, Stream):
-            cast(TaggedStream, gate.stored).items.take_over(value)
+        _take_over_groups(gate.stored, value)
         return gate.stored
 
     def copy(self, source: Record, target: Record, *, moves: bool) -> Tagged:
-        """A copy takes the readable items, and a move carries all. Each keeps its own tag."""
+        """Return the target's new value. A copy takes the readable items, and a move all, with their tags."""
         origin = self._gate(source, READ, source.kind)
-        rows = origin.stored.rows() if moves else list(origin.permitted(origin.stored.rows()))
+        rows = origin.stored.rows()
+        if not moves:
+            rows = origin.readable(rows)
         gate = self._emptied(target, WRITE, source.kind)
         target.itemized = True
         for row in rows:
-            item = origin.item(row)
+            item = origin.entries.stored(row)
             if item.terms.stamp.spared and item.version != WITH_RECORD:
-                raise origin.refuse(item, _HELD, "")
-            self._request.carried.clear()
-            origin.carry(row, item)
+                raise self._request.deny(item, source, _HELD, "")
+            self._request.carry_only(source, row, item)
             self._add(gate, row, 0 if moves else WRITE)
-        if isinstance(origin.stored, TaggedStream):
-            cast(TaggedStream, gate.stored).items.take_over(origin.stored.items)
+        _take_over_groups(gate.stored, origin.stored.items)
         return gate.stored
 
     def require_plain(self, record: Record, value: Collection, *, is_whole: bool) -> None:
-        """For a move to a key whose items have no owners or ages of their own."""
+        """Refuse to move an item with an owner or a retention of its own to a key whose items have none."""
         request = self._request
-        for name in [row.name for row in plain_rows(value)] if is_whole else request.carried:
-            if carried := request.carried.get(name):
-                item, digest = carried.item, carried.source.digest
-                is_anothers = item.version != WITH_RECORD and item.subject.id != record.subject.id
-                if is_anothers or item.group.shape.stamp.policy_retention:
-                    decision = NOT_OWNER if is_anothers else _AGED
-                    raise request.authorizer.deny(
-                        request.caller, request.operation, decision, item, digest, KEEPS
-                    )
-
-    def _amend(self, view: View) -> None:
-        record = view.gate.record
-        self._transaction.overwrite(record, view.stored, record.written)
+        names = [row.name for row in plain_rows(value)] if is_whole else list(request.carried)
+        for name in names:
+            carried = request.carried.get(name)
+            if carried is None:
+                continue
+            item = carried.item
+            if item.version != WITH_RECORD and item.subject.id != record.subject.id:
+                raise request.deny(item, carried.source, NOT_OWNER, MUST_KEEP_OWNER_AND_AGE)
+            if item.group.shape.stamp.policy_retention:
+                raise request.deny(item, carried.source, _HAS_RETENTION, MUST_KEEP_OWNER_AND_AGE)
 
     def _gate(self, record: Record, rights: int, kind: Kind) -> ItemGate:
         if not record.exists:
             return self._new(record, rights, kind)
-        found: Any = self._transaction.tagged(record)
-        stored = found[0] if isinstance(found, tuple) else found  # SHIM
-        indexed = self._request.store.items.indexed(record, stored)
-        if record.subject.id == NOBODY and self._request.caller.owner is not None:
-            stored = self._own_part(ItemGate(self._request, record, READ, stored, indexed), indexed)
-        return ItemGate(self._request, record, rights, stored, indexed)
+        stored = self._transaction.tagged(record)
+        entries = self._request.store.items.open(record, stored)
+        if self._request.caller.owner is not None and record.subject.id == NOBODY:
+            stored = self._own_items(stored, entries)
+        return ItemGate(self._request, record, rights, stored, entries)
 
     def _new(self, record: Record, rights: int, kind: Kind) -> ItemGate:
         if rights & WRITE:
             self._transaction.require_upgraded("a collection with items")
-        stored = TAGGED_KINDS[kind]()
-        stored.parts.undo, stored.basis = self._transaction.undo, self._request.store.items.basis(record)
-        return ItemGate(self._request, record, rights, stored, None)
+        items = self._request.store.items
+        stored = new_tagged(kind, items.basis(record))
+        stored.use_undo_log(self._transaction.undo)
+        return ItemGate(self._request, record, rights, stored, items.open(record, stored))
 
-    def _own_part(self, gate: ItemGate, indexed: IndexedCollection | None) -> Tagged:
-        """Of a collection of nobody's, an owner sees only their own items. This part is never stored."""
-        store, stored, now = self._request.store, gate.stored, self._request.now
-        locators = {locator for locator, _, _ in stored.changes}
-        for spelling in self._request.caller.spellings if indexed else ():
-            assert indexed is not None
-            locators |= store.index.items.locators(store.addresses.pseudonym(spelling), indexed)
-        own = TAGGED_KINDS[stored.kind]()
+    def _own_items(self, stored: Tagged, entries: ItemEntries) -> Tagged:
+        """Return a copy with only the caller's items, which is all that an owner sees of nobody's collection.
+
+        The copy is never stored.
+        """
+        caller = self._request.caller
+        locators = entries.locators_of(caller.spellings)
+        locators.update([change.locator for change in stored.changes])  # the index has yet to hear of these
+        own = new_tagged(stored.kind)
         for row in stored.located(locators):
-            item = gate.item(row)
-            if self._request.caller.owns(item.subject.id, item.terms) and item.is_live(item.terms, now):
+            item = entries.stored(row)
+            if caller.owns(item.subject.id, item.terms) and item.is_live(item.terms, self._request.now):
                 own.add(row.name, row.value, row.tag)
                 if isinstance(own, TaggedStream):
-                    own.items.count_added(id_of(row.name))
+                    own.stream.count_added(id_of(row.name))
         return own
 
-    def _clear(self, record: Record, rights: int) -> tuple[ItemGate | None, Denied | None, int]:
-        """Decides on the removal of each item. If one must stay, the others are removed, and it tells why."""
-        if not (record.exists and record.kind and record.itemized) or record.is_damaged:
-            return None, None, 0
-        removes_all, policy = self._request.removes_all, record.terms.policy
+    def _clear(self, record: Record, rights: int) -> _Remainder | None:
+        """Decide on the removal of each item. If some must stay, remove the others, and return the rest.
+
+        None means that the whole value may go. Nothing has been removed then.
+        """
+        if not record.exists or record.kind is Kind.STRING or not record.itemized or record.is_damaged:
+            return None
+        removes_all = self._request.removes_all()
         try:
             gate = self._gate(record, rights, record.kind)
-            may_be_held = (policy and policy.hold) or self._request.store.ledger.erasure_scopes
-            if removes_all and len(gate.stored) > MOST_LOGGED_ITEMS and not may_be_held:
-                return None, None, 0
-            removed, kept = gate.removable(gate.stored.rows())
+            if removes_all and len(gate.stored) > MOST_LOGGED_ITEMS and not self._may_be_held(record):
+                return None
+            removable, denial = gate.removable(gate.stored.rows())
         except NotLoaded as miss:
+            # A controller must be able to delete a collection with a damaged part.
             if removes_all and isinstance(self._transaction.failure_of(miss), IntegrityError):
-                return None, None, 0
+                return None
             raise
-        if kept:
-            gate.remove(removed)
-        return gate, kept, len(removed)
+        if denial is None:
+            return None
+        gate.remove(removable)
+        return _Remainder(gate, denial, len(removable))
+
+    def _may_be_held(self, record: Record) -> bool:
+        policy = record.terms.policy
+        if policy is not None and policy.hold:
+            return True
+        return bool(self._request.store.ledger.erasure_scopes)
 
     def _emptied(self, record: Record, rights: int, kind: Kind) -> ItemGate:
-        """A new collection, or what the caller may not remove of the old one."""
-        gate, kept, _ = self._clear(record, rights)
-        if gate is None or kept is None:
+        """Return a new collection, or what the caller may not remove of the old one."""
+        remainder = self._clear(record, rights)
+        if remainder is None:
             return self._new(record, rights, kind)
         if kind is not record.kind or kind is Kind.STREAM:  # the ids of two streams do not mix
-            raise kept
-        return gate
+            raise remainder.denial
+        return remainder.gate
 
     def _add(self, gate: ItemGate, row: Row, rights: int) -> None:
         stored = gate.stored
-        if isinstance(stored, TaggedHash) and (there := stored.get(row.name)):
-            raise gate.removable([there])[1] or AssertionError("it had to stay")
+        there = stored.get(row.name)
+        if there is not None:
+            _, denial = gate.removable([there])
+            assert denial is not None, "only an item that had to stay can be in the way"
+            raise denial
         tag, item = gate.tag(row.name, row.value, None, rights)
         stored.note(stored.add(row.name, row.value, tag), None, item)
+
+
+def _take_over_groups(target: Tagged, source: Collection) -> None:
+    if isinstance(target, TaggedStream):
+        assert isinstance(source, Stream)
+        target.stream.take_over(source)

@@ -1,96 +1,245 @@
-"""Decides, logs and tags the items of one collection, for one command."""
+"""Decides, logs and tags the items of one collection, for one command.
+
+The command's key has been decided before any of this. The gate keeps these rules for the items.
+
+- An item that names an owner is decided and logged as a record of that owner's would be. One that names
+  nobody is covered by the key's decision.
+- An item that is erased or expired counts as missing for every caller, though it may still be stored.
+- A command that names an item is decided for the item's owner even if the item is missing. Otherwise, being
+  refused would tell that it is there.
+- An item that moves to another key keeps its owner and its age, or the move is refused. Otherwise moving
+  would escape an erasure or a retention.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Final
 
 from gdpruler.commands.spec import DELETE, READ
 from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.tagged import AGE, TAG, Row, Tagged
+from gdpruler.datatypes.tagged import Row, Tagged
 from gdpruler.errors import Denied
 from gdpruler.monitor.authorizer import CALLERS_FAULTS, CREATED, NOT_OWNER, Authorizer
 from gdpruler.monitor.callers import Caller
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import CONTROLLER
-from gdpruler.policy.retention import NEVER, shortest
+from gdpruler.policy.retention import shortest
+from gdpruler.policy.sources import IdSource
 from gdpruler.policy.terms import Terms
-from gdpruler.storage.index.entries import Entry, Reattributed
-from gdpruler.storage.index.items import IndexedCollection
-from gdpruler.storage.items import WITH_RECORD, named_by, pack_tag
+from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.items import (
+    WITH_RECORD,
+    ItemEntries,
+    owner_in_tag,
+    pack_tag,
+    repack_tag,
+    retention_in_tag,
+)
+from gdpruler.storage.ownership import owner_in_item
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 
-_GONE = Decision(False, "erased")
-KEEPS = "an item moves only to where it keeps its owner and age"
+_GONE: Final = Decision(False, "erased")
+MUST_KEEP_OWNER_AND_AGE: Final = "an item moves only to where it keeps its owner and age"
 
 
-class Carried(NamedTuple):
+class Carried:
     """An item that a command has read in order to move it."""
 
-    source: Record
-    tag: bytes
-    item: Entry
+    __slots__ = ("item", "source", "tag")
+
+    def __init__(self, source: Record, tag: bytes, item: Entry) -> None:
+        self.source = source
+        self.tag = tag
+        self.item = item
 
 
-@dataclass(slots=True)
 class ItemRequest:
     """What the gates of one command share."""
 
-    store: Store
-    authorizer: Authorizer
-    caller: Caller
-    operation: str
-    now: int
-    sources: list[Record] | None  # of a command that moves data
-    carried: dict[bytes, Carried] = field(default_factory=dict)
+    __slots__ = ("authorizer", "caller", "carried", "now", "operation", "sources", "store")
 
-    @property
+    def __init__(
+        self,
+        store: Store,
+        authorizer: Authorizer,
+        caller: Caller,
+        operation: str,
+        now: int,
+        sources: list[Record] | None,
+    ) -> None:
+        """`sources` are the records that the command moves data from, or None if it moves none."""
+        self.store = store
+        self.authorizer = authorizer
+        self.caller = caller
+        self.operation = operation
+        self.now = now
+        self.sources = sources
+        self.carried: dict[bytes, Carried] = {}  # by the item's name
+
     def removes_all(self) -> bool:
-        """A controller, unless it acts for an owner, also removes items that it may not read."""
+        """Return whether the caller also removes items that it may not read, as a controller does."""
         return self.caller.identity.role == CONTROLLER and self.caller.owner is None
+
+    def deny(self, item: Entry, record: Record, decision: Decision, message: str) -> Denied:
+        """Log a denial for an item of that record, and return the exception to raise."""
+        return self.authorizer.deny(self.caller, self.operation, decision, item, record.digest, message)
+
+    def carry(self, source: Record, row: Row, item: Entry) -> None:
+        """Remember an item that may be written elsewhere. Of equal items, as in a union, the oldest counts."""
+        other = self.carried.get(row.name)
+        if other is not None and other.item.subject.id != item.subject.id:
+            raise self.deny(item, source, NOT_OWNER, MUST_KEEP_OWNER_AND_AGE)
+        if other is None or item.written < other.item.written:
+            tag = repack_tag(row.tag, item.group.shape.stamp.policy_retention)
+            self.carried[row.name] = Carried(source, tag, item)
+
+    def carry_only(self, source: Record, row: Row, item: Entry) -> None:
+        """Do as `carry`, but forget all other items, so that equal elements each keep their own tag."""
+        self.carried.clear()
+        self.carry(source, row, item)
 
 
 class ItemGate:
     def __init__(
-        self,
-        request: ItemRequest,
-        record: Record,
-        rights: int,
-        stored: Tagged,
-        indexed: IndexedCollection | None,
+        self, request: ItemRequest, record: Record, rights: int, stored: Tagged, entries: ItemEntries
     ) -> None:
+        """`rights` are those that the command has on the key."""
         self.request = request
         self.record = record
         self.rights = rights
         self.stored = stored
-        self.indexed = indexed
-        self._entry = request.store.items.entry
-        self._rederives = indexed is None or indexed.retag_at < NEVER
-        self._known = {} if self._rederives else request.store.items.known(record)
-        self._last: tuple[Row, Entry] | None = None
+        self.entries = entries
         # One decision, and one entry in the log, for each owner.
-        self._decided: dict[tuple[object, ...], Denied | None] = {}
+        self._decided: dict[tuple[object, Terms, int], Denied | None] = {}
 
-    def item(self, row: Row) -> Entry:
-        if self._last and self._last[0] is row:
-            return self._last[1]
-        if known := self._known.get(row.tag[AGE.size :]):
-            version, written = AGE.unpack_from(row.tag)
-            item = Entry(self.record.name, known[0], known[1], version, written << 64)
-        else:
-            item = self._entry(self.record, row, self._rederives, self.stored.kind)
-        self._last = row, item
-        return item
+    # Reading
 
-    def denial(self, item: Entry, rights: int, terms: Terms | None = None) -> Denied | None:
+    def admits(self, row: Row, rights: int) -> bool:
+        """Decide and log one item of a listing. Return whether the caller gets it."""
+        item = self.entries.stored(row)
+        terms = item.terms
+        request = self.request
+        if not item.is_live(terms, request.now) or self._denial(item, terms, rights) is not None:
+            return False
+        if request.sources is not None:
+            request.carry(self.record, row, item)
+        return True
+
+    def readable(self, rows: list[Row]) -> list[Row]:
+        """Return the rows without those that are hidden from the caller."""
+        return [row for row in rows if self.admits(row, READ)]
+
+    def first_admitted(self, rows: Iterator[Row], count: int, rights: int) -> list[Row]:
+        """Return the first `count` rows that the caller gets. Later ones are neither fetched nor logged."""
+        admitted: list[Row] = []
+        if count > 0:
+            for row in rows:
+                if self.admits(row, rights):
+                    admitted.append(row)
+                    if len(admitted) == count:
+                        break
+        return admitted
+
+    def is_readable(self, row: Row) -> bool:
+        """Return whether the caller could read an item that is only counted. It logs nothing."""
+        item = self.entries.stored(row)
+        request = self.request
+        if not item.is_live(item.terms, request.now):
+            return False
         if item.version == WITH_RECORD:
-            return None  # the key's decision covers it
-        request, terms = self.request, terms or item.terms
-        question = item.subject.id, terms, rights
+            return True
+        return request.authorizer.decide(request.caller, READ, item, request.now).allowed
+
+    def named(self, name: bytes, row: Row | None, *, hides: bool = False) -> Row | None:
+        """Decide on an item that the command names, and return its row, or None if it counts as missing.
+
+        With `hides`, an item that the caller may not read counts as missing, and it never raises.
+        """
+        rights = READ if hides else self.rights
+        if row is not None:
+            item = self.entries.stored(row)
+            terms = item.terms
+            if item.is_live(terms, self.request.now):
+                denial = self._denial(item, terms, rights)
+                if denial is not None:
+                    if hides or self._is_miss(denial):
+                        return None
+                    raise denial
+                if self.request.sources is not None and self.rights & READ:
+                    self.request.carry(self.record, row, item)
+                return row
+        if not hides:
+            self.require_for_missing(name)
+        return None
+
+    def require_for_missing(self, name: bytes) -> None:
+        """Decide for the owner that an item of that name would have, where the name alone tells."""
+        source = _item_owner(self.record)
+        if source is None or (source.kind == "json" and self.stored.kind is Kind.HASH):
+            return
+        item = self._as_if_written(name, owner_in_item(source, self.stored.kind, name, name))
+        denial = self._denial(item, item.terms, self.rights | CREATED)  # a missing item discloses no value
+        if denial is not None and not self._is_miss(denial):
+            raise denial
+
+    def at_position(self, row: Row) -> Row:
+        """Decide on an item that the command names by its position. It cannot count as missing."""
+        item = self.entries.stored(row)
+        if not item.is_live(item.terms, self.request.now):
+            raise self.request.deny(item, self.record, _GONE, "the item is hidden until it is deleted")
+        self._require(item, self.rights)
+        return row
+
+    # Writing
+
+    def tag(self, name: bytes, value: object, old: Row | None, rights: int) -> tuple[bytes, Entry]:
+        """Decide on an item that is about to be written, and return its tag and its entry.
+
+        `old` is the live item that it replaces. With no `rights`, nothing is decided.
+        """
+        named = owner_in_item(_item_owner(self.record), self.stored.kind, name, value)
+        if self.request.sources is not None:
+            tag = self._moved_tag(name, named)
+        elif old is not None and self._keeps_owner(old, named):
+            tag = self._fresh_tag(owner_in_tag(old.tag))
+        else:
+            tag = self._fresh_tag(named)
+        item = self.entries.written(Row(0, name, value, tag), named)
+        if rights:
+            self._require(item, rights | CREATED if old is None else rights)
+        return tag, item
+
+    def removable(self, rows: Iterable[Row]) -> tuple[list[Row], Denied | None]:
+        """Return the rows that the caller may trim or overwrite, and why the first of the others must stay."""
+        removes_all = self.request.removes_all()
+        removable = []
+        first_denial = None
+        for row in rows:
+            denial = self._removal_denial(self.entries.stored(row), removes_all)
+            if denial is None:
+                removable.append(row)
+            elif first_denial is None:
+                first_denial = denial
+        return removable, first_denial
+
+    def remove(self, rows: list[Row]) -> None:
+        """Remove rows that have been decided on."""
+        self.stored.remove(rows)
+        for row in rows:
+            self.stored.note(row, self.entries.stored(row), None)
+
+    # Deciding
+
+    def _denial(self, item: Entry, terms: Terms, rights: int) -> Denied | None:
+        """Decide and log an access, unless an equal one has been in this command. `terms` are the item's."""
+        if item.version == WITH_RECORD:
+            return None
+        question = (item.subject.id, terms, rights)
         if question in self._decided:
             return self._decided[question]
+        request = self.request
         denial = None
         try:
             request.authorizer.require(
@@ -98,149 +247,70 @@ class ItemGate:
             )
         except Denied as denied:
             denial = denied.with_traceback(None)
-        if not (terms.hold or (terms.policy and terms.policy.rules)):  # these may depend on the item's age
+        may_depend_on_age = terms.hold or (terms.policy is not None and terms.policy.rules)
+        if not may_depend_on_age:
             self._decided[question] = denial
         return denial
 
-    def require(self, item: Entry, rights: int) -> None:
-        if denial := self.denial(item, rights):
+    def _require(self, item: Entry, rights: int) -> None:
+        denial = self._denial(item, item.terms, rights)
+        if denial is not None:
             raise denial
 
-    def refuse(self, item: Entry, decision: Decision, message: str, record: Record | None = None) -> Denied:
-        request, digest = self.request, (record or self.record).digest
-        return request.authorizer.deny(request.caller, request.operation, decision, item, digest, message)
+    def _is_miss(self, denial: Denied) -> bool:
+        """Return whether the caller has asked for such a denied read to look like a missing item."""
+        wants_miss = self.rights == READ and self.request.caller.identity.misses_on_deny
+        return wants_miss and denial.reason not in CALLERS_FAULTS
 
-    def is_readable(self, row: Row) -> bool:
-        """For an item that is only counted. It logs nothing."""
-        item, request = self.item(row), self.request
-        return item.is_live(item.terms, request.now) and (
-            item.version == WITH_RECORD
-            or request.authorizer.decide(request.caller, READ, item, request.now).allowed
-        )
+    def _removal_denial(self, item: Entry, removes_all: bool) -> Denied | None:
+        terms = item.terms
+        if item.is_live(terms, self.request.now):
+            return self._denial(item, terms, DELETE if removes_all else READ | DELETE | CREATED)
+        if removes_all:
+            return None
+        return Denied(_GONE.reason, "an item is hidden until it is deleted")
 
-    def permitted(self, rows: Iterable[Row], rights: int = READ) -> Iterator[Row]:
-        """Leaves out what is hidden from the caller. Each is decided only when it is asked for."""
-        now, moves = self.request.now, self.request.sources is not None
-        for row in rows:
-            item = self.item(row)
-            if item.is_live(terms := item.terms, now) and not self.denial(item, rights, terms):
-                if moves:
-                    self.carry(row, item)
-                yield row
+    # Tagging
 
-    def named(self, name: bytes, row: Row | None, *, hides: bool = False) -> Row | None:
-        """Decides for the owner of a named item, whether it is there or not. With `hides` it never raises."""
-        item = None if row is None else self.item(row)
-        if item is not None and not item.is_live(item.terms, self.request.now):
-            item = row = None
-        if item is None:
-            policy = self.record.terms.policy
-            source = policy and policy.item_owner
-            if hides or not source or (source.kind == "json" and self.stored.kind is Kind.HASH):
-                return None
-            item = self._entry(
-                self.record,
-                Row(0, name, name, self._fresh(named_by(source, self.stored.kind, name, name))),
-                False,
-            )
-        # A missing item discloses no value.
-        if denial := self.denial(item, (READ if hides else self.rights) | (0 if row else CREATED)):
-            is_miss = self.rights == READ and self.request.caller.identity.misses_on_deny
-            if hides or (is_miss and denial.reason not in CALLERS_FAULTS):
-                return None
-            raise denial
-        if row and self.request.sources is not None and self.rights & READ:
-            self.carry(row, item)
-        return row
+    def _keeps_owner(self, old: Row, named: bytes | None) -> bool:
+        """As with a record, overwriting keeps the owner, and during the grace the former owner too."""
+        before = self.entries.stored(old)
+        return before.version != WITH_RECORD and (named is None or named == before.subject.id)
 
-    def at_position(self, row: Row) -> Row:
-        item = self.item(row)
-        if not item.is_live(item.terms, self.request.now):
-            raise self.refuse(item, _GONE, "the item is hidden until it is deleted")
-        self.require(item, self.rights)
-        return row
-
-    def tag(self, name: bytes, value: Any, old: Row | None, rights: int) -> tuple[bytes, Entry]:
-        """For an item that is about to be written, once that is allowed."""
-        policy = self.record.terms.policy
-        named = named_by(policy.item_owner if policy else None, self.stored.kind, name, value)
-        if self.request.sources is not None:
-            tag = self._moved(name, named)
-        else:
-            # As with a record, overwriting keeps the owner, and during the grace the former one too.
-            before = old and self.item(old)
-            is_same = before and before.version != WITH_RECORD and named in (None, before.subject.id)
-            tag = self._fresh(old.tag[TAG.size :] if old and is_same else named)
-        row, differs = Row(0, name, value, tag), tag[TAG.size :] != (named or b"")
-        item = (
-            self._entry(self.record, row, differs, self.stored.kind)
-            if differs or self._rederives
-            else self.item(row)
-        )
-        if self.indexed and isinstance(item.subject, Reattributed):
-            index = self.request.store.index
-            index.items.retag_by(self.indexed, index.reattribution.grace_ends(item))
-        if rights:
-            self.require(item, rights if old else rights | CREATED)
-        return tag, item
-
-    def removable(self, rows: list[Row]) -> tuple[list[Row], Denied | None]:
-        """Those that the caller may trim or overwrite, and why one of the others is not."""
-        removes_all, now, kept, removed = self.request.removes_all, self.request.now, None, []
-        for row in rows:
-            item = self.item(row)
-            if not item.is_live(item.terms, now):
-                denial = (
-                    None if removes_all else Denied(_GONE.reason, "an item is hidden until it is deleted")
-                )
-            elif removes_all:
-                denial = self.denial(item, DELETE)
-            else:
-                denial = self.denial(item, READ | DELETE | CREATED)
-            if denial is None:
-                removed.append(row)
-            kept = kept or denial
-        return removed, kept
-
-    def remove(self, rows: list[Row]) -> None:
-        self.stored.remove(rows)
-        for row in rows:
-            self.stored.note(row, self.item(row), None)
-
-    def carry(self, row: Row, item: Entry) -> None:
-        """Of equal items, as in a union, the result is as old as the oldest."""
-        other = self.request.carried.get(row.name)
-        if other is not None and other.item.subject.id != item.subject.id:
-            raise self.refuse(item, NOT_OWNER, KEEPS)
-        if other is None or item.written < other.item.written:
-            version, written, _, _ = TAG.unpack_from(row.tag)
-            retention = item.group.shape.stamp.policy_retention
-            tag = pack_tag(version, written or version, retention, row.tag[TAG.size :])
-            self.request.carried[row.name] = Carried(self.record, tag, item)
-
-    def _fresh(self, owner: bytes | None) -> bytes:
-        return pack_tag(*self.request.store.clock.stamp(), self._retention, owner)
-
-    @property
     def _retention(self) -> int:
         policy = self.record.terms.policy
-        return policy.item_retention if policy else 0
+        return 0 if policy is None else policy.item_retention
 
-    def _moved(self, name: bytes, named: bytes | None) -> bytes:
-        carried, policy, now = self.request.carried.get(name), self.record.terms.policy, self.request.now
-        if carried is None:  # it comes from a plain collection, and so is its key's owner's
-            sources = self.request.sources or [self.record]
-            if named not in (None, sources[0].subject.id):
-                raise self.refuse(
-                    self._entry(self.record, Row(0, name, name, self._fresh(named)), False), NOT_OWNER, KEEPS
-                )
-            written = min(source.written or now for source in sources)
-            return pack_tag(self.request.store.clock.stamp()[0], written, self._retention, named)
-        item, before = carried.item, carried.source.terms.policy
-        has_same_source = (before and before.item_owner) == (policy and policy.item_owner)
+    def _fresh_tag(self, owner: bytes | None) -> bytes:
+        version, written = self.request.store.clock.stamp()
+        return pack_tag(version, written, self._retention(), owner)
+
+    def _as_if_written(self, name: bytes, owner: bytes | None) -> Entry:
+        return self.entries.as_tagged(Row(0, name, name, self._fresh_tag(owner)))
+
+    def _moved_tag(self, name: bytes, named: bytes | None) -> bytes:
+        carried = self.request.carried.get(name)
+        if carried is None:
+            return self._tag_from_plain(name, named)
+        item = carried.item
+        has_same_source = _item_owner(carried.source) == _item_owner(self.record)
         if not has_same_source and (named or self.record.subject.id) != item.subject.id:
-            raise self.refuse(item, NOT_OWNER, KEEPS, carried.source)
-        version, written, retention, _ = TAG.unpack_from(carried.tag)
-        return pack_tag(
-            version, written or version, shortest(retention, self._retention), carried.tag[TAG.size :]
-        )
+            raise self.request.deny(item, carried.source, NOT_OWNER, MUST_KEEP_OWNER_AND_AGE)
+        return repack_tag(carried.tag, shortest(retention_in_tag(carried.tag), self._retention()))
+
+    def _tag_from_plain(self, name: bytes, named: bytes | None) -> bytes:
+        """An item from a plain collection belongs to its key's owner, and is as old as its key."""
+        request = self.request
+        sources = request.sources or [self.record]
+        if named is not None and named != sources[0].subject.id:
+            item = self._as_if_written(name, named)
+            raise request.deny(item, self.record, NOT_OWNER, MUST_KEEP_OWNER_AND_AGE)
+        written = min([source.written or request.now for source in sources])
+        version, _ = request.store.clock.stamp()
+        return pack_tag(version, written, self._retention(), named)
+
+
+def _item_owner(record: Record) -> IdSource | None:
+    """Return where the record's DataPolicy finds the owner of an item."""
+    policy = record.terms.policy
+    return None if policy is None else policy.item_owner
