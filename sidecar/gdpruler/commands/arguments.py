@@ -6,14 +6,15 @@ import math
 import re
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Final
 
 from gdpruler import limits
 from gdpruler.datatypes.numbers import INT64_MAX, INT64_MIN, parse_double, parse_integer, parse_long_double
 from gdpruler.datatypes.replies import to_text
 from gdpruler.errors import CommandError
 
-_CURSOR = re.compile(rb"[+-]?[0-9]{1,20}|")
-_QUOTED_BYTES = 128
+_CURSOR: Final = re.compile(rb"[+-]?[0-9]{1,20}|")
+QUOTED_BYTES: Final = 128
 
 
 def syntax_error() -> CommandError:
@@ -28,8 +29,8 @@ def name_of(arguments: list[bytes]) -> str:
     return to_text(arguments[0].lower())
 
 
-def quoted(argument: bytes, most: int = _QUOTED_BYTES) -> str:
-    """As much of an argument as Redis repeats in an error."""
+def quoted(argument: bytes, most: int = QUOTED_BYTES) -> str:
+    """Return as much of an argument as Redis repeats in an error."""
     return to_text(argument[:most].partition(b"\0")[0])
 
 
@@ -72,9 +73,10 @@ def long_double(text: bytes, complaint: str = "value is not a valid float") -> F
 
 
 def checked_sum(left: int, right: int) -> int:
-    if not INT64_MIN <= left + right <= INT64_MAX:
+    total = left + right
+    if not INT64_MIN <= total <= INT64_MAX:
         raise CommandError("increment or decrement would overflow")
-    return left + right
+    return total
 
 
 def database(text: bytes) -> int:
@@ -85,7 +87,7 @@ def database(text: bytes) -> int:
 
 
 def timeout(text: bytes) -> float:
-    """Seconds to block; 0 is for ever."""
+    """Return the seconds to block for, with 0 for ever."""
     seconds = long_double(text, "timeout is not a float or out of range")
     if seconds * 1000 <= -1 or seconds * 1000 > INT64_MAX:
         raise CommandError("timeout is negative")
@@ -93,10 +95,15 @@ def timeout(text: bytes) -> float:
 
 
 def index_range(start: int, end: int, length: int) -> tuple[int, int]:
-    """Inclusive indexes, which count from the end when negative, as the bounds of a slice."""
-    start = max(start + length, 0) if start < 0 else start
-    stop = end + length + 1 if end < 0 else end + 1 if end < length else length
+    """Turn inclusive indexes, which count from the end when negative, into the bounds of a slice."""
+    start = from_start(start, length)
+    stop = end + length + 1 if end < 0 else min(end + 1, length)
     return (start, stop) if start < stop else (0, 0)
+
+
+def from_start(index: int, length: int) -> int:
+    """Turn an index that may count from the end into one that does not."""
+    return max(index + length, 0) if index < 0 else index
 
 
 def cursor(text: bytes) -> int:
@@ -117,7 +124,8 @@ def scan_options(words: list[bytes], *, with_type: bool = False) -> ScanOptions:
     for at in range(0, len(words), 2):
         if at + 1 == len(words):
             raise syntax_error()
-        word, value = words[at].lower(), words[at + 1]
+        word = words[at].lower()
+        value = words[at + 1]
         if word == b"count":
             options.count = integer(value)
             if options.count < 1:
@@ -129,16 +137,3 @@ def scan_options(words: list[bytes], *, with_type: bool = False) -> ScanOptions:
         else:
             raise syntax_error()
     return options
-
-
-def multi_pop(arguments: list[bytes], at: int, ends: tuple[bytes, bytes]) -> tuple[list[bytes], bool, int]:
-    """LMPOP's and ZMPOP's arguments from numkeys on: the keys, whether the second end is meant, the count."""
-    stop = at + 1 + integer_between(arguments[at], 1, complaint="numkeys should be greater than 0")
-    if stop >= len(arguments) or arguments[stop].lower() not in ends:
-        raise syntax_error()
-    count, rest = 1, arguments[stop + 1 :]
-    if len(rest) >= 2 and rest[0].lower() == b"count":
-        count, rest = integer_between(rest[1], 1, complaint="count should be greater than 0"), rest[2:]
-    if rest:
-        raise syntax_error()
-    return arguments[at + 1 : stop], arguments[stop].lower() == ends[1], count

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import operator
-from functools import reduce
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-from gdpruler.commands.arguments import integer, integer_between, syntax_error
+from gdpruler.commands.arguments import from_start, integer, integer_between, syntax_error
 from gdpruler.commands.strings import check_length
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.numbers import INT64_MAX, parse_integer
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 
-_OFFSETS = 2**32
-_OPERATORS = {b"and": operator.and_, b"or": operator.or_, b"xor": operator.xor, b"not": operator.xor}
+_OFFSETS: Final = 2**32
+_OPERATORS: Final = {b"and": operator.and_, b"or": operator.or_, b"xor": operator.xor, b"not": operator.xor}
 
 
 def _offset(text: bytes, field_width: int = 0) -> int:
-    scaled = field_width and text.startswith(b"#")
+    scaled = field_width > 0 and text.startswith(b"#")
     offset = parse_integer(text[1:] if scaled else text)
     if offset is not None and scaled:
         offset *= field_width
@@ -28,13 +27,15 @@ def _offset(text: bytes, field_width: int = 0) -> int:
 
 
 def _read(value: bytes | bytearray, offset: int, width: int) -> int:
-    first, stop = offset // 8, (offset + width + 7) // 8
+    first = offset // 8
+    stop = (offset + width + 7) // 8
     covering = int.from_bytes(value[first:stop].ljust(stop - first, b"\0"))
     return covering >> (stop * 8 - offset - width) & ((1 << width) - 1)
 
 
 def _write(value: bytearray, offset: int, width: int, bits: int) -> None:
-    first, stop = offset // 8, (offset + width + 7) // 8
+    first = offset // 8
+    stop = (offset + width + 7) // 8
     flipped = (_read(value, offset, width) ^ bits % (1 << width)) << (stop * 8 - offset - width)
     value[first:stop] = (int.from_bytes(value[first:stop]) ^ flipped).to_bytes(stop - first)
 
@@ -69,10 +70,10 @@ def _bits_per_unit(words: list[bytes]) -> int:
 
 
 def _span(value: bytes, start: int, end: int, unit: int) -> tuple[int, int]:
-    """The offset and the width, in bits."""
+    """Return the offset and the width of an inclusive range, in bits."""
     length = len(value) * 8 // unit
-    start, end = (max(index + length, 0) if index < 0 else index for index in (start, end))
-    width = min(end + 1, length) - start
+    start = from_start(start, length)
+    width = min(from_start(end, length) + 1, length) - start
     return (start * unit, width * unit) if width > 0 else (0, 0)
 
 
@@ -85,7 +86,8 @@ def bitcount(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     start, end = map(integer, arguments[2:4] or [b"0", b"-1"])
     if end < start < 0:
         return 0
-    return _read(value, *_span(value, start, end, _bits_per_unit(arguments[4:]))).bit_count()
+    offset, width = _span(value, start, end, _bits_per_unit(arguments[4:]))
+    return _read(value, offset, width).bit_count()
 
 
 def bitpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -99,7 +101,8 @@ def bitpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         raise syntax_error()
     start = integer(arguments[3]) if len(arguments) > 3 else 0
     unit = _bits_per_unit(arguments[5:])
-    offset, width = _span(value, start, integer(arguments[4]) if len(arguments) > 4 else -1, unit)
+    end = integer(arguments[4]) if len(arguments) > 4 else -1
+    offset, width = _span(value, start, end, unit)
     wanted = _read(value, offset, width) ^ (0 if bit else (1 << width) - 1)
     # With no end given, the string counts as padded with zeros.
     if wanted or (width and not bit and len(arguments) <= 4):
@@ -118,7 +121,9 @@ def bitop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     length = max(map(len, values))
     if name == b"not":
         values.append(b"\xff" * length)
-    result = reduce(_OPERATORS[name], (int.from_bytes(value.ljust(length, b"\0")) for value in values))
+    result = int.from_bytes(values[0].ljust(length, b"\0"))
+    for value in values[1:]:
+        result = _OPERATORS[name](result, int.from_bytes(value.ljust(length, b"\0")))
     if length:
         keyspace.replace(arguments[2], result.to_bytes(length), "set")
     else:
@@ -154,7 +159,9 @@ class _Field(NamedTuple):
 
 
 def _fields(words: list[bytes]) -> list[_Field]:
-    fields, overflow, at = [], b"wrap", 0
+    fields = []
+    overflow = b"wrap"
+    at = 0
     while at < len(words):
         action = words[at].lower()
         wanted = {b"overflow": 1, b"get": 2, b"set": 3, b"incrby": 3}.get(action, 0)
@@ -167,7 +174,8 @@ def _fields(words: list[bytes]) -> list[_Field]:
             if overflow not in (b"wrap", b"sat", b"fail"):
                 raise CommandError("Invalid OVERFLOW type specified")
             continue
-        sign, width = values[0][:1], parse_integer(values[0][1:]) or 0
+        sign = values[0][:1]
+        width = parse_integer(values[0][1:]) or 0
         if not 1 <= width <= {b"i": 64, b"u": 63}.get(sign, 0):
             raise CommandError(
                 "Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is."
@@ -180,7 +188,7 @@ def _fields(words: list[bytes]) -> list[_Field]:
 
 def bitfield(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     fields = _fields(arguments[2:])
-    written = max((field.offset + field.width for field in fields if field.action != b"get"), default=0)
+    written = max([field.offset + field.width for field in fields if field.action != b"get"], default=0)
     if written and arguments[0].lower() == b"bitfield_ro":
         raise CommandError("BITFIELD_RO only supports the GET subcommand")
     before = keyspace.string(arguments[1])

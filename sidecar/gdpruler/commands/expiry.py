@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Final
+
 from gdpruler.commands.arguments import integer, name_of, quoted
 from gdpruler.commands.spec import Handler
 from gdpruler.datatypes.keyspace import Keyspace
@@ -9,8 +11,8 @@ from gdpruler.datatypes.numbers import INT64_MAX, INT64_MIN
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 
-SECONDS = 1000
-MILLISECONDS = 1
+SECONDS: Final = 1000
+MILLISECONDS: Final = 1
 
 
 def _conditions(words: list[bytes]) -> set[bytes]:
@@ -36,13 +38,13 @@ def expire(unit: int, *, absolute: bool = False) -> Handler:
         if record is None:
             return 0
         current = record.expires_at
-        holds = {
-            b"nx": not current,
-            b"xx": current,
-            b"gt": current and deadline > current,
-            b"lt": not current or deadline < current,
+        is_met = {
+            b"nx": current == 0,
+            b"xx": current != 0,
+            b"gt": current != 0 and deadline > current,
+            b"lt": current == 0 or deadline < current,
         }
-        if not all(holds[condition] for condition in conditions):
+        if not all(is_met[condition] for condition in conditions):
             return 0
         if deadline <= keyspace.now:
             keyspace.delete(arguments[1])

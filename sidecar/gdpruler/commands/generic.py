@@ -11,7 +11,7 @@ from gdpruler.errors import CommandError
 
 
 def store_result(keyspace: Keyspace, key: bytes, result: Collection, event: str) -> int:
-    """For the commands that end in STORE."""
+    """Write the result of a command that ends in STORE, and return its size."""
     keyspace.replace(key, result, event)
     return len(result)
 
@@ -59,7 +59,9 @@ def _copy(
 
 
 def _copy_options(arguments: list[bytes]) -> tuple[int | None, bool]:
-    db, overwrite = None, False
+    """Return the target's database, and whether REPLACE was given."""
+    db = None
+    overwrite = False
     words = iter(arguments[3:])
     for word in map(bytes.lower, words):
         if word == b"replace":
@@ -72,7 +74,8 @@ def _copy_options(arguments: list[bytes]) -> tuple[int | None, bool]:
 
 
 def copy_accesses(arguments: list[bytes]) -> list[Access]:
-    return [(arguments[1], READ, None), (arguments[2], WRITE, _copy_options(arguments)[0])]
+    db, _ = _copy_options(arguments)
+    return [(arguments[1], READ, None), (arguments[2], WRITE, db)]
 
 
 def copy(keyspace: Keyspace, arguments: list[bytes]) -> Reply:

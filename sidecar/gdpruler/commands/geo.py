@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Final
+
 from gdpruler.commands.arguments import double, syntax_error
 from gdpruler.commands.sorted_sets import zadd
 from gdpruler.datatypes.geohash import (
@@ -18,7 +20,7 @@ from gdpruler.datatypes.replies import NULL_ARRAY, Degrees, Reply
 from gdpruler.datatypes.sorted_sets import SortedSet
 from gdpruler.errors import CommandError
 
-_METRES = {b"m": 1.0, b"km": 1000.0, b"ft": 0.3048, b"mi": 1609.34}
+_METRES: Final = {b"m": 1.0, b"km": 1000.0, b"ft": 0.3048, b"mi": 1609.34}
 
 
 def position(longitude: bytes, latitude: bytes) -> Position:
@@ -39,14 +41,17 @@ def coordinates(score: float) -> Reply:
 
 
 def geoadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    at = next(
-        (at for at in range(2, len(arguments)) if arguments[at].lower() not in (b"nx", b"xx", b"ch")), 0
-    )
-    if not at or (len(arguments) - at) % 3 or {b"nx", b"xx"} <= set(map(bytes.lower, arguments[2:at])):
+    first = 2
+    while first < len(arguments) and arguments[first].lower() in (b"nx", b"xx", b"ch"):
+        first += 1
+    flags = {word.lower() for word in arguments[2:first]}
+    if first == len(arguments) or (len(arguments) - first) % 3 or {b"nx", b"xx"} <= flags:
         raise syntax_error()
-    places = zip(map(position, arguments[at::3], arguments[at + 1 :: 3]), arguments[at + 2 :: 3], strict=True)
-    pairs = [half for place, member in places for half in (b"%d" % score_at(place), member)]
-    return zadd(keyspace, arguments[:at] + pairs)
+    as_zadd = arguments[:first]
+    for at in range(first, len(arguments), 3):
+        longitude, latitude, member = arguments[at : at + 3]
+        as_zadd += [b"%d" % score_at(position(longitude, latitude)), member]
+    return zadd(keyspace, as_zadd)
 
 
 def _scores(keyspace: Keyspace, arguments: list[bytes]) -> list[float | None]:
@@ -64,7 +69,7 @@ def geohash(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 def geodist(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) > 5:
         raise syntax_error()
-    unit = metres_in(arguments[4]) if len(arguments) == 5 else 1
+    unit = metres_in(arguments[4]) if len(arguments) == 5 else 1.0
     one, other = gathered(map(keyspace.collection(arguments[1], SortedSet).score, arguments[2:4]))
     if one is None or other is None:
         return None

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from functools import partial
+from typing import Final
 
 from gdpruler.commands.arguments import double, integer, name_of, quoted, syntax_error
 from gdpruler.commands.generic import store_result
@@ -13,51 +13,98 @@ from gdpruler.datatypes.geohash import Area, Position, position_of
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import Reply
-from gdpruler.datatypes.sorted_sets import SortedSet
+from gdpruler.datatypes.sorted_sets import Scored, SortedSet, sorted_set_of
 from gdpruler.errors import CommandError
 
-_EXTRAS = (b"withdist", b"withhash", b"withcoord")
+_EXTRAS: Final = (b"withdist", b"withhash", b"withcoord")
 
 
-@dataclass
 class _GeoQuery:
-    source: bytes
-    target: bytes | None = None
-    stores_distances: bool = False
-    centre: Position | bytes | None = None  # or the member at it
-    reach: tuple[float, ...] = ()  # the radius, or half of a box's width and height, in metres
-    unit: float = 1
-    order: bytes = b""
-    count: int = 0
-    flags: set[bytes] = field(default_factory=set)
+    def __init__(self, name: str, source: bytes, target: bytes | None = None) -> None:
+        self.name = name
+        self.source = source
+        self.target = target
+        self.stores_distances = False
+        self.centre: Position | bytes | None = None  # or the member at it
+        self.reach_metres: list[float] = []  # the radius, or half of a box's width and height
+        self.unit_metres = 1.0
+        self.order = b""
+        self.count = 0
+        self.flags: set[bytes] = set()
 
-    def measure(self, *words: bytes) -> None:
-        """A radius, or a width and a height, and then their unit."""
-        names = ("radius",) if len(words) == 2 else ("width", "height")
+    def read_circle(self, words: list[bytes]) -> list[bytes]:
+        """Read the centre and the radius that a GEORADIUS command begins with. Return the words after them."""
+        if "member" in self.name:
+            self.centre = words[0]
+            words = words[1:]
+        else:
+            self.centre = position(words[0], words[1])
+            words = words[2:]
+        self._read_reach(words[:2])
+        return words[2:]
+
+    def read_option(self, word: bytes, rest: list[bytes]) -> int:
+        """Read one option, and return how many of the further words belong to it."""
+        if word in _EXTRAS or word == b"any":
+            self.flags.add(word)
+            return 0
+        if word in (b"asc", b"desc"):
+            self.order = word
+            return 0
+        if word == b"count" and rest:
+            self.count = integer(rest[0])
+            if self.count <= 0:
+                raise CommandError("COUNT must be > 0")
+            return 1
+        if self.name.startswith("geosearch"):
+            return self._read_search_option(word, rest)
+        if word in (b"store", b"storedist") and rest and not self.name.endswith("_ro"):
+            self.target = rest[0]
+            self.stores_distances = word == b"storedist"
+            return 1
+        raise syntax_error()
+
+    def _read_search_option(self, word: bytes, rest: list[bytes]) -> int:
+        if word == b"storedist" and self.name == "geosearchstore":
+            self.stores_distances = True
+            return 0
+        if word == b"frommember" and rest and not isinstance(self.centre, Position):
+            self.centre = rest[0]
+            return 1
+        if word == b"fromlonlat" and len(rest) >= 2 and not isinstance(self.centre, bytes):
+            self.centre = position(rest[0], rest[1])
+            return 2
+        sizes = {b"byradius": 1, b"bybox": 2}.get(word)
+        if sizes is None or len(rest) <= sizes or len(self.reach_metres) not in (0, sizes):
+            raise syntax_error()
+        self._read_reach(rest[: sizes + 1])
+        return sizes + 1
+
+    def _read_reach(self, words: list[bytes]) -> None:
+        """Read a radius, or a width and a height, and then their unit."""
+        names = ["radius"] if len(words) == 2 else ["width", "height"]
         sizes = [double(text, f"need numeric {name}") for text, name in zip(words, names, strict=False)]
         if min(sizes) < 0:
             raise CommandError(f"{' or '.join(reversed(names))} cannot be negative")
-        self.unit = metres_in(words[-1])
-        self.reach = tuple(size * self.unit / len(sizes) for size in sizes)
+        self.unit_metres = metres_in(words[-1])
+        self.reach_metres = [size * self.unit_metres / len(sizes) for size in sizes]
 
 
 def _query(arguments: list[bytes]) -> _GeoQuery:
     name = name_of(arguments)
     if name == "geosearchstore":
-        query, words = _GeoQuery(arguments[2], arguments[1]), arguments[3:]
-    elif name == "geosearch":
-        query, words = _GeoQuery(arguments[1]), arguments[2:]
+        query = _GeoQuery(name, arguments[2], target=arguments[1])
+        words = arguments[3:]
     else:
-        at = 3 if "member" in name else 4
-        query = _GeoQuery(arguments[1], centre=arguments[2] if at == 3 else position(*arguments[2:4]))
-        query.measure(*arguments[at : at + 2])
-        words = arguments[at + 2 :]
+        query = _GeoQuery(name, arguments[1])
+        words = arguments[2:] if name == "geosearch" else query.read_circle(arguments[2:])
     while words:
-        words = words[_take_option(query, name, words[0].lower(), words[1:]) + 1 :]
+        used = query.read_option(words[0].lower(), words[1:])
+        words = words[used + 1 :]
     if query.target is not None and query.flags & set(_EXTRAS):
         what = "GEOSEARCHSTORE" if name == "geosearchstore" else "STORE option in GEORADIUS"
         raise CommandError(f"{what} is not compatible with WITHDIST, WITHHASH and WITHCOORD options")
-    if query.centre is None or not query.reach:
+    if query.centre is None or not query.reach_metres:
         choice = "FROMMEMBER or FROMLONLAT" if query.centre is None else "BYRADIUS and BYBOX"
         raise CommandError(f"exactly one of {choice} can be specified for {quoted(arguments[0])}")
     if b"any" in query.flags and not query.count:
@@ -65,81 +112,72 @@ def _query(arguments: list[bytes]) -> _GeoQuery:
     return query
 
 
-def _take_option(query: _GeoQuery, name: str, word: bytes, rest: list[bytes]) -> int:
-    """Returns how many further words belong to it."""
-    is_search = name.startswith("geosearch")
-    if word in (*_EXTRAS, b"any"):
-        query.flags.add(word)
-    elif word in (b"asc", b"desc"):
-        query.order = word
-    elif word == b"count" and rest:
-        if (count := integer(rest[0])) <= 0:
-            raise CommandError("COUNT must be > 0")
-        query.count = count
-        return 1
-    elif word in (b"store", b"storedist") and rest and not is_search and not name.endswith("_ro"):
-        query.target, query.stores_distances = rest[0], word == b"storedist"
-        return 1
-    elif word == b"storedist" and name == "geosearchstore":
-        query.stores_distances = True
-    elif word == b"frommember" and rest and is_search and not isinstance(query.centre, Position):
-        query.centre = rest[0]
-        return 1
-    elif word == b"fromlonlat" and len(rest) >= 2 and is_search and not isinstance(query.centre, bytes):
-        query.centre = position(*rest[:2])
-        return 2
-    elif is_search and len(rest) > (sizes := {b"byradius": 1, b"bybox": 2}.get(word, len(rest))):
-        if len(query.reach) not in (0, sizes):
-            raise syntax_error()
-        query.measure(*rest[: sizes + 1])
-        return sizes + 1
-    else:
-        raise syntax_error()
-    return 0
-
-
 def radius_accesses(arguments: list[bytes]) -> list[Access]:
     target = _query(arguments).target
-    return [(arguments[1], READ, None), *([] if target is None else [(target, WRITE, None)])]
+    source: Access = (arguments[1], READ, None)
+    return [source] if target is None else [source, (target, WRITE, None)]
 
 
-def _within(members: SortedSet, area: Area, scores: tuple[int, int]) -> list[tuple[float, int]]:
-    """The distances and ranks of the members that have those scores and lie in the area."""
-    start, stop = (members.count_below(score, or_equal=False) for score in scores)
-    distances = map(area.distance_to, map(position_of, members.scores_at(start, stop)))
-    return [(metres, rank) for rank, metres in enumerate(distances, start) if metres is not None]
+def _area(query: _GeoQuery, members: SortedSet) -> Area:
+    centre = query.centre
+    assert centre is not None
+    if isinstance(centre, bytes):
+        score = members.score(centre)
+        if score is None and members:
+            raise CommandError("could not decode requested zset member")
+        centre = position_of(score or 0.0)
+    reach = query.reach_metres
+    return Area(centre, reach[0], reach[-1], is_box=len(reach) == 2)
+
+
+def _distances_within(members: SortedSet, area: Area, scores: tuple[int, int]) -> dict[int, float]:
+    """Return, by rank, the distances of the members that lie in a range of scores and in the area."""
+    least, beyond = scores
+    start = members.count_below(float(least), or_equal=False)
+    stop = members.count_below(float(beyond), or_equal=False)
+    distances = {}
+    for rank, score in enumerate(members.scores_at(start, stop), start):
+        metres = area.distance_to(position_of(score))
+        if metres is not None:
+            distances[rank] = metres
+    return distances
+
+
+def _find(query: _GeoQuery, members: SortedSet, area: Area) -> list[Scored]:
+    distances: dict[int, float] = {}
+    for some in gathered(map(partial(_distances_within, members, area), area.score_ranges())):
+        distances.update(some)
+    ranks = list(distances)
+    if query.order or (query.count and b"any" not in query.flags):
+        ranks.sort(key=distances.__getitem__, reverse=query.order == b"desc")
+    # Only now are the members read, so that the log has just those that the caller gets.
+    return members.at_ranks(ranks, query.count or len(ranks))
+
+
+def _distance(query: _GeoQuery, area: Area, score: float) -> float:
+    """Return a member's distance from the centre, in the query's unit."""
+    return (area.distance_to(position_of(score)) or 0.0) / query.unit_metres
+
+
+def _shown(query: _GeoQuery, area: Area, member: bytes, score: float) -> Reply:
+    extras: list[Reply] = []
+    if b"withdist" in query.flags:
+        extras.append(b"%.4f" % _distance(query, area, score))
+    if b"withhash" in query.flags:
+        extras.append(int(score))
+    if b"withcoord" in query.flags:
+        extras.append(coordinates(score))
+    return [member, *extras] if extras else member
 
 
 def search(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     query = _query(arguments)
-    members, centre = keyspace.collection(query.source, SortedSet), query.centre
-    if isinstance(centre, bytes):
-        if (score := members.score(centre)) is None and members:
-            raise CommandError("could not decode requested zset member")
-        centre = position_of(score or 0)
-    assert centre is not None
-    area = Area(centre, query.reach[0], query.reach[-1], is_box=len(query.reach) == 2)
-    near = [
-        each for some in gathered(map(partial(_within, members, area), area.score_ranges())) for each in some
-    ]
-    if query.order or (query.count and b"any" not in query.flags):
-        near.sort(key=lambda each: each[0], reverse=query.order == b"desc")
-    # Only now are the members read, so that the log has just those that the caller gets.
-    found = [
-        (member, score, (area.distance_to(position_of(score)) or 0) / query.unit)
-        for member, score in members.at_ranks([rank for _, rank in near], query.count or len(near))
-    ]
-    if query.target is not None:
-        stored = SortedSet.of(
-            [(name, length if query.stores_distances else score) for name, score, length in found]
-        )
-        event = "geosearchstore" if name_of(arguments) == "geosearchstore" else "georadiusstore"
-        return store_result(keyspace, query.target, stored, event)
-    wanted = [extra in query.flags for extra in _EXTRAS]
-    return [
-        [member, *(extra for extra, is_wanted in zip(extras, wanted, strict=True) if is_wanted)]
-        if any(wanted)
-        else member
-        for member, score, length in found
-        for extras in [(b"%.4f" % length, int(score), coordinates(score))]
-    ]
+    members = keyspace.collection(query.source, SortedSet)
+    area = _area(query, members)
+    found = _find(query, members, area)
+    if query.target is None:
+        return [_shown(query, area, member, score) for member, score in found]
+    if query.stores_distances:
+        found = [(member, _distance(query, area, score)) for member, score in found]
+    event = "geosearchstore" if query.name == "geosearchstore" else "georadiusstore"
+    return store_result(keyspace, query.target, sorted_set_of(found), event)

@@ -25,7 +25,7 @@ def hset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         raise arity_error(name_of(arguments))
     fields = keyspace.collection(arguments[1], Hash)
     if len(arguments) == 4:
-        added = int(fields.put(arguments[2], arguments[3]) is None)
+        added = 1 if fields.put(arguments[2], arguments[3]) is None else 0
     else:
         added = gathered(map(fields.put, arguments[2::2], arguments[3::2])).count(None)
     keyspace.update(arguments[1], fields, "hset")
@@ -80,7 +80,8 @@ def hstrlen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def hdel(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     fields = keyspace.collection(arguments[1], Hash)
-    removed = sum(old is not None for old in gathered(map(fields.pop, arguments[2:])))
+    old_values = gathered(map(fields.pop, arguments[2:]))
+    removed = len(old_values) - old_values.count(None)
     if removed:
         keyspace.update(arguments[1], fields, "hdel")
     return removed
@@ -107,11 +108,11 @@ def hincrbyfloat(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def hrandfield(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    count, with_values = sample_arguments(arguments, b"withvalues") if len(arguments) > 2 else (1, False)
-    fields = keyspace.collection(arguments[1], Hash)
-    drawn = fields.draw(keyspace.random, count)
     if len(arguments) == 2:
-        return drawn[0][0] if drawn else None
+        drawn = keyspace.collection(arguments[1], Hash).draw(keyspace.random, 1)
+        return next((field for field, _ in drawn), None)
+    count, with_values = sample_arguments(arguments, b"withvalues")
+    drawn = keyspace.collection(arguments[1], Hash).draw(keyspace.random, count)
     return Pairs(drawn) if with_values else [field for field, _ in drawn]
 
 
@@ -121,4 +122,8 @@ def hscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     options = scan_options(arguments[3:] if fields else [])
     position, found = fields.scan(position, options.count)
     matches = matcher(options.pattern)
-    return [b"%d" % position, [half for entry in found.items() if matches(entry[0]) for half in entry]]
+    flat: list[bytes] = []
+    for field, value in found.items():
+        if matches(field):
+            flat += [field, value]
+    return [b"%d" % position, flat]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gdpruler.datatypes.hyperloglog import EMPTY, encode, estimate, union, with_elements
+from gdpruler.datatypes.hyperloglog import EMPTY, encode, estimate, registers_of, union, with_elements
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import OK, Reply
 
@@ -16,7 +16,12 @@ def pfadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def _union(keyspace: Keyspace, keys: list[bytes]) -> bytes:
-    return union(value for value in map(keyspace.string, dict.fromkeys(keys)) if value is not None)
+    each = []
+    for key in dict.fromkeys(keys):
+        value = keyspace.string(key)
+        if value is not None:
+            each.append(registers_of(value))
+    return union(each)
 
 
 def pfcount(keyspace: Keyspace, arguments: list[bytes]) -> Reply:

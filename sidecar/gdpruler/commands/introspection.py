@@ -40,10 +40,10 @@ def describe(table: Table, arguments: list[bytes]) -> Reply:
 
 
 def _info(command: Command) -> Reply:
-    has_keys = command.rule.movable or command.rule.positions[0] > 0
+    reads_keys = command.handler is not None and (command.has_keys or command.lists_keys)
     flags = {
         "write": command.writes,
-        "readonly": not command.writes and command.handler is not None and (has_keys or command.lists_keys),
+        "readonly": not command.writes and reads_keys,
         "noscript": not command.scriptable,
         "blocking": command.blocks,
         "movablekeys": command.rule.movable,
@@ -51,7 +51,7 @@ def _info(command: Command) -> Reply:
     return [
         command.name,
         command.arity,
-        Members(Status(flag) for flag, applies in flags.items() if applies),
+        Members([Status(flag) for flag, applies in flags.items() if applies]),
         *command.rule.positions,
         Members([Status("@" + command.group.replace("-", ""))]),
         Members(),  # tips
@@ -69,7 +69,7 @@ def _keys(table: Table, request: list[bytes]) -> Reply:
     command = table.get(request[0].lower())
     if command is None:
         raise CommandError("Invalid command specified")
-    if not command.rule.movable and not command.rule.positions[0]:
+    if not command.has_keys:
         raise CommandError("The command has no key arguments")
     if not command.takes(len(request)):
         raise CommandError("Invalid number of arguments specified for command")

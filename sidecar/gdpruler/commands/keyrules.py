@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Final
 
 from gdpruler import limits
 from gdpruler.commands.spec import DELETE, NO_KEYS, READ, WRITE, Access, KeyRule
 from gdpruler.datatypes.numbers import parse_integer
 
+_RIGHTS: Final = {READ: "read", WRITE: "write", DELETE: "delete"}
+
 
 def _words(rights: int) -> str:
-    return ", ".join(
-        word for right, word in ((READ, "read"), (WRITE, "write"), (DELETE, "delete")) if rights & right
-    )
+    return ", ".join([word for right, word in _RIGHTS.items() if rights & right])
 
 
 def _changes(rights: int) -> bool:
@@ -30,7 +31,9 @@ def keys(rights: int, first: int = 1, last: int = -1, step: int = 1) -> KeyRule:
         _words(rights),
         _changes(rights),
         (first, last, step),
-        simple=(limits.ARGUMENTS, rights, where),
+        simple_arguments=limits.ARGUMENTS,
+        simple_rights=rights,
+        simple_keys=where,
     )
 
 
@@ -41,7 +44,7 @@ def _counted_keys(arguments: list[bytes], at: int) -> list[bytes]:
 
 
 def counted(rights: int, at: int) -> KeyRule:
-    """Keys that follow their number."""
+    """Return the rule for keys that follow their number, which is the argument `at`."""
     return KeyRule(
         lambda arguments: [(name, rights, None) for name in _counted_keys(arguments, at)],
         _words(rights),
@@ -51,7 +54,7 @@ def counted(rights: int, at: int) -> KeyRule:
 
 
 def declared(*, writes: bool) -> KeyRule:
-    """A script's keys. Nothing is decided on them until the script runs a command."""
+    """Return the rule for a script's keys. Nothing is decided on them until the script runs a command."""
     return NO_KEYS._replace(
         needs="what each command that it calls needs",
         writes=writes,
@@ -61,12 +64,12 @@ def declared(*, writes: bool) -> KeyRule:
 
 
 def found_by(accesses: Callable[[list[bytes]], list[Access]], rights: int) -> KeyRule:
-    """For keys that follow a word."""
+    """Return the rule for keys that follow a word, such as STREAMS."""
     return KeyRule(accesses, _words(rights), _changes(rights), movable=True)
 
 
 def channel(needs: str, *, last: int = 0) -> KeyRule:
-    """A channel is no key. But a sharded one, up to position `last`, routes the request as a key does."""
+    """Return the rule for channels. They are no keys, but sharded ones, up to `last`, route as keys do."""
     if not last:
         return NO_KEYS._replace(needs=needs)
     return NO_KEYS._replace(
@@ -75,18 +78,25 @@ def channel(needs: str, *, last: int = 0) -> KeyRule:
 
 
 def flow(source: KeyRule, target: KeyRule) -> KeyRule:
-    first, second = (source, target) if 0 < source.positions[0] < target.positions[0] else (target, source)
-    return KeyRule(
-        lambda arguments: first.accesses(arguments) + second.accesses(arguments),
-        f"source: {source.needs}; target: {target.needs}",
-        True,
-        first.positions if source.movable else (first.positions[0], second.positions[1], 1),
-        source.movable,
-    )
+    """Return the rule for a command that moves data from some keys to another."""
+    source_at, source_last, _ = source.positions
+    target_at, target_last, _ = target.positions
+    if 0 < source_at < target_at:
+        in_order = [source, target]
+        positions = (source_at, target_last, 1)
+    else:
+        in_order = [target, source]
+        positions = target.positions if source.movable else (target_at, source_last, 1)
+
+    def accesses(arguments: list[bytes]) -> list[Access]:
+        return [access for rule in in_order for access in rule.accesses(arguments)]
+
+    needs = f"source: {source.needs}; target: {target.needs}"
+    return KeyRule(accesses, needs, writes=True, positions=positions, movable=source.movable)
 
 
 def by_options(
     accesses: Callable[[list[bytes]], list[Access]], needs: str, *, last: int = 1, movable: bool = False
 ) -> KeyRule:
-    """For a writing command whose options decide its rights."""
+    """Return the rule for a writing command whose options decide its rights."""
     return KeyRule(accesses, needs, True, (1, last, 1), movable)

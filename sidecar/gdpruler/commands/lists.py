@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from itertools import islice
+from typing import Final
 
+from gdpruler.commands import popping
 from gdpruler.commands.arguments import (
     arity_error,
     index_range,
     integer,
     integer_between,
-    multi_pop,
     name_of,
     natural,
     syntax_error,
@@ -22,91 +23,94 @@ from gdpruler.datatypes.numbers import INT64_MAX
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply
 from gdpruler.errors import CommandError
 
-_ENDS, _PUSHES, _POPS = (b"left", b"right"), ("lpush", "rpush"), ("lpop", "rpop")
+_ENDS: Final = (b"left", b"right")
+
+
+def _push_event(right: bool) -> str:
+    return "rpush" if right else "lpush"
+
+
+def _pop_event(right: bool) -> str:
+    return "rpop" if right else "lpop"
 
 
 def push(*, right: bool, existing: bool = False) -> Handler:
+    event = _push_event(right)
+
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         elements = keyspace.collection(arguments[1], List)
-        if elements.count or not existing:
-            elements.push(arguments[2:], right=right)
-            keyspace.update(arguments[1], elements, _PUSHES[right])
-        return elements.count
+        if existing and not elements:
+            return 0
+        length = elements.push(arguments[2:], right)
+        keyspace.update(arguments[1], elements, event)
+        return length
 
     return handler
 
 
-def _pop_first(
-    keyspace: Keyspace, keys: list[bytes], count: int, right: bool
-) -> tuple[bytes, list[bytes]] | None:
-    for key in keys:
-        if elements := keyspace.collection(key, List):
-            popped = elements.pop(count, right=right)
-            if popped:
-                keyspace.update(key, elements, _POPS[right])
-            if popped or not count:
-                return key, popped
-    return None
+def _pop(keyspace: Keyspace, key: bytes, count: int, right: bool) -> list[bytes] | None:
+    """Pop up to `count` elements. A list that is missing, or has only hidden elements, gives None."""
+    elements = keyspace.collection(key, List)
+    if not elements:
+        return None
+    popped = elements.pop(count, right)
+    if popped:
+        keyspace.update(key, elements, _pop_event(right))
+    return popped if popped or count == 0 else None
 
 
 def pop(*, right: bool) -> Handler:
+    event = _pop_event(right)
+
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         if len(arguments) > 3:
             raise arity_error(name_of(arguments))
         if len(arguments) == 3:
-            found = _pop_first(keyspace, arguments[1:2], natural(arguments[2]), right)
-            return NULL_ARRAY if found is None else found[1]
+            popped = _pop(keyspace, arguments[1], natural(arguments[2]), right)
+            return NULL_ARRAY if popped is None else popped
         elements = keyspace.collection(arguments[1], List)
-        if (popped := elements.pop_one(right)) is not None:
-            keyspace.update(arguments[1], elements, _POPS[right])
-        return popped
+        element = elements.pop_one(right)
+        if element is not None:
+            keyspace.update(arguments[1], elements, event)
+        return element
 
     return handler
 
 
 def blocking_pop(*, right: bool) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-        seconds = timeout(arguments[-1])
-        found = _pop_first(keyspace, arguments[1:-1], 1, right)
-        if found is None:
-            raise WouldBlock(arguments[1:-1], seconds, NULL_ARRAY)
-        return [found[0], found[1][0]]
+        key, element = popping.pop_or_block(keyspace, arguments, _pop, right)
+        return [key, element]
 
     return handler
 
 
-def lmpop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    keys, right, count = multi_pop(arguments, 1, _ENDS)
-    found = _pop_first(keyspace, keys, count, right)
-    return NULL_ARRAY if found is None else list(found)
+def multi_pop(*, blocks: bool) -> Handler:
+    return popping.multi_pop(_pop, _ENDS, blocks=blocks)
 
 
-def blmpop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    keys, right, count = multi_pop(arguments, 2, _ENDS)
-    seconds = timeout(arguments[1])
-    found = _pop_first(keyspace, keys, count, right)
-    if found is None:
-        raise WouldBlock(keys, seconds, NULL_ARRAY)
-    return list(found)
-
-
-def _move_ends(words: list[bytes]) -> list[bool]:
-    """Whether the right end is meant, of the source and of the target. RPOPLPUSH names none."""
-    if any(word.lower() not in _ENDS for word in words):
+def _move_ends(words: list[bytes]) -> tuple[bool, bool]:
+    """Return whether the right end is meant, of the source and of the target. RPOPLPUSH names no ends."""
+    if not words:
+        return True, False
+    source_end, target_end = [word.lower() for word in words]
+    if source_end not in _ENDS or target_end not in _ENDS:
         raise syntax_error()
-    return [word.lower() == b"right" for word in words] or [True, False]
+    return source_end == b"right", target_end == b"right"
 
 
-def _move(keyspace: Keyspace, source_key: bytes, target_key: bytes, ends: list[bool]) -> bytes | None:
+def _move(keyspace: Keyspace, source_key: bytes, target_key: bytes, ends: tuple[bool, bool]) -> bytes | None:
+    from_right, to_right = ends
     source = keyspace.collection(source_key, List)
     if not source:
         return None
     target = source if source_key == target_key else keyspace.collection(target_key, List)
-    if (moved := source.pop_one(ends[0])) is None:
+    moved = source.pop_one(from_right)
+    if moved is None:
         return None
-    target.push([moved], right=ends[1])
-    keyspace.update(target_key, target, _PUSHES[ends[1]])
-    keyspace.update(source_key, source, _POPS[ends[0]])
+    target.push([moved], to_right)
+    keyspace.update(target_key, target, _push_event(to_right))
+    keyspace.update(source_key, source, _pop_event(from_right))
     return moved
 
 
@@ -115,7 +119,8 @@ def lmove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def blmove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    ends, seconds = _move_ends(arguments[3:-1]), timeout(arguments[-1])
+    ends = _move_ends(arguments[3:-1])
+    seconds = timeout(arguments[-1])
     moved = _move(keyspace, arguments[1], arguments[2], ends)
     if moved is None:
         raise WouldBlock(arguments[1:2], seconds, NULL_ARRAY, moving=True)
@@ -127,14 +132,15 @@ def llen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def _position(elements: List, text: bytes) -> int | None:
-    index, length = integer(text), len(elements)
+    index = integer(text)
+    length = len(elements)
     return index % length if -length <= index < length else None
 
 
 def lindex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     elements = keyspace.collection(arguments[1], List)
     index = _position(elements, arguments[2]) if elements else None
-    return None if index is None else elements[index]
+    return None if index is None else elements.element(index)
 
 
 def lset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -150,14 +156,18 @@ def lset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def lrange(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    start, end = integer(arguments[2]), integer(arguments[3])
+    start = integer(arguments[2])
+    end = integer(arguments[3])
     elements = keyspace.collection(arguments[1], List)
-    return elements.slice(*index_range(start, end, len(elements)))
+    start, stop = index_range(start, end, len(elements))
+    return elements.slice(start, stop)
 
 
 def ltrim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    start, end = integer(arguments[2]), integer(arguments[3])
-    if elements := keyspace.collection(arguments[1], List):
+    start = integer(arguments[2])
+    end = integer(arguments[3])
+    elements = keyspace.collection(arguments[1], List)
+    if elements:
         start, stop = index_range(start, end, len(elements))
         elements.cut(stop, len(elements))
         elements.cut(0, start)
@@ -173,7 +183,7 @@ def linsert(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     index = next(elements.positions(pivot), None)
     if index is None:
         return -1 if elements else 0
-    elements.insert(index + (side.lower() == b"after"), [element])
+    elements.insert(index + 1 if side.lower() == b"after" else index, element)
     keyspace.update(key, elements, "linsert")
     return len(elements)
 
@@ -191,7 +201,10 @@ def lrem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def _lpos_options(words: list[bytes]) -> tuple[int, int | None, int]:
-    rank, count, longest = 1, None, 0
+    """Return the RANK, the COUNT and the MAXLEN."""
+    rank = 1
+    count = None
+    longest = 0
     for at in range(0, len(words), 2):
         word = words[at].lower() if at + 1 < len(words) else None
         if word == b"rank":
@@ -213,7 +226,6 @@ def _lpos_options(words: list[bytes]) -> tuple[int, int | None, int]:
 def lpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     rank, count, longest = _lpos_options(arguments[3:])
     elements = keyspace.collection(arguments[1], List)
-    matching = islice(
-        elements.positions(arguments[2], backwards=rank < 0, within=longest), abs(rank) - 1, None
-    )
+    positions = elements.positions(arguments[2], backwards=rank < 0, within=longest)
+    matching = islice(positions, abs(rank) - 1, None)
     return next(matching, None) if count is None else list(islice(matching, count or None))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Final
+
 from gdpruler.commands.arguments import integer, syntax_error
 from gdpruler.commands.subcommands import Subcommands
 from gdpruler.datatypes.collection import Kind
@@ -15,9 +17,15 @@ from gdpruler.datatypes.sorted_sets import SortedSet
 from gdpruler.datatypes.streams import Stream
 from gdpruler.errors import CommandError
 
-_SAMPLED, _KEY_BYTES, _ITEM_BYTES = 5, 48, 8
+_SAMPLED: Final = 5
+# About what Redis needs for a key and for an item, beyond their own bytes.
+_KEY_BYTES: Final = 48
+_ITEM_BYTES: Final = 8
+# Redis keeps strings of up to these lengths in its compact encodings.
+_EMBEDDED_BYTES: Final = 44
+_LISTPACK_BYTES: Final = 64
 # For each type: its compact encoding, up to how many items, and its other encoding.
-_ENCODINGS = {
+_ENCODINGS: Final = {
     Kind.HASH: ("listpack", 512, "hashtable"),
     Kind.SET: ("intset", 512, "hashtable"),
     Kind.LIST: ("quicklist", 0, "quicklist"),
@@ -31,7 +39,7 @@ MEMORY = Subcommands(
 
 
 def _sample(keyspace: Keyspace, key: bytes, kind: Kind) -> tuple[int, list[list[bytes]]]:
-    """How many items a value has, and the strings of a few."""
+    """Return how many items a value has, and the strings of a few."""
     if kind is Kind.STRING:
         return 1, [[keyspace.string(key) or b""]]
     if kind is Kind.LIST:
@@ -43,15 +51,21 @@ def _sample(keyspace: Keyspace, key: bytes, kind: Kind) -> tuple[int, list[list[
     if kind is Kind.STREAM:
         stream = keyspace.collection(key, Stream)
         return len(stream), [fields for _, fields in stream.read(0, len(stream), _SAMPLED)]
-    table = keyspace.collection(key, Set if kind is Kind.SET else Hash)
-    return len(table), [list(filter(None, entry)) for entry in table.scan(0, _SAMPLED)[1].items()]
+    if kind is Kind.SET:
+        unordered = keyspace.collection(key, Set)
+        _, names = unordered.scan(0, _SAMPLED)
+        return len(unordered), [[name] if name else [] for name in names]
+    table = keyspace.collection(key, Hash)
+    _, entries = table.scan(0, _SAMPLED)
+    return len(table), [[field, value] for field, value in entries.items()]
 
 
 def object_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     name, rest = OBJECT.parse(arguments)
     if name == "help":
         return OBJECT.help(arguments)
-    if (record := keyspace.get(rest[0])) is None:
+    record = keyspace.get(rest[0])
+    if record is None:
         return None
     if name == "freq":
         raise CommandError("An LFU maxmemory policy is not selected, access frequency not tracked.")
@@ -61,9 +75,11 @@ def object_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     texts = [text for item in items for text in item]
     are_integers = all(parse_integer(text) is not None for text in texts)
     if record.kind is Kind.STRING:
-        return "int" if are_integers else "embstr" if len(texts[0]) <= 44 else "raw"
+        if are_integers:
+            return "int"
+        return "embstr" if len(texts[0]) <= _EMBEDDED_BYTES else "raw"
     compact, most, other = _ENCODINGS[record.kind]
-    fits = are_integers if record.kind is Kind.SET else all(len(text) <= 64 for text in texts)
+    fits = are_integers if record.kind is Kind.SET else all(len(text) <= _LISTPACK_BYTES for text in texts)
     return compact if fits and count <= most else other
 
 
@@ -71,14 +87,15 @@ def memory(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     name, rest = MEMORY.parse(arguments)
     if name == "help":
         return MEMORY.help(arguments)
-    if name != "usage":
-        return (
-            OK if name == "purge" else Verbatim("The enforcer's memory is in GDPR.STATUS and its metrics.\n")
-        )
+    if name == "purge":
+        return OK
+    if name == "doctor":
+        return Verbatim("The enforcer's memory is in GDPR.STATUS and its metrics.\n")
     for at in range(1, len(rest), 2):
         if rest[at].lower() != b"samples" or at + 1 == len(rest) or integer(rest[at + 1]) < 0:
             raise syntax_error()
-    if (record := keyspace.get(rest[0])) is None:
+    record = keyspace.get(rest[0])
+    if record is None:
         return None
     count, items = _sample(keyspace, rest[0], record.kind)
     sampled = sum(len(text) for item in items for text in item)

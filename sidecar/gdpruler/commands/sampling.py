@@ -11,7 +11,7 @@ from gdpruler.resources.patterns import compile_glob
 
 
 def sample_arguments(arguments: list[bytes], flag: bytes) -> tuple[int, bool]:
-    """The count, and whether `flag` follows it."""
+    """Return the count, and whether `flag` follows it."""
     count = integer_between(arguments[2], -INT64_MAX)
     if [word.lower() for word in arguments[3:]] not in ([], [flag]):
         raise syntax_error()
@@ -21,4 +21,7 @@ def sample_arguments(arguments: list[bytes], flag: bytes) -> tuple[int, bool]:
 
 
 def matcher(pattern: bytes | None) -> Callable[[bytes], object]:
-    return (lambda member: True) if pattern is None else compile_glob(pattern).fullmatch
+    """Return a test of names against a glob. With no pattern, all pass."""
+    if pattern is None:
+        return lambda name: True
+    return compile_glob(pattern).fullmatch

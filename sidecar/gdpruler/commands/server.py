@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Final
+
 from gdpruler.commands.arguments import arity_error
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import Reply, Status
 
-_PONG = Status("PONG")
+_PONG: Final = Status("PONG")
 
 
 def ping(keyspace: Keyspace, arguments: list[bytes]) -> Reply:

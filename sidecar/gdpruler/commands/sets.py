@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import compress
-from operator import not_
 
 from gdpruler.commands.arguments import cursor, integer_between, name_of, natural, scan_options, syntax_error
 from gdpruler.commands.generic import store_result
@@ -13,7 +11,7 @@ from gdpruler.commands.spec import Handler
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import Members, Reply
-from gdpruler.datatypes.sets import Set, in_redis_order
+from gdpruler.datatypes.sets import Set, in_redis_order, set_of
 from gdpruler.errors import CommandError
 
 Operation = Callable[[list[Set]], list[bytes]]
@@ -22,9 +20,9 @@ Operation = Callable[[list[Set]], list[bytes]]
 def sadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     members = keyspace.collection(arguments[1], Set)
     if len(arguments) == 3:
-        added = int(members.put(arguments[2]) is None)
+        added = 1 if members.add(arguments[2]) else 0
     else:
-        added = gathered(map(members.put, arguments[2:])).count(None)
+        added = gathered(map(members.add, arguments[2:])).count(True)
     if added:
         keyspace.update(arguments[1], members, "sadd")
     return added
@@ -32,7 +30,7 @@ def sadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def srem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     members = keyspace.collection(arguments[1], Set)
-    removed = gathered(map(members.pop, arguments[2:])).count(b"")
+    removed = gathered(map(members.remove, arguments[2:])).count(True)
     if removed:
         keyspace.update(arguments[1], members, "srem")
     return removed
@@ -43,29 +41,30 @@ def scard(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def sismember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return int(keyspace.collection(arguments[1], Set).get(arguments[2]) is not None)
+    return 1 if keyspace.collection(arguments[1], Set).has(arguments[2]) else 0
 
 
 def smismember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     members = keyspace.collection(arguments[1], Set)
-    return list(map(int, gathered(map(members.__contains__, arguments[2:]))))
+    return [1 if is_member else 0 for is_member in gathered(map(members.peek, arguments[2:]))]
 
 
 def smembers(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return Members(keyspace.collection(arguments[1], Set).members())
+    return Members(in_redis_order(keyspace.collection(arguments[1], Set).members()))
 
 
 def smove(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     _, source_key, target_key, member = arguments
     if keyspace.get(source_key) is None:
         return 0
-    source, target = keyspace.collection(source_key, Set), keyspace.collection(target_key, Set)
-    if source.get(member) is None:
+    source = keyspace.collection(source_key, Set)
+    target = keyspace.collection(target_key, Set)
+    if not source.has(member):
         return 0
     if source_key != target_key:
-        # Saved even if it had the member: whether the move is refused must not tell that.
-        source.pop(member)
-        is_new = target.put(member) is None
+        source.remove(member)
+        is_new = target.add(member)
+        # The target is saved even if it had the member, or a refusal of the move would tell that it had not.
         keyspace.update(target_key, target, "sadd" if is_new else "")
         keyspace.update(source_key, source, "srem")
     return 1
@@ -76,8 +75,8 @@ def spop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         raise syntax_error()
     count = natural(arguments[2]) if len(arguments) == 3 else 1
     members = keyspace.collection(arguments[1], Set)
-    drawn = [member for member, _ in members.draw(keyspace.random, count)]
-    gathered(map(members.pop, drawn))
+    drawn = members.draw(keyspace.random, count)
+    gathered(map(members.remove, drawn))
     if drawn:
         keyspace.update(arguments[1], members, "spop")
     return Members(drawn) if len(arguments) == 3 else next(iter(drawn), None)
@@ -86,9 +85,11 @@ def spop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 def srandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) > 3:
         raise syntax_error()
-    count = sample_arguments(arguments, b"")[0] if len(arguments) == 3 else 1
+    count = 1
+    if len(arguments) == 3:
+        count, _ = sample_arguments(arguments, b"")
     members = keyspace.collection(arguments[1], Set)
-    drawn = [member for member, _ in members.draw(keyspace.random, count)]
+    drawn = members.draw(keyspace.random, count)
     return drawn if len(arguments) == 3 else next(iter(drawn), None)
 
 
@@ -97,7 +98,7 @@ def sscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     members = keyspace.collection(arguments[1], Set)
     options = scan_options(arguments[3:] if members else [])
     position, found = members.scan(position, options.count)
-    return [b"%d" % position, list(filter(matcher(options.pattern), in_redis_order(list(found))))]
+    return [b"%d" % position, list(filter(matcher(options.pattern), in_redis_order(found)))]
 
 
 def _sets(keyspace: Keyspace, keys: list[bytes]) -> list[Set]:
@@ -105,22 +106,28 @@ def _sets(keyspace: Keyspace, keys: list[bytes]) -> list[Set]:
     return [loaded[key] for key in keys]
 
 
+def _keep_if(members: list[bytes], other: Set, is_in_other: bool) -> list[bytes]:
+    found = gathered(map(other.peek, members))
+    return [member for member, is_found in zip(members, found, strict=True) if is_found == is_in_other]
+
+
 def intersection(sets: list[Set]) -> list[bytes]:
     smallest, *others = sorted(dict.fromkeys(sets), key=len)
-    members = smallest.members()
+    members = in_redis_order(smallest.members())
     for other in others:
-        members = list(compress(members, gathered(map(other.__contains__, members))))
+        members = _keep_if(members, other, is_in_other=True)
     return members
 
 
 def union(sets: list[Set]) -> list[bytes]:
-    return in_redis_order(list({member: None for each in dict.fromkeys(sets) for member in each.entries()}))
+    members = {member: None for each in dict.fromkeys(sets) for member in each.members()}
+    return in_redis_order(list(members))
 
 
 def difference(sets: list[Set]) -> list[bytes]:
-    members = list(sets[0].entries())
+    members = sets[0].members()
     for other in dict.fromkeys(sets[1:]):
-        members = list(compress(members, map(not_, gathered(map(other.__contains__, members)))))
+        members = _keep_if(members, other, is_in_other=False)
     return in_redis_order(members)
 
 
@@ -131,7 +138,7 @@ def combine(operation: Operation) -> Handler:
 def store(operation: Operation) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         members = operation(_sets(keyspace, arguments[2:]))
-        return store_result(keyspace, arguments[1], Set.of(dict.fromkeys(members, b"")), name_of(arguments))
+        return store_result(keyspace, arguments[1], set_of(members), name_of(arguments))
 
     return handler
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Final
 
 from gdpruler.commands.arguments import double, integer, name_of, natural, syntax_error
 from gdpruler.commands.generic import store_result
@@ -16,24 +16,46 @@ from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import Reply
 from gdpruler.datatypes.sets import Set
-from gdpruler.datatypes.sorted_sets import Scored, SortedSet
+from gdpruler.datatypes.sorted_sets import Scored, SortedSet, sorted_set_of
 from gdpruler.errors import CommandError
 
 _Source = Set | SortedSet
-_AGGREGATES: dict[bytes, Callable[[float, float], float]] = {b"sum": operator.add, b"min": min, b"max": max}
+_Aggregate = Callable[[float, float], float]
+_AGGREGATES: Final[dict[bytes, _Aggregate]] = {b"sum": operator.add, b"min": min, b"max": max}
 
 
-@dataclass
 class Operands:
-    sources: list[_Source]
-    weights: list[float]
-    aggregate: Callable[[float, float], float] = operator.add
-    with_scores: bool = False
-    limit: int = 0
+    def __init__(self, sources: list[_Source]) -> None:
+        self.sources = sources
+        self.weights = [1.0] * len(sources)
+        self.aggregate: _Aggregate = operator.add
+        self.with_scores = False
+        self.limit = 0
+
+    def read_options(self, words: list[bytes], allowed: set[bytes]) -> None:
+        at = 0
+        while at < len(words):
+            word = words[at].lower()
+            wanted = {b"weights": len(self.sources), b"withscores": 0}.get(word, 1)
+            values = words[at + 1 : at + 1 + wanted]
+            if word not in allowed or len(values) < wanted:
+                raise syntax_error()
+            if word == b"weights":
+                self.weights = [double(value, "weight value is not a float") for value in values]
+            elif word == b"withscores":
+                self.with_scores = True
+            elif word == b"limit":
+                self.limit = natural(values[0], "LIMIT can't be negative")
+            elif values[0].lower() in _AGGREGATES:
+                self.aggregate = _AGGREGATES[values[0].lower()]
+            else:
+                raise syntax_error()
+            at += 1 + wanted
 
     def smallest_first(self) -> list[tuple[_Source, float]]:
-        """Redis's order, which decides how sums are rounded."""
-        return sorted(zip(self.sources, self.weights, strict=True), key=lambda pair: len(pair[0]))
+        """Return the sources with their weights in Redis's order, which decides how sums are rounded."""
+        order = sorted(range(len(self.sources)), key=lambda at: len(self.sources[at]))
+        return [(self.sources[at], self.weights[at]) for at in order]
 
 
 Operation = Callable[[Operands], dict[bytes, float]]
@@ -47,13 +69,13 @@ def _source(keyspace: Keyspace, key: bytes) -> _Source:
 
 def _entries(source: _Source) -> list[Scored]:
     if isinstance(source, Set):
-        return [(member, 1.0) for member in source.entries()]
+        return [(member, 1.0) for member in source.members()]
     return source.slice(0, len(source))
 
 
-def _scores(source: _Source, members: Iterable[bytes]) -> list[float | None]:
+def _scores(source: _Source, members: list[bytes]) -> list[float | None]:
     if isinstance(source, Set):
-        return [1.0 if found else None for found in gathered(map(source.__contains__, members))]
+        return [1.0 if found else None for found in gathered(map(source.peek, members))]
     return gathered(map(source.peek, members))
 
 
@@ -69,25 +91,8 @@ def _request(keyspace: Keyspace, arguments: list[bytes], at: int, allowed: set[b
     if len(keys) < count:
         raise syntax_error()
     loaded = {key: _source(keyspace, key) for key in dict.fromkeys(keys)}
-    request = Operands([loaded[key] for key in keys], [1.0] * count)
-    at += 1 + count
-    while at < len(arguments):
-        word = arguments[at].lower()
-        wanted = {b"weights": count, b"withscores": 0}.get(word, 1)
-        values = arguments[at + 1 : at + 1 + wanted]
-        if word not in allowed or len(values) < wanted:
-            raise syntax_error()
-        if word == b"weights":
-            request.weights = [double(value, "weight value is not a float") for value in values]
-        elif word == b"withscores":
-            request.with_scores = True
-        elif word == b"limit":
-            request.limit = natural(values[0], "LIMIT can't be negative")
-        elif values[0].lower() in _AGGREGATES:
-            request.aggregate = _AGGREGATES[values[0].lower()]
-        else:
-            raise syntax_error()
-        at += 1 + wanted
+    request = Operands([loaded[key] for key in keys])
+    request.read_options(arguments[at + 1 + count :], allowed)
     return request
 
 
@@ -101,14 +106,16 @@ def union(request: Operands) -> dict[bytes, float]:
 
 
 def intersection(request: Operands) -> dict[bytes, float]:
-    (smallest, weight), *others = request.smallest_first()
+    weighted = request.smallest_first()
+    smallest, weight = weighted[0]
     result = {member: _number(score * weight) for member, score in _entries(smallest)}
-    for source, weight in others:
-        result = {
-            member: _number(request.aggregate(total, score * weight))
-            for (member, total), score in zip(result.items(), _scores(source, result), strict=True)
-            if score is not None
-        }
+    for source, weight in weighted[1:]:
+        members = list(result)
+        for member, found in zip(members, _scores(source, members), strict=True):
+            if found is None:
+                del result[member]
+            else:
+                result[member] = _number(request.aggregate(result[member], found * weight))
     return result
 
 
@@ -116,8 +123,10 @@ def difference(request: Operands) -> dict[bytes, float]:
     first, *others = request.sources
     result = dict(_entries(first))
     for source in others:
-        scores = zip(result.items(), _scores(source, result), strict=True)
-        result = dict(entry for entry, score in scores if score is None)
+        members = list(result)
+        for member, found in zip(members, _scores(source, members), strict=True):
+            if found is not None:
+                del result[member]
     return result
 
 
@@ -128,7 +137,8 @@ def _options_of(operation: Operation) -> set[bytes]:
 def combine(operation: Operation) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         request = _request(keyspace, arguments, 1, _options_of(operation) | {b"withscores"})
-        return listing(sorted(operation(request).items(), key=lambda pair: pair[::-1]), request.with_scores)
+        ordered = sorted([(score, member) for member, score in operation(request).items()])
+        return listing([(member, score) for score, member in ordered], request.with_scores)
 
     return handler
 
@@ -136,7 +146,7 @@ def combine(operation: Operation) -> Handler:
 def store(operation: Operation) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         result = operation(_request(keyspace, arguments, 2, _options_of(operation)))
-        return store_result(keyspace, arguments[1], SortedSet.of(list(result.items())), name_of(arguments))
+        return store_result(keyspace, arguments[1], sorted_set_of(list(result.items())), name_of(arguments))
 
     return handler
 

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Final
 
+from gdpruler.commands import popping
 from gdpruler.commands.arguments import (
     cursor,
     double,
-    multi_pop,
     natural,
     scan_options,
     syntax_error,
-    timeout,
 )
 from gdpruler.commands.sampling import matcher, sample_arguments
 from gdpruler.commands.spec import Handler
-from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
+from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.numbers import parse_double
 from gdpruler.datatypes.parts import gathered
-from gdpruler.datatypes.replies import NULL_ARRAY, Pairs, Reply, double_text
+from gdpruler.datatypes.replies import Pairs, Reply, double_text
 from gdpruler.datatypes.sorted_sets import Scored, SortedSet
 from gdpruler.errors import CommandError
 
-_FLAGS = frozenset({b"nx", b"xx", b"gt", b"lt", b"ch", b"incr"})
-_ENDS = (b"min", b"max")
+_FLAGS: Final = frozenset({b"nx", b"xx", b"gt", b"lt", b"ch", b"incr"})
+_ENDS: Final = (b"min", b"max")
 
 
 def listing(entries: list[Scored], with_scores: bool) -> Reply:
@@ -32,7 +32,7 @@ def listing(entries: list[Scored], with_scores: bool) -> Reply:
 
 
 def _zadd_flags(words: list[bytes], flags: set[bytes]) -> list[bytes]:
-    """Takes the flags off the front, and returns the scores and members."""
+    """Add the flags at the front of `words` to `flags`, and return the scores and members after them."""
     at = 0
     while at < len(words) and words[at].lower() in _FLAGS:
         flags.add(words[at].lower())
@@ -52,44 +52,49 @@ def _zadd_flags(words: list[bytes], flags: set[bytes]) -> list[bytes]:
 
 
 def _put_if(members: SortedSet, flags: set[bytes], member: bytes, score: float) -> tuple[bool, bool] | None:
-    """As `SortedSet.put`, or None where the flags forbid it."""
+    """Do as `SortedSet.put`, or return None where the flags forbid it."""
     old = members.score(member)
-    if (b"xx" if old is None else b"nx") in flags:
+    if old is None:
+        return None if b"xx" in flags else members.put(member, score)
+    if b"nx" in flags:
         return None
-    if old is not None:
-        score += old if b"incr" in flags else 0
-        if math.isnan(score):
-            raise CommandError("resulting score is not a number (NaN)")
-        if (b"gt" in flags and score <= old) or (b"lt" in flags and score >= old):
-            return None
+    if b"incr" in flags:
+        score += old
+    if math.isnan(score):
+        raise CommandError("resulting score is not a number (NaN)")
+    if (b"gt" in flags and score <= old) or (b"lt" in flags and score >= old):
+        return None
     return members.put(member, score)
 
 
 def _zadd(keyspace: Keyspace, arguments: list[bytes], flags: set[bytes]) -> Reply:
     pairs = _zadd_flags(arguments[2:], flags)
-    scores = list(map(double, pairs[::2]))
+    scores = [double(text) for text in pairs[::2]]
     members = keyspace.collection(arguments[1], SortedSet)
     put = partial(_put_if, members, flags) if flags else members.put
-    added = changed = 0
-    for outcome in gathered(map(put, pairs[1::2], scores)):
-        if outcome is not None:
-            added += outcome[0]
-            changed += outcome[1]
+    outcomes = [outcome for outcome in gathered(map(put, pairs[1::2], scores)) if outcome is not None]
+    added = 0
+    changed = 0
+    for is_new, is_changed in outcomes:
+        added += is_new
+        changed += is_changed
     if changed:
         keyspace.update(arguments[1], members, "zincr" if b"incr" in flags else "zadd")
     if b"incr" in flags:
-        return None if outcome is None else members.score(pairs[1])
+        return members.score(pairs[1]) if outcomes else None
     return changed if b"ch" in flags else added
 
 
 def zadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    if len(arguments) == 4 and (score := parse_double(arguments[2])) is not None:
-        members = keyspace.collection(arguments[1], SortedSet)
-        is_new, is_changed = members.put(arguments[3], score)
-        if is_changed:
-            keyspace.update(arguments[1], members, "zadd")
-        return int(is_new)
-    return _zadd(keyspace, arguments, set())
+    score = parse_double(arguments[2]) if len(arguments) == 4 else None
+    if score is None:
+        return _zadd(keyspace, arguments, set())
+    # Most requests have one member and no flag.
+    members = keyspace.collection(arguments[1], SortedSet)
+    is_new, is_changed = members.put(arguments[3], score)
+    if is_changed:
+        keyspace.update(arguments[1], members, "zadd")
+    return 1 if is_new else 0
 
 
 def zincrby(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -98,7 +103,7 @@ def zincrby(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def zrem(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     members = keyspace.collection(arguments[1], SortedSet)
-    removed = sum(gathered(map(members.remove, arguments[2:])))
+    removed = gathered(map(members.remove, arguments[2:])).count(True)
     if removed:
         keyspace.update(arguments[1], members, "zrem")
     return removed
@@ -127,17 +132,16 @@ def zrevrank(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def zrandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    count, with_scores = sample_arguments(arguments, b"withscores") if len(arguments) > 2 else (1, False)
-    members = keyspace.collection(arguments[1], SortedSet)
-    drawn = members.draw(keyspace.random, count)
     if len(arguments) == 2:
-        return drawn[0][0] if drawn else None
-    return listing(drawn, with_scores)
+        drawn = keyspace.collection(arguments[1], SortedSet).draw(keyspace.random, 1)
+        return next((member for member, _ in drawn), None)
+    count, with_scores = sample_arguments(arguments, b"withscores")
+    return listing(keyspace.collection(arguments[1], SortedSet).draw(keyspace.random, count), with_scores)
 
 
 def _scanned(score: float) -> bytes:
-    """ZSCAN shows a score as Redis stores it, which for a whole number is with all its digits."""
-    return b"%d" % score if score.is_integer() and abs(score) <= 2**62 else double_text(score)
+    """Return a score as ZSCAN shows it, which for a whole number is with all its digits."""
+    return b"%d" % int(score) if score.is_integer() and abs(score) <= 2**62 else double_text(score)
 
 
 def zscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -146,56 +150,45 @@ def zscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     options = scan_options(arguments[3:] if members else [])
     position, found = members.scan(position, options.count)
     matches = matcher(options.pattern)
-    flat = [half for member, score in found if matches(member) for half in (member, _scanned(score))]
+    flat: list[bytes] = []
+    for member, score in found:
+        if matches(member):
+            flat += [member, _scanned(score)]
     return [b"%d" % position, flat]
 
 
-def _pop_first(
-    keyspace: Keyspace, keys: list[bytes], count: int, highest: bool
-) -> tuple[bytes, list[Scored]] | None:
-    for key in keys:
-        if members := keyspace.collection(key, SortedSet):
-            if popped := members.pop(count, highest=highest):
-                keyspace.update(key, members, "zpopmax" if highest else "zpopmin")
-            if popped or not count:
-                return key, popped
-    return None
+def _pop(keyspace: Keyspace, key: bytes, count: int, highest: bool) -> list[Scored]:
+    members = keyspace.collection(key, SortedSet)
+    if not members:
+        return []
+    popped = members.pop(count, highest)
+    if popped:
+        keyspace.update(key, members, "zpopmax" if highest else "zpopmin")
+    return popped
 
 
 def pop(*, highest: bool) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         if len(arguments) > 3:
             raise syntax_error()
-        counted = len(arguments) == 3
-        found = _pop_first(keyspace, arguments[1:2], natural(arguments[2]) if counted else 1, highest)
-        if found is None:
+        if len(arguments) == 3:
+            return Pairs(_pop(keyspace, arguments[1], natural(arguments[2]), highest))
+        popped = _pop(keyspace, arguments[1], 1, highest)
+        if not popped:
             return []
-        return Pairs(found[1]) if counted else list(found[1][0])
+        member, score = popped[0]
+        return [member, score]
 
     return handler
 
 
 def blocking_pop(*, highest: bool) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-        seconds = timeout(arguments[-1])
-        found = _pop_first(keyspace, arguments[1:-1], 1, highest)
-        if found is None:
-            raise WouldBlock(arguments[1:-1], seconds, NULL_ARRAY)
-        return [found[0], *found[1][0]]
+        key, (member, score) = popping.pop_or_block(keyspace, arguments, _pop, highest)
+        return [key, member, score]
 
     return handler
 
 
-def zmpop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    keys, highest, count = multi_pop(arguments, 1, _ENDS)
-    found = _pop_first(keyspace, keys, count, highest)
-    return NULL_ARRAY if found is None else list(found)
-
-
-def bzmpop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    keys, highest, count = multi_pop(arguments, 2, _ENDS)
-    seconds = timeout(arguments[1])
-    found = _pop_first(keyspace, keys, count, highest)
-    if found is None:
-        raise WouldBlock(keys, seconds, NULL_ARRAY)
-    return list(found)
+def multi_pop(*, blocks: bool) -> Handler:
+    return popping.multi_pop(_pop, _ENDS, blocks=blocks)

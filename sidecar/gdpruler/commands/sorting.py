@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import starmap
+from itertools import product, starmap
 
 from gdpruler.commands.arguments import integer, syntax_error
 from gdpruler.commands.generic import store_result
 from gdpruler.commands.spec import READ, WRITE, Access
 from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.keyspace import Keyspace, wrong_type
-from gdpruler.datatypes.lists import List
+from gdpruler.datatypes.lists import List, list_of
 from gdpruler.datatypes.numbers import parse_double
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import Reply
-from gdpruler.datatypes.sets import Set
+from gdpruler.datatypes.sets import Set, in_redis_order
 from gdpruler.datatypes.sorted_sets import SortedSet
 from gdpruler.errors import CommandError
 
@@ -33,15 +33,18 @@ class _SortOptions:
 
 
 def _options(arguments: list[bytes]) -> _SortOptions:
-    options, at = _SortOptions(), 2
+    options = _SortOptions()
+    at = 2
     while at < len(arguments):
-        word, values = arguments[at].lower(), arguments[at + 1 : at + 3]
+        word = arguments[at].lower()
+        values = arguments[at + 1 : at + 3]
         if word in (b"asc", b"desc"):
             options.descending = word == b"desc"
         elif word == b"alpha":
             options.alphabetic = True
         elif word == b"limit" and len(values) == 2:
-            options.offset, options.count = map(integer, values)
+            options.offset = integer(values[0])
+            options.count = integer(values[1])
         elif word == b"store" and values and arguments[0].lower() == b"sort":
             options.store = values[0]
         elif word == b"by" and values:
@@ -65,6 +68,7 @@ def accesses(arguments: list[bytes]) -> list[Access]:
 
 
 def _fetch(keyspace: Keyspace, pattern: bytes, element: bytes) -> bytes | None:
+    """Return the string or the hash field that a BY or GET pattern names for an element."""
     if pattern == b"#":
         return element
     head, star, tail = pattern.partition(b"*")
@@ -82,12 +86,12 @@ def _fetch(keyspace: Keyspace, pattern: bytes, element: bytes) -> bytes | None:
 
 
 def _elements(keyspace: Keyspace, key: bytes) -> tuple[list[bytes], bool]:
-    """The elements, and whether they have an order of their own."""
+    """Return the elements, and whether they have an order of their own."""
     record = keyspace.get(key)
     if record is None or record.kind == Kind.LIST:
         return keyspace.collection(key, List).contents(), True
     if record.kind == Kind.SET:
-        return keyspace.collection(key, Set).members(), False
+        return in_redis_order(keyspace.collection(key, Set).members()), False
     if record.kind == Kind.ZSET:
         return [member for member, _ in keyspace.collection(key, SortedSet).contents()], True
     raise wrong_type()
@@ -96,8 +100,8 @@ def _elements(keyspace: Keyspace, key: bytes) -> tuple[list[bytes], bool]:
 def _weight(keyspace: Keyspace, options: _SortOptions, element: bytes) -> tuple[float, bytes]:
     value = element if options.by is None else _fetch(keyspace, options.by, element)
     if options.alphabetic:
-        return (0, b"") if value is None else (1, value)
-    text = (value or b"").partition(b"\0")[0]
+        return (0.0, b"") if value is None else (1.0, value)
+    text, _, _ = (value or b"").partition(b"\0")
     score = parse_double(text.lstrip()) if text else 0.0
     if score is None:
         raise CommandError("One or more scores can't be converted into double")
@@ -108,19 +112,19 @@ def sort(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     options = _options(arguments)
     elements, has_order = _elements(keyspace, arguments[1])
     if not options.unsorted:
-        weights = dict(
-            zip(elements, gathered(map(partial(_weight, keyspace, options), elements)), strict=True)
-        )
-        elements.sort(key=weights.__getitem__, reverse=options.descending)
+        weights = gathered(map(partial(_weight, keyspace, options), elements))
+        weight_of = dict(zip(elements, weights, strict=True))
+        elements.sort(key=weight_of.__getitem__, reverse=options.descending)
     elif not has_order and options.store is not None:
         elements.sort(reverse=options.descending)
     elif has_order and options.descending:
         elements.reverse()
-    elements = elements[max(options.offset, 0) :][: options.count if options.count >= 0 else None]
-    wanted = ((keyspace, pattern, element) for element in elements for pattern in options.gets or [b"#"])
-    values = gathered(starmap(_fetch, wanted))
+    elements = elements[max(options.offset, 0) :]
+    if options.count >= 0:
+        elements = elements[: options.count]
+    wanted = product(elements, options.gets or [b"#"])
+    values = gathered(starmap(lambda element, pattern: _fetch(keyspace, pattern, element), wanted))
     if options.store is None:
         return values
-    result = List()
-    result.push([value or b"" for value in values], right=True)
+    result = list_of([value or b"" for value in values])
     return store_result(keyspace, options.store, result, "sortstore")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import islice
+from typing import Final
 
 from gdpruler import limits
 from gdpruler.commands.arguments import integer, integer_between, quoted, syntax_error
@@ -18,7 +18,7 @@ from gdpruler.datatypes.streams import Stream, id_text
 from gdpruler.errors import CommandError
 
 # XAUTOCLAIM looks at this many pending entries for each that it is asked for.
-_ATTEMPTS = 10
+_ATTEMPTS: Final = 10
 XGROUP = Subcommands(
     create=(3, None, "<key> <group> (<id>|$) [MKSTREAM] [ENTRIESREAD <count>]"),
     createconsumer=(3, 3, "<key> <group> <consumer>"),
@@ -37,7 +37,7 @@ def _within_limit(name: bytes) -> bytes:
 def see_consumer(
     keyspace: Keyspace, key: bytes, stream: Stream, group: ConsumerGroup, consumer: bytes
 ) -> None:
-    """It also stores what has changed in the group."""
+    """Note that a consumer is active, and store that with whatever else has changed in the group."""
     is_new = stream.groups.see(group, _within_limit(consumer), keyspace.now)
     keyspace.amend(key, stream)
     if is_new:
@@ -50,7 +50,8 @@ def no_group(key: bytes, name: bytes) -> CommandError:
 
 def open_group(keyspace: Keyspace, key: bytes, name: bytes, where: str = "") -> tuple[Stream, ConsumerGroup]:
     stream = keyspace.collection(key, Stream)
-    if (group := stream.groups.get(name)) is None:
+    group = stream.groups.get(name)
+    if group is None:
         raise CommandError(
             f"No such key '{quoted(key)}' or consumer group '{quoted(name)}'{where}", "NOGROUP"
         )
@@ -58,14 +59,22 @@ def open_group(keyspace: Keyspace, key: bytes, name: bytes, where: str = "") -> 
 
 
 def _xgroup_options(arguments: list[bytes], may_create: bool) -> tuple[bool, int]:
-    creates, entries_read, words = False, UNKNOWN, iter(arguments[5:])
-    for word in map(bytes.lower, words):
+    """Return whether MKSTREAM was given, and the ENTRIESREAD."""
+    creates = False
+    entries_read = UNKNOWN
+    at = 5
+    while at < len(arguments):
+        word = arguments[at].lower()
         if word == b"mkstream" and may_create:
             creates = True
-        elif word != b"entriesread" or (number := next(words, None)) is None:
+            at += 1
+        elif word == b"entriesread" and at + 1 < len(arguments):
+            entries_read = integer(arguments[at + 1])
+            if entries_read < UNKNOWN:
+                raise CommandError("value for ENTRIESREAD must be positive or -1")
+            at += 2
+        else:
             raise misuse(arguments)
-        elif (entries_read := integer(number)) < UNKNOWN:
-            raise CommandError("value for ENTRIESREAD must be positive or -1")
     return creates, entries_read
 
 
@@ -73,19 +82,22 @@ def xgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     action, rest = XGROUP.parse(arguments)
     if action == "help":
         return XGROUP.help(arguments)
-    (key, name), third = rest[:2], b"".join(rest[2:3])
+    key, name = rest[:2]
+    third = rest[2] if len(rest) > 2 else b""  # an id or a consumer
     creates, entries_read = _xgroup_options(arguments, action == "create")
-    stream, exists = keyspace.collection(key, Stream), keyspace.get(key) is not None
+    stream = keyspace.collection(key, Stream)
+    exists = keyspace.get(key) is not None
     if not (exists or creates):
         raise CommandError(
             "The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the "
             "MKSTREAM option to create an empty stream automatically."
         )
-    groups, group = stream.groups, stream.groups.get(name)
+    groups = stream.groups
+    group = groups.get(name)
     reply: Reply = OK
     if action == "create":
         last_id = stream.counters.last_id if third == b"$" else stream_id(third)
-        if group:
+        if group is not None:
             raise CommandError("Consumer Group name already exists", "BUSYGROUP")
         groups.create(_within_limit(name), last_id, entries_read)
     elif group is None:
@@ -96,12 +108,16 @@ def xgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         groups.destroy(group)
         reply = 1
     elif action == "setid":
-        groups.reset(group, stream.counters.last_id if third == b"$" else id_or_end(third), entries_read)
-    elif groups.has_consumer(group, third) == (action == "createconsumer"):
-        return 0
+        last_id = stream.counters.last_id if third == b"$" else id_or_end(third)
+        groups.reset(group, last_id, entries_read)
     elif action == "createconsumer":
-        reply = int(groups.see(group, _within_limit(third), keyspace.now))
+        if groups.has_consumer(group, third):
+            return 0
+        groups.see(group, _within_limit(third), keyspace.now)
+        reply = 1
     else:
+        if not groups.has_consumer(group, third):
+            return 0
         reply = groups.remove_consumer(group, third)
     if exists:
         keyspace.amend(key, stream)
@@ -113,103 +129,153 @@ def xgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def xack(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     stream = keyspace.collection(arguments[1], Stream)
-    if (group := stream.groups.get(arguments[2])) is None:
+    group = stream.groups.get(arguments[2])
+    if group is None:
         return 0
-    ids = list(map(stream_id, arguments[3:]))
-    if count := sum(gathered(map(stream.groups.acknowledge, [group] * len(ids), ids))):
+    count = stream.groups.acknowledge_all(group, [stream_id(text) for text in arguments[3:]])
+    if count:
         keyspace.amend(arguments[1], stream)
     return count
 
 
 def xpending(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) == 3:
-        return _summary(*open_group(keyspace, arguments[1], arguments[2]))
-    words, least_idle = arguments[3:], 0
+        stream, group = open_group(keyspace, arguments[1], arguments[2])
+        return _summary(stream, group)
+    words = arguments[3:]
     if not 3 <= len(words) <= 6:
         raise syntax_error()
+    least_idle_ms = 0
     if words[0].lower() == b"idle":
-        least_idle, words = integer(words[1]), words[2:]
+        least_idle_ms = integer(words[1])
+        words = words[2:]
         if len(words) < 3:
             raise syntax_error()
-    count, low, high = max(integer(words[2]), 0), range_start(words[0]), range_end(words[1])
+    count = max(integer(words[2]), 0)
+    low = range_start(words[0])
+    high = range_end(words[1])
+    consumer = words[3] if len(words) > 3 else None
     stream, group = open_group(keyspace, arguments[1], arguments[2])
-    idle = (
-        [id_text(each.id), each.consumer, max(keyspace.now - each.delivered, 0), each.deliveries]
-        for each in _walk(stream, group, words[3] if len(words) > 3 else None, low, high, count)
-        if not least_idle or keyspace.now - each.delivered >= least_idle
-    )
-    return list(islice(idle, count))
+    listed: list[Reply] = []
+    for pending in _walk(stream, group, consumer, low, high, count):
+        idle_ms = keyspace.now - pending.delivered_ms
+        if least_idle_ms == 0 or idle_ms >= least_idle_ms:
+            listed.append([id_text(pending.id), pending.consumer, max(idle_ms, 0), pending.deliveries])
+            if len(listed) == count:
+                break
+    return listed
 
 
 def _summary(stream: Stream, group: ConsumerGroup) -> Reply:
     groups = stream.groups
-    if not (total := groups.count_pending(group)):
+    total = groups.count_pending(group)
+    if not total:
         return [0, None, None, NULL_ARRAY]
-    first, last = groups.pending(group, None, 0, LAST_ID, 1)[0], groups.last_pending(group)
-    counts = ((name, groups.count_pending(group, name)) for name in groups.consumers(group))
-    return [
-        total,
-        id_text(first.id),
-        id_text(last.id),
-        [[name, b"%d" % count] for name, count in counts if count],
-    ]
+    (first,) = groups.pending(group, None, 0, LAST_ID, 1)
+    last = groups.last_pending(group)
+    counts = {name: groups.count_pending(group, name) for name in groups.consumers(group)}
+    by_consumer = [[name, b"%d" % count] for name, count in counts.items() if count]
+    return [total, id_text(first.id), id_text(last.id), by_consumer]
 
 
 def _walk(
     stream: Stream, group: ConsumerGroup, consumer: bytes | None, low: int, high: int, size: int
 ) -> Iterator[Pending]:
-    """Each fetch is larger than the last, since a miss starts the walk again."""
+    """Yield pending entries. Each fetch is larger than the last, since a miss starts the walk again."""
     while some := stream.groups.pending(group, consumer, low, high, size):
         yield from some
-        low, size = some[-1].id + 1, 4 * size
+        low = some[-1].id + 1
+        size *= 4
 
 
-def _claim(stream: Stream, group: ConsumerGroup, pending: Pending, only_id: bool) -> Reply:
-    """None for an entry that is hidden from the caller, which stays as it was."""
-    if (fields := stream.fields(pending.id)) is None:
-        return None
+def _claim(stream: Stream, group: ConsumerGroup, pending: Pending, only_id: bool) -> list[Reply]:
+    """Hand an entry to a consumer, and return what the reply gains. A hidden entry stays as it was."""
+    fields = stream.fields(pending.id)
+    if fields is None:
+        return []
     stream.groups.assign(group, pending)
-    return id_text(pending.id) if only_id else [id_text(pending.id), fields]
+    if only_id:
+        return [id_text(pending.id)]
+    return [[id_text(pending.id), fields]]
 
 
-def _claim_options(words: list[bytes], now: int) -> dict[bytes, int]:
-    options, remaining = {b"time": now, b"retrycount": -1, b"lastid": 0}, iter(words)
-    for given in remaining:
-        word = given.lower()
-        if word in (b"force", b"justid"):
-            options[word] = True
-        elif (
-            word not in (b"idle", b"time", b"retrycount", b"lastid")
-            or (text := next(remaining, None)) is None
-        ):
-            raise CommandError(f"Unrecognized XCLAIM option '{quoted(given)}'")
-        elif word == b"lastid":
-            options[word] = stream_id(text)
+class _ClaimOptions:
+    def __init__(self, words: list[bytes], now: int) -> None:
+        self.forces = False
+        self.only_ids = False
+        self.delivered_ms = now
+        self.retry_count = -1  # or it replaces the count of deliveries
+        self.last_id = 0
+        at = 0
+        while at < len(words):
+            word = words[at].lower()
+            if word == b"force":
+                self.forces = True
+            elif word == b"justid":
+                self.only_ids = True
+            elif word in (b"idle", b"time", b"retrycount", b"lastid") and at + 1 < len(words):
+                at += 1
+                self._read_value(word, words[at], now)
+            else:
+                raise CommandError(f"Unrecognized XCLAIM option '{quoted(words[at])}'")
+            at += 1
+        if not 0 <= self.delivered_ms <= now:
+            self.delivered_ms = now
+
+    def _read_value(self, word: bytes, text: bytes, now: int) -> None:
+        if word == b"lastid":
+            self.last_id = stream_id(text)
+            return
+        number = integer(text, f"Invalid {quoted(word.upper())} option argument for XCLAIM")
+        if word == b"idle":
+            self.delivered_ms = now - number
+        elif word == b"time":
+            self.delivered_ms = number
         else:
-            number = integer(text, f"Invalid {quoted(word.upper())} option argument for XCLAIM")
-            options |= {b"time": now - number} if word == b"idle" else {word: number}
-    return options | ({} if 0 <= options[b"time"] <= now else {b"time": now})
+            self.retry_count = number
+
+    def deliveries_after(self, before: Pending | None) -> int:
+        if self.retry_count >= 0:
+            return self.retry_count
+        return _count_delivery(1 if before is None else before.deliveries, self.only_ids)
+
+
+def _count_delivery(deliveries: int, only_id: bool) -> int:
+    """A claim that returns only the id is no delivery."""
+    return deliveries if only_id else min(deliveries + 1, INT64_MAX)
+
+
+def _leading_ids(words: list[bytes]) -> list[int]:
+    ids = []
+    for word in words:
+        id_ = parse_id(word)
+        if id_ is None:
+            break
+        ids.append(id_)
+    return ids
 
 
 def xclaim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     stream, group = open_group(keyspace, arguments[1], arguments[2])
-    consumer, now = arguments[3], keyspace.now
-    least_idle, ids = integer(arguments[4], "Invalid min-idle-time argument for XCLAIM"), list[int]()
-    while 5 + len(ids) < len(arguments) and (id_ := parse_id(arguments[5 + len(ids)])) is not None:
-        ids.append(id_)
-    options, claimed = _claim_options(arguments[5 + len(ids) :], now), list[Reply]()
-    if has_changed := options[b"lastid"] > group.last_id:
-        group.last_id = options[b"lastid"]
+    consumer = arguments[3]
+    now = keyspace.now
+    least_idle_ms = integer(arguments[4], "Invalid min-idle-time argument for XCLAIM")
+    ids = _leading_ids(arguments[5:])
+    options = _ClaimOptions(arguments[5 + len(ids) :], now)
+    has_changed = options.last_id > group.last_id
+    if has_changed:
+        group.move_to(options.last_id, group.entries_read)
         stream.groups.save(group)
+    claimed: list[Reply] = []
     for id_, is_there in zip(ids, gathered(map(stream.has, ids)), strict=True):
         before = stream.groups.find(group, id_)
         if not is_there:
             has_changed |= stream.groups.acknowledge(group, id_)
-        elif b"force" in options if before is None else now - before.delivered >= least_idle:
-            counted = (before.deliveries if before else 1) + (b"justid" not in options)
-            deliveries = counted if options[b"retrycount"] < 0 else options[b"retrycount"]
-            pending = Pending(id_, consumer, options[b"time"], min(deliveries, INT64_MAX))
-            claimed += filter(None, [_claim(stream, group, pending, b"justid" in options)])
+            continue
+        is_due = options.forces if before is None else now - before.delivered_ms >= least_idle_ms
+        if is_due:
+            pending = Pending(id_, consumer, options.delivered_ms, options.deliveries_after(before))
+            claimed += _claim(stream, group, pending, options.only_ids)
     if claimed:
         see_consumer(keyspace, arguments[1], stream, group, consumer)
     elif has_changed:
@@ -217,20 +283,34 @@ def xclaim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return claimed
 
 
-def xautoclaim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    least_idle = integer(arguments[4], "Invalid min-idle-time argument for XAUTOCLAIM")
-    low, count, only_ids, words = range_start(arguments[5]), 100, False, iter(arguments[6:])
-    for word in map(bytes.lower, words):
+def _autoclaim_options(words: list[bytes]) -> tuple[int, bool]:
+    """Return the COUNT, and whether JUSTID was given."""
+    count = 100
+    only_ids = False
+    at = 0
+    while at < len(words):
+        word = words[at].lower()
         if word == b"justid":
             only_ids = True
-        elif word != b"count" or (number := next(words, None)) is None:
-            raise syntax_error()
+            at += 1
+        elif word == b"count" and at + 1 < len(words):
+            count = integer_between(words[at + 1], 1, INT64_MAX // 16, "COUNT must be > 0")
+            at += 2
         else:
-            count = integer_between(number, 1, INT64_MAX // 16, "COUNT must be > 0")
+            raise syntax_error()
+    return count, only_ids
+
+
+def xautoclaim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    least_idle_ms = integer(arguments[4], "Invalid min-idle-time argument for XAUTOCLAIM")
+    low = range_start(arguments[5])
+    count, only_ids = _autoclaim_options(arguments[6:])
     stream, group = open_group(keyspace, arguments[1], arguments[2])
-    consumer, now = arguments[3], keyspace.now
+    consumer = arguments[3]
+    now = keyspace.now
     claimed: list[Reply] = []
-    deleted, cursor = list[bytes](), 0
+    deleted: list[bytes] = []
+    cursor = 0
     for attempt, before in enumerate(_walk(stream, group, None, low, LAST_ID, count + 1)):
         if attempt == _ATTEMPTS * count or len(claimed) + len(deleted) == count:
             cursor = before.id
@@ -238,9 +318,9 @@ def xautoclaim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         if not stream.has(before.id):
             stream.groups.acknowledge(group, before.id)
             deleted.append(id_text(before.id))
-        elif now - before.delivered >= least_idle:
-            pending = Pending(before.id, consumer, now, min(before.deliveries + (not only_ids), INT64_MAX))
-            claimed += filter(None, [_claim(stream, group, pending, only_ids)])
+        elif now - before.delivered_ms >= least_idle_ms:
+            pending = Pending(before.id, consumer, now, _count_delivery(before.deliveries, only_ids))
+            claimed += _claim(stream, group, pending, only_ids)
     if claimed:
         see_consumer(keyspace, arguments[1], stream, group, consumer)
     elif deleted:

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import re
+from typing import Final
 
 from gdpruler.datatypes.consumer_groups import LAST_ID
 from gdpruler.datatypes.replies import Reply
 from gdpruler.datatypes.streams import LAST_SEQUENCE, StreamEntry, id_text
 from gdpruler.errors import CommandError
 
-_ID = re.compile(rb"\s*\+?([0-9]{1,60})(?:-\s*\+?([0-9]{1,60}))?")
-_ENDS = {b"-": 0, b"+": LAST_ID}
+_ID: Final = re.compile(rb"\s*\+?([0-9]{1,60})(?:-\s*\+?([0-9]{1,60}))?")
+_ENDS: Final = {b"-": 0, b"+": LAST_ID}
 
 
 def parse_id(text: bytes, sequence: int = 0) -> int | None:
-    """`sequence` stands in where the text has none."""
-    if found := _ID.fullmatch(text):
-        milliseconds, sequence = int(found[1]), int(found[2] or sequence)
-        if max(milliseconds, sequence) <= LAST_SEQUENCE:
-            return milliseconds << 64 | sequence
-    return None
+    """Return the id, or None if the text is none. `sequence` stands in where the text has no second half."""
+    found = _ID.fullmatch(text)
+    if found is None:
+        return None
+    milliseconds = int(found[1])
+    sequence = int(found[2] or sequence)
+    if max(milliseconds, sequence) > LAST_SEQUENCE:
+        return None
+    return milliseconds << 64 | sequence
 
 
 def stream_id(text: bytes, sequence: int = 0) -> int:

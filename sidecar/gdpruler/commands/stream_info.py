@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Final
 
 from gdpruler.commands.arguments import integer
 from gdpruler.commands.stream_groups import no_group
@@ -15,7 +15,7 @@ from gdpruler.datatypes.replies import Reply
 from gdpruler.datatypes.streams import Stream, id_text
 from gdpruler.errors import CommandError
 
-_LISTED = 10
+_LISTED: Final = 10
 XINFO = Subcommands(
     consumers=(2, 2, "<key> <group>"),
     groups=(1, 1, "<key>"),
@@ -30,43 +30,54 @@ def xinfo(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     stream = keyspace.collection(rest[0], Stream)
     if keyspace.get(rest[0]) is None:
         raise CommandError("no such key")
-    groups = stream.groups
     if view == "groups":
-        return [
-            {
-                "name": group.name,
-                "consumers": len(groups.consumers(group)),
-                "pending": groups.count_pending(group),
-            }
-            | _position(stream, group)
-            for group in groups.all()
-        ]
+        return [_group_summary(stream, group) for group in stream.groups.all()]
     if view == "consumers":
-        if (group := groups.get(rest[1])) is None:
-            raise no_group(*rest)
-        return [
-            {"name": name, "pending": groups.count_pending(group, name), "idle": max(keyspace.now - seen, 0)}
-            for name, seen in groups.consumers(group).items()
-        ]
-    match [word.lower() for word in rest[1:]]:
-        case []:
-            first, last = (
-                shown(stream.read(0, len(stream), 1, reverse=end)) or [None] for end in (False, True)
-            )
-            return _counters(stream) | {
-                "groups": len(groups.all()),
-                "first-entry": first[0],
-                "last-entry": last[0],
-            }
-        case [b"full"]:
-            return _full(stream, _LISTED)
-        case [b"full", b"count", number]:
-            return _full(stream, _LISTED if integer(number) < 0 else integer(number) or None)
+        group = stream.groups.get(rest[1])
+        if group is None:
+            raise no_group(rest[0], rest[1])
+        return _consumers(stream, group, keyspace.now)
+    options = [word.lower() for word in rest[1:]]
+    if not options:
+        return _stream_summary(stream)
+    if options == [b"full"]:
+        return _full(stream, _LISTED)
+    if len(options) == 3 and options[:2] == [b"full", b"count"]:
+        count = integer(options[2])
+        return _full(stream, _LISTED if count < 0 else count or None)
     raise misuse(arguments)
 
 
+def _group_summary(stream: Stream, group: ConsumerGroup) -> Reply:
+    return {
+        "name": group.name,
+        "consumers": len(stream.groups.consumers(group)),
+        "pending": stream.groups.count_pending(group),
+        **_position(stream, group),
+    }
+
+
+def _consumers(stream: Stream, group: ConsumerGroup, now: int) -> Reply:
+    return [
+        {"name": name, "pending": stream.groups.count_pending(group, name), "idle": max(now - seen, 0)}
+        for name, seen in stream.groups.consumers(group).items()
+    ]
+
+
+def _stream_summary(stream: Stream) -> Reply:
+    first = shown(stream.read(0, len(stream), 1))
+    last = shown(stream.read(0, len(stream), 1, reverse=True))
+    return {
+        **_counters(stream),
+        "groups": len(stream.groups.all()),
+        "first-entry": first[0] if first else None,
+        "last-entry": last[0] if last else None,
+    }
+
+
 def _counters(stream: Stream) -> dict[str, Any]:
-    nodes = -(-len(stream) // NODE_ENTRIES)  # that Redis would have. Clients expect the two fields
+    # Clients expect the two fields about Redis's tree, so they get about what Redis would have.
+    nodes = (len(stream) + NODE_ENTRIES - 1) // NODE_ENTRIES
     return {
         "length": len(stream),
         "radix-tree-keys": nodes,
@@ -87,24 +98,32 @@ def _position(stream: Stream, group: ConsumerGroup) -> dict[str, Any]:
 
 
 def _full(stream: Stream, count: int | None) -> Reply:
-    def pending(group: ConsumerGroup, consumer: bytes | None) -> dict[str, Any]:
-        listed = [
-            [id_text(each.id), *[each.consumer] * (consumer is None), each.delivered, each.deliveries]
-            for each in stream.groups.pending(group, consumer, 0, LAST_ID, count)
-        ]
-        return {"pel-count": stream.groups.count_pending(group, consumer), "pending": listed}
-
-    def described(group: ConsumerGroup) -> Reply:
-        consumers = [
-            {"name": name, "seen-time": seen, **pending(group, name)}
-            for name, seen in stream.groups.consumers(group).items()
-        ]
-        return {
-            "name": group.name,
-            **_position(stream, group),
-            **pending(group, None),
-            "consumers": consumers,
-        }
-
+    """Describe the stream in full. `count` limits each list of entries."""
     entries = shown(stream.read(0, len(stream), count or len(stream)))
-    return _counters(stream) | {"entries": entries, "groups": list(map(described, stream.groups.all()))}
+    groups = [_full_group(stream, group, count) for group in stream.groups.all()]
+    return {**_counters(stream), "entries": entries, "groups": groups}
+
+
+def _full_group(stream: Stream, group: ConsumerGroup, count: int | None) -> Reply:
+    consumers = [
+        {"name": name, "seen-time": seen, **_pending(stream, group, name, count)}
+        for name, seen in stream.groups.consumers(group).items()
+    ]
+    return {
+        "name": group.name,
+        **_position(stream, group),
+        **_pending(stream, group, None, count),
+        "consumers": consumers,
+    }
+
+
+def _pending(
+    stream: Stream, group: ConsumerGroup, consumer: bytes | None, count: int | None
+) -> dict[str, Any]:
+    listed: list[Reply] = []
+    for each in stream.groups.pending(group, consumer, 0, LAST_ID, count):
+        if consumer is None:
+            listed.append([id_text(each.id), each.consumer, each.delivered_ms, each.deliveries])
+        else:
+            listed.append([id_text(each.id), each.delivered_ms, each.deliveries])
+    return {"pel-count": stream.groups.count_pending(group, consumer), "pending": listed}

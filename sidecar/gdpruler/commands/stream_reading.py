@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from typing import Final
 
 from gdpruler.commands.arguments import integer, name_of, quoted, syntax_error
 from gdpruler.commands.spec import READ, WRITE, Access
@@ -15,65 +15,77 @@ from gdpruler.datatypes.replies import NULL_ARRAY, Keyed, Reply
 from gdpruler.datatypes.streams import Stream, id_text
 from gdpruler.errors import CommandError
 
-_ALL = 1 << 62
-_ONLY_FOR_GROUPS = "option is only supported by XREADGROUP. You called XREAD instead."
+_ALL: Final = 1 << 62
+_ONLY_FOR_GROUPS: Final = "option is only supported by XREADGROUP. You called XREAD instead."
 
 
-@dataclass
 class _Reading:
-    count: int = _ALL
-    milliseconds: int | None = None  # to block
-    group: bytes | None = None
-    consumer: bytes = b""
-    expects_ack: bool = True
-    keys: list[bytes] = field(default_factory=list)
-    ids: list[bytes] = field(default_factory=list)
+    """The arguments of XREAD or XREADGROUP."""
 
-    def nothing(self, retry: list[bytes]) -> Reply:
-        if self.milliseconds is None:
-            return NULL_ARRAY
-        blocked = WouldBlock(self.keys, self.milliseconds / 1000, NULL_ARRAY)
-        blocked.retry, blocked.keeps_changes = retry, self.group is not None
-        raise blocked
+    def __init__(self, arguments: list[bytes]) -> None:
+        self.count = _ALL
+        self.block_ms: int | None = None
+        self.group: bytes | None = None
+        self.consumer = b""
+        self.expects_ack = True
+        self.keys: list[bytes] = []
+        self.ids: list[bytes] = []
+        is_grouped = name_of(arguments) == "xreadgroup"
+        words = arguments[1:]
+        while not self.keys:
+            if not words:
+                raise syntax_error()
+            used = self._read_option(words[0].lower(), words[1:], is_grouped)
+            words = words[used + 1 :]
+        if is_grouped and self.group is None:
+            raise CommandError("Missing GROUP option for XREADGROUP")
 
-
-def _reading(arguments: list[bytes]) -> _Reading:
-    reading, at, is_grouped = _Reading(), 1, name_of(arguments) == "xreadgroup"
-    while not reading.keys:
-        word, following = b"".join(arguments[at : at + 1]).lower(), arguments[at + 1 :]
+    def _read_option(self, word: bytes, following: list[bytes], is_grouped: bool) -> int:
+        """Read one option, and return how many of the following words belong to it."""
         if word == b"block" and following:
-            reading.milliseconds = integer(following[0], "timeout is not an integer or out of range")
-            if reading.milliseconds < 0:
+            self.block_ms = integer(following[0], "timeout is not an integer or out of range")
+            if self.block_ms < 0:
                 raise CommandError("timeout is negative")
-        elif word == b"count" and following:
-            reading.count = min(max(integer(following[0]), 0) or _ALL, _ALL)
-        elif word == b"streams" and following:
+            return 1
+        if word == b"count" and following:
+            count = integer(following[0])
+            self.count = count if 0 < count < _ALL else _ALL
+            return 1
+        if word == b"streams" and following:
             if len(following) % 2:
                 raise CommandError(
                     "Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified."
                 )
-            reading.keys, reading.ids = following[: len(following) // 2], following[len(following) // 2 :]
-        elif word != b"noack" and (word != b"group" or len(following) < 2):
+            self.keys = following[: len(following) // 2]
+            self.ids = following[len(following) // 2 :]
+            return len(following)
+        if not (word == b"noack" or (word == b"group" and len(following) >= 2)):
             raise syntax_error()
-        elif not is_grouped:
+        if not is_grouped:
             raise CommandError(f"The {quoted(word.upper())} {_ONLY_FOR_GROUPS}")
-        elif word == b"group":
-            reading.group, reading.consumer = following[:2]
-        else:
-            reading.expects_ack = False
-        at += {b"group": 3, b"noack": 1}.get(word, 2)
-    if is_grouped and reading.group is None:
-        raise CommandError("Missing GROUP option for XREADGROUP")
-    return reading
+        if word == b"noack":
+            self.expects_ack = False
+            return 0
+        self.group = following[0]
+        self.consumer = following[1]
+        return 2
+
+    def nothing(self, retry: list[bytes]) -> Reply:
+        """Return the reply for a read that has found nothing, or block and then try `retry`."""
+        if self.block_ms is None:
+            return NULL_ARRAY
+        seconds = self.block_ms / 1000
+        raise WouldBlock(self.keys, seconds, NULL_ARRAY, retry=retry, keeps_changes=self.group is not None)
 
 
 def accesses(arguments: list[bytes]) -> list[Access]:
-    reading = _reading(arguments)
+    reading = _Reading(arguments)
     return [(key, READ if reading.group is None else READ | WRITE, None) for key in reading.keys]
 
 
 def xread(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    reading, starts = _reading(arguments), []
+    reading = _Reading(arguments)
+    starts = []
     for key, text in zip(reading.keys, reading.ids, strict=True):
         stream = keyspace.collection(key, Stream)
         if text == b">":
@@ -82,11 +94,11 @@ def xread(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
                 "option."
             )
         starts.append((key, stream, stream.counters.last_id if text == b"$" else stream_id(text)))
-    found = Keyed(
-        (key, shown(entries))
-        for key, stream, after in starts
-        if (entries := stream.read(stream.rank(after + 1), len(stream), reading.count))
-    )
+    found = Keyed()
+    for key, stream, after in starts:
+        entries = stream.read(stream.rank(after + 1), len(stream), reading.count)
+        if entries:
+            found.append((key, shown(entries)))
     if found:
         return found
     # `$` means now, and what is hidden need not be looked at again.
@@ -95,7 +107,8 @@ def xread(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def xreadgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    reading, found, starts = _reading(arguments), Keyed(), []
+    reading = _Reading(arguments)
+    starts = []
     for key, text in zip(reading.keys, reading.ids, strict=True):
         _group_of(keyspace, key, reading)
         if text == b"$":
@@ -105,6 +118,7 @@ def xreadgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
                 "just return an empty result set."
             )
         starts.append((key, LAST_ID if text == b">" else stream_id(text)))
+    found = Keyed()
     for key, after in starts:
         stream, group = _group_of(keyspace, key, reading)
         position = group.last_id
@@ -126,26 +140,33 @@ def _group_of(keyspace: Keyspace, key: bytes, reading: _Reading) -> tuple[Stream
 
 def _new_entries(stream: Stream, group: ConsumerGroup, reading: _Reading, now: int) -> list[Reply]:
     entries = stream.undelivered(group, reading.count)
-    for id_, _ in entries if reading.expects_ack else ():
-        stream.groups.assign(group, Pending(id_, reading.consumer, now, 1))
+    if reading.expects_ack:
+        for id_, _ in entries:
+            stream.groups.assign(group, Pending(id_, reading.consumer, now, 1))
     return shown(entries)
 
 
 def _history(stream: Stream, group: ConsumerGroup, reading: _Reading, after: int, now: int) -> list[Reply]:
-    """One that is hidden is left out. One that was deleted has no fields, as in Redis."""
+    """Deliver a consumer's pending entries again.
+
+    An entry that is hidden is left out. One that was deleted has no fields, as in Redis.
+    """
     entries: list[Reply] = []
-    while some := stream.groups.pending(
-        group, reading.consumer, after + 1, LAST_ID, reading.count - len(entries)
-    ):
+    while True:
+        some = stream.groups.pending(
+            group, reading.consumer, after + 1, LAST_ID, reading.count - len(entries)
+        )
+        if not some:
+            return entries
         after = some[-1].id
-        for pending, is_there in zip(
-            some, gathered(map(stream.has, [each.id for each in some])), strict=True
-        ):
+        are_there = gathered(map(stream.has, [pending.id for pending in some]))
+        for pending, is_there in zip(some, are_there, strict=True):
             if not is_there:
                 entries.append([id_text(pending.id), NULL_ARRAY])
-            elif (fields := stream.fields(pending.id)) is not None:
+                continue
+            fields = stream.fields(pending.id)
+            if fields is not None:
                 stream.groups.assign(
-                    group, pending._replace(delivered=now, deliveries=pending.deliveries + 1)
+                    group, Pending(pending.id, pending.consumer, now, pending.deliveries + 1)
                 )
                 entries.append([id_text(pending.id), fields])
-    return entries

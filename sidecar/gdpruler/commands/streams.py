@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Final
 
 from gdpruler.commands.arguments import arity_error, integer, syntax_error
 from gdpruler.commands.spec import DELETE, READ, WRITE, Access, Handler
@@ -11,71 +11,82 @@ from gdpruler.datatypes.consumer_groups import LAST_ID
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply
-from gdpruler.datatypes.streams import Counters, Stream, id_text
+from gdpruler.datatypes.streams import Stream, id_text
 from gdpruler.errors import CommandError
 
 # With `~`, Redis trims whole nodes of this many entries, and unless LIMIT says otherwise at most 100 of them.
-NODE_ENTRIES = 100
+NODE_ENTRIES: Final = 100
 
 
-@dataclass
-class _Trimming:
-    strategy: bytes = b""
-    threshold: int = 0
-    is_approximate: bool = False
-    limit: int | None = None
-    creates: bool = True
-    end: int = 2  # where the options do
+class _Options:
+    """The options of XADD and XTRIM, most of which say how to trim."""
 
-    def apply(self, stream: Stream) -> int:
+    def __init__(self, arguments: list[bytes], *, is_xadd: bool) -> None:
+        self.strategy = b""  # MAXLEN or MINID, in lower case
+        self.threshold = 0
+        self.is_approximate = False
+        self.limit: int | None = None
+        self.creates = True
+        self.end = 2  # the position after the options, where XADD has its id
+        while self.end < len(arguments):
+            word = arguments[self.end].lower()
+            following = arguments[self.end + 1 : self.end + 3]
+            if word in (b"maxlen", b"minid") and following:
+                self._read_strategy(word, following)
+            elif word == b"limit" and following:
+                self.limit = _not_negative(following[0], "LIMIT")
+                self.end += 1
+            elif not is_xadd:
+                raise syntax_error()
+            elif word == b"nomkstream":
+                self.creates = False
+            else:
+                _wanted_id(arguments[self.end])  # Redis reports a bad id before the errors below
+                break
+            self.end += 1
+        if self.limit and not self.strategy:
+            raise CommandError("syntax error, LIMIT cannot be used without specifying a trimming strategy")
+        if not (is_xadd or self.strategy):
+            raise CommandError("syntax error, XTRIM must be called with a trimming strategy")
+        if self.limit is not None and not self.is_approximate:
+            raise CommandError("syntax error, LIMIT cannot be used without the special ~ option")
+
+    def _read_strategy(self, word: bytes, following: list[bytes]) -> None:
+        if self.strategy:
+            raise CommandError("syntax error, MAXLEN and MINID options at the same time are not compatible")
+        self.strategy = word
+        text = following[0]
+        if len(following) == 2 and text in (b"~", b"="):
+            self.is_approximate = text == b"~"
+            text = following[1]
+            self.end += 1
+        self.threshold = _not_negative(text, "MAXLEN") if word == b"maxlen" else stream_id(text)
+        self.end += 1
+
+    def trim(self, stream: Stream) -> int:
+        """Trim the stream as the options say, and return how many entries have gone."""
+        if not self.strategy:
+            return 0
         size = len(stream)
         excess = max(size - self.threshold, 0) if self.strategy == b"maxlen" else stream.rank(self.threshold)
         if self.is_approximate:
-            excess = min(excess, NODE_ENTRIES**2 if self.limit is None else self.limit or excess)
-            excess -= excess % NODE_ENTRIES if excess < size else 0
+            limit = NODE_ENTRIES * NODE_ENTRIES if self.limit is None else self.limit
+            if limit:
+                excess = min(excess, limit)
+            if excess < size:
+                excess -= excess % NODE_ENTRIES
         return stream.trim(excess) if excess else 0
 
 
 def _not_negative(text: bytes, name: str) -> int:
-    if (number := integer(text)) < 0:
+    number = integer(text)
+    if number < 0:
         raise CommandError(f"The {name} argument must be >= 0.")
     return number
 
 
-def _trimming(arguments: list[bytes], *, is_xadd: bool) -> _Trimming:
-    options, at = _Trimming(), 2
-    while at < len(arguments):
-        word, following = arguments[at].lower(), arguments[at + 1 : at + 3]
-        if word in (b"maxlen", b"minid") and following:
-            if options.strategy:
-                raise CommandError(
-                    "syntax error, MAXLEN and MINID options at the same time are not compatible"
-                )
-            has_sign = len(following) == 2 and following[0] in (b"~", b"=")
-            options.strategy, options.is_approximate = word, has_sign and following[0] == b"~"
-            text, at = following[has_sign], at + 1 + has_sign
-            options.threshold = _not_negative(text, "MAXLEN") if word == b"maxlen" else stream_id(text)
-        elif word == b"limit" and following:
-            options.limit, at = _not_negative(following[0], "LIMIT"), at + 1
-        elif not is_xadd:
-            raise syntax_error()
-        elif word == b"nomkstream":
-            options.creates = False
-        else:
-            _wanted_id(arguments[at])
-            break
-        at += 1
-    if options.limit and not options.strategy:
-        raise CommandError("syntax error, LIMIT cannot be used without specifying a trimming strategy")
-    if not (is_xadd or options.strategy):
-        raise CommandError("syntax error, XTRIM must be called with a trimming strategy")
-    if options.limit is not None and not options.is_approximate:
-        raise CommandError("syntax error, LIMIT cannot be used without the special ~ option")
-    options.end = at
-    return options
-
-
 def _wanted_id(text: bytes) -> int | None:
+    """Return the id that XADD was given, with 0 for an open sequence number, or None for `*`."""
     if text == b"*":
         return None
     return stream_id(text[:-1] + b"0" if text.endswith(b"-*") else text)
@@ -89,38 +100,43 @@ def _next_id(text: bytes, wanted: int, last_id: int) -> int:
 
 
 def xadd_accesses(arguments: list[bytes]) -> list[Access]:
-    trims = len(arguments) > 5 and arguments[2] != b"*" and _trimming(arguments, is_xadd=True).strategy
-    return [(arguments[1], READ | WRITE | (DELETE if trims else 0), None)]
+    rights = READ | WRITE
+    if len(arguments) > 5 and arguments[2] != b"*" and _Options(arguments, is_xadd=True).strategy:
+        rights |= DELETE
+    return [(arguments[1], rights, None)]
 
 
 def xadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    key, at, options, wanted = arguments[1], 2, None, None
-    if arguments[2] != b"*":
-        options = _trimming(arguments, is_xadd=True)
-        at = options.end
-    fields = arguments[at + 1 :]
+    key = arguments[1]
+    options = None if arguments[2] == b"*" else _Options(arguments, is_xadd=True)
+    id_at = 2 if options is None else options.end
+    fields = arguments[id_at + 1 :]
     if not fields or len(fields) % 2:
         raise arity_error("xadd")
-    if options and (wanted := _wanted_id(arguments[at])) == 0 and not arguments[at].endswith(b"*"):
+    id_argument = arguments[id_at]
+    wanted = _wanted_id(id_argument)
+    if wanted == 0 and not id_argument.endswith(b"*"):
         raise CommandError("The ID specified in XADD must be greater than 0-0")
     stream = keyspace.collection(key, Stream)
-    if options and not options.creates and keyspace.get(key) is None:
+    if options is not None and not options.creates and keyspace.get(key) is None:
         return None
-    if (last_id := stream.counters.last_id) == LAST_ID:
+    last_id = stream.counters.last_id
+    if last_id == LAST_ID:
         raise CommandError("The stream has exhausted the last possible ID, unable to add more items")
-    id_ = max(keyspace.now << 64, last_id + 1) if wanted is None else _next_id(arguments[at], wanted, last_id)
+    id_ = max(keyspace.now << 64, last_id + 1) if wanted is None else _next_id(id_argument, wanted, last_id)
     stream.append(id_, fields)
-    is_trimmed = options and options.strategy and options.apply(stream)
+    trimmed = 0 if options is None else options.trim(stream)
     keyspace.update(key, stream, "xadd")
-    if is_trimmed:
+    if trimmed:
         keyspace.notify(key, "xtrim")
     return id_text(id_)
 
 
 def xtrim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    options = _trimming(arguments, is_xadd=False)
+    options = _Options(arguments, is_xadd=False)
     stream = keyspace.collection(arguments[1], Stream)
-    if removed := options.apply(stream):
+    removed = options.trim(stream)
+    if removed:
         keyspace.update(arguments[1], stream, "xtrim")
     return removed
 
@@ -128,9 +144,8 @@ def xtrim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 def xdel(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     stream = keyspace.collection(arguments[1], Stream)
     ids = list(map(stream_id, arguments[2:])) if keyspace.get(arguments[1]) else []
-    removed = [
-        id_ for id_, was_there in zip(ids, gathered(map(stream.remove, ids)), strict=True) if was_there
-    ]
+    were_there = gathered(map(stream.remove, ids))
+    removed = [id_ for id_, was_there in zip(ids, were_there, strict=True) if was_there]
     if removed:
         stream.count_deleted(max(removed))
         keyspace.update(arguments[1], stream, "xdel")
@@ -143,7 +158,9 @@ def xlen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def xrange(*, reverse: bool) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-        low, high, count = range_start(arguments[2 + reverse]), range_end(arguments[3 - reverse]), None
+        low = range_start(arguments[3] if reverse else arguments[2])
+        high = range_end(arguments[2] if reverse else arguments[3])
+        count = None
         for at in range(4, len(arguments), 2):
             if arguments[at].lower() != b"count" or at + 1 == len(arguments):
                 raise syntax_error()
@@ -151,40 +168,43 @@ def xrange(*, reverse: bool) -> Handler:
         stream = keyspace.collection(arguments[1], Stream)
         if count == 0 and keyspace.get(arguments[1]):
             return NULL_ARRAY
-        return shown(
-            stream.read(stream.rank(low), stream.rank(high + 1), count or len(stream), reverse=reverse)
-        )
+        start = stream.rank(low)
+        stop = stream.rank(high + 1)
+        return shown(stream.read(start, stop, count or len(stream), reverse=reverse))
 
     return handler
 
 
 def xsetid(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    last_id, added, max_deleted, smaller = (
-        stream_id(arguments[2]),
-        None,
-        0,
-        "specified in XSETID is smaller than",
-    )
+    last_id = stream_id(arguments[2])
+    added = None
+    max_deleted = 0
     for at in range(3, len(arguments), 2):
         word = arguments[at].lower() if at + 1 < len(arguments) else b""
         if word == b"entriesadded":
-            if (added := integer(arguments[at + 1])) < 0:
+            added = integer(arguments[at + 1])
+            if added < 0:
                 raise CommandError("entries_added must be positive")
-        elif word != b"maxdeletedid":
+        elif word == b"maxdeletedid":
+            max_deleted = stream_id(arguments[at + 1])
+            if max_deleted > last_id:
+                raise _too_small("ID", "provided max_deleted_entry_id")
+        else:
             raise syntax_error()
-        elif (max_deleted := stream_id(arguments[at + 1])) > last_id:
-            raise CommandError(f"The ID {smaller} the provided max_deleted_entry_id")
     stream = keyspace.collection(arguments[1], Stream)
     if keyspace.get(arguments[1]) is None:
         raise CommandError("no such key")
-    before = stream.counters
     if last_id < stream.id_at(len(stream) - 1):
-        raise CommandError(f"The ID {smaller} the target stream top item")
-    if added is not None and added < len(stream):
-        raise CommandError(f"The entries_added {smaller} the target stream length")
-    stream.set_counters(
-        Counters(last_id, max_deleted or before.max_deleted, before.added if added is None else added)
-    )
+        raise _too_small("ID", "target stream top item")
+    if added is None:
+        added = stream.counters.added
+    elif added < len(stream):
+        raise _too_small("entries_added", "target stream length")
+    stream.set_counters(last_id, max_deleted or stream.counters.max_deleted, added)
     keyspace.amend(arguments[1], stream)
     keyspace.notify(arguments[1], "xsetid")
     return OK
+
+
+def _too_small(what: str, bound: str) -> CommandError:
+    return CommandError(f"The {what} specified in XSETID is smaller than the {bound}")

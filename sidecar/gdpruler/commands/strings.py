@@ -2,7 +2,17 @@
 
 from __future__ import annotations
 
-from gdpruler.commands.arguments import arity_error, checked_sum, integer, long_double, name_of, syntax_error
+from typing import Final
+
+from gdpruler.commands.arguments import (
+    arity_error,
+    checked_sum,
+    from_start,
+    integer,
+    long_double,
+    name_of,
+    syntax_error,
+)
 from gdpruler.commands.spec import READ, WRITE, Access
 from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.keyspace import Keyspace
@@ -10,8 +20,8 @@ from gdpruler.datatypes.numbers import INT64_MAX, INT64_MIN, add_long_doubles
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
 
-_TIMED = frozenset({b"ex", b"px", b"exat", b"pxat"})
-_READ_WRITE = READ | WRITE
+_TIMED: Final = frozenset({b"ex", b"px", b"exat", b"pxat"})
+_READ_WRITE: Final = READ | WRITE
 
 
 def check_length(keyspace: Keyspace, length: int) -> None:
@@ -30,8 +40,11 @@ def _deadline(keyspace: Keyspace, arguments: list[bytes], unit: bytes, amount: b
 
 
 def _options(words: list[bytes], *, for_set: bool) -> tuple[bytes, bytes, bytes, bool]:
-    """The condition, the TTL option and its amount, and whether the old value is wanted."""
-    condition = unit = amount = b""
+    """Return the condition, the TTL option and its amount, and whether the old value is wanted."""
+    condition = b""
+    unit = b""
+    amount = b""
+    untimed = b"keepttl" if for_set else b"persist"
     wants_old = False
     remaining = iter(words)
     for word in map(bytes.lower, remaining):
@@ -39,8 +52,9 @@ def _options(words: list[bytes], *, for_set: bool) -> tuple[bytes, bytes, bytes,
             following = next(remaining, None)
             if following is None:
                 raise syntax_error()
-            unit, amount = word, following
-        elif word == (b"keepttl" if for_set else b"persist") and unit in (b"", word):
+            unit = word
+            amount = following
+        elif word == untimed and unit in (b"", word):
             unit = word
         elif for_set and word in (b"nx", b"xx") and condition in (b"", word):
             condition = word
@@ -122,16 +136,23 @@ def getex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         deadline = _deadline(keyspace, arguments, unit, amount) if unit in _TIMED else 0
         if 0 < deadline <= keyspace.now:
             keyspace.delete(key)
-        elif deadline or getattr(keyspace.get(key), "expires_at", 0):
+        elif deadline or _has_ttl(keyspace, key):
             keyspace.expire(key, deadline)
     return value
 
 
+def _has_ttl(keyspace: Keyspace, key: bytes) -> bool:
+    record = keyspace.get(key)
+    return record is not None and record.expires_at != 0
+
+
 def mget(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return [
-        keyspace.string(key) if (found := keyspace.get(key)) and found.kind == Kind.STRING else None
-        for key in arguments[1:]
-    ]
+    values = []
+    for key in arguments[1:]:
+        record = keyspace.get(key)
+        is_string = record is not None and record.kind is Kind.STRING
+        values.append(keyspace.string(key) if is_string else None)
+    return values
 
 
 def mset(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -154,16 +175,17 @@ def append(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def getrange(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    start, end = integer(arguments[2]), integer(arguments[3])
+    start = integer(arguments[2])
+    end = integer(arguments[3])
     value = keyspace.string(arguments[1]) or b""
     if end < start < 0:
         return b""
-    start, end = (max(index + len(value), 0) if index < 0 else index for index in (start, end))
-    return value[start : end + 1]
+    return value[from_start(start, len(value)) : from_start(end, len(value)) + 1]
 
 
 def setrange(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    offset, patch = integer(arguments[2]), arguments[3]
+    offset = integer(arguments[2])
+    patch = arguments[3]
     if offset < 0:
         raise CommandError("offset is out of range")
     value = keyspace.string(arguments[1]) or b""

@@ -14,12 +14,13 @@ class Subcommands:
     def __init__(self, unsupported: str = "", **usages: Usage) -> None:
         """`unsupported` names those that only Redis has. An underscore in a name stands for a hyphen."""
         self._unsupported = unsupported.split()
-        self._usages = {name.replace("_", "-"): usage for name, usage in usages.items()} | {
-            "help": (0, 0, "")
-        }
+        self._usages = {name.replace("_", "-"): usage for name, usage in usages.items()}
+        self._usages["help"] = (0, 0, "")
 
     def parse(self, arguments: list[bytes]) -> tuple[str, list[bytes]]:
-        name, rest = arguments[1].lower().decode(errors="replace"), arguments[2:]
+        """Return the subcommand's name and its arguments, or raise the error that Redis gives."""
+        name = arguments[1].lower().decode(errors="replace")
+        rest = arguments[2:]
         if name in self._unsupported:
             raise CommandError(f"gdpruler does not support '{name_of(arguments)} {name}'")
         if name not in self._usages:
@@ -33,8 +34,8 @@ class Subcommands:
 
     def help(self, arguments: list[bytes]) -> Reply:
         head = f"{name_of(arguments).upper()} <subcommand> [<arg> ...]. Subcommands are:"
-        lines = (f"{name.upper()} {usage[2]}".strip() for name, usage in self._usages.items())
-        return list(map(Status, (head, *lines)))
+        lines = [f"{name.upper()} {shown}".strip() for name, (_, _, shown) in self._usages.items()]
+        return [Status(line) for line in [head, *lines]]
 
 
 def misuse(arguments: list[bytes]) -> CommandError:

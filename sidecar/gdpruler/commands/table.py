@@ -6,6 +6,7 @@ A command whose reply reveals anything of a value, if only a length or a count, 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Final
 
 from gdpruler.commands import (
     bits,
@@ -32,7 +33,7 @@ from gdpruler.commands import (
     strings,
     subsequence,
 )
-from gdpruler.commands.arguments import arity_error, quoted
+from gdpruler.commands.arguments import QUOTED_BYTES, arity_error, quoted
 from gdpruler.commands.expiry import MILLISECONDS, SECONDS
 from gdpruler.commands.keyrules import by_options, channel, counted, declared, flow, found_by, key, keys
 from gdpruler.commands.scripting.handlers import Scripts
@@ -45,7 +46,9 @@ from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 
-R, W, D = READ, WRITE, DELETE
+R: Final = READ
+W: Final = WRITE
+D: Final = DELETE
 _LISTING = KeyRule(NO_KEYS.accesses, "shows only readable keys")
 
 
@@ -61,9 +64,24 @@ def _row(
     calls: bool = False,
     subcommands: Subcommands | None = None,
 ) -> Command:
-    kinds = (moves, hides, rule is _LISTING, blocks, calls, subcommands)
-    on_keys = handler is not None and rule is not _LISTING
-    return Command(name, arity, rule.accesses, handler, *kinds, "", rule, on_keys, *rule.simple)
+    return Command(
+        name=name,
+        group="",
+        arity=arity,
+        rule=rule,
+        handler=handler,
+        moves=moves,
+        hides_denied=hides,
+        lists_keys=rule is _LISTING,
+        blocks=blocks,
+        calls=calls,
+        subcommands=subcommands,
+        accesses=rule.accesses,
+        on_keys=handler is not None and rule is not _LISTING,
+        simple_arguments=rule.simple_arguments,
+        simple_rights=rule.simple_rights,
+        simple_keys=rule.simple_keys,
+    )
 
 
 def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -71,18 +89,17 @@ def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 _SCRIPTS = Scripts(lambda name: COMMANDS.get(name))
-_SET = by_options(strings.set_accesses, "write; with GET, read")._replace(simple=(3, W, slice(1, 2)))
+_SET = by_options(strings.set_accesses, "write; with GET, read").simple_up_to(3, W)
 _COPY = by_options(generic.copy_accesses, "source: read; target: write", last=2)
 _MOVE = by_options(generic.move_accesses, "source: read, delete; target: write")
 _SORT = by_options(sorting.accesses, "read, also on what patterns name; STORE target: write", movable=True)
 _FIRST_TO_SECOND = flow(key(R | D), key(W, 2))
 _INTO_FIRST = flow(keys(R, 2), key(W))
 _COUNTED_INTO_FIRST = flow(counted(R, 2), key(W))
-_XADD = by_options(streams.xadd_accesses, "read, write; to trim, as XTRIM")._replace(
-    simple=(5, R | W, slice(1, 2))
-)
+_XADD = by_options(streams.xadd_accesses, "read, write; to trim, as XTRIM").simple_up_to(5, R | W)
 _RADIUS = by_options(geo_search.radius_accesses, "read; STORE target: write", movable=True)
-_PUBLISHING, _SUBSCRIBING = "write, on the channel", "read, for each message"
+_PUBLISHING = "write, on the channel"
+_SUBSCRIBING = "read, for each message"
 
 _GROUPS = {
     "string": [
@@ -157,7 +174,7 @@ _GROUPS = {
     ],
     "list": [
         _row("blmove", 6, _FIRST_TO_SECOND, lists.blmove, moves=True, blocks=True),
-        _row("blmpop", -5, counted(R | D, 2), lists.blmpop, blocks=True),
+        _row("blmpop", -5, counted(R | D, 2), lists.multi_pop(blocks=True), blocks=True),
         _row("blpop", -3, keys(R | D, last=-2), lists.blocking_pop(right=False), blocks=True),
         _row("brpop", -3, keys(R | D, last=-2), lists.blocking_pop(right=True), blocks=True),
         _row("brpoplpush", 4, _FIRST_TO_SECOND, lists.blmove, moves=True, blocks=True),
@@ -165,7 +182,7 @@ _GROUPS = {
         _row("linsert", 5, key(R | W), lists.linsert),
         _row("llen", 2, key(R), lists.llen),
         _row("lmove", 5, _FIRST_TO_SECOND, lists.lmove, moves=True),
-        _row("lmpop", -4, counted(R | D, 1), lists.lmpop),
+        _row("lmpop", -4, counted(R | D, 1), lists.multi_pop(blocks=False)),
         _row("lpop", -2, key(R | D), lists.pop(right=False)),
         _row("lpos", -3, key(R), lists.lpos),
         _row("lpush", -3, key(R | W), lists.push(right=False)),
@@ -180,7 +197,7 @@ _GROUPS = {
         _row("rpushx", -3, key(R | W), lists.push(right=True, existing=True)),
     ],
     "sorted-set": [
-        _row("bzmpop", -5, counted(R | D, 2), sorted_sets.bzmpop, blocks=True),
+        _row("bzmpop", -5, counted(R | D, 2), sorted_sets.multi_pop(blocks=True), blocks=True),
         _row("bzpopmax", -3, keys(R | D, last=-2), sorted_sets.blocking_pop(highest=True), blocks=True),
         _row("bzpopmin", -3, keys(R | D, last=-2), sorted_sets.blocking_pop(highest=False), blocks=True),
         _row("zadd", -4, key(R | W), sorted_sets.zadd),
@@ -193,7 +210,7 @@ _GROUPS = {
         _row("zintercard", -3, counted(R, 1), sorted_algebra.zintercard),
         _row("zinterstore", -4, _COUNTED_INTO_FIRST, sorted_algebra.store(intersection), moves=True),
         _row("zlexcount", 4, key(R), sorted_ranges.count(by_member)),
-        _row("zmpop", -4, counted(R | D, 1), sorted_sets.zmpop),
+        _row("zmpop", -4, counted(R | D, 1), sorted_sets.multi_pop(blocks=False)),
         _row("zmscore", -3, key(R), sorted_sets.zmscore),
         _row("zpopmax", -2, key(R | D), sorted_sets.pop(highest=True)),
         _row("zpopmin", -2, key(R | D), sorted_sets.pop(highest=False)),
@@ -359,17 +376,22 @@ _GROUPS = {
     ],
 }
 
-COMMANDS: dict[bytes, Command] = {
+COMMANDS: Final[dict[bytes, Command]] = {
     row.name.encode(): replace(row, group=group) for group, rows in _GROUPS.items() for row in rows
 }
-_BY_SPELLING = COMMANDS | {name.upper(): command for name, command in COMMANDS.items()}
+# Clients send names in one case or the other, so most need not be lowered.
+_BY_SPELLING: Final = COMMANDS | {name.upper(): command for name, command in COMMANDS.items()}
 
 
 def lookup(arguments: list[bytes]) -> Command:
-    command = _BY_SPELLING.get(arguments[0]) or COMMANDS.get(arguments[0].lower())
+    """Return the request's command. It raises `CommandError` for an unknown name or a wrong arity."""
+    command = _BY_SPELLING.get(arguments[0])
     if command is None:
-        raise refusal(arguments[0].lower()) or _unknown(arguments)
-    if len(arguments) != command.arity and not 0 < -command.arity <= len(arguments):
+        name = arguments[0].lower()
+        command = COMMANDS.get(name)
+        if command is None:
+            raise refusal(name) or _unknown(arguments)
+    if len(arguments) != command.arity and not 0 < -command.arity <= len(arguments):  # `takes`, with no call
         raise arity_error(command.name)
     return command
 
@@ -377,7 +399,7 @@ def lookup(arguments: list[bytes]) -> Command:
 def _unknown(arguments: list[bytes]) -> CommandError:
     shown = ""
     for argument in arguments[1:]:
-        if len(shown) >= 128:
+        if len(shown) >= QUOTED_BYTES:
             break
-        shown += f"'{quoted(argument, 128 - len(shown))}' "
+        shown += f"'{quoted(argument, QUOTED_BYTES - len(shown))}' "
     return CommandError(f"unknown command '{quoted(arguments[0])}', with args beginning with: {shown}")

@@ -19,8 +19,6 @@ REASONS = {name.encode(): reason for reason, names in REFUSED.items() for name i
 
 
 def refusal(name: bytes) -> CommandError | None:
-    return (
-        CommandError(f"gdpruler does not support '{name.decode()}': {REASONS[name]}")
-        if name in REASONS
-        else None
-    )
+    if name not in REASONS:
+        return None
+    return CommandError(f"gdpruler does not support '{name.decode()}': {REASONS[name]}")

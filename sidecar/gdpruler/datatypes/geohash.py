@@ -24,12 +24,13 @@ def _cell(degrees: float, most: float) -> int:
 
 
 def _middle(cell: int, most: float) -> float:
-    low, high = (-most + edge / (1 << _BITS) * (2 * most) for edge in (cell, cell + 1))
+    low = -most + cell / (1 << _BITS) * (2 * most)
+    high = -most + (cell + 1) / (1 << _BITS) * (2 * most)
     return min((low + high) / 2, most)
 
 
 def _interleaved(column: int, row: int) -> int:
-    """Binary digits that are read in base 4 are spread out to every second bit."""
+    """Interleave two numbers' bits. Reading binary digits in base 4 spreads them to every second bit."""
     return int(f"{column:b}", 4) << 1 | int(f"{row:b}", 4)
 
 
@@ -43,14 +44,15 @@ def position_of(score: float) -> Position:
 
 
 def standard_geohash(score: float) -> bytes:
-    """Its latitudes reach the poles, unlike those of a score. There are no bits for the last character."""
+    """Return the usual geohash, whose latitudes reach the poles. No bits are left for its last character."""
     bits = score_at(position_of(score), 90)
     return bytes(_ALPHABET[bits >> shift & 31] for shift in range(2 * _BITS - 5, 0, -5)) + b"0"
 
 
 def distance(one: Position, other: Position) -> float:
-    """In metres, by the haversine formula."""
-    first, second = one.latitude * _RADIANS, other.latitude * _RADIANS
+    """Return the distance in metres, by the haversine formula."""
+    first = one.latitude * _RADIANS
+    second = other.latitude * _RADIANS
     across = math.sin((other.longitude * _RADIANS - one.longitude * _RADIANS) / 2)
     if not across:
         return _RADIUS_METRES * abs(second - first)
@@ -68,7 +70,7 @@ class Area(NamedTuple):
     is_box: bool
 
     def distance_to(self, position: Position) -> float | None:
-        """None if it lies outside."""
+        """Return a position's distance from the centre in metres, or None if it lies outside."""
         metres = distance(self.centre, position)
         if not self.is_box:
             return metres if metres <= self.sideways else None
@@ -79,18 +81,21 @@ class Area(NamedTuple):
         return metres if is_inside else None
 
     def score_ranges(self) -> list[tuple[int, int]]:
-        """Between them they have every position inside, in order. Each excludes its end."""
+        """Return ranges of scores, in order, that have every position inside. Each excludes its end."""
         longitude, latitude = self.centre
         height = min(self.upwards / _RADIUS_METRES / _RADIANS, 180)
         narrowest = math.cos(min(abs(latitude) + height, MOST_LATITUDE) * _RADIANS)
         sine = math.sin(min(self.sideways / _RADIUS_METRES, math.pi) / 2) / narrowest
         width = 2 * math.asin(min(sine, 1)) / _RADIANS
-        left, right = _cell(longitude - width, 180) - 2, _cell(longitude + width, 180) + 1
-        bottom, top = _cell(latitude - height, MOST_LATITUDE) - 1, _cell(latitude + height, MOST_LATITUDE) + 1
+        left = _cell(longitude - width, 180) - 2
+        right = _cell(longitude + width, 180) + 1
+        bottom = _cell(latitude - height, MOST_LATITUDE) - 1
+        top = _cell(latitude + height, MOST_LATITUDE) + 1
         shift = min((max(right - left, top - bottom) // _CELLS_ACROSS).bit_length(), _BITS)
         last = 1 << _BITS - shift  # only the very edge of the map lies in this cell
         columns = {column % last for column in range(left >> shift, (right >> shift) + 1)}
-        columns |= {last} if 0 in columns else set()
+        if 0 in columns:
+            columns.add(last)
         rows = range(max(bottom >> shift, 0), min(top >> shift, last) + 1)
         cells = sorted(_interleaved(column, row) for column in columns for row in rows)
         return [(cell << 2 * shift, cell + 1 << 2 * shift) for cell in cells]

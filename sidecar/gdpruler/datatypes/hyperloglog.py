@@ -7,29 +7,32 @@ import math
 import re
 import struct
 from bisect import bisect_right
-from collections.abc import Iterable
 from itertools import accumulate, groupby
 
 from gdpruler.errors import CommandError
 
 REGISTERS = 1 << 14
 _HIGHEST = 51  # of a register
-_DENSE, _SPARSE = 0, 1
-_HEAD_BYTES, _DENSE_BYTES, _MOST_SPARSE_BYTES, _HIGHEST_SPARSE = 16, REGISTERS * 6 // 8, 3000, 32
+_HIGHEST_SPARSE = 32
+_DENSE = 0
+_SPARSE = 1
+_HEAD_BYTES = 16
+_DENSE_BYTES = REGISTERS * 6 // 8
+_MOST_SPARSE_BYTES = 3000
 # Up to so many new elements are put into a sparse value where it lies.
 _FEW = 8
-_MASK, _MULTIPLIER, _SEED = (1 << 64) - 1, 0xC6A4A7935BD1E995, 0xADC83B19
+_MASK = (1 << 64) - 1
+_MULTIPLIER = 0xC6A4A7935BD1E995
+_SEED = 0xADC83B19
 # A run of registers: up to 64 zeros in a byte, up to 16384 in two, or up to 4 equal values in one.
 _RUN = re.compile(rb"[\x40-\x7f].|.", re.DOTALL)
 _DIGITS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"
-_FROM_DIGITS, _TO_DIGITS = (
-    bytes.maketrans(_DIGITS, bytes(range(64))),
-    bytes.maketrans(bytes(range(64)), _DIGITS),
-)
+_FROM_DIGITS = bytes.maketrans(_DIGITS, bytes(range(64)))
+_TO_DIGITS = bytes.maketrans(bytes(range(64)), _DIGITS)
 
 
 def _murmur(data: bytes) -> int:
-    """MurmurHash64A."""
+    """Return the MurmurHash64A of the data, with Redis's seed."""
     whole = len(data) & ~7
     state = _SEED ^ len(data) * _MULTIPLIER & _MASK
     for (word,) in struct.iter_unpack("<Q", data[:whole]):
@@ -42,7 +45,7 @@ def _murmur(data: bytes) -> int:
 
 
 def _observation(element: bytes) -> tuple[int, int]:
-    """A register, and the least value that it now has."""
+    """Return the element's register, and the least value that this has once the element is added."""
     hashed = _murmur(element)
     rest = hashed >> 14 | 1 << _HIGHEST - 1
     return hashed % REGISTERS, (rest & -rest).bit_length()
@@ -74,7 +77,7 @@ def _encoded(value: int, length: int) -> bytes:
 
 
 def _runs(value: bytes) -> tuple[list[bytes], list[int]]:
-    """Of a sparse value, each with the register at which it ends."""
+    """Return the runs of a sparse value, and the registers at which they end."""
     runs = _RUN.findall(value, _HEAD_BYTES, _HEAD_BYTES + 2 * REGISTERS + 1)
     ends = list(accumulate(map(_length, runs)))
     if ends[-1:] != [REGISTERS]:
@@ -85,7 +88,8 @@ def _runs(value: bytes) -> tuple[list[bytes], list[int]]:
 def registers_of(value: bytes) -> bytes:
     if _is_dense(value):  # six bits each, as in base64 but from the other end
         return base64.b64encode(value[: _HEAD_BYTES - 1 : -1]).translate(_FROM_DIGITS)[::-1]
-    return b"".join([bytes([_value(run)]) * _length(run) for run in _runs(value)[0]])
+    runs, _ = _runs(value)
+    return b"".join([bytes([_value(run)]) * _length(run) for run in runs])
 
 
 def encode(registers: bytes) -> bytes:
@@ -100,13 +104,14 @@ EMPTY = _head(_SPARSE) + _encoded(0, REGISTERS)
 
 
 def with_elements(value: bytes, elements: list[bytes]) -> bytes:
-    """The very same object, if they change no register."""
+    """Return the value with the elements added. It is the very same object if they change no register."""
     observations = list(map(_observation, elements))
     if not _is_dense(value) and len(elements) <= _FEW and all(n <= _HIGHEST_SPARSE for _, n in observations):
         for register, least in observations:
             value = _raised_in_place(value, register, least)
         return value if len(value) <= _MOST_SPARSE_BYTES else encode(registers_of(value))
-    registers = bytearray(before := registers_of(value))
+    before = registers_of(value)
+    registers = bytearray(before)
     for register, least in observations:
         registers[register] = max(registers[register], least)
     return value if registers == before else encode(bytes(registers))
@@ -115,21 +120,23 @@ def with_elements(value: bytes, elements: list[bytes]) -> bytes:
 def _raised_in_place(value: bytes, register: int, least: int) -> bytes:
     runs, ends = _runs(value)
     at = bisect_right(ends, register)
-    if (old := _value(runs[at])) >= least:
+    old = _value(runs[at])
+    if old >= least:
         return value
     after = ends[at] - register - 1
     runs[at] = _encoded(old, _length(runs[at]) - after - 1) + _encoded(least, 1) + _encoded(old, after)
     return _head(_SPARSE) + b"".join(runs)
 
 
-def union(values: Iterable[bytes]) -> bytes:
-    """As registers."""
-    each = list(map(registers_of, values)) or [bytes(REGISTERS)]
+def union(each: list[bytes]) -> bytes:
+    """Return the registers that count all that any of the given registers count."""
+    if not each:
+        return bytes(REGISTERS)
     return each[0] if len(each) == 1 else bytes(map(max, *each))
 
 
 def estimate(registers: bytes) -> int:
-    """Ertl's improved estimator (arXiv:1702.01284), which Redis uses too."""
+    """Return the count, by Ertl's improved estimator (arXiv:1702.01284), which Redis uses too."""
     total = REGISTERS * _tau(1 - registers.count(_HIGHEST) / REGISTERS)
     for value in range(_HIGHEST - 1, 0, -1):
         total = (total + registers.count(value)) / 2
@@ -142,6 +149,6 @@ def _sigma(x: float) -> float:
 
 
 def _tau(x: float) -> float:
-    return (
-        0 if x in (0, 1) else (1 - x - sum((1 - math.pow(x, 0.5**k)) ** 2 * 0.5**k for k in range(1, 32))) / 3
-    )
+    if x in (0, 1):
+        return 0
+    return (1 - x - sum((1 - math.pow(x, 0.5**k)) ** 2 * 0.5**k for k in range(1, 32))) / 3

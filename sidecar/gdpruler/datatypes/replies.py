@@ -1,8 +1,12 @@
-"""Replies, apart from the protocol version that will carry them."""
+"""Replies, apart from the protocol version that will carry them.
+
+This module is never compiled. Its classes extend `list`, `str` and `float`, which compiled classes cannot,
+and compiled code forgets the class of a `float` or an `int` that passes through a variable of that type.
+"""
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
 from gdpruler.errors import GdprulerError
 
@@ -55,19 +59,21 @@ class BigNumber(str):
     """A big number in RESP3, and a bulk string in RESP2."""
 
 
-OK = Status("OK")
-NULL_ARRAY = NullArray()
+OK: Final = Status("OK")
+NULL_ARRAY: Final = NullArray()
 
 # A plain `str` is sent as a bulk string, a float as a double, and a dict as a map.
 Reply: TypeAlias = bytes | str | int | float | list[Any] | dict[Any, Any] | NullArray | GdprulerError | None
 
 
 def double_text(number: float) -> bytes:
-    return (b"%.17f" % number).rstrip(b"0").rstrip(b".") if type(number) is Degrees else b"%.17g" % number
+    if type(number) is Degrees:
+        return (b"%.17f" % number).rstrip(b"0").rstrip(b".")
+    return b"%.17g" % number
 
 
 def to_text(raw: bytes) -> str:
-    """For a client's own bytes in a status or an error. `to_bytes` restores them exactly."""
+    """Decode a client's own bytes for a status or an error. `to_bytes` restores them exactly."""
     return raw.decode("utf-8", "surrogateescape")
 
 

@@ -327,7 +327,9 @@ def _children_in_range(level: list[Node], start: int, stop: int) -> tuple[list[i
 class _Splice(Step):
     __slots__ = ("added", "at", "leaf", "path", "removed", "tree")
 
-    def __init__(self, tree: Tree, path: _Path, leaf: Node, at: int, added: int, removed: list[bytes]) -> None:
+    def __init__(
+        self, tree: Tree, path: _Path, leaf: Node, at: int, added: int, removed: list[bytes]
+    ) -> None:
         self.tree = tree
         self.path = path
         self.leaf = leaf
