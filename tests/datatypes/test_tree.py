@@ -19,7 +19,7 @@ class Shelf:
 
     def open(self):
         tree = Tree(Parts(), self.root and unpack(self.root), ordered=self.ordered)
-        tree.parts.key = 0, b"key"
+        tree.parts.mark_stored(0, b"key")
         return tree
 
     def run(self, tree, work):
@@ -111,7 +111,7 @@ def test_a_tree_behaves_as_a_list_whatever_is_undone_or_evicted_and_leaves_no_pa
         if chance.random() < 0.3:
             walked = shelf.run(tree, lambda tree=tree: list(tree.walk(backwards=True)))
             assert walked == list(enumerate(model))[::-1]
-        tree.parts.evict(pinned=())
+        tree.parts.evict(retained=())
     assert tallest >= 3
 
 

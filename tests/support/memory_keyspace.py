@@ -13,10 +13,10 @@ from gdpruler import limits
 from gdpruler.commands.spec import DELETE, WRITE
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.collection import Collection, Kind
-from gdpruler.datatypes.keyspace import WouldBlock, wrong_type
+from gdpruler.datatypes.keyspace import Keyspace, WouldBlock, wrong_type
 from gdpruler.datatypes.parts import NotLoaded, pack
 from gdpruler.datatypes.undo import UndoLog
-from gdpruler.datatypes.values import decode
+from gdpruler.datatypes.values import decode, empty
 from gdpruler.errors import GdprulerError
 from gdpruler.resources.patterns import compile_glob
 from gdpruler.resp.encoding import encode
@@ -31,18 +31,35 @@ class MemoryRecord:
     parts: dict = field(default_factory=dict)
 
 
-class MemoryKeyspace:
-    db = 0
-    value_limit = limits.VALUE_BYTES
-
+class MemoryKeyspace(Keyspace):
     def __init__(self, protocol=2):
-        self.protocol, self.records, self._rights = protocol, {}, {}
-        self.trips = self.bytes_moved = 0
+        super().__init__()
+        self.protocol = protocol
+        self.records = {}
+        self.trips = 0
+        self.bytes_moved = 0
+        self._rights = {}
+
+    @property
+    def now(self):
+        return self._now
+
+    @property
+    def value_limit(self):
+        return limits.VALUE_BYTES
+
+    @property
+    def random(self):
+        return self._random
 
     def __call__(self, *arguments):
-        self.now, self._opened, seed = int(time.time() * 1000), {}, random.random()
+        self._now = int(time.time() * 1000)
+        self._opened = {}
+        seed = random.random()
         while True:
-            self._undo, self._written, self.random = UndoLog(), {}, random.Random(seed)
+            self._undo = UndoLog()
+            self._written = {}
+            self._random = random.Random(seed)
             try:
                 reply = self.call(as_bytes(arguments))
             except NotLoaded as miss:
@@ -71,7 +88,7 @@ class MemoryKeyspace:
                 assert pack(value.header()) == self.records[place].body, "a change was not handed to `update`"
         for place, (value, expires_at) in self._written.items():
             if isinstance(value, Collection):
-                parts = self.records[place].parts if value.parts.key else {}
+                parts = self.records[place].parts if value.is_stored() else {}
                 new, dropped = value.parts.take_changes()
                 for part in dropped:
                     del parts[part]
@@ -105,7 +122,7 @@ class MemoryKeyspace:
         if place in self.records and place not in self._opened:
             self._opened[place] = value = decode(self.records[place].kind, self.records[place].body)
             if isinstance(value, Collection):
-                value.parts.key = place
+                value.mark_stored(db or 0, key)
         return self._opened.get(place)
 
     def _write(self, key, value, expires_at, db=None):
@@ -126,10 +143,10 @@ class MemoryKeyspace:
 
     def collection(self, key, kind):
         value = self._value(key)
-        if value is not None and type(value) is not kind:
+        if value is not None and not isinstance(value, kind):
             raise wrong_type()
-        value = kind() if value is None else value
-        value.parts.undo = self._undo
+        value = empty(kind) if value is None else value
+        value.use_undo_log(self._undo)
         return value
 
     def replace(self, key, value, event, expires_at=0):

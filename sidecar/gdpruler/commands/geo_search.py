@@ -33,7 +33,7 @@ class _GeoQuery:
         self.flags: set[bytes] = set()
 
     def read_circle(self, words: list[bytes]) -> list[bytes]:
-        """Read the centre and the radius that a GEORADIUS command begins with. Return the words after them."""
+        """Read the centre and the radius that GEORADIUS begins with, and return the words after them."""
         if "member" in self.name:
             self.centre = words[0]
             words = words[1:]

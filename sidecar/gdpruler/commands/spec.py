@@ -63,6 +63,8 @@ class Command:
     blocks: bool
     # It runs other commands through `Keyspace.call`.
     calls: bool
+    # Its handler reads or changes the stored value of each of its `simple_keys`, so they can be loaded first.
+    needs_value: bool
     # For a command such as XINFO. As in Redis, a wrong subcommand spoils a transaction when it is queued.
     subcommands: Subcommands | None
 

@@ -40,11 +40,10 @@ def _sortable(score: float) -> bytes:
 
 def score_of(stored: bytes) -> float:
     """Return the score whose sortable form `stored` begins with."""
-    score: float
     if stored[0] & 0x80:
-        (score,) = _unpack_double(stored)
-        return -score
-    (score,) = _unpack_double(stored[:SCORE_BYTES].translate(_INVERTED))
+        negated: float = _unpack_double(stored)[0]
+        return -negated
+    score: float = _unpack_double(stored[:SCORE_BYTES].translate(_INVERTED))[0]
     return score
 
 

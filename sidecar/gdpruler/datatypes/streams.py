@@ -1,7 +1,7 @@
 """Streams: the interface that handlers use, and the plain form.
 
 The plain form has a tree of entries in the order of their ids, and the consumer groups in a second tree. An
-id is one number, with the milliseconds in its upper 64 bits. A stored entry is its id, then its packed fields.
+id is one number, with the milliseconds in its upper 64 bits. A stored entry is its id and its packed fields.
 """
 
 from __future__ import annotations

@@ -19,7 +19,8 @@ from gdpruler.datatypes.tagged import AGE, AGE_BYTES, TAG, TAG_BYTES, ItemChange
 from gdpruler.datatypes.undo import Step, UndoLog
 from gdpruler.errors import CommandError
 from gdpruler.policy.datapolicy import Policy
-from gdpruler.policy.retention import NEVER, shortest
+from gdpruler.policy.facts import Principal
+from gdpruler.policy.retention import NEVER, shorter
 from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import Stamp
 from gdpruler.storage.clock import Clock
@@ -61,9 +62,8 @@ def repack_tag(tag: bytes, retention: int) -> bytes:
 
 
 def retention_in_tag(tag: bytes) -> int:
-    retention: int
     _, _, retention, _ = _unpack_tag_numbers(tag)
-    return retention
+    return int(retention)
 
 
 class _KnownTag:
@@ -309,7 +309,7 @@ class ItemEntries:
             self._index.items.retag_by(self._indexed, self._index.reattribution.grace_ends(item))
         return item
 
-    def locators_of(self, owners: Iterable[bytes]) -> set[int]:
+    def locators_of(self, owners: Iterable[Principal]) -> set[int]:
         """Return where those owners' items lie, as of the last commit."""
         locators: set[int] = set()
         if self._indexed is not None:
@@ -373,4 +373,4 @@ def _unlisted_group(db: int, policy: Policy | None, stamp: Stamp) -> Group:
 
 def _in_force(policy: Policy | None, stamped: int) -> int:
     """Return an item's retention. One that was shortened since applies too, and a longer one does not."""
-    return shortest(stamped, 0 if policy is None else policy.item_retention)
+    return shorter(stamped, 0 if policy is None else policy.item_retention)

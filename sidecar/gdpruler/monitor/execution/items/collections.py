@@ -111,7 +111,7 @@ class ItemCollections:
         if not moves:
             rows = origin.readable(rows)
         gate = self._emptied(target, WRITE, source.kind)
-        target.itemized = True
+        target.make_itemized()
         for row in rows:
             item = origin.entries.stored(row)
             if item.terms.stamp.spared and item.version != WITH_RECORD:
@@ -138,7 +138,7 @@ class ItemCollections:
     def _gate(self, record: Record, rights: int, kind: Kind) -> ItemGate:
         if not record.exists:
             return self._new(record, rights, kind)
-        stored = self._transaction.tagged(record)
+        stored = self._transaction.tagged_value(record)
         entries = self._request.store.items.open(record, stored)
         if self._request.caller.owner is not None and record.subject.id == NOBODY:
             stored = self._own_items(stored, entries)

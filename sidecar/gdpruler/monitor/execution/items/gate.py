@@ -24,7 +24,7 @@ from gdpruler.monitor.authorizer import CALLERS_FAULTS, CREATED, NOT_OWNER, Auth
 from gdpruler.monitor.callers import Caller
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import CONTROLLER
-from gdpruler.policy.retention import shortest
+from gdpruler.policy.retention import shorter
 from gdpruler.policy.sources import IdSource
 from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Entry
@@ -87,7 +87,7 @@ class ItemRequest:
         return self.authorizer.deny(self.caller, self.operation, decision, item, record.digest, message)
 
     def carry(self, source: Record, row: Row, item: Entry) -> None:
-        """Remember an item that may be written elsewhere. Of equal items, as in a union, the oldest counts."""
+        """Remember an item that may be written elsewhere. Of equal ones, as in a union, the oldest counts."""
         other = self.carried.get(row.name)
         if other is not None and other.item.subject.id != item.subject.id:
             raise self.deny(item, source, NOT_OWNER, MUST_KEEP_OWNER_AND_AGE)
@@ -212,7 +212,7 @@ class ItemGate:
         return tag, item
 
     def removable(self, rows: Iterable[Row]) -> tuple[list[Row], Denied | None]:
-        """Return the rows that the caller may trim or overwrite, and why the first of the others must stay."""
+        """Return the rows that the caller may trim or overwrite, and why the first of the others stays."""
         removes_all = self.request.removes_all()
         removable = []
         first_denial = None
@@ -296,7 +296,7 @@ class ItemGate:
         has_same_source = _item_owner(carried.source) == _item_owner(self.record)
         if not has_same_source and (named or self.record.subject.id) != item.subject.id:
             raise self.request.deny(item, carried.source, NOT_OWNER, MUST_KEEP_OWNER_AND_AGE)
-        return repack_tag(carried.tag, shortest(retention_in_tag(carried.tag), self._retention()))
+        return repack_tag(carried.tag, shorter(retention_in_tag(carried.tag), self._retention()))
 
     def _tag_from_plain(self, name: bytes, named: bytes | None) -> bytes:
         """An item from a plain collection belongs to its key's owner, and is as old as its key."""

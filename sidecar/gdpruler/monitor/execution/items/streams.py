@@ -91,8 +91,8 @@ class StreamView(Stream):
     def _revisit(self, group: ConsumerGroup, count: int) -> list[Row]:
         """Return up to `count` entries that the group has passed over, and that this caller may read.
 
-        There may be very many, so each caller goes through them in rounds, and goes on where it stopped. A new
-        round begins only when the circumstances have changed, since until then the answers would be the same.
+        There may be very many, so each caller goes through them in rounds, and goes on where it stopped. A
+        new round begins only when the circumstances have changed, since until then no answer would differ.
         """
         gate = self._gate
         request = gate.request
