@@ -1,16 +1,15 @@
 """`gdpruler backup` and `restore`, as a user runs them, with and without shards."""
 
 import json
-import os
 import shutil
-import subprocess
 
 import pytest
 import yaml
 
+from tests.cli import in_process
 from tests.support import s3
 from tests.support.cluster import Cluster, Load, Pod
-from tests.support.servers import GDPRULER, SHOP, Up, eventually
+from tests.support.servers import SHOP, Up, eventually
 
 
 def shop(folder, **spec):
@@ -22,12 +21,11 @@ def shop(folder, **spec):
 
 
 def run(*arguments):
-    result = subprocess.run(
-        [*GDPRULER, *map(str, arguments)], capture_output=True, text=True, env=os.environ | s3.KEY
-    )
+    result = in_process.run(*arguments)
     return result.stdout if result.returncode == 0 else f"failed: {result.stderr}"
 
 
+@pytest.mark.slow
 def test_a_store_is_restored_by_the_command_and_by_its_manifest(tmp_path, redis_server):
     place = tmp_path / "backups"
     place.mkdir()
@@ -54,7 +52,9 @@ def test_a_store_is_restored_by_the_command_and_by_its_manifest(tmp_path, redis_
 
 @s3.needs_s3
 @pytest.mark.slow
-def test_three_shards_are_backed_up_under_load_and_restored_as_two(tmp_path):
+def test_three_shards_are_backed_up_under_load_and_restored_as_two(tmp_path, monkeypatch):
+    for name, value in s3.KEY.items():
+        monkeypatch.setenv(name, value)
     records = {
         f"{owner}:{number}": str(number).encode() for owner in ("alice", "bob") for number in range(200)
     }

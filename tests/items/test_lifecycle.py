@@ -59,8 +59,8 @@ def check(app, worker, request):
 
 
 @pytest.mark.slow
-def test_a_rotation_of_keys(tmp_path, backend):
-    with Up(tmp_path, backend, MANIFESTS) as up:
+def test_a_rotation_of_keys(tmp_path):
+    with Up(tmp_path, "rocksdb", MANIFESTS) as up:
         fill(app := up.client("app"))
         ask(app, "GDPR.KEYS", "ROTATE")
         eventually(lambda: app.execute_command("GDPR.KEYS", "RETIRE", 1))

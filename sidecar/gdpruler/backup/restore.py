@@ -23,6 +23,8 @@ from gdpruler.backup.snapshot import slot_mask
 from gdpruler.errors import StartError, Unavailable
 from gdpruler.files import sync_folder, write_atomically
 from gdpruler.keyring import Keyring
+from gdpruler.polling import Deadline
+from gdpruler.redis_info import parse_info
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.engines.redis import RedisEngine
 from gdpruler.storage.ledger.file import FILE_NAME, Event, Ledger
@@ -146,16 +148,27 @@ async def _claim_slots(engine: Engine, share: RestoredShard) -> None:
             raise StartError("only a Redis with cluster mode on can be restored as one of several shards")
         return
     for first, last in share.ranges:
-        (state,) = await engine.admin(("CLUSTER", "INFO"))
-        if b"cluster_known_nodes:1\r" not in state:
+        info = await _cluster_info(engine)
+        if info.get("cluster_known_nodes") != "1":
             raise StartError("this Redis is part of a cluster already: restore each node before they meet")
-        if b"cluster_slots_assigned:0\r" in state:
+        if info.get("cluster_slots_assigned") == "0":
             await engine.admin(("CLUSTER", "ADDSLOTS", *range(first, last + 1)))
-        for _ in range(10 * _CLUSTER_SECONDS):
-            if b"cluster_state:ok" in (await engine.admin(("CLUSTER", "INFO")))[0]:
-                return
-            await asyncio.sleep(0.1)
-        raise Unavailable("Redis does not take writes: it needs cluster-require-full-coverage no")
+        await _until_cluster_is_up(engine)
+
+
+async def _until_cluster_is_up(engine: RedisEngine) -> None:
+    deadline = Deadline(_CLUSTER_SECONDS)
+    while not deadline.has_passed:
+        info = await _cluster_info(engine)
+        if info.get("cluster_state") == "ok":
+            return
+        await asyncio.sleep(0.1)
+    raise Unavailable("Redis does not take writes: it needs cluster-require-full-coverage no")
+
+
+async def _cluster_info(engine: RedisEngine) -> dict[str, str]:
+    (text,) = await engine.admin(("CLUSTER", "INFO"))
+    return parse_info(text)
 
 
 async def _restore_records(

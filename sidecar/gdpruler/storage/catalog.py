@@ -28,7 +28,7 @@ from gdpruler.storage.rebuild import Indexer
 
 # How many records are looked at before other clients get a turn.
 CHUNK = 256
-# The same for a pass that changes each record, or that nobody waits for. It takes about a millisecond.
+# The same for a pass that changes each record, or that nobody waits for.
 BRIEF_CHUNK = 64
 # A request needs several turns of the loop to be read, run and answered. With one turn between two chunks,
 # it would wait for a chunk at each of them.
@@ -60,7 +60,7 @@ class Catalog:
     async def indexed(self) -> None:
         """Wait until the index has every record, and is up to date."""
         if not self._index.is_whole:
-            await answer(self._indexer.waiters.append)
+            await answer(self._indexer.when_whole)
         if not self._index.is_whole:
             raise Unavailable("the index is being rebuilt")
         self._commits.close()
@@ -214,7 +214,7 @@ class Catalog:
         """
         await self.indexed()
         subjects = self.subjects_of(pseudonym)
-        entries: Iterable[Entry] = chain(*[subject.members() for subject in subjects])
+        entries: Iterable[Entry] = chain.from_iterable([subject.members() for subject in subjects])
         if subjects and not self.lists_by_owner:
             entries = self._index.walk_all()
         async for chunk in self.chunks(entries, size):
@@ -231,7 +231,7 @@ class Catalog:
 
     @property
     def record_count(self) -> int:
-        return len(self._index)
+        return self._index.record_count
 
     @property
     def damaged_count(self) -> int:
@@ -271,7 +271,7 @@ class Catalog:
         index = self._index
         return {
             "indexing": self.is_rebuilding,
-            "records": len(index),
+            "records": index.record_count,
             "owners": index.owners.persons,
             "unattributed": self._unattributed(),
             "reattribution": {"underWay": index.reattribution.is_under_way, **index.reattributed()},
