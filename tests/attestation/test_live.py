@@ -94,7 +94,7 @@ def running(tmp_path_factory):
 @pytest.fixture
 def live(running):
     certify(running.tls, running.authority)
-    running.enforcer.monitor.attester = running.attester()
+    running.enforcer.monitor.status.attest_with(running.attester())
     return running
 
 
@@ -125,27 +125,27 @@ def test_a_refusal_writes_no_trust_file(live, tmp_path, options, cause):
 
 def test_evidence_relayed_from_another_enforcer_is_refused(live):
     genuine = live.attester(TlsIdentity())
-    live.enforcer.monitor.attester = genuine
+    live.enforcer.monitor.status.attest_with(genuine)
     with refused("tls-key"):
         attest("127.0.0.1", live.trust())
 
     async def relabelled(nonce):
         return await genuine(nonce) | {"tls_key": live.tls.public_key(Encoding.DER).hex()}
 
-    live.enforcer.monitor.attester = relabelled
+    live.enforcer.monitor.status.attest_with(relabelled)
     with refused("report-data"):
         attest("127.0.0.1", live.trust())
 
 
 def test_replayed_evidence_is_refused(live):
     attester = live.attester()
-    live.enforcer.monitor.attester = lambda _: attester(bytes(32))
+    live.enforcer.monitor.status.attest_with(lambda _: attester(bytes(32)))
     with refused("report-data"):
         attest("127.0.0.1", live.trust())
 
 
 def test_an_enforcer_with_no_evidence_says_so(live):
-    live.enforcer.monitor.attester = None
+    live.enforcer.monitor.status.attest_with(None)
     with refused("evidence", "outside a TEE"):
         attest("127.0.0.1", live.trust())
 

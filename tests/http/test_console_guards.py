@@ -93,7 +93,7 @@ def test_a_damaged_log_is_shown_and_blocks_no_page(tmp_path):
 )
 def test_the_protection_shown_is_the_one_in_force(up, confidential, attested, shown):
     reports = Reports(SimpleNamespace(spec=StoreSpec(confidential=confidential)), *[None] * 4)
-    reports.is_attested = lambda: attested
+    reports.use_attestation(lambda: attested)
     in_force = reports.protection()
     state = call(up, "dpa", "GET", "/v1/status").json
     page = pages.render("overview", store="shop", state=state, protection=in_force, problem="no log")

@@ -4,6 +4,8 @@ import datetime
 import pytest
 import redis
 
+from gdpruler.client.results import LogEntryResult
+from gdpruler.http.pages.spreadsheets import LOG_COLUMNS
 from tests.support.front import call, larger_shop
 from tests.support.servers import Up
 
@@ -94,3 +96,7 @@ def test_views_of_the_whole_store_are_for_controllers_and_regulators(up, path):
 def test_the_command_states_its_form(up, words):
     with pytest.raises(redis.ResponseError, match=r"expected GDPR\.REPORT"):
         up.client("dpa").execute_command("GDPR.REPORT", *words.split())
+
+
+def test_a_log_s_spreadsheet_has_every_field_of_an_entry():
+    assert list(LogEntryResult.__annotations__) == LOG_COLUMNS

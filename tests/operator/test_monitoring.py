@@ -36,7 +36,7 @@ def test_each_summary_is_whole():
 
 async def test_every_metric_that_they_use_exists_and_every_warning_has_an_alert(tmp_path):
     async with running(tmp_path, "rocksdb", {}) as store:
-        status = store.monitor.census.status()
+        status = store.monitor.status.of_enforcer()
     status["backups"] = {
         "lastScheduled": {"time": "2026-12-24T02:00:00Z"},
         "failure": "!",

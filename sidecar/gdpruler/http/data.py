@@ -7,6 +7,7 @@ from aiohttp import web
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
+from gdpruler.http.interfaces import COMMANDS
 from gdpruler.http.requests import Refusal, json_object, path_bytes, read_body, signed_in
 from gdpruler.http.responses import stream
 from gdpruler.policy.explaining import as_json
@@ -42,23 +43,23 @@ async def _records(pages: AsyncIterator[list[Any]], metadata: bool) -> AsyncIter
 
 @routes.post("/v1/query")
 async def query(request: web.Request) -> web.StreamResponse:
-    monitor, session, _ = await signed_in(request)
+    session, _ = await signed_in(request)
+    commands = request.app[COMMANDS]
     # An escape takes four bytes to write one.
-    body = await read_body(
-        request, 4 * (monitor.configuration.value_limit + limits.KEY_BYTES) + limits.QUERY_BYTES
-    )
-    parsed = monitor.parse(_query_text(body), session)
+    most_bytes = 4 * (commands.value_limit() + limits.KEY_BYTES) + limits.QUERY_BYTES
+    body = await read_body(request, most_bytes)
+    parsed = session.parse_query(_query_text(body))
     if parsed.operation == "getlogs":
-        return await stream(request, {}, "result", monitor.pages(session, parsed))
+        return await stream(request, {}, "result", commands.pages(session, parsed))
     if parsed.operation == "getm":
-        return await stream(request, {}, "result", _records(monitor.pages(session, parsed), parsed.metadata))
-    return web.json_response(as_json("result", await monitor.query(session, parsed)))
+        return await stream(request, {}, "result", _records(commands.pages(session, parsed), parsed.metadata))
+    return web.json_response(as_json("result", await commands.query(session, parsed)))
 
 
 @routes.get(f"/v1/keys/{_KEY}", allow_head=False)
 async def get_key(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
-    value = await monitor.requests.execute(session, [b"GET", path_bytes(request, to_end=True)])
+    session, _ = await signed_in(request)
+    value = await request.app[COMMANDS].execute(session, [b"GET", path_bytes(request, to_end=True)])
     if not isinstance(value, bytes):
         raise _missing()
     return web.Response(body=value, content_type="application/octet-stream")
@@ -66,26 +67,25 @@ async def get_key(request: web.Request) -> web.Response:
 
 @routes.put(f"/v1/keys/{_KEY}")
 async def put_key(request: web.Request) -> web.Response:
-    monitor, session, given = await signed_in(request, "ttl")
+    session, given = await signed_in(request, "ttl")
     ttl = parse_duration(given.text("ttl") or "0")
-    value = await read_body(request, monitor.configuration.value_limit)
+    value = await read_body(request, request.app[COMMANDS].value_limit())
     expiry = [b"PX", b"%d" % ttl] if ttl else []
-    await monitor.requests.execute(session, [b"SET", path_bytes(request, to_end=True), value, *expiry])
+    await request.app[COMMANDS].execute(session, [b"SET", path_bytes(request, to_end=True), value, *expiry])
     return web.json_response({"result": "OK"})
 
 
 @routes.delete(f"/v1/keys/{_KEY}")
 async def delete_key(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
-    return web.json_response(
-        {"result": await monitor.requests.execute(session, [b"DEL", path_bytes(request, to_end=True)])}
-    )
+    session, _ = await signed_in(request)
+    deleted = await request.app[COMMANDS].execute(session, [b"DEL", path_bytes(request, to_end=True)])
+    return web.json_response({"result": deleted})
 
 
 @routes.get(f"/v1/metadata/{_KEY}", allow_head=False)
 async def metadata(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
-    found = await monitor.requests.metadata(session, path_bytes(request, to_end=True))
+    session, _ = await signed_in(request)
+    found = await request.app[COMMANDS].metadata(session, path_bytes(request, to_end=True))
     if found is None:
         raise _missing()
     return web.json_response(found)
@@ -93,12 +93,15 @@ async def metadata(request: web.Request) -> web.Response:
 
 @routes.get(f"/v1/explanation/{_KEY}", allow_head=False)
 async def explanation(request: web.Request) -> web.Response:
-    monitor, session, given = await signed_in(request, "entity", "for", "item", "value")
+    session, given = await signed_in(request, "entity", "for", "item", "value")
     entity = given.text("entity")
     if not entity:
         raise CommandError("name the entity to explain for: ?entity=")
-    key, name, value = path_bytes(request, to_end=True), given.raw("item"), given.raw("value")
+    key = path_bytes(request, to_end=True)
+    name = given.raw("item")
+    value = given.raw("value")
     if name is None and value is not None:
         raise CommandError("value goes with item, which names the hash's field")
     item = [part for part in (name, value) if part is not None] or None
-    return web.json_response(await monitor.requests.explain(session, key, entity, given.names("for"), item))
+    explained = await request.app[COMMANDS].explain(session, key, entity, given.names("for"), item)
+    return web.json_response(explained)

@@ -7,8 +7,9 @@ from typing import Any
 from aiohttp import web
 
 from gdpruler.http import pages
+from gdpruler.http.interfaces import AUDIT
 from gdpruler.http.pages.spreadsheets import LOG_COLUMNS, Rows, csv_text, in_columns, report_rows
-from gdpruler.http.requests import MONITOR, Parameters
+from gdpruler.http.requests import Parameters
 from gdpruler.http.responses import in_pages, send, stream
 from gdpruler.monitor.monitor import Session
 
@@ -44,7 +45,8 @@ async def as_document(
     *,
     save: bool = False,
 ) -> web.StreamResponse:
-    form = given.choice("format", "json", "html", *(() if kind == "export" else ("csv",)))
+    formats = ("json", "html") if kind == "export" else ("json", "html", "csv")
+    form = given.choice("format", *formats)
     headers = attachment(f"{kind}.{form}") if save else {}
     document = await make()
     if form == "csv":
@@ -58,10 +60,11 @@ async def as_document(
 
 
 async def log_download(request: web.Request, session: Session, given: Parameters) -> web.StreamResponse:
-    """Every entry that matches, oldest first. A damaged log gives an error, never a shorter file."""
-    monitor, form = request.app[MONITOR], given.choice("format", "json", "csv")
-    search = given.search(monitor, newest_first=False)
-    entries = monitor.log.everything(session, search, given.raw("key") or None, given.raw("owner") or None)
+    """Send every entry that matches, oldest first. A damaged log gives an error, never a shorter file."""
+    audit = request.app[AUDIT]
+    form = given.choice("format", "json", "csv")
+    search = given.search(audit, newest_first=False)
+    entries = audit.all_pages(session, search, given.raw("key") or None, given.raw("owner") or None)
     if form == "json":
         return await stream(request, {}, "entries", entries, attachment("log.json"))
 

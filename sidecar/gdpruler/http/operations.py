@@ -6,9 +6,10 @@ from importlib.resources import files
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from gdpruler.errors import CommandError, Unavailable
+from gdpruler.errors import CommandError
+from gdpruler.http.interfaces import AUDIT, STATUS
 from gdpruler.http.metrics import METRICS
-from gdpruler.http.requests import MONITOR, Refusal, parameters, signed_in
+from gdpruler.http.requests import Refusal, parameters, signed_in
 
 routes = web.RouteTableDef()
 
@@ -20,7 +21,7 @@ async def health(request: web.Request) -> web.Response:
 
 @routes.get("/readyz")
 async def readiness(request: web.Request) -> web.Response:
-    request.app[MONITOR].health.require_serving()
+    request.app[STATUS].require_serving()
     return web.json_response({"status": "ok"})
 
 
@@ -38,28 +39,24 @@ async def openapi(request: web.Request) -> web.Response:
 
 @routes.get("/v1/status", allow_head=False)
 async def status(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
-    return web.json_response(
-        await monitor.census.store_status(session) | {"protection": monitor.reports.protection()}
-    )
+    session, _ = await signed_in(request)
+    fields = await request.app[STATUS].of_store(session)
+    return web.json_response(fields | {"protection": request.app[STATUS].protection()})
 
 
 @routes.get("/v1/checkpoint")
 async def checkpoint(request: web.Request) -> web.Response:
     """Open to all, so that anyone can be a witness."""
     parameters(request)
-    log = request.app[MONITOR].recorder.log
-    if "batches" not in log.status() or not log.checkpoint():
-        raise Unavailable("the log has no checkpoint yet")
-    return web.Response(body=log.checkpoint(), content_type="text/plain", charset="utf-8")
+    return web.Response(body=request.app[AUDIT].checkpoint(), content_type="text/plain", charset="utf-8")
 
 
 @routes.get("/v1/checkpoint/proof", allow_head=False)
 async def proof(request: web.Request) -> web.Response:
-    monitor, session, given = await signed_in(request, "from")
-    monitor.permit_overseer(session, "checkpoint")
-    await monitor.recorder.log.flush(checkpoint=True)
-    note, hashes = await monitor.recorder.log.prove(given.number("from", 0, 1 << 62) or 0)
+    session, given = await signed_in(request, "from")
+    audit = request.app[AUDIT]
+    await audit.make_checkpoint(session)
+    note, hashes = await audit.prove(given.number("from", 0, 1 << 62) or 0)
     return web.json_response(
         {"checkpoint": note.decode(), "proof": [base64.b64encode(h).decode() for h in hashes]}
     )
@@ -68,11 +65,10 @@ async def proof(request: web.Request) -> web.Response:
 @routes.get("/v1/attestation", allow_head=False)
 async def attestation(request: web.Request) -> web.Response:
     """Open to all: a client checks the evidence before it sends a token."""
-    attester = request.app[MONITOR].attester
-    if attester is None:
+    if not request.app[STATUS].is_attested():
         raise Refusal(404, "not_attested", "this enforcer runs outside a TEE, so it has no evidence")
     try:
         nonce = bytes.fromhex(parameters(request, "nonce").text("nonce") or "")
     except ValueError:
         raise CommandError("the nonce is written in hex") from None
-    return web.json_response(await attester(nonce))
+    return web.json_response(await request.app[STATUS].evidence(nonce))

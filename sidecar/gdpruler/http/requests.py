@@ -13,9 +13,9 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from gdpruler import limits
 from gdpruler.audit.entries import OUTCOMES, Search
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
-from gdpruler.monitor.monitor import Monitor, Session
+from gdpruler.http.interfaces import SIGN_IN
+from gdpruler.monitor.monitor import AuditInterface, Session
 
-MONITOR = web.AppKey("monitor", Monitor)
 SMALL_BODY_BYTES = 64 << 10
 BODY_SECONDS = 60
 SESSION_PARAMETERS = ("purpose", "as", "db")
@@ -80,8 +80,11 @@ class Parameters:
     def names(self, name: str) -> list[str]:
         return [item.strip() for value in self.all(name) for item in value.split(",")]
 
-    def search(self, monitor: Monitor, *, newest_first: bool) -> Search:
-        since, until = monitor.log.window(self.text("since"), self.text("until"))
+    def search(
+        self, audit: AuditInterface, *, newest_first: bool, default_since: str | None = None
+    ) -> Search:
+        """Return the search of the log that the parameters describe."""
+        since, until = audit.window(self.text("since") or default_since, self.text("until"))
         return Search(
             entity=self.text("entity") or None,
             since=since,
@@ -142,29 +145,29 @@ def certificate_key(request: web.Request) -> bytes | None:
 
 
 async def _authenticate(request: web.Request) -> Session:
-    monitor = request.app[MONITOR]
+    sign_in = request.app[SIGN_IN]
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
     credentials = given.strip().encode(errors="surrogateescape")
     if scheme.lower() == "bearer":
-        return await monitor.sign_in.with_any_token(None, credentials)
+        return await sign_in.with_any_token(None, credentials)
     if scheme.lower() == "basic":
         try:
             name, _, token = base64.b64decode(credentials, validate=True).partition(b":")
         except ValueError:
             raise AuthenticationError("the Basic credentials are not base64") from None
-        return await monitor.sign_in.with_any_token(name.decode(errors="replace"), token)
+        return await sign_in.with_any_token(name.decode(errors="replace"), token)
     if not scheme and (key := certificate_key(request)):
-        return monitor.sign_in.with_key(key)
+        return sign_in.with_key(key)
     raise AuthenticationError("send Authorization: Bearer <token>, or a registered client certificate")
 
 
-async def signed_in(request: web.Request, *known: str) -> tuple[Monitor, Session, Parameters]:
-    """The session of one API request, with its `as`, `purpose` and `db`."""
+async def signed_in(request: web.Request, *known: str) -> tuple[Session, Parameters]:
+    """Return the session of one API request, with its `as`, `purpose` and `db`, and the parameters."""
     session = await _authenticate(request)
     given = parameters(request, *known, *SESSION_PARAMETERS)
-    session.db = given.number("db", 0, limits.DATABASES - 1) or 0
+    session.select(given.number("db", 0, limits.DATABASES - 1) or 0)
     if (owner := given.raw("as")) is not None:
         session.act_for(owner)
     if purposes := given.names("purpose"):
         session.declare(purposes)
-    return request.app[MONITOR], session, given
+    return session, given

@@ -1,12 +1,14 @@
 """The routes for an owner's rights, the log and the reports."""
 
 import re
+from functools import partial
 from typing import Any
 
 from aiohttp import web
 
 from gdpruler.errors import CommandError
 from gdpruler.http.documents import DOCUMENT_PARAMETERS, as_document, log_download
+from gdpruler.http.interfaces import AUDIT, DESK, RIGHTS
 from gdpruler.http.requests import (
     LOG_PARAMETERS,
     SMALL_BODY_BYTES,
@@ -16,46 +18,52 @@ from gdpruler.http.requests import (
     read_body,
     signed_in,
 )
-from gdpruler.monitor.monitor import Monitor, Session, parse_change
+from gdpruler.monitor.monitor import Desk, Session, parse_change
 
 routes = web.RouteTableDef()
-PAGE_ENTRIES, MOST_PAGE_ENTRIES = 1000, 10_000
+PAGE_ENTRIES = 1000
+MOST_PAGE_ENTRIES = 10_000
 _OWNER = "/v1/owners/{id:[^/]+}"
+
+
+def _owner(request: web.Request) -> bytes:
+    return path_bytes(request, to_end=False)
 
 
 @routes.get(f"{_OWNER}/export", allow_head=False)
 async def export(request: web.Request) -> web.StreamResponse:
-    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact")
-    owner, exact = path_bytes(request, to_end=False), given.flag("exact")
-    return await as_document(request, given, "export", lambda: monitor.rights.export(session, owner, exact))
+    session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact")
+    make = partial(request.app[RIGHTS].export, session, _owner(request), given.flag("exact"))
+    return await as_document(request, given, "export", make)
 
 
 @routes.get(f"{_OWNER}/consent", allow_head=False)
 async def consent(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
-    return web.json_response(await monitor.rights.consent(session, path_bytes(request, to_end=False)))
+    session, _ = await signed_in(request)
+    return web.json_response(await request.app[RIGHTS].consent(session, _owner(request)))
 
 
 @routes.post(f"{_OWNER}/consent")
 async def change_consent(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
+    session, _ = await signed_in(request)
     body = json_object(await read_body(request, SMALL_BODY_BYTES), "change", "items")
-    verb, items = body.get("change"), body.get("items", [])
+    verb = body.get("change")
+    items = body.get("items", [])
     if not (
         isinstance(verb, str) and isinstance(items, list) and all(isinstance(item, str) for item in items)
     ):
         raise CommandError('expected a body like {"change": "WITHDRAW", "items": ["marketing"]}')
-    owner = path_bytes(request, to_end=False)
-    return web.json_response(await monitor.rights.consent(session, owner, parse_change(verb, items)))
+    owner = _owner(request)
+    return web.json_response(await request.app[RIGHTS].consent(session, owner, parse_change(verb, items)))
 
 
 @routes.post(f"{_OWNER}/erasure")
 async def erasure(request: web.Request) -> web.Response:
-    monitor, session, given = await signed_in(request, "block", "exact")
+    session, given = await signed_in(request, "block", "exact")
     if re.search(rb'"(block|exact)"\s*:|(^|&)(block|exact)=', await read_body(request, SMALL_BODY_BYTES)):
         raise CommandError("block and exact go in the URL, as in ?block=1h&exact=true")
-    owner = path_bytes(request, to_end=False)
-    receipt = await monitor.rights.erase(session, owner, given.text("block"), given.flag("exact"))
+    owner = _owner(request)
+    receipt = await request.app[RIGHTS].erase(session, owner, given.text("block"), given.flag("exact"))
     return web.json_response(receipt)
 
 
@@ -71,56 +79,59 @@ def _ids(body: bytes) -> list[bytes]:
 
 @routes.get(f"{_OWNER}/aliases", allow_head=False)
 async def aliases(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
-    return web.json_response(await monitor.rights.alias(session, path_bytes(request, to_end=False), []))
+    session, _ = await signed_in(request)
+    return web.json_response(await request.app[RIGHTS].alias(session, _owner(request), []))
 
 
 @routes.post(f"{_OWNER}/aliases")
 async def link(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
+    session, _ = await signed_in(request)
     ids = _ids(await read_body(request, SMALL_BODY_BYTES))
-    return web.json_response(await monitor.rights.alias(session, path_bytes(request, to_end=False), ids))
+    return web.json_response(await request.app[RIGHTS].alias(session, _owner(request), ids))
 
 
 @routes.delete(f"{_OWNER}/aliases")
 async def part(request: web.Request) -> web.Response:
     """Some clients cannot send a body with DELETE, so the ids may be in the URL too."""
-    monitor, session, given = await signed_in(request, "alias")
+    session, given = await signed_in(request, "alias")
     body = await read_body(request, SMALL_BODY_BYTES)
-    ids = [each.encode(errors="surrogateescape") for each in given.all("alias")] + (
-        _ids(body) if body else []
-    )
-    return web.json_response(await monitor.rights.unalias(session, path_bytes(request, to_end=False), ids))
+    ids = [each.encode(errors="surrogateescape") for each in given.all("alias")]
+    if body:
+        ids += _ids(body)
+    return web.json_response(await request.app[RIGHTS].unalias(session, _owner(request), ids))
 
 
 @routes.get("/v1/audit", allow_head=False)
 async def audit(request: web.Request) -> web.Response:
-    monitor, session, given = await signed_in(request, *LOG_PARAMETERS, "limit", "order")
-    search = given.search(monitor, newest_first=given.choice("order", "oldest", "newest") == "newest")
+    session, given = await signed_in(request, *LOG_PARAMETERS, "limit", "order")
+    order = given.choice("order", "oldest", "newest")
+    search = given.search(request.app[AUDIT], newest_first=order == "newest")
     limit = given.number("limit", 1, MOST_PAGE_ENTRIES) or PAGE_ENTRIES
-    entries, after = await monitor.log.page(session, search, limit, given.raw("key"), given.raw("owner"))
+    entries, after = await request.app[AUDIT].page(
+        session, search, limit, given.raw("key"), given.raw("owner")
+    )
     return web.json_response({"entries": entries, "next": after})
 
 
 @routes.get("/v1/audit/download", allow_head=False)
 async def download(request: web.Request) -> web.StreamResponse:
-    _, session, given = await signed_in(request, *LOG_PARAMETERS, *DOCUMENT_PARAMETERS)
+    session, given = await signed_in(request, *LOG_PARAMETERS, *DOCUMENT_PARAMETERS)
     return await log_download(request, session, given)
 
 
 @routes.get("/v1/requests", allow_head=False)
 async def handled(request: web.Request) -> web.Response:
-    monitor, session, given = await signed_in(request, "owner", "entity", "since", "until", "after", "limit")
+    session, given = await signed_in(request, "owner", "entity", "since", "until", "after", "limit")
     limit = given.number("limit", 1, MOST_PAGE_ENTRIES) or PAGE_ENTRIES
-    search = given.search(monitor, newest_first=True)
-    entries, after = await monitor.desk.handled(session, search, limit, given.raw("owner"))
+    search = given.search(request.app[AUDIT], newest_first=True)
+    entries, after = await request.app[AUDIT].handled_requests(session, search, limit, given.raw("owner"))
     return web.json_response({"entries": entries, "next": after})
 
 
-async def find_receipt(monitor: Monitor, session: Session, receipt_id: str) -> dict[str, Any]:
+async def find_receipt(desk: Desk, session: Session, receipt_id: str) -> dict[str, Any]:
     if not re.fullmatch(r"[0-9a-f]{8,64}", receipt_id):
         raise CommandError("that is not the id of a receipt")
-    found = await monitor.desk.receipt(session, receipt_id)
+    found = await desk.receipt(session, receipt_id)
     if found is None:
         raise Refusal(404, "not_found", "the log holds no such receipt")
     return found
@@ -128,18 +139,22 @@ async def find_receipt(monitor: Monitor, session: Session, receipt_id: str) -> d
 
 @routes.get("/v1/receipts/{receipt}", allow_head=False)
 async def receipt(request: web.Request) -> web.Response:
-    monitor, session, _ = await signed_in(request)
-    return web.json_response(await find_receipt(monitor, session, request.match_info["receipt"]))
+    session, _ = await signed_in(request)
+    return web.json_response(await find_receipt(request.app[DESK], session, request.match_info["receipt"]))
 
 
 @routes.get("/v1/reports/processing", allow_head=False)
 async def processing(request: web.Request) -> web.StreamResponse:
-    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS)
-    return await as_document(request, given, "processing", lambda: monitor.reports.processing(session))
+    session, given = await signed_in(request, *DOCUMENT_PARAMETERS)
+    make = partial(request.app[AUDIT].processing_report, session)
+    return await as_document(request, given, "processing", make)
 
 
 @routes.get("/v1/reports/breach", allow_head=False)
 async def breach(request: web.Request) -> web.StreamResponse:
-    monitor, session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "entity", "since", "until")
-    asked = (given.text("entity") or "", given.text("since"), given.text("until"))
-    return await as_document(request, given, "breach", lambda: monitor.reports.breach(session, *asked))
+    session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "entity", "since", "until")
+    entity = given.text("entity") or ""
+    make = partial(
+        request.app[AUDIT].breach_report, session, entity, given.text("since"), given.text("until")
+    )
+    return await as_document(request, given, "breach", make)

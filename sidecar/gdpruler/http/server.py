@@ -14,9 +14,10 @@ from gdpruler.errors import Denied, Unavailable
 from gdpruler.http import data, operations, pages, rights
 from gdpruler.http.console import people, signin, sso, views
 from gdpruler.http.console.visits import Visits
+from gdpruler.http.interfaces import LOG_DURABILITY, SIGN_IN, STATUS, provide_interfaces
 from gdpruler.http.metrics import METRICS, Metrics
 from gdpruler.http.oidc import VERIFIER, TokenVerifier
-from gdpruler.http.requests import MONITOR, Refusal
+from gdpruler.http.requests import Refusal
 from gdpruler.http.responses import error_response
 from gdpruler.monitor.monitor import Monitor
 
@@ -44,7 +45,8 @@ def _require_same_origin(request: web.Request) -> None:
     """A browser adds cookies, client certificates and Basic credentials to other sites' requests too."""
     if request.method in ("GET", "HEAD") and not request.path.startswith("/v1/"):
         return
-    site, origin = request.headers.get("Sec-Fetch-Site"), request.headers.get("Origin")
+    site = request.headers.get("Sec-Fetch-Site")
+    origin = request.headers.get("Origin")
     if site in ("same-origin", "none") or (site, origin) == (None, None):
         return
     try:
@@ -68,7 +70,7 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         response = error_response(error)
         if isinstance(error, Denied):
             with contextlib.suppress(Unavailable):  # it is a refusal either way
-                await request.app[MONITOR].recorder.logged()
+                await request.app[LOG_DURABILITY].until_logged()
     resource = request.match_info.route.resource
     request.app[METRICS].responses.labels(resource.canonical if resource else "", response.status).inc()
     return response
@@ -80,14 +82,12 @@ async def _add_headers(request: web.Request, response: web.StreamResponse) -> No
 
 def application(monitor: Monitor) -> web.Application:
     app = web.Application(middlewares=[_guard])
-    app[MONITOR], app[METRICS], app[signin.VISITS], app[_SILENT] = (
-        monitor,
-        Metrics(monitor.census.status),
-        Visits(),
-        {},
-    )
+    provide_interfaces(app, monitor)
+    app[METRICS] = Metrics(app[STATUS].of_enforcer)
+    app[signin.VISITS] = Visits()
+    app[_SILENT] = {}
     app[VERIFIER] = TokenVerifier()
-    monitor.sign_in.verify_tokens_with(app[VERIFIER])
+    app[SIGN_IN].verify_tokens_with(app[VERIFIER])
     app.on_response_prepare.append(_add_headers)
     for module in (data, rights, operations, signin, sso, views, people):
         app.add_routes(module.routes)
@@ -107,24 +107,24 @@ class _Site(web.BaseSite):
 
     def __init__(self, runner: web.AppRunner, host: str, port: int, ssl: SSLContext | None) -> None:
         super().__init__(runner, ssl_context=ssl)
-        self._app, self._address = runner.app, (host, port)
+        self._app = runner.app
+        self._host = host
+        self._port = port
 
     @property
     def name(self) -> str:
-        return "{}:{}".format(*self._address)
+        return f"{self._host}:{self._port}"
 
     async def start(self) -> None:
         await super().start()
         self._server = await asyncio.get_running_loop().create_server(
-            self._accept, *self._address, ssl=self._ssl_context, backlog=1024
+            self._accept, self._host, self._port, ssl=self._ssl_context, backlog=1024
         )
 
     def _accept(self) -> asyncio.Protocol:
-        server, silent = self._runner.server, self._app[_SILENT]
-        if (
-            server is None
-            or len(server.connections) >= self._app[MONITOR].configuration.spec.limits.max_connections
-        ):
+        server = self._runner.server
+        silent = self._app[_SILENT]
+        if server is None or len(server.connections) >= self._app[STATUS].max_connections():
             return _Full()
         handler = server()
 

@@ -15,7 +15,7 @@ from gdpruler.policy.entities import Identity
 from gdpruler.policy.facts import OWNER, Principal, Requester
 from gdpruler.policy.policies import Policy
 from gdpruler.policy.purposes import covers_all
-from gdpruler.policy.spelling import other_form
+from gdpruler.policy.spelling import canonical_id
 from gdpruler.policy.terms import Terms
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.credentials import hash_token, public_key_der
@@ -51,11 +51,6 @@ def roster_of(bundle: Bundle) -> Roster:
         if credential is not None:
             by_credential[credential] = identity
     return Roster(by_name, by_credential, issuers_of(bundle))
-
-
-def identities_of(bundle: Bundle) -> tuple[dict[str, Identity], dict[Credential, Identity]]:  # SHIM
-    roster = roster_of(bundle)
-    return roster.by_name, roster.by_credential
 
 
 def issuers_of(bundle: Bundle) -> dict[str, Oidc | StaffOidc]:
@@ -101,15 +96,13 @@ def is_same_entity(one: Identity, other: Identity) -> bool:
 class Directory:
     """Hands out the callers of one version of the policy. `digest` is empty until a policy is in force."""
 
-    def __init__(self, addresses: Addresses, digest: str, roster: Any, shim: Any = None) -> None:
-        if shim is not None:  # SHIM
-            roster = Roster(roster, shim, {})
+    def __init__(self, addresses: Addresses, digest: str, roster: Roster) -> None:
         self.addresses = addresses
         self.digest = digest
         self.by_name: dict[str, Identity] = roster.by_name
         self.by_credential: dict[Credential, Identity] = roster.by_credential
         self.issuers: dict[str, Oidc | StaffOidc] = roster.issuers
-        self._roster: Roster = roster
+        self._roster = roster
         self._requesters: dict[object, Requester] = {}
         self._callers: dict[object, Caller] = {}
 
@@ -170,9 +163,9 @@ class Caller:
         # only under a DataPolicy that gives the ids a format.
         self.spellings: dict[Principal, bool] = {self.principal: False}
         if owner is not None:
-            form = other_form(owner)
-            if form:
-                self.spellings[form[1]] = True
+            canonical = canonical_id(owner)
+            if canonical != owner:
+                self.spellings[canonical] = True
         # What the authorizer has plainly allowed, each with the log's context if it is monitored.
         self.grants: dict[tuple[object, ...], Context | None] = {}
         # What all of this caller's entries in the log state.
@@ -193,9 +186,7 @@ class Caller:
         needs_format = self.spellings.get(owner)
         if needs_format is None:
             return False
-        if not needs_format:
-            return True
-        return bool(terms.policy and terms.policy.owner.format)
+        return not needs_format or terms.has_id_format
 
     def requester_under(self, policy: Policy | None) -> Requester:
         """Return the requester for a record under `policy`, whose purposes an entity may adopt."""

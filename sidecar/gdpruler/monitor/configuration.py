@@ -42,7 +42,6 @@ class Configuration:
         self.value_limit: int = spec.limits.max_value_bytes
         self.is_strict: bool = spec.audit.durability == "Strict"
         self.rewrites_files: bool = spec.erasure.purge == "Rewrite"
-        self.directory.issuers.update(issuers_of(bundle))  # SHIM
         self.confirm()
 
     def use_policy(

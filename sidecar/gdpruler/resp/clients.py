@@ -52,41 +52,45 @@ def _client(client: Client, arguments: list[bytes]) -> Reply:
         case "trackinginfo":
             return tracking.describe_tracking(client)
         case "setname":
-            client.name = label(rest[0])
+            client.rename(label(rest[0]))
         case "setinfo" if rest[0].lower() in (b"lib-name", b"lib-ver"):
-            client.library[rest[0].lower().decode()] = label(rest[1])
+            client.describe_library(rest[0].lower().decode(), label(rest[1]))
         case "setinfo":
             raise CommandError(f"Unrecognized option '{quoted(rest[0])}'")
-        case _ if rest[0].lower() not in (b"on", b"off"):  # nothing is ever evicted, so both are the same
+        # NO-EVICT and NO-TOUCH are accepted, and change nothing.
+        case _ if rest[0].lower() not in (b"on", b"off"):
             raise syntax_error()
     return OK
 
 
 def label(text: bytes) -> bytes:
+    """Check a name that a client gives itself, which CLIENT LIST must be able to show."""
     if not _LABEL.fullmatch(text):
         raise CommandError("Client names cannot contain spaces, newlines or special characters.")
     return text
 
 
 def _selected(clients: list[Client], words: list[bytes]) -> list[Client]:
+    """Return the clients that the options of CLIENT LIST select."""
     match [word.lower() for word in words]:
         case []:
             return clients
         case [b"type", b"normal" | b"pubsub" as kind]:
-            return [each for each in clients if bool(each.subscribed) == (kind == b"pubsub")]
+            return [each for each in clients if bool(each.subscription_count) == (kind == b"pubsub")]
         case [b"type", b"master" | b"replica" | b"slave"]:
             return []
         case [b"type", _]:
             raise CommandError(f"Unknown client type '{quoted(words[1])}'")
         case [b"id", _, *_]:
             by_id = {each.id: each for each in clients}
-            return [by_id[id_] for text in words[1:] if (id_ := integer(text, "Invalid client ID")) in by_id]
+            wanted = [integer(text, "Invalid client ID") for text in words[1:]]
+            return [by_id[client_id] for client_id in wanted if client_id in by_id]
     raise syntax_error()
 
 
 def _describe(client: Client) -> str:
     flags = {
-        "P": client.subscribed,
+        "P": client.subscription_count,
         "x": client.queue is not None,
         "b": client.is_blocked,
         "t": client.tracking,
@@ -95,12 +99,12 @@ def _describe(client: Client) -> str:
         "id": client.id,
         "addr": client.address,
         "name": client.name.decode(),
-        "age": int(time.monotonic() - client.since),
+        "age": int(time.monotonic() - client.connected_at),
         "idle": 0,  # it is not measured, but clients expect the field
         "flags": "".join(flag for flag, applies in flags.items() if applies) or "N",
         "db": client.db,
         **{f"{scope.value.decode()}sub": len(names) for scope, names in client.subscriptions.items()},
-        "multi": -1 if client.queue is None else len(client.queue),
+        "multi": -1 if client.queue is None else len(client.queue.requests),
         "user": re.sub(r"[^!-~]", "?", client.signed_in.name),
         "redir": tracking.redirection(client),
         "resp": client.protocol,

@@ -1,13 +1,20 @@
-"""Runs one request, and sees that it gets exactly one reply: at once, or after what it has to wait for."""
+"""Runs one request, and sees that it gets exactly one reply: at once, or after what it has to wait for.
+
+A transaction never waits. A request that cannot be answered yet ends its attempt, and the connection is
+*busy*: its later requests wait behind it, while other connections go on. There are four such cases.
+
+- `NotLoaded`: data is not at hand. The attempt is undone, and made again once the data is loaded.
+- `SlotNotReady`: the key's slot is moving. The attempt is made again a moment later.
+- `WouldBlock`: a blocking command has found nothing. It is tried again whenever one of its keys is written.
+- `Later`: the work yields to other clients. It runs as a task, whose result is the reply.
+
+Every reply goes to the outbox together with the commit that `Transaction.finish` says it rests on.
+"""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Collection
-from contextlib import suppress
-from functools import partial
-from itertools import islice, starmap
-from types import CoroutineType
+from typing import Final
 
 from gdpruler.bugs import log_bug
 from gdpruler.cluster.slots.local import SlotNotReady
@@ -17,181 +24,276 @@ from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError, GdprulerError
-from gdpruler.monitor.monitor import Wakeup
-from gdpruler.resp import answers, cluster, multi, pubsub
+from gdpruler.monitor.monitor import BlockedClient, Wakeup
+from gdpruler.resp import answers, multi, pubsub, routing
+from gdpruler.resp.batch import Served
 from gdpruler.resp.client import Client, Later
 from gdpruler.resp.encoding import encode
+from gdpruler.resp.outbox import Outbox
+from gdpruler.resp.parser import Parser
 
-_BEFORE_SIGN_IN = ("auth", "hello", "quit", "reset")
-_WAITS = frozenset({NotLoaded, *NotLoaded.__subclasses__(), WouldBlock, SlotNotReady, CoroutineType})
-_HELD_RETRY_SECONDS = 0.02
-_LOOKAHEAD = 128
+_BEFORE_SIGN_IN: Final = frozenset({"auth", "hello", "quit", "reset"})
+_NEVER_QUEUED: Final = frozenset({"quit", "reset"})
+_SLOT_RETRY_SECONDS: Final = 0.02
+# The loop cannot set a timer for any time whatever.
+_LONGEST_BLOCK_SECONDS: Final = 1e9
+_LOOKAHEAD_REQUESTS: Final = 128
 
-Outcome = Reply | Later | WouldBlock | NotLoaded
 
-
-class Dispatcher:
-    def __init__(
-        self,
-        client: Client,
-        pipelined: Collection[list[bytes]],
-        serve: Callable[[list[bytes]], None],
-        send_late: Callable[[bytes, int], None],
-    ) -> None:
-        """`pipelined` has the requests that are next. `serve` takes one up again, and goes on with those."""
+class Dispatcher(BlockedClient):
+    def __init__(self, client: Client, connection: Served, parser: Parser, outbox: Outbox) -> None:
+        self.is_busy = False
         self._client = client
+        self._connection = connection
+        self._parser = parser
+        self._outbox = outbox
+        self._executor = client.executor
         self._transaction = client.transaction
-        self._run = client.executor.run
-        client.executor.ask_connection = partial(answers.run, client)  # type: ignore[assignment]
-        self._watchers = client.monitor.watchers
-        self._node = client.server.node
-        self._pipelined = pipelined
-        self._serve = serve
-        self._send_late = send_late
+        self._server = client.server
+        # The request that waits, and the one that has waited and is to be tried in the next turn.
         self._waiting: list[bytes] | None = None
-        self._places: list[tuple[int, bytes]] = []  # that it is blocked on
+        self._to_retry: list[bytes] | None = None
+        self._blocked_on: list[tuple[int, bytes]] = []
         self._timers: list[asyncio.TimerHandle] = []
+        # The loop keeps only a weak reference to a task.
         self._task: asyncio.Task[None] | None = None
+        client.executor.attach_connection(self._answer_for_script)
 
-    def answer(self, arguments: list[bytes]) -> tuple[bytes | None, int]:
-        """The reply and the commit that it awaits. No reply if the request waits: the client is then busy."""
-        outcome = self._attempt(arguments)
-        if type(outcome) in _WAITS:
-            self._wait(outcome, arguments)
-            return None, 0
-        return encode(outcome, self._client.protocol), self._transaction.finish()  # type: ignore[arg-type]
+    def begin_turn(self) -> list[bytes] | None:
+        """Begin a turn of the connection. Return the request that it must try first, if one has waited."""
+        self._transaction.begin()
+        arguments = self._to_retry
+        self._to_retry = None
+        return arguments
 
-    def refuse(self, error: GdprulerError) -> bytes:
-        self._client.queue_is_spoilt = self._client.queue is not None
-        return encode(error, self._client.protocol)
+    def answer(self, arguments: list[bytes]) -> bool:
+        """Run a request, and add its reply to the outbox. Return False if it has to wait instead."""
+        try:
+            reply = self._run(arguments)
+        except NotLoaded as miss:
+            self._wait_for_load(arguments, miss.with_traceback(None))
+            return False
+        except SlotNotReady:
+            self._wait_for_slot(arguments)
+            return False
+        except WouldBlock as blocked:
+            self._block(arguments, blocked.with_traceback(None))
+            return False
+        except Exception as error:
+            reply = self._error_reply(error)
+        if isinstance(reply, Later):
+            self._start_task(reply)
+            return False
+        self._outbox.add(encode(reply, self._client.protocol), self._transaction.finish())
+        return True
+
+    def refuse(self, error: GdprulerError) -> None:
+        """Reply to a request that could not be parsed."""
+        self._client.spoil_multi()
+        self._outbox.add(encode(error, self._client.protocol), 0)
 
     def abandon(self) -> None:
+        """Give up what waits, since the connection is closed. A task runs to its end."""
+        self._to_retry = None
         self._client.end_multi()
         self._stop_waiting()
         self._transaction.release()
 
-    def _attempt(self, arguments: list[bytes]) -> Outcome:
+    # Running a request.
+
+    def _run(self, arguments: list[bytes]) -> Reply | Later:
         client = self._client
-        try:
-            command, session = lookup(arguments), client.session
-            if command.on_keys and session is not None and client.queue is None and client.is_plain:
-                return self._run(session.current_caller(), client.db, command, arguments)
-            return self._route(command, arguments)
-        except (NotLoaded, WouldBlock, SlotNotReady, multi.Misplaced) as outcome:
-            return outcome.with_traceback(None)
-        except GdprulerError as error:
-            client.queue_is_spoilt = client.queue is not None
-            return error.with_traceback(None)
-        except Exception as error:
-            client.queue_is_spoilt = client.queue is not None
-            self._transaction.roll_back()
-            return log_bug(error)
+        command = lookup(arguments)
+        session = client.session
+        if command.on_keys and session is not None and client.queue is None and client.is_plain:
+            return self._executor.run(session.current_caller(), client.db, command, arguments)
+        return self._route(command, arguments)
 
     def _route(self, command: Command, arguments: list[bytes]) -> Reply | Later:
-        client, was_asking = self._client, self._client.is_asking
+        """Run a request that depends on the state of the connection, or on where its keys are."""
+        client = self._client
+        was_asking = client.routing.is_asking
         if command.name not in _BEFORE_SIGN_IN:
             client.signed_in.check()
-        if (
-            client.protocol == 2
-            and client.subscribed
-            and (pong := pubsub.while_subscribed(command, arguments))
-        ):
-            return pong
-        if self._node and (forwarded := cluster.route(self._node, client, command, arguments)):
-            return forwarded
-        is_over = True
+        if client.protocol == 2 and client.subscription_count:
+            pong = pubsub.while_subscribed(command, arguments)
+            if pong is not None:
+                return pong
+        node = self._server.node
+        if node is not None:
+            forwarded = routing.route(node, client, command, arguments)
+            if forwarded is not None:
+                return forwarded
         try:
-            if command.name in multi.CONTROLS:
-                return multi.CONTROLS[command.name](client, arguments)
-            if client.queue is not None and command.name not in ("quit", "reset"):
-                return multi.enqueue(client, command, arguments)
-            return answers.run(client, command, arguments)
+            reply = self._run_here(command, arguments)
         except NotLoaded:
-            client.is_asking, is_over = was_asking, False
+            # ASKING and CLIENT CACHING still count for the next attempt.
+            client.routing.set_asking(was_asking)
             raise
-        finally:
-            if client.tracking and is_over and client.queue is None and command.name != "client":
-                client.tracking.choose(False)
+        except BaseException:
+            self._end_caching_choice(command)
+            raise
+        self._end_caching_choice(command)
+        return reply
 
-    def _wait(self, outcome: Outcome, arguments: list[bytes]) -> None:
-        client, loop = self._client, asyncio.get_running_loop()
-        client.is_busy, self._waiting = True, arguments
-        if isinstance(outcome, NotLoaded):
-            if self._pipelined:
-                self._look_ahead(outcome)
-            self._transaction.wait(outcome, self._again)
-            return
-        self._transaction.finish()
-        if isinstance(outcome, WouldBlock):
-            client.is_blocked, self._places = True, [(client.db, key) for key in outcome.keys]
-            self._waiting = outcome.retry or arguments
-            for place in self._places:  # it stays registered between attempts, and so keeps its turn
-                self._watchers.block(place, self._wake)
-            if outcome.seconds:
-                self._timers.append(loop.call_later(min(outcome.seconds, 1e9), self._end, outcome.on_timeout))
-        elif isinstance(outcome, CoroutineType):
-            self._task = asyncio.create_task(self._await(outcome))
-        else:
-            self._timers.append(loop.call_later(_HELD_RETRY_SECONDS, self._again, None))
+    def _run_here(self, command: Command, arguments: list[bytes]) -> Reply | Later:
+        client = self._client
+        control = multi.CONTROLS.get(command.name)
+        if control is not None:
+            return control(client, arguments)
+        if client.queue is not None and command.name not in _NEVER_QUEUED:
+            return multi.enqueue(client, client.queue, command, arguments)
+        return answers.run(client, command, arguments)
+
+    def _end_caching_choice(self, command: Command) -> None:
+        client = self._client
+        if client.tracking is not None and client.queue is None and command.name != "client":
+            client.tracking.choose(False)
+
+    def _answer_for_script(self, command: Command, arguments: list[bytes]) -> Reply:
+        reply = answers.run(self._client, command, arguments)
+        assert not isinstance(reply, Later), "a script may call only what is answered at once"
+        return reply
+
+    def _error_reply(self, error: Exception) -> GdprulerError:
+        if not isinstance(error, multi.Misplaced):
+            self._client.spoil_multi()
+        if isinstance(error, GdprulerError):
+            # Its frames refer to it in turn, and would have to wait for the cycle collector.
+            return error.with_traceback(None)
+        self._transaction.roll_back()
+        return log_bug(error)
+
+    # Waiting for a load or a slot.
+
+    def _wait_for_load(self, arguments: list[bytes], miss: NotLoaded) -> None:
+        self._start_waiting(arguments)
+        if not self._parser.is_empty:
+            self._look_ahead(miss)
+        self._transaction.wait(miss, self._retry)
 
     def _look_ahead(self, miss: NotLoaded) -> None:
-        """What the next requests will read comes with the same trip to the engine."""
-        for arguments in islice(self._pipelined, _LOOKAHEAD):
-            with suppress(CommandError):
-                if (command := lookup(arguments)).simple_rights & READ:
-                    miss.wanted += [(self._client.db, key, None) for key in arguments[command.simple_keys]]
+        """Have what the next requests will read loaded with the same trip to the engine."""
+        db = self._client.db
+        for arguments in self._parser.upcoming(_LOOKAHEAD_REQUESTS):
+            try:
+                command = lookup(arguments)
+            except CommandError:
+                continue
+            if command.simple_rights & READ:
+                for key in arguments[command.simple_keys]:
+                    miss.wanted.append((db, key, None))
 
-    def _again(self, _: None) -> None:
-        if (arguments := self._waiting) is not None:
-            self._stop_waiting()
-            self._serve(arguments)
-
-    def _wake(self) -> Wakeup:
-        """A blocked client's next attempt, which is decided afresh."""
-        assert self._waiting is not None
-        self._transaction.begin()
-        outcome = self._attempt(self._waiting)
-        if isinstance(outcome, NotLoaded):
-            self._transaction.wait(outcome, self._watchers.resume)
-            return Wakeup.LOADING
-        # As in Redis, a key that turns into another type leaves the client waiting.
-        is_other_type = getattr(outcome, "code", "") == "WRONGTYPE" and not lookup(self._waiting).moves
-        if type(outcome) not in _WAITS and not is_other_type:
-            self._conclude(outcome)  # type: ignore[arg-type]
-            return Wakeup.NEXT
-        is_empty = False
-        if isinstance(outcome, WouldBlock):
-            # Items that are hidden from this client may be another's to take. A stream's readers take none.
-            is_empty = not (outcome.retry or any(starmap(self._transaction.exists, self._places)))
-            self._waiting = outcome.retry or self._waiting
+    def _wait_for_slot(self, arguments: list[bytes]) -> None:
+        self._start_waiting(arguments)
         self._transaction.finish()
-        if isinstance(outcome, SlotNotReady):
-            keys = {key for _, key in self._places}
-            later = asyncio.get_running_loop().call_later
-            self._timers.append(later(_HELD_RETRY_SECONDS, self._watchers.wake, keys.__contains__))
-        return Wakeup.EMPTY if is_empty else Wakeup.NEXT
+        self._timers.append(self._server.loop.call_later(_SLOT_RETRY_SECONDS, self._retry, None))
 
-    async def _await(self, later: Later) -> None:
+    def _retry(self, _: None) -> None:
+        arguments = self._waiting
+        if arguments is not None:
+            self._stop_waiting()
+            self._to_retry = arguments
+            self._server.batch.add(self._connection)
+
+    # Blocking.
+
+    def _block(self, arguments: list[bytes], blocked: WouldBlock) -> None:
+        client = self._client
+        self._start_waiting(blocked.retry or arguments)
+        self._transaction.finish()
+        client.set_blocked(True)
+        # It stays registered between attempts, and so keeps its place among the clients of each key.
+        self._blocked_on = [(client.db, key) for key in blocked.keys]
+        for place in self._blocked_on:
+            self._server.subscriptions.block(place, self)
+        if blocked.seconds:
+            seconds = min(blocked.seconds, _LONGEST_BLOCK_SECONDS)
+            self._timers.append(self._server.loop.call_later(seconds, self._reply_late, blocked.on_timeout))
+
+    def attempt(self) -> Wakeup:
+        """Try the blocked request again. It is decided afresh, since rights may have changed meanwhile."""
+        arguments = self._waiting
+        assert arguments is not None
+        self._transaction.begin()
         try:
-            reply = await later
+            reply = self._run(arguments)
+        except NotLoaded as miss:
+            self._transaction.wait(miss.with_traceback(None), self._server.subscriptions.resume_blocked)
+            return Wakeup.LOADING
+        except SlotNotReady:
+            self._transaction.finish()
+            self._wake_again_soon()
+            return Wakeup.NEXT
+        except WouldBlock as blocked:
+            return self._stay_blocked(blocked.with_traceback(None))
+        except Exception as error:
+            reply = self._error_reply(error)
+        assert not isinstance(reply, Later)
+        # As in Redis, a key that turns into another type leaves the client waiting.
+        if isinstance(reply, GdprulerError) and reply.code == "WRONGTYPE" and not lookup(arguments).moves:
+            self._transaction.finish()
+        else:
+            self._conclude(reply)
+        return Wakeup.NEXT
+
+    def _stay_blocked(self, blocked: WouldBlock) -> Wakeup:
+        # Items that are hidden from this client may be another's to take. A stream's readers take none.
+        others_may_succeed = bool(blocked.retry) or self._some_key_exists()
+        if blocked.retry:
+            self._waiting = blocked.retry
+        self._transaction.finish()
+        return Wakeup.NEXT if others_may_succeed else Wakeup.EMPTY
+
+    def _some_key_exists(self) -> bool:
+        return any(self._transaction.exists(db, key) for db, key in self._blocked_on)
+
+    def _wake_again_soon(self) -> None:
+        keys = {key for _, key in self._blocked_on}
+        self._timers.append(
+            self._server.loop.call_later(_SLOT_RETRY_SECONDS, self._server.subscriptions.wake, keys)
+        )
+
+    # Work that yields.
+
+    def _start_task(self, later: Later) -> None:
+        self.is_busy = True
+        self._transaction.finish()
+        self._task = self._server.loop.create_task(self._reply_when_done(later))
+
+    async def _reply_when_done(self, later: Later) -> None:
+        reply: Reply
+        try:
+            reply = await later.work
         except GdprulerError as error:
             reply = error
         except Exception as error:
             reply = log_bug(error)
-        self._end(reply)
+        self._reply_late(reply)
 
-    def _end(self, reply: Reply) -> None:
+    # The beginning and the end of a wait.
+
+    def _start_waiting(self, arguments: list[bytes]) -> None:
+        self.is_busy = True
+        self._waiting = arguments
+
+    def _reply_late(self, reply: Reply) -> None:
         self._transaction.begin()
         self._conclude(reply)
 
     def _conclude(self, reply: Reply) -> None:
+        """Send the reply of the request that has waited, and let the connection go on."""
         self._stop_waiting()
-        self._send_late(encode(reply, self._client.protocol), self._transaction.finish())
+        self._outbox.add(encode(reply, self._client.protocol), self._transaction.finish())
+        self._outbox.end_turn()
+        self._connection.serve_soon()
 
     def _stop_waiting(self) -> None:
-        self._client.is_busy = self._client.is_blocked = False
+        self.is_busy = False
         self._waiting = None
-        while self._places:
-            self._watchers.unblock(self._places.pop(), self._wake)
+        if self._client.is_blocked:
+            self._client.set_blocked(False)
+            while self._blocked_on:
+                self._server.subscriptions.unblock(self._blocked_on.pop(), self)
         while self._timers:
             self._timers.pop().cancel()

@@ -1,13 +1,10 @@
-"""Replies as RESP2 or RESP3 bytes."""
+"""Turns replies into RESP2 or RESP3 bytes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
 from itertools import chain
 from operator import itemgetter
-from typing import Any, cast
-
-import hiredis
+from typing import Any, Final
 
 from gdpruler import limits
 from gdpruler.datatypes.replies import (
@@ -20,7 +17,6 @@ from gdpruler.datatypes.replies import (
     NullArray,
     Pairs,
     Push,
-    Reply,
     Several,
     Status,
     Verbatim,
@@ -29,97 +25,159 @@ from gdpruler.datatypes.replies import (
 )
 from gdpruler.errors import GdprulerError
 
-# An array of strings. Its published type takes only one.
-pack_words = cast(Callable[[tuple[bytes, ...]], bytes], hiredis.pack_command)
-_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
+_ONE_LINE: Final = bytes.maketrans(b"\r\n", b"  ")
 # Longer strings are not copied until the size of the whole reply is known.
-_COPIED_BYTES = 256
-_HEADS = [b"\r\n$%d\r\n" % length for length in range(2048)]
-_RESP3_HEADS: dict[type, bytes] = {dict: b"%%%d", Members: b"~%d", Push: b">%d"}
-_TOO_LARGE = b"-ERR the reply exceeds the limit of %d bytes\r\n" % limits.REPLY_BYTES
+_COPIED_BYTES: Final = 256
+# Formatting a number costs more than the rest of a short reply, so numbers below this one are listed.
+_LISTED: Final = 2048
+_INTEGERS: Final[list[bytes]] = [b":%d\r\n" % number for number in range(_LISTED)]
+_STRING_HEADS: Final[list[bytes]] = [b"$%d\r\n" % length for length in range(_LISTED)]
+# The same, each with the line break that ends whatever comes before it.
+_LATER_STRING_HEADS: Final[list[bytes]] = [b"\r\n" + head for head in _STRING_HEADS]
+# Up to this many strings, a plain loop is quicker than the calls that spare it.
+_FEW_STRINGS: Final = 4
 
 
-def encode(reply: Reply, protocol: int) -> bytes:
+def encode(reply: object, protocol: int) -> bytes:
+    """Return a reply's bytes in RESP2 or RESP3. A reply that is too large becomes an error."""
     if type(reply) is bytes:
-        return b"$%d\r\n%b\r\n" % (len(reply), reply)
+        return _string(reply)
     if reply is OK:
         return b"+OK\r\n"
     if type(reply) is int:
-        return b":%d\r\n" % reply
-    if type(reply) in (list, Members, dict) and (packed := _many_strings(reply, protocol)):
+        return _INTEGERS[reply] if 0 <= reply < _LISTED else b":%d\r\n" % reply
+    is_resp3 = protocol == 3
+    if reply is None:
+        return b"_\r\n" if is_resp3 else b"$-1\r\n"
+    packed = _many_strings(reply, is_resp3)
+    if packed is not None:
         return packed
     chunks: list[bytes] = []
-    _write(chunks, (reply,), protocol == 3)
-    return b"".join(chunks) if sum(map(len, chunks)) <= limits.REPLY_BYTES else _TOO_LARGE
+    _write(chunks, reply, is_resp3)
+    if sum(map(len, chunks)) > limits.REPLY_BYTES:
+        return b"-ERR the reply exceeds the limit of %d bytes\r\n" % limits.REPLY_BYTES
+    return b"".join(chunks)
 
 
-def _many_strings(reply: Any, protocol: int) -> bytes | None:
-    """An array or map of short strings, with no Python code run for each."""
-    items = list(chain.from_iterable(reply.items())) if type(reply) is dict else reply
-    if not 1 < len(items) <= limits.REPLY_BYTES // len(_HEADS) // 2:
+def encode_words(words: list[bytes]) -> bytes:
+    """Return an array of strings in RESP2."""
+    chunks = [b"*%d\r\n" % len(words)]
+    for word in words:
+        chunks.append(_string(word))
+    return b"".join(chunks)
+
+
+def _string(raw: bytes) -> bytes:
+    length = len(raw)
+    head = _STRING_HEADS[length] if length < _LISTED else b"$%d\r\n" % length
+    return b"%b%b\r\n" % (head, raw)
+
+
+def _many_strings(reply: Any, is_resp3: bool) -> bytes | None:
+    """Encode an array, set or map of short strings with no loop in Python. Return None for anything else."""
+    kind: object = type(reply)
+    if kind is dict:
+        items = list(chain.from_iterable(reply.items()))
+    elif kind is list or kind is Members:
+        items = reply
+    else:
         return None
-    chunks = [b"\r\n"] * (2 * len(items) + 2)
-    head = _RESP3_HEADS.get(type(reply)) if protocol == 3 else None
-    chunks[0] = head % len(reply) if head else b"*%d" % len(items)
+    # So many short strings cannot exceed the limit on a reply.
+    if not _FEW_STRINGS < len(items) <= limits.REPLY_BYTES // _LISTED // 2:
+        return None
+    chunks: Any = [b"\r\n"] * (2 * len(items) + 2)
+    chunks[0] = _collection_head(reply, is_resp3).removesuffix(b"\r\n")
     try:
-        chunks[1:-1:2], chunks[2::2] = itemgetter(*map(len, items))(_HEADS), items
+        chunks[1:-1:2] = itemgetter(*map(len, items))(_LATER_STRING_HEADS)
+        chunks[2::2] = items
         return b"".join(chunks)
-    except (TypeError, IndexError):
+    except (TypeError, IndexError):  # an item is no string, or a long one
         return None
 
 
-def _write(chunks: list[bytes], replies: Collection[Any], resp3: bool) -> None:
-    for reply in replies:
-        if type(reply) is bytes:
-            if len(reply) <= _COPIED_BYTES:
-                chunks.append(b"$%d\r\n%b\r\n" % (len(reply), reply))
-            else:
-                chunks += (b"$%d\r\n" % len(reply), reply, b"\r\n")
-        elif isinstance(reply, dict | MapItems) or (resp3 and type(reply) is Keyed):
-            chunks.append(b"%%%d\r\n" % len(reply) if resp3 else b"*%d\r\n" % (2 * len(reply)))
-            items = reply.items() if isinstance(reply, dict) else reply
-            _write(chunks, list(chain.from_iterable(items)), resp3)
-        elif isinstance(reply, list | tuple):
-            if isinstance(reply, Pairs) and not resp3:
-                reply = list(chain.from_iterable(reply))
-            if type(reply) is not Several:
-                chunks.append(((resp3 and _RESP3_HEADS.get(type(reply))) or b"*%d") % len(reply) + b"\r\n")
-            _write(chunks, reply, resp3)
+def _write(chunks: list[bytes], reply: object, is_resp3: bool) -> None:
+    if type(reply) is bytes:
+        _write_string(chunks, reply)
+    elif isinstance(reply, dict):
+        chunks.append(_collection_head(reply, is_resp3))
+        _write_each(chunks, list(chain.from_iterable(reply.items())), is_resp3)
+    elif isinstance(reply, list):
+        chunks.append(_collection_head(reply, is_resp3))
+        items = list(chain.from_iterable(reply)) if _is_flattened(reply, is_resp3) else reply
+        _write_each(chunks, items, is_resp3)
+    elif isinstance(reply, tuple):
+        chunks.append(b"*%d\r\n" % len(reply))
+        _write_each(chunks, list(reply), is_resp3)
+    else:
+        chunks.append(_scalar(reply, is_resp3))
+
+
+def _write_each(chunks: list[bytes], items: list[Any], is_resp3: bool) -> None:
+    for item in items:
+        if type(item) is bytes and len(item) <= _COPIED_BYTES:
+            chunks.append(b"%b%b\r\n" % (_STRING_HEADS[len(item)], item))
         else:
-            chunks.append(_scalar(reply, resp3))
+            _write(chunks, item, is_resp3)
 
 
-def _scalar(reply: object, resp3: bool) -> bytes:
+def _write_string(chunks: list[bytes], raw: bytes) -> None:
+    chunks.append(b"$%d\r\n" % len(raw))
+    chunks.append(raw)
+    chunks.append(b"\r\n")
+
+
+def _is_flattened(reply: object, is_resp3: bool) -> bool:
+    """Return whether a list has pairs that are written with no array around each."""
+    kind: object = type(reply)
+    return kind is MapItems or kind is (Keyed if is_resp3 else Pairs)
+
+
+def _collection_head(reply: Any, is_resp3: bool) -> bytes:
+    kind: object = type(reply)
+    count = len(reply)
+    if kind is list:
+        return b"*%d\r\n" % count
+    if kind is Several:
+        return b""
+    if isinstance(reply, dict) or _is_flattened(reply, is_resp3):
+        return b"%%%d\r\n" % count if is_resp3 else b"*%d\r\n" % (2 * count)
+    if is_resp3 and kind is Members:
+        return b"~%d\r\n" % count
+    if is_resp3 and kind is Push:
+        return b">%d\r\n" % count
+    return b"*%d\r\n" % count
+
+
+def _scalar(reply: Any, is_resp3: bool) -> bytes:
+    # Compiled code unboxes a number that `isinstance` has narrowed, and so forgets its subclass.
+    kind: type = type(reply)
     if reply is None:
-        return b"_\r\n" if resp3 else b"$-1\r\n"
-    if isinstance(reply, int):
-        if resp3 and isinstance(reply, Boolean):
-            return b"#t\r\n" if reply else b"#f\r\n"
+        return b"_\r\n" if is_resp3 else b"$-1\r\n"
+    if is_resp3 and kind is Boolean:
+        return b"#t\r\n" if reply else b"#f\r\n"
+    if issubclass(kind, int):
         return b":%d\r\n" % reply
-    if isinstance(reply, float):
-        return b",%b\r\n" % double_text(reply) if resp3 else _bulk(double_text(reply))
+    if issubclass(kind, float):
+        text = double_text(reply)
+        return b",%b\r\n" % text if is_resp3 else _string(text)
     if isinstance(reply, str):
-        return _text(reply, resp3)
+        return _text(reply, is_resp3)
     if isinstance(reply, NullArray):
-        return b"_\r\n" if resp3 else b"*-1\r\n"
+        return b"_\r\n" if is_resp3 else b"*-1\r\n"
     if isinstance(reply, GdprulerError):
         line = f"{reply.code} {reply}" if reply.code else str(reply)
         return b"-%b\r\n" % to_bytes(line).translate(_ONE_LINE)
-    if isinstance(reply, bytes | bytearray | memoryview):
-        return _bulk(bytes(reply))
-    raise TypeError(f"{type(reply).__name__} is not a reply")
+    if issubclass(kind, (bytes, bytearray, memoryview)):
+        return _string(bytes(reply))
+    raise TypeError(f"{kind.__name__} is not a reply")
 
 
-def _text(reply: str, resp3: bool) -> bytes:
+def _text(reply: str, is_resp3: bool) -> bytes:
     raw = to_bytes(reply)
     if isinstance(reply, Status):
         return b"+%b\r\n" % raw.translate(_ONE_LINE)
-    if resp3 and isinstance(reply, Verbatim):
+    if is_resp3 and isinstance(reply, Verbatim):
         return b"=%d\r\ntxt:%b\r\n" % (len(raw) + 4, raw)
-    if resp3 and isinstance(reply, BigNumber):
+    if is_resp3 and isinstance(reply, BigNumber):
         return b"(%b\r\n" % raw.translate(_ONE_LINE)
-    return _bulk(raw)
-
-
-def _bulk(raw: bytes) -> bytes:
-    return b"$%d\r\n%b\r\n" % (len(raw), raw)
+    return _string(raw)

@@ -4,12 +4,20 @@ from __future__ import annotations
 
 import json
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
 from gdpruler.monitor.monitor import SINGLE, Session, parse_change
 from gdpruler.resp.client import Answer, Client, Later
+
+
+class ExplainRequest(NamedTuple):
+    key: bytes
+    entity: str
+    purposes: list[str]
+    item: list[bytes] | None
 
 
 def _texts(arguments: list[bytes]) -> list[str]:
@@ -26,53 +34,60 @@ def _set_purposes(session: Session, arguments: list[bytes]) -> None:
     session.declare(_texts(arguments[1:]) or None)
 
 
+# The commands that change a session's settings.
 SETTERS = {"gdpr.as": _set_owner, "gdpr.purpose": _set_purposes}
 
 
 def _setting(client: Client, arguments: list[bytes]) -> Reply:
-    SETTERS[arguments[0].lower().decode()](client.signed_in, arguments)
+    setter = SETTERS[arguments[0].lower().decode()]
+    setter(client.signed_in, arguments)
     return OK
 
 
 def _query(client: Client, arguments: list[bytes]) -> Reply | Later:
-    query = client.monitor.parse(arguments[1], client.signed_in)
+    commands = client.server.commands
+    session = client.signed_in
+    query = session.parse_query(arguments[1])
     if query.operation in SINGLE:
-        return client.monitor.local.run_single(client.executor, client.signed_in, query)
-    return client.monitor.query(client.signed_in, query)
+        return commands.query_within(client.executor, session, query)
+    return Later(commands.query(session, query))
 
 
 def _meta(client: Client, arguments: list[bytes]) -> Reply:
-    metadata = client.monitor.local.inspector.metadata(client.transaction, client.signed_in, arguments[1])
+    metadata = client.server.commands.metadata_within(client.executor, client.signed_in, arguments[1])
     return None if metadata is None else json.dumps(metadata)
 
 
-def explained(arguments: list[bytes]) -> tuple[str, list[str], list[bytes] | None]:
-    """The entity, the purposes and the item of a GDPR.EXPLAIN. Only in capitals is ITEM no purpose."""
-    at = arguments.index(b"ITEM", 3, -1) if b"ITEM" in arguments[3:-1] else len(arguments)
-    entity, *purposes = _texts(arguments[2:at])
-    return entity, purposes, arguments[at + 1 :] or None
+def parse_explain(arguments: list[bytes]) -> ExplainRequest:
+    """Read a GDPR.EXPLAIN. The word ITEM begins the item only in capitals, and is otherwise a purpose."""
+    item_at = arguments.index(b"ITEM", 3, -1) if b"ITEM" in arguments[3:-1] else len(arguments)
+    entity, *purposes = _texts(arguments[2:item_at])
+    return ExplainRequest(arguments[1], entity, purposes, arguments[item_at + 1 :] or None)
 
 
 def _explain(client: Client, arguments: list[bytes]) -> Reply:
-    explain = client.monitor.local.inspector.explain
-    return json.dumps(explain(client.transaction, client.signed_in, arguments[1], *explained(arguments)))
+    asked = parse_explain(arguments)
+    explanation = client.server.commands.explain_within(
+        client.executor, client.signed_in, asked.key, asked.entity, asked.purposes, asked.item
+    )
+    return json.dumps(explanation)
 
 
 async def _status(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.census.store_status(client.signed_in)
+    return await client.server.status.of_store(client.signed_in)
 
 
 async def _consent(client: Client, arguments: list[bytes]) -> object:
     words = _texts(arguments[2:])
     change = parse_change(words[0], words[1:]) if words else None
-    return await client.monitor.rights.consent(client.signed_in, arguments[1], change)
+    return await client.server.rights.consent(client.signed_in, arguments[1], change)
 
 
 async def _export(client: Client, arguments: list[bytes]) -> object:
     options = [argument.upper() for argument in arguments[2:]]
     if options not in ([], [b"EXACT"]):
         raise CommandError("expected an owner, and perhaps EXACT")
-    return await client.monitor.rights.export(client.signed_in, arguments[1], exact=bool(options))
+    return await client.server.rights.export(client.signed_in, arguments[1], exact=bool(options))
 
 
 async def _erase(client: Client, arguments: list[bytes]) -> object:
@@ -81,50 +96,55 @@ async def _erase(client: Client, arguments: list[bytes]) -> object:
     if options and (len(options) != 2 or options[0].upper() != "BLOCK"):
         raise CommandError("expected an owner, and perhaps BLOCK with a duration, and EXACT")
     block = options[1] if options else None
-    return await client.monitor.rights.erase(client.signed_in, arguments[1], block, exact=options != words)
+    is_exact = len(options) < len(words)
+    return await client.server.rights.erase(client.signed_in, arguments[1], block, exact=is_exact)
 
 
 async def _alias(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.rights.alias(client.signed_in, arguments[1], arguments[2:])
+    return await client.server.rights.alias(client.signed_in, arguments[1], arguments[2:])
 
 
 async def _unalias(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.rights.unalias(client.signed_in, arguments[1], arguments[2:])
+    return await client.server.rights.unalias(client.signed_in, arguments[1], arguments[2:])
 
 
 async def _report(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.reports.run(client.signed_in, arguments[1:])
+    return await client.server.audit.report(client.signed_in, arguments[1:])
 
 
 async def _transfer(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.announce_transfer(client.signed_in, arguments[1:])
+    return await client.server.admin.announce_transfer(client.signed_in, arguments[1:])
 
 
 async def _audit(client: Client, arguments: list[bytes]) -> object:
-    return await client.monitor.audit_page(client.signed_in, arguments[1:])
+    return await client.server.audit.page_for_command(client.signed_in, arguments[1:])
 
 
 async def _keys(client: Client, arguments: list[bytes]) -> object:
-    keys, session = client.monitor.rotation, client.signed_in
+    admin = client.server.admin
+    session = client.signed_in
     match [argument.upper() for argument in arguments[1:]]:
         case [] | [b"STATUS"]:
-            return await keys.report(session)
+            return await admin.describe_keys(session)
         case [b"ROTATE"]:
-            return await keys.change(session, None)
+            return await admin.rotate_keys(session)
         case [b"RETIRE", generation]:
-            return await keys.change(session, integer(generation))
+            return await admin.retire_key(session, integer(generation))
     raise CommandError("expected STATUS, ROTATE, or RETIRE with a generation")
 
 
 async def _backup(client: Client, arguments: list[bytes]) -> object:
-    backups, session = client.monitor.backups, client.signed_in
+    admin = client.server.admin
+    session = client.signed_in
     match arguments[1].upper(), _texts(arguments[2:]):
-        case b"CREATE", [] | [_] as names:
-            return await backups.create(session, next(iter(names), None))
+        case b"CREATE", []:
+            return await admin.create_backup(session, None)
+        case b"CREATE", [name]:
+            return await admin.create_backup(session, name)
         case b"LIST", []:
-            return await backups.listing(session)
+            return await admin.list_backups(session)
         case b"FORGET", [place]:
-            return await backups.forget(session, place)
+            return await admin.forget_backup(session, place)
     raise CommandError("expected CREATE and perhaps a name, LIST, or FORGET with a place")
 
 
@@ -144,8 +164,13 @@ STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
 }
 
 
-async def _store_wide(client: Client, arguments: list[bytes]) -> Reply:
-    return json.dumps(await STORE_WIDE[arguments[0].lower().decode()](client, arguments))
+def _store_wide(client: Client, arguments: list[bytes]) -> Later:
+    operation = STORE_WIDE[arguments[0].lower().decode()]
+
+    async def as_json() -> Reply:
+        return json.dumps(await operation(client, arguments))
+
+    return Later(as_json())
 
 
 ANSWERS: dict[str, Answer] = {

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 from gdpruler.commands.arguments import database, quoted, syntax_error
 from gdpruler.datatypes.numbers import parse_integer
 from gdpruler.datatypes.replies import OK, Reply, Status
@@ -13,10 +17,21 @@ from gdpruler.resp.clients import label
 REDIS_VERSION = "7.0.15"
 
 
+class _Login(NamedTuple):
+    user: bytes | None
+    token: bytes
+
+
+class _HelloOptions(NamedTuple):
+    login: _Login | None
+    name: bytes | None
+
+
 def _auth(client: Client, arguments: list[bytes]) -> Reply | Later:
     if len(arguments) > 3:
         raise syntax_error()
-    return _signed_in(client, arguments[1] if len(arguments) == 3 else None, arguments[-1], None, None)
+    user = arguments[1] if len(arguments) == 3 else None
+    return _sign_in(client, _Login(user, arguments[-1]), lambda: OK)
 
 
 def _hello(client: Client, arguments: list[bytes]) -> Reply | Later:
@@ -25,16 +40,10 @@ def _hello(client: Client, arguments: list[bytes]) -> Reply | Later:
         raise CommandError("Protocol version is not an integer or out of range")
     if protocol not in (2, 3):
         raise CommandError("unsupported protocol version", "NOPROTO")
-    credentials, name, options = None, None, arguments[2:]
-    while options:
-        if options[0].lower() == b"auth" and len(options) >= 3:
-            credentials, options = (options[1], options[2]), options[3:]
-        elif options[0].lower() == b"setname" and len(options) >= 2:
-            name, options = label(options[1]), options[2:]
-        else:
-            raise CommandError(f"Syntax error in HELLO option '{quoted(options[0])}'")
-    if credentials is not None:
-        return _signed_in(client, *credentials, protocol, name)
+    options = _parse_hello_options(arguments[2:])
+    greet = partial(_greet, client, protocol, options.name)
+    if options.login is not None:
+        return _sign_in(client, options.login, greet)
     if client.session is None:
         raise CommandError(
             "HELLO must be called with the client already authenticated, otherwise the "
@@ -42,28 +51,44 @@ def _hello(client: Client, arguments: list[bytes]) -> Reply | Later:
             "and select the RESP protocol version at the same time",
             "NOAUTH",
         )
-    return _greeting(client, protocol, name)
+    return greet()
 
 
-def _signed_in(
-    client: Client, user: bytes | None, token: bytes, protocol: int | None, name: bytes | None
-) -> Reply | Later:
-    sign_in, login = client.monitor.sign_in, None if user is None else user.decode(errors="replace")
+def _parse_hello_options(words: list[bytes]) -> _HelloOptions:
+    login = None
+    name = None
+    while words:
+        option = words[0].lower()
+        if option == b"auth" and len(words) >= 3:
+            login = _Login(words[1], words[2])
+            words = words[3:]
+        elif option == b"setname" and len(words) >= 2:
+            name = label(words[1])
+            words = words[2:]
+        else:
+            raise CommandError(f"Syntax error in HELLO option '{quoted(words[0])}'")
+    return _HelloOptions(login, name)
+
+
+def _sign_in(client: Client, login: _Login, on_success: Callable[[], Reply]) -> Reply | Later:
+    """Sign the client in, and reply with what `on_success` gives. Only an OIDC token makes it wait."""
+    sign_in = client.server.sign_in
+    user = None if login.user is None else login.user.decode(errors="replace")
 
     async def through_issuer() -> Reply:
-        client.sign_in(await sign_in.with_any_token(login, token))
-        return _greeting(client, protocol, name)
+        client.sign_in(await sign_in.with_any_token(user, login.token))
+        return on_success()
 
-    if sign_in.needs_issuer(login, token):
-        return through_issuer()
-    client.sign_in(sign_in.with_token(login, token))
-    return _greeting(client, protocol, name)
+    if sign_in.needs_issuer(user, login.token):
+        return Later(through_issuer())
+    client.sign_in(sign_in.with_token(user, login.token))
+    return on_success()
 
 
-def _greeting(client: Client, protocol: int | None, name: bytes | None) -> Reply:
-    if protocol is None:
-        return OK
-    client.protocol, client.name = protocol, client.name if name is None else name
+def _greet(client: Client, protocol: int, name: bytes | None) -> Reply:
+    client.use_protocol(protocol)
+    if name is not None:
+        client.rename(name)
     return {
         "server": "redis",
         "version": REDIS_VERSION,
@@ -76,12 +101,12 @@ def _greeting(client: Client, protocol: int | None, name: bytes | None) -> Reply
 
 
 def _select(client: Client, arguments: list[bytes]) -> Reply:
-    client.db = client.signed_in.db = database(arguments[1])
+    client.select(database(arguments[1]))
     return OK
 
 
 def _quit(client: Client, arguments: list[bytes]) -> Reply:
-    client.quits = True
+    client.quit()
     return OK
 
 

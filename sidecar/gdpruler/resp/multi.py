@@ -1,56 +1,59 @@
-"""MULTI, EXEC and WATCH."""
+"""MULTI, EXEC and WATCH.
+
+EXEC runs the queue in one transaction, so nothing else runs in between. If a queued command misses data,
+the whole EXEC is undone and run again, the connection's settings included. `GDPR.AS` and `GDPR.PURPOSE` in
+a queue last only until its end, whereas `SELECT` stays, as in Redis.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from itertools import starmap
-from types import CoroutineType
+from typing import Final
 
 from gdpruler import limits
 from gdpruler.commands.spec import Command
 from gdpruler.commands.table import COMMANDS
-from gdpruler.datatypes.keyspace import WouldBlock
+from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
 from gdpruler.datatypes.parts import NotLoaded, gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply, Status
 from gdpruler.errors import CommandError, GdprulerError, Unavailable
-from gdpruler.monitor.monitor import SINGLE, TransactionTooLarge
+from gdpruler.monitor.monitor import SINGLE, Session, SessionSettings, TransactionTooLarge
 from gdpruler.resp import answers, gdpr, pubsub
-from gdpruler.resp.client import Answer, Client, Later
+from gdpruler.resp.client import Answer, Client, Later, MultiQueue, Request
 
-Queue = list[tuple[Command, list[bytes]]]
-
-QUEUED = Status("QUEUED")
-_SETTINGS = ("gdpr.as", "gdpr.purpose", "select", "unwatch")
-_ARGUMENT_OVERHEAD = 64
+QUEUED: Final = Status("QUEUED")
+_NOT_IN_TRANSACTION: Final = frozenset({"auth", "hello", *pubsub.ANSWERS})
+# These may stand beside store-wide operations, and beside other commands.
+_SETTINGS: Final = frozenset({"gdpr.as", "gdpr.purpose", "select", "unwatch"})
+_STORE_WIDE: Final = frozenset({"flushdb", "flushall", *gdpr.STORE_WIDE})
+# What one queued argument costs in memory beyond its bytes.
+_ARGUMENT_OVERHEAD_BYTES: Final = 64
 
 
 class Misplaced(CommandError):
-    """As in Redis, this error does not spoil the open transaction."""
+    """A command of this file is out of place. As in Redis, that does not spoil the open transaction."""
 
 
-def enqueue(client: Client, command: Command, arguments: list[bytes]) -> Reply:
-    assert client.queue is not None
-    if command.name in ("auth", "hello", *pubsub.ANSWERS):
+def enqueue(client: Client, queue: MultiQueue, command: Command, arguments: list[bytes]) -> Reply:
+    if command.name in _NOT_IN_TRANSACTION:
         raise CommandError("Command not allowed inside a transaction")
     if command.subcommands:
         command.subcommands.parse(arguments)
-    client.queued_bytes += sum(map(len, arguments)) + _ARGUMENT_OVERHEAD * len(arguments)
-    most = client.monitor.configuration.value_limit + limits.REQUEST_SLACK_BYTES
-    if client.queued_bytes > most:
-        client.queue.clear()
-        raise CommandError(f"a transaction queues at most {most} bytes")
+    size = sum(map(len, arguments)) + _ARGUMENT_OVERHEAD_BYTES * len(arguments)
+    queue.reserve(size, client.server.commands.value_limit() + limits.REQUEST_SLACK_BYTES)
     # Were one of these to fail in EXEC, the commands after it would run with other rights than were meant.
-    if command.name in ("gdpr.as", "gdpr.purpose"):
-        gdpr.SETTERS[command.name](client.signed_in.fork(), arguments)
-    client.queue.append((command, arguments))
+    setter = gdpr.SETTERS.get(command.name)
+    if setter is not None:
+        setter(client.signed_in.fork(), arguments)
+    queue.add(Request(command, arguments))
     return QUEUED
 
 
 def _multi(client: Client, arguments: list[bytes]) -> Reply:
     if client.queue is not None:
         raise Misplaced("MULTI calls can not be nested")
-    client.queue = []
+    client.begin_multi()
     return OK
 
 
@@ -61,20 +64,24 @@ def _discard(client: Client, arguments: list[bytes]) -> Reply:
     return OK
 
 
-_WATCH = replace(COMMANDS[b"watch"], handler=lambda keyspace, arguments: None)
+def _do_nothing(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    return None
+
+
+# Running this has the keys of a WATCH decided and logged, as those of any command are.
+_WATCH: Final = replace(COMMANDS[b"watch"], handler=_do_nothing)
 
 
 def _watch(client: Client, arguments: list[bytes]) -> Reply:
     if client.queue is not None:
         raise Misplaced("WATCH inside MULTI is not allowed")
-    if len(client.watched) + len(arguments) > limits.WATCHED_KEYS:
+    if len(client.watch.existed) + len(arguments) > limits.WATCHED_KEYS:
         raise CommandError(f"a connection watches at most {limits.WATCHED_KEYS} keys")
     executor = client.executor
-    executor.run(client.signed_in.caller, client.db, _WATCH, arguments)
+    executor.run(client.caller(), client.db, _WATCH, arguments)
     for key in arguments[1:]:
         if not executor.is_hidden(key):  # a hidden record's changes stay hidden
-            client.watched.setdefault((client.db, key), executor.get(key) is not None)
-            client.monitor.watchers.watch((client.db, key), client.touch)
+            client.server.subscriptions.watch(client.watch, (client.db, key), executor.exists(key))
     return OK
 
 
@@ -83,7 +90,7 @@ def _exec(client: Client, arguments: list[bytes]) -> Reply | Later:
         raise Misplaced("EXEC without MULTI")
     try:
         reply = _run_queue(client, client.queue)
-    except NotLoaded:  # it is run again
+    except NotLoaded:  # it is run again, and needs its queue for that
         raise
     except BaseException:
         client.transaction.roll_back()
@@ -93,76 +100,101 @@ def _exec(client: Client, arguments: list[bytes]) -> Reply | Later:
     return reply
 
 
-def _run_queue(client: Client, queue: Queue) -> Reply | Later:
-    if client.queue_is_spoilt:
+def _run_queue(client: Client, queue: MultiQueue) -> Reply | Later:
+    if queue.is_spoilt:
         raise CommandError("Transaction discarded because of previous errors.", "EXECABORT")
-    if client.watch_is_broken or _one_has_expired(client):
+    if client.watch.is_broken or _watched_key_has_expired(client):
+        # This reply tells of another client's write, which the engine may not have yet.
         client.transaction.await_everything()
         return NULL_ARRAY
-    store_wide = [_is_store_wide(client, *queued) for queued in queue if queued[0].name not in _SETTINGS]
-    if any(store_wide):
-        if not all(store_wide):
-            raise CommandError(
-                "a transaction cannot mix store-wide operations with other commands", "EXECABORT"
-            )
-        return _in_turn(client, queue)
-    session, before = client.signed_in, client.signed_in.settings
-    client.is_in_exec = True
+    are_store_wide = [
+        _is_store_wide(client, request) for request in queue.requests if request.command.name not in _SETTINGS
+    ]
+    if not any(are_store_wide):
+        return _run_atomically(client, queue.requests)
+    if not all(are_store_wide):
+        raise CommandError("a transaction cannot mix store-wide operations with other commands", "EXECABORT")
+    return Later(_run_in_turn(client, queue.requests))
+
+
+def _run_atomically(client: Client, requests: list[Request]) -> Reply:
+    session = client.signed_in
+    before = session.save()
+    client.set_in_exec(True)
     try:
-        return gathered(starmap(partial(_queued, client), queue))
+        return gathered(map(partial(_run_queued, client), requests))
     except NotLoaded:
-        session.settings, client.db = before, before[0]
+        client.select(before.db)
         raise
     finally:
-        client.is_in_exec = False
-        session.settings = session.db, before[1], before[2]
+        client.set_in_exec(False)
+        _restore_all_but_database(session, before)
 
 
-def _queued(client: Client, command: Command, arguments: list[bytes]) -> Reply | Later:
-    transaction = client.transaction
+async def _run_in_turn(client: Client, requests: list[Request]) -> Reply:
+    """Run store-wide operations. They yield to other clients, so MULTI only scopes their settings."""
+    session = client.signed_in
+    before = session.save()
+    replies: list[Reply] = []
     try:
-        if command.calls and client.monitor.now() - transaction.now > limits.SCRIPT_SECONDS * 1e6:
-            raise TransactionTooLarge(f"a transaction starts no script after {limits.SCRIPT_SECONDS} seconds")
-        reply = answers.run(client, command, arguments)
-        if isinstance(reply, bytes):
-            transaction.hold(len(reply))
-        transaction.compact(0)
-        return reply
-    except WouldBlock as blocked:
-        return blocked.without_waiting
-    except GdprulerError as error:
-        if isinstance(error, Unavailable | TransactionTooLarge) or command.name in gdpr.SETTERS:
-            raise  # nothing is committed
-        return error
-
-
-async def _in_turn(client: Client, queue: Queue) -> Reply:
-    """Store-wide operations yield to other clients, so all that MULTI gives them is the scope of settings."""
-    session, replies = client.signed_in, []
-    _, acting_for, declared = session.settings
-    try:
-        for queued in queue:
-            reply = _queued(client, *queued)
-            try:
-                replies.append(await reply if isinstance(reply, CoroutineType) else reply)
-            except GdprulerError as error:
-                replies.append(error)
+        for request in requests:
+            reply = _run_queued(client, request)
+            replies.append(await _result_of(reply) if isinstance(reply, Later) else reply)
     finally:
-        session.settings = session.db, acting_for, declared
+        _restore_all_but_database(session, before)
     return replies
 
 
-def _is_store_wide(client: Client, command: Command, arguments: list[bytes]) -> bool:
-    if command.name != "gdpr.query":
-        return command.name in gdpr.STORE_WIDE or command.name in ("flushdb", "flushall")
+async def _result_of(later: Later) -> Reply:
     try:
-        return client.monitor.parse(arguments[1]).operation not in SINGLE
+        return await later.work
+    except GdprulerError as error:
+        return error
+
+
+def _run_queued(client: Client, request: Request) -> Reply | Later:
+    """Run one request of the queue. An error is its reply, unless it must end the whole transaction."""
+    command = request.command
+    try:
+        if command.calls:
+            _require_time_for_script(client)
+        reply = answers.run(client, command, request.arguments)
+        client.transaction.count_queued_reply(len(reply) if isinstance(reply, bytes) else 0)
+        return reply
+    except WouldBlock as blocked:
+        return blocked.without_waiting
+    except (Unavailable, TransactionTooLarge):
+        raise
+    except GdprulerError as error:
+        if command.name in gdpr.SETTERS:
+            raise
+        return error
+
+
+def _require_time_for_script(client: Client) -> None:
+    elapsed_microseconds = client.server.status.now() - client.transaction.now
+    if elapsed_microseconds > limits.SCRIPT_SECONDS * 1_000_000:
+        raise TransactionTooLarge(f"a transaction starts no script after {limits.SCRIPT_SECONDS} seconds")
+
+
+def _restore_all_but_database(session: Session, before: SessionSettings) -> None:
+    session.restore(SessionSettings(session.db, before.acting_for, before.declared))
+
+
+def _is_store_wide(client: Client, request: Request) -> bool:
+    if request.command.name != "gdpr.query":
+        return request.command.name in _STORE_WIDE
+    try:
+        return client.signed_in.parse_query(request.arguments[1]).operation not in SINGLE
     except CommandError:
-        return False
+        return False  # running it gives that error
 
 
-def _one_has_expired(client: Client) -> bool:
-    return any(existed and not client.transaction.exists(*place) for place, existed in client.watched.items())
+def _watched_key_has_expired(client: Client) -> bool:
+    for (db, key), existed in client.watch.existed.items():
+        if existed and not client.transaction.exists(db, key):
+            return True
+    return False
 
 
-CONTROLS: dict[str, Answer] = {"multi": _multi, "exec": _exec, "discard": _discard, "watch": _watch}
+CONTROLS: Final[dict[str, Answer]] = {"multi": _multi, "exec": _exec, "discard": _discard, "watch": _watch}

@@ -1,89 +1,159 @@
-"""One connection's replies. They leave in order, once the engine and the log have what they rest on."""
+"""One connection's replies, from the moment they are made until they may be written to its socket.
+
+A command runs in memory, so its reply exists before the engine has its writes and before the audit log has
+its entries. A client must not see such a reply, since a crash could still undo what it says. Each reply
+therefore passes two gates, and only `Outbox._write` leads to the socket:
+
+1. The engine. A reply comes with the number of the newest commit that its command wrote to or read from.
+   It is pending until the engine has acknowledged that commit. Commits are acknowledged in order, so that
+   covers all earlier ones. If the commit fails, the failure takes the place of the reply.
+2. The audit log. With `Strict` durability, or while the log lags by more than a crash may lose, a reply is
+   pending until all entries so far are on disk. If they cannot be written, the failure takes its place.
+
+RESP matches replies to requests by their order alone, so a reply also waits for all earlier ones. The
+replies of one turn pass the gates together.
+"""
 
 from __future__ import annotations
 
 import asyncio
-from collections import deque
-from collections.abc import Callable
-from functools import partial
 
 from gdpruler.errors import GdprulerError
-from gdpruler.monitor.monitor import Monitor
-from gdpruler.resp.batch import TurnBatch
+from gdpruler.monitor.monitor import Acknowledgements, LogDurability
+from gdpruler.resp.batch import Served, TurnBatch
 from gdpruler.resp.encoding import encode
 
-_BATCHED_BYTES = 16 << 10
 
+class PendingTurn:
+    """The replies of one turn, while they wait at a gate."""
 
-class Unasked(bytes):
-    """Messages or invalidations. No error can stand in for them, since it would pass for the next reply."""
+    def __init__(
+        self, outbox: Outbox, replies: list[bytes], commits: dict[int, int], has_pushes: bool, is_logged: bool
+    ) -> None:
+        self.replies = replies
+        self.has_pushes = has_pushes
+        # False if the log was out of order during the turn. Monitored requests were refused then, so the
+        # turn has no entries to wait for.
+        self.is_logged = is_logged
+        self.awaits_engine = True
+        self._outbox = outbox
+        self._commits = commits
+
+    def engine_answered(self, failure: GdprulerError | None) -> None:
+        """Take the outcome of the newest commit that any of the replies rests on."""
+        if failure is not None:
+            for position, commit in self._commits.items():
+                if not self._outbox.is_stored(commit):
+                    self.replies[position] = encode(failure, 2)
+        self.awaits_engine = False
+        self._outbox.pass_engine_gate()
+
+    def log_answered(self, failure: GdprulerError | None) -> None:
+        if failure is not None:
+            self.replies = [encode(failure, 2)] * len(self.replies)
+        self._outbox.pass_log_gate(self, failure is not None)
 
 
 class Outbox:
     def __init__(
         self,
-        monitor: Monitor,
-        transport: asyncio.Transport,
+        acknowledgements: Acknowledgements,
+        log: LogDurability,
         batch: TurnBatch,
-        on_progress: Callable[[], None],
+        connection: Served,
+        transport: asyncio.Transport,
     ) -> None:
-        self.held = 0  # turns whose replies have not left
-        self.is_awaited = False  # the connection wants to hear when some have
-        self._commits = monitor.commits
-        self._configuration = monitor.configuration
-        self._log = monitor.recorder.log
-        self._transport = transport
+        self._acknowledgements = acknowledgements
+        self._log = log
         self._batch = batch
-        self._on_progress = on_progress
-        # For each turn: the last commit that it waits for, its replies, the commits by reply, and whether
-        # it may have made entries in the log.
-        self._uncommitted: deque[tuple[int, list[bytes], dict[int, int], bool]] = deque()
-        self._unlogged = 0
+        self._connection = connection
+        self._transport = transport
+        # The turn under way. `_commits` has, by position, the commit of each reply that rests on one.
+        self.turn_bytes = 0
+        self._replies: list[bytes] = []
+        self._commits: dict[int, int] = {}
+        self._newest_commit = 0
+        self._has_pushes = False
+        # Earlier turns whose replies have not left: how many in all, and those at each gate, oldest first.
+        self.pending_turns = 0
+        self._at_engine_gate: list[PendingTurn] = []
+        self._turns_at_log_gate = 0
+        self._resumes_connection = False
 
-    def send(self, replies: list[bytes], commits: dict[int, int]) -> None:
-        """`commits` has, for each reply that must wait for one, the commit's number."""
-        if commits or self._uncommitted:
-            awaited = commits[0] if len(replies) == 1 and commits else max(commits.values(), default=0)
-            self.held += 1
-            self._uncommitted.append((awaited, replies, commits, self._log.writable))
-            self._commits.when_acknowledged(awaited, self._committed)
-        else:
-            self._pass_on(replies, self._log.writable)
+    def add(self, reply: bytes, commit: int) -> None:
+        """Add a reply to the turn under way. `commit` is 0 if all that it rests on is stored already."""
+        if commit:
+            self._commits[len(self._replies)] = commit
+            if commit > self._newest_commit:
+                self._newest_commit = commit
+        self._replies.append(reply)
+        self.turn_bytes += len(reply)
 
-    def _committed(self, failure: GdprulerError | None) -> None:
-        waiting, acknowledged = self._uncommitted, self._commits.acknowledged
-        while waiting and (waiting[0][0] <= acknowledged or failure):
-            _, replies, commits, may_be_logged = waiting.popleft()
-            self.held -= 1
-            if failure is not None:
-                for at in (at for at, commit in commits.items() if commit > acknowledged):
-                    replies[at] = encode(failure, 2)
-            self._pass_on(replies, may_be_logged)
+    def add_pushes(self, pushes: bytes) -> None:
+        """Add messages or invalidations, which answer no request, to the turn under way."""
+        self._replies.append(pushes)
+        self._has_pushes = True
 
-    def _pass_on(self, replies: list[bytes], may_be_logged: bool | None) -> None:
-        """`may_be_logged` is None once the log has had its say."""
-        if may_be_logged is not None and (
-            self._unlogged or ((self._configuration.is_strict or self._log.lagging) and may_be_logged)
-        ):
-            self.held += 1
-            self._unlogged += 1
-            self._log.when_durable(partial(self._logged, replies))
+    def end_turn(self) -> None:
+        """Send the turn's replies as soon as they may leave.
+
+        It must be called before the loop runs anything else, while the commits' outcomes are yet to come.
+        """
+        replies = self._replies
+        if not replies:
             return
-        writes = self._batch.writes
-        if writes is not None and len(replies) == 1 and len(replies[0]) <= _BATCHED_BYTES:
-            writes.append((self._transport, replies[0]))
-        else:
-            if writes:
-                self._batch.flush()
-            if not self._transport.is_closing():
-                self._transport.write(b"".join(replies))
-        if self.is_awaited:
-            self.is_awaited = False
-            self._on_progress()
+        has_pushes = self._has_pushes
+        self._replies = []
+        self._has_pushes = False
+        self.turn_bytes = 0
+        if self._newest_commit == 0 and self.pending_turns == 0 and not self._log.delays_replies():
+            self._write(replies)  # both gates are open
+            return
+        turn = PendingTurn(self, replies, self._commits, has_pushes, self._log.is_writable())
+        awaited = self._newest_commit
+        self._commits = {}
+        self._newest_commit = 0
+        self.pending_turns += 1
+        self._at_engine_gate.append(turn)
+        self._acknowledgements.when_acknowledged(awaited, turn.engine_answered)
 
-    def _logged(self, replies: list[bytes], failure: GdprulerError | None) -> None:
-        self.held -= 1
-        self._unlogged -= 1
-        if failure is not None and Unasked in map(type, replies):
+    def resume_after_next_write(self) -> None:
+        """Give the connection another turn when a pending one has left."""
+        self._resumes_connection = True
+
+    def is_stored(self, commit: int) -> bool:
+        """Return whether the engine has a commit. While a failure is announced, no failed commit counts."""
+        return commit <= self._acknowledgements.acknowledged
+
+    def pass_engine_gate(self) -> None:
+        """Move the oldest turns on to the log's gate, as far as the engine has answered for them."""
+        waiting = self._at_engine_gate
+        while waiting and not waiting[0].awaits_engine:
+            turn = waiting.pop(0)
+            # The log calls back in the order of the calls, so joining the others there keeps the order.
+            if self._turns_at_log_gate or (turn.is_logged and self._log.delays_replies()):
+                self._turns_at_log_gate += 1
+                self._log.when_durable(turn.log_answered)
+            else:
+                self._release(turn)
+
+    def pass_log_gate(self, turn: PendingTurn, has_failed: bool) -> None:
+        self._turns_at_log_gate -= 1
+        if has_failed and turn.has_pushes:
+            # No error can take the place of a push, since the client would take it for the next reply.
             self._transport.abort()
-        self._pass_on(replies if failure is None else [encode(failure, 2)] * len(replies), None)
+        self._release(turn)
+
+    def _release(self, turn: PendingTurn) -> None:
+        self.pending_turns -= 1
+        self._write(turn.replies)
+        if self._resumes_connection:
+            self._resumes_connection = False
+            self._connection.serve_soon()
+
+    def _write(self, replies: list[bytes]) -> None:
+        # A pipeline's replies go at once, so that its client can work while the other connections are served.
+        if len(replies) == 1:
+            self._batch.write(self._transport, replies[0], True)
+        else:
+            self._batch.write(self._transport, b"".join(replies), False)

@@ -1,30 +1,41 @@
-"""Requests from bytes, with no I/O. Every limit is checked on a length, before its bytes are awaited."""
+"""Reads requests from bytes, with no I/O.
+
+Every limit is checked on a length, before the bytes of that length are awaited. So a client cannot make the
+enforcer keep more than the limits allow, least of all before it has signed in.
+
+Most input consists of whole requests with no line break in any argument. Such input is split at its line
+breaks in one call, and a request is taken if every length in it matches the line that follows. The input is
+then too short to exceed any limit. Everything else is read a piece at a time, with every check.
+"""
 
 from __future__ import annotations
 
 import re
-from collections import deque
-from typing import Any
-
-import hiredis
+from typing import Final
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
 
-_LARGEST_BULK = 512 << 20
-_LONGEST_HEADER = 32
-_ARGUMENTS_BEFORE_AUTH = 10
+_LARGEST_BULK_BYTES: Final = 512 << 20
+_LONGEST_HEADER_BYTES: Final = 32
+_ARGUMENTS_BEFORE_AUTH: Final = 10
 # What one argument costs in memory beyond its bytes.
-_ARGUMENT_OVERHEAD = 40
-_COUNTS = {b"*%d" % count: 2 * count for count in range(1, 1025)}  # how many lines follow
-_SPLIT_AT_ONCE, _ONE_REQUEST_BYTES = 1 << 16, 1 << 14
-_pack: Any = hiredis.pack_command
-_NUMBER = re.compile(rb"-?(0|[1-9]\d{0,18})")
-_INLINE_WORD = re.compile(
+_ARGUMENT_OVERHEAD_BYTES: Final = 40
+# The most input that is split at once, and the most that is tried as a single request.
+_SPLIT_BYTES: Final = 1 << 16
+_ONE_REQUEST_BYTES: Final = 1 << 14
+# From a request's first line, to the number of lines that it has in all.
+_LINE_COUNTS: Final[dict[bytes, int]] = {b"*%d" % count: 2 * count + 1 for count in range(1, 1025)}
+_LISTED_LENGTHS: Final = 2048
+_LENGTH_LINES: Final[list[bytes]] = [b"$%d" % length for length in range(_LISTED_LENGTHS)]
+_NO_LENGTH: Final = -1
+
+_NUMBER: Final = re.compile(rb"-?(0|[1-9]\d{0,18})")
+_INLINE_WORD: Final = re.compile(
     rb"""\s*+([^\s"']*+)(?:"((?:[^"\\]|\\.)*+)"|'((?:\\'|[^'])*+)')?(?=\s|$)""", re.DOTALL
 )
-_ESCAPE = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)", re.DOTALL)
-_ESCAPED = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
+_ESCAPE: Final = re.compile(rb"\\(x[0-9a-fA-F]{2}|.)", re.DOTALL)
+_ESCAPED: Final = {b"n": b"\n", b"r": b"\r", b"t": b"\t", b"b": b"\b", b"a": b"\a"}
 
 
 class ProtocolError(CommandError):
@@ -35,166 +46,257 @@ class ProtocolError(CommandError):
 
 
 class Parser:
+    """Parses one connection's input. Its methods take the store's `value_limit`, or None before sign-in."""
+
     def __init__(self) -> None:
-        self.ready: deque[list[bytes]] = deque()  # whole requests, split off ahead of their turn
-        self.is_drained = True  # nothing is left of what was fed, but for what is `ready`
-        self._value_limit: int | None = None
-        self._may_split = False
+        # Whether all that was fed has been handed out.
+        self.is_empty = True
+        # Requests that were split off ahead of their turn. The next one is last.
+        self._ready: list[list[bytes]] = []
+        # Input is read from `_buffer`, at `_at`. Later input is joined to it only when it is needed, so that
+        # a large value is not copied once for each packet.
         self._buffer = b""
         self._at = 0
         self._arrived: list[bytes] = []
         self._arrived_bytes = 0
-        # The request under way: its arguments, how many are missing, and the length of the next.
+        # It is cleared when splitting has gained little, or the same input would be split again and again.
+        self._may_split = False
+        # The request that is being read a piece at a time.
         self._arguments: list[bytes] = []
-        self._missing = 0
-        self._length = -1
-        self._size = 0
-        self._discards = False
+        self._missing_arguments = 0
+        self._next_length = _NO_LENGTH
+        self._request_bytes = 0
+        self._is_refused = False
 
     @property
     def buffered(self) -> int:
+        """The number of bytes that are yet to be parsed."""
         return len(self._buffer) - self._at + self._arrived_bytes
 
-    def feed(self, data: bytes, value_limit: int | None) -> None:
-        """There is no `value_limit` until the client has signed in."""
-        if not self.is_drained:
+    def feed(self, data: bytes, value_limit: int | None) -> bool:
+        """Take input. Return whether it is one small request, with nothing before it."""
+        if not self.is_empty:
             self._arrived.append(data)
             self._arrived_bytes += len(data)
             self._may_split = True
-            return
+            return False
+        self.is_empty = False
         if value_limit is not None and len(data) <= _ONE_REQUEST_BYTES <= value_limit:
-            lines = data.split(b"\r\n")
-            if _COUNTS.get(lines[0]) == len(lines) - 2 and _pack(tuple(arguments := lines[2::2])) == data:
-                self.ready.append(arguments)
-                return
-        self._buffer, self._at, self._may_split, self.is_drained = data, 0, True, False
+            arguments = _only_request(data)
+            if arguments is not None:
+                self._ready.append(arguments)
+                return True
+        self._buffer = data
+        self._at = 0
+        self._may_split = True
+        return False
 
-    def next(self, value_limit: int | None) -> list[bytes] | None:
-        """None if more bytes are needed. A plain CommandError refuses one request, and the stream goes on."""
-        if not self.ready and self._may_split and value_limit and not self._missing:
-            self._split(value_limit)
-        self._value_limit = value_limit
-        arguments = self.ready.popleft() if self.ready else self._next_carefully()
-        self.is_drained = not (self._missing or self.buffered)
+    def take_ready(self) -> list[bytes] | None:
+        """Return the next request if it has been split off already. This is the cheap half of `next`."""
+        ready = self._ready
+        if not ready:
+            return None
+        arguments = ready.pop()
+        if not ready:
+            self.is_empty = self._at == len(self._buffer) and self._arrived_bytes == 0
         return arguments
 
-    def _split(self, value_limit: int) -> None:
-        """The usual case: whole requests with no line break in any argument, which C code can split.
+    def next(self, value_limit: int | None) -> list[bytes] | None:
+        """Return the next request, or None if more input is needed.
 
-        A request is taken only if packing it gives its very bytes. Anything else is read with every check.
+        A plain `CommandError` refuses one request, and the stream goes on. After a `ProtocolError` it cannot.
         """
-        if self._at == len(self._buffer) and len(self._arrived) == 1:
-            self._gather()
-        at, most = self._at, min(_SPLIT_AT_ONCE, value_limit)
-        lines, line, requests = self._buffer[at : at + most].split(b"\r\n"), 0, []
-        while (count := _COUNTS.get(lines[line])) and (end := line + count + 1) < len(lines):
-            requests.append(lines[line + 2 : end : 2])
-            line = end
-        packed = b"".join(map(_pack, map(tuple, requests)))
-        if self._buffer.startswith(packed, at):
-            self.ready += requests
-            self._at += len(packed)
-        self._may_split = self._at > at + most // 2
+        if value_limit and self._may_split and not self._ready and not self._missing_arguments:
+            self._split(value_limit)
+        if self._ready:
+            return self.take_ready()
+        arguments = self._read_request(value_limit)
+        self.is_empty = self._missing_arguments == 0 and self.buffered == 0
+        return arguments
 
-    def _next_carefully(self) -> list[bytes] | None:
+    def upcoming(self, most: int) -> list[list[bytes]]:
+        """Return up to so many of the next requests without taking them, as far as they are split off."""
+        requests = self._ready[-most:]
+        requests.reverse()
+        return requests
+
+    def _split(self, value_limit: int) -> None:
+        """Make the regular requests at the start of the input ready."""
+        if self._at == len(self._buffer) and self._arrived:
+            self._gather()
+        most_bytes = min(_SPLIT_BYTES, value_limit)
+        window = self._buffer[self._at : self._at + most_bytes]
+        lines = window.split(b"\r\n")
+        first = 0
         while True:
-            if not self._missing:
-                line = self._line(limits.INLINE_BYTES if self._value_limit else limits.BYTES_BEFORE_AUTH)
+            end = first + _LINE_COUNTS.get(lines[first], len(lines))
+            # The last of the lines has no line break after it, so it is no part of a whole request.
+            if end >= len(lines):
+                break
+            arguments = _arguments_in(lines, first, end)
+            if arguments is None:
+                break
+            self._ready.append(arguments)
+            first = end
+        self._ready.reverse()
+        taken_bytes = len(window) - len(b"\r\n".join(lines[first:]))
+        self._at += taken_bytes
+        self._may_split = taken_bytes > most_bytes // 2
+
+    def _read_request(self, value_limit: int | None) -> list[bytes] | None:
+        while True:
+            if self._missing_arguments == 0:
+                line = self._read_line(limits.INLINE_BYTES if value_limit else limits.BYTES_BEFORE_AUTH)
                 if line is None:
                     return None
                 if line.startswith(b"*"):
-                    self._begin(line)
-                elif words := _split_inline(line):
+                    self._begin_request(line, value_limit)
+                    continue
+                words = _split_inline(line)
+                if words:
                     return words
-            elif self._length < 0:
-                line = self._line(_LONGEST_HEADER)
+            elif self._next_length == _NO_LENGTH:
+                line = self._read_line(_LONGEST_HEADER_BYTES)
                 if line is None:
                     return None
-                self._announce(line)
-            elif not self._take_argument():
+                self._begin_argument(line, value_limit)
+            elif not self._read_argument():
                 return None
-            elif not self._missing and not self._discards:
-                arguments, self._arguments = self._arguments, []
+            elif self._missing_arguments == 0 and not self._is_refused:
+                arguments = self._arguments
+                self._arguments = []
                 return arguments
 
-    def _begin(self, line: bytes) -> None:
-        if not _NUMBER.fullmatch(line, 1) or int(line[1:]) > limits.ARGUMENTS:
+    def _begin_request(self, line: bytes, value_limit: int | None) -> None:
+        count = _number_in(line)
+        if count is None or count > limits.ARGUMENTS:
             raise ProtocolError("invalid multibulk length")
-        self._missing, self._size, self._discards = max(0, int(line[1:])), 0, False
-        if self._value_limit is None and self._missing > _ARGUMENTS_BEFORE_AUTH:
+        self._missing_arguments = max(0, count)
+        self._request_bytes = 0
+        self._is_refused = False
+        if value_limit is None and count > _ARGUMENTS_BEFORE_AUTH:
             raise ProtocolError("unauthenticated multibulk length")
 
-    def _announce(self, line: bytes) -> None:
+    def _begin_argument(self, line: bytes, value_limit: int | None) -> None:
         if not line.startswith(b"$"):
             raise ProtocolError(f"expected '$', got '{line[:1].decode('latin-1')}'")
-        if not _NUMBER.fullmatch(line, 1) or not 0 <= int(line[1:]) <= _LARGEST_BULK:
+        length = _number_in(line)
+        if length is None or not 0 <= length <= _LARGEST_BULK_BYTES:
             raise ProtocolError("invalid bulk length")
-        self._length = int(line[1:])
-        self._size += self._length + _ARGUMENT_OVERHEAD
-        if self._value_limit is None:
-            if self._size > limits.BYTES_BEFORE_AUTH:
+        self._next_length = length
+        self._request_bytes += length + _ARGUMENT_OVERHEAD_BYTES
+        if value_limit is None:
+            if self._request_bytes > limits.BYTES_BEFORE_AUTH:
                 raise ProtocolError("unauthenticated bulk length")
-        elif not self._discards and (excess := self._excess(self._value_limit)):
-            self._arguments, self._discards = [], True
-            raise CommandError(excess)
+        elif not self._is_refused:
+            complaint = self._exceeded_limit(value_limit)
+            if complaint is not None:
+                # The rest of the request is skipped as it arrives.
+                self._arguments = []
+                self._is_refused = True
+                raise CommandError(complaint)
 
-    def _excess(self, value_limit: int) -> str | None:
-        most = value_limit + limits.REQUEST_SLACK_BYTES
-        if self._size > most:
-            return f"a request has at most {most} bytes"
-        if self._length <= max(value_limit, limits.KEY_BYTES):
+    def _exceeded_limit(self, value_limit: int) -> str | None:
+        most_bytes = value_limit + limits.REQUEST_SLACK_BYTES
+        if self._request_bytes > most_bytes:
+            return f"a request has at most {most_bytes} bytes"
+        if self._next_length <= max(value_limit, limits.KEY_BYTES):
             return None
-        # A query holds its value with quotes and escapes, and is checked again once it is parsed.
-        is_query = [argument[:16].lower() for argument in self._arguments[:2]] == [b"gdpr.query"]
-        return None if is_query else f"a value has at most {value_limit} bytes"
+        # A query has its value with quotes and escapes, and is checked again once it is parsed.
+        if len(self._arguments) == 1 and self._arguments[0][:16].lower() == b"gdpr.query":
+            return None
+        return f"a value has at most {value_limit} bytes"
 
-    def _take_argument(self) -> bool:
-        if self._discards:
+    def _read_argument(self) -> bool:
+        """Read the argument whose length is known. Return False if not all of it has arrived."""
+        if self._is_refused:
             self._gather()
-            skipped = min(self._length, self.buffered)
-            self._at, self._length = self._at + skipped, self._length - skipped
-        if self.buffered < self._length + 2:
+            skipped = min(self._next_length, self.buffered)
+            self._at += skipped
+            self._next_length -= skipped
+        needed = self._next_length + 2
+        if self.buffered < needed:
             return False
-        if len(self._buffer) - self._at < self._length + 2:
+        if len(self._buffer) - self._at < needed:
             self._gather()
-        end = self._at + self._length
+        end = self._at + self._next_length
         if self._buffer[end : end + 2] != b"\r\n":
             raise ProtocolError("a bulk string is longer than its length says")
-        if not self._discards:
+        if not self._is_refused:
             self._arguments.append(self._buffer[self._at : end])
-        self._at, self._length, self._missing = end + 2, -1, self._missing - 1
+        self._at = end + 2
+        self._next_length = _NO_LENGTH
+        self._missing_arguments -= 1
         if self._at == len(self._buffer):
-            self._buffer, self._at = b"", 0
+            self._buffer = b""
+            self._at = 0
         return True
 
-    def _line(self, most: int) -> bytes | None:
-        end = self._buffer.find(b"\n", self._at, self._at + most)
+    def _read_line(self, most_bytes: int) -> bytes | None:
+        end = self._buffer.find(b"\n", self._at, self._at + most_bytes)
         if end < 0 and self._arrived:
             self._gather()
-            end = self._buffer.find(b"\n", 0, most)
+            end = self._buffer.find(b"\n", 0, most_bytes)
         if end < 0:
-            if self.buffered >= most:
-                raise ProtocolError(
-                    "too big bulk count string" if self._missing else "too big inline request"
-                )
-            return None
-        line, self._at = self._buffer[self._at : end], end + 1
+            if self.buffered < most_bytes:
+                return None
+            if self._missing_arguments:
+                raise ProtocolError("too big bulk count string")
+            raise ProtocolError("too big inline request")
+        line = self._buffer[self._at : end]
+        self._at = end + 1
         return line.removesuffix(b"\r")
 
     def _gather(self) -> None:
-        self._buffer, self._at = b"".join([self._buffer[self._at :], *self._arrived]), 0
-        self._arrived, self._arrived_bytes = [], 0
+        """Join the input that has arrived to what is left of the buffer."""
+        if self._arrived:
+            self._may_split = True
+        self._buffer = b"".join([self._buffer[self._at :], *self._arrived])
+        self._at = 0
+        self._arrived = []
+        self._arrived_bytes = 0
+
+
+def _only_request(data: bytes) -> list[bytes] | None:
+    """Return the arguments, if the input is exactly one regular request."""
+    lines = data.split(b"\r\n")
+    end = len(lines) - 1
+    if lines[end] or _LINE_COUNTS.get(lines[0]) != end:
+        return None
+    return _arguments_in(lines, 0, end)
+
+
+def _arguments_in(lines: list[bytes], first: int, end: int) -> list[bytes] | None:
+    """Return the arguments of the request in `lines[first:end]`, or None if a length does not match."""
+    arguments: list[bytes] = []
+    for at in range(first + 2, end, 2):
+        argument = lines[at]
+        length = len(argument)
+        expected = _LENGTH_LINES[length] if length < _LISTED_LENGTHS else b"$%d" % length
+        if lines[at - 1] != expected:
+            return None
+        arguments.append(argument)
+    return arguments
+
+
+def _number_in(line: bytes) -> int | None:
+    """Return the number after a line's first character."""
+    return int(line[1:]) if _NUMBER.fullmatch(line, 1) else None
 
 
 def _split_inline(line: bytes) -> list[bytes]:
-    words, at, line = [], 0, line.rstrip()
+    """Split a request as a person types it, with redis-cli's quotes and escapes."""
+    line = line.rstrip()
+    words: list[bytes] = []
+    at = 0
     while at < len(line):
         found = _INLINE_WORD.match(line, at)
         if found is None or found.end() == at or not found[0].strip():
             raise ProtocolError("unbalanced quotes in request")
-        words.append(
-            found[1] + _ESCAPE.sub(_unescape, found[2] or b"") + (found[3] or b"").replace(b"\\'", b"'")
-        )
+        bare = found[1]
+        double_quoted = _ESCAPE.sub(_unescape, found[2] or b"")
+        single_quoted = (found[3] or b"").replace(b"\\'", b"'")
+        words.append(bare + double_quoted + single_quoted)
         at = found.end()
     # A web page can make a browser post to this port.
     if words and words[0].lower() in (b"post", b"host:"):
@@ -204,4 +306,6 @@ def _split_inline(line: bytes) -> list[bytes]:
 
 def _unescape(escape: re.Match[bytes]) -> bytes:
     code = escape[1]
-    return bytes([int(code[1:], 16)]) if len(code) == 3 else _ESCAPED.get(code, code)
+    if len(code) == 3:
+        return bytes([int(code[1:], 16)])
+    return _ESCAPED.get(code, code)

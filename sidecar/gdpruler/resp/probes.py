@@ -27,6 +27,7 @@ def _slowlog(client: Client, arguments: list[bytes]) -> Reply:
 
 
 def _latency(client: Client, arguments: list[bytes]) -> Reply:
+    name, _ = _LATENCY.parse(arguments)
     answers: dict[str, Reply] = {
         "doctor": Verbatim("The enforcer keeps no latency events.\n"),
         "histogram": {},
@@ -35,16 +36,19 @@ def _latency(client: Client, arguments: list[bytes]) -> Reply:
         "reset": 0,
         "help": _LATENCY.help(arguments),
     }
-    return answers[_LATENCY.parse(arguments)[0]]
+    return answers[name]
 
 
 def _role(client: Client, arguments: list[bytes]) -> Reply:
-    """Offsets are the engine's own affair, and an address is an enforcer's."""
+    """Answer ROLE. Offsets are the engine's own affair and are 0, and an address is an enforcer's."""
     node = client.server.node
-    primary = node and node.state.topology.members.get(node.state.topology.me.follows or "")
-    if not (node and primary):
-        return ["master", 0, []]
-    return ["slave", *(node.state.address_of(primary) or ("", 0)), "connected", 0]
+    if node is not None:
+        topology = node.state.topology
+        primary = topology.members.get(topology.me.follows or "")
+        if primary is not None:
+            host, port = node.state.address_of(primary) or ("", 0)
+            return ["slave", host, port, "connected", 0]
+    return ["master", 0, []]
 
 
 ANSWERS: dict[str, Answer] = {"slowlog": _slowlog, "latency": _latency, "role": _role}

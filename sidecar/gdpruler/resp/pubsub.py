@@ -15,48 +15,58 @@ from gdpruler.resp.encoding import encode
 
 
 def _subscribe(scope: Scope, client: Client, arguments: list[bytes]) -> Reply:
-    broker, own, replies = client.monitor.notifier.broker, client.subscriptions[scope], Several()
-    broker.permit_subscriber(client.caller(), name_of(arguments))
-    if max(map(len, arguments)) > limits.KEY_BYTES:
-        raise CommandError(f"a channel's name or pattern has at most {limits.KEY_BYTES} bytes")
-    size = sum(len(name) + limits.SUBSCRIPTION_BYTES for name in set(arguments[1:]) if name not in own)
-    what, most = (
-        ("patterns", limits.PATTERNS_BYTES) if scope is Scope.PATTERN else ("channels", limits.CHANNELS_BYTES)
-    )
-    if client.subscribed_bytes[scope] + size > most:
-        raise CommandError(f"the {what} of one connection have at most {most} bytes")
-    client.subscribed_bytes[scope] += size
-    client.start_listening()
-    for name in arguments[1:]:
-        broker.subscriptions.add(scope, name, client)
-        own[name] = None
+    client.server.subscriptions.permit_subscriber(client.caller(), name_of(arguments))
+    names = arguments[1:]
+    _require_within_limits(client, scope, names)
+    replies = Several()
+    for name in names:
+        client.subscribe(scope, name)
         replies.append(_confirmation(client, scope, b"subscribe", name))
     return replies
 
 
+def _require_within_limits(client: Client, scope: Scope, names: list[bytes]) -> None:
+    if max(map(len, names)) > limits.KEY_BYTES:
+        raise CommandError(f"a channel's name or pattern has at most {limits.KEY_BYTES} bytes")
+    what = "patterns" if scope is Scope.PATTERN else "channels"
+    most_bytes = limits.PATTERNS_BYTES if scope is Scope.PATTERN else limits.CHANNELS_BYTES
+    if client.bytes_with(scope, names) > most_bytes:
+        raise CommandError(f"the {what} of one connection have at most {most_bytes} bytes")
+
+
 def _unsubscribe(scope: Scope, client: Client, arguments: list[bytes]) -> Reply:
+    names = arguments[1:] or list(client.subscriptions[scope])
+    if not names:
+        return _confirmation(client, scope, b"unsubscribe", None)
     replies = Several()
-    for name in arguments[1:] or list(client.subscriptions[scope]):
+    for name in names:
         client.unsubscribe(scope, name)
         replies.append(_confirmation(client, scope, b"unsubscribe", name))
-    return replies or _confirmation(client, scope, b"unsubscribe", None)
+    return replies
 
 
 def _confirmation(client: Client, scope: Scope, verb: bytes, name: bytes | None) -> Push:
+    # As in Redis, sharded channels are counted by themselves, and channels and patterns together.
     sharded = len(client.subscriptions[Scope.SHARD])
-    return Push([scope.value + verb, name, sharded if scope is Scope.SHARD else client.subscribed - sharded])
+    count = sharded if scope is Scope.SHARD else client.subscription_count - sharded
+    return Push([scope.value + verb, name, count])
 
 
 def leave_moved_channels(client: Client) -> None:
-    """As in Redis, a sharded channel's subscribers are told when its slot goes to another node."""
-    assert client.server.node is not None
+    """Unsubscribe a client from the sharded channels whose slot has gone to another node, and tell it so."""
+    node = client.server.node
+    assert node is not None
     for name in list(client.subscriptions[Scope.SHARD]):
-        if client.server.node.is_elsewhere(name):
-            client.push(encode(_unsubscribe(Scope.SHARD, client, [b"sunsubscribe", name]), client.protocol))
+        if node.is_elsewhere(name):
+            client.unsubscribe(Scope.SHARD, name)
+            client.push(encode(_confirmation(client, Scope.SHARD, b"unsubscribe", name), client.protocol))
 
 
 def while_subscribed(command: Command, arguments: list[bytes]) -> Reply:
-    """In RESP2 a reply cannot be told from a message, so few commands are taken. None lets one through."""
+    """Answer a RESP2 subscriber's PING, and refuse most commands. Return None for one that may run as usual.
+
+    In RESP2 a client cannot tell a reply from a message.
+    """
     if command.name == "ping" and len(arguments) <= 2:
         return [b"pong", arguments[1] if len(arguments) == 2 else b""]
     if command.name not in (*ANSWERS, "ping", "quit", "reset"):
@@ -68,7 +78,10 @@ def while_subscribed(command: Command, arguments: list[bytes]) -> Reply:
 
 
 ANSWERS: dict[str, Answer] = {
-    scope.value.decode() + verb: partial(answer, scope)
-    for scope in Scope
-    for verb, answer in (("subscribe", _subscribe), ("unsubscribe", _unsubscribe))
+    "subscribe": partial(_subscribe, Scope.CHANNEL),
+    "unsubscribe": partial(_unsubscribe, Scope.CHANNEL),
+    "psubscribe": partial(_subscribe, Scope.PATTERN),
+    "punsubscribe": partial(_unsubscribe, Scope.PATTERN),
+    "ssubscribe": partial(_subscribe, Scope.SHARD),
+    "sunsubscribe": partial(_unsubscribe, Scope.SHARD),
 }

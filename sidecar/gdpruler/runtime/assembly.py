@@ -1,19 +1,15 @@
-"""Builds the monitor, and hands each part what it needs. With shards, it plugs the cluster in."""
+"""Builds the monitor, and hands each part what it needs. With shards, it plugs the cluster in.
+
+Read from the top, this is a map of the enforcer: each step uses only what the steps before it have built.
+"""
 
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 from gdpruler.audit.log import AuditLog
-from gdpruler.backup.restore import Restored
 from gdpruler.cluster.engine import ClusterEngine
-from gdpruler.cluster.fanout.backups import ClusterCopier
-from gdpruler.cluster.fanout.counts import ClusterCensus
-from gdpruler.cluster.fanout.keys import ClusterKeys
-from gdpruler.cluster.fanout.log_search import ClusterLogSearch
-from gdpruler.cluster.fanout.messages import MessageRelay
-from gdpruler.cluster.fanout.requests import ClusterRequests
-from gdpruler.cluster.fanout.rights import ClusterRights
 from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.settings import ClusterSettings
 from gdpruler.monitor.aliases import Aliases
@@ -25,6 +21,12 @@ from gdpruler.monitor.execution.inspecting import Inspector
 from gdpruler.monitor.execution.requests import LocalRequests, Requests
 from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.health import Health
+from gdpruler.monitor.interfaces.admin import AdminInterface
+from gdpruler.monitor.interfaces.audit import AuditInterface
+from gdpruler.monitor.interfaces.commands import CommandInterface
+from gdpruler.monitor.interfaces.durability import LogDurability
+from gdpruler.monitor.interfaces.status import StatusInterface
+from gdpruler.monitor.interfaces.subscriptions import SubscriptionInterface
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.backups import BackupCopier, Backups, LocalCopier
 from gdpruler.monitor.maintenance.eviction import Evictor
@@ -43,14 +45,16 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.names import Names, OtherShards
 from gdpruler.monitor.reporting.reports import Reports
-from gdpruler.monitor.reporting.status import Census, LocalCensus
+from gdpruler.monitor.reporting.status import LocalStatus, StatusSource
 from gdpruler.monitor.reporting.summaries import Summaries
 from gdpruler.monitor.rights.desk import Desk
-from gdpruler.monitor.rights.erasure import Eraser
-from gdpruler.monitor.rights.export import Exporter
-from gdpruler.monitor.rights.holdings import Holdings
+from gdpruler.monitor.rights.eraser import Eraser
+from gdpruler.monitor.rights.exporter import Exporter
+from gdpruler.monitor.rights.finder import DataFinder
 from gdpruler.monitor.rights.inventory import Inventory
-from gdpruler.monitor.rights.requests import Rights, WholeStore
+from gdpruler.monitor.rights.lookup import KnownIds
+from gdpruler.monitor.rights.requests import Rights
+from gdpruler.monitor.rights.whole_store import UnshardedStore, WholeStore
 from gdpruler.resources.bundle import Bundle
 from gdpruler.storage.engines.redis import RedisEngine
 from gdpruler.storage.ledger.file import Ledger
@@ -58,125 +62,235 @@ from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.store import Store
 
 
+class StoreWideParts(NamedTuple):
+    """What works on the whole store: this enforcer's own parts, or the cluster's, which use them."""
+
+    requests: Requests
+    status: StatusSource
+    rotation: Rotation
+    copier: BackupCopier
+    people: WholeStore
+    other_shards: OtherShards | None
+
+
 class Assembly:
+    """Has every part of the monitor. The runtime may use them all, and the protocols only `monitor`."""
+
     def __init__(
         self,
         store: Store,
-        file: Ledger,
+        ledger_file: Ledger,
         log: AuditLog,
         bundle: Bundle,
         progress: Progress,
         cluster: ClusterSettings | None,
+        *,
+        is_rehearsal: bool,
     ) -> None:
-        health, configuration = Health(), Configuration(bundle, store.addresses)
-        store.engine.on_lease = lambda until: health.lease(
-            "lease", until, "the engine has not answered of late"
-        )
-        log.archive = configuration.archive
-        recorder = Recorder(log, store.clock, configuration)
-        authorizer = Authorizer(configuration.spec.profile, store.index, recorder)
-        sign_in = SignIn(configuration, recorder)
-        self.ledger = ledger = LedgerWriter(file, store, recorder)
-        notifier = Notifier(store, health, configuration, authorizer, recorder)
-        store.on_removal, ledger.on_change, watchers = (
-            notifier.removed,
-            notifier.owner_changed,
-            notifier.watchers,
-        )
-
-        runner = Runner(store, health, configuration, authorizer, recorder, notifier)
-        bulk = Bulk(store, health, authorizer, recorder, ledger, runner)
-        local = LocalRequests(runner, Inspector(authorizer, recorder, store), bulk)
-        sweeper = ItemSweeper(store, health, recorder, ledger, runner)
-        aliases, holdings = Aliases(store, ledger), Holdings(store, configuration, runner)
-        eraser = Eraser(store, health, recorder, ledger, holdings, sweeper)
-        exporter = Exporter(store, recorder, runner, holdings)
-
-        self.installer = PolicyInstaller(store, configuration, authorizer, recorder, ledger, health, aliases)
-        self.scanner = Scanner(store, health, recorder, runner)
-        self.keys = Keys(store, health, configuration, authorizer, recorder)
-        self.housekeeping = Housekeeping(store, health, configuration, recorder, ledger, progress)
-        evictor = Evictor(store, health, recorder)
-        self.chores: list[tuple[float | Chore, Chore]] = [
-            (0.25, self.installer.check_age),
-            (0.1, notifier.run_once),
-            (0.05, Reattributor(store, health, recorder, ledger, runner).run_once),
-            (sweeper.pause, sweeper.run_once),
-            (evictor.pause, evictor.run_once),
-        ]
-        local_census = LocalCensus(
-            store, runner.loader, health, configuration, authorizer, recorder, file, self.housekeeping
-        )
-
-        # What works on the whole store: this enforcer's own parts, or the cluster's, which use them.
-        requests: Requests = local
-        census: Census = local_census
-        rotation: Rotation = self.keys
-        local_copier = LocalCopier(store, configuration, recorder)
-        copier: BackupCopier = local_copier
-        others: OtherShards | None = None
-        inventory = Inventory(store, holdings)
-        whole_store = WholeStore(
-            eraser.erase,
-            lambda session, _, owners: exporter.records(session, owners),
-            holdings.survey,
-            inventory.take,
-        )
+        """`is_rehearsal` is set for a store that was restored only to try a backup."""
+        self.store = store
+        self.log = log
+        # Background work, each with the seconds between its runs or with what it waits for.
+        self.chores: list[tuple[float | Chore, Chore]] = []
+        # There is one or the other.
         self.recovery: Recovery | None = None
         self.node: ClusterNode | None = None
-        if cluster is None:
-            self.recovery = Recovery(store, health, log, file, watchers, self.housekeeping)
-            self.chores.append((0.05, self.recovery.run_once))
-        else:
-            assert isinstance(store.engine, RedisEngine)
-            engine = ClusterEngine(store.engine)
-            self.node = node = ClusterNode(
-                cluster, engine, store, health, recorder, ledger, watchers, self.installer, progress
-            )
-            state, peers, replicator, slots, locks = (
-                node.state,
-                node.peers,
-                node.replicator,
-                node.slots,
-                node.locks,
-            )
-            runner.serves = slots.serves
-            notifier.broker.relay = MessageRelay(notifier.broker, state, peers).forward
-            requests = ClusterRequests(local, sign_in, state, peers, replicator, slots, locks)
-            census = ClusterCensus(local_census, store.index, node.status, state, peers, locks)
-            rotation = keys = ClusterKeys(self.keys, store, sign_in, state, engine, peers, slots, locks)
-            others = ClusterLogSearch(log, partial(Names, store, log, configuration), state, peers)
-            rights = ClusterRights(
-                *(eraser, exporter, holdings, inventory, store.index, health, authorizer, ledger, sign_in),
-                *(state, peers, replicator, slots, locks),
-            )
-            whole_store = WholeStore(rights.erase, rights.records, rights.survey, rights.inventory)
-            copier = ClusterCopier(local_copier, state, peers, slots, locks)
-            self.chores.append((0.25, keys.catch_up))
 
-        self.ledger_copies = copies = LedgerCopies(
-            store.ledger, ledger, configuration, local_copier.repository, lambda: copier.rank
+        self._build_decisions(bundle, ledger_file)
+        self._build_command_path()
+        self._build_maintenance(progress)
+        self._build_rights()
+        self.store_wide = self._stand_alone() if cluster is None else self._join_cluster(cluster, progress)
+        self._build_backups(is_rehearsal)
+        self.monitor = self._build_interfaces()
+
+    def _build_decisions(self, bundle: Bundle, ledger_file: Ledger) -> None:
+        """Build what says who may do what, and what keeps the evidence."""
+        store = self.store
+        self.health = Health()
+        self.configuration = Configuration(bundle, store.addresses)
+        self.recorder = Recorder(self.log, store.clock, self.configuration)
+        self.authorizer = Authorizer(self.configuration.spec.profile, store.catalog, self.recorder)
+        self.sign_in = SignIn(self.configuration, self.recorder)
+        self.ledger = LedgerWriter(ledger_file, store, self.recorder)
+        self.aliases = Aliases(store, self.ledger)
+
+        self.log.use_archive(self.configuration.archive)
+        store.engine.on_lease = self._extend_lease
+        self._repeat(self.configuration.check_age, 0.25)
+
+    def _build_command_path(self) -> None:
+        """Build what runs commands on this enforcer's records, and tells other clients of the changes."""
+        store = self.store
+        self.notifier = Notifier(store, self.health, self.configuration, self.authorizer, self.recorder)
+        self.runner = Runner(
+            store, self.health, self.configuration, self.authorizer, self.recorder, self.notifier
         )
-        restored = Restored.load(file.path.parent)
-        is_rehearsal = bool(restored and restored.rehearsal)
-        backups = Backups(
-            health, configuration, authorizer, recorder, local_copier, copier, copies, is_rehearsal
+        inspector = Inspector(self.authorizer, self.recorder, store)
+        bulk = Bulk(store, self.health, self.authorizer, self.recorder, self.ledger, self.runner)
+        self.local_requests = LocalRequests(self.runner, inspector, bulk)
+
+        store.listen_for_removals(self.notifier.removed)
+        self.ledger.on_owner_change(self.notifier.owner_changed)
+        self._repeat(self.notifier.run_once, 0.1)
+
+    def _build_maintenance(self, progress: Progress) -> None:
+        """Build what works with no request: new policies, expiry, eviction and the rotation of keys."""
+        store = self.store
+        health = self.health
+        recorder = self.recorder
+        self.installer = PolicyInstaller(
+            store, self.configuration, self.authorizer, recorder, self.ledger, health, self.aliases
         )
-        local_census.backups = backups.status
-        self.chores += [(0.5, backups.run_once), (COPY_SECONDS, copies.run_once)]
-        search = LogSearch(store, configuration, authorizer, recorder, others)
-        self.monitor = Monitor(
-            *(store, authorizer, health, configuration, recorder, sign_in, notifier, runner, local),
-            requests=requests,
-            census=census,
-            rotation=rotation,
-            backups=backups,
-            rights=Rights(
-                store, health, configuration, authorizer, recorder, ledger, aliases, search, whole_store
+        self.keys = Keys(store, health, self.configuration, self.authorizer, recorder)
+        self.housekeeping = Housekeeping(store, health, self.configuration, recorder, self.ledger, progress)
+        self.sweeper = ItemSweeper(store, health, recorder, self.ledger, self.runner)
+        self.local_copier = LocalCopier(store, self.configuration, recorder)
+        self.local_status = LocalStatus(
+            store, health, self.configuration, self.authorizer, recorder, self.ledger.file, self.housekeeping
+        )
+        scanner = Scanner(store, health, recorder, self.runner)
+        reattributor = Reattributor(store, health, recorder, self.ledger, self.runner)
+        evictor = Evictor(store, health, recorder)
+
+        self._repeat(scanner.run_once, 0.1)
+        self._repeat(reattributor.run_once, reattributor.pause)
+        self._repeat(self.sweeper.run_once, self.sweeper.pause)
+        self._repeat(evictor.run_once, evictor.pause)
+
+    def _build_rights(self) -> None:
+        """Build what finds, exports and erases a person's data among this enforcer's records."""
+        store = self.store
+        finder = DataFinder(store, self.runner)
+        self.known_ids = KnownIds(store, self.configuration)
+        self.inventory = Inventory(store, finder)
+        self.exporter = Exporter(store, self.recorder, self.runner, finder)
+        self.eraser = Eraser(store, self.health, self.recorder, self.ledger, finder, self.sweeper)
+
+    def _stand_alone(self) -> StoreWideParts:
+        """Without shards, this enforcer's records are the whole store."""
+        self.recovery = Recovery(
+            self.store, self.health, self.log, self.ledger.file, self.notifier.watchers, self.housekeeping
+        )
+        self._repeat(self.recovery.run_once, 0.05)
+        return StoreWideParts(
+            requests=self.local_requests,
+            status=self.local_status,
+            rotation=self.keys,
+            copier=self.local_copier,
+            people=UnshardedStore(self.eraser, self.exporter, self.known_ids, self.inventory),
+            other_shards=None,
+        )
+
+    def _join_cluster(self, settings: ClusterSettings, progress: Progress) -> StoreWideParts:
+        """With shards, the cluster spreads the work of each local part over all enforcers."""
+        store = self.store
+        assert isinstance(store.engine, RedisEngine)
+        node = ClusterNode(
+            settings,
+            ClusterEngine(store.engine),
+            store,
+            self.health,
+            self.recorder,
+            self.ledger,
+            self.notifier.watchers,
+            self.installer,
+            progress,
+        )
+        self.node = node
+        self.runner.restrict_to_slots(node.slots.serves)
+        broker = self.notifier.broker
+        broker.relay_through(node.spread_messages(broker).forward)
+        keys = node.spread_keys(self.keys, self.sign_in)
+        self._repeat(keys.catch_up, 0.25)
+        return StoreWideParts(
+            requests=node.spread_requests(self.local_requests, self.sign_in),
+            status=node.spread_status(self.local_status),
+            rotation=keys,
+            copier=node.spread_backups(self.local_copier),
+            people=node.spread_rights(
+                self.eraser, self.exporter, self.known_ids, self.inventory, self.authorizer, self.sign_in
             ),
-            desk=Desk(health, authorizer, recorder, aliases, search, whole_store),
-            log=search,
-            reports=Reports(configuration, authorizer, recorder, search, census),
-            summaries=Summaries(store, configuration, authorizer, search, requests),
-            announce_transfer=partial(announce, store, health, configuration, authorizer, recorder),
+            other_shards=node.spread_log_search(partial(Names, store, self.log, self.configuration)),
         )
+
+    def _build_backups(self, is_rehearsal: bool) -> None:
+        copier = self.store_wide.copier
+        self.ledger_copies = LedgerCopies(
+            self.store.ledger,
+            self.ledger,
+            self.configuration,
+            self.local_copier.repository,
+            lambda: copier.rank,
+        )
+        self.backups = Backups(
+            self.health,
+            self.configuration,
+            self.authorizer,
+            self.recorder,
+            self.local_copier,
+            copier,
+            self.ledger_copies,
+            is_rehearsal,
+        )
+
+        self.local_status.include_backups(self.backups.status)
+        self._repeat(self.backups.run_once, 0.5)
+        self._repeat(self.ledger_copies.run_once, COPY_SECONDS)
+
+    def _build_interfaces(self) -> Monitor:
+        """Build what the protocols see."""
+        store = self.store
+        health = self.health
+        configuration = self.configuration
+        authorizer = self.authorizer
+        recorder = self.recorder
+        store_wide = self.store_wide
+
+        log_search = LogSearch(store, configuration, authorizer, recorder, store_wide.other_shards)
+        reports = Reports(configuration, authorizer, recorder, log_search, store_wide.status)
+        summaries = Summaries(store, configuration, authorizer, log_search, store_wide.requests)
+        status = StatusInterface(store, health, configuration, recorder, store_wide.status, reports)
+        reports.use_attestation(status.is_attested)
+        announce_transfer = partial(announce, store, health, configuration, authorizer, recorder)
+        return Monitor(
+            sign_in=self.sign_in,
+            commands=CommandInterface(
+                configuration,
+                authorizer,
+                recorder,
+                self.runner,
+                self.local_requests,
+                store_wide.requests,
+                log_search,
+            ),
+            subscriptions=SubscriptionInterface(self.notifier),
+            rights=Rights(
+                store,
+                health,
+                configuration,
+                authorizer,
+                recorder,
+                self.ledger,
+                self.aliases,
+                log_search,
+                store_wide.people,
+            ),
+            desk=Desk(health, authorizer, recorder, self.aliases, log_search, store_wide.people, self.ledger),
+            audit=AuditInterface(
+                store.catalog, configuration, authorizer, self.log, log_search, reports, summaries
+            ),
+            status=status,
+            admin=AdminInterface(store_wide.rotation, self.backups, announce_transfer),
+            acknowledgements=store.acknowledgements,
+            log_durability=LogDurability(configuration, recorder),
+            census=store_wide.status,  # SHIM
+            health=health,  # SHIM
+            watchers=self.notifier.watchers,  # SHIM
+        )
+
+    def _repeat(self, chore: Chore, pause: float | Chore) -> None:
+        self.chores.append((pause, chore))
+
+    def _extend_lease(self, until: float) -> None:
+        self.health.lease("lease", until, "the engine has not answered of late")

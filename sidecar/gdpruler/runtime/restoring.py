@@ -22,19 +22,22 @@ async def restore_store(
     rehearsal: bool,
     before: int | None = None,
 ) -> tuple[Manifest, int]:
-    """Returns the backup, and the time of the ledger's newest entry."""
-    repository, backend = Repository(bucket, keyring), settings.backend
+    """Restore a backup. Return its manifest, and the time of the ledger's newest entry."""
+    repository = Repository(bucket, keyring)
+    backend = settings.backend
     with exclusively(settings.ledger):
         begun = Restored.load(settings.ledger)
         manifest = await choose(repository, name or (begun.backup if begun else None), before)
         clustered = bool(settings.cluster) or (backend != "rocksdb" and await is_clustered(backend))
         engine = engine_for(backend, settings.db, clustered=clustered)
-        folders = settings.ledger, settings.audit
-        return manifest, await restore(repository, manifest, engine, *folders, share, rehearsal=rehearsal)
+        newest = await restore(
+            repository, manifest, engine, settings.ledger, settings.audit, share, rehearsal=rehearsal
+        )
+        return manifest, newest
 
 
 def awaits_restore(settings: Settings, bundle: Bundle) -> bool:
-    """`restoreFrom` acts once. It may stay in the manifest of a store that has a ledger."""
+    """Return whether `restoreFrom` is yet to act. It acts once, and may then stay in the manifest."""
     return bundle.store.spec.restore_from is not None and not (settings.ledger / FILE_NAME).exists()
 
 

@@ -4,12 +4,12 @@ import asyncio
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from urllib.parse import urlencode
 
 from aiohttp import web
 
-from gdpruler.audit.entries import Search
 from gdpruler.audit.receipts import owner_hash
 from gdpruler.errors import CommandError, Denied
 from gdpruler.http import pages
@@ -20,12 +20,13 @@ from gdpruler.http.requests import Parameters, parameters
 from gdpruler.http.rights import find_receipt
 from gdpruler.monitor.monitor import logging_off, parse_change
 from gdpruler.policy.explaining import as_text
-from gdpruler.policy.facts import CONTROLLER, OFFICER, OWNER
+from gdpruler.policy.facts import OWNER
 from gdpruler.policy.names import check_owner
 from gdpruler.resources.durations import parse_duration
 
 routes = web.RouteTableDef()
-RECORD_ROWS, REQUEST_ROWS = 200, 50
+RECORD_ROWS = 200
+REQUEST_ROWS = 50
 BLOCKS = ("1d", "30d", "1y")
 REQUEST_KINDS = {"": None, "export": {"export"}, "erase": {"erase"}, "consent": {"consent"}}
 
@@ -39,37 +40,46 @@ def _about(owner: bytes) -> dict[str, Any]:
 
 
 async def _erasure_form(viewer: Viewer, owner: bytes) -> dict[str, Any]:
-    """The first block is the one chosen: the store's own, or a day if it has none."""
-    monitor, session = viewer.monitor, viewer.session
-    own = monitor.configuration.spec.erasure.block_for
-    linked = await monitor.rights.alias(session, owner, []) if session.role in (CONTROLLER, OFFICER) else {}
+    preview = await viewer.desk.erasure_preview(viewer.session, owner)
     return {
-        "preview": await monitor.desk.preview(session, owner),
-        "aliases": linked.get("aliases"),
-        "blocks": list(dict.fromkeys([own] * bool(parse_duration(own)) + list(BLOCKS))),
+        "preview": preview,
+        "aliases": preview["aliases"],
+        "blocks": _blocks(viewer.status.block_after_erasure()),
         "once": secrets.token_urlsafe(16),
         **_about(owner),
     }
 
 
+def _blocks(stores_own: str) -> list[str]:
+    """Return the blocks to offer. The first is the one chosen: the store's own, or a day if it has none."""
+    if not parse_duration(stores_own):
+        return list(BLOCKS)
+    return [stores_own, *(block for block in BLOCKS if block != stores_own)]
+
+
+async def _first_records(viewer: Viewer, owner: bytes) -> list[dict[str, Any]]:
+    """Return one record more than a page shows, if there is one. Only their owner is shown their values."""
+    if viewer.session.role == OWNER:
+        return await viewer.rights.first_records(viewer.session, owner, RECORD_ROWS + 1)
+    return await viewer.audit.records_of(viewer.session, owner, RECORD_ROWS + 1)
+
+
 async def person_page(viewer: Viewer, owner: bytes, warnings: Sequence[str] = ()) -> web.Response:
-    monitor, session = viewer.monitor, viewer.session
-    values: dict[str, Any] = {"consent": await monitor.rights.consent(session, owner), "records": []}
-    recipients, faults, periods = await monitor.log.recipients_for(session, owner)
-    handled, older = await monitor.desk.handled(session, Search(on_fault=lambda _: None), REQUEST_ROWS, owner)
-    read = monitor.rights.first_records if session.role == OWNER else monitor.summaries.records
+    session = viewer.session
+    values: dict[str, Any] = {"consent": await viewer.rights.consent(session, owner), "records": []}
+    history = await viewer.audit.person_history(session, owner, REQUEST_ROWS)
     try:
-        values["records"] = await read(session, owner, RECORD_ROWS + 1)
+        values["records"] = await _first_records(viewer, owner)
     except Denied as denial:
         values["problem"] = denial.message
     return viewer.page(
         "owner",
-        choices=monitor.summaries.choices(session, owner),
-        recipients=recipients,
-        faults=faults,
-        logging_off=logging_off(periods, values["records"]),
-        handled=handled,
-        older=older,
+        choices=viewer.audit.choices(session, owner),
+        recipients=history.recipients,
+        faults=history.faults,
+        logging_off=logging_off(history.logging_off, values["records"]),
+        handled=history.handled,
+        older=history.older,
         warnings=warnings,
         most=RECORD_ROWS,
         **await _erasure_form(viewer, owner),
@@ -93,23 +103,20 @@ async def requests(viewer: Viewer) -> web.Response:
 
 
 async def handled_requests(viewer: Viewer, given: Parameters) -> web.Response:
-    """The desk: a box to find a person, above the requests of the last month or of the dates given."""
-    monitor, faults = viewer.monitor, list[Exception]()
-    monitor.permit_overseer(viewer.session, "getlogs")
+    """Show the desk: a box to find a person, above the requests of the last month or of the dates given."""
+    viewer.audit.permit_overseer(viewer.session, "getlogs")
     asked = {name: given.text(name) or "" for name in ("kind", "since", "until")}
     if given.text("since") is None:
-        asked["since"] = words.days_before(monitor.now(), 30)
-    values: dict[str, Any] = {"asked": asked, "is_empty": not (await monitor.census.counts())["records"]}
+        asked["since"] = words.days_before(viewer.status.now(), 30)
+    values: dict[str, Any] = {"asked": asked, "is_empty": await viewer.status.is_empty()}
     try:
-        kinds, (since, until) = (
-            REQUEST_KINDS[given.choice("kind", *REQUEST_KINDS)],
-            monitor.log.window(asked["since"], asked["until"]),
-        )
-        search = replace(given.search(monitor, newest_first=True), since=since, until=until)
+        kinds = REQUEST_KINDS[given.choice("kind", *REQUEST_KINDS)]
+        search = given.search(viewer.audit, newest_first=True, default_since=asked["since"])
     except CommandError as error:
         return viewer.page("find", 400, problem=str(error), **values)
+    faults: list[Exception] = []
     search = replace(search, operations=frozenset(kinds) if kinds else None, on_fault=faults.append)
-    handled, after = await monitor.desk.handled(viewer.session, search, REQUEST_ROWS)
+    handled, after = await viewer.audit.handled_requests(viewer.session, search, REQUEST_ROWS)
     older = None if after is None else urlencode({**asked, "after": after})
     return viewer.page("find", handled=handled, older=older, faults=list(map(str, faults)), **values)
 
@@ -118,25 +125,28 @@ async def handled_requests(viewer: Viewer, given: Parameters) -> web.Response:
 @signed_in
 async def confirm_change(viewer: Viewer) -> web.Response:
     """Says what a change would do, and changes nothing."""
-    monitor, given = viewer.monitor, parameters(viewer.request, "id", "target", "change", "item")
+    given = parameters(viewer.request, "id", "target", "change", "item")
     # A form's field cannot carry an id that is not UTF-8, so it carries the id in its URL encoding.
     owner = _owner(viewer, Parameters(given.text("target") or "", "id") if given.text("target") else given)
-    verb, items = (given.text("change") or "").upper(), given.names("item")
-    items = [words.typed_duration(item) for item in items] if verb == "RETAIN" else items
+    verb = (given.text("change") or "").upper()
+    items = given.names("item")
+    if verb == "RETAIN":
+        items = [words.typed_duration(item) for item in items]
     change = parse_change(verb, items)
-    monitor.rights.permit_change(viewer.session, owner, change)
+    viewer.rights.permit_change(viewer.session, owner, change)
     stored = []
     if verb == "RETAIN":
-        stored = (await monitor.desk.preview(viewer.session, owner, change.retention))["stored"]
+        stored = await viewer.desk.retention_preview(viewer.session, owner, change.retention)
     return viewer.page("confirm", verb=verb, items=items, stored=stored, **_about(owner))
 
 
 @routes.post("/console/consent")
 @signed_in
 async def change_consent(viewer: Viewer) -> web.Response:
-    form, owner = await viewer.form("change", "item"), _owner(viewer, parameters(viewer.request, "id"))
+    form = await viewer.form("change", "item")
+    owner = _owner(viewer, parameters(viewer.request, "id"))
     change = parse_change(form.text("change") or "", form.names("item"))
-    in_force = await viewer.monitor.rights.consent(viewer.session, owner, change)
+    in_force = await viewer.rights.consent(viewer.session, owner, change)
     if "warnings" in in_force:
         return await person_page(viewer, owner, in_force["warnings"])
     return redirect(f"/console/owner?{urlencode({'id': owner})}#consent")
@@ -145,45 +155,46 @@ async def change_consent(viewer: Viewer) -> web.Response:
 @routes.post("/console/aliases")
 @signed_in
 async def change_aliases(viewer: Viewer) -> web.Response:
-    form, owner = await viewer.form("link", "part"), _owner(viewer, parameters(viewer.request, "id"))
-    rights, parted = viewer.monitor.rights, form.raw("part")
-    await (rights.unalias if parted else rights.alias)(
-        viewer.session, owner, [parted or form.raw("link") or b""]
-    )
+    form = await viewer.form("link", "part")
+    owner = _owner(viewer, parameters(viewer.request, "id"))
+    if parted := form.raw("part"):
+        await viewer.rights.unalias(viewer.session, owner, [parted])
+    else:
+        await viewer.rights.alias(viewer.session, owner, [form.raw("link") or b""])
     return redirect(f"/console/owner?{urlencode({'id': owner})}")
 
 
 @routes.post("/console/export")
 @signed_in
 async def export(viewer: Viewer) -> web.StreamResponse:
-    form, owner = await viewer.form("format", "exact"), _owner(viewer, parameters(viewer.request, "id"))
-    make, exact = viewer.monitor.rights.export, form.flag("exact")
-    return await as_document(
-        viewer.request, form, "export", lambda: make(viewer.session, owner, exact), save=True
-    )
+    form = await viewer.form("format", "exact")
+    owner = _owner(viewer, parameters(viewer.request, "id"))
+    make = partial(viewer.rights.export, viewer.session, owner, form.flag("exact"))
+    return await as_document(viewer.request, form, "export", make, save=True)
 
 
 @routes.get("/console/erase", allow_head=False)
 @signed_in
 async def confirm_erasure(viewer: Viewer) -> web.Response:
     owner = _owner(viewer, parameters(viewer.request, "id"))
-    viewer.monitor.rights.permit_erasure(viewer.session, owner)
+    viewer.rights.permit_erasure(viewer.session, owner)
     return viewer.page("erase", **await _erasure_form(viewer, owner))
 
 
 @routes.post("/console/erase")
 @signed_in
 async def erase(viewer: Viewer) -> web.Response:
-    form, rights = await viewer.form("confirm", "block", "exact", "once"), viewer.monitor.rights
-    owner, block = _owner(viewer, parameters(viewer.request, "id")), (form.text("block") or "").strip()
-    rights.permit_erasure(viewer.session, owner)
+    form = await viewer.form("confirm", "block", "exact", "once")
+    owner = _owner(viewer, parameters(viewer.request, "id"))
+    block = (form.text("block") or "").strip()
+    viewer.rights.permit_erasure(viewer.session, owner)
     try:
-        # A text field cannot hold line breaks, which an id can.
+        # A text field cannot take line breaks, which an id can.
         if (form.text("confirm") or "").split() != as_text(owner).split():
             raise CommandError("that is not the same id. Nothing was erased")
         erasure = viewer.visit.once(
             (owner, form.text("once") or secrets.token_hex()),
-            lambda: rights.erase(viewer.session, owner, block or None, form.flag("exact")),
+            lambda: viewer.rights.erase(viewer.session, owner, block or None, form.flag("exact")),
         )
         receipt = await asyncio.shield(erasure)
     except CommandError as error:
@@ -196,12 +207,13 @@ async def erase(viewer: Viewer) -> web.Response:
 async def receipt(viewer: Viewer) -> web.Response:
     """A receipt names nobody. The page names the person if `id` is the one that it was made for."""
     given = parameters(viewer.request, "receipt", "id", "format")
-    found = await find_receipt(viewer.monitor, viewer.session, given.text("receipt") or "")
-    owner, form = given.raw("id"), given.choice("format", "", "json", "html")
+    found = await find_receipt(viewer.desk, viewer.session, given.text("receipt") or "")
+    owner = given.raw("id")
+    form = given.choice("format", "", "json", "html")
     values: dict[str, Any] = {
         "receipt": found,
         "owner": as_text(owner) if owner and owner_hash(found["id"], owner) == found["ownerSha256"] else None,
-        "contacts": viewer.monitor.reports.contacts(),
+        "contacts": viewer.audit.contacts(),
     }
     if not form:
         return viewer.page("receipt", query=viewer.request.rel_url.raw_query_string, **values)

@@ -12,10 +12,10 @@ from gdpruler.errors import AuthenticationError, GdprulerError
 from gdpruler.http import pages
 from gdpruler.http.console.visits import Visit, Visits
 from gdpruler.http.documents import html_response
-from gdpruler.http.requests import MONITOR, SMALL_BODY_BYTES, Parameters, Refusal, certificate_key, read_body
+from gdpruler.http.interfaces import AUDIT, DESK, RIGHTS, SIGN_IN, STATUS
+from gdpruler.http.requests import SMALL_BODY_BYTES, Parameters, Refusal, certificate_key, read_body
 from gdpruler.http.responses import describe
-from gdpruler.monitor.monitor import Monitor, Session
-from gdpruler.policy.facts import PROCESSOR
+from gdpruler.monitor.monitor import AuditInterface, Desk, Rights, Session, StatusInterface
 
 VISITS = web.AppKey("visits", Visits)
 routes = web.RouteTableDef()
@@ -23,10 +23,27 @@ routes = web.RouteTableDef()
 
 @dataclass(frozen=True)
 class Viewer:
+    """One request of somebody who is signed in to the console."""
+
     request: web.Request
-    monitor: Monitor
     session: Session
     visit: Visit
+
+    @property
+    def rights(self) -> Rights:
+        return self.request.app[RIGHTS]
+
+    @property
+    def desk(self) -> Desk:
+        return self.request.app[DESK]
+
+    @property
+    def audit(self) -> AuditInterface:
+        return self.request.app[AUDIT]
+
+    @property
+    def status(self) -> StatusInterface:
+        return self.request.app[STATUS]
 
     def page(self, template: str, status: int = 200, **values: Any) -> web.Response:
         identity = self.session.identity
@@ -48,7 +65,7 @@ def redirect(location: str) -> web.Response:
 
 
 def store_name(request: web.Request) -> str:
-    return request.app[MONITOR].configuration.bundle.store.metadata.name
+    return request.app[STATUS].store_name()
 
 
 def cookie_name(request: web.Request) -> str:
@@ -62,7 +79,7 @@ async def posted_form(request: web.Request, *known: str) -> Parameters:
 
 def _sign_in_page(request: web.Request, status: int, message: str = "") -> web.Response:
     values = {
-        "single_sign_on": list(request.app[MONITOR].sign_in.issuers()),
+        "single_sign_on": list(request.app[SIGN_IN].issuers()),
         "certificate": bool(certificate_key(request)),
     }
     return html_response(pages.render("signin", store=store_name(request), message=message, **values), status)
@@ -76,7 +93,8 @@ def refusal_page(request: web.Request, error: GdprulerError) -> web.Response:
 def open_visit(
     request: web.Request, response: web.Response, session: Session, token: bytes | None
 ) -> web.Response:
-    visits, name = request.app[VISITS], cookie_name(request)
+    visits = request.app[VISITS]
+    name = cookie_name(request)
     visits.close(request.cookies.get(name, ""))
     cookie = visits.open(
         (session.role, session.name, session.identity.person), session if token is None else token
@@ -89,22 +107,23 @@ async def _session(request: web.Request, token: bytes | Session) -> Session:
     if isinstance(token, Session):
         token.check()
         return token.fork()
-    monitor, key = request.app[MONITOR], None if token else certificate_key(request)
-    session = monitor.sign_in.with_key(key) if key else await monitor.sign_in.with_any_token(None, token)
-    if session.role == PROCESSOR:
-        message = "the console is for data owners, privacy officers, controllers and regulators"
-        raise monitor.recorder.refuse(session.caller, "console", "role", message)
+    sign_in = request.app[SIGN_IN]
+    key = None if token else certificate_key(request)
+    session = sign_in.with_key(key) if key else await sign_in.with_any_token(None, token)
+    sign_in.permit_console(session)
     return session
 
 
 def signed_in(view: Callable[[Viewer], Awaitable[web.StreamResponse]]) -> Handler:
     async def handle(request: web.Request) -> web.StreamResponse:
-        visits, cookie = request.app[VISITS], request.cookies.get(cookie_name(request), "")
-        visit, viewer = visits.find(cookie), None
+        visits = request.app[VISITS]
+        cookie = request.cookies.get(cookie_name(request), "")
+        visit = visits.find(cookie)
+        viewer = None
         if visit is None:
             return _sign_in_page(request, 200 if request.path == "/" else 401)
         try:
-            viewer = Viewer(request, request.app[MONITOR], await _session(request, visit.token), visit)
+            viewer = Viewer(request, await _session(request, visit.token), visit)
             return await view(viewer)
         except AuthenticationError:
             visits.close(cookie)
@@ -136,7 +155,8 @@ async def sign_in(request: web.Request) -> web.Response:
 @signed_in
 async def sign_out(viewer: Viewer) -> web.Response:
     await viewer.form()
-    request, response = viewer.request, redirect("/")
+    request = viewer.request
+    response = redirect("/")
     request.app[VISITS].close(request.cookies[cookie_name(request)])
     response.del_cookie(cookie_name(request), secure=request.secure or None)
     return response

@@ -12,8 +12,8 @@ from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
 from gdpruler.http import pages
 from gdpruler.http.console.signin import cookie_name, open_visit, posted_form, refusal_page, store_name
 from gdpruler.http.documents import html_response
+from gdpruler.http.interfaces import SIGN_IN
 from gdpruler.http.oidc import VERIFIER
-from gdpruler.http.requests import MONITOR
 from gdpruler.monitor.monitor import Claims
 from gdpruler.resources.issuers import Issuer, Oidc, StaffOidc
 
@@ -43,7 +43,7 @@ class Attempt(NamedTuple):
 
 
 def _issuer(request: web.Request, entity: str) -> Oidc | StaffOidc:
-    issuer = request.app[MONITOR].sign_in.issuers().get(entity)
+    issuer = request.app[SIGN_IN].issuers().get(entity)
     if issuer is None:
         raise CommandError("single sign-on is not set up for that role")
     return issuer
@@ -74,7 +74,7 @@ async def begin(request: web.Request) -> web.Response:
     attempt = Attempt(entity, origin + CALLBACK, *(secrets.token_urlsafe(32) for _ in range(3)))
     location = prepare_grant_uri(
         endpoint,
-        issuer.client_id or issuer.audience,
+        issuer.console_client_id,
         "code",
         attempt.redirect_uri,
         list(dict.fromkeys(("openid", *issuer.scopes))),
@@ -102,7 +102,9 @@ def _is_same(given: object, expected: str) -> bool:
 async def _redeem(request: web.Request, attempt: Attempt, issuer: Issuer) -> Claims:
     from authlib.oauth2.rfc6749.parameters import prepare_token_request
 
-    answer, client_id, verifier = request.query, issuer.client_id or issuer.audience, request.app[VERIFIER]
+    answer = request.query
+    client_id = issuer.console_client_id
+    verifier = request.app[VERIFIER]
     if not _is_same(answer.get("state"), attempt.state) or answer.get("iss", issuer.issuer) != issuer.issuer:
         raise AuthenticationError("the answer is for another sign-in: try again")
     if not answer.get("code"):
@@ -125,8 +127,9 @@ async def finish(request: web.Request) -> web.Response:
     name = f"{cookie_name(request)}-sso"
     try:
         attempt = Attempt.unpack(request.cookies.get(name, ""))
-        issuer, sign_in = _issuer(request, attempt.entity), request.app[MONITOR].sign_in
-        session = await sign_in.with_claims(attempt.entity, issuer, _redeem(request, attempt, issuer))
+        issuer = _issuer(request, attempt.entity)
+        claims = _redeem(request, attempt, issuer)
+        session = await request.app[SIGN_IN].with_claims(attempt.entity, issuer, claims)
         response = open_visit(request, _onward(request, "/"), session, None)
     except GdprulerError as error:
         response = refusal_page(request, error)

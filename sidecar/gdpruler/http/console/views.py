@@ -24,39 +24,41 @@ RANGES = {"1h": (60, 60, 600), "5m": (5, 60, 60), "24h": (1800, 48, 14_400), "7d
 @routes.get("/console/overview", allow_head=False)
 @signed_in
 async def home(viewer: Viewer) -> web.Response:
-    monitor, session = viewer.monitor, viewer.session
+    session = viewer.session
     if session.owner is not None:
         return await person_page(viewer, session.owner)
     if session.role == OFFICER and viewer.request.path == "/":
         return redirect("/console/owner")
     chosen = parameters(viewer.request, "range").choice("range", *RANGES)
-    values: dict[str, Any] = {"range": chosen, "protection": monitor.reports.protection()}
+    values: dict[str, Any] = {"range": chosen, "protection": viewer.status.protection()}
     bar_seconds, bars, label_seconds = RANGES[chosen]
     try:
-        activity = values["activity"] = await monitor.summaries.activity(session, bar_seconds * 10**6, bars)
+        activity = await viewer.audit.activity(session, bar_seconds * 10**6, bars)
+        values["activity"] = activity
         values["chart"] = chart.draw(activity["timeline"], label_seconds)
     except GdprulerError as error:  # the state of the log matters most when the log cannot be read
         values["problem"] = str(error)
-    return viewer.page("overview", state=await monitor.census.store_status(session), **values)
+    return viewer.page("overview", state=await viewer.status.of_store(session), **values)
 
 
 @routes.get("/console/log", allow_head=False)
 @signed_in
 async def log(viewer: Viewer) -> web.StreamResponse:
-    monitor, given = viewer.monitor, parameters(viewer.request, *LOG_PARAMETERS, "format")
+    given = parameters(viewer.request, *LOG_PARAMETERS, "format")
     asked = {name: given.text(name) or "" for name in LOG_PARAMETERS if name != "after"}
-    key, owner = given.raw("key") or None, given.raw("owner") or None
-    is_secret = key is not None and monitor.is_secret(key)
+    key = given.raw("key") or None
+    owner = given.raw("owner") or None
+    is_secret = key is not None and viewer.audit.is_secret(key)
     if is_secret:
         asked["key"] = ""
     faults: list[IntegrityError] = []
     try:
-        search = replace(given.search(monitor, newest_first=True), on_fault=faults.append)
+        search = replace(given.search(viewer.audit, newest_first=True), on_fault=faults.append)
     except CommandError as error:
         return viewer.page("log", 400, asked=asked, problem=str(error))
     if given.text("format"):
         return await log_download(viewer.request, viewer.session, given)
-    entries, after = await monitor.log.page(viewer.session, search, LOG_ROWS, key, owner)
+    entries, after = await viewer.audit.page(viewer.session, search, LOG_ROWS, key, owner)
     older = (
         None if after is None or is_secret else urlencode({**asked, "after": after}, errors="surrogateescape")
     )
@@ -66,25 +68,21 @@ async def log(viewer: Viewer) -> web.StreamResponse:
 @routes.get("/console/reports", allow_head=False)
 @signed_in
 async def report_forms(viewer: Viewer) -> web.Response:
-    viewer.monitor.permit_overseer(viewer.session, "report")
-    bundle = viewer.monitor.configuration.bundle
-    return viewer.page(
-        "reports",
-        entities=[e.metadata.name for e in (*bundle.processors, *bundle.controllers, *bundle.officers)],
-    )
+    return viewer.page("reports", entities=viewer.audit.reportable_entities(viewer.session))
 
 
 @routes.get("/console/reports/{kind:processing|breach}", allow_head=False)
 @signed_in
 async def report(viewer: Viewer) -> web.StreamResponse:
-    monitor, session, kind = viewer.monitor, viewer.session, viewer.request.match_info["kind"]
+    session = viewer.session
+    kind = viewer.request.match_info["kind"]
     given = parameters(viewer.request, "format", "entity", "since", "until")
 
     async def make() -> dict[str, Any]:
         if kind == "processing":
-            return await monitor.reports.processing(session)
+            return await viewer.audit.processing_report(session)
         entity = (given.text("entity") or "").strip()
-        return await monitor.reports.breach(session, entity, given.text("since"), given.text("until"))
+        return await viewer.audit.breach_report(session, entity, given.text("since"), given.text("until"))
 
     if given.text("format"):
         return await as_document(viewer.request, given, kind, make, save=True)

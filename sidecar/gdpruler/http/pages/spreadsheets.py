@@ -7,18 +7,17 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from gdpruler.client.results import LogEntryResult
 from gdpruler.http.pages import words
+from gdpruler.text import escape_unprintable
 
-LOG_COLUMNS = list(LogEntryResult.__annotations__)
+# The fields of `client.results.LogEntryResult`. Importing that would load redis-py into every enforcer.
+LOG_COLUMNS = [
+    "position", "time", "entity", "role", "actingFor", "operation", "key", "db", "owner", "purposes",
+    "allowed", "wouldDeny", "reason", "read", "policy", "digest", "details", "person",
+]  # fmt: skip
 # A spreadsheet runs a cell that starts like a formula, also in full-width signs. It also rewrites some
 # numbers, and 007 is another person than 7.
 _NOT_KEPT_AS_TEXT = re.compile(r"\s*[-=+@＝＋－＠]|(0\d+|\d{16,}|\d+[eE]\d+)$")
-_BREACH_COLUMNS = (
-    *("owner", "policies", "first", "last", "reads", "recordsRead", "writes", "recordsWritten", "deletes"),
-    *("recordsDeleted", "erasures", "metadataReads", "metadataChanges", "consentReads", "consentChanges"),
-    "logReads",
-)
 
 Rows = list[Sequence[object]]
 
@@ -26,8 +25,9 @@ Rows = list[Sequence[object]]
 def _text(value: object) -> str:
     if isinstance(value, list):
         return ", ".join(map(_text, value))
-    text = "" if value is None else json.dumps(value) if isinstance(value, bool | dict) else str(value)
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    if value is None:
+        return ""
+    return escape_unprintable(json.dumps(value) if isinstance(value, bool | dict) else str(value))
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
@@ -44,7 +44,8 @@ def in_columns(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> Row
 
 
 def _activity(report: Mapping[str, Any], activity: Mapping[str, Any]) -> dict[str, object]:
-    contacts, hold = report.get("contacts", {}), activity.get("hold")
+    contacts = report.get("contacts", {})
+    hold = activity.get("hold")
     addresses = {each["name"]: each.get("contact") for each in report["processors"]}
     recipients = dict.fromkeys([*activity["recipients"], *activity["writers"]])
     return {
@@ -70,14 +71,24 @@ def _activity(report: Mapping[str, Any], activity: Mapping[str, Any]) -> dict[st
 
 
 def report_rows(kind: str, report: Mapping[str, Any]) -> Rows:
-    """With their header. `kind` is processing or breach."""
-    if kind == "processing":
-        rows = [_activity(report, activity) for activity in report["activities"]]
-        return [list(rows[0] if rows else ["Activity"]), *(list(row.values()) for row in rows)]
+    """Return a report's rows, with their header. `kind` is processing or breach."""
+    return _processing_rows(report) if kind == "processing" else _breach_rows(report)
+
+
+def _processing_rows(report: Mapping[str, Any]) -> Rows:
+    rows = [_activity(report, activity) for activity in report["activities"]]
+    header = list(rows[0]) if rows else ["Activity"]
+    return [header, *(list(row.values()) for row in rows)]
+
+
+def _breach_rows(report: Mapping[str, Any]) -> Rows:
+    # The command line uses this module too, and most of its commands should not load the monitor.
+    from gdpruler.monitor.monitor import FIGURES
+
     affected = (
         {"recordsRead": row.get("records"), **row} for row in report.get("affected", report["owners"])
     )
     # A list of people must not look complete where the report says that it may not be.
     caveats = ({"caveat": caveat} for caveat in report["caveats"])
-    columns = (*_BREACH_COLUMNS, "caveat")
+    columns = ("owner", "policies", "first", "last", *FIGURES, "caveat")
     return [columns, *in_columns([*affected, *caveats], columns)]

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from gdpruler import text
 from gdpruler.policy.times import format_time
 from gdpruler.resources.durations import DAY, UNITS, parse_duration
 
@@ -96,7 +97,7 @@ _REQUESTS = {"export": "Copy of the data", "erase": "Erasure", "alias": "Ids lin
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+    return text.counted(count, noun, plural, group_digits=True)
 
 
 def amount(records: int, items: int) -> str:

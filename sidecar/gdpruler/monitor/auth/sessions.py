@@ -119,6 +119,9 @@ class Session:
         person = self.identity.person
         self.identity = identity._replace(person=person) if person else identity
 
+    def is_same_entity(self, other: Session) -> bool:
+        return is_same_entity(self.identity, other.identity)
+
     # Settings.
 
     def select(self, db: int) -> None:

@@ -160,7 +160,7 @@ class SignIn:
             self._failures_this_second = 0
         self._failures_this_second += 1
         if self._failures_this_second > LOGGED_FAILURES_PER_SECOND:
-            self._recorder.denied["credentials"] += 1
+            self._recorder.count_denied("credentials")
             return
         # A data owner's name is personal data, and an unknown name may be a mistyped token.
         known = self._configuration.directory.by_name.get(login)

@@ -4,47 +4,86 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from enum import Enum
-from typing import Protocol
+from typing import Final
 
 from gdpruler.commands.sampling import matcher
 from gdpruler.errors import GdprulerError
 from gdpruler.monitor.callers import Caller
 
+_MESSAGE: Final = [b"message"]
+_SHARDED_MESSAGE: Final = [b"smessage"]
 
-class Listener(Protocol):
-    """A connection that is sent what it has not asked for."""
+
+class Listener:
+    """A connection that is sent messages or invalidations, which answer no request."""
 
     def caller(self) -> Caller:
-        """Raises if its credential has ended."""
+        """Return who is listening. It raises if the credential has ended."""
+        raise NotImplementedError
 
-    def deliver(self, words: tuple[bytes, ...]) -> None: ...
+    def pack(self, words: list[bytes]) -> bytes:
+        """Return a message in a form that any listener can deliver, so that it is packed only once."""
+        raise NotImplementedError
 
-    def disconnect(self) -> None: ...
+    def deliver(self, packed: bytes) -> None:
+        raise NotImplementedError
+
+    def disconnect(self) -> None:
+        raise NotImplementedError
 
 
 class Scope(Enum):
-    """The value begins the names of its commands."""
+    """The kinds of subscription. The value begins the names of its commands."""
 
     CHANNEL = b""
     PATTERN = b"p"
     SHARD = b"s"
 
 
+class ListenerGroup:
+    """Listeners with the same caller and subscription, for all of whom one decision will do."""
+
+    def __init__(self, head: list[bytes], caller: Caller, first: Listener) -> None:
+        # The words of a message that come before the channel.
+        self.head = head
+        self.caller = caller
+        self.listeners: list[Listener] = [first]
+
+    def add(self, listener: Listener) -> None:
+        self.listeners.append(listener)
+
+    def deliver(self, channel: bytes, message: bytes) -> None:
+        packed = self.listeners[0].pack([*self.head, channel, message])
+        for listener in self.listeners:
+            listener.deliver(packed)
+
+
+Audience = list[ListenerGroup]
+# A set that keeps the order of subscription.
 Listeners = dict[Listener, None]
-# The words that come before the channel and the message, a caller, and those who listen as that caller.
-Audience = list[tuple[tuple[bytes, ...], Caller, list[Listener]]]
 
 
 class Subscriptions:
     def __init__(self) -> None:
-        self.by_scope: dict[Scope, dict[bytes, Listeners]] = {scope: {} for scope in Scope}
-        self._channels, self._patterns, self._sharded = self.by_scope.values()
+        self._channels: dict[bytes, Listeners] = {}
+        self._patterns: dict[bytes, Listeners] = {}
+        self._sharded: dict[bytes, Listeners] = {}
         self._matchers: dict[bytes, Callable[[bytes], object]] = {}
+        self.by_scope: dict[Scope, dict[bytes, Listeners]] = {
+            Scope.CHANNEL: self._channels,
+            Scope.PATTERN: self._patterns,
+            Scope.SHARD: self._sharded,
+        }
+
+    def count(self, scope: Scope) -> int:
+        """Return how many channels or patterns have a subscriber."""
+        return len(self.by_scope[scope])
 
     def add(self, scope: Scope, name: bytes, listener: Listener) -> None:
         if scope is Scope.PATTERN and name not in self._matchers:
             self._matchers[name] = matcher(name)
-        self.by_scope[scope].setdefault(name, {})[listener] = None
+        listeners = self.by_scope[scope].setdefault(name, {})
+        listeners[listener] = None
 
     def remove(self, scope: Scope, name: bytes, listener: Listener) -> None:
         listeners = self.by_scope[scope][name]
@@ -55,24 +94,33 @@ class Subscriptions:
                 del self._matchers[name]
 
     def audience(self, channel: bytes, is_sharded: bool = False) -> Audience:
-        """It holds until anything else runs. One whose credential has ended is left out."""
-        found: Audience = []
-        if listeners := (self._sharded if is_sharded else self._channels).get(channel):
-            _add(found, (b"smessage",) if is_sharded else (b"message",), listeners)
-        if self._matchers and not is_sharded:
+        """Return a channel's listeners, without those whose credential has ended.
+
+        The result is right only until anything else runs.
+        """
+        audience: Audience = []
+        if is_sharded:
+            _add_groups(audience, _SHARDED_MESSAGE, self._sharded.get(channel))
+            return audience
+        _add_groups(audience, _MESSAGE, self._channels.get(channel))
+        if self._matchers:
             for pattern, matches in self._matchers.items():
                 if matches(channel):
-                    _add(found, (b"pmessage", pattern), self._patterns[pattern])
-        return found
+                    _add_groups(audience, [b"pmessage", pattern], self._patterns[pattern])
+        return audience
 
 
-def _add(audience: Audience, head: tuple[bytes, ...], listeners: Listeners) -> None:
-    last, alike = None, list[Listener]()
+def _add_groups(audience: Audience, head: list[bytes], listeners: Listeners | None) -> None:
+    if listeners is None:
+        return
+    group: ListenerGroup | None = None
     for listener in listeners:
         try:
             caller = listener.caller()
         except GdprulerError:
             continue
-        if caller is not last:
-            audience.append((head, last := caller, alike := []))
-        alike.append(listener)
+        if group is not None and group.caller is caller:
+            group.add(listener)
+        else:
+            group = ListenerGroup(head, caller, listener)
+            audience.append(group)

@@ -41,7 +41,7 @@ class Manifests:
         return loaded.bundle
 
     async def follow(self, enforcer: Enforcer) -> None:
-        configuration, seen, is_good = enforcer.monitor.configuration, self._loaded, True
+        configuration, seen, is_good = enforcer.configuration, self._loaded, True
         self._store = configuration.bundle.store.metadata.name
         while True:
             await asyncio.sleep(POLL_SECONDS)
@@ -85,7 +85,7 @@ async def run(
                 await restore_as_specified(settings, folder.saved_keyring(), bundle, RestoredShard())
             keyring = await folder.keyring(bundle.store.metadata.name, settings.backend)
             enforcer = Enforcer(settings, keyring, bundle)
-            enforcer.keys.keeper = folder.keep
+            enforcer.keys.keep_with(folder.keep)
             await enforcer.start()
         except OSError as error:
             raise StartError(f"cannot start: {error}") from None

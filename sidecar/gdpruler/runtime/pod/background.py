@@ -8,8 +8,7 @@ from collections.abc import Coroutine
 
 from gdpruler.bugs import log_bug
 from gdpruler.errors import GdprulerError
-from gdpruler.monitor.maintenance.keys import Keys
-from gdpruler.monitor.monitor import Monitor
+from gdpruler.runtime.enforcer import Enforcer
 
 logger = logging.getLogger(__name__)
 
@@ -47,19 +46,19 @@ class Retirement:
         self.unused: set[int] = set()
         self._confirms = confirms
 
-    async def run(self, monitor: Monitor, keys: Keys) -> None:
+    async def run(self, enforcer: Enforcer) -> None:
         while True:
             try:
-                await self._look(monitor, await keys.usage())
+                await self._look(enforcer, await enforcer.keys.usage())
             except GdprulerError as error:
                 logger.info("no further key generation can be retired yet: %s", error)
             await asyncio.sleep(RETRY_SECONDS)
 
-    async def _look(self, monitor: Monitor, usage: dict[int, int]) -> None:
-        below = min(monitor.configuration.spec.keys.retire_below, max(usage))
+    async def _look(self, enforcer: Enforcer, usage: dict[int, int]) -> None:
+        below = min(enforcer.configuration.spec.keys.retire_below, max(usage))
         unused = {generation for generation, count in usage.items() if generation < below and not count}
         self.unused &= unused
-        if unused - self.unused and not monitor.health.outage:
+        if unused - self.unused and not enforcer.health.outage:
             if self._confirms:
-                await monitor.rotation.confirm_unused(unused)
+                await enforcer.parts.store_wide.rotation.confirm_unused(unused)
             self.unused = unused

@@ -76,7 +76,8 @@ class Service:
             raise LinkClosed("the operator has another root key than this enforcer")
         if old and (old.keyring.current > grant.keyring.current or old.keyring.contradicts(grant.keyring)):
             raise LinkClosed("the operator lacks a key generation that this enforcer has used")
-        self.grant, self._has_fresh_keys = grant, True
+        self.grant = grant
+        self._has_fresh_keys = True
         self._has_policy.set()
 
     def take_policy(self, bundle: Bundle) -> None:
@@ -87,7 +88,7 @@ class Service:
         if self.grant:
             self.grant = replace(self.grant, witnessed=witnessed)
         if self._enforcer and self._applied and self._applied.serial == serial:
-            self._enforcer.monitor.configuration.confirm()
+            self._enforcer.configuration.confirm()
         self.has_news.set()
 
     def suspend(self, reason: str | None) -> None:
@@ -130,7 +131,7 @@ class Service:
         """Changes only when something has happened, since the operator writes it into a status."""
         if self._enforcer is None or self._applied is None:
             return {"ready": False, "trouble": self._trouble}
-        status = self._enforcer.monitor.census.status()
+        status = self._enforcer.monitor.status.of_enforcer()
         return {
             "ready": status["ready"],
             "trouble": status["reason"],
@@ -148,18 +149,14 @@ class Service:
         """By a request's name and owner. The monitor knows them by name, which may pass to another owner."""
         if self._enforcer is None or self._erased_for is None:
             return {}
-        monitor = self._enforcer.monitor
-        requests = _requests(self._erased_for) & _requests(monitor.configuration.bundle)
-        return {
-            request: monitor.rights.receipts[request[0]]
-            for request in requests
-            if request[0] in monitor.rights.receipts
-        }
+        receipts = self._enforcer.monitor.rights.receipts
+        requests = _requests(self._erased_for) & _requests(self._enforcer.configuration.bundle)
+        return {(name, owner): receipts[name] for name, owner in requests if name in receipts}
 
     async def prove(self, size: int) -> dict[str, Any] | None:
         if self._enforcer is None:
             return None
-        note, proof = await self._enforcer.monitor.recorder.log.prove(size)
+        note, proof = await self._enforcer.log.prove(size)
         return {"from": size, "checkpoint": note.decode(), "proof": [node.hex() for node in proof]}
 
     async def obey(self, order: dict[str, Any]) -> dict[str, Any]:
@@ -170,7 +167,7 @@ class Service:
     def is_witnessed(self, size: int | None) -> bool:
         if self._enforcer is None or self.grant is None or size is None:
             return True
-        note = self._enforcer.monitor.recorder.log.checkpoint()
+        note = self._enforcer.log.checkpoint()
         return open_checkpoint(note, verifier_key(self.grant.keyring)).size <= size
 
     async def _follow(self, bundle: Bundle) -> None:
@@ -182,18 +179,20 @@ class Service:
                 await self._start(bundle, self.grant)
             else:
                 await self._apply(self._enforcer, bundle)
-            self._applied, self.failure = bundle, ""
+            self._applied = bundle
+            self.failure = ""
         assert self._enforcer is not None
-        monitor = self._enforcer.monitor
-        if cause := monitor.health.outage_of("takeover"):
+        if cause := self._enforcer.health.outage_of("takeover"):
             raise Fatal(cause)
         if self._has_fresh_keys:
             self._enforcer.keys.use(self.grant.keyring)
-            self._has_fresh_keys, self.failure = False, ""
-            monitor.recorder.log.record("key-release", **self.grant.release)
+            self._has_fresh_keys = False
+            self.failure = ""
+            self._enforcer.log.record("key-release", **self.grant.release)
 
     async def _start(self, bundle: Bundle, grant: Grant) -> None:
-        environment, spec = self._environment, bundle.store.spec
+        environment = self._environment
+        spec = bundle.store.spec
         settings = Settings(
             backend=environment.backend(spec),
             db=Path(layout.DATA, "db"),
@@ -208,23 +207,25 @@ class Service:
             cluster=environment.cluster,
         )
         if grant.restore and awaits_restore(settings, bundle):
-            self._trouble, order = "it is restoring a backup", grant.restore
+            self._trouble = "it is restoring a backup"
+            order = grant.restore
             self.has_news.set()
             share = RestoredShard(order["shard"], order["shards"])
             await restore_as_specified(settings, grant.keyring, bundle, share, order["before"])
         enforcer = Enforcer(settings, grant.keyring, bundle)
         await enforcer.start()
-        monitor = enforcer.monitor
         enforcer.suspend(self._suspended)
-        monitor.attester = Attester(
+        attester = Attester(
             environment.provider,
             environment.store,
             self.tls.public_key(Encoding.DER),
-            policy_digest=lambda: monitor.configuration.directory.digest,
+            policy_digest=lambda: enforcer.configuration.directory.digest,
             ca=lambda: self.tls.ca.encode(),
         )
-        self._enforcer, self._erased_for = enforcer, bundle
-        self.background.start(self._retirement.run(monitor, enforcer.keys))
+        enforcer.monitor.status.attest_with(attester)
+        self._enforcer = enforcer
+        self._erased_for = bundle
+        self.background.start(self._retirement.run(enforcer))
 
     async def _apply(self, enforcer: Enforcer, bundle: Bundle) -> None:
         """Returns once the policy is in force. A long erasure goes on, and holds up no later revocation."""
@@ -234,10 +235,10 @@ class Service:
             self._erased_for = bundle
             self.has_news.set()
 
-        monitor, task = enforcer.monitor, self.background.start(apply_and_erase())
-        while not task.done() and monitor.configuration.bundle is not bundle:
+        task = self.background.start(apply_and_erase())
+        while not task.done() and enforcer.configuration.bundle is not bundle:
             await asyncio.wait([task], timeout=0.05)
-        if monitor.configuration.bundle is not bundle:
+        if enforcer.configuration.bundle is not bundle:
             await task
 
 
