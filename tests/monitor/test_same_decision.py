@@ -34,7 +34,10 @@ def in_multi(client, *request):
 
 def over_http(up, entity, *request):
     reply = call(up, entity, *request)
-    return reply.json["reason"] if reply.status == 403 else None
+    if reply.status == 403:
+        return reply.json["reason"]
+    assert reply.status in (200, 204), reply
+    return None
 
 
 def reasons_by_way_in(up, entity, key, command, method, queries):
