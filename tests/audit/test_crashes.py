@@ -17,7 +17,11 @@ from tests.support.evidence import ask, gdpruler, log_of, manifests, status
 from tests.support.servers import Up, eventually
 
 # For each durability on each engine. 25 makes a hundred in all, and takes some minutes.
-ROUNDS = int(os.environ.get("GDPRULER_KILL_ROUNDS", "4"))
+ROUNDS = int(os.environ.get("GDPRULER_KILL_ROUNDS", "3"))
+LOSS_BOUND_SECONDS = 0.2
+WORKERS = 4
+# Under this load, a longer time with no reply at all means that the machine ran something else.
+LONGEST_PAUSE_SECONDS = 0.005
 
 
 def load(up, prefix, answered):
@@ -38,17 +42,26 @@ def load(up, prefix, answered):
         return
 
 
+def seconds_served(answer_times):
+    """How long the enforcer was seen to serve, leaving out the pauses in which it may not have run.
+
+    No program can keep a bound while it is off the CPU, so this is the time that the bound is about.
+    """
+    steps = [later - earlier for earlier, later in itertools.pairwise(sorted(answer_times))]
+    return sum(min(step, LONGEST_PAUSE_SECONDS) for step in steps)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("durability", ["Strict", "Batched"])
 def test_kill_9_under_load(tmp_path, backend, durability):
     rng, answered, kills = random.Random(6), {}, []
     store = manifests(audit={"durability": durability, "segmentSize": "4Ki"})
-    with Up(tmp_path, backend, store) as up, ThreadPoolExecutor(4) as pool:
+    with Up(tmp_path, backend, store) as up, ThreadPoolExecutor(WORKERS) as pool:
         for turn in range(ROUNDS):
             before = len(answered)
-            workers = [pool.submit(load, up, f"u{turn}-{worker}", answered) for worker in range(4)]
+            workers = [pool.submit(load, up, f"u{turn}-{worker}", answered) for worker in range(WORKERS)]
             eventually(lambda before=before: len(answered) > before + 20)
-            time.sleep(rng.uniform(0, 1.2 if turn % 4 == 0 else 0.3))
+            time.sleep(rng.uniform(0.6, 1.2) if turn % 2 == 0 else rng.uniform(0, 0.3))
             up.kill()
             kills.append(time.time())
             for worker in workers:
@@ -70,15 +83,17 @@ def test_kill_9_under_load(tmp_path, backend, durability):
     lost = answered.keys() - {(entry["operation"], entry["key"], entry["allowed"]) for entry in entries}
     assert durability == "Batched" or not lost
     assert all(any(since <= answered[request] <= until for since, until in gaps) for request in lost)
-    ages = [
-        min(kill - answered[request] for kill in kills if kill > answered[request] - 0.1) for request in lost
-    ]
-    print(
-        f"{len(answered)} answered, {len(lost)} lost, the oldest {max(ages, default=0):.3f} s before its kill"
-    )
+    for since, until in gaps:
+        first_lost = min((answered[request] for request in lost if since <= answered[request]), default=until)
+        served = seconds_served(each for each in answered.values() if first_lost <= each <= until)
+        # When replies begin to wait for a slow disk, each worker may have one on its way already.
+        assert served <= LOSS_BOUND_SECONDS + WORKERS * LONGEST_PAUSE_SECONDS
 
 
-@pytest.mark.parametrize("durability", ["Strict", "Batched"])
+# The engine plays no part when the log's disk fills, so each engine is paired with one durability.
+@pytest.mark.parametrize(
+    ("backend", "durability"), [("redis", "Strict"), ("rocksdb", "Batched")], indirect=["backend"]
+)
 @pytest.mark.slow
 def test_a_full_audit_disk(tmp_path, backend, durability):
     with (

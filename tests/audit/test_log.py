@@ -5,6 +5,7 @@ import random
 import pytest
 
 from gdpruler.audit import encoding, sealing
+from gdpruler.audit.batches import MOST_ENTRIES
 from gdpruler.audit.closed import ClosedLog
 from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context
 from gdpruler.audit.pseudonyms import KeyPseudonyms
@@ -146,6 +147,23 @@ def test_a_search_lets_others_run(tmp_path, monkeypatch):
             assert turns > 400
 
     asyncio.run(scenario())
+
+
+@pytest.mark.parametrize("contexts_are_new", [False, True])
+async def test_a_flood_of_entries_is_sealed_a_little_in_each_turn(tmp_path, contexts_are_new):
+    async with running(tmp_path) as log:
+        for row in range(20_000):
+            context = dataclasses.replace(READ, details={"row": row}) if contexts_are_new else READ
+            log.pending.add(logs.now(), context, digest(row), owner(1))
+        flushing = asyncio.ensure_future(log.flush())
+        sealed_in_turns = []
+        while not flushing.done():
+            waiting = len(log.pending)
+            await asyncio.sleep(0)
+            sealed_in_turns.append(waiting - len(log.pending))
+        assert max(sealed_in_turns) == (sealing.MOST_SLOW_ENTRIES if contexts_are_new else MOST_ENTRIES)
+        entries = await found(log, owner=owner(1))
+        assert [entry.key for entry in entries] == log.pseudonyms([digest(row) for row in range(20_000)])
 
 
 def test_a_closed_log_is_read_without_a_write(tmp_path):

@@ -30,6 +30,8 @@ REST_COMPRESSED = 4
 LONGEST_SPAN_MS = 0xFFFFFFFF
 MOST_ENTRIES = 4096
 
+_DETAILS = json.JSONEncoder(default=str)
+
 
 class BatchSummary(NamedTuple):
     """The fields of `SUMMARY`, in their stored order."""
@@ -49,7 +51,7 @@ def stored_fields(context: Context) -> tuple[Any, ...]:
     """Return a context's fields as a batch stores them."""
     details = None
     if context.details is not None:
-        details = json.dumps(dict(context.details), default=str)
+        details = _DETAILS.encode(dict(context.details))
     return (
         context.entity,
         context.role,

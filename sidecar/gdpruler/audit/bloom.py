@@ -28,8 +28,10 @@ class PseudonymFilter:
         """Add the pseudonyms of a batch, whose keys are joined."""
         # Keys and owners repeat within a batch, and the sets drop the repeats at little cost.
         places: set[int] = set(struct.unpack(f"<{len(keys) // 4}I", keys))
-        for owner in set(owners):
-            places.update(_PLACES.unpack_from(owner))
+        distinct_owners = b"".join(set(owners))
+        owner_words = struct.unpack(f"<{len(distinct_owners) // 4}I", distinct_owners)
+        # An owner's pseudonym has three words.
+        places.update(owner_words[0::3], owner_words[1::3])
         bits = self._bits
         for place in places:
             bits[(place >> 3) % FILTER_BYTES] |= 1 << (place & 7)

@@ -29,6 +29,7 @@ from gdpruler.audit.pending import PendingEntries
 
 # Past this many contexts, the next batch starts the table again.
 MOST_CONTEXTS = 4096
+_SAMPLE_STEP = 16
 
 
 class EncodedBatch(NamedTuple):
@@ -44,6 +45,11 @@ class BatchEncoder:
         # The number of each context that the segment has so far, as it is stored.
         self._numbers: dict[Context, bytes] = {}
         self._compressors: dict[int, zstandard.ZstdCompressor] = {}
+
+    def estimate_new_contexts(self, contexts: list[Context]) -> int:
+        """Guess from a sample how many of the contexts the segment does not have yet."""
+        sample = set(contexts[::_SAMPLE_STEP])
+        return len(sample.difference(self._numbers)) * _SAMPLE_STEP
 
     def encode(
         self, entries: PendingEntries, keys: bytes, ledger: LedgerHead | None, compression_level: int

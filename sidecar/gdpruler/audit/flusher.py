@@ -8,7 +8,7 @@ The rules that it keeps:
    disk is too slow for the bound, the log is marked as lagging, and replies then wait for the disk.
 3. When a write fails or hangs, the log refuses, and no entry is forgotten. The timer keeps trying, and the
    first write that succeeds ends the refusal.
-4. Sealing a batch takes a millisecond or two. Other clients get a turn after each, however many entries wait.
+4. Sealing a batch takes a few milliseconds. Other clients get a turn after each, however many entries wait.
 """
 
 import asyncio
@@ -17,7 +17,6 @@ import logging
 import time
 from collections.abc import Callable
 
-from gdpruler.audit.batches import MOST_ENTRIES
 from gdpruler.audit.checkpoints import LedgerHead
 from gdpruler.audit.journal import SystemJournal
 from gdpruler.audit.maintenance import SegmentMaintenance
@@ -163,10 +162,9 @@ class Flusher:
         # While an earlier write keeps failing, entries stay pending, where their number is bounded.
         if not writer.is_drained:
             await writer.drain()
-        while batch := self._pending.oldest(min(count, MOST_ENTRIES)):
-            writer.seal(batch, self._settings())
-            self._pending.remove_oldest(len(batch))
-            count -= len(batch)
+        # Fewer than `count` may be left, if some were dropped while the log refused.
+        while count and self._pending:
+            count -= writer.seal_batch(self._pending, count, self._settings())
             if count:
                 await asyncio.sleep(0)
         if not writer.is_drained:

@@ -12,9 +12,11 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from gdpruler.audit.batches import MOST_ENTRIES
 from gdpruler.audit.bloom import PseudonymFilter
 from gdpruler.audit.checkpoints import LedgerHead
 from gdpruler.audit.encoding import BatchEncoder
+from gdpruler.audit.entries import Context
 from gdpruler.audit.frames import END, ENTRIES, Frame, SegmentFault, build_frame
 from gdpruler.audit.headers import Extent, Header
 from gdpruler.audit.notes import Signer
@@ -27,6 +29,10 @@ NONCE = struct.Struct(">B3xQ")
 # least this many batches, and if those have had at most `SMALL_BATCH` entries on average.
 FILTER_FROM_BATCHES = 512
 SMALL_BATCH = 64
+
+# An entry takes ten times as long if it goes into the filter, or has a new context. A batch of such entries
+# is cut at this size, so that it too keeps the event loop for only a few milliseconds.
+MOST_SLOW_ENTRIES = 512
 
 # Why a segment ended. A crash can fall between two segments, which must not look like a clean stop.
 ROTATED = b"r"
@@ -98,6 +104,16 @@ class OpenSegment:
         data = b"".join(self._new_frames)
         self._new_frames.clear()
         return data
+
+    def next_batch(self, pending: PendingEntries, most: int) -> PendingEntries:
+        """Return as many of the oldest pending entries as one batch should have, and at most `most`."""
+        count = min(most, MOST_ENTRIES)
+        if count > MOST_SLOW_ENTRIES and self._are_slow(pending.contexts[:count]):
+            count = MOST_SLOW_ENTRIES
+        return pending.oldest(count)
+
+    def _are_slow(self, contexts: list[Context]) -> bool:
+        return self._filter is not None or self._encoder.estimate_new_contexts(contexts) > MOST_SLOW_ENTRIES
 
     def add(self, entries: PendingEntries, keys: bytes, ledger: LedgerHead, compression_level: int) -> None:
         """Seal the entries as one batch. `keys` has their key pseudonyms, joined."""

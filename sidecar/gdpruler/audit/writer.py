@@ -107,12 +107,15 @@ class LogWriter:
         """
         self.ledger = later_ledger(self.ledger, ledger)
 
-    def seal(self, entries: PendingEntries, settings: LogSettings) -> None:
-        """Seal the entries as one batch, in a new segment if the open one is full."""
+    def seal_batch(self, pending: PendingEntries, most: int, settings: LogSettings) -> int:
+        """Move up to `most` of the oldest pending entries into one batch, and return how many it took."""
         if self.segment.entries and self._is_segment_full(settings):
             self.rotate()
+        entries = self.segment.next_batch(pending, most)
         keys = self._pseudonyms.column(entries.digests)
         self.segment.add(entries, keys, self.ledger, settings.compression_level)
+        pending.remove_oldest(len(entries))
+        return len(entries)
 
     def _is_segment_full(self, settings: LogSettings) -> bool:
         share_of_volume = min(settings.volume_bytes, self.volume.total) // SEGMENTS_IN_VOLUME
