@@ -66,7 +66,7 @@ def up(
     def say_ready(enforcer: Enforcer) -> None:
         host = f"[{bind}]" if ":" in bind else bind
         secure = "s" if tls else ""
-        status = enforcer.monitor.census.status()
+        status = enforcer.monitor.status.of_enforcer()
         name = status["store"]
         state = f"with {status['records']} records"
         if enforcer.node or status["indexing"]:
