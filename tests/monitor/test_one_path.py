@@ -104,7 +104,7 @@ async def test_a_commit_that_builds_on_a_refused_one_fails_with_it(tmp_path, red
             [b"a", "TRYAGAIN", b"b"],
         ]
         redis_server.client().config_set("maxmemory", 0)
-        await until(lambda: not enforcer.monitor.health.outage)
+        await until(lambda: not enforcer.health.outage)
         assert await link("MGET", "al:1", "al:2") == [b"old", b"old"]
 
 

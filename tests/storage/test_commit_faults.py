@@ -11,6 +11,7 @@ import hiredis
 import pytest
 
 from gdpruler.build import FORM
+from gdpruler.errors import Unavailable
 from tests.support.inprocess import running, until
 
 RESOURCES = {
@@ -92,6 +93,25 @@ async def test_a_write_that_cannot_be_committed_is_refused(tmp_path, backend, fa
             link = await enforcer.connect("c")
             assert await link("MGET", "al:a", "al:b", "al:c") == [None, b"old", b"later"]
             await enforcer.restart()
+
+
+async def test_a_refusal_in_the_middle_of_a_pipeline_reaches_the_earlier_replies(tmp_path):
+    """INFO closes the open commit, and an engine may refuse that before the connection waits for it."""
+    async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
+        link = await enforcer.connect("c")
+        engine = enforcer.store.engine
+        write = engine.write
+
+        def refuse_once(puts, deletes, callback):
+            if enforcer.store.addresses.of(0, b"al:a") not in puts:
+                return write(puts, deletes, callback)
+            engine.write = write
+            return callback(Unavailable("refused"))
+
+        engine.write = refuse_once
+        assert (await pipelined(link, "SET al:a lost", "INFO", "SET al:b lost"))[::2] == ["TRYAGAIN"] * 2
+        await serving(enforcer)
+        assert await link("MGET", "al:a", "al:b") == [None, None]
 
 
 async def test_earlier_commits_stand_and_later_ones_fail(tmp_path, redis_server):

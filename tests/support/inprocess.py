@@ -95,6 +95,10 @@ class Running:
         return self.enforcer.store
 
     @property
+    def health(self):
+        return self.enforcer.health
+
+    @property
     def internals(self):
         """Storage's index, working set, commits and sealer, which only tests may reach from outside."""
         return self.store._internals

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 
 class Step:
     """Takes back one change. A subclass keeps what was there before the change, under plain names."""
@@ -12,14 +10,6 @@ class Step:
 
     def undo(self) -> None:
         raise NotImplementedError
-
-
-class _Call(Step):  # SHIM
-    def __init__(self, call: tuple[Any, ...]) -> None:
-        self.call = call
-
-    def undo(self) -> None:
-        self.call[0](*self.call[1:])
 
 
 class UndoLog:
@@ -35,9 +25,6 @@ class UndoLog:
 
     def add(self, step: Step) -> None:
         self._steps.append(step)
-
-    def append(self, call: tuple[Any, ...]) -> None:  # SHIM
-        self._steps.append(_Call(call))
 
     def mark(self) -> int:
         """Return the present position, which `roll_back` can return to."""

@@ -21,7 +21,6 @@ from gdpruler.policy.decision import Decision
 from gdpruler.policy.terms import terms_of
 from gdpruler.storage.catalog import Catalog
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.index.primary import Index
 from gdpruler.storage.record import Record
 
 # Further rights, as bits beside those of commands.
@@ -58,7 +57,7 @@ def _permissions(rights: int) -> list[str]:
 
 
 class Authorizer:
-    def __init__(self, profile: str, catalog: Catalog | Index, recorder: Recorder) -> None:  # SHIM: Index
+    def __init__(self, profile: str, catalog: Catalog, recorder: Recorder) -> None:
         self._catalog = catalog
         self._recorder = recorder
         self._decider = Decider(profile)

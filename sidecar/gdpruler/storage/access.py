@@ -57,6 +57,14 @@ class RecordAccess:
             assert record is not None
         return record
 
+    def lacks_small_value(self, db: int, name: bytes) -> bool:
+        """Return whether the key is stored, is not large, and has its value outside the working set."""
+        record = self._records[db].get(name)
+        if record is not None and (record.value is not None or not record.exists):
+            return False
+        entry = self._index.names[db].get(name)
+        return entry is not None and not entry.group.large
+
     def is_live(self, db: int, name: bytes, now: int) -> bool:
         return self._finder.find(db, name, now) is not None
 
@@ -92,15 +100,11 @@ class RecordAccess:
 
     # Loading.
 
-    def release(self, loads: Loads) -> None:  # SHIM
-        loads.release()
-
     def new_loads(self) -> Loads:
         return Loads(self._working_set)
 
     def load(self, miss: NotLoaded, loads: Loads, retry: Retry) -> None:
         """Call `retry` on a later turn of the loop, when the request is worth another attempt."""
-        loads._working_set = self._working_set  # SHIM
         self._loader.load(miss, loads, retry)
 
     @property

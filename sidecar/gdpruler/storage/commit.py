@@ -57,11 +57,3 @@ class Commit:
         for blob in self.puts.values():
             size += len(blob)
         self.size = size
-
-    @property
-    def replaces(self) -> list[tuple[int, bytes, bytes, int]]:  # SHIM
-        return [(each.db, each.name, each.address, each.version_before) for each in self.replacements]
-
-    @replaces.setter
-    def replaces(self, rows: list[tuple[int, bytes, bytes, int]]) -> None:  # SHIM
-        self.replacements = [Replacement(*row) for row in rows]

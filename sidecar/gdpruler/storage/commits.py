@@ -16,6 +16,8 @@ commit is closed and sent. The rules:
    that had changed the index is *in doubt*: nothing is served until its keys are read back from the engine.
 5. An engine may refuse one write and take the next. So a commit that builds on a pending one either waits
    for it, or repeats its writes if those are few.
+6. A failure is never announced from inside `close`, but on a later turn of the loop. A connection may be in
+   the middle of a pipeline, with replies that know their commit's number and do not wait for it yet.
 """
 
 from __future__ import annotations
@@ -57,7 +59,7 @@ class Committer:
         self.failures = 0
         self.last_removal = 0  # a reply that finds a key missing waits for this commit
         self.in_doubt: list[Commit] = []
-        self.on_commit: Follower | None = None
+        self._follower: Follower | None = None
         self._engine = engine
         self._stager = stager
         self._working_set = working_set
@@ -65,18 +67,10 @@ class Committer:
         self._acknowledgements = acknowledgements
         self._unsent: list[Commit] = []  # closed, and waiting for an earlier one
         self._sent: list[Commit] = []
-        self._first_faulty = 0  # the oldest commit that has met an exception, until it is failed
-
-    def when_acknowledged(self, number: int, waiter: Callable[[Unavailable | None], None]) -> None:  # SHIM
-        self._acknowledgements.when_acknowledged(number, waiter)
-
-    @property
-    def acknowledged(self) -> int:  # SHIM
-        return self._acknowledgements.acknowledged
-
-    @acknowledged.setter
-    def acknowledged(self, _: int) -> None:  # SHIM
-        raise NotImplementedError
+        self._is_sending = False
+        # From a fault until it is announced: the oldest commit that is bound to fail, and why.
+        self._first_faulty = 0
+        self._fault: Unavailable | None = None
 
     @property
     def newest(self) -> int:
@@ -89,11 +83,11 @@ class Committer:
 
     @property
     def has_follower(self) -> bool:
-        return self.on_commit is not None
+        return self._follower is not None
 
     def follow(self, follower: Follower | None) -> None:
         """Show each commit to `follower` before it is sent, as a backup needs. None ends that."""
-        self.on_commit = follower
+        self._follower = follower
 
     # Filling the open commit.
 
@@ -124,7 +118,7 @@ class Committer:
             for entry, address in zip(entries, addresses, strict=True):
                 self._stager.remove(self.open, entry, address)
         except Exception as error:
-            self._note_fault(self.open, error)
+            self._note_exception(self.open, error)
         return self._write_directly({}, [])
 
     def remove_damaged(self, addresses: list[bytes]) -> asyncio.Future[None]:
@@ -134,7 +128,7 @@ class Committer:
             for address in addresses:
                 self._stager.remove(self.open, None, address)
         except Exception as error:
-            self._note_fault(self.open, error)
+            self._note_exception(self.open, error)
         return self._write_directly({}, [])
 
     def write(self, puts: dict[bytes, bytes], deletes: list[bytes]) -> asyncio.Future[None]:
@@ -165,15 +159,15 @@ class Committer:
             if self._first_faulty or commit.is_empty():
                 return
             staged = self._stager.seal(commit)
-            if self.on_commit is not None:
-                self.on_commit(commit.puts, commit.deletes)
+            if self._follower is not None:
+                self._follower(commit.puts, commit.deletes)
             commit.measure()
             self._stager.enter_into_index(commit, staged)
             self._capacity.check()
             next_commit = Commit(commit.number + 1)
             self._unsent.append(commit)
         except Exception as error:
-            self._note_fault(commit, error)
+            self._note_exception(commit, error)
             return
         self.open = next_commit
         if commit.removes_records:
@@ -186,7 +180,7 @@ class Committer:
             self.close()
 
     def _may_send(self, commit: Commit) -> bool:
-        if self._first_faulty and commit.number >= self._first_faulty:
+        if self._is_bound_to_fail(commit):
             return False
         if commit.follows <= self._acknowledgements.acknowledged:
             return True
@@ -199,26 +193,30 @@ class Committer:
         while self._unsent and self._may_send(self._unsent[0]):
             commit = self._unsent.pop(0)
             self._sent.append(commit)
+            was_sending = self._is_sending
+            self._is_sending = True
             try:
                 writes = commit
                 if commit.follows > self._acknowledgements.acknowledged:
                     writes = _merged(self._sent)
                 self._engine.write(writes.puts, writes.deletes, partial(self._answered, commit))
             except Exception as error:
-                self._note_fault(commit, error)
+                self._note_exception(commit, error, "may or may not have been made")
+            self._is_sending = was_sending
         # A part that is evicted now could not be loaded again, since the engine does not have it yet.
         self._working_set.keep_parts(bool(self._unsent or self._first_faulty))
 
     def _answered(self, commit: Commit, result: object) -> None:
         """Take the engine's answer to a write. Answers come in the order of the writes."""
-        if not self._sent or self._sent[0] is not commit:
-            return  # it has failed together with an earlier one
+        if not self._sent or self._sent[0] is not commit or self._is_bound_to_fail(commit):
+            return  # it fails together with an earlier one
         if isinstance(result, Unavailable):
             self.fail(result)
             return
         self._sent.pop(0)
         self._acknowledgements.acknowledge(commit.number)
-        self._fail_faulty_soon()
+        if self._first_faulty:
+            asyncio.get_running_loop().call_soon(self._announce_fault)
         self._send()
         self._end_turn()
         self._working_set.evict_soon()
@@ -226,39 +224,51 @@ class Committer:
     # Failing.
 
     def fail(self, failure: Unavailable) -> None:
-        """Fail every pending commit, the open one included."""
+        """Fail every pending commit, the open one included, because the engine has failed."""
+        self.failures += 1
+        if self._is_sending:
+            self._bind_to_fail(self._acknowledgements.acknowledged + 1, failure)
+        else:
+            self._fail_now(failure)
+
+    def _note_exception(self, commit: Commit, error: Exception, outcome: str = "was not made") -> None:
+        self._bind_to_fail(
+            commit.number, Unavailable(f"the enforcer met an internal error; a write {outcome}")
+        )
+        log_bug(error)
+
+    def _bind_to_fail(self, number: int, failure: Unavailable) -> None:
+        """Send no commit from this one on, and fail them as soon as the earlier ones are acknowledged."""
+        if not self._first_faulty or number < self._first_faulty:
+            self._first_faulty = number
+            self._fault = failure
+        self._working_set.keep_parts(True)
+        asyncio.get_running_loop().call_soon(self._announce_fault)
+
+    def _is_bound_to_fail(self, commit: Commit) -> bool:
+        return self._first_faulty != 0 and commit.number >= self._first_faulty
+
+    def _announce_fault(self) -> None:
+        fault = self._fault
+        if fault is None or self._acknowledgements.acknowledged + 1 < self._first_faulty:
+            return  # it has been announced, or an earlier commit is still pending
+        self.failures += 1
+        self._fail_now(fault)
+        if self.in_doubt:
+            self._engine.on_change()  # as after a broken link, the recovery then reads those keys back
+
+    def _fail_now(self, failure: Unavailable) -> None:
         failed = [*self._sent, *self._unsent, self.open]
         self.in_doubt += [commit for commit in failed if commit.changes_index]
-        self.failures += 1
         self._sent = []
         self._unsent = []
         self._first_faulty = 0
+        self._fault = None
         self._stager.abandon(self.open)
         self.open = Commit(self.open.number + 1)
         self._working_set.clear()
         self._working_set.keep_parts(False)
         self._acknowledgements.fail_up_to(failed[-1].number, failure)
-
-    def _note_fault(self, commit: Commit, error: Exception) -> None:
-        if not self._first_faulty or commit.number < self._first_faulty:
-            self._first_faulty = commit.number
-        self._working_set.keep_parts(True)
-        self._fail_faulty_soon()
-        log_bug(error)
-
-    def _fail_faulty_soon(self) -> None:
-        """Wait for the next turn, since a connection may know the commit's number and not wait for it yet."""
-        if self._first_faulty:
-            asyncio.get_running_loop().call_soon(self._fail_faulty)
-
-    def _fail_faulty(self) -> None:
-        if not self._first_faulty or self._acknowledgements.acknowledged + 1 < self._first_faulty:
-            return  # it is over, or an earlier commit is still pending
-        is_sent = bool(self._sent)
-        outcome = "may or may not have been made" if is_sent else "was not made"
-        self.fail(Unavailable(f"the enforcer met an internal error; a write {outcome}"))
-        if self.in_doubt:
-            self._engine.on_change()  # as after a broken link, the recovery then reads those keys back
 
     def forget_doubts_in(self, slots: Collection[int]) -> None:
         """Stop doubting the records of these slots, which will be indexed anew."""

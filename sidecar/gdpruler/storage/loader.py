@@ -23,8 +23,7 @@ from gdpruler.errors import GdprulerError, IntegrityError
 from gdpruler.storage.finder import Finder
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.internals import Internals
-from gdpruler.storage.loads import Loads as Loads  # SHIM
-from gdpruler.storage.loads import Retry, Wanted
+from gdpruler.storage.loads import Loads, Retry, Wanted
 from gdpruler.storage.misses import IndexIncomplete, ItemsNotReady, NoRoom
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import part_address

@@ -21,11 +21,7 @@ class Loads:
 
     __slots__ = ("_failures", "_is_released", "_parts", "_records", "_working_set", "size", "sweeps")
 
-    @property
-    def failed(self) -> dict[Wanted, GdprulerError]:  # SHIM
-        return self._failures or {}
-
-    def __init__(self, working_set: WorkingSet = None) -> None:  # type: ignore[assignment]  # SHIM
+    def __init__(self, working_set: WorkingSet) -> None:
         self.size = 0  # of the loaded records, without their parts
         self._working_set = working_set
         self._records: list[Record] = []

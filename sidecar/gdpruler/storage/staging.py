@@ -11,15 +11,12 @@ from typing import Final
 
 from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.tagged import Tagged
-from gdpruler.storage.acknowledgements import Waiter as Waiter  # SHIM
 from gdpruler.storage.clock import VERSION_LEAD, Clock
-from gdpruler.storage.commit import Commit as Commit  # SHIM
-from gdpruler.storage.commit import Replacement
+from gdpruler.storage.commit import Commit, Replacement
 from gdpruler.storage.index.entries import Entry, Group, pack_times
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.items import Items
-from gdpruler.storage.record import SMALL_VALUE_BYTES as SMALL_VALUE_BYTES  # SHIM
-from gdpruler.storage.record import Record
+from gdpruler.storage.record import SMALL_VALUE_BYTES, Record
 from gdpruler.storage.records.addresses import part_address
 from gdpruler.storage.records.metadata import Shape, pack_metadata
 from gdpruler.storage.records.sealing import Sealer

@@ -11,17 +11,14 @@ from gdpruler.errors import Unavailable
 from gdpruler.keyring import Keyring
 from gdpruler.storage.access import RecordAccess
 from gdpruler.storage.acknowledgements import Waiter
-from gdpruler.storage.catalog import CHUNK as CHUNK  # SHIM
 from gdpruler.storage.catalog import Catalog
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.internals import Internals
 from gdpruler.storage.rebuilding import Rebuilding
-from gdpruler.storage.records.addresses import SLOTS, TAG_BYTES
+from gdpruler.storage.records.addresses import TAG_BYTES
 from gdpruler.storage.upkeep import Upkeep
-
-ALL_SLOTS = range(SLOTS)  # SHIM
 
 # It is given copies of the removed entries, their addresses, and the name of the keyspace event.
 RemovalListener = Callable[[list[Entry], list[bytes], str], None]
@@ -53,21 +50,8 @@ class Store:
         self.rebuilding = Rebuilding(internals)  # for a start, a failover and an outage
         self._internals = internals
         self._commits = internals.commits
-        self.erasures = 0
-        self.on_removal: RemovalListener | None = None
-        self.sealer = internals.sealer  # SHIM
-        self.index = internals.index  # SHIM
-        self.working_set = internals.working_set  # SHIM
-        self.commits = internals.commits  # SHIM
-        self.indexer = internals.indexer  # SHIM
-        self.indexed = self.catalog.indexed  # SHIM
-        self.items_indexed = self.catalog.items_indexed  # SHIM
-        self.chunks = self.catalog.chunks  # SHIM
-        self.current = self.catalog.current  # SHIM
-
-    def outdate(self) -> None:  # SHIM
-        self._commits.close()
-        self._internals.working_set.outdate()
+        self._erasures = 0
+        self._on_removal: RemovalListener | None = None
 
     @property
     def keyring(self) -> Keyring:
@@ -124,15 +108,15 @@ class Store:
     # Removing records that no command names.
 
     def listen_for_removals(self, listener: RemovalListener) -> None:
-        self.on_removal = listener
+        self._on_removal = listener
 
     def remove(self, entries: list[Entry], event: str) -> asyncio.Future[None]:
         """Delete records whose entries are up to date. The result is done when the engine has done so."""
         copies = [entry.owned_by(entry.subject) for entry in entries]
         addresses = [self.addresses.of(entry.db, entry.name) for entry in entries]
         removed = self._commits.remove(entries, addresses)
-        if self.on_removal is not None:
-            self.on_removal(copies, addresses, event)
+        if self._on_removal is not None:
+            self._on_removal(copies, addresses, event)
         return removed
 
     def remove_damaged(self, pseudonyms: Collection[bytes]) -> tuple[int, asyncio.Future[None]]:
@@ -148,19 +132,19 @@ class Store:
     @contextlib.contextmanager
     def erasing(self) -> Iterator[None]:
         """Mark an erasure as under way. If it fails, the background scan deletes what it has left."""
-        self.erasures += 1
+        self._erasures += 1
         try:
             yield
         except BaseException:
             self._internals.index.request_scan()
             raise
         finally:
-            self.erasures -= 1
+            self._erasures -= 1
 
     @property
     def is_erasing(self) -> bool:
         """Whether an erasure is under way. Only it may then delete what is erased, since it counts that."""
-        return self.erasures > 0
+        return self._erasures > 0
 
     # How others know a record.
 

@@ -6,10 +6,9 @@ notices go to `messaging`, which passes events and messages on only once the eng
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.messaging.caches import Tracker
+from gdpruler.monitor.messaging.notices import Notice
 from gdpruler.monitor.messaging.notifier import Notifier
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.record import Record
@@ -20,7 +19,7 @@ class Announcements:
         self.tracker: Tracker | None = None  # if the transaction's connection has a client-side cache
         self._notifier = notifier
         self._watchers = notifier.watchers
-        self._notices: list[Callable[[], None]] = []
+        self._notices: list[Notice] = []
 
     def use_tracker(self, tracker: Tracker | None) -> None:
         self.tracker = tracker
@@ -53,6 +52,6 @@ class Announcements:
         notices = self._notices
         self._notices = []
         for notice in notices:
-            notice()
+            notice.send()
         if self._watchers.ready:
             self._watchers.serve()

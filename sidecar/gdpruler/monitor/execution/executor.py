@@ -31,14 +31,20 @@ AskConnection = Callable[[Command, list[bytes]], Reply]
 class Executor:
     def __init__(self, transaction: Transaction, services: Services) -> None:
         self.transaction = transaction
-        self.ask_connection: AskConnection | None = None
+        self._ask_connection: AskConnection | None = None
         self._services = services
         self._granter = Granter(transaction, services)
         self._keyspace = GrantedKeyspace(transaction, services, self._granter, self._call)
         self._for_scripts: Executor | None = None  # a script's own keyspace must outlast what it calls
 
     def attach_connection(self, ask_connection: AskConnection) -> None:
-        self.ask_connection = ask_connection
+        self._ask_connection = ask_connection
+
+    def missing_values(self, db: int, command: Command, arguments: list[bytes]) -> NotLoaded | None:
+        """Return what to load before `run`. Without this, `run` would raise the same, but only half way."""
+        if not command.needs_value or len(arguments) > command.simple_arguments:
+            return None
+        return self.transaction.missing_values(db, arguments[command.simple_keys])
 
     def run(
         self,
@@ -74,9 +80,6 @@ class Executor:
         """Return whether a key of the last command counted as missing only because it was denied."""
         return self._keyspace.is_hidden(key)
 
-    def get(self, key: bytes) -> object:  # SHIM
-        return self._keyspace.get(key)
-
     def exists(self, key: bytes) -> bool:
         """Return whether a key of the last command exists, as far as its caller may know."""
         return self._keyspace.get(key) is not None
@@ -98,7 +101,7 @@ class Executor:
         failure = transaction.failure_of(miss)
         if failure is None:
             command = invocation.command
-            if command.rule.positions[1] != 1:  # its further keys can come with the same trip
+            if not command.has_single_key:  # its further keys can come with the same trip
                 miss.wanted.extend([(invocation.db, key, None) for key in command.keys(arguments)])
             return
         if isinstance(failure, IntegrityError):
@@ -121,9 +124,9 @@ class Executor:
         """Run a command that a script or SORT calls, in the same transaction."""
         command = lookup(arguments)
         if command.handler is None:
-            if self.ask_connection is None:
+            if self._ask_connection is None:
                 raise CommandError(f"{command.name} needs a connection")
-            return self.ask_connection(command, arguments)
+            return self._ask_connection(command, arguments)
         if read_only and command.writes:
             raise CommandError("Write commands are not allowed from read-only scripts.")
         transaction = self.transaction

@@ -37,7 +37,7 @@ class GrantedKeyspace(Keyspace):
     def __init__(
         self, transaction: Transaction, services: Services, granter: Granter, call_command: CallCommand
     ) -> None:
-        self.db = 0
+        super().__init__()
         self._transaction = transaction
         self._services = services
         self._granter = granter
@@ -97,7 +97,9 @@ class GrantedKeyspace(Keyspace):
         if record.exists and record.kind is not kind.kind:
             raise wrong_type()
         if record.itemized:
-            return self._items().open(record, grant.rights, kind.kind)  # type: ignore[return-value]
+            view = self._items().open(record, grant.rights, kind.kind)
+            assert isinstance(view, kind)
+            return view
         if record.exists:
             raise NotLoaded([(self.db, key, None)])
         return empty(kind)
@@ -234,7 +236,7 @@ class GrantedKeyspace(Keyspace):
         return broker.channels(self._invocation.caller, scope, among, self._transaction.now)
 
     def patterns(self) -> int:
-        return len(self._services.notifier.broker.subscriptions.by_scope[Scope.PATTERN])
+        return self._services.notifier.broker.subscriptions.count(Scope.PATTERN)
 
     def call(self, arguments: list[bytes], *, read_only: bool = False) -> Reply:
         return self._call_command(self._invocation, arguments, read_only)

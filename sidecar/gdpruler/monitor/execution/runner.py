@@ -34,15 +34,6 @@ class Runner:
         self._services = Services(store, health, configuration, authorizer, recorder, notifier)
         self.notifier = notifier
         self.listing = self._services.listing
-        self.loader = store.access  # SHIM
-
-    @property
-    def serves(self) -> Callable[[int], bool] | None:  # SHIM
-        return self._services.serves_slot
-
-    @serves.setter
-    def serves(self, serves_slot: Callable[[int], bool]) -> None:  # SHIM
-        self.restrict_to_slots(serves_slot)
 
     def restrict_to_slots(self, serves_slot: Callable[[int], bool]) -> None:
         """With shards, refuse each key whose slot is not this enforcer's at that moment."""

@@ -10,15 +10,6 @@ from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.store import Store
 
 
-async def records_of(store: Store, pseudonym: bytes) -> AsyncIterator[list[Entry]]:  # SHIM
-    async for chunk in store.catalog.records_of(pseudonym):
-        yield chunk
-
-
-def for_reading(store: Store, chunk: list[Entry]) -> list[list[Entry]]:  # SHIM
-    return store.catalog.batches_for_reading(chunk)
-
-
 class Selection:
     def __init__(self, store: Store, db: int, prefix: bytes, filters: Sequence[Filter]) -> None:
         self._catalog = store.catalog

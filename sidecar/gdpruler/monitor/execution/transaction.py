@@ -20,9 +20,7 @@ The rules:
 from __future__ import annotations
 
 import secrets
-from collections.abc import Callable
 from random import Random
-from typing import Any
 
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.tagged import Tagged
@@ -31,13 +29,12 @@ from gdpruler.datatypes.values import Value
 from gdpruler.errors import GdprulerError
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.execution.allowance import MemoryAllowance
-from gdpruler.monitor.execution.allowance import TransactionTooLarge as TransactionTooLarge  # SHIM
 from gdpruler.monitor.execution.announcements import Announcements
 from gdpruler.monitor.execution.guard import KeyGuard
 from gdpruler.monitor.execution.services import Services
 from gdpruler.monitor.messaging.caches import Tracker
 from gdpruler.storage.index.entries import Entry
-from gdpruler.storage.loads import Loads, Retry
+from gdpruler.storage.loads import Loads, Retry, Wanted
 from gdpruler.storage.misses import IndexIncomplete, ItemsNotReady
 from gdpruler.storage.record import SMALL_VALUE_BYTES, Record, SavedMetadata, SavedValue
 
@@ -78,17 +75,6 @@ class Transaction:
         # Of this request, over all its attempts.
         self._loads: Loads | None = None
         self._seed = 0
-
-    @property
-    def tracker(self) -> Tracker | None:  # SHIM
-        return self.announcements.tracker
-
-    @tracker.setter
-    def tracker(self, tracker: Tracker | None) -> None:  # SHIM
-        self.announcements.use_tracker(tracker)
-
-    def each(self, entries: list[Entry], use: Callable[[Record, Any], Any]) -> list[Any]:  # SHIM
-        return __import__("gdpruler.monitor.execution.reading", fromlist=["x"]).read_each(self, entries, use)  # type: ignore[no-any-return]
 
     # Beginning and ending.
 
@@ -175,6 +161,23 @@ class Transaction:
         """Return the key's record if it is live. This is for work that gives no client a reply."""
         return self._access.find(db, name, self.now, self._loads)
 
+    def missing_values(self, db: int, names: list[bytes]) -> NotLoaded | None:
+        """Return the miss that a command on these values would meet, so that it need not run twice.
+
+        This is only a shortcut for a request's first attempt. It decides nothing and reports no failure.
+        """
+        if self._loads is not None:
+            return None
+        wanted: list[Wanted] | None = None
+        for name in names:
+            if self._access.lacks_small_value(db, name):
+                if wanted is None:
+                    wanted = []
+                wanted.append((db, name, None))
+        if wanted is None or not self._health.is_serving:
+            return None
+        return NotLoaded(wanted)
+
     def record_of(self, entry: Entry) -> Record:
         """Return the record of a live entry. `use_index` must come first."""
         return self._access.record_of(entry, self.now)
@@ -185,15 +188,6 @@ class Transaction:
         This checks no rights, so use it only for a key that the caller was already authorized to watch.
         """
         return self._access.is_live(db, name, self.now)
-
-    def tagged(self, record: Record) -> tuple[Tagged, None]:  # SHIM
-        return self.tagged_value(record), None
-
-    def hold(self, size: int) -> None:  # SHIM
-        self.allowance.take(size)
-
-    def compact(self, mark: int) -> None:  # SHIM
-        self.allowance.compact(self.undo, mark)
 
     def tagged_value(self, record: Record) -> Tagged:
         """Return a collection with items, once nothing erased or expired is left in it."""
@@ -223,10 +217,6 @@ class Transaction:
         if commit > self._awaited_commit:
             self._awaited_commit = commit
         self._access.build_on(commit)
-
-    @property
-    def has_waited(self) -> bool:
-        return self._loads is not None
 
     def failure_of(self, miss: NotLoaded) -> GdprulerError | None:
         """Return why another attempt would not help, or None if it may."""

@@ -60,7 +60,7 @@ class Upkeep:
         self, follower: Callable[[dict[bytes, bytes], list[bytes]], None]
     ) -> Iterator[None]:
         """Tell `follower` the puts and deletes of each commit, up to the last write before the block ends."""
-        if self._commits.on_commit:
+        if self._commits.has_follower:
             raise Unavailable("another backup is under way")
         self._commits.follow(follower)
         try:
