@@ -63,6 +63,7 @@ def test_a_regulator_sees_activity_and_no_values(up, visit):
     assert page.goto("/console/erase?id=alice").status == 403
 
 
+@pytest.mark.slow
 def test_a_controller_exports_and_erases_an_owner_whose_text_is_markup(up, visit):
     owner = f"m{MARKUP}"
     up.client("shop-api").mset({f"{owner}:{MARKUP}": MARKUP, "sess:hush": json.dumps({"user": owner})})
@@ -101,6 +102,7 @@ def test_a_controller_exports_and_erases_an_owner_whose_text_is_markup(up, visit
     assert not up.client("shop-api").exists("sess:hush")
 
 
+@pytest.mark.slow
 def test_an_owner_sees_their_data_and_changes_their_consent(up, idp, visit):
     up.client("shop-api").mset({"olga:cart": MARKUP, "pia:cart": "hers"})
     page = visit(idp.token("olga"))

@@ -21,6 +21,8 @@ RESOURCES = {
     ("DataProcessor", "p"): {"purposes": ["a", "x"]},
     ("DataOwner", "alice"): {},
 }
+# For what does not depend on the engine.
+on_one_engine = pytest.mark.parametrize("backend", ["rocksdb"], indirect=True)
 
 
 async def test_ways_to_sign_in(tmp_path):
@@ -106,6 +108,7 @@ async def test_the_connection_limit(tmp_path):
         await enforcer.connect("c")
 
 
+@on_one_engine
 def test_keys_and_values_are_binary_safe_up_to_their_limits(shop):
     client, key = shop.client("alice"), (b"alice:" + bytes(range(256)) * 16)[:4096]
     value = bytes(range(256)) * (1 << 16)
@@ -129,6 +132,7 @@ def peak_megabytes(process):
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads memory use from /proc")
 @pytest.mark.parametrize("size", [30_000, 4_000_000])
+@on_one_engine
 def test_a_client_that_never_reads_is_cut_off_in_bounded_memory(shop, size):
     client = shop.client("alice")
     client.set("alice:big", b"x" * size)
@@ -141,6 +145,7 @@ def test_a_client_that_never_reads_is_cut_off_in_bounded_memory(shop, size):
     assert client.strlen("alice:big") == size
 
 
+@on_one_engine
 def test_a_long_pipeline_is_sent_whole_before_its_replies_are_read(shop):
     client = shop.client("alice", socket_timeout=120)
     client.set("alice:1", b"x" * 500)

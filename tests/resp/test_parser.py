@@ -93,3 +93,21 @@ def test_a_value_over_the_limit_is_refused_at_its_length_and_skipped_unheld():
         assert (parser.next(5000), parser.buffered) == (None, 0)
     parser.feed(b"\r\n$2\r\nNX\r\nPING\r\n", 5000)
     assert parser.next(5000) == [b"PING"]
+
+
+def test_requests_that_arrive_one_by_one_and_are_not_taken_count_as_buffered():
+    parser, request = Parser(), hiredis.pack_command(("GET", "k"))
+    for _ in range(100):
+        parser.feed(request, limits.VALUE_BYTES)
+    assert parser.buffered == 99 * len(request)
+    assert list(iter(lambda: parser.next(limits.VALUE_BYTES), None)) == [[b"GET", b"k"]] * 100
+    assert parser.is_empty
+
+
+def test_a_pipeline_keeps_its_order_around_a_value_with_line_breaks():
+    requests = [
+        [b"SET", b"%d" % n, b"a\r\n$1\r\nb" if n % 700 == 5 else b"v" * (n % 50)] for n in range(3000)
+    ]
+    stream = b"".join(hiredis.pack_command(tuple(request)) for request in requests)
+    for size in (1000, 70_000, len(stream)):
+        assert parse(stream[at : at + size] for at in range(0, len(stream), size)) == requests

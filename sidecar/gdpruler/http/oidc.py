@@ -44,7 +44,9 @@ class IdentityProvider:
         self._clock = clock
         self._keys: list[dict[str, Any]] = []
         self._metadata: dict[str, Any] = {}
-        self._fetched = self._tried = self._discovered = -math.inf
+        self._fetched = -math.inf
+        self._tried = -math.inf
+        self._discovered = -math.inf
         self._fetching = asyncio.Lock()
         self._discovering = asyncio.Lock()
 

@@ -34,7 +34,8 @@ def describe(error: Exception) -> tuple[int, dict[str, str]]:
     ):
         if isinstance(error, kind):
             if error.code == "WRONGTYPE":
-                status, reason = 409, "wrong_type"
+                status = 409
+                reason = "wrong_type"
             return status, {"reason": reason, "message": str(error)}
     # The exception's own text may quote a key or a value.
     log.error("%s in a request:\n%s", type(error).__name__, "".join(traceback.format_tb(error.__traceback__)))
@@ -76,7 +77,8 @@ async def send(
     request: web.Request, chunks: AsyncIterator[bytes], headers: Mapping[str, str]
 ) -> web.StreamResponse:
     """A failure after the status has gone out cuts the connection, so that a part never looks whole."""
-    response, buffer = web.StreamResponse(headers=headers), bytearray()
+    response = web.StreamResponse(headers=headers)
+    buffer = bytearray()
     try:
         async for chunk in chunks:
             buffer += chunk

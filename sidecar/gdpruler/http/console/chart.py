@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
-WIDTH, HEIGHT = 1150, 170
-LEFT, TOP, BOTTOM = 48, 8, 146
+WIDTH = 1150
+HEIGHT = 170
+LEFT = 48
+TOP = 8
+BOTTOM = 146
 # Denials stand on the axis, where a few are still easy to compare.
 OUTCOMES = ("denied", "wouldDeny", "allowed")
 LEAST_HEIGHT = 2.0
@@ -47,10 +50,12 @@ def _short(count: int) -> str:
 
 def draw(timeline: Sequence[Mapping[str, Any]], label_seconds: int) -> Chart:
     top = _axis_top(max(sum(bucket[outcome] for outcome in OUTCOMES) for bucket in timeline))
-    scale, step = (BOTTOM - TOP) / top, (WIDTH - LEFT) / len(timeline)
+    scale = (BOTTOM - TOP) / top
+    step = (WIDTH - LEFT) / len(timeline)
     chart = Chart([], [(BOTTOM - count * scale, _short(count)) for count in (0, top // 2, top)], [])
     for at, bucket in enumerate(timeline):
-        x, y = round(LEFT + at * step, 1), float(BOTTOM)
+        x = round(LEFT + at * step, 1)
+        y = float(BOTTOM)
         for outcome in OUTCOMES:
             if count := bucket[outcome]:
                 height = round(max(LEAST_HEIGHT, count * scale), 1)

@@ -35,7 +35,8 @@ class Visit:
         if task is None or (task.done() and (task.cancelled() or task.exception())):
             if len(self._done) >= REMEMBERED_FORMS:
                 del self._done[next(iter(self._done))]
-            task = self._done[form] = asyncio.create_task(act())
+            task = asyncio.create_task(act())
+            self._done[form] = task
         return task
 
 
@@ -55,12 +56,14 @@ class Visits:
             del self._visits[own[0]]
         elif len(self._visits) >= VISITS:
             self._visits.popitem(last=False)
-        cookie, now = secrets.token_urlsafe(32), self._clock()
+        cookie = secrets.token_urlsafe(32)
+        now = self._clock()
         self._visits[_digest(cookie)] = Visit(caller, token, now, now)
         return cookie
 
     def find(self, cookie: str) -> Visit | None:
-        visit, now = self._visits.pop(_digest(cookie), None), self._clock()
+        visit = self._visits.pop(_digest(cookie), None)
+        now = self._clock()
         if visit is None or now - visit.seen > IDLE_SECONDS or now - visit.started > LONGEST_SECONDS:
             return None
         visit.seen = now

@@ -173,7 +173,8 @@ def item_rule(items: Document) -> str:
 
 def duration(text: str) -> str:
     """`6m` is "6 minutes"."""
-    parts, rest = [], parse_duration(text)
+    parts = []
+    rest = parse_duration(text)
     for unit, noun in _UNITS.items():
         count, rest = divmod(rest, UNITS[unit])
         parts += [counted(count, noun)] * bool(count)

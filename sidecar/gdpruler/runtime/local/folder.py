@@ -20,9 +20,10 @@ _ROOT_KEY = re.compile(rb"gdpruler root key 1\s+([0-9a-f]{64})\s*")
 
 class DataFolder:
     def __init__(self, path: Path) -> None:
-        self.keys, self.db, self.ledger, self.audit = (
-            path / name for name in ("keys", "db", "ledger", "audit")
-        )
+        self.keys = path / "keys"
+        self.db = path / "db"
+        self.ledger = path / "ledger"
+        self.audit = path / "audit"
         self.tokens = self.keys / "tokens"
         self._root_file = self.keys / "root.key"
         self._keyring_file = self.keys / "keyring.json"
@@ -35,7 +36,7 @@ class DataFolder:
         return file.read_text().strip()
 
     async def keyring(self, store: str, backend: str) -> Keyring:
-        """Keys are made only for a store that has nothing yet."""
+        """Return the store's keys. New ones are made only for a store that has nothing yet."""
         missing = [file for file in (self._root_file, self._keyring_file) if not file.exists()]
         if missing:
             if await self._has_data(backend):
@@ -54,7 +55,7 @@ class DataFolder:
         return keyring
 
     def saved_keyring(self) -> Keyring:
-        """For a restore, which must never be given new keys."""
+        """Return the keys for a restore, which must never be given new ones."""
         if not (self._root_file.exists() and self._keyring_file.exists()):
             raise StartError(f"a backup opens only with its store's keys: copy them to {self.keys} first")
         return self.stored_keyring()
@@ -69,7 +70,8 @@ class DataFolder:
         write_atomically(self._keyring_file, keyring.wrap())
 
     def publish_key(self, keyring: Keyring) -> None:
-        file, content = self.keys / "audit.pub", f"{verifier_key(keyring)}\n".encode()
+        file = self.keys / "audit.pub"
+        content = f"{verifier_key(keyring)}\n".encode()
         if not file.exists() or file.read_bytes() != content:
             write_atomically(file, content, 0o644)
 

@@ -22,7 +22,8 @@ async def run(variables: Mapping[str, str]) -> None:
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     service = Service(environment)
     uplink = Uplink(environment, service)
-    linking, serving = asyncio.create_task(uplink.run()), asyncio.create_task(service.run())
+    linking = asyncio.create_task(uplink.run())
+    serving = asyncio.create_task(service.run())
     tasks = (linking, serving, asyncio.create_task(stopping.wait()))
     done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
 

@@ -52,7 +52,8 @@ class Uplink:
                 cause = str(error) or type(error).__name__
                 if cause != last or self._link:
                     logger.warning("no link to the operator: %s", cause)
-                last, self._link = cause, None
+                last = cause
+                self._link = None
                 pause = RETRY_AFTER_REFUSAL_SECONDS if isinstance(error, GdprulerError) else RETRY_SECONDS
                 await asyncio.sleep(pause * random.uniform(0.5, 1))
 
@@ -63,7 +64,8 @@ class Uplink:
             await self._confirmed.wait()
 
     async def _connect(self) -> None:
-        environment, service = self._environment, self._service
+        environment = self._environment
+        service = self._service
         statement = {"pod": environment.pod, "tlsKey": service.tls.public_key(Encoding.PEM).decode()}
         if service.grant:
             statement["keyring"] = service.grant.keyring.id
@@ -89,7 +91,8 @@ class Uplink:
             link = Link(socket, channel)
             self._admitted(await link.receive(VERDICT_SECONDS))
             logger.info("attested to the operator, with %s evidence", evidence.tee)
-            self._link, self._witnessed_size = link, None
+            self._link = link
+            self._witnessed_size = None
             tasks = [asyncio.create_task(self._listen(link)), asyncio.create_task(self._speak(link))]
             try:
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
