@@ -9,7 +9,7 @@ from gdpruler.audit.receipts import verify_receipt
 from tests.support.browser import chromium, download, expect, needs_chromium, press, tabs
 from tests.support.front import call
 
-pytestmark = needs_chromium
+pytestmark = [needs_chromium, pytest.mark.slow]
 MARKUP = "\"'><img src=x onerror=alert(1)><script>alert(2)</script>"
 
 
@@ -33,7 +33,6 @@ def visit(browser, up):
         yield visit
 
 
-@pytest.mark.slow
 def test_a_regulator_sees_activity_and_no_values(up, visit):
     up.client("shop-api").mset({"alice:diary": "private words", "review:rita": "private words"})
     for entity, key in [("recommender", "alice:diary")] * 3 + [
@@ -63,7 +62,6 @@ def test_a_regulator_sees_activity_and_no_values(up, visit):
     assert page.goto("/console/erase?id=alice").status == 403
 
 
-@pytest.mark.slow
 def test_a_controller_exports_and_erases_an_owner_whose_text_is_markup(up, visit):
     owner = f"m{MARKUP}"
     up.client("shop-api").mset({f"{owner}:{MARKUP}": MARKUP, "sess:hush": json.dumps({"user": owner})})
@@ -102,7 +100,6 @@ def test_a_controller_exports_and_erases_an_owner_whose_text_is_markup(up, visit
     assert not up.client("shop-api").exists("sess:hush")
 
 
-@pytest.mark.slow
 def test_an_owner_sees_their_data_and_changes_their_consent(up, idp, visit):
     up.client("shop-api").mset({"olga:cart": MARKUP, "pia:cart": "hers"})
     page = visit(idp.token("olga"))
@@ -135,7 +132,6 @@ def test_an_owner_sees_their_data_and_changes_their_consent(up, idp, visit):
     assert page.goto("/console/log").status == 401
 
 
-@pytest.mark.slow
 def test_a_controller_sees_aliases_holds_and_the_block(up, visit):
     shop = up.client("shop-api")
     shop.mset({"uma:x": 1, "d9:x": 1, "invoice:uma:1": 1})
@@ -159,7 +155,6 @@ def test_a_controller_sees_aliases_holds_and_the_block(up, visit):
     assert shop.set("uma:x", 1)
 
 
-@pytest.mark.slow
 def test_reports_and_paging(up, visit):
     up.client("shop-api").mset({f"many:{n}": n for n in range(60)})
     up.client("analytics").get("many:1")
@@ -177,7 +172,6 @@ def test_reports_and_paging(up, visit):
     assert "Record of processing activities" in download(page, "Save as a page")
 
 
-@pytest.mark.slow
 def test_wrong_tokens_and_processors_stay_outside(up, visit):
     expect(visit("wrong").get_by_role("alert")).to_contain_text("not valid")
     expect(visit(up.token("analytics")).get_by_role("alert")).to_contain_text("is for data owners")

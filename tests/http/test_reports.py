@@ -1,5 +1,6 @@
 import contextlib
 import datetime
+import time
 
 import pytest
 import redis
@@ -11,7 +12,11 @@ from tests.support.servers import Up
 
 
 def now():
-    return datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+    """Return an instant well between two requests, since the enforcer's clock may be a little off ours."""
+    time.sleep(0.05)
+    instant = datetime.datetime.now(datetime.UTC)
+    time.sleep(0.05)
+    return instant.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
 
 def test_the_record_of_processing_follows_the_live_policy(up):

@@ -14,6 +14,7 @@ Every reply goes to the outbox together with the commit that `Transaction.finish
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Callable
 from typing import Final
 
 from gdpruler.bugs import log_bug
@@ -24,7 +25,7 @@ from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError, GdprulerError
-from gdpruler.monitor.monitor import BlockedClient, Wakeup
+from gdpruler.monitor.monitor import BlockedClient, Caller, Wakeup
 from gdpruler.resp import answers, multi, pubsub, routing
 from gdpruler.resp.batch import Served
 from gdpruler.resp.client import Client, Later
@@ -38,6 +39,9 @@ _SLOT_RETRY_SECONDS: Final = 0.02
 # The loop cannot set a timer for any time whatever.
 _LONGEST_BLOCK_SECONDS: Final = 1e9
 _LOOKAHEAD_REQUESTS: Final = 128
+
+# A miss is common, and returning it costs less than raising it.
+Outcome = Reply | Later | NotLoaded
 
 
 class Dispatcher(BlockedClient):
@@ -57,6 +61,7 @@ class Dispatcher(BlockedClient):
         self._timers: list[asyncio.TimerHandle] = []
         # The loop keeps only a weak reference to a task.
         self._task: asyncio.Task[None] | None = None
+        self._on_loaded: Callable[[None], None] = self._retry  # bound once, and not for each miss
         client.executor.attach_connection(self._answer_for_script)
 
     def begin_turn(self) -> list[bytes] | None:
@@ -71,8 +76,7 @@ class Dispatcher(BlockedClient):
         try:
             reply = self._run(arguments)
         except NotLoaded as miss:
-            self._wait_for_load(arguments, miss.with_traceback(None))
-            return False
+            reply = miss.with_traceback(None)
         except SlotNotReady:
             self._wait_for_slot(arguments)
             return False
@@ -81,6 +85,9 @@ class Dispatcher(BlockedClient):
             return False
         except Exception as error:
             reply = self._error_reply(error)
+        if isinstance(reply, NotLoaded):
+            self._wait_for_load(arguments, reply)
+            return False
         if isinstance(reply, Later):
             self._start_task(reply)
             return False
@@ -101,15 +108,24 @@ class Dispatcher(BlockedClient):
 
     # Running a request.
 
-    def _run(self, arguments: list[bytes]) -> Reply | Later:
+    def _run(self, arguments: list[bytes]) -> Outcome:
         client = self._client
         command = lookup(arguments)
         session = client.session
         if command.on_keys and session is not None and client.queue is None and client.is_plain:
-            return self._executor.run(session.current_caller(), client.db, command, arguments)
+            return self._run_on_keys(session.current_caller(), command, arguments)
         return self._route(command, arguments)
 
-    def _route(self, command: Command, arguments: list[bytes]) -> Reply | Later:
+    def _run_on_keys(self, caller: Caller, command: Command, arguments: list[bytes]) -> Reply | NotLoaded:
+        """Run a command, unless it is plain beforehand that its values must be loaded first."""
+        db = self._client.db
+        if command.needs_value:
+            miss = self._executor.missing_values(db, command, arguments)
+            if miss is not None:
+                return miss
+        return self._executor.run(caller, db, command, arguments)
+
+    def _route(self, command: Command, arguments: list[bytes]) -> Outcome:
         """Run a request that depends on the state of the connection, or on where its keys are."""
         client = self._client
         was_asking = client.routing.is_asking
@@ -126,18 +142,22 @@ class Dispatcher(BlockedClient):
                 return forwarded
         try:
             reply = self._run_here(command, arguments)
-        except NotLoaded:
-            # ASKING and CLIENT CACHING still count for the next attempt.
-            client.routing.set_asking(was_asking)
-            raise
+        except NotLoaded as miss:
+            reply = miss.with_traceback(None)
         except BaseException:
             self._end_caching_choice(command)
             raise
-        self._end_caching_choice(command)
+        if isinstance(reply, NotLoaded):
+            # ASKING and CLIENT CACHING still count for the next attempt.
+            client.routing.set_asking(was_asking)
+        else:
+            self._end_caching_choice(command)
         return reply
 
-    def _run_here(self, command: Command, arguments: list[bytes]) -> Reply | Later:
+    def _run_here(self, command: Command, arguments: list[bytes]) -> Outcome:
         client = self._client
+        if command.on_keys and client.queue is None:
+            return self._run_on_keys(client.caller(), command, arguments)
         control = multi.CONTROLS.get(command.name)
         if control is not None:
             return control(client, arguments)
@@ -170,7 +190,7 @@ class Dispatcher(BlockedClient):
         self._start_waiting(arguments)
         if not self._parser.is_empty:
             self._look_ahead(miss)
-        self._transaction.wait(miss, self._retry)
+        self._transaction.wait(miss, self._on_loaded)
 
     def _look_ahead(self, miss: NotLoaded) -> None:
         """Have what the next requests will read loaded with the same trip to the engine."""
@@ -180,7 +200,7 @@ class Dispatcher(BlockedClient):
                 command = lookup(arguments)
             except CommandError:
                 continue
-            if command.simple_rights & READ:
+            if command.needs_value or command.simple_rights & READ:
                 for key in arguments[command.simple_keys]:
                     miss.wanted.append((db, key, None))
 
@@ -219,8 +239,7 @@ class Dispatcher(BlockedClient):
         try:
             reply = self._run(arguments)
         except NotLoaded as miss:
-            self._transaction.wait(miss.with_traceback(None), self._server.subscriptions.resume_blocked)
-            return Wakeup.LOADING
+            reply = miss.with_traceback(None)
         except SlotNotReady:
             self._transaction.finish()
             self._wake_again_soon()
@@ -229,6 +248,9 @@ class Dispatcher(BlockedClient):
             return self._stay_blocked(blocked.with_traceback(None))
         except Exception as error:
             reply = self._error_reply(error)
+        if isinstance(reply, NotLoaded):
+            self._transaction.wait(reply, self._server.subscriptions.resume_blocked)
+            return Wakeup.LOADING
         assert not isinstance(reply, Later)
         # As in Redis, a key that turns into another type leaves the client waiting.
         if isinstance(reply, GdprulerError) and reply.code == "WRONGTYPE" and not lookup(arguments).moves:

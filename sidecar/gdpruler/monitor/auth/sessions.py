@@ -8,7 +8,7 @@ whose token can expire keeps no caller, and so looks at the clock for each reque
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Final, NamedTuple
+from typing import Final, NamedTuple
 
 from gdpruler.errors import AuthenticationError, Denied, Unavailable
 from gdpruler.monitor.callers import Caller, Credential, is_same_entity
@@ -159,14 +159,6 @@ class Session:
         """Begin or end an import, in which whoever was ever erased is refused, as if still blocked."""
         self._importing = importing
         self._caller = None
-
-    @property
-    def settings(self) -> Any:  # SHIM
-        return self.save()
-
-    @settings.setter
-    def settings(self, settings: Any) -> None:  # SHIM
-        self.restore(SessionSettings(*settings))
 
     def save(self) -> SessionSettings:
         return SessionSettings(self.db, self.acting_for, self.declared)

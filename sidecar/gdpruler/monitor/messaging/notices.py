@@ -6,6 +6,3 @@ class Notice:
 
     def send(self) -> None:
         raise NotImplementedError
-
-    def __call__(self) -> None:  # SHIM
-        self.send()
