@@ -146,12 +146,13 @@ def test_sign_refuses_a_token_that_would_lie_in_a_secret(checkout):
 @pytest.mark.slow
 def test_no_command_overwrites_a_key_or_a_manifest(checkout):
     before = {path: path.read_bytes() for path in (checkout / "key.pem", checkout / "policy/store.yaml")}
-    for line in (
-        "keygen key.pem",
-        "sign -f policy --key key.pem -o policy/store.yaml",
-        "sign -f policy --key key.pem -o key.pem",
+    for line, cause in (
+        ("keygen key.pem", "cannot create key.pem"),
+        ("sign -f policy --key key.pem -o policy/store.yaml", "holds other manifests"),
+        ("sign -f policy --key key.pem -o key.pem", "holds other manifests"),
     ):
-        assert gdpruler(checkout, line).returncode == 1
+        run = gdpruler(checkout, line)
+        assert run.returncode == 1 and cause in run.stderr, run.stderr
     assert {path: path.read_bytes() for path in before} == before
     assert (checkout / "key.pem").stat().st_mode & 0o077 == 0
 

@@ -139,6 +139,13 @@ async def test_a_stored_stream_gets_owners_and_keeps_its_groups_when_it_is_renam
         )
 
 
+async def until_blocked(link, count):
+    async def are_blocked():
+        return b"blocked_clients:%d\r\n" % count in await link("INFO", "clients")
+
+    await until(are_blocked)
+
+
 async def test_blocked_readers_are_served_as_in_redis(tmp_path, backend):
     async with running(tmp_path, backend, RESOURCES) as enforcer:
         app, *readers = await connections(enforcer, *["app"] * 5)
@@ -148,9 +155,7 @@ async def test_blocked_readers_are_served_as_in_redis(tmp_path, backend):
         for link, words in zip(readers, ["XREAD"] * 2 + ["XREADGROUP GROUP g c"] * 2, strict=True):
             request = *words.split(), "BLOCK", 0, "STREAMS", "open:s", "$" if words == "XREAD" else ">"
             waiting.append(asyncio.create_task(link(*request)))
-            await until(
-                lambda: len(enforcer.monitor.watchers.blocked.get((0, b"open:s"), ())) == len(waiting)
-            )
+            await until_blocked(app, len(waiting))
         await app("XADD", "open:s", "2-0", "a", "b")
         assert [ids((await each)[0][1]) for each in waiting[:3]] == [[2]] * 3
         await app("XGROUP", "DESTROY", "open:s", "g")
@@ -164,7 +169,7 @@ async def test_a_group_s_blocked_reader_hears_that_its_stream_was_erased(tmp_pat
         waiting = asyncio.create_task(
             worker(*["XREADGROUP", "GROUP", "g", "c", "BLOCK", "0", "STREAMS", "user:ann:feed", ">"])
         )
-        await until(lambda: enforcer.monitor.watchers.blocked)
+        await until_blocked(app, 1)
         assert (await ask(app, "GDPR.ERASE", "ann"))["erased"] == 1
         assert await waiting == "NOGROUP"
 
