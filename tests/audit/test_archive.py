@@ -20,6 +20,7 @@ from tests.support.logs import KEY, found, owner, running, segments, write
 from tests.support.servers import GDPRULER, SHOP, Up, eventually
 
 VOLUME = 32 << 10
+SMALL_DISK_BYTES = 512 << 10
 
 
 @pytest.fixture
@@ -149,13 +150,13 @@ def fill(up):
 
 
 def test_a_full_volume_has_warned_and_still_erases_takes_consent_and_searches(tmp_path):
-    with logs.small_disk(tmp_path / "data" / "audit", "1m"), shop_with(tmp_path) as up:
+    with logs.small_disk(tmp_path / "data" / "audit", SMALL_DISK_BYTES), shop_with(tmp_path) as up:
         api = up.client("shop-api")
         api.mset({"alice:a": 1, "alice:b": 2})
         assert fill(up)[1][0] == "AuditVolumeFilling"
         assert "AuditVolumeFull" in status_of(up)["warnings"]
         denied = up.client("recommender").pipeline(transaction=False)
-        for number in range(20_000):
+        for number in range(10_000):
             denied.set(f"alice:{number}", 1)
         denied.execute(raise_on_error=False)
 
@@ -171,7 +172,7 @@ def test_a_full_volume_has_warned_and_still_erases_takes_consent_and_searches(tm
 @s3.needs_s3
 @pytest.mark.slow
 def test_ten_volumes_worth_go_through_s3_which_goes_away_and_comes_back(tmp_path):
-    with logs.small_disk(tmp_path / "data" / "audit", "1m"), s3.S3Server(tmp_path) as server:
+    with logs.small_disk(tmp_path / "data" / "audit", SMALL_DISK_BYTES), s3.S3Server(tmp_path) as server:
         with shop_with(tmp_path, archive=server.location("logs"), compressionLevel=0) as up:
             api, dpa = up.client("shop-api"), up.client("dpa")
             api.set("alice:oldest", 1)
@@ -181,8 +182,12 @@ def test_ten_volumes_worth_go_through_s3_which_goes_away_and_comes_back(tmp_path
             server.start()
             eventually(lambda: not status_of(up)["warnings"], 120)
             volumes_worth = served
-            while served < 10 * volumes_worth or sum(server.bucket("logs").list("").values()) < 10 << 20:
-                for _ in range(10):
+            while (
+                served < 10 * volumes_worth
+                or sum(server.bucket("logs").list("").values()) < 10 * SMALL_DISK_BYTES
+            ):
+                # A burst must fit into the half of the room that is free when there is no warning.
+                for _ in range(4):
                     served += serve(api, served)
                 eventually(lambda: "AuditVolumeFilling" not in status_of(up)["warnings"])
             (oldest,) = dpa.execute_command("GDPR.QUERY", 'query(getLogs("alice:oldest"))')

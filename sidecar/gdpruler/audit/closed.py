@@ -43,7 +43,6 @@ class ClosedLogs:
     def __init__(self, live_folder: Path, keyring: Keyring, archive: Archive) -> None:
         self.folder = live_folder.parent / FOLDER
         self._own: dict[str, Path] = {}
-        self.own = self._own  # SHIM
         self._live_folder = live_folder
         self._keyring = keyring
         self._archive = archive

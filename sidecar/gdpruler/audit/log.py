@@ -47,9 +47,7 @@ class AuditLog:
         keyring: Keyring,
         *,
         origin: str,
-        settings: LogSettings | None = None,  # SHIM
-        segment_bytes: int = 0,  # SHIM
-        retention_ms: int = 0,  # SHIM
+        settings: LogSettings,
         now: Callable[[], int],
         ledger_head: Callable[[], tuple[int, bytes]],
         witnessed: bytes | None = None,
@@ -57,7 +55,7 @@ class AuditLog:
     ) -> None:
         self.folder = Path(folder)
         self.origin = origin
-        self.settings = settings or LogSettings(segment_bytes, 1 << 62, retention_ms, 1)  # SHIM
+        self.settings = settings
         self.state = LogState()
         self.pending = PendingEntries()
         self.closed = ClosedLogs(self.folder, keyring, self._current_archive)
@@ -73,20 +71,6 @@ class AuditLog:
         self._journal = SystemJournal(self.pending, now)
         self._pseudonyms = KeyPseudonyms(keyring)
         self._task: asyncio.Task[None] | None = None
-
-    def __setattr__(self, name: str, value: Any) -> None:  # SHIM
-        if name in vars(LogSettings)["__annotations__"]:
-            self.configure(LogSettings(**vars(self.settings) | {name: value}))
-        else:
-            super().__setattr__("_archive" if name == "archive" else name, value)
-
-    @property
-    def writable(self) -> bool:  # SHIM
-        return self.state.writable
-
-    @property
-    def lagging(self) -> bool:  # SHIM
-        return self.state.lagging
 
     def configure(self, settings: LogSettings) -> None:
         """Use these settings from the next batch on."""

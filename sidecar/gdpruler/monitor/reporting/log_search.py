@@ -248,12 +248,6 @@ class LogSearch:
         handled, older = await self._show_requests(session, list(requests), limit, owner)
         return PersonHistory(recipients.rows, recipients.faults, recipients.logging_off, handled, older)
 
-    async def recipients_for(self, session: Session, owner: bytes) -> Recipients:  # SHIM
-        self._permit(session.caller, "getlogs", owner)
-        pseudonym = self._store.addresses.pseudonym(owner)
-        self._recorder.note(session.caller, "getlogs", pseudonym=pseudonym, details={"view": "recipients"})
-        return await self.recipients(owner, [pseudonym])
-
     async def recipients(self, owner: bytes, pseudonyms: list[bytes]) -> Recipients:
         """Return who has read the data under a person's pseudonyms. This decides and logs nothing."""
         faults: list[str] = []

@@ -133,7 +133,7 @@ class Reports:
         log: LogSearch,
         status: StatusSource,
     ) -> None:
-        self.is_attested: Callable[[], bool] = lambda: False
+        self._is_attested: Callable[[], bool] = lambda: False
         self._configuration = configuration
         self._authorizer = authorizer
         self._recorder = recorder
@@ -142,7 +142,7 @@ class Reports:
 
     def use_attestation(self, is_attested: Callable[[], bool]) -> None:
         """Say how to find out whether the enforcer has been attested. Until then, it counts as not."""
-        self.is_attested = is_attested
+        self._is_attested = is_attested
 
     def protection(self) -> dict[str, Any]:
         """Return the protection in force, which under `gdpruler up` is less than the manifest asks for."""
@@ -155,7 +155,7 @@ class Reports:
             "logDurability": spec.audit.durability,
             "logRetention": _limit(spec.audit.retention),
         }
-        if self.is_attested():
+        if self._is_attested():
             expectations = Expectations.of(spec.confidential, None)
             protection["level"] = protection_of(spec.confidential.tee, expectations)
             protection["tee"] = spec.confidential.tee

@@ -73,7 +73,7 @@ class LocalStatus:
         ledger: Ledger,
         housekeeping: Housekeeping,
     ) -> None:
-        self.backups: Callable[[], dict[str, Any]] = dict
+        self._backups: Callable[[], dict[str, Any]] = dict
         self._store = store
         self._health = health
         self._configuration = configuration
@@ -84,7 +84,7 @@ class LocalStatus:
 
     def include_backups(self, status: Callable[[], dict[str, Any]]) -> None:
         """Say where the status of backups comes from. Until then, it is empty."""
-        self.backups = status
+        self._backups = status
 
     def status(self) -> dict[str, Any]:
         return self._describe(self._store.status())
@@ -133,14 +133,6 @@ class LocalStatus:
             "clockDoubted": bool(clock.doubted_for),
             "ledger": {"entries": ledger_entries, "writable": not self._ledger.failing},
             "durability": configuration.spec.audit.durability,
-            "backups": self.backups(),
+            "backups": self._backups(),
             "log": recorder.log.status(),
         }
-
-
-Census = StatusSource  # SHIM
-
-
-class LocalCensus(LocalStatus):  # SHIM
-    def __init__(self, store: Store, loader: object, *parts: Any) -> None:
-        super().__init__(store, *parts)
