@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Final, NamedTuple, final
 
 from gdpruler.policy.purposes import broadest
-from gdpruler.policy.sources import NOBODY, IdSource
+from gdpruler.policy.sources import IdSource
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.formats import canonical
 from gdpruler.resources.models import DataPolicy
@@ -82,9 +82,6 @@ class Policy:
         if self.owner.format and isinstance(owner, bytes):
             return canonical(owner, self.owner.format) or owner
         return owner
-
-    def first_owner(self, writer: bytes | str) -> bytes | str:  # SHIM
-        return NOBODY if self.is_nobodys else self.spelt(writer)
 
 
 def _hold_of(resource: DataPolicy, retention: int) -> Hold | None:

@@ -38,10 +38,6 @@ def shorter(first: int, second: int) -> int:
     return first
 
 
-def shortest(*retentions: int) -> int:  # SHIM
-    return min(filter(None, retentions), default=0)
-
-
 def lifetime(retention: int) -> int:
     """Return a retention in microseconds, or NEVER for none."""
     return retention * 1000 if retention else NEVER

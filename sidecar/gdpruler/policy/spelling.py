@@ -6,7 +6,7 @@ Ids with the same *canonical* form are one person wherever a DataPolicy gives id
 
 import unicodedata
 
-from gdpruler.resources.formats import canonical, format_of, normalized
+from gdpruler.resources.formats import format_of, normalized
 
 
 def canonical_id(owner: bytes) -> bytes:
@@ -33,9 +33,3 @@ def likely_spellings(owner: bytes) -> set[bytes]:
             guesses.add(unicodedata.normalize("NFC", variant).encode(errors="surrogateescape"))
             guesses.add(unicodedata.normalize("NFD", variant).encode(errors="surrogateescape"))
     return guesses
-
-
-def other_form(owner: bytes) -> tuple[str, bytes] | None:  # SHIM
-    format_ = format_of(owner)
-    form = format_ and canonical(owner, format_)
-    return (format_, form) if format_ and form and form != owner else None

@@ -1,12 +1,11 @@
-"""What staff look at before and after they answer a request: previews, past requests and receipts."""
+"""What staff look at before and after they answer a request: previews and receipts."""
 
 from __future__ import annotations
 
 from contextlib import aclosing
-from dataclasses import replace
 from typing import Any
 
-from gdpruler.audit.entries import SIGNED_RECEIPT, LogEntry, Search
+from gdpruler.audit.entries import SIGNED_RECEIPT, Search
 from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
@@ -24,9 +23,6 @@ from gdpruler.policy.facts import CONTROLLER, OFFICER
 from gdpruler.policy.names import check_owner
 from gdpruler.policy.times import format_time
 
-# The operations in the log that are a person's requests.
-REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias"})
-
 
 class Desk:
     def __init__(
@@ -37,9 +33,8 @@ class Desk:
         aliases: Aliases,
         log: LogSearch,
         whole_store: WholeStore,
-        ledger: LedgerWriter | None = None,  # SHIM
+        ledger: LedgerWriter,
     ) -> None:
-        ledger = ledger or aliases._ledger  # SHIM
         self._health = health
         self._authorizer = authorizer
         self._recorder = recorder
@@ -48,11 +43,6 @@ class Desk:
         self._whole_store = whole_store
         self._identification = Identification(aliases, whole_store)
         self._links = AliasHandler(health, authorizer, recorder, ledger, aliases, self._identification)
-
-    async def preview(self, session: Session, owner: bytes, retention: int | None = None) -> Any:  # SHIM
-        if retention is None:
-            return await self.erasure_preview(session, owner)
-        return {"stored": await self.retention_preview(session, owner, retention)}
 
     async def erasure_preview(self, session: Session, owner: bytes) -> dict[str, Any]:
         """Return what is stored under the ids that an erasure would reach, and what it might miss.
@@ -80,26 +70,14 @@ class Desk:
         self._permit_inventory(session, owner)
         return await self._inventory(session, self._aliases.resolve(owner, with_aliases=False), retention_ms)
 
-    async def handled(
-        self, session: Session, search: Search, limit: int, owner: bytes | None = None
-    ) -> tuple[list[dict[str, Any]], int | None]:
-        """Return requests from the log, newest first, and the position to go on after if there are more."""
-        search = replace(search, operations=search.operations or REQUESTS, allowed=True, newest_first=True)
-        found: list[LogEntry] = []
-        async with aclosing(self._log.entries(session, search, None, owner, view="requests")) as pages:
-            async for page in pages:
-                found += filter(_is_request, page)
-                if len(found) > limit:
-                    break
-        return await self._first_requests(session, found, limit, owner)
-
     async def receipt(self, session: Session, receipt_id: str) -> dict[str, Any] | None:
         """Find a signed receipt in the log."""
         search = Search(operations=frozenset({"erase"}), newest_first=True, on_fault=lambda _: None)
         async with aclosing(self._log.entries(session, search, view="receipt")) as pages:
             async for page in pages:
                 for entry in page:
-                    signed = _receipt_in(entry)
+                    details = entry.context.details or {}
+                    signed = details.get(SIGNED_RECEIPT)
                     if signed and signed["id"] == receipt_id:
                         return dict(signed)
         return None
@@ -114,26 +92,3 @@ class Desk:
         rows = await self._whole_store.inventory(resolved.reach, retention_ms)
         self._recorder.note(caller, "inventory", pseudonym=resolved.pseudonym)
         return [row | {"until": format_time(row["until"])} for row in rows]
-
-    async def _first_requests(
-        self, session: Session, newest_first: list[LogEntry], limit: int, owner: bytes | None
-    ) -> tuple[list[dict[str, Any]], int | None]:
-        shown = newest_first[:limit]
-        names = self._log.names(owner=owner or session.owner, confined=session.owner is not None)
-        rows = await names.render(shown)
-        for row, entry in zip(rows, shown, strict=True):
-            row["receipt"] = _receipt_in(entry)
-        has_more = len(newest_first) > limit
-        return rows, newest_first[limit - 1].position if has_more else None
-
-
-def _is_request(entry: LogEntry) -> bool:
-    """Tell a request's own entry from those for each record that it touched, and from a manifest's change."""
-    if entry.key:
-        return False
-    return entry.context.role != "system" or entry.context.operation == "erase"
-
-
-def _receipt_in(entry: LogEntry) -> dict[str, Any] | None:
-    details = entry.context.details or {}
-    return details.get(SIGNED_RECEIPT)

@@ -22,7 +22,6 @@ from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.monitor.rights.eraser import Eraser as Eraser  # SHIM
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.receipts import ErasureTally, Order, statement

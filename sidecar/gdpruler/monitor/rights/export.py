@@ -19,7 +19,6 @@ from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.reports import declared_for
 from gdpruler.monitor.rights.consent import describe_consent
 from gdpruler.monitor.rights.exporter import IS_ITEM
-from gdpruler.monitor.rights.exporter import Exporter as Exporter  # SHIM
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.whole_store import WholeStore

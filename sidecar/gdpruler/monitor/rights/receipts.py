@@ -41,9 +41,6 @@ class ErasureTally:
     held: list[HeldData] = field(default_factory=list)
     has_damage: bool = False
 
-    def __post_init__(self) -> None:  # SHIM
-        self.held = [HeldData(*row) for row in self.held]
-
     @classmethod
     def from_peer(cls, sent: dict[str, Any]) -> ErasureTally:
         held = [HeldData(*row) for row in sent["held"]]

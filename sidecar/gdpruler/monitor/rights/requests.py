@@ -1,6 +1,6 @@
 """The protocols' interface to what an owner can ask for, and staff on their behalf.
 
-Each method decides whether the session may do what it asks, and passes it to the handler for that right.
+Each request goes to the handler for that right, which decides whether the session may make it.
 """
 
 from __future__ import annotations
@@ -16,21 +16,15 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.log_search import LogSearch
-from gdpruler.monitor.rights import whole_store as _whole_store  # SHIM
 from gdpruler.monitor.rights.consent import ConsentHandler
 from gdpruler.monitor.rights.erasure import ErasureHandler
 from gdpruler.monitor.rights.export import ExportHandler
 from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.linking import AliasHandler
+from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy.consent import Change
 from gdpruler.resources.models import ErasureRequest
 from gdpruler.storage.store import Store
-
-
-def WholeStore(erase: Any, records: Any, look_up: Any, inventory: Any) -> Any:  # SHIM
-    import types
-
-    return types.SimpleNamespace(erase=erase, records=records, look_up=look_up, inventory=inventory)
 
 
 class Rights:
@@ -44,7 +38,7 @@ class Rights:
         ledger: LedgerWriter,
         aliases: Aliases,
         log: LogSearch,
-        whole_store: _whole_store.WholeStore,
+        whole_store: WholeStore,
     ) -> None:
         identification = Identification(aliases, whole_store)
         self._consents = ConsentHandler(
