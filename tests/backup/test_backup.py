@@ -46,12 +46,12 @@ async def restored(old, folder, place, name=None, rehearsal=False, **store):
     bucket = FolderBucket(Path(place["path"]))
     await restore_store(new.settings, new.keyring, bucket, name, RestoredShard(), rehearsal=rehearsal)
     await new.start()
-    await new.store.indexed()
+    await new.store.catalog.indexed()
     return new
 
 
 def status(store):
-    return store.monitor.census.status()["backups"]
+    return store.monitor.status.of_enforcer()["backups"]
 
 
 async def test_a_restore_has_the_backups_records_under_the_newest_ledger(tmp_path, backend, place):

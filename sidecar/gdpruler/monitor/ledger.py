@@ -16,7 +16,7 @@ from gdpruler.audit.entries import Context
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.consent import Consent, as_stored
-from gdpruler.storage.index.entries import Entry, Group, Reattributed
+from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject
 from gdpruler.storage.ledger.file import Event, Ledger
 from gdpruler.storage.ledger.state import ALIAS, ERASE, IF_FORMATTED, RETENTION
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
@@ -48,7 +48,7 @@ class LedgerWriter:
     def __init__(self, ledger: Ledger, store: Store, recorder: Recorder) -> None:
         self.file = ledger
         self.replication: Replication | None = None
-        self.on_change: OwnerListener = lambda pseudonym, before, is_erased: None
+        self._on_owner_change: OwnerListener = lambda pseudonym, before, is_erased: None
         self._store = store
         self._state = store.ledger
         self._terms = store.upkeep.terms
@@ -59,7 +59,7 @@ class LedgerWriter:
 
     def on_owner_change(self, listener: OwnerListener) -> None:
         """Tell the listener of every erasure and every change of consent, once it is in force."""
-        self.on_change = listener
+        self._on_owner_change = listener
 
     async def open(self, entries_by_marker: int) -> None:
         """Open the audit log and replay the ledger, which must have all that log and engine saw of it."""
@@ -113,9 +113,6 @@ class LedgerWriter:
         if consent.refusing(refusals) is not consent:
             self.enter(ALIAS, owner=owner, person=self._state.linked_person(owner), keeps=as_stored(refusals))
 
-    async def settled(self) -> None:  # SHIM
-        await self.until_durable()
-
     async def until_durable(self) -> None:
         """Wait until the ledger is on disk, the log covers it, and any other enforcers have it."""
         await self.file.sync()
@@ -137,18 +134,19 @@ class LedgerWriter:
 
     def _follow(self, pseudonym: bytes, before: Consent, *, is_erased: bool) -> None:
         after = self._state.consent(pseudonym)
+        subjects = self._store.catalog.subjects_of(pseudonym)
         if _is_restricted(after) and not _is_restricted(before):
             self._store.rebuilding.note_restriction(pseudonym, before)
-            self._delete_expired(pseudonym)
-        self._terms.follow_consent(pseudonym)
+            self._delete_expired(subjects)
+        self._terms.follow_consent(subjects)
         if is_erased or _ageing(before) != _ageing(after):
             self._terms.review_deadlines(pseudonym)
         if is_erased or before != after:
-            self.on_change(pseudonym, before, is_erased)
+            self._on_owner_change(pseudonym, before, is_erased)
 
-    def _delete_expired(self, pseudonym: bytes) -> None:
+    def _delete_expired(self, subjects: list[Subject]) -> None:
         """A restriction stops retention, and must not bring back what the scanner had yet to delete."""
-        for subject in self._store.catalog.subjects_of(pseudonym):
+        for subject in subjects:
             expired = self._terms.expired_records(subject)
             if expired:
                 expire(self._store, self._recorder, expired)

@@ -53,10 +53,10 @@ class Capacity:
         self._index_budget = math.inf
         self._index_ceiling = math.inf
         self._resident_at_ceiling = 0
-        self.is_short = asyncio.Event()
-        self.waiters: list[Callable[[None], None]] = []
+        self._is_short = asyncio.Event()
+        self._waiters: list[Callable[[None], None]] = []
         # The size of the largest value that a writer waits with.
-        self.wanted = 0
+        self._wanted_bytes = 0
         # Until then, on `time.monotonic`, writes do not wait for room.
         self._evicts_from = 0.0
 
@@ -100,7 +100,7 @@ class Capacity:
         share = self.share
         self.is_full = share >= 1.0
         if share >= EVICT_AT:
-            self.is_short.set()
+            self._is_short.set()
 
     def watch_process(self, resident_bytes: int) -> None:
         """Near the limit, stop the index from growing beyond what it is now, whatever the formula says."""
@@ -124,13 +124,13 @@ class Capacity:
         """Ask eviction for room for a value of this size. Return False if the write must be refused."""
         if not self.can_evict or size > self._engine.budget / 2:
             return False
-        self.wanted = max(self.wanted, size)
+        self._wanted_bytes = max(self._wanted_bytes, size)
         return True
 
     def when_room(self, callback: Callable[[None], None]) -> None:
         """Call back on a later turn, once eviction has made room or has given up."""
-        self.waiters.append(callback)
-        self.is_short.set()
+        self._waiters.append(callback)
+        self._is_short.set()
 
     def refusal(self) -> CommandError:
         """Count a refused write, and return its error."""
@@ -149,33 +149,33 @@ class Capacity:
 
     @property
     def should_evict(self) -> bool:
-        return (self.share >= EVICT_AT or bool(self.waiters)) and self.can_evict
+        return (self.share >= EVICT_AT or bool(self._waiters)) and self.can_evict
 
     @property
     def has_room_for_waiters(self) -> bool:
-        return not self.is_full and self.fits(self.wanted)
+        return not self.is_full and self.fits(self._wanted_bytes)
 
     @property
     def has_evicted_enough(self) -> bool:
-        return self.share <= EVICT_TO and self.fits(self.wanted)
+        return self.share <= EVICT_TO and self.fits(self._wanted_bytes)
 
     async def until_short(self, idle_seconds: float) -> None:
         """Wait until room is short. If nobody waits and nothing can be evicted, wait that much longer."""
-        await self.is_short.wait()
-        is_urgent = bool(self.waiters) or self.can_evict
+        await self._is_short.wait()
+        is_urgent = bool(self._waiters) or self.can_evict
         await asyncio.sleep(0.0 if is_urgent else idle_seconds)
-        self.is_short.clear()
+        self._is_short.clear()
 
     def suspend_eviction(self, seconds: float) -> None:
         """Refuse writes to a full store for a while, instead of letting them wait."""
         self._evicts_from = time.monotonic() + seconds
 
     def end_eviction(self) -> None:
-        self.wanted = 0
+        self._wanted_bytes = 0
 
     def wake_writers(self) -> None:
-        waiters = self.waiters
-        self.waiters = []
+        waiters = self._waiters
+        self._waiters = []
         for waiter in waiters:
             asyncio.get_running_loop().call_soon(waiter, None)
 

@@ -44,7 +44,7 @@ class Housekeeping:
         # Why the engine is thought to have been restored.
         self.restored: str | None = None
         self.purge_failure: str | None = None
-        self.mark_engine: Chore | None = None
+        self._mark_engine: Chore | None = None
         self._store = store
         self._health = health
         self._configuration = configuration
@@ -64,7 +64,7 @@ class Housekeeping:
 
     def mark_engine_with(self, chore: Chore) -> None:
         """Run the chore before each note of progress. It notes in the engine how far the store has come."""
-        self.mark_engine = chore
+        self._mark_engine = chore
 
     def start(self, *chores: tuple[float | Chore, Chore]) -> None:
         """Start its own chores and these. Each is given as `repeat`'s pause, and then the chore."""
@@ -88,8 +88,8 @@ class Housekeeping:
     async def _note_progress(self) -> None:
         self._store.upkeep.renew_worn_subkey()
         await self._ledger.file.sync()
-        if self.mark_engine:
-            await self.mark_engine()
+        if self._mark_engine:
+            await self._mark_engine()
         clock = self._store.clock
         self.progress.note_time(clock.trusted, clock.doubted_for)
         if self._is_worth_saving():

@@ -68,9 +68,6 @@ class PolicyInstaller:
             prepared = await asyncio.to_thread(self._prepare, bundle)
             self._declarer.declare(prepared.owners, prepared.policies, bundle.serial)
 
-    async def check_age(self) -> None:  # SHIM
-        await self._configuration.check_age()
-
     def _prepare(self, bundle: Bundle) -> _PreparedBundle:
         policies = Policies(bundle.policies)
         owners = OwnerManifests(bundle, policies, self._store.addresses)

@@ -113,7 +113,6 @@ class ItemIndex:
         self.collections: dict[Entry, IndexedCollection] = {}
         # The collections that need the sweeper, each with those who wait for it. The last is served first.
         self.to_sweep: dict[Entry, list[SweepWaiter]] = {}
-        self.unsettled = self.to_sweep  # SHIM
         self.has_work = asyncio.Event()
         self.to_retag: set[IndexedCollection] = set()
         # No collection is to be retagged, and no item is due, before these instants.
@@ -171,9 +170,6 @@ class ItemIndex:
             waiters.append(waiter)
         self.to_sweep[entry] = waiters
         self.has_work.set()
-
-    def unsettle(self, entry: Entry, waiter: SweepWaiter | None = None) -> None:  # SHIM
-        self.request_sweep(entry, waiter)
 
     def next_to_sweep(self, count: int) -> list[Entry]:
         return list(islice(reversed(self.to_sweep), count))

@@ -119,10 +119,6 @@ class Index:
         """Return how many keys have a Redis TTL, and the sum of their expiry times in Unix milliseconds."""
         return self._ttl_counts[db], self._ttl_sums_ms[db]
 
-    @property
-    def ttls(self) -> list[tuple[int, int]]:  # SHIM
-        return [self.ttl_totals(db) for db in range(limits.DATABASES)]
-
     def address(self, entry: Entry) -> bytes:
         return self._addresses.of(entry.group.db, entry.name)
 
@@ -147,9 +143,6 @@ class Index:
         if entry is not None and entry.group.stale:
             self.refresh(entry)
         return entry
-
-    def ordered(self, db: int) -> SortedList[bytes]:  # SHIM
-        return self._ordered[db]
 
     def walk(self, db: int, prefix: bytes = b"", after: bytes | None = None) -> Iterator[Entry]:
         """Yield the entries with the prefix in order of name. Records may change between any two steps."""

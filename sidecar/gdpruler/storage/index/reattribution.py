@@ -21,8 +21,6 @@ from gdpruler.storage.index.owners import Owners
 from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.ownership import owner_in_value
 
-named_in = owner_in_value  # SHIM
-
 _WEEK: Final = 7 * 86_400 * SECOND
 
 

@@ -41,9 +41,9 @@ class TermChanges:
         """Have every record placed anew, after the ledger has recorded other patterns or retentions."""
         self._index.regroup(reattribute=have_owners_changed)
 
-    def follow_consent(self, pseudonym: bytes) -> None:
-        """Give the owner's records the consent and the erasures that the ledger now has."""
-        for subject in self._index.owners.subjects_of(pseudonym):
+    def follow_consent(self, subjects: list[Subject]) -> None:
+        """Give the subjects the consent and the erasures that the ledger now has."""
+        for subject in subjects:
             self._index.owners.update(subject)
 
     def review_deadlines(self, pseudonym: bytes) -> None:
