@@ -24,7 +24,8 @@ def decode(settings: Any, text: Any = None) -> Any:
         document = json.loads(source, strict=False, parse_int=float, parse_constant=constant)
     except json.JSONDecodeError as error:
         raise ScriptError(f"Expected value but found invalid token at character {error.pos + 1}") from None
-    level, most = [document], settings[b"decode_max_depth"]
+    level = [document]
+    most = settings[b"decode_max_depth"]
     if source.count("[") + source.count("{") > most:
         for _ in range(most):
             level = [child for node in level if isinstance(node, list | dict) for child in _children(node)]
@@ -53,7 +54,8 @@ def encode(settings: Any, value: Any = None, depth: int = 1) -> bytes:
     if depth > min(settings[b"encode_max_depth"], NESTING):
         raise ScriptError(f"Cannot serialise, excessive nesting ({depth})")
     items = dict(value.items())
-    length, ratio = highest_index(items), settings[b"sparse_ratio"]
+    length = highest_index(items)
+    ratio = settings[b"sparse_ratio"]
     if length and ratio and length > max(settings[b"sparse_safe"], ratio * len(items)):
         if not settings[b"sparse_convert"]:
             raise ScriptError("Cannot serialise table: excessively sparse array")
@@ -77,6 +79,7 @@ def _key(settings: Any, key: Any) -> bytes:
 def _number(settings: Any, number: float) -> bytes:
     if math.isfinite(number):
         return b"%.*g" % (settings[b"encode_number_precision"], number)
-    if not (invalid := settings[b"encode_invalid_numbers"]):
+    invalid = settings[b"encode_invalid_numbers"]
+    if not invalid:
         raise ScriptError("Cannot serialise number: must not be NaN or Inf")
     return b"null" if invalid == b"null" else _INVALID_NUMBERS.get(number, b"nan")

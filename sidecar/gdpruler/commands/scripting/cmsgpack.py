@@ -28,12 +28,11 @@ def _packed(value: Any, depth: int) -> bytes:
         return packed
     items = dict(value.items())
     if highest_index(items) == len(items):
-        packed, members = packer.pack_array_header(len(items)), [items[key] for key in sorted(items)]
+        packed = packer.pack_array_header(len(items))
+        members = [items[key] for key in sorted(items)]
     else:
-        packed, members = (
-            packer.pack_map_header(len(items)),
-            [half for pair in items.items() for half in pair],
-        )
+        packed = packer.pack_map_header(len(items))
+        members = [half for pair in items.items() for half in pair]
     return packed + b"".join(_packed(member, depth + 1) for member in members)
 
 
@@ -46,21 +45,23 @@ def unpack_one(packed: Any = None, offset: Any = 0) -> list[Any]:
 
 
 def unpack_limit(packed: Any = None, limit: Any = None, offset: Any = 0) -> list[Any]:
-    """With a limit or an offset, the next offset comes first, or -1 at the end."""
-    data, most, start = as_string(packed), int(as_number(limit)), int(as_number(offset or 0))
+    """Return the values. With a limit or an offset, the next offset comes first, or -1 at the end."""
+    data = as_string(packed)
+    most = int(as_number(limit))
+    start = int(as_number(offset or 0))
     if min(most, start) < 0:
         raise ScriptError(f"Invalid request to unpack with offset of {start} and limit of {len(data)}.")
     if start > len(data):
         raise ScriptError(f"Start offset {start} greater than input length {len(data)}.")
-    unpacker, values, wants_all = (
-        msgpack.Unpacker(raw=True, strict_map_key=False),
-        list[Any](),
-        not (most or start),
-    )
+    wants_all = most == 0 and start == 0
+    unpacker = msgpack.Unpacker(raw=True, strict_map_key=False)
     unpacker.feed(data[start:])
-    while (at := start + unpacker.tell()) < len(data) and (wants_all or len(values) < most):
+    values: list[Any] = []
+    at = start
+    while at < len(data) and (wants_all or len(values) < most):
         try:
             values.append(unpacker.unpack())
         except msgpack.OutOfData:
             raise ScriptError("Missing bytes in input.") from None
+        at = start + unpacker.tell()
     return values if wants_all else [-1 if at == len(data) else at, *values]

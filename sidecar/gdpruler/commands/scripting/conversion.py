@@ -27,7 +27,7 @@ _TEXTS: dict[bytes, type[str]] = {b"ok": Status, b"big_number": BigNumber, b"ver
 
 
 class ForScript:
-    """Converts one reply, which may repeat a large value often, and stops where Lua could not hold it."""
+    """Converts one reply. That may repeat a large value often, so it stops at what Lua can keep."""
 
     def __init__(self, protocol: int, most_bytes: int) -> None:
         self._resp3 = protocol == 3

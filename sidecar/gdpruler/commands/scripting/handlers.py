@@ -38,7 +38,7 @@ def _digest(source: bytes) -> bytes:
 
 
 def _without_shebang(source: bytes) -> tuple[bytes, bool]:
-    """The Lua text, and whether its first line forbids writes."""
+    """Return the Lua text, and whether its first line forbids writes."""
     if not source.startswith(b"#!"):
         return source, False
     line, newline, rest = source.partition(b"\n")
@@ -68,12 +68,17 @@ def _failure(source: bytes, text: bytes, line: int | None) -> CommandError:
 
 
 class _ScriptCalls:
-    """After a miss the script is run again anyway. Until then it gets nil, to show what else it needs."""
+    """Answers one run's `redis.call`s.
+
+    After a miss the script is run again anyway. Until then it gets nil for some further calls, so that it
+    shows what else it needs, and one trip can load that too.
+    """
 
     def __init__(self, call: Callable[[list[bytes]], Reply]) -> None:
         self.miss: NotLoaded | None = None
         self._call = call
-        self._count = self._most = 0
+        self._count = 0
+        self._most = 0  # after a miss
 
     def answer(self, request: list[bytes], protocol: int) -> Any:
         self._count += 1
@@ -82,9 +87,10 @@ class _ScriptCalls:
             reply = CommandError("the script will be run again") if is_over else self._call(request)
         except NotLoaded as miss:
             if self.miss is None:
-                self.miss, self._most = miss, 2 * self._count + _CALLS_AFTER_A_MISS
+                self.miss = miss
+                self._most = 2 * self._count + _CALLS_AFTER_A_MISS
             else:
-                self.miss.wanted += miss.wanted
+                self.miss.wanted.extend(miss.wanted)
             reply = None
         return ForScript(protocol, limits.SCRIPT_MEMORY_BYTES).convert(reply)
 
@@ -134,7 +140,8 @@ class Scripts:
         if not request:
             return CommandError("Please specify at least one argument for this redis lib call")
         name = request[0].lower()
-        command, named = self._command_named(name), f"'{quoted(name)}'"
+        command = self._command_named(name)
+        named = f"'{quoted(name)}'"
         if command is None:
             return refusal(name) or CommandError(f"Unknown Redis command called from script: {named}")
         if not command.takes(len(request)):
@@ -153,20 +160,25 @@ class Scripts:
             return error
 
     def _load(self, source: bytes) -> bytes:
-        """Clients load a script again when it is missing, so the least recently used may be dropped."""
+        """Compile and cache a script, and return its digest.
+
+        Clients load a script again when it is missing, so the least recently used may be dropped.
+        """
         digest = _digest(source)
         if digest in self._sources:
             self._sources.move_to_end(digest)
             return digest
         if len(source) > limits.SCRIPT_BYTES:
             raise CommandError(f"a script has at most {limits.SCRIPT_BYTES} bytes")
-        outcome, problem, _ = self._process.run([_without_shebang(source)[0], None, None], lambda *_: None)
+        text, _ = _without_shebang(source)
+        outcome, problem, _ = self._process.run([text, None, None], lambda *_: None)
         if outcome == "invalid":
             raise CommandError(f"Error compiling script (new function): {to_text(problem)}")
         self._sources[digest] = source
         self._cached_bytes += len(source)
         while len(self._sources) > limits.SCRIPTS or self._cached_bytes > limits.SCRIPT_CACHE_BYTES:
-            self._cached_bytes -= len(self._sources.popitem(last=False)[1])
+            _, oldest = self._sources.popitem(last=False)
+            self._cached_bytes -= len(oldest)
         return digest
 
     def manage(self, keyspace: Keyspace, arguments: list[bytes]) -> Reply:

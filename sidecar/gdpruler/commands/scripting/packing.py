@@ -12,18 +12,20 @@ from gdpruler.commands.scripting.values import ScriptError, as_number, as_string
 
 _OPTION = re.compile(rb"([iIc!])([0-9]*)|(.)", re.DOTALL)
 _SIZES = {b"b": 1, b"h": 2, b"i": 4, b"l": 8, b"t": 8, b"f": 4, b"d": 8, b"x": 1, b"c": 1, b"s": 0}
-_LARGEST_INTEGER, _LARGEST_ALIGNMENT = 32, 8
+_LARGEST_INTEGER = 32
+_LARGEST_ALIGNMENT = 8
 
 
 class _Layout:
-    """Walks a format. Its user moves `at` past each field."""
+    """Walks a format. Its user calls `advance` after each field, whose size may depend on the data."""
 
     def __init__(self, format_: Any, at: int = 0) -> None:
-        self.at, self.order = at, "<"
-        self._format = as_string(format_).partition(b"\0")[0]
+        self.at = at
+        self.order = "<"
+        self._format, _, _ = as_string(format_).partition(b"\0")
 
     def __iter__(self) -> Iterator[tuple[bytes, int]]:
-        """Each field's letter and size, with `at` on its first byte."""
+        """Yield each field's letter and size, with `at` on its first byte."""
         alignment = 1
         for sized, digits, plain in _OPTION.findall(self._format):
             letter = sized or plain
@@ -44,6 +46,9 @@ class _Layout:
             elif letter != b" ":
                 raise ScriptError(f"invalid format option '{letter.decode('latin-1')}'")
 
+    def advance(self, size: int) -> None:
+        self.at += size
+
     def in_order(self, little_endian: bytes) -> bytes:
         return little_endian if self.order == "<" else little_endian[::-1]
 
@@ -56,7 +61,9 @@ def _single(number: float) -> bytes:
 
 
 def pack(format_: Any = None, *values: Any) -> bytes:
-    layout, packed, remaining = _Layout(format_), bytearray(), iter(values)
+    layout = _Layout(format_)
+    packed = bytearray()
+    remaining = iter(values)
     for letter, size in layout:
         packed += bytes(layout.at - len(packed))
         if letter == b"x":
@@ -72,24 +79,29 @@ def pack(format_: Any = None, *values: Any) -> bytes:
                 packed += layout.in_order(_single(number) if letter == b"f" else struct.pack("<d", number))
             else:
                 packed += layout.in_order((int(number) % 2**64).to_bytes(_LARGEST_INTEGER, "little")[:size])
-        layout.at = len(packed)
+        layout.advance(len(packed) - layout.at)
     return bytes(packed)
 
 
 def unpack(format_: Any = None, packed: Any = None, start: Any = 1) -> tuple[Any, ...]:
-    """The values, and then the position after the last."""
-    data, values = as_string(packed), list[Any]()
-    if (first := int(as_number(1 if start is None else start))) < 1:
+    """Return the values, and then the position after the last."""
+    data = as_string(packed)
+    first = int(as_number(1 if start is None else start))
+    if first < 1:
         raise ScriptError("offset must be 1 or greater")
-    for letter, size in (layout := _Layout(format_, first - 1)):
+    layout = _Layout(format_, first - 1)
+    values: list[Any] = []
+    for letter, size in layout:
         if letter == b"s":
-            if (size := data.find(b"\0", layout.at) + 1 - layout.at) <= 0:
+            size = data.find(b"\0", layout.at) + 1 - layout.at
+            if size <= 0:
                 raise ScriptError("unfinished string in data")
         elif letter == b"c" and not size:
             if not values:
                 raise ScriptError("format 'c0' needs a previous size")
             size = int(as_number(values.pop()))
-        field = data[layout.at : (end := layout.at + size)]
+        end = layout.at + size
+        field = data[layout.at : end]
         if size < 0 or end > len(data):
             raise ScriptError("data string too short")
         if letter in b"cs":
@@ -100,13 +112,14 @@ def unpack(format_: Any = None, packed: Any = None, start: Any = 1) -> tuple[Any
             values.append(
                 float(int.from_bytes(layout.in_order(field)[:8], "little", signed=letter.islower()))
             )
-        layout.at = end
+        layout.advance(size)
     return *values, layout.at + 1
 
 
 def size_of(format_: Any = None) -> int:
-    for letter, size in (layout := _Layout(format_)):
+    layout = _Layout(format_)
+    for letter, size in layout:
         if letter == b"s" or (letter == b"c" and not size):
             raise ScriptError(f"option '{'s' if letter == b's' else 'c0'}' has no fixed size")
-        layout.at += size
+        layout.advance(size)
     return layout.at

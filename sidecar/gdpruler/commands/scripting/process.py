@@ -20,28 +20,32 @@ _CHUNK = 1 << 16
 
 
 class LuaProcess:
-    """Started by the first script, and again after a script had to be stopped."""
+    """The child process. The first script starts it, and so does the next after one had to be stopped."""
 
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
 
     def run(self, request: list[Any], call: Callable[[list[bytes], int], Any]) -> list[Any]:
-        """The outcome, its value and, for a failure, the line. `call` answers each `redis.call`."""
+        """Return a script's outcome, its value, and the line of a failure. `call` answers `redis.call`."""
         try:
             if self._child is None or self._child.poll() is not None:
                 self._start()
             self._deadline = time.monotonic() + limits.SCRIPT_SECONDS
             self._received = 0
             self._send(request)
-            while (message := self._receive())[0] == "call":
-                self._send([call(message[1], message[2])])
-            return message
+            while True:
+                message = self._receive()
+                if message[0] != "call":
+                    return message
+                _, arguments, protocol = message
+                self._send([call(arguments, protocol)])
         except BaseException:
             self.stop()
             raise
 
     def stop(self) -> None:
-        child, self._child = self._child, None
+        child = self._child
+        self._child = None
         if child is not None:
             with child:
                 child.kill()
@@ -49,7 +53,7 @@ class LuaProcess:
     def _start(self) -> None:
         self.stop()
         try:
-            child = self._child = subprocess.Popen(
+            child = subprocess.Popen(
                 [sys.executable, "-P", "-m", "gdpruler.commands.scripting.worker"],
                 bufsize=0,
                 stdin=subprocess.PIPE,
@@ -57,8 +61,10 @@ class LuaProcess:
                 stderr=subprocess.DEVNULL,  # a traceback could quote a value
                 env={name: value for name, value in os.environ.items() if name.startswith(("PYTHON", "LD_"))},
             )
+            self._child = child
             assert child.stdin and child.stdout
-            self._input, self._output = child.stdin.fileno(), child.stdout.fileno()
+            self._input = child.stdin.fileno()
+            self._output = child.stdout.fileno()
             os.set_blocking(self._input, False)
             self._messages = msgpack.Unpacker(max_buffer_size=2 * limits.REPLY_BYTES, strict_map_key=False)
             self._deadline = time.monotonic() + _START_SECONDS

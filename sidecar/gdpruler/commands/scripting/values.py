@@ -29,7 +29,7 @@ def as_number(value: Any) -> float:
 
 
 def highest_index(items: dict[Any, Any]) -> int | None:
-    """Of a table. None unless every key is a positive integer."""
+    """Return a table's largest key, or None unless every key is a positive integer."""
     return max(items, default=0) if all(type(key) is int and key > 0 for key in items) else None
 
 

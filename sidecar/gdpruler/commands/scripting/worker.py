@@ -33,7 +33,7 @@ def _no_attributes(target: object, name: object, setting: bool) -> None:
 
 
 def _flagged(function: Callable[..., Any]) -> Callable[..., tuple[Any, ...]]:
-    """An exception would reach Lua as a Python object, so none may leave a hosted function."""
+    """Make a function return a flag of success first. An exception would reach Lua as a Python object."""
 
     def hosted(*arguments: Any) -> tuple[Any, ...]:
         try:
@@ -91,9 +91,8 @@ class Worker:
             # The parent stops a script that runs too long. This covers a parent that was itself killed.
             signal.alarm(limits.SCRIPT_SECONDS + 2)
             self._protocol = 2
-            tables = map(self._to_lua, (keys, arguments))
-            ended = self._run(source, *tables, random.getrandbits(31))
-            outcome, value, line = ended
+            seed = random.getrandbits(31)
+            outcome, value, line = self._run(source, self._to_lua(keys), self._to_lua(arguments), seed)
             if outcome == b"exhausted":
                 os._exit(_EXHAUSTED)
             self._send(outcome.decode(), self._reply(value, 0), line)
@@ -125,7 +124,7 @@ class Worker:
         return self._to_lua(self._receive()[0])
 
     def _reply(self, value: Any, depth: int) -> Any:
-        """A returned value as bytes, a number, None, an array, or a map of one entry that names its type."""
+        """Turn a result into bytes, a number, None, an array, or a map of one entry that names its type."""
         if isinstance(value, bool):
             return {b"boolean": value} if self._protocol == 3 else int(value) or None
         if lua_type(value) != "table":
