@@ -3,16 +3,29 @@
 import json
 import shutil
 import signal
+import subprocess
+import threading
 import time
 
 import pytest
 import redis
 
 from tests.support.cluster import Cluster, Load
+from tests.support.node import node_program
 from tests.support.servers import eventually
 from tests.support.wire import Wire
 
 pytestmark = pytest.mark.slow
+
+# What a client may meet between a primary's death and its replica's promotion.
+WHILE_A_PRIMARY_IS_GONE = (
+    redis.exceptions.ConnectionError,
+    redis.exceptions.TimeoutError,
+    redis.exceptions.ClusterError,
+    redis.exceptions.MovedError,
+    redis.exceptions.TryAgainError,
+    redis.exceptions.RedisClusterException,
+)
 
 
 @pytest.fixture(scope="module")
@@ -32,12 +45,19 @@ def key_on(pod, owner):
     return next(key for number in range(999) if pod.owns(key := f"{owner}:{number}"))
 
 
+def test_the_shop_with_ioredis(cluster):
+    up = cluster.pods[-1].up
+    command = ["node", node_program("cluster.js"), str(up.port), up.data / "keys" / "tokens"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert (result.returncode, result.stdout) == (0, "passed\n"), result.stderr
+
+
 def test_a_primary_is_killed_under_load(cluster):
     victim, confirmed, allowed = cluster.owner("{w}"), [], []
     heir, bystander = cluster.replica_of(victim), next(p for p in cluster.primaries if p is not victim)
     api, recommender = cluster.client(), cluster.client("recommender")
-    api.mset({"alice:{w}": "withdrawn", "carol:{w}": "erased", "dave:{w}": "pinned"})
-    bystander.ask("GDPR.CONSENT", "alice", "WITHDRAW", "recommendations")
+    api.mset({"amy:{w}": "withdrawn", "carol:{w}": "erased", "dave:{w}": "pinned"})
+    bystander.ask("GDPR.CONSENT", "amy", "WITHDRAW", "recommendations")
     bystander.ask("GDPR.ERASE", "carol")
     bystander.ask("GDPR.QUERY", 'query(putm("dave:")) & objObj(recommendations)')
 
@@ -49,19 +69,25 @@ def test_a_primary_is_killed_under_load(cluster):
                 confirmed.append(key)
 
     def read(_):
-        allowed.extend(filter(None, recommender.mget("alice:{w}", "carol:{w}", "dave:{w}")))
+        allowed.extend(filter(None, recommender.mget("amy:{w}", "carol:{w}", "dave:{w}")))
 
-    with Load(write, read) as load:
+    is_killed = threading.Event()
+
+    def may_fail(step, error):
+        return is_killed.is_set() and isinstance(error, WHILE_A_PRIMARY_IS_GONE)
+
+    with Load(write, read, may_fail=may_fail) as load:
         eventually(lambda: len(confirmed) > 50)
+        is_killed.set()
         victim.kill()
         killed = time.monotonic()
         eventually(lambda: api.set("bob:{w}back", 1), 60)
-        print(f"back after {time.monotonic() - killed:.1f} s")
         assert time.monotonic() - killed < 30
+        load.until_all_succeed()
     assert not allowed
     assert not [error for error in load.errors if "INTEGRITY" in str(error)]
     assert heir.owns("{w}") and all(api.mget(confirmed))
-    assert api.mget("alice:{w}", "carol:{w}") == [b"withdrawn", None]
+    assert api.mget("amy:{w}", "carol:{w}") == [b"withdrawn", None]
     assert heir.json("GDPR.STATUS")["cluster"]["lastRecovery"] == "failover"
 
     # The store goes on without the pod, but does not pass its log off as read.

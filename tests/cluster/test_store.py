@@ -14,7 +14,6 @@ import yaml
 
 from gdpruler.storage.records.addresses import slot_of
 from tests.support.cluster import Cluster
-from tests.support.node import node_program
 from tests.support.servers import SHOP, eventually
 from tests.support.wire import Wire, plain
 
@@ -64,7 +63,6 @@ def fetch(pod, path, entity="shop-api", method="GET", body=None):
         return reply.read()
 
 
-@pytest.mark.slow
 def test_the_shop_with_redis_py(cluster, api):
     keys = fill(api, "alice")
     alice, recommender, analytics, dpa = map(cluster.client, ("alice", "recommender", "analytics", "dpa"))
@@ -93,14 +91,6 @@ def test_the_shop_with_redis_py(cluster, api):
     (row,) = json.loads(dpa.execute_command("GDPR.REPORT", "BREACH", "alice"))["affected"]
     assert (row["owner"], row["recordsDeleted"], row["consentChanges"]) == ("alice", 30, 2)
     assert export["loggingOff"] == []
-
-
-@pytest.mark.slow
-def test_the_shop_with_ioredis(cluster):
-    up = cluster.pods[-1].up
-    command = ["node", node_program("cluster.js"), str(up.port), up.data / "keys" / "tokens"]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
-    assert (result.returncode, result.stdout) == (0, "passed\n"), result.stderr
 
 
 def test_clients_are_told_only_of_enforcers(cluster, replica):
@@ -259,9 +249,17 @@ def test_a_key_is_retired_only_when_no_shard_uses_it(cluster, api, replica):
     assert all(api.mget_nonatomic(keys))
 
 
-@pytest.mark.slow
-def test_reshard_refuses_a_layout_that_cannot_be(cluster):
-    pod = cluster.pods[0]
-    command = [sys.executable, "-m", "gdpruler", "reshard", "--data", pod.up.data, "--shards", "2", pod.name]
+def test_reshard_refuses_a_layout_that_cannot_be(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "gdpruler",
+        "reshard",
+        "--data",
+        tmp_path,
+        "--shards",
+        "2",
+        "127.0.0.1:1",
+    ]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 1 and "2 shards need as many nodes" in result.stderr

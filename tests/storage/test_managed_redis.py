@@ -19,12 +19,11 @@ DURABLE = ("--appendonly", "yes", "--appendfsync", "always", "--repl-diskless-sy
 SEALED = b"\xf0 sealed bytes \xf0"
 
 
-def holds(server):
+def has_on_disk(server):
     return any(SEALED in file.read_bytes() for file in server.folder.rglob("*") if file.is_file())
 
 
 async def test_a_purge_covers_the_replicas_and_fails_while_one_is_away(tmp_path, monkeypatch):
-    monkeypatch.setattr(redis_purge, "CATCH_UP_SECONDS", 3)
     with (
         RedisServer(tmp_path / "primary", *DURABLE) as primary,
         RedisServer(tmp_path / "replica", *DURABLE, "--replicaof", "127.0.0.1", primary.port) as replica,
@@ -34,11 +33,12 @@ async def test_a_purge_covers_the_replicas_and_fails_while_one_is_away(tmp_path,
         await engine.open()
         try:
             await answer(engine.write, {b"key": SEALED}, [])
-            await until(lambda: holds(replica))
+            await until(lambda: has_on_disk(replica))
             await answer(engine.write, {}, [b"key"])
             await engine.purge()
-            await until(lambda: not holds(primary) and not holds(replica))
+            await until(lambda: not has_on_disk(primary) and not has_on_disk(replica))
             replica.kill()
+            monkeypatch.setattr(redis_purge, "CATCH_UP_SECONDS", 0.3)
             with pytest.raises(Unavailable, match=f"replica 127.0.0.1:{replica.port}"):
                 await engine.purge()
         finally:

@@ -1,5 +1,6 @@
 """A Redis Cluster on loopback, with `gdpruler up` beside every node."""
 
+import contextlib
 import json
 import shutil
 import subprocess
@@ -169,10 +170,16 @@ class Cluster:
 
 
 class Load:
-    """Runs each `step(number)` over and over in a thread of its own. An assertion in one fails the test."""
+    """Runs each `step(number)` over and over, in a thread of its own.
 
-    def __init__(self, *steps):
-        self.errors, self.failures = [], []
+    The test fails if a step raises anything that `may_fail(step, error)` does not accept, or never succeeds.
+    """
+
+    def __init__(self, *steps, may_fail=lambda step, error: False):
+        self.errors = []  # those that were accepted
+        self._may_fail = may_fail
+        self._failures = []
+        self._successes = dict.fromkeys(steps, 0)
         self._stopping = threading.Event()
         self._threads = [threading.Thread(target=self._run, args=(step,)) for step in steps]
 
@@ -181,21 +188,43 @@ class Load:
             thread.start()
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, failure, *_):
         self._stopping.set()
         for thread in self._threads:
             thread.join()
-        if self.failures:
-            raise self.failures[0]
+        if self._failures:
+            raise self._failures[0]
+        if failure is None:
+            self._assert_progress(dict.fromkeys(self._successes, 0), 1)
+
+    @contextlib.contextmanager
+    def making_progress(self, at_least):
+        """Assert that each step succeeds that often while the block runs."""
+        before = dict(self._successes)
+        yield
+        self._assert_progress(before, at_least)
+
+    def until_all_succeed(self, seconds=60):
+        """Wait until each step has succeeded once more, from its start to its end."""
+        before = dict(self._successes)
+        eventually(lambda: all(self._successes[step] > count + 1 for step, count in before.items()), seconds)
+
+    def _assert_progress(self, before, at_least):
+        for step, count in before.items():
+            successes = self._successes[step] - count
+            assert successes >= at_least, f"{step.__name__} succeeded {successes} times: {self.errors[-3:]}"
 
     def _run(self, step):
         number = 0
-        while not self._stopping.wait(0.005):
+        while not self._stopping.wait(0.01):
             number += 1
             try:
                 step(number)
-            except (redis.RedisError, redis.exceptions.RedisClusterException) as error:
+            except Exception as error:
+                if not self._may_fail(step, error):
+                    self._failures.append(error)
+                    return
                 self.errors.append(error)
                 time.sleep(0.1)
-            except Exception as error:
-                self.failures.append(error)
+            else:
+                self._successes[step] += 1

@@ -73,8 +73,7 @@ class ClusterStatus:
         cluster = self._node_status()
         node = {name: cluster[name] for name in ("id", "role", "slots", "lastRecovery")}
         node |= {name: counts[name] for name in ("ready", "reason", "records", "policyDigest", "log")}
-        others = {each.pseudonym for each in self._catalog.subjects() if isinstance(each.id, str)}  # SHIM
-        sample = sample_of(self._catalog.owner_pseudonyms(), others)
+        sample = sample_of(self._catalog.owner_pseudonyms(), self._catalog.non_person_pseudonyms())
         return counts | {"cluster": cluster, "sample": sample, "node": node}
 
 
