@@ -110,5 +110,5 @@ async def test_an_engine_that_restarts_meanwhile_is_indexed_anew(tmp_path, redis
         await link("INCR", "al:1")
         redis_server.client().save()
         await asyncio.to_thread(redis_server.restart)
-        await until(lambda: enforcer.store.commit_failures and not enforcer.monitor.health.outage)
+        await until(lambda: enforcer.store.commit_failures and not enforcer.enforcer.health.outage)
         assert [await link("MGET", "al:1", "al:2"), await link("DBSIZE")] == [[b"2", b"2"], 2]

@@ -53,7 +53,7 @@ async def test_without_bgsave_the_refusal_names_the_setting_with_which_keys_reti
             app = await store.connect("app")
             await app("MSET", "alice:a", 1, "bob:a", 2)
             await app("GDPR.ERASE", "alice")
-            await until(lambda: store.monitor.census.status()["purgeFailure"])
+            await until(lambda: store.monitor.status.of_enforcer()["purgeFailure"])
             assert "erasure.purge" in (await ask(app, "GDPR.STATUS"))["warnings"]["PurgeFailing"]
             await app("GDPR.KEYS", "ROTATE")
             await until(lambda: not store.store.generations()[1])
@@ -62,7 +62,7 @@ async def test_without_bgsave_the_refusal_names_the_setting_with_which_keys_reti
             await store.apply(bundle_of(RESOURCES, erasure={"purge": "Provider", "purgeWithin": "0"}))
             assert list((await ask(app, "GDPR.KEYS", "RETIRE", 1))["generations"]) == ["2"]
             store.clock.advance(60)
-            await until(lambda: not store.monitor.census.status()["purgePending"])
+            await until(lambda: not store.monitor.status.of_enforcer()["purgePending"])
             assert "left to the provider" in str(await app("GDPR.QUERY", "query(getLogs())"))
 
 
@@ -71,9 +71,9 @@ async def test_on_a_read_only_replica_it_is_not_ready(tmp_path, monkeypatch):
     with RedisServer(tmp_path) as server, RedisServer(tmp_path / "other") as other:
         async with running(tmp_path, server.url, RESOURCES) as store:
             server.client().replicaof("127.0.0.1", other.port)
-            await until(lambda: not store.monitor.health.is_serving)
+            await until(lambda: not store.enforcer.health.is_serving)
             server.client().replicaof("no", "one")
-            await until(lambda: store.monitor.health.is_serving)
+            await until(lambda: store.enforcer.health.is_serving)
         server.client().replicaof("127.0.0.1", other.port)
         with pytest.raises(StartError, match="read-only replica"):
             await store.start()

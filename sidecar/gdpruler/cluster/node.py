@@ -80,7 +80,6 @@ class ClusterNode:
         self._must_declare = True
         self._awaited_upgrade = True  # when the manifests were last declared
         self._tasks: list[asyncio.Task[None]] = []
-        self.drained = store.until_stored  # SHIM
 
         state = ClusterState(health, lambda: store.keyring.current, ledger.file.path.parent)
         peers = Peers(store.keyring, settings.peer_offset, lambda: state.topology.me.id)
@@ -117,9 +116,6 @@ class ClusterNode:
         self._locks = locks
         self._migrator = migrator
         self._failover = failover
-        self.peers = peers  # SHIM
-        self.replicator = replicator  # SHIM
-        self.locks = locks  # SHIM
 
     # Each of these takes a part that works on this enforcer's records, and returns one that works on the
     # whole store. It also offers the local part to the other enforcers, so call each once, before `start`.

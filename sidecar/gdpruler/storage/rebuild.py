@@ -40,7 +40,6 @@ class Indexer:
         self.admitter = RecordAdmitter(index, sealer, clock, ledger)
         self._corrections = Corrections()
         self._waiters: list[Callable[[None], None]] = []
-        self.waiters = self._waiters  # SHIM
         self._reader = BulkReader(engine)
         self._index = index
         self._commits = commits
@@ -115,7 +114,7 @@ class Indexer:
         """Call all who wait for a whole index, in the loop's next turn."""
         for waiter in self._waiters:
             asyncio.get_running_loop().call_soon(waiter, None)
-        self._waiters.clear()
+        self._waiters = []
 
     def wake_if_whole(self) -> None:
         if self._index.is_whole:

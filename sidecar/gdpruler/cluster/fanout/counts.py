@@ -124,7 +124,3 @@ def _count_owners(sampled: set[bytes]) -> Counts:
     largest_in_sample = int.from_bytes(heapq.nsmallest(SAMPLE, sampled)[-1])
     possible_pseudonyms = 1 << 8 * PSEUDONYM_BYTES
     return {"owners": (SAMPLE - 1) * possible_pseudonyms // largest_in_sample, "ownersEstimated": True}
-
-
-def ClusterCensus(local: Any, index: Any, node_status: Any, *rest: Any) -> Any:  # SHIM
-    return node_status.__self__.spread_status(local)

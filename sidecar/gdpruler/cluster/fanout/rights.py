@@ -54,7 +54,7 @@ class ClusterRights:
         exporter: Exporter,
         known_ids: KnownIds,
         inventory: Inventory,
-        catalog: Catalog | Any,  # SHIM
+        catalog: Catalog,
         health: Health,
         authorizer: Authorizer,
         ledger: LedgerWriter,
@@ -194,8 +194,6 @@ class ClusterRights:
             return IdLookup(*fields)
 
         return IdLookup.of_all(await gather_results(map(ask, self._state.topology.primaries)))
-
-    survey = look_up  # SHIM
 
     async def _look_up_in_first_release(self, member: Member, owner: bytes, owners: list[bytes]) -> IdLookup:
         record_count = await self._peers.call(member, "held", owner=owner)

@@ -30,7 +30,6 @@ logger = logging.getLogger(__name__)
 
 # How long a request waits for its slot before it is refused.
 SLOT_WAIT_SECONDS = 3.0
-HOLD_SECONDS = SLOT_WAIT_SECONDS  # SHIM
 _SLOTS_AT_ONCE = 64
 
 

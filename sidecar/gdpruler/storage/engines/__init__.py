@@ -1,4 +1,5 @@
 """Redis and RocksDB behind one interface. An engine sees only opaque keys and sealed bytes.
 
-It may use `records` for the layout of those keys, and nothing else of `storage`.
+`interface` says what the store needs, and `redis` and `rocksdb` provide it. The modules named `redis_*` are
+parts of `redis`. They may use `records` for the layout of the keys, and nothing else of `storage`.
 """
