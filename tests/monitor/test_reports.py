@@ -233,3 +233,28 @@ async def test_paging_ends_although_each_page_is_logged(tmp_path):
                 break
             after = ["AFTER", page["next"]]
         assert operations == ["consent", "mset", "mset", "mset", "getlogs"]
+
+
+@pytest.mark.parametrize("limit", [2, 50])
+async def test_a_persons_history_is_what_an_export_and_the_list_of_requests_say(tmp_path, limit):
+    async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
+        app, worker = [await enforcer.connect(name) for name in ("app", "worker")]
+        await app("MSET", "ann:a", 1, "ann:b", 2, "ben:a", 3)
+        await worker("MGET", "ann:a", "ann:b", "ben:a")
+        for owner in ("ann", "ben", "ann"):
+            await app("GDPR.CONSENT", owner, "OBJECT", "q")
+        await ask(app, "GDPR.EXPORT", "ann")
+        session = enforcer.monitor.sign_in.with_token("dpa", "token-of-dpa")
+        audit = enforcer.monitor.audit
+
+        history = await audit.person_history(session, b"ann", limit)
+        views = [details["view"] for _, _, details in await searches(await enforcer.connect("ann"))]
+        assert views == ["recipients", "requests"]
+        assert (history.handled, history.older) == await audit.handled_requests(
+            session, Search(), limit, b"ann"
+        )
+        assert [row["operation"] for row in history.handled] == ["export", "consent", "consent"][:limit]
+        assert (history.older is None) == (limit == 50)
+        by_worker = [row for row in history.recipients if row["entity"] == "worker"]
+        assert [(row["reads"], row["keys"]) for row in by_worker] == [(2, ["ann:a", "ann:b"])]
+        assert history.recipients == (await ask(app, "GDPR.EXPORT", "ann"))["recipients"]

@@ -1,6 +1,6 @@
 """Reads the audit log for a caller. With shards, it reads every enforcer's log.
 
-The log is itself personal data, so these rules hold:
+The log is itself personal data, so this file keeps two rules:
 
 1. Every reading is decided by the authorizer, and is logged, also when it fails or stops early. The one
    exception is `recipients`, which is part of an export that was decided and logged as a whole.
