@@ -4,9 +4,12 @@ import pytest
 
 from gdpruler.audit.entries import Context
 from gdpruler.audit.log import AuditLog
+from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.clock import Clock
+from gdpruler.storage.records.addresses import Addresses
 from tests.support import logs
+from tests.support.inprocess import bundle_of
 from tests.support.logs import READ, digest, owner
 
 DENIED = Context("analytics", "processor", "get", allowed=False, reason="not_shared")
@@ -18,7 +21,7 @@ def recorder(tmp_path):
     log = AuditLog(
         tmp_path, logs.KEYRING, origin=logs.ORIGIN, settings=logs.SETTINGS, now=logs.now, ledger_head=tuple
     )
-    return Recorder(log, Clock(), None)
+    return Recorder(log, Clock(), Configuration(bundle_of({}), Addresses(logs.KEYRING)))
 
 
 def add(recorder, context, name):
