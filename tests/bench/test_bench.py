@@ -12,7 +12,7 @@ from gdpruler.bench import figures, gdprbench, releases, speeds, tables
 from gdpruler.bench.lab import Lab, program
 from gdpruler.bench.load import BenchError, WrongReply, command
 from gdpruler.bench.plot import plot
-from gdpruler.bench.releases import THIS_RELEASE, Release
+from gdpruler.bench.releases import THIS_RELEASE, InstalledRelease
 from gdpruler.bench.rounds import BARE, OTHER, OWN, TWEMPROXY, Race, in_turns, play, race_by_count
 from gdpruler.bench.scale import COMPARISON, ENGINES, FULL, Scale
 from gdpruler.bench.suites import COMMAND_SUITES, NEED_REDIS_BENCHMARK, SUITES, redis_benchmark
@@ -50,7 +50,7 @@ FIGURES = {
     "messaging": 4,
 }
 # Stands in for the release that the targets refer to, and runs this one.
-BASELINE = Release(THIS_RELEASE.command, "0.2.0", None)
+BASELINE = InstalledRelease(THIS_RELEASE.command, "0.2.0", None)
 # A suite of each kind, with one load to compare two releases under.
 COMPARED = {"pipelined": "LPOP", "ycsb": "F", "item-speed": "HGET", "pauses": "ERASURE"}
 

@@ -220,7 +220,16 @@ async def test_a_fault_at_each_step_of_a_commit_leaves_all_of_it_or_nothing(tmp_
             await serving(enforcer)
             assert await contents(link, n) == before, fault.raised_in
 
-        assert {"seal", "packed", "_place", "enter_into_index", "add", "remove", "check", "write"} <= steps
+        assert {
+            "seal",
+            "packed",
+            "_work_out_metadata",
+            "enter_into_index",
+            "add",
+            "remove",
+            "check",
+            "write",
+        } <= steps
         assert replies[-1] == [b"OK", 1, 0, 1]
         await enforcer.restart()
         link = await enforcer.connect("c")

@@ -12,7 +12,7 @@ from statistics import median
 from typing import Any
 
 from gdpruler.bench.load import BenchError
-from gdpruler.bench.releases import THIS_RELEASE, Release
+from gdpruler.bench.releases import THIS_RELEASE, InstalledRelease
 from gdpruler.bench.scale import Scale
 
 FORMAT = 1
@@ -45,7 +45,9 @@ def figure(
     }
 
 
-def report(figures: Iterable[Figure], scale: Scale, is_judged: bool, other: Release | None = None) -> Report:
+def report(
+    figures: Iterable[Figure], scale: Scale, is_judged: bool, other: InstalledRelease | None = None
+) -> Report:
     """Run a suite by taking its figures, and return its part of the results."""
     began = time.time()
     ticks_before = _ticks()
@@ -71,7 +73,7 @@ def _is_met(found: Figure) -> bool | None:
     return bool(target.get("atLeast", value) <= value <= target.get("atMost", value))
 
 
-def _named(release: Release) -> dict[str, object]:
+def _named(release: InstalledRelease) -> dict[str, object]:
     return {"gdpruler": release.version, "form": release.form}
 
 

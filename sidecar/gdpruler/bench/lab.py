@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from gdpruler.bench import manifests
 from gdpruler.bench.load import BenchError, wait_until
-from gdpruler.bench.releases import THIS_RELEASE, Release
+from gdpruler.bench.releases import THIS_RELEASE, InstalledRelease
 from gdpruler.bench.rounds import BARE, OTHER, OWN, TWEMPROXY
 from gdpruler.bench.scale import Scale
 from gdpruler.bench.servers import EnforcerProcess, ServerProcess
@@ -45,7 +45,7 @@ class Lab(ExitStack):
     """
 
     def __init__(
-        self, scale: Scale, engines: Sequence[str], scratch: Path, other: Release | None = None
+        self, scale: Scale, engines: Sequence[str], scratch: Path, other: InstalledRelease | None = None
     ) -> None:
         super().__init__()
         self.scale = scale
@@ -113,7 +113,7 @@ class Lab(ExitStack):
         engine: str | ServerProcess,
         store: Sequence[manifests.Manifest] = (),
         keys: Path | None = None,
-        release: Release = THIS_RELEASE,
+        release: InstalledRelease = THIS_RELEASE,
     ) -> EnforcerProcess:
         """Start an enforcer on the given Redis, or on a new engine of the named kind."""
         if engine == "redis":

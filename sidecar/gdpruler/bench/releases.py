@@ -15,7 +15,7 @@ _VERSION_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class Release:
+class InstalledRelease:
     command: tuple[str, ...]
     version: str
     # None for 0.2.0 and earlier, which name no form, and are always interpreted.
@@ -31,10 +31,10 @@ class Release:
         return self.version == "0.2.0" and self.stated_form is None
 
 
-THIS_RELEASE = Release((sys.executable, "-m", "gdpruler"), __version__, FORM)
+THIS_RELEASE = InstalledRelease((sys.executable, "-m", "gdpruler"), __version__, FORM)
 
 
-def installed_release(command: str) -> Release:
+def installed_release(command: str) -> InstalledRelease:
     """Ask a command for its version. It is split into words as a shell would, but no shell runs it."""
     try:
         words = tuple(shlex.split(command))
@@ -60,4 +60,4 @@ def installed_release(command: str) -> Release:
     found = _VERSION_LINE.fullmatch(result.stdout.strip())
     if not found:
         raise BenchError(f"{asked} names no release of gdpruler: it printed {result.stdout[:100]!r}")
-    return Release(words, found[1], found[2])
+    return InstalledRelease(words, found[1], found[2])

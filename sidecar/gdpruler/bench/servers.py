@@ -12,7 +12,7 @@ from typing import Any
 
 from gdpruler.bench.load import BenchConnection, BenchError, wait_until
 from gdpruler.bench.manifests import CONTROLLER, REGULATOR, Manifest
-from gdpruler.bench.releases import Release
+from gdpruler.bench.releases import InstalledRelease
 from gdpruler.files import write_atomically
 
 ANNOUNCED = r"ready: .*?redis://127\.0\.0\.1:(\d+)"
@@ -95,7 +95,11 @@ class EnforcerProcess(ServerProcess):
     """`gdpruler up` of one release, on Redis or with no engine given on RocksDB."""
 
     def __init__(
-        self, folder: Path, release: Release, engine: ServerProcess | None, manifests: Sequence[Manifest]
+        self,
+        folder: Path,
+        release: InstalledRelease,
+        engine: ServerProcess | None,
+        manifests: Sequence[Manifest],
     ) -> None:
         self.data = folder / "data"
         backend = engine.url() if engine else "rocksdb"

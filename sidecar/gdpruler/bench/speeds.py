@@ -5,7 +5,7 @@ from statistics import geometric_mean, median
 
 from gdpruler.bench import releases
 from gdpruler.bench.figures import Figure, figure
-from gdpruler.bench.releases import Release
+from gdpruler.bench.releases import InstalledRelease
 from gdpruler.bench.rounds import BARE, OTHER, OWN, TWEMPROXY, Race, Round
 
 # The suites state their targets for the compiled form. The interpreted form may be a fifth slower than 0.2.0.
@@ -14,7 +14,7 @@ INTERPRETED_MULTIPLE = 0.8
 _AVERAGED = ("requestsPerSecond", "RequestsPerSecond", "serverCpuUs", "ServerCpuUs", "Share", "shareOfBare")
 
 
-def target_multiple(other: Release | None, when_compiled: float | None) -> float | None:
+def target_multiple(other: InstalledRelease | None, when_compiled: float | None) -> float | None:
     """Return the multiple of the other release's rate that this one must reach, if it has a target."""
     if when_compiled is None or other is None or not other.is_baseline:
         return None
@@ -24,7 +24,7 @@ def target_multiple(other: Release | None, when_compiled: float | None) -> float
 def speed(
     name: str,
     race: Race,
-    other: Release | None,
+    other: InstalledRelease | None,
     at_least: float | None = None,
     labels: Mapping[str, object] | None = None,
 ) -> Figure:

@@ -17,7 +17,7 @@ from gdpruler.bench import figures, plot, tables
 from gdpruler.bench.figures import Report, Results
 from gdpruler.bench.lab import Lab, program
 from gdpruler.bench.load import BenchError
-from gdpruler.bench.releases import Release, installed_release
+from gdpruler.bench.releases import InstalledRelease, installed_release
 from gdpruler.bench.scale import COMPARISON, ENGINES, FULL, QUICK, SHORT, Scale
 from gdpruler.bench.suites import (
     COMPARISON_SUITES,
@@ -104,7 +104,7 @@ def bench(
         plot.plot(results, picture)
 
 
-def _preset(quick: bool, short: bool, other: Release | None) -> tuple[Scale, Sequence[str]]:
+def _preset(quick: bool, short: bool, other: InstalledRelease | None) -> tuple[Scale, Sequence[str]]:
     """Return the size of the run, and the suites that it has unless some are named."""
     if quick:
         return QUICK, COMPARISON_SUITES if other else QUICK_SUITES
@@ -115,14 +115,18 @@ def _preset(quick: bool, short: bool, other: Release | None) -> tuple[Scale, Seq
     return FULL, tuple(SUITES)
 
 
-def _engines(engine: str | None, other: Release | None) -> Sequence[str]:
+def _engines(engine: str | None, other: InstalledRelease | None) -> Sequence[str]:
     if engine:
         return [engine]
     return ["redis"] if other else ENGINES
 
 
 def _chosen(
-    named: Sequence[str], usual: Sequence[str], engine: str | None, other: Release | None, scale: Scale
+    named: Sequence[str],
+    usual: Sequence[str],
+    engine: str | None,
+    other: InstalledRelease | None,
+    scale: Scale,
 ) -> list[str]:
     """Return the suites to run, in their usual order."""
     if sys.platform != "linux":
@@ -167,7 +171,11 @@ def _is_judged(suite: str, scale: Scale) -> bool:
 
 
 def _run(
-    names: Sequence[str], scale: Scale, engines: Sequence[str], scratch: Path | None, other: Release | None
+    names: Sequence[str],
+    scale: Scale,
+    engines: Sequence[str],
+    scratch: Path | None,
+    other: InstalledRelease | None,
 ) -> Iterator[tuple[str, Report]]:
     for number in _STOPPING:
         signal.signal(number, _interrupt)

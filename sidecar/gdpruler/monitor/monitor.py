@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from gdpruler.monitor.auth.claims import Claims
 from gdpruler.monitor.auth.sessions import Session, SessionSettings
@@ -79,6 +78,3 @@ class Monitor:
     # What a reply waits for before it may leave: the engine, and the audit log.
     acknowledgements: Acknowledgements
     log_durability: LogDurability
-    census: Any  # SHIM
-    health: Any  # SHIM
-    watchers: Any  # SHIM

@@ -284,9 +284,6 @@ class Assembly:
             admin=AdminInterface(store_wide.rotation, self.backups, announce_transfer),
             acknowledgements=store.acknowledgements,
             log_durability=LogDurability(configuration, recorder),
-            census=store_wide.status,  # SHIM
-            health=health,  # SHIM
-            watchers=self.notifier.watchers,  # SHIM
         )
 
     def _repeat(self, chore: Chore, pause: float | Chore) -> None:

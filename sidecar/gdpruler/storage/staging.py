@@ -28,7 +28,7 @@ _REMEMBERED_GROUPS: Final = 10_000
 class StagedWrite:
     """What the index is to learn about one written record."""
 
-    __slots__ = ("body_bytes", "drops_all_parts", "parts", "placement", "record", "version")
+    __slots__ = ("body_bytes", "drops_all_parts", "new_metadata", "parts", "record", "version")
 
     def __init__(self, record: Record, version: int) -> None:
         self.record = record
@@ -36,7 +36,7 @@ class StagedWrite:
         self.body_bytes = 0
         self.drops_all_parts = False  # those of the value that the key had before
         self.parts: PartChanges | None = None
-        self.placement: Placement | None = None  # None if only the value has changed
+        self.new_metadata: NewMetadata | None = None  # None if only the value has changed
 
 
 class PartChanges:
@@ -49,7 +49,7 @@ class PartChanges:
         self.dropped = dropped
 
 
-class Placement:
+class NewMetadata:
     """The metadata of a record that is new, or of which more than the value has changed."""
 
     __slots__ = ("group", "metadata", "written")
@@ -154,10 +154,10 @@ class Stager:
         is_clear = False
         if metadata is None or entry is None or not self._keeps_metadata(write, entry, staged):
             entry = self._entry_of(record)
-            placement = self._place(commit, write, entry, staged)
-            write.placement = placement
-            metadata = placement.metadata
-            is_clear = placement.group.clear
+            new_metadata = self._work_out_metadata(commit, write, entry, staged)
+            write.new_metadata = new_metadata
+            metadata = new_metadata.metadata
+            is_clear = new_metadata.group.clear
 
         address = record.address
         commit.replacements.append(Replacement(record.db, record.name, address, _version_of(entry)))
@@ -194,7 +194,9 @@ class Stager:
             write.parts = PartChanges(list(added), dropped)
         return value.packed()
 
-    def _place(self, commit: Commit, write: StagedWrite, entry: Entry | None, staged: Staged) -> Placement:
+    def _work_out_metadata(
+        self, commit: Commit, write: StagedWrite, entry: Entry | None, staged: Staged
+    ) -> NewMetadata:
         """Work out a record's group and metadata."""
         record = write.record
         value = record.value
@@ -214,7 +216,7 @@ class Stager:
         metadata = pack_metadata(
             record.db, record.name, owner, group.packed, written, record.pinned, record.expires_at
         )
-        return Placement(group, metadata, written)
+        return NewMetadata(group, metadata, written)
 
     def _group(self, record: Record, generation: int, is_large: bool) -> Group:
         terms = record.terms
@@ -254,8 +256,8 @@ class Stager:
             stored.difference_update(write.parts.dropped)
             stored.update(write.parts.added)
 
-        if write.placement is not None:
-            self._enter_placement(write, write.placement, now)
+        if write.new_metadata is not None:
+            self._enter_metadata(write, write.new_metadata, now)
         else:
             assert record.entry is not None
             record.entry.version = write.version
@@ -267,13 +269,13 @@ class Stager:
             if record.itemized and isinstance(value, Tagged):
                 self._items.commit(record, value)
 
-    def _enter_placement(self, write: StagedWrite, placement: Placement, now: int) -> None:
+    def _enter_metadata(self, write: StagedWrite, new_metadata: NewMetadata, now: int) -> None:
         index = self._index
         record = write.record
-        group = placement.group
+        group = new_metadata.group
         if index.damaged:
             index.damaged.pop(record.address, None)
-        times = pack_times(placement.written, record.pinned, record.expires_at)
+        times = pack_times(new_metadata.written, record.pinned, record.expires_at)
         entry = self._entry_of(record)
         if entry is None:
             entry = Entry(record.name, record.subject, group, write.version, times)
@@ -283,9 +285,9 @@ class Stager:
             entry.version = write.version
             self._update_entry(entry, record, group, times, now)
         record.entry = entry
-        record.written = placement.written or write.version
-        is_reusable = not (placement.written or group.clear or group.large)
-        record.metadata = placement.metadata if is_reusable else None
+        record.written = new_metadata.written or write.version
+        is_reusable = not (new_metadata.written or group.clear or group.large)
+        record.metadata = new_metadata.metadata if is_reusable else None
 
     def _update_entry(self, entry: Entry, record: Record, group: Group, times: int, now: int) -> None:
         index = self._index

@@ -11,7 +11,7 @@ from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.lab import Lab, program
 from gdpruler.bench.load import PATIENCE_SECONDS, BenchConnection, BenchError, WrongReply, command
-from gdpruler.bench.releases import Release
+from gdpruler.bench.releases import InstalledRelease
 from gdpruler.bench.rounds import BARE, OWN, Race, Round, race_by_count
 from gdpruler.bench.scale import Scale
 from gdpruler.bench.servers import EnforcerProcess, ServerProcess
@@ -249,7 +249,7 @@ def _check(server: ServerProcess, sizes: Mapping[str, int], increments: int, add
 def _speeds(
     row: str,
     races: Mapping[str, Race],
-    other: Release | None,
+    other: InstalledRelease | None,
     *,
     mean: float | None = None,
     slowest: float | None = None,

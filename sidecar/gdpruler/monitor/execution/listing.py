@@ -30,7 +30,7 @@ MOST_PER_SCAN: Final = 10_000
 _WILDCARD: Final = re.compile(rb"[*?\[\\]")
 
 
-class _Viewer:
+class _VisibleKeys:
     """The keys of one database that match a pattern, as one caller sees them at one instant."""
 
     def __init__(
@@ -92,7 +92,7 @@ class Listing:
         self._recorder.note(caller, operation, db=db)
 
     def readable(self, caller: Caller, db: int, pattern: bytes | None, now: int) -> Iterator[bytes]:
-        return self._viewer(caller, db, pattern, now).readable(self._candidates(db, pattern))
+        return self._visible_keys(caller, db, pattern, now).readable(self._candidates(db, pattern))
 
     async def all_readable(self, session: Session, pattern: bytes | None, operation: str) -> list[bytes]:
         """Return what `readable` would, but outside a transaction, so that other clients get their turns."""
@@ -102,8 +102,8 @@ class Listing:
         names: list[bytes] = []
         async for chunk in self._catalog.chunks(self._candidates(session.db, pattern)):
             self._health.require_serving()
-            viewer = self._viewer(session.caller, session.db, pattern, self._store.clock.now())
-            names += [entry.name for entry in chunk if viewer.kind_of(entry) is not None]
+            visible = self._visible_keys(session.caller, session.db, pattern, self._store.clock.now())
+            names += [entry.name for entry in chunk if visible.kind_of(entry) is not None]
         return names
 
     def scan(
@@ -114,16 +114,16 @@ class Listing:
         A cursor is a random number that stands for the last name seen, so it tells nothing of hidden keys.
         One that has been forgotten starts over, which SCAN allows: it may repeat keys, but misses none.
         """
-        viewer = self._viewer(caller, db, pattern, now)
+        visible = self._visible_keys(caller, db, pattern, now)
         found: list[tuple[bytes, Kind]] = []
         if not cursor:  # a later step may already be past the place of the new keys
-            for record in viewer.created():
-                kind = viewer.kind_of(record)
+            for record in visible.created():
+                kind = visible.kind_of(record)
                 if kind is not None:
                     found.append((record.name, kind))
         entries = self._candidates(db, pattern, self._cursors.get(cursor))
         for seen, entry in enumerate(entries, start=1):
-            kind = viewer.kind_of(entry)
+            kind = visible.kind_of(entry)
             if kind is not None:
                 found.append((entry.name, kind))
             if len(found) >= min(count, MOST_PER_SCAN) or seen == MOST_PER_SCAN:
@@ -133,10 +133,10 @@ class Listing:
 
     def random_key(self, caller: Caller, db: int, now: int) -> bytes | None:
         entries = self._catalog.walk_from_random_place(db)
-        return next(self._viewer(caller, db, None, now).readable(entries), None)
+        return next(self._visible_keys(caller, db, None, now).readable(entries), None)
 
-    def _viewer(self, caller: Caller, db: int, pattern: bytes | None, now: int) -> _Viewer:
-        return _Viewer(self._store, self._authorizer, caller, db, pattern, now)
+    def _visible_keys(self, caller: Caller, db: int, pattern: bytes | None, now: int) -> _VisibleKeys:
+        return _VisibleKeys(self._store, self._authorizer, caller, db, pattern, now)
 
     def _candidates(self, db: int, pattern: bytes | None, after: bytes | None = None) -> Iterator[Entry]:
         prefix = _WILDCARD.split(pattern or b"", maxsplit=1)[0]

@@ -49,7 +49,7 @@ class Publication(NamedTuple):
     version: int
 
 
-class Message(Notice):
+class MessageNotice(Notice):
     """A message that its publisher was allowed to send."""
 
     def __init__(
@@ -122,16 +122,16 @@ class MessageBroker:
             if self._authorizer.allows(group.caller, DELIVERY, READ, topic, now):
                 receivers += len(group.listeners)
         version = self._store.clock.next_version(now)
-        return receivers, Message(self, topic, message, version, is_sharded, audience)
+        return receivers, MessageNotice(self, topic, message, version, is_sharded, audience)
 
-    def send(self, message: Message, audience: Audience) -> None:
+    def send(self, message: MessageNotice, audience: Audience) -> None:
         """Distribute a message as soon as the engine has every write so far."""
         if self._store.has_pending_writes:
             self._store.when_stored(message.send_late)
         else:
             self.distribute(message, audience)
 
-    def distribute(self, message: Message, audience: Audience) -> None:
+    def distribute(self, message: MessageNotice, audience: Audience) -> None:
         """Deliver a message here, and relay it. With an empty `audience`, the listeners are looked up."""
         if not audience:
             audience = self.subscriptions.audience(message.channel, message.is_sharded)

@@ -42,7 +42,7 @@ class Fatal(Exception):
 
 
 @dataclass(frozen=True)
-class Grant:
+class KeyGrant:
     keyring: Keyring
     origin: str
     witnessed: str
@@ -56,7 +56,7 @@ class Service:
     def __init__(self, environment: Environment) -> None:
         self._environment = environment
         self.tls = TlsIdentity()
-        self.grant: Grant | None = None
+        self.grant: KeyGrant | None = None
         self.bundle: Bundle | None = None
         self.failure = ""
         self.has_news = asyncio.Event()
@@ -70,7 +70,7 @@ class Service:
         self._trouble = ""
         self._has_policy = asyncio.Event()
 
-    def take_keys(self, grant: Grant) -> None:
+    def take_keys(self, grant: KeyGrant) -> None:
         old = self.grant
         if old and not hmac.compare_digest(old.keyring.root, grant.keyring.root):
             raise LinkClosed("the operator has another root key than this enforcer")
@@ -190,7 +190,7 @@ class Service:
             self.failure = ""
             self._enforcer.log.record("key-release", **self.grant.release)
 
-    async def _start(self, bundle: Bundle, grant: Grant) -> None:
+    async def _start(self, bundle: Bundle, grant: KeyGrant) -> None:
         environment = self._environment
         spec = bundle.store.spec
         settings = Settings(

@@ -19,7 +19,7 @@ from gdpruler.resources.bundle import Bundle
 from gdpruler.runtime.pod import layout
 from gdpruler.runtime.pod.environment import Environment
 from gdpruler.runtime.pod.link import Link, LinkClosed, Message, receive_frame
-from gdpruler.runtime.pod.service import Fatal, Grant, Service
+from gdpruler.runtime.pod.service import Fatal, KeyGrant, Service
 
 logger = logging.getLogger(__name__)
 
@@ -118,7 +118,7 @@ class Uplink:
     def _take_keys(self, message: Message) -> None:
         fields = message.fields
         keyring = Keyring.unwrap(bytes.fromhex(fields["root"]), fields["keyring"].encode())
-        grant = Grant(
+        grant = KeyGrant(
             keyring, fields["origin"], fields["witnessed"], fields["release"], fields.get("restore")
         )
         self._service.take_keys(grant)
