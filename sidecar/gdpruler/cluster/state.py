@@ -20,7 +20,7 @@ from gdpruler.polling import poll_until
 # Some conditions come true with time alone.
 _RECHECK_SECONDS = 0.1
 # What an enforcer understands of records, ledger and calls.
-# 2 adds items, streams, aliases, holds, blocks and backups.
+# 2 adds items, streams, aliases, legal holds, blocks and backups.
 FORMAT = 2
 
 # What an enforcer tells the others of itself. The first release sends neither `format` nor `storeFormat`.

@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from gdpruler.cluster.fanout.locks import ShardLocks
+from gdpruler.cluster.fanout.wire_names import COUNT_STORE
 from gdpruler.cluster.rpc.peers import Peers, RpcContext
 from gdpruler.cluster.state import ClusterState
 from gdpruler.errors import GdprulerError
@@ -45,7 +46,7 @@ class ClusterStatus:
         self._state = state
         self._peers = peers
         self._locks = locks
-        peers.offer("census", self._counts_here)
+        peers.offer(COUNT_STORE, self._counts_here)
 
     def status(self) -> dict[str, Any]:
         return self._local.status() | {"cluster": self._node_status()}
@@ -53,7 +54,7 @@ class ClusterStatus:
     async def store_status(self, session: Session) -> dict[str, Any]:
         """Return the whole store's status. A missing member is listed, since this is where one looks."""
         status = await self._local.store_status(session)
-        outcomes = await self._peers.try_each(self._state.topology.members.values(), "census")
+        outcomes = await self._peers.try_each(self._state.topology.members.values(), COUNT_STORE)
         counts = [each for each in outcomes if not isinstance(each, GdprulerError)]
         cluster = self._node_status() | {
             "missing": [str(each) for each in outcomes if isinstance(each, GdprulerError)],
@@ -66,7 +67,7 @@ class ClusterStatus:
     async def counts(self) -> Counts:
         """Return the counts of every shard, added up, or raise if one is missing."""
         async with self._locks.every_shard() as fanout:
-            return merge_counts(await fanout.each("census"))
+            return merge_counts(await fanout.each(COUNT_STORE))
 
     async def _counts_here(self, context: RpcContext) -> Counts:
         counts = self._local.counts_so_far()

@@ -3,7 +3,7 @@
 Work on the whole store takes every shard's lock in shared mode, and a migration or failover takes one
 exclusively. So such work meets every record exactly once. It makes three calls to each primary:
 
-- `hold` takes the lock, which then belongs to the connection.
+- `LOCK_SHARD` takes the lock, which then belongs to the connection.
 - `served` asks for its slots. Together they must be all slots, each once.
 - `release` gives the lock back, and fails if the shard has lost a slot meanwhile, as in an engine's crash.
 """
@@ -15,6 +15,7 @@ import contextlib
 from collections.abc import AsyncIterator
 from typing import Any
 
+from gdpruler.cluster.fanout.wire_names import LOCK_SHARD
 from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext, gather_results
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
@@ -50,7 +51,7 @@ class Fanout:
         """Take every shard's lock, and return the slots that they serve, in order."""
         for client in self.clients:
             client.begin_lock()
-        await self.each("hold", erasing=erasing)
+        await self.each(LOCK_SHARD, erasing=erasing)
         served = await self.each("served")
         return tuple(sorted((first, last) for ranges in served for first, last in ranges))
 
@@ -81,7 +82,7 @@ class ShardLocks:
         self._readers = 0
         self._is_moving = False  # keeps new readers out
         self._writers = asyncio.Lock()
-        peers.offer("hold", self._lock_here)
+        peers.offer(LOCK_SHARD, self._lock_here)
         peers.offer("served", self._served_here)
         peers.offer("release", self._release_here)
 

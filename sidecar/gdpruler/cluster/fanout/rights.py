@@ -2,7 +2,7 @@
 
 An erasure makes three calls to each shard, under its lock:
 
-- `held` counts the owner's records, so that a retry can report what an earlier attempt had deleted.
+- `COUNT_OWNERS_RECORDS` comes first, so that a retry can report what an earlier attempt had deleted.
 - `erase` makes a ledger entry and deletes. Each shard makes its own entry, by its own clock, so that the
   entry is above all that the shard has written.
 - `erase-rest` deletes what was written meanwhile and another shard's entry covers, and counts what is kept.
@@ -18,6 +18,7 @@ from typing import Any
 
 from gdpruler.cluster.fanout.forwarding import pack_session, unpack_session
 from gdpruler.cluster.fanout.locks import ShardLocks
+from gdpruler.cluster.fanout.wire_names import COUNT_OWNERS_RECORDS, COUNT_STORE, LOOK_UP_ID
 from gdpruler.cluster.replication.replicator import LedgerReplicator
 from gdpruler.cluster.rpc.peers import Peers, RpcContext, gather_results
 from gdpruler.cluster.slots.local import LocalSlots
@@ -34,7 +35,7 @@ from gdpruler.monitor.rights.eraser import Eraser
 from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory, Row, merged
 from gdpruler.monitor.rights.lookup import IdLookup, KnownIds
-from gdpruler.monitor.rights.receipts import ErasureTally, Order
+from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order
 from gdpruler.policy import rules
 from gdpruler.polling import Deadline
 from gdpruler.storage.catalog import Catalog
@@ -80,10 +81,10 @@ class ClusterRights:
         self._slots = slots
         self._locks = locks
         self._next_attempts: dict[str, Deadline] = {}  # by ErasureRequest
-        peers.offer("survey", self._look_up_here)
+        peers.offer(LOOK_UP_ID, self._look_up_here)
         peers.offer("inventory", self._inventory_here)
         peers.offer("export", self._export_here)
-        peers.offer("held", self._count_here)
+        peers.offer(COUNT_OWNERS_RECORDS, self._count_here)
         peers.offer("erase", self._erase_here)
         peers.offer("erase-rest", self._erase_rest_here)
 
@@ -102,7 +103,10 @@ class ClusterRights:
         packed_session = pack_session(session) if session else None
         async with self._locks.every_shard(erasing=True) as fanout:
             self._replicator.require_quorum()
-            found = earlier["held"] if earlier else sum(await fanout.each("held", **target))
+            if earlier:
+                found = earlier[RECORDS_FOUND]
+            else:
+                found = sum(await fanout.each(COUNT_OWNERS_RECORDS, **target))
             if request:
                 self._next_attempts[request] = Deadline(RETRY_SECONDS)
             erased = await fanout.each("erase", session=packed_session, request=request, held=found, **target)
@@ -132,10 +136,11 @@ class ClusterRights:
         held: int,
         order: list[Any] | None = None,
     ) -> list[Any]:
+        """Enter the erasure and delete. `held` is the wire's name for how many records all shards found."""
         caller = self._permit_erasure(session, owner)
         await self._eraser.prepare()
         unpacked = self._unpack_order(owner, order)
-        event = self._eraser.enter(unpacked, request, held)
+        event = self._eraser.enter(unpacked, request, found=held)
         tally = await self._eraser.delete_erased(caller, unpacked, syncs_first=True)
         await self._ledger.until_durable()
         return [event, tally.for_peer() if order else tally.erased]
@@ -189,15 +194,15 @@ class ClusterRights:
             if not self._state.is_upgraded(member):
                 return await self._look_up_in_first_release(member, owner, owners)
             fields = await self._peers.call(
-                member, "survey", owner=owner, owners=owners, own=own, waits=waits
+                member, LOOK_UP_ID, owner=owner, owners=owners, own=own, waits=waits
             )
             return IdLookup(*fields)
 
         return IdLookup.of_all(await gather_results(map(ask, self._state.topology.primaries)))
 
     async def _look_up_in_first_release(self, member: Member, owner: bytes, owners: list[bytes]) -> IdLookup:
-        record_count = await self._peers.call(member, "held", owner=owner)
-        counts = await self._peers.call(member, "census")
+        record_count = await self._peers.call(member, COUNT_OWNERS_RECORDS, owner=owner)
+        counts = await self._peers.call(member, COUNT_STORE)
         return IdLookup(
             is_known=record_count > 0,
             similar=[],

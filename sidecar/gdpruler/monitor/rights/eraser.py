@@ -24,7 +24,7 @@ from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.finder import DataFinder
 from gdpruler.monitor.rights.person import Person
-from gdpruler.monitor.rights.receipts import ErasureTally, Order
+from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order
 from gdpruler.storage.catalog import BRIEF_CHUNK, CHUNK
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.ledger import state as events
@@ -100,7 +100,8 @@ class Eraser:
         named, *aliases = order.owners
         for alias in aliases:
             self._ledger.enter(events.ERASE, owner=alias, **fields)
-        return self._ledger.enter(events.ERASE, owner=named, request=request, held=found, **fields)
+        fields[RECORDS_FOUND] = found
+        return self._ledger.enter(events.ERASE, owner=named, request=request, **fields)
 
     async def delete_erased(
         self, caller: Caller | None, order: Order, *, syncs_first: bool = False

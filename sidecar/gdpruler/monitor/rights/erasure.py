@@ -24,7 +24,7 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.person import Person
-from gdpruler.monitor.rights.receipts import ErasureTally, Order, statement
+from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order, statement
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
 from gdpruler.policy.names import check_owner
@@ -110,7 +110,7 @@ class ErasureHandler:
         order = Order(resolved.reach, self._store.catalog.policies.holds, blocked_until)
         event, tally = await self._whole_store.erase(session, owner, order, request, earlier)
         if earlier:
-            tally.include_earlier_attempt(records_found=earlier["held"])
+            tally.include_earlier_attempt(records_found=earlier[RECORDS_FOUND])
 
         receipt = await self._signed_receipt(resolved, event, tally)
         self._aliases.part(self._aliases.person(resolved.reach), resolved.reach)

@@ -13,6 +13,10 @@ from gdpruler.storage.ledger.file import Event
 
 RECEIPT_FORMAT = 1
 
+# The field of an erasure's ledger entry that says how many records it found. Stored ledgers fix its spelling,
+# which has nothing to do with legal holds.
+RECORDS_FOUND = "held"
+
 
 class Order(NamedTuple):
     """What every shard is to erase. Enforcers send it to each other as a list."""
