@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from gdpruler.polling import Deadline
 from gdpruler.resources.confidential import Confidential
 from gdpruler_operator.kube.kinds import Body, Stalled
 from gdpruler_operator.kubectl.calls import failure, kubectl
@@ -59,9 +60,9 @@ def doctor(
 
 
 def _await_end(pod: str, options: list[str], seconds: int) -> Body:
-    deadline = time.monotonic() + seconds
+    deadline = Deadline(seconds)
     while True:
         found: Body = json.loads(kubectl("get", pod, "-o=json", *options).stdout or "{}").get("status", {})
-        if found.get("phase") in ("Succeeded", "Failed") or time.monotonic() > deadline:
+        if found.get("phase") in ("Succeeded", "Failed") or deadline.has_passed:
             return found
         time.sleep(1)

@@ -9,7 +9,6 @@ collection. `sweep_steps` has the steps.
 from __future__ import annotations
 
 import asyncio
-import time
 
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.errors import GdprulerError, IntegrityError, Unavailable
@@ -19,6 +18,7 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.item_removal import ItemRemover
 from gdpruler.monitor.maintenance.sweep_steps import SweepSteps
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.polling import Deadline
 from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.loads import Loads
@@ -102,10 +102,10 @@ class ItemSweeper:
         await asyncio.gather(stored, *self._loading, asyncio.sleep(0))
 
     def _step_awaited(self, entries: list[Entry], now: int) -> None:
-        round_ends = time.monotonic() + _ROUND_SECONDS
+        round_end = Deadline(_ROUND_SECONDS)
         for entry in entries:
             self._attempt(entry, now, retags=False)
-            if time.monotonic() > round_ends:
+            if round_end.has_passed:
                 return
 
     def _attempt(self, entry: Entry, now: int, *, retags: bool) -> None:
