@@ -27,7 +27,7 @@ async def connections(enforcer, *names):
 
 
 async def arrived(link):
-    """What a connection has been sent unasked. The reply to a PING comes after all of it."""
+    """Return what has been pushed to a connection. The reply to a PING comes after all of it."""
     found = [await link("PING")]
     while found[-1] not in (b"PONG", [b"pong", b""]):
         found.append(await link.reply())

@@ -36,7 +36,10 @@ class SegmentFault(IntegrityError):
 
 
 class Torn(SegmentFault):
-    """Nothing valid follows the damage. A crash leaves this, but only past the checkpoint."""
+    """Damage at the end of a segment, with nothing valid after it.
+
+    A crash leaves this, but only past the checkpoint.
+    """
 
 
 class Frame(NamedTuple):

@@ -12,7 +12,10 @@ SEGMENTS_IN_RETENTION = 10
 
 
 class SegmentMaintenance:
-    """It uses the writer, which takes one caller at a time. So only the `Flusher` may call it."""
+    """Signs checkpoints, and rotates and retires segments.
+
+    It uses the writer, which takes one caller at a time. So only the `Flusher` may call it.
+    """
 
     def __init__(
         self,

@@ -145,7 +145,10 @@ class LedgerWriter:
             self._on_owner_change(pseudonym, before, is_erased)
 
     def _delete_expired(self, subjects: list[Subject]) -> None:
-        """A restriction stops retention, and must not bring back what the scanner had yet to delete."""
+        """Delete the owners' expired records, before a restriction takes effect.
+
+        A restriction stops retention, and must not bring back what the scanner had yet to delete.
+        """
         for subject in subjects:
             expired = self._terms.expired_records(subject)
             if expired:
@@ -153,7 +156,7 @@ class LedgerWriter:
 
 
 def _is_restricted(consent: Consent) -> bool:
-    """The consent for ids with a format includes all of the other."""
+    """Return whether the owner is restricted, under this or any other spelling of their id."""
     return (consent.formatted or consent).restricted
 
 

@@ -50,7 +50,10 @@ class Session:
         credential: Credential | None,
         expires: float = 0,
     ) -> None:
-        """`credential` is None for an owner who came with an issuer's token. `expires` is in Unix seconds."""
+        """Begin the session of someone who has signed in.
+
+        `credential` is None for an owner who came with an issuer's token. `expires` is in Unix seconds.
+        """
         self.identity = identity
         self.credential = credential
         self.expires = expires

@@ -1,4 +1,14 @@
-"""Makes the backups that manifests, the schedule or a controller ask for, and keeps their ledger current."""
+"""Makes the backups that manifests, the schedule or a controller ask for, and keeps their ledger current.
+
+It keeps these rules:
+
+1. A backup goes only to a place that the manifests name, so that no token can send the data elsewhere.
+2. The ledger is followed at the place before any record is copied there, so that a restore knows of the
+   erasures that came after the backup.
+3. The backup's manifest is written last, so a backup that was cut short is never listed or restored.
+4. A store that was restored as a rehearsal makes no backups. It has the real store's keys, so its erasures
+   would count in a later restore of the real store.
+"""
 
 from __future__ import annotations
 

@@ -97,7 +97,10 @@ class Evictor:
 
 
 def _may_go(entry: Entry) -> bool:
-    """Restricted data is kept, and so is what an erasure has spared or a changed manifest may give back."""
+    """Return whether the record may be evicted.
+
+    Restricted data is kept, and so is what an erasure has spared or a changed manifest may give back.
+    """
     policy = entry.group.policy
     if policy is None or not policy.evictable or entry.is_erased:
         return False

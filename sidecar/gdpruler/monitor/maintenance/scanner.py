@@ -73,7 +73,10 @@ class Scanner:
                 await self._runner.atomically(partial(self._reseal, batch))
 
     def _without_erasures_under_way(self, entries: list[Entry]) -> list[Entry]:
-        """An erasure deletes its own records, because it counts them for the receipt."""
+        """Return the entries, without the erased ones while an erasure runs.
+
+        An erasure deletes its own records, because it counts them for the receipt.
+        """
         if not self._store.is_erasing:
             return entries
         return [entry for entry in entries if not entry.is_erased]

@@ -74,7 +74,7 @@ class SweepSteps:
         return value
 
     def _tag(self, record: Record, value: Tagged) -> None:
-        """An item that was stored with no age takes its record's last write."""
+        """Tag some of the items that were stored with no age. Each is as old as its record's last write."""
         self._health.require_upgraded("a collection with items")
         policy = record.terms.policy
         retention = policy.item_retention if policy else 0

@@ -154,7 +154,10 @@ class ItemSweeper:
             self._queue.finish(entry, failure)
 
     def _retry_blocked_clients(self) -> None:
-        """After a change of terms, a blocked client may have gained the right to an item that is there."""
+        """Let clients that wait on a collection with items try again, if the terms have changed.
+
+        Such a client may have gained the right to an item that is already there.
+        """
         if self._terms_epoch != self._store.terms_epoch:
             self._terms_epoch = self._store.terms_epoch
             self._runner.notifier.watchers.retry(self._queue.has_indexed_items)

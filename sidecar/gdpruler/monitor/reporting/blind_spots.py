@@ -90,7 +90,10 @@ class MonitoringHistory:
     """
 
     def __init__(self, settings: Mapping[int, bool]) -> None:
-        """`settings` says from which times the owner's DataOwner had logging on or off."""
+        """Begin with the periods in which the owner's DataOwner had logging off.
+
+        `settings` says from which times it had logging on or off.
+        """
         self._ended: list[Period] = []
         # The start of each period that has not ended, by its reason.
         self._off_since_us: dict[str, int] = {}
