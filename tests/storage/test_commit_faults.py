@@ -133,6 +133,48 @@ async def test_earlier_commits_stand_and_later_ones_fail(tmp_path, redis_server)
         assert await idle("MGET", "al:1", "al:2", "al:3") == [b"early", None, None]
 
 
+async def test_a_direct_write_that_joins_a_half_sealed_commit_is_resolved(tmp_path, backend):
+    async with running(tmp_path, backend, RESOURCES) as enforcer:
+        link = await enforcer.connect("c")
+        await link("SET", "al:a", "old")
+        break_cipher(enforcer)
+        commits = enforcer.internals.commits
+        send(link, "SET al:a poison")
+        while not commits.open.records:
+            await asyncio.sleep(0)
+        rebuilding = enforcer.store.rebuilding
+        with pytest.raises(Unavailable):
+            await rebuilding.write_marker(rebuilding.current_marker("run", 0))
+        assert await link.reply() == "TRYAGAIN"
+        await serving(enforcer)
+        assert await link("GET", "al:a") == b"old"
+
+
+async def test_no_reader_sees_a_removal_that_is_bound_to_fail(tmp_path, redis_server):
+    async with running(tmp_path, redis_server.url, RESOURCES) as enforcer:
+        early, faulty, reader, idle = [await enforcer.connect("c") for _ in range(4)]
+        await idle("SET", "al:kept", "old")
+        break_cipher(enforcer)
+        store = enforcer.store
+        redis_server.process.send_signal(signal.SIGSTOP)
+        try:
+            for link, request in ((early, "SET al:1 early"), (faulty, "SET al:2 poison")):
+                send(link, request)
+                for _ in range(3):
+                    await idle("PING")
+            removed = store.remove(store.catalog.current([store.catalog.entry(0, b"al:kept")]), "del")
+            send(reader, "GET al:kept")
+            for _ in range(3):
+                await idle("PING")
+        finally:
+            redis_server.process.send_signal(signal.SIGCONT)
+        assert await reader.reply() == "TRYAGAIN"
+        with pytest.raises(Unavailable):
+            await removed
+        await serving(enforcer)
+        assert await reader("GET", "al:kept") == b"old"
+
+
 async def test_an_erased_item_is_deleted_although_the_first_try_failed(tmp_path):
     async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
         link = await enforcer.connect("c")

@@ -12,7 +12,10 @@ from gdpruler.datatypes.tree import Tree
 
 
 class Hash(Collection):
-    """In a view, naming a field that the caller may not use raises `Denied`, and listings leave it out."""
+    """A hash as handlers use it.
+
+    In a view, naming a field that the caller may not use raises `Denied`, and listings leave it out.
+    """
 
     kind: ClassVar[Kind] = Kind.HASH
 

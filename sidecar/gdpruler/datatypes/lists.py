@@ -12,7 +12,10 @@ from gdpruler.datatypes.tree import Tree
 
 
 class List(Collection):
-    """In a view, indexes and the length count hidden elements too. Ranges and pops pass over them."""
+    """A list as handlers use it.
+
+    In a view, indexes and the length count hidden elements too. Ranges and pops pass over them.
+    """
 
     kind: ClassVar[Kind] = Kind.LIST
 

@@ -1,6 +1,6 @@
 """The parts of one large collection: which are loaded, and which have changed since the last commit.
 
-A part is a node of one of the collection's trees, stored under an id of its own. Three rules hold.
+A part is a node of one of the collection's trees, stored under an id of its own. The rules:
 
 - A stored part never changes. A node gets a new id before its first change after a commit, and the old id
   is deleted with the next. Since the id lies in the sealed parent, the engine cannot replay an old part.

@@ -13,7 +13,10 @@ from gdpruler.datatypes.tree import Tree
 
 
 class Set(Collection):
-    """In a view, naming a member that the caller may not use raises `Denied`, and listings leave it out."""
+    """A set as handlers use it.
+
+    In a view, naming a member that the caller may not use raises `Denied`, and listings leave it out.
+    """
 
     kind: ClassVar[Kind] = Kind.SET
 

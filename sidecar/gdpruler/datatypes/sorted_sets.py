@@ -48,8 +48,9 @@ def score_of(stored: bytes) -> float:
 
 
 class SortedSet(Collection):
-    """In a view, naming a member that the caller may not use raises `Denied`, and listings leave it out.
+    """A sorted set as handlers use it.
 
+    In a view, naming a member that the caller may not use raises `Denied`, and listings leave it out.
     Ranks and the length count hidden members too.
     """
 
@@ -185,7 +186,7 @@ class PlainSortedSet(SortedSet):
         return self._order.rank(bound.to_bytes(SCORE_BYTES))
 
     def between_members(self, is_early: MemberTest, is_late: MemberTest, reverse: bool) -> tuple[int, int]:
-        """Members with different scores need not be in lexical order, and the result is Redis's even then.
+        """Find a lexical range as Redis does, even where different scores put the members out of order.
 
         Redis walks a small set from one end, and stops at the first member that is late. For a large set,
         its result is defined only if the members are in order.

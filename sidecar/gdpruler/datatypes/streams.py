@@ -75,7 +75,9 @@ class _CountersBefore(Step):
 
 
 class Stream(Collection):
-    """In a view, positions and the length count hidden entries too, and reads pass over them.
+    """A stream as handlers use it.
+
+    In a view, positions and the length count hidden entries too, and reads pass over them.
 
     Groups and counters have nothing of an entry but its id, so a view shares them with the stored stream.
     """

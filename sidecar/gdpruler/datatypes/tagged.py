@@ -230,7 +230,7 @@ class TaggedSet(TaggedTable):
 
 
 class TaggedSortedSet(TaggedTable):
-    """In the table, the tag follows the score. The order has no tags."""
+    """A sorted set with tags. In the table, the tag follows the score. The order has no tags."""
 
     kind: ClassVar[Kind] = Kind.ZSET
 

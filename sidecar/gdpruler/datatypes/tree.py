@@ -30,7 +30,7 @@ class Tree:
     __slots__ = ("_is_ordered", "count", "parts", "root", "splits")
 
     def __init__(self, parts: Parts, root: Any = None, *, ordered: bool, splits: bool = True) -> None:
-        """`root` is what `Node.fields` gave. Without `splits`, every item stays in the root."""
+        """Open a tree from what `Node.fields` gave. Without `splits`, every item stays in the root."""
         self.parts = parts
         self.root = node_from(root) if root else new_leaf([])
         self.count = self.root.count()

@@ -34,10 +34,10 @@ READ_AHEAD_BYTES: Final = 1 << 20
 
 
 class Connection(Served):
-    """It has the methods of an `asyncio.Protocol`, from which a compiled class cannot inherit."""
+    """One client's socket. It acts as an `asyncio.Protocol`, from which a compiled class cannot inherit."""
 
     def __init__(self, server: ServerState, connections: set[Connection]) -> None:
-        """It is among `connections` for as long as it is open."""
+        """Prepare a connection, which is among `connections` for as long as it is open."""
         self._server = server
         self._connections = connections
         self._commands = server.commands

@@ -22,7 +22,7 @@ Waiter = Callable[[Unavailable | None], None]
 
 class Acknowledgements:
     def __init__(self) -> None:
-        self.acknowledged = 0  # no commit up to this number is pending
+        self.acknowledged = 0  # no commit up to this number is pending: each was acknowledged, or has failed
         self._waiters: dict[int, list[Waiter]] = {}
 
     def when_acknowledged(self, number: int, waiter: Waiter) -> None:

@@ -1,6 +1,6 @@
 """Admits a record that was read from the engine into the index, as the ledger now has it.
 
-The engine is not trusted, and may have been restored from a backup. So these rules hold:
+The engine is not trusted, and may have been restored from a backup. The rules:
 
 - A record that fails its integrity check is listed as damaged. It is neither served nor deleted.
 - A record that the ledger has erased or deleted never enters the index. It is deleted from the engine again.

@@ -1,8 +1,8 @@
 """Answers questions about what is stored: which records there are, whose they are, and how many.
 
 Changes reach the index only when their commit is closed. A method that must see every write so far
-closes the open commit itself. Its docstring then says "up to date", and it may not be called from inside
-a transaction, which would be cut in two.
+closes the open commit itself. Its docstring then says "up to date", and a transaction may not call it after
+its first write, since that would cut the transaction in two.
 """
 
 from __future__ import annotations

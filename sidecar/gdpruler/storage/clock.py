@@ -28,7 +28,7 @@ _SLOWDOWN: Final = 100
 @mypyc_attr(allow_interpreted_subclasses=True)  # tests use a clock that they move themselves
 class Clock:
     def __init__(self, last_trusted: int = 0, doubted_for: int = 0) -> None:
-        """The arguments are `trusted` and `doubted_for` as the last run left them."""
+        """Start the clock from `trusted` and `doubted_for` as the last run left them."""
         wall = _wall()
         self.trusted = max(wall, last_trusted)
         self.doubted_for = 0  # how long the wall clock has been far ahead

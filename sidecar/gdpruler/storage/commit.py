@@ -26,9 +26,9 @@ class Commit:
     """While it is open, it collects changed records. Closing it turns them into puts and deletes."""
 
     __slots__ = (
-        "changes_index",
         "deletes",
         "follows",
+        "is_doubtful_if_failed",
         "number",
         "puts",
         "records",
@@ -46,11 +46,11 @@ class Commit:
         self.puts: dict[bytes, bytes] = {}
         self.replacements: list[Replacement] = []
         self.removes_records = False
-        self.changes_index = False  # from then on, a failure leaves the index ahead of the engine
+        self.is_doubtful_if_failed = False  # it is set before the index changes, or a key is written directly
         self.size = 0  # what it would cost to send again, in bytes
 
     def is_empty(self) -> bool:
-        return not self.records and not self.changes_index
+        return not self.records and not self.is_doubtful_if_failed
 
     def measure(self) -> None:
         size = _KEY_COST * (len(self.puts) + len(self.deletes))

@@ -4,7 +4,7 @@
       └────────┴──────────┴────► failed
 
 Commands change records in place, and add them to the one open commit. At the end of the loop's turn that
-commit is closed and sent. The rules:
+commit is closed and sent, unless it has to wait for an earlier one (rule 5). The rules:
 
 1. A commit is acknowledged only after the engine has answered its write, and in order of number.
    `acknowledgements` then releases the replies that wait for it.
@@ -141,8 +141,8 @@ class Committer:
         commit.puts.update(puts)
         commit.deletes.extend(deletes)
         commit.follows = commit.number - 1
-        # The caller counts on this write, so a failure must lead to a look at what the engine has.
-        commit.changes_index = True
+        # The caller may have changed the index already, and counts on this write.
+        commit.is_doubtful_if_failed = True
         acknowledged = answer(self._acknowledgements.when_acknowledged, commit.number)
         self.close()
         return acknowledged
@@ -242,6 +242,8 @@ class Committer:
         if not self._first_faulty or number < self._first_faulty:
             self._first_faulty = number
             self._fault = failure
+        # The index may lack keys that the engine keeps, so a reply that finds one missing must fail too.
+        self.last_removal = self.open.number
         self._working_set.keep_parts(True)
         asyncio.get_running_loop().call_soon(self._announce_fault)
 
@@ -259,7 +261,7 @@ class Committer:
 
     def _fail_now(self, failure: Unavailable) -> None:
         failed = [*self._sent, *self._unsent, self.open]
-        self.in_doubt += [commit for commit in failed if commit.changes_index]
+        self.in_doubt += [commit for commit in failed if commit.is_doubtful_if_failed]
         self._sent = []
         self._unsent = []
         self._first_faulty = 0

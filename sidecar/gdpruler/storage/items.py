@@ -80,7 +80,7 @@ class Items:
     def __init__(self, index: Index, working_set: WorkingSet) -> None:
         self._index = index
         self._working_set = working_set
-        # These are caches, which hold for one epoch of terms.
+        # These are caches, which are valid for one epoch of terms.
         self._epoch = 0
         self._known_tags: dict[tuple[Policy | None, int], dict[bytes, _KnownTag]] = {}
         self._groups: dict[tuple[object, int, int], Group] = {}
@@ -262,7 +262,7 @@ class ItemEntries:
     def __init__(
         self, items: Items, index: Index, record: Record, kind: Kind, indexed: IndexedCollection | None
     ) -> None:
-        """A collection that is new in this commit has no `indexed` yet."""
+        """Open the items. A collection that is new in this commit has no `indexed` yet."""
         self._items = items
         self._index = index
         self._record = record

@@ -152,7 +152,7 @@ class Loader:
     # Taking what arrives.
 
     def _end_trip(self, trip: _Trip, blobs: object) -> None:
-        """After a failure of the engine there are no blobs, and each retry finds the outage."""
+        """Take what has arrived, and retry each request. After a failure, each retry finds the outage."""
         if isinstance(blobs, list) and trip.indexing_attempt == self._indexer.attempt:
             for fetch, blob in zip(trip.fetches.values(), blobs, strict=True):
                 try:

@@ -22,6 +22,7 @@ class Record:
 
     Commands change a record in place, so between commits it may be ahead of its entry in the index. Only a
     transaction may change one, since that saves the old state and adds the record to the open commit first.
+    Apart from that, `finder` keeps it in step with the index, which is no change and is never undone.
 
     A key that does not exist has a record too. Its owner and terms are those that a write would give it.
     """
@@ -187,12 +188,23 @@ class SavedValue(Step):
 class SavedMetadata(Step):
     """The rest of a record as it was before a write. Saving it makes the next commit pack it anew."""
 
-    __slots__ = ("exists", "expires_at", "is_damaged", "kind", "pinned", "record", "subject", "terms")
+    __slots__ = (
+        "exists",
+        "expires_at",
+        "is_damaged",
+        "itemized",
+        "kind",
+        "pinned",
+        "record",
+        "subject",
+        "terms",
+    )
 
     def __init__(self, record: Record) -> None:
         self.record = record
         self.exists = record.exists
         self.is_damaged = record.is_damaged
+        self.itemized = record.itemized
         self.kind = record.kind
         self.subject = record.subject
         self.terms = record.terms
@@ -204,6 +216,7 @@ class SavedMetadata(Step):
         record = self.record
         record.exists = self.exists
         record.is_damaged = self.is_damaged
+        record.itemized = self.itemized
         record.kind = self.kind
         record.subject = self.subject
         record.terms = self.terms

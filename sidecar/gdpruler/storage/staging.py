@@ -101,7 +101,7 @@ class Stager:
 
     def enter_into_index(self, commit: Commit, staged: Staged) -> None:
         """Make the index describe the engine as it will be once it has the commit."""
-        commit.changes_index = True
+        commit.is_doubtful_if_failed = True
         for write in staged.writes:
             self._enter_write(write, staged.now)
         for record in staged.deleted:
@@ -114,7 +114,7 @@ class Stager:
 
     def remove(self, commit: Commit, entry: Entry | None, address: bytes) -> None:
         """Delete a record that no command has loaded. That needs no sealing, so both steps are taken."""
-        commit.changes_index = True
+        commit.is_doubtful_if_failed = True
         if entry is None:
             self._stage_delete(commit, None, 0, b"", address)
         else:
@@ -160,11 +160,11 @@ class Stager:
             is_clear = new_metadata.group.clear
 
         address = record.address
-        commit.replacements.append(Replacement(record.db, record.name, address, _version_of(entry)))
         if is_clear:
             commit.puts[address] = self._sealer.seal_with_clear_value(address, write.version, metadata, body)
         else:
             commit.puts[address] = self._sealer.seal(address, write.version, metadata + body)
+        commit.replacements.append(Replacement(record.db, record.name, address, _version_of(entry)))
         return write
 
     def _keeps_metadata(self, write: StagedWrite, entry: Entry, staged: Staged) -> bool:

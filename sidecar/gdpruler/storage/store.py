@@ -25,7 +25,7 @@ RemovalListener = Callable[[list[Entry], list[bytes], str], None]
 
 
 class Store:
-    """Its attributes are the doors for the different kinds of work. Its methods serve all of them."""
+    """The way in to storage. Each attribute is the door for one kind of work, and the methods serve all."""
 
     def __init__(
         self,

@@ -31,7 +31,7 @@ class WorkingSet:
     def __init__(
         self, acknowledgements: Acknowledgements, note_read: Callable[[int, bytes, int], None]
     ) -> None:
-        """`note_read` is given the database, name and last use of each evictable record that is dropped."""
+        """Start empty. `note_read` gets the database, name and last use of each dropped evictable record."""
         self.records: list[dict[bytes, Record]] = [{} for _ in range(limits.DATABASES)]
         self.limit: int = limits.CACHE_BYTES
         self.size = 0

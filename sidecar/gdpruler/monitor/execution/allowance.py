@@ -18,7 +18,7 @@ class TransactionTooLarge(Aborted):
 
 
 class MemoryAllowance:
-    """It counts only large values and messages. The limits on a request bound the small ones."""
+    """Counts a transaction's large values and messages. The limits on a request bound the small ones."""
 
     def __init__(self, configuration: Configuration) -> None:
         self._configuration = configuration

@@ -1,4 +1,10 @@
-"""The store as a command's handler sees it: only the keys that were granted, with the granted rights."""
+"""The store as a command's handler sees it: only the keys that were granted, with the granted rights.
+
+- A handler never names a record itself. It gets one only through a grant, and a key that its row does not
+  list is a bug that raises.
+- A collection with items reaches a handler only as a view, so no handler can pass over an item's owner.
+- Every write goes to the transaction, so that it can be undone and joins the open commit.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +36,7 @@ CallCommand = Callable[[Invocation, list[bytes], bool], Reply]
 
 
 class GrantedKeyspace(Keyspace):
-    """`Keyspace` says what each method does. One object serves many commands, each after `enter`."""
+    """Implements `Keyspace`, which documents the methods. It serves many commands, each after `enter`."""
 
     _invocation: Invocation
 

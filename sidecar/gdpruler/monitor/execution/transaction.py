@@ -8,7 +8,8 @@ The rules:
 
 1. A transaction never awaits. Nothing else runs between `begin` and `finish`, which makes a command, a
    script or a MULTI atomic, and puts all of its changes into the same commit.
-2. Every change to a record goes through here. It is saved in the undo log, and joins the open commit.
+2. Every change that a command makes to a record goes through here. It is saved in the undo log, and joins
+   the open commit.
 3. An attempt that meets missing data leaves no trace. `wait` takes back its changes, its announcements and
    its entries in the audit log, and the request begins again once the data is loaded.
 4. No reply comes before what it rests on is stored. A transaction notes the newest commit among the records
@@ -185,7 +186,8 @@ class Transaction:
     def exists(self, db: int, name: bytes) -> bool:
         """Return whether the key exists.
 
-        This checks no rights, so use it only for a key that the caller was already authorized to watch.
+        This checks no rights, so use it only for a key that the caller was already authorized to watch. It
+        makes no reply wait, so no reply may rest on it.
         """
         return self._access.is_live(db, name, self.now)
 
@@ -247,6 +249,11 @@ class Transaction:
         """Prepare for any change to the record beyond its value."""
         self.undo.add(SavedMetadata(record))
         self.overwrite(record, record.value, record.written)
+
+    def itemize(self, record: Record) -> None:
+        """Prepare for writing a collection with items to a key whose DataPolicy may not ask for any."""
+        self.undo.add(SavedMetadata(record))
+        record.make_itemized()
 
     def delete(self, record: Record) -> None:
         self.change(record)

@@ -22,7 +22,7 @@ class Tracker:
     """A connection with CLIENT TRACKING on."""
 
     def __init__(self, listener: Listener, invalidate: Callable[[list[bytes] | None], None]) -> None:
-        """`invalidate` is given the names of outdated keys, or None for all keys."""
+        """Track one client. `invalidate` is given the names of outdated keys, or None for all keys."""
         self.listener = listener
         self.invalidate = invalidate
         # With BCAST, the prefixes of the keys that it hears of. Otherwise it hears of the keys that it read.

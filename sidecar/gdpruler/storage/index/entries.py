@@ -98,7 +98,7 @@ class Entry:
         return now < self.deadline_under(terms)
 
     def _survives(self) -> Hold | bool:
-        """For a record that is older than its owner's last erasure, return what `survives` says of it."""
+        """Return what `survives` says of a record that is older than its owner's last erasure."""
         scopes = self.subject.erasure_scopes
         if not scopes:
             return False

@@ -390,7 +390,10 @@ class Index:
             self.inverted.remove(group)
 
     def _forget_empty_groups(self) -> None:
-        """A cache may still give one of them a record. It is then among `groups`, and so is kept current."""
+        """Forget the groups that have no record.
+
+        A cache may still give one of them a record. It is then among `groups`, and so is kept current.
+        """
         self._known_groups = {key: group for key, group in self._known_groups.items() if group.size}
         self._successors.clear()
 

@@ -57,7 +57,7 @@ class OwnerChanges:
         return list(islice(self._reattribution.unread, most))
 
     def mark_read(self, entries: list[Entry]) -> None:
-        """It may be called inside a transaction."""
+        """Note that these records' owners need no further look. A transaction may call this."""
         for entry in entries:
             self._reattribution.mark_read(entry)
 

@@ -44,7 +44,7 @@ class Scans:
         return self._index.needs_scan
 
     def widen_to_full_scan_if_needed(self) -> None:
-        """Without the index by owner, an owner's records can be found only by looking at all records."""
+        """Ask for a scan of all records, if some owner's are wanted and there is no index by owner."""
         index = self._index
         if index.owners_to_scan and not index.owners.is_indexed:
             index.request_scan()

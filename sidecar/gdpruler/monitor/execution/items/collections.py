@@ -111,7 +111,7 @@ class ItemCollections:
         if not moves:
             rows = origin.readable(rows)
         gate = self._emptied(target, WRITE, source.kind)
-        target.make_itemized()
+        self._transaction.itemize(target)
         for row in rows:
             item = origin.entries.stored(row)
             if item.terms.stamp.spared and item.version != WITH_RECORD:

@@ -69,7 +69,7 @@ class ItemRequest:
         now: int,
         sources: list[Record] | None,
     ) -> None:
-        """`sources` are the records that the command moves data from, or None if it moves none."""
+        """Describe a command. `sources` are the records that it moves data from, or None."""
         self.store = store
         self.authorizer = authorizer
         self.caller = caller
@@ -105,7 +105,7 @@ class ItemGate:
     def __init__(
         self, request: ItemRequest, record: Record, rights: int, stored: Tagged, entries: ItemEntries
     ) -> None:
-        """`rights` are those that the command has on the key."""
+        """Guard one collection. `rights` are those that the command has on its key."""
         self.request = request
         self.record = record
         self.rights = rights
@@ -273,7 +273,7 @@ class ItemGate:
     # Tagging
 
     def _keeps_owner(self, old: Row, named: bytes | None) -> bool:
-        """As with a record, overwriting keeps the owner, and during the grace the former owner too."""
+        """Return whether overwriting keeps an item's owner, and during the grace its former owner too."""
         before = self.entries.stored(old)
         return before.version != WITH_RECORD and (named is None or named == before.subject.id)
 
@@ -299,7 +299,7 @@ class ItemGate:
         return repack_tag(carried.tag, shorter(retention_in_tag(carried.tag), self._retention()))
 
     def _tag_from_plain(self, name: bytes, named: bytes | None) -> bytes:
-        """An item from a plain collection belongs to its key's owner, and is as old as its key."""
+        """Return the tag for an item from a plain collection, which has its key's owner and age."""
         request = self.request
         sources = request.sources or [self.record]
         if named is not None and named != sources[0].subject.id:

@@ -201,7 +201,7 @@ class SortedSetView(SortedSet):
         return _scored(self._gate.readable(self._stored.slice(start, stop)))
 
     def page(self, start: int, stop: int, offset: int, limit: int, *, reverse: bool) -> list[Scored]:
-        """LIMIT counts readable items, or one hidden job would starve a worker that polls for the first."""
+        """Apply LIMIT to the readable items alone, or one hidden job would starve a worker that polls."""
         size = len(self)
         offset = min(offset, size)
         limit = size if limit < 0 else min(limit, size)

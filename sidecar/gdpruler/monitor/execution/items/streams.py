@@ -52,7 +52,7 @@ class StreamView(Stream):
         return fields_of(row.name)
 
     def read(self, start: int, stop: int, count: int, *, reverse: bool = False) -> list[StreamEntry]:
-        """`count` counts readable entries."""
+        """Return up to `count` readable entries."""
         rows = walk(self._stored.slice, start, stop, count, reverse)
         return [unpack_entry(row.name) for row in self._gate.first_admitted(rows, count, READ)]
 

@@ -1,7 +1,7 @@
 """The view of a list with items, and what it shares with the other views that go by position.
 
-A view implements its type's interface with the gate in the way. It has none of the plain type's state, so a
-method that it lacks fails and cannot leak. Counts and positions include hidden items.
+A view implements its type's interface with the gate in the way. It inherits no method that reads items, so
+one that it lacks fails and cannot leak. Counts and positions include hidden items.
 """
 
 from __future__ import annotations
