@@ -9,9 +9,11 @@ import io
 import os
 import sys
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 SOURCE = Path("sidecar/gdpruler")
 
@@ -41,15 +43,34 @@ def extensions(files: list[str]) -> list[Extension]:
         with contextlib.redirect_stdout(output):
             modules: list[Extension] = mypycify(
                 files,
-                opt_level=os.environ.get("GDPRULER_OPT_LEVEL", "2"),
+                opt_level="2",
                 debug_level="0",
                 group_name="gdpruler.compiled",
+                multi_file=True,  # the C compiler takes several times as long for one large file
             )
     finally:
         print(output.getvalue(), end="")
     if "warning:" in output.getvalue():
         sys.exit("mypyc has warned, so the compiled form might not behave like the source")
+    for module in modules:
+        module.include_dirs.append("build/gdpruler")  # mypyc puts the headers there, but does not look there
     return modules
+
+
+class ParallelBuild(build_ext):
+    """Compiles an extension's C files on all cores. Setuptools would take one after the other."""
+
+    def build_extensions(self) -> None:
+        compile_in_turn = self.compiler.compile
+
+        def compile_in_parallel(sources: list[str], **options: object) -> list[str]:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                results = pool.map(lambda source: compile_in_turn([source], **options), sources)
+                return [each for objects in results for each in objects]
+
+        self.compiler.compile = compile_in_parallel
+        self.parallel = True
+        super().build_extensions()
 
 
 def main() -> None:
@@ -62,7 +83,8 @@ def main() -> None:
         wanted = project["project"]["dependencies"] + project["project"]["optional-dependencies"]["compile"]
         setup(setup_requires=wanted)
         sys.exit("GDPRULER_COMPILE=1 needs the packages of the extra `compile`")
-    setup(ext_modules=extensions(compiled_files(project["tool"]["gdpruler"]["compile"])))
+    files = compiled_files(project["tool"]["gdpruler"]["compile"])
+    setup(ext_modules=extensions(files), cmdclass={"build_ext": ParallelBuild})
 
 
 main()

@@ -15,7 +15,7 @@ from collections.abc import Container, Iterator
 from itertools import count, islice
 from typing import Any, Final, TypeVar
 
-import msgpack
+import msgspec
 
 from gdpruler.datatypes.nodes import Node, node_from
 from gdpruler.datatypes.undo import Step, UndoLog
@@ -32,8 +32,10 @@ _NODE_OVERHEAD_BYTES: Final = 520
 _LEAF_ITEM_OVERHEAD_BYTES: Final = 52
 _BRANCH_ITEM_OVERHEAD_BYTES: Final = 100
 
-_pack: Final = msgpack.Packer().pack
-_unpack: Final = msgpack.unpackb
+# Packing is the largest cost of a write to a large collection. msgspec gives the same bytes as msgpack,
+# in about half the time.
+_pack: Final = msgspec.msgpack.Encoder().encode
+_unpack: Final = msgspec.msgpack.Decoder().decode
 # Each run counts from a random number, so that it repeats no id of an earlier run.
 _part_ids: Final = count(secrets.randbits(62))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, Final
 
-import msgpack
+import msgspec
 
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.consumer_groups import ID_BYTES, LAST_ID, UNKNOWN, ConsumerGroup, ConsumerGroups
@@ -17,7 +17,8 @@ from gdpruler.datatypes.tree import Tree
 from gdpruler.datatypes.undo import Step
 
 LAST_SEQUENCE: Final = (1 << 64) - 1
-_pack: Final = msgpack.Packer().pack
+_pack: Final = msgspec.msgpack.Encoder().encode
+_unpack: Final = msgspec.msgpack.Decoder().decode
 
 # An id, and the names and values of the fields in turn.
 StreamEntry = tuple[int, list[bytes]]
@@ -37,7 +38,7 @@ def id_of(packed: bytes) -> int:
 
 
 def fields_of(packed: bytes) -> list[bytes]:
-    fields: list[bytes] = msgpack.unpackb(packed[ID_BYTES:])
+    fields: list[bytes] = _unpack(packed[ID_BYTES:])
     return fields
 
 
