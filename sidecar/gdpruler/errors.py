@@ -26,6 +26,12 @@ class AuthenticationError(GdprulerError):
         super().__init__(message)
 
 
+class SignedOut(AuthenticationError):
+    """The credential of an open connection has expired, or has been revoked."""
+
+    code = "NOAUTH"
+
+
 class Denied(GdprulerError):
     """The policy refuses the request."""
 

@@ -55,9 +55,11 @@ def test_no_client_has_seen_what_a_crash_then_loses(tmp_path, setup, victim):
         requests = [["eval", script, 0], ["get", "count"], ["llen", "list"]] * 3
         with ThreadPoolExecutor(len(requests)) as pool:
             working = [pool.submit(work, store, request) for request in requests]
-            eventually(lambda: max(seen) > 200)
-            (store if victim == "enforcer" else redis).kill()
-            is_over.set()
+            try:
+                eventually(lambda: max(seen) > 200)
+                (store if victim == "enforcer" else redis).kill()
+            finally:
+                is_over.set()
         assert [each.result() for each in working] == [None] * len(requests)
         (store if victim == "enforcer" else redis).start()
         with store.wire("app") as wire:
@@ -91,8 +93,10 @@ def test_a_crash_loses_no_acknowledged_entry_or_xack_and_what_is_pending_can_be_
             wire("xgroup", "create", "jobs", "g", 0, "mkstream")
         with ThreadPoolExecutor(4) as pool:
             working = [pool.submit(work, step) for step in (produce, consume) * 2]
-            eventually(lambda: len(acked) > 200)
-            store.kill()
+            try:
+                eventually(lambda: len(acked) > 200)
+            finally:
+                store.kill()  # nothing else ends the workers
         assert [each.result() for each in working] == [None] * 4
         with store.start().wire("app") as wire:
             assert {id_ for id_, _ in plain(wire("xrange", "jobs", "-", "+"))} >= added

@@ -30,6 +30,9 @@ class _Reading:
         self.expects_ack = True
         self.keys: list[bytes] = []
         self.ids: list[bytes] = []
+        self._read_options(arguments)
+
+    def _read_options(self, arguments: list[bytes]) -> None:
         is_grouped = name_of(arguments) == "xreadgroup"
         words = arguments[1:]
         while not self.keys:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Final, NamedTuple
 
-from gdpruler.errors import AuthenticationError, Denied, Unavailable
+from gdpruler.errors import Denied, SignedOut, Unavailable
 from gdpruler.monitor.callers import Caller, Credential, is_same_entity
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import Recorder
@@ -35,10 +35,6 @@ class SessionSettings(NamedTuple):
     db: int
     acting_for: bytes | None
     declared: frozenset[str] | None
-
-
-class SignedOut(AuthenticationError):
-    code = "NOAUTH"
 
 
 class Session:

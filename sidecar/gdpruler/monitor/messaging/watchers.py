@@ -125,7 +125,7 @@ class Watchers:
         try:
             while self.ready:
                 place = next(iter(self.ready))
-                self._serve_key(place)
+                self._is_loading = self._serve_key(place) is Wakeup.LOADING
                 if self._is_loading:
                     return
                 del self.ready[place]
@@ -137,12 +137,13 @@ class Watchers:
         self._is_loading = False
         self.serve()
 
-    def _serve_key(self, place: Place) -> None:
+    def _serve_key(self, place: Place) -> Wakeup:
+        """Give a key's blocked clients an attempt in turn, and return what the last of them said."""
         for client in list(self.blocked.get(place, {})):
             wakeup = client.attempt()
-            self._is_loading = wakeup is Wakeup.LOADING
             if wakeup is not Wakeup.NEXT:
-                return
+                return wakeup
+        return Wakeup.NEXT
 
     def _drop_interest_if_idle(self) -> None:
         if not (self.watching or self.blocked):
