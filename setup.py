@@ -54,6 +54,8 @@ def extensions(files: list[str]) -> list[Extension]:
         sys.exit("mypyc has warned, so the compiled form might not behave like the source")
     for module in modules:
         module.include_dirs.append("build/gdpruler")  # mypyc puts the headers there, but does not look there
+        if sys.platform == "linux":
+            module.extra_compile_args.append("-fno-plt")  # nearly every statement calls into libpython
     return modules
 
 

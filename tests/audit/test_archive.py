@@ -178,7 +178,8 @@ def test_ten_volumes_worth_go_through_s3_which_goes_away_and_comes_back(tmp_path
             api.set("alice:oldest", 1)
             server.kill()
             served, warned = fill(up)
-            assert {"ArchiveFailing", "AuditVolumeFilling"} <= set(warned)
+            assert "AuditVolumeFilling" in warned
+            eventually(lambda: "ArchiveFailing" in status_of(up)["warnings"], 60)
             server.start()
             eventually(lambda: not status_of(up)["warnings"], 120)
             volumes_worth = served

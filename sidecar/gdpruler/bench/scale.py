@@ -43,7 +43,7 @@ class Scale:
 FULL = Scale()
 SHORT = replace(FULL, name="short", many_keys=30_000, clients=(16,), round_seconds=0.15)
 # For `--against`: the full sizes, with more rounds, since both sides of a ratio are noisy.
-COMPARISON = replace(FULL, name="comparison", clients=(16,), rounds=5, round_seconds=0.25, pause_rounds=1)
+COMPARISON = replace(FULL, name="comparison", clients=(16,), rounds=5, round_seconds=0.25, pause_rounds=3)
 QUICK = Scale(
     name="quick",
     keys=5000,

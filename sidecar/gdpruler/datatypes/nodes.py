@@ -6,6 +6,8 @@ from bisect import bisect_right
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
+from mypy_extensions import mypyc_attr
+
 # A commit seals every node on the way to a changed item, so nodes are small. A node of any size can be read,
 # so these are no part of the stored format. They are not `Final`, since tests make them tiny.
 LEAF_ITEMS = 48
@@ -13,6 +15,7 @@ LEAF_BYTES = 4 << 10
 FANOUT = 48
 
 
+@mypyc_attr(acyclic=True)
 class Node:
     """A leaf or a branch.
 

@@ -16,6 +16,8 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, Final
 from zlib import crc32
 
+from mypy_extensions import mypyc_attr
+
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.consumer_groups import ID_BYTES
 from gdpruler.datatypes.hashes import PlainHash
@@ -50,6 +52,7 @@ REMOVAL_EVENTS: Final = {
 }
 
 
+@mypyc_attr(acyclic=True)
 class Row:
     """One item, whatever the type of its collection."""
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from gdpruler.storage.record import Record
 
 # What it costs to send one key, counted in bytes of values.
 _KEY_COST: Final = 512
 
 
+@mypyc_attr(acyclic=True)
 class Replacement:
     """A record that a commit writes or deletes. If the commit fails, the engine has one of two versions."""
 

@@ -15,6 +15,8 @@ import asyncio
 from functools import partial
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from gdpruler.bugs import log_bug
 from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.parts import NotLoaded
@@ -43,6 +45,7 @@ class _WaitingRequest:
         self.retry = retry
 
 
+@mypyc_attr(acyclic=True)
 class _Fetch:
     """One key of the engine that a trip reads, and the requests that want it."""
 

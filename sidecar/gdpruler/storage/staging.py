@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.tagged import Tagged
 from gdpruler.storage.clock import VERSION_LEAD, Clock
@@ -25,6 +27,7 @@ from gdpruler.storage.working_set import WorkingSet
 _REMEMBERED_GROUPS: Final = 10_000
 
 
+@mypyc_attr(acyclic=True)
 class StagedWrite:
     """What the index is to learn about one written record."""
 
@@ -39,6 +42,7 @@ class StagedWrite:
         self.new_metadata: NewMetadata | None = None  # None if only the value has changed
 
 
+@mypyc_attr(acyclic=True)
 class PartChanges:
     """The ids of the parts that a collection has gained and lost."""
 
@@ -49,6 +53,7 @@ class PartChanges:
         self.dropped = dropped
 
 
+@mypyc_attr(acyclic=True)
 class NewMetadata:
     """The metadata of a record that is new, or of which more than the value has changed."""
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Final
 
+from mypy_extensions import mypyc_attr
+
 from gdpruler.commands.spec import DELETE, READ, WRITE, Command
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.execution.transaction import Savepoint
@@ -15,6 +17,7 @@ Place = bytes | tuple[int, bytes]
 _CHANGES: Final = WRITE | DELETE
 
 
+@mypyc_attr(acyclic=True, free_list_len=1)
 class Grant:
     """A key's record, and the rights on it that the authorizer has allowed."""
 
@@ -25,6 +28,7 @@ class Grant:
         self.rights = rights
 
 
+@mypyc_attr(acyclic=True, free_list_len=1)
 class Invocation:
     __slots__ = ("caller", "command", "db", "grants", "operation", "pinning", "savepoint")
 

@@ -23,6 +23,8 @@ from __future__ import annotations
 import secrets
 from random import Random
 
+from mypy_extensions import mypyc_attr
+
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.tagged import Tagged
 from gdpruler.datatypes.undo import UndoLog
@@ -40,6 +42,7 @@ from gdpruler.storage.misses import IndexIncomplete, ItemsNotReady
 from gdpruler.storage.record import SMALL_VALUE_BYTES, Record, SavedMetadata, SavedValue
 
 
+@mypyc_attr(acyclic=True, free_list_len=1)
 class Savepoint:
     """A position in a transaction, to which it can be rolled back."""
 

@@ -1,5 +1,6 @@
 """The engine's keys: a hash tag for the client key's own cluster slot, then a keyed hash of the name."""
 
+import struct
 from binascii import crc_hqx
 from functools import cache
 from hashlib import blake2b
@@ -14,6 +15,7 @@ TAG_BYTES: Final = 4
 ADDRESS_BYTES: Final = TAG_BYTES + 16
 PART_ADDRESS_BYTES: Final = ADDRESS_BYTES + 8
 PSEUDONYM_BYTES: Final = 12
+_pack_part_id: Final = struct.Struct(">Q").pack
 _BRACE: Final = 0x7B  # "{": looking for a number in bytes is quicker than looking for bytes
 
 
@@ -49,7 +51,7 @@ def is_ours(key: bytes) -> bool:
 
 
 def part_address(address: bytes, part_id: int) -> bytes:
-    return address + part_id.to_bytes(8)
+    return address + _pack_part_id(part_id)
 
 
 class Addresses:

@@ -29,6 +29,7 @@ _LENGTH_BYTES: Final = 4  # of the sealed metadata, before a value in the clear
 _PREFIX: Final = struct.Struct(">BBH12s")
 _HEAD: Final = struct.Struct(">16sQ")
 _pack_head: Final = _HEAD.pack
+_pack_version: Final = struct.Struct(">Q").pack
 _CACHED_SUBKEYS: Final = 4096
 _SALVAGED_BYTES: Final = 1 << 16
 
@@ -92,7 +93,7 @@ class Sealer:
 
     def open_version(self, address: bytes, version: int, blob: bytes | None) -> bytes:
         """Open a blob that must be this very version, so that an older one cannot be put in its place."""
-        if blob is None or len(blob) < HEAD_BYTES or version_of(blob) != version:
+        if blob is None or blob[PREFIX_BYTES:HEAD_BYTES] != _pack_version(version):
             raise damaged()
         return self.open(address, blob)
 
