@@ -90,21 +90,29 @@ spec:
                 - from
                 properties:
                   from:
-                    description: Where the owner's id is found. With `none`, the keys are no person's.
+                    description: Where the owner's id is found. `value` reads any serialisation. With `none`, the
+                      keys are no person's.
                     type: string
                     enum:
                     - key
                     - json
                     - hashField
+                    - value
                     - writer
                     - none
                   path:
-                    description: 'A JSON pointer into the value, or with `from: hashField` into the field.'
+                    description: 'A JSON pointer into the value or the field. With `from: value` its steps may be
+                      globs, and `**` stands for any number of steps.'
                     type: string
                     minLength: 1
                     maxLength: 1024
                   field:
-                    description: 'With `from: hashField`, the field of the hash.'
+                    description: The field of the hash, or of the stream's entry.
+                    type: string
+                    minLength: 1
+                    maxLength: 1024
+                  pattern:
+                    description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
                     type: string
                     minLength: 1
                     maxLength: 1024
@@ -115,11 +123,215 @@ spec:
                     - int
                     - uuid
                     - email
+                  when:
+                    description: 'With `from: value`, the source applies only to documents that meet this.'
+                    type: object
+                    required:
+                    - path
+                    - in
+                    properties:
+                      path:
+                        description: A JSON pointer into the same document. Its steps may be globs.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      in:
+                        description: The values that it may have there.
+                        type: array
+                        minItems: 1
+                        maxItems: 1024
+                        items:
+                          type: string
+                          maxLength: 1024
+                  otherwise:
+                    description: 'With `from: value`, further sources. They are tried in order if this one names
+                      nobody.'
+                    type: array
+                    maxItems: 64
+                    items:
+                      type: object
+                      required:
+                      - from
+                      properties:
+                        from:
+                          description: Where the id is found.
+                          type: string
+                          enum:
+                          - json
+                          - hashField
+                          - value
+                        path:
+                          description: 'A JSON pointer into the value or the field. With `from: value` its steps
+                            may be globs, and `**` stands for any number of steps.'
+                          type: string
+                          minLength: 1
+                          maxLength: 1024
+                        field:
+                          description: The field of the hash, or of the stream's entry.
+                          type: string
+                          minLength: 1
+                          maxLength: 1024
+                        pattern:
+                          description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
+                          type: string
+                          minLength: 1
+                          maxLength: 1024
+                        format:
+                          description: The shape of the id. It is then compared in its canonical form.
+                          type: string
+                          enum:
+                          - int
+                          - uuid
+                          - email
+                        when:
+                          description: 'With `from: value`, the source applies only to documents that meet this.'
+                          type: object
+                          required:
+                          - path
+                          - in
+                          properties:
+                            path:
+                              description: A JSON pointer into the same document. Its steps may be globs.
+                              type: string
+                              minLength: 1
+                              maxLength: 1024
+                            in:
+                              description: The values that it may have there.
+                              type: array
+                              minItems: 1
+                              maxItems: 1024
+                              items:
+                                type: string
+                                maxLength: 1024
                 x-kubernetes-validations:
-                - rule: self.from == 'hashField' || has(self.path) == (self.from == 'json')
-                  message: 'from: json needs a path, and path needs from: json or hashField'
-                - rule: has(self.field) == (self.from == 'hashField')
-                  message: 'from: hashField needs a field, and field needs from: hashField'
+                - rule: self.from in ['hashField', 'value'] || has(self.path) == (self.from == 'json')
+                  message: 'from: json needs a path, and path needs from: json or hashField or value'
+                - rule: self.from == 'value' || has(self.field) == (self.from == 'hashField')
+                  message: 'from: hashField needs a field, and field needs from: hashField or value'
+                - rule: self.from == 'value' || !(has(self.pattern) || has(self.when) || has(self.otherwise))
+                  message: 'pattern, when and otherwise need from: value'
+              coOwners:
+                description: How the further people are found whom a record is about. Every match counts.
+                type: array
+                maxItems: 64
+                items:
+                  type: object
+                  required:
+                  - from
+                  properties:
+                    from:
+                      description: Co-owners are named in the value.
+                      type: string
+                      enum:
+                      - value
+                    path:
+                      description: 'A JSON pointer into the value or the field. With `from: value` its steps may
+                        be globs, and `**` stands for any number of steps.'
+                      type: string
+                      minLength: 1
+                      maxLength: 1024
+                    field:
+                      description: The field of the hash, or of the stream's entry.
+                      type: string
+                      minLength: 1
+                      maxLength: 1024
+                    pattern:
+                      description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
+                      type: string
+                      minLength: 1
+                      maxLength: 1024
+                    format:
+                      description: The shape of the id. It is then compared in its canonical form.
+                      type: string
+                      enum:
+                      - int
+                      - uuid
+                      - email
+                    when:
+                      description: 'With `from: value`, the source applies only to documents that meet this.'
+                      type: object
+                      required:
+                      - path
+                      - in
+                      properties:
+                        path:
+                          description: A JSON pointer into the same document. Its steps may be globs.
+                          type: string
+                          minLength: 1
+                          maxLength: 1024
+                        in:
+                          description: The values that it may have there.
+                          type: array
+                          minItems: 1
+                          maxItems: 1024
+                          items:
+                            type: string
+                            maxLength: 1024
+                    otherwise:
+                      description: 'With `from: value`, further sources. They are tried in order if this one names
+                        nobody.'
+                      type: array
+                      maxItems: 64
+                      items:
+                        type: object
+                        required:
+                        - from
+                        properties:
+                          from:
+                            description: Co-owners are named in the value.
+                            type: string
+                            enum:
+                            - value
+                          path:
+                            description: 'A JSON pointer into the value or the field. With `from: value` its steps
+                              may be globs, and `**` stands for any number of steps.'
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          field:
+                            description: The field of the hash, or of the stream's entry.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          pattern:
+                            description: A glob with one {owner}, for what is found. Omitted, all of that is the
+                              id.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          format:
+                            description: The shape of the id. It is then compared in its canonical form.
+                            type: string
+                            enum:
+                            - int
+                            - uuid
+                            - email
+                          when:
+                            description: 'With `from: value`, the source applies only to documents that meet this.'
+                            type: object
+                            required:
+                            - path
+                            - in
+                            properties:
+                              path:
+                                description: A JSON pointer into the same document. Its steps may be globs.
+                                type: string
+                                minLength: 1
+                                maxLength: 1024
+                              in:
+                                description: The values that it may have there.
+                                type: array
+                                minItems: 1
+                                maxItems: 1024
+                                items:
+                                  type: string
+                                  maxLength: 1024
+                    onErasure:
+                      description: 'Whether such a co-owner''s erasure deletes the record. Default: Delete.'
+                      type: string
+                      enum:
+                      - Delete
+                      - Keep
               purposes:
                 description: The most that these records may be used for.
                 type: array
@@ -223,6 +435,31 @@ spec:
               secretKeys:
                 description: 'The key names are secrets: no log, report or console page shows them. Default: false.'
                 type: boolean
+              secretFields:
+                description: Globs for the names of fields whose values no export shows, besides the usual names
+                  of passwords, tokens and second factors. `[]` turns those off too, and `["*"]` covers whole values.
+                type: array
+                maxItems: 256
+                items:
+                  type: string
+                  minLength: 1
+                  maxLength: 1024
+              identifiers:
+                description: Globs for the names of fields, such as an address, whose values the search for their
+                  owner looks for.
+                type: array
+                maxItems: 256
+                items:
+                  type: string
+                  minLength: 1
+                  maxLength: 1024
+              scores:
+                description: 'With Position the sorted sets are geo sets, and exports show coordinates. Default:
+                  Number.'
+                type: string
+                enum:
+                - Number
+                - Position
               items:
                 description: Gives each member, field, element or entry of a collection its own owner and age.
                 type: object
@@ -235,24 +472,28 @@ spec:
                     properties:
                       from:
                         description: '`name` is the member, field name or element. `json` looks into the element,
-                          member or hash value. `field` is for the entries of streams.'
+                          member or hash value, and `value` does so in any serialisation. `field` is for the entries
+                          of streams, and `score` for sorted sets.'
                         type: string
                         enum:
                         - name
                         - json
                         - field
-                      pattern:
-                        description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
-                        type: string
-                        minLength: 1
-                        maxLength: 1024
+                        - value
+                        - score
                       path:
-                        description: A JSON pointer into the item, or into its field.
+                        description: 'A JSON pointer into the value or the field. With `from: value` its steps may
+                          be globs, and `**` stands for any number of steps.'
                         type: string
                         minLength: 1
                         maxLength: 1024
                       field:
-                        description: 'With `from: field`, the field of the entry.'
+                        description: The field of the hash, or of the stream's entry.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      pattern:
+                        description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -263,10 +504,99 @@ spec:
                         - int
                         - uuid
                         - email
+                      when:
+                        description: 'With `from: value`, the source applies only to documents that meet this.'
+                        type: object
+                        required:
+                        - path
+                        - in
+                        properties:
+                          path:
+                            description: A JSON pointer into the same document. Its steps may be globs.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          in:
+                            description: The values that it may have there.
+                            type: array
+                            minItems: 1
+                            maxItems: 1024
+                            items:
+                              type: string
+                              maxLength: 1024
+                      otherwise:
+                        description: 'With `from: value`, further sources. They are tried in order if this one names
+                          nobody.'
+                        type: array
+                        maxItems: 64
+                        items:
+                          type: object
+                          required:
+                          - from
+                          properties:
+                            from:
+                              description: '`name` is the member, field name or element. `json` looks into the element,
+                                member or hash value, and `value` does so in any serialisation. `field` is for the
+                                entries of streams, and `score` for sorted sets.'
+                              type: string
+                              enum:
+                              - name
+                              - json
+                              - field
+                              - value
+                              - score
+                            path:
+                              description: 'A JSON pointer into the value or the field. With `from: value` its steps
+                                may be globs, and `**` stands for any number of steps.'
+                              type: string
+                              minLength: 1
+                              maxLength: 1024
+                            field:
+                              description: The field of the hash, or of the stream's entry.
+                              type: string
+                              minLength: 1
+                              maxLength: 1024
+                            pattern:
+                              description: A glob with one {owner}, for what is found. Omitted, all of that is the
+                                id.
+                              type: string
+                              minLength: 1
+                              maxLength: 1024
+                            format:
+                              description: The shape of the id. It is then compared in its canonical form.
+                              type: string
+                              enum:
+                              - int
+                              - uuid
+                              - email
+                            when:
+                              description: 'With `from: value`, the source applies only to documents that meet this.'
+                              type: object
+                              required:
+                              - path
+                              - in
+                              properties:
+                                path:
+                                  description: A JSON pointer into the same document. Its steps may be globs.
+                                  type: string
+                                  minLength: 1
+                                  maxLength: 1024
+                                in:
+                                  description: The values that it may have there.
+                                  type: array
+                                  minItems: 1
+                                  maxItems: 1024
+                                  items:
+                                    type: string
+                                    maxLength: 1024
                   retention:
                     description: How long an item is kept after its own last write.
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+                  joint:
+                    description: 'Each item also belongs to the key''s owner, who may read, export and remove it.
+                      Default: false.'
+                    type: boolean
               hold:
                 description: 'Art. 17(3): an erasure spares these records until their retention ends.'
                 type: object

@@ -20,6 +20,11 @@ PINS_BYTES = 48 << 10
 CONSENT_ITEMS = 4096
 # The ids of one person.
 ALIASES = 256
+CO_OWNERS = 256
+# The terms that a search may be given, those that it may have in all, and the length of each.
+GIVEN_TERMS = 256
+SEARCH_TERMS = 1024
+TERM_BYTES = 1024
 NAME_BYTES = 253
 # All the purposes or processors that one request names.
 LIST_BYTES = 48 << 10

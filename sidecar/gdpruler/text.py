@@ -1,4 +1,20 @@
-"""Wording that the command line and the console's pages share."""
+"""Wording and text that the protocols, the command line and the console's pages share."""
+
+import json
+import re
+
+# Halves of a character, and what would act on a terminal or reorder the text around it.
+_UNSAFE = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def readable_json(document: object, indent: int | None = None) -> str:
+    """Return JSON in which each script stands as itself, and not as escapes such as `\\u041b`."""
+    text = json.dumps(document, indent=indent, ensure_ascii=False)
+    return text if text.isascii() and "\x7f" not in text else _UNSAFE.sub(_escape, text)
+
+
+def _escape(found: re.Match[str]) -> str:
+    return f"\\u{ord(found[0]):04x}"
 
 
 def counted(count: int, noun: str, plural: str = "", *, group_digits: bool = False) -> str:

@@ -5,10 +5,10 @@ import uuid
 
 import pytest
 
+from gdpruler.documents.vocabulary import Vocabulary
 from gdpruler.resources.patterns import KeyPattern
 from gdpruler.transfer import key_patterns, people
 from gdpruler.transfer.key_patterns import SampledKey, Shapes
-from gdpruler.transfer.vocabulary import Vocabulary
 
 
 def shapes_of(keys, *words):

@@ -87,6 +87,10 @@ spec:
                 description: How long new data of that person is refused. Omitted, the store's applies.
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+              search:
+                description: 'Search the whole store first, so that the receipt says if mentions remain. Default:
+                  false.'
+                type: boolean
           status:
             description: Written by the operator.
             type: object
@@ -166,6 +170,23 @@ spec:
                       description: When the last of them goes.
                       type: string
                       nullable: true
+              keptForOthers:
+                description: How many records name that person, and stay for other people.
+                type: integer
+              search:
+                description: What the search found, if one was asked for.
+                type: object
+                nullable: true
+                properties:
+                  searched:
+                    description: How many keys were searched.
+                    type: integer
+                  unreadable:
+                    description: How many of them could be searched only as bytes.
+                    type: integer
+                  found:
+                    description: How many of them still mention that person.
+                    type: integer
               caveats:
                 description: Why some of the person's data may have been missed.
                 type: array

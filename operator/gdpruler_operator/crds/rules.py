@@ -95,12 +95,16 @@ RULES: dict[str, list[tuple[str, str]]] = {
     ],
     "DataPolicy.spec.owner": [
         (
-            "self.from == 'hashField' || has(self.path) == (self.from == 'json')",
-            "from: json needs a path, and path needs from: json or hashField",
+            "self.from in ['hashField', 'value'] || has(self.path) == (self.from == 'json')",
+            "from: json needs a path, and path needs from: json or hashField or value",
         ),
         (
-            "has(self.field) == (self.from == 'hashField')",
-            "from: hashField needs a field, and field needs from: hashField",
+            "self.from == 'value' || has(self.field) == (self.from == 'hashField')",
+            "from: hashField needs a field, and field needs from: hashField or value",
+        ),
+        (
+            "self.from == 'value' || !(has(self.pattern) || has(self.when) || has(self.otherwise))",
+            "pattern, when and otherwise need from: value",
         ),
     ],
     "Backup.spec": [("!has(self.to) || has(self.to.s3)", "on Kubernetes, backups are kept in s3")],

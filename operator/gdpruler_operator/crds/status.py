@@ -89,6 +89,17 @@ OWN: dict[ResourceKind, Body] = {
             items=_field("integer", "How many items it keeps."),
             until=_field("string", "When the last of them goes.", nullable=True),
         ),
+        "keptForOthers": _field("integer", "How many records name that person, and stay for other people."),
+        "search": _field(
+            "object",
+            "What the search found, if one was asked for.",
+            nullable=True,
+            properties={
+                "searched": _field("integer", "How many keys were searched."),
+                "unreadable": _field("integer", "How many of them could be searched only as bytes."),
+                "found": _field("integer", "How many of them still mention that person."),
+            },
+        ),
         "caveats": _field(
             "array", "Why some of the person's data may have been missed.", items={"type": "string"}
         ),

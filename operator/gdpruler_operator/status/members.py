@@ -11,7 +11,7 @@ from gdpruler_operator.status.conditions import Readiness, readiness_of
 PROGRESS_DEADLINE_SECONDS = 30
 IN_FORCE = Readiness("Ready", "InForce", "every enforcer has confirmed this generation")
 # A receipt of an earlier release has only the first.
-_CLAIMS = ("erased", "erasedItems", "held", "caveats")
+_CLAIMS = ("erased", "erasedItems", "held", "keptForOthers", "caveats", "search")
 _BACKUP_FIELDS = ("time", "records", "bytes", "shards", "generations", "location")
 
 
@@ -85,6 +85,8 @@ def _summary(receipt: Body) -> str:
         "items erased": receipt.get("erasedItems"),
         "records held": sum(hold["records"] for hold in held),
         "items held": sum(hold["items"] for hold in held),
+        "records kept for others": receipt.get("keptForOthers"),
+        "keys with mentions": (receipt.get("search") or {}).get("found"),
         "caveats": ", ".join(receipt.get("caveats", ())),
     }
     stated = [f"{name}: {value}" for name, value in further.items() if value]

@@ -1,6 +1,5 @@
 """Printing results. Stored text never reaches a terminal as control codes."""
 
-import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -10,7 +9,7 @@ import typer
 
 from gdpruler.errors import CommandError
 from gdpruler.files import write_atomically
-from gdpruler.text import escape_unprintable
+from gdpruler.text import escape_unprintable, readable_json
 
 SINCE = "A date or time such as 2026-12-22 14:30, in UTC unless it names a zone, or an age such as 72h."
 UNTIL = "The same, for the end. A date includes that whole day."
@@ -52,7 +51,7 @@ def printable(value: object) -> str:
 
 
 def print_json(document: object) -> None:
-    typer.echo(json.dumps(document, indent=2))
+    typer.echo(readable_json(document, indent=2))
 
 
 def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""`export`, `erase`, `consent`, `alias` and `unalias`: answering a data subject's request."""
+"""`export`, `erase`, `search`, `consent`, `alias` and `unalias`: answering a data subject's request."""
 
 import json
 import sys
@@ -23,10 +23,19 @@ from gdpruler.client import Aliases
 from gdpruler.client.calls import Verb
 from gdpruler.errors import CommandError
 from gdpruler.http.pages import render_document, words
+from gdpruler.text import readable_json
 
 Owner = Annotated[str, typer.Argument(help="The owner's id.")]
 Exact = Annotated[
     bool, typer.Option("--exact", help="Go on with an unknown id that is similar to a known one.")
+]
+SearchFirst = Annotated[
+    bool,
+    typer.Option("--search", help="Search the whole store first, and say if mentions of the person remain."),
+]
+SearchTerms = Annotated[
+    list[str] | None,
+    typer.Option("--term", help="A further text to search for, such as an address. Repeatable."),
 ]
 # What an empty field of a consent means, where that is not "none".
 _INHERITED = ("purposes", "share", "retention")
@@ -44,12 +53,14 @@ def export(
     output: OutputOption = None,
     to: Annotated[str | None, typer.Option(help="Copy the whole store to this redis:// URL instead.")] = None,
     exact: Exact = False,
+    search: SearchFirst = False,
+    terms: SearchTerms = None,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
     """Export all of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
-    if to is not None and not (owner or form or output or exact):
+    if to is not None and not (owner or form or output or exact or search or terms):
         # Imported late: it loads the manifests' models, which no other request needs.
         from gdpruler.cli.transfer import export_to
 
@@ -60,8 +71,8 @@ def export(
     is_page = chosen_format(form, as_json, output) == "html"
     require_writable(output)
     with connection.connect() as client:
-        document = client.export(owner, exact=exact)
-    deliver(render_document("export", document) if is_page else json.dumps(document, indent=2), output)
+        document = client.export(owner, exact=exact, search=search, terms=terms or ())
+    deliver(render_document("export", document) if is_page else readable_json(document, indent=2), output)
     if output:
         amount = words.amount(len(document["records"]), len(document.get("items", ())))
         typer.echo(f"wrote {amount} to {output}", err=True)
@@ -81,6 +92,8 @@ def erase(
         ),
     ] = None,
     exact: Exact = False,
+    search: SearchFirst = False,
+    terms: SearchTerms = None,
     output: OutputOption = None,
     as_json: JsonOption = False,
     *,
@@ -91,7 +104,7 @@ def erase(
     with connection.connect() as client:
         if sys.stdin.isatty() and not yes:
             typer.confirm(f"Erase all data of {printable(owner)}? It cannot be undone", abort=True, err=True)
-        receipt = client.erase(owner, block=block, exact=exact)
+        receipt = client.erase(owner, block=block, exact=exact, search=search, terms=terms or ())
     # Printed first, so that a full disk does not lose the only copy.
     if not as_json:
         typer.echo(f"erased {words.erased(receipt)}; the receipt:", err=True)
@@ -99,6 +112,27 @@ def erase(
     _tell("note", words.receipt_notes(receipt))
     if output:
         deliver(json.dumps(receipt, indent=2), output)
+
+
+@with_connection_options
+def search(
+    owner: Owner, terms: SearchTerms = None, as_json: JsonOption = False, *, connection: ConnectionOptions
+) -> None:
+    """Look through the whole store for mentions of a person that an erasure would leave."""
+    with connection.connect() as client:
+        result = client.search(owner, terms or ())
+    if as_json:
+        print_json(result)
+    elif result["findings"]:
+        rows = [
+            (each["policy"], each["db"], each["key"], each["term"], each["otherPerson"])
+            for each in result["findings"]
+        ]
+        print_table(rows, ("POLICY", "DB", "KEY", "TERM", "ANOTHER PERSON'S"))
+    _tell("note", [words.search_summary(result), *words.search_notes(result)])
+    if len(result["findings"]) < result["found"]:
+        counts = [f"{row['found']:,} under {row['policy'] or 'no policy'}" for row in result["byPolicy"]]
+        _tell("note", [f"only some keys are listed. In all there are {', '.join(counts)}"])
 
 
 @with_connection_options
@@ -172,5 +206,5 @@ def _print_aliases(linked: Aliases, as_json: bool) -> None:
 
 
 def register(app: typer.Typer) -> None:
-    for command in (export, erase, consent, alias, unalias):
+    for command in (export, erase, search, consent, alias, unalias):
         app.command()(command)

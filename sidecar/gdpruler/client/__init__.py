@@ -6,7 +6,16 @@ through redis-py, and may use only `attestation` and `errors`. The names exporte
 
 from gdpruler.client.asynchronous import AsyncClient
 from gdpruler.client.queries import Pins, Where
-from gdpruler.client.results import Aliases, Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import (
+    Aliases,
+    Consent,
+    Explanation,
+    Export,
+    LogEntry,
+    Metadata,
+    Receipt,
+    SearchResult,
+)
 from gdpruler.client.synchronous import Client
 from gdpruler.errors import (
     AuthenticationError,
@@ -33,6 +42,7 @@ __all__ = [
     "Metadata",
     "Pins",
     "Receipt",
+    "SearchResult",
     "Unavailable",
     "Where",
 ]

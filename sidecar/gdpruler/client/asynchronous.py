@@ -13,7 +13,16 @@ from gdpruler.client import calls
 from gdpruler.client.base import ClientBase
 from gdpruler.client.connection import translating_errors
 from gdpruler.client.queries import Data, Names, Pins, When, Where
-from gdpruler.client.results import Aliases, Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import (
+    Aliases,
+    Consent,
+    Explanation,
+    Export,
+    LogEntry,
+    Metadata,
+    Receipt,
+    SearchResult,
+)
 
 T = TypeVar("T")
 
@@ -110,15 +119,27 @@ class AsyncClient(ClientBase[Redis]):
         """The consent in force, after the change if one is given."""
         return await self._run(calls.consent(owner, verb, items))
 
-    async def export(self, owner: Data, *, exact: bool = False) -> Export:
+    async def search(self, owner: Data, terms: calls.Ids = ()) -> SearchResult:
+        """Look through the whole store for mentions of a person that their erasure would leave."""
+        return await self._run(calls.search(owner, terms))
+
+    async def export(
+        self, owner: Data, *, exact: bool = False, search: bool = False, terms: calls.Ids = ()
+    ) -> Export:
         """An unknown id that is similar to a known one is an error, unless `exact`."""
-        return await self._run(calls.export(owner, exact))
+        return await self._run(calls.export(owner, exact, search, terms))
 
     async def erase(
-        self, owner: Data, *, block: timedelta | str | None = None, exact: bool = False
+        self,
+        owner: Data,
+        *,
+        block: timedelta | str | None = None,
+        exact: bool = False,
+        search: bool = False,
+        terms: calls.Ids = (),
     ) -> Receipt:
         """`block` is how long new data is refused: "0" for not at all, None for the store's default."""
-        return await self._run(calls.erase(owner, block, exact))
+        return await self._run(calls.erase(owner, block, exact, search, terms))
 
     async def alias(self, owner: Data, ids: calls.Ids = ()) -> Aliases:
         """The person's further ids, after these are linked."""

@@ -18,7 +18,16 @@ from gdpruler.client.queries import (
     call,
     comparison,
 )
-from gdpruler.client.results import Aliases, Consent, Explanation, Export, LogEntry, Metadata, Receipt
+from gdpruler.client.results import (
+    Aliases,
+    Consent,
+    Explanation,
+    Export,
+    LogEntry,
+    Metadata,
+    Receipt,
+    SearchResult,
+)
 from gdpruler.errors import CommandError
 
 T = TypeVar("T")
@@ -125,13 +134,29 @@ def explain(
     return document("GDPR.EXPLAIN", key, entity, *as_list(purposes), *named)
 
 
-def export(owner: Data, exact: bool) -> ClientCall[Export]:
-    return document("GDPR.EXPORT", owner, *(["EXACT"] if exact else []))
+def _terms(terms: Ids) -> list[Data]:
+    return [word for term in _each(terms) for word in ("TERM", term)]
 
 
-def erase(owner: Data, block: timedelta | str | None, exact: bool) -> ClientCall[Receipt]:
+def _options(exact: bool, search: bool, terms: Ids) -> list[Data]:
+    """Return the last words of an export or an erasure. Terms ask for a search by themselves."""
+    given = _terms(terms)
+    return [*(["SEARCH", *given] if search or given else []), *(["EXACT"] if exact else [])]
+
+
+def search(owner: Data, terms: Ids) -> ClientCall[SearchResult]:
+    return document("GDPR.SEARCH", owner, *_terms(terms))
+
+
+def export(owner: Data, exact: bool, search: bool, terms: Ids) -> ClientCall[Export]:
+    return document("GDPR.EXPORT", owner, *_options(exact, search, terms))
+
+
+def erase(
+    owner: Data, block: timedelta | str | None, exact: bool, search: bool, terms: Ids
+) -> ClientCall[Receipt]:
     blocking = [] if block is None else ["BLOCK", as_time(block)]
-    return document("GDPR.ERASE", owner, *blocking, *(["EXACT"] if exact else []))
+    return document("GDPR.ERASE", owner, *blocking, *_options(exact, search, terms))
 
 
 def _each(ids: Ids) -> list[Data]:

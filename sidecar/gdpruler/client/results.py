@@ -27,6 +27,8 @@ class MetadataResult(TypedDict):
     legalBasis: str | None
     held: HoldResult | None
     reattributed: NotRequired[bool]
+    coOwners: NotRequired[list[str]]
+    shared: NotRequired[bool]
     type: NotRequired[str]
 
 
@@ -104,16 +106,18 @@ class RecordResult(TypedDict):
     value: Any
     valueEncoding: NotRequired[Literal["base64"]]
     error: NotRequired[str]
-    withheld: NotRequired[Literal["reattributed"]]
+    decoded: NotRequired[Any]
+    withheld: NotRequired[Literal["reattributed", "secret", "too_complex"]]
+    leftOut: NotRequired[int]
     metadata: MetadataResult
 
 
 class ItemResult(RecordResult):
     """`name` is a hash's field. `value` is that field's value, a member or an element."""
 
-    name: NotRequired[str]
+    name: NotRequired[str | None]
     nameEncoding: NotRequired[Literal["base64"]]
-    score: NotRequired[float | str]
+    score: NotRequired[float | str | None]
 
 
 class Recipient(TypedDict):
@@ -130,11 +134,57 @@ class Recipient(TypedDict):
 Unlogged = TypedDict("Unlogged", {"from": str | None, "until": str | None, "reason": str})
 
 
+Caveat = Literal[
+    "nothing_found",
+    "similar_id",
+    "unattributed",
+    "damaged",
+    "mentions_remain",
+    "not_all_readable",
+    "weak_terms",
+]
+
+
+class SearchCounts(TypedDict):
+    """Each is a number of keys."""
+
+    searched: int
+    unreadable: int
+    found: int
+
+
+class SearchFinding(TypedDict):
+    """`otherPerson` says that the term stands in another person's record or item."""
+
+    policy: str | None
+    key: str
+    keyEncoding: NotRequired[Literal["base64"]]
+    db: int
+    term: str
+    otherPerson: bool
+
+
+class FoundUnderPolicy(TypedDict):
+    policy: str | None
+    found: int
+
+
+class SearchResult(SearchCounts):
+    """`findings` has some keys of each DataPolicy, and `byPolicy` counts them all."""
+
+    owner: str
+    caveats: list[Caveat]
+    byPolicy: list[FoundUnderPolicy]
+    findings: list[SearchFinding]
+
+
 class Export(TypedDict):
     format: int
     store: str
     owner: str
     time: str
+    caveats: list[Caveat]
+    search: SearchCounts | None
     records: list[RecordResult]
     items: list[ItemResult]
     aliases: list[str]
@@ -158,7 +208,7 @@ class Spared(TypedDict):
 
 
 class Receipt(TypedDict):
-    """One from before holds and items lacks the fields that are not required."""
+    """One from an earlier release lacks some of the fields that are not required."""
 
     format: int
     id: str
@@ -167,7 +217,9 @@ class Receipt(TypedDict):
     erased: int
     erasedItems: NotRequired[int]
     held: NotRequired[list[Spared]]
-    caveats: NotRequired[list[Literal["nothing_found", "similar_id", "unattributed", "damaged"]]]
+    keptForOthers: NotRequired[int]
+    caveats: NotRequired[list[Caveat]]
+    search: NotRequired[SearchCounts | None]
     aliases: NotRequired[int]
     blockedUntil: NotRequired[str | None]
     ownerPseudonym: str

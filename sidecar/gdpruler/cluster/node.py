@@ -47,6 +47,7 @@ from gdpruler.monitor.rights.eraser import Eraser
 from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory
 from gdpruler.monitor.rights.lookup import KnownIds
+from gdpruler.monitor.rights.searcher import Searcher
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, references
 from gdpruler.storage.ledger.watermarks import Progress
@@ -78,7 +79,7 @@ class ClusterNode:
         self._installer = installer
         # The ledger that we catch up with may say something else than our manifests.
         self._must_declare = True
-        self._awaited_upgrade = True  # when the manifests were last declared
+        self._declared_in_format = 1  # the store's, when the manifests were last declared
         self._tasks: list[asyncio.Task[None]] = []
 
         state = ClusterState(health, lambda: store.keyring.current, ledger.file.path.parent)
@@ -148,6 +149,7 @@ class ClusterNode:
         exporter: Exporter,
         known_ids: KnownIds,
         inventory: Inventory,
+        searcher: Searcher,
         authorizer: Authorizer,
         sign_in: SignIn,
     ) -> ClusterRights:
@@ -156,6 +158,7 @@ class ClusterNode:
             exporter,
             known_ids,
             inventory,
+            searcher,
             self._store.catalog,
             self._health,
             authorizer,
@@ -224,11 +227,11 @@ class ClusterNode:
 
     async def _declare_again(self) -> None:
         """Enter our manifests again: an enforcer that lagged may have entered what they have undone."""
-        awaits_upgrade = self._health.awaits_upgrade
-        is_due = self._must_declare or self._awaited_upgrade != awaits_upgrade
+        store_format = self._health.store_format
+        is_due = self._must_declare or self._declared_in_format != store_format
         if is_due and not self.state.outage:
             self._must_declare = False
-            self._awaited_upgrade = awaits_upgrade
+            self._declared_in_format = store_format
             await self._installer.declare_again()
 
     def _adopt(self, event: Event) -> None:

@@ -14,14 +14,11 @@ from typing import Any
 from gdpruler.cluster.engine import EngineSnapshot
 from gdpruler.cluster.settings import Membership
 from gdpruler.cluster.topology import Member, Topology
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import ITEMS_FORMAT, NEWEST_FORMAT, Health
 from gdpruler.polling import poll_until
 
 # Some conditions come true with time alone.
 _RECHECK_SECONDS = 0.1
-# What an enforcer understands of records, ledger and calls.
-# 2 adds items, streams, aliases, legal holds, blocks and backups.
-FORMAT = 2
 
 # What an enforcer tells the others of itself. The first release sends neither `format` nor `storeFormat`.
 Announcement = dict[str, Any]
@@ -50,7 +47,7 @@ class ClusterState:
         self._folder = folder
         self._waiters: set[asyncio.Future[None]] = set()
         health.fail("cluster", "it has not joined the cluster yet")
-        health.set_awaits_upgrade(True)
+        health.set_store_format(1)
 
     def start(self, host: str, port: int) -> None:
         """Take the address that clients are told, and load what is remembered of the membership."""
@@ -117,7 +114,7 @@ class ClusterState:
         return {
             "address": self._address,
             "generation": self._key_generation(),
-            "format": FORMAT,
+            "format": NEWEST_FORMAT,
             "storeFormat": self.membership.store_format,
         }
 
@@ -135,13 +132,13 @@ class ClusterState:
         own = self._key_generation()
         return any(self.key_generation_of(member) > own for member in self.topology.members.values())
 
-    def is_upgraded(self, member: Member) -> bool:
+    def is_of_first_release(self, member: Member) -> bool:
         if member.id == self.topology.me.id:
-            return True
+            return False
         announcement = self._announcements.get(member.id)
         if announcement is None:
-            return self.membership.store_format >= FORMAT
-        return _is_current(announcement)
+            return self.membership.store_format < ITEMS_FORMAT
+        return _format_of(announcement) < ITEMS_FORMAT
 
     def address_of(self, member: Member) -> tuple[str, int] | None:
         """Return where clients reach the member's enforcer, if it has said so."""
@@ -153,29 +150,31 @@ class ClusterState:
         host, port = announcement["address"]
         return host, port
 
-    def _awaits_upgrade(self) -> bool:
-        """Return whether some enforcer may be of an earlier release.
+    def _store_format(self) -> int:
+        """Return the newest format that every enforcer is known to understand.
 
-        Once all have been seen to be upgraded, that is remembered, so a member that is away delays nothing.
+        What all have been seen to understand is remembered, so a member that is away delays nothing.
         """
+        if not self.membership.has_joined:
+            return 1
         others = self.topology.members.keys() - {self.topology.me.id}
         heard = [self._announcements[name] for name in others if name in self._announcements]
-        if not self.membership.has_joined or not all(map(_is_current, heard)):
-            return True
-        if self.membership.store_format >= FORMAT:
-            return False
-        has_heard_all = len(heard) == len(others)
-        if has_heard_all or any(each["storeFormat"] >= FORMAT for each in heard):
-            self._remember(replace(self.membership, store_format=FORMAT))
-            return False
-        return True
+        of_all_heard = min([NEWEST_FORMAT, *map(_format_of, heard)])
+        if len(heard) == len(others):
+            known = of_all_heard
+        else:
+            remembered = [self.membership.store_format, *(each.get("storeFormat", 1) for each in heard)]
+            known = min(of_all_heard, max(remembered))
+        if known > self.membership.store_format:
+            self._remember(replace(self.membership, store_format=known))
+        return known
 
     # Health, and waiting for news.
 
     def update_health(self) -> None:
         """Tell the monitor whether it may serve, and wake all who wait for news."""
         health = self._health
-        health.set_awaits_upgrade(self._awaits_upgrade())
+        health.set_store_format(self._store_format())
         missing = "".join(f"; {cause}" for cause in self.missing)
         if not self.membership.has_joined:
             health.fail("cluster", f"it has not joined the cluster yet{missing}")
@@ -205,5 +204,5 @@ class ClusterState:
         return await poll_until(condition, seconds, self.wait)
 
 
-def _is_current(announcement: Announcement) -> bool:
-    return bool(announcement.get("format", 1) >= FORMAT)
+def _format_of(announcement: Announcement) -> int:
+    return int(announcement.get("format", 1))

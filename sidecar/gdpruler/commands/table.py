@@ -374,6 +374,7 @@ _GROUPS = {
         _row("gdpr.purpose", -1),
         _row("gdpr.query", 2),
         _row("gdpr.report", -2),
+        _row("gdpr.search", -2),
         _row("gdpr.status", -1),
         _row("gdpr.transfer", -2),
         _row("gdpr.unalias", -2),

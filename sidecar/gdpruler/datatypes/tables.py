@@ -100,7 +100,7 @@ class Table:
         """Return a copy, since a later command of the transaction may change the table under a reply."""
         if self.tree is None:
             return self.small.copy()
-        return _entries(self.tree.slice(0, self.tree.count))
+        return entries_in(self.tree.slice(0, self.tree.count))
 
     def entries_at(self, indexes: list[int]) -> list[tuple[bytes, bytes]]:
         if self.tree is None:
@@ -124,7 +124,7 @@ class Table:
             stop = _rank(tree, following)
         if stop == tree.count:
             following = 0
-        return following, _entries(tree.slice(start, stop))
+        return following, entries_in(tree.slice(start, stop))
 
     def header(self) -> object:
         return self.small if self.tree is None else self.tree.root.fields()
@@ -133,7 +133,7 @@ class Table:
         return [] if self.tree is None else [self.tree]
 
 
-def _entries(items: list[bytes]) -> dict[bytes, bytes]:
+def entries_in(items: list[bytes]) -> dict[bytes, bytes]:
     return dict(map(_entry, items))
 
 

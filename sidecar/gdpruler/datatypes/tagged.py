@@ -201,15 +201,15 @@ class TaggedTable(Tagged):
 
     def get(self, name: bytes) -> Row | None:
         stored = self.table.get(name)
-        return None if stored is None else self._row(name, stored)
+        return None if stored is None else self.row_from(name, stored)
 
     def at(self, indexes: list[int]) -> list[Row]:
         """Return the rows at those positions of the table."""
-        return [self._row(name, stored) for name, stored in self.table.entries_at(indexes)]
+        return [self.row_from(name, stored) for name, stored in self.table.entries_at(indexes)]
 
     def scan(self, cursor: int, count: int) -> tuple[int, list[Row]]:
         following, entries = self.table.scan(cursor, count)
-        return following, [self._row(name, stored) for name, stored in entries.items()]
+        return following, [self.row_from(name, stored) for name, stored in entries.items()]
 
     def add(self, name: bytes, value: Any, tag: bytes) -> Row:
         text: bytes = value
@@ -219,7 +219,7 @@ class TaggedTable(Tagged):
     def remove(self, rows: list[Row]) -> None:
         gathered(map(self.table.pop, [row.name for row in rows]))
 
-    def _row(self, name: bytes, stored: bytes) -> Row:
+    def row_from(self, name: bytes, stored: bytes) -> Row:
         end = _tag_end(stored, 0)
         return Row(crc32(name), name, stored[end:], stored[:end])
 
@@ -258,7 +258,7 @@ class TaggedSortedSet(TaggedTable):
     def remove(self, rows: list[Row]) -> None:
         gathered(map(self.members.remove, [row.name for row in rows]))
 
-    def _row(self, name: bytes, stored: bytes) -> Row:
+    def row_from(self, name: bytes, stored: bytes) -> Row:
         return Row(crc32(name), name, score_of(stored), stored[SCORE_BYTES:])
 
 
@@ -274,11 +274,15 @@ class TaggedSequence(Tagged):
         self._head_bytes = head_bytes
 
     def slice(self, start: int, stop: int) -> list[Row]:
+        return self.rows_from(self._sequence.slice(start, stop), start)
+
+    def rows_from(self, items: list[bytes], start: int) -> list[Row]:
+        """Return the rows of stored items, the first of which is at position `start`."""
         head = self._head_bytes
         tag_at = head + _LOCATOR_BYTES
         rows = []
         position = start
-        for stored in self._sequence.slice(start, stop):
+        for stored in items:
             end = _tag_end(stored, tag_at)
             name = stored[:head] + stored[end:] if head else stored[end:]
             rows.append(Row(int.from_bytes(stored[head:tag_at]), name, position, stored[tag_at:end]))

@@ -82,7 +82,11 @@ paths:
     get:
       operationId: export
       summary: All of an owner's data, consent and recipients (Art. 15, 20)
-      parameters: [{$ref: "#/components/parameters/format"}, {$ref: "#/components/parameters/exact"}]
+      parameters:
+        - $ref: "#/components/parameters/format"
+        - $ref: "#/components/parameters/exact"
+        - $ref: "#/components/parameters/search"
+        - $ref: "#/components/parameters/term"
       responses:
         "200":
           description: The export.
@@ -125,10 +129,31 @@ paths:
           description: How long to refuse new data, or 0. By default the store's `erasure.blockFor`.
           schema: {type: string}
         - $ref: "#/components/parameters/exact"
+        - $ref: "#/components/parameters/search"
+        - $ref: "#/components/parameters/term"
       responses:
         "200":
           description: A signed receipt.
           content: {application/json: {schema: {$ref: "#/components/schemas/Receipt"}}}
+        default: *problem
+  /v1/owners/{id}/search:
+    parameters: *owned
+    post:
+      operationId: search
+      summary: Look through the whole store for mentions of a person that an erasure would leave
+      parameters: [{$ref: "#/components/parameters/term"}]
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [terms]
+              additionalProperties: false
+              properties: {terms: {type: array, items: {type: string}}}
+      responses:
+        "200":
+          description: What was found. It has no value.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Search"}}}
         default: *problem
   /v1/owners/{id}/aliases:
     parameters: *owned
@@ -306,6 +331,8 @@ components:
     basic: {type: http, scheme: basic, description: "name:token, or name+purpose:token. An OIDC token of staff needs the name."}
     certificate: {type: mutualTLS, description: A certificate for the entity's registered public key.}
   parameters:
+    search: {name: search, in: query, description: Search the whole store first., schema: {type: boolean}}
+    term: {name: term, in: query, description: A further term to search for., schema: {type: array, items: {type: string}}}
     key: {name: key, in: path, required: true, description: Percent-encoded bytes., schema: {type: string}}
     id: {name: id, in: path, required: true, description: The owner's id., schema: {type: string}}
     purpose: {name: purpose, in: query, description: "Declared purposes, joined by commas.", schema: {type: string}}
@@ -364,6 +391,8 @@ components:
           description: The hold that covers it. `erased` says that it has outlasted an erasure.
           properties: {reason: &text {type: string}, purposes: *names, erased: *flag}
         reattributed: {const: true, description: Present while a changed manifest's new owner is not final.}
+        coOwners: *names
+        shared: {const: true, description: Present in an export if the record is about other people too.}
         type: *text
     Record:
       type: object
@@ -375,7 +404,9 @@ components:
         value: {description: "A string, an object for a hash, or an array for a list, set or sorted set."}
         valueEncoding: *encoding
         error: {const: integrity}
-        withheld: &withheld {const: reattributed, description: Why the value is null.}
+        decoded: &decoded {description: "The value as a person reads it, where that says more than `value`."}
+        withheld: &withheld {enum: [reattributed, secret, too_complex], description: Why the value is null.}
+        leftOut: {type: integer, description: How many of its items are other people's alone.}
         metadata: {$ref: "#/components/schemas/Metadata"}
     Item:
       type: object
@@ -384,12 +415,13 @@ components:
         keyEncoding: *encoding
         db: *count
         type: *text
-        name: {type: string, description: A hash's field.}
+        name: {type: [string, "null"], description: A hash's field.}
         nameEncoding: *encoding
         value: {type: [string, "null"], description: "The field's value, the member or the element."}
         valueEncoding: *encoding
-        score: {type: [number, string], description: In a sorted set. Infinities are strings.}
+        score: {type: [number, string, "null"], description: In a sorted set. Infinities are strings.}
         error: {const: integrity}
+        decoded: *decoded
         withheld: *withheld
         metadata: {$ref: "#/components/schemas/Metadata"}
     Aliases:
@@ -429,6 +461,12 @@ components:
         store: *text
         owner: *text
         time: *time
+        caveats: &caveats
+          type: array
+          items: {enum: [nothing_found, similar_id, unattributed, damaged, mentions_remain, not_all_readable, weak_terms]}
+        search: &searched
+          type: [object, "null"]
+          properties: {searched: *count, unreadable: *count, found: *count}
         records: {type: array, items: {$ref: "#/components/schemas/Record"}}
         items: {type: array, items: {$ref: "#/components/schemas/Item"}}
         aliases: *names
@@ -439,6 +477,20 @@ components:
         contacts: {type: object, description: "controller, representative and dataProtectionOfficer."}
         dataCategories: *names
         transfers: {type: array, items: {type: object, description: "country, recipient and safeguards."}}
+    Search:
+      type: object
+      properties:
+        owner: *text
+        searched: *count
+        unreadable: *count
+        found: *count
+        caveats: *caveats
+        byPolicy: {type: array, items: {type: object, properties: {policy: *maybe, found: *count}}}
+        findings:
+          type: array
+          items:
+            type: object
+            properties: {policy: *maybe, key: *text, keyEncoding: *text, db: *count, term: *text, otherPerson: *flag}
     Unlogged:
       type: object
       description: A period in which reads may be missing from the log. Null is an open end.
@@ -459,7 +511,9 @@ components:
         erased: *count
         erasedItems: *count
         held: {type: array, items: {$ref: "#/components/schemas/Spared"}}
-        caveats: {type: array, items: {enum: [nothing_found, similar_id, unattributed, damaged]}}
+        keptForOthers: {type: integer, description: How many records name the person and stay for other people.}
+        caveats: *caveats
+        search: *searched
         aliases: {type: integer, description: How many further ids it covered.}
         blockedUntil: *end
         ownerPseudonym: *text

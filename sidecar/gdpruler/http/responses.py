@@ -1,7 +1,6 @@
 """Errors as statuses, and large results as a stream."""
 
 import asyncio
-import json
 import logging
 import traceback
 from collections.abc import AsyncIterator, Mapping
@@ -11,6 +10,7 @@ from aiohttp import web
 
 from gdpruler.errors import AuthenticationError, Denied, GdprulerError, IntegrityError, Unavailable
 from gdpruler.http.requests import Refusal
+from gdpruler.text import readable_json
 
 # Until this much is ready nothing is sent, so that most failures still get their own status.
 BUFFER_BYTES = 1 << 20
@@ -60,11 +60,11 @@ async def stream(
     """`fields`, with the pages as one JSON list under `name`."""
 
     async def chunks() -> AsyncIterator[bytes]:
-        yield json.dumps({**fields, name: []})[:-2].encode()
+        yield readable_json({**fields, name: []})[:-2].encode()
         separator = b""
         async for page in pages:
             if page:
-                yield separator + json.dumps(page)[1:-1].encode()
+                yield separator + readable_json(page)[1:-1].encode()
                 separator = b", "
         yield b"]}"
 

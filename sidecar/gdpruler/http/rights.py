@@ -12,17 +12,20 @@ from gdpruler.http.interfaces import AUDIT, DESK, RIGHTS
 from gdpruler.http.requests import (
     LOG_PARAMETERS,
     SMALL_BODY_BYTES,
+    Parameters,
     Refusal,
     json_object,
     path_bytes,
     read_body,
     signed_in,
 )
-from gdpruler.monitor.monitor import Desk, Session, parse_change
+from gdpruler.monitor.monitor import Desk, PersonSearch, Session, parse_change
+from gdpruler.text import readable_json
 
 routes = web.RouteTableDef()
 PAGE_ENTRIES = 1000
 MOST_PAGE_ENTRIES = 10_000
+_OPTION_IN_BODY = re.compile(rb'"(block|exact|search|terms?)"\s*:|(^|&)(block|exact|search|term)=')
 _OWNER = "/v1/owners/{id:[^/]+}"
 
 
@@ -30,10 +33,34 @@ def _owner(request: web.Request) -> bytes:
     return path_bytes(request, to_end=False)
 
 
+def _terms(given: Parameters) -> list[bytes]:
+    return [term.encode(errors="surrogateescape") for term in given.all("term")]
+
+
+def _search_first(given: Parameters) -> PersonSearch | None:
+    if given.flag("search"):
+        return PersonSearch(_terms(given))
+    if given.all("term"):
+        raise CommandError("term goes only with search=true")
+    return None
+
+
+@routes.post(f"{_OWNER}/search")
+async def search_for_person(request: web.Request) -> web.Response:
+    """The terms may be in the body, which keeps them out of the logs of proxies."""
+    session, given = await signed_in(request, "term")
+    body = await read_body(request, SMALL_BODY_BYTES)
+    terms = _terms(given) + (_texts(body, "terms", "ann@example.org") if body else [])
+    search = PersonSearch(terms, reports_keys=True)
+    result = await request.app[RIGHTS].search(session, _owner(request), search)
+    return web.json_response(result, dumps=readable_json)
+
+
 @routes.get(f"{_OWNER}/export", allow_head=False)
 async def export(request: web.Request) -> web.StreamResponse:
-    session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact")
-    make = partial(request.app[RIGHTS].export, session, _owner(request), given.flag("exact"))
+    session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact", "search", "term")
+    rights = request.app[RIGHTS]
+    make = partial(rights.export, session, _owner(request), given.flag("exact"), _search_first(given))
     return await as_document(request, given, "export", make)
 
 
@@ -59,22 +86,31 @@ async def change_consent(request: web.Request) -> web.Response:
 
 @routes.post(f"{_OWNER}/erasure")
 async def erasure(request: web.Request) -> web.Response:
-    session, given = await signed_in(request, "block", "exact")
-    if re.search(rb'"(block|exact)"\s*:|(^|&)(block|exact)=', await read_body(request, SMALL_BODY_BYTES)):
-        raise CommandError("block and exact go in the URL, as in ?block=1h&exact=true")
-    owner = _owner(request)
-    receipt = await request.app[RIGHTS].erase(session, owner, given.text("block"), given.flag("exact"))
+    session, given = await signed_in(request, "block", "exact", "search", "term")
+    if _OPTION_IN_BODY.search(await read_body(request, SMALL_BODY_BYTES)):
+        raise CommandError("search, term, block and exact go in the URL, as in ?block=1h&exact=true")
+    receipt = await request.app[RIGHTS].erase(
+        session, _owner(request), given.text("block"), given.flag("exact"), _search_first(given)
+    )
     return web.json_response(receipt)
 
 
-def _ids(body: bytes) -> list[bytes]:
-    ids = json_object(body, "ids").get("ids")
-    if not (ids and isinstance(ids, list) and all(isinstance(each, str) for each in ids)):
-        raise CommandError('expected a body like {"ids": ["device-81"]}, with at least one id')
+def _texts(body: bytes, name: str, example: str) -> list[bytes]:
+    """Return the list of texts that is a body's only field."""
+    texts = json_object(body, name).get(name)
+    if not (isinstance(texts, list) and all(isinstance(each, str) for each in texts)):
+        raise CommandError(f'expected a body like {{"{name}": ["{example}"]}}')
     try:
-        return [each.encode() for each in ids]
+        return [each.encode() for each in texts]
     except UnicodeEncodeError:
-        raise CommandError("an id is not valid Unicode") from None
+        raise CommandError(f"one of the {name} is not valid Unicode") from None
+
+
+def _ids(body: bytes) -> list[bytes]:
+    ids = _texts(body, "ids", "device-81")
+    if not ids:
+        raise CommandError('expected a body like {"ids": ["device-81"]}, with at least one id')
+    return ids
 
 
 @routes.get(f"{_OWNER}/aliases", allow_head=False)

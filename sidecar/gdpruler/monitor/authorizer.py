@@ -3,6 +3,7 @@
 A plain "allow" is remembered on the caller, under all that it depends on: the record's terms, the operation,
 the rights, the database, and whether the record is the caller's own. Terms never change, so new consent or a
 new DataPolicy is a new question. A denial, and an answer that depends on the time, are never remembered.
+Nor is an answer on data about several people, for which the rules are asked once for each of their `stakes`.
 """
 
 from __future__ import annotations
@@ -15,12 +16,15 @@ from gdpruler.commands.spec import DELETE, READ, WRITE
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.monitor.callers import CACHED, Caller
 from gdpruler.monitor.recorder import ALLOWED, Recorder
+from gdpruler.monitor.stakes import Stake, stakes_in
 from gdpruler.policy import rules
 from gdpruler.policy.decider import Decider
-from gdpruler.policy.decision import Decision
-from gdpruler.policy.terms import terms_of
+from gdpruler.policy.decision import Decision, first_denial
+from gdpruler.policy.facts import Principal
+from gdpruler.policy.terms import Terms, terms_of
 from gdpruler.storage.catalog import Catalog
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.shared import Shared
 from gdpruler.storage.record import Record
 
 # Further rights, as bits beside those of commands.
@@ -54,6 +58,10 @@ def _permissions(rights: int) -> list[str]:
     if rights & WRITE and not rights & (CREATED | MISSING):
         rights |= OVERWRITE
     return [permission for right, permission in _PERMISSION_OF_RIGHT.items() if rights & right]
+
+
+def _only_reads(rights: int) -> bool:
+    return not rights & ~(READ | READ_METADATA)
 
 
 class Authorizer:
@@ -106,11 +114,68 @@ class Authorizer:
 
     def decide(self, caller: Caller, rights: int, record: Record | Entry, now: int) -> Decision:
         """Return the first denial in the order of reasons, or what Audit mode waived. It logs nothing."""
+        subject = record.subject
+        if isinstance(subject, Shared):
+            stakes = stakes_in(caller, record, subject, only_reads=_only_reads(rights))
+            return self.decide_stakes(caller, rights, record, stakes, now)
         terms = record.terms
+        principal = subject.id if caller.owns(subject.id, terms) else caller.principal
+        return self._ask_rules(caller, principal, rights, record, subject.id, terms, True, now)
+
+    def decide_stakes(
+        self, caller: Caller, rights: int, record: Record | Entry, stakes: list[Stake], now: int
+    ) -> Decision:
+        """Do as `decide`, for each of these people."""
+        decision = first_denial([self._decide_stake(caller, rights, record, stake, now) for stake in stakes])
+        return decision._replace(reusable=False)
+
+    def require_stakes(
+        self,
+        caller: Caller,
+        operation: str,
+        rights: int,
+        record: Record | Entry,
+        stakes: list[Stake],
+        digest: bytes,
+        now: int,
+    ) -> None:
+        """Do as `require`, for each of these people. A denial is logged for those whom it is due to."""
+        decisions = [self._decide_stake(caller, rights, record, stake, now) for stake in stakes]
+        outcome = first_denial(decisions)
+        reads = bool(rights & READ) and not rights & CREATED
+        for stake, decision in zip(stakes, decisions, strict=True):
+            if outcome.allowed:
+                is_monitored = stake.is_logged and (stake.terms.monitor or bool(caller.details))
+                if not (is_monitored or decision.reason):
+                    continue
+                self._recorder.require_room()
+            elif decision.allowed:
+                continue
+            context = caller.context(operation, decision, stake.terms.policy, record.db, reads)
+            self._recorder.add(context, digest, stake.subject.pseudonym)
+        if not outcome.allowed:
+            raise outcome.denial()
+
+    def _decide_stake(
+        self, caller: Caller, rights: int, record: Record | Entry, stake: Stake, now: int
+    ) -> Decision:
+        owner = stake.subject.id
+        return self._ask_rules(caller, stake.principal, rights, record, owner, stake.terms, stake.ages, now)
+
+    def _ask_rules(
+        self,
+        caller: Caller,
+        principal: Principal,
+        rights: int,
+        record: Record | Entry,
+        owner: Principal,
+        terms: Terms,
+        ages: bool,
+        now: int,
+    ) -> Decision:
+        """Decide for one person's terms. `ages` says that the record is under that person's retention."""
         policy = terms.policy
-        owner = record.subject.id
         requester = caller.requester_under(policy)
-        principal = owner if caller.owns(owner, terms) else caller.principal
         deadline = 0
         if policy is not None and policy.rules:  # only a DataPolicy's own rules can ask for it
             deadline = record.deadline(now)
@@ -119,7 +184,7 @@ class Authorizer:
         is_reusable = True
         for permission in _permissions(rights):
             asked = terms
-            if terms.hold and permission == rules.READ and terms.owner_retention(0):
+            if ages and terms.hold and permission == rules.READ and terms.owner_retention(0):
                 # Once the owner's retention has passed, held data serves the hold's purposes alone.
                 asked = terms.at(record.written or now, now)
                 is_reusable = False
@@ -153,6 +218,11 @@ class Authorizer:
         now: int,
     ) -> Context | None:
         """Ask the rules. Return the context of the log entry that is still to be made, if one is."""
+        subject = record.subject
+        if isinstance(subject, Shared):
+            stakes = stakes_in(caller, record, subject, only_reads=_only_reads(rights))
+            self.require_stakes(caller, operation, rights, record, stakes, digest, now)
+            return None
         decision = self.decide(caller, rights, record, now)
         reads = bool(rights & READ) and not rights & CREATED
         context: Context | None = None

@@ -2,9 +2,14 @@
 
 import math
 from time import monotonic
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from gdpruler.errors import Unavailable
+
+# What an enforcer understands of records, ledger and calls. 1 is the first release's.
+ITEMS_FORMAT: Final = 2  # adds items, streams, aliases, legal holds, blocks and backups
+DOCUMENTS_FORMAT: Final = 3  # adds the sources `value` and `score`, co-owners, joint items and the search
+NEWEST_FORMAT: Final = DOCUMENTS_FORMAT
 
 
 class _Outage(NamedTuple):
@@ -16,7 +21,7 @@ class Health:
     """Each source of outages, such as the engine or a lease, reports under its own name."""
 
     def __init__(self) -> None:
-        self.awaits_upgrade = False  # another enforcer of the store may be of an earlier release
+        self.store_format: int = NEWEST_FORMAT  # the newest that every enforcer of the store understands
         self._outages: dict[str, _Outage] = {}
         self._good_until = -math.inf  # the earliest of them, so that one comparison checks all
         self.fail("start", "the enforcer is starting")
@@ -44,12 +49,17 @@ class Health:
         if not self.is_serving:
             raise Unavailable(self.outage)
 
-    def require_upgraded(self, what: str) -> None:
-        if self.awaits_upgrade:
+    @property
+    def awaits_upgrade(self) -> bool:
+        """Whether another enforcer of the store may be of an earlier release."""
+        return self.store_format < NEWEST_FORMAT
+
+    def require_upgraded(self, what: str, needed_format: int = ITEMS_FORMAT) -> None:
+        if self.store_format < needed_format:
             raise Unavailable(f"{what} must wait until every enforcer of the store is upgraded")
 
-    def set_awaits_upgrade(self, awaits_upgrade: bool) -> None:
-        self.awaits_upgrade = awaits_upgrade
+    def set_store_format(self, store_format: int) -> None:
+        self.store_format = store_format
 
     def fail(self, source: str, reason: str) -> None:
         self.lease(source, -math.inf, reason)

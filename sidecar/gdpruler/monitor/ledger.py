@@ -17,6 +17,7 @@ from gdpruler.errors import Unavailable
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.consent import Consent, as_stored
 from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject
+from gdpruler.storage.index.shared import logged_people
 from gdpruler.storage.ledger.file import Event, Ledger
 from gdpruler.storage.ledger.state import ALIAS, ERASE, IF_FORMATTED, RETENTION
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
@@ -182,8 +183,9 @@ def evict(store: Store, recorder: Recorder, entries: list[Entry]) -> asyncio.Fut
 def _log_removals(store: Store, recorder: Recorder, entries: list[Entry], operation: str) -> None:
     contexts: dict[Group, Context] = {}
     for entry in entries:
-        if entry.terms.monitor:
+        if entry.terms.monitor or entry.terms.consent.is_shared:
             group = entry.group
             if group not in contexts:
                 contexts[group] = recorder.removal_context(group.policy, group.db, operation)
-            recorder.add(contexts[group], store.digest(entry), entry.subject.pseudonym)
+            for pseudonym in logged_people(entry.subject):
+                recorder.add(contexts[group], store.digest(entry), pseudonym)

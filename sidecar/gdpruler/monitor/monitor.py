@@ -27,6 +27,7 @@ from gdpruler.monitor.reporting.summaries import HIDDEN_KEY
 from gdpruler.monitor.rights.consent import parse_change
 from gdpruler.monitor.rights.desk import Desk
 from gdpruler.monitor.rights.requests import Rights
+from gdpruler.monitor.rights.search import PersonSearch
 from gdpruler.storage.acknowledgements import Acknowledgements
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "Listener",
     "LogDurability",
     "Monitor",
+    "PersonSearch",
     "Rights",
     "Scope",
     "Session",

@@ -1,4 +1,4 @@
-"""Remembers when the manifests last changed where a key's owner is taken from.
+"""Remembers when the manifests last changed where a key's people are taken from.
 
 A stored record follows such a change, after a grace that counts from it. Deleting a DataPolicy is no such
 change, even if another one then covers its keys: pruning a resource must not give data to someone else.
@@ -7,16 +7,37 @@ change, even if another one then covers its keys: pruning a resource must not gi
 from __future__ import annotations
 
 import re
+from enum import Enum, auto
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.policy.retention import NEVER, Layout
-from gdpruler.policy.sources import IdSource
 from gdpruler.resources.patterns import KeyPattern
 
-# By key pattern, the source of a record's owner and that of an item's, each as `IdSource.as_stored` gives it.
-Sources = dict[str, list[list[str] | None]]
+# By key pattern, two rules as their `as_stored` gives them, or None for each that the pattern lacks.
+Sources = dict[str, list[list[object] | None]]
+
+
+class Aspect(Enum):
+    """What a rule decides. A ledger entry has the first two in `sources`, and the rest in `sharing`."""
+
+    OWNER = auto()
+    ITEM_OWNERS = auto()
+    CO_OWNERS = auto()
+    JOINT_ITEMS = auto()
+
+
+class AttributionRule(Protocol):
+    def as_stored(self) -> list[object]: ...
+
+
+class _JointItems:
+    def as_stored(self) -> list[object]:
+        return ["joint"]
+
+
+JOINT_ITEMS = _JointItems()
 
 
 class Moment(NamedTuple):
@@ -45,29 +66,34 @@ class _RetiredPattern(NamedTuple):
 class Attribution:
     def __init__(self) -> None:
         self.sources: Sources = {}
+        self.sharing: Sources = {}
         self.last_change = 0
         self._layout: Layout = {}
-        self._in_force: dict[tuple[str, bool], _SourceInForce] = {}  # by pattern, and whether it is for items
+        self._in_force: dict[tuple[str, Aspect], _SourceInForce] = {}  # by pattern
         self._retired: dict[str, _RetiredPattern] = {}
         self._patterns: KeyMap[KeyPattern] | None = None  # of the layout, from their first use
         self.since = lru_cache(maxsize=256)(self._since)
 
-    def change(self, layout: Layout, sources: Sources | None, at: Moment) -> None:
-        """Take in a ledger entry for new manifests. An earlier release's entry has no `sources`."""
+    def change(self, layout: Layout, sources: Sources | None, sharing: Sources, at: Moment) -> None:
+        """Take in a ledger entry for new manifests. The first release's entry has no `sources`."""
         self._retire_patterns(layout, at)
         in_force = {}
         for pattern in layout:
-            of_records, of_items = sources[pattern] if sources is not None else (None, None)
-            for is_for_items, source in ((False, of_records), (True, of_items)):
-                earlier = self._in_force.get((pattern, is_for_items))
+            owners = sources[pattern] if sources is not None else [None, None]
+            for aspect, source in zip(Aspect, owners + sharing.get(pattern, [None, None]), strict=True):
+                earlier = self._in_force.get((pattern, aspect))
                 current = earlier or _SourceInForce(_UNKNOWN_SOURCE, at.version, at)
                 if sources is not None and source != current.source:
                     appeared = current.appeared if current.source is _UNKNOWN_SOURCE else at.version
                     current = _SourceInForce(source, appeared, at)
-                in_force[pattern, is_for_items] = current
+                in_force[pattern, aspect] = current
         if in_force != self._in_force:
             self.last_change = max(self.last_change, at.version)
-        self.sources = {each: [in_force[each, False].source, in_force[each, True].source] for each in layout}
+        self.sources = {
+            pattern: [in_force[pattern, Aspect.OWNER].source, in_force[pattern, Aspect.ITEM_OWNERS].source]
+            for pattern in layout
+        }
+        self.sharing = sharing
         self._in_force = in_force
         self._layout = layout
         self._patterns = None
@@ -80,15 +106,15 @@ class Attribution:
                 pattern = KeyPattern.from_qualified(text)
                 self._retired[text] = _RetiredPattern(pattern, at, policy_was_deleted=policy not in policies)
 
-    def _since(self, key: bytes, source: IdSource, *, of_items: bool = False) -> Moment | None:
-        """Return since when `source` says whose the key is, or None if it took over from a deleted policy."""
+    def _since(self, key: bytes, aspect: Aspect, rule: AttributionRule) -> Moment | None:
+        """Return since when the rule says whose the key is, or None if it took over from a deleted policy."""
         if self._patterns is None:
             self._patterns = KeyMap([(text, KeyPattern.from_qualified(text)) for text in self._layout])
         pattern, _ = self._patterns.match(key)
         if pattern is None:
             return _UNRECORDED
-        in_force = self._in_force[pattern.qualified, of_items]
-        if in_force.source != source.as_stored():
+        in_force = self._in_force[pattern.qualified, aspect]
+        if in_force.source != rule.as_stored():
             return _UNRECORDED
         changed = in_force.changed
         for retired in self._retired.values():

@@ -80,6 +80,9 @@ class Consent:
     blocked_until: int = 0
     # A manifest has lately put this owner in the place of another person.
     contested: bool = False
+    # The data is about other people too, and one of them has restricted it.
+    is_shared: bool = False
+    restricted_for_another: bool = False
     # What counts for data whose ids have a format, if another spelling of this id has made choices too.
     formatted: Consent | None = None
 
@@ -105,6 +108,11 @@ class Consent:
     @property
     def restricted(self) -> bool:
         return self.declared.restricted if self.restricted_by_owner is None else self.restricted_by_owner
+
+    @property
+    def stops_retention(self) -> bool:
+        """Whether someone's restriction says to keep the data."""
+        return self.restricted or self.restricted_for_another
 
     @property
     def retention(self) -> int:
@@ -224,6 +232,17 @@ class Consent:
             contested=contested,
             formatted=formatted,
         )
+
+    def shared_with_others(self, is_restricted: bool) -> Consent:
+        """Return the consent for data that is also about others. `is_restricted` says if one of them is."""
+        formatted = None if self.formatted is None else self.formatted.shared_with_others(is_restricted)
+        return self._with(is_shared=True, restricted_for_another=is_restricted, formatted=formatted)
+
+    def without_block(self) -> Consent:
+        """Return the consent for a write that names the person, but that their erasure is not to stop."""
+        if not (self.was_erased or self.blocked_until):
+            return self
+        return self._with(was_erased=False, blocked_until=0)
 
     def describe(self) -> dict[str, Any]:
         """Return the consent in the form of the replies."""

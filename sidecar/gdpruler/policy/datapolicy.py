@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Final, NamedTuple, final
 
+from gdpruler.policy.co_owners import CoOwnerRule
+from gdpruler.policy.field_names import FieldNames
 from gdpruler.policy.purposes import broadest
 from gdpruler.policy.sources import IdSource
 from gdpruler.resources.durations import parse_duration
@@ -58,6 +60,9 @@ class Policy:
         self.encryption: Final = bool(spec.encryption)
         self.audit_only: Final = spec.mode == "Audit"
         self.secret_keys: Final = spec.secret_keys
+        self.secret_fields: Final = FieldNames.of_secrets(spec.secret_fields)
+        self.identifiers: Final = FieldNames(spec.identifiers)
+        self.has_positions: Final = spec.scores == "Position"
         self.evictable: Final = spec.evictable
         self.rules: Final = [" ".join(text.split()) for text in spec.rules]
         self.hold: Final = _hold_of(resource, self.retention)
@@ -66,16 +71,29 @@ class Policy:
         self.items: Final = items
         self.item_owner: Final = items.owner if items else None
         self.item_retention: Final = items.retention if items else 0
+        self.has_joint_items: Final = spec.items is not None and spec.items.joint
 
         owner = (self.item_owner or IdSource("name")) if of_items else IdSource.of(spec.owner)
         self.owner: Final = owner
-        self.has_owner_in_value: Final = owner.record_type is not None
+        co_owners = None if of_items else _co_owner_rule_of(resource)
+        self.co_owners: Final = co_owners
+        self.has_owner_in_value: Final = owner.reads_records
+        self.has_people_in_value: Final = owner.reads_records or co_owners is not None
+        # A record's owner and co-owners have ids of one kind, so a format of any counts for all.
+        self.formats: Final = _formats_of(owner, co_owners)
+        self.has_id_format: Final = bool(self.formats)
         self.is_nobodys: Final = owner.kind == "none"
         # The same policy as it decides on an item, whose owner has a source of its own.
         self.for_items: Policy = self if of_items else Policy(resource, of_items=True)
 
     def __repr__(self) -> str:
         return f"Policy({self.name!r})"
+
+    @property
+    def reads_documents(self) -> bool:
+        """Whether it finds people in a way that release 0.2.0 does not know."""
+        kinds = self.owner.kinds | self.for_items.owner.kinds
+        return self.co_owners is not None or self.has_joint_items or not kinds.isdisjoint(("value", "score"))
 
     def spelt(self, owner: bytes | str) -> bytes | str:
         """Return the id in its canonical form, if ids have a format here and this one fits it."""
@@ -89,6 +107,20 @@ def _hold_of(resource: DataPolicy, retention: int) -> Hold | None:
     if hold is None:
         return None
     return Hold(resource.metadata.name, tuple(sorted(hold.purposes)), hold.reason, retention)
+
+
+def _co_owner_rule_of(resource: DataPolicy) -> CoOwnerRule | None:
+    spec = resource.spec
+    if not spec.co_owners:
+        return None
+    return CoOwnerRule(resource.metadata.name, spec.co_owners, is_held=spec.hold is not None)
+
+
+def _formats_of(owner: IdSource, co_owners: CoOwnerRule | None) -> frozenset[str]:
+    formats = owner.formats
+    for source in co_owners.sources if co_owners else []:
+        formats |= source.formats
+    return formats
 
 
 def _item_rule_of(resource: DataPolicy) -> ItemRule | None:

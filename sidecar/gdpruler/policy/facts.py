@@ -74,6 +74,7 @@ FACTS: dict[str, Fact] = {
     "unlisted(k)": Fact("purposes", lambda f: f.terms.consent.unlisted),
     "governed(k)": Fact("flag", lambda f: f.terms.policy is not None),
     "restricted(k)": Fact("flag", lambda f: f.terms.consent.restricted),
+    "restrictedForAnother(k)": Fact("flag", lambda f: f.terms.consent.restricted_for_another),
     "contested(k)": Fact("flag", lambda f: f.terms.consent.contested),
     "erased(k)": Fact("flag", lambda f: f.terms.consent.was_erased),
     "blocked(k)": Fact("flag", lambda f: f.now < f.terms.consent.blocked_until),

@@ -35,6 +35,8 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         return "purpose_not_allowed"
     if target is None:
         return "no_policy"
+    if source.has_joint_items != target.has_joint_items and source.item_owner is not None:
+        return "not_owner"  # the key's owner would lose other people's items, or gain them
     if not (target.share <= source.share and target.writers <= source.writers):
         return "not_shared"
     if not covers_all(target.consent_required, source.consent_required):
@@ -46,6 +48,7 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         or (source.monitor and not target.monitor)
         or (source.encryption and not target.encryption)
         or (target.audit_only and not source.audit_only)
+        or not target.secret_fields.includes(source.secret_fields)
         or not set(source.rules) <= set(target.rules)
     )
     return "rule" if is_laxer else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from gdpruler.policy.attribution import Sources
+from gdpruler.policy.attribution import JOINT_ITEMS, Sources
 from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.policy.retention import Layout
@@ -26,6 +26,10 @@ class Policies:
         self.layout: Layout = {}
         # Equal sources find the same owners.
         self.sources: Sources = {}
+        # Likewise for co-owners and joint items. Only the patterns that have either are in it.
+        self.sharing: Sources = {}
+        # The marks of the sources of co-owners whose erasure deletes a record.
+        self.deleting: frozenset[int] = frozenset()
         self.item_terms = {policy.name: (policy.items, policy.hold) for policy in self.by_name.values()}
         self.formats: set[str] = set()
         rows: list[tuple[str, Policy]] = []
@@ -33,13 +37,17 @@ class Policies:
             # A bad rule must refuse the whole policy now, not fail a request later.
             for rule in policy.rules:
                 check_rule(rule)
-            self.formats.add(policy.owner.format)
-            self.formats.add(policy.for_items.owner.format)
+            self.formats |= policy.formats | policy.for_items.formats
+            if policy.co_owners is not None:
+                self.deleting |= policy.co_owners.deleting
             for pattern in policy.patterns:
                 item_source = policy.item_owner.as_stored() if policy.item_owner else None
                 self.layout[pattern.qualified] = [policy.name, policy.retention]
                 self.sources[pattern.qualified] = [policy.owner.as_stored(), item_source]
+                if policy.co_owners is not None or policy.has_joint_items:
+                    self.sharing[pattern.qualified] = _sharing_of(policy)
                 rows.append((pattern.qualified, policy))
+        self.reads_documents = any(policy.reads_documents for policy in self.by_name.values())
         self._keys: KeyMap[Policy] = KeyMap(rows)
         self._holds: list[list[Any]] | None = None
 
@@ -102,6 +110,11 @@ class Policies:
                 elif _outranks_any(pattern, under_hold):
                     rows.append([pattern.qualified, None])
         return rows
+
+
+def _sharing_of(policy: Policy) -> list[list[object] | None]:
+    co_owners = None if policy.co_owners is None else policy.co_owners.as_stored()
+    return [co_owners, JOINT_ITEMS.as_stored() if policy.has_joint_items else None]
 
 
 def _outranks_any(pattern: KeyPattern, others: list[KeyPattern]) -> bool:

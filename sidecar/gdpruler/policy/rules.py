@@ -27,6 +27,7 @@ ERASE: Final = "erase"
 READ_LOG: Final = "read_log"
 ADMINISTER: Final = "administer"
 LINK_ALIASES: Final = "link_aliases"
+SEARCH: Final = "search"
 OVERWRITE: Final = "overwrite"  # a write of a record that exists needs this too
 READ_OWN_ITEMS: Final = "read_own_items"  # an owner's look into a collection that is nobody's
 # Those for which a DataPolicy may have rules of its own.
@@ -40,6 +41,7 @@ PERMISSIONS = (
     READ_LOG,
     ADMINISTER,
     LINK_ALIASES,
+    SEARCH,
 )
 
 # In the order in which they are reported.

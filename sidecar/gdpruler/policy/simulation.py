@@ -87,12 +87,18 @@ class Simulation:
         requester = self._requester(question)
         caller = question.acting_for or identity.owner or identity.name
         decisions = []
-        for owner, terms in self._data(question):
+        data = self._data(question)
+        for owner, terms in data:
             permissions = PERMISSIONS[operation]
             is_shared_collection = owner == NOBODY and terms.policy and terms.policy.item_owner
             if operation == "read" and isinstance(caller, bytes) and is_shared_collection:
                 permissions = [rules.READ_OWN_ITEMS]
             principal = _spelt(caller, terms.policy)
+            is_joint_item = owner != data[0].owner and terms.policy and terms.policy.has_joint_items
+            if is_joint_item and isinstance(caller, bytes) and operation not in ("create", "write"):
+                # The decision on the key says whether the caller is its owner.
+                principal = owner
+                terms = terms.for_another_of_its_people()
             deadline = terms.deadline(self._now, 0, 0)
             for permission in permissions:
                 decisions.append(

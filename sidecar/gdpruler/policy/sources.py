@@ -1,57 +1,116 @@
 """Reads an owner's id from where a DataPolicy says that a record or an item names it.
 
 Each reader returns None if the bytes name nobody. It raises `CommandError` if they may name someone but
-cannot be read, so that a write is refused rather than stored where no erasure would find it. Values are only
-ever read as JSON, and never unpickled.
+cannot be read, so that a write is refused rather than stored where no erasure would find it.
 """
 
 from __future__ import annotations
 
-import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Final, final
 
 from gdpruler import limits
+from gdpruler.documents.budget import OutOfBounds
+from gdpruler.documents.json_format import read_json_with_numbers_as_text
+from gdpruler.documents.model import Malformed, scalar_text, whole_number
+from gdpruler.documents.paths import OpenedValue, PathStep
 from gdpruler.errors import CommandError
 from gdpruler.policy.names import check_owner
 from gdpruler.resources.formats import canonical
-from gdpruler.resources.patterns import KeyPattern
-from gdpruler.resources.specs import ItemOwnerSource, OwnerSource
+from gdpruler.resources.patterns import KeyPattern, compile_glob
+from gdpruler.resources.sources import SourceSpec
 
 # The owner of what is no person's. No entity can have this name.
 NOBODY: Final = ""
+# Where a source has no `field`.
+WHOLE_VALUE: Final = b""
 
-# For each kind of source that looks into a record's value, the Redis type that it reads.
-_RECORD_TYPES: Final = {"json": "string", "hashField": "hash"}
+_READ_RECORDS: Final = ("json", "hashField", "value")
 _OPENING_BRACE: Final = 0x7B
 _OPENING_BRACKET: Final = 0x5B
-_JSON_SPACE: Final = " \t\n\r"
+_GLOB_CHARACTER: Final = re.compile(r"[*?\[\\]")
+
+# Returns a field of a hash or of a stream's entry, or for WHOLE_VALUE a string or an item, or else None.
+FieldReader = Callable[[bytes], bytes | None]
+
+
+@final
+class Contents:
+    """One record or item, as the sources of a DataPolicy look into it. No value of it is read twice."""
+
+    def __init__(
+        self, read_field: FieldReader, name: bytes | None = None, score: float | None = None
+    ) -> None:
+        self.name = name  # an item's member, field name or element
+        self.score = score
+        self._read_field = read_field
+        self._opened: dict[bytes, OpenedValue | None] = {}
+
+    @staticmethod
+    def of_item(name: bytes, value: bytes, score: float | None = None) -> Contents:
+        return Contents({WHOLE_VALUE: value}.get, name, score)
+
+    @staticmethod
+    def of_entry(fields: Sequence[bytes]) -> Contents:
+        """Take a stream's entry, given its names and values in turn."""
+        # Of two fields with one name the later counts, as it does for clients.
+        by_name = dict(zip(fields[::2], fields[1::2], strict=False))
+        by_name.pop(WHOLE_VALUE, None)
+        return Contents(by_name.get)
+
+    def opened(self, field: bytes) -> OpenedValue | None:
+        if field not in self._opened:
+            data = self._read_field(field)
+            self._opened[field] = None if data is None else OpenedValue(data)
+        return self._opened[field]
 
 
 @final
 class IdSource:
-    """A manifest's `owner` or `items.owner`. A field that the manifest leaves out is empty."""
+    """A manifest's `owner`, `items.owner` or one of its `coOwners`. A field that it leaves out is empty."""
 
     def __init__(
-        self, kind: str, path: str = "", field: str = "", pattern: str = "", format: str = ""
+        self,
+        kind: str,
+        path: str = "",
+        field: str = "",
+        pattern: str = "",
+        format: str = "",
+        when_path: str = "",
+        when_in: tuple[str, ...] = (),
+        otherwise: tuple[IdSource, ...] = (),
     ) -> None:
         self.kind: Final = kind
         self.path: Final = path
         self.field: Final = field
         self.pattern: Final = pattern
         self.format: Final = format
+        self.when_path: Final = when_path
+        self.when_in: Final = when_in
+        self.otherwise: Final = otherwise
         self.field_name: Final = field.encode()
-        # The type of the records whose value names their owner, or None if no value does.
-        self.record_type: Final = _RECORD_TYPES.get(kind)
-        self._steps: Final = _steps_of(path)
+        self.reads_records: Final = kind in _READ_RECORDS
+        # Both include those of the sources under `otherwise`.
+        self.kinds: frozenset[str] = frozenset([kind] + [each.kind for each in otherwise])
+        self.formats: frozenset[str] = frozenset([format] + [each.format for each in otherwise]) - {""}
+        self._steps: Final = _steps_of(path, may_be_globs=kind == "value")
+        self._when_steps: Final = _steps_of(when_path, may_be_globs=True)
         self._regex: re.Pattern[bytes] | None = None  # of `pattern`, from its first use
-        self._fields: Final = (kind, path, field, pattern, format)
+        self._fields: tuple[object, ...] = (kind, path, field, pattern, format, when_path, when_in, otherwise)
 
     @staticmethod
-    def of(spec: OwnerSource | ItemOwnerSource) -> IdSource:
-        pattern = spec.pattern if isinstance(spec, ItemOwnerSource) else None
-        return IdSource(spec.from_, spec.path or "", spec.field or "", pattern or "", spec.format or "")
+    def of(spec: SourceSpec) -> IdSource:
+        return IdSource(
+            spec.from_,
+            spec.path or "",
+            spec.field or "",
+            spec.pattern or "",
+            spec.format or "",
+            spec.when.path if spec.when else "",
+            tuple(sorted(spec.when.in_)) if spec.when else (),
+            tuple([IdSource.of(each) for each in spec.fallbacks]),
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, IdSource) and self._fields == other._fields
@@ -62,48 +121,110 @@ class IdSource:
     def __repr__(self) -> str:
         return f"IdSource{self._fields!r}"
 
-    def as_stored(self) -> list[str]:
-        """Return the form that the ledger records, which it compares to notice a change of source."""
-        return list(self._fields)
+    def as_stored(self) -> list[object]:
+        """Return the form that the ledger records, which it compares to notice a change of source.
 
-    def with_path(self, path: str) -> IdSource:
-        return IdSource(self.kind, path, self.field, self.pattern, self.format)
-
-    def with_format(self, format_: str) -> IdSource:
-        return IdSource(self.kind, self.path, self.field, self.pattern, format_)
-
-    def in_value(self, value: bytes) -> bytes | None:
-        """Return the id in a string, or in the value of the source's field."""
-        owner = self._as_id(_at_pointer(value, self._steps) if self.path else value)
-        return None if owner is None else check_owner(owner)
-
-    def in_item(self, name: bytes, value: bytes) -> bytes | None:
-        """Return the id in an item of a hash, a set, a sorted set or a list.
-
-        `name` is the field's name, the member or the element. `value` is the field's value, or else `name`.
+        The first five fields go by position. Later ones go by name, in a sixth that only a source which
+        uses them has. So an unchanged source is still equal to what an earlier release has recorded.
         """
-        if self.kind == "json":
-            return self.in_value(value)
-        if self.kind == "name" and (self.pattern or len(name) <= limits.KEY_BYTES):
-            return self._as_id(name)
-        return None
+        stored: list[object] = [self.kind, self.path, self.field, self.pattern, self.format]
+        named: dict[str, object] = {}
+        if self.when_path:
+            named["when"] = {"path": self.when_path, "in": list(self.when_in)}
+        if self.otherwise:
+            named["otherwise"] = [each.as_stored() for each in self.otherwise]
+        if named:
+            stored.append(named)
+        return stored
 
-    def in_entry(self, fields: Sequence[bytes]) -> bytes | None:
-        """Return the id in a stream's entry, given its names and values in turn."""
-        if self.kind != "field":
-            return None
-        value = b""
-        # Of two fields with one name the later counts, as it does for clients.
-        for position in range(0, len(fields) - 1, 2):
-            if fields[position] == self.field_name:
-                value = fields[position + 1]
-        return self.in_value(value) if value else None
+    def changed(
+        self,
+        *,
+        kind: str | None = None,
+        format: str | None = None,
+        when_in: tuple[str, ...] | None = None,
+        otherwise: tuple[IdSource, ...] | None = None,
+    ) -> IdSource:
+        """Return a source that differs in these fields."""
+        return IdSource(
+            self.kind if kind is None else kind,
+            self.path,
+            self.field,
+            self.pattern,
+            self.format if format is None else format,
+            self.when_path,
+            self.when_in if when_in is None else when_in,
+            self.otherwise if otherwise is None else otherwise,
+        )
+
+    def first_id(self, contents: Contents) -> bytes | None:
+        """Return the owner that a record or an item names."""
+        ids = self._ids(contents, 1)
+        return ids[0] if ids else None
+
+    def all_ids(self, contents: Contents, most: int) -> list[bytes]:
+        """Return up to so many different ids. Those under `otherwise` count only if there is no other."""
+        return self._ids(contents, most)
+
+    def in_name(self, name: bytes) -> bytes | None:
+        """Return the id in a member, a field's name or an element."""
+        return self._as_id(name) if self.pattern or len(name) <= limits.KEY_BYTES else None
 
     def in_example(self, words: Sequence[bytes]) -> bytes | None:
-        """Return the id in an item as someone asks about it: a name and perhaps a value, or a field."""
-        if self.kind == "field":
-            return self.in_entry(words)
-        return self.in_item(words[0], words[-1])
+        """Return the id in an item as someone asks about it: a name, and perhaps a value or a score."""
+        if self.field:
+            return self.first_id(Contents.of_entry(words))
+        has_score = "score" in self.kinds and len(words) > 1 and words[-1].lstrip(b"-").isdigit()
+        if has_score:
+            return self.first_id(Contents.of_item(words[0], words[0], float(words[-1])))
+        return self.first_id(Contents.of_item(words[0], words[-1]))
+
+    def _ids(self, contents: Contents, most: int) -> list[bytes]:
+        if self.kind == "value":
+            ids = self._in_document(contents, most)
+        else:
+            owner = self._in_plain(contents)
+            ids = [] if owner is None else [owner]
+        for fallback in self.otherwise:
+            if not ids:
+                ids = fallback._ids(contents, most)
+        return ids
+
+    def _in_plain(self, contents: Contents) -> bytes | None:
+        """Return the id for the kinds of source that read nothing but text and JSON."""
+        if self.kind == "name":
+            return None if contents.name is None else self.in_name(contents.name)
+        if self.kind == "score":
+            whole = None if contents.score is None else whole_number(contents.score)
+            return None if whole is None else self._as_id(b"%d" % whole)
+        opened = contents.opened(self.field_name)
+        if opened is None:
+            return None
+        owner = self._as_id(_in_json(opened.data, self._steps) if self.path else opened.data)
+        return None if owner is None else check_owner(owner)
+
+    def _in_document(self, contents: Contents, most: int) -> list[bytes]:
+        opened = contents.opened(self.field_name)
+        if opened is None:
+            return []
+        try:
+            if self.when_path and not self._applies_to(opened):
+                return []
+            matches = opened.find(self._steps)
+        except OutOfBounds as error:
+            raise CommandError(f"{error}, so its owner cannot be looked for") from None
+        ids: list[bytes] = []
+        for match in matches:
+            text = None if isinstance(match, bool) else scalar_text(match)
+            owner = None if text is None else self._as_id(_encoded(text))
+            if owner is not None and owner not in ids:
+                ids.append(check_owner(owner))
+                if len(ids) == most:
+                    break
+        return ids
+
+    def _applies_to(self, opened: OpenedValue) -> bool:
+        return any(scalar_text(match) in self.when_in for match in opened.find(self._when_steps))
 
     def _as_id(self, text: bytes) -> bytes | None:
         if self.pattern:
@@ -127,49 +248,43 @@ class IdSource:
         return part if len(part) <= limits.KEY_BYTES else b""
 
 
-def _steps_of(pointer: str) -> list[str]:
-    return [token.replace("~1", "/").replace("~0", "~") for token in pointer.split("/")[1:]]
+def _steps_of(pointer: str, *, may_be_globs: bool) -> list[PathStep]:
+    steps = []
+    for token in pointer.split("/")[1:]:
+        name = token.replace("~1", "/").replace("~0", "~")
+        if not (may_be_globs and _GLOB_CHARACTER.search(name)):
+            steps.append(PathStep(name))
+        elif name == "**":
+            steps.append(PathStep())
+        else:
+            steps.append(PathStep(glob=compile_glob(name.encode())))
+    return steps
 
 
-def _without_zero_fraction(number: str) -> str:
-    digits, _, fraction = number.partition(".")
-    return digits if fraction and not fraction.strip("0") else number
-
-
-# Numbers keep their digits, so that 42, 42.0 and "42" are one owner.
-_DECODER: Final = json.JSONDecoder(parse_int=str, parse_float=_without_zero_fraction)
-
-
-def _parsed(value: bytes) -> object:
-    """Return the JSON document that the bytes are, or None if they are none."""
-    text = value.decode("utf-8", "surrogateescape").strip(_JSON_SPACE)
+def _encoded(text: str) -> bytes:
     try:
-        document, end = _DECODER.raw_decode(text)
-    except ValueError:
+        return text.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        raise CommandError("the owner's id in the value is not valid Unicode") from None
+
+
+def _json_or_none(value: bytes) -> object:
+    try:
+        return read_json_with_numbers_as_text(value)
+    except Malformed:
         return None
-    except RecursionError:
+    except OutOfBounds:
         raise CommandError("the value nests too deeply to find its owner") from None
-    return document if end == len(text) else None
 
 
 def _is_structure(text: bytes) -> bool:
     """Return whether an object or a list stands where an id should, as JSON or as JavaScript prints one."""
-    return text == b"[object Object]" or _parsed(text) is not None
+    return text == b"[object Object]" or _json_or_none(text) is not None
 
 
-def _at_pointer(value: bytes, steps: list[str]) -> bytes:
-    """Return the text or number that the steps of a JSON Pointer lead to, or nothing."""
-    node = _parsed(value)
+def _in_json(value: bytes, steps: list[PathStep]) -> bytes:
+    """Return the text or number that literal steps lead to, or nothing."""
+    node = _json_or_none(value)
     for step in steps:
-        if isinstance(node, dict):
-            node = node.get(step)
-        elif isinstance(node, list) and step.isdecimal() and int(step) < len(node):
-            node = node[int(step)]
-        else:
-            return b""
-    if not isinstance(node, str):
-        return b""
-    try:
-        return node.encode("utf-8", "surrogateescape")
-    except UnicodeEncodeError:
-        raise CommandError("the owner's id in the value is not valid Unicode") from None
+        node = step.child_of(node)
+    return _encoded(node) if isinstance(node, str) else b""

@@ -61,7 +61,7 @@ class Terms:
         self.policy: Final = policy
         self.consent: Final = consent
         self.stamp: Final = stamp
-        self.has_id_format: Final = policy is not None and bool(policy.owner.format)
+        self.has_id_format: Final = policy is not None and policy.has_id_format
         self.consent_required: Final = policy.consent_required if policy else NONE
         self.purposes: Final = _purposes(listed, self.consent_required, consent, pins)
         self.objections: Final = consent.objections | (pins.objections or NONE)
@@ -69,7 +69,10 @@ class Terms:
         self.origin: Final = pins.origin or declared.origin or (policy.origin if policy else None)
 
         must_monitor = policy is not None and policy.monitor
-        must_encrypt = policy is not None and (policy.encryption or policy.item_owner is not None)
+        # Data about several people is not for one of them to leave readable.
+        must_encrypt = consent.is_shared or (
+            policy is not None and (policy.encryption or policy.item_owner is not None)
+        )
         self.monitor: Final = must_monitor or _is_on(pins.monitor, declared.monitor)
         self.encryption: Final = must_encrypt or _is_on(pins.encryption, declared.encryption)
 
@@ -78,7 +81,7 @@ class Terms:
         had_other_hold = bool(stamp.held_by) and (policy is None or stamp.held_by != policy.name)
         self.is_held: Final = self.hold is not None or had_other_hold
 
-        self._is_restricted: Final = consent.restricted
+        self._is_restricted: Final = consent.stops_retention
         self._caps: Final[Caps] = consent.caps
         self._by_policy: Final = shorter(
             stamp.policy_retention, stamp.spared.retention if stamp.spared else 0
@@ -92,7 +95,7 @@ class Terms:
         self.least_lifetime: Final = lifetime(least)
 
         # Whether a write leaves the record's owner and terms as they are.
-        may_change_owner = policy is not None and policy.has_owner_in_value
+        may_change_owner = consent.is_shared or (policy is not None and policy.has_people_in_value)
         self.outlast_writes: Final = stamp == Stamp.fresh(policy, consent, pins) and not may_change_owner
 
     def allows(self, purpose: str) -> bool:
@@ -119,6 +122,11 @@ class Terms:
         if self.hold is None or now < written + lifetime(self.owner_retention(written)):
             return self
         return terms_of(self.policy, self.consent, self.stamp._replace(spared=self.hold))
+
+    def for_another_of_its_people(self) -> Terms:
+        """Return this person's terms as they bind someone else whom the data is about."""
+        consent = self.consent
+        return terms_of(self.policy, consent.shared_with_others(consent.restricted), self.stamp)
 
     def deadline(self, written: int, pinned: int, ttl: int) -> int:
         """Return the instant from which the record is gone, or NEVER.
@@ -176,7 +184,7 @@ def terms_of(policy: Policy | None, consent: Consent, stamp: Stamp | None = None
 
 def _consent_under(policy: Policy | None, consent: Consent) -> Consent:
     """Return the consent that counts. Where ids have a format, that includes their other spellings'."""
-    if policy is not None and policy.owner.format:
+    if policy is not None and policy.has_id_format:
         return consent.formatted or consent
     return consent
 

@@ -2,19 +2,16 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StrictBool, StrictStr, model_validator
+from pydantic import Field, StrictBool, StrictStr, model_validator
 
 from gdpruler import limits
 from gdpruler.resources.credentials import Credential, SecretRef
 from gdpruler.resources.declarations import Transfer
 from gdpruler.resources.durations import parse_duration
-from gdpruler.resources.fields import Duration, Model, Name, Purpose, Text, matching
-from gdpruler.resources.formats import Format
+from gdpruler.resources.fields import Duration, Model, Name, Purpose, Text
 from gdpruler.resources.locations import Location
-from gdpruler.resources.patterns import KeyPattern
+from gdpruler.resources.sources import MOST_SOURCES, CoOwnerSource, ItemOwnerSource, OwnerSource, Pattern
 
-Pattern = Annotated[Text, AfterValidator(lambda text: KeyPattern(text).text)]
-Pointer = Annotated[Text, matching(r"(/([^/~]|~[01])*)+", "must be a JSON pointer, such as /passport/user")]
 Rule = Annotated[StrictStr, Field(min_length=1, max_length=8192)]
 
 
@@ -22,72 +19,22 @@ class MemberSpec(Model):
     store: Name = Field(description="The CompliantStore that this belongs to.")
 
 
-_FORMAT = Field(default=None, description="The shape of the id. It is then compared in its canonical form.")
-
-
-def _require_fields(source: Model, kind: str, fields: dict[str, dict[str, bool]]) -> None:
-    """`fields` has the kinds of source that each goes with, and whether they need it."""
-    for name, kinds in fields.items():
-        if getattr(source, name) is None and kinds.get(kind):
-            raise ValueError(f"from: {kind} needs a {name}")
-        if getattr(source, name) is not None and kind not in kinds:
-            raise ValueError(f"{name} goes only with from: {' or '.join(kinds)}")
-
-
-class OwnerSource(Model):
-    from_: Literal["key", "json", "hashField", "writer", "none"] = Field(
-        alias="from", description="Where the owner's id is found. With `none`, the keys are no person's."
-    )
-    path: Pointer | None = Field(
-        default=None, description="A JSON pointer into the value, or with `from: hashField` into the field."
-    )
-    field: Text | None = Field(default=None, description="With `from: hashField`, the field of the hash.")
-    format: Format | None = _FORMAT
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        named = dict.fromkeys(("key", "json", "hashField", "writer"), False)
-        fields = {"path": {"json": True, "hashField": False}, "field": {"hashField": True}, "format": named}
-        _require_fields(self, self.from_, fields)
-        return self
-
-
-class ItemOwnerSource(Model):
-    from_: Literal["name", "json", "field"] = Field(
-        alias="from",
-        description="`name` is the member, field name or element. `json` looks into the element, member or "
-        "hash value. `field` is for the entries of streams.",
-    )
-    pattern: Pattern | None = Field(
-        default=None,
-        description="A glob with one {owner}, for what is found. Omitted, all of that is the id.",
-    )
-    path: Pointer | None = Field(default=None, description="A JSON pointer into the item, or into its field.")
-    field: Text | None = Field(default=None, description="With `from: field`, the field of the entry.")
-    format: Format | None = _FORMAT
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        fields = {
-            "path": {"json": True, "field": False},
-            "field": {"field": True},
-        }
-        _require_fields(self, self.from_, fields)
-        if self.pattern is not None and not KeyPattern(self.pattern).has_owner:
-            raise ValueError("the pattern needs an {owner}")
-        return self
-
-
 class ItemsSpec(Model):
     owner: ItemOwnerSource | None = Field(default=None, description="How an item's owner is found.")
     retention: Duration | None = Field(
         default=None, description="How long an item is kept after its own last write."
+    )
+    joint: StrictBool = Field(
+        default=False,
+        description="Each item also belongs to the key's owner, who may read, export and remove it.",
     )
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.owner is None and not parse_duration(self.retention or "0"):
             raise ValueError("items needs an owner or a retention")
+        if self.joint and self.owner is None:
+            raise ValueError("joint needs an owner for the items")
         return self
 
 
@@ -103,6 +50,11 @@ class PolicySpec(MemberSpec):
         min_length=1, max_length=256, description="Redis globs, each with at most one {owner}."
     )
     owner: OwnerSource = Field(description="How a record's owner is found.")
+    co_owners: tuple[CoOwnerSource, ...] = Field(
+        default=(),
+        max_length=MOST_SOURCES,
+        description="How the further people are found whom a record is about. Every match counts.",
+    )
     purposes: tuple[Purpose, ...] = Field(description="The most that these records may be used for.")
     consent_required: tuple[Purpose, ...] = Field(
         default=(), description="Purposes that count only while the owner lists or grants them."
@@ -138,6 +90,22 @@ class PolicySpec(MemberSpec):
     rules: tuple[Rule, ...] = Field(default=(), description="Further conditions, in the rule language.")
     secret_keys: StrictBool = Field(
         default=False, description="The key names are secrets: no log, report or console page shows them."
+    )
+    secret_fields: tuple[Text, ...] | None = Field(
+        default=None,
+        max_length=256,
+        description="Globs for the names of fields whose values no export shows, besides the usual names of "
+        'passwords, tokens and second factors. `[]` turns those off too, and `["*"]` covers whole values.',
+    )
+    identifiers: tuple[Text, ...] = Field(
+        default=(),
+        max_length=256,
+        description="Globs for the names of fields, such as an address, whose values the search for their "
+        "owner looks for.",
+    )
+    scores: Literal["Number", "Position"] = Field(
+        default="Number",
+        description="With Position the sorted sets are geo sets, and exports show coordinates.",
     )
     items: ItemsSpec | None = Field(
         default=None,
@@ -257,4 +225,8 @@ class ErasureSpec(MemberSpec):
     owner: Text = Field(description="The id of the owner whose records are erased.")
     block_for: Duration | None = Field(
         default=None, description="How long new data of that person is refused. Omitted, the store's applies."
+    )
+    search: StrictBool = Field(
+        default=False,
+        description="Search the whole store first, so that the receipt says if mentions remain.",
     )

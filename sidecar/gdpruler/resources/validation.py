@@ -63,6 +63,8 @@ def _policy_faults(policy: DataPolicy, check_rule: CheckRule) -> Iterator[Fault]
             yield _fault(policy, message, "spec", "consentRequired", at)
     if spec.hold and not parse_duration(spec.retention or "0"):
         yield _fault(policy, "a hold needs a retention, which ends it", "spec", "hold")
+    if spec.items and spec.items.joint and spec.owner.from_ == "none":
+        yield _fault(policy, "joint needs a key that has an owner, and from: none has none", "spec", "items")
     if spec.hold and spec.evictable:
         yield _fault(policy, "what must be kept cannot be evictable", "spec", "evictable")
     for at, purpose in enumerate(spec.hold.purposes if spec.hold else ()):

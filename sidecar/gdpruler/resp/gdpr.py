@@ -9,8 +9,9 @@ from typing import NamedTuple
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
-from gdpruler.monitor.monitor import SINGLE, Session, parse_change
+from gdpruler.monitor.monitor import SINGLE, PersonSearch, Session, parse_change
 from gdpruler.resp.client import Answer, Client, Later
+from gdpruler.text import readable_json
 
 
 class ExplainRequest(NamedTuple):
@@ -83,21 +84,62 @@ async def _consent(client: Client, arguments: list[bytes]) -> object:
     return await client.server.rights.consent(client.signed_in, arguments[1], change)
 
 
+class _RequestOptions:
+    """What follows the owner in GDPR.EXPORT, GDPR.ERASE and GDPR.SEARCH. The words may come in any order."""
+
+    def __init__(self, words: list[bytes], known: tuple[bytes, ...], usage: str) -> None:
+        self._flags: set[bytes] = set()
+        self._values: dict[bytes, list[bytes]] = {b"BLOCK": [], b"TERM": []}
+        rest = iter(words)
+        for word in map(bytes.upper, rest):
+            value = next(rest, None) if word in self._values else b""
+            if word not in known or value is None:
+                raise CommandError(f"expected an owner, and perhaps {usage}")
+            self._flags.add(word)
+            if word in self._values:
+                self._values[word].append(value)
+        if len(self._values[b"BLOCK"]) > 1:
+            raise CommandError("BLOCK may be given only once")
+
+    @property
+    def is_exact(self) -> bool:
+        return b"EXACT" in self._flags
+
+    @property
+    def block(self) -> str | None:
+        return next(iter(_texts(self._values[b"BLOCK"])), None)
+
+    @property
+    def terms(self) -> list[bytes]:
+        return self._values[b"TERM"]
+
+    def search_first(self) -> PersonSearch | None:
+        if b"SEARCH" in self._flags:
+            return PersonSearch(self.terms)
+        if self.terms:
+            raise CommandError("TERM goes only with SEARCH")
+        return None
+
+
+async def _search(client: Client, arguments: list[bytes]) -> object:
+    options = _RequestOptions(arguments[2:], (b"TERM",), "TERM with a text, any number of times")
+    search = PersonSearch(options.terms, reports_keys=True)
+    return await client.server.rights.search(client.signed_in, arguments[1], search)
+
+
 async def _export(client: Client, arguments: list[bytes]) -> object:
-    options = [argument.upper() for argument in arguments[2:]]
-    if options not in ([], [b"EXACT"]):
-        raise CommandError("expected an owner, and perhaps EXACT")
-    return await client.server.rights.export(client.signed_in, arguments[1], exact=bool(options))
+    usage = "EXACT, and SEARCH with any number of TERM and a text"
+    options = _RequestOptions(arguments[2:], (b"EXACT", b"SEARCH", b"TERM"), usage)
+    rights = client.server.rights
+    return await rights.export(client.signed_in, arguments[1], options.is_exact, options.search_first())
 
 
 async def _erase(client: Client, arguments: list[bytes]) -> object:
-    words = _texts(arguments[2:])
-    options = [word for word in words if word.upper() != "EXACT"]
-    if options and (len(options) != 2 or options[0].upper() != "BLOCK"):
-        raise CommandError("expected an owner, and perhaps BLOCK with a duration, and EXACT")
-    block = options[1] if options else None
-    is_exact = len(options) < len(words)
-    return await client.server.rights.erase(client.signed_in, arguments[1], block, exact=is_exact)
+    usage = "BLOCK with a duration, and EXACT, and SEARCH with any number of TERM and a text"
+    options = _RequestOptions(arguments[2:], (b"BLOCK", b"EXACT", b"SEARCH", b"TERM"), usage)
+    rights = client.server.rights
+    search = options.search_first()
+    return await rights.erase(client.signed_in, arguments[1], options.block, options.is_exact, search)
 
 
 async def _alias(client: Client, arguments: list[bytes]) -> object:
@@ -158,6 +200,7 @@ STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
     "gdpr.erase": _erase,
     "gdpr.keys": _keys,
     "gdpr.report": _report,
+    "gdpr.search": _search,
     "gdpr.status": _status,
     "gdpr.transfer": _transfer,
     "gdpr.unalias": _unalias,
@@ -168,7 +211,7 @@ def _store_wide(client: Client, arguments: list[bytes]) -> Later:
     operation = STORE_WIDE[arguments[0].lower().decode()]
 
     async def as_json() -> Reply:
-        return json.dumps(await operation(client, arguments))
+        return readable_json(await operation(client, arguments))
 
     return Later(as_json())
 

@@ -24,7 +24,9 @@ _FORWARDED: Final = frozenset({"gdpr.query", "gdpr.meta", "gdpr.explain"})
 _FLUSHES: Final = frozenset({"flushdb", "flushall"})
 # redis-py sends a command that it does not know only where its key is. Any node will do for these, so
 # COMMAND passes their first argument off as a key.
-_WITH_FALSE_KEY: Final = b"gdpr.alias gdpr.consent gdpr.erase gdpr.export gdpr.query gdpr.report gdpr.unalias"
+_WITH_FALSE_KEY: Final = (
+    b"gdpr.alias gdpr.consent gdpr.erase gdpr.export gdpr.query gdpr.report gdpr.search gdpr.unalias"
+)
 # After a request has waited for its slot in vain, the connection's requests are refused at once for so long.
 _REFUSING_SECONDS: Final = 1
 _NO_SLOT: Final = -1

@@ -54,6 +54,7 @@ from gdpruler.monitor.rights.finder import DataFinder
 from gdpruler.monitor.rights.inventory import Inventory
 from gdpruler.monitor.rights.lookup import KnownIds
 from gdpruler.monitor.rights.requests import Rights
+from gdpruler.monitor.rights.searcher import Searcher
 from gdpruler.monitor.rights.whole_store import UnshardedStore, WholeStore
 from gdpruler.resources.bundle import Bundle
 from gdpruler.storage.engines.redis import RedisEngine
@@ -164,7 +165,8 @@ class Assembly:
         finder = DataFinder(store, self.runner)
         self.known_ids = KnownIds(store, self.configuration)
         self.inventory = Inventory(store, finder)
-        self.exporter = Exporter(store, self.recorder, self.runner, finder)
+        self.exporter = Exporter(store, self.health, self.recorder, self.runner, finder)
+        self.searcher = Searcher(store, self.health, self.recorder, finder)
         self.eraser = Eraser(store, self.health, self.recorder, self.ledger, finder, self.sweeper)
 
     def _stand_alone(self) -> StoreWideParts:
@@ -178,7 +180,7 @@ class Assembly:
             status=self.local_status,
             rotation=self.keys,
             copier=self.local_copier,
-            people=UnshardedStore(self.eraser, self.exporter, self.known_ids, self.inventory),
+            people=UnshardedStore(self.eraser, self.exporter, self.known_ids, self.inventory, self.searcher),
             other_shards=None,
         )
 
@@ -209,7 +211,13 @@ class Assembly:
             rotation=keys,
             copier=node.spread_backups(self.local_copier),
             people=node.spread_rights(
-                self.eraser, self.exporter, self.known_ids, self.inventory, self.authorizer, self.sign_in
+                self.eraser,
+                self.exporter,
+                self.known_ids,
+                self.inventory,
+                self.searcher,
+                self.authorizer,
+                self.sign_in,
             ),
             other_shards=node.spread_log_search(partial(Names, store, self.log, self.configuration)),
         )

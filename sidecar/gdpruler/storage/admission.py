@@ -26,7 +26,13 @@ from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.state import Corrections, LedgerState
 from gdpruler.storage.record import SMALL_VALUE_BYTES
 from gdpruler.storage.records.addresses import part_address
-from gdpruler.storage.records.metadata import unpack_metadata, unpack_shape, value_of
+from gdpruler.storage.records.metadata import (
+    co_owners_of,
+    has_co_owners,
+    unpack_metadata,
+    unpack_shape,
+    value_of,
+)
 from gdpruler.storage.records.sealing import Sealer, has_clear_value, version_of
 
 # A sealed record has its name and metadata besides its value.
@@ -67,6 +73,8 @@ class RecordAdmitter:
             return
         version = version_of(blob)
         subject = index.subject(owner)
+        if has_co_owners(content):
+            subject = index.owners.with_co_owners(subject, co_owners_of(content))
         if version > self._clock.version:
             self._clock.witness(version)
 
@@ -98,7 +106,7 @@ class RecordAdmitter:
         elif subject.pseudonym in self._restrictions and self._had_expired(entry, packed_shape):
             self._refuse(address)
         else:
-            if owner_in_key != owner:
+            if owner_in_key != owner or (policy is not None and policy.co_owners is not None):
                 entry.subject = self._owner_in_force(entry, owner_in_key, content)
             self._enter(address, entry)
 
@@ -163,7 +171,7 @@ class RecordAdmitter:
         self._index.unindexed.known.add(address)
 
     def _owner_in_force(self, entry: Entry, owner_in_key: bytes | None, content: bytes) -> Subject:
-        """Return the owner that the manifests now give the record, as far as that can be told yet."""
+        """Return the people that the manifests now give the record, as far as that can be told yet."""
         reattribution = self._index.reattribution
         subject = reattribution.by_key(entry, owner_in_key)
         if entry not in reattribution.unread:
@@ -171,6 +179,7 @@ class RecordAdmitter:
         value = decode(entry.group.shape.kind, value_of(content))
         if isinstance(value, Collection) and value.has_parts():
             return subject  # its parts are read later, in the background
+        entry.subject = subject
         return reattribution.by_value(entry, value)
 
     def _had_expired(self, entry: Entry, packed_shape: bytes) -> bool:

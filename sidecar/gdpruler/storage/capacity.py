@@ -23,6 +23,7 @@ from gdpruler.storage.working_set import WorkingSet
 # What each thing in the index takes. A key's name comes on top.
 KEY_BYTES: Final = 330
 OWNER_BYTES: Final = 420
+SHARED_PERSON_BYTES: Final = 450
 ITEM_ROW_BYTES: Final = 130
 PARTS_BYTES: Final = 1000
 CONSENT_BYTES: Final = 500
@@ -74,6 +75,7 @@ class Capacity:
             index.record_count * KEY_BYTES
             + index.name_bytes
             + len(index.owners.by_id) * OWNER_BYTES
+            + index.owners.shared_people * SHARED_PERSON_BYTES
             + len(index.last_read) * READ_BYTES
             + index.items.row_count * ITEM_ROW_BYTES
             + (len(index.parts) + len(index.items.collections)) * PARTS_BYTES

@@ -12,9 +12,11 @@ import contextlib
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from itertools import chain, islice
+from time import monotonic
 from typing import Any
 
 from gdpruler.errors import IntegrityError, Unavailable
+from gdpruler.policy.co_owners import CoOwners
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.filters import Filter
 from gdpruler.policy.policies import Policies
@@ -33,6 +35,21 @@ BRIEF_CHUNK = 64
 # A request needs several turns of the loop to be read, run and answered. With one turn between two chunks,
 # it would wait for a chunk at each of them.
 _TURNS_BETWEEN_CHUNKS = 3
+_TURN_SECONDS = 0.002
+
+
+class Turn:
+    """For work whose steps differ widely in cost. It says when others should have a turn."""
+
+    def __init__(self) -> None:
+        self._ends = monotonic() + _TURN_SECONDS
+
+    def is_over(self) -> bool:
+        return monotonic() > self._ends
+
+    async def give_way(self) -> None:
+        await _give_way()
+        self._ends = monotonic() + _TURN_SECONDS
 
 
 class Catalog:
@@ -168,6 +185,10 @@ class Catalog:
         """Return the instant from which a record or item may be deleted. It is 0 for an erased one."""
         return self._index.reattribution.gone_at(entry)
 
+    def is_kept(self, entry: Entry, now: int) -> bool:
+        """Return whether a record is live, or is only hidden while a changed manifest may be reverted."""
+        return entry.is_live(entry.terms, now) or self.gone_at(entry) > now
+
     # Owners.
 
     @property
@@ -179,8 +200,12 @@ class Catalog:
         """Return the owner with their consent and erasures, whether or not they have records."""
         return self._index.owners.subject(owner)
 
+    def with_co_owners(self, owner: Subject, co_owners: CoOwners) -> Subject:
+        """Return the subject for that owner's records with these co-owners. With none, that is the owner."""
+        return self._index.owners.with_co_owners(owner, co_owners)
+
     def subjects_of(self, pseudonym: bytes) -> list[Subject]:
-        """Return the subjects that have this owner's records, as stored or as the manifests now say."""
+        """Return the subjects that have records about this person, as stored or as the manifests now say."""
         return self._index.owners.subjects_of(pseudonym)
 
     def owner_id(self, pseudonym: bytes) -> Principal | None:
@@ -210,7 +235,7 @@ class Catalog:
     async def records_of(self, pseudonym: bytes, size: int = CHUNK) -> AsyncIterator[list[Entry]]:
         """Yield all of an owner's records, as `chunks` does.
 
-        That covers both attributions and every database, and also expired and erased records.
+        That covers both attributions, co-owned records and every database, and also what has ended.
         """
         await self.indexed()
         subjects = self.subjects_of(pseudonym)
@@ -248,7 +273,12 @@ class Catalog:
         return self._unattributed()
 
     def _unattributed(self) -> int:
-        return sum(subject.size for subject in self._index.owners.writers)
+        owners = self._index.owners
+        return sum(subject.size for subject in owners.writers) + owners.shared_unattributed
+
+    def unattributed_item_count(self, now: int) -> int:
+        """Return how many items name nobody where they should, as far as the items are indexed."""
+        return self._index.items.unattributed_count(now)
 
     def key_counts(self) -> list[int]:
         """Return the number of keys in each database, whoever may read them."""
@@ -281,10 +311,11 @@ class Catalog:
 
 
 async def _give_way() -> None:
+    """Let the requests that are waiting be answered."""
     for _ in range(_TURNS_BETWEEN_CHUNKS):
         await asyncio.sleep(0)
 
 
 def _belongs_to(entry: Entry, pseudonym: bytes) -> bool:
     subject = entry.subject
-    return pseudonym == subject.pseudonym or pseudonym == subject.stored.pseudonym
+    return pseudonym == subject.pseudonym or any(each.pseudonym == pseudonym for each in subject.people())

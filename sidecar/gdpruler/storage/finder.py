@@ -125,7 +125,7 @@ class Finder:
 def _copy_metadata(entry: Entry, terms: Terms, record: Record) -> None:
     if terms is not record.terms or entry.times or record.entry is not entry:
         record.metadata = None
-    record.subject = entry.subject
+    record.subject = entry.current_subject()
     record.terms = terms
     record.written = entry.written
     policy = terms.policy

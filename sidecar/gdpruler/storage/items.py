@@ -18,6 +18,7 @@ from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.tagged import AGE, AGE_BYTES, TAG, TAG_BYTES, ItemChange, Row, Tagged
 from gdpruler.datatypes.undo import Step, UndoLog
 from gdpruler.errors import CommandError
+from gdpruler.policy.attribution import Aspect
 from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.retention import NEVER, shorter
@@ -151,6 +152,11 @@ class Items:
         times = pack_times(written or version, record.pinned, 0)
         return Entry(record.name, record.subject, self._records_group(record, retention), WITH_RECORD, times)
 
+    def is_joint(self, item: Entry, now: int) -> bool:
+        """Return whether an item that names someone also belongs to its key's owner, the grace being over."""
+        policy = item.group.policy
+        return policy is not None and policy.has_joint_items and self._index.reattribution.is_joint(item, now)
+
     def known_tags(self, record: Record) -> dict[bytes, _KnownTag]:
         """Return what `entry` has made of tags that name an owner, by what follows the age in them.
 
@@ -179,16 +185,18 @@ class Items:
         if policy is not None:
             rules = (policy.name, policy.items, policy.hold)
             if policy.item_owner is not None:
-                since = reattribution.attribution.since(record.name, policy.item_owner, of_items=True)
+                since = reattribution.attribution.since(record.name, Aspect.ITEM_OWNERS, policy.item_owner)
         consent = terms.consent
-        limits = (consent.retention, consent.caps, consent.restricted, record.pinned, terms.stamp.spared)
-        return rules, since, reattribution.grace, limits
+        limits = (consent.retention, consent.caps, consent.stops_retention, record.pinned, terms.stamp.spared)
+        return rules, since, reattribution.grace, limits, record.subject.id == NOBODY
 
     def file(self, indexed: IndexedCollection, locator: int, item: Entry) -> None:
         """Enter one item into the index, under its owner and its deadline."""
         index = self._index.items
         subject = item.subject
-        if item.version != WITH_RECORD:
+        if item.version == WITH_RECORD:
+            index.count_unnamed(indexed, 1)
+        else:
             index.add_owner(indexed, locator, subject)
             if isinstance(subject, Reattributed):
                 index.add_owner(indexed, locator, subject.former)
@@ -222,7 +230,9 @@ class Items:
             if isinstance(new, Entry) and _is_filed_alike(old, new):
                 index.add_deadline(indexed, locator, reattribution.gone_at(new))
                 return
-            if old.version != WITH_RECORD:
+            if old.version == WITH_RECORD:
+                index.count_unnamed(indexed, -1)
+            else:
                 subject = old.subject
                 index.remove_owner(indexed, locator, subject)
                 if isinstance(subject, Reattributed):

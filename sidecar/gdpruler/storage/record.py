@@ -115,7 +115,7 @@ class Record:
     @staticmethod
     def snapshot_of(entry: Entry, address: bytes, terms: Terms) -> Record:
         """Return such a copy for a record that is only in the index."""
-        copy = Record(entry.db, entry.name, address, entry.subject, terms)
+        copy = Record(entry.db, entry.name, address, entry.current_subject(), terms)
         copy.exists = True
         copy.kind = entry.group.shape.kind
         copy.written = entry.written

@@ -20,7 +20,7 @@ from gdpruler.storage.index.primary import Index
 from gdpruler.storage.items import Items
 from gdpruler.storage.record import SMALL_VALUE_BYTES, Record
 from gdpruler.storage.records.addresses import part_address
-from gdpruler.storage.records.metadata import Shape, pack_metadata
+from gdpruler.storage.records.metadata import Shape, has_co_owners, pack_metadata, with_co_owners
 from gdpruler.storage.records.sealing import Sealer
 from gdpruler.storage.working_set import WorkingSet
 
@@ -157,15 +157,19 @@ class Stager:
         entry = record.entry
         metadata = record.metadata
         is_clear = False
+        is_shared = False
         if metadata is None or entry is None or not self._keeps_metadata(write, entry, staged):
             entry = self._entry_of(record)
             new_metadata = self._work_out_metadata(commit, write, entry, staged)
             write.new_metadata = new_metadata
             metadata = new_metadata.metadata
             is_clear = new_metadata.group.clear
+            is_shared = has_co_owners(metadata)
 
         address = record.address
-        if is_clear:
+        if is_shared:
+            commit.puts[address] = self._sealer.seal_shared(address, write.version, metadata + body)
+        elif is_clear:
             commit.puts[address] = self._sealer.seal_with_clear_value(address, write.version, metadata, body)
         else:
             commit.puts[address] = self._sealer.seal(address, write.version, metadata + body)
@@ -221,6 +225,9 @@ class Stager:
         metadata = pack_metadata(
             record.db, record.name, owner, group.packed, written, record.pinned, record.expires_at
         )
+        co_owners = record.subject.stored_co_owners
+        if co_owners:
+            metadata = with_co_owners(metadata, co_owners)
         return NewMetadata(group, metadata, written)
 
     def _group(self, record: Record, generation: int, is_large: bool) -> Group:
@@ -291,7 +298,9 @@ class Stager:
             self._update_entry(entry, record, group, times, now)
         record.entry = entry
         record.written = new_metadata.written or write.version
-        is_reusable = not (new_metadata.written or group.clear or group.large)
+        is_reusable = not (
+            new_metadata.written or group.clear or group.large or record.terms.consent.is_shared
+        )
         record.metadata = new_metadata.metadata if is_reusable else None
 
     def _update_entry(self, entry: Entry, record: Record, group: Group, times: int, now: int) -> None:

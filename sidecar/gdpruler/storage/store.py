@@ -16,6 +16,7 @@ from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.internals import Internals
+from gdpruler.storage.passing import PassingReader
 from gdpruler.storage.rebuilding import Rebuilding
 from gdpruler.storage.records.addresses import TAG_BYTES
 from gdpruler.storage.upkeep import Upkeep
@@ -46,6 +47,7 @@ class Store:
         self.acknowledgements = internals.acknowledgements  # for replies
         self.items = internals.items  # for collections whose items have owners
         self.catalog = Catalog(internals.index, internals.commits, internals.indexer)  # for questions
+        self.passing = PassingReader(internals)  # for a pass over all values
         self.upkeep = Upkeep(internals)  # for work in the background
         self.rebuilding = Rebuilding(internals)  # for a start, a failover and an outage
         self._internals = internals

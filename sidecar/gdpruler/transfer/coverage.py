@@ -1,24 +1,31 @@
 """What given DataPolicies attribute. Owners are found by the enforcer's own code."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
 from gdpruler.errors import CommandError
 from gdpruler.policy.policies import Policies
+from gdpruler.policy.sources import WHOLE_VALUE, Contents, IdSource
 from gdpruler.transfer.endpoints import RedisNode
 from gdpruler.transfer.findings import Finding, Sign
-from gdpruler.transfer.values import Value, ValueReader, entries
+from gdpruler.transfer.values import Value, ValueReader
 
 _SIZES = {"hash": "HLEN", "set": "SCARD", "list": "LLEN", "zset": "ZCARD", "stream": "XLEN"}
 
 
-def _names_someone(read: Callable[..., bytes | None], *texts: object) -> bool:
+def _names_someone(source: IdSource, contents: Contents) -> bool:
     try:
-        return all(isinstance(text, bytes) for text in texts) and read(*texts) is not None
+        return source.first_id(contents) is not None
     except CommandError:
         return False
+
+
+def _fields_read_by(source: IdSource, kind: str) -> list[bytes]:
+    """Return the fields of a hash that a source looks into, or for a string WHOLE_VALUE if it reads that."""
+    fields = {each.field_name for each in (source, *source.otherwise) if each.reads_records}
+    if kind == "string":
+        return sorted(fields & {WHOLE_VALUE})
+    return sorted(fields - {WHOLE_VALUE}) if kind == "hash" else []
 
 
 def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dict[bytes, dict[str, int]]:
@@ -34,25 +41,25 @@ def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dic
         policy, owner = policies.match(key)
         if owner:
             counts[key]["attributed"] = 1
-        elif policy and policy.owner.record_type == kind:
+        elif policy and _fields_read_by(policy.owner, kind):
             in_values[key] = policy.owner
         if policy and policy.item_owner and kind in _SIZES:
             in_items[key] = policy.item_owner
-    reads = [
-        ("HGET", key, source.field) if source.field else ("GET", key) for key, source in in_values.items()
+    wanted = [
+        (key, field) for key, source in in_values.items() for field in _fields_read_by(source, kinds[key])
     ]
-    for (key, source), text in zip(in_values.items(), node.pipeline(reads), strict=True):
-        counts[key]["attributed"] = _names_someone(source.in_value, text)
+    texts = node.pipeline([("HGET", key, field) if field else ("GET", key) for key, field in wanted])
+    fields: dict[bytes, dict[bytes, bytes]] = {key: {} for key in in_values}
+    for (key, name), text in zip(wanted, texts, strict=True):
+        if isinstance(text, bytes):
+            fields[key][name] = text
+    for key, source in in_values.items():
+        counts[key]["attributed"] = _names_someone(source, Contents(fields[key].get))
     for value in ValueReader(node).values(list(in_items)) if in_items else ():
         if isinstance(value, Value) and value.words:
             count = counts[value.key]
             source = in_items[value.key]
-            if value.kind == b"stream":
-                named = [
-                    _names_someone(partial(source.in_entry, fields)) for _, fields in entries(value.words)
-                ]
-            else:
-                named = [_names_someone(source.in_item, *item) for item in value.items()]
+            named = [_names_someone(source, item) for item in value.item_contents()]
             count["named"] = round(count["items"] * sum(named) / len(named))
             count["estimated"] = value.position > 0
     return counts

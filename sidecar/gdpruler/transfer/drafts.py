@@ -11,6 +11,7 @@ import yaml
 from gdpruler.policy.sources import IdSource
 from gdpruler.resources.models import API_VERSION
 from gdpruler.resources.patterns import KeyPattern, overlap
+from gdpruler.text import counted
 from gdpruler.transfer.dry_run import ImportPlan
 from gdpruler.transfer.findings import Finding, Lead, Sign
 from gdpruler.transfer.key_shapes import ANY
@@ -24,6 +25,9 @@ _ADVICE = (
     "erasing a person does not find them."
 )
 _SIGNS = {
+    Sign.SIGNED_IN: "that is where the session library keeps who is signed in",
+    Sign.JOB_FOR_PERSON: "the jobs' names suggest a person, and people have the same numbers. CHECK THIS: "
+    "numbers also match by chance",
     Sign.NAMED: "the word before them names a person",
     Sign.LOOSELY_NAMED: "the word before them may name a person",
     Sign.CUSTOMARY: "keys of this name mostly have people's ids there",
@@ -38,10 +42,16 @@ def _flow(value: object) -> str:
     return yaml.safe_dump(value, sort_keys=False, default_flow_style=True, width=1 << 20).strip()
 
 
-def spec_of(source: IdSource) -> dict[str, str]:
-    """As `owner` or `items.owner` has it."""
-    pattern = source.pattern if source.kind == "name" else ""
-    fields = {"field": source.field, "path": source.path, "pattern": pattern, "format": source.format}
+def spec_of(source: IdSource) -> dict[str, object]:
+    """As `owner`, `items.owner` or `coOwners` has it."""
+    fields: dict[str, object] = {
+        "field": source.field,
+        "path": source.path,
+        "pattern": "" if source.kind == "key" else source.pattern,
+        "format": source.format,
+        "when": source.when_path and {"path": source.when_path, "in": list(source.when_in)},
+        "otherwise": [spec_of(each) for each in source.otherwise],
+    }
     return {"from": source.kind} | {name: value for name, value in fields.items() if value}
 
 
@@ -68,17 +78,26 @@ def _owner_notes(finding: Finding) -> Iterator[str]:
     source = finding.source
     if finding.owner:
         yield _evidence(finding.owner)
-        if source.pattern.endswith(OWNER) and not source.format:
+        if source.kind == "key" and source.pattern.endswith(OWNER) and not source.format:
             yield "The ids have no one format, so {owner} takes the rest of any key that begins like this."
     elif source.kind == "none":
         yield "The key seems to be no one person's." if finding.items else "No sign of a person was found."
     elif source.kind == "writer":
         yield "No owner was found. If this is no person's data, write `from: none`."
-    if finding.encoding and not (finding.owner or finding.items):
+    else:
+        yield "This is where the session library usually keeps who is signed in."
+    if finding.is_binary and not (finding.owner or finding.items):
         yield (
-            f"Values are {finding.encoding}, and the enforcer reads only text and JSON. Put the id in the "
-            "key, or have the application name the owner with GDPR.AS."
+            "Values are in no format that the enforcer reads. Put the id in the key, or have the "
+            "application name the owner with GDPR.AS."
         )
+    if finding.lists_addresses and not finding.owner:
+        yield "Values list people's addresses. No erasure can take one out, but the search finds them there."
+    if finding.jobs_without_owner:
+        kinds = counted(finding.jobs_without_owner, "kind")
+        yield f"No person was found in the arguments of {kinds} of job, so no erasure removes those."
+    if finding.protects_owner:
+        yield "It seems to protect its owner from the people in it, so they get no `items` to erase."
     if finding.has_unnamed_place:
         yield "Ids lie under a field whose name may be personal data. If it is not, give it with --word."
     for lead in finding.others:
@@ -87,7 +106,9 @@ def _owner_notes(finding: Finding) -> Iterator[str]:
 
 def _pattern_of(finding: Finding) -> KeyPattern:
     source = finding.source
-    return KeyPattern(source.pattern or finding.pattern.glob, source.format)
+    if source.kind == "key":
+        return KeyPattern(source.pattern, source.format)
+    return KeyPattern(finding.pattern.glob)
 
 
 def _name_of(findings: list[Finding]) -> str:
@@ -102,8 +123,7 @@ def _document(findings: list[Finding], name: str, store: str, purposes: Sequence
     first = findings[0]
     types = sum((finding.pattern.types for finding in findings), Counter[str]())
     text = f"---\n# Keys in the source: {types.total()} ({', '.join(sorted(types))})\n"
-    text += f"apiVersion: {API_VERSION}\nkind: DataPolicy\nmetadata: {_flow({'name': name})}\nspec:\n"
-    text += f"  {_flow({'store': store})[1:-1]}\n"
+    text += _heading(name, store)
     if first.pattern.glob.startswith(ANY) and not first.source.pattern.startswith(OWNER):
         text += comment("The first * may hide words of the application's own. Give them with --word.", "  ")
     text += f"  keys: {json.dumps([_pattern_of(finding).text for finding in findings])}\n"
@@ -114,13 +134,44 @@ def _document(findings: list[Finding], name: str, store: str, purposes: Sequence
         hits = sum(lead.hits for lead in leads)
         sampled = sum(lead.sampled for lead in leads)
         lead = leads[0]._replace(hits=hits, sampled=sampled, sign=min(lead.sign for lead in leads))
-        text += comment(_evidence(lead), "  ") + f"  {setting_of(lead)}\n"
+        text += comment(_evidence(lead), "  ")
+        if first.is_joint:
+            text += comment("With `joint` the key's owner has these items too, as with an inbox.", "  ")
+        joint = {"joint": True} if first.is_joint else {}
+        text += f"  items: {_flow({'owner': spec_of(lead.source), **joint})}\n"
+    text += _further_people(first)
+    if identifiers := sorted({name for finding in findings for name in finding.identifiers}):
+        text += f"  identifiers: {_flow(identifiers)}  # The search looks for these fields' values.\n"
     if first.has_secret_keys:
         text += "  secretKeys: true  # The names look like credentials, so logs and reports leave them out.\n"
-    text += (
-        f"  purposes: {_flow(list(purposes))}{'' if purposes else '  # Fill in: what is this data for?'}\n"
+    return text + _ending(purposes)
+
+
+def _heading(name: str, store: str) -> str:
+    text = f"apiVersion: {API_VERSION}\nkind: DataPolicy\nmetadata: {_flow({'name': name})}\nspec:\n"
+    return text + f"  {_flow({'store': store})[1:-1]}\n"
+
+
+def _ending(purposes: Sequence[str]) -> str:
+    advice = "" if purposes else "  # Fill in: what is this data for?"
+    return f"  purposes: {_flow(list(purposes))}{advice}\n  mode: Audit\n"
+
+
+def _further_people(finding: Finding) -> str:
+    if not finding.co_owners:
+        return ""
+    advice = "Values name a second person. With `onErasure: Delete`, their erasure deletes the record too."
+    sources = [spec_of(lead.source) | {"onErasure": "Keep"} for lead in finding.co_owners]
+    return comment(advice, "  ") + f"  coOwners: {_flow(sources)}\n"
+
+
+def _catch_all(name: str, store: str, purposes: Sequence[str]) -> str:
+    advice = (
+        "For keys of any shape that the source did not have, which would otherwise be refused. Their records "
+        "count as unattributed, so status and receipts say when there are any."
     )
-    return text + "  mode: Audit\n"
+    text = f"---\n{comment(advice)}{_heading(name, store)}"
+    return text + f'  keys: ["{ANY}"]\n  owner: {{from: writer}}\n{_ending(purposes)}'
 
 
 def _obstacle(
@@ -156,10 +207,14 @@ def draft_manifests(
     """A draft that could not be applied, or would change a covered key's policy, is commented out."""
     uncovered = [finding for finding in plan.findings if finding.pattern.policy is None]
     shared = {finding.pattern.glob for finding in plan.findings if finding.pattern.policy is not None}
-    taken = list(given)
+    # A pattern with no literal character would tie with the catch-all.
+    needs_catch_all = bool(uncovered or not given) and all(pattern.literals for pattern in given)
+    taken = [*given, KeyPattern(ANY)] if needs_catch_all else list(given)
     drafts: dict[tuple[object, ...], list[Finding]] = defaultdict(list)
     for finding in uncovered:
         glob = finding.pattern.glob
+        if needs_catch_all and glob == ANY and finding.source.kind == "writer":
+            continue  # the catch-all says the same
         if not (obstacle := _obstacle(finding, taken, given, shared)):
             taken.append(_pattern_of(finding))
         # Queues or boards that begin alike and hold the same make one policy.
@@ -176,4 +231,6 @@ def draft_manifests(
             name += f".{names[name]}" if names[name] > 1 else ""
             document = _document(findings[start : start + _MOST_KEYS], name, store, purposes)
             text += f"# {blocked}\n{textwrap.indent(document, '# ')}" if blocked else document
+    if needs_catch_all:
+        text += _catch_all(f"{prefix}everything-else", store, purposes)
     return text

@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from gdpruler.client.connection import translating_errors
+from gdpruler.documents.vocabulary import Vocabulary
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.policy.policies import Policies
 from gdpruler.resources.patterns import KeyPattern
 from gdpruler.transfer.copying import Tally
 from gdpruler.transfer.coverage import measure
 from gdpruler.transfer.endpoints import Endpoint
-from gdpruler.transfer.findings import Finding, Judge
+from gdpruler.transfer.findings import Finding, Judge, Sign
 from gdpruler.transfer.key_patterns import FoundPattern, SampledKey, Shapes
 from gdpruler.transfer.migration import Observer
 from gdpruler.transfer.places import OWNER, Places
 from gdpruler.transfer.sessions import SESSION_KEYS
 from gdpruler.transfer.values import Value, ValueReader, scan
-from gdpruler.transfer.vocabulary import Vocabulary
 
 _TYPES = (b"string", b"hash", b"set", b"list", b"zset", b"stream")
 
@@ -63,15 +63,17 @@ class DryRun:
         self._tally = Tally()
         self._unsupported: Counter[str] = Counter()
         self._unreadable = 0
+        self._people_in_values = 0  # those whom no key names
 
     def plan(self) -> ImportPlan:
         with self._source, translating_errors():
             self._read_names()
             keys = self._tally.seen
-            names = -1
-            # The values can show that a word in a pattern is someone's id. Then the patterns change.
-            while names < len(self._shapes.names):
-                names = len(self._shapes.names)
+            learnt = None
+            # The values can show that a word in a pattern is someone's id, which changes the patterns. They
+            # can also show more people, by whom ids elsewhere are recognised.
+            while learnt != (len(self._shapes.names), bool(self._people_in_values)):
+                learnt = (len(self._shapes.names), bool(self._people_in_values))
                 findings = self._findings(self._shapes.patterns())
         words = {word for finding in findings for word in self._unknown_words(finding)}
         return ImportPlan(keys, dict(self._unsupported), findings, sorted(words), self._unreadable)
@@ -112,6 +114,9 @@ class DryRun:
                 places.add(value)
             findings.append(judge.finding(pattern, places))
             self._shapes.names.update(word.decode() for word in words & judge.ids)
+            for id_ in judge.sure_ids:
+                self._people_in_values += id_ not in self._shapes.people
+                self._shapes.people.add(id_)
             self._tally.seen += places.keys
             self._observe(self._tally)
         return findings
@@ -130,6 +135,9 @@ class DryRun:
 
     def _unknown_words(self, finding: Finding) -> Iterator[str]:
         texts = [] if finding.pattern.glob in SESSION_KEYS else [finding.pattern.glob]
-        for lead in filter(None, (finding.owner, finding.items, *finding.others)):
-            texts += [lead.source.field, lead.source.path, lead.source.pattern.replace(OWNER, "*")]
+        for lead in filter(None, (finding.owner, finding.items, *finding.co_owners, *finding.others)):
+            if lead.sign is Sign.SIGNED_IN:
+                continue  # its words are a library's
+            for source in (lead.source, *lead.source.otherwise):
+                texts += [source.field, source.path, source.pattern.replace(OWNER, "*"), *source.when_in]
         return (word for text in texts for word in self._vocabulary.unknown(text) if not word.isdigit())

@@ -4,13 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
-from gdpruler.policy.sources import IdSource
-from gdpruler.resources.formats import format_of
-from gdpruler.transfer.key_patterns import SUPPORT, FoundPattern, Shapes
-from gdpruler.transfer.key_shapes import ANY
-from gdpruler.transfer.places import OWNER, Place, Places
-from gdpruler.transfer.sessions import SESSION_KEYS
-from gdpruler.transfer.vocabulary import (
+from gdpruler.documents.vocabulary import (
     AUDIENCE,
     BELONGING,
     CROWD,
@@ -21,9 +15,21 @@ from gdpruler.transfer.vocabulary import (
     subject_of,
     words_in,
 )
+from gdpruler.policy.sources import IdSource
+from gdpruler.resources.formats import format_of
+from gdpruler.resources.sources import MOST_SOURCES
+from gdpruler.transfer.jobs import is_about_a_thing, is_for_a_person
+from gdpruler.transfer.key_patterns import SUPPORT, FoundPattern, Shapes
+from gdpruler.transfer.key_shapes import ANY
+from gdpruler.transfer.places import OWNER, Place, Places
+from gdpruler.transfer.sessions import SESSION_KEYS
 
 _MOST_OTHERS = 3
 _ARGUMENTS = ("arg", "argument", "param", "to", "sub", "by", "from")
+_PARTIES = ("to", "from", "cc")
+_CONTACTS = ("email", "mail", "phone", "mobile")
+# A list that protects its owner from those in it. Their erasure must not take them off.
+_PROTECTING = frozenset({"banned", "blacklist", "block", "blocked", "muted"})
 _MACHINES = ("origin", "host", "hostname", "worker")
 
 
@@ -31,12 +37,14 @@ class Sign(IntEnum):
     """Why ids are taken for people's, weakest first."""
 
     POSSIBLE = 1
-    SAME_NUMBERS = 2
-    ADDRESSES = 3
-    LOOSELY_NAMED = 4
-    SAME_IDS = 5
-    CUSTOMARY = 6
-    NAMED = 7
+    JOB_FOR_PERSON = 2
+    SAME_NUMBERS = 3
+    ADDRESSES = 4
+    LOOSELY_NAMED = 5
+    SAME_IDS = 6
+    CUSTOMARY = 7
+    NAMED = 8
+    SIGNED_IN = 9
 
 
 class Lead(NamedTuple):
@@ -55,7 +63,12 @@ class Finding:
     owner: Lead | None = None
     items: Lead | None = None
     others: list[Lead] = field(default_factory=list)
-    encoding: str = ""  # of values that no owner can be read from
+    co_owners: list[Lead] = field(default_factory=list)
+    identifiers: list[str] = field(default_factory=list)  # names of fields
+    is_binary: bool = False  # some values are neither text nor documents
+    lists_addresses: bool = False
+    jobs_without_owner: int = 0  # how many kinds of job name nobody
+    protects_owner: bool = False  # its items name people, and must not be theirs
     has_unnamed_place: bool = False  # ids lie under a field whose name may be personal data
     is_read: bool = False
 
@@ -65,16 +78,26 @@ class Finding:
         glob = self.pattern.glob
         if self.owner:
             return self.owner.source
+        if glob in SESSION_KEYS:  # until a write names someone, this too leaves a record to its writer
+            return SESSION_KEYS[glob].owner
         if not self.is_read:
-            return SESSION_KEYS[glob].owner if glob in SESSION_KEYS else IdSource("writer")
-        is_clear = not (self.others or self.encoding or self.has_unnamed_place or self.has_secret_keys)
+            return IdSource("writer")
+        has_signs = self.others or self.is_binary or self.lists_addresses or self.has_unnamed_place
+        is_clear = not (has_signs or self.jobs_without_owner or self.has_secret_keys)
         is_shared = self.items and glob != ANY
         is_impersonal = is_clear and not IMPERSONAL.isdisjoint(words_in(glob))
         return IdSource("none" if is_shared or is_impersonal else "writer")
 
     @property
+    def is_joint(self) -> bool:
+        return self.owner is not None and self.items is not None
+
+    @property
     def has_secret_keys(self) -> bool:
-        text = (self.owner and self.owner.source.pattern) or self.pattern.glob
+        if self.owner and self.owner.sign is Sign.SIGNED_IN:
+            return True
+        is_in_key = self.owner is not None and self.owner.source.kind == "key"
+        text = self.owner.source.pattern if self.owner and is_in_key else self.pattern.glob
         return ANY in text and not SECRET.isdisjoint(words_in(text))
 
 
@@ -83,42 +106,145 @@ def _common_format(ids: set[bytes]) -> str:
     return (formats.pop() or "") if len(formats) == 1 else ""
 
 
+def _one_source(leads: list[Lead]) -> IdSource:
+    """Return one source for several kinds of job. Those with their person at one place share a `when`."""
+    jobs_by_place: dict[IdSource, list[str]] = {}
+    for lead in leads:
+        jobs_by_place.setdefault(lead.source.changed(when_in=()), []).extend(lead.source.when_in)
+    first, *rest = [source.changed(when_in=tuple(sorted(jobs))) for source, jobs in jobs_by_place.items()]
+    return first.changed(otherwise=tuple(rest[:MOST_SOURCES]))
+
+
 class Judge:
     def __init__(self, shapes: Shapes) -> None:
         self._people = shapes.people
         self._vocabulary = shapes.shaper.vocabulary
         self.ids: set[bytes] = set()  # of the last finding
+        self.sure_ids: set[bytes] = set()  # those of them that are beyond doubt people's
+        self._places: dict[Lead, Place] = {}  # behind the last finding's leads
 
     def finding(self, pattern: FoundPattern, places: Places) -> Finding:
         finding = Finding(pattern, is_read=places.values > 0)
-        finding.encoding = next((name for name, _ in places.encodings.most_common(1)), "")
+        finding.is_binary = places.binary > 0
+        finding.lists_addresses = places.lists_addresses
         self.ids = set()
+        self.sure_ids = set()
+        self._places = {}
         finding.owner = self._choose(finding, places, is_item=False)
         finding.items = self._choose(finding, places, is_item=True)
+        if places.jobs:
+            self._add_jobs(finding, places)
+        if finding.owner and finding.items and not _PROTECTING.isdisjoint(words_in(pattern.glob)):
+            finding.items = None
+            finding.protects_owner = True
+        if finding.owner in self._places:
+            self._add_co_owners(finding, self._places[finding.owner])
+        if finding.owner or finding.items:
+            finding.identifiers = self._identifiers(finding, places)
         return finding
+
+    def _add_jobs(self, finding: Finding, places: Places) -> None:
+        """Choose the best argument of each kind of job, and make one source of them all."""
+        best: dict[str, Lead] = {}
+        for place in places.found.values():
+            sampled = places.jobs[place.job]
+            sign = self._job_sign(place, finding) if place.job and 2 * place.hits >= sampled else None
+            if (
+                sign
+                and self._may_name(place, sampled)
+                and (place.job not in best or sign > best[place.job].sign)
+            ):
+                source = place.source.changed(format=_common_format(place.ids))
+                best[place.job] = Lead(source, place.is_item, sign, place.hits, sampled)
+        finding.jobs_without_owner = len(places.jobs.keys() - best.keys())
+        if not best:
+            return
+        leads = list(best.values())
+        hits = sum(lead.hits for lead in leads)
+        sign = min(lead.sign for lead in leads)
+        lead = Lead(_one_source(leads), leads[0].is_item, sign, hits, places.jobs.total())
+        if lead.is_item:
+            finding.items = lead
+        elif finding.owner is None:
+            finding.owner = lead
+
+    def _job_sign(self, place: Place, finding: Finding) -> Sign | None:
+        share = self._people.share_of(place.ids)
+        if place.names:
+            named, _ = self._by_field(place)
+            if named or place.source.pattern:
+                return named
+        is_first_argument = not place.names and place.source.path.endswith("/0")
+        if _common_format(place.ids) == "int" and not place.names:
+            if is_first_argument and share >= 0.5 and is_for_a_person(place.job):
+                return Sign.JOB_FOR_PERSON
+            if is_about_a_thing(place.job):
+                return None
+        sign = self._sign(place, share, finding)
+        return None if sign is Sign.POSSIBLE else sign
+
+    def _add_co_owners(self, finding: Finding, owners: Place) -> None:
+        """Take those other leads for co-owners that name someone else of the owner's kind."""
+        for lead in list(finding.others):
+            place = self._places[lead]
+            if lead.is_item or lead.source.kind == "key" or lead.sign <= Sign.POSSIBLE:
+                continue
+            names_person = lead.sign is Sign.NAMED or subject_of(":".join(place.names)) in _PARTIES
+            format_ = _common_format(place.ids)
+            is_alike = format_ == _common_format(owners.ids) and bool(format_ or place.ids & owners.ids)
+            both = place.by_key.keys() & owners.by_key.keys()
+            differing = sum(place.by_key[key] != owners.by_key[key] for key in both)
+            if names_person and is_alike and 2 * differing > len(both):
+                finding.co_owners.append(lead._replace(source=lead.source.changed(kind="value")))
+                finding.others.remove(lead)
+
+    def _identifiers(self, finding: Finding, places: Places) -> list[str]:
+        """Return the names of the fields that have an owner's address or phone number."""
+        names = set()
+        of_others = [lead.source.path for lead in finding.co_owners]
+        for place in places.found.values():
+            name = place.names[-1] if place.names else ""
+            words = words_in(name)
+            is_contact = not set(_CONTACTS).isdisjoint(words) and set(_PARTIES).isdisjoint(words)
+            if (
+                not is_contact
+                or self._vocabulary.unknown(name)
+                or place.source.path in filter(None, of_others)
+            ):
+                continue
+            if _common_format(place.ids) == "email" or words[-1] in ("phone", "mobile"):
+                names.add(name)
+        return sorted(names)
 
     def _choose(self, finding: Finding, places: Places, *, is_item: bool) -> Lead | None:
         ranked = []
         for place in places.found.values():
+            if place.job:
+                continue
             source = place.source
             sampled = places.items if is_item else places.keys if source.kind == "key" else places.values
             # Many sessions and jobs name nobody, but names are of one kind.
-            if place.is_item != is_item or place.hits * (5 if place.names or source.path else 2) < sampled:
+            is_rare = place.hits * (5 if place.names or source.path else 2) < sampled
+            if place.is_item != is_item or (is_rare and not place.is_sign_in):
                 continue
             share = self._people.share_of(place.ids)
             if not (sign := self._sign(place, share, finding)):
                 continue
             if sign > Sign.POSSIBLE:
                 self.ids |= place.ids
-            if len(place.ids) == 1 and place.hits >= SUPPORT:
+            if sign >= Sign.NAMED:
+                self.sure_ids |= place.ids
+            if len(place.ids) == 1 and place.hits >= SUPPORT and not place.is_sign_in:
                 continue  # a constant
             if not self._may_name(place, sampled):
                 finding.has_unnamed_place = True
                 continue
             if source.kind != "key":
-                source = source.with_format(_common_format(place.ids))
+                source = source.changed(format=_common_format(place.ids))
             rank = (sign, source.kind == "key", share >= 0.5, place.hits, -len(source.path))
-            ranked.append((rank, place, Lead(source, is_item, sign, place.hits, sampled)))
+            lead = Lead(source, is_item, sign, place.hits, sampled)
+            self._places[lead] = place
+            ranked.append((rank, place, lead))
         ranked.sort(key=lambda row: row[0], reverse=True)
         best = ranked[0][2] if ranked and ranked[0][2].sign > Sign.POSSIBLE else None
         # An id that is in the key too is best read there: that holds for every type and every write.
@@ -129,6 +255,7 @@ class Judge:
             )
             if lead.source.kind == "key" and is_same:
                 best = lead._replace(sign=ranked[0][2].sign)
+                self._places[best] = place
                 break
         others = [lead for *_, lead in ranked if not best or lead.source != best.source]
         finding.others += [lead for lead in others if not best or lead.sign > Sign.POSSIBLE][:_MOST_OTHERS]
@@ -145,6 +272,8 @@ class Judge:
         )
 
     def _sign(self, place: Place, share: float, finding: Finding) -> Sign | None:
+        if place.is_sign_in:
+            return Sign.SIGNED_IN
         if place.source.pattern:
             named, may_be = self._by_pattern(place.source)
         elif place.source.kind == "name":

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from zlib import crc32
 
 from gdpruler import limits
+from gdpruler.documents.vocabulary import PERSON, Vocabulary, subject_of
 from gdpruler.transfer.key_shapes import ANY, FORMATS, WILDCARD, Shape, Shaper, glob_of, has_words
 from gdpruler.transfer.people import People
 from gdpruler.transfer.sessions import SESSION_KEYS
-from gdpruler.transfer.vocabulary import PERSON, Vocabulary, subject_of
 
 SAMPLED_KEYS = 100
 MOST_PATTERNS = 500

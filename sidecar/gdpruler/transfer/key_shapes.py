@@ -3,9 +3,9 @@
 import re
 from functools import lru_cache
 
+from gdpruler.documents.vocabulary import BELONGING, PERSON, Vocabulary, subject_of, words_in
 from gdpruler.resources.formats import SHAPES, format_of
 from gdpruler.transfer.sessions import SESSION_KEYS
-from gdpruler.transfer.vocabulary import BELONGING, PERSON, Vocabulary, subject_of, words_in
 
 Shape = tuple[str, ...]  # the segments between colons
 

@@ -9,6 +9,7 @@ import msgpack
 
 from gdpruler.commands.stream_ids import stream_id
 from gdpruler.datatypes.streams import id_text
+from gdpruler.policy.sources import Contents
 from gdpruler.transfer.endpoints import RedisNode, Request
 
 KEYS_PER_STEP = 500
@@ -29,6 +30,15 @@ class Value:
         if self.kind == b"hash":
             return list(zip(self.words[::2], self.words[1::2], strict=True))
         return [(name, name) for name in (self.words[1::2] if self.kind == b"zset" else self.words)]
+
+    def item_contents(self) -> list[Contents]:
+        """Return each item in `words` as a DataPolicy's source looks into it."""
+        if self.kind == b"stream":
+            return [Contents.of_entry(fields) for _, fields in entries(self.words)]
+        if self.kind == b"zset":
+            scored = zip(self.words[::2], self.words[1::2], strict=True)
+            return [Contents.of_item(member, member, float(score)) for score, member in scored]
+        return [Contents.of_item(name, value) for name, value in self.items()]
 
 
 def entries(words: list[bytes]) -> list[tuple[bytes, list[bytes]]]:

@@ -1,4 +1,4 @@
-"""The monitor's `WholeStore`: export, erasure and look-ups on every shard. Consent needs only the ledger.
+"""The monitor's `WholeStore`: export, erasure, the search and look-ups on every shard.
 
 An erasure makes three calls to each shard, under its lock:
 
@@ -8,19 +8,20 @@ An erasure makes three calls to each shard, under its lock:
 - `erase-rest` deletes what was written meanwhile and another shard's entry covers, and counts what is kept.
 
 The first release takes no `order` and no `owners`, reaches only the id as it is spelt, and answers with a
-bare count. So those arguments are left out while an enforcer may still be of that release.
+bare count. So those arguments are left out while an enforcer may still be of that release. Likewise,
+release 0.2.0 takes only the first three fields of an `order`.
 """
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from typing import Any
 
 from gdpruler.cluster.fanout.forwarding import pack_session, unpack_session
 from gdpruler.cluster.fanout.locks import ShardLocks
 from gdpruler.cluster.fanout.wire_names import COUNT_OWNERS_RECORDS, COUNT_STORE, LOOK_UP_ID
 from gdpruler.cluster.replication.replicator import LedgerReplicator
-from gdpruler.cluster.rpc.peers import Peers, RpcContext, gather_results
+from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext, gather_results
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
@@ -29,13 +30,14 @@ from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.callers import Caller
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import ITEMS_FORMAT, Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.rights.eraser import Eraser
 from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory, Row, merged
 from gdpruler.monitor.rights.lookup import IdLookup, KnownIds
 from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order
+from gdpruler.monitor.rights.searcher import Searcher, SearchOrder, SearchPage
 from gdpruler.policy import rules
 from gdpruler.polling import Deadline
 from gdpruler.storage.catalog import Catalog
@@ -43,6 +45,7 @@ from gdpruler.storage.ledger.file import Event
 
 # Each attempt that gets as far as the ledger also erases what was written since the one before.
 RETRY_SECONDS = 30
+_FIELDS_OF_ANY_ORDER = 3
 
 # A tally as it travels, or the first release's count.
 PackedTally = dict[str, Any] | int
@@ -55,6 +58,7 @@ class ClusterRights:
         exporter: Exporter,
         known_ids: KnownIds,
         inventory: Inventory,
+        searcher: Searcher,
         catalog: Catalog,
         health: Health,
         authorizer: Authorizer,
@@ -70,6 +74,7 @@ class ClusterRights:
         self._exporter = exporter
         self._known_ids = known_ids
         self._inventory = inventory
+        self._searcher = searcher
         self._catalog = catalog
         self._health = health
         self._authorizer = authorizer
@@ -87,6 +92,9 @@ class ClusterRights:
         peers.offer(COUNT_OWNERS_RECORDS, self._count_here)
         peers.offer("erase", self._erase_here)
         peers.offer("erase-rest", self._erase_rest_here)
+        peers.offer("restricted-others", self._restricted_others_here)
+        peers.offer("identifiers", self._identifiers_here)
+        peers.offer("search-records", self._search_here)
 
     # Erasure.
 
@@ -97,12 +105,16 @@ class ClusterRights:
         if request:
             self._require_turn(request)
         await self._eraser.prepare()
-        target: dict[str, Any] = {"owner": owner}
-        if self._may_send_reach(order.owners):
-            target["order"] = list(order)
         packed_session = pack_session(session) if session else None
         async with self._locks.every_shard(erasing=True) as fanout:
             self._replicator.require_quorum()
+            if order.deleting:
+                # Each shard's entry covers all shards, so each must name everyone whose restriction counts.
+                restricted = await fanout.each("restricted-others", order=list(order))
+                order = order._replace(restricted=sorted({each for some in restricted for each in some}))
+            target: dict[str, Any] = {"owner": owner}
+            if self._may_send_reach(order.owners):
+                target["order"] = list(order) if order.deleting else list(order)[:_FIELDS_OF_ANY_ORDER]
             if earlier:
                 found = earlier[RECORDS_FOUND]
             else:
@@ -126,6 +138,10 @@ class ClusterRights:
     async def _count_here(self, context: RpcContext, owner: bytes, order: list[Any] | None = None) -> int:
         await self._eraser.prepare()
         return self._eraser.count(self._unpack_order(owner, order))
+
+    async def _restricted_others_here(self, context: RpcContext, order: list[Any]) -> list[bytes]:
+        await self._eraser.prepare()
+        return self._eraser.restricted_others(Order(*order))
 
     async def _erase_here(
         self,
@@ -187,11 +203,45 @@ class ClusterRights:
         async for page in self._exporter.records(asker, owners or self._reach_as_spelt(owner)):
             yield page
 
+    # The search.
+
+    async def identifiers(self, owners: list[bytes]) -> list[bytes]:
+        async with self._locks.every_shard() as fanout:
+            found = await fanout.each("identifiers", owners=owners)
+        return sorted({term for terms in found for term in terms})
+
+    async def _identifiers_here(self, context: RpcContext, owners: list[bytes]) -> list[bytes]:
+        return await self._searcher.identifiers(owners)
+
+    async def search(
+        self, session: Session | None, owner: bytes, order: SearchOrder, add: Callable[[SearchPage], None]
+    ) -> None:
+        packed_session = pack_session(session) if session else None
+
+        async def follow(client: RpcClient) -> None:
+            async for page in client.stream(
+                "search-records", session=packed_session, owner=owner, order=list(order)
+            ):
+                add(page)
+
+        async with self._locks.every_shard() as fanout:
+            await gather_results(map(follow, fanout.clients))
+
+    async def _search_here(
+        self, context: RpcContext, session: dict[str, Any] | None, owner: bytes, order: list[Any]
+    ) -> AsyncIterator[SearchPage]:
+        caller = None
+        if session is not None:
+            caller = unpack_session(self._sign_in, session).caller
+            self._authorizer.permit(caller, rules.SEARCH, "search", owner)
+        async for page in self._searcher.search(caller, SearchOrder(*order)):
+            yield page
+
     # Look-ups.
 
     async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
         async def ask(member: Member) -> IdLookup:
-            if not self._state.is_upgraded(member):
+            if self._state.is_of_first_release(member):
                 return await self._look_up_in_first_release(member, owner, owners)
             fields = await self._peers.call(
                 member, LOOK_UP_ID, owner=owner, owners=owners, own=own, waits=waits
@@ -231,7 +281,7 @@ class ClusterRights:
         """Return whether every enforcer takes a list of owners. Raise if one does not, and it is needed."""
         if len(owners) > 1:
             self._health.require_upgraded("a request that covers several ids")
-        return not self._health.awaits_upgrade
+        return self._health.store_format >= ITEMS_FORMAT
 
     def _reach_as_spelt(self, owner: bytes) -> list[bytes]:
         return [self._catalog.subject(owner).pseudonym]

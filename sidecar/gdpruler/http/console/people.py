@@ -13,7 +13,9 @@ from aiohttp import web
 from gdpruler.audit.receipts import owner_hash
 from gdpruler.errors import CommandError, Denied
 from gdpruler.http import pages
+from gdpruler.http.console.searches import QUICK_SECONDS, progress_url, receipt_url, search_with_terms
 from gdpruler.http.console.signin import Viewer, redirect, signed_in, store_name
+from gdpruler.http.console.visits import WatchedSearch
 from gdpruler.http.documents import as_document, attachment, html_response
 from gdpruler.http.pages import words
 from gdpruler.http.requests import Parameters, parameters
@@ -184,7 +186,7 @@ async def confirm_erasure(viewer: Viewer) -> web.Response:
 @routes.post("/console/erase")
 @signed_in
 async def erase(viewer: Viewer) -> web.Response:
-    form = await viewer.form("confirm", "block", "exact", "once")
+    form = await viewer.form("confirm", "block", "exact", "once", "search", "terms")
     owner = _owner(viewer, parameters(viewer.request, "id"))
     block = (form.text("block") or "").strip()
     viewer.rights.permit_erasure(viewer.session, owner)
@@ -192,21 +194,28 @@ async def erase(viewer: Viewer) -> web.Response:
         # A text field cannot take line breaks, which an id can.
         if (form.text("confirm") or "").split() != as_text(owner).split():
             raise CommandError("that is not the same id. Nothing was erased")
+        name = form.text("once") or secrets.token_hex()
+        search = search_with_terms(form) if form.flag("search") else None
         erasure = viewer.visit.once(
-            (owner, form.text("once") or secrets.token_hex()),
-            lambda: viewer.rights.erase(viewer.session, owner, block or None, form.flag("exact")),
+            (owner, name),
+            lambda: viewer.rights.erase(viewer.session, owner, block or None, form.flag("exact"), search),
         )
+        if search is not None:
+            viewer.visit.watch(name, WatchedSearch(owner, search, erasure, erases=True))
+            await asyncio.wait([erasure], timeout=QUICK_SECONDS)
+            if not erasure.done():
+                return redirect(progress_url(name))
         receipt = await asyncio.shield(erasure)
     except CommandError as error:
         return viewer.page("erase", 400, refusal=str(error), **await _erasure_form(viewer, owner))
-    return redirect(f"/console/receipt?{urlencode({'receipt': receipt['id'], 'id': owner})}")
+    return redirect(receipt_url(receipt, owner, name if search else None))
 
 
 @routes.get("/console/receipt", allow_head=False)
 @signed_in
 async def receipt(viewer: Viewer) -> web.Response:
     """A receipt names nobody. The page names the person if `id` is the one that it was made for."""
-    given = parameters(viewer.request, "receipt", "id", "format")
+    given = parameters(viewer.request, "receipt", "id", "format", "search")
     found = await find_receipt(viewer.desk, viewer.session, given.text("receipt") or "")
     owner = given.raw("id")
     form = given.choice("format", "", "json", "html")
@@ -216,6 +225,10 @@ async def receipt(viewer: Viewer) -> web.Response:
         "contacts": viewer.audit.contacts(),
     }
     if not form:
+        # The receipt has only counts. The keys are shown to whoever erased, and are not saved with it.
+        watched = viewer.visit.watched(given.text("search") or "")
+        if watched is not None and watched.owner == owner:
+            values["found"] = watched.search.describe()
         return viewer.page("receipt", query=viewer.request.rel_url.raw_query_string, **values)
     response = (
         web.json_response(found)

@@ -9,13 +9,24 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
 from typing import Any
 
-from gdpruler.monitor.monitor import Session
+from gdpruler.monitor.monitor import PersonSearch, Session
 
 IDLE_SECONDS = 30 * 60
 LONGEST_SECONDS = 8 * 3600
 VISITS = 4096
 VISITS_PER_CALLER = 16
 REMEMBERED_FORMS = 256
+REMEMBERED_SEARCHES = 16
+
+
+@dataclass(frozen=True)
+class WatchedSearch:
+    """A search that a visit has started, by itself or as the first step of an erasure."""
+
+    owner: bytes
+    search: PersonSearch
+    task: asyncio.Task[Any]
+    erases: bool
 
 
 @dataclass
@@ -28,6 +39,19 @@ class Visit:
     seen: float
     csrf: str = field(default_factory=lambda: secrets.token_urlsafe(24), repr=False)
     _done: dict[object, asyncio.Task[Any]] = field(default_factory=dict, repr=False)
+    _searches: dict[str, WatchedSearch] = field(default_factory=dict, repr=False)
+
+    def watch(self, name: str, watched: WatchedSearch) -> None:
+        """Remember a search. If its form was sent twice, the first stays."""
+        known = self._searches.get(name)
+        if known is not None and known.task is watched.task:
+            return
+        if len(self._searches) >= REMEMBERED_SEARCHES:
+            del self._searches[next(iter(self._searches))]
+        self._searches[name] = watched
+
+    def watched(self, name: str) -> WatchedSearch | None:
+        return self._searches.get(name)
 
     def once(self, form: object, act: Callable[[], Coroutine[Any, Any, Any]]) -> asyncio.Task[Any]:
         """A form that is sent again gets the first result, unless that was a failure."""
@@ -36,6 +60,8 @@ class Visit:
             if len(self._done) >= REMEMBERED_FORMS:
                 del self._done[next(iter(self._done))]
             task = asyncio.create_task(act())
+            # Nobody may come back for the outcome, and asyncio would then log an error's text.
+            task.add_done_callback(lambda done: done.cancelled() or done.exception())
             self._done[form] = task
         return task
 

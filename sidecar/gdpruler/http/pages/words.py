@@ -20,6 +20,23 @@ _CAVEATS = {
     "unattributed": "the store has records with no known owner, and some may be this person's",
     "damaged": "some records fail their integrity check, so their owner cannot be told",
 }
+_EXPORT_CAVEATS = _CAVEATS | {"similar_id": "the store knows a similar id, whose data is not in this export"}
+_SEARCH_CAVEATS = ("mentions_remain", "not_all_readable", "weak_terms")
+_WITHHELD = {
+    "reattributed": "Not shown yet: a policy has just changed its owner",
+    "secret": "Passwords, tokens and other secrets are left out",
+    "too_complex": "Not shown: it is too large or too deeply nested to be checked for secrets",
+}
+# For each of Redis's types, what a whole one is called, and what one item of it is.
+_KINDS = {
+    "string": ("single value", "single value"),
+    "hash": ("named fields", "one field of a shared table"),
+    "set": ("collection", "one entry of a shared collection"),
+    "list": ("list", "one entry of a shared list"),
+    "zset": ("list with scores", "one entry of a shared list with scores"),
+    "stream": ("log of events", "one entry of a shared log of events"),
+}
+_PLACES = ("places on a map", "one place on a shared map")
 _UNLOGGED = {
     "owner_setting": "logging was turned off for this person, wherever a policy allows that",
     "record_setting": "logging was turned off for some records",
@@ -31,6 +48,8 @@ _SOURCES = {
     "key": "the person whom the key names",
     "json": "the person whom the JSON names",
     "hashField": "the person whom a field of the hash names",
+    "value": "the person whom its value names",
+    "score": "the person whose id is its score",
     "writer": "whoever writes it",
     "none": "no person",
     "name": "the person whom it names",
@@ -112,9 +131,42 @@ def erased(receipt: Document) -> str:
     return amount(receipt["erased"], receipt.get("erasedItems", 0))
 
 
+def _caveat_notes(document: Document, sentences: Mapping[str, str]) -> list[str]:
+    caveats = [caveat for caveat in document.get("caveats", ()) if caveat not in _SEARCH_CAVEATS]
+    return [sentences.get(caveat, caveat) for caveat in caveats]
+
+
+def search_summary(counts: Document) -> str:
+    searched = f"the search of {counted(counts['searched'], 'key')}"
+    if not counts["found"]:
+        return f"{searched} found no stray mention of this person"
+    return (
+        f"{searched} found this person mentioned in {counted(counts['found'], 'key')} that no erasure reaches"
+    )
+
+
+def search_notes(result: Document) -> list[str]:
+    """Return what a search's caveats mean, and what to do about each."""
+    sentences = {
+        "mentions_remain": "have the application change or delete those keys, or have a DataPolicy say whose "
+        "the data is and erase again. Then search once more, giving the person's details as further terms",
+        "not_all_readable": f"{counted(result['unreadable'], 'key')} could not be read in full, as an image "
+        "or an encrypted value cannot. Ask the application's team whether such values can be about a person",
+        "weak_terms": "there was only a number or a short id to look for, which can be recognised in few "
+        "places. Search again with the person's address or name as a further term",
+    }
+    return [sentences[caveat] for caveat in result["caveats"] if caveat in sentences]
+
+
 def receipt_notes(receipt: Document) -> list[str]:
     """All that a receipt says beside its counts."""
-    notes = [_CAVEATS.get(caveat, caveat) for caveat in receipt.get("caveats", ())]
+    notes = _caveat_notes(receipt, _CAVEATS)
+    if receipt.get("search"):
+        notes.append(search_summary(receipt["search"]))
+        notes += search_notes({**receipt["search"], "caveats": receipt["caveats"]})
+    if receipt.get("keptForOthers"):
+        kept = counted(receipt["keptForOthers"], "record")
+        notes.append(f"kept {kept} about other people too, in which this person is named")
     for hold in receipt.get("held", ()):
         until = f" until {_when(hold['until'])} at the latest" if hold.get("until") else ""
         kept = amount(hold["records"], hold.get("items", 0))
@@ -137,11 +189,66 @@ def export_notes(export: Document) -> list[str]:
     everything = [*export["records"], *export.get("items", ())]
     holds = Counter(held["reason"] for each in everything if (held := each["metadata"].get("held")))
     notes = [f"an erasure spares {count:,} of these, because of: {reason}" for reason, count in holds.items()]
-    if withheld := sum("withheld" in each for each in everything):
-        notes.append(
-            f"a policy has just changed the owner of {withheld:,} of these, so no value is shown yet"
-        )
+    withheld = Counter(each["withheld"] for each in everything if "withheld" in each)
+    if count := withheld["reattributed"]:
+        notes.append(f"a policy has just changed the owner of {count:,} of these, so no value is shown yet")
+    if count := withheld["too_complex"]:
+        notes.append(f"{count:,} of these cannot be checked for secrets, so no value is shown")
+    notes += _caveat_notes(export, _EXPORT_CAVEATS)
+    if export.get("search"):
+        notes += _export_search_notes(export["search"], export["caveats"])
     return notes
+
+
+def _export_search_notes(counts: Document, caveats: list[str]) -> list[str]:
+    sentences = {
+        "mentions_remain": f"this person is also mentioned in {counted(counts['found'], 'key')} whose data "
+        "is not in this export",
+        "not_all_readable": f"{counted(counts['unreadable'], 'key')} could not be searched in full",
+        "weak_terms": "the search had only a number or a short id to look for",
+    }
+    return [sentences[caveat] for caveat in caveats if caveat in sentences]
+
+
+def withheld(reason: str) -> str:
+    return _WITHHELD.get(reason, "Not shown")
+
+
+def is_place(row: Document) -> bool:
+    """Return whether an export's row is a geo set, or a member of one."""
+    decoded = row.get("decoded")
+    first = decoded[0] if isinstance(decoded, list) and decoded else decoded
+    return (
+        row["type"] == "zset"
+        and isinstance(first, dict)
+        and first.keys() == {"member", "longitude", "latitude"}
+    )
+
+
+def kind_of_data(row: Document, is_item: bool) -> str:
+    whole, one_item = _PLACES if is_place(row) else _KINDS.get(row["type"], (row["type"], row["type"]))
+    return one_item if is_item else whole
+
+
+def shown_value(row: Document, is_item: bool) -> object:
+    """Return what a page shows of an export's row. The pairs of a sorted set or a stream get their names."""
+    if "decoded" in row:
+        return row["decoded"]
+    value = row["value"]
+    if row["type"] == "stream":
+        return _named(value) if is_item else [{"id": id_, "fields": _named(fields)} for id_, fields in value]
+    if row["type"] == "zset" and not is_item:
+        return [{"member": member, "score": score} for member, score in value]
+    return value
+
+
+def _named(fields: list[str]) -> object:
+    by_name = dict(zip(fields[::2], fields[1::2], strict=True))
+    return by_name if 2 * len(by_name) == len(fields) else fields
+
+
+def number(value: float | str) -> str:
+    return str(value).removesuffix(".0")
 
 
 def acts(row: Document) -> list[str]:
@@ -168,7 +275,8 @@ def item_rule(items: Document) -> str:
         if items["retention"]
         else ""
     )
-    return f"each belongs to {owner}{age}"
+    joint = " and to the key's owner" if items.get("joint") else ""
+    return f"each belongs to {owner}{joint}{age}"
 
 
 def duration(text: str) -> str:
@@ -229,5 +337,6 @@ def safeguards(security: Document, activity: Document) -> list[str]:
 
 FILTERS = (
     *(acts, counted, duration, erased, export_notes, item_rule, reason, receipt_notes, request, role),
+    *(is_place, kind_of_data, number, search_notes, search_summary, shown_value, withheld),
     *(stored, transfer, unlogged, whose),
 )

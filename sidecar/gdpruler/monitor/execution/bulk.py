@@ -21,6 +21,7 @@ from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import NOT_OWNER, READ_METADATA, Authorizer
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.execution.executor import Executor
+from gdpruler.monitor.execution.metadata import describe_metadata
 from gdpruler.monitor.execution.reading import read_each
 from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.execution.selection import Selection
@@ -29,7 +30,7 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import INTEGRITY, Recorder
 from gdpruler.policy import rules
-from gdpruler.policy.explaining import describe_terms
+from gdpruler.policy.explaining import as_json
 from gdpruler.policy.filters import OWNER, Filter
 from gdpruler.policy.pins import NO_PINS
 from gdpruler.policy.query import Query
@@ -45,14 +46,21 @@ _DEL = COMMANDS[b"del"]
 _FLUSH = "flush"
 
 
-def describe(entry: Entry) -> dict[str, Any]:
-    kind = entry.group.shape.kind.name.lower()
-    return describe_terms(entry.subject.id, entry.terms, entry.deadline()) | {"type": kind}
+def _describe(caller: Caller, entry: Entry) -> dict[str, Any]:
+    return describe_metadata(caller, entry, 0) | {"type": entry.group.shape.kind.name.lower()}
 
 
 def masked(log: AuditLog, digest: bytes) -> str:
     """Return what is shown in the place of a secret key's name: its pseudonym in the audit log."""
     return "#" + log.pseudonyms([digest])[0].hex()
+
+
+def shown_key(log: AuditLog, entry: Entry, digest: bytes) -> dict[str, Any]:
+    """Return the field `key` of an export's row or of a finding, which never has a secret key's name."""
+    policy = entry.group.policy
+    if policy is not None and policy.secret_keys:
+        return {"key": masked(log, digest)}
+    return as_json("key", entry.name)
 
 
 class _Denials:
@@ -128,7 +136,7 @@ class Bulk:
             for entry in self._allowed(caller, query.operation, chunk, lambda _: READ_METADATA, _Denials()):
                 name = self._shown_name(caller, query, entry)
                 if name is not None:
-                    page.append((name, describe(entry)))
+                    page.append((name, _describe(caller, entry)))
             if page:
                 await self._store.until_stored()
                 await self._recorder.logged()
@@ -244,7 +252,9 @@ class Bulk:
                 self._authorizer.permit(caller, rules.EXPORT, operation, other)
             filters.append(Filter(OWNER, frozenset([caller.owner])))
         self._recorder.count_allowed(1)
-        return Selection(self._store, session.db, query.key or b"", filters)
+        # A co-owner's records are read with their own. Changing them is for the owner.
+        with_co_owned = permission in (rules.READ, rules.READ_METADATA)
+        return Selection(self._store, caller, session.db, query.key or b"", filters, with_co_owned)
 
     def _allowed(
         self,

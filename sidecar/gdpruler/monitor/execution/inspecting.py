@@ -11,11 +11,13 @@ from gdpruler.errors import CommandError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import CREATED, MISSING, READ_METADATA, READ_OWN_ITEMS, Authorizer
 from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.execution.items.gate import ItemRequest
+from gdpruler.monitor.execution.metadata import describe_metadata, terms_shown_to
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.recorder import INTEGRITY, Recorder
 from gdpruler.policy import rules
 from gdpruler.policy.decision import first_denial
-from gdpruler.policy.explaining import describe_decision, describe_terms
+from gdpruler.policy.explaining import describe_decision
 from gdpruler.policy.filters import EXPIRY, OWNER, Filter
 from gdpruler.policy.names import check_all, check_purpose
 from gdpruler.policy.query import Query
@@ -41,7 +43,7 @@ class Inspector:
             self._authorizer.require(caller, "meta", READ_METADATA | MISSING, record, record.digest, now)
             return None
         self._inspect(transaction, caller, "meta", record)
-        return _describe(record, now) | {"type": record.kind.name.lower()}
+        return describe_metadata(caller, record, now) | {"type": record.kind.name.lower()}
 
     def explain(
         self,
@@ -75,7 +77,9 @@ class Inspector:
             created = 0 if record.exists else CREATED
             decisions = [self._authorizer.decide(asker, on_key | created, record, now)]
             if shown is not record and shown.subject is not record.subject:
-                decisions.append(self._authorizer.decide(asker, on_item | created, shown, now))
+                assert isinstance(shown, Entry)
+                request = ItemRequest(self._store, self._authorizer, asker, "explain", now, None)
+                decisions.append(request.decide(on_item | created, record, shown))
             return describe_decision(first_denial(decisions))
 
         return {
@@ -85,8 +89,8 @@ class Inspector:
             "exists": exists,
             "write": decide(WRITE, WRITE),
             "delete": decide(DELETE, DELETE),
-            "metadata": _describe(shown, now),
-            "sources": shown.terms.sources() | {"expires": _expiry_source(shown, now)},
+            "metadata": describe_metadata(caller, shown, now),
+            "sources": terms_shown_to(caller, shown).sources() | {"expires": _expiry_source(shown, now)},
         }
 
     def meets(
@@ -106,7 +110,7 @@ class Inspector:
             if operation == "get":
                 return True  # the read itself is then denied, or misses
             raise self._recorder.refuse(caller, operation, decision.reason, decision.denial().message)
-        if all(_accepts(wanted, record, now) for wanted in conditions):
+        if all(_accepts(caller, wanted, record, now) for wanted in conditions):
             return True
         self._authorizer.require(caller, "meta", READ_METADATA, record, record.digest, now)
         transaction.count_allowed_command()
@@ -138,16 +142,12 @@ class Inspector:
         transaction.count_allowed_command()
 
 
-def _accepts(wanted: Filter, record: Record, now: int) -> bool:
+def _accepts(caller: Caller, wanted: Filter, record: Record, now: int) -> bool:
     if wanted.field == OWNER:
         return wanted.accepts_owner(record.subject.id, record.terms)
     if wanted.field == EXPIRY:
         return wanted.accepts_deadline(record.deadline(now), now)
-    return wanted.accepts_terms(record.terms)
-
-
-def _describe(record: Record | Entry, now: int) -> dict[str, Any]:
-    return describe_terms(record.subject.id, record.terms, record.deadline(now))
+    return wanted.accepts_terms(terms_shown_to(caller, record))
 
 
 def _expiry_source(record: Record | Entry, now: int) -> str:

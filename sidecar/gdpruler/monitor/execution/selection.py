@@ -4,14 +4,28 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Sequence
 
+from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.execution.metadata import terms_shown_to
 from gdpruler.policy.filters import EXPIRY, OWNER, Filter
 from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.shared import Shared
 from gdpruler.storage.store import Store
 
 
 class Selection:
-    def __init__(self, store: Store, db: int, prefix: bytes, filters: Sequence[Filter]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        caller: Caller,
+        db: int,
+        prefix: bytes,
+        filters: Sequence[Filter],
+        with_co_owned: bool,
+    ) -> None:
+        """Take a query. With `with_co_owned`, a filter on the owner also passes what they co-own."""
+        self._caller = caller
+        self._with_co_owned = with_co_owned
         self._catalog = store.catalog
         self._clock = store.clock
         self._db = db
@@ -37,15 +51,23 @@ class Selection:
         if entry.group.db != self._db or not entry.name.startswith(self._prefix):
             return False
         terms = entry.terms
-        if not self._accepts_terms(terms):
+        is_shared = terms.consent.is_shared
+        if not self._accepts_terms(terms_shown_to(self._caller, entry) if is_shared else terms):
             return False
         for wanted in self._by_owner:
-            if not wanted.accepts_owner(entry.subject.id, terms):
+            if not (wanted.accepts_owner(entry.subject.id, terms) or self._accepts_co_owner(wanted, entry)):
                 return False
         for wanted in self._by_expiry:
             if not wanted.accepts_deadline(entry.deadline_under(terms), self._began):
                 return False
         return entry.is_live(terms, now)
+
+    def _accepts_co_owner(self, wanted: Filter, entry: Entry) -> bool:
+        subject = entry.subject
+        if not (self._with_co_owned and wanted.is_plain and isinstance(subject, Shared)):
+            return False
+        parties = subject.current_parties(entry.version, entry.group.policy)
+        return any(wanted.accepts_owner(party.subject.id, entry.terms) for party in parties)
 
     def _accepts_terms(self, terms: Terms) -> bool:
         accepted = self._accepted_terms.get(terms)

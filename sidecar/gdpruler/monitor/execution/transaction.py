@@ -35,6 +35,7 @@ from gdpruler.monitor.execution.allowance import MemoryAllowance
 from gdpruler.monitor.execution.announcements import Announcements
 from gdpruler.monitor.execution.guard import KeyGuard
 from gdpruler.monitor.execution.services import Services
+from gdpruler.monitor.health import ITEMS_FORMAT
 from gdpruler.monitor.messaging.caches import Tracker
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.loads import Loads, Retry, Wanted
@@ -277,5 +278,5 @@ class Transaction:
             self._awaited_commit = max(self._awaited_commit, newest)
         return receivers
 
-    def require_upgraded(self, what: str) -> None:
-        self._health.require_upgraded(what)
+    def require_upgraded(self, what: str, needed_format: int = ITEMS_FORMAT) -> None:
+        self._health.require_upgraded(what, needed_format)

@@ -12,6 +12,7 @@ from gdpruler.monitor.execution.invocation import Grant, Invocation
 from gdpruler.monitor.execution.services import Services
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.execution.writing import Write
+from gdpruler.monitor.health import DOCUMENTS_FORMAT
 from gdpruler.storage.misses import NoRoom
 from gdpruler.storage.record import SMALL_VALUE_BYTES, Record
 
@@ -84,6 +85,8 @@ class Updater:
             invocation.caller, invocation.operation, transaction.now, invocation.savepoint.log, is_whole
         )
         self._stamper.stamp(write, record, grant.rights, sources, invocation.pinning)
+        if record.terms.consent.is_shared:
+            transaction.require_upgraded("a record with co-owners", DOCUMENTS_FORMAT)
         if is_new:
             transaction.announcements.created(record, replaced)
 

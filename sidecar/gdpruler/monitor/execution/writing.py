@@ -1,10 +1,11 @@
 """Gives a written record its owner, pins and retention, and decides whatever that newly involves.
 
-The rights on the record as it was have been decided before the handler ran. Three things can be decided
+The rights on the record as it was have been decided before the handler ran. Four things can be decided
 only here, once the new value is known:
 
 - A new record, or one whose value now names another owner, needs the write right under that owner.
-- Data that is moved keeps its owner, and never gets a wider policy than it had at its source.
+- A co-owner whom the value newly names has a say in the write.
+- Data that is moved keeps its people, and never gets a wider policy than it had at its source.
 - The predicates of a `put` need the right to change metadata.
 """
 
@@ -26,6 +27,9 @@ from gdpruler.monitor.authorizer import (
 )
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.stakes import stakes_in
+from gdpruler.policy.co_owners import CoOwner, CoOwners, NamedPeople, after_write
+from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.narrowing import narrows, shortens, widening_reason
@@ -35,7 +39,8 @@ from gdpruler.policy.retention import NEVER, is_shorter, shorter
 from gdpruler.policy.terms import Stamp, Terms, terms_of
 from gdpruler.policy.times import format_time
 from gdpruler.storage.catalog import Catalog
-from gdpruler.storage.ownership import owner_in_value
+from gdpruler.storage.index.shared import Shared
+from gdpruler.storage.ownership import co_owners_in_value, owner_in_value
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.metadata import Shape
 
@@ -100,25 +105,35 @@ class Stamper:
             rights |= WRITE
         pins = record.terms.stamp.pins if existed else NO_PINS
 
+        co_owners = record.subject.co_owners if existed else ()
+        was_shared = record.terms.consent.is_shared
+
         owner = self._owner(write, record, existed, sources)
         changes_owner = owner != record.subject.id
         if existed and changes_owner and isinstance(record.subject.id, bytes):
             self._require_handover(write, record, sources)
             pins = NO_PINS
+            co_owners = ()
             record.pin_expiry(0)
         if changes_owner:
             record.give_to(self._catalog.subject(owner))
         for source in sources:
             if source.terms.consent.contested and source.subject.id == owner:
-                record.give_to(source.subject)  # the former owner's limits go with the data
+                record.give_to(source.subject.sole)  # the former owner's limits go with the data
+        policy = record.terms.policy
+        may_be_shared = was_shared or (policy is not None and policy.co_owners is not None)
+        if may_be_shared:
+            self._name_co_owners(write, record, co_owners, sources)
         record.make_exist()
 
         is_new = changes_owner or not existed
-        _renew_terms(record, rights, pins, is_new)
+        _renew_terms(record, rights, pins, is_new or may_be_shared)
         if is_new:
             # Giving it a TTL counts as changing it, which matters under a hold.
             asked = rights | CREATED | (OVERWRITE if record.expires_at else 0)
             self._authorizer.require(write.caller, write.operation, asked, record, record.digest, write.now)
+        elif may_be_shared:
+            self._require_for_new_co_owners(write, record, rights, co_owners)
         for source in sources:
             self._inherit(write, source, record, merges=existed and not write.is_whole)
         for source in sources:
@@ -144,6 +159,38 @@ class Stamper:
             raise self._deny(write, record, NOT_OWNER, "this owner's id cannot be read back from the key")
         return owner
 
+    def _name_co_owners(self, write: Write, record: Record, before: CoOwners, sources: list[Record]) -> None:
+        """Give the record the co-owners that its value names. Moved data keeps what is known of its own."""
+        policy = record.terms.policy
+        named = co_owners_in_value(record.value, policy, record.subject.id)
+        if sources and write.is_whole:
+            before = ()
+        for source in sources:
+            before += source.subject.co_owners
+        if write.caller.requester.importing:
+            before += self._erased_but_kept(named, policy)
+        record.give_to(self._catalog.with_co_owners(record.subject.sole, after_write(before, named)))
+
+    def _erased_but_kept(self, named: NamedPeople, policy: Policy | None) -> CoOwners:
+        """Return the co-owners whom an import must not bring back, though their records are wanted."""
+        rule = None if policy is None else policy.co_owners
+        left = []
+        for id_, marks in named.items():
+            if rule is not None and rule.deleting.isdisjoint(marks) and self._catalog.subject(id_).erased:
+                left.append(CoOwner(id_, marks, marks, has_left=True))
+        return tuple(left)
+
+    def _require_for_new_co_owners(self, write: Write, record: Record, rights: int, before: CoOwners) -> None:
+        subject = record.subject
+        if not isinstance(subject, Shared):
+            return
+        decided = {subject.id, *[person.id for person in before]}
+        stakes = stakes_in(write.caller, record, subject, only_reads=False)
+        new = [stake for stake in stakes if stake.subject.id not in decided]
+        self._authorizer.require_stakes(
+            write.caller, write.operation, rights | CREATED, record, new, record.digest, write.now
+        )
+
     def _require_handover(self, write: Write, record: Record, sources: list[Record]) -> None:
         """Decide on a write that takes a record from one person to another, which is logged as a delete."""
         if not write.is_whole or sources:
@@ -156,6 +203,8 @@ class Stamper:
             raise self._deny(write, source, Decision(False, "held"))
         if source.subject.id != target.subject.id:
             raise self._deny(write, source, NOT_OWNER, "moving data may not give it another owner")
+        if not _keeps_co_owners(source, target):
+            raise self._deny(write, source, NOT_OWNER, "moving data may not change its co-owners")
         reason = widening_reason(source.terms.policy, target.terms.policy)
         if reason:
             raise self._deny(write, source, Decision(False, reason), _WIDER)
@@ -202,14 +251,27 @@ class Stamper:
             record.pin_expiry(pinning.expiry)
 
 
-def _renew_terms(record: Record, rights: int, pins: Pins, is_new: bool) -> None:
+def _keeps_co_owners(source: Record, target: Record) -> bool:
+    """Return whether the target has the source's co-owners, and each erasure that deletes the source."""
+    before = _deletes_by_co_owner(source)
+    after = _deletes_by_co_owner(target)
+    return before.keys() == after.keys() and all(after[id_] for id_, deletes in before.items() if deletes)
+
+
+def _deletes_by_co_owner(record: Record) -> dict[bytes, bool]:
+    policy = record.terms.policy
+    deleting = policy.co_owners.deleting if policy is not None and policy.co_owners else frozenset()
+    return {person.id: not deleting.isdisjoint(person.named) for person in record.subject.co_owners}
+
+
+def _renew_terms(record: Record, rights: int, pins: Pins, has_new_subject: bool) -> None:
     """Stamp the retentions in force on a record. A command that only takes elements away extends none."""
     policy = record.terms.policy
     consent = record.subject.consent
     if rights & WRITE:
         stamp = None if pins is NO_PINS else Stamp.fresh(policy, consent, pins)
         record.use_terms(terms_of(policy, consent, stamp), 0)
-    elif is_new:
+    elif has_new_subject:
         record.use_terms(terms_of(policy, consent, record.terms.stamp), record.written)
 
 

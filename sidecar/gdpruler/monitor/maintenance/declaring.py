@@ -12,7 +12,7 @@ import logging
 from gdpruler.audit.entries import system_context
 from gdpruler.errors import CommandError
 from gdpruler.monitor.aliases import Aliases
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import ITEMS_FORMAT, Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.consent import Declared, as_stored
@@ -111,9 +111,14 @@ class Declarer:
         has_changed = (
             policies.layout != self._state.retentions.current
             or policies.sources != self._state.attribution.sources
+            or policies.sharing != self._state.attribution.sharing
         )
         if has_changed and not self._is_overtaken(_NO_OWNER, serial):
-            self._ledger.enter(RETENTION, patterns=policies.layout, sources=policies.sources, serial=serial)
+            # An earlier release passes over this field.
+            sharing = {"sharing": policies.sharing} if policies.sharing else {}
+            self._ledger.enter(
+                RETENTION, patterns=policies.layout, sources=policies.sources, serial=serial, **sharing
+            )
 
     def _follow_aliases(
         self, owner: bytes, manifests: OwnerManifests, policies: Policies
@@ -124,7 +129,9 @@ class Declarer:
         """
         owner_id = manifests.ids.get(owner)
         before = self._state.declared_aliases.get(owner, [])
-        if owner_id is None or self._health.awaits_upgrade or not (before or manifests.aliases[owner_id]):
+        if self._health.store_format < ITEMS_FORMAT:
+            return None
+        if owner_id is None or not (before or manifests.aliases[owner_id]):
             return None
         own = self._aliases.owners(owner_id, policies)
         # For each alias: its pseudonym, and then perhaps that of another spelling.

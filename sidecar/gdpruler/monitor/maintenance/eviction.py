@@ -10,7 +10,7 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import evict
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.catalog import CHUNK
-from gdpruler.storage.index.entries import Entry, Reattributed
+from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.store import Store
 
 # One pass over the index finds a tenth of the evictable records, so each eviction pays for ten looks.
@@ -105,4 +105,4 @@ def _may_go(entry: Entry) -> bool:
     if policy is None or not policy.evictable or entry.is_erased:
         return False
     terms = entry.terms
-    return not (terms.consent.restricted or terms.hold or isinstance(entry.subject, Reattributed))
+    return not (terms.consent.stops_retention or terms.hold or entry.subject.differs_from_stored)

@@ -13,7 +13,7 @@ from gdpruler.datatypes.values import Value
 from gdpruler.monitor.execution.executor import Executor
 from gdpruler.monitor.execution.reading import read_each
 from gdpruler.monitor.execution.runner import Runner
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.ledger import expire
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.catalog import BRIEF_CHUNK
@@ -88,6 +88,8 @@ class Scanner:
         transaction.begin_at(now)
         # A new version would lift an erased record above the ledger's entry, so only live ones get one.
         live = [entry for entry in self._store.catalog.current(entries) if entry.is_live(entry.terms, now)]
+        if self._health.store_format < DOCUMENTS_FORMAT:  # another enforcer could not open it
+            live = [entry for entry in live if not entry.terms.consent.is_shared]
         try:
             outcomes = read_each(transaction, live, self._reseal_one)
         finally:

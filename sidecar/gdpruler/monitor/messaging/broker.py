@@ -24,11 +24,12 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.messaging.notices import Notice
 from gdpruler.monitor.messaging.subscriptions import Audience, Scope, Subscriptions
 from gdpruler.policy import rules
+from gdpruler.policy.co_owners import after_write
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import terms_of
-from gdpruler.storage.ownership import owner_in_value
+from gdpruler.storage.ownership import co_owners_in_value, owner_in_value
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 
@@ -114,6 +115,7 @@ class MessageBroker:
         named_owner = owner_in_value(message, topic.terms.policy)
         if named_owner:
             topic = self._topic(channel, named_owner)
+        topic = self._with_co_owners(topic, message)
         self._authorizer.require(caller, operation, WRITE | CREATED, topic, topic.digest, now)
 
         audience = self.subscriptions.audience(channel, is_sharded)
@@ -180,10 +182,23 @@ class MessageBroker:
     def _deliver_message(
         self, audience: Audience, channel: bytes, body: bytes, owner: Principal, version: int
     ) -> None:
-        if audience:
-            topic = self._topic(channel, owner)
-            if version > topic.subject.erased:
-                self.deliver(audience, DELIVERY, topic, channel, body)
+        if not audience:
+            return
+        try:
+            topic = self._with_co_owners(self._topic(channel, owner), body)
+        except CommandError:  # under a DataPolicy that has changed since, it cannot be told whom it is about
+            return
+        if version > topic.subject.erased:
+            self.deliver(audience, DELIVERY, topic, channel, body)
+
+    def _with_co_owners(self, topic: Record, body: bytes) -> Record:
+        """Return the topic of a message with the further people whom it names."""
+        policy = topic.terms.policy
+        if policy is None or policy.co_owners is None:
+            return topic
+        named = co_owners_in_value(body, policy, topic.subject.id)
+        subject = self._store.catalog.with_co_owners(topic.subject, after_write((), named))
+        return Record(0, topic.name, topic.address, subject, terms_of(policy, subject.consent))
 
     def _is_visible(self, caller: Caller, channel: bytes, now: int) -> bool:
         if channel.startswith(_RESERVED_WITHOUT_KEY):

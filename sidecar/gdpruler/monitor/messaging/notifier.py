@@ -191,6 +191,6 @@ class Notifier:
         """Return the record that an entry stands for, with the terms that it had before any erasure."""
         terms = entry.terms
         consent = self._before_erasure.get(entry.subject.pseudonym)
-        if consent:
+        if consent and not terms.consent.is_shared:
             terms = terms_of(terms.policy, consent, terms.stamp)
         return Record.snapshot_of(entry, address, terms)

@@ -51,11 +51,13 @@ _ON_RECORD = {
     "meta": METADATA_READS,
     "explain": METADATA_READS,
     "getm": METADATA_READS,
+    "search": METADATA_READS,
     "putm": METADATA_CHANGES,
 }
 _ON_OWNER = {
     "erase": (ERASURES,),
     "inventory": (METADATA_READS,),
+    "search": (METADATA_READS,),
     "read_consent": (CONSENT_READS,),
     "consent": (CONSENT_CHANGES,),
     "alias": (CONSENT_CHANGES,),

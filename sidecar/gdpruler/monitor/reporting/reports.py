@@ -45,6 +45,7 @@ def _activity(policy: DataPolicy, records: int) -> dict[str, Any]:
         "keys": list(spec.keys),
         "ownerFrom": spec.owner.from_,
         "ownerFormat": spec.owner.format,
+        "coOwners": [source.on_erasure for source in spec.co_owners],
         "items": _items(policy),
         "hold": hold,
         "purposes": list(spec.purposes),
@@ -71,6 +72,7 @@ def _items(policy: DataPolicy) -> dict[str, Any] | None:
         "ownerFrom": items.owner.from_ if items.owner else None,
         "ownerFormat": items.owner.format if items.owner else None,
         "retention": _limit(items.retention),
+        **({"joint": True} if items.joint else {}),
     }
 
 

@@ -18,7 +18,7 @@ from gdpruler.audit.entries import system_context
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.callers import Caller
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.recorder import ALLOWED, Recorder
@@ -26,7 +26,8 @@ from gdpruler.monitor.rights.finder import DataFinder
 from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order
 from gdpruler.storage.catalog import BRIEF_CHUNK, CHUNK
-from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.entries import Entry, Subject
+from gdpruler.storage.index.shared import logged_people
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.store import Store
@@ -79,13 +80,22 @@ class Eraser:
         self._ledger.require_writable()
         if self._catalog.policies.holds:
             self._health.require_upgraded("an erasure under a hold")
+        if self._catalog.policies.reads_documents:  # an earlier release would miss some of the person's data
+            self._health.require_upgraded("an erasure under these DataPolicies", DOCUMENTS_FORMAT)
 
     def count(self, order: Order) -> int:
         """Return how many records the index has under the order's owners."""
-        records = 0
-        for pseudonym in Person(order.owners).pseudonyms:
-            records += sum(subject.size for subject in self._catalog.subjects_of(pseudonym))
-        return records
+        return sum(subject.size for subject in self._subjects(Person(order.owners)))
+
+    def restricted_others(self, order: Order) -> list[bytes]:
+        """Return the pseudonyms of those who share a record with the person, and are restricted."""
+        person = Person(order.owners)
+        self._catalog.bring_up_to_date()
+        shared = [subject for subject in self._subjects(person) if subject.co_owners]
+        return sorted({each for subject in shared for each in person.others_restricted_in(subject)})
+
+    def _subjects(self, person: Person) -> set[Subject]:
+        return {subject for each in person.pseudonyms for subject in self._catalog.subjects_of(each)}
 
     def enter(self, order: Order, request: str | None, found: int) -> Event:
         """Enter the erasure in the ledger for each of its owners, and return the named owner's entry.
@@ -97,6 +107,10 @@ class Eraser:
             fields["holds"] = order.holds
         if order.blocked_until:
             fields["blockedUntil"] = order.blocked_until
+        if order.deleting:
+            fields["deleting"] = list(order.deleting)
+            if restricted := {*order.restricted, *self.restricted_others(order)}:
+                fields["restricted"] = sorted(restricted)
         named, *aliases = order.owners
         for alias in aliases:
             self._ledger.enter(events.ERASE, owner=alias, **fields)
@@ -129,11 +143,14 @@ class Eraser:
         return ErasureTally(records, items, has_damage=self._catalog.has_damaged_collections)
 
     async def spared(self, order: Order) -> ErasureTally:
-        """Count what legal holds have kept from the erasure."""
+        """Count what legal holds have kept from the erasure, and what stays because it is others' too."""
         tally = ErasureTally()
+        person = Person(order.owners)
+        async for chunk in self._finder.shared_records(person):
+            now = self._store.clock.now()
+            tally.count_kept_for_others(sum(entry.is_live(entry.terms, now) for entry in chunk))
         if not order.holds:
             return tally
-        person = Person(order.owners)
         async for chunk in self._finder.records(person):
             for entry in chunk:
                 if entry.is_live(entry.terms, self._store.clock.now()):
@@ -168,12 +185,13 @@ class Eraser:
         now = self._store.clock.now()
         unexpired = [entry for entry in entries if now < entry.deadline()]
         for entry in unexpired:
-            if not entry.terms.monitor:
+            if not (entry.terms.monitor or entry.terms.consent.is_shared):
                 continue
             context = _BY_REQUEST
             if caller is not None:
                 context = caller.context("erase", ALLOWED, entry.group.policy, entry.db)
-            self._recorder.add(context, self._store.digest(entry), entry.subject.pseudonym)
+            for pseudonym in logged_people(entry.subject):
+                self._recorder.add(context, self._store.digest(entry), pseudonym)
         return len(unexpired)
 
     def _enter_reattributed(self, entries: list[Entry]) -> None:
@@ -181,6 +199,6 @@ class Eraser:
 
         A backup has such a record under its former owner, whom the erasure's own entry may not cover.
         """
-        reattributed = [entry for entry in entries if entry.subject.stored is not entry.subject]
+        reattributed = [entry for entry in entries if entry.subject.differs_from_stored]
         if reattributed:
             self._ledger.enter(events.DELETE, records=self._store.references(reattributed))

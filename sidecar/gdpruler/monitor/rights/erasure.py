@@ -25,6 +25,7 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order, statement
+from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
 from gdpruler.policy.names import check_owner
@@ -47,6 +48,7 @@ class ErasureHandler:
         aliases: Aliases,
         identification: Identification,
         whole_store: WholeStore,
+        searches: SearchHandler,
     ) -> None:
         self.receipts: dict[str, dict[str, Any]] = {}  # by the name of the ErasureRequest
         self._store = store
@@ -58,15 +60,20 @@ class ErasureHandler:
         self._aliases = aliases
         self._identification = identification
         self._whole_store = whole_store
+        self._searches = searches
         self._running_requests = asyncio.Lock()
 
     def permit(self, session: Session, owner: bytes) -> None:
         self._authorizer.permit(session.caller, rules.ERASE, "erase", check_owner(owner))
 
-    async def erase(self, session: Session, owner: bytes, block: str | None, exact: bool) -> dict[str, Any]:
+    async def erase(
+        self, session: Session, owner: bytes, block: str | None, exact: bool, search: PersonSearch | None
+    ) -> dict[str, Any]:
+        if search is not None:
+            self._searches.permit(session, owner)
         self.permit(session, owner)
         # A client that hangs up does not stop its erasure.
-        return await asyncio.shield(self._erase(session.fork(), owner, block, exact=exact))
+        return await asyncio.shield(self._erase(session.fork(), owner, block, search, exact=exact))
 
     async def run_requests(self, requests: Iterable[ErasureRequest]) -> None:
         async with self._running_requests:
@@ -83,8 +90,9 @@ class ErasureHandler:
         if earlier is not None and earlier["kind"] == events.RECEIPT:
             await self._ledger.file.sync()
             return dict(earlier["receipt"])
+        search = PersonSearch() if request.spec.search else None
         return await self._erase(
-            None, owner, request.spec.block_for, exact=True, request=name, earlier=earlier
+            None, owner, request.spec.block_for, search, exact=True, request=name, earlier=earlier
         )
 
     async def _erase(
@@ -92,6 +100,7 @@ class ErasureHandler:
         session: Session | None,
         owner: bytes,
         block: str | None,
+        search: PersonSearch | None,
         *,
         exact: bool,
         request: str | None = None,
@@ -103,16 +112,19 @@ class ErasureHandler:
         if block_us:
             self._health.require_upgraded("an erasure with a block")
         await self._identification.verify(session, self._identification.resolve(session, owner), exact)
+        if search is not None:  # first, since it takes its terms from the data that is about to go
+            await self._searches.run(session, self._identification.resolve(session, owner), search)
 
-        # The look-up may have waited for an index, and ids may have been linked meanwhile.
+        # The look-up and the search may have taken long, and ids may have been linked meanwhile.
         resolved = self._identification.resolve(session, owner)
         blocked_until = self._store.clock.now() + block_us if block_us else 0
-        order = Order(resolved.reach, self._store.catalog.policies.holds, blocked_until)
+        policies = self._store.catalog.policies
+        order = Order(resolved.reach, policies.holds, blocked_until, sorted(policies.deleting))
         event, tally = await self._whole_store.erase(session, owner, order, request, earlier)
         if earlier:
             tally.include_earlier_attempt(records_found=earlier[RECORDS_FOUND])
 
-        receipt = await self._signed_receipt(resolved, event, tally)
+        receipt = await self._signed_receipt(resolved, event, tally, search)
         self._aliases.part(self._aliases.person(resolved.reach), resolved.reach)
         if request:
             self._ledger.enter(events.RECEIPT, owner=resolved.pseudonym, request=request, receipt=receipt)
@@ -129,17 +141,15 @@ class ErasureHandler:
             raise CommandError(f"BLOCK: {error}") from None
 
     async def _signed_receipt(
-        self, resolved: ResolvedId, event: Event, tally: ErasureTally
+        self, resolved: ResolvedId, event: Event, tally: ErasureTally, search: PersonSearch | None
     ) -> dict[str, Any]:
         remaining = await self._identification.look_up_others(resolved)
-        caveats = []
-        if remaining.similar:
-            caveats.append("similar_id")
-        if remaining.unattributed:
-            caveats.append("unattributed")
+        caveats = remaining.caveats() + (search.caveats() if search else [])
         aliases = len(shown_aliases(resolved, remaining.ids))
         keyring = self._store.keyring
-        return sign_receipt(keyring, statement(keyring.store, event, resolved.given, tally, aliases, caveats))
+        counts = search.counts() if search else None
+        stated = statement(keyring.store, event, resolved.given, tally, aliases, caveats, counts)
+        return sign_receipt(keyring, stated)
 
     def _log(
         self,

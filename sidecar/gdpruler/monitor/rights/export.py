@@ -18,15 +18,19 @@ from gdpruler.monitor.reporting.blind_spots import logging_off
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.reports import declared_for
 from gdpruler.monitor.rights.consent import describe_consent
+from gdpruler.monitor.rights.decoding import decode_row
 from gdpruler.monitor.rights.exporter import IS_ITEM
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
+from gdpruler.monitor.rights.lookup import IdLookup
 from gdpruler.monitor.rights.person import Person
+from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OFFICER
 from gdpruler.policy.names import check_owner
 from gdpruler.policy.times import format_time
+from gdpruler.storage.catalog import Turn
 from gdpruler.storage.store import Store
 
 EXPORT_FORMAT = 1
@@ -48,6 +52,7 @@ class ExportHandler:
         log: LogSearch,
         identification: Identification,
         whole_store: WholeStore,
+        searches: SearchHandler,
     ) -> None:
         self._store = store
         self._health = health
@@ -57,14 +62,21 @@ class ExportHandler:
         self._log = log
         self._identification = identification
         self._whole_store = whole_store
+        self._searches = searches
 
-    async def export(self, session: Session, owner: bytes, exact: bool) -> dict[str, Any]:
+    async def export(
+        self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None
+    ) -> dict[str, Any]:
         caller = session.caller
         self._health.require_serving()
+        if search is not None:
+            self._searches.permit(session, owner)
         self._authorizer.permit(caller, rules.EXPORT, "export", check_owner(owner))
         self._recorder.require_writable()
         resolved = self._identification.resolve(session, owner)
         lookup = await self._identification.verify(session, resolved, exact)
+        if search is not None:
+            await self._searches.run(session, resolved, search)
 
         pseudonyms = Person(resolved.reach).pseudonyms
         recipients, faults, periods = await self._log.recipients(owner, pseudonyms)
@@ -85,6 +97,8 @@ class ExportHandler:
             "owner": as_text(owner),
             "aliases": shown_aliases(resolved, lookup.ids),
             "time": format_time(self._store.clock.now()),
+            "caveats": _caveats(rows, lookup, search, has_damage=self._store.catalog.has_damaged_collections),
+            "search": search.counts() if search else None,
             "records": records,
             "items": items,
             "consent": describe_consent(self._store, owner),
@@ -102,17 +116,24 @@ class ExportHandler:
 
     async def _rows(self, session: Session, resolved: ResolvedId, limit: int | None) -> _ExportRows:
         """Gather the rows from the whole store. With `limit`, stop at that many records."""
-        records = []
-        items = []
+        records: list[dict[str, Any]] = []
+        items: list[dict[str, Any]] = []
         size = 0
+        turn = Turn()
         async with aclosing(self._whole_store.records(session, resolved.given, resolved.reach)) as pages:
             async for page in pages:
                 for row in page:
                     size += _size_of(row["value"])
-                    if row.pop(IS_ITEM, False):
-                        items.append(row)
-                    else:
-                        records.append(row)
+                    is_item = row.pop(IS_ITEM, False)
+                    policy = self._store.catalog.policies.by_name.get(row["metadata"]["policy"])
+                    decode_row(row, policy, is_item=is_item)
+                    (items if is_item else records).append(row)
+                    if "decoded" in row:  # a compressed value may have grown a thousandfold
+                        size += _size_of(row["decoded"])
+                    if size > limits.REPLY_BYTES:
+                        break
+                    if turn.is_over():
+                        await turn.give_way()
                 if size > limits.REPLY_BYTES:
                     raise CommandError(
                         f"the export exceeds {limits.REPLY_BYTES} bytes: fetch it with getm over HTTP"
@@ -120,6 +141,19 @@ class ExportHandler:
                 if limit and len(records) >= limit:
                     break
         return _ExportRows(_in_key_order(records[:limit]), _in_key_order(items))
+
+
+def _caveats(
+    rows: list[dict[str, Any]], lookup: IdLookup, search: PersonSearch | None, *, has_damage: bool
+) -> list[str]:
+    """Return the caveats that a receipt would have."""
+    caveats = [] if rows else ["nothing_found"]
+    caveats += lookup.caveats()
+    if search is not None:
+        caveats += search.caveats()
+    if has_damage or any("error" in row for row in rows):
+        caveats.append("damaged")
+    return caveats
 
 
 def _size_of(value: object) -> int:

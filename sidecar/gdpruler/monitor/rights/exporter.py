@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.streams import id_text, unpack_entry
 from gdpruler.datatypes.tagged import Row, contents_of
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.sessions import Session
-from gdpruler.monitor.execution.bulk import masked
+from gdpruler.monitor.execution.bulk import shown_key
 from gdpruler.monitor.execution.executor import Executor
 from gdpruler.monitor.execution.reading import read_each
 from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.execution.transaction import Transaction
+from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.recorder import ALLOWED, INTEGRITY, Recorder
 from gdpruler.monitor.rights.finder import DataFinder, FoundItem
 from gdpruler.monitor.rights.person import Person
@@ -23,6 +24,7 @@ from gdpruler.policy.explaining import as_json, describe_terms
 from gdpruler.policy.facts import OFFICER
 from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.shared import Party, logged_people
 from gdpruler.storage.items import WITH_RECORD
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
@@ -31,10 +33,19 @@ from gdpruler.storage.store import Store
 IS_ITEM = "isItem"
 
 
+class _Contents(NamedTuple):
+    value: Any
+    left_out: int  # how many items are other people's alone
+    of_others: dict[bytes, Entry]  # a joint item of each other person who has one in it
+
+
 class Exporter:
-    def __init__(self, store: Store, recorder: Recorder, runner: Runner, finder: DataFinder) -> None:
+    def __init__(
+        self, store: Store, health: Health, recorder: Recorder, runner: Runner, finder: DataFinder
+    ) -> None:
         self._store = store
         self._catalog = store.catalog
+        self._health = health
         self._recorder = recorder
         self._runner = runner
         self._finder = finder
@@ -46,12 +57,15 @@ class Exporter:
 
         This checks no rights, so the export must already have been permitted.
         """
+        if self._catalog.policies.reads_documents:  # an earlier release would miss some of the person's data
+            self._health.require_upgraded("an export under these DataPolicies", DOCUMENTS_FORMAT)
         person = Person(owners)
         failures = self._store.commit_failures
         await self._runner.atomically(lambda executor: executor.transaction.use_index())
-        async for chunk in self._finder.records(person):
-            for batch in self._catalog.batches_for_reading(chunk):
-                yield await self._runner.atomically(partial(self._record_rows, session, person, batch))
+        for records_of in (self._finder.records, self._finder.shared_records):
+            async for chunk in records_of(person):
+                for batch in self._catalog.batches_for_reading(chunk):
+                    yield await self._runner.atomically(partial(self._record_rows, session, person, batch))
         async for page in self._finder.items(person, partial(self._item_row, session)):
             yield page
         await self._store.until_stored()  # a deletion that the export has seen may yet fail
@@ -65,27 +79,49 @@ class Exporter:
         entries = [
             entry
             for entry in self._catalog.current(batch)
-            if entry.is_live(entry.terms, transaction.now) and person.has(entry)
+            if entry.is_live(entry.terms, transaction.now) and (person.has(entry) or person.party_in(entry))
         ]
         values = read_each(transaction, entries, partial(self._contents, person, transaction))
-        rows = []
-        for entry, value in zip(entries, values, strict=True):
-            fields = None if value is None else {"value": value}
-            rows.append(self._row(session, entry, entry.group.shape.kind, fields, entry.deadline()))
-        return rows
+        return [
+            self._record_row(session, entry, person.party_in(entry), contents)
+            for entry, contents in zip(entries, values, strict=True)
+        ]
 
-    def _contents(self, person: Person, transaction: Transaction, record: Record, value: Any) -> Any:
-        """Return a record's value without the items that belong to other people."""
+    def _record_row(
+        self, session: Session, entry: Entry, party: Party | None, contents: _Contents | None
+    ) -> dict[str, Any]:
+        """Return a record's row. `party` is the person, if the record is another's that names them."""
+        fields = None if contents is None else {"value": contents.value}
+        row = self._row(session, entry, entry.group.shape.kind, fields, entry.deadline(), party)
+        if contents is not None:
+            if contents.left_out:
+                row["leftOut"] = contents.left_out
+            for item in contents.of_others.values():
+                if item.terms.monitor or session.role == OFFICER:
+                    digest = self._store.digest(entry)
+                    self._recorder.note_record(session.caller, "export", ALLOWED, item, digest, reads=True)
+        return row
+
+    def _contents(self, person: Person, transaction: Transaction, record: Record, value: Any) -> _Contents:
+        """Return a record's value without the items that belong to other people alone."""
         if not record.itemized or record.kind == Kind.STRING:
-            return value if type(value) is bytes else value.contents()
-        tagged = transaction.tagged_value(record)
+            return _Contents(value if type(value) is bytes else value.contents(), 0, {})
+        items = self._store.items
         own_rows = []
-        for row in tagged.rows():
-            item = self._store.items.entry(record, row, True)
-            is_theirs = item.version == WITH_RECORD or person.has(item)
-            if is_theirs and item.is_live(item.terms, transaction.now):
+        left_out = 0
+        of_others = {}
+        for row in transaction.tagged_value(record).rows():
+            item = items.entry(record, row, True)
+            if not item.is_live(item.terms, transaction.now):
+                continue
+            if item.version == WITH_RECORD or person.has(item):
                 own_rows.append(row)
-        return contents_of(record.kind, own_rows)
+            elif person.has(record) and items.is_joint(item, transaction.now):
+                own_rows.append(row)
+                of_others[item.subject.pseudonym] = item
+            else:
+                left_out += 1
+        return _Contents(contents_of(record.kind, own_rows), left_out, of_others)
 
     def _item_row(self, session: Session, record: Record, item: FoundItem | None) -> dict[str, Any]:
         if item is None:
@@ -100,32 +136,41 @@ class Exporter:
         return row | {IS_ITEM: True}
 
     def _row(
-        self, session: Session, entry: Entry, kind: Kind, fields: dict[str, Any] | None, deadline: int
+        self,
+        session: Session,
+        entry: Entry,
+        kind: Kind,
+        fields: dict[str, Any] | None,
+        deadline: int,
+        party: Party | None = None,
     ) -> dict[str, Any]:
         """Log the export of a record or item, and return its row. `fields` is None if it fails its check."""
         self._recorder.require_writable()
         terms = entry.terms
+        is_shared = terms.consent.is_shared
         digest = self._store.digest(entry)
-        if fields is None or terms.monitor or session.role == OFFICER:
+        if fields is None or terms.monitor or is_shared or session.role == OFFICER:
             decision = INTEGRITY if fields is None else ALLOWED
-            self._recorder.note_record(session.caller, "export", decision, entry, digest, reads=True)
+            context = session.caller.context("export", decision, terms.policy, entry.db, True)
+            for pseudonym in logged_people(entry.current_subject()):
+                self._recorder.add(context, digest, pseudonym)
+        if party is not None:
+            terms = party.terms_under(terms)
 
-        row: dict[str, Any]
-        if terms.policy and terms.policy.secret_keys:
-            row = {"key": masked(self._recorder.log, digest)}
-        else:
-            row = as_json("key", entry.name)
+        row = shown_key(self._recorder.log, entry, digest)
         type_name = kind.name.lower()
         row |= {"db": entry.db, "type": type_name}
         if fields is None:
             row |= {"value": None, "error": "integrity"}
-        elif terms.consent.contested and session.owner is not None:
+        elif (terms.consent.contested and session.owner is not None) or (party and party.co_owner.is_added):
             # The manifest that gave it to this owner may be wrong about whose it is.
             row |= {"value": None, "withheld": "reattributed"}
         else:
             for name, value in fields.items():
                 row |= as_json(name, value)
         row["metadata"] = describe_terms(entry.subject.id, terms, deadline) | {"type": type_name}
+        if is_shared:
+            row["metadata"] |= {"shared": True, "encryption": True}
         return row
 
 

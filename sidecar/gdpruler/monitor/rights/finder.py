@@ -14,6 +14,7 @@ from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.rights.person import Person
 from gdpruler.storage.catalog import CHUNK
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.shared import Shared
 from gdpruler.storage.items import WITH_RECORD
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
@@ -45,6 +46,17 @@ class DataFinder:
         for pseudonym in person.pseudonyms:
             async for chunk in self._catalog.records_of(pseudonym):
                 yield [entry for entry in chunk if entry.subject.pseudonym == pseudonym and person.has(entry)]
+
+    async def shared_records(self, person: Person) -> AsyncIterator[list[Entry]]:
+        """Yield other people's records that name the person as a co-owner, or did until they were erased."""
+        seen: set[Entry] = set()  # one record may name two of their ids
+        for pseudonym in person.pseudonyms:
+            if not any(isinstance(each, Shared) for each in self._catalog.subjects_of(pseudonym)):
+                continue
+            async for chunk in self._catalog.records_of(pseudonym):
+                shared = [entry for entry in chunk if isinstance(entry.subject, Shared) and entry not in seen]
+                seen.update(shared)
+                yield [entry for entry in shared if person.is_erased_from(entry) and not person.has(entry)]
 
     async def items(
         self, person: Person, use: Callable[[Record, FoundItem | None], Result]

@@ -24,6 +24,7 @@ from gdpruler.storage.store import Store
 #   until       when the last of them ends
 #   due         how many of them the retention in question would delete at once
 Row = dict[str, Any]
+KEPT = "it is about other people too"
 _GROUPED_BY = ("policy", "collection", "hold")
 
 
@@ -68,6 +69,10 @@ class Inventory:
                 "due": int(retention is not None and _is_due_under(entry, retention, now)),
             }
 
+        def shared_row(entry: Entry) -> Row:
+            # Only the owner's retention applies to it.
+            return row_of(entry, None) | {"hold": None if self._is_deleted(person, entry) else KEPT, "due": 0}
+
         def item_row(record: Record, item: FoundItem | None) -> Row | None:
             return None if item is None else row_of(item.entry, record.name)
 
@@ -75,9 +80,22 @@ class Inventory:
         async for chunk in self._finder.records(person):
             rows = [row_of(entry, None) for entry in chunk if entry.is_live(entry.terms, now)]
             subtotals.append(merged([rows]))
+        async for chunk in self._finder.shared_records(person):
+            live = [entry for entry in chunk if entry.is_live(entry.terms, now)]
+            subtotals.append(merged([map(shared_row, live)]))
         async for item_rows in self._finder.items(person, item_row):
             subtotals.append(merged([filter(None, item_rows)]))
         return merged(subtotals)
+
+    def _is_deleted(self, person: Person, entry: Entry) -> bool:
+        """Return whether the person's erasure would delete a record of which they are a co-owner."""
+        subject = entry.subject
+        if entry.terms.stamp.spared or person.others_restricted_in(subject):
+            return False
+        deleting = self._store.catalog.policies.deleting
+        pseudonym = self._store.addresses.pseudonym
+        theirs = [each for each in subject.co_owners if pseudonym(each.id) in person.pseudonyms]
+        return any(each.is_deleted_by(deleting) for each in theirs)
 
 
 def _shown_key(collection: bytes | None, is_secret: bool) -> str | bytes | None:

@@ -16,7 +16,12 @@ class IdLookup(NamedTuple):
     is_known: bool
     similar: list[bytes]  # known ids that differ from it only in spelling
     ids: list[bytes | None]  # for each ledger owner that was asked about, the id if data still has it
-    unattributed: int  # how many records have no known owner, and so could be this person's
+    unattributed: int  # how many records and items have no known owner, and so could be this person's
+
+    def caveats(self) -> list[str]:
+        """Return why an export or an erasure of the id may miss some of the person's data."""
+        applying = {"similar_id": bool(self.similar), "unattributed": self.unattributed > 0}
+        return [caveat for caveat, applies in applying.items() if applies]
 
     @classmethod
     def of_all(cls, lookups: list[IdLookup]) -> IdLookup:
@@ -48,6 +53,7 @@ class KnownIds:
             await self._catalog.items_indexed()
         # This comes first because it brings the index up to date.
         unattributed = self._catalog.unattributed_count()
+        unattributed += self._catalog.unattributed_item_count(self._store.clock.now())
         return IdLookup(
             is_known=any(self._knows(each) for each in owners[:own]),
             similar=self._similar(owner, owners),
@@ -81,12 +87,12 @@ class KnownIds:
             return True  # only a look at every record could tell
         for collection in self._catalog.item_locations(pseudonym):
             policy = collection.group.policy
-            if policy is not None and policy.for_items.owner.format:
+            if policy is not None and policy.for_items.has_id_format:
                 return True
         for subject in subjects:
             for entry in subject.members():
                 policy = entry.group.policy
-                if policy is not None and policy.owner.format:
+                if policy is not None and policy.has_id_format:
                     return True
         return False
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,6 +25,9 @@ class Order(NamedTuple):
     owners: list[bytes]  # the ledger's owners, the named one first
     holds: list[list[Any]]  # as `Policies.holds` gives them
     blocked_until: int  # the instant until which new data is refused, or 0
+    # Release 0.2.0 takes only the fields above.
+    deleting: Sequence[int] = ()  # the marks of the sources of co-owners that say Delete
+    restricted: Sequence[bytes] = ()  # the others whose restriction keeps a record that they share
 
 
 class HeldData(NamedTuple):
@@ -44,20 +48,28 @@ class ErasureTally:
     items: int = 0
     held: list[HeldData] = field(default_factory=list)
     has_damage: bool = False
+    kept_for_others: int = 0
 
     @classmethod
     def from_peer(cls, sent: dict[str, Any]) -> ErasureTally:
         held = [HeldData(*row) for row in sent["held"]]
-        return cls(sent["erased"], sent["items"], held, sent["has_damage"])
+        return cls(sent["erased"], sent["items"], held, sent["has_damage"], sent.get("kept_for_others", 0))
 
     def for_peer(self) -> dict[str, Any]:
         held = [list(row) for row in self.held]
-        return {"erased": self.erased, "items": self.items, "held": held, "has_damage": self.has_damage}
+        return {
+            "erased": self.erased,
+            "items": self.items,
+            "held": held,
+            "has_damage": self.has_damage,
+            "kept_for_others": self.kept_for_others,
+        }
 
     def add(self, other: ErasureTally) -> None:
         self.erased += other.erased
         self.items += other.items
         self.has_damage |= other.has_damage
+        self.kept_for_others += other.kept_for_others
         for row in other.held:
             self._add_held(row)
 
@@ -67,10 +79,13 @@ class ErasureTally:
             records = 0 if is_item else 1
             self._add_held(HeldData(hold.policy, hold.reason, records, 1 - records, entry.deadline()))
 
+    def count_kept_for_others(self, records: int) -> None:
+        self.kept_for_others += records
+
     def include_earlier_attempt(self, records_found: int) -> None:
-        """Count what an attempt that was cut short has deleted: all that it found, but for what is held."""
+        """Count what an attempt that was cut short has deleted: all that it found, but for what stays."""
         records_held = sum(row.records for row in self.held)
-        self.erased = max(self.erased, records_found - records_held)
+        self.erased = max(self.erased, records_found - records_held - self.kept_for_others)
 
     def _add_held(self, new: HeldData) -> None:
         for position, row in enumerate(self.held):
@@ -85,14 +100,20 @@ class ErasureTally:
 
 
 def statement(
-    store: str, event: Event, owner: bytes, tally: ErasureTally, aliases: int, caveats: list[str]
+    store: str,
+    event: Event,
+    owner: bytes,
+    tally: ErasureTally,
+    aliases: int,
+    caveats: list[str],
+    search_counts: dict[str, int] | None,
 ) -> dict[str, Any]:
     """Return what a receipt says about the erasure that `event` entered in the ledger.
 
     A receipt goes into tickets and into status, so it names nobody. Only one who knows the id can match it.
     """
     caveats = list(caveats)
-    if not (tally.erased or tally.items or tally.held):
+    if not (tally.erased or tally.items or tally.held or tally.kept_for_others):
         caveats.insert(0, "nothing_found")
     if tally.has_damage:
         caveats.append("damaged")
@@ -105,7 +126,9 @@ def statement(
         "erased": tally.erased,
         "erasedItems": tally.items,
         "held": [row._asdict() | {"until": format_time(row.until)} for row in sorted(tally.held)],
+        "keptForOthers": tally.kept_for_others,
         "caveats": caveats,
+        "search": search_counts,
         "aliases": aliases,
         "blockedUntil": format_time(event.get("blockedUntil") or NEVER),
         "ownerPseudonym": event["owner"].hex(),

@@ -21,6 +21,7 @@ from gdpruler.monitor.rights.erasure import ErasureHandler
 from gdpruler.monitor.rights.export import ExportHandler
 from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.linking import AliasHandler
+from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy.consent import Change
 from gdpruler.resources.models import ErasureRequest
@@ -45,11 +46,29 @@ class Rights:
             store, health, configuration, authorizer, recorder, ledger, aliases, identification
         )
         self._aliases = AliasHandler(health, authorizer, recorder, ledger, aliases, identification)
+        self._searches = SearchHandler(health, authorizer, recorder, identification, whole_store)
         self._exports = ExportHandler(
-            store, health, configuration, authorizer, recorder, log, identification, whole_store
+            store,
+            health,
+            configuration,
+            authorizer,
+            recorder,
+            log,
+            identification,
+            whole_store,
+            self._searches,
         )
         self._erasures = ErasureHandler(
-            store, health, configuration, authorizer, recorder, ledger, aliases, identification, whole_store
+            store,
+            health,
+            configuration,
+            authorizer,
+            recorder,
+            ledger,
+            aliases,
+            identification,
+            whole_store,
+            self._searches,
         )
 
     async def consent(self, session: Session, owner: bytes, change: Change | None = None) -> dict[str, Any]:
@@ -70,9 +89,19 @@ class Rights:
         """Part the ids from the owner, and return the aliases that are left. With no ids, it parts all."""
         return await self._aliases.part(session, owner, ids)
 
-    async def export(self, session: Session, owner: bytes, exact: bool = False) -> dict[str, Any]:
+    def permit_search(self, session: Session, owner: bytes) -> None:
+        """Raise if the session may not search for this owner."""
+        self._searches.permit(session, owner)
+
+    async def search(self, session: Session, owner: bytes, search: PersonSearch) -> dict[str, Any]:
+        """Look through the whole store for a person, and return what their erasure would leave."""
+        return await self._searches.search(session, owner, search)
+
+    async def export(
+        self, session: Session, owner: bytes, exact: bool = False, search: PersonSearch | None = None
+    ) -> dict[str, Any]:
         """Return all that is stored of a person. Unless `exact`, an id that looks mistyped is refused."""
-        return await self._exports.export(session, owner, exact)
+        return await self._exports.export(session, owner, exact, search)
 
     async def first_records(self, session: Session, owner: bytes, limit: int | None) -> list[dict[str, Any]]:
         """Return the first records that an export would have, with their values."""
@@ -83,13 +112,18 @@ class Rights:
         self._erasures.permit(session, owner)
 
     async def erase(
-        self, session: Session, owner: bytes, block: str | None = None, exact: bool = False
+        self,
+        session: Session,
+        owner: bytes,
+        block: str | None = None,
+        exact: bool = False,
+        search: PersonSearch | None = None,
     ) -> dict[str, Any]:
         """Erase a person, and return the signed receipt. Cancelling the call does not stop the erasure.
 
         `block` is the duration for which new data of theirs is refused. None stands for the store's own.
         """
-        return await self._erasures.erase(session, owner, block, exact)
+        return await self._erasures.erase(session, owner, block, exact, search)
 
     async def erase_on_request(self, requests: Iterable[ErasureRequest]) -> None:
         """Carry out each ErasureRequest once. One that cannot run now has no receipt until a later call."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from typing import Any, Protocol
 
 from gdpruler.monitor.auth.sessions import Session
@@ -11,6 +11,7 @@ from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory, Row
 from gdpruler.monitor.rights.lookup import IdLookup, KnownIds
 from gdpruler.monitor.rights.receipts import ErasureTally, Order
+from gdpruler.monitor.rights.searcher import Searcher, SearchOrder, SearchPage
 from gdpruler.storage.ledger.file import Event
 
 
@@ -33,15 +34,31 @@ class WholeStore(Protocol):
     async def inventory(self, owners: list[bytes], retention: int | None) -> list[Row]:
         """Add up the counts of `Inventory.take`."""
 
+    async def identifiers(self, owners: list[bytes]) -> list[bytes]:
+        """Combine the answers of `Searcher.identifiers`."""
+
+    async def search(
+        self, session: Session | None, owner: bytes, order: SearchOrder, add: Callable[[SearchPage], None]
+    ) -> None:
+        """Give `add` the pages of `Searcher.search`, from everywhere."""
+
 
 class UnshardedStore:
     """The `WholeStore` of an enforcer that has all the data itself."""
 
-    def __init__(self, eraser: Eraser, exporter: Exporter, known_ids: KnownIds, inventory: Inventory) -> None:
+    def __init__(
+        self,
+        eraser: Eraser,
+        exporter: Exporter,
+        known_ids: KnownIds,
+        inventory: Inventory,
+        searcher: Searcher,
+    ) -> None:
         self._eraser = eraser
         self._exporter = exporter
         self._known_ids = known_ids
         self._inventory = inventory
+        self._searcher = searcher
 
     async def erase(
         self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
@@ -58,3 +75,12 @@ class UnshardedStore:
 
     async def inventory(self, owners: list[bytes], retention: int | None) -> list[Row]:
         return await self._inventory.take(owners, retention)
+
+    async def identifiers(self, owners: list[bytes]) -> list[bytes]:
+        return await self._searcher.identifiers(owners)
+
+    async def search(
+        self, session: Session | None, owner: bytes, order: SearchOrder, add: Callable[[SearchPage], None]
+    ) -> None:
+        async for page in self._searcher.search(session.caller if session else None, order):
+            add(page)

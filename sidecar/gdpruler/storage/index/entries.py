@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from typing import Final
 
+from gdpruler.policy.co_owners import CoOwners
 from gdpruler.policy.consent import NO_CONSENT, Consent
 from gdpruler.policy.datapolicy import Hold
 from gdpruler.policy.facts import Principal
@@ -68,13 +69,20 @@ class Entry:
         group = self.group
         if self.version <= subject.erased:
             hold = self._survives()
+            consent = subject.consent_at(self.version, group.policy)
             if isinstance(hold, Hold):
-                return terms_of(group.policy, subject.consent, group.shape.stamp._replace(spared=hold))
+                return terms_of(group.policy, consent, group.shape.stamp._replace(spared=hold))
+            return group.terms(consent)
         return group.known_terms.get(subject.consent) or group.terms(subject.consent)
 
     @property
     def is_erased(self) -> bool:
         return self.version <= self.subject.erased and not self._survives()
+
+    def current_subject(self) -> Subject:
+        """Return the subject for a `Record`, which has no version to compare with erasures."""
+        subject = self.subject
+        return subject if self.version > subject.erased else subject.as_of(self.version, self.group.policy)
 
     def owned_by(self, subject: Subject) -> Entry:
         """Return a copy with that owner. The copy is in no index."""
@@ -98,11 +106,7 @@ class Entry:
         return now < self.deadline_under(terms)
 
     def _survives(self) -> Hold | bool:
-        """Return what `survives` says of a record that is older than its owner's last erasure."""
-        scopes = self.subject.erasure_scopes
-        if not scopes:
-            return False
-        return survives(scopes, self.name, self.version, self.group.policy)
+        return self.subject.survives(self.name, self.version, self.group.policy)
 
 
 def pack_times(written: int, pinned: int, expires_at: int) -> int:
@@ -193,6 +197,53 @@ class Subject(Bag):
         """The owner that the sealed record names."""
         return self
 
+    @property
+    def sole(self) -> Subject:
+        """The owner without any co-owners."""
+        return self
+
+    @property
+    def identity(self) -> object:
+        """What is equal for two subjects that stand for the same."""
+        return self.id
+
+    @property
+    def co_owners(self) -> CoOwners:
+        return ()
+
+    @property
+    def stored_co_owners(self) -> CoOwners:
+        """The co-owners that the sealed record names."""
+        return ()
+
+    @property
+    def differs_from_stored(self) -> bool:
+        """Whether a changed manifest has a say in it."""
+        return False
+
+    def people(self) -> list[Subject]:
+        """Return all whose consent or erasure bears on its records."""
+        return [self]
+
+    def as_of(self, version: int, policy: Policy | None) -> Subject:
+        """Return the subject for a copy of a record that is no newer than `erased`."""
+        return self
+
+    def consent_at(self, version: int, policy: Policy | None) -> Consent:
+        """Return the consent for a record that is no newer than `erased`."""
+        return self.consent
+
+    def survives(self, name: bytes, version: int, policy: Policy | None) -> Hold | bool:
+        """Return what `erasures.survives` says of a record that is no newer than `erased`."""
+        scopes = self.erasure_scopes
+        return survives(scopes, name, version, policy) if scopes else False
+
+    def was_erased_since(self, version: int, policy: Policy | None) -> bool:
+        """Return whether an erasure covers a record of that version, even if it has spared the record."""
+        if version > self.erased:
+            return False
+        return not self.erasure_scopes or any(scope.covers(version, policy) for scope in self.erasure_scopes)
+
     def follow_ledger(self, consent: Consent, erased: int, erasure_scopes: tuple[ErasureScope, ...]) -> None:
         self.consent = consent
         self.erased = erased
@@ -215,6 +266,17 @@ class Reattributed(Subject):
     @property
     def stored(self) -> Subject:
         return self.former
+
+    @property
+    def identity(self) -> object:
+        return self.former.id, self.id
+
+    @property
+    def differs_from_stored(self) -> bool:
+        return True
+
+    def people(self) -> list[Subject]:
+        return [self.named, self.former]
 
 
 class Group(Bag):

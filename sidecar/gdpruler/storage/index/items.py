@@ -22,6 +22,7 @@ from sortedcontainers import SortedList
 
 from gdpruler.errors import GdprulerError
 from gdpruler.policy.retention import NEVER
+from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.index.entries import Entry, Subject
 from gdpruler.storage.index.owners import Spellings
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
@@ -57,6 +58,7 @@ class IndexedCollection:
         "retag_at",
         "rows",
         "terms",
+        "unnamed",
     )
 
     def __init__(self, number: int, entry: Entry, basis: object, is_whole: bool) -> None:
@@ -79,6 +81,7 @@ class IndexedCollection:
         self.retag_at = NEVER
         self.rows = 0
         self.reattributed = 0
+        self.unnamed = 0  # items that name nobody
 
     def confirm_basis(self, terms: object, epoch: int) -> None:
         """Note that the basis is still right for a record with these terms, in this epoch of terms."""
@@ -120,6 +123,7 @@ class ItemIndex:
         self.next_due = NEVER
         # A part of each fails its check, so not all of their items are known.
         self.damaged: set[Entry] = set()
+        self._with_unnamed: set[IndexedCollection] = set()
         self._spellings = spellings
         self._by_number: dict[int, IndexedCollection] = {}
         self._next_number = 0
@@ -153,6 +157,7 @@ class ItemIndex:
             indexed = self.collections.pop(entry)
             del self._by_number[indexed.number]
             self.to_retag.discard(indexed)
+            self._with_unnamed.discard(indexed)
             self._dead_rows += max(indexed.rows, 0)
 
     def mark_damaged(self, entry: Entry) -> None:
@@ -160,6 +165,25 @@ class ItemIndex:
 
     def mark_sound(self, entry: Entry) -> None:
         self.damaged.discard(entry)
+
+    def count_unnamed(self, indexed: IndexedCollection, step: int) -> None:
+        indexed.unnamed += step
+        # In a person's collection such items are that person's, and there may be very many of those.
+        if indexed.unnamed > 0 and indexed.entry.subject.id == NOBODY:
+            self._with_unnamed.add(indexed)
+        else:
+            self._with_unnamed.discard(indexed)
+
+    def unattributed_count(self, now: int) -> int:
+        """Return how many items should name a person and do not, in collections that are no person's."""
+        count = 0
+        for indexed in self._with_unnamed:
+            entry = indexed.entry
+            policy = entry.group.policy
+            should_name = policy is not None and policy.item_owner is not None and entry.subject.id == NOBODY
+            if should_name and entry.is_live(entry.terms, now):
+                count += indexed.unnamed
+        return count
 
     # Work for the sweeper.
 

@@ -27,6 +27,7 @@ from gdpruler.storage.index.items import ItemIndex
 from gdpruler.storage.index.owners import Owners
 from gdpruler.storage.index.reattribution import Reattribution
 from gdpruler.storage.index.secondary import ExpiryIndex, InvertedIndex
+from gdpruler.storage.index.shared import Shared
 from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.records.addresses import SLOTS, Addresses, slot_of
 from gdpruler.storage.records.metadata import Shape
@@ -128,6 +129,9 @@ class Index:
 
     def owner(self, pseudonym: bytes) -> Principal | None:
         """Return the id behind the pseudonym, as long as a record or an item has it."""
+        listed = self.owners.by_pseudonym.get(pseudonym)
+        if listed is not None:
+            return listed.id
         subjects = self.owners.subjects_of(pseudonym)
         if not subjects:
             return self.items.owner(pseudonym)
@@ -237,7 +241,7 @@ class Index:
     def give(self, entry: Entry, subject: Subject) -> None:
         """Make the record that subject's."""
         old = entry.subject
-        if subject is old or (subject.id == old.id and subject.stored.id == old.stored.id):
+        if subject is old or subject.identity == old.identity:
             return
         entry.subject = subject
         self.owners.join(entry)
@@ -272,7 +276,7 @@ class Index:
         expiry = self.expiry
         if expiry is None:
             return
-        if isinstance(entry.subject, Reattributed):
+        if isinstance(entry.subject, (Reattributed, Shared)):
             expiry.file(entry, self.reattribution.due(entry), now)
         else:
             expiry.file(entry, entry.deadline_under(entry.terms), now)
@@ -348,7 +352,7 @@ class Index:
     def set_policies(self, policies: Policies) -> None:
         old = self.policies
         self.policies = policies
-        has_new_sources = policies.sources != old.sources
+        has_new_sources = policies.sources != old.sources or policies.sharing != old.sharing
         if has_new_sources or policies.layout != old.layout or policies.item_terms != old.item_terms:
             self.regroup(reattribute=has_new_sources)
         for group in self._all_groups():

@@ -21,6 +21,26 @@ class ErasureScope(NamedTuple):
     def is_outright(self) -> bool:
         return self.holds is None and not self.needs_format
 
+    def covers(self, version: int, policy: Policy | None) -> bool:
+        if version > self.version:
+            return False
+        return not self.needs_format or (policy is not None and policy.has_id_format)
+
+
+class CoOwnerErasure(NamedTuple):
+    """What an erasure does to the records of which its person is a co-owner, beyond leaving them."""
+
+    version: int
+    needs_format: bool
+    deleting: frozenset[int]  # the marks of the sources that said Delete
+    restricted: frozenset[bytes]  # the pseudonyms of the others whose restriction kept a record
+
+
+@lru_cache(maxsize=256)
+def marks_of(marks: tuple[int, ...]) -> frozenset[int]:
+    """Return a set that all erasures under the same manifests share."""
+    return frozenset(marks)
+
 
 def holds_of(rows: list[list[Any]] | None) -> KeyMap[Hold | None] | None:
     """Return the legal holds by key pattern, from the rows of `Policies.holds`."""
@@ -38,9 +58,7 @@ def survives(scopes: Iterable[ErasureScope], key: bytes, version: int, policy: P
     """Return True if no erasure covers the record, the hold if each that does has spared it, or False."""
     outcome: Hold | bool = True
     for scope in scopes:
-        if version > scope.version:
-            continue
-        if scope.needs_format and not (policy and policy.owner.format):
+        if not scope.covers(version, policy):
             continue
         if not scope.holds:
             return False

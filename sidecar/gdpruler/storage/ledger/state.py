@@ -13,7 +13,7 @@ from gdpruler.policy.attribution import Attribution, Moment
 from gdpruler.policy.consent import NO_CONSENT, Change, Consent, Declared, Refusals, from_stored
 from gdpruler.policy.pins import Pins
 from gdpruler.policy.retention import History
-from gdpruler.storage.ledger.erasures import ErasureScope, holds_of
+from gdpruler.storage.ledger.erasures import CoOwnerErasure, ErasureScope, holds_of, marks_of
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, PSEUDONYM_BYTES
 
@@ -33,6 +33,7 @@ REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 # An event's `owner` is a pseudonym. With this after it, the event counts only for data whose ids have a
 # format: the request gave another spelling of that id.
 IF_FORMATTED = b"f"
+_NOBODY: frozenset[bytes] = frozenset()
 
 
 class AliasLink(NamedTuple):
@@ -57,6 +58,8 @@ class LedgerState:
         # By pseudonym, the version of the last erasure, and the scopes where an erasure has left something.
         self.erased: dict[bytes, int] = {}
         self.erasure_scopes: dict[bytes, tuple[ErasureScope, ...]] = {}
+        # By pseudonym, the erasures that may delete other people's records.
+        self.co_owner_erasures: dict[bytes, tuple[CoOwnerErasure, ...]] = {}
         # The owners that one erasure blocked, by the end of the block.
         self.blocks: dict[int, set[bytes]] = {}
         # The version of the last erasure or `deletem`.
@@ -167,11 +170,24 @@ class LedgerState:
         pseudonym = owner[:PSEUDONYM_BYTES]
         holds = holds_of(event.get("holds"))
         self._add_scope(pseudonym, ErasureScope(event["version"], holds, needs_format=owner != pseudonym))
+        if "deleting" in event:
+            self._add_co_owner_erasure(pseudonym, event)
         blocked_until = event.get("blockedUntil", 0)
         if blocked_until:
             self.blocks.setdefault(blocked_until, set()).add(owner)
         self.consents[owner] = self.own_consent(owner).erased(event["time"], blocked_until)
         self.note_removal(event["version"])
+
+    def _add_co_owner_erasure(self, pseudonym: bytes, event: Event) -> None:
+        new = CoOwnerErasure(
+            event["version"],
+            needs_format=event["owner"] != pseudonym,
+            deleting=marks_of(tuple(event["deleting"])),
+            restricted=frozenset(event["restricted"]) if "restricted" in event else _NOBODY,
+        )
+        earlier = self.co_owner_erasures.get(pseudonym, ())
+        if new not in earlier:  # with shards, an event may be applied again
+            self.co_owner_erasures[pseudonym] = (*earlier, new)
 
     def _add_scope(self, pseudonym: bytes, new: ErasureScope) -> None:
         """Keep only the scopes that still matter: the last outright erasure, and those after it."""
@@ -186,7 +202,7 @@ class LedgerState:
     def _change_patterns(self, event: Event) -> None:
         self.retentions.change(event["patterns"], event["version"])
         moment = Moment(event["version"], event["time"])
-        self.attribution.change(event["patterns"], event.get("sources"), moment)
+        self.attribution.change(event["patterns"], event.get("sources"), event.get("sharing", {}), moment)
 
     def _note_backup_place(self, event: Event) -> None:
         known = self.backup_places.get(event["url"])

@@ -9,6 +9,7 @@ from typing import Final, NamedTuple
 import msgpack
 
 from gdpruler.datatypes.collection import Kind
+from gdpruler.policy.co_owners import CoOwner, CoOwners
 from gdpruler.policy.datapolicy import Hold
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.pins import NO_PINS, Pins
@@ -19,6 +20,9 @@ _TIMES: Final = struct.Struct(">QQQ")
 _DATABASE: Final = 0x0F
 _ENTITY_OWNS: Final = 0x10
 _HAS_TIMES: Final = 0x20
+_HAS_CO_OWNERS: Final = 0x40
+_FLAGS_AT: Final = 6
+_LENGTH_BYTES: Final = 4
 # A packed shape has four fields, and of these further ones as many as it needs.
 _OPTIONAL_FIELDS: Final = [None, False, "", None]
 
@@ -88,7 +92,34 @@ def unpack_metadata(content: bytes) -> tuple[int, bytes, Principal, bytes, int, 
     return flags & _DATABASE, name, owner, shape, written, pinned, ttl
 
 
+def with_co_owners(metadata: bytes, co_owners: CoOwners) -> bytes:
+    """Return the metadata followed by the co-owners, whose ids may be too long for its 16-bit length."""
+    packed: bytes = msgpack.packb([[each.id, each.stored, each.has_left] for each in co_owners])
+    flags = bytes([metadata[_FLAGS_AT] | _HAS_CO_OWNERS])
+    length = len(packed).to_bytes(_LENGTH_BYTES)
+    return b"".join((metadata[:_FLAGS_AT], flags, metadata[_FLAGS_AT + 1 :], length, packed))
+
+
+def has_co_owners(content: bytes) -> bool:
+    return content[_FLAGS_AT] & _HAS_CO_OWNERS != 0
+
+
+def co_owners_of(content: bytes) -> CoOwners:
+    """Return the co-owners of a record that has some."""
+    rows = msgpack.unpackb(content[_metadata_end(content) + _LENGTH_BYTES : _value_start(content)])
+    return tuple([CoOwner(id_, tuple(marks), tuple(marks), has_left) for id_, marks, has_left in rows])
+
+
 def value_of(content: bytes) -> bytes:
-    """Return a record's value. Its content begins with the length of the metadata."""
-    metadata_bytes = content[0] << 8 | content[1]
-    return content[metadata_bytes:]
+    return content[_value_start(content) :]
+
+
+def _metadata_end(content: bytes) -> int:
+    return content[0] << 8 | content[1]
+
+
+def _value_start(content: bytes) -> int:
+    end = _metadata_end(content)
+    if not has_co_owners(content):
+        return end
+    return end + _LENGTH_BYTES + int.from_bytes(content[end : end + _LENGTH_BYTES])

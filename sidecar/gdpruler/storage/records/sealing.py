@@ -17,6 +17,8 @@ from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring, derive
 
 FORMAT: Final = 1
+# A record with co-owners. An earlier release takes it for damaged, and so neither serves nor deletes it.
+SHARED_FORMAT: Final = 2
 ENCRYPTED: Final = 0
 CLEAR_VALUE: Final = 1
 PREFIX_BYTES: Final = 16
@@ -60,6 +62,7 @@ class Sealer:
         salt = os.urandom(12)
         self._prefix = _PREFIX.pack(FORMAT, ENCRYPTED, self.generation, salt)
         self._clear_prefix = _PREFIX.pack(FORMAT, CLEAR_VALUE, self.generation, salt)
+        self._shared_prefix = _PREFIX.pack(SHARED_FORMAT, ENCRYPTED, self.generation, salt)
         self._encrypt = self._cipher(self._prefix).encrypt
 
     def seal(self, address: bytes, version: int, content: bytes) -> bytes:
@@ -67,6 +70,12 @@ class Sealer:
         self.seals += 1
         head: bytes = _pack_head(self._prefix, version)
         return head + self._encrypt(head[NONCE_AT:], content, address)
+
+    def seal_shared(self, address: bytes, version: int, content: bytes) -> bytes:
+        """Return the blob for a record with co-owners."""
+        self.seals += 1
+        head: bytes = _pack_head(self._shared_prefix, version)
+        return head + self._cipher(self._shared_prefix).encrypt(head[NONCE_AT:], content, address)
 
     def seal_with_clear_value(self, address: bytes, version: int, metadata: bytes, value: bytes) -> bytes:
         """Return a blob in which the value is readable, but still authenticated."""
@@ -111,7 +120,7 @@ class Sealer:
             raise damaged()
         blob_format, mode, generation, _ = _PREFIX.unpack(prefix)
         key = self.keyring.generations.get(generation)
-        if blob_format != FORMAT or mode not in (ENCRYPTED, CLEAR_VALUE) or key is None:
+        if blob_format not in (FORMAT, SHARED_FORMAT) or mode not in (ENCRYPTED, CLEAR_VALUE) or key is None:
             raise damaged()
         return derive(key, b"records/" + prefix)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from gdpruler.storage.index.entries import Entry, Reattributed
 from gdpruler.storage.internals import Internals
@@ -66,5 +66,7 @@ class OwnerChanges:
         return self._index.reattributed()
 
     def one_subject_per_former_owner(self) -> list[Reattributed]:
-        by_former_id = {subject.former.id: subject for subject in self._index.owners.all_reattributed()}
+        owners = self._index.owners
+        subjects = chain(owners.all_reattributed(), (shared.owner for shared in owners.all_shared()))
+        by_former_id = {each.former.id: each for each in subjects if isinstance(each, Reattributed)}
         return list(by_former_id.values())

@@ -109,8 +109,8 @@ class Scans:
         if isinstance(value, Collection) and entry.group.shape.generation != self._sealer.generation:
             # Only a new value has all of its parts written.
             record.value = value.clone()
-        if isinstance(record.subject, Reattributed) and self._is_past_grace(entry, self._clock.trusted):
-            record.subject = self._index.subject(record.subject.id)
+        if self._is_past_grace(entry, self._clock.trusted):
+            record.subject = self._index.reattribution.settled(entry, record.subject, self._clock.trusted)
             record.terms = terms_of(record.terms.policy, record.subject.consent, record.terms.stamp)
         record.metadata = None
         record.valid_until = 0
@@ -121,7 +121,7 @@ class Scans:
         self._commits.close()
 
     def _is_gone(self, entry: Entry, now: int) -> bool:
-        if isinstance(entry.subject, Reattributed):
+        if isinstance(entry.subject.sole, Reattributed):
             return self._index.reattribution.gone_at(entry) <= now
         return not entry.is_live(entry.terms, now)
 
@@ -131,7 +131,7 @@ class Scans:
             return True
         if group.clear and entry.terms.encryption:
             return True
-        return isinstance(entry.subject, Reattributed) and self._is_past_grace(entry, now)
+        return self._is_past_grace(entry, now)
 
     def _is_past_grace(self, entry: Entry, now: int) -> bool:
-        return self._index.reattribution.grace_ends(entry) <= now
+        return self._index.reattribution.settles_at(entry) <= now

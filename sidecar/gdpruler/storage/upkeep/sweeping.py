@@ -8,6 +8,7 @@ from collections import deque
 
 from gdpruler.datatypes.tagged import TAG, Row
 from gdpruler.errors import GdprulerError
+from gdpruler.policy.attribution import Aspect
 from gdpruler.policy.retention import NEVER
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.items import IndexedCollection as IndexedCollection
@@ -128,5 +129,5 @@ class SweepFiling:
         policy = record.terms.policy
         if policy is None or policy.item_owner is None:
             return 0
-        since = self._reattribution.attribution.since(record.name, policy.item_owner, of_items=True)
+        since = self._reattribution.attribution.since(record.name, Aspect.ITEM_OWNERS, policy.item_owner)
         return since.time + self._reattribution.grace if since else 0

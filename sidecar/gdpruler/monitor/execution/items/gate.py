@@ -4,6 +4,7 @@ The command's key has been decided before any of this. The gate keeps these rule
 
 - An item that names an owner is decided and logged as a record of that owner's would be. One that names
   nobody is covered by the key's decision.
+- With `joint`, the key's owner may read and remove every item, unless its other owner is restricted.
 - An item that is erased or expired counts as missing for every caller, though it may still be stored.
 - A command that names an item is decided for the item's owner even if the item is missing. Otherwise, being
   refused would tell that it is there.
@@ -16,12 +17,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Final
 
-from gdpruler.commands.spec import DELETE, READ
-from gdpruler.datatypes.collection import Kind
+from gdpruler.commands.spec import DELETE, READ, WRITE
 from gdpruler.datatypes.tagged import Row, Tagged
 from gdpruler.errors import Denied
 from gdpruler.monitor.authorizer import CALLERS_FAULTS, CREATED, NOT_OWNER, Authorizer
 from gdpruler.monitor.callers import Caller
+from gdpruler.monitor.stakes import joint_stake
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import CONTROLLER
 from gdpruler.policy.retention import shorter
@@ -36,7 +37,7 @@ from gdpruler.storage.items import (
     repack_tag,
     retention_in_tag,
 )
-from gdpruler.storage.ownership import owner_in_item
+from gdpruler.storage.ownership import name_tells_owner, owner_in_item
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 
@@ -82,6 +83,19 @@ class ItemRequest:
         """Return whether the caller also removes items that it may not read, as a controller does."""
         return self.caller.identity.role == CONTROLLER and self.caller.owner is None
 
+    def is_joint(self, rights: int, record: Record, item: Entry) -> bool:
+        """Return whether the caller has those rights on someone else's item because its key is theirs."""
+        caller = self.caller
+        if caller.owner is None or rights & WRITE or caller.owns(item.subject.id, item.terms):
+            return False
+        return caller.owns(record.subject.id, record.terms) and self.store.items.is_joint(item, self.now)
+
+    def decide(self, rights: int, record: Record, item: Entry) -> Decision:
+        """Decide on an item of that record. It logs nothing."""
+        if self.is_joint(rights, record, item):
+            return self.authorizer.decide_stakes(self.caller, rights, item, [joint_stake(item)], self.now)
+        return self.authorizer.decide(self.caller, rights, item, self.now)
+
     def deny(self, item: Entry, record: Record, decision: Decision, message: str) -> Denied:
         """Log a denial for an item of that record, and return the exception to raise."""
         return self.authorizer.deny(self.caller, self.operation, decision, item, record.digest, message)
@@ -112,7 +126,7 @@ class ItemGate:
         self.stored = stored
         self.entries = entries
         # One decision, and one entry in the log, for each owner.
-        self._decided: dict[tuple[object, Terms, int], Denied | None] = {}
+        self._decided: dict[tuple[object, Terms, int, bool], Denied | None] = {}
 
     # Reading
 
@@ -150,7 +164,7 @@ class ItemGate:
             return False
         if item.version == WITH_RECORD:
             return True
-        return request.authorizer.decide(request.caller, READ, item, request.now).allowed
+        return request.decide(READ, self.record, item).allowed
 
     def named(self, name: bytes, row: Row | None, *, hides: bool = False) -> Row | None:
         """Decide on an item that the command names, and return its row, or None if it counts as missing.
@@ -177,7 +191,7 @@ class ItemGate:
     def require_for_missing(self, name: bytes) -> None:
         """Decide for the owner that an item of that name would have, where the name alone tells."""
         source = _item_owner(self.record)
-        if source is None or (source.kind == "json" and self.stored.kind is Kind.HASH):
+        if source is None or not name_tells_owner(source, self.stored.kind):
             return
         item = self._as_if_written(name, owner_in_item(source, self.stored.kind, name, name))
         denial = self._denial(item, item.terms, self.rights | CREATED)  # a missing item discloses no value
@@ -236,15 +250,22 @@ class ItemGate:
         """Decide and log an access, unless an equal one has been in this command. `terms` are the item's."""
         if item.version == WITH_RECORD:
             return None
-        question = (item.subject.id, terms, rights)
+        request = self.request
+        is_joint = request.is_joint(rights, self.record, item)
+        question = (item.subject.id, terms, rights, is_joint)
         if question in self._decided:
             return self._decided[question]
-        request = self.request
+        authorizer = request.authorizer
+        digest = self.record.digest
         denial = None
         try:
-            request.authorizer.require(
-                request.caller, request.operation, rights, item, self.record.digest, request.now
-            )
+            if is_joint:
+                stakes = [joint_stake(item)]
+                authorizer.require_stakes(
+                    request.caller, request.operation, rights, item, stakes, digest, request.now
+                )
+            else:
+                authorizer.require(request.caller, request.operation, rights, item, digest, request.now)
         except Denied as denied:
             denial = denied.with_traceback(None)
         may_depend_on_age = terms.hold or (terms.policy is not None and terms.policy.rules)
@@ -293,8 +314,12 @@ class ItemGate:
         if carried is None:
             return self._tag_from_plain(name, named)
         item = carried.item
-        has_same_source = _item_owner(carried.source) == _item_owner(self.record)
-        if not has_same_source and (named or self.record.subject.id) != item.subject.id:
+        source = _item_owner(self.record)
+        # A union or an intersection changes scores, and so whom they name.
+        names_alike = source == _item_owner(carried.source) and (
+            source is None or "score" not in source.kinds
+        )
+        if not names_alike and (named or self.record.subject.id) != item.subject.id:
             raise self.request.deny(item, carried.source, NOT_OWNER, MUST_KEEP_OWNER_AND_AGE)
         return repack_tag(carried.tag, shorter(retention_in_tag(carried.tag), self._retention()))
 
