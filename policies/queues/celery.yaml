@@ -1,6 +1,6 @@
-# A task names its person in its id:
-#   send_invoice.apply_async(args, task_id=f"user-{user.id}_{uuid4()}")
-# Add the names of your other queues to these keys.
+# A task belongs to its keyword argument user_id. A first argument may be anything, so it names a person only
+# in the tasks that are listed under `in`: put your own there, here and below. Last comes an id such as
+# user-7_a1. Add the names of your other queues to these keys.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -10,7 +10,12 @@ spec:
   keys: ["celery*"]
   owner: {from: none}
   items:
-    owner: {from: json, path: /headers/id, pattern: "user-{owner}_*"}
+    owner:
+      from: value
+      path: /body/1/user_id
+      otherwise:
+        - {from: value, path: /body/0/0, when: {path: /headers/task, in: [shop.tasks.send_invoice]}}
+        - {from: value, path: /headers/id, pattern: "user-{owner}_*"}
   purposes: [jobs]
   share: [worker]
   writers: [worker]
@@ -26,13 +31,18 @@ spec:
   keys: ["unacked"]
   owner: {from: none}
   items:
-    owner: {from: json, path: /0/headers/id, pattern: "user-{owner}_*"}
+    owner:
+      from: value
+      path: /0/body/1/user_id
+      otherwise:
+        - {from: value, path: /0/body/0/0, when: {path: /0/headers/task, in: [shop.tasks.send_invoice]}}
+        - {from: value, path: /0/headers/id, pattern: "user-{owner}_*"}
   purposes: [jobs]
   share: [worker]
   writers: [worker]
   legalBasis: contract
 ---
-# A result, and the channel that announces it.
+# A result whose id names its person, and the channel that announces it.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -47,7 +57,8 @@ spec:
   writers: [worker]
   legalBasis: contract
 ---
-# Results whose id names nobody count as unattributed, so a receipt owns up to them.
+# Any other result names its person only if it has a user_id, or has its task's arguments, which
+# result_extended adds. The rest count as unattributed, so a receipt owns up to them.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -55,7 +66,12 @@ metadata:
 spec:
   store: queues
   keys: ["celery-task-meta-*", "celery-taskset-meta-*"]
-  owner: {from: writer}
+  owner:
+    from: value
+    path: /kwargs/user_id
+    otherwise:
+      - {from: value, path: /args/0, when: {path: /name, in: [shop.tasks.send_invoice]}}
+      - {from: value, path: /result/user_id}
   retention: 30d
   purposes: [jobs]
   share: [worker]

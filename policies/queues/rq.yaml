@@ -1,5 +1,25 @@
-# A job names its person in its id:
-#   queue.enqueue(send_invoice, args, job_id=f"user-{user.id}_{uuid4()}")
+# A job belongs to its keyword argument user_id. A first argument may be anything, so it names a person only in
+# the jobs that are listed under `in`: put your own there. Other jobs count as unattributed, and so do all
+# results, which name no job's arguments. A receipt owns up to them.
+apiVersion: gdpruler.io/v1alpha1
+kind: DataPolicy
+metadata:
+  name: rq-other-jobs
+spec:
+  store: queues
+  keys: ["rq:job*", "rq:results:*"]
+  owner:
+    from: value
+    field: data
+    path: /3/user_id
+    otherwise:
+      - {from: value, field: data, path: /2/0, when: {path: /0, in: [shop.jobs.send_invoice]}}
+  purposes: [jobs]
+  share: [worker]
+  writers: [worker]
+  legalBasis: contract
+---
+# A job whose id names its person, as user-7_a1 does, is theirs with its result.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -18,21 +38,8 @@ spec:
   writers: [worker]
   legalBasis: contract
 ---
-# Jobs whose id names nobody count as unattributed, so a receipt owns up to them.
-apiVersion: gdpruler.io/v1alpha1
-kind: DataPolicy
-metadata:
-  name: rq-other-jobs
-spec:
-  store: queues
-  keys: ["rq:job*", "rq:results:*"]
-  owner: {from: writer}
-  purposes: [jobs]
-  share: [worker]
-  writers: [worker]
-  legalBasis: contract
----
-# Queues and registries have only the ids of jobs.
+# Queues and registries have only the ids of jobs, and a worker skips an id whose job is gone. If none of your
+# ids names a person, delete `items`. Until then, each id in them gives receipts the caveat `unattributed`.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -55,7 +62,7 @@ metadata:
   name: rq-workers
 spec:
   store: queues
-  keys: ["rq:worker*"]
+  keys: ["rq:worker*", "rq:queues"]
   owner: {from: none}
   purposes: [jobs]
   share: [worker]

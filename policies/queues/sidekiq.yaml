@@ -1,6 +1,6 @@
-# A job names its person in its first argument:
-#   InvoiceJob.perform_async(user.id, ...)
-# Jobs that have no person need a queue with a DataPolicy of its own, or a map as their first argument.
+# An ActiveJob belongs to the first User among its arguments, and any job to a user_id in a hash that it is
+# given. A first argument may be anything, so it names a person only in the jobs that are listed under `in`:
+# put your own there.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -10,7 +10,15 @@ spec:
   keys: ["queue:*", "schedule", "retry", "dead"]
   owner: {from: none}
   items:
-    owner: {from: json, path: /args/0}
+    owner:
+      from: value
+      path: /args/**/_aj_globalid
+      pattern: "gid://*/User/{owner}"
+      otherwise:
+        - {from: value, path: "/args/*/user_id"}
+        - {from: value, path: "/args/0/arguments/*/user_id"}
+        - {from: value, path: /args/0, when: {path: /class, in: [InvoiceJob]}}
+        - {from: value, path: /args/0/arguments/0, when: {path: /args/0/job_class, in: [InvoiceJob]}}
   purposes: [jobs]
   share: [worker]
   writers: [worker]

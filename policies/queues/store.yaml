@@ -1,4 +1,4 @@
-# Job queues whose jobs name their person. See docs/how-to/queues.md.
+# Job queues in which each job belongs to the person among its arguments. See docs/how-to/queues.md.
 apiVersion: gdpruler.io/v1alpha1
 kind: CompliantStore
 metadata:

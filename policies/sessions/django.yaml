@@ -1,5 +1,4 @@
-# Django's cache and cached_db session engines. The value is a pickle, which is never opened, so the
-# application names the owner at login with GDPR.AS: see claim.py.
+# Django's cache and cached_db session engines. A session is its user's from the moment that they sign in.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -7,13 +6,14 @@ metadata:
 spec:
   store: sessions
   keys: ["*:django.contrib.sessions.cache*"]
-  owner: {from: writer}
+  owner: {from: value, path: /_auth_user_id}
   purposes: [sessions]
   retention: 14d
   legalBasis: contract
   secretKeys: true
 ---
-# The rest of Django's cache, with the default KEY_PREFIX and VERSION.
+# The rest of Django's cache, with the default KEY_PREFIX and VERSION. A cached user is that user's, and so
+# is a cached model or dict with a user_id. If your user model has another name, add it under `in`.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -21,7 +21,13 @@ metadata:
 spec:
   store: sessions
   keys: [":1:*"]
-  owner: {from: writer}
+  owner:
+    from: value
+    path: /id
+    when: {path: /(arguments)/1, in: [User]}
+    otherwise:
+      - {from: value, path: /user_id}
+  identifiers: [email]
   purposes: [sessions]
   retention: 14d
   legalBasis: contract

@@ -1,5 +1,5 @@
-# Flask-Session. The value is MessagePack, which is not opened, so the application names the owner at
-# login with GDPR.AS: see claim.py.
+# Flask-Session, which writes MessagePack, JSON or a pickle. Flask-Login keeps the user's id in _user_id, and
+# Flask's own tutorial in user_id.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -7,7 +7,11 @@ metadata:
 spec:
   store: sessions
   keys: ["session:*"]
-  owner: {from: writer}
+  owner:
+    from: value
+    path: /_user_id
+    otherwise:
+      - {from: value, path: /user_id}
   purposes: [sessions]
   retention: 31d
   legalBasis: contract

@@ -5,5 +5,6 @@ resources:
   - django.yaml
   - express-session.yaml
   - flask-session.yaml
+  - laravel.yaml
   - rails.yaml
   - spring-session.yaml

@@ -1,6 +1,5 @@
-# Spring Session's default repository (the indexed one needs pub/sub). The application sets the attribute
-# userId at login, and its serializer must write it as text. With Java serialization the field is opaque:
-# use `from: writer`, and name the owner with GDPR.AS.
+# Spring Session's default repository, with its default serialiser or with JSON. Spring Security's user name is
+# the owner's id. An application without Spring Security can set the attribute userId.
 apiVersion: gdpruler.io/v1alpha1
 kind: DataPolicy
 metadata:
@@ -8,7 +7,13 @@ metadata:
 spec:
   store: sessions
   keys: ["spring:session:sessions:*"]
-  owner: {from: hashField, field: "sessionAttr:userId"}
+  owner:
+    from: value
+    field: "sessionAttr:SPRING_SECURITY_CONTEXT"
+    path: /authentication/principal/username
+    otherwise:
+      - {from: value, field: "sessionAttr:SPRING_SECURITY_CONTEXT", path: /authentication/principal}
+      - {from: value, field: "sessionAttr:userId"}
   purposes: [sessions]
   retention: 14d
   legalBasis: contract

@@ -20,5 +20,5 @@ spec:
   credential:
     secretRef: {name: web-app, key: token}
   purposes: [sessions]
-  # Lets the application name a session's owner with GDPR.AS.
+  # Only for sessions that the application encrypts, whose owner it has to name with GDPR.AS.
   actForOwners: true

@@ -1,5 +1,6 @@
 """A Django site with its cache and sessions at the URL given. Run as its own process."""
 
+import json
 import runpy
 import sys
 
@@ -61,14 +62,23 @@ def check_cache():
     assert cache.get("a") is None
 
 
+def erase(name):
+    return json.loads(client.execute_command("GDPR.ERASE", get_user_model().objects.get(username=name).pk))
+
+
 def check_sessions():
-    unclaimed, ann = Client(), Client()
-    assert [unclaimed.get(page).json() for page in ("/", "/login/bo", "/")] == [["", 1], ["bo", 2], ["bo", 3]]
-    user_logged_in.connect(claim_session)
+    bo, ann, cy = Client(), Client(), Client()
+    assert [bo.get(page).json() for page in ("/", "/login/bo", "/")] == [["", 1], ["bo", 2], ["bo", 3]]
     assert [ann.get(page).json() for page in ("/", "/login/ann", "/")] == [["", 1], ["ann", 2], ["ann", 3]]
-    client.execute_command("GDPR.ERASE", get_user_model().objects.get(username="ann").pk)
-    assert ann.get("/").json() == ["", 1]
-    assert unclaimed.get("/").json() == ["bo", 4]
+    cache.set("profile", get_user_model().objects.get(username="ann"))
+    receipt = erase("ann")
+    assert (receipt["erased"], receipt["caveats"]) == (2, [])
+    assert ann.get("/").json() == ["", 1] and cache.get("profile") is None
+
+    user_logged_in.connect(claim_session)
+    assert [cy.get(page).json() for page in ("/login/cy", "/")] == [["cy", 1], ["cy", 2]]
+    assert erase("cy")["erased"] == 1 and cy.get("/").json() == ["", 1]
+    assert bo.get("/").json() == ["bo", 4]
 
 
 call_command("migrate", verbosity=0)

@@ -9,3 +9,11 @@ def work(id_):
     while id_.endswith("_slow") and not Path("go").exists():
         time.sleep(0.02)
     return f"result of {id_}"
+
+
+def send_invoice(user_id):
+    Path(f"invoice-{user_id}.ran").touch()
+
+
+def ship_order(number):
+    Path(f"order-{number}.ran").touch()

@@ -2,7 +2,7 @@
 require "sidekiq"
 ENV["REDIS_URL"] = ENV["QUEUE_URL"]
 
-class Work
+class InvoiceJob
   include Sidekiq::Job
 
   def perform(_person, id)
@@ -12,7 +12,7 @@ class Work
 end
 
 if $PROGRAM_NAME == __FILE__
-  ARGV.each { |id| Work.perform_async(id[/user-(\w+?)_/, 1], id) }
+  ARGV.each { |id| InvoiceJob.perform_async(id[/user-(\w+?)_/, 1], id) }
   $stdout.puts "sent"
   $stdout.flush
   sleep 0.02 until File.exist?("#{ARGV.last}.ran")

@@ -12,6 +12,7 @@ import pytest
 
 from tests.support import front
 from tests.support.dropin import OPEN_MANIFESTS, running_store
+from tests.support.java import classpath
 from tests.support.node import node_program
 from tests.support.servers import ROOT, eventually
 
@@ -88,20 +89,46 @@ def test_an_erasure_in_mid_run_takes_one_person_s_jobs_and_the_others_finish(tmp
         assert {entry["reason"] for entry in denied} <= {"erased"}, denied
 
 
+def active_job(url):
+    if not shutil.which("sidekiq") or subprocess.run(["ruby", "-ractive_job", "-e", ""]).returncode:
+        pytest.skip("Debian's ruby-sidekiq and ruby-activejob are not installed")
+    return ["sidekiq", "-c", "1", "-r", HERE / "active_jobs.rb"], ["ruby", HERE / "active_jobs.rb"]
+
+
+def celery_by_arguments(url):
+    return celery(url)[0], [sys.executable, HERE / "jobs_by_arguments.py", "celery"]
+
+
+def rq_by_arguments(url):
+    return rq(url)[0], [sys.executable, HERE / "jobs_by_arguments.py", "rq"]
+
+
+@pytest.mark.parametrize("queue", [celery_by_arguments, rq_by_arguments, active_job])
+def test_an_erasure_takes_the_jobs_that_have_the_person_among_their_arguments(tmp_path, queue):
+    """Each sender queues an invoice for 7 and for 8, and then ships order 7, which is no person."""
+    with running_store(tmp_path, "rocksdb", QUEUES) as store, store.client("web") as web:
+        worker, sender = queue(store.url("worker"))
+        with program(sender, store.url("web"), tmp_path, subprocess.PIPE) as sending:
+            assert sending.communicate()[0] == "sent\n"
+        receipt = json.loads(web.execute_command("GDPR.ERASE", "7"))
+        assert receipt["erased"] + receipt["erasedItems"] == 1 and receipt["caveats"] == ["unattributed"]
+        with program(worker, store.url("worker"), tmp_path, subprocess.DEVNULL):
+            eventually((tmp_path / "order-7.ran").exists, 60)
+            eventually((tmp_path / "invoice-8.ran").exists, 60)
+        assert not (tmp_path / "invoice-7.ran").exists()
+
+
 def test_the_example_s_own_cases():
     assert "5 passed, 0 failed" in front.command("test", "-f", QUEUES, QUEUES / "tests" / "cases.yaml").stdout
 
 
 def test_redisson(tmp_path):
-    if not shutil.which("mvn"):
-        pytest.skip("Java and Maven are not installed")
-    fetch = ["mvn", "-q", "-B", "dependency:build-classpath", f"-Dmdep.outputFile={tmp_path / 'classpath'}"]
-    subprocess.run(fetch, cwd=HERE / "java", check=True)
+    jars = classpath(HERE / "java", tmp_path)
     with running_store(tmp_path, "rocksdb", OPEN_MANIFESTS) as store:
         command = [
             "java",
             "-cp",
-            (tmp_path / "classpath").read_text(),
+            jars,
             HERE / "java" / "Locks.java",
             store.url("app"),
         ]

@@ -1,7 +1,9 @@
 """Unmodified session libraries on the manifests in policies/sessions."""
 
 import json
+import os
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,11 +14,12 @@ import pytest
 import redis
 
 from tests.support.dropin import running_store
+from tests.support.java import classpath
 from tests.support.node import node_program
 
 HERE = Path(__file__).parent
 SESSIONS = HERE.parents[1] / "policies" / "sessions"
-claim = runpy.run_path(SESSIONS / "claim.py")["claim"]
+claim = runpy.run_path(HERE / "claim.py")["claim"]
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +45,7 @@ def run(*command):
 
 
 def test_django(store, client):
-    run(sys.executable, HERE / "django_site.py", store.url("web-app"), SESSIONS / "claim.py")
+    run(sys.executable, HERE / "django_site.py", store.url("web-app"), HERE / "claim.py")
 
 
 @pytest.mark.slow
@@ -50,7 +53,69 @@ def test_express_session_ends_with_erasure(store, client):
     run("node", node_program("site.js"), store.url("web-app"))
 
 
-def test_flask_session(client):
+@pytest.mark.parametrize("serialisation", ["msgpack", "json"])
+def test_flask_session_needs_only_the_url(client, serialisation):
+    app = flask.Flask(__name__)
+    app.config.update(SESSION_TYPE="redis", SESSION_REDIS=client, SESSION_SERIALIZATION_FORMAT=serialisation)
+    flask_session.Session(app)
+
+    @app.get("/login/<int:user>")
+    def log_in(user):
+        flask.session["user_id"] = user
+        return "welcome"
+
+    @app.get("/")
+    def who():
+        return [flask.session.get("user_id")]
+
+    fay, gus = app.test_client(), app.test_client()
+    assert [fay.get("/login/7").text, gus.get("/login/8").text] == ["welcome"] * 2
+    receipt = gdpr(client, "ERASE", "7")
+    assert (receipt["erased"], receipt["caveats"]) == (1, [])
+    assert [fay.get("/").json, gus.get("/").json] == [[None], [8]]
+
+
+def signed_in_after_an_erasure(store, client, *program):
+    """Have a program sign in 7 and 8, erase 7, and return whom it then finds signed in."""
+
+    def output(*arguments):
+        environment = os.environ | {"REDIS_URL": store.url("web-app")}
+        result = subprocess.run(
+            [*program, *arguments], capture_output=True, text=True, env=environment, timeout=120
+        )
+        assert result.returncode == 0, result.stdout + result.stderr[-3000:]
+        return result.stdout.split()
+
+    sessions = output("login", "7", "8")
+    assert output("who", *sessions) == ["7", "8"]
+    export = client.execute_command("GDPR.EXPORT", "7").decode()
+    assert "Köln" in export and "SECRET" not in export and sessions[0] not in export
+    receipt = gdpr(client, "ERASE", "7")
+    assert (receipt["erased"], receipt["caveats"]) == (1, [])
+    return output("who", *sessions)
+
+
+@pytest.mark.slow
+def test_rails_needs_only_the_url(store, client):
+    if not shutil.which("ruby") or subprocess.run(["ruby", "-raction_dispatch", "-e", ""]).returncode:
+        pytest.skip("Debian's ruby-actionpack is not installed")
+    assert signed_in_after_an_erasure(store, client, "ruby", HERE / "rails_sessions.rb") == ["nobody", "8"]
+
+
+@pytest.mark.slow
+def test_laravel_needs_only_the_url(store, client):
+    if not Path("/usr/share/php/Illuminate/autoload.php").exists():
+        pytest.skip("Debian's php-laravel-framework is not installed")
+    assert signed_in_after_an_erasure(store, client, "php", HERE / "laravel_sessions.php") == ["nobody", "8"]
+
+
+@pytest.mark.slow
+def test_spring_session_needs_only_the_url(store, client, tmp_path):
+    program = ["java", "-cp", classpath(HERE / "spring", tmp_path), HERE / "spring" / "Sessions.java"]
+    assert signed_in_after_an_erasure(store, client, *program) == ["nobody", "8"]
+
+
+def test_flask_session_with_an_owner_that_the_application_names(client):
     app = flask.Flask(__name__)
     app.config.update(SESSION_TYPE="redis", SESSION_REDIS=client)
     flask_session.Session(app)

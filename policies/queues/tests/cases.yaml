@@ -3,12 +3,12 @@ cases:
   - name: a worker takes a Celery task
     entity: worker
     key: celery
-    item: '{"headers": {"id": "user-7_a1"}}'
+    item: '{"body": "W1tdLCB7InVzZXJfaWQiOiA3fSwge31d"}'  # [[], {"user_id": 7}, {}]
     expect: allow
   - name: but passes over it while its person's data is restricted
     entity: worker
     key: celery
-    item: '{"headers": {"id": "user-7_a1"}}'
+    item: '{"body": "W1tdLCB7InVzZXJfaWQiOiA3fSwge31d"}'
     consent: [RESTRICT]
     expect: deny
     reason: restricted
@@ -27,7 +27,7 @@ cases:
     consent: [OBJECT jobs]
     expect: deny
     reason: objection
-  - name: a Sidekiq job belongs to its first argument
+  - name: a listed Sidekiq job belongs to its first argument
     entity: worker
     key: queue:default
     item: '{"class": "InvoiceJob", "args": [7]}'

@@ -2,8 +2,8 @@
 
 `migration` has a whole import and a whole export. `dry_run` reads a source for `import --dry-run` and `scan`:
 `key_patterns` groups its keys, `places` and `findings` look for people's ids with what `sessions` and `jobs`
-know of libraries, `coverage` measures given manifests, and `drafts` writes new ones. All are clients: they may
-use `client`, `policy`, `documents`, `resources`, `files`, `limits` and `errors`, and never reach storage.
+know of libraries, `coverage` measures given manifests, and `drafts` writes new ones. All are clients: they
+may use `client`, `policy`, `documents`, `resources`, `files`, `limits` and `errors`, and never reach storage.
 """
 
 from gdpruler.transfer.copying import Tally

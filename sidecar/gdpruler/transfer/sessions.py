@@ -1,4 +1,4 @@
-"""What a dry run knows of session libraries: their default key names, and where they keep who is signed in."""
+"""What a dry run knows of session libraries: their default key names, and where they keep the user."""
 
 import re
 from typing import NamedTuple

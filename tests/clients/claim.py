@@ -1,4 +1,4 @@
-"""Names the owner of a session whose value is opaque. Copy it into the application, and call it at login."""
+"""How an application of release 0.2.0 names a session's owner at login, which must go on working."""
 
 PLACEHOLDER_MILLISECONDS = 60_000
 
