@@ -1,4 +1,4 @@
-"""Values that are made to cost much. A process of its own reads them, under caps on its memory and its CPU."""
+"""Values that are made to cost much. A process of its own reads them, under caps on memory and CPU."""
 
 import pickle
 import resource

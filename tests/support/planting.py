@@ -1,4 +1,4 @@
-"""Plants an address in random places, types, serialisations and wrappers, and checks what an erasure says of them."""
+"""Plants an address in random places, types, formats and wrappers, and checks what an erasure says."""
 
 import hashlib
 import json
@@ -50,6 +50,8 @@ class Planting:
     def _plant(self, number):
         choice = self.random.choice
         policy, user, is_hers = choice(list(POLICIES)), choice(["7", "8"]), self.random.random() < 0.7
+        if policy == "loose":
+            user = "8"  # her id after the name `user` would be a finding of its own
         text = self._spelling(ADDRESS if is_hers else choice(DECOYS))
         key = f"{policy}:{user}:{number}" if policy in ("own", "held") else f"{policy}:{number}"
         if policy != "queue" and self.random.random() < 0.15:
@@ -58,7 +60,7 @@ class Planting:
         if policy in ("own", "held", "loose") and self.random.random() < 0.3:
             value = text
         self._write(key, value, policy)
-        if user == "7" and policy != "loose":
+        if user == "7":
             {"held": self.held, "kept": self.kept}.get(policy, self.gone).add(key)
         elif is_hers:
             self.stray.add(key)

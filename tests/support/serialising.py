@@ -1,6 +1,6 @@
 """Writes plain data in each format and wrapper that the enforcer reads, for tests that need many values.
 
-The writers for PHP, Ruby and Java are small imitations. tests/documents checks the readers against the real ones.
+The writers for PHP, Ruby and Java are small imitations. tests/documents uses the real ones.
 """
 
 import base64
