@@ -31,6 +31,7 @@ nav:
       - reference/manifests.md
       - reference/decisions.md
       - reference/rules.md
+      - reference/values.md
       - reference/rights.md
       - reference/commands.md
       - reference/messages.md

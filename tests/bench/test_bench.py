@@ -48,6 +48,8 @@ FIGURES = {
     "item-speed": 12,
     "item-erasure": 3,
     "messaging": 4,
+    "value-owner": 1,
+    "search": 6,
 }
 # Stands in for the release that the targets refer to, and runs this one.
 BASELINE = InstalledRelease(THIS_RELEASE.command, "0.2.0", None)

@@ -172,6 +172,37 @@ def test_a_rolling_upgrade_under_load_loses_no_write_and_keeps_every_right(tmp_p
         assert cluster.client("app").mget_nonatomic(list(acknowledged)) == list(acknowledged.values())
 
 
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+def test_what_looks_inside_values_waits_until_no_enforcer_is_of_the_second_release(tmp_path, release):
+    messages = [f"message-{number}" for number in range(12)]
+    message = json.dumps({"from": "ann", "to": "ben"})
+    by_sender = OPEN | {"keys": ["message-*"], "owner": {"from": "json", "path": "/from"}}
+    shared = by_sender | {"coOwners": [{"from": "value", "path": "/to"}]}
+    before = [*BEFORE, manifest("DataPolicy", "messages", **by_sender)]
+    after = [*BEFORE, manifest("DataPolicy", "messages", **shared)]
+    with Cluster(tmp_path, yaml.safe_dump_all(before), env=release) as cluster:
+        cluster.add(2).reshard(2)
+        new, old = cluster.pods
+        cluster.client("app").mset_nonatomic(dict.fromkeys(messages, message))
+        upgrade(cluster, new)
+        new.up.edit("all.yaml", lambda _: yaml.safe_dump_all(after))
+        for request in (
+            ["GDPR.SEARCH", "ben"],
+            ["GDPR.EXPORT", "ben"],
+            ["GDPR.ERASE", "ben"],
+            ["SET", next(filter(new.owns, messages)), message],
+        ):
+            with pytest.raises(ResponseError, match="upgraded"):
+                new.ask(*request, entity="app")
+        assert cluster.client("app").mget_nonatomic(messages) == [message.encode()] * 12
+
+        old.up.stop()
+        (old.up.manifests / "all.yaml").write_text(yaml.safe_dump_all(after))
+        upgrade(cluster, old)
+        assert old.json("GDPR.ERASE", "ben", "SEARCH", entity="app")["erased"] == 12
+        assert not any(cluster.client("app").mget_nonatomic(messages))
+
+
 @pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_a_store_that_is_half_upgraded_refuses_what_the_first_release_would_not_honour(tmp_path, release):
     with Cluster(tmp_path, yaml.safe_dump_all(BEFORE), env=release) as cluster:

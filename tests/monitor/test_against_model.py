@@ -5,6 +5,7 @@ import pytest
 from tests.support.inprocess import running
 from tests.support.model_items import ItemRun
 from tests.support.model_run import Run
+from tests.support.model_shared import SharedRun
 from tests.support.setups import backend_of, limits_of, setups
 
 ALL_INDEXES = ["owner", "purpose", "expiry", "share", "objection", "origin"]
@@ -41,8 +42,14 @@ async def test_it_agrees_on_items_aliases_holds_and_blocks(tmp_path, setup):
     assert outcomes.keys() >= {None, "not_owner", "erased", "held", "restricted", "objection"}, outcomes
 
 
+@pytest.mark.parametrize("setup", setups("rocksdb-few", slow=["rocksdb-all", "redis-none", "late-few"]))
+async def test_it_agrees_on_co_owners_and_joint_items(tmp_path, setup):
+    outcomes = await outcomes_of(SharedRun, tmp_path, setup, ALL_INDEXES)
+    assert outcomes.keys() >= {None, "not_owner", "erased", "restricted", "objection"}, outcomes
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
-@pytest.mark.parametrize("kind", [Run, ItemRun])
+@pytest.mark.parametrize("kind", [Run, ItemRun, SharedRun])
 async def test_it_agrees_on_further_seeds(tmp_path, kind, seed):
     await outcomes_of(kind, tmp_path, "rocksdb-all", ALL_INDEXES, seed)

@@ -133,6 +133,7 @@ class Record:
     is_spared: bool = False
     items: list | None = None  # of a collection, in order. Each is a record, whose owner may be None
     name: bytes = b""  # of an item
+    co_owners: dict = field(default_factory=dict)
 
 
 @dataclass
@@ -311,7 +312,7 @@ class Model:
             else None
         )
 
-    def denial(self, asker, record, right):
+    def denial(self, asker, record, right, obeys_block=True):
         """The first reason that applies to a "read", "create", "write" or "delete"."""
         policy, choices = self.policy(record.key), self.in_force(record.owner)
         reading, writing = right == "read", right in ("create", "write")
@@ -324,7 +325,7 @@ class Model:
             return "no_policy"
         if asker.owner not in (None, record.owner):
             return "not_owner"
-        if writing and self.now < choices.blocked_until:
+        if writing and obeys_block and self.now < choices.blocked_until:
             return "erased"
         if hold and reading and (record.is_spared or self.now >= record.owner_end):
             if asker.owner or purposes:

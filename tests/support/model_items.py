@@ -41,6 +41,7 @@ def kind_of(key):
 
 class ItemRun(Run):
     patterns, keys, owners = PATTERNS, ["o1:f", "o4:f", "z-1", "h-1", "l-1", "l-2"], EVERYONE
+    fixed = FIXED
     deletion_chance = serial = swept_at = 0
     known_keys = frozenset()
 
@@ -49,9 +50,9 @@ class ItemRun(Run):
         if kind != "DataPolicy":
             return spec
         spec.pop("retention", None)
-        if "hold" in FIXED[name]:
+        if "hold" in self.fixed[name]:
             spec |= {"purposes": sorted({"a", *spec["purposes"]}), "consentRequired": []}
-        return spec | FIXED[name]
+        return spec | self.fixed[name]
 
     async def sweep(self):
         """Delete the items that have expired, as the enforcer does by itself within 0.1 s."""
@@ -207,14 +208,22 @@ class ItemRun(Run):
         owner = self.asker.owner or self.random.choice(EVERYONE)
         return owner, {owner} if self.asker.owner else self.model.person(owner)
 
+    def exported(self, ids):
+        return self.model.holdings(ids)
+
+    def is_exported_with_its_key(self, item, ids):
+        return item.owner in (None, *ids)
+
     async def export(self, _):
         owner, ids = self.reach()
-        records, items = self.model.holdings(ids)
+        records, items = self.exported(ids)
 
         def own(record):
             if record.items is None:
                 return record.value.decode()
-            return sorted(item.name.decode() for item in record.items if item.owner in (None, *ids))
+            return sorted(
+                item.name.decode() for item in record.items if self.is_exported_with_its_key(item, ids)
+            )
 
         def view(reply):
             export = json.loads(reply)
@@ -227,14 +236,16 @@ class ItemRun(Run):
         expected = {r.key: own(r) for r in records}, sorted((item.key, item.name.decode()) for item in items)
         await self.expect(["GDPR.EXPORT", owner], expected, self.owner_denial(owner), view)
 
+    def counts_in(self, receipt):
+        held = [sum(row[name] for row in receipt["held"]) for name in ("records", "items")]
+        return [receipt["erased"], receipt["erasedItems"], *held]
+
     async def erase(self, _):
         (owner, ids), block = self.reach(), self.random.choice([0, 0, 100])
         reason = self.owner_denial(owner)
 
         def view(reply):
-            receipt = json.loads(reply)
-            held = [sum(row[name] for row in receipt["held"]) for name in ("records", "items")]
-            return [receipt["erased"], receipt["erasedItems"], *held]
+            return self.counts_in(json.loads(reply))
 
         counts = None if reason else self.model.erase(owner, ids, block)
         await self.expect(["GDPR.ERASE", owner, *["BLOCK", f"{block}s"] * bool(block)], counts, reason, view)

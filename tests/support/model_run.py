@@ -19,11 +19,12 @@ PREDICATES = {"purposes": "objPur", "objections": "objObj", "share": "objShare"}
 
 class Run:
     patterns, keys, owners = PATTERNS, KEYS, OWNERS
+    model_class = Model
     deletion_chance = 0.2
 
     def __init__(self, enforcer, seed, store):
         self.enforcer, self.store = enforcer, store
-        self.random, self.model, self.resources = random.Random(seed), Model(), {}
+        self.random, self.model, self.resources = random.Random(seed), self.model_class(), {}
         self.links, self.outcomes = {}, Counter()
 
     def some(self, items, chance):

@@ -1,5 +1,7 @@
 """The entities and DataPolicies of the small stores in tests/values."""
 
+from tests.support.dropin import manifest
+
 ENTITIES = {
     ("DataController", "app"): {"purposes": ["service"], "actForOwners": True},
     ("DataProcessor", "worker"): {"purposes": ["service"]},
@@ -18,6 +20,12 @@ def resources(**policies):
         for name, spec in policies.items()
     }
     return ENTITIES | {("DataPolicy", name): spec for name, spec in specs.items()}
+
+
+def manifests(**policies):
+    """The same as `resources`, for `gdpruler up`."""
+    declared = [manifest(kind, name, **spec) for (kind, name), spec in resources(**policies).items()]
+    return [manifest("CompliantStore", "store"), *declared]
 
 
 async def connections(enforcer, names):

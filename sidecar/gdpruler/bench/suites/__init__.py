@@ -10,6 +10,7 @@ from gdpruler.bench.suites import (
     recovery,
     rights,
     throughput,
+    values,
 )
 from gdpruler.bench.suites import redis_benchmark as commands
 from gdpruler.bench.ycsb import READ_SHARE
@@ -35,9 +36,11 @@ SUITES = {
     "item-memory": items.memory,
     "item-erasure": items.erasure,
     "pauses": pauses.pauses,
+    "value-owner": values.owner_in_value,
+    "search": values.search,
 }
 COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant", "overflow")
-NEED_REDIS_BENCHMARK = (*COMMAND_SUITES, "item-speed", "messaging")
+NEED_REDIS_BENCHMARK = (*COMMAND_SUITES, "item-speed", "messaging", "value-owner")
 # These need no Redis as their baseline.
 ON_ANY_ENGINE = ("ycsb", "variants", "gdprbench")
 # A short run has these at their full size, and so can judge them.

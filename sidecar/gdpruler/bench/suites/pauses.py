@@ -49,7 +49,7 @@ def _details(rounds: Rounds) -> Round:
     return medians(rounds) | {"longestMs": max(each["longestMs"] for each in rounds)}
 
 
-def _watch(enforcer: EnforcerProcess, records: YcsbRecords, is_over: Callable[[], bool]) -> list[float]:
+def watch(enforcer: EnforcerProcess, records: YcsbRecords, is_over: Callable[[], bool]) -> list[float]:
     """Send a GET every millisecond until the event is over, and return their latencies in seconds.
 
     Each is timed from when it was due, so a stall counts against every request that it delays.
@@ -78,7 +78,7 @@ def _erasure(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list
     erased = YcsbRecords(records.size, 1, b"gone").load(enforcer)
     with enforcer.connect() as link:
         link.socket.sendall(command("GDPR.ERASE", erased.owner(0)))
-        latencies = _watch(enforcer, records, link.has_data)
+        latencies = watch(enforcer, records, link.has_data)
         reply = link.reply()
     if json.loads(reply)["erased"] != erased.size:
         raise WrongReply("GDPR.ERASE", reply)
@@ -95,7 +95,7 @@ def _reload(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list[
         status = enforcer.status()
         return status["policyDigest"] != before and not status["sweeping"]
 
-    return _watch(enforcer, records, is_applied)
+    return watch(enforcer, records, is_applied)
 
 
 def _expiry(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list[float]:
@@ -111,7 +111,7 @@ def _expiry(enforcer: EnforcerProcess, records: YcsbRecords, turn: int) -> list[
     with enforcer.connect() as link:
         link.expect((command("SET", name, value, "PX", ttl_ms()) for name in expiring.names), b"OK")
     time.sleep(max(0, instant - time.time()))
-    return _watch(enforcer, records, lambda: enforcer.status()["records"] == records.size)
+    return watch(enforcer, records, lambda: enforcer.status()["records"] == records.size)
 
 
 EVENTS = {

@@ -184,7 +184,8 @@ class Stamper:
         subject = record.subject
         if not isinstance(subject, Shared):
             return
-        decided = {subject.id, *[person.id for person in before]}
+        # Someone whom another source now names is decided again, since a block depends on the source.
+        decided = {subject.id, *[person.id for person in subject.co_owners if person in before]}
         stakes = stakes_in(write.caller, record, subject, only_reads=False)
         new = [stake for stake in stakes if stake.subject.id not in decided]
         self._authorizer.require_stakes(
