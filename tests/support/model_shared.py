@@ -11,6 +11,16 @@ from tests.support.model_run import OWNERS
 
 CO_OWNERS = [{"from": "value", "path": "/to/*"}, {"from": "value", "path": "/cc/*", "onErasure": "Keep"}]
 MESSAGES = [f"{owner}:m{number}" for owner in OWNERS for number in (1, 2, 3)]
+COLLECTIONS = ["o1:j", "o2:j", "o1:f"]
+PATTERNS = {
+    "messages": ("{owner}:m*", "key"),
+    "inboxes": ("{owner}:j", "key"),
+    "followers": model_items.PATTERNS["followers"],
+}
+FIXED = model_items.FIXED | {
+    "messages": {"coOwners": CO_OWNERS, "retention": "900s"},
+    "inboxes": {"items": {"owner": BY_NAME, "joint": True}},
+}
 
 
 @dataclass
@@ -78,25 +88,18 @@ class SharedModel(Model):
                 record.ttl = -inf
                 deleted += 1
             else:
-                kept += 1
                 for each in theirs:
                     each.has_left = True
+                kept += self.now < self.deadline(record)  # their restriction may have been all that kept it
         records, *rest = super().erase(owner, ids, block)
         return [records + deleted, *rest, kept]
 
 
 class SharedRun(ItemRun):
     model_class = SharedModel
-    keys = ["o1:j", "o2:j", "o1:f"]
-    patterns = {
-        "messages": ("{owner}:m*", "key"),
-        "inboxes": ("{owner}:j", "key"),
-        "followers": model_items.PATTERNS["followers"],
-    }
-    fixed = model_items.FIXED | {
-        "messages": {"coOwners": CO_OWNERS, "retention": "900s"},
-        "inboxes": {"items": {"owner": BY_NAME, "joint": True}},
-    }
+    keys = COLLECTIONS
+    patterns = PATTERNS
+    fixed = FIXED
 
     def weights(self):
         return super().weights() | {self.add: 15, self.string: 50, self.list_keys: 3, self.erase: 2.5}

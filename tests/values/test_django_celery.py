@@ -18,7 +18,7 @@ ENTITIES = [manifest("CompliantStore", "store"), manifest("DataController", "app
 @pytest.mark.slow
 def test_the_drafts_need_no_edit_for_an_export_and_an_erasure(tmp_path):
     def environment(url):
-        return os.environ | {"REDIS_URL": url, "GDPRULER_URL": url, "XDG_STATE_HOME": str(tmp_path)}
+        return os.environ | {"REDIS_URL": url, "GDPRULER_URL": url, "XDG_STATE_HOME": str(tmp_path / "state")}
 
     def output(url, *command):
         result = subprocess.run(command, cwd=tmp_path, env=environment(url), capture_output=True, text=True)

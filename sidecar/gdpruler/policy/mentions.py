@@ -100,12 +100,13 @@ class MentionFinder:
         return None
 
     def _forms_in(self, text: str) -> list[str]:
-        found = []
+        """Return the forms that the text has. The longest comes first, since it says the most."""
+        found: list[str] = []
         for form in self._forms:
             if len(form) > len(text):
                 break
             if form in text:
-                found.append(form)
+                found.insert(0, form)
         return found
 
     def _in_text(self, text: str, trail: Trail | None, strong: list[str], key: str) -> str | None:

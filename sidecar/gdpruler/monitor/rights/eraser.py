@@ -27,12 +27,21 @@ from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order
 from gdpruler.storage.catalog import BRIEF_CHUNK, CHUNK
 from gdpruler.storage.index.entries import Entry, Subject
-from gdpruler.storage.index.shared import logged_people
+from gdpruler.storage.index.shared import Shared, logged_people
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.store import Store
 
 _BY_REQUEST = system_context("erase")
+
+
+def _was_unexpired(entry: Entry, now: int) -> bool:
+    """Return whether a record had not expired when the erasure came."""
+    subject = entry.subject
+    # A co-owner's restriction has paused the retention up to their erasure, but never a TTL.
+    if isinstance(subject, Shared) and any(party.is_restricted for party in subject.parties):
+        return not entry.expires_at or now < entry.expires_at * 1000
+    return now < entry.deadline()
 
 
 class Eraser:
@@ -183,7 +192,7 @@ class Eraser:
     def _log_deletions(self, caller: Caller | None, entries: list[Entry]) -> int:
         """Log the deletion of those entries that have not expired, and return how many they are."""
         now = self._store.clock.now()
-        unexpired = [entry for entry in entries if now < entry.deadline()]
+        unexpired = [entry for entry in entries if _was_unexpired(entry, now)]
         for entry in unexpired:
             if not (entry.terms.monitor or entry.terms.consent.is_shared):
                 continue
