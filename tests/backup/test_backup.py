@@ -136,12 +136,12 @@ async def test_the_schedule_keeps_its_newest_and_a_resource_runs_once(tmp_path, 
             names.append(status(old)["lastScheduled"]["name"])
             await app("SET", f"bob:{len(names)}", 1)
             old.clock.advance(86_400 if len(names) < 3 else 0)
+        await until(lambda: not list((tmp_path / "bucket").rglob(names[0])))
         await old.restart()
         await until(lambda: status(old)["requested"])
         assert status(old)["requested"]["ticket"]["records"] == 0
         listed = (await ask(await old.connect("app"), "GDPR.BACKUP", "LIST"))["backups"]
         assert [each["name"] for each in listed] == ["ticket", *names[1:]]
-    assert not list((tmp_path / "bucket").rglob(names[0]))
 
 
 async def test_a_place_that_is_away_is_reported_and_caught_up_with(tmp_path, place):

@@ -129,7 +129,10 @@ def test_aliases_blocks_and_caveats_in_plain_words(up, run):
     assert "a similar id, whose data was not erased" in run("shop-api", "erase", "Jo", "--exact").stderr
     exported = run("shop-api", "export", "jo", "--format", "html")
     assert "an erasure spares 1 of these, because of: tax <law>" in exported.stderr
-    assert all(words in exported.stdout for words in ("one item of a set", "board:fans", "tax &lt;law&gt;"))
+    assert all(
+        words in exported.stdout
+        for words in ("one entry of a shared collection", "board:fans", "tax &lt;law&gt;")
+    )
     assert "kim" not in exported.stdout
 
     assert "no unit" in str(run("shop-api", "erase", "jo", "--block", "5").exception)

@@ -78,6 +78,7 @@ PRIVILEGED = [
     ["gdpr.unalias", "alice"],
     ["gdpr.export", "alice"],
     ["gdpr.erase", "alice"],
+    ["gdpr.search", "alice"],
     ["gdpr.transfer", "export"],
     ["gdpr.backup", "list"],
     ["gdpr.keys", "rotate"],

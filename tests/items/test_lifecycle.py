@@ -86,4 +86,4 @@ async def test_an_export_names_a_damaged_collection_and_can_still_be_shown(tmp_p
         export = json.loads(await app("GDPR.EXPORT", "ann"))
     ((key, value, error, metadata),) = map(itemgetter("key", "value", "error", "metadata"), export["items"])
     assert (key, value, error, metadata["policy"]) == ("queue", None, "integrity", "queue")
-    assert export_notes(export) == []
+    assert export["caveats"] == ["damaged"] and "integrity check" in export_notes(export)[0]

@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import pytest
 import yaml
@@ -41,7 +42,7 @@ def written(folder, *policies):
 
 def test_ids_are_found_where_they_lie(shop_redis):
     key, writer, nobody = {"from": "key", **INT}, {"from": "writer"}, {"from": "none"}
-    member, argument = {"from": "name", **INT}, {"from": "json", "path": "/args/0", **INT}
+    member, argument = {"from": "name", **INT}, {"from": "value", "path": "/args/0", **INT}
     text = scan(shop_redis)
     drafts = drafted(text)
     expected = {
@@ -55,7 +56,7 @@ def test_ids_are_found_where_they_lie(shop_redis):
         "{owner}:preferences": ({"from": "key"}, None),
         "order:*": ({"from": "json", "path": "/customer/id", **INT}, None),
         "sess:*": ({"from": "json", "path": "/passport/user", **INT}, None),
-        "session:*": (writer, None),
+        "session:*": ({"from": "value", "path": "/user_id", **INT}, None),
         "blob:*": (writer, None),
         "product:*": (nobody, None),
         "lock:checkout": (nobody, None),
@@ -72,9 +73,10 @@ def test_ids_are_found_where_they_lie(shop_redis):
         "rq:queue:default": (writer, None),
         "celery": (writer, None),
         "celery-task-meta-*": (writer, None),
+        "*": (writer, None),
     }
     assert {pattern: drafts.get(pattern) for pattern in expected} == expected
-    for words in ("pickled", "base64", "CHECK THIS", "secretKeys: true"):
+    for words in ("in no format that the enforcer reads", "of one kind", "CHECK THIS", "secretKeys: true"):
         assert words in text
 
 
@@ -94,7 +96,7 @@ def test_the_drafts_are_valid_and_attribute_what_they_claim(shop_redis, tmp_path
     assert {
         miss["pattern"]: miss["keys"] for miss in coverage["missed"] if "blob" not in miss["pattern"]
     } == {
-        **dict.fromkeys(["session:*", "rq:job:*", "celery-task-meta-*"], 60),
+        **dict.fromkeys(["rq:job:*", "celery-task-meta-*"], 60),
         **dict.fromkeys(["bull:mail:wait", "rq:queue:default", "celery"], 1),
         "sess:*": 30,
     }
@@ -162,6 +164,25 @@ def test_names_of_fields_are_shown_only_if_they_are_structure(redis_server):
     assert drafted(scan(redis_server.url, "--word", name))["report:*"][0]["path"] == f"/{name}/userId"
 
 
+def test_two_people_in_one_record_or_collection_are_both_drafted(redis_server):
+    client = redis_server.client()
+    for user in range(1, 41):
+        other = user % 40 + 1
+        client.set(f"user:{user}", pickle.dumps({"id": user, "email": f"person{user}@example.org"}))
+        client.hset(f"message:{9000 + user}", mapping={"fromuid": user, "touid": other, "text": "hello"})
+        client.sadd(f"followers:{user}", other)
+        client.sadd(f"blocked:{user}", other)
+    specs = [document["spec"] for document in yaml.safe_load_all(scan(redis_server.url)) if document]
+    by_key = {key: spec for spec in specs for key in spec["keys"]}
+    assert by_key["user:{owner}"]["identifiers"] == ["email"]
+    message = by_key["message:*"]
+    assert {message["owner"]["field"], message["coOwners"][0]["field"]} == {"fromuid", "touid"}
+    assert message["coOwners"][0]["onErasure"] == "Keep"
+    assert by_key["followers:{owner}"]["items"]["joint"]
+    assert not any("items" in spec for key, spec in by_key.items() if key.startswith("blocked"))
+    assert specs[-1]["keys"] == ["*"] and {spec["mode"] for spec in specs} == {"Audit"}
+
+
 def test_numbers_at_one_end_of_the_users_are_only_mentioned(redis_server):
     redis_server.client().mset({f"user:{number}": 1 for number in range(500)})
     redis_server.client().sadd("trending", *range(20))
@@ -175,7 +196,7 @@ def test_drafts_that_would_tie_or_take_covered_keys_are_commented_out(redis_serv
     text = scan(redis_server.url, "-f", given)
     (tmp_path / "drafts.yaml").write_text(text)
     assert "This ties with" in text and "This would take keys from 'user:{owner}:*'" in text
-    assert len(drafted(text)) == 1 and command("check", "-f", tmp_path).exit_code == 0
+    assert drafted(text).keys() == {"{owner}:cart", "*"} and command("check", "-f", tmp_path).exit_code == 0
 
 
 def test_an_empty_source_and_mistakes(redis_server):

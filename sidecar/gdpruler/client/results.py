@@ -98,7 +98,7 @@ class LogEntryResult(TypedDict):
     person: str | None
 
 
-class RecordResult(TypedDict):
+class _ExportedRow(TypedDict):
     key: str
     keyEncoding: NotRequired[Literal["base64"]]
     db: int
@@ -108,11 +108,14 @@ class RecordResult(TypedDict):
     error: NotRequired[str]
     decoded: NotRequired[Any]
     withheld: NotRequired[Literal["reattributed", "secret", "too_complex"]]
-    leftOut: NotRequired[int]
     metadata: MetadataResult
 
 
-class ItemResult(RecordResult):
+class RecordResult(_ExportedRow):
+    leftOut: NotRequired[int]
+
+
+class ItemResult(_ExportedRow):
     """`name` is a hash's field. `value` is that field's value, a member or an element."""
 
     name: NotRequired[str | None]

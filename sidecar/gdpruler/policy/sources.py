@@ -142,6 +142,7 @@ class IdSource:
         *,
         kind: str | None = None,
         format: str | None = None,
+        when_path: str | None = None,
         when_in: tuple[str, ...] | None = None,
         otherwise: tuple[IdSource, ...] | None = None,
     ) -> IdSource:
@@ -152,7 +153,7 @@ class IdSource:
             self.field,
             self.pattern,
             self.format if format is None else format,
-            self.when_path,
+            self.when_path if when_path is None else when_path,
             self.when_in if when_in is None else when_in,
             self.otherwise if otherwise is None else otherwise,
         )

@@ -33,7 +33,7 @@ _FIELDS_OF_KIND: dict[str, dict[str, bool]] = {
 }
 
 
-class Condition(Model):
+class WhenClause(Model):
     path: Pointer = Field(description="A JSON pointer into the same document. Its steps may be globs.")
     in_: tuple[Scalar, ...] = Field(
         alias="in", min_length=1, max_length=1024, description="The values that it may have there."
@@ -57,7 +57,7 @@ class SourceSpec(Model):
     format: Format | None = Field(
         default=None, description="The shape of the id. It is then compared in its canonical form."
     )
-    when: Condition | None = Field(
+    when: WhenClause | None = Field(
         default=None, description="With `from: value`, the source applies only to documents that meet this."
     )
 

@@ -96,6 +96,11 @@ def _owner_notes(finding: Finding) -> Iterator[str]:
     if finding.jobs_without_owner:
         kinds = counted(finding.jobs_without_owner, "kind")
         yield f"No person was found in the arguments of {kinds} of job, so no erasure removes those."
+    if finding.has_unnamed_job:
+        yield (
+            "All jobs were of one kind. If other kinds may have something else at that position, add a "
+            "`when` that lists this one, or give its name with --word."
+        )
     if finding.protects_owner:
         yield "It seems to protect its owner from the people in it, so they get no `items` to erase."
     if finding.has_unnamed_place:

@@ -68,6 +68,7 @@ class Finding:
     is_binary: bool = False  # some values are neither text nor documents
     lists_addresses: bool = False
     jobs_without_owner: int = 0  # how many kinds of job name nobody
+    has_unnamed_job: bool = False  # an argument is taken for a person by its position, in any job
     protects_owner: bool = False  # its items name people, and must not be theirs
     has_unnamed_place: bool = False  # ids lie under a field whose name may be personal data
     is_read: bool = False
@@ -109,7 +110,7 @@ def _common_format(ids: set[bytes]) -> str:
 def _one_source(leads: list[Lead]) -> IdSource:
     """Return one source for several kinds of job. Those with their person at one place share a `when`."""
     jobs_by_place: dict[IdSource, list[str]] = {}
-    for lead in leads:
+    for lead in sorted(leads, key=lambda lead: bool(lead.source.when_in)):
         jobs_by_place.setdefault(lead.source.changed(when_in=()), []).extend(lead.source.when_in)
     first, *rest = [source.changed(when_in=tuple(sorted(jobs))) for source, jobs in jobs_by_place.items()]
     return first.changed(otherwise=tuple(rest[:MOST_SOURCES]))
@@ -155,8 +156,14 @@ class Judge:
                 and (place.job not in best or sign > best[place.job].sign)
             ):
                 source = place.source.changed(format=_common_format(place.ids))
+                if self._holds_for_any_job(place, places):
+                    source = source.changed(when_path="", when_in=())
                 best[place.job] = Lead(source, place.is_item, sign, place.hits, sampled)
         finding.jobs_without_owner = len(places.jobs.keys() - best.keys())
+        finding.has_unnamed_job = any(
+            not lead.source.when_in and lead.source.path.rpartition("/")[2].isdigit()
+            for lead in best.values()
+        )
         if not best:
             return
         leads = list(best.values())
@@ -167,6 +174,12 @@ class Judge:
             finding.items = lead
         elif finding.owner is None:
             finding.owner = lead
+
+    def _holds_for_any_job(self, place: Place, places: Places) -> bool:
+        """Return whether a source can do without the job's name, which is a value and may be unknown."""
+        if place.source.pattern or (place.names and self._by_field(place)[0]):
+            return True  # the argument's own name says that it is a person
+        return len(places.jobs) == 1 and bool(self._vocabulary.unknown(place.job))
 
     def _job_sign(self, place: Place, finding: Finding) -> Sign | None:
         share = self._people.share_of(place.ids)

@@ -33,7 +33,7 @@ from gdpruler.storage.store import Store
 IS_ITEM = "isItem"
 
 
-class _Contents(NamedTuple):
+class _OwnPart(NamedTuple):
     value: Any
     left_out: int  # how many items are other people's alone
     of_others: dict[bytes, Entry]  # a joint item of each other person who has one in it
@@ -88,7 +88,7 @@ class Exporter:
         ]
 
     def _record_row(
-        self, session: Session, entry: Entry, party: Party | None, contents: _Contents | None
+        self, session: Session, entry: Entry, party: Party | None, contents: _OwnPart | None
     ) -> dict[str, Any]:
         """Return a record's row. `party` is the person, if the record is another's that names them."""
         fields = None if contents is None else {"value": contents.value}
@@ -102,10 +102,10 @@ class Exporter:
                     self._recorder.note_record(session.caller, "export", ALLOWED, item, digest, reads=True)
         return row
 
-    def _contents(self, person: Person, transaction: Transaction, record: Record, value: Any) -> _Contents:
+    def _contents(self, person: Person, transaction: Transaction, record: Record, value: Any) -> _OwnPart:
         """Return a record's value without the items that belong to other people alone."""
         if not record.itemized or record.kind == Kind.STRING:
-            return _Contents(value if type(value) is bytes else value.contents(), 0, {})
+            return _OwnPart(value if type(value) is bytes else value.contents(), 0, {})
         items = self._store.items
         own_rows = []
         left_out = 0
@@ -121,7 +121,7 @@ class Exporter:
                 of_others[item.subject.pseudonym] = item
             else:
                 left_out += 1
-        return _Contents(contents_of(record.kind, own_rows), left_out, of_others)
+        return _OwnPart(contents_of(record.kind, own_rows), left_out, of_others)
 
     def _item_row(self, session: Session, record: Record, item: FoundItem | None) -> dict[str, Any]:
         if item is None:
