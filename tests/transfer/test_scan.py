@@ -1,5 +1,6 @@
 import json
 import pickle
+import zlib
 
 import pytest
 import yaml
@@ -207,3 +208,24 @@ def test_an_empty_source_and_mistakes(redis_server):
         (["-o", "/nowhere/drafts.yaml"], "cannot write"),
     ]:
         assert cause in str(command("scan", "--from", redis_server.url, *arguments).exception)
+
+
+def test_drafts_keep_secrets_customers_and_bans_safe_and_a_bomb_stops_nothing(redis_server):
+    client = redis_server.client()
+    client.set("cache:1", zlib.compress(b"0" * 40_000_000))
+    for user in range(1, 41):
+        address = f"person{user}@example.org"
+        client.mset({f"user:{user}:name": "x", f"user:{user}:reset_token": f"{user:032x}"})
+        ticket = {"assignee_id": user % 3 + 1, "customer": {"id": user, "email": address}}
+        client.set(f"ticket:{9000 + user}", json.dumps(ticket))
+        client.set(f"message:{9000 + user}", json.dumps({"sender_id": user, "recipient_email": address}))
+        client.sadd("banned_users", user)
+    specs = [document["spec"] for document in yaml.safe_load_all(scan(redis_server.url)) if document]
+    by_key = {key: spec for spec in specs for key in spec["keys"]}
+    assert by_key["user:{owner}:reset_token"]["secretFields"] == ["*"]
+    assert "secretFields" not in by_key["user:{owner}:name"]
+    assert (by_key["ticket:*"]["owner"]["path"], by_key["ticket:*"]["identifiers"]) == (
+        "/customer/id",
+        ["email"],
+    )
+    assert "identifiers" not in by_key["message:*"] and "items" not in by_key["banned_users"]

@@ -299,3 +299,16 @@ async def test_stored_data_gets_its_owners_from_a_new_value_source_and_an_erasur
         assert await app("ZRANGE", "z:names", 0, -1) == [b"tom"]
         assert await app("ZUNIONSTORE", "z:sum", 2, "z:names", "z:names") == NOT_OWNER
         assert "cannot be looked for" in await app("SET", "s:c", "[" * 5000)
+
+
+async def test_a_stored_record_gets_all_its_co_owners_even_past_the_limit_for_writes(tmp_path):
+    plain = {"owner": {"from": "value", "path": "/from"}}
+    async with running(tmp_path, "rocksdb", resources(m=plain)) as enforcer:
+        app, mailer = await connections(enforcer, "app mailer")
+        await app("SET", "m:1", json.dumps({"from": "ann", "to": [f"u{number}" for number in range(300)]}))
+        await enforcer.apply(
+            bundle_of(resources(m=plain | {"coOwners": [{"from": "value", "path": "/to/*"}]}))
+        )
+        await app("GDPR.CONSENT", "u299", "OBJECT", "marketing")
+        assert await mailer("GET", "m:1") == "NOPERM objection"
+        assert (await ask(app, "GDPR.ERASE", "u5"))["erased"] == 1

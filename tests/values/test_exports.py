@@ -5,6 +5,8 @@ import json
 import pickle
 import zlib
 
+import pytest
+
 from gdpruler.http.pages import render_document
 from tests.support.inprocess import running
 from tests.support.stores import resources
@@ -101,3 +103,34 @@ async def test_the_page_says_where_other_people_s_entries_are_left_out_and_text_
     assert "2 entries about other people are left out here" in page
     assert "<script>" not in page and "<b>" not in page
     assert "\u202e" not in sent and "\x9b" not in sent
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        json.dumps({"kwargs": {"recovery_codes": ["LEAK1"]}, "kwargsrepr": "{'recovery_codes': ['LEAK1']}"}),
+        json.dumps({"password": "LEAK" * 30, "description": f"f(7, password='{'LEAK' * 10}...)"}),
+        json.dumps({"token": "LEAK12345", "seen": {"LEAK12345": 1}}),
+        json.dumps({"otp": 918273, "code": 918273}),
+        json.dumps({"headers": [["Authorization", "LEAK"]], "HTTP_AUTHORIZATION": "LEAK"}),
+        json.dumps({"sessionAttr:otp": "LEAK"}),
+        pickle.dumps({"token": "a", b"token": "LEAK"}),
+        '{"a": 1}\n{"password": "LEAK"}\n{"b": 2}',
+        '{"name": "Ann", "password": "LEAK',
+        '{"n": ' + "9" * 5000 + ', "password": "LEAK"}',
+        "https://example.org/reset?user=7&token=LEAK",
+    ],
+    ids=range(11),
+)
+async def test_no_secret_is_shown_where_a_value_repeats_it_or_only_nearly_is_a_document(tmp_path, value):
+    rows, sent, page = await export_after(tmp_path, [("SET", "ann:1", value)], own=OWN)
+    assert (rows["ann:1"]["value"], rows["ann:1"]["withheld"]) == (None, "secret")
+    assert not any(secret in sent + page for secret in ("LEAK", "918273"))
+
+
+async def test_text_that_only_speaks_of_secrets_stays_and_a_session_s_own_id_does_not(tmp_path):
+    session, prose = "s3ss10n-1d-0123456789", "My password: I forgot it. a=1, {'token': None"
+    writes = [("SET", "ann:note", prose), ("SET", f"s:{session}", json.dumps({"user": "ann", "id": session}))]
+    sessions = {"owner": {"from": "value", "path": "/user"}, "secretKeys": True}
+    rows, sent, _ = await export_after(tmp_path, writes, own=OWN | {"keys": ["{owner}:note"]}, s=sessions)
+    assert rows["ann:note"]["value"] == prose and len(rows) == 2 and session not in sent

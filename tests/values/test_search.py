@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import json
 import pickle
+import zlib
 
 import pytest
 
@@ -166,3 +167,27 @@ async def test_an_erasure_request_can_search(tmp_path):
             1,
             ["mentions_remain"],
         )
+
+
+async def test_a_term_is_found_behind_escapes_and_in_scripts_without_spaces(tmp_path):
+    values = {
+        "chinese": f"请联系{ADDRESS}谢谢",
+        "html": "<p>mira&#64;example.org</p>",
+        "lines": f'{{"a": 1}}\n{{"to": "Mira\\n{ADDRESS}"}}',
+        "lines-2": f'{{"a": 1}}\n{{"to": "\\u003c{ADDRESS}\\u003e"}}',
+        "model": '{"user": {"pk": 7}}',
+        "not-hers": f"é{ADDRESS}",
+    }
+    async with running(tmp_path, "rocksdb", STORE) as enforcer:
+        app = await enforcer.connect("app")
+        await app("MSET", *[word for pair in values.items() for word in pair])
+        assert await keys_found(app, "7", "TERM", ADDRESS) == values.keys() - {"not-hers"}
+
+
+async def test_a_value_with_too_many_escapes_is_searched_as_it_stands_and_owned_up_to(tmp_path):
+    async with running(tmp_path, "rocksdb", STORE) as enforcer:
+        app = await enforcer.connect("app")
+        await app("SET", "escapes", zlib.compress(b"%25" * 6_000_000 + b" " + ADDRESS.encode()))
+        await app("SET", "near-misses", zlib.compress(ADDRESS.encode() * 1_000_000))
+        result = await ask(app, "GDPR.SEARCH", "7", "TERM", ADDRESS)
+        assert (result["found"], result["unreadable"]) == (1, 1)

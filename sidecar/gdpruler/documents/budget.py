@@ -36,9 +36,10 @@ class Budget:
         self.spend(1 + length // BYTES_PER_STEP)
 
     def spend_bytes(self, count: int) -> None:
-        self.bytes_left -= count
-        if self.bytes_left < 0:
+        if count > self.bytes_left:
+            self.bytes_left = 0
             raise OutOfBounds(f"the value unwraps to more than {UNWRAPPED_BYTES} bytes")
+        self.bytes_left -= count
 
 
 def too_many_steps() -> OutOfBounds:

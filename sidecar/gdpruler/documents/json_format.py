@@ -41,8 +41,10 @@ def _parse(parser: json.JSONDecoder, data: bytes) -> object:
     text = data.decode("utf-8", "surrogateescape").strip(_SPACE)
     try:
         document, end = parser.raw_decode(text)
-    except ValueError:
+    except json.JSONDecodeError:
         raise Malformed from None
+    except ValueError:  # Python refuses to convert a number with thousands of digits
+        return _parse(_DIGIT_KEEPING_PARSER, data)
     except RecursionError:
         raise too_deep() from None
     if end != len(text):

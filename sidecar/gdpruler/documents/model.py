@@ -84,6 +84,12 @@ def add_field(fields: dict[str, object], key: object, value: object, budget: Bud
     fields[name] = value
 
 
+def plain_name(name: str) -> str:
+    """Return a field's name without the number that `add_field` gives a second one of that name."""
+    first, _, number = name.rpartition(" (")
+    return first if first and number[:-1].isdigit() else name
+
+
 def map_of(keys_and_values: list[object], budget: Budget) -> dict[str, object]:
     """Return the map that has these keys and values in turn."""
     fields: dict[str, object] = {}

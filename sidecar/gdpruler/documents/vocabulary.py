@@ -91,7 +91,7 @@ def _split(text: str) -> tuple[str, ...]:
 
 
 def _subject_among(words: tuple[str, ...]) -> str:
-    return next((word for word in reversed(words) if word not in ("id", "uuid")), "")
+    return next((word for word in reversed(words) if word not in ("id", "uuid", "pk")), "")
 
 
 @lru_cache(maxsize=4096)

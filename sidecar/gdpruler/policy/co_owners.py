@@ -67,15 +67,12 @@ class CoOwnerRule:
         return list(self._marks)
 
     def named_in(self, contents: Contents, owner: bytes | str) -> NamedPeople:
-        """Return everyone but the owner whom a value names. It raises `CommandError` past the limit."""
+        """Return everyone but the owner whom a value names, however many they are."""
         named: NamedPeople = {}
         for source, mark in zip(self.sources, self._marks, strict=True):
-            # Two more, so that a list that is too long is noticed even if the owner is in it.
-            for person in source.all_ids(contents, limits.CO_OWNERS + 2):
+            for person in source.all_ids(contents):
                 if person != owner:
                     named[person] = (*named.get(person, ()), mark)
-        if len(named) > limits.CO_OWNERS:
-            raise CommandError(f"a record names at most {limits.CO_OWNERS} co-owners")
         return named
 
 
@@ -88,7 +85,10 @@ def after_write(before: CoOwners, named: NamedPeople) -> CoOwners:
     """Return a record's co-owners after a write whose value names these people.
 
     A write ends no grace, and brings back nobody who has left and whom the value has named all along.
+    It raises `CommandError` past the limit, which does not bind what was stored before the rule came.
     """
+    if len(named) > limits.CO_OWNERS:
+        raise CommandError(f"a record names at most {limits.CO_OWNERS} co-owners")
     earlier = {person.id: person for person in before}
     after = [person for person in before if person.is_dropped and person.id not in named]
     for id_, marks in named.items():

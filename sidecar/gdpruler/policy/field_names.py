@@ -6,15 +6,15 @@ import re
 from collections.abc import Iterable
 from functools import cached_property
 
-from gdpruler.documents.model import bytes_of
+from gdpruler.documents.model import bytes_of, plain_name
 from gdpruler.resources.patterns import compile_glob
 
 # docs/reference/values.md lists them too.
 USUAL_SECRETS = (
     *("*password*", "*passwd*", "*passphrase*", "*passcode*", "pwd", "*[_.]pwd", "pass", "pw_hash", "pwhash"),
     *("*secret", "secret?key", "*secretkey", "*[_.]secret[_.]*", "secret_*", "credentials"),
-    *("*private?key", "*privatekey", "*api?key", "*apikey", "authorization", "jwt"),
-    *("*token", "*token?digest", "*token?hash", "*csrf*", "*xsrf*"),
+    *("*private?key", "*privatekey", "*api?key", "*apikey", "*authorization", "http?cookie", "jwt"),
+    *("*token", "tokens", "*token?digest", "*token?hash", "*csrf*", "*xsrf*"),
     *("sid", "session?id", "sessionid", "session?key", "sessionkey", "_auth_user_hash", "warden.user.*.key"),
     *(
         "otp",
@@ -47,7 +47,10 @@ class FieldNames:
         return bool(self.globs)
 
     def matches(self, name: str) -> bool:
-        return self._regex.fullmatch(bytes_of(name.lower())) is not None
+        """Return whether a glob matches the name, or its part after a prefix such as `sessionAttr:`."""
+        lowered = plain_name(name).lower()
+        forms = {lowered, lowered.rpartition(":")[2]}
+        return any(self._regex.fullmatch(bytes_of(form)) for form in forms)
 
     def includes(self, other: FieldNames) -> bool:
         """Return whether it is certain to match every name that the other does."""

@@ -1,13 +1,15 @@
 """Finds a person's terms in the name of a key, and in what a value says.
 
-A term matches in any letter case where no letter or digit stands beside it. It also matches percent-encoded,
-and as its MD5, SHA-1 or SHA-256 in hex. A *weak* term is a number or is short, and would match all over by
-chance. It must be a whole value or a whole part of a key's name, after a name that suggests a person.
+A term matches in any letter case where no letter or digit stands beside it. It also matches escaped, as in a
+URL, HTML or JSON, and as its MD5, SHA-1 or SHA-256 in hex. A *weak* term is a number or is short, and would
+match all over by chance. It must be a whole value or a whole part of a key's name, after a name that suggests
+a person.
 """
 
 from __future__ import annotations
 
 import hashlib
+import html
 import re
 import unicodedata
 from collections.abc import Callable
@@ -26,8 +28,14 @@ _is_number: Final = re.compile(r"-?[0-9]+(?:\.[0-9]+)?").fullmatch
 _KEY_SEPARATORS: Final = ":/|{}#=._-"
 _words_in: Final = re.compile(r"""[^\s:/|,;="'<>()\[\]{}?&#]+""").finditer
 _LONGEST_ID: Final = 320
-# An address in a URL that is itself in a URL is encoded twice.
-_MOST_UNQUOTINGS: Final = 2
+# An address in a URL that is itself in a URL is escaped twice.
+_MOST_UNESCAPINGS: Final = 2
+# These bound the time for one value, during which other clients wait.
+_MOST_ESCAPES: Final = 50_000
+_MOST_RECOGNISED_LENGTH: Final = 1 << 18
+_BACKSLASH_ESCAPE: Final = re.compile(r"\\(?:u([0-9A-Fa-f]{4})|[nrt])")
+# A letter or a digit, but none of the scripts that put no space between words: from Thai to Hangul.
+_JOINING: Final = r"[^\W_\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u9fff\uac00-\ud7af]"
 
 
 def is_weak(term: str) -> bool:
@@ -40,11 +48,27 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", text).casefold())
 
 
+def _escapes_in(text: str) -> int:
+    count = 0
+    for sign in ("%", "\\", "&"):
+        if sign in text:
+            count += text.count(sign)
+    return count
+
+
+def _unescaped(text: str) -> str:
+    plain = html.unescape(unquote(text))
+    return _BACKSLASH_ESCAPE.sub(lambda found: chr(int(found[1], 16)) if found[1] else " ", plain)
+
+
 def _readings(text: str) -> list[str]:
-    """Return the text in one letter case, and what it says if it is percent-encoded."""
+    """Return the text in one letter case, and what it says if it has escapes."""
     readings = [_folded(text)]
-    while "%" in text and len(readings) <= _MOST_UNQUOTINGS:
-        text = unquote(text)
+    while len(readings) <= _MOST_UNESCAPINGS and 0 < _escapes_in(text) <= _MOST_ESCAPES:
+        plain = _unescaped(text)
+        if plain == text:
+            break
+        text = plain
         readings.append(_folded(text))
     return readings
 
@@ -72,13 +96,14 @@ class MentionFinder:
                 by_form.setdefault(form, term)
         # By length, so that a short text is spared the long forms.
         self._forms = sorted([*self._strong, *self._weak], key=len)
+        self._patterns: dict[str, re.Pattern[str]] = {}  # by form, from its first use
 
     def in_key(self, name: str) -> str | None:
         """Return a term that the key's name has."""
         for reading in _readings(name):
             for form in self._forms_in(reading):
                 if form in self._strong:
-                    if _stands_alone(form, reading):
+                    if self._stands_alone(form, reading):
                         return self._strong[form]
                 elif _is_persons_part(form, reading, name):
                     return self._weak[form]
@@ -90,14 +115,36 @@ class MentionFinder:
         forms: list[str] = []
         for reading in _readings("\n".join(texts)):
             forms += self._forms_in(reading)
-        if not forms and self._is_persons_id is None:
+        recognises = self._is_persons_id is not None and not self.is_too_much(leaves)
+        if not forms and not recognises:
             return None
         strong = [form for form in forms if form in self._strong]
         for text, trail in zip(texts, leaves.trails + leaves.name_trails, strict=True):
             term = self._in_text(text, trail, strong, key)
+            if term is None and recognises:
+                term = self._recognised(text, _context(key, trail), is_key=False)
             if term is not None and not is_in_secret(trail, secrets):
                 return term
         return None
+
+    def is_too_much(self, leaves: Leaves) -> bool:
+        """Return whether a value is searched only for the terms as they stand, since more takes too long."""
+        length = 0
+        for text in leaves.texts:
+            length += len(text)
+        if length <= _MOST_ESCAPES:
+            return False
+        if self._is_persons_id is not None and length > _MOST_RECOGNISED_LENGTH:
+            return True
+        return sum([_escapes_in(text) for text in leaves.texts]) > _MOST_ESCAPES
+
+    def _stands_alone(self, form: str, text: str) -> bool:
+        if form not in text:
+            return False
+        if form not in self._patterns:
+            literal = re.escape(form)
+            self._patterns[form] = re.compile(f"{literal}(?!{_JOINING})(?<!{_JOINING}{literal})")
+        return self._patterns[form].search(text) is not None
 
     def _forms_in(self, text: str) -> list[str]:
         """Return the forms that the text has. The longest comes first, since it says the most."""
@@ -112,13 +159,11 @@ class MentionFinder:
     def _in_text(self, text: str, trail: Trail | None, strong: list[str], key: str) -> str | None:
         for reading in _readings(text):
             for form in strong:
-                if _stands_alone(form, reading):
+                if self._stands_alone(form, reading):
                     return self._strong[form]
             if reading in self._weak and suggests_person(_context(key, trail)):
                 return self._weak[reading]
-        if self._is_persons_id is None:
-            return None
-        return self._recognised(text, _context(key, trail), is_key=False)
+        return None
 
     def _recognised(self, text: str, context: str, *, is_key: bool) -> str | None:
         """Return the text, or a word of it, if that is one of the ids that are known only by pseudonym."""
@@ -153,16 +198,6 @@ def _occurrences(form: str, text: str) -> list[int]:
         starts.append(start)
         start = text.find(form, start + 1)
     return starts
-
-
-def _stands_alone(form: str, text: str) -> bool:
-    start = text.find(form)
-    while start >= 0:
-        end = start + len(form)
-        if not (text[max(start - 1, 0) : start].isalnum() or text[end : end + 1].isalnum()):
-            return True
-        start = text.find(form, start + 1)
-    return False
 
 
 def _is_persons_part(form: str, reading: str, name: str) -> bool:

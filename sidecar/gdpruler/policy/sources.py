@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Final, final
 
 from gdpruler import limits
-from gdpruler.documents.budget import OutOfBounds
+from gdpruler.documents.budget import STEPS, OutOfBounds
 from gdpruler.documents.json_format import read_json_with_numbers_as_text
 from gdpruler.documents.model import Malformed, scalar_text, whole_number
 from gdpruler.documents.paths import OpenedValue, PathStep
@@ -163,9 +163,9 @@ class IdSource:
         ids = self._ids(contents, 1)
         return ids[0] if ids else None
 
-    def all_ids(self, contents: Contents, most: int) -> list[bytes]:
-        """Return up to so many different ids. Those under `otherwise` count only if there is no other."""
-        return self._ids(contents, most)
+    def all_ids(self, contents: Contents) -> list[bytes]:
+        """Return all the different ids. Those under `otherwise` count only if there is no other."""
+        return self._ids(contents, STEPS)
 
     def in_name(self, name: bytes) -> bytes | None:
         """Return the id in a member, a field's name or an element."""

@@ -102,7 +102,7 @@ def _owner_notes(finding: Finding) -> Iterator[str]:
             "`when` that lists this one, or give its name with --word."
         )
     if finding.protects_owner:
-        yield "It seems to protect its owner from the people in it, so they get no `items` to erase."
+        yield "It seems to be a block list. It has no `items`, or an erasure would take people off it."
     if finding.has_unnamed_place:
         yield "Ids lie under a field whose name may be personal data. If it is not, give it with --word."
     for lead in finding.others:
@@ -149,6 +149,8 @@ def _document(findings: list[Finding], name: str, store: str, purposes: Sequence
         text += f"  identifiers: {_flow(identifiers)}  # The search looks for these fields' values.\n"
     if first.has_secret_keys:
         text += "  secretKeys: true  # The names look like credentials, so logs and reports leave them out.\n"
+    if first.has_secret_values:
+        text += '  secretFields: ["*"]  # The values look like credentials, so exports leave them out.\n'
     return text + _ending(purposes)
 
 
@@ -165,7 +167,10 @@ def _ending(purposes: Sequence[str]) -> str:
 def _further_people(finding: Finding) -> str:
     if not finding.co_owners:
         return ""
-    advice = "Values name a second person. With `onErasure: Delete`, their erasure deletes the record too."
+    advice = (
+        "Values name a second person. CHECK THIS: only the owner's erasure deletes the record, unless you "
+        "write `onErasure: Delete`."
+    )
     sources = [spec_of(lead.source) | {"onErasure": "Keep"} for lead in finding.co_owners]
     return comment(advice, "  ") + f"  coOwners: {_flow(sources)}\n"
 

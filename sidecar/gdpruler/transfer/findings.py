@@ -28,8 +28,8 @@ _MOST_OTHERS = 3
 _ARGUMENTS = ("arg", "argument", "param", "to", "sub", "by", "from")
 _PARTIES = ("to", "from", "cc")
 _CONTACTS = ("email", "mail", "phone", "mobile")
-# A list that protects its owner from those in it. Their erasure must not take them off.
-_PROTECTING = frozenset({"banned", "blacklist", "block", "blocked", "muted"})
+# A list that bans those in it, or spares them. Their erasure must not take them off.
+_PROTECTING = frozenset({"banned", "blacklist", "block", "blocked", "muted", "unsubscribed"})
 _MACHINES = ("origin", "host", "hostname", "worker")
 
 
@@ -67,6 +67,7 @@ class Finding:
     identifiers: list[str] = field(default_factory=list)  # names of fields
     is_binary: bool = False  # some values are neither text nor documents
     lists_addresses: bool = False
+    has_secret_values: bool = False  # its name speaks of tokens or sessions, and its values have no fields
     jobs_without_owner: int = 0  # how many kinds of job name nobody
     has_unnamed_job: bool = False  # an argument is taken for a person by its position, in any job
     protects_owner: bool = False  # its items name people, and must not be theirs
@@ -83,7 +84,13 @@ class Finding:
             return SESSION_KEYS[glob].owner
         if not self.is_read:
             return IdSource("writer")
-        has_signs = self.others or self.is_binary or self.lists_addresses or self.has_unnamed_place
+        has_signs = (
+            self.protects_owner
+            or self.others
+            or self.is_binary
+            or self.lists_addresses
+            or self.has_unnamed_place
+        )
         is_clear = not (has_signs or self.jobs_without_owner or self.has_secret_keys)
         is_shared = self.items and glob != ANY
         is_impersonal = is_clear and not IMPERSONAL.isdisjoint(words_in(glob))
@@ -135,9 +142,11 @@ class Judge:
         finding.items = self._choose(finding, places, is_item=True)
         if places.jobs:
             self._add_jobs(finding, places)
-        if finding.owner and finding.items and not _PROTECTING.isdisjoint(words_in(pattern.glob)):
+        if finding.items and not _PROTECTING.isdisjoint(words_in(pattern.glob)):
             finding.items = None
             finding.protects_owner = True
+        if finding.owner and not (places.documents or finding.has_secret_keys):
+            finding.has_secret_values = not SECRET.isdisjoint(words_in(pattern.glob))
         if finding.owner in self._places:
             self._add_co_owners(finding, self._places[finding.owner])
         if finding.owner or finding.items:
@@ -225,9 +234,20 @@ class Judge:
                 or place.source.path in filter(None, of_others)
             ):
                 continue
+            if not self._is_about_owner(finding, place):
+                continue
             if _common_format(place.ids) == "email" or words[-1] in ("phone", "mobile"):
                 names.add(name)
         return sorted(names)
+
+    def _is_about_owner(self, finding: Finding, place: Place) -> bool:
+        """Return whether a field may be the owner's own, unlike `recipient_email` beside `sender_id`."""
+        owners = self._places.get(finding.owner) if finding.owner else None
+        owner_words = words_in(":".join([finding.pattern.glob, *(owners.names if owners else ())]))
+        people = PERSON.intersection(words_in(":".join(place.names)))
+        if not people:
+            return not finding.co_owners
+        return owners is None or not people.isdisjoint(owner_words)
 
     def _choose(self, finding: Finding, places: Places, *, is_item: bool) -> Lead | None:
         ranked = []
@@ -258,7 +278,9 @@ class Judge:
             lead = Lead(source, is_item, sign, place.hits, sampled)
             self._places[lead] = place
             ranked.append((rank, place, lead))
-        ranked.sort(key=lambda row: row[0], reverse=True)
+        # Of a ticket's two people, the customer has many ids and the agent few.
+        most_ids = max((len(place.ids) for _, place, _ in ranked), default=0)
+        ranked.sort(key=lambda row: (row[0][:2], 2 * len(row[1].ids) > most_ids, row[0]), reverse=True)
         best = ranked[0][2] if ranked and ranked[0][2].sign > Sign.POSSIBLE else None
         # An id that is in the key too is best read there: that holds for every type and every write.
         for _, place, lead in ranked if best and best.source.kind != "key" else ():

@@ -113,6 +113,7 @@ class Places:
         self.values = 0
         self.items = 0
         self.jobs: Counter[str] = Counter()  # by name
+        self.documents = 0  # values that have fields
         self.binary = 0  # values that are neither text nor documents
         self.lists_addresses = False
         self._shaper = shaper
@@ -140,6 +141,7 @@ class Places:
     def _note_collection(self, value: Value) -> None:
         is_hash = value.kind == b"hash"
         if is_hash:
+            self.documents += 1
             self._note_sign_in(dict(value.items()))
         for at, (name, content) in enumerate(value.items()):
             text = name.decode(errors="replace")
@@ -212,6 +214,7 @@ class Places:
         except OutOfBounds:
             self.binary += 1
             return True
+        self.documents += 1
         if job is not None:
             self._note_job(job, is_item, scalars)
             return True

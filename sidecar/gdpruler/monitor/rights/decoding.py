@@ -12,6 +12,7 @@ from typing import Any
 from gdpruler.datatypes.geohash import position_of
 from gdpruler.documents.budget import OutOfBounds
 from gdpruler.documents.readable import SECRET_MARK, ReadableValues
+from gdpruler.monitor.rights.exporter import CREDENTIAL
 from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.field_names import DEFAULT_SECRETS
 
@@ -22,6 +23,7 @@ _LARGEST_GEO_SCORE = 1 << 52
 
 def decode_row(row: dict[str, Any], policy: Policy | None, *, is_item: bool) -> None:
     """Give the row `decoded` where that says more than `value`, and withhold a value that has a secret."""
+    credential = row.pop(CREDENTIAL, "")
     if row["value"] is None:
         return
     secrets = DEFAULT_SECRETS if policy is None else policy.secret_fields
@@ -31,16 +33,19 @@ def decode_row(row: dict[str, Any], policy: Policy | None, *, is_item: bool) -> 
         return
     has_positions = row["type"] == "zset" and policy is not None and policy.has_positions
     reader = _RowReader(row, ReadableValues(secrets.matches), has_positions)
+    values = reader.values
+    if secrets:
+        values.know_secret(credential)
     try:
         decoded = reader.item() if is_item else reader.record()
     except OutOfBounds:
         if secrets:  # it cannot be told whether it has one
             _withhold(row, "too_complex", "value")
         return
-    values = reader.values
+    decoded = values.without_repeated_secrets(decoded)
     is_binary = "valueEncoding" in row and decoded != {"base64": row["value"]}
     if values.has_document or values.has_secret or has_positions or is_binary:
-        row["decoded"] = values.without_repeated_secrets(decoded)
+        row["decoded"] = decoded
     if values.has_secret:
         _withhold(row, "secret", "value")
 

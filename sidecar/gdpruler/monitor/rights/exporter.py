@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import AsyncGenerator
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,6 +32,10 @@ from gdpruler.storage.store import Store
 
 # The field that marks a row as an item's. It is taken out before the export is sent.
 IS_ITEM = "isItem"
+# Likewise, the field with the session id or token that ends a secret key, since the value may repeat it.
+CREDENTIAL = "credential"
+_credential_in = re.compile(rb"[\w-]{16,}\Z").search
+_LONGEST_CREDENTIAL = 256
 
 
 class _OwnPart(NamedTuple):
@@ -168,10 +173,19 @@ class Exporter:
         else:
             for name, value in fields.items():
                 row |= as_json(name, value)
+            row |= self._credential_of(entry)
         row["metadata"] = describe_terms(entry.subject.id, terms, deadline) | {"type": type_name}
         if is_shared:
             row["metadata"] |= {"shared": True, "encryption": True}
         return row
+
+    def _credential_of(self, entry: Entry) -> dict[str, str]:
+        policy = entry.terms.policy
+        # An enforcer of an earlier release would leave the field in the export.
+        if policy is None or not policy.secret_keys or self._health.awaits_upgrade:
+            return {}
+        found = _credential_in(entry.name[-_LONGEST_CREDENTIAL:])
+        return {CREDENTIAL: found[0].decode()} if found and found[0] != entry.subject.id else {}
 
 
 def _item_fields(kind: Kind, row: Row) -> dict[str, Any]:

@@ -121,7 +121,7 @@ class Inspection:
         return is_theirs or self._store.catalog.gone_at(item) <= now
 
     def _is_opaque(self, leaves: Leaves) -> bool:
-        for trail in leaves.opaque:  # noqa: SIM110, since nearly all values have none
+        for trail in leaves.opaque:
             if not is_in_secret(trail, self._secrets):
                 return True
-        return False
+        return self._finder.is_too_much(leaves)
