@@ -40,7 +40,7 @@ SUITES = {
     "search": values.search,
 }
 COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant", "overflow")
-NEED_REDIS_BENCHMARK = (*COMMAND_SUITES, "item-speed", "messaging", "value-owner")
+NEED_REDIS_BENCHMARK = (*COMMAND_SUITES, "item-speed", "messaging")
 # These need no Redis as their baseline.
 ON_ANY_ENGINE = ("ycsb", "variants", "gdprbench")
 # A short run has these at their full size, and so can judge them.

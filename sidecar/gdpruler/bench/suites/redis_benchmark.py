@@ -209,25 +209,20 @@ def _loads(server: ServerProcess) -> int:
     return server.status()["workingSet"]["loads"] if isinstance(server, EnforcerProcess) else 0
 
 
-def run(server: ServerProcess, arguments: str, count: int, last_argument: bytes = b"") -> Round:
-    """Run redis-benchmark once.
-
-    `count` is the number of requests that the arguments ask for, and `last_argument` is what `-x` reads.
-    """
+def run(server: ServerProcess, arguments: str, count: int) -> Round:
+    """Run redis-benchmark once. `count` is the number of requests that the arguments ask for."""
     words = [str(program("redis-benchmark")), "-h", "127.0.0.1", "-p", str(server.port), "--csv"]
     if credentials := server.credentials():
         user, token = credentials
         words += ["--user", user, "-a", token]
     cpu_before = server.cpu_seconds()
     result = subprocess.run(
-        words + arguments.split(), input=last_argument, capture_output=True, timeout=PATIENCE_SECONDS
+        words + arguments.split(), capture_output=True, text=True, timeout=PATIENCE_SECONDS
     )
     cpu_seconds = server.cpu_seconds() - cpu_before
-    printed = result.stdout.decode(errors="replace")
-    complaints = result.stderr.decode(errors="replace")
-    rows = list(csv.DictReader(line for line in printed.splitlines() if line.startswith('"')))
-    if result.returncode or not rows or "Error from server" in complaints:
-        raise BenchError(f"redis-benchmark failed: {complaints[-500:]}")
+    rows = list(csv.DictReader(line for line in result.stdout.splitlines() if line.startswith('"')))
+    if result.returncode or not rows or "Error from server" in result.stderr:
+        raise BenchError(f"redis-benchmark failed: {result.stderr[-500:]}")
     return {
         "p50Ms": float(rows[0]["p50_latency_ms"]),
         "p99Ms": float(rows[0]["p99_latency_ms"]),

@@ -4,17 +4,19 @@ import json
 import pickle
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache
+from itertools import cycle
 
 from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.lab import Lab
-from gdpruler.bench.load import WrongReply, command, percentile
-from gdpruler.bench.rounds import Round, race_by_count
+from gdpruler.bench.load import BenchError, Script, WrongReply, command, percentile
+from gdpruler.bench.rounds import Race, Rounds, in_turns, play
 from gdpruler.bench.scale import VALUE_BYTES
 from gdpruler.bench.servers import EnforcerProcess
+from gdpruler.bench.speeds import prefixed
 from gdpruler.bench.suites.pauses import watch
-from gdpruler.bench.suites.redis_benchmark import RANGE, run
+from gdpruler.bench.suites.redis_benchmark import RANGE
 from gdpruler.bench.ycsb import YcsbRecords
 
 _USER = "42"
@@ -22,8 +24,10 @@ _USER = "42"
 _KEYS = {"key": f"{_USER}:session:", "value": "session-"}
 _ADDRESS = "mira@example.org"
 _COPIES = 10
+_CLIENTS = 50
 
 
+@cache
 def _session() -> bytes:
     """Return a session as Django pickles it, with a cart that brings it to 1 KB."""
     cart: list[dict[str, object]] = []
@@ -44,17 +48,25 @@ def owner_in_value(lab: Lab) -> Iterator[Figure]:
     sessions["spec"]["owner"] = {"from": "value", "path": "/_auth_user_id"}
     enforcer = lab.enforcer("redis", [*manifests.store(), sessions])
     size = min(RANGE, lab.scale.keys)
-    race = race_by_count(_KEYS, partial(_set_sessions, enforcer, size), lab.scale)
-    status = enforcer.status()
-    if status["unattributed"]:
-        raise WrongReply("GDPR.STATUS", status)
+    rounds: dict[str, Rounds] = {source: [] for source in _KEYS}
+    for source in in_turns(list(_KEYS), 1 + lab.scale.rounds):
+        scripts = [_set_sessions(source, range(client, size, _CLIENTS)) for client in range(_CLIENTS)]
+        rounds[source].append(play(enforcer, scripts, lab.scale.round_seconds))
+    unattributed = enforcer.status()["unattributed"]
+    if unattributed:
+        raise BenchError(f"{unattributed} sessions got no owner")
+    race = Race({source: own[1:] for source, own in rounds.items()})  # the first round warms up
     name = "SET of a 1 KB pickled session with the owner in its value"
-    details = race.medians("value") | {"byKeyRequestsPerSecond": race.medians("key")["requestsPerSecond"]}
+    details = race.medians("value") | prefixed("byKey", race.medians("key"))
     yield figure(name, race.ratios("value", "key"), "of its speed by the key", details, at_least=0.3)
 
 
-def _set_sessions(enforcer: EnforcerProcess, size: int, source: str, count: int) -> Round:
-    return run(enforcer, f"-c 50 -r {size} -n {count} -x SET {_KEYS[source]}__rand_int__", count, _session())
+def _set_sessions(source: str, numbers: range) -> Script:
+    """Yield one client's requests. redis-benchmark cannot send these, since it ends a value at a zero."""
+    for number in cycle(numbers):
+        reply = yield command("SET", f"{_KEYS[source]}{number}", _session())
+        if reply != b"OK":
+            raise WrongReply("SET", reply)
 
 
 def search(lab: Lab) -> Iterator[Figure]:
