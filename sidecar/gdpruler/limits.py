@@ -21,6 +21,9 @@ CONSENT_ITEMS = 4096
 # The ids of one person.
 ALIASES = 256
 CO_OWNERS = 256
+# The ids that a breach report may be given to put names to pseudonyms, and the size of a file of them.
+REPORT_IDS = 1_000_000
+REPORT_IDS_BYTES = 48 << 20
 # The terms that a search may be given, those that it may have in all, and the length of each.
 GIVEN_TERMS = 256
 SEARCH_TERMS = 1024

@@ -1,5 +1,6 @@
 """Wording and text that the protocols, the command line and the console's pages share."""
 
+import codecs
 import json
 import re
 
@@ -30,3 +31,10 @@ def escape_unprintable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
+def ids_in_file(file: bytes) -> list[bytes]:
+    """Return what may be ids in a text or CSV file, each once: every cell of every line."""
+    encoding = "utf-16" if file.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    cells = re.split(r"[,;\t\r\n]", file.decode(encoding, "replace"))
+    return list(dict.fromkeys(id_.encode() for cell in cells if (id_ := cell.strip().strip('"'))))

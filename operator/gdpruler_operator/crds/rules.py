@@ -18,6 +18,7 @@ QUANTITY = r"^[0-9]+(\.[0-9]+)?(k|[MGTP]|[KMGTP]i)?$"
 # The models take a bare number for these, as in `retention: 0`.
 NUMBER_OR_TEXT = {
     "retention": DURATION,
+    "maxAge": DURATION,
     "maxPolicyAge": DURATION,
     "purgeWithin": DURATION,
     "blockFor": DURATION,
@@ -92,6 +93,10 @@ RULES: dict[str, list[tuple[str, str]]] = {
             "owner.from: key needs {owner} in each pattern, and {owner} needs owner.from: key",
         ),
         ("!has(self.hold) || has(self.retention)", "a hold needs a retention, which ends it"),
+        (
+            "!has(self.hold) || !has(self.maxAge) || string(self.maxAge) == '0'",
+            "maxAge cannot stand beside a hold, which keeps the data",
+        ),
     ],
     "DataPolicy.spec.owner": [
         (

@@ -15,8 +15,11 @@ NO_OWNER = bytes(OWNER_BYTES)
 # In the details of an entry: who signed in through an issuer, and an erasure's signed receipt.
 PERSON = "person"
 SIGNED_RECEIPT = "signedReceipt"
-# The operations with which the enforcer logs that entries were lost, and that old ones were removed.
+# One request about several ids has an entry for each. They all have the same value here.
+REQUEST_ID = "requestId"
+# The operations with which the enforcer logs that entries were lost, altered, or removed for their age.
 GAP = "gap"
+TAMPERING = "tampering"
 RETIRE_SEGMENTS = "retire-segments"
 # The conditions of a search, by the word that users give for them.
 OUTCOMES: dict[str, dict[str, Any]] = {
@@ -77,6 +80,8 @@ class Search:
 
     keys: frozenset[bytes] | None = None
     owner: bytes | None = None
+    # The same person's other pseudonyms, whose entries are wanted as well as those of `owner`.
+    further_owners: frozenset[bytes] | None = None
     entity: str | None = None
     # The pseudonym of the data owner who made the request.
     caller: bytes | None = None
@@ -86,11 +91,17 @@ class Search:
     since: int | None = None
     until: int | None = None
     operations: frozenset[str] | None = None
+    # A purpose that the request declared, or a broader one than that.
+    purpose: str | None = None
     newest_first: bool = False
     # The position of the last entry already seen: the search goes on from there, in its own direction.
     after: int | None = None
     # Told of each damaged segment, after which the search goes on. Without it, damage is raised.
     on_fault: Callable[[IntegrityError], None] | None = None
+
+    @property
+    def owners(self) -> list[bytes]:
+        return [] if self.owner is None else [self.owner, *(self.further_owners or ())]
 
     @property
     def has_time_bound(self) -> bool:
@@ -103,9 +114,13 @@ class Search:
             and (self.caller is None or (context.role == "owner" and context.actor == self.caller))
             and self.allowed in (None, context.allowed)
             and (self.operations is None or context.operation in self.operations)
+            and (self.purpose is None or self._has_purpose(context.purposes))
             and self.reads in (None, context.reads)
             and self.would_deny in (None, context.would_deny)
         )
+
+    def _has_purpose(self, declared: tuple[str, ...]) -> bool:
+        return any(each == self.purpose or each.startswith(f"{self.purpose}.") for each in declared)
 
     def covers(self, time_us: int, position: int) -> bool:
         return self.covers_times(time_us, time_us) and self.covers_positions(position, position)
@@ -126,3 +141,8 @@ class Search:
 def system_context(operation: str, **details: Any) -> Context:
     """Return the context for something that the enforcer did by itself."""
     return Context("", "system", operation, details=details or None)
+
+
+def operations_named(text: str | None) -> frozenset[str] | None:
+    """Return the operations in a list with commas, in any letter case. With none, a search takes all."""
+    return frozenset(name.strip().lower() for name in (text or "").split(",") if name.strip()) or None

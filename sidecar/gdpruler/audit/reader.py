@@ -150,7 +150,7 @@ class LogReader:
         pseudonyms = PseudonymFilter(closing.filter)
         if search.keys is not None and not any(map(pseudonyms.may_contain, search.keys)):
             return True
-        return search.owner is not None and not pseudonyms.may_contain(search.owner)
+        return bool(search.owners) and not any(map(pseudonyms.may_contain, search.owners))
 
     def _pages(self, candidate: _CandidateBatch, search: Search) -> Iterator[list[LogEntry]]:
         """Yield the candidate's matching entries. A page may be empty, so that the caller can pause."""
@@ -238,7 +238,8 @@ class _RowSelector:
         if search.keys is not None:
             rows = self._rows_with_keys(batch)
         if search.owner is not None and rows:
-            rows = {row for row in _rows_with(batch.rest().owners(), search.owner) if row in rows}
+            column = batch.rest().owners()
+            rows = {row for owner in search.owners for row in _rows_with(column, owner) if row in rows}
         return rows
 
     def _look_at_new_contexts(self, batch: LogBatch) -> None:

@@ -62,7 +62,8 @@ class _PieceWriter:
 class _RecordCopy:
     """One pass over the engine, with the commits that are made meanwhile."""
 
-    def __init__(self, repository: Repository, prefix: str, value_limit: int) -> None:
+    def __init__(self, store: Store, repository: Repository, prefix: str, value_limit: int) -> None:
+        self._fit_for_backup = store.upkeep.fit_for_backup
         self.has_overflowed = False
         self._scanned = _PieceWriter(repository, f"{prefix}-records")
         self._changed = _PieceWriter(repository, f"{prefix}-changes")
@@ -74,7 +75,7 @@ class _RecordCopy:
         if self.has_overflowed:
             return
         for key in filter(is_ours, (*deletes, *puts)):
-            self._changed.add(key, puts.get(key))
+            self._changed.add(key, self._fit_for_backup(key, puts[key]) if key in puts else None)
 
     async def scan(self, engine: Engine, ranges: Ranges) -> None:
         in_ranges = slot_mask(ranges)
@@ -83,7 +84,7 @@ class _RecordCopy:
             keys = [key for key in batch if is_ours(key) and in_ranges[slot_of(key)]]
             async for found in reader.read(keys):
                 for key, blob in found:
-                    self._scanned.add(key, blob)
+                    self._scanned.add(key, self._fit_for_backup(key, blob))
                 await self._scanned.flush(PIECE_BYTES)
                 await self._changed.flush(PIECE_BYTES)
             if self.has_overflowed:
@@ -110,7 +111,7 @@ async def copy_records(
     """Copy the records of those slots. It raises unless the copy has them all, as of one instant."""
     await store.catalog.indexed()
     first_slot, _ = ranges[0]
-    copy = _RecordCopy(repository, f"{folder}/{first_slot:05}", value_limit)
+    copy = _RecordCopy(store, repository, f"{folder}/{first_slot:05}", value_limit)
     continuity = store.continuity()
     with store.upkeep.following_commits(copy.follow):
         await store.until_stored()

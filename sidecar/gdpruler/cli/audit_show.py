@@ -39,6 +39,8 @@ def show(
     key: Annotated[str | None, typer.Option(help="Only entries on this key.")] = None,
     owner: Annotated[str | None, typer.Option(help="Only entries on this owner's data.")] = None,
     entity: Annotated[str | None, typer.Option(help="Only this entity's requests.")] = None,
+    operation: Annotated[str | None, typer.Option(help="Only these operations, such as get,erase.")] = None,
+    purpose_is: Annotated[str | None, typer.Option(help="Only requests that declared this purpose.")] = None,
     outcome: Annotated[
         OutcomeFilter | None, typer.Option(help="would-deny is what Audit mode let through.")
     ] = None,
@@ -59,6 +61,7 @@ def show(
     if as_json:
         form = Format.JSONL
     asked = {"key": key, "owner": owner, "entity": entity, "outcome": outcome, "since": since, "until": until}
+    asked |= {"operation": operation, "purpose": purpose_is}
     options = {name: value for name, value in asked.items() if value is not None}
     if skip_damaged:
         options["damage"] = "skip"
@@ -66,6 +69,8 @@ def show(
         pager = _AuditPager(client, options)
         pages = [pager.newest(last)] if last else pager.oldest_first()
         _print(pages, form or Format.TABLE)
+    for note in pager.notes:
+        typer.echo(f"note: {printable(note)}", err=True)
     for fault in pager.faults:
         typer.echo(f"gdpruler: INTEGRITY {printable(fault)}", err=True)
     if pager.faults:
@@ -77,6 +82,7 @@ class _AuditPager:
 
     def __init__(self, client: Client, options: dict[str, str]) -> None:
         self.faults: list[str] = []
+        self.notes: list[str] = []
         self._client = client
         self._options = options
 
@@ -97,11 +103,22 @@ class _AuditPager:
             for fault in reply["faults"]:
                 if fault not in self.faults:
                     self.faults.append(fault)
+            if "after" not in options:
+                self.notes = _notes_in(reply)
             yield reply["entries"]
             if reply["next"] is None:
                 return
             options["after"] = str(reply["next"])
             remaining -= len(reply["entries"])
+
+
+def _notes_in(reply: dict[str, Any]) -> list[str]:
+    """Return the window, if there is one, and the caveats. An earlier release gives neither."""
+    notes = list(reply.get("caveats", ()))
+    if reply.get("since") or reply.get("until"):
+        start = reply["since"] or "the start of the log"
+        notes.insert(0, f"these are the entries from {start} up to and including {reply['until'] or 'now'}")
+    return notes
 
 
 def _print(pages: Iterable[Page], form: Format) -> None:

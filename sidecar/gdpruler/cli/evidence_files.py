@@ -14,6 +14,7 @@ from gdpruler.attestation.simulated import root_certificate
 from gdpruler.attestation.snp.certificates import load_certificates
 from gdpruler.attestation.snp.report import TCB_BYTES
 from gdpruler.errors import CommandError
+from gdpruler.policy.typed_dates import span_of
 from gdpruler.resources.confidential import Confidential
 
 _TDX_TEE_TYPE = b"\x81\0\0\0"
@@ -90,12 +91,18 @@ def parse_hex(text: str, option: str, sizes: range | tuple[int, ...]) -> bytes:
     return value
 
 
+def _start_of(text: str) -> datetime:
+    span = span_of(text, datetime.now(UTC))
+    if span is None:
+        raise ValueError(text)
+    return span.start
+
+
 def parse_time(text: str | None) -> datetime:
     if text is None:
         return datetime.now(UTC)
     try:
-        time = datetime.fromtimestamp(int(text), UTC) if text.isdigit() else datetime.fromisoformat(text)
-        time = time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+        time = datetime.fromtimestamp(int(text), UTC) if text.isdigit() else _start_of(text)
         if time.year < 1970:
             raise ValueError
     except (ValueError, OverflowError, OSError):

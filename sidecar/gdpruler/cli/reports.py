@@ -21,7 +21,7 @@ from gdpruler.cli.output import (
 from gdpruler.errors import CommandError
 from gdpruler.http.pages import render_document, words
 from gdpruler.http.pages.spreadsheets import csv_text, report_rows
-from gdpruler.text import counted
+from gdpruler.text import counted, ids_in_file
 
 _ACTIVITY = (
     "keys",
@@ -57,6 +57,8 @@ def _processing(report: dict[str, Any]) -> Iterator[str]:
             rows.insert(2, ("items", words.item_rule(activity["items"])))
         rows += [(name, activity[name]) for name in ("dataSubjects", "dataCategories") if activity.get(name)]
         rows += [("transfer", words.transfer(each)) for each in activity.get("transfers", ())]
+        if activity.get("maxAge"):
+            rows.append(("maxAge", activity["maxAge"]))
         if activity.get("hold"):
             rows.append(("hold", activity["hold"]))
         yield from table((f"  {name}", value) for name, value in rows)
@@ -93,6 +95,10 @@ def report(
     entity: Annotated[str | None, typer.Option(help="For a breach: whose requests to list.")] = None,
     since: Annotated[str | None, typer.Option(help=SINCE)] = None,
     until: Annotated[str | None, typer.Option(help=UNTIL)] = None,
+    ids: Annotated[
+        typer.FileBinaryRead | None,
+        typer.Option(help="For a breach: a text or CSV file of your ids, to name people whose data is gone."),
+    ] = None,
     form: Annotated[
         str | None,
         typer.Option("--format", help="json, html or csv. By default it follows the output file's suffix."),
@@ -104,14 +110,17 @@ def report(
 ) -> None:
     """Print the record of processing (Art. 30), or whose data one entity touched (Art. 33)."""
     wanted = "breach" if entity else "processing"
-    if kind not in (None, wanted) or (not entity and (since or until)):
+    if kind not in (None, wanted) or (not entity and (since or until or ids)):
         raise CommandError(
             "write `report processing`, or `report breach --entity NAME [--since T] [--until T]`"
         )
     chosen = chosen_format(form, as_json, output, "csv")
     require_writable(output)
+    known = ids_in_file(ids.read()) if ids else []
     with connection.connect() as client:
-        document = client.breach_report(entity, since, until) if entity else client.processing_report()
+        document = (
+            client.breach_report(entity, since, until, ids=known) if entity else client.processing_report()
+        )
     if chosen == "html":
         text = render_document(wanted, document)
     elif chosen == "csv":

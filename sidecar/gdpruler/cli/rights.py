@@ -173,13 +173,14 @@ def alias(
     ids: Annotated[
         list[str] | None, typer.Argument(help="The ids to link. With none, the linked ids are listed.")
     ] = None,
+    exact: Exact = False,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
     """Say that further ids are the same person, so that one request covers them all."""
     with connection.connect() as client:
-        _print_aliases(client.alias(owner, ids or ()), as_json)
+        _print_aliases(client.alias(owner, ids or (), exact=exact), as_json)
 
 
 @with_connection_options

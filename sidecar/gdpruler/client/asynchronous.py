@@ -141,9 +141,9 @@ class AsyncClient(ClientBase[Redis]):
         """`block` is how long new data is refused: "0" for not at all, None for the store's default."""
         return await self._run(calls.erase(owner, block, exact, search, terms))
 
-    async def alias(self, owner: Data, ids: calls.Ids = ()) -> Aliases:
+    async def alias(self, owner: Data, ids: calls.Ids = (), *, exact: bool = False) -> Aliases:
         """The person's further ids, after these are linked."""
-        return await self._run(calls.alias(owner, ids))
+        return await self._run(calls.alias(owner, ids, exact))
 
     async def unalias(self, owner: Data, ids: calls.Ids | None = None) -> Aliases:
         """Parts these ids from the person, or with None all."""
@@ -154,7 +154,7 @@ class AsyncClient(ClientBase[Redis]):
         return await self._run(calls.processing())
 
     async def breach_report(
-        self, entity: str, since: When | None = None, until: When | None = None
+        self, entity: str, since: When | None = None, until: When | None = None, *, ids: calls.Ids = ()
     ) -> dict[str, Any]:
         """Whose data one entity read, changed or deleted in a time window (Art. 33)."""
-        return await self._run(calls.breach(entity, since, until))
+        return await self._run(calls.breach(entity, since, until, ids))

@@ -163,8 +163,9 @@ def _each(ids: Ids) -> list[Data]:
     return [ids] if isinstance(ids, str | bytes) else list(ids)
 
 
-def alias(owner: Data, ids: Ids) -> ClientCall[Aliases]:
-    return document("GDPR.ALIAS", owner, *_each(ids))
+def alias(owner: Data, ids: Ids, exact: bool) -> ClientCall[Aliases]:
+    named = _each(ids)
+    return document("GDPR.ALIAS", owner, *named, *(["EXACT"] if exact and named else []))
 
 
 def unalias(owner: Data, ids: Ids | None) -> ClientCall[Aliases]:
@@ -182,8 +183,10 @@ def consent(owner: Data, verb: Verb | None, items: Names) -> ClientCall[Consent]
     return document("GDPR.CONSENT", owner, *([verb] if verb else []), *as_list(items))
 
 
-def breach(entity: str, since: When | None, until: When | None) -> ClientCall[dict[str, Any]]:
+def breach(entity: str, since: When | None, until: When | None, ids: Ids) -> ClientCall[dict[str, Any]]:
     window = [
         (word, as_time(when)) for word, when in (("SINCE", since), ("UNTIL", until)) if when is not None
     ]
-    return document("GDPR.REPORT", "BREACH", entity, *(part for pair in window for part in pair))
+    known = _each(ids)
+    options = [part for pair in window for part in pair]
+    return document("GDPR.REPORT", "BREACH", entity, *options, *(["IDS", *known] if known else []))

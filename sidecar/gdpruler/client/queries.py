@@ -28,7 +28,7 @@ def as_time(when: When) -> str:
     if isinstance(when, datetime):
         if when.utcoffset() is None:
             raise CommandError("a datetime needs a time zone")
-        return when.isoformat()
+        return when.isoformat(timespec="microseconds")
     return when
 
 

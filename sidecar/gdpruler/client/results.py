@@ -140,6 +140,7 @@ Unlogged = TypedDict("Unlogged", {"from": str | None, "until": str | None, "reas
 Caveat = Literal[
     "nothing_found",
     "similar_id",
+    "linked_ids",
     "unattributed",
     "damaged",
     "mentions_remain",

@@ -141,9 +141,9 @@ class SyncClient(ClientBase[Redis]):
         """`block` is how long new data is refused: "0" for not at all, None for the store's default."""
         return self._run(calls.erase(owner, block, exact, search, terms))
 
-    def alias(self, owner: Data, ids: calls.Ids = ()) -> Aliases:
+    def alias(self, owner: Data, ids: calls.Ids = (), *, exact: bool = False) -> Aliases:
         """The person's further ids, after these are linked."""
-        return self._run(calls.alias(owner, ids))
+        return self._run(calls.alias(owner, ids, exact))
 
     def unalias(self, owner: Data, ids: calls.Ids | None = None) -> Aliases:
         """Parts these ids from the person, or with None all."""
@@ -154,10 +154,10 @@ class SyncClient(ClientBase[Redis]):
         return self._run(calls.processing())
 
     def breach_report(
-        self, entity: str, since: When | None = None, until: When | None = None
+        self, entity: str, since: When | None = None, until: When | None = None, *, ids: calls.Ids = ()
     ) -> dict[str, Any]:
         """Whose data one entity read, changed or deleted in a time window (Art. 33)."""
-        return self._run(calls.breach(entity, since, until))
+        return self._run(calls.breach(entity, since, until, ids))
 
 
 Client = SyncClient  # the public name

@@ -67,8 +67,9 @@ def by_member(low: bytes, high: bytes, reverse: bool = False) -> Locate:
 def count(by: By) -> Handler:
     def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         locate = by(arguments[2], arguments[3])
-        start, stop = locate(keyspace.collection(arguments[1], SortedSet))
-        return stop - start
+        members = keyspace.collection(arguments[1], SortedSet)
+        start, stop = locate(members)
+        return members.count_between(start, stop)
 
     return handler
 

@@ -84,6 +84,10 @@ class SortedSet(Collection):
         """
         raise NotImplementedError
 
+    def count_between(self, start: int, stop: int) -> int:
+        """Return how many members a reader finds between two ranks."""
+        return stop - start
+
     def scores_at(self, start: int, stop: int) -> list[float]:
         """Return the scores at those ranks. A view gives hidden members' too, so no reply may have them."""
         raise NotImplementedError

@@ -33,6 +33,7 @@ from gdpruler.datatypes.undo import Step
 
 # A tag has the item's version, the instant of its last write or 0 if that is the version, the retention at
 # that time, and the length of the owner's id. The id follows. The first two numbers are the item's age.
+# `storage/items.py` says what is added under a DataPolicy's `maxAge`.
 TAG: Final = struct.Struct(">QQQH")
 AGE: Final = struct.Struct(">QQ")
 TAG_BYTES: Final = 26

@@ -2,18 +2,23 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import replace
 from typing import Any
 
 from aiohttp import web
 
+from gdpruler.errors import IntegrityError
 from gdpruler.http import pages
-from gdpruler.http.interfaces import AUDIT
-from gdpruler.http.pages.spreadsheets import LOG_COLUMNS, Rows, csv_text, in_columns, report_rows
+from gdpruler.http.interfaces import AUDIT, STATUS
+from gdpruler.http.pages.spreadsheets import LOG_COLUMNS, Rows, csv_text, in_columns, note_rows, report_rows
 from gdpruler.http.requests import Parameters
 from gdpruler.http.responses import in_pages, send, stream
 from gdpruler.monitor.monitor import Session
+from gdpruler.policy.times import format_time
 
 DOCUMENT_PARAMETERS = ("format",)
+_FILE_NAMES = {"export": "copy-of-data", "breach": "breach-report", "processing": "record-of-processing"}
+_INCOMPLETE = "this file is incomplete: damaged parts of the log are left out, and are listed at its end"
 _LONG_LIST = {"export": "records", "breach": "affected", "processing": "activities"}
 
 
@@ -22,8 +27,16 @@ def html_response(text: str, status: int = 200) -> web.Response:
     return web.Response(body=body, status=status, content_type="text/html", charset="utf-8")
 
 
-def attachment(name: str) -> dict[str, str]:
-    return {"Content-Disposition": f'attachment; filename="{name}"'}
+def attachment(request: web.Request, what: str, suffix: str, time: str | None = None) -> dict[str, str]:
+    """Name a download by what it is, its store, and its time, which by default is now."""
+    status = request.app[STATUS]
+    when = _in_file_name(time or format_time(status.now()))
+    name = f"{_FILE_NAMES.get(what, what)}-{status.store_name()}-{when}"
+    return {"Content-Disposition": f'attachment; filename="{name}.{suffix}"'}
+
+
+def _in_file_name(time: str | None) -> str:
+    return f"{time[:19].replace(':', '')}Z" if time else ""
 
 
 async def _send_csv(request: web.Request, rows: AsyncIterator[Rows], name: str) -> web.StreamResponse:
@@ -33,7 +46,7 @@ async def _send_csv(request: web.Request, rows: AsyncIterator[Rows], name: str) 
             yield csv_text(page).encode()
 
     return await send(
-        request, chunks(), {"Content-Type": "text/csv; charset=utf-8", **attachment(f"{name}.csv")}
+        request, chunks(), {"Content-Type": "text/csv; charset=utf-8", **attachment(request, name, "csv")}
     )
 
 
@@ -47,7 +60,7 @@ async def as_document(
 ) -> web.StreamResponse:
     formats = ("json", "html") if kind == "export" else ("json", "html", "csv")
     form = given.choice("format", *formats)
-    headers = attachment(f"{kind}.{form}") if save else {}
+    headers = attachment(request, kind, form) if save else {}
     document = await make()
     if form == "csv":
         return await _send_csv(request, in_pages(await asyncio.to_thread(report_rows, kind, document)), kind)
@@ -60,17 +73,44 @@ async def as_document(
 
 
 async def log_download(request: web.Request, session: Session, given: Parameters) -> web.StreamResponse:
-    """Send every entry that matches, oldest first. A damaged log gives an error, never a shorter file."""
+    """Send every entry that matches, oldest first.
+
+    A damaged log gives an error, never a shorter file. With `damage=skip` it gives what can be read, in a
+    file that says in its name and at its start that it is incomplete.
+    """
     audit = request.app[AUDIT]
     form = given.choice("format", "json", "csv")
-    search = given.search(audit, newest_first=False)
-    entries = audit.all_pages(session, search, given.raw("key") or None, given.raw("owner") or None)
+    skips_damage = given.choice("damage", "fail", "skip") == "skip"
+    faults: list[IntegrityError] = []
+    search = replace(
+        given.search(audit, newest_first=False), on_fault=faults.append if skips_damage else None
+    )
+    owner = given.raw("owner") or None
+    scope = await audit.scope(session, search, owner)
+    if skips_damage:
+        scope["caveats"].insert(0, _INCOMPLETE)
+    entries = audit.all_pages(session, search, given.raw("key") or None, owner)
+    name = _log_file_name(scope, is_incomplete=skips_damage)
+
+    def damage() -> list[str]:
+        return [str(fault) for fault in faults]
+
     if form == "json":
-        return await stream(request, {}, "entries", entries, attachment("log.json"))
+        headers = attachment(request, name, "json")
+        return await stream(request, scope, "entries", entries, headers, lambda: {"faults": damage()})
 
     async def rows() -> AsyncIterator[Rows]:
-        yield [LOG_COLUMNS]
+        yield [LOG_COLUMNS, *note_rows(scope["caveats"])]
         async for page in entries:
             yield in_columns(page, LOG_COLUMNS)
+        yield note_rows(damage())
 
-    return await _send_csv(request, rows(), "log")
+    return await _send_csv(request, rows(), name)
+
+
+def _log_file_name(scope: dict[str, Any], *, is_incomplete: bool) -> str:
+    parts = ["incomplete-log" if is_incomplete else "log"]
+    for word, end in (("from", "since"), ("to", "until")):
+        if scope[end]:
+            parts += [word, _in_file_name(scope[end])]
+    return "-".join(parts)

@@ -168,6 +168,8 @@ paths:
     post:
       operationId: alias
       summary: Say that further ids are the same person
+      parameters:
+        - $ref: "#/components/parameters/exact"
       requestBody:
         required: true
         content: &ids
@@ -193,6 +195,8 @@ paths:
         - {name: key, in: query, schema: {type: string}}
         - {name: owner, in: query, schema: {type: string}}
         - {name: entity, in: query, schema: {type: string}}
+        - {name: operation, in: query, description: "One or more, with commas.", schema: {type: string}}
+        - {name: purposeIs, in: query, description: A purpose that the request declared., schema: {type: string}}
         - {name: outcome, in: query, schema: {enum: [allowed, denied, would-deny]}}
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
@@ -209,6 +213,9 @@ paths:
                 properties:
                   entries: {type: array, items: {$ref: "#/components/schemas/LogEntry"}}
                   next: {type: [integer, "null"]}
+                  since: {type: [string, "null"], format: date-time}
+                  until: {type: [string, "null"], format: date-time}
+                  caveats: {type: array, items: {type: string}, description: Why entries may be missing.}
         default: *problem
   /v1/audit/download:
     parameters: *session
@@ -219,10 +226,13 @@ paths:
         - {name: key, in: query, schema: {type: string}}
         - {name: owner, in: query, schema: {type: string}}
         - {name: entity, in: query, schema: {type: string}}
+        - {name: operation, in: query, description: "One or more, with commas.", schema: {type: string}}
+        - {name: purposeIs, in: query, description: A purpose that the request declared., schema: {type: string}}
         - {name: outcome, in: query, schema: {enum: [allowed, denied, would-deny]}}
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
         - {name: format, in: query, schema: {enum: [json, csv], default: json}}
+        - {name: damage, in: query, description: With skip the file has what can be read., schema: {enum: [fail, skip], default: fail}}
       responses:
         "200": {description: The entries., content: {application/json: {schema: {type: object}}, text/csv: {}}}
         default: *problem
@@ -261,11 +271,17 @@ paths:
     get:
       operationId: breachReport
       summary: Whose data one entity read, changed or deleted in a time window (Art. 33)
-      parameters:
+      parameters: &breach
         - {name: entity, in: query, required: true, schema: {type: string}}
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
         - $ref: "#/components/parameters/format"
+      responses: *report
+    post:
+      operationId: breachReportWithIds
+      summary: The same, naming people whose data is gone if a text or CSV file has their ids
+      parameters: *breach
+      requestBody: {content: {text/plain: {}, text/csv: {}}}
       responses: *report
   /v1/status:
     get:
@@ -463,7 +479,7 @@ components:
         time: *time
         caveats: &caveats
           type: array
-          items: {enum: [nothing_found, similar_id, unattributed, damaged, mentions_remain, not_all_readable, weak_terms]}
+          items: {enum: [nothing_found, similar_id, linked_ids, unattributed, damaged, mentions_remain, not_all_readable, weak_terms]}
         search: &searched
           type: [object, "null"]
           properties: {searched: *count, unreadable: *count, found: *count}

@@ -11,7 +11,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from gdpruler import limits
-from gdpruler.audit.entries import OUTCOMES, Search
+from gdpruler.audit.entries import OUTCOMES, Search, operations_named
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
 from gdpruler.http.interfaces import SIGN_IN
 from gdpruler.monitor.monitor import AuditInterface, Session
@@ -19,7 +19,7 @@ from gdpruler.monitor.monitor import AuditInterface, Session
 SMALL_BODY_BYTES = 64 << 10
 BODY_SECONDS = 60
 SESSION_PARAMETERS = ("purpose", "as", "db")
-LOG_PARAMETERS = ("key", "owner", "entity", "outcome", "since", "until", "after")
+LOG_PARAMETERS = ("key", "owner", "entity", "operation", "purposeIs", "outcome", "since", "until", "after")
 _OUTCOMES: dict[str, dict[str, Any]] = {"": {}, **OUTCOMES}
 
 
@@ -44,6 +44,9 @@ class Parameters:
             raise CommandError("a request has at most 256 parameters") from None
         if any(name not in known for name, _ in self._pairs):
             raise CommandError(f"unknown parameter: this takes {', '.join(known) or 'none'}")
+
+    def pairs(self) -> list[tuple[str, str]]:
+        return list(self._pairs)
 
     def all(self, name: str) -> list[str]:
         return [value for given, value in self._pairs if given == name]
@@ -86,7 +89,9 @@ class Parameters:
         """Return the search of the log that the parameters describe."""
         since, until = audit.window(self.text("since") or default_since, self.text("until"))
         return Search(
-            entity=self.text("entity") or None,
+            entity=(self.text("entity") or "").strip() or None,
+            operations=operations_named(self.text("operation")),
+            purpose=(self.text("purposeIs") or "").strip() or None,
             since=since,
             until=until,
             newest_first=newest_first,

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import traceback
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Any
 
 from aiohttp import web
@@ -56,6 +56,7 @@ async def stream(
     name: str,
     pages: AsyncIterator[list[Any]],
     headers: Mapping[str, str] | None = None,
+    ending: Callable[[], dict[str, Any]] | None = None,
 ) -> web.StreamResponse:
     """`fields`, with the pages as one JSON list under `name`."""
 
@@ -66,7 +67,8 @@ async def stream(
             if page:
                 yield separator + readable_json(page)[1:-1].encode()
                 separator = b", "
-        yield b"]}"
+        # What is known only now, such as damage that was met on the way.
+        yield b"], " + readable_json(ending())[1:].encode() if ending else b"]}"
 
     return await send(
         request, chunks(), {"Content-Type": "application/json; charset=utf-8", **(headers or {})}

@@ -1,11 +1,13 @@
 """The routes for an owner's rights, the log and the reports."""
 
+import asyncio
 import re
 from functools import partial
 from typing import Any
 
 from aiohttp import web
 
+from gdpruler import limits
 from gdpruler.errors import CommandError
 from gdpruler.http.documents import DOCUMENT_PARAMETERS, as_document, log_download
 from gdpruler.http.interfaces import AUDIT, DESK, RIGHTS
@@ -20,7 +22,7 @@ from gdpruler.http.requests import (
     signed_in,
 )
 from gdpruler.monitor.monitor import Desk, PersonSearch, Session, parse_change
-from gdpruler.text import readable_json
+from gdpruler.text import ids_in_file, readable_json
 
 routes = web.RouteTableDef()
 PAGE_ENTRIES = 1000
@@ -121,9 +123,10 @@ async def aliases(request: web.Request) -> web.Response:
 
 @routes.post(f"{_OWNER}/aliases")
 async def link(request: web.Request) -> web.Response:
-    session, _ = await signed_in(request)
+    session, given = await signed_in(request, "exact")
     ids = _ids(await read_body(request, SMALL_BODY_BYTES))
-    return web.json_response(await request.app[RIGHTS].alias(session, _owner(request), ids))
+    linked = await request.app[RIGHTS].alias(session, _owner(request), ids, given.flag("exact"))
+    return web.json_response(linked)
 
 
 @routes.delete(f"{_OWNER}/aliases")
@@ -146,12 +149,13 @@ async def audit(request: web.Request) -> web.Response:
     entries, after = await request.app[AUDIT].page(
         session, search, limit, given.raw("key"), given.raw("owner")
     )
-    return web.json_response({"entries": entries, "next": after})
+    scope = await request.app[AUDIT].scope(session, search, given.raw("owner"))
+    return web.json_response({"entries": entries, "next": after, **scope})
 
 
 @routes.get("/v1/audit/download", allow_head=False)
 async def download(request: web.Request) -> web.StreamResponse:
-    session, given = await signed_in(request, *LOG_PARAMETERS, *DOCUMENT_PARAMETERS)
+    session, given = await signed_in(request, *LOG_PARAMETERS, *DOCUMENT_PARAMETERS, "damage")
     return await log_download(request, session, given)
 
 
@@ -161,7 +165,8 @@ async def handled(request: web.Request) -> web.Response:
     limit = given.number("limit", 1, MOST_PAGE_ENTRIES) or PAGE_ENTRIES
     search = given.search(request.app[AUDIT], newest_first=True)
     entries, after = await request.app[AUDIT].handled_requests(session, search, limit, given.raw("owner"))
-    return web.json_response({"entries": entries, "next": after})
+    scope = await request.app[AUDIT].scope_of_requests(session, search, given.raw("owner"))
+    return web.json_response({"entries": entries, "next": after, **scope})
 
 
 async def find_receipt(desk: Desk, session: Session, receipt_id: str) -> dict[str, Any]:
@@ -187,10 +192,14 @@ async def processing(request: web.Request) -> web.StreamResponse:
 
 
 @routes.get("/v1/reports/breach", allow_head=False)
+@routes.post("/v1/reports/breach")
 async def breach(request: web.Request) -> web.StreamResponse:
+    """A body is a file of ids, to put names to the pseudonyms of people whose data is gone."""
     session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "entity", "since", "until")
     entity = given.text("entity") or ""
+    request.app[AUDIT].permit_overseer(session, "report")
+    ids = await asyncio.to_thread(ids_in_file, await read_body(request, limits.REPORT_IDS_BYTES))
     make = partial(
-        request.app[AUDIT].breach_report, session, entity, given.text("since"), given.text("until")
+        request.app[AUDIT].breach_report, session, entity, given.text("since"), given.text("until"), ids
     )
     return await as_document(request, given, "breach", make)

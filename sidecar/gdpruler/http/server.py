@@ -12,7 +12,7 @@ from aiohttp.typedefs import Handler
 from gdpruler import limits
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.http import data, operations, pages, rights
-from gdpruler.http.console import people, searches, signin, sso, views
+from gdpruler.http.console import linking, people, searches, signin, sso, views
 from gdpruler.http.console.visits import Visits
 from gdpruler.http.interfaces import LOG_DURABILITY, SIGN_IN, STATUS, provide_interfaces
 from gdpruler.http.metrics import METRICS, Metrics
@@ -89,7 +89,7 @@ def application(monitor: Monitor) -> web.Application:
     app[VERIFIER] = TokenVerifier()
     app[SIGN_IN].verify_tokens_with(app[VERIFIER])
     app.on_response_prepare.append(_add_headers)
-    for module in (data, rights, operations, signin, sso, views, people, searches):
+    for module in (data, rights, operations, signin, sso, views, people, linking, searches):
         app.add_routes(module.routes)
     return app
 

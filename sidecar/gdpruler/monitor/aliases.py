@@ -17,10 +17,13 @@ from typing import NamedTuple
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
+from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.policy.consent import NO_CONSENT, Consent, Refusals, as_stored
+from gdpruler.policy.facts import REGULATOR
 from gdpruler.policy.policies import Policies
 from gdpruler.storage.ledger.state import ALIAS, IF_FORMATTED
+from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
 
 _NO_PERSON = b""
@@ -37,6 +40,11 @@ class ResolvedId(NamedTuple):
     def pseudonym(self) -> bytes:
         return self.own[0]
 
+    @property
+    def pseudonyms(self) -> list[bytes]:
+        """Those under which the log has the person, the id's own first."""
+        return list(dict.fromkeys(each[:PSEUDONYM_BYTES] for each in self.reach))
+
 
 class Aliases:
     def __init__(self, store: Store, ledger: LedgerWriter) -> None:
@@ -47,6 +55,15 @@ class Aliases:
     def resolve(self, owner: bytes, *, with_aliases: bool) -> ResolvedId:
         own = self.owners(owner)
         return ResolvedId(owner, own, self.person(own) if with_aliases else own)
+
+    def resolve_for(self, caller: Caller | None, owner: bytes) -> ResolvedId:
+        """Return what a caller's request about this id reaches, whatever the request is.
+
+        An alias gives nobody a right, so an owner reaches only their own id, and a regulator only the one
+        that they name. Staff reach the aliases too, as does an ErasureRequest, which has no caller.
+        """
+        is_staff = caller is None or (caller.owner is None and caller.identity.role != REGULATOR)
+        return self.resolve(owner, with_aliases=is_staff)
 
     def owners(self, owner: bytes, policies: Policies | None = None) -> list[bytes]:
         """Return the ledger owners of one id, under `policies` or else under those in force."""
@@ -100,10 +117,34 @@ class Aliases:
             parted_from = consents.keys() - {owner} if owner in leavers else leavers
             kept = _joint_refusals([consents[other] for other in parted_from])
             if kept != Refusals():
-                self._ledger.enter(ALIAS, owner=owner, person=persons[owner], keeps=as_stored(kept))
+                self._ledger.enter(
+                    ALIAS, owner=owner, person=persons[owner], keeps=as_stored(kept), staff=True
+                )
         for owner in sorted(leavers):
             if persons[owner]:
                 self._ledger.enter(ALIAS, owner=owner, person=_NO_PERSON)
+
+    def part_later(self, owner: bytes, instant: int) -> None:
+        """Have all of an owner's links end at that instant."""
+        person = self._state.linked_person(owner)
+        if person:
+            self._ledger.enter(ALIAS, owner=owner, person=person, ends=instant)
+
+    async def part_those_due(self) -> None:
+        now = self._store.clock.trusted
+        for owner in [owner for owner, instant in self._state.link_ends.items() if instant <= now]:
+            self._ledger.require_writable()
+            members = self.person([owner])
+            self.part(members, members)
+            if owner in self._state.link_ends:  # all the others have left already
+                self._ledger.enter(ALIAS, owner=owner, person=_NO_PERSON)
+
+    def consent_in_force(self, owner: bytes) -> Consent:
+        """Return the choices that bind the data which an id reaches, under any of its spellings."""
+        given, *others = [self._state.consent(each[:PSEUDONYM_BYTES]) for each in self.owners(owner)]
+        canonical = others[0] if others else given
+        in_force = canonical.formatted or canonical
+        return in_force if canonical is given else in_force.refusing(given.refusals)
 
     def _new_person(self, owner: bytes) -> bytes:
         """Name a new person. Two enforcers that link to the same owner at once arrive at the same name."""

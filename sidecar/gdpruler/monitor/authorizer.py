@@ -194,6 +194,10 @@ class Authorizer:
                 outcome = decision
         return outcome if is_reusable else outcome._replace(reusable=False)
 
+    def note_allowed(self, caller: Caller, operation: str, item: Entry, digest: bytes) -> None:
+        """Log an access to an item that the decision on its key has covered."""
+        self._recorder.note_record(caller, operation, ALLOWED, item, digest)
+
     def deny(
         self,
         caller: Caller,

@@ -9,11 +9,12 @@ The rules that it keeps:
 
 from __future__ import annotations
 
+import secrets
 from collections import Counter
 from dataclasses import replace
 from typing import Any, Final
 
-from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, REQUEST_ID, Context, system_context
 from gdpruler.audit.log import AuditLog
 from gdpruler.errors import Denied, Unavailable
 from gdpruler.monitor.callers import Caller
@@ -94,6 +95,17 @@ class Recorder:
     ) -> None:
         """Log a request that concerns no one record."""
         self.add(caller.context(operation, decision, None, db, False, details), NO_KEY, pseudonym)
+
+    def note_for_each(
+        self, caller: Caller | None, operation: str, details: dict[bytes, dict[str, Any]]
+    ) -> None:
+        """Log one request for each of a person's pseudonyms, with its details. The system has no caller."""
+        shared = {REQUEST_ID: secrets.token_hex(8)} if len(details) > 1 else {}
+        for pseudonym, own in details.items():
+            if caller is None:
+                self.add(system_context(operation, **own, **shared), pseudonym=pseudonym)
+            else:
+                self.note(caller, operation, pseudonym=pseudonym, details=own | shared)
 
     def note_record(
         self,

@@ -67,6 +67,7 @@ class Attribution:
     def __init__(self) -> None:
         self.sources: Sources = {}
         self.sharing: Sources = {}
+        self.first_change = 0  # the version of the first manifests, before which nothing was stored
         self.last_change = 0
         self._layout: Layout = {}
         self._in_force: dict[tuple[str, Aspect], _SourceInForce] = {}  # by pattern
@@ -76,6 +77,7 @@ class Attribution:
 
     def change(self, layout: Layout, sources: Sources | None, sharing: Sources, at: Moment) -> None:
         """Take in a ledger entry for new manifests. The first release's entry has no `sources`."""
+        self.first_change = self.first_change or at.version
         self._retire_patterns(layout, at)
         in_force = {}
         for pattern in layout:

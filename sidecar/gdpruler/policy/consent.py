@@ -60,6 +60,7 @@ class Change(NamedTuple):
     verb: str
     items: frozenset[str] = NONE
     retention: int = 0  # for RETAIN, in milliseconds; 0 is no limit
+    by_staff: bool = False  # for RESTRICT and UNRESTRICT: it concerns the restriction that staff may lift
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,9 @@ class Consent:
     objected: frozenset[str] = NONE
     lifted: frozenset[str] = NONE  # the DataOwner's objections that the owner took back
     restricted_by_owner: bool | None = None  # None leaves it to the DataOwner
-    retained: int | None = None  # likewise, the retention
+    restricted_by_staff: bool = False  # or by an alias that has been parted. Staff may lift this one.
+    lapsed: frozenset[str] = NONE  # what the DataOwner listed at the last erasure, which is no consent now
+    retained: int | None = None  # None leaves the retention to the DataOwner
     caps: Caps = ()
     was_erased: bool = False
     blocked_until: int = 0
@@ -98,7 +101,7 @@ class Consent:
     def consented(self) -> frozenset[str]:
         """What the owner has said yes to, as opposed to not having said no."""
         if self.declared.present and self.declared.purposes:
-            return self.granted | self.declared.purposes
+            return self.granted | (self.declared.purposes - self.lapsed)
         return self.granted
 
     @property
@@ -107,6 +110,10 @@ class Consent:
 
     @property
     def restricted(self) -> bool:
+        return self.restricted_by_staff or self.is_restricted_at_owners_word
+
+    @property
+    def is_restricted_at_owners_word(self) -> bool:
         return self.declared.restricted if self.restricted_by_owner is None else self.restricted_by_owner
 
     @property
@@ -163,10 +170,13 @@ class Consent:
                 values = {"shared": self.shared - items, "unshared": self.unshared | items}
             case "RETAIN":
                 values = {"retained": change.retention}
+            case "RESTRICT" | "UNRESTRICT" if change.by_staff:
+                values = {"restricted_by_staff": change.verb == "RESTRICT"}
             case "RESTRICT":
                 values = {"restricted_by_owner": True}
             case "UNRESTRICT":
-                values = {"restricted_by_owner": False if self.declared.restricted else None}
+                lifted_or_none = False if self.declared.restricted else None
+                values = {"restricted_by_owner": lifted_or_none, "restricted_by_staff": False}
             case "UNBLOCK":
                 values = {"blocked_until": 0}
             case _:
@@ -185,6 +195,7 @@ class Consent:
             "shared": self.shared - removed_share,
             "unlisted_share": (self.unlisted_share | removed_share) - (new.share or NONE),
             "lifted": self.lifted & new.objections,
+            "lapsed": self.lapsed & (new.purposes or NONE),
         }
         if new.restricted != old.restricted and not self.restricted_by_owner:
             values["restricted_by_owner"] = None
@@ -192,18 +203,25 @@ class Consent:
             values["retained"] = None
         return self._next(at, values)
 
-    def erased(self, at: int, blocked_until: int = 0) -> Consent:
-        """Return the consent after an erasure: nothing is granted, and what was refused stays so."""
-        until = max(self.blocked_until, blocked_until)
-        return self._next(at, {"granted": NONE, "shared": NONE, "was_erased": True, "blocked_until": until})
+    def erased(self, at: int, blocked_until: int = 0, *, is_final: bool = True) -> Consent:
+        """Return the consent after an erasure: nothing is granted, and what was refused stays so.
 
-    def refusing(self, refusals: Refusals) -> Consent:
-        """Return the consent with those refusals added to its own."""
+        Unless it `is_final`, the erasure is an earlier release's, and leaves what a DataOwner lists.
+        """
+        until = max(self.blocked_until, blocked_until)
+        values: dict[str, Any] = {"granted": NONE, "shared": NONE, "was_erased": True, "blocked_until": until}
+        if is_final:
+            values["lapsed"] = self.declared.purposes or NONE
+        return self._next(at, values)
+
+    def refusing(self, refusals: Refusals, *, by_staff: bool = False) -> Consent:
+        """Return the consent with those refusals added. Staff may lift a restriction that is `by_staff`."""
         return self._with(
             objected=self.objected | refusals.objections,
             withdrawn=self.withdrawn | refusals.withdrawn,
             unshared=self.unshared | refusals.unshared,
-            restricted_by_owner=refusals.restricted or self.restricted_by_owner,
+            restricted_by_owner=(refusals.restricted and not by_staff) or self.restricted_by_owner,
+            restricted_by_staff=(refusals.restricted and by_staff) or self.restricted_by_staff,
             blocked_until=max(self.blocked_until, refusals.blocked_until),
         )
 
@@ -270,6 +288,7 @@ class Consent:
             retained=shorter(self.retention, other.retention),
             caps=self.caps + other.caps,
             was_erased=self.was_erased or other.was_erased,
+            lapsed=self.lapsed | other.lapsed,
         )
 
     def _with(self, **values: Any) -> Consent:

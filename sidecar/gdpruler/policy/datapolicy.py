@@ -21,6 +21,8 @@ class Hold(NamedTuple):
     purposes: tuple[str, ...]
     reason: str
     retention: int
+    # A restriction keeps what the hold has spared, as it does after the erasures of earlier releases.
+    yields_to_restriction: bool = False
 
     @classmethod
     def from_stored(cls, stored: list[Any]) -> Hold:
@@ -83,6 +85,9 @@ class Policy:
         self.formats: Final = _formats_of(owner, co_owners)
         self.has_id_format: Final = bool(self.formats)
         self.is_nobodys: Final = owner.kind == "none"
+        self.declared_max_age: Final = parse_duration(spec.max_age or "0")
+        # A leaderboard's items each have their own age, and the key must not take the young ones with it.
+        self.max_age: Final = 0 if self.is_nobodys and self.item_owner is not None else self.declared_max_age
         # The same policy as it decides on an item, whose owner has a source of its own.
         self.for_items: Policy = self if of_items else Policy(resource, of_items=True)
 

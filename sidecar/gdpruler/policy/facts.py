@@ -81,6 +81,7 @@ FACTS: dict[str, Fact] = {
     "held(k)": Fact("flag", lambda f: f.terms.hold is not None),
     "spared(k)": Fact("flag", lambda f: f.terms.stamp.spared is not None),
     "holdPurposes(k)": Fact("purposes", lambda f: frozenset(f.terms.hold.purposes if f.terms.hold else ())),
+    "holdShare(k)": Fact("names", lambda f: f.terms.share_under_hold),
     "monitor(k)": Fact("flag", lambda f: f.terms.monitor),
     "encryption(k)": Fact("flag", lambda f: f.terms.encryption),
 }

@@ -1,7 +1,7 @@
 """Whether a change of metadata, or a move to another key, gives a record a wider policy."""
 
 from gdpruler.policy.consent import NONE
-from gdpruler.policy.datapolicy import Policy
+from gdpruler.policy.datapolicy import Hold, Policy
 from gdpruler.policy.pins import Pins
 from gdpruler.policy.purposes import covers_all
 from gdpruler.policy.retention import is_shorter, lifetime
@@ -37,6 +37,8 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         return "no_policy"
     if source.has_joint_items != target.has_joint_items and source.item_owner is not None:
         return "not_owner"  # the key's owner would lose other people's items, or gain them
+    if target.hold is not None and not _holds_as_much(source.hold, target.hold):
+        return "held"  # the data would outlast an erasure, and serve purposes past an objection
     if not (target.share <= source.share and target.writers <= source.writers):
         return "not_shared"
     if not covers_all(target.consent_required, source.consent_required):
@@ -45,6 +47,7 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         return "purpose_not_allowed"
     is_laxer = (
         is_shorter(source.retention, target.retention)
+        or is_shorter(source.declared_max_age, target.declared_max_age)
         or (source.monitor and not target.monitor)
         or (source.encryption and not target.encryption)
         or (target.audit_only and not source.audit_only)
@@ -52,3 +55,7 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         or not set(source.rules) <= set(target.rules)
     )
     return "rule" if is_laxer else None
+
+
+def _holds_as_much(source: Hold | None, target: Hold) -> bool:
+    return source is not None and covers_all(frozenset(source.purposes), frozenset(target.purposes))

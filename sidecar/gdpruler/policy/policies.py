@@ -30,7 +30,11 @@ class Policies:
         self.sharing: Sources = {}
         # The marks of the sources of co-owners whose erasure deletes a record.
         self.deleting: frozenset[int] = frozenset()
-        self.item_terms = {policy.name: (policy.items, policy.hold) for policy in self.by_name.values()}
+        # What else bears on when stored data ends.
+        self.further_limits = {
+            name: (policy.items, policy.hold, policy.declared_max_age)
+            for name, policy in self.by_name.items()
+        }
         self.formats: set[str] = set()
         rows: list[tuple[str, Policy]] = []
         for policy in self.by_name.values():

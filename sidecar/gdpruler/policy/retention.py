@@ -13,6 +13,7 @@ from typing import Any, Final, NamedTuple
 from gdpruler.policy.keymap import KeyMap
 
 NEVER: Final = 1 << 62
+_LOW_64_BITS: Final = (1 << 64) - 1
 
 
 class Cap(NamedTuple):
@@ -41,6 +42,25 @@ def shorter(first: int, second: int) -> int:
 def lifetime(retention: int) -> int:
     """Return a retention in microseconds, or NEVER for none."""
     return retention * 1000 if retention else NEVER
+
+
+def pack_age(born: int, max_age: int) -> int:
+    """Return what data under a `maxAge` carries: when it was first stored, and when it must end.
+
+    Both are in one number, which is 0 for all other data.
+    """
+    return (born << 64) | (born + lifetime(max_age)) if max_age else 0
+
+
+def birth_of(age: int, written: int) -> int:
+    """Return when data was first stored. What was stored with no `maxAge` counts from its last write."""
+    return age >> 64 if age else written
+
+
+def end_of_age(age: int, written: int, max_age: int) -> int:
+    """Return when data reaches the `maxAge` in force, or the shorter one that it was written under."""
+    by_policy = birth_of(age, written) + lifetime(max_age)
+    return min(by_policy, age & _LOW_64_BITS) if age else by_policy
 
 
 def capped(caps: Caps, old: int, new: int, at: int) -> Caps:

@@ -15,7 +15,7 @@ from gdpruler.policy.consent import NONE, Consent
 from gdpruler.policy.datapolicy import Hold, Policy
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.purposes import broadest, common, covers, covers_all
-from gdpruler.policy.retention import NEVER, Caps, cap_for, lifetime, shorter
+from gdpruler.policy.retention import NEVER, Caps, cap_for, end_of_age, lifetime, shorter
 
 
 class Stamp(NamedTuple):
@@ -69,9 +69,13 @@ class Terms:
         self.origin: Final = pins.origin or declared.origin or (policy.origin if policy else None)
 
         must_monitor = policy is not None and policy.monitor
-        # Data about several people is not for one of them to leave readable.
-        must_encrypt = consent.is_shared or (
-            policy is not None and (policy.encryption or policy.item_owner is not None)
+        has_max_age = policy is not None and policy.declared_max_age != 0
+        # Data about several people is not for one of them to leave readable. The stored form that has an age
+        # is always encrypted.
+        must_encrypt = (
+            consent.is_shared
+            or has_max_age
+            or (policy is not None and (policy.encryption or policy.item_owner is not None))
         )
         self.monitor: Final = must_monitor or _is_on(pins.monitor, declared.monitor)
         self.encryption: Final = must_encrypt or _is_on(pins.encryption, declared.encryption)
@@ -81,13 +85,16 @@ class Terms:
         had_other_hold = bool(stamp.held_by) and (policy is None or stamp.held_by != policy.name)
         self.is_held: Final = self.hold is not None or had_other_hold
 
-        self._is_restricted: Final = consent.stops_retention
+        # What an erasure has spared goes when its receipt says.
+        may_pause = stamp.spared is None or stamp.spared.yields_to_restriction
+        self._is_restricted: Final = consent.stops_retention and may_pause
+        self._max_age: Final = 0 if policy is None or self.is_held else policy.max_age
         self._caps: Final[Caps] = consent.caps
         self._by_policy: Final = shorter(
             stamp.policy_retention, stamp.spared.retention if stamp.spared else 0
         )
         self._by_owner: Final = shorter(stamp.owner_retention, consent.retention)
-        least = self._by_policy
+        least = shorter(self._by_policy, self._max_age)
         if not self.is_held:
             least = shorter(least, shorter(self._by_owner, cap_for(consent.caps, 0)))
         self._least_retention: Final = least
@@ -96,7 +103,16 @@ class Terms:
 
         # Whether a write leaves the record's owner and terms as they are.
         may_change_owner = consent.is_shared or (policy is not None and policy.has_people_in_value)
-        self.outlast_writes: Final = stamp == Stamp.fresh(policy, consent, pins) and not may_change_owner
+        is_fresh = stamp == Stamp.fresh(policy, consent, pins)
+        self.outlast_writes: Final = is_fresh and not may_change_owner and not has_max_age
+
+    @property
+    def share_under_hold(self) -> frozenset[str]:
+        """The processors that may read for a hold's purposes, whatever the owner says."""
+        if self.hold is None or self.policy is None:
+            return NONE
+        pinned = self.stamp.pins.share
+        return self.policy.share if pinned is None else self.policy.share & pinned
 
     def allows(self, purpose: str) -> bool:
         """Return whether the record may be used for all of this purpose, objections aside."""
@@ -128,17 +144,20 @@ class Terms:
         consent = self.consent
         return terms_of(self.policy, consent.shared_with_others(consent.restricted), self.stamp)
 
-    def deadline(self, written: int, pinned: int, ttl: int) -> int:
+    def deadline(self, written: int, pinned: int, ttl: int, age: int = 0) -> int:
         """Return the instant from which the record is gone, or NEVER.
 
         `pinned` is a pinned expiry, which takes the place of the owner's retention, and `ttl` is the end
-        of a Redis TTL. Both are instants, or 0. A restriction stops all but the TTL.
+        of a Redis TTL. Both are instants, or 0. `age` is from `pack_age`.
+        A restriction stops all but the TTL.
         """
         if self._is_restricted:
             end = NEVER
-        elif pinned or self._caps:
+        elif pinned or self._caps or age:
             by_policy, by_owner = self.retentions(written)
             end = min(written + lifetime(by_policy), pinned or written + lifetime(by_owner))
+            if not self.is_held:
+                end = min(end, end_of_age(age, written, self._max_age))
         elif self._least_retention:
             end = written + self.least_lifetime
         else:

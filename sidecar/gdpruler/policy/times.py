@@ -1,23 +1,23 @@
-"""Times as the policy language writes them: a duration from now, a date or time, or 0 for none."""
+"""Times as people and the policy language write them: a duration from now, a date or time, or 0 for none."""
 
-import re
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from gdpruler.errors import CommandError, GdprulerError
+from gdpruler.errors import CommandError
 from gdpruler.policy.retention import NEVER
-from gdpruler.resources.durations import DAY, parse_duration
+from gdpruler.policy.typed_dates import span_of
+from gdpruler.policy.typed_durations import in_short_form
+from gdpruler.resources.durations import DurationError, parse_duration
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 LATEST = (datetime.max.replace(tzinfo=UTC) - EPOCH) // MICROSECOND
-_DATE = r"\d{4}-\d\d-\d\d"
-_MOMENT = re.compile(rf"({_DATE}(?:[T ]\d[\d:.,]*(?:Z|[-+][\d:]+)?)?)(?: ?UTC)?")
 
 
 class Time(NamedTuple):
     microseconds: int
     relative: bool
+    span: int = 1  # how many microseconds the text covers: those of a day, a minute or a second
 
     @property
     def is_never(self) -> bool:
@@ -30,27 +30,25 @@ class Time(NamedTuple):
         """A duration counts backwards where only the past makes sense."""
         return now - self.microseconds if self.relative else self.microseconds
 
+    def end_ago(self, now: int) -> int:
+        """Return the last instant that the text covers, so that a window includes the whole of it."""
+        return self.ago(now) + self.span - 1
 
-def parse_time(text: str) -> Time:
-    """A time with no zone is in UTC, and a date alone is its first instant."""
+
+def parse_time(text: str, now: int | None = None) -> Time:
+    """Read a time. With no zone it is in UTC. Only with `now` may a time of day stand alone, for today."""
+    span = span_of(text, None if now is None else EPOCH + now * MICROSECOND)
+    if span is not None:
+        start = max(1, (span.start - EPOCH) // MICROSECOND)
+        return Time(start, False, (span.end - span.start) // MICROSECOND)
     try:
-        if not (found := _MOMENT.fullmatch(text.strip().upper())):
-            milliseconds = parse_duration(text.strip())
-            return Time(milliseconds * 1000, True) if milliseconds else Time(NEVER, False)
-        moment = datetime.fromisoformat(found[1])
-        return Time(max(1, (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // MICROSECOND), False)
-    except (ValueError, OverflowError, GdprulerError):
+        milliseconds = parse_duration(in_short_form(text.removesuffix(" ago")))
+    except DurationError:
         raise CommandError(
-            "expected a date (2026-12-22), a time (2026-12-22 14:30, in UTC unless it ends in a zone such "
-            "as +01:00), a duration (90d), or 0"
+            "expected a date (2026-12-22 or 22 Dec 2026), a time (2026-12-22 14:30, in UTC unless it ends in "
+            "a zone such as +01:00 or Europe/Berlin), a duration (90d), or 0"
         ) from None
-
-
-def parse_end(text: str) -> Time:
-    """For the end of a window, where a date alone includes that whole day."""
-    time = parse_time(text)
-    is_date = re.fullmatch(_DATE, text.strip().upper().removesuffix("UTC").rstrip())
-    return time._replace(microseconds=time.microseconds + DAY * 1000 - 1) if is_date else time
+    return Time(milliseconds * 1000, True) if milliseconds else Time(NEVER, False)
 
 
 def format_time(instant: int) -> str | None:

@@ -66,6 +66,11 @@ class PolicySpec(MemberSpec):
     retention: Duration | None = Field(
         default=None, description="How long a record is kept after its last write."
     )
+    max_age: Duration | None = Field(
+        default=None,
+        description="How long a record, or an item that has an owner, is kept after it was first stored for "
+        "that owner, however often it is rewritten.",
+    )
     origin: Text | None = Field(default=None, description="Where the data comes from.")
     legal_basis: Text | None = Field(
         default=None, description="The legal basis, shown in exports and reports."

@@ -63,6 +63,8 @@ def _policy_faults(policy: DataPolicy, check_rule: CheckRule) -> Iterator[Fault]
             yield _fault(policy, message, "spec", "consentRequired", at)
     if spec.hold and not parse_duration(spec.retention or "0"):
         yield _fault(policy, "a hold needs a retention, which ends it", "spec", "hold")
+    if spec.hold and parse_duration(spec.max_age or "0"):
+        yield _fault(policy, "maxAge cannot stand beside a hold, which keeps the data", "spec", "maxAge")
     if spec.items and spec.items.joint and spec.owner.from_ == "none":
         yield _fault(policy, "joint needs a key that has an owner, and from: none has none", "spec", "items")
     if spec.hold and spec.evictable:

@@ -143,7 +143,11 @@ async def _erase(client: Client, arguments: list[bytes]) -> object:
 
 
 async def _alias(client: Client, arguments: list[bytes]) -> object:
-    return await client.server.rights.alias(client.signed_in, arguments[1], arguments[2:])
+    ids = arguments[2:]
+    is_exact = len(ids) > 1 and ids[-1].upper() == b"EXACT"  # an only id is an id, whatever it spells
+    if is_exact:
+        ids.pop()
+    return await client.server.rights.alias(client.signed_in, arguments[1], ids, is_exact)
 
 
 async def _unalias(client: Client, arguments: list[bytes]) -> object:

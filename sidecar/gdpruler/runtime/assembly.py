@@ -42,6 +42,7 @@ from gdpruler.monitor.maintenance.transfers import announce
 from gdpruler.monitor.messaging.notifier import Notifier
 from gdpruler.monitor.monitor import Monitor
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.breach import BreachReports
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.names import Names, OtherShards
 from gdpruler.monitor.reporting.reports import Reports
@@ -51,6 +52,7 @@ from gdpruler.monitor.rights.desk import Desk
 from gdpruler.monitor.rights.eraser import Eraser
 from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.finder import DataFinder
+from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.inventory import Inventory
 from gdpruler.monitor.rights.lookup import KnownIds
 from gdpruler.monitor.rights.requests import Rights
@@ -255,9 +257,13 @@ class Assembly:
         recorder = self.recorder
         store_wide = self.store_wide
 
-        log_search = LogSearch(store, configuration, authorizer, recorder, store_wide.other_shards)
-        reports = Reports(configuration, authorizer, recorder, log_search, store_wide.status)
-        summaries = Summaries(store, configuration, authorizer, log_search, store_wide.requests)
+        people = Identification(self.aliases, store_wide.people)
+        log_search = LogSearch(
+            store, configuration, authorizer, recorder, self.aliases, people, store_wide.other_shards
+        )
+        breaches = BreachReports(store, configuration, authorizer, log_search)
+        reports = Reports(configuration, authorizer, recorder, breaches, store_wide.status)
+        summaries = Summaries(store, configuration, authorizer, self.aliases, log_search, store_wide.requests)
         status = StatusInterface(store, health, configuration, recorder, store_wide.status, reports)
         reports.use_attestation(status.is_attested)
         announce_transfer = partial(announce, store, health, configuration, authorizer, recorder)

@@ -188,7 +188,8 @@ class Enforcer:
         await parts.installer.install(self.configuration.bundle)
         await parts.ledger.file.sync()
         self.health.recover("start")
-        parts.housekeeping.start((0.25, self._erase_on_request), *parts.chores)
+        rights = [(0.25, self._erase_on_request), (1, self.monitor.rights.end_links_due)]
+        parts.housekeeping.start(*rights, *parts.chores)
         if recovery:
             await recovery.until_indexed()
             await self._erase_on_request()

@@ -20,6 +20,7 @@ class RecordAccess:
         self._working_set = internals.working_set
         self._records = internals.working_set.records
         self._commits = internals.commits
+        self._clock = internals.clock
         self._finder = Finder(internals.index, internals.working_set, internals.commits, internals.addresses)
         self._loader = Loader(internals, self._finder)
 
@@ -33,6 +34,7 @@ class RecordAccess:
                 raise CommandError(f"a key has at most {limits.KEY_BYTES} bytes")
             record = self.find(db, name, now, loads)
             if record is None:
+                self.require_swept(db, name, now)
                 record = self._finder.missing_record(db, name, writer)
         record.used = now
         return record
@@ -48,6 +50,16 @@ class RecordAccess:
             if loads is None or not isinstance(loads.failure_of(miss), IntegrityError):
                 raise
         return self._finder.keep_stored_owner(record, now)
+
+    def require_swept(self, db: int, name: bytes, now: int) -> None:
+        """Raise `NotLoaded` for a key that is not live, if it may yet stay for some of its items."""
+        self._finder.require_swept(db, name, self._clock.certain(now))
+
+    def find_expiring(self, entry: Entry, now: int) -> Record | None:
+        """Return the record of a key that expires item by item, or None for any other."""
+        if entry.group.stale:
+            self._index.refresh(entry)
+        return self._finder.find_expiring(entry) if self._index.expires_item_by_item(entry, now) else None
 
     def record_of(self, entry: Entry, now: int) -> Record:
         """Return the record of an entry that is up to date and live. That does not count as a use."""

@@ -68,7 +68,7 @@ class RecordAdmitter:
             self.note_damaged(address, blob)
             self._collections.add(address)
             return
-        db, name, owner, packed_shape, written, pinned, expires_at = unpack_metadata(content)
+        db, name, owner, packed_shape, written, pinned, expires_at, age = unpack_metadata(content)
         if name in index.names[db]:
             return
         version = version_of(blob)
@@ -90,6 +90,10 @@ class RecordAdmitter:
         if version <= self._ledger.retentions.last_change:
             shape = index.with_later_retentions(shape or unpack_shape(packed_shape), name, version)
 
+        if self._has_erased_items(address, version):
+            shape = shape or unpack_shape(packed_shape)
+            shape = shape._replace(has_items=bool(shape.kind))  # so that the sweeper looks at each item
+
         policy, owner_in_key = index.policies.match(name)
         is_clear = has_clear_value(blob)
         is_large = len(blob) > _SMALL_RECORD_BYTES
@@ -98,7 +102,7 @@ class RecordAdmitter:
         if group is None or group.stale:
             group = index.group(db, policy, shape or unpack_shape(packed_shape), is_clear, is_large)
             self._groups[group_key] = group
-        entry = Entry(name, subject, group, version, pack_times(written, pinned, expires_at))
+        entry = Entry(name, subject, group, version, pack_times(written, pinned, expires_at, age))
 
         if is_deleted or (version <= subject.erased and entry.is_erased):
             self._revived += 1
@@ -157,6 +161,11 @@ class RecordAdmitter:
         self._restrictions.clear()
         self._groups.clear()
 
+    def _has_erased_items(self, address: bytes, version: int) -> bool:
+        """Return whether a record is older than an erasure that named some of its items."""
+        erased = self._ledger.erased_items.get(address)
+        return erased is not None and version <= max(erased.values())
+
     def _enter(self, address: bytes, entry: Entry) -> None:
         index = self._index
         is_collection = bool(entry.group.shape.kind)
@@ -193,7 +202,7 @@ class RecordAdmitter:
 
     def _likely_owner(self, blob: bytes) -> Principal | None:
         try:
-            _, _, owner, _, _, _, _ = unpack_metadata(self._sealer.salvage(blob))
+            _, _, owner, _, _, _, _, _ = unpack_metadata(self._sealer.salvage(blob))
         except (IntegrityError, ValueError, struct.error):
             return None
         return owner

@@ -185,6 +185,10 @@ class Catalog:
         """Return the instant from which a record or item may be deleted. It is 0 for an erased one."""
         return self._index.reattribution.gone_at(entry)
 
+    def people_changed_at(self, entry: Entry) -> int:
+        """Return when the manifests last changed whose a key's data is, or 0 if they never have."""
+        return self._index.reattribution.last_change_of(entry)
+
     def is_kept(self, entry: Entry, now: int) -> bool:
         """Return whether a record is live, or is only hidden while a changed manifest may be reverted."""
         return entry.is_live(entry.terms, now) or self.gone_at(entry) > now
@@ -247,6 +251,9 @@ class Catalog:
             if own:
                 yield own
 
+    def collections_with_items(self) -> list[Entry]:
+        return list(self._index.items.collections)
+
     def item_locations(self, pseudonym: bytes) -> dict[Entry, set[int]]:
         """Return the collections in which an owner has items, each with the items' locators."""
         located = self._index.items.locate(pseudonym)
@@ -263,9 +270,9 @@ class Catalog:
         return len(self._index.damaged)
 
     @property
-    def has_damaged_collections(self) -> bool:
-        """Whether a collection fails its check, so that the owners of some of its items are unknown."""
-        return bool(self._index.items.damaged)
+    def has_damage(self) -> bool:
+        """Whether a record or a part of a collection fails its check, so that it could be anyone's."""
+        return bool(self._index.damaged or self._index.items.damaged)
 
     def unattributed_count(self) -> int:
         """Return how many records belong to their writer for want of a named owner, up to date."""

@@ -7,12 +7,14 @@ is a record in the open commit: the index does not have its change yet, so the r
 
 from __future__ import annotations
 
+from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.terms import Terms, terms_of
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.misses import ItemsNotReady
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import Addresses
 from gdpruler.storage.working_set import WorkingSet
@@ -46,14 +48,13 @@ class Finder:
         if not entry.is_live(terms, now):
             if record is not None:
                 self._commits.note_hidden(record)
-                self._working_set.drop(record)
+                record.valid_until = 0
+                if not self._index.expires_item_by_item(entry, now):  # or the sweeper needs it
+                    self._working_set.drop(record)
             return None
 
         if record is None:
-            record = Record(db, entry.name, self._addresses.of(db, name), entry.subject, terms)
-            record.exists = True
-            record.kind = entry.group.shape.kind
-            self._working_set.add(record)
+            record = self._new_record(entry, terms)
         _copy_metadata(entry, terms, record)
         unread = self._index.reattribution.unread
         if unread and entry in unread:
@@ -61,16 +62,47 @@ class Finder:
             return record
         return self._validated(record, now)
 
+    def find_expiring(self, entry: Entry) -> Record:
+        """Return the record of a key that expires item by item. Only the sweeper may use it."""
+        record = self._working_set.records[entry.db].get(entry.name)
+        if record is not None and record.commit == self._commits.open.number:
+            return record
+        if record is None:
+            record = self._new_record(entry, entry.terms)
+        _copy_metadata(entry, entry.terms, record)
+        record.valid_until = 0
+        return record
+
+    def require_swept(self, db: int, name: bytes, certain: int) -> None:
+        """Make a command wait if the key that `find` has not given may yet stay for some of its items."""
+        record = self._working_set.records[db].get(name)
+        if record is not None and record.commit == self._commits.open.number:
+            if record.exists:
+                raise NotLoaded([(db, name, None)])  # until the index has it
+            return
+        entry = self._index.names[db].get(name)
+        if entry is not None and self._index.expires_item_by_item(entry, certain):
+            raise ItemsNotReady(entry)
+
+    def _new_record(self, entry: Entry, terms: Terms) -> Record:
+        record = Record(entry.db, entry.name, self._addresses.of(entry.db, entry.name), entry.subject, terms)
+        record.exists = True
+        record.kind = entry.group.shape.kind
+        self._working_set.add(record)
+        return record
+
     def _validated(self, record: Record, now: int) -> Record | None:
         """Note until when the record needs no second look, and return it if it is live."""
         record.valid_until = record.deadline(now)
         record.epoch = self._working_set.epoch
         if record.exists and now < record.valid_until:
             return record
+        record.valid_until = 0
+        if record.itemized and record.kind is not Kind.STRING:
+            return None  # the sweeper will see to its items
         # It has ended since it joined the open commit, which now deletes it.
         record.exists = False
         record.value = None
-        record.valid_until = 0
         return None
 
     def read_owner(self, record: Record, now: int) -> Record | None:
@@ -95,11 +127,14 @@ class Finder:
         has_items = policy is not None and policy.items is not None
 
         record = self._working_set.records[db].get(name)
-        if record is not None:  # the open commit deletes it
+        if record is not None and record.exists:  # it has expired, and the sweeper has given up on it
+            self._working_set.drop(record)
+        elif record is not None:  # the open commit deletes it
             record.subject = subject
             record.terms = terms
             record.pinned = 0
             record.expires_at = 0
+            record.age = 0
             record.itemized = record.itemized or has_items
             return record
 
@@ -131,5 +166,6 @@ def _copy_metadata(entry: Entry, terms: Terms, record: Record) -> None:
     policy = terms.policy
     record.itemized = entry.group.shape.has_items or (policy is not None and policy.items is not None)
     if entry.times or record.pinned:
+        record.age = entry.age
         record.pinned = entry.pinned
         record.expires_at = entry.expires_at

@@ -32,7 +32,7 @@ class Internals:
         self.index = Index(self.addresses, self.ledger, indexes, by_slot=by_slot)
         self.acknowledgements = Acknowledgements()
         self.working_set = WorkingSet(self.acknowledgements, self.index.note_read)
-        self.items = Items(self.index, self.working_set)
+        self.items = Items(self.index, self.working_set, self.ledger, self.addresses)
         self.capacity = Capacity(engine, self.index, self.ledger, self.working_set)
         stager = Stager(self.index, self.working_set, self.items, self.sealer, clock)
         self.commits = Committer(engine, stager, self.working_set, self.capacity, self.acknowledgements)

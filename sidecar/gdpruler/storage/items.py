@@ -28,8 +28,10 @@ from gdpruler.storage.clock import Clock
 from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject, pack_times
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.ownership import owner_in_item
 from gdpruler.storage.record import Record
+from gdpruler.storage.records.addresses import Addresses
 from gdpruler.storage.records.metadata import Shape
 from gdpruler.storage.working_set import WorkingSet
 
@@ -38,6 +40,9 @@ OLDEST: Final = 1
 # The version of an item that names nobody. No erasure covers it by itself.
 WITH_RECORD: Final = NEVER
 
+# In a tag's retention, this bit says that the owner's id is followed by what `pack_age` gave.
+_HAS_MAX_AGE: Final = 1 << 63
+_MAX_AGE_BYTES: Final = 16
 _MOST_KNOWN_TAGS: Final = 16_384
 _MOST_READERS: Final = 10_000
 _pack_tag_numbers: Final = TAG.pack
@@ -45,26 +50,37 @@ _unpack_tag_numbers: Final = TAG.unpack_from
 _unpack_age: Final = AGE.unpack_from
 
 
-def pack_tag(version: int, written: int, retention: int, owner: bytes | None) -> bytes:
-    if owner is None:
-        owner = b""
-    return _pack_tag_numbers(version, 0 if written == version else written, retention, len(owner)) + owner
+def pack_tag(version: int, written: int, retention: int, owner: bytes | None, age: int = 0) -> bytes:
+    """Return an item's tag. `age` is from `pack_age`."""
+    tail = b"" if owner is None else owner
+    if age:
+        retention |= _HAS_MAX_AGE
+        tail += age.to_bytes(_MAX_AGE_BYTES)
+    return _pack_tag_numbers(version, 0 if written == version else written, retention, len(tail)) + tail
+
+
+def _has_max_age(tag: bytes) -> bool:
+    return tag[AGE_BYTES] & 0x80 != 0
 
 
 def owner_in_tag(tag: bytes) -> bytes:
     """Return the id in a tag, which is empty for an item that names nobody."""
-    return tag[TAG_BYTES:]
+    return tag[TAG_BYTES:-_MAX_AGE_BYTES] if _has_max_age(tag) else tag[TAG_BYTES:]
 
 
-def repack_tag(tag: bytes, retention: int) -> bytes:
-    """Return a tag with the same age and owner, and another retention."""
+def age_in_tag(tag: bytes) -> int:
+    return int.from_bytes(tag[-_MAX_AGE_BYTES:]) if _has_max_age(tag) else 0
+
+
+def repack_tag(tag: bytes, retention: int, owner: bytes | None = None) -> bytes:
+    """Return a tag with the same age, another retention, and the same owner unless one is given."""
     version, written = _unpack_age(tag)
-    return pack_tag(version, written or version, retention, owner_in_tag(tag))
+    return pack_tag(version, written or version, retention, owner or owner_in_tag(tag), age_in_tag(tag))
 
 
 def retention_in_tag(tag: bytes) -> int:
     _, _, retention, _ = _unpack_tag_numbers(tag)
-    return int(retention)
+    return int(retention & ~_HAS_MAX_AGE if _has_max_age(tag) else retention)
 
 
 class _KnownTag:
@@ -78,8 +94,12 @@ class _KnownTag:
 
 
 class Items:
-    def __init__(self, index: Index, working_set: WorkingSet) -> None:
+    def __init__(
+        self, index: Index, working_set: WorkingSet, ledger: LedgerState, addresses: Addresses
+    ) -> None:
         self._index = index
+        self._ledger = ledger
+        self._addresses = addresses
         self._working_set = working_set
         # These are caches, which are valid for one epoch of terms.
         self._epoch = 0
@@ -134,23 +154,36 @@ class Items:
         known_tags = self.known_tags(record)
         version: int
         written: int
-        retention: int
-        version, written, retention, _ = _unpack_tag_numbers(row.tag)
+        version, written = _unpack_age(row.tag)
+        retention = retention_in_tag(row.tag)
+        if self._ledger.erased_items and self._was_erased(record, row, version, kind or record.kind):
+            long_ago = pack_times(OLDEST, 0, OLDEST)
+            return Entry(record.name, record.subject, self._records_group(record, 0), WITH_RECORD, long_ago)
         owner = owner_in_tag(row.tag)
         named = _named_by_policy(record, row, kind or record.kind) if rederive else None
         if owner or (named and named != record.subject.id):
             known = known_tags.get(row.tag[AGE_BYTES:])
             if known is None:
                 known = _KnownTag(self._index.subject(owner or NOBODY), self._group(record, retention))
-                if owner:
+                if owner and not _has_max_age(row.tag):
                     known_tags[row.tag[AGE_BYTES:]] = known
-            item = Entry(record.name, known.subject, known.group, version, pack_times(written, 0, 0))
+            times = pack_times(written, 0, 0, age_in_tag(row.tag))
+            item = Entry(record.name, known.subject, known.group, version, times)
             if named and named != owner:
                 item = item.owned_by(self._index.reattribution.subject(item, named))
             if item.subject.id != NOBODY:
                 return item
         times = pack_times(written or version, record.pinned, 0)
         return Entry(record.name, record.subject, self._records_group(record, retention), WITH_RECORD, times)
+
+    def reference(self, record: Record, row: Row, kind: Kind) -> bytes:
+        """Return how the ledger knows an item whose tag may not tell, in a backup, that it was erased."""
+        value = row.value if kind is Kind.HASH else b""
+        return self._addresses.item_digest(record.address, row.name, value)
+
+    def _was_erased(self, record: Record, row: Row, version: int, kind: Kind) -> bool:
+        erased = self._ledger.erased_items.get(record.address)
+        return erased is not None and version <= erased.get(self.reference(record, row, kind), 0)
 
     def is_joint(self, item: Entry, now: int) -> bool:
         """Return whether an item that names someone also belongs to its key's owner, the grace being over."""
@@ -183,7 +216,7 @@ class Items:
         rules = None
         since = None
         if policy is not None:
-            rules = (policy.name, policy.items, policy.hold)
+            rules = (policy.name, policy.items, policy.hold, policy.declared_max_age)
             if policy.item_owner is not None:
                 since = reattribution.attribution.since(record.name, Aspect.ITEM_OWNERS, policy.item_owner)
         consent = terms.consent

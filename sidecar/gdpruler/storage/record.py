@@ -29,6 +29,7 @@ class Record:
 
     __slots__ = (
         "address",
+        "age",
         "commit",
         "db",
         "digest",
@@ -69,6 +70,7 @@ class Record:
         self.written = 0  # the instant of its last write; 0 while that is in the open commit
         self.pinned = 0  # the instant at which a pin ends it, or 0
         self.expires_at = 0  # the Redis TTL in Unix milliseconds, or 0
+        self.age = 0  # from `pack_age`
 
         # For commits.
         self.commit = 0  # the number of the last commit that changed it
@@ -100,7 +102,7 @@ class Record:
 
     def deadline(self, now: int) -> int:
         """Return the instant at which it expires."""
-        return self.terms.deadline(self.written or now, self.pinned, self.expires_at * 1000)
+        return self.terms.deadline(self.written or now, self.pinned, self.expires_at * 1000, self.age)
 
     def snapshot(self, terms: Terms) -> Record:
         """Return a copy of its metadata under these terms, which later changes leave alone."""
@@ -110,6 +112,7 @@ class Record:
         copy.written = self.written
         copy.pinned = self.pinned
         copy.expires_at = self.expires_at
+        copy.age = self.age
         return copy
 
     @staticmethod
@@ -121,6 +124,7 @@ class Record:
         copy.written = entry.written
         copy.pinned = entry.pinned
         copy.expires_at = entry.expires_at
+        copy.age = entry.age
         return copy
 
     # A change that may follow `SavedValue`.
@@ -142,6 +146,7 @@ class Record:
         self.value = None
         self.pinned = 0
         self.expires_at = 0
+        self.age = 0
         self.valid_until = 0
 
     def set_kind(self, kind: Kind) -> None:
@@ -156,6 +161,9 @@ class Record:
 
     def pin_expiry(self, instant: int) -> None:
         self.pinned = instant
+
+    def set_age(self, age: int) -> None:
+        self.age = age
 
     def give_to(self, subject: Subject) -> None:
         self.subject = subject
@@ -189,6 +197,7 @@ class SavedMetadata(Step):
     """The rest of a record as it was before a write. Saving it makes the next commit pack it anew."""
 
     __slots__ = (
+        "age",
         "exists",
         "expires_at",
         "is_damaged",
@@ -210,6 +219,7 @@ class SavedMetadata(Step):
         self.terms = record.terms
         self.pinned = record.pinned
         self.expires_at = record.expires_at
+        self.age = record.age
         record.metadata = None
 
     def undo(self) -> None:
@@ -222,3 +232,4 @@ class SavedMetadata(Step):
         record.terms = self.terms
         record.pinned = self.pinned
         record.expires_at = self.expires_at
+        record.age = self.age

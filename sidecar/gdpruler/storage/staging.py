@@ -20,7 +20,7 @@ from gdpruler.storage.index.primary import Index
 from gdpruler.storage.items import Items
 from gdpruler.storage.record import SMALL_VALUE_BYTES, Record
 from gdpruler.storage.records.addresses import part_address
-from gdpruler.storage.records.metadata import Shape, has_co_owners, pack_metadata, with_co_owners
+from gdpruler.storage.records.metadata import Shape, needs_second_format, pack_metadata, with_co_owners
 from gdpruler.storage.records.sealing import Sealer
 from gdpruler.storage.working_set import WorkingSet
 
@@ -157,18 +157,18 @@ class Stager:
         entry = record.entry
         metadata = record.metadata
         is_clear = False
-        is_shared = False
+        is_second_format = False
         if metadata is None or entry is None or not self._keeps_metadata(write, entry, staged):
             entry = self._entry_of(record)
             new_metadata = self._work_out_metadata(commit, write, entry, staged)
             write.new_metadata = new_metadata
             metadata = new_metadata.metadata
             is_clear = new_metadata.group.clear
-            is_shared = has_co_owners(metadata)
+            is_second_format = needs_second_format(metadata)
 
         address = record.address
-        if is_shared:
-            commit.puts[address] = self._sealer.seal_shared(address, write.version, metadata + body)
+        if is_second_format:
+            commit.puts[address] = self._sealer.seal_in_second_format(address, write.version, metadata + body)
         elif is_clear:
             commit.puts[address] = self._sealer.seal_with_clear_value(address, write.version, metadata, body)
         else:
@@ -223,7 +223,7 @@ class Stager:
             written = staged.now
         owner = record.subject.stored.id
         metadata = pack_metadata(
-            record.db, record.name, owner, group.packed, written, record.pinned, record.expires_at
+            record.db, record.name, owner, group.packed, written, record.pinned, record.expires_at, record.age
         )
         co_owners = record.subject.stored_co_owners
         if co_owners:
@@ -287,7 +287,7 @@ class Stager:
         group = new_metadata.group
         if index.damaged:
             index.damaged.pop(record.address, None)
-        times = pack_times(new_metadata.written, record.pinned, record.expires_at)
+        times = pack_times(new_metadata.written, record.pinned, record.expires_at, record.age)
         entry = self._entry_of(record)
         if entry is None:
             entry = Entry(record.name, record.subject, group, write.version, times)
@@ -299,7 +299,7 @@ class Stager:
         record.entry = entry
         record.written = new_metadata.written or write.version
         is_reusable = not (
-            new_metadata.written or group.clear or group.large or record.terms.consent.is_shared
+            new_metadata.written or group.clear or group.large or needs_second_format(new_metadata.metadata)
         )
         record.metadata = new_metadata.metadata if is_reusable else None
 

@@ -109,8 +109,9 @@ class ClusterLogSearch:
 
 async def _search_remotely(client: RpcClient, log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
     conditions = {name: getattr(search, name) for name in _CONDITION_FIELDS}
-    if search.operations is None:  # the first release does not know this condition
-        del conditions["operations"]
+    for name in ("operations", "further_owners", "purpose"):  # earlier releases do not know these conditions
+        if conditions[name] is None:
+            del conditions[name]
     on_fault = search.on_fault
     pages = client.stream("search", log=log, conditions=conditions, goes_on=on_fault is not None)
     async for contexts, rows, faults in pages:

@@ -93,6 +93,8 @@ class ClusterRights:
         peers.offer("erase", self._erase_here)
         peers.offer("erase-rest", self._erase_rest_here)
         peers.offer("restricted-others", self._restricted_others_here)
+        peers.offer("has-damage", self._has_damage_here)
+        peers.offer("former-keys", self._former_keys_here)
         peers.offer("identifiers", self._identifiers_here)
         peers.offer("search-records", self._search_here)
 
@@ -202,6 +204,25 @@ class ClusterRights:
         self._authorizer.permit(asker.caller, rules.EXPORT, "export", owner)
         async for page in self._exporter.records(asker, owners or self._reach_as_spelt(owner)):
             yield page
+
+    async def has_damage(self) -> bool:
+        if self._health.awaits_upgrade:
+            return self._catalog.has_damage
+        calls = [self._peers.call(member, "has-damage") for member in self._state.topology.primaries]
+        return any(await gather_results(calls))
+
+    async def _has_damage_here(self, context: RpcContext) -> bool:
+        return self._catalog.has_damage
+
+    async def former_keys(self, owners: list[bytes]) -> dict[bytes, int]:
+        if self._health.awaits_upgrade:
+            return await self._exporter.former_keys(owners)
+        async with self._locks.every_shard() as fanout:
+            found = await fanout.each("former-keys", owners=owners)
+        return {key: instant for pairs in found for key, instant in pairs}
+
+    async def _former_keys_here(self, context: RpcContext, owners: list[bytes]) -> list[tuple[bytes, int]]:
+        return list((await self._exporter.former_keys(owners)).items())
 
     # The search.
 

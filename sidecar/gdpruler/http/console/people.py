@@ -13,6 +13,7 @@ from aiohttp import web
 from gdpruler.audit.receipts import owner_hash
 from gdpruler.errors import CommandError, Denied
 from gdpruler.http import pages
+from gdpruler.http.console.guards import doubt_page, in_plain_words
 from gdpruler.http.console.searches import QUICK_SECONDS, progress_url, receipt_url, search_with_terms
 from gdpruler.http.console.signin import Viewer, redirect, signed_in, store_name
 from gdpruler.http.console.visits import WatchedSearch
@@ -24,31 +25,37 @@ from gdpruler.monitor.monitor import logging_off, parse_change
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OWNER
 from gdpruler.policy.names import check_owner
+from gdpruler.policy.typed_durations import in_short_form
 from gdpruler.resources.durations import parse_duration
 
 routes = web.RouteTableDef()
 RECORD_ROWS = 200
 REQUEST_ROWS = 50
+_NO_DURATION = "write a length of time, such as 30 days, six months or 1 year 6 months"
 BLOCKS = ("1d", "30d", "1y")
 REQUEST_KINDS = {"": None, "export": {"export"}, "erase": {"erase"}, "consent": {"consent"}}
 
 
-def _owner(viewer: Viewer, given: Parameters) -> bytes:
+def owner_in(viewer: Viewer, given: Parameters) -> bytes:
+    # A form's field cannot carry an id that is not UTF-8, so `target` carries the id in its URL encoding.
+    if target := given.text("target"):
+        given = Parameters(target, "id")
     return check_owner(given.raw("id") or viewer.session.owner or b"")
 
 
-def _about(owner: bytes) -> dict[str, Any]:
+def about(owner: bytes) -> dict[str, Any]:
     return {"owner": as_text(owner), "target": urlencode({"id": owner})}
 
 
-async def _erasure_form(viewer: Viewer, owner: bytes) -> dict[str, Any]:
+async def _erasure_form(viewer: Viewer, owner: bytes, typed: Parameters | None = None) -> dict[str, Any]:
     preview = await viewer.desk.erasure_preview(viewer.session, owner)
     return {
         "preview": preview,
+        "typed": dict(typed.pairs()) if typed else {},
         "aliases": preview["aliases"],
         "blocks": _blocks(viewer.status.block_after_erasure()),
         "once": secrets.token_urlsafe(16),
-        **_about(owner),
+        **about(owner),
     }
 
 
@@ -66,7 +73,10 @@ async def _first_records(viewer: Viewer, owner: bytes) -> list[dict[str, Any]]:
     return await viewer.audit.records_of(viewer.session, owner, RECORD_ROWS + 1)
 
 
-async def person_page(viewer: Viewer, owner: bytes, warnings: Sequence[str] = ()) -> web.Response:
+async def person_page(
+    viewer: Viewer, owner: bytes, warnings: Sequence[str] = (), refused: dict[str, str] | None = None
+) -> web.Response:
+    """Show a person. `refused` has the `form` that was refused, what was `typed`, and the `message`."""
     session = viewer.session
     values: dict[str, Any] = {"consent": await viewer.rights.consent(session, owner), "records": []}
     history = await viewer.audit.person_history(session, owner, REQUEST_ROWS)
@@ -76,6 +86,8 @@ async def person_page(viewer: Viewer, owner: bytes, warnings: Sequence[str] = ()
         values["problem"] = denial.message
     return viewer.page(
         "owner",
+        400 if refused else 200,
+        refused=refused,
         choices=viewer.audit.choices(session, owner),
         recipients=history.recipients,
         faults=history.faults,
@@ -95,7 +107,7 @@ async def person(viewer: Viewer) -> web.Response:
     given = parameters(viewer.request, "id")
     if not (given.raw("id") or viewer.session.owner):
         return await handled_requests(viewer, Parameters(""))
-    return await person_page(viewer, _owner(viewer, given))
+    return await person_page(viewer, owner_in(viewer, given))
 
 
 @routes.get("/console/requests", allow_head=False)
@@ -120,6 +132,7 @@ async def handled_requests(viewer: Viewer, given: Parameters) -> web.Response:
     search = replace(search, operations=frozenset(kinds) if kinds else None, on_fault=faults.append)
     handled, after = await viewer.audit.handled_requests(viewer.session, search, REQUEST_ROWS)
     older = None if after is None else urlencode({**asked, "after": after})
+    values["scope"] = await viewer.audit.scope_of_requests(viewer.session, search)
     return viewer.page("find", handled=handled, older=older, faults=list(map(str, faults)), **values)
 
 
@@ -128,57 +141,78 @@ async def handled_requests(viewer: Viewer, given: Parameters) -> web.Response:
 async def confirm_change(viewer: Viewer) -> web.Response:
     """Says what a change would do, and changes nothing."""
     given = parameters(viewer.request, "id", "target", "change", "item")
-    # A form's field cannot carry an id that is not UTF-8, so it carries the id in its URL encoding.
-    owner = _owner(viewer, Parameters(given.text("target") or "", "id") if given.text("target") else given)
+    owner = owner_in(viewer, given)
     verb = (given.text("change") or "").upper()
     items = given.names("item")
     if verb == "RETAIN":
-        items = [words.typed_duration(item) for item in items]
+        typed = given.text("item") or ""
+        items = [in_short_form(typed)]
+        if not _is_duration(items[0]):
+            refused = {"form": "limit", "typed": typed, "message": _NO_DURATION}
+            return await person_page(viewer, owner, refused=refused)
+    return await _confirmation(viewer, owner, verb, items)
+
+
+def _is_duration(text: str) -> bool:
+    try:
+        parse_duration(text)
+    except CommandError:
+        return False
+    return True
+
+
+async def _confirmation(
+    viewer: Viewer, owner: bytes, verb: str, items: list[str], *, has_grown: bool = False
+) -> web.Response:
     change = parse_change(verb, items)
     viewer.rights.permit_change(viewer.session, owner, change)
     stored = []
     if verb == "RETAIN":
         stored = await viewer.desk.retention_preview(viewer.session, owner, change.retention)
-    return viewer.page("confirm", verb=verb, items=items, stored=stored, **_about(owner))
+    values = {"verb": verb, "items": items, "stored": stored, "has_grown": has_grown}
+    return viewer.page("confirm", 409 if has_grown else 200, **values, **about(owner))
+
+
+def _previewed(form: Parameters) -> int | None:
+    """Return how much the page that was confirmed said would be deleted."""
+    return form.number("previewed", 0, 1 << 62)
 
 
 @routes.post("/console/consent")
 @signed_in
 async def change_consent(viewer: Viewer) -> web.Response:
-    form = await viewer.form("change", "item")
-    owner = _owner(viewer, parameters(viewer.request, "id"))
+    form = await viewer.form("change", "item", "previewed", "exact")
+    owner = owner_in(viewer, parameters(viewer.request, "id"))
     change = parse_change(form.text("change") or "", form.names("item"))
+    viewer.rights.permit_change(viewer.session, owner, change)
+    if doubt := await doubt_page(viewer, owner, form):
+        return doubt
+    previewed = _previewed(form)
+    if change.verb == "RETAIN" and previewed is not None:
+        stored = await viewer.desk.retention_preview(viewer.session, owner, change.retention)
+        if sum(row["due"] for row in stored) > previewed:
+            return await _confirmation(viewer, owner, change.verb, form.names("item"), has_grown=True)
     in_force = await viewer.rights.consent(viewer.session, owner, change)
     if "warnings" in in_force:
         return await person_page(viewer, owner, in_force["warnings"])
     return redirect(f"/console/owner?{urlencode({'id': owner})}#consent")
 
 
-@routes.post("/console/aliases")
-@signed_in
-async def change_aliases(viewer: Viewer) -> web.Response:
-    form = await viewer.form("link", "part")
-    owner = _owner(viewer, parameters(viewer.request, "id"))
-    if parted := form.raw("part"):
-        await viewer.rights.unalias(viewer.session, owner, [parted])
-    else:
-        await viewer.rights.alias(viewer.session, owner, [form.raw("link") or b""])
-    return redirect(f"/console/owner?{urlencode({'id': owner})}")
-
-
 @routes.post("/console/export")
 @signed_in
 async def export(viewer: Viewer) -> web.StreamResponse:
     form = await viewer.form("format", "exact")
-    owner = _owner(viewer, parameters(viewer.request, "id"))
-    make = partial(viewer.rights.export, viewer.session, owner, form.flag("exact"))
+    owner = owner_in(viewer, parameters(viewer.request, "id"))
+    if doubt := await doubt_page(viewer, owner, form):
+        return doubt
+    make = partial(viewer.rights.export, viewer.session, owner, exact=True)
     return await as_document(viewer.request, form, "export", make, save=True)
 
 
 @routes.get("/console/erase", allow_head=False)
 @signed_in
 async def confirm_erasure(viewer: Viewer) -> web.Response:
-    owner = _owner(viewer, parameters(viewer.request, "id"))
+    owner = owner_in(viewer, parameters(viewer.request, "id"))
     viewer.rights.permit_erasure(viewer.session, owner)
     return viewer.page("erase", **await _erasure_form(viewer, owner))
 
@@ -186,8 +220,8 @@ async def confirm_erasure(viewer: Viewer) -> web.Response:
 @routes.post("/console/erase")
 @signed_in
 async def erase(viewer: Viewer) -> web.Response:
-    form = await viewer.form("confirm", "block", "exact", "once", "search", "terms")
-    owner = _owner(viewer, parameters(viewer.request, "id"))
+    form = await viewer.form("confirm", "block", "exact", "once", "search", "terms", "previewed")
+    owner = owner_in(viewer, parameters(viewer.request, "id"))
     block = (form.text("block") or "").strip()
     viewer.rights.permit_erasure(viewer.session, owner)
     try:
@@ -195,6 +229,8 @@ async def erase(viewer: Viewer) -> web.Response:
         if (form.text("confirm") or "").split() != as_text(owner).split():
             raise CommandError("that is not the same id. Nothing was erased")
         name = form.text("once") or secrets.token_hex()
+        if not viewer.visit.has_begun((owner, name)):
+            await _require_as_previewed(viewer, owner, _previewed(form))
         search = search_with_terms(form) if form.flag("search") else None
         erasure = viewer.visit.once(
             (owner, name),
@@ -207,8 +243,20 @@ async def erase(viewer: Viewer) -> web.Response:
                 return redirect(progress_url(name))
         receipt = await asyncio.shield(erasure)
     except CommandError as error:
-        return viewer.page("erase", 400, refusal=str(error), **await _erasure_form(viewer, owner))
+        return viewer.page(
+            "erase", 400, refusal=in_plain_words(error), **await _erasure_form(viewer, owner, form)
+        )
     return redirect(receipt_url(receipt, owner, name if search else None))
+
+
+async def _require_as_previewed(viewer: Viewer, owner: bytes, previewed: int | None) -> None:
+    if previewed is None:
+        return
+    preview = await viewer.desk.erasure_preview(viewer.session, owner)
+    if sum(row["count"] for row in preview["stored"] if not row["hold"]) > previewed:
+        raise CommandError(
+            "nothing was erased, because more would now go than you were shown. This is the new preview"
+        )
 
 
 @routes.get("/console/receipt", allow_head=False)
@@ -235,5 +283,5 @@ async def receipt(viewer: Viewer) -> web.Response:
         if form == "json"
         else html_response(pages.render("receipt", store=store_name(viewer.request), **values))
     )
-    response.headers.update(attachment(f"receipt.{form}"))
+    response.headers.update(attachment(viewer.request, "receipt", form, found["time"]))
     return response

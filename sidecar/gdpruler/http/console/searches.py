@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 
 from aiohttp import web
 
+from gdpruler.http.console.guards import doubt_page
 from gdpruler.http.console.signin import Viewer, redirect, signed_in
 from gdpruler.http.console.visits import WatchedSearch
 from gdpruler.http.requests import Parameters, Refusal, parameters
@@ -37,9 +38,11 @@ def receipt_url(receipt: dict[str, Any], owner: bytes, search_name: str | None =
 @routes.post("/console/search")
 @signed_in
 async def start(viewer: Viewer) -> web.Response:
-    form = await viewer.form("terms")
+    form = await viewer.form("terms", "exact")
     owner = check_owner(parameters(viewer.request, "id").raw("id") or b"")
     viewer.rights.permit_search(viewer.session, owner)
+    if doubt := await doubt_page(viewer, owner, form):
+        return doubt
     search = search_with_terms(form)
     name = secrets.token_urlsafe(12)
     task = viewer.visit.once(name, lambda: viewer.rights.search(viewer.session, owner, search))

@@ -1,14 +1,18 @@
 """Signing in to the console, and what every page behind the sign-in shares."""
 
+import asyncio
+import email
 import hmac
+import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import urlencode
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from gdpruler.errors import AuthenticationError, GdprulerError
+from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
 from gdpruler.http import pages
 from gdpruler.http.console.visits import Visit, Visits
 from gdpruler.http.documents import html_response
@@ -19,6 +23,7 @@ from gdpruler.monitor.monitor import AuditInterface, Desk, Rights, Session, Stat
 
 VISITS = web.AppKey("visits", Visits)
 routes = web.RouteTableDef()
+_is_console_page = re.compile(r"/console/[a-z/]{1,40}(?:\?[\w%&=+.~*-]{0,2000})?", re.ASCII).fullmatch
 
 
 @dataclass(frozen=True)
@@ -53,11 +58,33 @@ class Viewer:
         )
 
     async def form(self, *known: str) -> Parameters:
-        """The only way to read a posted form, so that none goes without its CSRF check."""
+        """Read a posted form. There is no other way to, so that none goes without its CSRF check."""
         form = await posted_form(self.request, "csrf", *known)
-        if not hmac.compare_digest(form.raw("csrf") or b"", self.visit.csrf.encode()):
-            raise Refusal(403, "csrf", "this form is out of date: go back, reload the page and try again")
+        self._check_csrf(form.raw("csrf"))
         return form
+
+    async def form_with_file(self, most_bytes: int) -> dict[str, bytes]:
+        """Read a form that was posted with a file, as `form` does."""
+        if self.request.content_type != "multipart/form-data":
+            raise CommandError("expected a form with a file")
+        heading = f"Content-Type: {self.request.headers['Content-Type']}\r\n\r\n".encode(errors="replace")
+        body = await read_body(self.request, most_bytes)
+        fields = await asyncio.to_thread(_fields_of, heading + body)
+        self._check_csrf(fields.get("csrf"))
+        return fields
+
+    def _check_csrf(self, given: bytes | None) -> None:
+        if not hmac.compare_digest(given or b"", self.visit.csrf.encode()):
+            raise Refusal(403, "csrf", "this form is out of date: go back, reload the page and try again")
+
+
+def _fields_of(multipart: bytes) -> dict[str, bytes]:
+    fields = {}
+    for part in email.message_from_bytes(multipart).walk():
+        content = part.get_payload(decode=True)
+        if isinstance(content, bytes):
+            fields[str(part.get_param("name", header="Content-Disposition"))] = content
+    return fields
 
 
 def redirect(location: str) -> web.Response:
@@ -77,8 +104,43 @@ async def posted_form(request: web.Request, *known: str) -> Parameters:
     return Parameters((await read_body(request, SMALL_BODY_BYTES)).decode(errors="replace"), *known)
 
 
-def _sign_in_page(request: web.Request, status: int, message: str = "") -> web.Response:
+def place_to_return_to(given: str | None) -> str:
+    """Return where a sign-in leads: to the page that was asked for, if that is one of the console's."""
+    return given if given and _is_console_page(given) else "/"
+
+
+async def _page_behind(request: web.Request) -> str:
+    """Return the page from which this request can be made again. An action is never repeated unasked."""
+    if request.method == "GET":
+        return request.raw_path
+    query = request.rel_url.raw_query_string
+    if request.path == "/console/consent":
+        form = await posted_form(request, "csrf", "change", "item", "previewed", "exact")
+        change = [(name, value) for name, value in form.pairs() if name in ("change", "item")]
+        return f"{request.path}?{query}&{urlencode(change, errors='surrogateescape')}"
+    has_own_page = request.path in ("/console/erase", "/console/reports/breach") or "link=" in query
+    return request.raw_path if has_own_page else f"/console/owner?{query}"
+
+
+async def _ask_to_sign_in(request: web.Request, has_ended: bool) -> web.Response:
+    if request.path == "/console/sign-out" or (request.path == "/" and not has_ended):
+        return _sign_in_page(request, 200 if request.path == "/" else 401)
+    message = "Your sign-in has expired or was revoked. Please sign in again." if has_ended else ""
+    if request.method != "GET":
+        message = "That was not done, because your sign-in had ended. Sign in, and you can then do it again."
+    try:
+        onward = await _page_behind(request)
+    except GdprulerError:
+        onward = None
+    return _sign_in_page(request, 401, message, onward)
+
+
+def _sign_in_page(
+    request: web.Request, status: int, message: str = "", onward: str | None = None
+) -> web.Response:
+    place = place_to_return_to(onward or request.query.get("next"))
     values = {
+        "onward": "" if place == "/" else f"?{urlencode({'next': place})}",
         "single_sign_on": list(request.app[SIGN_IN].issuers()),
         "certificate": bool(certificate_key(request)),
     }
@@ -121,15 +183,13 @@ def signed_in(view: Callable[[Viewer], Awaitable[web.StreamResponse]]) -> Handle
         visit = visits.find(cookie)
         viewer = None
         if visit is None:
-            return _sign_in_page(request, 200 if request.path == "/" else 401)
+            return await _ask_to_sign_in(request, has_ended=bool(cookie))
         try:
             viewer = Viewer(request, await _session(request, visit.token), visit)
             return await view(viewer)
         except AuthenticationError:
             visits.close(cookie)
-            return _sign_in_page(
-                request, 401, "Your sign-in has expired or was revoked. Please sign in again."
-            )
+            return await _ask_to_sign_in(request, has_ended=True)
         except GdprulerError as error:
             if viewer is None:
                 return refusal_page(request, error)
@@ -148,7 +208,7 @@ async def sign_in(request: web.Request) -> web.Response:
         return _sign_in_page(request, 401, "That token is not valid for this store.")
     except GdprulerError as error:
         return refusal_page(request, error)
-    return open_visit(request, redirect("/"), session, token)
+    return open_visit(request, redirect(place_to_return_to(request.query.get("next"))), session, token)
 
 
 @routes.post("/console/sign-out")

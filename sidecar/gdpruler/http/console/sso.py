@@ -10,7 +10,14 @@ from aiohttp import web
 
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
 from gdpruler.http import pages
-from gdpruler.http.console.signin import cookie_name, open_visit, posted_form, refusal_page, store_name
+from gdpruler.http.console.signin import (
+    cookie_name,
+    open_visit,
+    place_to_return_to,
+    posted_form,
+    refusal_page,
+    store_name,
+)
 from gdpruler.http.documents import html_response
 from gdpruler.http.interfaces import SIGN_IN
 from gdpruler.http.oidc import VERIFIER
@@ -30,6 +37,7 @@ class Attempt(NamedTuple):
     state: str
     nonce: str
     code_verifier: str
+    onward: str = "/"
 
     def pack(self) -> str:
         return base64.urlsafe_b64encode(json.dumps(self).encode()).decode().rstrip("=")
@@ -71,7 +79,9 @@ async def begin(request: web.Request) -> web.Response:
         endpoint = await request.app[VERIFIER].provider(issuer).endpoint("authorization_endpoint")
     except GdprulerError as error:
         return refusal_page(request, error)
-    attempt = Attempt(entity, origin + CALLBACK, *(secrets.token_urlsafe(32) for _ in range(3)))
+    state, nonce, code_verifier = (secrets.token_urlsafe(32) for _ in range(3))
+    onward = place_to_return_to(request.query.get("next"))
+    attempt = Attempt(entity, origin + CALLBACK, state, nonce, code_verifier, onward)
     location = prepare_grant_uri(
         endpoint,
         issuer.console_client_id,
@@ -130,7 +140,7 @@ async def finish(request: web.Request) -> web.Response:
         issuer = _issuer(request, attempt.entity)
         claims = _redeem(request, attempt, issuer)
         session = await request.app[SIGN_IN].with_claims(attempt.entity, issuer, claims)
-        response = open_visit(request, _onward(request, "/"), session, None)
+        response = open_visit(request, _onward(request, place_to_return_to(attempt.onward)), session, None)
     except GdprulerError as error:
         response = refusal_page(request, error)
     response.del_cookie(name, secure=request.secure or None)

@@ -1,18 +1,22 @@
 """The overview, the log and the reports. Each asks the monitor as the viewer, and shows what it may see."""
 
+import asyncio
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from urllib.parse import urlencode
 
 from aiohttp import web
 
+from gdpruler import limits
 from gdpruler.errors import CommandError, GdprulerError, IntegrityError
 from gdpruler.http.console import chart
 from gdpruler.http.console.people import person_page
 from gdpruler.http.console.signin import Viewer, redirect, signed_in
 from gdpruler.http.documents import as_document, log_download
-from gdpruler.http.requests import LOG_PARAMETERS, parameters
+from gdpruler.http.requests import LOG_PARAMETERS, Parameters, parameters
 from gdpruler.policy.facts import OFFICER
+from gdpruler.text import ids_in_file
 
 routes = web.RouteTableDef()
 LOG_ROWS = 50
@@ -44,7 +48,7 @@ async def home(viewer: Viewer) -> web.Response:
 @routes.get("/console/log", allow_head=False)
 @signed_in
 async def log(viewer: Viewer) -> web.StreamResponse:
-    given = parameters(viewer.request, *LOG_PARAMETERS, "format")
+    given = parameters(viewer.request, *LOG_PARAMETERS, "format", "before", "damage")
     asked = {name: given.text(name) or "" for name in LOG_PARAMETERS if name != "after"}
     key = given.raw("key") or None
     owner = given.raw("owner") or None
@@ -58,32 +62,77 @@ async def log(viewer: Viewer) -> web.StreamResponse:
         return viewer.page("log", 400, asked=asked, problem=str(error))
     if given.text("format"):
         return await log_download(viewer.request, viewer.session, given)
-    entries, after = await viewer.audit.page(viewer.session, search, LOG_ROWS, key, owner)
-    older = (
-        None if after is None or is_secret else urlencode({**asked, "after": after}, errors="surrogateescape")
+    before = given.number("before", 0, 1 << 62)
+    if before is not None:
+        search = replace(search, newest_first=False, after=before)
+    entries, further = await viewer.audit.page(viewer.session, search, LOG_ROWS, key, owner)
+    has_older = further is not None
+    has_newer = search.after is not None
+    if before is not None:
+        entries.reverse()
+        has_older, has_newer = has_newer, has_older
+
+    def link(is_wanted: bool, name: str, row: int) -> str | None:
+        if not (is_wanted and entries) or is_secret:
+            return None
+        return urlencode({**asked, name: entries[row]["position"]}, errors="surrogateescape")
+
+    return viewer.page(
+        "log",
+        asked=asked,
+        entries=entries,
+        older=link(has_older, "after", -1),
+        newer=link(has_newer, "before", 0),
+        faults=list(map(str, faults)),
+        scope=await viewer.audit.scope(viewer.session, search, owner),
     )
-    return viewer.page("log", asked=asked, entries=entries, older=older, faults=list(map(str, faults)))
 
 
 @routes.get("/console/reports", allow_head=False)
 @signed_in
 async def report_forms(viewer: Viewer) -> web.Response:
-    return viewer.page("reports", entities=viewer.audit.reportable_entities(viewer.session))
+    return _report_forms(viewer)
 
 
-@routes.get("/console/reports/{kind:processing|breach}", allow_head=False)
+def _report_forms(viewer: Viewer, problem: str = "", typed: Parameters | None = None) -> web.Response:
+    entities = viewer.audit.reportable_entities(viewer.session)
+    values = {"entities": entities, "problem": problem, "typed": dict(typed.pairs()) if typed else {}}
+    return viewer.page("reports", 400 if problem else 200, **values)
+
+
+@routes.get("/console/reports/processing", allow_head=False)
 @signed_in
-async def report(viewer: Viewer) -> web.StreamResponse:
-    session = viewer.session
-    kind = viewer.request.match_info["kind"]
+async def processing_report(viewer: Viewer) -> web.StreamResponse:
     given = parameters(viewer.request, "format", "entity", "since", "until")
-
-    async def make() -> dict[str, Any]:
-        if kind == "processing":
-            return await viewer.audit.processing_report(session)
-        entity = (given.text("entity") or "").strip()
-        return await viewer.audit.breach_report(session, entity, given.text("since"), given.text("until"))
-
+    make = partial(viewer.audit.processing_report, viewer.session)
     if given.text("format"):
-        return await as_document(viewer.request, given, kind, make, save=True)
-    return viewer.page(kind, document=await make(), query=viewer.request.rel_url.raw_query_string)
+        return await as_document(viewer.request, given, "processing", make, save=True)
+    return viewer.page("processing", document=await make(), query=viewer.request.rel_url.raw_query_string)
+
+
+@routes.get("/console/reports/breach", allow_head=False)
+@routes.post("/console/reports/breach")
+@signed_in
+async def breach_report(viewer: Viewer) -> web.StreamResponse:
+    """Make the report. A posted form has a file of ids, which puts names to pseudonyms."""
+    request = viewer.request
+    given = parameters(request, "format", "entity", "since", "until")
+    viewer.audit.permit_overseer(viewer.session, "report")
+    query = request.rel_url.raw_query_string
+    chosen = given
+    ids: list[bytes] = []
+    if request.method == "POST":
+        fields = await viewer.form_with_file(limits.REPORT_IDS_BYTES)
+        ids = await asyncio.to_thread(ids_in_file, fields.get("ids", b""))
+        chosen = Parameters(urlencode({"format": fields.get("format", b"")}), "format")
+    entity = (given.text("entity") or "").strip()
+    make = partial(
+        viewer.audit.breach_report, viewer.session, entity, given.text("since"), given.text("until"), ids
+    )
+    try:
+        if chosen.text("format"):
+            return await as_document(request, chosen, "breach", make, save=True)
+        # A link could not save the report with its names, since the file is not kept.
+        return viewer.page("breach", document=await make(), query=None if ids else query, asked=query)
+    except CommandError as error:
+        return _report_forms(viewer, str(error), given)

@@ -53,6 +53,9 @@ class Visit:
     def watched(self, name: str) -> WatchedSearch | None:
         return self._searches.get(name)
 
+    def has_begun(self, form: object) -> bool:
+        return form in self._done
+
     def once(self, form: object, act: Callable[[], Coroutine[Any, Any, Any]]) -> asyncio.Task[Any]:
         """A form that is sent again gets the first result, unless that was a failure."""
         task = self._done.get(form)

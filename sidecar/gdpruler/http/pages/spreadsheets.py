@@ -19,6 +19,8 @@ LOG_COLUMNS = [
 # numbers, and 007 is another person than 7.
 _NOT_KEPT_AS_TEXT = re.compile(r"\s*[-=+@＝＋－＠]|(0\d+|\d{16,}|\d+[eE]\d+)$")
 
+_FURTHER_BREACH_COLUMNS = ("aliases", "dataCategories", "keys", "moreKeys")
+
 Rows = list[Sequence[object]]
 
 
@@ -43,6 +45,11 @@ def in_columns(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> Row
     return [[row.get(name) for name in columns] for row in rows]
 
 
+def note_rows(notes: Iterable[str]) -> Rows:
+    """Return rows in the log's columns that are no entries, but say what the file lacks."""
+    return in_columns([{"operation": "note", "details": note} for note in notes], LOG_COLUMNS)
+
+
 def _activity(report: Mapping[str, Any], activity: Mapping[str, Any]) -> dict[str, object]:
     contacts = report.get("contacts", {})
     hold = activity.get("hold")
@@ -55,18 +62,19 @@ def _activity(report: Mapping[str, Any], activity: Mapping[str, Any]) -> dict[st
         "Data protection officer": contacts.get("dataProtectionOfficer"),
         "Purposes": activity["purposes"],
         "Only with consent": activity["consentRequired"],
-        "Legal basis": activity["legalBasis"],
+        "Legal basis": activity["legalBasis"] and words.legal_basis(activity["legalBasis"]),
         "Categories of people": activity.get("dataSubjects"),
         "Categories of data": activity.get("dataCategories"),
         "Source": activity["origin"],
         "Recipients": [f"{name} ({addresses[name]})" if addresses.get(name) else name for name in recipients],
         "Transfers to third countries": "; ".join(map(words.transfer, activity.get("transfers", ()))),
-        "Erased after": activity["retention"] and words.duration(activity["retention"]),
+        "Erased after": "; ".join(words.time_limits(activity)),
         "Kept after an erasure": hold and hold["reason"],
         "Enforced": activity["mode"] == "Enforce",
         "Security measures": "; ".join(words.safeguards(report["security"], activity)),
         "Keys": activity["keys"],
         "Records": activity["records"],
+        "Not stated": words.not_stated(report, activity),
     }
 
 
@@ -90,5 +98,9 @@ def _breach_rows(report: Mapping[str, Any]) -> Rows:
     )
     # A list of people must not look complete where the report says that it may not be.
     caveats = ({"caveat": caveat} for caveat in report["caveats"])
-    columns = ("owner", "policies", "first", "last", *FIGURES, "caveat")
-    return [columns, *in_columns([*affected, *caveats], columns)]
+    since = report["since"] or "the start of the log"
+    scope = {"entity": report["entity"], "since": since, "until": report["until"] or report["time"]}
+    # A report that found nobody still says what it looked at.
+    rows = [*caveats, *affected] or [{"caveat": "the log shows no access to anyone's data in this window"}]
+    columns = ("owner", "policies", "first", "last", *FIGURES, "caveat", *_FURTHER_BREACH_COLUMNS, *scope)
+    return [columns, *in_columns([row | scope for row in rows], columns)]

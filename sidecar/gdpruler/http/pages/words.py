@@ -17,10 +17,14 @@ Document = Mapping[str, Any]
 _CAVEATS = {
     "nothing_found": "nothing was stored under this id: check its spelling",
     "similar_id": "the store knows a similar id, whose data was not erased",
+    "linked_ids": "this person has further ids, whose data was not erased. Staff can erase all of them",
     "unattributed": "the store has records with no known owner, and some may be this person's",
     "damaged": "some records fail their integrity check, so their owner cannot be told",
 }
-_EXPORT_CAVEATS = _CAVEATS | {"similar_id": "the store knows a similar id, whose data is not in this export"}
+_EXPORT_CAVEATS = _CAVEATS | {
+    "similar_id": "the store knows a similar id, whose data is not in this export",
+    "linked_ids": "this person has further ids, whose data is not in this export. Staff can export all",
+}
 _SEARCH_CAVEATS = ("mentions_remain", "not_all_readable", "weak_terms")
 _WITHHELD = {
     "reattributed": "Not shown yet: a policy has just changed its owner",
@@ -69,15 +73,24 @@ _OTHER_ACTS = {
     "logReads": "read the log",
 }
 _UNITS = {"y": "year", "d": "day", "h": "hour", "m": "minute", "s": "second", "ms": "millisecond"}
-_TYPED_UNITS = {
-    "year": "{}y",
-    "month": "P{}M",
-    "week": "{}w",
-    "day": "{}d",
-    "hour": "{}h",
-    "minute": "{}m",
-    "second": "{}s",
+_LEGAL_BASES = {
+    "consent": "consent, Art. 6(1)(a)",
+    "contract": "performance of a contract, Art. 6(1)(b)",
+    "legal_obligation": "a legal obligation, Art. 6(1)(c)",
+    "vital_interests": "vital interests, Art. 6(1)(d)",
+    "public_task": "a task in the public interest, Art. 6(1)(e)",
+    "legitimate_interests": "legitimate interests, Art. 6(1)(f)",
 }
+# What Art. 30 asks for, by its field in the store's contacts and in an activity.
+_ASKED_OF_STORE = {"controller": "the controller's contact details"}
+_ASKED_OF_ACTIVITY = {
+    "dataSubjects": "categories of people",
+    "dataCategories": "categories of data",
+    "legalBasis": "legal basis",
+}
+# The entries in which the enforcer reports a fault.
+_FAULTS = {"gap": "entries were lost", "tampering": "the log was found damaged"}
+_is_pseudonym = re.compile(r"#[0-9a-f]{24}").fullmatch
 _ROLES = {
     "owner": "data subject",
     "officer": "privacy officer",
@@ -289,10 +302,52 @@ def duration(text: str) -> str:
     return " and ".join(parts) or "no limit"
 
 
-def typed_duration(text: str) -> str:
-    """Turns "6 months" into what `parse_duration` reads. Other text stays as it is."""
-    found = re.fullmatch(rf"([0-9]+) *({'|'.join(_TYPED_UNITS)})s?", text.strip().lower())
-    return _TYPED_UNITS[found[2]].format(found[1]) if found else text
+def legal_basis(code: str) -> str:
+    return _LEGAL_BASES.get(code, code.replace("_", " "))
+
+
+def time_limits(activity: Document) -> list[str]:
+    """Return each limit on how long an activity's data is kept."""
+    items = activity.get("items") or {}
+    sentences = (
+        (activity["retention"], "{} after the last change"),
+        (items.get("retention"), "each item {} after its own last change"),
+        (activity.get("maxAge"), "{} after it was first stored"),
+    )
+    return [sentence.format(duration(limit)) for limit, sentence in sentences if limit]
+
+
+def not_stated(report: Document, activity: Document | None = None) -> list[str]:
+    """Return what Art. 30 asks for and the manifests do not say, of the store and of any activity."""
+    contacts = report.get("contacts", {})
+    missing = [words for field, words in _ASKED_OF_STORE.items() if not contacts.get(field)]
+    return missing if activity is None else missing + not_stated_of(activity)
+
+
+def not_stated_of(activity: Document) -> list[str]:
+    missing = [words for field, words in _ASKED_OF_ACTIVITY.items() if not activity.get(field)]
+    return missing if time_limits(activity) else [*missing, "time limit"]
+
+
+def refusals(consent: Document) -> list[str]:
+    """Return the choices of a consent that pass to a linked id."""
+    passing = [f"objection to {purpose}" for purpose in consent["objections"]]
+    passing += [f"withdrawal of consent to {purpose}" for purpose in consent["withdrawn"]]
+    passing += [f"no sharing with {processor}" for processor in consent["unshared"]]
+    if consent["restricted"]:
+        passing.append("restriction of all processing")
+    if consent["blockedUntil"]:
+        passing.append(f"no new data until {_when(consent['blockedUntil'])}")
+    return passing
+
+
+def is_pseudonym(shown: str) -> bool:
+    """Return whether this stands for an id that is not known. A real id may start with # too."""
+    return _is_pseudonym(shown) is not None
+
+
+def fault_in(entry: Document) -> str | None:
+    return _FAULTS.get(entry["operation"]) if entry["role"] == "system" else None
 
 
 def days_before(now: int, days: int) -> str:
@@ -339,4 +394,5 @@ FILTERS = (
     *(acts, counted, duration, erased, export_notes, item_rule, reason, receipt_notes, request, role),
     *(is_place, kind_of_data, number, search_notes, search_summary, shown_value, withheld),
     *(stored, transfer, unlogged, whose),
+    *(fault_in, is_pseudonym, legal_basis, not_stated, not_stated_of, refusals, time_limits),
 )

@@ -35,6 +35,15 @@ class Announcements:
             self._notices.append(self._notifier.replaced(replaces, record.address))
         self.changed(record, "new", False)
 
+    def remember(self, record: Record) -> Record | None:
+        """Return a record as it is before a write that may hand it over, if anyone listens."""
+        return record.snapshot(record.terms) if self._watchers.interests else None
+
+    def handed_over(self, before: Record, record: Record) -> None:
+        """Queue the events for a write that gives a key another owner, which is a delete and a create."""
+        self.changed(before, "del", True)
+        self.changed(record, "new", False)
+
     def publish(self, caller: Caller, channel: bytes, message: bytes, is_sharded: bool, now: int) -> int:
         """Authorize and queue a message. Return how many subscribers may have it."""
         receivers, notice = self._notifier.broker.publish(caller, channel, message, is_sharded, now)

@@ -21,6 +21,7 @@ from gdpruler.policy.explaining import describe_decision
 from gdpruler.policy.filters import EXPIRY, OWNER, Filter
 from gdpruler.policy.names import check_all, check_purpose
 from gdpruler.policy.query import Query
+from gdpruler.policy.retention import NEVER
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.items import pack_tag
 from gdpruler.storage.record import Record
@@ -160,4 +161,6 @@ def _expiry_source(record: Record | Entry, now: int) -> str:
         written + by_owner * 1000: "owner",
         written + by_policy * 1000: "policy",
     }
-    return ends.get(record.deadline(now), "default")
+    deadline = record.deadline(now)
+    # Only `maxAge` gives an end that is none of those.
+    return ends.get(deadline, "default" if deadline == NEVER else "policy")

@@ -166,6 +166,10 @@ class Transaction:
         """Return the key's record if it is live. This is for work that gives no client a reply."""
         return self._access.find(db, name, self.now, self._loads)
 
+    def require_swept(self, entry: Entry) -> None:
+        """Wait for the sweeper if a key has expired, but may yet stay for some of its items."""
+        self._access.require_swept(entry.db, entry.name, self.now)
+
     def missing_values(self, db: int, names: list[bytes]) -> NotLoaded | None:
         """Return the miss that a command on these values would meet, so that it need not run twice.
 

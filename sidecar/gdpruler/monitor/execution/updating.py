@@ -84,7 +84,20 @@ class Updater:
         write = Write(
             invocation.caller, invocation.operation, transaction.now, invocation.savepoint.log, is_whole
         )
+        policy = record.terms.policy
+        if policy is not None and policy.declared_max_age:
+            transaction.require_upgraded("a write under maxAge", DOCUMENTS_FORMAT)
+        # Those who may hear of the record under its next owner need not be those who could read it.
+        before = None
+        if not is_new and policy is not None and policy.has_people_in_value:
+            before = transaction.announcements.remember(record)
         self._stamper.stamp(write, record, grant.rights, sources, invocation.pinning)
+        if (
+            before is not None
+            and isinstance(before.subject.id, bytes)
+            and before.subject.id != record.subject.id
+        ):
+            transaction.announcements.handed_over(before, record)
         if record.terms.consent.is_shared:
             transaction.require_upgraded("a record with co-owners", DOCUMENTS_FORMAT)
         if is_new:

@@ -35,7 +35,7 @@ from gdpruler.policy.facts import Principal
 from gdpruler.policy.narrowing import narrows, shortens, widening_reason
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.query import Query
-from gdpruler.policy.retention import NEVER, is_shorter, shorter
+from gdpruler.policy.retention import NEVER, birth_of, end_of_age, is_shorter, pack_age, shorter
 from gdpruler.policy.terms import Stamp, Terms, terms_of
 from gdpruler.policy.times import format_time
 from gdpruler.storage.catalog import Catalog
@@ -127,6 +127,8 @@ class Stamper:
         record.make_exist()
 
         is_new = changes_owner or not existed
+        if rights & WRITE:
+            _renew_age(record, write.now, is_new=is_new)
         _renew_terms(record, rights, pins, is_new or may_be_shared)
         if is_new:
             # Giving it a TTL counts as changing it, which matters under a hold.
@@ -220,6 +222,7 @@ class Stamper:
         terms = terms_of(target.terms.policy, target.subject.consent, stamp)
         target.use_terms(terms, shorter(target.written, source.written))
         target.pin_expiry(pinned)
+        target.set_age(_inherited_age(source, target, write.now))
 
     def _require_no_wider(self, write: Write, source: Record, target: Record) -> None:
         """Compare the effective policies. A pin overrides the owner's choice, so it can be the wider side."""
@@ -263,6 +266,21 @@ def _deletes_by_co_owner(record: Record) -> dict[bytes, bool]:
     policy = record.terms.policy
     deleting = policy.co_owners.deleting if policy is not None and policy.co_owners else frozenset()
     return {person.id: not deleting.isdisjoint(person.named) for person in record.subject.co_owners}
+
+
+def _renew_age(record: Record, now: int, *, is_new: bool) -> None:
+    """Put a record under the `maxAge` in force, which counts from its first write for this owner."""
+    policy = record.terms.policy
+    born = now if is_new else birth_of(record.age, record.written or now)
+    record.set_age(pack_age(born, 0 if policy is None else policy.max_age))
+
+
+def _inherited_age(source: Record, target: Record, now: int) -> int:
+    policy = target.terms.policy
+    born = min(birth_of(source.age, source.written or now), birth_of(target.age, now))
+    renewed = pack_age(born, 0 if policy is None else policy.max_age)
+    ends_later = end_of_age(renewed, born, 0) > end_of_age(source.age, born, 0)
+    return source.age if source.age and ends_later else renewed
 
 
 def _renew_terms(record: Record, rights: int, pins: Pins, has_new_subject: bool) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from gdpruler.audit.entries import Search
@@ -50,6 +51,16 @@ class AuditInterface:
     def window(self, since: str | None, until: str | None) -> tuple[int | None, int | None]:
         """Turn the bounds of a search, as people write them, into instants."""
         return self._log_search.window(since, until)
+
+    async def scope(self, session: Session, search: Search, owner: bytes | None = None) -> Document:
+        """Return a search's `since` and `until`, and in `caveats` why it may lack entries."""
+        return await self._log_search.scope(session, search, owner)
+
+    async def scope_of_requests(
+        self, session: Session, search: Search, owner: bytes | None = None
+    ) -> Document:
+        """Do as `scope` for people's requests. Like denials, those are logged whatever is monitored."""
+        return await self._log_search.scope(session, replace(search, allowed=False), owner)
 
     def is_secret(self, key: bytes) -> bool:
         """Return whether the key's DataPolicy forbids showing its name."""
@@ -107,9 +118,10 @@ class AuditInterface:
         return await self._reports.processing(session)
 
     async def breach_report(
-        self, session: Session, entity: str, since: str | None, until: str | None
+        self, session: Session, entity: str, since: str | None, until: str | None, ids: Sequence[bytes] = ()
     ) -> Document:
-        return await self._reports.breach(session, entity, since, until)
+        """Return the breach report. People whose data is gone are named only if they are among the `ids`."""
+        return await self._reports.breach(session, entity, since, until, ids)
 
     def reportable_entities(self, session: Session) -> list[str]:
         """Return the names to offer for a breach report."""

@@ -10,8 +10,13 @@ from gdpruler.datatypes.tagged import REMOVAL_EVENTS, Row, Tagged
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.shared import logged_people
+from gdpruler.storage.items import OLDEST, WITH_RECORD, repack_tag
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
+
+# The retention of a restricted item whose key has expired, so that it goes when the restriction does.
+_OVERDUE = 1
 
 
 class RowWithItem(NamedTuple):
@@ -26,6 +31,17 @@ class ItemRemover:
         self._transaction = transaction
         # By pseudonym, the erased items that had not expired anyway.
         self._erased: Counter[bytes] = Counter()
+        self._erased_in_disguise: dict[bytes, list[bytes]] = {}
+
+    def take_erased_in_disguise(self) -> dict[bytes, list[bytes]]:
+        """Return the references of the erased items that only a changed manifest gave to their person.
+
+        A backup has such an item with no tag, or under a former owner. The manifest may change again, so the
+        ledger must name the item. They are by their collection's address.
+        """
+        taken = self._erased_in_disguise
+        self._erased_in_disguise = {}
+        return taken
 
     def take_erased_count(self, pseudonym: bytes) -> int:
         return self._erased.pop(pseudonym, 0)
@@ -47,11 +63,54 @@ class ItemRemover:
             self._recorder.require_writable()
             # Only this can raise NotLoaded, so nothing is logged or counted twice.
             self._destroy(record, value, [each.row for each in gone])
-            for row, item in gone:
-                value.note(row, item, None)
-                self._count(item, now)
-            self._log(record, [each.item for each in gone])
+            self._note_removal(record, value, gone, now)
         return kept
+
+    def expire_with_key(self, record: Record, value: Tagged, rows: list[Row], now: int) -> None:
+        """Delete those of an expired key's rows that neither a restriction nor a hold keeps."""
+        self._recorder.require_writable()
+        gone: list[RowWithItem] = []
+        for row in rows:
+            item = self._store.items.entry(record, row, True)
+            if item.version == WITH_RECORD or self._store.catalog.gone_at(item) <= now:
+                gone.append(RowWithItem(row, item))
+            elif item.terms.stamp.spared is not None:
+                continue
+            elif item.terms.consent.stops_retention:
+                value.retag(row, repack_tag(row.tag, _OVERDUE))
+            else:
+                gone.append(RowWithItem(row, item))
+        value.destroy([each.row for each in gone])
+        self._transaction.overwrite(record, value, record.written)
+        self._note_removal(record, value, gone, now)
+
+    def end_expiry(self, record: Record, value: Tagged) -> None:
+        """Delete an expired key that has no item left, or else let it live for as long as they do."""
+        transaction = self._transaction
+        if len(value):
+            transaction.change(record)
+            record.set_ttl(0)
+            record.pin_expiry(0)
+            record.set_age(0)
+            transaction.overwrite(record, value, 0)
+            transaction.announce(record, REMOVAL_EVENTS[record.kind])
+            return
+        if record.terms.monitor or record.terms.consent.is_shared:
+            context = self._recorder.removal_context(record.terms.policy, record.db)
+            for pseudonym in logged_people(record.subject):
+                self._recorder.add(context, record.digest, pseudonym)
+        self._recorder.count_expired(1)
+        transaction.delete(record)
+        transaction.announce(record, "expired")
+
+    def _note_removal(self, record: Record, value: Tagged, gone: list[RowWithItem], now: int) -> None:
+        for row, item in gone:
+            value.note(row, item, None)
+            self._count(item, now)
+            if item.is_erased and (item.version == OLDEST or item.subject.differs_from_stored):
+                reference = self._store.items.reference(record, row, value.kind)
+                self._erased_in_disguise.setdefault(record.address, []).append(reference)
+        self._log(record, [each.item for each in gone])
 
     def _destroy(self, record: Record, value: Tagged, rows: list[Row]) -> None:
         transaction = self._transaction
@@ -63,7 +122,7 @@ class ItemRemover:
             transaction.announce(record, "del")
 
     def _count(self, item: Entry, now: int) -> None:
-        if item.is_erased and now < item.deadline():
+        if item.is_ended_by_erasure(now):
             # A reattributed item has two owners, and counts for the one whose erasure covers it.
             stored = item.subject.stored
             erased_owner = stored if item.owned_by(stored).is_erased else item.subject

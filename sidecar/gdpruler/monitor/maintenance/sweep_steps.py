@@ -5,6 +5,9 @@
 3. Review the pending items: delete those that are erased or expired, and file the others anew.
 4. Retag: write the owner and the retention in force into the tags. Commands need not wait for this.
 
+If the key itself has expired, its items go after step 1, but for those that are restricted or that a hold has
+spared. The key stays expired until the last step, so a crash halfway brings nothing back.
+
 A step handles a few items. It may raise NotLoaded and be undone, but changes to the index are not undone.
 So each step changes the index only after the last thing that may be missing.
 """
@@ -13,12 +16,12 @@ from __future__ import annotations
 
 from gdpruler.datatypes.collection import Collection
 from gdpruler.datatypes.parts import NotLoaded
-from gdpruler.datatypes.tagged import TAG, Row, Tagged, as_tagged
+from gdpruler.datatypes.tagged import Row, Tagged, as_tagged
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.maintenance.item_removal import ItemRemover
 from gdpruler.storage.index.entries import Entry, Reattributed
-from gdpruler.storage.items import OLDEST, WITH_RECORD, pack_tag
+from gdpruler.storage.items import OLDEST, WITH_RECORD, pack_tag, repack_tag
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 from gdpruler.storage.upkeep.sweeping import IndexedCollection
@@ -31,14 +34,24 @@ class SweepSteps:
     def __init__(self, store: Store, health: Health, transaction: Transaction, remover: ItemRemover) -> None:
         self._items = store.items
         self._filing = store.upkeep.filing
+        self._access = store.access
         self._health = health
         self._transaction = transaction
         self._remover = remover
         # By the former owner's pseudonym.
         self._reattributed: dict[bytes, Reattributed] = {}
+        self._expiry_cursors: dict[Entry, int] = {}
+
+    def start_over(self) -> None:
+        """Forget how far the expiry of each key has come, since a commit may have failed."""
+        self._expiry_cursors.clear()
 
     def take(self, entry: Entry, now: int, *, retags: bool) -> bool:
         """Take the collection's next step, and return whether none is left. Step 4 needs `retags`."""
+        expiring = self._access.find_expiring(entry, now) if entry.version else None
+        if expiring is not None:
+            return self._expire(entry, expiring, now)
+        self._expiry_cursors.pop(entry, None)
         record = self._transaction.find(entry.db, entry.name) if entry.version else None
         if record is None or not entry.group.is_itemized:
             return True
@@ -82,6 +95,24 @@ class SweepSteps:
         self._transaction.change(record)
         self._transaction.overwrite(record, value, record.written)
 
+    def _expire(self, entry: Entry, record: Record, now: int) -> bool:
+        """Remove some items of a key that has expired. Return whether the key is now gone."""
+        if not record.exists:
+            return True
+        value = self._collection(record)
+        if not isinstance(value, Tagged) or value.has_untagged():
+            self._tag(record, as_tagged(value))
+            return False
+        cursor, rows = value.scan(self._expiry_cursors.get(entry, 0), _CHANGED_AT_ONCE)
+        self._remover.expire_with_key(record, value, rows, now)
+        self._filing.forget(entry)
+        if cursor and len(value):
+            self._expiry_cursors[entry] = cursor
+            return False
+        self._expiry_cursors.pop(entry, None)
+        self._remover.end_expiry(record, value)
+        return not record.exists
+
     def _index(self, record: Record, value: Tagged, indexed: IndexedCollection, now: int) -> None:
         cursor, rows = value.scan(indexed.cursor, _READ_AT_ONCE)
         for item in self._filing.file_stretch(indexed, record, rows, cursor, now):
@@ -114,13 +145,12 @@ class SweepSteps:
         return True
 
     def _tag_in_force(self, row: Row, item: Entry, now: int) -> bytes:
-        version, written, _, _ = TAG.unpack_from(row.tag)
-        owner = row.tag[TAG.size :]
+        owner = None
         subject = item.subject
         is_reattributed = isinstance(subject, Reattributed) and item.version != WITH_RECORD
         if is_reattributed and isinstance(subject.id, bytes) and self._filing.grace_ends(item) <= now:
             owner = subject.id
-        return pack_tag(version, written or version, item.group.shape.stamp.policy_retention, owner)
+        return repack_tag(row.tag, item.group.shape.stamp.policy_retention, owner)
 
 
 def _is_fit(indexed: IndexedCollection) -> bool:

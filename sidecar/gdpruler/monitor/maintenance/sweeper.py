@@ -21,6 +21,7 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.polling import Deadline
 from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.ledger import state as events
 from gdpruler.storage.loads import Loads
 from gdpruler.storage.records.addresses import slot_of
 from gdpruler.storage.store import Store
@@ -69,6 +70,7 @@ class ItemSweeper:
             self._queue.fail_waiters(Unavailable("items could not be swept"))
             raise
         finally:
+            self._steps.start_over()
             for entry in list(self._loads):
                 self._release(entry)
         if not self._store.is_erasing:
@@ -98,6 +100,8 @@ class ItemSweeper:
             commit = self._transaction.finish()
         for subject in self._steps.take_reattributed():
             self._ledger.keep_refusals(subject)
+        for address, references in self._remover.take_erased_in_disguise().items():
+            self._ledger.enter(events.DELETE, records=b"", collection=address, items=references)
         stored = answer(self._store.acknowledgements.when_acknowledged, commit)
         await asyncio.gather(stored, *self._loading, asyncio.sleep(0))
 

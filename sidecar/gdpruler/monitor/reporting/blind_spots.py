@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from gdpruler.audit.entries import GAP, RETIRE_SEGMENTS, LogEntry, Search
+from gdpruler.audit.entries import GAP, RETIRE_SEGMENTS, TAMPERING, LogEntry, Search
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.times import format_time
@@ -16,6 +16,7 @@ BY_RECORD = "record_setting"
 RETIRED = "retired"
 # How far another enforcer's clock may be behind.
 _SKEW_US = 600_000_000
+_PINNING = frozenset({"put", "putm"})
 
 
 class Period(NamedTuple):
@@ -24,6 +25,11 @@ class Period(NamedTuple):
     since: int | None
     until: int | None
     reason: str
+
+    def overlaps(self, since_us: int | None, until_us: int | None) -> bool:
+        ended_before = self.until is not None and since_us is not None and self.until < since_us
+        began_after = self.since is not None and until_us is not None and self.since > until_us
+        return not ended_before and not began_after
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -51,6 +57,33 @@ class LogLosses:
         # As of the last search that met no damage: how far it came, and the count of this log's losses.
         self._searched_until_us: int | None = None
         self._losses_seen: int | None = None
+        self._faults: dict[str, None] = {}
+        # By an owner's pseudonym, since when some record of theirs may be pinned to have no logging.
+        self._unmonitored_since_us: dict[bytes, int] = {}
+        self._pins_searched_until_us: int | None = None
+
+    @property
+    def faults(self) -> list[str]:
+        """The damage that any search has met, in whatever part of the log."""
+        return list(self._faults)
+
+    def note_fault(self, fault: object) -> None:
+        self._faults[str(fault)] = None
+
+    async def unmonitored_records(self, pseudonyms: list[bytes] | None) -> list[Period]:
+        """Return since when records of these owners, or of anyone, may have had logging off by a pin."""
+        now = self._recorder.clock.now()
+        search = Search(since=self._pins_searched_until_us, operations=_PINNING, on_fault=self.note_fault)
+        async for page in self._search(search):
+            for entry in page:
+                if entry.context.allowed and (entry.context.details or {}).get("monitor") is False:
+                    self._unmonitored_since_us.setdefault(entry.owner, entry.time)
+        self._pins_searched_until_us = now - _SKEW_US
+        known = self._unmonitored_since_us
+        starts = (
+            known.values() if pseudonyms is None else [known[each] for each in pseudonyms if each in known]
+        )
+        return [Period(min(starts), None, BY_RECORD)] if starts else []
 
     async def periods(self) -> list[Period]:
         """Return the retired part, if there is one, and then the gaps after it."""
@@ -71,6 +104,8 @@ class LogLosses:
             for entry in page:
                 if entry.context.role == "system":
                     self._note(entry)
+        for fault in faults:
+            self.note_fault(fault)
         if not faults:
             self._losses_seen = losses
             self._searched_until_us = now - _SKEW_US
@@ -79,6 +114,8 @@ class LogLosses:
         details = entry.context.details or {}
         if entry.context.operation == GAP:
             self._gaps.add(Period(details.get("since") or 0, entry.time, details["cause"]))
+        elif entry.context.operation == TAMPERING and "fault" in details:
+            self.note_fault(details["fault"])
         elif entry.context.operation == RETIRE_SEGMENTS:
             self._retired_before_us = max(self._retired_before_us, details.get("before", entry.time))
 
@@ -106,7 +143,7 @@ class MonitoringHistory:
         context = entry.context
         if not context.allowed or not context.details:
             return
-        if context.operation in ("put", "putm") and "monitor" in context.details:
+        if context.operation in _PINNING and "monitor" in context.details:
             if context.details["monitor"]:
                 self._unmonitored_keys.discard(entry.key)
             else:

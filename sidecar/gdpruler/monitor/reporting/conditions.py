@@ -31,13 +31,14 @@ def times_in(query: Query, now: int) -> Search:
         if wanted.field != TIME:
             continue
         instant = wanted.value.ago(now)
+        last = wanted.value.end_ago(now)
         # A search's bounds are inclusive, and in whole microseconds.
         if wanted.relation in ("ge", "eq"):
             starts.append(instant)
         if wanted.relation in ("le", "eq"):
-            ends.append(instant)
+            ends.append(last)
         if wanted.relation == "gt":
-            starts.append(instant + 1)
+            starts.append(last + 1)
         if wanted.relation == "lt":
             ends.append(instant - 1)
     return Search(since=max(starts, default=None), until=min(ends, default=None))
@@ -48,6 +49,7 @@ def describe_conditions(search: Search, caller: Caller) -> dict[str, Any]:
     conditions = {
         "entity": _entity_for_log(search.entity, caller),
         "outcome": _outcome_of(search),
+        "purpose": search.purpose,
         "since": format_bound(search.since),
         "until": format_bound(search.until),
         "after": search.after,

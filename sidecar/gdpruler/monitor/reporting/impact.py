@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
-from gdpruler.audit.entries import LogEntry
+from gdpruler.audit.entries import REQUEST_ID, LogEntry
 from gdpruler.commands.spec import Command
 from gdpruler.commands.table import COMMANDS
 from gdpruler.policy.times import format_time
@@ -65,6 +66,12 @@ _ON_OWNER = {
     "export": (CONSENT_READS, LOG_READS),
 }
 SEARCHES = ("getlogs", "report")
+# What makes a key end later, and with it the items of people whom the request's own entry does not name.
+_ENDING = frozenset({"expire", "pexpire", "expireat", "pexpireat", "putm"})
+_MOST_KEYS_SHOWN = 20
+_DENIED = "denied"
+# The entries of one request may be this far apart, since some are stamped as they are made.
+_SAME_REQUEST_US = 100_000
 
 
 def acts_of(entry: LogEntry) -> tuple[str, ...]:
@@ -121,9 +128,8 @@ class _EntrySpan:
         self._policies: set[str] = set()
 
     def add(self, entry: LogEntry) -> None:
-        if not self._first_us:
-            self._first_us = entry.time
-        self._last_us = entry.time
+        self._first_us = min(self._first_us or entry.time, entry.time)
+        self._last_us = max(self._last_us, entry.time)
         if entry.context.policy:
             self._policies.add(entry.context.policy)
 
@@ -138,9 +144,11 @@ class _EntrySpan:
 class _Exposure:
     """Counts what the entity did to one owner's data."""
 
-    __slots__ = ("_counts", "_keys", "all_entries", "reading_entries")
+    __slots__ = ("_counts", "_keys", "all_entries", "keys", "pseudonyms", "reading_entries")
 
     def __init__(self) -> None:
+        self.pseudonyms: set[bytes] = set()  # those of the person's ids that the entries had
+        self.keys: dict[bytes, None] = {}
         self.all_entries = _EntrySpan()
         self.reading_entries = _EntrySpan()
         self._counts: Counter[str] = Counter()
@@ -148,12 +156,18 @@ class _Exposure:
 
     def add(self, entry: LogEntry, acts: tuple[str, ...]) -> None:
         self.all_entries.add(entry)
+        self.pseudonyms.add(entry.owner)
+        if entry.key:
+            self.keys[entry.key] = None
         if entry.context.reads:
             self.reading_entries.add(entry)
         for act in acts:
             self._counts[act] += 1
             if act in _RECORD_COUNTS:
                 self._keys[act].add(entry.key)
+
+    def first_keys(self) -> list[bytes]:
+        return list(islice(self.keys, _MOST_KEYS_SHOWN))
 
     def figures(self) -> dict[str, int]:
         figures = {act: self._counts[act] for act in ACTS}
@@ -162,46 +176,108 @@ class _Exposure:
         return figures
 
 
-class _NamedExposure(NamedTuple):
-    owner: str | None
-    exposure: _Exposure
+class _Totals:
+    """Counts each request once. One on a collection has an entry for the key and one for each person in it.
+
+    Those entries lie close in time. So of such entries with equal key and act, each owner's tell how many
+    requests there were at least.
+    """
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._keys: defaultdict[str, set[bytes]] = defaultdict(set)
+        self._time_us = 0
+        self._by_owner: Counter[tuple[object, ...]] = Counter()
+        self._most: Counter[tuple[object, ...]] = Counter()
+
+    def add(self, entry: LogEntry, act: str) -> None:
+        if entry.time - self._time_us > _SAME_REQUEST_US or entry.time < self._time_us:
+            self._time_us = entry.time
+            self._by_owner.clear()
+            self._most.clear()
+        details = entry.context.details or {}
+        place = entry.key or details.get(REQUEST_ID) or entry.position
+        request = (place, entry.context.operation, act)
+        self._by_owner[request, entry.owner] += 1
+        if self._by_owner[request, entry.owner] > self._most[request]:
+            self._most[request] += 1
+            self.counts[act] += 1
+        if act in _RECORD_COUNTS:
+            self._keys[act].add(entry.key)
+
+    def figures(self) -> dict[str, int]:
+        figures = {act: self.counts[act] for act in ACTS}
+        return figures | {name: len(self._keys.get(act, ())) for act, name in _RECORD_COUNTS.items()}
 
 
 class Impact:
     """Is given one entity's entries, oldest first."""
 
-    def __init__(self) -> None:
-        # By the owner's pseudonym, which is empty for entries that concern no owner.
-        self._by_owner: defaultdict[bytes, _Exposure] = defaultdict(_Exposure)
-        self._denied = 0
+    def __init__(self, first_id_of: Callable[[bytes], bytes]) -> None:
+        """`first_id_of` gives all of one person's pseudonyms the same."""
+        self._first_id_of = first_id_of
+        # By person. Entries that concern no owner have the empty pseudonym.
+        self._by_person: defaultdict[bytes, _Exposure] = defaultdict(_Exposure)
+        self._totals = _Totals()
         self._listings = 0
         # The commands that moved data from a key whose entry shows only a read.
         self._copying_commands: set[str] = set()
+        # By key, when the entity first gave it an end.
+        self._ended_keys: dict[bytes, int] = {}
+        self._last_request: dict[bytes, object] = {}  # by person
 
     def add(self, entry: LogEntry) -> None:
         if not entry.context.allowed:
-            self._denied += 1
+            self._totals.add(entry, _DENIED)
             return
         command = COMMANDS.get(entry.context.operation.encode())
         if command and command.lists_keys:
             self._listings += 1
             return
         acts = acts_of(entry)
-        if acts:
-            self._by_owner[entry.owner].add(entry, acts)
+        self._count(entry, acts)
         if command and command.moves and acts == (READS,):
             self._copying_commands.add(command.name.upper())
+        if entry.key and entry.context.operation in _ENDING:
+            self._ended_keys.setdefault(entry.key, entry.time)
+
+    def keys_given_an_end(self) -> frozenset[bytes]:
+        return frozenset(self._ended_keys)
+
+    def add_expiry(self, entry: LogEntry) -> None:
+        """Count the enforcer's removal of data as the entity's, if that gave the key an end before."""
+        if entry.time >= self._ended_keys[entry.key]:
+            self._count(entry, (DELETES,))
+
+    def _count(self, entry: LogEntry, acts: tuple[str, ...]) -> None:
+        if not acts:
+            return
+        person = self._first_id_of(entry.owner)
+        request = (entry.context.details or {}).get(REQUEST_ID)
+        is_repeated = request is not None and self._last_request.get(person) == request
+        self._by_person[person].add(entry, () if is_repeated else acts)
+        if request is not None:
+            self._last_request[person] = request
+        for act in acts:
+            self._totals.add(entry, act)
+
+    def keys_to_show(self) -> set[bytes]:
+        return {key for exposure in self._by_person.values() for key in exposure.first_keys()}
 
     def pseudonyms(self) -> set[bytes]:
-        return set(self._by_owner)
+        return {each for exposure in self._by_person.values() for each in exposure.pseudonyms}
 
     def caveats(self) -> list[str]:
         """Return what the counts cannot show."""
         caveats = []
-        of_no_owner = self._by_owner.get(b"")
+        of_no_owner = self._by_person.get(b"")
         if of_no_owner and of_no_owner.figures()[LOG_READS]:
             caveats.append(
                 "it searched the log without naming an owner, so it may have seen anyone's entries"
+            )
+        if self._ended_keys:
+            caveats.append(
+                "it gave keys an end: all that has expired from them since counts as deleted by it"
             )
         if self._listings:
             caveats.append("it listed or counted keys, and the log does not say whose names it saw")
@@ -210,27 +286,40 @@ class Impact:
             caveats.append(f"a key that was both source and target of {commands} counts only as read")
         return caveats
 
-    def describe(self, name_of: Callable[[bytes], str | None]) -> dict[str, Any]:
-        """Return the report's counts. `reads`, `records` and `owners` are about reads of values alone."""
-        named = [_NamedExposure(name_of(owner), exposure) for owner, exposure in self._by_owner.items()]
-        named.sort(key=lambda each: each.owner or "")
+    def describe(
+        self, name_of: Callable[[bytes], str | None], key_names: dict[bytes, str], writers: set[bytes]
+    ) -> dict[str, Any]:
+        """Return the report's counts. `reads`, `records` and `owners` are about reads of values alone.
+
+        `writers` are the pseudonyms of the entities, which own data without being a person.
+        """
         affected = []
         read_owners = []
-        totals = _Exposure().figures()
-        for owner, exposure in named:
+        for exposure in self._by_person.values():
+            ids = sorted(filter(None, map(name_of, exposure.pseudonyms)), key=_named_first)
+            owner = ids[0] if ids else None
             figures = exposure.figures()
-            affected.append({"owner": owner, **figures, **exposure.all_entries.describe()})
+            keys = sorted(key_names[key] for key in exposure.first_keys())
+            further = {"aliases": ids[1:], "keys": keys, "moreKeys": len(exposure.keys) - len(keys)}
+            affected.append({"owner": owner, **figures, **exposure.all_entries.describe(), **further})
             if figures[READS]:
                 reads = {"reads": figures[READS], "records": figures["recordsRead"]}
                 read_owners.append({"owner": owner, **reads, **exposure.reading_entries.describe()})
-            for name, count in figures.items():
-                totals[name] += count
-        people = sum(each.owner is not None for each in named)
+        totals = self._totals.figures()
+        people = len(self._by_person.keys() - writers - {b""})
         return {
             "reads": totals[READS],
             "records": totals["recordsRead"],
-            "denied": self._denied,
-            "owners": read_owners,
+            "denied": self._totals.counts[_DENIED],
+            "owners": sorted(read_owners, key=_by_owner),
             "totals": {"owners": people, **totals, "listings": self._listings},
-            "affected": affected,
+            "affected": sorted(affected, key=_by_owner),
         }
+
+
+def _named_first(shown: str) -> tuple[bool, str]:
+    return shown.startswith("#"), shown
+
+
+def _by_owner(row: dict[str, Any]) -> str:
+    return row["owner"] or ""

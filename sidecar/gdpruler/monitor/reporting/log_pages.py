@@ -6,13 +6,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from gdpruler.audit.entries import OUTCOMES, Search
+from gdpruler.audit.entries import OUTCOMES, Search, operations_named
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.reporting.log_search import LogSearch
 
 MOST_ENTRIES = 5000
-OPTIONS = ("KEY", "OWNER", "ENTITY", "OUTCOME", "SINCE", "UNTIL", "AFTER", "COUNT", "ORDER", "DAMAGE")
+OPTIONS = (
+    "KEY",
+    "OWNER",
+    "ENTITY",
+    "OPERATION",
+    "PURPOSE",
+    "OUTCOME",
+    "SINCE",
+    "UNTIL",
+    "AFTER",
+    "COUNT",
+    "ORDER",
+    "DAMAGE",
+)
 _MOST_DIGITS = 19
 
 
@@ -58,6 +71,8 @@ async def audit_page(log: LogSearch, session: Session, arguments: Sequence[bytes
     faults: list[IntegrityError] = []
     search = Search(
         entity=options.text("ENTITY"),
+        operations=operations_named(options.text("OPERATION")),
+        purpose=options.text("PURPOSE"),
         since=since,
         until=until,
         newest_first=options.choice("ORDER", "oldest", "newest") == "newest",
@@ -68,4 +83,5 @@ async def audit_page(log: LogSearch, session: Session, arguments: Sequence[bytes
         search = replace(search, **OUTCOMES[outcome])
     count = options.number("COUNT", 1, MOST_ENTRIES) or MOST_ENTRIES
     entries, after = await log.page(session, search, count, options.raw("KEY"), options.raw("OWNER"))
-    return {"entries": entries, "next": after, "faults": [str(fault) for fault in faults]}
+    scope = await log.scope(session, search, options.raw("OWNER"))
+    return {"entries": entries, "next": after, "faults": [str(fault) for fault in faults], **scope}

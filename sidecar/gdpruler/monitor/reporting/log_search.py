@@ -9,27 +9,39 @@ The log is itself personal data, so this file keeps two rules:
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
-from gdpruler.audit.entries import NO_KEY, NO_OWNER, SIGNED_RECEIPT, Context, LogEntry, Search
+from gdpruler.audit.entries import (
+    NO_KEY,
+    NO_OWNER,
+    REQUEST_ID,
+    SIGNED_RECEIPT,
+    TAMPERING,
+    Context,
+    LogEntry,
+    Search,
+)
 from gdpruler.errors import CommandError, IntegrityError
+from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import ALLOWED, Recorder
-from gdpruler.monitor.reporting.blind_spots import LogLosses
-from gdpruler.monitor.reporting.conditions import describe_conditions, owner_in, times_in
+from gdpruler.monitor.reporting import caveats
+from gdpruler.monitor.reporting.blind_spots import LogLosses, MonitoringHistory, Period
+from gdpruler.monitor.reporting.conditions import describe_conditions, format_bound, owner_in, times_in
 from gdpruler.monitor.reporting.names import Names, OtherShards, key_digest, key_pseudonyms
 from gdpruler.monitor.reporting.recipients import Recipients, RecipientTally
 from gdpruler.policy import rules
 from gdpruler.policy.purposes import covers_all
 from gdpruler.policy.query import Query
-from gdpruler.policy.times import parse_end, parse_time
+from gdpruler.policy.times import parse_time
+from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
 
 # The operations with which a person exercises their rights.
@@ -49,6 +61,16 @@ class PersonHistory(NamedTuple):
     older: int | None
 
 
+class PersonQuestions(Protocol):
+    """What a reading of the log needs to know of a person's stored data."""
+
+    async def doubt_about(self, session: Session, owner: bytes) -> str | None:
+        """Return why the id looks mistyped, if it does."""
+
+    async def former_keys(self, person: ResolvedId) -> dict[bytes, int]:
+        """Return the keys that a changed manifest may have given to the person, each with since when."""
+
+
 class LogSearch:
     def __init__(
         self,
@@ -56,12 +78,16 @@ class LogSearch:
         configuration: Configuration,
         authorizer: Authorizer,
         recorder: Recorder,
+        aliases: Aliases,
+        people: PersonQuestions,
         others: OtherShards | None,
     ) -> None:
         self._store = store
         self._configuration = configuration
         self._authorizer = authorizer
         self._recorder = recorder
+        self._aliases = aliases
+        self._people = people
         self._others = others
         # This search is for no caller, so it decides and logs nothing.
         self._search = others.search if others else recorder.log.search_with_closed
@@ -76,13 +102,42 @@ class LogSearch:
     def window(self, since: str | None, until: str | None) -> tuple[int | None, int | None]:
         """Parse the ends of a time window. A duration counts back from now, and 0 leaves that end open."""
         now = self._store.clock.now()
-        start = parse_time(since or "0")
-        end = parse_end(until or "0")
+        start = parse_time(since or "0", now)
+        end = parse_time(until or "0", now)
         start_us = None if start.is_never else start.ago(now)
-        end_us = None if end.is_never else end.ago(now)
+        end_us = None if end.is_never else end.end_ago(now)
         if start_us is not None and end_us is not None and start_us > end_us:
             raise CommandError("the time window ends before it starts")
         return start_us, end_us
+
+    async def scope(self, session: Session, search: Search, owner: bytes | None) -> dict[str, Any]:
+        """Return a search's window, and its `caveats`: why it may lack entries that one would expect."""
+        caller = session.caller
+        owner = caller.owner if owner is None else owner
+        self._permit(caller, "getlogs", owner)
+        notes = []
+        if search.entity and caller.owner is None:
+            notes += caveats.about_entity(search.entity, sorted(caller.directory.by_name))
+        if owner is not None and (doubt := await self._people.doubt_about(session, owner)):
+            notes.append(doubt)
+        periods = await self.losses.periods()
+        if search.allowed is not False:  # every denial is logged
+            person = None if owner is None else self._aliases.resolve_for(session.caller, owner)
+            periods += await self._unmonitored(None if person is None else person.pseudonyms)
+        notes += caveats.about_periods(periods, search.since, search.until)
+        return {"since": format_bound(search.since), "until": format_bound(search.until), "caveats": notes}
+
+    async def _unmonitored(self, pseudonyms: list[bytes] | None) -> list[Period]:
+        """Return the periods in which logging was off for some data of these owners, or of anyone."""
+        periods = await self.losses.unmonitored_records(pseudonyms)
+        for owner, settings in self._store.ledger.monitoring.items():
+            if pseudonyms is None or owner[:PSEUDONYM_BYTES] in pseudonyms:
+                periods += MonitoringHistory(settings).periods_off()
+        return periods
+
+    def follow_up(self, search: Search) -> AsyncIterator[list[LogEntry]]:
+        """Search for a report that has already been decided and logged."""
+        return self._search_as(search, None)
 
     # The one search that is decided and logged.
 
@@ -104,23 +159,27 @@ class LogSearch:
             owner = caller.owner
         self._permit(caller, operation, owner)
         details |= describe_conditions(search, caller)
-        search = self._by_pseudonyms(search, caller, key, owner)
+        search = self._by_pseudonyms(search, caller, key)
+        person = None if owner is None else self._aliases.resolve_for(session.caller, owner)
         digest = NO_KEY
         policy = None
         owner_in_key = None
         if key is not None:
             digest = key_digest(self._store, session.db, key)
             policy, owner_in_key = self._store.catalog.policies.match(key)
+        if person is not None:
+            search = _for_person(search, person)
         # Only whether the key has had exactly one owner matters, so this stops growing at two.
         owners_of_key: set[bytes] = set()
         try:
-            async for page in self._search(search):
+            async for page in self._search_as(search, person):
                 session.check()
                 if key is not None and len(owners_of_key) < 2:
                     owners_of_key.update(entry.owner for entry in page if entry.owner)
                 yield page
         except IntegrityError as error:
-            self._recorder.log.record("tampering", fault=str(error))
+            self._recorder.log.record(TAMPERING, fault=str(error))
+            self.losses.note_fault(error)
             raise
         finally:
             context = caller.context(operation, ALLOWED, policy, session.db, False, details)
@@ -130,17 +189,30 @@ class LogSearch:
         self._authorizer.permit(caller, rules.READ_LOG, operation, owner)
         self._recorder.require_writable()
 
-    def _by_pseudonyms(
-        self, search: Search, caller: Caller, key: bytes | None, owner: bytes | None
-    ) -> Search:
-        """Return the search for the key, the owner and the entity as the log knows them."""
+    async def _search_as(self, search: Search, person: ResolvedId | None) -> AsyncIterator[list[LogEntry]]:
+        """Search, and leave out data of another spelling's where ids have no format. That is someone else."""
+        only_if_formatted = set() if person is None else set(person.pseudonyms).difference(person.reach)
+        policies = self._store.catalog.policies.by_name.values()
+        plain = {policy.name for policy in policies if not (policy.formats or policy.for_items.formats)}
+        if search.on_fault is not None:
+            search = replace(search, on_fault=partial(self._note_fault, search.on_fault))
+        async for page in self._search(search):
+            if only_if_formatted:
+                page = [e for e in page if e.owner not in only_if_formatted or e.context.policy not in plain]
+            if page:
+                yield page
+
+    def _note_fault(self, on_fault: Callable[[IntegrityError], None], fault: IntegrityError) -> None:
+        self.losses.note_fault(fault)
+        on_fault(fault)
+
+    def _by_pseudonyms(self, search: Search, caller: Caller, key: bytes | None) -> Search:
+        """Return the search for the key and the entity as the log knows them."""
         addresses = self._store.addresses
         # The log knows a DataOwner by pseudonym. An owner may not search for any other owner that way.
         identity = caller.directory.by_name.get(search.entity or "")
         if identity and identity.owner and caller.owner in (None, identity.owner):
             search = replace(search, entity=None, caller=addresses.pseudonym(identity.owner))
-        if owner is not None:
-            search = replace(search, owner=addresses.pseudonym(owner))
         if key is not None:
             search = replace(search, keys=frozenset(key_pseudonyms(self._store, self._recorder.log, key)))
         return search
@@ -205,13 +277,13 @@ class LogSearch:
     ) -> ShownEntries:
         """Return people's requests, newest first, and the position to go on after if there are more."""
         search = replace(search, operations=search.operations or REQUESTS, allowed=True, newest_first=True)
-        found: list[LogEntry] = []
+        found = _DistinctRequests()
         async with aclosing(self.entries(session, search, None, owner, view="requests")) as pages:
             async for page in pages:
-                found += filter(_is_request, page)
-                if len(found) > limit:
+                found.add(page)
+                if len(found.entries) > limit:
                     break
-        return await self._show_requests(session, found, limit, owner)
+        return await self._show_requests(session, list(found.entries.values()), limit, owner)
 
     async def _show_requests(
         self, session: Session, newest_first: list[LogEntry], limit: int, owner: bytes | None
@@ -224,39 +296,76 @@ class LogSearch:
         return rows, shown[-1].position if has_more else None
 
     async def person_history(self, session: Session, owner: bytes, limit: int) -> PersonHistory:
-        """Return an owner's recipients and their newest `limit` requests, from one pass over the log.
+        """Return a person's recipients and their newest `limit` requests, from one pass over the log.
 
         The caller sees two views of the log, so each is logged as a reading.
         """
         self._permit(session.caller, "getlogs", owner)
-        pseudonym = self._store.addresses.pseudonym(owner)
-        self._recorder.note(session.caller, "getlogs", pseudonym=pseudonym, details={"view": "recipients"})
+        person = self._aliases.resolve_for(session.caller, owner)
+        details = {"view": "recipients"}
+        self._recorder.note(session.caller, "getlogs", pseudonym=person.pseudonym, details=details)
 
         faults: list[str] = []
         search = Search(allowed=True, on_fault=lambda fault: faults.append(str(fault)))
-        tally = RecipientTally(self._store, self.names(owner=owner), [pseudonym])
-        # One more than is shown tells whether there are older ones.
-        requests: deque[LogEntry] = deque(maxlen=limit + 1)
+        tally = RecipientTally(self._store, self.names(owner=owner), person.pseudonyms)
+        requests = _DistinctRequests()
         async with aclosing(self.entries(session, search, None, owner, view="requests")) as pages:
             async for page in pages:
                 await tally.add(page)
-                for entry in page:
-                    if entry.context.operation in REQUESTS and _is_request(entry):
-                        requests.appendleft(entry)
+                requests.add(page)
+                requests.keep_last(limit + 1)  # one more than is shown tells whether there are older ones
+        await self._add_former_reads(tally, search, person)
 
         recipients = tally.result(faults, await self.losses.periods())
-        handled, older = await self._show_requests(session, list(requests), limit, owner)
+        newest_first = list(reversed(requests.entries.values()))
+        handled, older = await self._show_requests(session, newest_first, limit, owner)
         return PersonHistory(recipients.rows, recipients.faults, recipients.logging_off, handled, older)
 
-    async def recipients(self, owner: bytes, pseudonyms: list[bytes]) -> Recipients:
-        """Return who has read the data under a person's pseudonyms. This decides and logs nothing."""
+    async def recipients(self, person: ResolvedId) -> Recipients:
+        """Return who has read a person's data. This decides and logs nothing."""
         faults: list[str] = []
-        tally = RecipientTally(self._store, self.names(owner=owner), pseudonyms)
-        for pseudonym in pseudonyms:
-            search = Search(owner=pseudonym, allowed=True, on_fault=lambda fault: faults.append(str(fault)))
-            async for page in self._search(search):
-                await tally.add(page)
+        search = Search(allowed=True, on_fault=lambda fault: faults.append(str(fault)))
+        tally = RecipientTally(self._store, self.names(owner=person.given), person.pseudonyms)
+        async for page in self._search_as(_for_person(search, person), person):
+            await tally.add(page)
+        await self._add_former_reads(tally, search, person)
         return tally.result(faults, await self.losses.periods())
+
+    async def _add_former_reads(self, tally: RecipientTally, search: Search, person: ResolvedId) -> None:
+        """Add the reads of the person's keys from before a changed manifest said whose they are."""
+        former_keys = await self._people.former_keys(person)
+        if not former_keys:
+            return
+        own = set(person.pseudonyms)
+        search = replace(search, keys=frozenset(former_keys), reads=True, until=max(former_keys.values()))
+        async for page in self._search(search):
+            earlier = [
+                entry for entry in page if entry.owner not in own and entry.time < former_keys[entry.key]
+            ]
+            await tally.add([entry._replace(owner=person.pseudonym) for entry in earlier])
+
+
+class _DistinctRequests:
+    """Collects people's requests. One that was logged for several ids of a person counts once."""
+
+    def __init__(self) -> None:
+        self.entries: dict[object, LogEntry] = {}
+
+    def add(self, page: list[LogEntry]) -> None:
+        for entry in page:
+            if entry.context.operation in REQUESTS and _is_request(entry):
+                details = entry.context.details or {}
+                request = details.get("receipt") or details.get(REQUEST_ID) or entry.position
+                if request not in self.entries or SIGNED_RECEIPT in details:
+                    self.entries[request] = entry
+
+    def keep_last(self, count: int) -> None:
+        self.entries = dict(list(self.entries.items())[-count:])
+
+
+def _for_person(search: Search, person: ResolvedId) -> Search:
+    first, *further = person.pseudonyms
+    return replace(search, owner=first, further_owners=frozenset(further) or None)
 
 
 def _is_request(entry: LogEntry) -> bool:

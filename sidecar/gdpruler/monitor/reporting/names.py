@@ -10,12 +10,13 @@ from collections.abc import AsyncIterator
 from typing import Any, NamedTuple, Protocol
 
 from gdpruler import limits
-from gdpruler.audit.entries import PERSON, SIGNED_RECEIPT, LogEntry, Search
+from gdpruler.audit.entries import PERSON, REQUEST_ID, SIGNED_RECEIPT, LogEntry, Search
 from gdpruler.audit.log import AuditLog
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OWNER, Principal
 from gdpruler.policy.sources import NOBODY
+from gdpruler.policy.spelling import canonical_id
 from gdpruler.policy.times import format_time
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.records.addresses import TAG_BYTES
@@ -78,20 +79,32 @@ class Names:
         self._owners_elsewhere: dict[bytes, Principal | None] = {}
         # The owners whose keys on this shard are in `_keys`.
         self._listed_owners: set[bytes] = set()
+        self._knows_collections = False
         if owner:
-            self._learn_asked_owner(owner)
+            self.learn_id(owner)
         if key is not None:
             self._learn_asked_key(key)
 
-    def _learn_asked_owner(self, owner: bytes) -> None:
-        self._asked_owners[self._store.addresses.pseudonym(owner)] = owner
+    def learn_id(self, owner: bytes) -> None:
+        """Know this id from now on, even if no data has it."""
+        for spelling in {owner, canonical_id(owner)}:
+            self._asked_owners[self._store.addresses.pseudonym(spelling)] = spelling
+
+    def learn_id_if_among(self, owner: bytes, pseudonyms: set[bytes]) -> None:
+        for spelling in {owner, canonical_id(owner)}:
+            pseudonym = self._store.addresses.pseudonym(spelling)
+            if pseudonym in pseudonyms:
+                self._asked_owners[pseudonym] = spelling
+
+    def is_unknown(self, pseudonym: bytes) -> bool:
+        return self.owner(pseudonym) == _as_pseudonym(pseudonym)
 
     def _learn_asked_key(self, key: bytes) -> None:
         policy, owner_in_key = self._store.catalog.policies.match(key)
         if not (policy and policy.secret_keys):
             self._keys = dict.fromkeys(key_pseudonyms(self._store, self._log, key), key)
         if owner_in_key:
-            self._learn_asked_owner(owner_in_key)
+            self.learn_id(owner_in_key)
 
     def owner(self, pseudonym: bytes) -> str | None:
         """Return an owner as they are shown. One on another shard is known only after `look_up`."""
@@ -106,11 +119,21 @@ class Names:
             name = self._configuration.declared_owners.get(pseudonym)
         return as_text(name) if name else _as_pseudonym(pseudonym)
 
+    async def keys(self, owners: set[bytes], keys: set[bytes]) -> dict[bytes, str]:
+        """Return how these keys of these owners are shown, by their pseudonyms."""
+        await self._learn_keys_of(owners)
+        await self.look_up(owners)
+        if not keys <= self._keys.keys():
+            await self._learn_collections()
+        return {key: as_text(self._keys[key]) if key in self._keys else f"#{key.hex()}" for key in keys}
+
     async def render(self, page: list[LogEntry]) -> list[dict[str, Any]]:
         """Return the entries as they are shown."""
         await self._learn_keys_of(
             {entry.owner for entry in page if entry.key and entry.key not in self._keys}
         )
+        if any(entry.key and entry.key not in self._keys for entry in page):
+            await self._learn_collections()
         owners = {entry.owner for entry in page}
         actors = {entry.context.actor for entry in page}
         await self.look_up(owners | actors)
@@ -156,6 +179,7 @@ class Names:
         details = dict(context.details or {})
         person = details.pop(PERSON, None)
         details.pop(SIGNED_RECEIPT, None)
+        details.pop(REQUEST_ID, None)
         return {
             "position": entry.position,
             "time": format_time(entry.time),
@@ -200,6 +224,13 @@ class Names:
             return
         for owner in with_records:
             async for chunk in catalog.records_of(owner):
+                self._learn_keys(chunk)
+
+    async def _learn_collections(self) -> None:
+        """Learn the names of the collections with items. One may live on after a person's item has gone."""
+        if not self._knows_collections:
+            self._knows_collections = True
+            async for chunk in self._store.catalog.chunks(self._store.catalog.collections_with_items()):
                 self._learn_keys(chunk)
 
     def _learn_keys(self, entries: list[Entry]) -> None:

@@ -7,18 +7,13 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from gdpruler.attestation.expectations import Expectations, protection_of
-from gdpruler.audit.entries import Search
-from gdpruler.errors import CommandError, IntegrityError
+from gdpruler.errors import CommandError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.monitor.reporting.blind_spots import RETIRED, Period
-from gdpruler.monitor.reporting.conditions import format_bound
-from gdpruler.monitor.reporting.impact import Impact
-from gdpruler.monitor.reporting.log_search import LogSearch
+from gdpruler.monitor.reporting.breach import BreachReports
 from gdpruler.monitor.reporting.status import StatusSource
-from gdpruler.policy.names import check_name
 from gdpruler.policy.times import format_time
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.declarations import Contacts
@@ -26,7 +21,7 @@ from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import DataPolicy
 
 REPORT_FORMAT = 1
-_USAGE = "expected GDPR.REPORT PROCESSING, or GDPR.REPORT BREACH entity [SINCE time] [UNTIL time]"
+_USAGE = "expected GDPR.REPORT PROCESSING, or GDPR.REPORT BREACH entity [SINCE time] [UNTIL time] [IDS id...]"
 
 
 def _limit(retention: str | None) -> str | None:
@@ -55,6 +50,7 @@ def _activity(policy: DataPolicy, records: int) -> dict[str, Any]:
         "recipients": list(spec.share),
         "writers": list(spec.writers),
         "retention": _limit(spec.retention),
+        "maxAge": _limit(spec.max_age),
         "alwaysEncrypted": bool(spec.encryption),
         "alwaysMonitored": bool(spec.monitor),
         "mode": spec.mode,
@@ -132,14 +128,14 @@ class Reports:
         configuration: Configuration,
         authorizer: Authorizer,
         recorder: Recorder,
-        log: LogSearch,
+        breaches: BreachReports,
         status: StatusSource,
     ) -> None:
         self._is_attested: Callable[[], bool] = lambda: False
         self._configuration = configuration
         self._authorizer = authorizer
         self._recorder = recorder
-        self._log = log
+        self._breaches = breaches
         self._status = status
 
     def use_attestation(self, is_attested: Callable[[], bool]) -> None:
@@ -175,10 +171,14 @@ class Reports:
         if kind.upper() != "BREACH" or not rest:
             raise CommandError(_USAGE)
         entity, *pairs = rest
+        # IDS stands where an option's name would, and takes all that follows it.
+        ids_at = next((at for at in range(0, len(pairs), 2) if pairs[at].upper() == "IDS"), len(pairs))
+        ids = arguments[ids_at + 3 :]
+        del pairs[ids_at:]
         options = {name.upper(): value for name, value in zip(pairs[::2], pairs[1::2], strict=False)}
         if len(pairs) != 2 * len(options) or options.keys() - {"SINCE", "UNTIL"}:
             raise CommandError(_USAGE)
-        return await self.breach(session, entity, options.get("SINCE"), options.get("UNTIL"))
+        return await self.breach(session, entity, options.get("SINCE"), options.get("UNTIL"), ids)
 
     async def processing(self, session: Session) -> dict[str, Any]:
         """Return the record of processing."""
@@ -206,38 +206,10 @@ class Reports:
         return report
 
     async def breach(
-        self, session: Session, entity: str, since: str | None = None, until: str | None = None
+        self, session: Session, entity: str, since: str | None, until: str | None, ids: Sequence[bytes]
     ) -> dict[str, Any]:
-        """Return what an entity did to whose data in a time window.
-
-        The entity need not exist any more, since removing it is the first thing to do after a breach.
-        """
-        self._authorizer.permit_overseer(session.caller, "report")
-        identity = self._configuration.directory.by_name.get(check_name(entity))
-        start_us, end_us = self._log.window(since, until)
-        faults: list[IntegrityError] = []
-        search = Search(entity=entity, since=start_us, until=end_us, on_fault=faults.append)
-        impact = Impact()
-        async for page in self._log.entries(session, search, operation="report", report="breach"):
-            for entry in page:
-                impact.add(entry)
-
-        caveats = []
-        if identity is None:
-            caveats.append(f"no entity is named {entity} now: check the spelling, unless it was removed")
-        caveats += [f"the log is damaged, so requests may be missing: {fault}" for fault in faults]
-        caveats += await self._blind_spots(start_us, end_us)
-        caveats += impact.caveats()
-
-        names = self._log.names(owner=identity.owner if identity else None)
-        await names.look_up(impact.pseudonyms(), with_keys=False)
-        return self._heading("breach") | {
-            "entity": entity,
-            "since": format_bound(start_us),
-            "until": format_bound(end_us),
-            **impact.describe(names.owner),
-            "caveats": caveats,
-        }
+        report = await self._breaches.make(session, entity, since, until, ids)
+        return self._heading("breach") | report
 
     def _heading(self, report: str) -> dict[str, Any]:
         return {
@@ -247,27 +219,3 @@ class Reports:
             "time": format_time(self._recorder.clock.now()),
             "policyDigest": self._configuration.directory.digest,
         }
-
-    async def _blind_spots(self, since_us: int | None, until_us: int | None) -> list[str]:
-        """Return why an intact log may still lack some requests of that window."""
-        spots = []
-        policies = self._configuration.bundle.policies
-        optional = ", ".join(policy.metadata.name for policy in policies if not policy.spec.monitor)
-        if optional:
-            spots.append(f"owners can turn logging off under {optional}; such requests are not counted")
-        for period in await self._log.losses.periods():
-            if period.reason == RETIRED:
-                retention = self._configuration.spec.audit.retention
-                spots.append(f"entries older than the log's retention, {retention}, are gone")
-            elif _overlaps(period, since_us, until_us):
-                gap = period.describe()
-                spots.append(f"the log has a gap between {gap['from']} and {gap['until']}")
-        return spots
-
-
-def _overlaps(gap: Period, since_us: int | None, until_us: int | None) -> bool:
-    if gap.since is None or gap.until is None:
-        return False
-    ended_before = gap.until < (since_us or 0)
-    began_after = gap.since > (until_us or gap.since)
-    return not ended_before and not began_after

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, cast
 
 from gdpruler import limits
 from gdpruler.audit.entries import Context, LogEntry, Search
-from gdpruler.errors import IntegrityError
+from gdpruler.monitor.aliases import Aliases
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.execution.requests import Requests
+from gdpruler.monitor.reporting.blind_spots import RETIRED
 from gdpruler.monitor.reporting.impact import SEARCHES
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.policy import rules
@@ -107,12 +108,14 @@ class Summaries:
         store: Store,
         configuration: Configuration,
         authorizer: Authorizer,
+        aliases: Aliases,
         log: LogSearch,
         requests: Requests,
     ) -> None:
         self._store = store
         self._configuration = configuration
         self._authorizer = authorizer
+        self._aliases = aliases
         self._log = log
         self._requests = requests
 
@@ -125,8 +128,7 @@ class Summaries:
         current_step = self._store.clock.now() // step_us
         start_us = (current_step + 1 - steps) * step_us
         tally = _ActivityTally(start_us, step_us, steps)
-        faults: list[IntegrityError] = []
-        search = Search(since=start_us, newest_first=True, on_fault=faults.append)
+        search = Search(since=start_us, newest_first=True, on_fault=self._log.losses.note_fault)
         seen = 0
         cut_at = None
         async with aclosing(self._log.entries(session, search, view="activity")) as pages:
@@ -136,7 +138,9 @@ class Summaries:
                 if seen >= ACTIVITY_ENTRIES:
                     cut_at = format_time(page[-1].time)
                     break
-        return tally.describe() | {"cutAt": cut_at, "logFaults": [str(fault) for fault in faults]}
+        # A fault outside these steps of time is a fault all the same.
+        gaps = [period.describe() for period in await self._log.losses.periods() if period.reason != RETIRED]
+        return tally.describe() | {"cutAt": cut_at, "logFaults": self._log.losses.faults, "logGaps": gaps}
 
     async def records(self, session: Session, owner: bytes, limit: int) -> list[dict[str, Any]]:
         """Return the metadata of an owner's first records, in every database, with no secret key's name."""
@@ -161,7 +165,7 @@ class Summaries:
         """Return every purpose and processor that an owner can say yes or no to, and where each stands."""
         self._authorizer.permit(session.caller, rules.READ_LOG, "consent", owner)
         catalog = self._store.catalog
-        consent = catalog.subject(owner).consent
+        consent = self._aliases.consent_in_force(owner)
         all_terms = [terms_of(policy, consent) for policy in catalog.policies.by_name.values()]
 
         purpose_names = set(consent.objections | consent.withdrawn | consent.granted)

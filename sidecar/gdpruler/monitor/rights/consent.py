@@ -31,6 +31,7 @@ from gdpruler.storage.store import Store
 
 _VERBS_WITH_PURPOSES = ("GRANT", "WITHDRAW", "OBJECT", "UNOBJECT")
 _VERBS_WITH_PROCESSORS = ("SHARE", "UNSHARE")
+_GRANTING_VERBS = ("GRANT", "SHARE")
 _MOST_WARNINGS = 20
 
 
@@ -80,10 +81,10 @@ def _known_purposes(bundle: Bundle) -> set[str]:
     return known
 
 
-def describe_consent(store: Store, owner: bytes) -> dict[str, Any]:
+def describe_consent(aliases: Aliases, owner: bytes, now: int) -> dict[str, Any]:
     """Return the owner's consent as it is in force, in the form of the replies."""
-    consent = store.ledger.consent(store.addresses.pseudonym(owner))
-    until = consent.blocked_until if store.clock.now() < consent.blocked_until else NEVER
+    consent = aliases.consent_in_force(owner)
+    until = consent.blocked_until if now < consent.blocked_until else NEVER
     return {"owner": as_text(owner), **consent.describe(), "blockedUntil": format_time(until)}
 
 
@@ -115,7 +116,7 @@ class ConsentHandler:
         self._authorizer.permit(session.caller, permission, "consent", check_owner(owner))
         self._recorder.require_writable()
         self._recorder.note(session.caller, "read_consent", pseudonym=self._store.addresses.pseudonym(owner))
-        return describe_consent(self._store, owner)
+        return describe_consent(self._aliases, owner, self._store.clock.now())
 
     def permit(self, session: Session, owner: bytes, change: Change) -> None:
         self._health.require_serving()
@@ -124,12 +125,26 @@ class ConsentHandler:
             self._health.require_upgraded("UNBLOCK")
             return
         self._authorizer.permit(session.caller, rules.UPDATE_METADATA, "consent", check_owner(owner))
+        if change.verb == "UNRESTRICT" and session.owner is None and self._may_staff_unrestrict(owner):
+            return
         for ledger_owner in self._aliases.owners(owner):
             consent = self._state.own_consent(ledger_owner)
             if not consent.is_narrowed_by(change):
                 self._authorizer.permit(session.caller, rules.WIDEN_METADATA, "consent", owner)
             if consent.changed(change, self._store.clock.now()).size > limits.CONSENT_ITEMS:
                 raise CommandError(f"one owner's consent names at most {limits.CONSENT_ITEMS} items")
+        is_blocked = self._store.clock.now() < self._aliases.consent_in_force(owner).blocked_until
+        if is_blocked and change.verb in _GRANTING_VERBS:
+            message = "the person was erased, and no new grant is taken until their block ends"
+            raise self._recorder.refuse(session.caller, "consent", "erased", message, owner)
+
+    def _may_staff_unrestrict(self, owner: bytes) -> bool:
+        """Return whether the person is restricted, and under none of their ids at their own word."""
+        reach = self._aliases.resolve(owner, with_aliases=True).reach
+        consents = [self._state.own_consent(each) for each in reach]
+        if any(consent.is_restricted_at_owners_word for consent in consents):
+            return False
+        return any(consent.restricted for consent in consents)
 
     async def change(self, session: Session, owner: bytes, change: Change) -> dict[str, Any]:
         self.permit(session, owner, change)
@@ -141,7 +156,7 @@ class ConsentHandler:
         self.permit(session, owner, change)
         self._enter(session, owner, change)
         await self._ledger.until_durable()
-        in_force = describe_consent(self._store, owner)
+        in_force = describe_consent(self._aliases, owner, self._store.clock.now())
         if warnings:
             in_force["warnings"] = warnings
         return in_force
@@ -160,17 +175,28 @@ class ConsentHandler:
         """Enter the change in the ledger and in the log."""
         self._recorder.require_writable()
         self._ledger.require_writable()
-        owners = self._aliases.owners(owner)
-        if change.verb == "UNBLOCK" and session.owner is None:
-            owners = self._blocked_with(owners)
+        is_staff = session.owner is None
+        owners = self._changed_by_staff(owner, change) if is_staff else self._aliases.owners(owner)
         items = sorted(change.items)
+        fields: dict[str, Any] = {"verb": change.verb, "items": items, "retention": change.retention}
+        if is_staff and change.verb in ("RESTRICT", "UNRESTRICT"):
+            fields[events.BY_STAFF] = True
         for each in owners:
-            self._ledger.enter(
-                events.CONSENT, owner=each, verb=change.verb, items=items, retention=change.retention
-            )
-        for pseudonym in dict.fromkeys(map(pseudonym_of, owners)):
-            details = {"change": change.verb, "items": items, **self._state.consent(pseudonym).describe()}
-            self._recorder.note(session.caller, "consent", pseudonym=pseudonym, details=details)
+            self._ledger.enter(events.CONSENT, owner=each, **fields)
+        asked = {"change": change.verb, "items": items}
+        details = {each: asked | self._state.consent(each).describe() for each in map(pseudonym_of, owners)}
+        self._recorder.note_for_each(session.caller, "consent", details)
+
+    def _changed_by_staff(self, owner: bytes, change: Change) -> list[bytes]:
+        """Return the ledger owners that a change by staff covers. Refusals pass to aliases by themselves."""
+        resolved = self._aliases.resolve(owner, with_aliases=True)
+        if change.verb == "UNBLOCK":
+            return self._blocked_with(resolved.own)
+        if change.verb == "UNRESTRICT":
+            return resolved.reach
+        if change.verb == "RETAIN":
+            return [each for each in resolved.reach if self._state.own_consent(each).is_narrowed_by(change)]
+        return resolved.own
 
     def _blocked_with(self, owners: list[bytes]) -> list[bytes]:
         """Return the owners, their aliases, and all whom the same erasure blocked.

@@ -6,6 +6,7 @@ from contextlib import aclosing
 from typing import Any
 
 from gdpruler.audit.entries import SIGNED_RECEIPT, Search
+from gdpruler.errors import IntegrityError
 from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
@@ -65,14 +66,20 @@ class Desk:
             "stored": stored,
         }
 
-    async def retention_preview(self, session: Session, owner: bytes, retention_ms: int) -> list[Row]:
-        """Return what is stored under the id itself, and how much of it that retention would delete."""
+    async def likely_meant(self, session: Session, owner: bytes) -> list[str]:
+        """Return the known ids that are like this one, if it is unknown itself."""
         self._permit_inventory(session, owner)
-        return await self._inventory(session, self._aliases.resolve(owner, with_aliases=False), retention_ms)
+        return [as_text(each) for each in await self._identification.likely_meant(session, owner)]
+
+    async def retention_preview(self, session: Session, owner: bytes, retention_ms: int) -> list[Row]:
+        """Return what is stored under the ids that a retention would cover, and how much it would delete."""
+        self._permit_inventory(session, owner)
+        return await self._inventory(session, self._identification.resolve(session, owner), retention_ms)
 
     async def receipt(self, session: Session, receipt_id: str) -> dict[str, Any] | None:
-        """Find a signed receipt in the log."""
-        search = Search(operations=frozenset({"erase"}), newest_first=True, on_fault=lambda _: None)
+        """Find a signed receipt in the log. It raises `IntegrityError` if a damaged part may have it."""
+        faults: list[IntegrityError] = []
+        search = Search(operations=frozenset({"erase"}), newest_first=True, on_fault=faults.append)
         async with aclosing(self._log.entries(session, search, view="receipt")) as pages:
             async for page in pages:
                 for entry in page:
@@ -80,6 +87,8 @@ class Desk:
                     signed = details.get(SIGNED_RECEIPT)
                     if signed and signed["id"] == receipt_id:
                         return dict(signed)
+        if faults:
+            raise IntegrityError(f"the receipt may be in a part of the log that is damaged: {faults[0]}")
         return None
 
     def _permit_inventory(self, session: Session, owner: bytes) -> None:

@@ -111,7 +111,7 @@ class Eraser:
 
         That entry comes last, so an ErasureRequest that the ledger knows has all of its entries.
         """
-        fields: dict[str, Any] = {}
+        fields: dict[str, Any] = {events.IS_FINAL: True}
         if order.holds:
             fields["holds"] = order.holds
         if order.blocked_until:
@@ -149,7 +149,7 @@ class Eraser:
                     "the engine failed during the erasure, which is in force; ask again for a receipt"
                 )
             items = sum(self._sweeper.take_erased_count(pseudonym) for pseudonym in pseudonyms)
-        return ErasureTally(records, items, has_damage=self._catalog.has_damaged_collections)
+        return ErasureTally(records, items, has_damage=self._catalog.has_damage)
 
     async def spared(self, order: Order) -> ErasureTally:
         """Count what legal holds have kept from the erasure, and what stays because it is others' too."""
@@ -162,8 +162,11 @@ class Eraser:
             return tally
         async for chunk in self._finder.records(person):
             for entry in chunk:
-                if entry.is_live(entry.terms, self._store.clock.now()):
+                now = self._store.clock.now()
+                if entry.is_live(entry.terms, now):
                     tally.count_if_held(entry, is_item=False)
+                elif entry.is_ended_by_erasure(now):  # only a restriction had kept it past its hold
+                    tally.add(ErasureTally(erased=1))
         async for items in self._finder.items(person, lambda record, item: item):
             for item in items:
                 if item is not None:

@@ -12,7 +12,7 @@ import contextlib
 from collections.abc import Iterable
 from typing import Any
 
-from gdpruler.audit.entries import SIGNED_RECEIPT, system_context
+from gdpruler.audit.entries import SIGNED_RECEIPT
 from gdpruler.audit.receipts import sign_receipt
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.monitor.aliases import Aliases, ResolvedId
@@ -23,7 +23,6 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
-from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order, statement
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
@@ -124,13 +123,29 @@ class ErasureHandler:
         if earlier:
             tally.include_earlier_attempt(records_found=earlier[RECORDS_FOUND])
 
-        receipt = await self._signed_receipt(resolved, event, tally, search)
-        self._aliases.part(self._aliases.person(resolved.reach), resolved.reach)
+        leaves_aliases = len(self._aliases.person(resolved.reach)) > len(resolved.reach)
+        receipt = await self._signed_receipt(resolved, event, tally, search, leaves_aliases=leaves_aliases)
+        if not leaves_aliases:
+            self._end_ties(resolved, tally)
         if request:
             self._ledger.enter(events.RECEIPT, owner=resolved.pseudonym, request=request, receipt=receipt)
         self._log(session, resolved, tally, receipt, request)
         await self._ledger.until_durable()
         return receipt
+
+    def _end_ties(self, resolved: ResolvedId, tally: ErasureTally) -> None:
+        """End the person's links and their restriction, as far as nothing of theirs is left."""
+        if tally.held:
+            for owner in resolved.own:
+                self._aliases.part_later(owner, max(row.until for row in tally.held))
+            return
+        self._aliases.part(resolved.reach, resolved.reach)
+        if tally.kept_for_others:
+            return
+        for owner in resolved.reach:
+            consent = self._store.ledger.own_consent(owner)
+            if consent.restricted and not consent.declared.restricted:
+                self._ledger.enter(events.CONSENT, owner=owner, verb="UNRESTRICT", items=[], retention=0)
 
     def _block_us(self, block: str | None) -> int:
         if block is None:
@@ -141,10 +156,18 @@ class ErasureHandler:
             raise CommandError(f"BLOCK: {error}") from None
 
     async def _signed_receipt(
-        self, resolved: ResolvedId, event: Event, tally: ErasureTally, search: PersonSearch | None
+        self,
+        resolved: ResolvedId,
+        event: Event,
+        tally: ErasureTally,
+        search: PersonSearch | None,
+        *,
+        leaves_aliases: bool,
     ) -> dict[str, Any]:
         remaining = await self._identification.look_up_others(resolved)
         caveats = remaining.caveats() + (search.caveats() if search else [])
+        if leaves_aliases:
+            caveats.append("linked_ids")
         aliases = len(shown_aliases(resolved, remaining.ids))
         keyring = self._store.keyring
         counts = search.counts() if search else None
@@ -165,11 +188,6 @@ class ErasureHandler:
             summary["held"] = sum(row.records + row.items for row in tally.held)
         if request:
             summary["request"] = request
-        for pseudonym in Person(resolved.reach).pseudonyms:
-            details = dict(summary)
-            if pseudonym == resolved.pseudonym:
-                details[SIGNED_RECEIPT] = receipt
-            if session is None:
-                self._recorder.add(system_context("erase", **details), pseudonym=pseudonym)
-            else:
-                self._recorder.note(session.caller, "erase", pseudonym=pseudonym, details=details)
+        details = dict.fromkeys(resolved.pseudonyms, summary)
+        details[resolved.pseudonym] = summary | {SIGNED_RECEIPT: receipt}
+        self._recorder.note_for_each(session.caller if session else None, "erase", details)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
-from gdpruler.monitor.aliases import ResolvedId
+from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
@@ -22,7 +22,6 @@ from gdpruler.monitor.rights.decoding import decode_row
 from gdpruler.monitor.rights.exporter import IS_ITEM
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.lookup import IdLookup
-from gdpruler.monitor.rights.person import Person
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
@@ -50,6 +49,7 @@ class ExportHandler:
         authorizer: Authorizer,
         recorder: Recorder,
         log: LogSearch,
+        aliases: Aliases,
         identification: Identification,
         whole_store: WholeStore,
         searches: SearchHandler,
@@ -60,6 +60,7 @@ class ExportHandler:
         self._authorizer = authorizer
         self._recorder = recorder
         self._log = log
+        self._aliases = aliases
         self._identification = identification
         self._whole_store = whole_store
         self._searches = searches
@@ -78,12 +79,10 @@ class ExportHandler:
         if search is not None:
             await self._searches.run(session, resolved, search)
 
-        pseudonyms = Person(resolved.reach).pseudonyms
-        recipients, faults, periods = await self._log.recipients(owner, pseudonyms)
+        recipients, faults, periods = await self._log.recipients(resolved)
         records, items = await self._rows(session, resolved, None)
-        for pseudonym in pseudonyms:
-            counts = {"records": len(records), "items": len(items)}
-            self._recorder.note(caller, "export", pseudonym=pseudonym, details=counts)
+        counts = {"records": len(records), "items": len(items)}
+        self._recorder.note_for_each(caller, "export", dict.fromkeys(resolved.pseudonyms, counts))
         if session.role == OFFICER:
             # An export is an officer's only way to a value, so no crash may lose its entry.
             await self._recorder.log.flush()
@@ -91,17 +90,20 @@ class ExportHandler:
             await self._recorder.logged()
 
         rows = _in_key_order(records + items)
+        caveats = _caveats(rows, lookup, search, has_damage=await self._whole_store.has_damage())
+        if len(self._aliases.person(resolved.reach)) > len(resolved.reach):
+            caveats.append("linked_ids")
         return {
             "format": EXPORT_FORMAT,
             "store": self._store.keyring.store,
             "owner": as_text(owner),
             "aliases": shown_aliases(resolved, lookup.ids),
             "time": format_time(self._store.clock.now()),
-            "caveats": _caveats(rows, lookup, search, has_damage=self._store.catalog.has_damaged_collections),
+            "caveats": caveats,
             "search": search.counts() if search else None,
             "records": records,
             "items": items,
-            "consent": describe_consent(self._store, owner),
+            "consent": describe_consent(self._aliases, owner, self._store.clock.now()),
             "recipients": recipients,
             "logFaults": faults,
             "loggingOff": logging_off(periods, rows),

@@ -77,6 +77,25 @@ class Exporter:
         if failures != self._store.commit_failures:
             raise Unavailable("the engine failed during the export")
 
+    async def former_keys(self, owners: list[bytes]) -> dict[bytes, int]:
+        """Return the keys whose data a changed manifest may have given to the person, each with since when.
+
+        The log has earlier reads of that data under someone else. The keys are its pseudonyms for them.
+        """
+        await self._catalog.items_indexed()
+        person = Person(owners)
+        changes: dict[bytes, int] = {}
+        for records_of in (self._finder.records, self._finder.shared_records):
+            async for chunk in records_of(person):
+                for entry in chunk:
+                    changes[self._store.digest(entry)] = self._catalog.people_changed_at(entry)
+        for pseudonym in person.pseudonyms:
+            for collection in self._catalog.item_locations(pseudonym):
+                changes[self._store.digest(collection)] = self._catalog.people_changed_at(collection)
+        digests = [digest for digest, instant in changes.items() if instant]
+        keys = self._recorder.log.pseudonyms(digests)
+        return {key: changes[digest] for key, digest in zip(keys, digests, strict=True)}
+
     def _record_rows(
         self, session: Session, person: Person, batch: list[Entry], executor: Executor
     ) -> list[dict[str, Any]]:
@@ -167,7 +186,7 @@ class Exporter:
         row |= {"db": entry.db, "type": type_name}
         if fields is None:
             row |= {"value": None, "error": "integrity"}
-        elif (terms.consent.contested and session.owner is not None) or (party and party.co_owner.is_added):
+        elif terms.consent.contested or (party and party.co_owner.is_added):
             # The manifest that gave it to this owner may be wrong about whose it is.
             row |= {"value": None, "withheld": "reattributed"}
         else:

@@ -91,9 +91,12 @@ class DataFinder:
         locators: dict[Entry, list[int]] = {}
         for batch in batches:
             locators.setdefault(batch.collection, []).extend(batch.locators)
+        current = self._catalog.current(list(locators))
+        for entry in current:
+            transaction.require_swept(entry)
         collections = [
             entry
-            for entry in self._catalog.current(list(locators))
+            for entry in current
             if entry.is_live(entry.terms, now) and not person.has(entry) and entry.group.is_itemized
         ]
         locators_by_key = {(entry.db, entry.name): locators[entry] for entry in collections}

@@ -9,7 +9,6 @@ from gdpruler.monitor.rights.lookup import IdLookup
 from gdpruler.monitor.rights.person import needs_format
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy.explaining import as_text
-from gdpruler.policy.facts import REGULATOR
 
 _MOST_SUGGESTIONS = 3
 
@@ -20,13 +19,7 @@ class Identification:
         self._whole_store = whole_store
 
     def resolve(self, session: Session | None, owner: bytes) -> ResolvedId:
-        """Return what an export or an erasure of this id reaches, and so what its preview shows.
-
-        An alias gives nobody a right, so an owner reaches only their own id, and a regulator only the one
-        that they name. Staff reach the aliases too, as does an ErasureRequest, which has no session.
-        """
-        is_staff = session is None or (session.owner is None and session.role != REGULATOR)
-        return self._aliases.resolve(owner, with_aliases=is_staff)
+        return self._aliases.resolve_for(session.caller if session else None, owner)
 
     async def look_up(self, resolved: ResolvedId, *, waits: bool = True) -> IdLookup:
         """Ask the whole store about the id. With `waits`, every index is complete before it answers."""
@@ -36,21 +29,42 @@ class Identification:
         """Ask about the id's aliases and about similar ids, but not whether it is known itself."""
         return await self._whole_store.look_up(resolved.given, resolved.reach, 0, False)
 
+    async def likely_meant(self, session: Session, owner: bytes) -> list[bytes]:
+        """Return the known ids that staff may have meant by an unknown one. An owner learns of no others."""
+        if session.owner is not None:
+            return []
+        lookup = await self.look_up(self._aliases.resolve(owner, with_aliases=False))
+        return [] if lookup.is_known else lookup.similar
+
+    async def doubt_about(self, session: Session, owner: bytes) -> str | None:
+        return _doubt(await self.likely_meant(session, owner))
+
+    async def former_keys(self, person: ResolvedId) -> dict[bytes, int]:
+        return await self._whole_store.former_keys(person.reach)
+
     async def verify(self, session: Session | None, resolved: ResolvedId, exact: bool) -> IdLookup:
         """Look up the id, and refuse one that staff seem to have mistyped, unless they mean it `exact`ly."""
         lookup = await self.look_up(resolved)
         if session is not None and session.owner is None and not exact:
-            doubt = doubt_about(lookup)
-            if doubt:
-                raise CommandError(f"{doubt}; end the request with EXACT if you mean the id as given")
+            refuse_if_mistyped(lookup)
         return lookup
+
+
+def refuse_if_mistyped(lookup: IdLookup) -> None:
+    doubt = doubt_about(lookup)
+    if doubt:
+        raise CommandError(f"{doubt}; end the request with EXACT if you mean the id as given")
 
 
 def doubt_about(lookup: IdLookup) -> str | None:
     """Return why the id looks mistyped, if it does."""
-    if lookup.is_known or not lookup.similar:
+    return None if lookup.is_known else _doubt(lookup.similar)
+
+
+def _doubt(similar: list[bytes]) -> str | None:
+    if not similar:
         return None
-    known = " and ".join(f"'{as_text(each)}'" for each in lookup.similar[:_MOST_SUGGESTIONS])
+    known = " and ".join(f"'{as_text(each)}'" for each in similar[:_MOST_SUGGESTIONS])
     return f"the store does not know that id, but it knows {known}"
 
 

@@ -12,7 +12,7 @@ from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.monitor.rights.identification import Identification, shown_aliases
+from gdpruler.monitor.rights.identification import Identification, refuse_if_mistyped, shown_aliases
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.names import check_owner
@@ -35,11 +35,14 @@ class AliasHandler:
         self._aliases = aliases
         self._identification = identification
 
-    async def link(self, session: Session, owner: bytes, ids: list[bytes]) -> dict[str, Any]:
+    async def link(self, session: Session, owner: bytes, ids: list[bytes], exact: bool) -> dict[str, Any]:
         """Link the ids to the owner, and return all the owner's aliases. With no ids, it only lists."""
         if ids:
             self._permit(session, "alias", owner, ids)
             self._health.require_upgraded("an alias")
+            if not exact:
+                await self._refuse_typos(session, [owner, *ids])
+                self._permit(session, "alias", owner, ids)  # the look-ups may have taken long
             self._aliases.link(self._aliases.owners(owner), [self._aliases.owners(each) for each in ids])
             await self._log(session, "alias", owner, ids)
         else:
@@ -60,10 +63,20 @@ class AliasHandler:
         await self._log(session, "unalias", owner, ids)
         return await self._answer(session, owner, ids)
 
+    def permit(self, session: Session, owner: bytes) -> None:
+        self._permit(session, "alias", owner, [])
+
     async def permit_listing(self, session: Session, owner: bytes) -> None:
         """Decide and log that the session is shown the owner's aliases."""
         self._permit(session, "alias", owner, [])
         await self._log(session, "read_aliases", owner, [])
+
+    async def _refuse_typos(self, session: Session, ids: list[bytes]) -> None:
+        """Refuse an unknown id that is like a known one, unless the request also names that one."""
+        for each in ids:
+            lookup = await self._identification.look_up(self._aliases.resolve(each, with_aliases=False))
+            others = [similar for similar in lookup.similar if similar not in ids]
+            refuse_if_mistyped(lookup._replace(similar=others))
 
     def _permit(self, session: Session, operation: str, owner: bytes, ids: list[bytes]) -> None:
         self._health.require_serving()
@@ -79,8 +92,9 @@ class AliasHandler:
 
     async def _log(self, session: Session, operation: str, owner: bytes, ids: list[bytes]) -> None:
         """Log the request for each id that it names, and wait until log and ledger are durable."""
-        for pseudonym in self._by_pseudonym([owner, *ids]):
-            self._recorder.note(session.caller, operation, pseudonym=pseudonym, details={"ids": len(ids)})
+        named = [self._aliases.resolve(each, with_aliases=False) for each in (owner, *ids)]
+        details = {pseudonym: {"ids": len(ids)} for each in named for pseudonym in each.pseudonyms}
+        self._recorder.note_for_each(session.caller, operation, details)
         await self._ledger.until_durable()
 
     async def _answer(self, session: Session, owner: bytes, ids: list[bytes]) -> dict[str, Any]:

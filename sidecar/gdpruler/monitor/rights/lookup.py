@@ -61,6 +61,10 @@ class KnownIds:
             unattributed=unattributed,
         )
 
+    def has_damage(self) -> bool:
+        """Return whether something fails its check, and so could be under any id."""
+        return self._catalog.has_damage
+
     def _similar(self, owner: bytes, reached: list[bytes]) -> list[bytes]:
         form = folded(owner)
         candidates = likely_spellings(owner)

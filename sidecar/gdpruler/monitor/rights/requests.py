@@ -45,6 +45,7 @@ class Rights:
         self._consents = ConsentHandler(
             store, health, configuration, authorizer, recorder, ledger, aliases, identification
         )
+        self._links = aliases
         self._aliases = AliasHandler(health, authorizer, recorder, ledger, aliases, identification)
         self._searches = SearchHandler(health, authorizer, recorder, identification, whole_store)
         self._exports = ExportHandler(
@@ -54,6 +55,7 @@ class Rights:
             authorizer,
             recorder,
             log,
+            aliases,
             identification,
             whole_store,
             self._searches,
@@ -81,9 +83,15 @@ class Rights:
         """Raise if the session may not make this change of consent. It changes nothing."""
         self._consents.permit(session, owner, change)
 
-    async def alias(self, session: Session, owner: bytes, ids: list[bytes]) -> dict[str, Any]:
+    async def alias(
+        self, session: Session, owner: bytes, ids: list[bytes], exact: bool = False
+    ) -> dict[str, Any]:
         """Link the ids to the owner, and return all the owner's aliases. With no ids, it only lists."""
-        return await self._aliases.link(session, owner, ids)
+        return await self._aliases.link(session, owner, ids, exact)
+
+    def permit_linking(self, session: Session, owner: bytes) -> None:
+        """Raise if the session may not link ids. It changes nothing."""
+        self._aliases.permit(session, owner)
 
     async def unalias(self, session: Session, owner: bytes, ids: list[bytes]) -> dict[str, Any]:
         """Part the ids from the owner, and return the aliases that are left. With no ids, it parts all."""
@@ -124,6 +132,10 @@ class Rights:
         `block` is the duration for which new data of theirs is refused. None stands for the store's own.
         """
         return await self._erasures.erase(session, owner, block, exact, search)
+
+    async def end_links_due(self) -> None:
+        """End the links of erased people whose last held data has gone."""
+        await self._links.part_those_due()
 
     async def erase_on_request(self, requests: Iterable[ErasureRequest]) -> None:
         """Carry out each ErasureRequest once. One that cannot run now has no receipt until a later call."""

@@ -31,6 +31,12 @@ class WholeStore(Protocol):
     async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
         """Combine the answers of `KnownIds.look_up`."""
 
+    async def has_damage(self) -> bool:
+        """Return whether anything fails its check, on any shard."""
+
+    async def former_keys(self, owners: list[bytes]) -> dict[bytes, int]:
+        """Combine the answers of `Exporter.former_keys`."""
+
     async def inventory(self, owners: list[bytes], retention: int | None) -> list[Row]:
         """Add up the counts of `Inventory.take`."""
 
@@ -72,6 +78,12 @@ class UnshardedStore:
 
     async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
         return await self._known_ids.look_up(owner, owners, own, waits)
+
+    async def has_damage(self) -> bool:
+        return self._known_ids.has_damage()
+
+    async def former_keys(self, owners: list[bytes]) -> dict[bytes, int]:
+        return await self._exporter.former_keys(owners)
 
     async def inventory(self, owners: list[bytes], retention: int | None) -> list[Row]:
         return await self._inventory.take(owners, retention)

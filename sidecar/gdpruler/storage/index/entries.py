@@ -55,7 +55,12 @@ class Entry:
     @property
     def pinned(self) -> int:
         """The expiry that is pinned on the record, or 0."""
-        return self.times >> 128
+        return (self.times >> 128) & _LOW_64_BITS
+
+    @property
+    def age(self) -> int:
+        """What `pack_age` gave, or 0."""
+        return self.times >> 192
 
     @property
     def expires_at(self) -> int:
@@ -79,6 +84,15 @@ class Entry:
     def is_erased(self) -> bool:
         return self.version <= self.subject.erased and not self._survives()
 
+    def is_ended_by_erasure(self, now: int) -> bool:
+        """Return whether it would be live but for an erasure.
+
+        That is also so if the erasure's hold has spared it for a time that is already over.
+        """
+        if self.version > self.subject.erased or self.is_live(self.terms, now):
+            return False
+        return now < self.deadline_under(self.group.terms(self.subject.consent))
+
     def current_subject(self) -> Subject:
         """Return the subject for a `Record`, which has no version to compare with erasures."""
         subject = self.subject
@@ -95,7 +109,7 @@ class Entry:
     def deadline_under(self, terms: Terms) -> int:
         if not self.times:
             return terms.deadline(self.version, 0, 0)
-        return terms.deadline(self.written, self.pinned, self.expires_at * 1000)
+        return terms.deadline(self.written, self.pinned, self.expires_at * 1000, self.age)
 
     def is_live(self, terms: Terms, now: int) -> bool:
         """Return whether the record is neither erased nor expired."""
@@ -109,14 +123,14 @@ class Entry:
         return self.subject.survives(self.name, self.version, self.group.policy)
 
 
-def pack_times(written: int, pinned: int, expires_at: int) -> int:
+def pack_times(written: int, pinned: int, expires_at: int, age: int = 0) -> int:
     """Pack a record's times into one number, which is 0 for most records.
 
     `written` is 0 where it equals the version. `expires_at` is in Unix milliseconds, as clients give it.
     """
-    if not (written or pinned):
+    if not (written or pinned or age):
         return expires_at
-    return (pinned << 128) | (written << 64) | expires_at
+    return (age << 192) | (pinned << 128) | (written << 64) | expires_at
 
 
 class Bag:

@@ -262,6 +262,19 @@ class Index:
             self.give(entry, self.reattribution.by_key(entry, in_key))
         self.review_items(entry)
 
+    def expires_item_by_item(self, entry: Entry, now: int) -> bool:
+        """Return whether a key's time is over, and the sweeper must first look at each of its items.
+
+        Some may have to stay, and the removal of the others is logged for their owners.
+        """
+        group = entry.group
+        if not group.is_itemized or entry.version <= entry.subject.erased or entry in self.items.damaged:
+            return False
+        has_owners = group.shape.has_items or (
+            group.policy is not None and group.policy.item_owner is not None
+        )
+        return has_owners and group.shape.stamp.spared is None and self.reattribution.gone_at(entry) <= now
+
     def review_items(self, entry: Entry) -> None:
         """Have the sweeper find out whether anything is to be done about the record's items."""
         if entry.group.is_itemized:
@@ -304,7 +317,7 @@ class Index:
         for entry in entries:
             self.move(entry, targets[entry.group])
             if expiry is not None:
-                entry.times = pack_times(entry.written, expiry, entry.expires_at)
+                entry.times = pack_times(entry.written, expiry, entry.expires_at, entry.age)
                 self.schedule(entry, now)
             if entry.group.clear:  # the scan encrypts what may no longer be in the clear
                 self.owners_to_scan.add(entry.subject)
@@ -353,7 +366,8 @@ class Index:
         old = self.policies
         self.policies = policies
         has_new_sources = policies.sources != old.sources or policies.sharing != old.sharing
-        if has_new_sources or policies.layout != old.layout or policies.item_terms != old.item_terms:
+        has_new_limits = policies.layout != old.layout or policies.further_limits != old.further_limits
+        if has_new_sources or has_new_limits:
             self.regroup(reattribute=has_new_sources)
         for group in self._all_groups():
             if not group.stale:

@@ -126,6 +126,15 @@ class Reattribution:
             return None
         return self.attribution.since(entry.name, Aspect.CO_OWNERS, policy.co_owners)
 
+    def last_change_of(self, entry: Entry) -> int:
+        """Return when the manifests last changed where any of a key's people come from, or 0."""
+        moments = [self.since(entry), self._co_owners_since(entry)]
+        policy = entry.group.policy
+        if policy is not None and policy.item_owner is not None:
+            moments.append(self.attribution.since(entry.name, Aspect.ITEM_OWNERS, policy.item_owner))
+        first = self.attribution.first_change
+        return max([moment.time for moment in moments if moment and moment.version > first], default=0)
+
     def grace_ends(self, entry: Entry) -> int:
         return self._end_of_grace(self.since(entry))
 

@@ -42,11 +42,15 @@ def marks_of(marks: tuple[int, ...]) -> frozenset[int]:
     return frozenset(marks)
 
 
-def holds_of(rows: list[list[Any]] | None) -> KeyMap[Hold | None] | None:
+def holds_of(rows: list[list[Any]] | None, *, is_final: bool = True) -> KeyMap[Hold | None] | None:
     """Return the legal holds by key pattern, from the rows of `Policies.holds`."""
     if not rows:
         return None
-    return _key_map(tuple((pattern, Hold.from_stored(hold) if hold else None) for pattern, hold in rows))
+    holds = []
+    for pattern, stored in rows:
+        hold = Hold.from_stored(stored)._replace(yields_to_restriction=not is_final) if stored else None
+        holds.append((pattern, hold))
+    return _key_map(tuple(holds))
 
 
 @lru_cache(maxsize=256)

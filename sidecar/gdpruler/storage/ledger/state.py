@@ -33,6 +33,11 @@ REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 # An event's `owner` is a pseudonym. With this after it, the event counts only for data whose ids have a
 # format: the request gave another spelling of that id.
 IF_FORMATTED = b"f"
+# A field of `consent` and `alias` events: the restriction in question is one that staff may lift.
+BY_STAFF = "staff"
+# A field of an erasure. It also ends the grants that a DataOwner lists, and no restriction extends what its
+# holds spare. The erasures of earlier releases lack it, and keep their effect.
+IS_FINAL = "final"
 _NOBODY: frozenset[bytes] = frozenset()
 
 
@@ -60,6 +65,10 @@ class LedgerState:
         self.erasure_scopes: dict[bytes, tuple[ErasureScope, ...]] = {}
         # By pseudonym, the erasures that may delete other people's records.
         self.co_owner_erasures: dict[bytes, tuple[CoOwnerErasure, ...]] = {}
+        # By a collection's address and an item's reference, the version of the erasure that named that item.
+        self.erased_items: dict[bytes, dict[bytes, int]] = {}
+        # By owner, when the last held data goes that has kept their link from ending with their erasure.
+        self.link_ends: dict[bytes, int] = {}
         # The owners that one erasure blocked, by the end of the block.
         self.blocks: dict[int, set[bytes]] = {}
         # The version of the last erasure or `deletem`.
@@ -101,16 +110,16 @@ class LedgerState:
         if kind == DECLARE:
             self._declare(owner, event)
         elif kind == CONSENT:
-            change = Change(event["verb"], frozenset(event["items"]), event["retention"])
+            change = Change(
+                event["verb"], frozenset(event["items"]), event["retention"], event.get(BY_STAFF, False)
+            )
             self.consents[owner] = self.own_consent(owner).changed(change, event["time"])
         elif kind == ALIAS:
-            self._link(owner, event["person"], event["version"])
-            kept = Refusals(**from_stored(event.get("keeps", {})))
-            self.consents[owner] = self.own_consent(owner).refusing(kept)
+            self._alias(owner, event)
         elif kind == ERASE:
             self._erase(owner, event)
         elif kind == DELETE:
-            self.note_removal(event["version"])
+            self._delete(event)
         elif kind == RETENTION:
             self._change_patterns(event)
         elif kind == BACKUP:
@@ -141,7 +150,23 @@ class LedgerState:
         self.consents.pop(owner, None)
         self.declared_aliases.pop(owner, None)
         self.declared.discard(owner)
+        self.link_ends.pop(owner, None)
         self._join_consents(aliases)
+
+    def _delete(self, event: Event) -> None:
+        self.note_removal(event["version"])
+        for reference in event.get("items", ()):
+            erased = self.erased_items.setdefault(event["collection"], {})
+            erased[reference] = max(erased.get(reference, 0), event["version"])
+
+    def _alias(self, owner: bytes, event: Event) -> None:
+        self._link(owner, event["person"], event["version"])
+        kept = Refusals(**from_stored(event.get("keeps", {})))
+        self.consents[owner] = self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False))
+        if "ends" in event:
+            self.link_ends[owner] = event["ends"]
+        elif not event["person"]:
+            self.link_ends.pop(owner, None)
 
     def _declare(self, owner: bytes, event: Event) -> None:
         declared = Declared(**from_stored(event["declared"]))
@@ -168,14 +193,15 @@ class LedgerState:
 
     def _erase(self, owner: bytes, event: Event) -> None:
         pseudonym = owner[:PSEUDONYM_BYTES]
-        holds = holds_of(event.get("holds"))
+        is_final = event.get(IS_FINAL, False)
+        holds = holds_of(event.get("holds"), is_final=is_final)
         self._add_scope(pseudonym, ErasureScope(event["version"], holds, needs_format=owner != pseudonym))
         if "deleting" in event:
             self._add_co_owner_erasure(pseudonym, event)
         blocked_until = event.get("blockedUntil", 0)
         if blocked_until:
             self.blocks.setdefault(blocked_until, set()).add(owner)
-        self.consents[owner] = self.own_consent(owner).erased(event["time"], blocked_until)
+        self.consents[owner] = self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
         self.note_removal(event["version"])
 
     def _add_co_owner_erasure(self, pseudonym: bytes, event: Event) -> None:

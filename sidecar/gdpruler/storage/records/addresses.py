@@ -67,6 +67,12 @@ class Addresses:
         hasher.update(name)
         return self._tags[slot_of(name)] + hasher.digest()
 
+    def item_digest(self, address: bytes, name: bytes, value: bytes) -> bytes:
+        """Return how the ledger knows one item of the collection at an address."""
+        hasher = self._owners.copy()
+        hasher.update(b"i" + address + len(name).to_bytes(8) + name + value)
+        return hasher.digest()
+
     def pseudonym(self, owner: Principal) -> bytes:
         """Return how the ledger and the audit log know an owner, or an entity that owns records."""
         hasher = self._owners.copy()

@@ -21,6 +21,8 @@ _DATABASE: Final = 0x0F
 _ENTITY_OWNS: Final = 0x10
 _HAS_TIMES: Final = 0x20
 _HAS_CO_OWNERS: Final = 0x40
+_HAS_AGE: Final = 0x80
+_AGE_BYTES: Final = 16
 _FLAGS_AT: Final = 6
 _LENGTH_BYTES: Final = 4
 # A packed shape has four fields, and of these further ones as many as it needs.
@@ -44,7 +46,8 @@ class Shape(NamedTuple):
             stamp.owner_retention,
         ]
         if self.has_items or stamp.held_by or stamp.spared:
-            fields += [stamp.pins.as_dict(), self.has_items, stamp.held_by, stamp.spared]
+            spared = stamp.spared.as_stored() if stamp.spared else None
+            fields += [stamp.pins.as_dict(), self.has_items, stamp.held_by, spared]
         elif stamp.pins != NO_PINS:
             fields.append(stamp.pins.as_dict())
         packed: bytes = msgpack.packb(fields)
@@ -62,7 +65,7 @@ def unpack_shape(packed: bytes) -> Shape:
 
 
 def pack_metadata(
-    db: int, name: bytes, owner: Principal, shape: bytes, written: int, pinned: int, ttl: int
+    db: int, name: bytes, owner: Principal, shape: bytes, written: int, pinned: int, ttl: int, age: int
 ) -> bytes:
     """Return what precedes a record's value. `written` is 0 where the version is the instant of the write."""
     flags = db
@@ -70,14 +73,17 @@ def pack_metadata(
         flags |= _ENTITY_OWNS
         owner = owner.encode()
     times = b""
-    if written or pinned or ttl:
+    if written or pinned or ttl or age:
         flags |= _HAS_TIMES
         times = _TIMES.pack(written, pinned, ttl)
+    if age:
+        flags |= _HAS_AGE
+        times += age.to_bytes(_AGE_BYTES)
     tail = b"".join((name, owner, times, shape))
     return _HEAD.pack(_HEAD.size + len(tail), len(name), len(owner), flags) + tail
 
 
-def unpack_metadata(content: bytes) -> tuple[int, bytes, Principal, bytes, int, int, int]:
+def unpack_metadata(content: bytes) -> tuple[int, bytes, Principal, bytes, int, int, int, int]:
     """Return the arguments of `pack_metadata`, from a record's content."""
     end, name_bytes, owner_bytes, flags = _HEAD.unpack_from(content)
     owner_at = _HEAD.size + name_bytes
@@ -86,10 +92,16 @@ def unpack_metadata(content: bytes) -> tuple[int, bytes, Principal, bytes, int, 
     stored_owner = content[owner_at:times_at]
     owner: Principal = stored_owner.decode() if flags & _ENTITY_OWNS else stored_owner
     if not flags & _HAS_TIMES:
-        return flags & _DATABASE, name, owner, content[times_at:end], 0, 0, 0
+        return flags & _DATABASE, name, owner, content[times_at:end], 0, 0, 0, 0
     written, pinned, ttl = _TIMES.unpack_from(content, times_at)
-    shape = content[times_at + _TIMES.size : end]
-    return flags & _DATABASE, name, owner, shape, written, pinned, ttl
+    age_at = times_at + _TIMES.size
+    shape_at = age_at + _AGE_BYTES if flags & _HAS_AGE else age_at
+    age = int.from_bytes(content[age_at:shape_at])
+    return flags & _DATABASE, name, owner, content[shape_at:end], written, pinned, ttl, age
+
+
+def needs_second_format(metadata: bytes) -> bool:
+    return metadata[_FLAGS_AT] & (_HAS_CO_OWNERS | _HAS_AGE) != 0
 
 
 def with_co_owners(metadata: bytes, co_owners: CoOwners) -> bytes:

@@ -17,8 +17,8 @@ from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring, derive
 
 FORMAT: Final = 1
-# A record with co-owners. An earlier release takes it for damaged, and so neither serves nor deletes it.
-SHARED_FORMAT: Final = 2
+# A record with co-owners or an age. An earlier release takes it for damaged, and so leaves it alone.
+SECOND_FORMAT: Final = 2
 ENCRYPTED: Final = 0
 CLEAR_VALUE: Final = 1
 PREFIX_BYTES: Final = 16
@@ -62,7 +62,7 @@ class Sealer:
         salt = os.urandom(12)
         self._prefix = _PREFIX.pack(FORMAT, ENCRYPTED, self.generation, salt)
         self._clear_prefix = _PREFIX.pack(FORMAT, CLEAR_VALUE, self.generation, salt)
-        self._shared_prefix = _PREFIX.pack(SHARED_FORMAT, ENCRYPTED, self.generation, salt)
+        self._second_prefix = _PREFIX.pack(SECOND_FORMAT, ENCRYPTED, self.generation, salt)
         self._encrypt = self._cipher(self._prefix).encrypt
 
     def seal(self, address: bytes, version: int, content: bytes) -> bytes:
@@ -71,11 +71,11 @@ class Sealer:
         head: bytes = _pack_head(self._prefix, version)
         return head + self._encrypt(head[NONCE_AT:], content, address)
 
-    def seal_shared(self, address: bytes, version: int, content: bytes) -> bytes:
-        """Return the blob for a record with co-owners."""
+    def seal_in_second_format(self, address: bytes, version: int, content: bytes) -> bytes:
+        """Return the blob for a record with co-owners or an age."""
         self.seals += 1
-        head: bytes = _pack_head(self._shared_prefix, version)
-        return head + self._cipher(self._shared_prefix).encrypt(head[NONCE_AT:], content, address)
+        head: bytes = _pack_head(self._second_prefix, version)
+        return head + self._cipher(self._second_prefix).encrypt(head[NONCE_AT:], content, address)
 
     def seal_with_clear_value(self, address: bytes, version: int, metadata: bytes, value: bytes) -> bytes:
         """Return a blob in which the value is readable, but still authenticated."""
@@ -83,6 +83,20 @@ class Sealer:
         head: bytes = _pack_head(self._clear_prefix, version)
         sealed = self._cipher(self._clear_prefix).encrypt(head[NONCE_AT:], metadata, address + value)
         return b"".join((head, len(sealed).to_bytes(_LENGTH_BYTES), sealed, value))
+
+    def with_value_encrypted(self, address: bytes, blob: bytes) -> bytes:
+        """Return a blob of the same version and key generation in which nothing is readable."""
+        if len(blob) < HEAD_BYTES or not has_clear_value(blob):
+            return blob
+        try:
+            content = self.open(address, blob)
+        except IntegrityError:
+            return blob[:HEAD_BYTES]  # it stays damaged, and has no value left
+        _, _, generation, _ = _PREFIX.unpack_from(blob)
+        # The version has been a nonce before, so it needs a subkey of its own.
+        prefix = _PREFIX.pack(FORMAT, ENCRYPTED, generation, os.urandom(12))
+        head: bytes = _pack_head(prefix, version_of(blob))
+        return head + AESGCM(self._subkey(prefix)).encrypt(head[NONCE_AT:], content, address)
 
     def open(self, address: bytes, blob: bytes) -> bytes:
         """Check a blob and return its content. For a record, that is its metadata and then its value."""
@@ -120,7 +134,7 @@ class Sealer:
             raise damaged()
         blob_format, mode, generation, _ = _PREFIX.unpack(prefix)
         key = self.keyring.generations.get(generation)
-        if blob_format not in (FORMAT, SHARED_FORMAT) or mode not in (ENCRYPTED, CLEAR_VALUE) or key is None:
+        if blob_format not in (FORMAT, SECOND_FORMAT) or mode not in (ENCRYPTED, CLEAR_VALUE) or key is None:
             raise damaged()
         return derive(key, b"records/" + prefix)
 

@@ -41,6 +41,10 @@ class Upkeep:
         """Give the entries new pins. Their ledger event must have been entered just before."""
         self._index.repin(entries, restamp, expiry, now)
 
+    def fit_for_backup(self, key: bytes, blob: bytes) -> bytes:
+        """Return a blob with its value encrypted. A backup outlasts erasures, so it may show nothing."""
+        return self._sealer.with_value_encrypted(key, blob)
+
     def request_scan(self) -> None:
         """Have the background scan look at every record."""
         self._index.request_scan()

@@ -87,6 +87,9 @@ class Scans:
         now = self._clock.trusted
         findings = ScanFindings([], [])
         for entry in entries:
+            if index.expires_item_by_item(entry, now):
+                index.items.request_sweep(entry)
+                continue
             if self._is_gone(entry, now):
                 findings.gone.append(entry)
                 continue

@@ -6,13 +6,14 @@ import asyncio
 import contextlib
 from collections import deque
 
-from gdpruler.datatypes.tagged import TAG, Row
+from gdpruler.datatypes.tagged import Row
 from gdpruler.errors import GdprulerError
 from gdpruler.policy.attribution import Aspect
 from gdpruler.policy.retention import NEVER
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.items import IndexedCollection as IndexedCollection
 from gdpruler.storage.internals import Internals
+from gdpruler.storage.items import retention_in_tag
 from gdpruler.storage.record import Record
 
 
@@ -97,8 +98,7 @@ class SweepFiling:
         for row in rows:
             item = self._items.entry(record, row, True)
             self._items.file(indexed, row.locator, item)
-            _, _, tagged_retention, _ = TAG.unpack_from(row.tag)
-            if tagged_retention != item.group.shape.stamp.policy_retention:
+            if retention_in_tag(row.tag) != item.group.shape.stamp.policy_retention:
                 # The shorter retention must be in the tag, or lengthening it again would extend the item.
                 self._index.retag_by(indexed, 0)
             items.append(item)
@@ -118,6 +118,10 @@ class SweepFiling:
         """End a pass of retagging. Another is planned if some items are still in their grace."""
         grace_ends = self._grace_of_items_ends(record) if indexed.reattributed else 0
         self._index.retagged(indexed, grace_ends if grace_ends > indexed.retag_at else NEVER)
+
+    def forget(self, entry: Entry) -> None:
+        """Drop what the index has of a collection's items, so that they are indexed anew if any stay."""
+        self._index.drop(entry)
 
     def mark_damaged(self, entry: Entry) -> None:
         self._index.mark_damaged(entry)

@@ -60,4 +60,7 @@ class TermChanges:
         for entry in own:
             if entry.group.stale:
                 index.refresh(entry)
-        return [entry for entry in own if index.reattribution.gone_at(entry) <= self._clock.trusted]
+        now = self._clock.trusted
+        expired = [entry for entry in own if index.reattribution.gone_at(entry) <= now]
+        # The restriction keeps a key with other people's items, since those may have to stay.
+        return [entry for entry in expired if not index.expires_item_by_item(entry, now)]

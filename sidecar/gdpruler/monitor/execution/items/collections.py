@@ -118,6 +118,8 @@ class ItemCollections:
                 raise self._request.deny(item, source, _HELD, "")
             self._request.carry_only(source, row, item)
             self._add(gate, row, 0 if moves else WRITE)
+            if moves:
+                gate.note_moved(item)
         _take_over_groups(gate.stored, origin.stored.items)
         return gate.stored
 
@@ -181,7 +183,9 @@ class ItemCollections:
             gate = self._gate(record, rights, record.kind)
             if removes_all and len(gate.stored) > MOST_LOGGED_ITEMS and not self._may_be_held(record):
                 return None
-            removable, denial = gate.removable(gate.stored.rows())
+            request = self._request.as_deletion() if rights & WRITE else self._request
+            deleting = ItemGate(request, record, rights, gate.stored, gate.entries)
+            removable, denial = deleting.removable(gate.stored.rows())
         except NotLoaded as miss:
             # A controller must be able to delete a collection with a damaged part.
             if removes_all and isinstance(self._transaction.failure_of(miss), IntegrityError):

@@ -25,7 +25,7 @@ from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.stakes import joint_stake
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.facts import CONTROLLER
-from gdpruler.policy.retention import shorter
+from gdpruler.policy.retention import birth_of, pack_age, shorter
 from gdpruler.policy.sources import IdSource
 from gdpruler.policy.terms import Terms
 from gdpruler.storage.index.entries import Entry
@@ -95,6 +95,10 @@ class ItemRequest:
         if self.is_joint(rights, record, item):
             return self.authorizer.decide_stakes(self.caller, rights, item, [joint_stake(item)], self.now)
         return self.authorizer.decide(self.caller, rights, item, self.now)
+
+    def as_deletion(self) -> ItemRequest:
+        """Return the request for the items that a write destroys, which the log has as deleted."""
+        return ItemRequest(self.store, self.authorizer, self.caller, "delete", self.now, self.sources)
 
     def deny(self, item: Entry, record: Record, decision: Decision, message: str) -> Denied:
         """Log a denial for an item of that record, and return the exception to raise."""
@@ -217,13 +221,23 @@ class ItemGate:
         if self.request.sources is not None:
             tag = self._moved_tag(name, named)
         elif old is not None and self._keeps_owner(old, named):
-            tag = self._fresh_tag(owner_in_tag(old.tag))
+            before = self.entries.stored(old)
+            tag = self._fresh_tag(owner_in_tag(old.tag), birth_of(before.age, before.written))
         else:
-            tag = self._fresh_tag(named)
+            tag = self._fresh_tag(named, 0 if named is None else self.request.now)
         item = self.entries.written(Row(0, name, value, tag), named)
         if rights:
             self._require(item, rights | CREATED if old is None else rights)
         return tag, item
+
+    def note_moved(self, item: Entry) -> None:
+        """Log an item that goes to another key with its collection, which needs no decision of its own."""
+        terms = item.terms
+        question = (item.subject.id, terms, 0, False)
+        if item.version != WITH_RECORD and terms.monitor and question not in self._decided:
+            self._decided[question] = None
+            request = self.request
+            request.authorizer.note_allowed(request.caller, request.operation, item, self.record.digest)
 
     def removable(self, rows: Iterable[Row]) -> tuple[list[Row], Denied | None]:
         """Return the rows that the caller may trim or overwrite, and why the first of the others stays."""
@@ -296,15 +310,22 @@ class ItemGate:
     def _keeps_owner(self, old: Row, named: bytes | None) -> bool:
         """Return whether overwriting keeps an item's owner, and during the grace its former owner too."""
         before = self.entries.stored(old)
-        return before.version != WITH_RECORD and (named is None or named == before.subject.id)
+        # Deleting `items` changes no owner.
+        has_no_rule = _item_owner(self.record) is None
+        return before.version != WITH_RECORD and (has_no_rule or named == before.subject.id)
 
     def _retention(self) -> int:
         policy = self.record.terms.policy
         return 0 if policy is None else policy.item_retention
 
-    def _fresh_tag(self, owner: bytes | None) -> bytes:
+    def _age(self, born: int) -> int:
+        """Return the age of an item that was first stored then. With 0 it has no owner, and so no age."""
+        policy = self.record.terms.policy
+        return pack_age(born, policy.for_items.max_age) if born and policy is not None else 0
+
+    def _fresh_tag(self, owner: bytes | None, born: int = 0) -> bytes:
         version, written = self.request.store.clock.stamp()
-        return pack_tag(version, written, self._retention(), owner)
+        return pack_tag(version, written, self._retention(), owner, self._age(born))
 
     def _as_if_written(self, name: bytes, owner: bytes | None) -> Entry:
         return self.entries.as_tagged(Row(0, name, name, self._fresh_tag(owner)))

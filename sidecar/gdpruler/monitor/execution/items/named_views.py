@@ -186,6 +186,10 @@ class SortedSetView(SortedSet):
     def between_members(self, is_early: MemberTest, is_late: MemberTest, reverse: bool) -> tuple[int, int]:
         return self._stored.members.between_members(is_early, is_late, reverse)
 
+    def count_between(self, start: int, stop: int) -> int:
+        """Leave out hidden items, or narrow bounds would confirm a name or a score."""
+        return sum([self._gate.is_readable(row) for row in self._stored.slice(start, stop)])
+
     def scores_at(self, start: int, stop: int) -> list[float]:
         return self._stored.members.scores_at(start, stop)
 
