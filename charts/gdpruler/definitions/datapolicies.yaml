@@ -364,6 +364,11 @@ spec:
                 description: How long a record is kept after its last write.
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+              maxAge:
+                description: How long a record, or an item that has an owner, is kept after it was first stored
+                  for that owner, however often it is rewritten.
+                x-kubernetes-int-or-string: true
+                pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               origin:
                 description: Where the data comes from.
                 type: string
@@ -626,6 +631,8 @@ spec:
               message: 'owner.from: key needs {owner} in each pattern, and {owner} needs owner.from: key'
             - rule: '!has(self.hold) || has(self.retention)'
               message: a hold needs a retention, which ends it
+            - rule: '!has(self.hold) || !has(self.maxAge) || string(self.maxAge) == ''0'''
+              message: maxAge cannot stand beside a hold, which keeps the data
           status:
             description: Written by the operator.
             type: object
