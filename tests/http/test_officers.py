@@ -194,7 +194,8 @@ def test_a_date_alone_is_that_whole_day_in_utc(up):
 
     assert found(f"since={day}&until={day}") == found(f"since={day}+00:00") == 1
     assert found(f"until={day - timedelta(1)}") == found(f"since={day + timedelta(1)}") == 0
-    assert "2026-12-22" in call(up, "dpa", "GET", "/v1/audit?since=22.12.2026").json["message"]
+    assert found(f"since={day:%d.%m.%Y}&until={written[:16]}") == 1
+    assert "2026-12-22" in call(up, "dpa", "GET", "/v1/audit?since=soon").json["message"]
     shown = command(
         "audit", "show", "--key=day:a", f"--since={day}", f"--until={day}", "--url", up.url("dpa")
     )
@@ -205,6 +206,7 @@ def test_downloads_are_whole_and_text_stays_text(up):
     shop = up.client("shop-api")
     shop.mset({"=cmd|x:a": 1, "007:a": 1, 'zoë\n,":a': 1} | {f"bulk:{n}": n for n in range(6000)})
     rows = table(call(up, "officer", "GET", "/v1/audit/download?format=csv&entity=shop-api"))
+    rows = [row for row in rows if row["operation"] != "note"]
     assert {"'=cmd|x", "'007", 'zoë\\n,"'} <= {row["owner"] for row in rows}
     as_json = call(up, "officer", "GET", "/v1/audit/download?entity=shop-api")
     assert (

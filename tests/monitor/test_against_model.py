@@ -6,6 +6,7 @@ from tests.support.inprocess import running
 from tests.support.model_items import ItemRun
 from tests.support.model_run import Run
 from tests.support.model_shared import SharedRun
+from tests.support.model_together import TogetherRun
 from tests.support.setups import backend_of, limits_of, setups
 
 ALL_INDEXES = ["owner", "purpose", "expiry", "share", "objection", "origin"]
@@ -46,6 +47,19 @@ async def test_it_agrees_on_items_aliases_holds_and_blocks(tmp_path, setup):
 async def test_it_agrees_on_co_owners_and_joint_items(tmp_path, setup):
     outcomes = await outcomes_of(SharedRun, tmp_path, setup, ALL_INDEXES)
     assert outcomes.keys() >= {None, "not_owner", "erased", "restricted", "objection"}, outcomes
+
+
+@pytest.mark.parametrize(
+    ("setup", "seed"),
+    [
+        ("rocksdb-few", 0),
+        *[pytest.param("rocksdb-all", seed, marks=pytest.mark.slow) for seed in (1, 2)],
+        pytest.param("rocksdb-none", 3, marks=pytest.mark.slow),
+    ],
+)
+async def test_it_agrees_where_all_the_rules_meet(tmp_path, setup, seed):
+    outcomes = await outcomes_of(TogetherRun, tmp_path, setup, ALL_INDEXES, seed)
+    assert outcomes.keys() >= {None, "erased", "held", "restricted", "objection", "moved", "restored"}, outcomes
 
 
 @pytest.mark.slow

@@ -92,7 +92,7 @@ def test_the_profile_is_what_decides(monkeypatch):
 
 @pytest.mark.parametrize("name", ["gdpr", "ccpa", "vcdpa"])
 def test_profiles_ask_nothing_that_the_decision_cache_leaves_out(name):
-    cacheable = r"eq\(objOwnIs\(K\), objOwnIs\(k\)\)|objOwnIs\(K\) & (objShareIs|writers)\(k\)"
+    cacheable = r"eq\(objOwnIs\(K\), objOwnIs\(k\)\)|objOwnIs\(K\) & (objShareIs|holdShare|writers)\(k\)"
     for rule in rules.profile(name):
         rest = re.sub(cacheable, "entity", rule.text)
         assert not re.search(r"objOwnIs|objExpIs|sessionKey|\btime\b|[^(]\bK\b", rest), rule.text

@@ -83,6 +83,7 @@ class Running:
         self.settings = Settings(
             backend, folder / "db", folder / "ledger", folder / "audit", port=0, http_port=0
         )
+        self.folder = folder
         self.keyring, self.bundle, self.clock = Keyring.create("test"), bundle, ManualClock()
         self.links, self.indexes_lazily = [], False
 

@@ -33,8 +33,8 @@ def overlaps(purpose, purposes):
     return any(under(purpose, other) or under(other, purpose) for other in purposes)
 
 
-def seconds(spec):
-    return int(spec["retention"][:-1]) if spec and "retention" in spec else inf
+def seconds(spec, name="retention"):
+    return int(spec[name][:-1]) if spec and name in spec else inf
 
 
 @dataclass
@@ -51,6 +51,8 @@ class Choices:
     manifest_objections: set = field(default_factory=set)
     restricted: bool = False
     manifest_restricted: bool = False
+    staff_restricted: bool = False  # by staff, or by an alias that has been parted
+    lapsed: set = field(default_factory=set)  # what the manifest listed at an erasure
     retain: float | None = None
     blocked_until: float = 0
 
@@ -60,17 +62,17 @@ class Choices:
 
     @property
     def is_restricted(self):
-        return self.restricted or self.manifest_restricted
+        return self.restricted or self.manifest_restricted or self.staff_restricted
 
     @property
     def said_yes(self):
-        return self.granted | set(self.manifest.get("purposes", ()) if self.present else ())
+        return self.granted | set(self.manifest.get("purposes", ()) if self.present else ()) - self.lapsed
 
     def refuse_too(self, other):
         self.objected = self.objected | other.objected | other.manifest_objections
         self.withdrawn = self.withdrawn | other.withdrawn | other.unlisted
         self.unshared = self.unshared | other.unshared | other.unlisted_share
-        self.restricted |= other.is_restricted
+        self.staff_restricted |= other.is_restricted
         self.blocked_until = max(self.blocked_until, other.blocked_until)
 
     def declare(self, spec):
@@ -80,6 +82,7 @@ class Choices:
         old, self.manifest = self.manifest, spec
         purposes, share = set(spec.get("purposes", ())), set(spec.get("share", ()))
         removed = set(old.get("purposes", ())) - purposes
+        self.lapsed = self.lapsed & purposes
         self.granted = {purpose for purpose in self.granted if not covered(purpose, removed)}
         self.unlisted = (self.unlisted | removed) - purposes
         removed = set(old.get("share", ())) - share
@@ -93,7 +96,7 @@ class Choices:
         if seconds(spec) != seconds(old) and self.retain is not None and seconds(spec) < self.retain:
             self.retain = None
 
-    def change(self, verb, item):
+    def change(self, verb, item, by_staff=False):
         if verb == "GRANT":
             self.granted.add(item)
             self.withdrawn.discard(item)
@@ -115,8 +118,11 @@ class Choices:
             self.unshared.add(item)
         elif verb == "RETAIN":
             self.retain = int(item[:-1])
+        elif by_staff:
+            self.staff_restricted = verb == "RESTRICT"
         else:
             self.restricted = verb == "RESTRICT"
+            self.staff_restricted &= verb == "RESTRICT"
             self.manifest_restricted &= verb == "RESTRICT"
 
 
@@ -130,7 +136,9 @@ class Record:
     policy_end: float = inf
     owner_end: float = inf
     ttl: float = inf
+    age_end: float = inf
     is_spared: bool = False
+    is_erased: bool = False
     items: list | None = None  # of a collection, in order. Each is a record, whose owner may be None
     name: bytes = b""  # of an item
     co_owners: dict = field(default_factory=dict)
@@ -159,8 +167,11 @@ class Model:
     def __init__(self):
         self.now = 0
         self.items_expired_at = 0  # when some last did
+        self.keys_outlived = 0  # when a key last stayed for its items
         self.resources = {}
         self.records = {}
+        self.backup = {}  # what a restore would bring back. The ledger covers it too
+        self.link_ends = {}
         self.choices = defaultdict(Choices)
         self.persons = []  # the sets of ids that are linked
         self.blocks = {}  # the ids that an erasure blocked, by the block's end
@@ -185,7 +196,8 @@ class Model:
         for one, other in permutations(ids, 2):
             if one in leaving or other in leaving:
                 self.choices[one].refuse_too(before[other])
-        self.persons = [each for each in self.persons if each != ids] + [ids - leaving]
+        self.persons = [each for each in self.persons if each != ids and each] + [ids - leaving]
+        self.link_ends = {each: end for each, end in self.link_ends.items() if each not in leaving}
 
     def unblock(self, ids, *, is_owner):
         """A controller's request lifts the block of all whom the same erasure covered."""
@@ -194,32 +206,55 @@ class Model:
         for each in ids | others:
             self.choices[each].blocked_until = 0
 
-    def holdings(self, ids):
+    def holdings(self, ids, stored=None):
         """Their records, and their items in keys that are not theirs."""
-        records = [record for record in self.records.values() if record.owner in ids]
-        others = [record for record in self.records.values() if record.owner not in ids]
+        everything = (self.records if stored is None else stored).values()
+        records = [record for record in everything if record.owner in ids]
+        others = [record for record in everything if record.owner not in ids]
         return records, [item for record in others for item in record.items or () if item.owner in ids]
 
-    def erase(self, owner, ids, block=0):
-        """Gives the counts of records and items that go, and of those that are held."""
-        records, items = self.holdings(ids)
+    def mark_erased(self, stored, ids):
+        records, items = self.holdings(ids, stored)
         inside = [item for record in records for item in record.items or () if item.owner in ids]
         for each in (*records, *items, *inside):
             each.is_spared = "hold" in (self.policy(each.key) or {})
             each.ttl = each.ttl if each.is_spared else -inf
+            each.is_erased = True
+            # What a hold spares goes a retention after its last write.
+            each.policy_end = min(each.policy_end, each.written + seconds(self.policy(each.key)))
+        return records, items
+
+    def erase(self, owner, ids, block=0, keeps_some=False):
+        """Gives the counts of records and items that go, and of those that are held."""
+        self.mark_erased(self.backup, ids)
+        records, items = self.mark_erased(self.records, ids)
+        held = [[each for each in some if self.now < self.deadline(each)] for some in (records, items)]
         for each in ids:
             choices = self.choices[each]
             choices.granted, choices.shared = set(), set()
+            choices.lapsed = set(choices.manifest.get("purposes", ()))
             choices.blocked_until = max(choices.blocked_until, block and self.now + block)
         self.blocks[self.now + block] = set(ids)
+        if ids == self.person(owner):
+            self.end_ties(owner, ids, [*held[0], *held[1]], keeps_some)
+        return [len(records) - len(held[0]), len(items) - len(held[1]), *map(len, held)]
+
+    def end_ties(self, owner, ids, held, keeps_some):
+        if held:
+            if len(ids) > 1:
+                self.link_ends[owner] = max(map(self.deadline, held))
+            return
         self.part(owner, ids)
-        return [sum(each.is_spared == kept for each in some) for kept in (0, 1) for some in (records, items)]
+        for choices in [self.choices[each] for each in ids if not keeps_some]:
+            if not choices.manifest.get("restricted"):
+                choices.change("UNRESTRICT", None)
 
     def apply(self, resources):
-        before = {key: self.policy(key) for key in self.records}
+        stored = [*self.records.values(), *self.backup.values()]
+        before = [self.policy(record.key) for record in stored]
         self.resources = resources
-        for key, record in self.records.items():
-            was, now = before[key], self.policy(key)
+        for was, record in zip(before, stored, strict=True):
+            now = self.policy(record.key)
             if was and now and was["keys"] == now["keys"]:
                 applies = seconds(now) < seconds(was)
             else:  # a policy that a record merely falls back to leaves its expiry alone
@@ -231,23 +266,44 @@ class Model:
         self.settle()
 
     def settle(self):
-        for key, record in list(self.records.items()):
+        for record in (*self.records.values(), *self.backup.values()):
             for each in (record, *(record.items or ())):
                 retention = self.choices[each.owner or record.owner].retention
                 each.owner_end = min(each.owner_end, each.written + retention)
+        for key, record in list(self.records.items()):
             if record.items:
                 live = [item for item in record.items if self.now < self.deadline(item, record)]
                 if len(live) < len(record.items):
                     self.items_expired_at = self.now
                 record.items = live
-            if self.now >= self.deadline(record) or record.items == []:
+            if record.items and self.now >= self.deadline(record) and not record.is_erased:
+                self.expire_item_by_item(record)
+            is_stream = key.startswith("x-")
+            if self.now >= self.deadline(record) or (record.items == [] and not is_stream):
                 del self.records[key]
 
+    def expire_item_by_item(self, record):
+        """The key's expiry leaves the items that are restricted or spared, and the key stays for them."""
+        self.items_expired_at = self.now
+        named = [item for item in record.items if item.owner]
+        record.items = [item for item in named if item.is_spared or self.in_force(item.owner).is_restricted]
+        for item in record.items:
+            item.policy_end = item.policy_end if item.is_spared else -inf
+        if record.items:
+            self.keys_outlived = self.now
+            renewed = self.prospect(Asker("", "", [], [], None), record.key)
+            record.ttl, record.written = inf, self.now
+            record.policy_end, record.owner_end = renewed.policy_end, renewed.owner_end
+
+    def end_links_due(self):
+        for owner in [owner for owner, end in self.link_ends.items() if end <= self.now]:
+            self.part(owner, self.person(owner))
+
     def deadline(self, record, collection=None):
-        if self.in_force(record.owner or collection.owner).is_restricted:
+        if self.in_force(record.owner or collection.owner).is_restricted and not record.is_spared:
             return record.ttl
         by_owner = inf if "hold" in (self.policy(record.key) or {}) else record.owner_end
-        return min(record.ttl, record.policy_end, record.pins.get("expiry", by_owner))
+        return min(record.ttl, record.policy_end, record.age_end, record.pins.get("expiry", by_owner))
 
     def policy(self, key):
         policies = [spec for (kind, _), spec in self.resources.items() if kind == "DataPolicy"]
@@ -262,11 +318,14 @@ class Model:
         owner = old.owner if old else {"key": key[:2], "none": NOBODY, "writer": writer}[source]
         ends = self.now + seconds(policy), self.now + self.choices[owner].retention
         pins, is_spared = (dict(old.pins), old.is_spared) if old else ({}, False)
-        return Record(key, owner, b"", pins, self.now, *ends, is_spared=is_spared)
+        max_age = inf if owner == NOBODY else seconds(policy, "maxAge")
+        age_end = old.age_end if old else self.now + max_age
+        return Record(key, owner, b"", pins, self.now, *ends, age_end=age_end, is_spared=is_spared)
 
     def new_item(self, key, owner, name, value):
         ends = self.now + seconds(self.policy(key)["items"]), self.now + self.choices[owner].retention
-        return Record(key, owner, value, {}, self.now, *ends, name=name)
+        age_end = self.now + seconds(self.policy(key), "maxAge") if owner else inf
+        return Record(key, owner, value, {}, self.now, *ends, age_end=age_end, name=name)
 
     def lacks_consent(self, record, purpose):
         choices, policy = self.in_force(record.owner), self.policy(record.key) or {}
@@ -339,9 +398,9 @@ class Model:
         ):
             return "objection"
         lenient = policy and policy["mode"] == "Audit"
-        if is_processor and not (
-            self.is_shared(record, asker.name, lenient) if reading else asker.name in policy["writers"]
-        ):
+        is_for_hold = hold and not purposes and asker.name in policy["share"]
+        may_read = is_for_hold or self.is_shared(record, asker.name, lenient)
+        if is_processor and not (may_read if reading else asker.name in policy["writers"]):
             return "not_shared"
         if asker.owner is None and (reading or is_processor):
             if any(self.lacks_consent(record, purpose) for purpose in asker.purposes):

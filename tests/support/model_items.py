@@ -57,6 +57,10 @@ class ItemRun(Run):
     async def sweep(self):
         """Delete the items that have expired, as the enforcer does by itself within 0.1 s."""
         store = self.enforcer.store
+        await store.catalog.indexed()
+        for entry in store.catalog.walk(0):
+            if entry.group.is_itemized and not entry.is_live(entry.terms, store.clock.now()):
+                store.upkeep.scans.examine([entry], were_due=False)
         await store.upkeep.sweeps.gather_work(store.clock.now())
         await store.catalog.items_indexed()
         self.swept_at = self.model.now
@@ -64,7 +68,7 @@ class ItemRun(Run):
     async def pick_asker(self):
         """A key whose last item has expired is there until the sweep."""
         keys = set(self.model.records).intersection(self.keys)
-        if self.known_keys - keys:
+        if self.known_keys - keys or self.model.keys_outlived > self.swept_at:
             await self.sweep()
         self.known_keys = keys
         await super().pick_asker()
@@ -127,6 +131,8 @@ class ItemRun(Run):
         arguments = {"z": [item.value, item.name], "h": [item.name, item.value]}.get(kind, [item.name])
         reply = len(items) + 1 if kind == "l" else int(not old)
         if await self.expect([COMMANDS[kind]["add"], key, *arguments], reply, reason):
+            record.ttl = self.model.records[key].ttl if key in self.model.records else inf
+            item.age_end = old.age_end if old else item.age_end
             record.items = [each for each in items if each is not old] + [item]
             self.model.records[key] = record
             self.known_keys |= {key}
@@ -231,7 +237,8 @@ class ItemRun(Run):
                 r["key"]: r["value"] if r["type"] == "string" else sorted(r["value"])
                 for r in export["records"]
             }
-            return values, sorted((item["key"], item.get("name", item["value"])) for item in export["items"])
+            items = [item for item in export["items"] if item["type"] != "stream"]
+            return values, sorted((item["key"], item.get("name", item["value"])) for item in items)
 
         expected = {r.key: own(r) for r in records}, sorted((item.key, item.name.decode()) for item in items)
         await self.expect(["GDPR.EXPORT", owner], expected, self.owner_denial(owner), view)

@@ -221,10 +221,17 @@ class Run:
         narrowing = {"WITHDRAW": PURPOSES, "OBJECT": PURPOSES, "UNSHARE": PROCESSORS, "RESTRICT": [None]}
         verb, items = self.random.choice([*verbs.items()] * 4 + [*narrowing.items(), ("RETAIN", RETENTIONS)])
         item, choices = self.random.choice(items), self.model.choices[owner]
+        by_staff = not self.asker.owner
+        person = [self.model.choices[each] for each in self.model.person(owner)]
         widens = verb in verbs or (verb == "RETAIN" and int(item[:-1]) > choices.retention)
-        reason = self.owner_denial(owner) or ("role" if widens and not self.asker.owner else None)
+        if verb == "UNRESTRICT" and any(each.is_restricted for each in person):
+            widens = any(each.restricted or each.manifest_restricted for each in person)
+        is_blocked = verb in ("GRANT", "SHARE") and self.model.now < self.model.in_force(owner).blocked_until
+        reason = self.owner_denial(owner) or ("role" if widens and by_staff else "erased" if is_blocked else None)
         if await self.expect(["GDPR.CONSENT", owner, verb, *filter(None, [item])], True, reason, bool):
-            choices.change(verb, item)
+            for each in person if by_staff and verb in ("UNRESTRICT", "RETAIN") else [choices]:
+                if not (verb == "RETAIN" and by_staff and int(item[:-1]) > each.retention):
+                    each.change(verb, item, by_staff)
 
     async def export_or_erase(self, _):
         owner = self.random.choice(OWNERS)
@@ -246,6 +253,12 @@ class Run:
         weights = {self.get: 30, self.set: 36, self.delete_or_expire: 4, self.list_keys: 5, self.getm: 12}
         return weights | {self.putm: 2, self.deletem: 1, self.consent: 8, self.export_or_erase: 2}
 
+    async def end_links(self):
+        """End the links whose held data has gone, as the enforcer does by itself within a second."""
+        self.enforcer.clock.adjust()
+        await self.enforcer.monitor.rights.end_links_due()
+        self.model.end_links_due()
+
     async def step(self):
         roll = self.random.random()
         # No sum of these lands exactly on a deadline.
@@ -253,6 +266,8 @@ class Run:
         self.enforcer.clock.advance(elapsed)
         self.model.now += elapsed
         self.model.settle()
+        if any(end <= self.model.now for end in self.model.link_ends.values()):
+            await self.end_links()
         if roll > 0.997:
             self.enforcer.indexes_lazily = self.random.random() < 0.7
             await self.enforcer.restart()

@@ -77,22 +77,28 @@ class SharedModel(Model):
         return [each for each in self.records.values() if each.owner not in ids and present(each) & ids]
 
     def erase(self, owner, ids, block=0):
-        deleted = kept = 0
         # A record that an earlier erasure has kept still names the person.
-        for record in [each for each in self.records.values() if each.owner not in ids]:
+        people = [{record.owner, *record.co_owners} for record in self.records.values() if record.co_owners]
+        others = set().union(*[each for each in people if each & ids]) - ids
+        restricted = {id_ for id_ in others if self.is_restricted([id_])}
+        self.leave(self.backup, ids, restricted)
+        deleted, kept = self.leave(self.records, ids, restricted)
+        records, *rest = super().erase(owner, ids, block, keeps_some=kept > 0)
+        return [records + deleted, *rest, kept]
+
+    def leave(self, stored, ids, restricted):
+        """Take the person out of other people's records. Gives how many go, and how many are kept."""
+        deleted = kept = 0
+        for record in [each for each in stored.values() if each.owner not in ids]:
             theirs = [record.co_owners[id_] for id_ in record.co_owners.keys() & ids]
-            if not theirs:
-                continue
-            others = {record.owner, *record.co_owners} - ids
-            if any(each.deletes for each in theirs) and not self.is_restricted(others):
+            if any(each.deletes for each in theirs) and not restricted & {record.owner, *record.co_owners}:
                 record.ttl = -inf
                 deleted += 1
-            else:
+            elif theirs:
                 for each in theirs:
                     each.has_left = True
                 kept += self.now < self.deadline(record)  # their restriction may have been all that kept it
-        records, *rest = super().erase(owner, ids, block)
-        return [records + deleted, *rest, kept]
+        return deleted, kept
 
 
 class SharedRun(ItemRun):

@@ -75,6 +75,8 @@ def span_of(text: str, now: datetime | None) -> TimeSpan | None:
 def _span_on(day: date, rest: str) -> TimeSpan | None:
     separator = _BEFORE_TIME.match(rest)
     found = _TIME.match(rest, separator.end()) if separator else None
+    if not found and rest[:1] not in ("", " "):
+        return None  # in 2027-01-01+01 the sign may as well be a time's
     zone = _zone_in(rest[found.end() :] if found else rest)
     if zone is None:
         return None

@@ -57,9 +57,7 @@ class RecordAccess:
 
     def find_expiring(self, entry: Entry, now: int) -> Record | None:
         """Return the record of a key that expires item by item, or None for any other."""
-        if entry.group.stale:
-            self._index.refresh(entry)
-        return self._finder.find_expiring(entry) if self._index.expires_item_by_item(entry, now) else None
+        return self._finder.find_expiring(entry.db, entry.name, now)
 
     def record_of(self, entry: Entry, now: int) -> Record:
         """Return the record of an entry that is up to date and live. That does not count as a use."""

@@ -62,9 +62,12 @@ class Finder:
             return record
         return self._validated(record, now)
 
-    def find_expiring(self, entry: Entry) -> Record:
+    def find_expiring(self, db: int, name: bytes, now: int) -> Record | None:
         """Return the record of a key that expires item by item. Only the sweeper may use it."""
-        record = self._working_set.records[entry.db].get(entry.name)
+        entry = self._index.find(db, name)
+        if entry is None or not self._index.expires_item_by_item(entry, now):
+            return None
+        record = self._working_set.records[db].get(name)
         if record is not None and record.commit == self._commits.open.number:
             return record
         if record is None:

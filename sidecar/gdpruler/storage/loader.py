@@ -132,6 +132,8 @@ class Loader:
             # The earlier of the two times: whether a record is still live is for the request to find out.
             record = self._finder.find(db, name, self._clock.trusted)
         if record is None:
+            record = self._finder.find_expiring(db, name, self._clock.trusted)
+        if record is None:
             address = self._addresses.of(db, name)
             if not self._finder.is_unindexed(db, name, address):
                 return 0
