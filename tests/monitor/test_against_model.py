@@ -59,7 +59,9 @@ async def test_it_agrees_on_co_owners_and_joint_items(tmp_path, setup):
 )
 async def test_it_agrees_where_all_the_rules_meet(tmp_path, setup, seed):
     outcomes = await outcomes_of(TogetherRun, tmp_path, setup, ALL_INDEXES, seed)
-    assert outcomes.keys() >= {None, "erased", "held", "restricted", "objection", "moved", "restored"}, outcomes
+    assert outcomes.keys() >= {None, "erased", "held", "restricted", "objection", "moved", "restored"}, (
+        outcomes
+    )
 
 
 @pytest.mark.slow

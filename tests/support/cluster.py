@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import threading
 import time
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import redis
@@ -68,10 +67,7 @@ class Pod:
         return json.loads(self.ask(*command, entity=entity))
 
     def console(self, path):
-        browser = urllib.request.build_opener(urllib.request.HTTPCookieProcessor())
-        browser.open(f"{self.up.http}/console/sign-in", f"token={self.up.token('shop-api')}".encode()).close()
-        with browser.open(self.up.http + path) as page:
-            return page.read().decode()
+        return self.up.console(path, "shop-api")
 
     def on_engine(self, *command):
         with self.engine.client(protocol=2) as client:

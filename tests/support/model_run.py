@@ -227,7 +227,9 @@ class Run:
         if verb == "UNRESTRICT" and any(each.is_restricted for each in person):
             widens = any(each.restricted or each.manifest_restricted for each in person)
         is_blocked = verb in ("GRANT", "SHARE") and self.model.now < self.model.in_force(owner).blocked_until
-        reason = self.owner_denial(owner) or ("role" if widens and by_staff else "erased" if is_blocked else None)
+        reason = self.owner_denial(owner) or (
+            "role" if widens and by_staff else "erased" if is_blocked else None
+        )
         if await self.expect(["GDPR.CONSENT", owner, verb, *filter(None, [item])], True, reason, bool):
             for each in person if by_staff and verb in ("UNRESTRICT", "RETAIN") else [choices]:
                 if not (verb == "RETAIN" and by_staff and int(item[:-1]) > each.retention):

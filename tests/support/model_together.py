@@ -4,6 +4,7 @@ import shutil
 from copy import deepcopy
 from dataclasses import replace
 
+from gdpruler.monitor.maintenance.scanner import Scanner
 from tests.support import model_items, model_shared
 from tests.support.model import first
 from tests.support.model_items import EVERYONE, ItemRun
@@ -93,8 +94,22 @@ class TogetherRun(SharedRun):
         records, items = super().exported(ids)
         return records, [item for item in items if item.key != STREAM]
 
-    async def back_up(self, _):
+    async def scan(self):
+        """Delete the records that have expired, as the enforcer does by itself within a second.
+
+        Until then a backup has them, and an erasure may count them as its own.
+        """
         await self.sweep()
+        parts = self.enforcer.enforcer.parts
+        self.enforcer.store.upkeep.request_scan()
+        await Scanner(self.enforcer.store, self.enforcer.health, parts.recorder, parts.runner).run_once()
+
+    async def erase(self, key):
+        await self.scan()
+        await super().erase(key)
+
+    async def back_up(self, _):
+        await self.scan()
         await self._while_stopped("db", "backup")
         self.model.backup = deepcopy(self.model.records)
 

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.request
 from collections import deque
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -183,6 +184,13 @@ class Up(_Process):
     def client(self, entity, **options):
         """redis-py with its default settings."""
         return redis.Redis(port=self.port, username=entity, password=self.token(entity), **options)
+
+    def console(self, path, entity):
+        """Sign in to the console, and return one page."""
+        browser = urllib.request.build_opener(urllib.request.HTTPCookieProcessor())
+        browser.open(f"{self.http}/console/sign-in", f"token={self.token(entity)}".encode()).close()
+        with browser.open(self.http + path) as page:
+            return page.read().decode()
 
     def edit(self, name, change):
         """Rewrite one manifest with `change(text)`, and wait until the result is in force."""

@@ -81,7 +81,7 @@ class Aliases:
         """Return those ledger owners, and then all their aliases."""
         linked: set[bytes] = set()
         for owner in owners:
-            linked |= self._state.person(owner)
+            linked |= self._state.kin(owner)
         return owners + sorted(linked.difference(owners))
 
     def link(self, owners: list[bytes], aliases: list[list[bytes]]) -> None:

@@ -130,7 +130,7 @@ class LedgerWriter:
     def _affected_by(self, event: Event) -> set[bytes]:
         """Return the pseudonyms whose consent in force the event may change."""
         # An alias event links one owner, to a person whose other owners may already be there.
-        owners = self._state.person(event.get("owner", b"")) | self._state.owners_of(event.get("person"))
+        owners = self._state.kin(event.get("owner", b"")) | self._state.owners_of(event.get("person"))
         return {owner[:PSEUDONYM_BYTES] for owner in owners}
 
     def _follow(self, pseudonym: bytes, before: Consent, *, is_erased: bool) -> None:

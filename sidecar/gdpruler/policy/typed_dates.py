@@ -85,8 +85,8 @@ def _span_on(day: date, rest: str) -> TimeSpan | None:
 
 def _span_today(typed: str, now: datetime) -> TimeSpan | None:
     found = _TIME.match(typed)
-    # A bare number is no time of day. It is more likely a duration that lacks its unit.
-    if not found or found[0].isdigit():
+    # By themselves, 5.12 and 12.11.26 are as likely dates, and 539 a duration that lacks its unit.
+    if not found or not (":" in found[0] or found["half"]):
         return None
     zone = _zone_in(typed[found.end() :])
     return None if zone is None else _span(now.astimezone(zone).date(), _time_in(found), zone)

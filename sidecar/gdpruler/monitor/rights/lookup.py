@@ -73,9 +73,18 @@ class KnownIds:
         similar = []
         for candidate in sorted(candidates):
             pseudonym = self._store.addresses.pseudonym(candidate)
-            if folded(candidate) == form and pseudonym not in reached and self._knows(pseudonym):
+            is_other = pseudonym not in reached and not self._is_mere_spelling(candidate, reached)
+            if folded(candidate) == form and is_other and self._knows(pseudonym):
                 similar.append(candidate)
         return similar
+
+    def _is_mere_spelling(self, candidate: bytes, reached: list[bytes]) -> bool:
+        """Return whether an id has no data of its own, and its canonical form is reached."""
+        pseudonym = self._store.addresses.pseudonym
+        canonical = self._catalog.policies.other_spelling(candidate)
+        if canonical is None or self._catalog.owner_id(pseudonym(candidate)) is not None:
+            return False
+        return pseudonym(canonical) in map(pseudonym_of, reached)
 
     def _knows(self, ledger_owner: bytes) -> bool:
         if self._store.ledger.knows(ledger_owner):

@@ -97,6 +97,17 @@ class LedgerState:
         """Return the owner and their aliases. The caller must not change the set."""
         return self.owners_of(self.linked_person(owner)) or {owner}
 
+    def kin(self, owner: bytes) -> set[bytes]:
+        """Return `person`, and if the owner's id is linked, the other spellings of all the linked ids.
+
+        A link names one spelling of each id. Without this, what is asked under another would miss the rest.
+        """
+        pseudonym = owner[:PSEUDONYM_BYTES]
+        if not (self.linked_person(owner) or self.linked_person(pseudonym)):
+            return {owner}
+        linked = self.person(owner) | self.owners_of(self.linked_person(pseudonym))
+        return linked | {each + IF_FORMATTED for each in linked if self.knows(each + IF_FORMATTED)}
+
     def owners_of(self, person: bytes | None) -> set[bytes]:
         return self._owners_by_person.get(person or b"", set())
 
@@ -106,7 +117,7 @@ class LedgerState:
     def apply(self, event: Event) -> None:
         kind = event["kind"]
         owner = event.get("owner", b"")
-        aliases_before = set(self.person(owner))
+        aliases_before = self.kin(owner)
         if kind == DECLARE:
             self._declare(owner, event)
         elif kind == CONSENT:
@@ -128,7 +139,7 @@ class LedgerState:
             raise StartError(f"the ledger has an entry of kind `{kind}`, which this release does not know")
         if event.get("request"):
             self.keep_request((event["request"], owner), event)
-        self._join_consents(aliases_before | self.person(owner))
+        self._join_consents(aliases_before | self.kin(owner))
 
     def note_removal(self, version: int) -> None:
         self.last_removal = max(self.last_removal, version)
@@ -144,7 +155,7 @@ class LedgerState:
 
     def forget(self, owner: bytes) -> None:
         """Forget an owner's choices and links, before their events are applied again in another order."""
-        aliases = set(self.person(owner))
+        aliases = self.kin(owner)
         self._link(owner, b"", 0)
         del self.links[owner]
         self.consents.pop(owner, None)
@@ -248,7 +259,7 @@ class LedgerState:
 
     def _with_aliases(self, owner: bytes) -> Consent:
         consent = self.own_consent(owner)
-        others = {self.own_consent(alias) for alias in self.person(owner)} - {consent, NO_CONSENT}
+        others = {self.own_consent(alias) for alias in self.kin(owner)} - {consent, NO_CONSENT}
         for other in others:
             consent = consent.refusing(other.refusals)
         return consent
