@@ -153,7 +153,7 @@ paths:
       responses:
         "200":
           description: What was found. It has no value.
-          content: {application/json: {schema: {$ref: "#/components/schemas/Search"}}}
+          content: {application/json: {schema: {$ref: "#/components/schemas/SearchResult"}}}
         default: *problem
   /v1/owners/{id}/aliases:
     parameters: *owned
@@ -477,7 +477,7 @@ components:
         contacts: {type: object, description: "controller, representative and dataProtectionOfficer."}
         dataCategories: *names
         transfers: {type: array, items: {type: object, description: "country, recipient and safeguards."}}
-    Search:
+    SearchResult:
       type: object
       properties:
         owner: *text
