@@ -36,6 +36,7 @@ nav:
       - reference/commands.md
       - reference/messages.md
       - reference/queries.md
+      - reference/times.md
       - reference/command-line.md
       - reference/scan.md
       - reference/http-api.md

@@ -95,6 +95,9 @@ def test_finding_a_person_linking_an_id_and_confirming_what_was_previewed(up):
     press(page, "Set a time limit…")
     expect(page.locator("#consent [role=alert]")).to_contain_text("such as 30 days, six months")
     expect(page.get_by_label("Keep data only")).to_have_value("half a year")
+    page.get_by_label("Keep data only").fill("zero days")
+    press(page, "Set a time limit…")
+    expect(page.locator("#consent [role=alert]")).to_contain_text("must be longer")
     page.get_by_label("Keep data only").fill("1 year 6 months")
     press(page, "Set a time limit…")
     expect(page.locator("h1")).to_contain_text("1 year and 180 days")
@@ -107,6 +110,10 @@ def test_finding_a_person_linking_an_id_and_confirming_what_was_previewed(up):
     expect(page.get_by_role("alert")).to_contain_text("Nothing was erased")
     expect(page.locator("#preview")).to_contain_text("3 records")
     expect(page.locator("textarea")).to_have_value("Ann Lee")
+
+    app.execute_command("GDPR.ALIAS", "11", "no-data-yet")
+    press(page, "Erase now")
+    expect(page.get_by_role("alert")).to_contain_text("Nothing was erased")
 
     up.restart()
     press(page, "Erase now")

@@ -123,3 +123,34 @@ def test_another_spelling_reaches_nothing_of_someone_else_where_ids_have_no_form
     assert store.client("worker").get("device:5") and store.client("mailer").get("account:5")
     entries = call(store, "dpa", "GET", "/v1/audit?owner=005&operation=get").json["entries"]
     assert [entry["entity"] for entry in entries] == ["mailer"]
+
+
+def answer(store, *request):
+    return json.loads(store.client("officer").execute_command(*request))
+
+
+def test_a_restriction_that_was_lifted_under_another_spelling_is_not_shown(store):
+    store.client("app").set("account:41", 1)
+    answer(store, "GDPR.CONSENT", "0041", "RESTRICT")
+    answer(store, "GDPR.CONSENT", "41", "UNRESTRICT")
+    assert store.client("worker").get("account:41")
+    assert not answer(store, "GDPR.CONSENT", "0041")["restricted"]
+    store.client("app").set("device:0041", 1)  # someone else's, where ids have no format
+    assert answer(store, "GDPR.CONSENT", "0041")["restricted"]
+
+
+def test_a_typo_stays_doubtful_when_it_is_repeated_or_linked(store):
+    store.client("app").mset({"device:dan": 1, "inbox:frank@example.org": 1})
+    for change in (["OBJECT", "marketing"], ["RESTRICT"]):
+        (warning,) = answer(store, "GDPR.CONSENT", "frank@example.org ", *change)["warnings"]
+        assert "'frank@example.org'" in warning
+    answer(store, "GDPR.ALIAS", "dan", "frank@example.org ", "EXACT")
+    assert answer(store, "GDPR.EXPORT", "dan")["caveats"] == ["similar_id"]
+    assert answer(store, "GDPR.ERASE", "dan")["caveats"] == ["similar_id"]
+
+
+def test_parting_an_id_in_another_spelling_says_so(store):
+    answer(store, "GDPR.ALIAS", "gus", "0042")
+    with pytest.raises(ResponseError, match="linked in another spelling"):
+        answer(store, "GDPR.UNALIAS", "gus", "42")
+    assert answer(store, "GDPR.UNALIAS", "gus", "0042")["aliases"] == []

@@ -146,3 +146,52 @@ async def test_a_breach_report_counts_each_request_and_each_person_once(tmp_path
     ]
     assert (rows["di"]["deletes"], rows["di"]["writes"]) == (1, 0) and "board:b" in rows["cy"]["keys"]
     assert (report["records"], report["reads"]) == (3, 5)  # RENAME reads its source
+
+
+@pytest.mark.parametrize("swap", ["RENAME board:new board:a", "ZUNIONSTORE board:a 1 board:new"])
+async def test_an_item_keeps_its_age_when_its_collection_is_rebuilt(tmp_path, swap):
+    async with running(tmp_path, "rocksdb", resources(board=BOARD | {"maxAge": "100s"})) as enforcer:
+        app = await enforcer.connect("app")
+        await app("ZADD", "board:a", 1, "ann")
+        enforcer.clock.advance(60)
+        await app("ZADD", "board:new", 2, "ann", 3, "ben")
+        await app(*swap.split())
+        assert await app("ZRANGE", "board:a", 0, -1) == [b"ann", b"ben"]
+        enforcer.clock.advance(60)
+        assert await app("ZRANGE", "board:a", 0, -1) == [b"ben"]
+
+
+async def test_a_breach_report_follows_an_end_that_is_pending_renamed_or_taken_back(tmp_path):
+    async with running(tmp_path, "rocksdb", resources(board=BOARD)) as enforcer:
+        app, worker, dpa = await connections(enforcer, "app worker dpa")
+
+        async def deleted_and_pending():
+            report = await ask(dpa, "GDPR.REPORT", "BREACH", "worker", "IDS", "ann", "ben")
+            deleted = {row["owner"] for row in report["affected"] if row["deletes"]} - {None}
+            return deleted, any("no expiry yet" in caveat for caveat in report["caveats"])
+
+        await app("SADD", "board:a", "ben")
+        await worker("EXPIRE", "board:a", 100)
+        assert await deleted_and_pending() == (set(), True)
+        await app("PERSIST", "board:a")
+        await app("EXPIRE", "board:a", 5)
+        await app("SADD", "board:b", "ann")
+        await worker("EXPIRE", "board:b", 5)
+        await worker("RENAME", "board:b", "board:c")
+        enforcer.clock.advance(6)
+        await until(lambda: enforcer.store.catalog.record_count == 0)
+        assert await deleted_and_pending() == ({"ann"}, False)
+
+
+async def test_ids_that_an_erasure_has_parted_stay_one_person_for_what_happened_before(tmp_path):
+    async with running(tmp_path, "rocksdb", resources(own=BY_KEY)) as enforcer:
+        app, worker, dpa = await connections(enforcer, "app worker dpa")
+        await app("MSET", "own:ann", 1, "own:d81", 1)
+        await app("GDPR.ALIAS", "ann", "d81")
+        await worker("MGET", "own:ann", "own:d81")
+        await app("GDPR.ERASE", "ann")
+        assert (await ask(dpa, "GDPR.REPORT", "BREACH", "worker"))["totals"]["owners"] == 1
+        enforcer.clock.advance(1)
+        await app("SET", "own:d81", "of the device's next owner")
+        await worker("GET", "own:d81")
+        assert (await ask(dpa, "GDPR.REPORT", "BREACH", "worker"))["totals"]["owners"] == 2

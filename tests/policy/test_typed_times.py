@@ -43,6 +43,9 @@ def test_a_window_takes_in_the_whole_of_what_was_typed(text, span):
     ("text", "cause"),
     [
         ("03/04/2026", "3 April 2026 or 4 March 2026"),
+        ("2026-12-25 05-09", "a time, a range or an hour with its zone"),
+        ("2026-12-25 09:00-17:00", "no time zone -17:00"),
+        ("2026-12-25 09:00 UTC+25", r"no time zone UTC\+25"),
         ("3-4-2026 10:00", "3 April 2026 or 4 March 2026"),
         ("2026-10-25 02:30 Europe/Berlin", r"02:30\+02:00 or 2026-10-25 02:30\+01:00"),
         ("2026-03-29 02:30 Europe/Berlin", "the clocks changed"),

@@ -12,7 +12,7 @@ from gdpruler.files import write_atomically
 from gdpruler.text import escape_unprintable, readable_json
 
 SINCE = "A date or time such as 2026-12-22 14:30, in UTC unless it names a zone, or an age such as 72h."
-UNTIL = "The same, for the end. A date includes that whole day."
+UNTIL = "The same, for the end. It includes the whole day, minute or second."
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 OutputOption = Annotated[
     Path | None, typer.Option("--output", "-o", help="Write to this file, readable only by you.")

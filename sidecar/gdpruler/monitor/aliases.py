@@ -22,7 +22,8 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.policy.consent import NO_CONSENT, Consent, Refusals, as_stored
 from gdpruler.policy.facts import REGULATOR
 from gdpruler.policy.policies import Policies
-from gdpruler.storage.ledger.state import ALIAS, IF_FORMATTED
+from gdpruler.policy.spelling import plainer_spellings
+from gdpruler.storage.ledger.state import ALIAS, BY_ERASURE, IF_FORMATTED, LOOKALIKES
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
 
@@ -84,10 +85,16 @@ class Aliases:
             linked |= self._state.kin(owner)
         return owners + sorted(linked.difference(owners))
 
-    def link(self, owners: list[bytes], aliases: list[list[bytes]]) -> None:
+    def lookalikes(self, resolved: ResolvedId) -> set[bytes]:
+        """Return the pseudonyms of ids that look like one of the aliases, but that are not reached."""
+        noted = {each for owner in resolved.reach for each in self._state.lookalikes.get(owner, ())}
+        return noted.difference(resolved.pseudonyms)
+
+    def link(self, owners: list[bytes], aliases: list[list[bytes]], ids: Iterable[bytes] = ()) -> None:
         """Make one person of the owners and all the aliases, or raise and link none.
 
-        Each alias is what `owners` returned for one id.
+        Each alias is what `owners` returned for one id. The `ids` are all of them as they were typed. One
+        with a typo has no data that could spell it later, so the ledger notes what it looks like.
         """
         members = set(self.person(owners))
         for alias in aliases:
@@ -99,10 +106,13 @@ class Aliases:
         if len(members) > limits.ALIASES:
             raise CommandError(f"one person has at most {limits.ALIASES} ids")
         person = self._state.linked_person(owners[0]) or self._new_person(owners[0])
+        pseudonym = self._store.addresses.pseudonym
+        lookalikes = {pseudonym(each): sorted(map(pseudonym, plainer_spellings(each))) for each in ids}
         for owner in sorted(members - self._state.owners_of(person)):
-            self._ledger.enter(ALIAS, owner=owner, person=person)
+            noted = {LOOKALIKES: lookalikes[owner]} if lookalikes.get(owner) else {}
+            self._ledger.enter(ALIAS, owner=owner, person=person, **noted)
 
-    def part(self, members: list[bytes], leaving: Iterable[bytes]) -> None:
+    def part(self, members: list[bytes], leaving: Iterable[bytes], *, by_erasure: bool = False) -> None:
         """Unlink some of a person's members. Each keeps the refusals of those that it is parted from."""
         if len(members) < 2:
             return
@@ -120,9 +130,10 @@ class Aliases:
                 self._ledger.enter(
                     ALIAS, owner=owner, person=persons[owner], keeps=as_stored(kept), staff=True
                 )
+        cause = {BY_ERASURE: True} if by_erasure else {}
         for owner in sorted(leavers):
             if persons[owner]:
-                self._ledger.enter(ALIAS, owner=owner, person=_NO_PERSON)
+                self._ledger.enter(ALIAS, owner=owner, person=_NO_PERSON, **cause)
 
     def part_later(self, owner: bytes, instant: int) -> None:
         """Have all of an owner's links end at that instant."""
@@ -135,16 +146,19 @@ class Aliases:
         for owner in [owner for owner, instant in self._state.link_ends.items() if instant <= now]:
             self._ledger.require_writable()
             members = self.person([owner])
-            self.part(members, members)
+            self.part(members, members, by_erasure=True)
             if owner in self._state.link_ends:  # all the others have left already
                 self._ledger.enter(ALIAS, owner=owner, person=_NO_PERSON)
 
-    def consent_in_force(self, owner: bytes) -> Consent:
-        """Return the choices that bind the data which an id reaches, under any of its spellings."""
+    def consent_in_force(self, owner: bytes, *, as_spelt_too: bool = True) -> Consent:
+        """Return the choices that bind the data which an id reaches, under any of its spellings.
+
+        With `as_spelt_too` they include those that count only for data under exactly this spelling.
+        """
         given, *others = [self._state.consent(each[:PSEUDONYM_BYTES]) for each in self.owners(owner)]
         canonical = others[0] if others else given
         in_force = canonical.formatted or canonical
-        return in_force if canonical is given else in_force.refusing(given.refusals)
+        return in_force.refusing(given.refusals) if as_spelt_too and canonical is not given else in_force
 
     def _new_person(self, owner: bytes) -> bytes:
         """Name a new person. Two enforcers that link to the same owner at once arrive at the same name."""

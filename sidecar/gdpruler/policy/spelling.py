@@ -24,6 +24,11 @@ def folded(owner: bytes) -> bytes:
     return owner.strip().lower().lstrip(b"0") or b"0"
 
 
+def plainer_spellings(owner: bytes) -> set[bytes]:
+    """Return what the id is without its likely typos. Most ids have no such form."""
+    return {folded(owner), owner.strip()} - {owner, b""}
+
+
 def likely_spellings(owner: bytes) -> set[bytes]:
     """Return guesses at similar ids, for where only their pseudonyms are known."""
     guesses = {folded(owner)}

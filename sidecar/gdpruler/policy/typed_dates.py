@@ -38,6 +38,7 @@ _OFFSET = re.compile(
     r"(?:UTC|GMT)? ?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?", re.ASCII | re.IGNORECASE
 )
 _ZONE_NAME = re.compile(r"[A-Za-z]+(?:/[\w+-]+){1,2}", re.ASCII)
+_FARTHEST_ZONES = {"-": timedelta(hours=12), "+": timedelta(hours=14)}
 _LONGEST_TEXT = 100
 _FRACTION_DIGITS = 6
 
@@ -68,8 +69,10 @@ def span_of(text: str, now: datetime | None) -> TimeSpan | None:
             if found:
                 return _span_on(_date_in(found), typed[found.end() :])
         return _span_today(typed, now) if now is not None else None
-    except (ValueError, OverflowError):
+    except ValueError:
         raise CommandError(f"the calendar has no {typed}") from None
+    except OverflowError:
+        raise CommandError(f"{typed} is too far away") from None
 
 
 def _span_on(day: date, rest: str) -> TimeSpan | None:
@@ -77,6 +80,10 @@ def _span_on(day: date, rest: str) -> TimeSpan | None:
     found = _TIME.match(rest, separator.end()) if separator else None
     if not found and rest[:1] not in ("", " "):
         return None  # in 2027-01-01+01 the sign may as well be a time's
+    if found and not found["minute"] and re.match(r"-\d", rest[found.end() :]):
+        raise CommandError(
+            f"{rest[found.start() :]} can be a time, a range or an hour with its zone: write a time as 05:39"
+        )
     zone = _zone_in(rest[found.end() :] if found else rest)
     if zone is None:
         return None
@@ -144,6 +151,8 @@ def _zone_in(text: str) -> tzinfo | None:
     offset = _OFFSET.fullmatch(name.removesuffix("UTC").strip())
     if offset:
         distance = timedelta(hours=int(offset["hours"]), minutes=int(offset["minutes"] or 0))
+        if distance > _FARTHEST_ZONES[offset["sign"]]:
+            raise _no_such_zone(name)
         return timezone(-distance if offset["sign"] == "-" else distance)
     if not _ZONE_NAME.fullmatch(name):
         return None
@@ -152,7 +161,11 @@ def _zone_in(text: str) -> tzinfo | None:
             return ZoneInfo(spelling)
         except (KeyError, OSError, ValueError):
             continue
-    raise CommandError(f"there is no time zone {name}: write one such as Europe/Berlin or +01:00")
+    raise _no_such_zone(name)
+
+
+def _no_such_zone(name: str) -> CommandError:
+    return CommandError(f"there is no time zone {name}: write one such as Europe/Berlin or +01:00")
 
 
 def _span(day: date, time: _TimeOfDay, zone: tzinfo) -> TimeSpan:

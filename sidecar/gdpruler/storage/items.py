@@ -21,7 +21,7 @@ from gdpruler.errors import CommandError
 from gdpruler.policy.attribution import Aspect
 from gdpruler.policy.datapolicy import Policy
 from gdpruler.policy.facts import Principal
-from gdpruler.policy.retention import NEVER, shorter
+from gdpruler.policy.retention import NEVER, birth_of, shorter
 from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.terms import Stamp
 from gdpruler.storage.clock import Clock
@@ -76,6 +76,17 @@ def repack_tag(tag: bytes, retention: int, owner: bytes | None = None) -> bytes:
     """Return a tag with the same age, another retention, and the same owner unless one is given."""
     version, written = _unpack_age(tag)
     return pack_tag(version, written or version, retention, owner or owner_in_tag(tag), age_in_tag(tag))
+
+
+def birth_in_tag(tag: bytes) -> int:
+    version, written = _unpack_age(tag)
+    return birth_of(age_in_tag(tag), written or version)
+
+
+def with_age(tag: bytes, age: int) -> bytes:
+    """Return the tag with another result of `pack_age`."""
+    version, written = _unpack_age(tag)
+    return pack_tag(version, written or version, retention_in_tag(tag), owner_in_tag(tag), age)
 
 
 def retention_in_tag(tag: bytes) -> int:

@@ -32,6 +32,7 @@ routes = web.RouteTableDef()
 RECORD_ROWS = 200
 REQUEST_ROWS = 50
 _NO_DURATION = "write a length of time, such as 30 days, six months or 1 year 6 months"
+_NO_LENGTH = "a time limit must be longer than that. To delete the data now, erase it"
 BLOCKS = ("1d", "30d", "1y")
 REQUEST_KINDS = {"": None, "export": {"export"}, "erase": {"erase"}, "consent": {"consent"}}
 
@@ -53,6 +54,7 @@ async def _erasure_form(viewer: Viewer, owner: bytes, typed: Parameters | None =
         "preview": preview,
         "typed": dict(typed.pairs()) if typed else {},
         "aliases": preview["aliases"],
+        "reached": viewer.desk.fingerprint(viewer.session, owner),
         "blocks": _blocks(viewer.status.block_after_erasure()),
         "once": secrets.token_urlsafe(16),
         **about(owner),
@@ -147,18 +149,19 @@ async def confirm_change(viewer: Viewer) -> web.Response:
     if verb == "RETAIN":
         typed = given.text("item") or ""
         items = [in_short_form(typed)]
-        if not _is_duration(items[0]):
-            refused = {"form": "limit", "typed": typed, "message": _NO_DURATION}
+        if message := _fault_in_limit(items[0]):
+            refused = {"form": "limit", "typed": typed, "message": message}
             return await person_page(viewer, owner, refused=refused)
     return await _confirmation(viewer, owner, verb, items)
 
 
-def _is_duration(text: str) -> bool:
+def _fault_in_limit(text: str) -> str | None:
     try:
-        parse_duration(text)
+        length = parse_duration(text)
     except CommandError:
-        return False
-    return True
+        return _NO_DURATION
+    # A bare 0 means no limit, as in every duration. "zero days" means the opposite.
+    return _NO_LENGTH if not length and text != "0" else None
 
 
 async def _confirmation(
@@ -170,27 +173,30 @@ async def _confirmation(
     if verb == "RETAIN":
         stored = await viewer.desk.retention_preview(viewer.session, owner, change.retention)
     values = {"verb": verb, "items": items, "stored": stored, "has_grown": has_grown}
-    return viewer.page("confirm", 409 if has_grown else 200, **values, **about(owner))
+    reached = viewer.desk.fingerprint(viewer.session, owner)
+    return viewer.page("confirm", 409 if has_grown else 200, reached=reached, **values, **about(owner))
 
 
-def _previewed(form: Parameters) -> int | None:
-    """Return how much the page that was confirmed said would be deleted."""
-    return form.number("previewed", 0, 1 << 62)
+def _exceeds_preview(viewer: Viewer, owner: bytes, form: Parameters, count: int) -> bool:
+    """Return whether more would be deleted than the confirmed page said, or under other ids."""
+    previewed = form.number("previewed", 0, 1 << 62)
+    if previewed is not None and count > previewed:
+        return True
+    return form.text("reached") not in (None, viewer.desk.fingerprint(viewer.session, owner))
 
 
 @routes.post("/console/consent")
 @signed_in
 async def change_consent(viewer: Viewer) -> web.Response:
-    form = await viewer.form("change", "item", "previewed", "exact")
+    form = await viewer.form("change", "item", "previewed", "reached", "exact")
     owner = owner_in(viewer, parameters(viewer.request, "id"))
     change = parse_change(form.text("change") or "", form.names("item"))
     viewer.rights.permit_change(viewer.session, owner, change)
     if doubt := await doubt_page(viewer, owner, form):
         return doubt
-    previewed = _previewed(form)
-    if change.verb == "RETAIN" and previewed is not None:
+    if change.verb == "RETAIN" and form.text("previewed") is not None:
         stored = await viewer.desk.retention_preview(viewer.session, owner, change.retention)
-        if sum(row["due"] for row in stored) > previewed:
+        if _exceeds_preview(viewer, owner, form, sum(row["due"] for row in stored)):
             return await _confirmation(viewer, owner, change.verb, form.names("item"), has_grown=True)
     in_force = await viewer.rights.consent(viewer.session, owner, change)
     if "warnings" in in_force:
@@ -220,7 +226,7 @@ async def confirm_erasure(viewer: Viewer) -> web.Response:
 @routes.post("/console/erase")
 @signed_in
 async def erase(viewer: Viewer) -> web.Response:
-    form = await viewer.form("confirm", "block", "exact", "once", "search", "terms", "previewed")
+    form = await viewer.form("confirm", "block", "exact", "once", "search", "terms", "previewed", "reached")
     owner = owner_in(viewer, parameters(viewer.request, "id"))
     block = (form.text("block") or "").strip()
     viewer.rights.permit_erasure(viewer.session, owner)
@@ -230,7 +236,7 @@ async def erase(viewer: Viewer) -> web.Response:
             raise CommandError("that is not the same id. Nothing was erased")
         name = form.text("once") or secrets.token_hex()
         if not viewer.visit.has_begun((owner, name)):
-            await _require_as_previewed(viewer, owner, _previewed(form))
+            await _require_as_previewed(viewer, owner, form)
         search = search_with_terms(form) if form.flag("search") else None
         erasure = viewer.visit.once(
             (owner, name),
@@ -249,13 +255,15 @@ async def erase(viewer: Viewer) -> web.Response:
     return redirect(receipt_url(receipt, owner, name if search else None))
 
 
-async def _require_as_previewed(viewer: Viewer, owner: bytes, previewed: int | None) -> None:
-    if previewed is None:
+async def _require_as_previewed(viewer: Viewer, owner: bytes, form: Parameters) -> None:
+    if form.text("previewed") is None:
         return
     preview = await viewer.desk.erasure_preview(viewer.session, owner)
-    if sum(row["count"] for row in preview["stored"] if not row["hold"]) > previewed:
+    if _exceeds_preview(
+        viewer, owner, form, sum(row["count"] for row in preview["stored"] if not row["hold"])
+    ):
         raise CommandError(
-            "nothing was erased, because more would now go than you were shown. This is the new preview"
+            "nothing was erased, because data would now go that you were not shown. This is the new preview"
         )
 
 

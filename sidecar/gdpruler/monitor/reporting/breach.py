@@ -19,11 +19,10 @@ from gdpruler.monitor.reporting.names import Names
 from gdpruler.policy.names import check_name
 from gdpruler.policy.sources import NOBODY
 from gdpruler.storage.catalog import Turn
-from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
 from gdpruler.text import counted
 
-_EXPIRY = frozenset({"expire"})
+_EXPIRY_OR_REPRIEVE = frozenset({"expire", "persist"})
 
 
 class BreachReports:
@@ -51,7 +50,7 @@ class BreachReports:
         start_us, end_us = self._log.window(since, until)
         faults: list[IntegrityError] = []
         search = Search(entity=entity, since=start_us, until=end_us, on_fault=faults.append)
-        impact = Impact(self._first_id_of)
+        impact = Impact(self._store.ledger.person_at)
         details: dict[str, Any] = {"ids": len(ids)} if ids else {}
         async for page in self._log.entries(session, search, operation="report", report="breach", **details):
             for entry in page:
@@ -78,20 +77,16 @@ class BreachReports:
         window = {"since": format_bound(start_us), "until": format_bound(end_us)}
         return {"entity": entity, **window, **described, "caveats": notes}
 
-    def _first_id_of(self, pseudonym: bytes) -> bytes:
-        """Return the one pseudonym under which all of a person's linked ids are counted."""
-        return min(self._store.ledger.person(pseudonym))[:PSEUDONYM_BYTES]
-
     async def _add_expiries(self, impact: Impact, search: Search) -> None:
         """Add what has expired from the keys to which the entity gave an end, even after the window."""
         keys = impact.keys_given_an_end()
         if keys:
-            expiries = Search(
-                keys=keys, entity="", operations=_EXPIRY, since=search.since, on_fault=search.on_fault
+            later = Search(
+                keys=keys, operations=_EXPIRY_OR_REPRIEVE, since=search.since, on_fault=search.on_fault
             )
-            async for page in self._log.follow_up(expiries):
+            async for page in self._log.follow_up(later):
                 for entry in page:
-                    impact.add_expiry(entry)
+                    impact.follow_up(entry)
 
     async def _learn(self, names: Names, ids: Sequence[bytes], wanted: set[bytes]) -> None:
         turn = Turn()

@@ -15,6 +15,7 @@ from typing import Any
 from gdpruler.audit.entries import REQUEST_ID, LogEntry
 from gdpruler.commands.spec import Command
 from gdpruler.commands.table import COMMANDS
+from gdpruler.monitor.reporting.endings import SAME_REQUEST_US, Endings
 from gdpruler.policy.times import format_time
 
 READS = "reads"
@@ -66,12 +67,8 @@ _ON_OWNER = {
     "export": (CONSENT_READS, LOG_READS),
 }
 SEARCHES = ("getlogs", "report")
-# What makes a key end later, and with it the items of people whom the request's own entry does not name.
-_ENDING = frozenset({"expire", "pexpire", "expireat", "pexpireat", "putm"})
 _MOST_KEYS_SHOWN = 20
 _DENIED = "denied"
-# The entries of one request may be this far apart, since some are stamped as they are made.
-_SAME_REQUEST_US = 100_000
 
 
 def acts_of(entry: LogEntry) -> tuple[str, ...]:
@@ -191,7 +188,7 @@ class _Totals:
         self._most: Counter[tuple[object, ...]] = Counter()
 
     def add(self, entry: LogEntry, act: str) -> None:
-        if entry.time - self._time_us > _SAME_REQUEST_US or entry.time < self._time_us:
+        if entry.time - self._time_us > SAME_REQUEST_US or entry.time < self._time_us:
             self._time_us = entry.time
             self._by_owner.clear()
             self._most.clear()
@@ -213,17 +210,16 @@ class _Totals:
 class Impact:
     """Is given one entity's entries, oldest first."""
 
-    def __init__(self, first_id_of: Callable[[bytes], bytes]) -> None:
-        """`first_id_of` gives all of one person's pseudonyms the same."""
-        self._first_id_of = first_id_of
+    def __init__(self, person_at: Callable[[bytes, int], bytes]) -> None:
+        """`person_at` gives one name for all the pseudonyms that were one person's at an instant."""
+        self._person_at = person_at
         # By person. Entries that concern no owner have the empty pseudonym.
         self._by_person: defaultdict[bytes, _Exposure] = defaultdict(_Exposure)
         self._totals = _Totals()
         self._listings = 0
         # The commands that moved data from a key whose entry shows only a read.
         self._copying_commands: set[str] = set()
-        # By key, when the entity first gave it an end.
-        self._ended_keys: dict[bytes, int] = {}
+        self._endings = Endings()
         self._last_request: dict[bytes, object] = {}  # by person
 
     def add(self, entry: LogEntry) -> None:
@@ -238,21 +234,20 @@ class Impact:
         self._count(entry, acts)
         if command and command.moves and acts == (READS,):
             self._copying_commands.add(command.name.upper())
-        if entry.key and entry.context.operation in _ENDING:
-            self._ended_keys.setdefault(entry.key, entry.time)
+        self._endings.note_request(entry)
 
     def keys_given_an_end(self) -> frozenset[bytes]:
-        return frozenset(self._ended_keys)
+        return self._endings.keys()
 
-    def add_expiry(self, entry: LogEntry) -> None:
-        """Count the enforcer's removal of data as the entity's, if that gave the key an end before."""
-        if entry.time >= self._ended_keys[entry.key]:
+    def follow_up(self, entry: LogEntry) -> None:
+        """Take anyone's later entry on one of those keys, and count an expiry that the entity caused."""
+        if self._endings.is_its_expiry(entry):
             self._count(entry, (DELETES,))
 
     def _count(self, entry: LogEntry, acts: tuple[str, ...]) -> None:
         if not acts:
             return
-        person = self._first_id_of(entry.owner)
+        person = self._person_at(entry.owner, entry.time)
         request = (entry.context.details or {}).get(REQUEST_ID)
         is_repeated = request is not None and self._last_request.get(person) == request
         self._by_person[person].add(entry, () if is_repeated else acts)
@@ -275,10 +270,7 @@ class Impact:
             caveats.append(
                 "it searched the log without naming an owner, so it may have seen anyone's entries"
             )
-        if self._ended_keys:
-            caveats.append(
-                "it gave keys an end: all that has expired from them since counts as deleted by it"
-            )
+        caveats += self._endings.caveats()
         if self._listings:
             caveats.append("it listed or counted keys, and the log does not say whose names it saw")
         if self._copying_commands:

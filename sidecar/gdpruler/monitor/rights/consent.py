@@ -13,10 +13,10 @@ from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.monitor.rights.identification import Identification, doubt_about
+from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.person import pseudonym_of
 from gdpruler.policy import rules
-from gdpruler.policy.consent import Change
+from gdpruler.policy.consent import Change, Consent
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import REGULATOR
 from gdpruler.policy.names import check_all, check_name, check_owner, check_purpose
@@ -81,9 +81,8 @@ def _known_purposes(bundle: Bundle) -> set[str]:
     return known
 
 
-def describe_consent(aliases: Aliases, owner: bytes, now: int) -> dict[str, Any]:
-    """Return the owner's consent as it is in force, in the form of the replies."""
-    consent = aliases.consent_in_force(owner)
+def describe_consent(owner: bytes, consent: Consent, now: int) -> dict[str, Any]:
+    """Return the owner's consent in the form of the replies."""
     until = consent.blocked_until if now < consent.blocked_until else NEVER
     return {"owner": as_text(owner), **consent.describe(), "blockedUntil": format_time(until)}
 
@@ -110,13 +109,17 @@ class ConsentHandler:
         self._aliases = aliases
         self._identification = identification
 
-    def read(self, session: Session, owner: bytes) -> dict[str, Any]:
+    async def read(self, session: Session, owner: bytes) -> dict[str, Any]:
         self._health.require_serving()
         permission = rules.READ_LOG if session.role == REGULATOR else rules.EXPORT
         self._authorizer.permit(session.caller, permission, "consent", check_owner(owner))
         self._recorder.require_writable()
         self._recorder.note(session.caller, "read_consent", pseudonym=self._store.addresses.pseudonym(owner))
-        return describe_consent(self._aliases, owner, self._store.clock.now())
+        return await self._describe(owner)
+
+    async def _describe(self, owner: bytes) -> dict[str, Any]:
+        consent = await self._identification.consent_in_force(owner)
+        return describe_consent(owner, consent, self._store.clock.now())
 
     def permit(self, session: Session, owner: bytes, change: Change) -> None:
         self._health.require_serving()
@@ -156,19 +159,16 @@ class ConsentHandler:
         self.permit(session, owner, change)
         self._enter(session, owner, change)
         await self._ledger.until_durable()
-        in_force = describe_consent(self._aliases, owner, self._store.clock.now())
+        in_force = await self._describe(owner)
         if warnings:
             in_force["warnings"] = warnings
         return in_force
 
     async def _doubt_about(self, session: Session, owner: bytes) -> str | None:
         """Return why staff seem to have mistyped the id, if they do."""
-        resolved = self._aliases.resolve(owner, with_aliases=False)
-        if session.owner is not None or any(self._state.knows(each) for each in resolved.own):
-            return None
         # No refusal may wait for a warning, or fail for want of one.
         with contextlib.suppress(GdprulerError):
-            return doubt_about(await self._identification.look_up(resolved, waits=False))
+            return await self._identification.doubt_about(session, owner, waits=False)
         return None
 
     def _enter(self, session: Session, owner: bytes, change: Change) -> None:

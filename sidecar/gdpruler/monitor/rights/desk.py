@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from contextlib import aclosing
 from typing import Any
 
@@ -66,8 +67,13 @@ class Desk:
             "stored": stored,
         }
 
+    def fingerprint(self, session: Session, owner: bytes) -> str:
+        """Return a text that changes when a request about the id comes to reach other ids."""
+        reached = sorted(self._identification.resolve(session, owner).pseudonyms)
+        return hashlib.sha256(b"".join(reached)).hexdigest()
+
     async def likely_meant(self, session: Session, owner: bytes) -> list[str]:
-        """Return the known ids that are like this one, if it is unknown itself."""
+        """Return the known ids that are like this one, if it has no data itself."""
         self._permit_inventory(session, owner)
         return [as_text(each) for each in await self._identification.likely_meant(session, owner)]
 

@@ -23,6 +23,7 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
+from gdpruler.monitor.rights.lookup import IdLookup
 from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order, statement
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
@@ -110,7 +111,9 @@ class ErasureHandler:
         self._health.require_serving()
         if block_us:
             self._health.require_upgraded("an erasure with a block")
-        await self._identification.verify(session, self._identification.resolve(session, owner), exact)
+        before = await self._identification.verify(
+            session, self._identification.resolve(session, owner), exact
+        )
         if search is not None:  # first, since it takes its terms from the data that is about to go
             await self._searches.run(session, self._identification.resolve(session, owner), search)
 
@@ -124,7 +127,11 @@ class ErasureHandler:
             tally.include_earlier_attempt(records_found=earlier[RECORDS_FOUND])
 
         leaves_aliases = len(self._aliases.person(resolved.reach)) > len(resolved.reach)
-        receipt = await self._signed_receipt(resolved, event, tally, search, leaves_aliases=leaves_aliases)
+        remaining = await self._identification.look_up_others(resolved)
+        remaining = await self._identification.with_similar_to_aliases(resolved, remaining, before.ids)
+        receipt = self._signed_receipt(
+            resolved, remaining, event, tally, search, leaves_aliases=leaves_aliases
+        )
         if not leaves_aliases:
             self._end_ties(resolved, tally)
         if request:
@@ -139,7 +146,7 @@ class ErasureHandler:
             for owner in resolved.own:
                 self._aliases.part_later(owner, max(row.until for row in tally.held))
             return
-        self._aliases.part(resolved.reach, resolved.reach)
+        self._aliases.part(resolved.reach, resolved.reach, by_erasure=True)
         if tally.kept_for_others:
             return
         for owner in resolved.reach:
@@ -155,16 +162,16 @@ class ErasureHandler:
         except ValueError as error:
             raise CommandError(f"BLOCK: {error}") from None
 
-    async def _signed_receipt(
+    def _signed_receipt(
         self,
         resolved: ResolvedId,
+        remaining: IdLookup,
         event: Event,
         tally: ErasureTally,
         search: PersonSearch | None,
         *,
         leaves_aliases: bool,
     ) -> dict[str, Any]:
-        remaining = await self._identification.look_up_others(resolved)
         caveats = remaining.caveats() + (search.caveats() if search else [])
         if leaves_aliases:
             caveats.append("linked_ids")

@@ -89,6 +89,8 @@ class ExportHandler:
         else:
             await self._recorder.logged()
 
+        consent = await self._identification.consent_in_force(owner)
+        lookup = await self._identification.with_similar_to_aliases(resolved, lookup, lookup.ids)
         rows = _in_key_order(records + items)
         caveats = _caveats(rows, lookup, search, has_damage=await self._whole_store.has_damage())
         if len(self._aliases.person(resolved.reach)) > len(resolved.reach):
@@ -103,7 +105,7 @@ class ExportHandler:
             "search": search.counts() if search else None,
             "records": records,
             "items": items,
-            "consent": describe_consent(self._aliases, owner, self._store.clock.now()),
+            "consent": describe_consent(owner, consent, self._store.clock.now()),
             "recipients": recipients,
             "logFaults": faults,
             "loggingOff": logging_off(periods, rows),

@@ -6,13 +6,14 @@ from typing import Any
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
-from gdpruler.monitor.aliases import Aliases
+from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.rights.identification import Identification, refuse_if_mistyped, shown_aliases
+from gdpruler.monitor.rights.person import pseudonym_of
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.names import check_owner
@@ -43,7 +44,8 @@ class AliasHandler:
             if not exact:
                 await self._refuse_typos(session, [owner, *ids])
                 self._permit(session, "alias", owner, ids)  # the look-ups may have taken long
-            self._aliases.link(self._aliases.owners(owner), [self._aliases.owners(each) for each in ids])
+            aliases = [self._aliases.owners(each) for each in ids]
+            self._aliases.link(self._aliases.owners(owner), aliases, [owner, *ids])
             await self._log(session, "alias", owner, ids)
         else:
             await self.permit_listing(session, owner)
@@ -57,7 +59,7 @@ class AliasHandler:
         for each in ids:
             alias = self._aliases.resolve(each, with_aliases=False)
             if alias.pseudonym not in person:
-                raise CommandError("one of the ids is no alias of that owner")
+                raise CommandError(_why_no_alias(alias, person))
             leaving.update(alias.own)
         self._aliases.part(person, leaving)
         await self._log(session, "unalias", owner, ids)
@@ -107,3 +109,10 @@ class AliasHandler:
 
     def _by_pseudonym(self, ids: list[bytes]) -> dict[bytes, bytes]:
         return {self._aliases.resolve(each, with_aliases=False).pseudonym: each for each in ids}
+
+
+def _why_no_alias(alias: ResolvedId, person: list[bytes]) -> str:
+    # Parting only the canonical form would leave the spelling that was linked, and it reaches the same data.
+    if set(alias.pseudonyms).isdisjoint(map(pseudonym_of, person)):
+        return "one of the ids is no alias of that owner"
+    return "one of the ids was linked in another spelling: give that one, or part all of the owner's ids"

@@ -76,7 +76,7 @@ class Rights:
     async def consent(self, session: Session, owner: bytes, change: Change | None = None) -> dict[str, Any]:
         """Make the change, if there is one, and return the consent that is then in force."""
         if change is None:
-            return self._consents.read(session, owner)
+            return await self._consents.read(session, owner)
         return await self._consents.change(session, owner, change)
 
     def permit_change(self, session: Session, owner: bytes, change: Change) -> None:

@@ -38,6 +38,10 @@ BY_STAFF = "staff"
 # A field of an erasure. It also ends the grants that a DataOwner lists, and no restriction extends what its
 # holds spare. The erasures of earlier releases lack it, and keep their effect.
 IS_FINAL = "final"
+# Fields of `alias` events: the pseudonyms of ids that the linked one looks like, and that an erasure, and not
+# a correction, has ended the link.
+LOOKALIKES = "like"
+BY_ERASURE = "erased"
 _NOBODY: frozenset[bytes] = frozenset()
 
 
@@ -58,6 +62,9 @@ class LedgerState:
         self.declared: set[bytes] = set()
         self.declared_aliases: dict[bytes, list[bytes]] = {}
         self.links: dict[bytes, AliasLink] = {}
+        self.lookalikes: dict[bytes, list[bytes]] = {}
+        # By owner, the person that they were an alias of until an erasure, and the time of that.
+        self._erased_links: dict[bytes, tuple[bytes, int]] = {}
         # For owners who have ever turned logging off: whether it was on, from each time.
         self.monitoring: dict[bytes, dict[int, bool]] = {}
         # By pseudonym, the version of the last erasure, and the scopes where an erasure has left something.
@@ -92,6 +99,15 @@ class LedgerState:
         """Return the person that the owner is an alias of, or nothing."""
         link = self.links.get(owner)
         return link.person if link else b""
+
+    def person_at(self, pseudonym: bytes, instant: int) -> bytes:
+        """Return one name for all the ids that are linked now, or were until an erasure after the instant."""
+        for owner in (pseudonym, pseudonym + IF_FORMATTED):
+            former, until = self._erased_links.get(owner, (b"", 0))
+            person = former if instant <= until else self.linked_person(owner)
+            if person:
+                return person
+        return pseudonym
 
     def person(self, owner: bytes) -> set[bytes]:
         """Return the owner and their aliases. The caller must not change the set."""
@@ -171,6 +187,12 @@ class LedgerState:
             erased[reference] = max(erased.get(reference, 0), event["version"])
 
     def _alias(self, owner: bytes, event: Event) -> None:
+        if event.get(BY_ERASURE):
+            self._erased_links[owner] = (self.linked_person(owner), event["time"])
+        if LOOKALIKES in event:
+            self.lookalikes[owner] = event[LOOKALIKES]
+        elif not event["person"]:
+            self.lookalikes.pop(owner, None)
         self._link(owner, event["person"], event["version"])
         kept = Refusals(**from_stored(event.get("keeps", {})))
         self.consents[owner] = self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False))

@@ -35,6 +35,7 @@ from gdpruler.monitor.execution.items.views import ListView
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.policy.decision import Decision
 from gdpruler.policy.sources import NOBODY
+from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.items import WITH_RECORD, ItemEntries
 from gdpruler.storage.record import Record
 
@@ -98,9 +99,10 @@ class ItemCollections:
         storable = value.storable()
         if isinstance(storable, Tagged):
             return storable
+        replaced = self._ageing_items(record, rights)
         gate = self._emptied(record, rights, value.kind)
         for row in plain_rows(value):
-            self._add(gate, row, WRITE)
+            self._add(gate, row, WRITE, replaced)
         _take_over_groups(gate.stored, value)
         return gate.stored
 
@@ -110,6 +112,7 @@ class ItemCollections:
         rows = origin.stored.rows()
         if not moves:
             rows = origin.readable(rows)
+        replaced = self._ageing_items(target, WRITE)
         gate = self._emptied(target, WRITE, source.kind)
         self._transaction.itemize(target)
         for row in rows:
@@ -117,7 +120,7 @@ class ItemCollections:
             if item.terms.stamp.spared and item.version != WITH_RECORD:
                 raise self._request.deny(item, source, _HELD, "")
             self._request.carry_only(source, row, item)
-            self._add(gate, row, 0 if moves else WRITE)
+            self._add(gate, row, 0 if moves else WRITE, replaced)
             if moves:
                 gate.note_moved(item)
         _take_over_groups(gate.stored, origin.stored.items)
@@ -211,14 +214,26 @@ class ItemCollections:
             raise remainder.denial
         return remainder.gate
 
-    def _add(self, gate: ItemGate, row: Row, rights: int) -> None:
+    def _ageing_items(self, record: Record, rights: int) -> dict[bytes, Entry]:
+        """Return by name the live items under a `maxAge`, whose age a rebuilt collection must not reset."""
+        policy = record.terms.policy
+        if policy is None or not policy.for_items.max_age:
+            return {}
+        if not record.exists or record.kind is Kind.STRING or not record.itemized or record.is_damaged:
+            return {}
+        gate = self._gate(record, rights, record.kind)
+        # Of equal elements in a list, the first is kept.
+        items = {row.name: gate.entries.stored(row) for row in reversed(gate.stored.rows())}
+        return {name: item for name, item in items.items() if item.is_live(item.terms, self._request.now)}
+
+    def _add(self, gate: ItemGate, row: Row, rights: int, replaced: dict[bytes, Entry]) -> None:
         stored = gate.stored
         there = stored.get(row.name)
         if there is not None:
             _, denial = gate.removable([there])
             assert denial is not None, "only an item that had to stay can be in the way"
             raise denial
-        tag, item = gate.tag(row.name, row.value, None, rights)
+        tag, item = gate.tag(row.name, row.value, None, rights, replaced.get(row.name))
         stored.note(stored.add(row.name, row.value, tag), None, item)
 
 

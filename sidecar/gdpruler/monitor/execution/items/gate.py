@@ -32,10 +32,12 @@ from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.items import (
     WITH_RECORD,
     ItemEntries,
+    birth_in_tag,
     owner_in_tag,
     pack_tag,
     repack_tag,
     retention_in_tag,
+    with_age,
 )
 from gdpruler.storage.ownership import name_tells_owner, owner_in_item
 from gdpruler.storage.record import Record
@@ -212,10 +214,13 @@ class ItemGate:
 
     # Writing
 
-    def tag(self, name: bytes, value: object, old: Row | None, rights: int) -> tuple[bytes, Entry]:
+    def tag(
+        self, name: bytes, value: object, old: Row | None, rights: int, predecessor: Entry | None = None
+    ) -> tuple[bytes, Entry]:
         """Decide on an item that is about to be written, and return its tag and its entry.
 
-        `old` is the live item that it replaces. With no `rights`, nothing is decided.
+        `old` is the live item that it replaces. With no `rights`, nothing is decided. `predecessor` is its
+        namesake in a collection that is replaced as a whole.
         """
         named = owner_in_item(_item_owner(self.record), self.stored.kind, name, value)
         if self.request.sources is not None:
@@ -225,6 +230,8 @@ class ItemGate:
             tag = self._fresh_tag(owner_in_tag(old.tag), birth_of(before.age, before.written))
         else:
             tag = self._fresh_tag(named, 0 if named is None else self.request.now)
+        if predecessor is not None and predecessor.subject.id == named:
+            tag = self._no_younger_than(predecessor, tag)
         item = self.entries.written(Row(0, name, value, tag), named)
         if rights:
             self._require(item, rights | CREATED if old is None else rights)
@@ -322,6 +329,10 @@ class ItemGate:
         """Return the age of an item that was first stored then. With 0 it has no owner, and so no age."""
         policy = self.record.terms.policy
         return pack_age(born, policy.for_items.max_age) if born and policy is not None else 0
+
+    def _no_younger_than(self, item: Entry, tag: bytes) -> bytes:
+        born = birth_of(item.age, item.written)
+        return with_age(tag, self._age(born)) if born < birth_in_tag(tag) else tag
 
     def _fresh_tag(self, owner: bytes | None, born: int = 0) -> bytes:
         version, written = self.request.store.clock.stamp()
