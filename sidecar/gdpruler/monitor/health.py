@@ -22,6 +22,7 @@ class Health:
 
     def __init__(self) -> None:
         self.store_format: int = NEWEST_FORMAT  # the newest that every enforcer of the store understands
+        self.warnings: dict[str, str] = {}  # by reason, what someone should mend while the store serves
         self._outages: dict[str, _Outage] = {}
         self._good_until = -math.inf  # the earliest of them, so that one comparison checks all
         self.fail("start", "the enforcer is starting")
@@ -60,6 +61,13 @@ class Health:
 
     def set_store_format(self, store_format: int) -> None:
         self.store_format = store_format
+
+    def warn(self, reason: str, message: str | None) -> None:
+        """Show a warning in status, which makes the store Degraded, or with None take it away."""
+        if message is None:
+            self.warnings.pop(reason, None)
+        else:
+            self.warnings[reason] = message
 
     def fail(self, source: str, reason: str) -> None:
         self.lease(source, -math.inf, reason)

@@ -39,7 +39,7 @@ def warnings_in(status: dict[str, Any]) -> dict[str, str]:
     memory = status["memory"]
     backups = status["backups"]
     archive_trouble = log.get("archiveTrouble")
-    warnings = {}
+    warnings = dict(status["troubles"])
     if log.get("warning"):
         reason = "AuditVolumeFull" if log.get("full") else "AuditVolumeFilling"
         if archive_trouble:
@@ -117,6 +117,7 @@ class LocalStatus:
             "store": self._store.keyring.store,
             "ready": outage is None,
             "reason": outage,
+            "troubles": dict(self._health.warnings),
             "policyDigest": configuration.directory.digest,
             "policyIsStale": configuration.is_stale,
             "policyAgeSeconds": round(configuration.age, 1),
