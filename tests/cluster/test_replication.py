@@ -1,5 +1,6 @@
 """Enforcers reach the same consent whatever order the ledger's events reach them in."""
 
+import asyncio
 import random
 
 import msgpack
@@ -41,22 +42,28 @@ def random_event(rng, version):
         [
             event(version, "consent", owner=owner, verb=verb, items=some, retention=retention),
             declare(version, version, owner, purposes=frozenset(some), retention=retention),
+            event(version, "alias", owner=owner, person=rng.choice([b"", b"person"])),
             event(version, "erase", owner=owner, request=None, held=0),
             event(version, "retention", patterns={"*": ["all", retention]}, serial=version),
         ]
     )
 
 
-def folded(events, *, replicated=True):
+def folded(events, *, replicated=True, settles_up_to=0):
     state = LedgerState()
-    state.replica = ReplicatedLedgerState(state) if replicated else state
+    ledger = []
+    state.replica = ReplicatedLedgerState(state, lambda start: iter(ledger[start:])) if replicated else state
     for each in events:
         state.replica.apply(each)
+        ledger.append(each)
+        if settles_up_to:
+            asyncio.run(state.replica.settle(settles_up_to))
     return state
 
 
 def summary(state):
-    return state.consents, state.declared, state.erased, state.retentions.current
+    people = [(state.consent(each), state.erasures.version(each), state.person(each)) for each in OWNERS]
+    return people, state.declared, state.retentions.current
 
 
 def imposed(state):
@@ -67,7 +74,7 @@ def imposed(state):
 def test_any_order_gives_what_one_enforcer_would_have(seed):
     rng = random.Random(seed)
     events = [random_event(rng, version) for version in range(1, 25)]
-    shuffled = folded(rng.sample(events, len(events)))
+    shuffled = folded(rng.sample(events, len(events)), settles_up_to=rng.choice([0, 0, 8, 16]))
     assert summary(shuffled) == summary(folded(events, replicated=False))
     assert imposed(shuffled) == imposed(folded(events))
 
@@ -95,18 +102,34 @@ def test_a_request_keeps_its_first_receipt():
     first, second = event(2, "receipt", **asked), event(4, "receipt", **asked)
     events = [event(1, "erase", **asked), first, event(3, "erase", **asked), second]
     for order in (events, events[::-1]):
-        assert folded(order).requests["ticket", OWNERS[0]] == first
+        assert folded(order).request("ticket", OWNERS[0]) == first
 
 
-def test_journals_catch_up_in_pages_and_number_a_plain_ledger_alike():
-    plain = [{"id": bytes([number]), "records": bytes(100_000)} for number in range(10)]
-    source, restarted, copy, pages = Journal(), Journal(), Journal(), 0
-    for each in plain:
-        source.add(each)
-        restarted.add(each)
-    while page := source.beyond(copy.vector)[0]:
-        pages += 1
-        for each in map(msgpack.unpackb, page):
-            assert copy.is_next(each)
-            copy.add(each)
-    assert pages > 1 and copy.vector == restarted.vector == {b"\0": 10}
+def journal_of(events):
+    journal = Journal(lambda start: iter(events[start:]))
+    for each in events:
+        journal.add(each)
+    return journal
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_journals_catch_up_in_pages_from_memory_and_from_the_file(seed):
+    rng = random.Random(seed)
+    events = [{"id": bytes([number]), "records": bytes(100_000)} for number in range(10)]
+    counts = dict.fromkeys([b"x", b"y", b"rare"], 0)
+    for origin in rng.choices(list(counts), [100, 100, 1], k=6000):
+        events.append({"id": rng.randbytes(12), "origin": origin, "number": counts[origin]})
+        counts[origin] += 1
+    restarted = Journal(lambda start: iter(events[start:]))
+    restarted.load(journal_of(events).table())
+    for source in (journal_of(events), restarted):
+        copy = journal_of([each for each in events[:4000] if each.get("origin") == b"y"])
+        pages = 0
+        has_more = True
+        while has_more:
+            page, has_more = source.beyond(copy.vector)
+            pages += 1
+            for each in map(msgpack.unpackb, page):
+                assert copy.is_next(each)
+                copy.add(each)
+        assert pages > 3 and copy.vector == {b"\0": 10, **counts}

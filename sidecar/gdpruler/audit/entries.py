@@ -21,6 +21,11 @@ REQUEST_ID = "requestId"
 GAP = "gap"
 TAMPERING = "tampering"
 RETIRE_SEGMENTS = "retire-segments"
+# The operations with which a person exercises their rights, and those that pin metadata on a record.
+REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias"})
+PINNING = frozenset({"put", "putm"})
+# In the details of an entry that stands for several reads: their number, and the time of the last.
+CONDENSED_READS = "condensedReads"
 # The conditions of a search, by the word that users give for them.
 OUTCOMES: dict[str, dict[str, Any]] = {
     "allowed": {"allowed": True},
@@ -96,6 +101,10 @@ class Search:
     newest_first: bool = False
     # The position of the last entry already seen: the search goes on from there, in its own direction.
     after: int | None = None
+    # The log may answer from its summaries, which have only some allowed entries. With an owner, these are
+    # their requests, the pins on their logging, and other people's reads, many of which may come as one.
+    # With none, they are everyone's requests if `operations` names only those, and else the log's losses.
+    condensed: bool = False
     # Told of each damaged segment, after which the search goes on. Without it, damage is raised.
     on_fault: Callable[[IntegrityError], None] | None = None
 

@@ -22,6 +22,8 @@ from gdpruler.audit.reader import LogReader
 from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.audit.settings import LogSettings
 from gdpruler.audit.state import LogState
+from gdpruler.audit.summaries.keeper import LogSummaries
+from gdpruler.audit.summaries.runs import RunFolder
 from gdpruler.audit.writer import LogWriter
 from gdpruler.buckets import Bucket
 from gdpruler.errors import CommandError, StartError, Unavailable
@@ -32,7 +34,8 @@ class AuditLog:
     """Keeps one enforcer's log. Entries may be added before `start`, and then follow the entry for it.
 
     `now` and `trusted_now` give Unix microseconds, the second only such as are beyond doubt. `witnessed` is
-    a checkpoint that was kept away from the volume, against which the start looks for a rollback.
+    a checkpoint that was kept away from the volume, against which the start looks for a rollback. Summaries are
+    kept in the folder `summaries`, if there is one.
     """
 
     # These exist once the folder has been read.
@@ -52,6 +55,7 @@ class AuditLog:
         ledger_head: Callable[[], tuple[int, bytes]],
         witnessed: bytes | None = None,
         trusted_now: Callable[[], int] | None = None,
+        summaries: Path | None = None,
     ) -> None:
         self.folder = Path(folder)
         self.origin = origin
@@ -67,6 +71,8 @@ class AuditLog:
         self._trusted_now = trusted_now or now
         self._ledger_head = ledger_head
         self._witnessed = witnessed
+        self._summaries_folder = summaries
+        self._summaries: LogSummaries | None = None
         self._archive: Archive = no_archive
         self._journal = SystemJournal(self.pending, now)
         self._pseudonyms = KeyPseudonyms(keyring)
@@ -94,6 +100,10 @@ class AuditLog:
         self._journal.reset_faults(scan.catalog.recorded_faults())
         self._writer = LogWriter(scan, self._keyring, self.origin, self._now)
         self._reader = LogReader(scan.catalog, self._keyring)
+        if self._summaries_folder is not None:
+            runs = RunFolder(self._summaries_folder, scan.catalog, self._keyring)
+            self._summaries = LogSummaries(runs, scan.catalog, self._reader)
+            await self._summaries.load()
         self._archiver = Archiver(self._writer, self._keyring, self.origin, self._journal)
         self._flusher = Flusher(
             self.pending,
@@ -129,11 +139,26 @@ class AuditLog:
 
     async def _run(self) -> None:
         archiving = asyncio.create_task(self._archiver.run_forever(self._room_bytes))
+        summarising = asyncio.create_task(self._summarise())
         try:
             await self._flusher.run()
         finally:
             archiving.cancel()
+            summarising.cancel()
             self._writer.close()
+            await asyncio.wait([summarising])
+
+    async def _summarise(self) -> None:
+        if self._summaries is not None:
+            await self._summaries.run_forever(partial(self._summarise_once, self._summaries))
+
+    async def _summarise_once(self, summaries: LogSummaries) -> bool:
+        # A segment is closed for good only once a checkpoint covers the header after it.
+        open_segment = self._writer.checkpoint.last_segment
+        settings = self.settings
+        return await summaries.run_once(
+            open_segment, self._writer.volume, settings.volume_bytes, settings.retention_ms
+        )
 
     async def close(self) -> None:
         """Write what is pending, and end the segment so that the next start logs no gap."""
@@ -185,7 +210,8 @@ class AuditLog:
         """Yield the matching entries a page at a time, up to the last one that was added before the call."""
         await self.flush()
         assert self._writer.tail is not None
-        async for page in self._reader.search(search, self._writer.tail):
+        source = self._summaries if search.condensed and self._summaries else self._reader
+        async for page in source.search(search, self._writer.tail):
             yield page
 
     async def search_with_closed(self, search: Search) -> AsyncIterator[list[LogEntry]]:
@@ -261,6 +287,7 @@ class AuditLog:
             "full": writer.volume.is_full,
             "warning": writer.volume.warning(used_bytes, self.settings.volume_bytes),
             "gaps": self._journal.gaps,
+            "summaries": self._summaries.status() if self._summaries else None,
         }
 
     def _room_bytes(self) -> int:

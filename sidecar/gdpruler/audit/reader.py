@@ -61,9 +61,12 @@ class LogReader:
         self._log_key = keyring.key("log")
         self._no_key = KeyPseudonyms(keyring).no_key
 
-    async def search(self, search: Search, tail: Extent) -> AsyncIterator[list[LogEntry]]:
-        """Yield the matching entries up to `tail`, in pages that are never empty."""
-        segments = range(self._catalog.first, tail.segment + 1)
+    async def search(
+        self, search: Search, tail: Extent, segments: range | None = None
+    ) -> AsyncIterator[list[LogEntry]]:
+        """Yield the matching entries of these or of all segments up to `tail`, in pages that are never empty."""
+        if segments is None:
+            segments = range(self._catalog.first, tail.segment + 1)
         is_archive_away = False
         for segment in reversed(segments) if search.newest_first else segments:
             if is_archive_away and segment not in self._catalog.on_volume:

@@ -84,7 +84,7 @@ class ClusterNode:
 
         state = ClusterState(health, lambda: store.keyring.current, ledger.file.path.parent)
         peers = Peers(store.keyring, settings.peer_offset, lambda: state.topology.me.id)
-        ledger_state = ReplicatedLedgerState(store.ledger)
+        ledger_state = ReplicatedLedgerState(store.ledger, ledger.file.events)
         replicator = LedgerReplicator(state, peers, ledger_state, ledger.file, self._adopt)
         ledger.replicate_with(replicator)
         slots = LocalSlots(store, recorder.log, watchers, state, engine, progress)
@@ -135,7 +135,7 @@ class ClusterNode:
         )
 
     def spread_log_search(self, local_names: Callable[[], Names]) -> ClusterLogSearch:
-        return ClusterLogSearch(self._log, local_names, self.state, self._peers)
+        return ClusterLogSearch(self._log, self._health, local_names, self.state, self._peers)
 
     def spread_backups(self, local: LocalCopier) -> ClusterCopier:
         return ClusterCopier(local, self.state, self._peers, self.slots, self._locks)

@@ -87,7 +87,7 @@ class Aliases:
 
     def lookalikes(self, resolved: ResolvedId) -> set[bytes]:
         """Return the pseudonyms of ids that look like one of the aliases, but that are not reached."""
-        noted = {each for owner in resolved.reach for each in self._state.lookalikes.get(owner, ())}
+        noted = {each for owner in resolved.reach for each in self._state.lookalikes(owner)}
         return noted.difference(resolved.pseudonyms)
 
     def link(self, owners: list[bytes], aliases: list[list[bytes]], ids: Iterable[bytes] = ()) -> None:
@@ -162,8 +162,7 @@ class Aliases:
 
     def _new_person(self, owner: bytes) -> bytes:
         """Name a new person. Two enforcers that link to the same owner at once arrive at the same name."""
-        link = self._state.links.get(owner)
-        parted_at = link.version if link else 0
+        parted_at = self._state.link(owner).version
         return owner + parted_at.to_bytes(8)
 
 

@@ -18,8 +18,11 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.consent import Consent, as_stored
 from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject
 from gdpruler.storage.index.shared import logged_people
+from gdpruler.storage.ledger.corrections import Corrections
 from gdpruler.storage.ledger.file import Event, Ledger
+from gdpruler.storage.ledger.packed import Table
 from gdpruler.storage.ledger.state import ALIAS, ERASE, IF_FORMATTED, RETENTION
+from gdpruler.storage.ledger.summary import LedgerSummary, Snapshot
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
 
@@ -27,6 +30,10 @@ _EVENT_ID_BYTES = 12
 
 # Told an owner's pseudonym, their consent until now, and whether the change is an erasure.
 OwnerListener = Callable[[bytes, Consent, bool], None]
+
+
+def new_event_id() -> bytes:
+    return os.urandom(_EVENT_ID_BYTES)
 
 
 class Replication(Protocol):
@@ -38,6 +45,15 @@ class Replication(Protocol):
     def apply(self, event: Event) -> None:
         """Add the event to the ledger's state, in whatever order it has come."""
 
+    def tables(self) -> dict[str, Table]:
+        """Return what a summary must keep beside the ledger's state."""
+
+    def load(self, tables: dict[str, Table]) -> None:
+        """Go on from a summary."""
+
+    async def settle(self, now: int) -> None:
+        """Free what is kept for events that come out of turn. The enforcer must have caught up."""
+
     def has_newer_manifest(self, owner: bytes, serial: int) -> bool:
         """Return whether another enforcer is ahead of that bundle. No owner stands for the retentions."""
 
@@ -46,8 +62,10 @@ class Replication(Protocol):
 
 
 class LedgerWriter:
-    def __init__(self, ledger: Ledger, store: Store, recorder: Recorder) -> None:
+    def __init__(self, ledger: Ledger, summary: LedgerSummary, store: Store, recorder: Recorder) -> None:
         self.file = ledger
+        self.summary = summary
+        self.summarised_at_start = 0  # how many events the start did not have to replay
         self.replication: Replication | None = None
         self._on_owner_change: OwnerListener = lambda pseudonym, before, is_erased: None
         self._store = store
@@ -67,10 +85,28 @@ class LedgerWriter:
         log = self._recorder.log
         self.file.check_keys()  # before the log, which would take another key for tampering
         await log.start()
-        for event in self.file.replay(log.covered_ledger, log.witnessed_ledger, (entries_by_marker, None)):
+        witnessed = (log.covered_ledger, log.witnessed_ledger, (entries_by_marker, None))
+        resumed = self.summary.resume(witnessed, is_replicated=self.replication is not None)
+        if resumed is not None:
+            self._load(*resumed)
+        for event in self.file.replay(*witnessed):
             self._apply(event)
-            self._store.clock.witness(event["version"])
             self._store.rebuilding.note_event(event)
+        self._store.clock.witness(self._state.newest_version)
+
+    def _load(self, snapshot: Snapshot, corrections: Corrections) -> None:
+        self.summarised_at_start = snapshot.entry_count
+        self._state.load(snapshot.tables)
+        if self.replication:
+            self.replication.load(snapshot.tables)
+        self._store.rebuilding.use_corrections(corrections)
+
+    def snapshot(self) -> Snapshot:
+        """Return what all events so far add up to."""
+        tables = self._state.tables()
+        if self.replication:
+            tables |= self.replication.tables()
+        return Snapshot(self.file.marks, self.replication is not None, tables)
 
     def require_writable(self) -> None:
         if self.file.failing:
@@ -79,7 +115,7 @@ class LedgerWriter:
     def enter(self, kind: str, **fields: Any) -> Event:
         """Make an event with a version above every write so far, and put it into force."""
         version, time = self._store.next_version()
-        event = {"kind": kind, "id": os.urandom(_EVENT_ID_BYTES), "version": version, "time": time}
+        event = {"kind": kind, "id": new_event_id(), "version": version, "time": time}
         if self.replication:
             event |= self.replication.position()
         event |= fields

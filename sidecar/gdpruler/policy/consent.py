@@ -323,4 +323,9 @@ def _interned(consent: Consent) -> Consent:
     return _known.setdefault(values, consent)
 
 
+def consent_of(values: dict[str, Any]) -> Consent:
+    """Return the one consent that has these values in its fields."""
+    return _interned(Consent(**values))
+
+
 NO_CONSENT = _interned(Consent())

@@ -37,6 +37,7 @@ from gdpruler.monitor.maintenance.manifests import PolicyInstaller
 from gdpruler.monitor.maintenance.reattributing import Reattributor
 from gdpruler.monitor.maintenance.recovery import Recovery
 from gdpruler.monitor.maintenance.scanner import Scanner
+from gdpruler.monitor.maintenance.summarising import SUMMARY_SECONDS, LedgerSummariser
 from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.maintenance.transfers import announce
 from gdpruler.monitor.messaging.notifier import Notifier
@@ -61,6 +62,7 @@ from gdpruler.monitor.rights.whole_store import UnshardedStore, WholeStore
 from gdpruler.resources.bundle import Bundle
 from gdpruler.storage.engines.redis import RedisEngine
 from gdpruler.storage.ledger.file import Ledger
+from gdpruler.storage.ledger.summary import LedgerSummary
 from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.store import Store
 
@@ -83,6 +85,7 @@ class Assembly:
         self,
         store: Store,
         ledger_file: Ledger,
+        ledger_summary: LedgerSummary,
         log: AuditLog,
         bundle: Bundle,
         progress: Progress,
@@ -99,7 +102,7 @@ class Assembly:
         self.recovery: Recovery | None = None
         self.node: ClusterNode | None = None
 
-        self._build_decisions(bundle, ledger_file)
+        self._build_decisions(bundle, ledger_file, ledger_summary)
         self._build_command_path()
         self._build_maintenance(progress)
         self._build_rights()
@@ -107,7 +110,7 @@ class Assembly:
         self._build_backups(is_rehearsal)
         self.monitor = self._build_interfaces()
 
-    def _build_decisions(self, bundle: Bundle, ledger_file: Ledger) -> None:
+    def _build_decisions(self, bundle: Bundle, ledger_file: Ledger, summary: LedgerSummary) -> None:
         """Build what says who may do what, and what keeps the evidence."""
         store = self.store
         self.health = Health()
@@ -115,7 +118,7 @@ class Assembly:
         self.recorder = Recorder(self.log, store.clock, self.configuration)
         self.authorizer = Authorizer(self.configuration.spec.profile, store.catalog, self.recorder)
         self.sign_in = SignIn(self.configuration, self.recorder)
-        self.ledger = LedgerWriter(ledger_file, store, self.recorder)
+        self.ledger = LedgerWriter(ledger_file, summary, store, self.recorder)
         self.aliases = Aliases(store, self.ledger)
 
         self.log.use_archive(self.configuration.archive)
@@ -152,10 +155,12 @@ class Assembly:
         self.local_status = LocalStatus(
             store, health, self.configuration, self.authorizer, recorder, self.ledger.file, self.housekeeping
         )
+        self.summariser = LedgerSummariser(self.ledger, health, store.clock)
         scanner = Scanner(store, health, recorder, self.runner)
         reattributor = Reattributor(store, health, recorder, self.ledger, self.runner)
         evictor = Evictor(store, health, recorder)
 
+        self._repeat(self.summariser.run_once, SUMMARY_SECONDS)
         self._repeat(scanner.run_once, 0.1)
         self._repeat(reattributor.run_once, reattributor.pause)
         self._repeat(self.sweeper.run_once, self.sweeper.pause)

@@ -28,6 +28,7 @@ from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.engines.redis import RedisEngine
 from gdpruler.storage.engines.rocksdb import RocksEngine
 from gdpruler.storage.ledger.file import Ledger
+from gdpruler.storage.ledger.summary import LedgerSummary
 from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.store import Store
 
@@ -50,6 +51,15 @@ class Settings:
     origin: str = ""  # the log's name in its checkpoints
     witnessed: bytes | None = None  # the newest checkpoint of the log that a witness has seen
     cluster: ClusterSettings | None = None  # the backend is one node of a Redis Cluster
+
+    @property
+    def summaries(self) -> Path:
+        return summaries_beside(self.ledger)
+
+
+def summaries_beside(ledger: Path) -> Path:
+    """Return the folder of the summaries, given that of the ledger."""
+    return ledger.with_name("summaries")
 
 
 def engine_for(backend: str, folder: Path, *, clustered: bool = False) -> Engine:
@@ -96,10 +106,19 @@ class Enforcer:
             trusted_now=lambda: clock.trusted,
             ledger_head=lambda: ledger.head,
             witnessed=settings.witnessed,
+            summaries=settings.summaries,
         )
         is_rehearsal = bool(self._restored and self._restored.rehearsal)
+        summary = LedgerSummary(settings.summaries, keyring, ledger)
         self.parts = Assembly(
-            self.store, ledger, self.log, bundle, progress, settings.cluster, is_rehearsal=is_rehearsal
+            self.store,
+            ledger,
+            summary,
+            self.log,
+            bundle,
+            progress,
+            settings.cluster,
+            is_rehearsal=is_rehearsal,
         )
         self.monitor = self.parts.monitor
         self.health = self.parts.health
@@ -145,6 +164,7 @@ class Enforcer:
         on_stop.enter_context(exclusively(settings.ledger))
         on_stop.push_async_callback(self.engine.close)
         on_stop.push_async_callback(self.log.close)
+        on_stop.push_async_callback(self.parts.summariser.finish)
         on_stop.push_async_callback(self.parts.housekeeping.stop)
         on_stop.push_async_callback(self._copy_ledger_once_more)
         await self._take_ports()
@@ -188,7 +208,11 @@ class Enforcer:
         await parts.installer.install(self.configuration.bundle)
         await parts.ledger.file.sync()
         self.health.recover("start")
-        rights = [(0.25, self._erase_on_request), (1, self.monitor.rights.end_links_due)]
+        rights = [
+            (0.25, self._erase_on_request),
+            (1, self.monitor.rights.end_links_due),
+            (1, self.monitor.rights.finish_interrupted_erasures),
+        ]
         parts.housekeeping.start(*rights, *parts.chores)
         if recovery:
             await recovery.until_indexed()

@@ -23,7 +23,8 @@ from gdpruler.policy.terms import terms_of
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.index.entries import Entry, Group, Subject, pack_times
 from gdpruler.storage.index.primary import Index
-from gdpruler.storage.ledger.state import Corrections, LedgerState
+from gdpruler.storage.ledger.corrections import Corrections
+from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.record import SMALL_VALUE_BYTES
 from gdpruler.storage.records.addresses import part_address
 from gdpruler.storage.records.metadata import (

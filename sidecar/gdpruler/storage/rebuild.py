@@ -20,8 +20,9 @@ from gdpruler.storage.clock import Clock
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import BulkReader, Engine
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.ledger.corrections import Corrections
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import Corrections, LedgerState
+from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, is_ours, slot_of
 from gdpruler.storage.records.sealing import Sealer
 

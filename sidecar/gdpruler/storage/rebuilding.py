@@ -15,8 +15,8 @@ from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.in_doubt import DoubtResolver
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.internals import Internals
+from gdpruler.storage.ledger.corrections import Corrections
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import Corrections
 from gdpruler.storage.ledger.watermarks import MARKER_KEY, Marker
 from gdpruler.storage.rebuild import in_slots
 from gdpruler.storage.records.addresses import SLOTS
@@ -120,6 +120,10 @@ class Rebuilding:
             self._working_set.clear()
 
     # What the ledger says of records that are not indexed yet.
+
+    def use_corrections(self, corrections: Corrections) -> None:
+        """Begin with what the events of a summary did to single records."""
+        self._indexer.use_corrections(corrections)
 
     def note_event(self, event: Event) -> None:
         """Remember what a ledger event did to single records, for when they are read from the engine."""

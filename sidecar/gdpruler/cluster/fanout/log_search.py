@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import AsyncIterator, Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import GdprulerError, IntegrityError
+from gdpruler.monitor.health import Health
 from gdpruler.monitor.reporting.names import Known, Names
 
 _CONTEXT_FIELDS = [field.name for field in fields(Context)]
@@ -29,11 +30,13 @@ class ClusterLogSearch:
     def __init__(
         self,
         log: AuditLog,
+        health: Health,
         local_names: Callable[[], Names],
         state: ClusterState,
         peers: Peers,
     ) -> None:
         self._log = log
+        self._health = health
         self._local_names = local_names
         self._state = state
         self._peers = peers
@@ -43,6 +46,8 @@ class ClusterLogSearch:
 
     async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
         keepers = await self._keepers(search)
+        if self._health.awaits_upgrade:
+            search = replace(search, condensed=False)
         async with contextlib.AsyncExitStack() as connections:
 
             async def pages(log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
@@ -109,8 +114,9 @@ class ClusterLogSearch:
 
 async def _search_remotely(client: RpcClient, log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
     conditions = {name: getattr(search, name) for name in _CONDITION_FIELDS}
-    for name in ("operations", "further_owners", "purpose"):  # earlier releases do not know these conditions
-        if conditions[name] is None:
+    # Earlier releases do not know these conditions.
+    for name in ("operations", "further_owners", "purpose", "condensed"):
+        if not conditions[name]:
             del conditions[name]
     on_fault = search.on_fault
     pages = client.stream("search", log=log, conditions=conditions, goes_on=on_fault is not None)

@@ -36,12 +36,13 @@ from gdpruler.monitor.rights.eraser import Eraser
 from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory, Row, merged
 from gdpruler.monitor.rights.lookup import IdLookup, KnownIds
-from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order
+from gdpruler.monitor.rights.receipts import ErasureTally, Order
 from gdpruler.monitor.rights.searcher import Searcher, SearchOrder, SearchPage
 from gdpruler.policy import rules
 from gdpruler.polling import Deadline
 from gdpruler.storage.catalog import Catalog
 from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.ledger.state import RECORDS_FOUND
 
 # Each attempt that gets as far as the ledger also erases what was written since the one before.
 RETRY_SECONDS = 30
@@ -129,6 +130,13 @@ class ClusterRights:
         tallies = [tally for _, tally in erased]
         return events[0], _add_tallies(tallies + rest)
 
+    async def finish_erasure(self, order: Order) -> ErasureTally:
+        await self._eraser.prepare()
+        await self._ledger.until_durable()  # so that every shard has an entry
+        async with self._locks.every_shard(erasing=True) as fanout:
+            sent = list(order)[:_FIELDS_OF_ANY_ORDER]
+            return _add_tallies(await fanout.each("erase-rest", session=None, owner=b"", order=sent))
+
     def _require_turn(self, request: str) -> None:
         """Raise unless this enforcer is to run the ErasureRequest now. The owner of slot 0 runs them all."""
         if not self._slots.serves(0):
@@ -159,7 +167,7 @@ class ClusterRights:
         await self._eraser.prepare()
         unpacked = self._unpack_order(owner, order)
         event = self._eraser.enter(unpacked, request, found=held)
-        tally = await self._eraser.delete_erased(caller, unpacked, syncs_first=True)
+        tally = await self._eraser.delete_erased(caller, unpacked)
         await self._ledger.until_durable()
         return [event, tally.for_peer() if order else tally.erased]
 
@@ -172,8 +180,7 @@ class ClusterRights:
     ) -> PackedTally:
         caller = self._permit_erasure(session, owner)
         unpacked = self._unpack_order(owner, order)
-        tally = await self._eraser.delete_erased(caller, unpacked)
-        tally.add(await self._eraser.spared(unpacked))
+        tally = await self._eraser.finish(caller, unpacked)
         return tally.for_peer() if order else tally.erased
 
     def _permit_erasure(self, session: dict[str, Any] | None, owner: bytes) -> Caller | None:

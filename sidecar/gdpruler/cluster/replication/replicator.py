@@ -29,6 +29,7 @@ from gdpruler.cluster.topology import Member, Topology, first_slot
 from gdpruler.errors import GdprulerError, Unavailable
 from gdpruler.polling import Deadline
 from gdpruler.storage.ledger.file import Event, Ledger
+from gdpruler.storage.ledger.packed import Table
 
 EXCHANGE_SECONDS = 1.0
 RETRY_SECONDS = 0.3
@@ -37,6 +38,8 @@ GRACE_SECONDS = 3.0
 # The granter counts a lease as this much longer, for clocks that run at different rates.
 LEASE_MARGIN = 1.05
 REPLICATE_SECONDS = 20
+# After this, an event has been copied or its request has failed.
+SETTLE_SECONDS = REPLICATE_SECONDS + 10
 
 # The leases that one enforcer has given: for each other's id, when that one's runs out.
 Grants = dict[str, float]
@@ -152,6 +155,15 @@ class LedgerReplicator:
 
     def apply(self, event: Event) -> None:
         self._ledger_state.apply(event)
+
+    def tables(self) -> dict[str, Table]:
+        return self._ledger_state.tables()
+
+    def load(self, tables: dict[str, Table]) -> None:
+        self._ledger_state.load(tables)
+
+    async def settle(self, now: int) -> None:
+        await self._ledger_state.settle(now - SETTLE_SECONDS * 1_000_000)
 
     def has_newer_manifest(self, owner: bytes, serial: int) -> bool:
         return self._ledger_state.has_newer_manifest(owner, serial)

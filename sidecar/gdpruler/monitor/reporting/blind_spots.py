@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from contextlib import aclosing
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
-from gdpruler.audit.entries import GAP, RETIRE_SEGMENTS, TAMPERING, LogEntry, Search
+from gdpruler.audit.entries import GAP, PINNING, RETIRE_SEGMENTS, TAMPERING, LogEntry, Search
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.times import format_time
@@ -16,7 +18,6 @@ BY_RECORD = "record_setting"
 RETIRED = "retired"
 # How far another enforcer's clock may be behind.
 _SKEW_US = 600_000_000
-_PINNING = frozenset({"put", "putm"})
 
 
 class Period(NamedTuple):
@@ -40,7 +41,7 @@ class Period(NamedTuple):
 
 
 class LogLosses:
-    """Knows the log's gaps and its retired part. Finding them reads the whole log, so they are remembered."""
+    """Knows the log's gaps and its retired part. It remembers them, and asks only for newer ones."""
 
     def __init__(
         self,
@@ -58,9 +59,6 @@ class LogLosses:
         self._searched_until_us: int | None = None
         self._losses_seen: int | None = None
         self._faults: dict[str, None] = {}
-        # By an owner's pseudonym, since when some record of theirs may be pinned to have no logging.
-        self._unmonitored_since_us: dict[bytes, int] = {}
-        self._pins_searched_until_us: int | None = None
 
     @property
     def faults(self) -> list[str]:
@@ -72,18 +70,15 @@ class LogLosses:
 
     async def unmonitored_records(self, pseudonyms: list[bytes] | None) -> list[Period]:
         """Return since when records of these owners, or of anyone, may have had logging off by a pin."""
-        now = self._recorder.clock.now()
-        search = Search(since=self._pins_searched_until_us, operations=_PINNING, on_fault=self.note_fault)
-        async for page in self._search(search):
-            for entry in page:
-                if entry.context.allowed and (entry.context.details or {}).get("monitor") is False:
-                    self._unmonitored_since_us.setdefault(entry.owner, entry.time)
-        self._pins_searched_until_us = now - _SKEW_US
-        known = self._unmonitored_since_us
-        starts = (
-            known.values() if pseudonyms is None else [known[each] for each in pseudonyms if each in known]
-        )
-        return [Period(min(starts), None, BY_RECORD)] if starts else []
+        search = Search(operations=PINNING, allowed=True, condensed=True, on_fault=self.note_fault)
+        if pseudonyms is not None:
+            search = replace(search, owner=pseudonyms[0], further_owners=frozenset(pseudonyms[1:]) or None)
+        async with aclosing(cast(Any, self._search(search))) as pages:
+            async for page in pages:
+                for entry in page:
+                    if (entry.context.details or {}).get("monitor") is False:
+                        return [Period(entry.time, None, BY_RECORD)]
+        return []
 
     async def periods(self) -> list[Period]:
         """Return the retired part, if there is one, and then the gaps after it."""
@@ -99,7 +94,9 @@ class LogLosses:
         losses = self._recorder.log.losses
         now = self._recorder.clock.now()
         faults: list[IntegrityError] = []
-        search = Search(entity="", reads=False, since=self._searched_until_us, on_fault=faults.append)
+        search = Search(
+            entity="", reads=False, since=self._searched_until_us, condensed=True, on_fault=faults.append
+        )
         async for page in self._search(search):
             for entry in page:
                 if entry.context.role == "system":
@@ -143,7 +140,7 @@ class MonitoringHistory:
         context = entry.context
         if not context.allowed or not context.details:
             return
-        if context.operation in _PINNING and "monitor" in context.details:
+        if context.operation in PINNING and "monitor" in context.details:
             if context.details["monitor"]:
                 self._unmonitored_keys.discard(entry.key)
             else:

@@ -19,6 +19,7 @@ from gdpruler.audit.entries import (
     NO_KEY,
     NO_OWNER,
     REQUEST_ID,
+    REQUESTS,
     SIGNED_RECEIPT,
     TAMPERING,
     Context,
@@ -43,9 +44,6 @@ from gdpruler.policy.query import Query
 from gdpruler.policy.times import parse_time
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
-
-# The operations with which a person exercises their rights.
-REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias"})
 
 # Entries as they are shown, and the position to go on after if there are more.
 ShownEntries = tuple[list[dict[str, Any]], int | None]
@@ -276,7 +274,9 @@ class LogSearch:
         self, session: Session, search: Search, limit: int, owner: bytes | None = None
     ) -> ShownEntries:
         """Return people's requests, newest first, and the position to go on after if there are more."""
-        search = replace(search, operations=search.operations or REQUESTS, allowed=True, newest_first=True)
+        search = replace(
+            search, operations=search.operations or REQUESTS, allowed=True, newest_first=True, condensed=True
+        )
         found = _DistinctRequests()
         async with aclosing(self.entries(session, search, None, owner, view="requests")) as pages:
             async for page in pages:
@@ -306,7 +306,7 @@ class LogSearch:
         self._recorder.note(session.caller, "getlogs", pseudonym=person.pseudonym, details=details)
 
         faults: list[str] = []
-        search = Search(allowed=True, on_fault=lambda fault: faults.append(str(fault)))
+        search = Search(allowed=True, condensed=True, on_fault=lambda fault: faults.append(str(fault)))
         tally = RecipientTally(self._store, self.names(owner=owner), person.pseudonyms)
         requests = _DistinctRequests()
         async with aclosing(self.entries(session, search, None, owner, view="requests")) as pages:
@@ -324,7 +324,7 @@ class LogSearch:
     async def recipients(self, person: ResolvedId) -> Recipients:
         """Return who has read a person's data. This decides and logs nothing."""
         faults: list[str] = []
-        search = Search(allowed=True, on_fault=lambda fault: faults.append(str(fault)))
+        search = Search(allowed=True, condensed=True, on_fault=lambda fault: faults.append(str(fault)))
         tally = RecipientTally(self._store, self.names(owner=person.given), person.pseudonyms)
         async for page in self._search_as(_for_person(search, person), person):
             await tally.add(page)
@@ -337,7 +337,9 @@ class LogSearch:
         if not former_keys:
             return
         own = set(person.pseudonyms)
-        search = replace(search, keys=frozenset(former_keys), reads=True, until=max(former_keys.values()))
+        search = replace(
+            search, keys=frozenset(former_keys), reads=True, until=max(former_keys.values()), condensed=False
+        )
         async for page in self._search(search):
             earlier = [
                 entry for entry in page if entry.owner not in own and entry.time < former_keys[entry.key]

@@ -115,7 +115,7 @@ class Names:
             or self._asked_owners.get(pseudonym)
             or self._owners_elsewhere.get(pseudonym)
         )
-        if name is None and pseudonym not in self._store.ledger.erased:
+        if name is None and not self._store.ledger.erasures.version(pseudonym):
             name = self._configuration.declared_owners.get(pseudonym)
         return as_text(name) if name else _as_pseudonym(pseudonym)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from gdpruler.audit.entries import LogEntry
+from gdpruler.audit.entries import CONDENSED_READS, LogEntry
 from gdpruler.monitor.reporting.blind_spots import MonitoringHistory, Period
 from gdpruler.monitor.reporting.names import Names
 from gdpruler.policy.facts import OWNER
@@ -32,10 +32,11 @@ class _RecipientReads:
         self._keys: dict[bytes, str | None] = {}
 
     def add(self, entry: LogEntry) -> bool:
-        """Count a read, and return whether its key is new, in which case it needs `name_key`."""
-        self._reads += 1
+        """Count a read or several, and return whether its key is new, in which case it needs `name_key`."""
+        count, last_us = (entry.context.details or {}).get(CONDENSED_READS, (1, entry.time))
+        self._reads += count
         self._first_us = min(self._first_us, entry.time)
-        self._last_us = max(self._last_us, entry.time)
+        self._last_us = max(self._last_us, last_us)
         if entry.key in self._keys:
             return False
         self._keys[entry.key] = None

@@ -206,7 +206,7 @@ class ConsentHandler:
         person = self._aliases.person(owners)
         blocked = set()
         for end in {self._state.own_consent(each).blocked_until for each in person}:
-            for other in self._state.blocks.get(end, ()):
+            for other in self._state.blocked_together(end):
                 if self._state.own_consent(other).blocked_until == end:
                     blocked.add(other)
         return person + sorted(blocked.difference(person))

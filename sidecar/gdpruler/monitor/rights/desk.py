@@ -85,7 +85,9 @@ class Desk:
     async def receipt(self, session: Session, receipt_id: str) -> dict[str, Any] | None:
         """Find a signed receipt in the log. It raises `IntegrityError` if a damaged part may have it."""
         faults: list[IntegrityError] = []
-        search = Search(operations=frozenset({"erase"}), newest_first=True, on_fault=faults.append)
+        search = Search(
+            operations=frozenset({"erase"}), newest_first=True, condensed=True, on_fault=faults.append
+        )
         async with aclosing(self._log.entries(session, search, view="receipt")) as pages:
             async for page in pages:
                 for entry in page:

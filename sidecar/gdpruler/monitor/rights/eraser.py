@@ -2,8 +2,8 @@
 
 An erasure keeps these rules:
 
-- The ledger's entry comes first, and hides the records and items at once. Deleting them only follows, so a
-  crash halfway through leaves nothing readable.
+- The ledger's entry comes first, and hides the records and items at once. Nothing is deleted until it is on
+  disk, so a crash halfway through leaves nothing readable, and nothing gone that the ledger does not explain.
 - The entry's version must be above that of all the person's data. So the index is whole before it is made.
 - A count is returned only once the engine has deleted what was counted. If a commit fails meanwhile, the
   erasure stays in force but gives no receipt, and the background scan deletes the rest.
@@ -24,8 +24,8 @@ from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.finder import DataFinder
 from gdpruler.monitor.rights.person import Person
-from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order
-from gdpruler.storage.catalog import BRIEF_CHUNK, CHUNK
+from gdpruler.monitor.rights.receipts import ErasureTally, Order
+from gdpruler.storage.catalog import BRIEF_CHUNK
 from gdpruler.storage.index.entries import Entry, Subject
 from gdpruler.storage.index.shared import Shared, logged_people
 from gdpruler.storage.ledger import state as events
@@ -76,9 +76,13 @@ class Eraser:
         caller = session.caller if session else None
         found = self.count(order)
         event = earlier or self.enter(order, request, found)
-        tally = await self.delete_erased(caller, order, syncs_first=found > CHUNK)
+        return event, await self.finish(caller, order)
+
+    async def finish(self, caller: Caller | None, order: Order) -> ErasureTally:
+        """Delete what an erasure in the ledger hides, and count that and what stays."""
+        tally = await self.delete_erased(caller, order)
         tally.add(await self.spared(order))
-        return event, tally
+        return tally
 
     async def prepare(self) -> None:
         """Wait until the index is whole, and raise unless an erasure can begin."""
@@ -123,25 +127,16 @@ class Eraser:
         named, *aliases = order.owners
         for alias in aliases:
             self._ledger.enter(events.ERASE, owner=alias, **fields)
-        fields[RECORDS_FOUND] = found
+        fields[events.RECORDS_FOUND] = found
         return self._ledger.enter(events.ERASE, owner=named, request=request, **fields)
 
-    async def delete_erased(
-        self, caller: Caller | None, order: Order, *, syncs_first: bool = False
-    ) -> ErasureTally:
-        """Delete what the ledger hides of a person, and count what had not expired anyway.
-
-        With `syncs_first`, the ledger is on disk before anything is deleted. A crash can then leave no half
-        of an erasure behind, so the records go in smaller commits, which delay other clients less.
-        """
+    async def delete_erased(self, caller: Caller | None, order: Order) -> ErasureTally:
+        """Delete what the ledger hides of a person, and count what had not expired anyway."""
         pseudonyms = Person(order.owners).pseudonyms
         failures = self._store.commit_failures
         with self._store.erasing():
-            chunk_size = CHUNK
-            if syncs_first:
-                await self._ledger.file.sync()
-                chunk_size = BRIEF_CHUNK
-            records = await self._delete_records(caller, order, pseudonyms, chunk_size)
+            await self._ledger.file.sync()
+            records = await self._delete_records(caller, order, pseudonyms)
             await self._catalog.items_indexed()  # by then the sweeper has deleted the items
             await self._store.until_stored()
             if failures != self._store.commit_failures:
@@ -173,14 +168,12 @@ class Eraser:
                     tally.count_if_held(item.entry, is_item=True)
         return tally
 
-    async def _delete_records(
-        self, caller: Caller | None, order: Order, pseudonyms: list[bytes], chunk_size: int
-    ) -> int:
+    async def _delete_records(self, caller: Caller | None, order: Order, pseudonyms: list[bytes]) -> int:
         """Delete the erased records and the damaged ones that are likely theirs. Return how many count."""
         counted = 0
         removals = []
         for pseudonym in pseudonyms:
-            async for chunk in self._catalog.records_of(pseudonym, chunk_size):
+            async for chunk in self._catalog.records_of(pseudonym, BRIEF_CHUNK):
                 self._health.require_serving()
                 # What is erased only under the owner that a changed manifest names may have to wait.
                 entries = [entry for entry in chunk if entry.is_erased and not self._catalog.gone_at(entry)]

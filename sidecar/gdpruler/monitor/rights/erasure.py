@@ -3,37 +3,45 @@
 A receipt is returned only once the ledger and the log are durable, so that no crash can undo what it says.
 An ErasureRequest stays among the manifests after it is done. The ledger therefore keeps its receipt, or it
 would erase again whatever the person has stored since.
+
+A session may not be there to ask again. So one event in the ledger begins its erasure, and another ends it
+once the log has the receipt. An erasure that has begun and not ended, and is not running, is finished here.
 """
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
-from gdpruler.audit.entries import SIGNED_RECEIPT
-from gdpruler.audit.receipts import sign_receipt
+from gdpruler.audit.entries import REQUEST_ID, SIGNED_RECEIPT, Context, Search, system_context
+from gdpruler.audit.receipts import owner_hash, sign_receipt
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
-from gdpruler.monitor.ledger import LedgerWriter
-from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.ledger import LedgerWriter, new_event_id
+from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.lookup import IdLookup
-from gdpruler.monitor.rights.receipts import RECORDS_FOUND, ErasureTally, Order, statement
+from gdpruler.monitor.rights.receipts import INTERRUPTED, Claims, ErasureTally, Order, statement
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
 from gdpruler.policy.names import check_owner
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import ErasureRequest
+from gdpruler.storage.clock import SECOND
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.store import Store
+
+# With shards, the entry of an erasure that has begun is copied here within this time, if there is one.
+_LATEST_ENTRY_US = 60 * SECOND
 
 
 class ErasureHandler:
@@ -61,6 +69,7 @@ class ErasureHandler:
         self._identification = identification
         self._whole_store = whole_store
         self._searches = searches
+        self._running: set[bytes] = set()  # the ids of the events that began them
         self._running_requests = asyncio.Lock()
 
     def permit(self, session: Session, owner: bytes) -> None:
@@ -86,7 +95,7 @@ class ErasureHandler:
     async def _run_request(self, request: ErasureRequest) -> dict[str, Any]:
         name = request.metadata.name
         owner = request.spec.owner.encode()
-        earlier = self._store.ledger.requests.get((name, self._store.addresses.pseudonym(owner)))
+        earlier = self._store.ledger.request(name, self._store.addresses.pseudonym(owner))
         if earlier is not None and earlier["kind"] == events.RECEIPT:
             await self._ledger.file.sync()
             return dict(earlier["receipt"])
@@ -122,21 +131,109 @@ class ErasureHandler:
         blocked_until = self._store.clock.now() + block_us if block_us else 0
         policies = self._store.catalog.policies
         order = Order(resolved.reach, policies.holds, blocked_until, sorted(policies.deleting))
-        event, tally = await self._whole_store.erase(session, owner, order, request, earlier)
-        if earlier:
-            tally.include_earlier_attempt(records_found=earlier[RECORDS_FOUND])
+        with self._begun(session, resolved, before, search) as begun:
+            event, tally = await self._whole_store.erase(session, owner, order, request, earlier)
+            if earlier:
+                tally.include_earlier_attempt(records_found=earlier[events.RECORDS_FOUND])
+            remaining = await self._identification.look_up_others(resolved)
+            remaining = await self._identification.with_similar_to_aliases(resolved, remaining, before.ids)
+            claims = self._claims((begun or event)["id"], resolved, remaining, search)
+            asker = session.caller.context("erase", ALLOWED) if session else system_context("erase")
+            receipt = await self._conclude(asker, resolved, event, tally, claims)
+            if begun:
+                self._end(begun)
+        return receipt
 
-        leaves_aliases = len(self._aliases.person(resolved.reach)) > len(resolved.reach)
-        remaining = await self._identification.look_up_others(resolved)
-        remaining = await self._identification.with_similar_to_aliases(resolved, remaining, before.ids)
-        receipt = self._signed_receipt(
-            resolved, remaining, event, tally, search, leaves_aliases=leaves_aliases
+    @contextlib.contextmanager
+    def _begun(
+        self, session: Session | None, resolved: ResolvedId, lookup: IdLookup, search: PersonSearch | None
+    ) -> Iterator[Event | None]:
+        """Begin a session's erasure in the ledger. It counts as running until the block ends."""
+        if session is None:
+            yield None
+            return
+        self._recorder.require_writable()
+        self._ledger.require_writable()
+        event_id = new_event_id()
+        asker = session.caller.context("erase", ALLOWED)
+        needed = {
+            "log": self._recorder.log.origin,
+            "asker": [asker.entity, asker.role, asker.actor],
+            "own": resolved.own,
+            "reach": resolved.reach,
+            "claims": self._claims(event_id, resolved, lookup, search),
+        }
+        self._running.add(event_id)
+        try:
+            yield self._ledger.enter(
+                events.RECEIPT, id=event_id, owner=resolved.pseudonym, **{events.BEGUN: needed}
+            )
+        finally:
+            self._running.discard(event_id)
+
+    def _end(self, begun: Event) -> None:
+        self._ledger.enter(events.RECEIPT, owner=begun["owner"], **{events.ENDED: begun["id"]})
+
+    async def finish_interrupted(self) -> None:
+        """Finish and log the erasures that this enforcer began, and that a crash or a failure cut short."""
+        for begun in list(self._store.ledger.unfinished.values()):
+            if begun["id"] in self._running or begun[events.BEGUN]["log"] != self._recorder.log.origin:
+                continue
+            self._health.require_serving()
+            self._ledger.require_writable()
+            if begun["erasure"] is not None:
+                if not await self._is_logged(begun):
+                    await self._finish(begun)
+                self._end(begun)
+            elif self._store.clock.now() > begun["time"] + _LATEST_ENTRY_US:
+                self._end(begun)  # it was refused before it erased anything
+
+    async def _is_logged(self, begun: Event) -> bool:
+        search = Search(
+            owner=begun["owner"],
+            operations=frozenset({"erase"}),
+            since=begun["time"],
+            on_fault=lambda _: None,
         )
-        if not leaves_aliases:
+        found = [entry async for page in self._recorder.log.search(search) for entry in page]
+        return any((entry.context.details or {}).get("receipt") == begun["id"].hex() for entry in found)
+
+    async def _finish(self, begun: Event) -> None:
+        needed = begun[events.BEGUN]
+        event = begun["erasure"]
+        tally = await self._whole_store.finish_erasure(Order(needed["reach"], event.get("holds", []), 0))
+        tally.include_earlier_attempt(records_found=event[events.RECORDS_FOUND])
+        claims = Claims(*needed["claims"])
+        claims = claims._replace(caveats=[*claims.caveats, INTERRUPTED])
+        entity, role, actor = needed["asker"]
+        resolved = ResolvedId(b"", needed["own"], needed["reach"])
+        await self._conclude(Context(entity, role, "erase", actor=actor), resolved, event, tally, claims)
+
+    def _claims(
+        self, receipt_id: bytes, resolved: ResolvedId, lookup: IdLookup, search: PersonSearch | None
+    ) -> Claims:
+        return Claims(
+            receipt_id.hex(),
+            owner_hash(receipt_id.hex(), resolved.given),
+            aliases=len(shown_aliases(resolved, lookup.ids)),
+            caveats=lookup.caveats() + (search.caveats() if search else []),
+            search_counts=search.counts() if search else None,
+        )
+
+    async def _conclude(
+        self, asker: Context, resolved: ResolvedId, event: Event, tally: ErasureTally, claims: Claims
+    ) -> dict[str, Any]:
+        """Sign the receipt, and return it once the ledger and the log have all that it says."""
+        if len(self._aliases.person(resolved.reach)) > len(resolved.reach):
+            claims = claims._replace(caveats=[*claims.caveats, "linked_ids"])
+        else:
             self._end_ties(resolved, tally)
+        keyring = self._store.keyring
+        receipt = sign_receipt(keyring, statement(keyring.store, event, tally, claims))
+        request = event["request"]
         if request:
             self._ledger.enter(events.RECEIPT, owner=resolved.pseudonym, request=request, receipt=receipt)
-        self._log(session, resolved, tally, receipt, request)
+        self._log(asker, resolved, tally, receipt, request)
         await self._ledger.until_durable()
         return receipt
 
@@ -162,28 +259,9 @@ class ErasureHandler:
         except ValueError as error:
             raise CommandError(f"BLOCK: {error}") from None
 
-    def _signed_receipt(
-        self,
-        resolved: ResolvedId,
-        remaining: IdLookup,
-        event: Event,
-        tally: ErasureTally,
-        search: PersonSearch | None,
-        *,
-        leaves_aliases: bool,
-    ) -> dict[str, Any]:
-        caveats = remaining.caveats() + (search.caveats() if search else [])
-        if leaves_aliases:
-            caveats.append("linked_ids")
-        aliases = len(shown_aliases(resolved, remaining.ids))
-        keyring = self._store.keyring
-        counts = search.counts() if search else None
-        stated = statement(keyring.store, event, resolved.given, tally, aliases, caveats, counts)
-        return sign_receipt(keyring, stated)
-
     def _log(
         self,
-        session: Session | None,
+        asker: Context,
         resolved: ResolvedId,
         tally: ErasureTally,
         receipt: dict[str, Any],
@@ -195,6 +273,9 @@ class ErasureHandler:
             summary["held"] = sum(row.records + row.items for row in tally.held)
         if request:
             summary["request"] = request
-        details = dict.fromkeys(resolved.pseudonyms, summary)
-        details[resolved.pseudonym] = summary | {SIGNED_RECEIPT: receipt}
-        self._recorder.note_for_each(session.caller if session else None, "erase", details)
+        if len(resolved.pseudonyms) > 1:
+            summary[REQUEST_ID] = receipt["id"]
+        for pseudonym in resolved.pseudonyms:
+            signed = {SIGNED_RECEIPT: receipt} if pseudonym == resolved.pseudonym else {}
+            details = {**(asker.details or {}), **summary, **signed}
+            self._recorder.add(replace(asker, details=details), pseudonym=pseudonym)

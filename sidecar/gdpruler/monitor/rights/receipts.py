@@ -6,17 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from gdpruler.audit.receipts import owner_hash
 from gdpruler.policy.retention import NEVER
 from gdpruler.policy.times import format_time
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.ledger.file import Event
 
 RECEIPT_FORMAT = 1
-
-# The field of an erasure's ledger entry that says how many records it found. Stored ledgers fix its spelling,
-# which has nothing to do with legal holds.
-RECORDS_FOUND = "held"
+# The caveat of an erasure that was finished later, and whose counts are therefore not exact.
+INTERRUPTED = "interrupted"
 
 
 class Order(NamedTuple):
@@ -99,28 +96,32 @@ class ErasureTally:
         self.held.append(new)
 
 
-def statement(
-    store: str,
-    event: Event,
-    owner: bytes,
-    tally: ErasureTally,
-    aliases: int,
-    caveats: list[str],
-    search_counts: dict[str, int] | None,
-) -> dict[str, Any]:
+class Claims(NamedTuple):
+    """What a receipt says beside the counts. All of it needs the person's id, which the ledger never has.
+
+    So the ledger is given these before an erasure begins, in the order of the fields.
+    """
+
+    receipt_id: str
+    owner_sha256: str
+    aliases: int
+    caveats: list[str]
+    search_counts: dict[str, int] | None
+
+
+def statement(store: str, event: Event, tally: ErasureTally, claims: Claims) -> dict[str, Any]:
     """Return what a receipt says about the erasure that `event` entered in the ledger.
 
     A receipt goes into tickets and into status, so it names nobody. Only one who knows the id can match it.
     """
-    caveats = list(caveats)
-    if not (tally.erased or tally.items or tally.held or tally.kept_for_others):
+    caveats = list(claims.caveats)
+    if not (tally.erased or tally.items or tally.held or tally.kept_for_others or INTERRUPTED in caveats):
         caveats.insert(0, "nothing_found")
     if tally.has_damage:
         caveats.append("damaged")
-    receipt_id = event["id"].hex()
     stated = {
         "format": RECEIPT_FORMAT,
-        "id": receipt_id,
+        "id": claims.receipt_id,
         "store": store,
         "time": format_time(event["time"]),
         "erased": tally.erased,
@@ -128,11 +129,11 @@ def statement(
         "held": [row._asdict() | {"until": format_time(row.until)} for row in sorted(tally.held)],
         "keptForOthers": tally.kept_for_others,
         "caveats": caveats,
-        "search": search_counts,
-        "aliases": aliases,
+        "search": claims.search_counts,
+        "aliases": claims.aliases,
         "blockedUntil": format_time(event.get("blockedUntil") or NEVER),
         "ownerPseudonym": event["owner"].hex(),
-        "ownerSha256": owner_hash(receipt_id, owner),
+        "ownerSha256": claims.owner_sha256,
     }
     if event["request"]:
         stated["request"] = event["request"]

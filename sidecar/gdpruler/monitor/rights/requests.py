@@ -137,6 +137,9 @@ class Rights:
         """End the links of erased people whose last held data has gone."""
         await self._links.part_those_due()
 
+    async def finish_interrupted_erasures(self) -> None:
+        await self._erasures.finish_interrupted()
+
     async def erase_on_request(self, requests: Iterable[ErasureRequest]) -> None:
         """Carry out each ErasureRequest once. One that cannot run now has no receipt until a later call."""
         await self._erasures.run_requests(requests)

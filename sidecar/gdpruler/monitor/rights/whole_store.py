@@ -23,6 +23,9 @@ class WholeStore(Protocol):
     ) -> tuple[Event, ErasureTally]:
         """Do what `Eraser.erase` does, everywhere."""
 
+    async def finish_erasure(self, order: Order) -> ErasureTally:
+        """Do what `Eraser.finish` does, everywhere, for an erasure that was cut short."""
+
     def records(
         self, session: Session, owner: bytes, owners: list[bytes]
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
@@ -70,6 +73,10 @@ class UnshardedStore:
         self, session: Session | None, owner: bytes, order: Order, request: str | None, earlier: Event | None
     ) -> tuple[Event, ErasureTally]:
         return await self._eraser.erase(session, owner, order, request, earlier)
+
+    async def finish_erasure(self, order: Order) -> ErasureTally:
+        await self._eraser.prepare()
+        return await self._eraser.finish(None, order)
 
     def records(
         self, session: Session, owner: bytes, owners: list[bytes]

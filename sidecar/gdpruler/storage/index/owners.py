@@ -14,7 +14,7 @@ from zlib import crc32
 from sortedcontainers import SortedList
 
 from gdpruler.policy.co_owners import CoOwners
-from gdpruler.policy.consent import Consent
+from gdpruler.policy.consent import NO_CONSENT, Consent
 from gdpruler.policy.facts import Principal
 from gdpruler.policy.sources import NOBODY
 from gdpruler.policy.spelling import canonical_id, folded
@@ -132,9 +132,11 @@ class Owners:
         return subjects
 
     def with_consent(self) -> Iterator[Subject]:
-        """Yield the subjects of all owners whose choices the ledger has. One may come twice."""
-        for pseudonym in {*self._ledger.consents, *self._ledger.joined}:
-            yield from self.subjects_of(pseudonym)
+        """Yield the subjects whose owners have made any choice. One may come twice."""
+        for subjects in (self.by_id.values(), self.all_reattributed(), self.all_shared()):
+            for subject in subjects:
+                if subject.consent is not NO_CONSENT:
+                    yield subject
 
     def all_reattributed(self) -> Iterator[Reattributed]:
         """Yield every reattributed subject. Each comes twice, once for either of its owners."""
@@ -168,8 +170,8 @@ class Owners:
             return
         ledger = self._ledger
         pseudonym = subject.pseudonym
-        erased = ledger.erased.get(pseudonym, 0)
-        scopes = ledger.erasure_scopes.get(pseudonym, ()) if erased else ()
+        erased = ledger.erasures.version(pseudonym)
+        scopes = ledger.erasures.scopes(pseudonym) if erased else ()
         subject.follow_ledger(ledger.consent(pseudonym), erased, scopes)
 
     def join(self, entry: Entry) -> None:
@@ -231,7 +233,7 @@ class Owners:
         subject.follow_people()
 
     def _co_owner_erasures(self, subject: Subject) -> tuple[CoOwnerErasure, ...]:
-        return self._ledger.co_owner_erasures.get(subject.pseudonym, ()) if subject.erased else ()
+        return self._ledger.erasures.of_co_owner(subject.pseudonym) if subject.erased else ()
 
     def _count_shared(self, subject: Shared, step: int) -> None:
         if isinstance(subject.owner, Reattributed) or subject.has_changed_co_owners:

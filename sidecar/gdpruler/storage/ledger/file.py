@@ -6,6 +6,9 @@ leave its number to be used again.
 
 Only the end of the file may be incomplete, after a crash. That entry was never acknowledged, and the next
 write replaces it. A file that was cut short on purpose is noticed by the heads that others have seen.
+
+An entry opens only with the hash before it. So every `MARK_BYTES` a *mark* notes that hash and the place, and
+reading can begin at any mark.
 """
 
 from __future__ import annotations
@@ -14,7 +17,8 @@ import asyncio
 import hashlib
 import os
 import struct
-from collections.abc import Iterator
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +38,7 @@ Head = tuple[int, bytes]
 FILE_NAME = "ledger.bin"
 MAGIC = b"gdpruler ledger 1\n"
 EMPTY: Head = (0, bytes(32))
+MARK_BYTES = 1 << 18
 _FRAME = struct.Struct(">II16s")  # the sealed length, its complement, and the salt of the run
 _ALL_BITS = 0xFFFFFFFF
 _NONCE_BYTES = 12
@@ -59,9 +64,10 @@ class Ledger:
         self._key = keyring.key("ledger")
         self._salt = os.urandom(16)
         self._ciphers: dict[bytes, AESGCM] = {}
-        self._newest = EMPTY
         self._header = MAGIC + f"{keyring.id}\n".encode()
         self._size = len(self._header)
+        self._newest = Cursor(EMPTY, self._size)  # it counts the entries that are not on disk yet
+        self._marks = [self._newest]
         self._unwritten: list[bytes] = []
         self._writing = asyncio.Lock()
 
@@ -76,12 +82,39 @@ class Ledger:
         count, _ = self.head
         return count
 
-    def replay(self, *witnessed: tuple[int, bytes | None]) -> Iterator[Event]:
-        """Yield every event, once, at the start. The file must reach each head that was seen elsewhere."""
+    @property
+    def marks(self) -> list[Cursor]:
+        """The marks, and then the place after the last event, which may not be on disk yet."""
+        return [*self._marks, self._newest]
+
+    def skip_to(self, marks: list[Cursor], witnessed: Iterable[tuple[int, bytes | None]]) -> bool:
+        """Have `replay` begin after the last of these `marks`, if the file leads there. Return if it does.
+
+        The file is checked from two marks before that, or from before the oldest head that others have seen.
+        """
+        end = marks[-1]
         hashes = {count: digest for count, digest in witnessed if count and digest}
-        for event, cursor in self._read():
-            self.head = cursor.head
-            self._size = cursor.offset
+        oldest_seen = min(hashes, default=end.entry_count)
+        start = min(marks[-3:][0], _mark_before(marks, oldest_seen - 1))
+        reached = start
+        try:
+            for _, _, reached in islice(self._frames(start), end.entry_count - start.entry_count):
+                count, digest = reached.head
+                if hashes.get(count, digest) != digest:
+                    return False
+        except StartError:
+            return False
+        if reached != end:
+            return False
+        self._marks = marks[:-1]
+        self._note_stored(end)
+        return True
+
+    def replay(self, *witnessed: tuple[int, bytes | None]) -> Iterator[Event]:
+        """Yield the events, once, at the start. The file must reach each head that was seen elsewhere."""
+        hashes = {count: digest for count, digest in witnessed if count and digest}
+        for event, cursor in self._read(self._newest):
+            self._note_stored(cursor)
             count, digest = cursor.head
             if hashes.get(count, digest) != digest:
                 raise StartError(f"{self.path} is not the ledger that the audit log covers")
@@ -92,19 +125,40 @@ class Ledger:
                 f"{self.path} has {self.entry_count} entries, but this store has had {needed}. "
                 "Serving would undo erasures or consent changes: restore the newest ledger"
             )
-        self._newest = self.head
         if not self.path.exists():
             write_atomically(self.path, self._header)
 
-    def events(self) -> Iterator[Event]:
-        """Yield every event so far, including those that are still on their way to the disk."""
+    def _note_stored(self, end: Cursor) -> None:
+        self.head = end.head
+        self._size = end.offset
+        self._note_newest(end)
+
+    def _note_newest(self, end: Cursor) -> None:
+        self._newest = end
+        if end.offset >= self._marks[-1].offset + MARK_BYTES:
+            self._marks.append(end)
+
+    def events(self, start: int = 0) -> Iterator[Event]:
+        """Yield the events after the first `start`, including those that are still on their way to the disk."""
         head = self.head
         unwritten = list(self._unwritten)
-        for event, _ in islice(self._read(), self.entry_count):
-            yield event
+        yield from self.stored(start, self.entry_count)
         for frame in unwritten:
-            yield self._open(frame, head)
+            count, _ = head
+            if count >= start:
+                yield self._open(frame, head)
             head = _next_head(head, frame)
+
+    def stored(self, start: int, stop: int) -> Iterator[Event]:
+        """Yield that range of the events on disk. A thread may call it."""
+        if start >= stop:
+            return
+        for frame, head, reached in self._frames(_mark_before(self._marks, start)):
+            if reached.entry_count > start:
+                yield self._open(frame, head)
+            if reached.entry_count == stop:
+                return
+        raise StartError(f"{self.path} has lost entries")
 
     def page(self, after: Cursor | None, size: int) -> tuple[list[Event], Cursor]:
         """Return about `size` bytes of the events on disk, and the place after them. A thread may call it."""
@@ -124,13 +178,13 @@ class Ledger:
 
     def append(self, event: Event) -> None:
         """Add the event in memory. It is on disk after the next `sync`."""
-        count, previous = self._newest
+        count, previous = self._newest.head
         sealed = self._cipher(self._salt).encrypt(
             count.to_bytes(_NONCE_BYTES), msgpack.packb(event), previous
         )
         frame = _FRAME.pack(len(sealed), len(sealed) ^ _ALL_BITS, self._salt) + sealed
         self._unwritten.append(frame)
-        self._newest = _next_head(self._newest, frame)
+        self._note_newest(Cursor(_next_head(self._newest.head, frame), self._newest.offset + len(frame)))
 
     async def sync(self) -> None:
         if self._unwritten:
@@ -139,7 +193,7 @@ class Ledger:
     async def _sync(self) -> None:
         async with self._writing:
             count = len(self._unwritten)
-            head = self._newest
+            head = self._newest.head
             if not count:
                 return
             data = b"".join(self._unwritten)
@@ -163,6 +217,11 @@ class Ledger:
 
     def _read(self, after: Cursor | None = None) -> Iterator[tuple[Event, Cursor]]:
         """Yield each complete entry of the file, with the place after it."""
+        for frame, head, cursor in self._frames(after):
+            yield self._open(frame, head), cursor
+
+    def _frames(self, after: Cursor | None) -> Iterator[tuple[bytes, Head, Cursor]]:
+        """Yield each complete entry still sealed, with the head before it and the place after it."""
         if not self.path.exists():
             return
         with open(self.path, "rb") as file:
@@ -178,9 +237,9 @@ class Ledger:
                 frame += file.read(length)
                 if len(frame) < _FRAME.size + length:
                     return
-                event = self._open(frame, head)
-                head = _next_head(head, frame)
-                yield event, Cursor(head, file.tell())
+                cursor = Cursor(_next_head(head, frame), file.tell())
+                yield frame, head, cursor
+                head = cursor.head
 
     def _check(self, header: bytes) -> None:
         if not header.startswith(MAGIC):
@@ -207,6 +266,12 @@ class Ledger:
         if salt not in self._ciphers:
             self._ciphers[salt] = AESGCM(derive(self._key, b"run/" + salt))
         return self._ciphers[salt]
+
+
+def _mark_before(marks: list[Cursor], entry_count: int) -> Cursor:
+    """Return the last mark that has at most so many entries before it, or else the first."""
+    after = bisect_right(marks, entry_count, key=lambda mark: mark.entry_count)
+    return marks[max(0, after - 1)]
 
 
 def _next_head(head: Head, frame: bytes) -> Head:

@@ -1,20 +1,24 @@
 """What the ledger's events add up to. Owners appear in it only as pseudonyms.
 
 Every event has `kind`, a random `id`, the `version` that orders it among the records, and its `time`.
+What grows with the number of people lies in packed maps, which a summary saves and loads as they are.
 """
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import msgpack
 
 from gdpruler.errors import StartError
 from gdpruler.policy.attribution import Attribution, Moment
 from gdpruler.policy.consent import NO_CONSENT, Change, Consent, Declared, Refusals, from_stored
-from gdpruler.policy.pins import Pins
 from gdpruler.policy.retention import History
-from gdpruler.storage.ledger.erasures import CoOwnerErasure, ErasureScope, holds_of, marks_of
+from gdpruler.storage.ledger import packed
+from gdpruler.storage.ledger.consents import ConsentPacker
+from gdpruler.storage.ledger.erasures import Erasures
 from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.ledger.packed import PackedMap, Symbols, Table
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, PSEUDONYM_BYTES
 
 # The kinds of event.
@@ -42,7 +46,15 @@ IS_FINAL = "final"
 # a correction, has ended the link.
 LOOKALIKES = "like"
 BY_ERASURE = "erased"
-_NOBODY: frozenset[bytes] = frozenset()
+# Fields of `receipt` events, which frame an erasure that a session has asked for. The first has what its
+# receipt will need, and the second the id of the event that began it.
+BEGUN = "begun"
+ENDED = "ended"
+# The field of an erasure that says how many records it found. Stored ledgers fix its spelling, which has
+# nothing to do with legal holds.
+RECORDS_FOUND = "held"
+# What is kept in plain dictionaries, since it does not grow with the number of people.
+_SMALL_MAPS = ("declared_aliases", "monitoring", "erased_items", "link_ends", "backup_places", "unfinished")
 
 
 class AliasLink(NamedTuple):
@@ -52,65 +64,139 @@ class AliasLink(NamedTuple):
     version: int
 
 
+_NO_LINK = [b"", 0]
+
+
 class LedgerState:
     def __init__(self) -> None:
+        self._symbols = Symbols()
+        packer = ConsentPacker(self._symbols)
         # Each owner's own choices.
-        self.consents: dict[bytes, Consent] = {}
-        # By pseudonym, the consent in force where aliases or other spellings add to the owner's own.
-        self.joined: dict[bytes, Consent] = {}
+        self._consents = PackedMap(packer.pack, packer.unpack)
+        self._links = packed.of_plain_data()  # by owner, the fields of an `AliasLink`
+        self._owners_by_person = packed.of_plain_data()
+        self._lookalikes = packed.of_plain_data()
+        # By owner, the person that they were an alias of until an erasure, and the time of that.
+        self._erased_links = packed.of_plain_data()
+        # The linked owners that one erasure blocked, by the end of the block.
+        self._blocks = packed.of_plain_data()
+        # By owner and ErasureRequest name: the erasure, and then its receipt.
+        self._requests = packed.of_plain_data()
+        self.erasures = Erasures(self._symbols)
+
         # The owners that have a DataOwner manifest, and the aliases that it lists.
         self.declared: set[bytes] = set()
         self.declared_aliases: dict[bytes, list[bytes]] = {}
-        self.links: dict[bytes, AliasLink] = {}
-        self.lookalikes: dict[bytes, list[bytes]] = {}
-        # By owner, the person that they were an alias of until an erasure, and the time of that.
-        self._erased_links: dict[bytes, tuple[bytes, int]] = {}
         # For owners who have ever turned logging off: whether it was on, from each time.
         self.monitoring: dict[bytes, dict[int, bool]] = {}
-        # By pseudonym, the version of the last erasure, and the scopes where an erasure has left something.
-        self.erased: dict[bytes, int] = {}
-        self.erasure_scopes: dict[bytes, tuple[ErasureScope, ...]] = {}
-        # By pseudonym, the erasures that may delete other people's records.
-        self.co_owner_erasures: dict[bytes, tuple[CoOwnerErasure, ...]] = {}
         # By a collection's address and an item's reference, the version of the erasure that named that item.
         self.erased_items: dict[bytes, dict[bytes, int]] = {}
         # By owner, when the last held data goes that has kept their link from ending with their erasure.
         self.link_ends: dict[bytes, int] = {}
-        # The owners that one erasure blocked, by the end of the block.
-        self.blocks: dict[int, set[bytes]] = {}
-        # The version of the last erasure or `deletem`.
+        # By URL, the newest event about each place for backups.
+        self.backup_places: dict[str, Event] = {}
+        # By id, the events that have begun an erasure and that none has ended, each with its `erasure`.
+        self.unfinished: dict[bytes, Event] = {}
+        # The versions of the newest event, and of the last erasure or `deletem`.
+        self.newest_version = 0
         self.last_removal = 0
         self.retentions = History()
         self.attribution = Attribution()
-        # By ErasureRequest name and owner: the erasure, and then its receipt.
-        self.requests: dict[tuple[str, bytes], Event] = {}
-        # By URL, the newest event about each place for backups.
-        self.backup_places: dict[str, Event] = {}
-        self._owners_by_person: dict[bytes, set[bytes]] = {}
+        self._pattern_events: list[Event] = []
+        self.size_bytes = 0  # of the packed maps
+
+    # For summaries.
+
+    @property
+    def maps(self) -> dict[str, PackedMap[Any]]:
+        """The packed maps, by the names that a summary has for them."""
+        return self.erasures.maps | {
+            "consents": self._consents,
+            "links": self._links,
+            "owners_by_person": self._owners_by_person,
+            "lookalikes": self._lookalikes,
+            "erased_links": self._erased_links,
+            "blocks": self._blocks,
+            "requests": self._requests,
+        }
+
+    def rest(self) -> dict[str, Any]:
+        """Return all that is in no packed map, as plain data."""
+        return {name: getattr(self, name) for name in _SMALL_MAPS} | {
+            "declared": sorted(self.declared),
+            "versions": [self.newest_version, self.last_removal],
+            "patterns": self._pattern_events,
+        }
+
+    def tables(self) -> dict[str, Table]:
+        """Return the whole state, in a form that later events leave as it is."""
+        tables = {name: each.table() for name, each in self.maps.items()}
+        rest = {name: msgpack.packb(content) for name, content in self.rest().items()}
+        return tables | {"symbols": self._symbols.table(), "rest": rest}
+
+    def load(self, tables: dict[str, Table]) -> None:
+        """Become what `tables` gave. No event may have been applied."""
+        self._symbols.load(tables["symbols"])
+        for name, each in self.maps.items():
+            each.load(tables[name])
+        rest = {name: msgpack.unpackb(each, strict_map_key=False) for name, each in tables["rest"].items()}
+        for name in _SMALL_MAPS:
+            setattr(self, name, rest[name])
+        self.declared = set(rest["declared"])
+        self.newest_version, self.last_removal = rest["versions"]
+        for event in rest["patterns"]:
+            self._change_patterns(event)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self.size_bytes = sum(each.size_bytes for each in self.maps.values())
+
+    # Questions.
 
     def consent(self, pseudonym: bytes) -> Consent:
         """Return the consent in force, which includes the refusals of the owner's aliases."""
-        return self.joined.get(pseudonym) or self.consents.get(pseudonym, NO_CONSENT)
+        if not self._consents:
+            return NO_CONSENT
+        consent = self._with_aliases(pseudonym)
+        if self.knows(pseudonym + IF_FORMATTED):
+            return consent.with_other_spelling(self._with_aliases(pseudonym + IF_FORMATTED))
+        return consent
 
     def own_consent(self, owner: bytes) -> Consent:
-        return self.consents.get(owner, NO_CONSENT)
+        return self._consents.get(owner, NO_CONSENT)
+
+    def link(self, owner: bytes) -> AliasLink:
+        return AliasLink(*self._links.get(owner, _NO_LINK))
 
     def linked_person(self, owner: bytes) -> bytes:
         """Return the person that the owner is an alias of, or nothing."""
-        link = self.links.get(owner)
-        return link.person if link else b""
+        person: bytes = self._links.get(owner, _NO_LINK)[0]
+        return person
+
+    def lookalikes(self, owner: bytes) -> list[bytes]:
+        """Return the pseudonyms of the ids that a linked one looks like."""
+        return list(self._lookalikes.get(owner, ()))
+
+    def blocked_together(self, until: int) -> list[bytes]:
+        """Return the linked owners whom an erasure has blocked until that very instant."""
+        return list(self._blocks.get(_block_key(until), ()))
+
+    def request(self, name: str, owner: bytes) -> Event | None:
+        """Return the event that answers an ErasureRequest: its receipt, or else its erasure."""
+        event: Event | None = self._requests.get(owner + name.encode(), None)
+        return event
 
     def person_at(self, pseudonym: bytes, instant: int) -> bytes:
         """Return one name for all the ids that are linked now, or were until an erasure after the instant."""
         for owner in (pseudonym, pseudonym + IF_FORMATTED):
-            former, until = self._erased_links.get(owner, (b"", 0))
-            person = former if instant <= until else self.linked_person(owner)
+            former, until = self._erased_links.get(owner, _NO_LINK)
+            person: bytes = former if instant <= until else self.linked_person(owner)
             if person:
                 return person
         return pseudonym
 
     def person(self, owner: bytes) -> set[bytes]:
-        """Return the owner and their aliases. The caller must not change the set."""
+        """Return the owner and their aliases."""
         return self.owners_of(self.linked_person(owner)) or {owner}
 
     def kin(self, owner: bytes) -> set[bytes]:
@@ -125,22 +211,23 @@ class LedgerState:
         return linked | {each + IF_FORMATTED for each in linked if self.knows(each + IF_FORMATTED)}
 
     def owners_of(self, person: bytes | None) -> set[bytes]:
-        return self._owners_by_person.get(person or b"", set())
+        return set(self._owners_by_person.get(person, ())) if person else set()
 
     def knows(self, owner: bytes) -> bool:
-        return owner in self.consents or owner in self.links
+        return owner in self._consents
+
+    # Changes.
 
     def apply(self, event: Event) -> None:
         kind = event["kind"]
         owner = event.get("owner", b"")
-        aliases_before = self.kin(owner)
         if kind == DECLARE:
             self._declare(owner, event)
         elif kind == CONSENT:
             change = Change(
                 event["verb"], frozenset(event["items"]), event["retention"], event.get(BY_STAFF, False)
             )
-            self.consents[owner] = self.own_consent(owner).changed(change, event["time"])
+            self._consents.set(owner, self.own_consent(owner).changed(change, event["time"]))
         elif kind == ALIAS:
             self._alias(owner, event)
         elif kind == ERASE:
@@ -151,34 +238,66 @@ class LedgerState:
             self._change_patterns(event)
         elif kind == BACKUP:
             self._note_backup_place(event)
-        elif kind not in (RECEIPT, PIN):
+        elif kind == RECEIPT:
+            self._frame_erasure(event)
+        elif kind != PIN:
             raise StartError(f"the ledger has an entry of kind `{kind}`, which this release does not know")
         if event.get("request"):
-            self.keep_request((event["request"], owner), event)
-        self._join_consents(aliases_before | self.kin(owner))
+            self.keep_request(event)
+        self.note_version(event["version"])
+        self._weigh()
+
+    def note_version(self, version: int) -> None:
+        self.newest_version = max(self.newest_version, version)
 
     def note_removal(self, version: int) -> None:
         self.last_removal = max(self.last_removal, version)
 
-    def keep_request(self, key: tuple[str, bytes], event: Event) -> None:
-        """Make this the event that answers an ErasureRequest. The key is its name and its owner."""
-        self.requests[key] = event
+    def keep_request(self, event: Event) -> None:
+        """Make this the event that answers its ErasureRequest."""
+        self._requests.set(event["owner"] + event["request"].encode(), event)
 
     def reset_retentions(self) -> None:
         """Forget the changes of patterns, before events from several enforcers are applied in order."""
         self.retentions = History(open_ended=True)
         self.attribution = Attribution()
+        self._pattern_events = []
 
-    def forget(self, owner: bytes) -> None:
-        """Forget an owner's choices and links, before their events are applied again in another order."""
-        aliases = self.kin(owner)
-        self._link(owner, b"", 0)
-        del self.links[owner]
-        self.consents.pop(owner, None)
-        self.declared_aliases.pop(owner, None)
+    def choices_of(self, owner: bytes) -> list[Any]:
+        """Return as plain data all that depends on the order of the owner's events."""
+        return [
+            [each.get_packed(owner) for each in self._ordered_maps()],
+            owner in self.declared,
+            self.declared_aliases.get(owner),
+            self.link_ends.get(owner),
+        ]
+
+    def rewind(self, owner: bytes, choices: list[Any] | None) -> None:
+        """Go back to what `choices_of` gave, or to before any event, to apply later ones in another order."""
+        maps = self._ordered_maps()
+        rows, is_declared, aliases, link_end = choices or [[None] * len(maps), False, None, None]
+        self._leave_person(owner)
+        for each, row in zip(maps, rows, strict=True):
+            each.set_packed(owner, row)
+        self._join_person(owner)
         self.declared.discard(owner)
+        self.declared_aliases.pop(owner, None)
         self.link_ends.pop(owner, None)
-        self._join_consents(aliases)
+        if is_declared:
+            self.declared.add(owner)
+        if aliases is not None:
+            self.declared_aliases[owner] = aliases
+        if link_end is not None:
+            self.link_ends[owner] = link_end
+
+    def _ordered_maps(self) -> list[PackedMap[Any]]:
+        return [self._consents, self._links, self._lookalikes, self._erased_links]
+
+    def _frame_erasure(self, event: Event) -> None:
+        if BEGUN in event:
+            self.unfinished[event["id"]] = event | {"erasure": None}
+        elif ENDED in event:
+            self.unfinished.pop(event[ENDED], None)
 
     def _delete(self, event: Event) -> None:
         self.note_removal(event["version"])
@@ -188,14 +307,16 @@ class LedgerState:
 
     def _alias(self, owner: bytes, event: Event) -> None:
         if event.get(BY_ERASURE):
-            self._erased_links[owner] = (self.linked_person(owner), event["time"])
+            self._erased_links.set(owner, [self.linked_person(owner), event["time"]])
         if LOOKALIKES in event:
-            self.lookalikes[owner] = event[LOOKALIKES]
+            self._lookalikes.set(owner, event[LOOKALIKES])
         elif not event["person"]:
-            self.lookalikes.pop(owner, None)
-        self._link(owner, event["person"], event["version"])
+            self._lookalikes.remove(owner)
+        self._leave_person(owner)
+        self._links.set(owner, [event["person"], event["version"]])
+        self._join_person(owner)
         kept = Refusals(**from_stored(event.get("keeps", {})))
-        self.consents[owner] = self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False))
+        self._consents.set(owner, self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False)))
         if "ends" in event:
             self.link_ends[owner] = event["ends"]
         elif not event["person"]:
@@ -203,7 +324,7 @@ class LedgerState:
 
     def _declare(self, owner: bytes, event: Event) -> None:
         declared = Declared(**from_stored(event["declared"]))
-        self.consents[owner] = self.own_consent(owner).redeclared(declared, event["time"])
+        self._consents.set(owner, self.own_consent(owner).redeclared(declared, event["time"]))
         if declared.present:
             self.declared.add(owner)
         else:
@@ -214,51 +335,37 @@ class LedgerState:
         if not is_monitored or owner in self.monitoring:
             self.monitoring.setdefault(owner, {})[event["time"]] = is_monitored
 
-    def _link(self, owner: bytes, person: bytes, version: int) -> None:
-        former = self.linked_person(owner)
-        if former:
-            self._owners_by_person[former].remove(owner)
-            if not self._owners_by_person[former]:
-                del self._owners_by_person[former]
-        self.links[owner] = AliasLink(person, version)
+    def _leave_person(self, owner: bytes) -> None:
+        person = self.linked_person(owner)
+        others = self.owners_of(person) - {owner}
+        if others:
+            self._owners_by_person.set(person, sorted(others))
+        elif person:
+            self._owners_by_person.remove(person)
+
+    def _join_person(self, owner: bytes) -> None:
+        person = self.linked_person(owner)
         if person:
-            self._owners_by_person.setdefault(person, set()).add(owner)
+            self._owners_by_person.set(person, sorted(self.owners_of(person) | {owner}))
 
     def _erase(self, owner: bytes, event: Event) -> None:
-        pseudonym = owner[:PSEUDONYM_BYTES]
         is_final = event.get(IS_FINAL, False)
-        holds = holds_of(event.get("holds"), is_final=is_final)
-        self._add_scope(pseudonym, ErasureScope(event["version"], holds, needs_format=owner != pseudonym))
-        if "deleting" in event:
-            self._add_co_owner_erasure(pseudonym, event)
+        self.erasures.add(event, is_final=is_final)
         blocked_until = event.get("blockedUntil", 0)
-        if blocked_until:
-            self.blocks.setdefault(blocked_until, set()).add(owner)
-        self.consents[owner] = self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
-        self.note_removal(event["version"])
-
-    def _add_co_owner_erasure(self, pseudonym: bytes, event: Event) -> None:
-        new = CoOwnerErasure(
-            event["version"],
-            needs_format=event["owner"] != pseudonym,
-            deleting=marks_of(tuple(event["deleting"])),
-            restricted=frozenset(event["restricted"]) if "restricted" in event else _NOBODY,
+        if blocked_until and len(self.kin(owner)) > 1:
+            self._blocks.set(
+                _block_key(blocked_until), sorted({owner, *self.blocked_together(blocked_until)})
+            )
+        self._consents.set(
+            owner, self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
         )
-        earlier = self.co_owner_erasures.get(pseudonym, ())
-        if new not in earlier:  # with shards, an event may be applied again
-            self.co_owner_erasures[pseudonym] = (*earlier, new)
-
-    def _add_scope(self, pseudonym: bytes, new: ErasureScope) -> None:
-        """Keep only the scopes that still matter: the last outright erasure, and those after it."""
-        last_version = self.erased.get(pseudonym, 0)
-        earlier = self.erasure_scopes.pop(pseudonym, (ErasureScope(last_version),))
-        scopes = sorted({*earlier, new}, key=lambda scope: scope.version)
-        last_outright = max(at for at, scope in enumerate(scopes) if scope.is_outright)
-        if last_outright < len(scopes) - 1:
-            self.erasure_scopes[pseudonym] = tuple(scopes[last_outright:])
-        self.erased[pseudonym] = max(last_version, new.version)
+        self.note_removal(event["version"])
+        for begun in self.unfinished.values():
+            if begun["owner"] == owner and RECORDS_FOUND in event and event["version"] > begun["version"]:
+                begun["erasure"] = begun["erasure"] or event
 
     def _change_patterns(self, event: Event) -> None:
+        self._pattern_events.append(event)
         self.retentions.change(event["patterns"], event["version"])
         moment = Moment(event["version"], event["time"])
         self.attribution.change(event["patterns"], event.get("sources"), event.get("sharing", {}), moment)
@@ -268,72 +375,15 @@ class LedgerState:
         if known is None or event["version"] >= known["version"]:
             self.backup_places[event["url"]] = event
 
-    def _join_consents(self, owners: set[bytes]) -> None:
-        """Work out anew what consent is in force for these owners."""
-        for pseudonym in {owner[:PSEUDONYM_BYTES] for owner in owners if owner}:
-            consent = self._with_aliases(pseudonym)
-            if self.knows(pseudonym + IF_FORMATTED):
-                consent = consent.with_other_spelling(self._with_aliases(pseudonym + IF_FORMATTED))
-            if consent is self.own_consent(pseudonym):
-                self.joined.pop(pseudonym, None)
-            else:
-                self.joined[pseudonym] = consent
-
     def _with_aliases(self, owner: bytes) -> Consent:
         consent = self.own_consent(owner)
-        others = {self.own_consent(alias) for alias in self.kin(owner)} - {consent, NO_CONSENT}
+        if not self._links:
+            return consent
+        others = {self.own_consent(alias) for alias in self.kin(owner) - {owner}} - {consent, NO_CONSENT}
         for other in others:
             consent = consent.refusing(other.refusals)
         return consent
 
 
-class _PinChange(NamedTuple):
-    version: int
-    pins: Pins
-    expiry: int | None
-
-
-class Corrections:
-    """What `deletem` and `putm` did to single records. It is needed only while records are read in."""
-
-    def __init__(self, events: Iterable[Event] = (), addresses: Container[bytes] | None = None) -> None:
-        self._deleted: dict[bytes, int] = {}
-        self._pinned: dict[bytes, list[_PinChange]] = {}
-        for event in events:
-            self.note(event, addresses)
-
-    def __contains__(self, reference: bytes) -> bool:
-        return reference in self._deleted or reference in self._pinned
-
-    def note(self, event: Event, addresses: Container[bytes] | None = None) -> None:
-        """Remember what the event did, to all of its records or only to those at the addresses."""
-        if event["kind"] not in (DELETE, PIN):
-            return
-        version = event["version"]
-        listed = references(event)
-        if addresses is not None:
-            listed = [reference for reference in listed if reference[:ADDRESS_BYTES] in addresses]
-        if event["kind"] == DELETE:
-            for reference in listed:
-                self._deleted[reference] = max(self._deleted.get(reference, 0), version)
-        else:
-            change = _PinChange(version, Pins.from_dict(event["pins"]), event["pinned"])
-            for reference in listed:
-                self._pinned.setdefault(reference, []).append(change)
-
-    def is_deleted(self, reference: bytes, version: int) -> bool:
-        return version <= self._deleted.get(reference, 0)
-
-    def repinned(self, reference: bytes, version: int, pins: Pins, pinned: int) -> tuple[Pins, int]:
-        """Return the pins and the pinned expiry of a stored record, after every later `putm`."""
-        for change in sorted(self._pinned.get(reference, ()), key=lambda change: change.version):
-            if version <= change.version:
-                pins = pins.changed_by(change.pins)
-                if change.expiry is not None:
-                    pinned = change.expiry
-        return pins, pinned
-
-
-def references(event: Event) -> list[bytes]:
-    listed: bytes = event["records"]
-    return [listed[at : at + REFERENCE_BYTES] for at in range(0, len(listed), REFERENCE_BYTES)]
+def _block_key(until: int) -> bytes:
+    return until.to_bytes(8, "little")

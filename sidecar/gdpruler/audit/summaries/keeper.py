@@ -1,0 +1,176 @@
+"""Keeps the runs of one log up to date, and answers condensed searches from them.
+
+A summary changes speed, never an answer. Wherever a run is missing or fails its check, the segments themselves
+are searched. A segment that is damaged, or that may lack entries, gets no run, so every search reports it.
+
+Runs are merged as they come, so that their number grows only with the logarithm of the log's length.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from gdpruler.audit.catalog import SegmentCatalog
+from gdpruler.audit.entries import LogEntry, Search
+from gdpruler.audit.headers import Extent
+from gdpruler.audit.reader import LogReader
+from gdpruler.audit.summaries.runs import Run, RunFolder
+from gdpruler.audit.volume import Volume
+from gdpruler.bugs import log_bug
+from gdpruler.errors import IntegrityError, Unavailable
+from gdpruler.pacing import paced
+
+PAUSE_SECONDS = 0.25
+RETRY_SECONDS = 5
+MERGED_AT_ONCE = 4
+# Summaries take at most this part of the volume, and stop growing when only half as much is free.
+VOLUME_SHARE = 1 / 4
+# A run's counts include its retired segments. So under a retention, one spans at most this part of that.
+RETENTION_SHARE = 1 / 10
+
+
+class LogSummaries:
+    def __init__(self, folder: RunFolder, catalog: SegmentCatalog, reader: LogReader) -> None:
+        self._folder = folder
+        self._catalog = catalog
+        self._reader = reader
+        self._runs: list[Run] = []  # oldest first. It is replaced, not changed, since searches go through it.
+        self._damaged: set[int] = set()
+        self._unsummarised = 0  # the closed segments that are yet to get a run
+        self._lacks_room = False
+
+    async def load(self) -> None:
+        with contextlib.suppress(OSError):
+            self._runs = await asyncio.to_thread(self._folder.load)
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "bytes": self._size,
+            "files": len(self._runs),
+            "segmentsBehind": self._unsummarised,
+            "lacksRoom": self._lacks_room,
+        }
+
+    @property
+    def _size(self) -> int:
+        return sum(run.table.size for run in self._runs)
+
+    # Searching.
+
+    async def search(self, search: Search, tail: Extent) -> AsyncIterator[list[LogEntry]]:
+        stretches = self._stretches(tail.segment + 1)
+        for segments, run in reversed(stretches) if search.newest_first else stretches:
+            rest = search
+            if run is not None:
+                pages = run.search(search, self._catalog)
+                try:
+                    while (page := await asyncio.to_thread(next, pages, None)) is not None:
+                        if page:
+                            yield page
+                            rest = replace(search, after=page[-1].position)
+                    continue
+                except IntegrityError:
+                    await self._drop([run])
+            async for page in self._reader.search(rest, tail, segments):
+                yield page
+
+    def _stretches(self, stop: int) -> list[tuple[range, Run | None]]:
+        """Divide the segments before `stop` into those of each run, and those between."""
+        stretches: list[tuple[range, Run | None]] = []
+        start = self._catalog.first
+        for run in self._runs:
+            if run.segments.stop <= start or run.segments.stop > stop:
+                continue
+            if run.segments.start > start:
+                stretches.append((range(start, run.segments.start), None))
+            stretches.append((range(max(start, run.segments.start), run.segments.stop), run))
+            start = run.segments.stop
+        return [*stretches, (range(start, stop), None)]
+
+    # Upkeep.
+
+    async def run_forever(self, step: Callable[[], Awaitable[bool]]) -> None:
+        """Call `step`, which calls `run_once`, again and again."""
+        while True:
+            pause = PAUSE_SECONDS
+            try:
+                while await step():
+                    pass
+            except (OSError, Unavailable):  # the volume or the archive, and status reports either
+                pause = RETRY_SECONDS
+            except Exception as error:
+                log_bug(error)
+                pause = RETRY_SECONDS
+            await asyncio.sleep(pause)
+
+    async def run_once(self, open_segment: int, volume: Volume, volume_bytes: int, retention_ms: int) -> bool:
+        """Take one step, and return whether there may be another."""
+        longest_us = retention_ms * 1000 * RETENTION_SHARE
+        await self._drop([run for run in self._runs if volume.is_full or self._is_outdated(run, longest_us)])
+        share = min(volume.total, volume_bytes) * VOLUME_SHARE
+        spare = volume.free - volume.reserve - share / 2
+        due = self._segments_due(open_segment)
+        self._unsummarised = len(due)
+        self._lacks_room = bool(due) and (spare < 0 or self._size > share)
+        if group := self._runs_to_merge(spare, longest_us):
+            await self._merge(group)
+        elif due and not self._lacks_room:
+            await self._condense(due[0])
+        else:
+            return False
+        return True
+
+    def _is_outdated(self, run: Run, longest_us: float) -> bool:
+        first = self._catalog.first
+        # A run that was merged under a longer retention is made again, from what is left of its segments.
+        is_too_long = len(run.segments) > 1 and 0 < longest_us < run.newest_us - run.oldest_us
+        return run.segments.stop <= first or (is_too_long and run.segments.start < first)
+
+    def _segments_due(self, open_segment: int) -> list[int]:
+        between = [segments for segments, run in self._stretches(open_segment) if run is None]
+        return [segment for segments in between for segment in segments if self._is_sound(segment)]
+
+    def _is_sound(self, segment: int) -> bool:
+        catalog = self._catalog
+        if segment in self._damaged or segment not in catalog.headers or catalog.extent(segment) is None:
+            return False
+        return not catalog.headers[segment + 1].faults
+
+    def _runs_to_merge(self, spare_bytes: float, longest_us: float) -> list[Run]:
+        """Return the first runs in a row of which the oldest has no more segments than the others together."""
+        for start in range(len(self._runs) - MERGED_AT_ONCE + 1):
+            group = self._runs[start : start + MERGED_AT_ONCE]
+            lengths = [len(run.segments) for run in group]
+            has_no_gap = sum(lengths) == group[-1].segments.stop - group[0].segments.start
+            span_us = max(run.newest_us for run in group) - min(run.oldest_us for run in group)
+            fits = sum(run.table.size for run in group) < spare_bytes and not 0 < longest_us < span_us
+            if has_no_gap and fits and lengths[0] <= sum(lengths[1:]):
+                return group
+        return []
+
+    async def _condense(self, segment: int) -> None:
+        try:
+            self._add(await paced(partial(self._folder.condense, segment)))
+        except IntegrityError:
+            self._damaged.add(segment)
+
+    async def _merge(self, group: list[Run]) -> None:
+        with contextlib.suppress(IntegrityError):  # then all of them are made again
+            merged = await paced(partial(self._folder.merge, group))
+            self._runs = [run for run in self._runs if run not in group]
+            self._add(merged)
+        await self._drop(group)
+
+    def _add(self, run: Run) -> None:
+        self._runs = sorted([*self._runs, run], key=lambda each: each.segments.start)
+
+    async def _drop(self, runs: list[Run]) -> None:
+        self._runs = [run for run in self._runs if run not in runs]
+        for run in runs:
+            with contextlib.suppress(OSError):
+                await asyncio.to_thread(run.table.path.unlink)
