@@ -44,3 +44,6 @@ SCRIPT_MEMORY_BYTES = 128 << 20
 SCRIPT_BYTES = 1 << 20
 SCRIPTS = 10_000
 SCRIPT_CACHE_BYTES = 32 << 20
+# The exports that wait for their client to fetch the next part, and how long each may.
+OPEN_EXPORTS = 16
+EXPORT_IDLE_SECONDS = 60

@@ -1,11 +1,11 @@
-"""Runs long Python code in a thread, without taking the interpreter from the clients for long."""
+"""Runs long Python code without taking the interpreter from the clients for long."""
 
 from __future__ import annotations
 
 import asyncio
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -13,6 +13,8 @@ Result = TypeVar("Result")
 Pause = Callable[[], None]
 
 _BURST_SECONDS = 0.002
+# A request takes several turns of the loop, so a sleep of no time would delay it by several bursts.
+_LEAST_SLEEP_SECONDS = 0.001
 # How many times as long as it has worked the thread then rests.
 _REST_WHEN_BUSY = 9
 _REST_WHEN_IDLE = 0.25
@@ -46,7 +48,7 @@ class _Pacer:
 
 
 async def paced(work: Callable[[Pause], Result]) -> Result:
-    """Return the work's result. If this is cancelled, the work has ended by the time that it raises."""
+    """Do the work in a thread. If this is cancelled, the work has ended by the time that it raises."""
     pacer = _Pacer()
     running = asyncio.get_running_loop().run_in_executor(None, work, pacer.pause)
     try:
@@ -59,3 +61,13 @@ async def paced(work: Callable[[Pause], Result]) -> Result:
         await asyncio.gather(running, return_exceptions=True)
         raise
     return running.result()
+
+
+async def giving_way(results: Iterable[Result]) -> AsyncIterator[Result]:
+    """Yield what the iterable works out on the event loop, and let others run every few milliseconds."""
+    turn_ends = time.monotonic() + _BURST_SECONDS
+    for result in results:
+        yield result
+        if time.monotonic() > turn_ends:
+            await asyncio.sleep(_LEAST_SLEEP_SECONDS)
+            turn_ends = time.monotonic() + _BURST_SECONDS

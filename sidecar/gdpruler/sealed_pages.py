@@ -19,6 +19,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from gdpruler.errors import IntegrityError
+from gdpruler.files import replacing
 from gdpruler.keyring import derive
 
 TITLE = b"gdpruler summary 1\n"
@@ -64,13 +65,8 @@ class PageWriter:
 def writing(path: Path, key: bytes) -> Iterator[PageWriter]:
     """Write a file, which takes the place of any earlier one only if the block ends without an error."""
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.new")
-    try:
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-            yield PageWriter(file, key)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path, syncs=False) as file:
+        yield PageWriter(file, key)
 
 
 class PageFile:

@@ -32,6 +32,7 @@ TINY = Scale(
     gdpr_operations=40,
     log_entries=2000,
     pause_rounds=1,
+    soak_seconds=3,
 )
 # How many figures each suite gives, where that is not two.
 FIGURES = {
@@ -50,6 +51,8 @@ FIGURES = {
     "messaging": 4,
     "value-owner": 1,
     "search": 6,
+    "history": 7,
+    "soak": 5,
 }
 # Stands in for the release that the targets refer to, and runs this one.
 BASELINE = InstalledRelease(THIS_RELEASE.command, "0.2.0", None)

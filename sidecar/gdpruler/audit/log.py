@@ -34,8 +34,8 @@ class AuditLog:
     """Keeps one enforcer's log. Entries may be added before `start`, and then follow the entry for it.
 
     `now` and `trusted_now` give Unix microseconds, the second only such as are beyond doubt. `witnessed` is
-    a checkpoint that was kept away from the volume, against which the start looks for a rollback. Summaries are
-    kept in the folder `summaries`, if there is one.
+    a checkpoint that was kept away from the volume, against which the start looks for a rollback.
+    Summaries are kept in the folder `summaries`, if there is one.
     """
 
     # These exist once the folder has been read.

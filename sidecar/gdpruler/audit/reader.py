@@ -64,7 +64,7 @@ class LogReader:
     async def search(
         self, search: Search, tail: Extent, segments: range | None = None
     ) -> AsyncIterator[list[LogEntry]]:
-        """Yield the matching entries of these or of all segments up to `tail`, in pages that are never empty."""
+        """Yield the matches in these or in all segments up to `tail`, in pages that are never empty."""
         if segments is None:
             segments = range(self._catalog.first, tail.segment + 1)
         is_archive_away = False

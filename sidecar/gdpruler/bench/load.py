@@ -20,7 +20,6 @@ Script = Generator[bytes, Any, None]
 PATIENCE_SECONDS = 120
 _BUFFER_BYTES = 1 << 18
 _PIPELINE = 500
-_CLOSED = "the server closed the connection"
 _pack: Any = hiredis.pack_command  # its published type takes only one argument
 
 
@@ -30,6 +29,11 @@ class BenchError(GdprulerError):
 
 class NotServing(BenchError):
     pass
+
+
+class ClosedByServer(BenchError):
+    def __init__(self) -> None:
+        super().__init__("the server closed the connection")
 
 
 class WrongReply(BenchError):
@@ -109,7 +113,7 @@ class BenchConnection:
                 raise BenchError(f"no reply for {PATIENCE_SECONDS} s")
             size = self.socket.recv_into(self._buffer)
             if not size:
-                raise BenchError(_CLOSED)
+                raise ClosedByServer
             self.reader.feed(self._buffer, 0, size)
         if isinstance(reply, hiredis.ReplyError):
             refusal = f"the server refused a request: {reply}"
@@ -182,7 +186,7 @@ def _answer_replies(
             client = clients[number]
             size = client.receive(buffer)
             if not size:
-                raise BenchError(_CLOSED)
+                raise ClosedByServer
             client.feed(buffer, 0, size)
             reply = client.parse()
             if reply is False:

@@ -19,6 +19,7 @@ class Scale:
     gdpr_operations: int = 320
     log_entries: int = 5_000_000
     pause_rounds: int = 2  # fewer than `rounds`, since each writes and removes all of `keys` several times
+    soak_seconds: float = 1800
     only: tuple[str, ...] = ()  # the commands, workloads and events to measure, in capitals; empty for all
 
     def includes(self, load: str) -> bool:
@@ -54,4 +55,5 @@ QUICK = Scale(
     small_cache_bytes=1 << 17,
     gdpr_operations=80,
     log_entries=50_000,
+    soak_seconds=30,
 )

@@ -107,6 +107,12 @@ class EnforcerProcess(ServerProcess):
         super().__init__(folder, [*release.command, "up", "-f", folder / "store.yaml", *options])
         self.apply(manifests)
 
+    @property
+    def console(self) -> str:
+        """The console's URL."""
+        (address,) = re.findall(r"ready: .*(http://127\.0\.0\.1:\d+)", (self.folder / "output").read_text())
+        return f"{address}/console"
+
     def apply(self, manifests: Sequence[Manifest]) -> None:
         write_atomically(self.folder / "store.yaml", "\n---\n".join(map(json.dumps, manifests)).encode())
 

@@ -11,6 +11,7 @@ from gdpruler.audit.catalog import has_log
 from gdpruler.audit.notes import NoteVerifier, encode
 from gdpruler.audit.receipts import verify_receipt
 from gdpruler.audit.verification import LogFaults, Verified, verify_log
+from gdpruler.buckets import Bucket
 from gdpruler.cli.audit_show import show
 from gdpruler.cli.locations import ArchiveOption, bucket_at
 from gdpruler.cli.output import JsonOption, print_json, print_table, printable
@@ -39,6 +40,16 @@ def verify(
         Path | None, typer.Option(help="A checkpoint kept elsewhere. Only this exposes a rollback or a fork.")
     ] = None,
     archive: ArchiveOption = None,
+    summaries: Annotated[
+        bool,
+        typer.Option(
+            "--summaries", help="Also check the ledger, rebuild the summaries and compare. Needs the keys."
+        ),
+    ] = False,
+    data: Annotated[
+        Path | None,
+        typer.Option(help="For --summaries: the folder that has keys/. By default the one above."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Check a copy of the log with the public key alone. Exits 1 on any fault."""
@@ -51,13 +62,35 @@ def verify(
     bucket = bucket_at(archive) if archive else None
     try:
         verified = verify_log(folder, verifier, given_checkpoint, bucket)
+        compared = _compare_summaries(folder, data, bucket) if summaries else None
     except LogFaults as error:
         _print_faults(error.faults, as_json)
         raise typer.Exit(1) from None
     if as_json:
-        print_json(_document(verified, verifier))
-    else:
-        _summarise(verified, verifier, is_anchored=checkpoint is not None)
+        print_json(_document(verified, verifier) | ({"summaries": compared} if compared else {}))
+        return
+    _summarise(verified, verifier, is_anchored=checkpoint is not None)
+    if compared:
+        entries = counted(compared["ledgerEntries"], "ledger entry", "ledger entries")
+        typer.echo(
+            f"The summaries are what {entries} and {counted(compared['segments'], 'segment')} add up to."
+        )
+        if count := compared["segmentsNotCompared"]:
+            typer.echo(f"Not compared: {counted(count, 'segment')} whose summary also counts retired ones.")
+
+
+def _compare_summaries(folder: Path, data: Path | None, bucket: Bucket | None) -> dict[str, int]:
+    # Imported late: they load the whole enforcer, which a check of the log alone does not need.
+    from gdpruler.runtime.local.folder import DataFolder
+    from gdpruler.runtime.summaries import verify_summaries
+
+    above = folder.resolve().parent
+    keyring = DataFolder(data or above).stored_keyring()
+    try:
+        compared = verify_summaries(folder, above / "ledger", keyring, bucket)
+    except IntegrityError as error:
+        raise LogFaults([str(error)]) from None
+    return dict(zip(("ledgerEntries", "segments", "segmentsNotCompared"), compared, strict=True))
 
 
 def _key_beside(folder: Path) -> Path:

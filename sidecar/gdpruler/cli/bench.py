@@ -21,6 +21,7 @@ from gdpruler.bench.releases import InstalledRelease, installed_release
 from gdpruler.bench.scale import COMPARISON, ENGINES, FULL, QUICK, SHORT, Scale
 from gdpruler.bench.suites import (
     COMPARISON_SUITES,
+    FULL_SUITES,
     LOADS,
     NEED_REDIS_BENCHMARK,
     ON_ANY_ENGINE,
@@ -112,7 +113,7 @@ def _preset(quick: bool, short: bool, other: InstalledRelease | None) -> tuple[S
         return SHORT, COMPARISON_SUITES if other else SHORT_SUITES
     if other:
         return COMPARISON, COMPARISON_SUITES
-    return FULL, tuple(SUITES)
+    return FULL, FULL_SUITES
 
 
 def _engines(engine: str | None, other: InstalledRelease | None) -> Sequence[str]:
@@ -131,7 +132,7 @@ def _chosen(
     """Return the suites to run, in their usual order."""
     if sys.platform != "linux":
         raise BenchError("the benchmark runs on Linux only")
-    available = (*ON_ANY_ENGINE, "redis-benchmark") if engine == "rocksdb" else tuple(SUITES)
+    available = (*ON_ANY_ENGINE, "redis-benchmark", "soak") if engine == "rocksdb" else tuple(SUITES)
     for name in named:
         if name not in available:
             raise BenchError(f"there is no suite {name!r} among {', '.join(available)}")

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from gdpruler.errors import CommandError
-from gdpruler.files import write_atomically
+from gdpruler.files import replacing
 from gdpruler.text import escape_unprintable, readable_json
 
 SINCE = "A date or time such as 2026-12-22 14:30, in UTC unless it names a zone, or an age such as 72h."
@@ -79,13 +80,22 @@ def _why_unwritable(output: Path) -> str:
 
 
 def deliver(text: str, output: Path | None) -> None:
+    deliver_in_pieces([text], output)
+
+
+def deliver_in_pieces(pieces: Iterable[str], output: Path | None) -> None:
+    """Print or save a text. A file appears only once it is whole."""
+    pieces = chain(pieces, ["\n"])
     if output is None:
-        typer.echo(text)
+        for piece in pieces:
+            typer.echo(piece, nl=False)
         return
     try:
         if output.exists() and not output.is_file():
-            output.write_text(f"{text}\n", encoding="utf-8")
+            with output.open("w", encoding="utf-8") as file:
+                file.writelines(pieces)
         else:
-            write_atomically(output, f"{text}\n".encode())
+            with replacing(output) as draft:
+                draft.writelines(piece.encode() for piece in pieces)
     except OSError as error:
         raise CommandError(f"cannot write {output}: {error.strerror}") from None

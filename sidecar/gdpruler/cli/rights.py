@@ -8,6 +8,7 @@ from typing import Annotated, cast
 import typer
 
 from gdpruler.cli.connection import ConnectionOptions, with_connection_options
+from gdpruler.cli.exporting import save_export
 from gdpruler.cli.output import (
     FormatOption,
     JsonOption,
@@ -22,8 +23,7 @@ from gdpruler.cli.output import (
 from gdpruler.client import Aliases
 from gdpruler.client.calls import Verb
 from gdpruler.errors import CommandError
-from gdpruler.http.pages import render_document, words
-from gdpruler.text import readable_json
+from gdpruler.http.pages import words
 
 Owner = Annotated[str, typer.Argument(help="The owner's id.")]
 Exact = Annotated[
@@ -71,14 +71,10 @@ def export(
     is_page = chosen_format(form, as_json, output) == "html"
     require_writable(output)
     with connection.connect() as client:
-        document = client.export(owner, exact=exact, search=search, terms=terms or ())
-    deliver(render_document("export", document) if is_page else readable_json(document, indent=2), output)
-    if output:
-        amount = words.amount(len(document["records"]), len(document.get("items", ())))
-        typer.echo(f"wrote {amount} to {output}", err=True)
-    _tell("note", words.export_notes(document))
-    _tell("note", (f"reads may be missing {words.unlogged(p)}" for p in document.get("loggingOff", ())))
-    _tell("warning", (f"the log is damaged, so reads may be missing: {f}" for f in document["logFaults"]))
+        parts = client.export_parts(owner, exact=exact, search=search, terms=terms or ())
+        remarks = save_export(parts, output, is_page=is_page)
+    for kind, remark in remarks:
+        _tell(kind, [remark])
 
 
 @with_connection_options

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import AsyncIterator
 from datetime import timedelta
 from typing import Any, Self, TypeVar
 
@@ -128,6 +129,16 @@ class AsyncClient(ClientBase[Redis]):
     ) -> Export:
         """An unknown id that is similar to a known one is an error, unless `exact`."""
         return await self._run(calls.export(owner, exact, search, terms))
+
+    async def export_parts(
+        self, owner: Data, *, exact: bool = False, search: bool = False, terms: calls.Ids = ()
+    ) -> AsyncIterator[dict[str, Any]]:
+        """Yield an export of any size in parts. Join their `records` and `items`, and merge the rest."""
+        part = await self._run(calls.first_export_part(owner, exact, search, terms))
+        while cursor := part.pop("next", None):
+            yield part | {"more": True}
+            part = await self._run(calls.next_export_part(owner, cursor))
+        yield part
 
     async def erase(
         self,

@@ -152,6 +152,14 @@ def export(owner: Data, exact: bool, search: bool, terms: Ids) -> ClientCall[Exp
     return document("GDPR.EXPORT", owner, *_options(exact, search, terms))
 
 
+def first_export_part(owner: Data, exact: bool, search: bool, terms: Ids) -> ClientCall[dict[str, Any]]:
+    return document("GDPR.EXPORT", owner, "PAGED", *_options(exact, search, terms))
+
+
+def next_export_part(owner: Data, cursor: str) -> ClientCall[dict[str, Any]]:
+    return document("GDPR.EXPORT", owner, "AFTER", cursor)
+
+
 def erase(
     owner: Data, block: timedelta | str | None, exact: bool, search: bool, terms: Ids
 ) -> ClientCall[Receipt]:

@@ -143,6 +143,7 @@ Caveat = Literal[
     "linked_ids",
     "unattributed",
     "damaged",
+    "interrupted",
     "mentions_remain",
     "not_all_readable",
     "weak_terms",

@@ -48,8 +48,9 @@ from gdpruler.monitor.rights.exporter import Exporter
 from gdpruler.monitor.rights.inventory import Inventory
 from gdpruler.monitor.rights.lookup import KnownIds
 from gdpruler.monitor.rights.searcher import Searcher
+from gdpruler.storage.ledger.corrections import references
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import DELETE, ERASE, PIN, references
+from gdpruler.storage.ledger.state import DELETE, ERASE, PIN
 from gdpruler.storage.ledger.watermarks import Progress
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, slot_of
 from gdpruler.storage.store import Store

@@ -1,25 +1,28 @@
 """Exports, reports and log searches to take away: as JSON, as CSV, or as a page that stands alone."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import aclosing
 from dataclasses import replace
 from typing import Any
 
 from aiohttp import web
 
 from gdpruler.errors import IntegrityError
+from gdpruler.export_parts import ExportJson, Part
 from gdpruler.http import pages
 from gdpruler.http.interfaces import AUDIT, STATUS
 from gdpruler.http.pages.spreadsheets import LOG_COLUMNS, Rows, csv_text, in_columns, note_rows, report_rows
 from gdpruler.http.requests import Parameters
 from gdpruler.http.responses import in_pages, send, stream
 from gdpruler.monitor.monitor import Session
+from gdpruler.pacing import giving_way
 from gdpruler.policy.times import format_time
 
 DOCUMENT_PARAMETERS = ("format",)
 _FILE_NAMES = {"export": "copy-of-data", "breach": "breach-report", "processing": "record-of-processing"}
 _INCOMPLETE = "this file is incomplete: damaged parts of the log are left out, and are listed at its end"
-_LONG_LIST = {"export": "records", "breach": "affected", "processing": "activities"}
+_LONG_LIST = {"breach": "affected", "processing": "activities"}
 
 
 def html_response(text: str, status: int = 200) -> web.Response:
@@ -58,8 +61,7 @@ async def as_document(
     *,
     save: bool = False,
 ) -> web.StreamResponse:
-    formats = ("json", "html") if kind == "export" else ("json", "html", "csv")
-    form = given.choice("format", *formats)
+    form = given.choice("format", "json", "html", "csv")
     headers = attachment(request, kind, form) if save else {}
     document = await make()
     if form == "csv":
@@ -70,6 +72,22 @@ async def as_document(
         return response
     items = document.pop(_LONG_LIST[kind])
     return await stream(request, document, _LONG_LIST[kind], in_pages(items), headers)
+
+
+async def export_download(
+    request: web.Request, given: Parameters, parts: AsyncGenerator[Part, None], *, save: bool = False
+) -> web.StreamResponse:
+    form = given.choice("format", "json", "html")
+    writer = pages.ExportHtml() if form == "html" else ExportJson()
+
+    async def chunks() -> AsyncIterator[bytes]:
+        async for part in parts:
+            async for piece in giving_way(writer.add(part)):
+                yield piece.encode(errors="backslashreplace")
+
+    headers = {"Content-Type": f"{'text/html' if form == 'html' else 'application/json'}; charset=utf-8"}
+    async with aclosing(parts):
+        return await send(request, chunks(), headers | (attachment(request, "export", form) if save else {}))
 
 
 async def log_download(request: web.Request, session: Session, given: Parameters) -> web.StreamResponse:

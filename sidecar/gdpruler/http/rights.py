@@ -9,7 +9,7 @@ from aiohttp import web
 
 from gdpruler import limits
 from gdpruler.errors import CommandError
-from gdpruler.http.documents import DOCUMENT_PARAMETERS, as_document, log_download
+from gdpruler.http.documents import DOCUMENT_PARAMETERS, as_document, export_download, log_download
 from gdpruler.http.interfaces import AUDIT, DESK, RIGHTS
 from gdpruler.http.requests import (
     LOG_PARAMETERS,
@@ -62,8 +62,8 @@ async def search_for_person(request: web.Request) -> web.Response:
 async def export(request: web.Request) -> web.StreamResponse:
     session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact", "search", "term")
     rights = request.app[RIGHTS]
-    make = partial(rights.export, session, _owner(request), given.flag("exact"), _search_first(given))
-    return await as_document(request, given, "export", make)
+    parts = rights.export(session, _owner(request), given.flag("exact"), _search_first(given))
+    return await export_download(request, given, parts)
 
 
 @routes.get(f"{_OWNER}/consent", allow_head=False)

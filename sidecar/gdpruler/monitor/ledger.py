@@ -10,6 +10,7 @@ from __future__ import annotations
 import asyncio
 import os
 from collections.abc import Callable
+from time import monotonic
 from typing import Any, Protocol
 
 from gdpruler.audit.entries import Context
@@ -65,7 +66,10 @@ class LedgerWriter:
     def __init__(self, ledger: Ledger, summary: LedgerSummary, store: Store, recorder: Recorder) -> None:
         self.file = ledger
         self.summary = summary
-        self.summarised_at_start = 0  # how many events the start did not have to replay
+        # How many events the start took from the summary, how many it replayed, and how long both took.
+        self.summarised_at_start = 0
+        self._replayed_at_start = 0
+        self._start_seconds = 0.0
         self.replication: Replication | None = None
         self._on_owner_change: OwnerListener = lambda pseudonym, before, is_erased: None
         self._store = store
@@ -85,6 +89,7 @@ class LedgerWriter:
         log = self._recorder.log
         self.file.check_keys()  # before the log, which would take another key for tampering
         await log.start()
+        began = monotonic()
         witnessed = (log.covered_ledger, log.witnessed_ledger, (entries_by_marker, None))
         resumed = self.summary.resume(witnessed, is_replicated=self.replication is not None)
         if resumed is not None:
@@ -93,6 +98,17 @@ class LedgerWriter:
             self._apply(event)
             self._store.rebuilding.note_event(event)
         self._store.clock.witness(self._state.newest_version)
+        self._replayed_at_start = self.file.entry_count - self.summarised_at_start
+        self._start_seconds = monotonic() - began
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "entries": self.file.entry_count,
+            "writable": not self.file.failing,
+            "bytes": self._state.size_bytes,
+            "replayedAtStart": self._replayed_at_start,
+            "startSeconds": round(self._start_seconds, 4),
+        }
 
     def _load(self, snapshot: Snapshot, corrections: Corrections) -> None:
         self.summarised_at_start = snapshot.entry_count

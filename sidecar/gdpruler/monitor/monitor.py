@@ -22,8 +22,8 @@ from gdpruler.monitor.messaging.subscriptions import Listener, Scope
 from gdpruler.monitor.messaging.watchers import BlockedClient, Wakeup, Watch
 from gdpruler.monitor.reporting.blind_spots import logging_off
 from gdpruler.monitor.reporting.impact import FIGURES
+from gdpruler.monitor.reporting.overviews import HIDDEN_KEY
 from gdpruler.monitor.reporting.status import warnings_in
-from gdpruler.monitor.reporting.summaries import HIDDEN_KEY
 from gdpruler.monitor.rights.consent import parse_change
 from gdpruler.monitor.rights.desk import Desk
 from gdpruler.monitor.rights.requests import Rights

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Awaitable, Callable
+from contextlib import aclosing
 from typing import NamedTuple
 
+from gdpruler import limits
 from gdpruler.commands.arguments import arity_error, integer
 from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
+from gdpruler.export_parts import LISTS, MORE, ExportJson, Part, fields_of
 from gdpruler.monitor.monitor import SINGLE, PersonSearch, Session, parse_change
+from gdpruler.pacing import giving_way
 from gdpruler.resp.client import Answer, Client, Later
 from gdpruler.text import readable_json
 
@@ -89,7 +93,7 @@ class _RequestOptions:
 
     def __init__(self, words: list[bytes], known: tuple[bytes, ...], usage: str) -> None:
         self._flags: set[bytes] = set()
-        self._values: dict[bytes, list[bytes]] = {b"BLOCK": [], b"TERM": []}
+        self._values: dict[bytes, list[bytes]] = {b"BLOCK": [], b"TERM": [], b"AFTER": []}
         rest = iter(words)
         for word in map(bytes.upper, rest):
             value = next(rest, None) if word in self._values else b""
@@ -110,6 +114,14 @@ class _RequestOptions:
         return next(iter(_texts(self._values[b"BLOCK"])), None)
 
     @property
+    def is_paged(self) -> bool:
+        return b"PAGED" in self._flags
+
+    @property
+    def cursor(self) -> str | None:
+        return next(iter(_texts(self._values[b"AFTER"])), None)
+
+    @property
     def terms(self) -> list[bytes]:
         return self._values[b"TERM"]
 
@@ -127,11 +139,35 @@ async def _search(client: Client, arguments: list[bytes]) -> object:
     return await client.server.rights.search(client.signed_in, arguments[1], search)
 
 
-async def _export(client: Client, arguments: list[bytes]) -> object:
-    usage = "EXACT, and SEARCH with any number of TERM and a text"
-    options = _RequestOptions(arguments[2:], (b"EXACT", b"SEARCH", b"TERM"), usage)
+async def _export(client: Client, arguments: list[bytes]) -> Reply:
+    usage = "EXACT, SEARCH with any number of TERM and a text, and PAGED or AFTER with a cursor"
+    options = _RequestOptions(arguments[2:], (b"EXACT", b"SEARCH", b"TERM", b"PAGED", b"AFTER"), usage)
     rights = client.server.rights
-    return await rights.export(client.signed_in, arguments[1], options.is_exact, options.search_first())
+    asked = (client.signed_in, arguments[1])
+    if options.cursor is not None:
+        return await _part_as_json(await rights.continue_export(*asked, options.cursor))
+    if options.is_paged:
+        return await _part_as_json(
+            await rights.begin_export(*asked, options.is_exact, options.search_first())
+        )
+    writer = ExportJson()
+    reply = bytearray()
+    async with aclosing(rights.export(*asked, options.is_exact, options.search_first())) as parts:
+        async for part in parts:
+            async for piece in giving_way(writer.add(part)):
+                reply += piece.encode()
+            if len(reply) > limits.REPLY_BYTES:
+                raise CommandError(
+                    f"the export is larger than one reply, which has at most {limits.REPLY_BYTES >> 20} MiB. "
+                    "The console and `gdpruler export` save one of any size, and a program can add PAGED"
+                )
+    return reply.decode()
+
+
+async def _part_as_json(part: Part) -> str:
+    cursor = {"next": part[MORE]} if MORE in part else {}
+    whole = fields_of(part) | cursor | {name: part[name] for name in LISTS}
+    return "".join([piece async for piece in giving_way(ExportJson().add(whole))])
 
 
 async def _erase(client: Client, arguments: list[bytes]) -> object:
@@ -194,7 +230,7 @@ async def _backup(client: Client, arguments: list[bytes]) -> object:
     raise CommandError("expected CREATE and perhaps a name, LIST, or FORGET with a place")
 
 
-# These yield to other clients, and reply with JSON.
+# These yield to other clients, and reply with JSON. One that returns a text has written that itself.
 STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
     "gdpr.alias": _alias,
     "gdpr.audit": _audit,
@@ -215,7 +251,8 @@ def _store_wide(client: Client, arguments: list[bytes]) -> Later:
     operation = STORE_WIDE[arguments[0].lower().decode()]
 
     async def as_json() -> Reply:
-        return readable_json(await operation(client, arguments))
+        result = await operation(client, arguments)
+        return result if isinstance(result, str) else readable_json(result)
 
     return Later(as_json())
 

@@ -46,9 +46,9 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.breach import BreachReports
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.reporting.names import Names, OtherShards
+from gdpruler.monitor.reporting.overviews import Overviews
 from gdpruler.monitor.reporting.reports import Reports
 from gdpruler.monitor.reporting.status import LocalStatus, StatusSource
-from gdpruler.monitor.reporting.summaries import Summaries
 from gdpruler.monitor.rights.desk import Desk
 from gdpruler.monitor.rights.eraser import Eraser
 from gdpruler.monitor.rights.exporter import Exporter
@@ -153,7 +153,7 @@ class Assembly:
         self.sweeper = ItemSweeper(store, health, recorder, self.ledger, self.runner)
         self.local_copier = LocalCopier(store, self.configuration, recorder)
         self.local_status = LocalStatus(
-            store, health, self.configuration, self.authorizer, recorder, self.ledger.file, self.housekeeping
+            store, health, self.configuration, self.authorizer, recorder, self.ledger, self.housekeeping
         )
         self.summariser = LedgerSummariser(self.ledger, health, store.clock)
         scanner = Scanner(store, health, recorder, self.runner)
@@ -268,7 +268,7 @@ class Assembly:
         )
         breaches = BreachReports(store, configuration, authorizer, log_search)
         reports = Reports(configuration, authorizer, recorder, breaches, store_wide.status)
-        summaries = Summaries(store, configuration, authorizer, self.aliases, log_search, store_wide.requests)
+        overviews = Overviews(store, configuration, authorizer, self.aliases, log_search, store_wide.requests)
         status = StatusInterface(store, health, configuration, recorder, store_wide.status, reports)
         reports.use_attestation(status.is_attested)
         announce_transfer = partial(announce, store, health, configuration, authorizer, recorder)
@@ -297,7 +297,7 @@ class Assembly:
             ),
             desk=Desk(health, authorizer, recorder, self.aliases, log_search, store_wide.people, self.ledger),
             audit=AuditInterface(
-                store.catalog, configuration, authorizer, self.log, log_search, reports, summaries
+                store.catalog, configuration, authorizer, self.log, log_search, reports, overviews
             ),
             status=status,
             admin=AdminInterface(store_wide.rotation, self.backups, announce_transfer),

@@ -23,6 +23,7 @@ from gdpruler.resources.bundle import Bundle
 from gdpruler.resp.server import Server
 from gdpruler.runtime.assembly import Assembly
 from gdpruler.runtime.memory import tend_memory
+from gdpruler.runtime.summaries import summaries_beside
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.engines.redis import RedisEngine
@@ -55,11 +56,6 @@ class Settings:
     @property
     def summaries(self) -> Path:
         return summaries_beside(self.ledger)
-
-
-def summaries_beside(ledger: Path) -> Path:
-    """Return the folder of the summaries, given that of the ledger."""
-    return ledger.with_name("summaries")
 
 
 def engine_for(backend: str, folder: Path, *, clustered: bool = False) -> Engine:
@@ -211,7 +207,7 @@ class Enforcer:
         rights = [
             (0.25, self._erase_on_request),
             (1, self.monitor.rights.end_links_due),
-            (1, self.monitor.rights.finish_interrupted_erasures),
+            (1, self.monitor.rights.finish_interrupted),
         ]
         parts.housekeeping.start(*rights, *parts.chores)
         if recovery:

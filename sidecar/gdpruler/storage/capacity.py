@@ -26,7 +26,6 @@ OWNER_BYTES: Final = 420
 SHARED_PERSON_BYTES: Final = 450
 ITEM_ROW_BYTES: Final = 130
 PARTS_BYTES: Final = 1000
-CONSENT_BYTES: Final = 500
 READ_BYTES: Final = 100
 
 # Shares of what may be stored. Eviction keeps a cache between the last two.
@@ -79,7 +78,7 @@ class Capacity:
             + len(index.last_read) * READ_BYTES
             + index.items.row_count * ITEM_ROW_BYTES
             + (len(index.parts) + len(index.items.collections)) * PARTS_BYTES
-            + len(self._ledger.consents) * CONSENT_BYTES
+            + self._ledger.size_bytes
         )
 
     @property

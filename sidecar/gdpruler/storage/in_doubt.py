@@ -13,8 +13,8 @@ from gdpruler.storage.commit import Commit, Replacement
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.primary import Index
+from gdpruler.storage.ledger.corrections import Corrections
 from gdpruler.storage.ledger.file import Event
-from gdpruler.storage.ledger.state import Corrections
 from gdpruler.storage.rebuild import Indexer
 from gdpruler.storage.records.addresses import ADDRESS_BYTES
 from gdpruler.storage.records.sealing import version_of
@@ -56,7 +56,7 @@ class DoubtResolver:
             if len(key) > ADDRESS_BYTES:
                 self._resolve_part(key, is_stored=bool(blob))
         if records:
-            corrections = Corrections(read_ledger(), records)
+            corrections = Corrections(read_ledger())
             for address, record in records.items():
                 self._resolve_record(address, record, stored[address], corrections)
         indexer.admitter.discard_parts_of_unwanted()

@@ -1,7 +1,7 @@
 """Keeps the runs of one log up to date, and answers condensed searches from them.
 
-A summary changes speed, never an answer. Wherever a run is missing or fails its check, the segments themselves
-are searched. A segment that is damaged, or that may lack entries, gets no run, so every search reports it.
+A summary changes speed, never an answer. Wherever a run is missing or fails its check, its segments are
+searched. A segment that is damaged, or that may lack entries, gets no run, so every search reports it.
 
 Runs are merged as they come, so that their number grows only with the logarithm of the log's length.
 """
@@ -19,7 +19,7 @@ from gdpruler.audit.catalog import SegmentCatalog
 from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.audit.headers import Extent
 from gdpruler.audit.reader import LogReader
-from gdpruler.audit.summaries.runs import Run, RunFolder
+from gdpruler.audit.summaries.runs import SummaryRun, RunFolder
 from gdpruler.audit.volume import Volume
 from gdpruler.bugs import log_bug
 from gdpruler.errors import IntegrityError, Unavailable
@@ -39,10 +39,13 @@ class LogSummaries:
         self._folder = folder
         self._catalog = catalog
         self._reader = reader
-        self._runs: list[Run] = []  # oldest first. It is replaced, not changed, since searches go through it.
+        self._runs: list[
+            SummaryRun
+        ] = []  # oldest first. It is replaced, not changed, since searches go through it.
         self._damaged: set[int] = set()
         self._unsummarised = 0  # the closed segments that are yet to get a run
         self._lacks_room = False
+        self._is_working = True
 
     async def load(self) -> None:
         with contextlib.suppress(OSError):
@@ -53,6 +56,7 @@ class LogSummaries:
             "bytes": self._size,
             "files": len(self._runs),
             "segmentsBehind": self._unsummarised,
+            "isWorking": self._is_working,
             "lacksRoom": self._lacks_room,
         }
 
@@ -79,9 +83,9 @@ class LogSummaries:
             async for page in self._reader.search(rest, tail, segments):
                 yield page
 
-    def _stretches(self, stop: int) -> list[tuple[range, Run | None]]:
+    def _stretches(self, stop: int) -> list[tuple[range, SummaryRun | None]]:
         """Divide the segments before `stop` into those of each run, and those between."""
-        stretches: list[tuple[range, Run | None]] = []
+        stretches: list[tuple[range, SummaryRun | None]] = []
         start = self._catalog.first
         for run in self._runs:
             if run.segments.stop <= start or run.segments.stop > stop:
@@ -117,15 +121,17 @@ class LogSummaries:
         due = self._segments_due(open_segment)
         self._unsummarised = len(due)
         self._lacks_room = bool(due) and (spare < 0 or self._size > share)
-        if group := self._runs_to_merge(spare, longest_us):
+        group = self._runs_to_merge(spare, longest_us)
+        is_behind = open_segment < self._catalog.last  # by a checkpoint, which comes within a second
+        has_work = bool(group or (due and not self._lacks_room))
+        self._is_working = has_work or is_behind
+        if group:
             await self._merge(group)
-        elif due and not self._lacks_room:
+        elif has_work:
             await self._condense(due[0])
-        else:
-            return False
-        return True
+        return has_work
 
-    def _is_outdated(self, run: Run, longest_us: float) -> bool:
+    def _is_outdated(self, run: SummaryRun, longest_us: float) -> bool:
         first = self._catalog.first
         # A run that was merged under a longer retention is made again, from what is left of its segments.
         is_too_long = len(run.segments) > 1 and 0 < longest_us < run.newest_us - run.oldest_us
@@ -141,8 +147,8 @@ class LogSummaries:
             return False
         return not catalog.headers[segment + 1].faults
 
-    def _runs_to_merge(self, spare_bytes: float, longest_us: float) -> list[Run]:
-        """Return the first runs in a row of which the oldest has no more segments than the others together."""
+    def _runs_to_merge(self, spare_bytes: float, longest_us: float) -> list[SummaryRun]:
+        """Return the first runs in a row of which the oldest has at most half of their segments."""
         for start in range(len(self._runs) - MERGED_AT_ONCE + 1):
             group = self._runs[start : start + MERGED_AT_ONCE]
             lengths = [len(run.segments) for run in group]
@@ -159,17 +165,17 @@ class LogSummaries:
         except IntegrityError:
             self._damaged.add(segment)
 
-    async def _merge(self, group: list[Run]) -> None:
+    async def _merge(self, group: list[SummaryRun]) -> None:
         with contextlib.suppress(IntegrityError):  # then all of them are made again
             merged = await paced(partial(self._folder.merge, group))
             self._runs = [run for run in self._runs if run not in group]
             self._add(merged)
         await self._drop(group)
 
-    def _add(self, run: Run) -> None:
+    def _add(self, run: SummaryRun) -> None:
         self._runs = sorted([*self._runs, run], key=lambda each: each.segments.start)
 
-    async def _drop(self, runs: list[Run]) -> None:
+    async def _drop(self, runs: list[SummaryRun]) -> None:
         self._runs = [run for run in self._runs if run not in runs]
         for run in runs:
             with contextlib.suppress(OSError):

@@ -1,8 +1,8 @@
 """A *run* is the summary of some closed segments that follow each other. All here blocks.
 
-A run names the header that follows its last segment, and counts only for a log that has that header. The header
-signs the tree of all batches before it, as every later checkpoint does. So a run cannot be passed off for
-another log's, for a fork's, or for other segments of this one.
+A run names the header that follows its last segment, and counts only for a log that has that header. The
+header signs the tree of all batches before it, as every later checkpoint does. So a run cannot be passed off
+for another log's, for a fork's, or for other segments of this one.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _MOST_MERGED_AT_ONCE = 32
 _PAGE_ENTRIES = 256
 
 
-class Run:
+class SummaryRun:
     def __init__(self, table: SortedTable) -> None:
         self.table = table
         self.segments = range(*table.about["segments"])
@@ -117,10 +117,10 @@ class RunFolder:
         self._keyring = keyring
         self._key = keyring.key("log")
 
-    def open(self, path: Path) -> Run:
-        return Run(SortedTable(path, self._key))
+    def open(self, path: Path) -> SummaryRun:
+        return SummaryRun(SortedTable(path, self._key))
 
-    def load(self) -> list[Run]:
+    def load(self) -> list[SummaryRun]:
         """Return the runs that count, oldest first, and delete all other files."""
         found = []
         for path in self.path.glob(PATTERN):
@@ -128,7 +128,7 @@ class RunFolder:
                 found.append(self.open(path))
             except IntegrityError:
                 path.unlink(missing_ok=True)
-        runs: list[Run] = []
+        runs: list[SummaryRun] = []
         # A crash may have come between a merge and the removal of its sources.
         for run in sorted(found, key=lambda run: (run.segments.start, -run.segments.stop)):
             if run.is_of(self._catalog) and not (runs and run.segments.start < runs[-1].segments.stop):
@@ -139,7 +139,7 @@ class RunFolder:
             draft.unlink(missing_ok=True)
         return runs
 
-    def condense(self, segment: int, pause: Pause) -> Run:
+    def condense(self, segment: int, pause: Pause) -> SummaryRun:
         """Make the run of one segment, which must have an extent."""
         extent = self._catalog.extent(segment)
         if extent is None or segment not in self._catalog.headers:
@@ -162,7 +162,7 @@ class RunFolder:
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def merge(self, runs: Sequence[Run], pause: Pause) -> Run:
+    def merge(self, runs: Sequence[SummaryRun], pause: Pause) -> SummaryRun:
         """Make one run of several that follow each other. They are left as they are."""
         about = runs[-1].table.about | {
             "segments": [runs[0].segments.start, runs[-1].segments.stop],
@@ -190,11 +190,11 @@ class RunFolder:
     def _write_part(self, name: str, parts: Iterable[Rows], pause: Pause) -> SortedTable:
         return SortedTable.write(self._scratch / name, self._key, _with_pauses(parts, pause), {})
 
-    def _write(self, tables: list[SortedTable], about: dict[str, Any], pause: Pause) -> Run:
+    def _write(self, tables: list[SortedTable], about: dict[str, Any], pause: Pause) -> SummaryRun:
         first, stop = about["segments"]
         path = self.path / f"log-{first:010}-{stop - 1:010}.sum"
         rows = _with_pauses(merge(tables, condensing.combine), pause)
-        return Run(SortedTable.write(path, self._key, rows, about))
+        return SummaryRun(SortedTable.write(path, self._key, rows, about))
 
 
 def _with_pauses(parts: Iterable[Rows], pause: Pause) -> Iterator[Rows]:
@@ -203,7 +203,7 @@ def _with_pauses(parts: Iterable[Rows], pause: Pause) -> Iterator[Rows]:
         pause()
 
 
-def require_equal(stored: Run, rebuilt: Run) -> None:
+def require_equal(stored: SummaryRun, rebuilt: SummaryRun) -> None:
     """Raise unless the two runs say the same."""
     rows = [chain.from_iterable(page.items() for page in run.table.pages()) for run in (stored, rebuilt)]
     if stored.table.about != rebuilt.table.about or any(one != other for one, other in zip_longest(*rows)):

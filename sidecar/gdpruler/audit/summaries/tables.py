@@ -61,7 +61,7 @@ def _in_pages(parts: Iterable[Rows]) -> Iterator[Rows]:
         yield dict(waiting)
 
 
-class _Source:
+class _TableCursor:
     """Gives one table's rows a stretch at a time."""
 
     def __init__(self, table: SortedTable) -> None:
@@ -87,7 +87,7 @@ class _Source:
 
 def merge(tables: Iterable[SortedTable], combine: Callable[[Any, Any], Any]) -> Iterator[Rows]:
     """Yield the rows of all tables. `combine` makes one value of two that have the same key."""
-    sources = [_Source(table) for table in tables]
+    sources = [_TableCursor(table) for table in tables]
     while sources := [source for source in sources if source.fill()]:
         # No table has a smaller key still to come.
         bound = min(source.keys[-1] for source in sources)

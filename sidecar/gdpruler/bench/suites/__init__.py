@@ -2,13 +2,16 @@
 
 from gdpruler.bench.suites import (
     collections,
+    exports,
     footprint,
+    history,
     items,
     messaging,
     metadata,
     pauses,
     recovery,
     rights,
+    soak,
     throughput,
     values,
 )
@@ -38,7 +41,12 @@ SUITES = {
     "pauses": pauses.pauses,
     "value-owner": values.owner_in_value,
     "search": values.search,
+    "exports": exports.exports,
+    "history": history.history,
+    "soak": soak.soak,
 }
+# The soak takes half an hour, and runs only when it is named.
+FULL_SUITES = tuple(name for name in SUITES if name != "soak")
 COMMAND_SUITES = ("redis-benchmark", "pipelined", "distant", "overflow")
 NEED_REDIS_BENCHMARK = (*COMMAND_SUITES, "item-speed", "messaging")
 # These need no Redis as their baseline.

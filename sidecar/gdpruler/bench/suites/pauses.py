@@ -29,7 +29,7 @@ def pauses(lab: Lab) -> Iterator[Figure]:
         rounds: dict[str, Rounds] = {system: [] for system in enforcers}
         for system in in_turns(list(enforcers), lab.scale.pause_rounds):
             turn = len(rounds[system])
-            rounds[system].append(_summary(event(enforcers[system], records, turn)))
+            rounds[system].append(summary(event(enforcers[system], records, turn)))
         details = _details(rounds[OWN])
         if OTHER in rounds:
             details |= prefixed(OTHER, _details(rounds[OTHER]))
@@ -37,7 +37,7 @@ def pauses(lab: Lab) -> Iterator[Figure]:
         yield figure(label, [each["pauseMs"] for each in rounds[OWN]], "ms", details, at_most=20)
 
 
-def _summary(latencies: list[float]) -> Round:
+def summary(latencies: list[float]) -> Round:
     return {
         "pauseMs": 1000 * percentile(sorted(latencies), 0.99),
         "longestMs": 1000 * max(latencies),

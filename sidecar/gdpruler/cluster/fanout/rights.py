@@ -14,7 +14,7 @@ release 0.2.0 takes only the first three fields of an `order`.
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from typing import Any
 
 from gdpruler.cluster.fanout.forwarding import pack_session, unpack_session
@@ -26,6 +26,7 @@ from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import Unavailable
+from gdpruler.export_parts import LISTS
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.monitor.authorizer import Authorizer
@@ -108,6 +109,7 @@ class ClusterRights:
         if request:
             self._require_turn(request)
         await self._eraser.prepare()
+        await self._ledger.file.sync()  # the event that begins it, before any shard erases
         packed_session = pack_session(session) if session else None
         async with self._locks.every_shard(erasing=True) as fanout:
             self._replicator.require_quorum()
@@ -194,22 +196,29 @@ class ClusterRights:
     # Export.
 
     async def records(
-        self, session: Session, owner: bytes, owners: list[bytes]
+        self, session: Session, owner: bytes, owners: list[bytes], wanted: str
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
         arguments: dict[str, Any] = {"session": pack_session(session), "owner": owner}
         if self._may_send_reach(owners):
             arguments["owners"] = owners
+        if not self._health.awaits_upgrade:
+            arguments["lists"] = [wanted]
         async with self._locks.every_shard() as fanout:
             for client in fanout.clients:
                 async for page in client.stream("export", **arguments):
                     yield page
 
     async def _export_here(
-        self, context: RpcContext, session: dict[str, Any], owner: bytes, owners: list[bytes] | None = None
+        self,
+        context: RpcContext,
+        session: dict[str, Any],
+        owner: bytes,
+        owners: list[bytes] | None = None,
+        lists: Sequence[str] = LISTS,
     ) -> AsyncIterator[list[dict[str, Any]]]:
         asker = unpack_session(self._sign_in, session)
         self._authorizer.permit(asker.caller, rules.EXPORT, "export", owner)
-        async for page in self._exporter.records(asker, owners or self._reach_as_spelt(owner)):
+        async for page in self._exporter.records(asker, owners or self._reach_as_spelt(owner), lists):
             yield page
 
     async def has_damage(self) -> bool:

@@ -4,7 +4,6 @@ import asyncio
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 from urllib.parse import urlencode
 
@@ -17,7 +16,7 @@ from gdpruler.http.console.guards import doubt_page, in_plain_words
 from gdpruler.http.console.searches import QUICK_SECONDS, progress_url, receipt_url, search_with_terms
 from gdpruler.http.console.signin import Viewer, redirect, signed_in, store_name
 from gdpruler.http.console.visits import WatchedSearch
-from gdpruler.http.documents import as_document, attachment, html_response
+from gdpruler.http.documents import attachment, export_download, html_response
 from gdpruler.http.pages import words
 from gdpruler.http.requests import Parameters, parameters
 from gdpruler.http.rights import find_receipt
@@ -211,8 +210,8 @@ async def export(viewer: Viewer) -> web.StreamResponse:
     owner = owner_in(viewer, parameters(viewer.request, "id"))
     if doubt := await doubt_page(viewer, owner, form):
         return doubt
-    make = partial(viewer.rights.export, viewer.session, owner, exact=True)
-    return await as_document(viewer.request, form, "export", make, save=True)
+    parts = viewer.rights.export(viewer.session, owner, exact=True)
+    return await export_download(viewer.request, form, parts, save=True)
 
 
 @routes.get("/console/erase", allow_head=False)

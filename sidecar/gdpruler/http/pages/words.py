@@ -20,6 +20,7 @@ _CAVEATS = {
     "linked_ids": "this person has further ids, whose data was not erased. Staff can erase all of them",
     "unattributed": "the store has records with no known owner, and some may be this person's",
     "damaged": "some records fail their integrity check, so their owner cannot be told",
+    "interrupted": "the erasure was interrupted and finished later, so its counts are not exact",
 }
 _EXPORT_CAVEATS = _CAVEATS | {
     "similar_id": "the store knows a similar id, whose data is not in this export",
@@ -27,6 +28,7 @@ _EXPORT_CAVEATS = _CAVEATS | {
 }
 _SEARCH_CAVEATS = ("mentions_remain", "not_all_readable", "weak_terms")
 _WITHHELD = {
+    "too_long": "Too long for this page: an export has it",
     "reattributed": "Not shown yet: a policy has just changed its owner",
     "secret": "Passwords, tokens and other secrets are left out",
     "too_complex": "Not shown: it is too large or too deeply nested to be checked for secrets",
@@ -197,20 +199,38 @@ def unlogged(period: Document) -> str:
     return f"from {since} to {until}, {_UNLOGGED.get(period['reason'], period['reason'])}"
 
 
-def export_notes(export: Document) -> list[str]:
-    """What a reader should know of the records and items as a whole."""
-    everything = [*export["records"], *export.get("items", ())]
-    holds = Counter(held["reason"] for each in everything if (held := each["metadata"].get("held")))
-    notes = [f"an erasure spares {count:,} of these, because of: {reason}" for reason, count in holds.items()]
-    withheld = Counter(each["withheld"] for each in everything if "withheld" in each)
-    if count := withheld["reattributed"]:
-        notes.append(f"a policy has just changed the owner of {count:,} of these, so no value is shown yet")
-    if count := withheld["too_complex"]:
-        notes.append(f"{count:,} of these cannot be checked for secrets, so no value is shown")
-    notes += _caveat_notes(export, _EXPORT_CAVEATS)
-    if export.get("search"):
-        notes += _export_search_notes(export["search"], export["caveats"])
-    return notes
+class ExportTally:
+    """Counts the rows of an export's parts, for what a reader should know of them as a whole."""
+
+    def __init__(self) -> None:
+        self.records = 0
+        self.items = 0
+        self._holds: Counter[str] = Counter()
+        self._withheld: Counter[str] = Counter()
+
+    def add(self, part: Document) -> None:
+        self.records += len(part["records"])
+        self.items += len(part["items"])
+        for row in (*part["records"], *part["items"]):
+            if held := row["metadata"].get("held"):
+                self._holds[held["reason"]] += 1
+            if "withheld" in row:
+                self._withheld[row["withheld"]] += 1
+
+    def notes(self, export: Document) -> list[str]:
+        notes = [
+            f"an erasure spares {count:,} of these, because of: {why}" for why, count in self._holds.items()
+        ]
+        if count := self._withheld["reattributed"]:
+            notes.append(
+                f"a policy has just changed the owner of {count:,} of these, so no value is shown yet"
+            )
+        if count := self._withheld["too_complex"]:
+            notes.append(f"{count:,} of these cannot be checked for secrets, so no value is shown")
+        notes += _caveat_notes(export, _EXPORT_CAVEATS)
+        if export.get("search"):
+            notes += _export_search_notes(export["search"], export["caveats"])
+        return notes
 
 
 def _export_search_notes(counts: Document, caveats: list[str]) -> list[str]:
@@ -391,7 +411,7 @@ def safeguards(security: Document, activity: Document) -> list[str]:
 
 
 FILTERS = (
-    *(acts, counted, duration, erased, export_notes, item_rule, reason, receipt_notes, request, role),
+    *(acts, counted, duration, erased, item_rule, reason, receipt_notes, request, role),
     *(is_place, kind_of_data, number, search_notes, search_summary, shown_value, withheld),
     *(stored, transfer, unlogged, whose),
     *(fault_in, is_pseudonym, legal_basis, not_stated, not_stated_of, refusals, time_limits),

@@ -1,4 +1,4 @@
-"""Searches of the audit log, its checkpoints, and the reports and summaries that are made from it."""
+"""Searches of the audit log, its checkpoints, and the reports and overviews that are made from it."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.reporting.log_pages import audit_page
 from gdpruler.monitor.reporting.log_search import LogSearch, PersonHistory
+from gdpruler.monitor.reporting.overviews import Overviews
 from gdpruler.monitor.reporting.reports import Reports
-from gdpruler.monitor.reporting.summaries import Summaries
 from gdpruler.storage.catalog import Catalog
 
 Document = dict[str, Any]
@@ -32,7 +32,7 @@ class AuditInterface:
         log: AuditLog,
         log_search: LogSearch,
         reports: Reports,
-        summaries: Summaries,
+        overviews: Overviews,
     ) -> None:
         self._catalog = catalog
         self._configuration = configuration
@@ -40,7 +40,7 @@ class AuditInterface:
         self._log = log
         self._log_search = log_search
         self._reports = reports
-        self._summaries = summaries
+        self._overviews = overviews
 
     def permit_overseer(self, session: Session, operation: str) -> None:
         """Raise `Denied` unless the session may have a view of the whole store."""
@@ -135,15 +135,15 @@ class AuditInterface:
         """Return whom the store names as its controller and its data protection officer."""
         return self._reports.contacts()
 
-    # Summaries for the console.
+    # Overviews for the console.
 
     async def activity(self, session: Session, step_microseconds: int, steps: int) -> Document:
-        return await self._summaries.activity(session, step_microseconds, steps)
+        return await self._overviews.activity(session, step_microseconds, steps)
 
     async def records_of(self, session: Session, owner: bytes, limit: int) -> list[Document]:
         """Describe a person's first records, without their values."""
-        return await self._summaries.records(session, owner, limit)
+        return await self._overviews.records(session, owner, limit)
 
     def choices(self, session: Session, owner: bytes) -> Document:
         """Return what a person can consent or object to."""
-        return self._summaries.choices(session, owner)
+        return self._overviews.choices(session, owner)

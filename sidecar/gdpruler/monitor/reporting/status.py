@@ -11,9 +11,9 @@ from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.housekeeping import Housekeeping
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.storage.ledger.file import Ledger
 from gdpruler.storage.store import Store
 
 
@@ -57,6 +57,10 @@ def warnings_in(status: dict[str, Any]) -> dict[str, str]:
         warnings["BackupFailing"] = backups["failure"]
     if status["purgeFailure"]:
         warnings["PurgeFailing"] = f"erased bytes are still in the engine's files: {status['purgeFailure']}"
+    if (log.get("summaries") or {}).get("lacksRoom"):
+        warnings["SummariesLackRoom"] = (
+            "exports and people's pages grow slower with the log: raise audit.size"
+        )
     return warnings
 
 
@@ -70,7 +74,7 @@ class LocalStatus:
         configuration: Configuration,
         authorizer: Authorizer,
         recorder: Recorder,
-        ledger: Ledger,
+        ledger: LedgerWriter,
         housekeeping: Housekeeping,
     ) -> None:
         self._backups: Callable[[], dict[str, Any]] = dict
@@ -110,7 +114,6 @@ class LocalStatus:
         recorder = self._recorder
         clock = self._store.clock
         outage = self._health.outage
-        ledger_entries, _ = self._ledger.head
         return {
             "version": __version__,
             "form": FORM,
@@ -132,7 +135,7 @@ class LocalStatus:
             "purgeFailure": self._housekeeping.purge_failure,
             "clockSkewSeconds": round(clock.skew / 1e6, 1),
             "clockDoubted": bool(clock.doubted_for),
-            "ledger": {"entries": ledger_entries, "writable": not self._ledger.failing},
+            "ledger": self._ledger.status(),
             "durability": configuration.spec.audit.durability,
             "backups": self._backups(),
             "log": recorder.log.status(),

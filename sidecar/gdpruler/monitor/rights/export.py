@@ -1,24 +1,27 @@
-"""Handles requests for access and portability (Art. 15, 20), and builds the export's document."""
+"""Handles requests for access and portability (Art. 15, 20), and builds the export's parts."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from typing import Any, NamedTuple
+from typing import Any
 
-from gdpruler import limits
-from gdpruler.errors import CommandError
+from gdpruler.export_parts import LISTS, MORE
 from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.blind_spots import logging_off
 from gdpruler.monitor.reporting.log_search import LogSearch
+from gdpruler.monitor.reporting.recipients import Recipients
 from gdpruler.monitor.reporting.reports import declared_for
 from gdpruler.monitor.rights.consent import describe_consent
 from gdpruler.monitor.rights.decoding import decode_row
+from gdpruler.monitor.rights.export_cursors import Parts
 from gdpruler.monitor.rights.exporter import IS_ITEM
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.lookup import IdLookup
@@ -35,9 +38,26 @@ from gdpruler.storage.store import Store
 EXPORT_FORMAT = 1
 
 
-class _ExportRows(NamedTuple):
-    records: list[dict[str, Any]]
-    items: list[dict[str, Any]]
+# A part ends once it has so many rows or bytes. Its rows are in the order of their keys.
+PART_ROWS = 10_000
+PART_BYTES = 8 << 20
+
+
+class _RowTally:
+    """Keeps what an export's last fields say about its rows."""
+
+    def __init__(self) -> None:
+        self.counts = dict.fromkeys(LISTS, 0)
+        self.policies: set[str] = set()
+        self.has_error = False
+        self.unmonitored: list[dict[str, Any]] = []  # one row is enough
+
+    def add(self, name: str, row: dict[str, Any]) -> None:
+        self.counts[name] += 1
+        self.policies.add(row["metadata"]["policy"])
+        self.has_error |= "error" in row
+        if not row["metadata"]["monitor"]:
+            self.unmonitored = [row]
 
 
 class ExportHandler:
@@ -65,103 +85,143 @@ class ExportHandler:
         self._whole_store = whole_store
         self._searches = searches
 
-    async def export(
-        self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None
-    ) -> dict[str, Any]:
-        caller = session.caller
+    async def export(self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None) -> Parts:
         self._health.require_serving()
         if search is not None:
             self._searches.permit(session, owner)
-        self._authorizer.permit(caller, rules.EXPORT, "export", check_owner(owner))
+        self._authorizer.permit(session.caller, rules.EXPORT, "export", check_owner(owner))
         self._recorder.require_writable()
+        caller = session.caller
         resolved = self._identification.resolve(session, owner)
         lookup = await self._identification.verify(session, resolved, exact)
         if search is not None:
             await self._searches.run(session, resolved, search)
+        recipients = await self._log.recipients(resolved)
+        fields = await self._first_fields(resolved, lookup, recipients, search)
 
-        recipients, faults, periods = await self._log.recipients(resolved)
-        records, items = await self._rows(session, resolved, None)
-        counts = {"records": len(records), "items": len(items)}
-        self._recorder.note_for_each(caller, "export", dict.fromkeys(resolved.pseudonyms, counts))
+        tally = _RowTally()
+        is_begun = False  # a part has gone out, and the request is not logged yet
+        try:
+            async with aclosing(self._parts(session, resolved, tally)) as parts:
+                async for part in parts:
+                    if not part.get(MORE):
+                        fields |= await self._last_fields(resolved, lookup, recipients, search, tally)
+                        self._note(caller, resolved, tally.counts)
+                    is_begun = bool(part.get(MORE))
+                    await self._until_logged(session)
+                    yield fields | part
+                    fields = {}
+                    if is_begun:  # the client may have taken long
+                        self._authorizer.permit(session.caller, rules.EXPORT, "export", owner)
+        finally:
+            if is_begun:
+                self._note(caller, resolved, tally.counts | {"incomplete": True})
+
+    def _note(self, caller: Caller, person: ResolvedId, details: dict[str, Any]) -> None:
+        self._recorder.note_for_each(caller, "export", dict.fromkeys(person.pseudonyms, details))
+
+    async def _until_logged(self, session: Session) -> None:
         if session.role == OFFICER:
-            # An export is an officer's only way to a value, so no crash may lose its entry.
+            # An export is an officer's only way to a value, so no crash may lose its entries.
             await self._recorder.log.flush()
         else:
             await self._recorder.logged()
 
-        consent = await self._identification.consent_in_force(owner)
-        lookup = await self._identification.with_similar_to_aliases(resolved, lookup, lookup.ids)
-        rows = _in_key_order(records + items)
-        caveats = _caveats(rows, lookup, search, has_damage=await self._whole_store.has_damage())
-        if len(self._aliases.person(resolved.reach)) > len(resolved.reach):
-            caveats.append("linked_ids")
+    async def _first_fields(
+        self, person: ResolvedId, lookup: IdLookup, recipients: Recipients, search: PersonSearch | None
+    ) -> dict[str, Any]:
+        consent = await self._identification.consent_in_force(person.given)
+        now = self._store.clock.now()
         return {
             "format": EXPORT_FORMAT,
             "store": self._store.keyring.store,
-            "owner": as_text(owner),
-            "aliases": shown_aliases(resolved, lookup.ids),
-            "time": format_time(self._store.clock.now()),
-            "caveats": caveats,
+            "owner": as_text(person.given),
+            "aliases": shown_aliases(person, lookup.ids),
+            "time": format_time(now),
             "search": search.counts() if search else None,
-            "records": records,
-            "items": items,
-            "consent": describe_consent(owner, consent, self._store.clock.now()),
-            "recipients": recipients,
-            "logFaults": faults,
-            "loggingOff": logging_off(periods, rows),
-            **declared_for(self._configuration.bundle, {row["metadata"]["policy"] for row in rows}),
+            "consent": describe_consent(person.given, consent, now),
+            "recipients": recipients.rows,
+            "logFaults": recipients.faults,
         }
 
-    async def first_records(self, session: Session, owner: bytes, limit: int | None) -> list[dict[str, Any]]:
+    async def _last_fields(
+        self,
+        person: ResolvedId,
+        lookup: IdLookup,
+        recipients: Recipients,
+        search: PersonSearch | None,
+        tally: _RowTally,
+    ) -> dict[str, Any]:
+        """Return the fields that depend on the rows. The caveats are those that a receipt would have."""
+        caveats = [] if any(tally.counts.values()) else ["nothing_found"]
+        caveats += (await self._identification.with_similar_to_aliases(person, lookup, lookup.ids)).caveats()
+        if search is not None:
+            caveats += search.caveats()
+        if tally.has_error or await self._whole_store.has_damage():
+            caveats.append("damaged")
+        if len(self._aliases.person(person.reach)) > len(person.reach):
+            caveats.append("linked_ids")
+        return {
+            "caveats": caveats,
+            "loggingOff": logging_off(recipients.logging_off, tally.unmonitored),
+            **declared_for(self._configuration.bundle, tally.policies),
+        }
+
+    async def first_records(self, session: Session, owner: bytes, limit: int) -> list[dict[str, Any]]:
         self._authorizer.permit(session.caller, rules.EXPORT, "export", owner)
         self._health.require_serving()
-        rows = await self._rows(session, self._identification.resolve(session, owner), limit)
-        return rows.records
-
-    async def _rows(self, session: Session, resolved: ResolvedId, limit: int | None) -> _ExportRows:
-        """Gather the rows from the whole store. With `limit`, stop at that many records."""
-        records: list[dict[str, Any]] = []
-        items: list[dict[str, Any]] = []
+        records = []
         size = 0
+        async with aclosing(
+            self._rows(session, self._identification.resolve(session, owner), "records")
+        ) as rows:
+            async for row in rows:
+                size += _size_of(row)
+                if size > PART_BYTES:  # the page shows only the start of each value anyway
+                    row.pop("decoded", None)
+                    row |= {"value": None, "withheld": "too_long"}
+                records.append(row)
+                if len(records) == limit:
+                    break
+        return _in_key_order(records)
+
+    async def _parts(self, session: Session, person: ResolvedId, tally: _RowTally) -> Parts:
+        """Yield the parts with nothing but their rows."""
+        gathered: dict[str, list[dict[str, Any]]] = {name: [] for name in LISTS}
+        size = 0
+        for name in LISTS:
+            async with aclosing(self._rows(session, person, name)) as rows:
+                async for row in rows:
+                    if size >= PART_BYTES or sum(map(len, gathered.values())) >= PART_ROWS:
+                        yield {each: _in_key_order(gathered[each]) for each in LISTS} | {MORE: True}
+                        gathered = {each: [] for each in LISTS}
+                        size = 0
+                    gathered[name].append(row)
+                    size += _size_of(row)
+                    tally.add(name, row)
+        yield {each: _in_key_order(gathered[each]) for each in LISTS}
+
+    async def _rows(
+        self, session: Session, person: ResolvedId, name: str
+    ) -> AsyncGenerator[dict[str, Any], None]:
+        """Yield the person's `records` or their `items` from the whole store, with their readable forms."""
         turn = Turn()
-        async with aclosing(self._whole_store.records(session, resolved.given, resolved.reach)) as pages:
+        is_item = name == "items"
+        async with aclosing(self._whole_store.records(session, person.given, person.reach, name)) as pages:
             async for page in pages:
                 for row in page:
-                    size += _size_of(row["value"])
-                    is_item = row.pop(IS_ITEM, False)
-                    policy = self._store.catalog.policies.by_name.get(row["metadata"]["policy"])
-                    decode_row(row, policy, is_item=is_item)
-                    (items if is_item else records).append(row)
-                    if "decoded" in row:  # a compressed value may have grown a thousandfold
-                        size += _size_of(row["decoded"])
-                    if size > limits.REPLY_BYTES:
-                        break
+                    if row.pop(IS_ITEM, False) == is_item:  # an earlier release sends both kinds
+                        policy = self._store.catalog.policies.by_name.get(row["metadata"]["policy"])
+                        decode_row(row, policy, is_item=is_item)
+                        yield row
                     if turn.is_over():
                         await turn.give_way()
-                if size > limits.REPLY_BYTES:
-                    raise CommandError(
-                        f"the export exceeds {limits.REPLY_BYTES} bytes: fetch it with getm over HTTP"
-                    )
-                if limit and len(records) >= limit:
-                    break
-        return _ExportRows(_in_key_order(records[:limit]), _in_key_order(items))
 
 
-def _caveats(
-    rows: list[dict[str, Any]], lookup: IdLookup, search: PersonSearch | None, *, has_damage: bool
-) -> list[str]:
-    """Return the caveats that a receipt would have."""
-    caveats = [] if rows else ["nothing_found"]
-    caveats += lookup.caveats()
-    if search is not None:
-        caveats += search.caveats()
-    if has_damage or any("error" in row for row in rows):
-        caveats.append("damaged")
-    return caveats
-
-
-def _size_of(value: object) -> int:
-    return len(value if isinstance(value, str) else json.dumps(value))
+def _size_of(row: dict[str, Any]) -> int:
+    # A compressed value may have grown a thousandfold in its readable form.
+    forms = (row[name] for name in ("value", "decoded") if name in row)
+    return sum(len(form if isinstance(form, str) else json.dumps(form)) for form in forms)
 
 
 def _in_key_order(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -56,9 +56,9 @@ class Exporter:
         self._finder = finder
 
     async def records(
-        self, session: Session, owners: list[bytes]
+        self, session: Session, owners: list[bytes], lists: Sequence[str]
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
-        """Yield pages of the records of those ledger owners, and then of their items, and log each.
+        """Yield pages of those ledger owners' `records` and then `items`, as `lists` says, and log each.
 
         This checks no rights, so the export must already have been permitted.
         """
@@ -67,12 +67,16 @@ class Exporter:
         person = Person(owners)
         failures = self._store.commit_failures
         await self._runner.atomically(lambda executor: executor.transaction.use_index())
-        for records_of in (self._finder.records, self._finder.shared_records):
-            async for chunk in records_of(person):
-                for batch in self._catalog.batches_for_reading(chunk):
-                    yield await self._runner.atomically(partial(self._record_rows, session, person, batch))
-        async for page in self._finder.items(person, partial(self._item_row, session)):
-            yield page
+        if "records" in lists:
+            for records_of in (self._finder.records, self._finder.shared_records):
+                async for chunk in records_of(person):
+                    for batch in self._catalog.batches_for_reading(chunk):
+                        yield await self._runner.atomically(
+                            partial(self._record_rows, session, person, batch)
+                        )
+        if "items" in lists:
+            async for page in self._finder.items(person, partial(self._item_row, session)):
+                yield page
         await self._store.until_stored()  # a deletion that the export has seen may yet fail
         if failures != self._store.commit_failures:
             raise Unavailable("the engine failed during the export")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterator
 from functools import partial
-from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from gdpruler.datatypes.tagged import Row
@@ -12,7 +11,8 @@ from gdpruler.monitor.execution.executor import Executor
 from gdpruler.monitor.execution.reading import read_each
 from gdpruler.monitor.execution.runner import Runner
 from gdpruler.monitor.rights.person import Person
-from gdpruler.storage.catalog import CHUNK
+from gdpruler.pacing import giving_way
+from gdpruler.storage.catalog import BRIEF_CHUNK
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.shared import Shared
 from gdpruler.storage.items import WITH_RECORD
@@ -20,7 +20,6 @@ from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 
 Result = TypeVar("Result")
-_BATCHES_AT_ONCE = 32
 
 
 class FoundItem(NamedTuple):
@@ -68,15 +67,25 @@ class DataFinder:
         """
         await self._catalog.items_indexed()
         for pseudonym in person.pseudonyms:
-            batches = self._batches(pseudonym)
-            while some := list(islice(batches, _BATCHES_AT_ONCE)):
+            async for some in giving_way(self._batches(pseudonym)):
                 yield await self._runner.atomically(partial(self._use_items, person, pseudonym, some, use))
 
-    def _batches(self, pseudonym: bytes) -> Iterator[_ItemBatch]:
+    def _batches(self, pseudonym: bytes) -> Iterator[list[_ItemBatch]]:
+        """Yield the places of the owner's items, as many at a time as one short transaction can read."""
+        some: list[_ItemBatch] = []
+        count = 0
         for collection, locators in self._catalog.item_locations(pseudonym).items():
             ordered = sorted(locators)
-            for start in range(0, len(ordered), CHUNK):
-                yield _ItemBatch(collection, ordered[start : start + CHUNK])
+            for start in range(0, len(ordered), BRIEF_CHUNK):
+                batch = _ItemBatch(collection, ordered[start : start + BRIEF_CHUNK])
+                some.append(batch)
+                count += len(batch.locators)
+                if count >= BRIEF_CHUNK:
+                    yield some
+                    some = []
+                    count = 0
+        if some:
+            yield some
 
     def _use_items(
         self,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from gdpruler.monitor.reporting.summaries import HIDDEN_KEY
+from gdpruler.monitor.reporting.overviews import HIDDEN_KEY
 from gdpruler.monitor.rights.finder import DataFinder, FoundItem
 from gdpruler.monitor.rights.person import Person
 from gdpruler.policy.consent import Change

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from gdpruler.export_parts import Part
 from gdpruler.monitor.aliases import Aliases
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
@@ -19,6 +20,7 @@ from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.rights.consent import ConsentHandler
 from gdpruler.monitor.rights.erasure import ErasureHandler
 from gdpruler.monitor.rights.export import ExportHandler
+from gdpruler.monitor.rights.export_cursors import ExportCursors, Parts
 from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.linking import AliasHandler
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
@@ -60,6 +62,7 @@ class Rights:
             whole_store,
             self._searches,
         )
+        self._cursors = ExportCursors()
         self._erasures = ErasureHandler(
             store,
             health,
@@ -105,13 +108,25 @@ class Rights:
         """Look through the whole store for a person, and return what their erasure would leave."""
         return await self._searches.search(session, owner, search)
 
-    async def export(
+    def export(
         self, session: Session, owner: bytes, exact: bool = False, search: PersonSearch | None = None
-    ) -> dict[str, Any]:
-        """Return all that is stored of a person. Unless `exact`, an id that looks mistyped is refused."""
-        return await self._exports.export(session, owner, exact, search)
+    ) -> Parts:
+        """Yield all that is stored of a person. Unless `exact`, an id that looks mistyped is refused.
 
-    async def first_records(self, session: Session, owner: bytes, limit: int | None) -> list[dict[str, Any]]:
+        Close the generator if you stop early, since that is what logs the request.
+        """
+        return self._exports.export(session.fork(), owner, exact, search)
+
+    async def begin_export(
+        self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None
+    ) -> Part:
+        """Return the first part of an export, whose `more` is a cursor for `continue_export`."""
+        return await self._cursors.first(session, owner, self.export(session, owner, exact, search))
+
+    async def continue_export(self, session: Session, owner: bytes, cursor: str) -> Part:
+        return await self._cursors.after(session, owner, cursor)
+
+    async def first_records(self, session: Session, owner: bytes, limit: int) -> list[dict[str, Any]]:
         """Return the first records that an export would have, with their values."""
         return await self._exports.first_records(session, owner, limit)
 
@@ -137,7 +152,9 @@ class Rights:
         """End the links of erased people whose last held data has gone."""
         await self._links.part_those_due()
 
-    async def finish_interrupted_erasures(self) -> None:
+    async def finish_interrupted(self) -> None:
+        """End the exports that their clients have left, and finish the erasures that were cut short."""
+        await self._cursors.end_abandoned()
         await self._erasures.finish_interrupted()
 
     async def erase_on_request(self, requests: Iterable[ErasureRequest]) -> None:

@@ -27,9 +27,9 @@ class WholeStore(Protocol):
         """Do what `Eraser.finish` does, everywhere, for an erasure that was cut short."""
 
     def records(
-        self, session: Session, owner: bytes, owners: list[bytes]
+        self, session: Session, owner: bytes, owners: list[bytes], wanted: str
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
-        """Yield the pages of `Exporter.records`, from everywhere."""
+        """Yield the pages of `Exporter.records` for the `wanted` list, from everywhere."""
 
     async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
         """Combine the answers of `KnownIds.look_up`."""
@@ -79,9 +79,9 @@ class UnshardedStore:
         return await self._eraser.finish(None, order)
 
     def records(
-        self, session: Session, owner: bytes, owners: list[bytes]
+        self, session: Session, owner: bytes, owners: list[bytes], wanted: str
     ) -> AsyncGenerator[list[dict[str, Any]], None]:
-        return self._exporter.records(session, owners)
+        return self._exporter.records(session, owners, [wanted])
 
     async def look_up(self, owner: bytes, owners: list[bytes], own: int, waits: bool) -> IdLookup:
         return await self._known_ids.look_up(owner, owners, own, waits)

@@ -19,7 +19,7 @@ import os
 import struct
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -139,7 +139,7 @@ class Ledger:
             self._marks.append(end)
 
     def events(self, start: int = 0) -> Iterator[Event]:
-        """Yield the events after the first `start`, including those that are still on their way to the disk."""
+        """Yield the events after the first `start`, with those that are still on their way to the disk."""
         head = self.head
         unwritten = list(self._unwritten)
         yield from self.stored(start, self.entry_count)
@@ -159,6 +159,12 @@ class Ledger:
             if reached.entry_count == stop:
                 return
         raise StartError(f"{self.path} has lost entries")
+
+    def cursor_after(self, entry_count: int) -> Cursor | None:
+        """Return the place after so many entries, or None if the file has fewer."""
+        mark = _mark_before(self._marks, entry_count)
+        cursors = chain([mark], (cursor for _, _, cursor in self._frames(mark)))
+        return next((cursor for cursor in cursors if cursor.entry_count == entry_count), None)
 
     def page(self, after: Cursor | None, size: int) -> tuple[list[Event], Cursor]:
         """Return about `size` bytes of the events on disk, and the place after them. A thread may call it."""

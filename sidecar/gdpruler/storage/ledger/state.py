@@ -295,6 +295,10 @@ class LedgerState:
 
     def _frame_erasure(self, event: Event) -> None:
         if BEGUN in event:
+            # An earlier attempt that has erased nothing was refused, and this one's erasure is not its.
+            for begun in list(self.unfinished.values()):
+                if begun["owner"] == event["owner"] and begun["erasure"] is None:
+                    del self.unfinished[begun["id"]]
             self.unfinished[event["id"]] = event | {"erasure": None}
         elif ENDED in event:
             self.unfinished.pop(event[ENDED], None)
@@ -360,9 +364,10 @@ class LedgerState:
             owner, self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
         )
         self.note_removal(event["version"])
+        is_a_sessions = RECORDS_FOUND in event and not event["request"]
         for begun in self.unfinished.values():
-            if begun["owner"] == owner and RECORDS_FOUND in event and event["version"] > begun["version"]:
-                begun["erasure"] = begun["erasure"] or event
+            if is_a_sessions and begun["owner"] == owner and begun["erasure"] is None:
+                begun["erasure"] = event
 
     def _change_patterns(self, event: Event) -> None:
         self._pattern_events.append(event)

@@ -203,7 +203,7 @@ class ItemCollections:
         policy = record.terms.policy
         if policy is not None and policy.hold:
             return True
-        return bool(self._request.store.ledger.erasure_scopes)
+        return self._request.store.ledger.erasures.have_left_something
 
     def _emptied(self, record: Record, rights: int, kind: Kind) -> ItemGate:
         """Return a new collection, or what the caller may not remove of the old one."""

@@ -102,7 +102,7 @@ def _outcome(context: Context) -> str:
     return "allowed" if context.allowed else "denied"
 
 
-class Summaries:
+class Overviews:
     def __init__(
         self,
         store: Store,
