@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 
 import pytest
 import yaml
@@ -68,9 +69,16 @@ def test_three_shards_are_backed_up_under_load_and_restored_as_two(tmp_path, mon
                 eventually(lambda: client.get("carol:20"))
                 made = json.loads(run("backup", "all", "--json", "--url", old.pods[1].up.url("shop-api")))
             assert made["shards"] == 3 and made["records"] >= 420
-            pieces = len(server.bucket("shop").list(""))
             assert old.pods[2].json("GDPR.ERASE", "alice")["erased"] == 200
-            eventually(lambda: len(server.bucket("shop").list("")) > pieces, 60)
+            # A piece's name begins with its time, and this change makes sure that there is a later one.
+            erased_at = f"{time.time_ns() // 1000:017}"
+            old.pods[2].ask("GDPR.CONSENT", "dora", "OBJECT", "marketing")
+            eventually(
+                lambda: any(
+                    name.partition("/ledger/")[2] > erased_at for name in server.bucket("shop").list("")
+                ),
+                60,
+            )
 
         with Cluster(tmp_path / "new", manifests) as new:
             new.pods = [Pod(tmp_path / "new" / f"pod{number}", manifests) for number in range(2)]

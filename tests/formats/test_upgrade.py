@@ -96,6 +96,8 @@ def upgrade(cluster, pod):
     pod.up.env = None
     pod.up.restart()
     eventually(lambda: [each.ask("GDPR.EXPORT", "nobody", entity="app") for each in cluster.pods], 60)
+    # The others find out at their next attempt that they can copy the ledger to it again.
+    eventually(lambda: [each.ask("GDPR.ERASE", "nobody", entity="app") for each in cluster.pods], 60)
 
 
 def check_rights_through_each_pod(cluster, people):

@@ -164,7 +164,7 @@ def test_reports_and_paging(up, visit):
     expect(page.locator("#entries tr")).to_have_count(1 + 11)
     press(page, "Reports", "link")
     page.get_by_label("Application or team").fill("analytics")
-    page.get_by_label("From (UTC)").fill("72h")
+    page.get_by_label("From (UTC").fill("72h")
     press(page, "Make the report")
     expect(page.locator("#owners")).to_contain_text("many")
     assert json.loads(download(page, "Save as JSON"))["entity"] == "analytics"

@@ -129,7 +129,7 @@ def test_an_access_request_an_objection_and_an_erasure_with_a_hold(desk):
         press(page, section, "link")
         fits(page, section.lower())
     page.get_by_label("Application or team").fill("privacy-team")
-    page.get_by_label("From (UTC)").fill("2020-01-01")
+    page.get_by_label("From (UTC").fill("2020-01-01")
     rows = list(csv.DictReader(io.StringIO(download(page, "Save as CSV"))))
     assert {(row["person"], row["role"]) for row in rows} == {("petra@shop.example", "officer")}
     for report in ("processing", "breach?entity=privacy-team"):

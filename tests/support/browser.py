@@ -44,5 +44,5 @@ def press(page, name, role="button"):
 
 def download(page, name):
     with page.expect_download() as saved:
-        page.get_by_text(name).click()
+        page.get_by_role("button", name=name).or_(page.get_by_role("link", name=name)).click()
     return saved.value.path().read_text("utf-8-sig")

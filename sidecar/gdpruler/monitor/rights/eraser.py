@@ -19,7 +19,7 @@ from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
-from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.ledger import LedgerWriter, expire
 from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.finder import DataFinder
@@ -93,8 +93,18 @@ class Eraser:
             self._health.require_upgraded("an erasure under these DataPolicies", DOCUMENTS_FORMAT)
 
     def count(self, order: Order) -> int:
-        """Return how many records the index has under the order's owners."""
-        return sum(subject.size for subject in self._subjects(Person(order.owners)))
+        """Return how many records the index has under the order's owners, before the erasure is entered."""
+        subjects = self._subjects(Person(order.owners))
+        for subject in subjects:
+            if subject.erasure_scopes:
+                self._expire_spared(subject)
+        return sum(subject.size for subject in subjects)
+
+    def _expire_spared(self, subject: Subject) -> None:
+        """Delete what an earlier erasure spared for a time that is over, or this one would count it."""
+        over = [entry for entry in self._store.upkeep.terms.expired_records(subject) if not entry.is_erased]
+        if over:
+            expire(self._store, self._recorder, over)
 
     def restricted_others(self, order: Order) -> list[bytes]:
         """Return the pseudonyms of those who share a record with the person, and are restricted."""

@@ -57,13 +57,9 @@ class ErasureTally:
 
     def for_peer(self) -> dict[str, Any]:
         held = [list(row) for row in self.held]
-        return {
-            "erased": self.erased,
-            "items": self.items,
-            "held": held,
-            "has_damage": self.has_damage,
-            "kept_for_others": self.kept_for_others,
-        }
+        sent = {"erased": self.erased, "items": self.items, "held": held, "has_damage": self.has_damage}
+        # Release 0.2.0 fails on a field that it does not know, and no erasure beside it has co-owners.
+        return sent | {"kept_for_others": self.kept_for_others} if self.kept_for_others else sent
 
     def add(self, other: ErasureTally) -> None:
         self.erased += other.erased
