@@ -10,16 +10,17 @@ import asyncio
 import hashlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import Any, Protocol
 
 from gdpruler.audit import archived
 from gdpruler.audit.archived import ArchivedCopy
+from gdpruler.audit.catalog import SegmentCatalog
+from gdpruler.audit.checkpoints import Checkpoint
 from gdpruler.audit.frames import SegmentFault
-from gdpruler.audit.journal import SystemJournal
 from gdpruler.audit.notes import Signer
 from gdpruler.audit.verification import verify_segment
-from gdpruler.audit.writer import LogWriter
 from gdpruler.buckets import Bucket, Missing
 from gdpruler.bugs import log_bug
 from gdpruler.errors import IntegrityError, Unavailable
@@ -35,8 +36,26 @@ KEPT_SHARE = 0.25
 _READ_BYTES = 4 << 20
 
 
+class LogFolder(Protocol):
+    """Whoever makes the writes to a log's folder: the live log's writer, or the upkeep of a closed log."""
+
+    catalog: SegmentCatalog
+    checkpoint: Checkpoint
+
+    @property
+    def bytes_on_volume(self) -> int: ...
+
+    def on_disk(self, step: Callable[[], None]) -> Awaitable[None]: ...
+
+    async def remove(self, segment: int) -> None: ...
+
+
+class EventRecorder(Protocol):
+    def record(self, operation: str, **details: Any) -> None: ...
+
+
 class Archiver:
-    def __init__(self, writer: LogWriter, keyring: Keyring, origin: str, journal: SystemJournal) -> None:
+    def __init__(self, writer: LogFolder, keyring: Keyring, origin: str, journal: EventRecorder) -> None:
         # Why the last attempt failed, if it did.
         self.trouble: str | None = None
         self._writer = writer

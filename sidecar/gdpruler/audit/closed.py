@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gdpruler.audit.catalog import Archive, no_archive
 from gdpruler.audit.entries import LogEntry, Search
+from gdpruler.audit.headers import Extent
 from gdpruler.audit.reader import LogReader
 from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.errors import IntegrityError
@@ -24,8 +25,14 @@ class ClosedLog:
         self._scan = RecoveryScan(folder, keyring, archive=archive)
         if self._scan.is_new:
             raise IntegrityError(f"there is no audit log in {folder}")
+        self.catalog = self._scan.catalog
         self._reader = LogReader(self._scan.catalog, keyring)
         self.faults = self._scan.catalog.recorded_faults() + self._scan.faults
+
+    @property
+    def intact_tail(self) -> Extent | None:
+        """How far the last segment reaches, unless the log has damage that could hide later entries."""
+        return None if self._scan.faults else self._scan.tail
 
     async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
         for fault in self._scan.faults:
@@ -42,11 +49,22 @@ class ClosedLogs:
 
     def __init__(self, live_folder: Path, keyring: Keyring, archive: Archive) -> None:
         self.folder = live_folder.parent / FOLDER
+        # Held by whoever changes a closed log's folder, or needs its files as of one instant.
+        self.unchanging = asyncio.Lock()
         self._own: dict[str, Path] = {}
         self._live_folder = live_folder
         self._keyring = keyring
         self._archive = archive
         self._opened: dict[str, ClosedLog] = {}
+
+    @property
+    def has_archive(self) -> bool:
+        return self._archive() is not None
+
+    @property
+    def are_leaving(self) -> bool:
+        """Whether the enforcer has left its store, so that the logs are for another one to look after."""
+        return bool(self._own)
 
     def add_own(self, name: str) -> None:
         """Count this enforcer's own log among the closed ones, now that the enforcer has left its store."""
@@ -61,7 +79,9 @@ class ClosedLogs:
             folder = self.folders().get(name)
             if folder is None:
                 raise IntegrityError(f"the closed log {name} is gone")
-            self._opened[name] = await asyncio.to_thread(ClosedLog, folder, self._keyring, self._archive)
+            log = await asyncio.to_thread(ClosedLog, folder, self._keyring, self._archive)
+            # Searches must share one with the upkeep, or they would miss the segments that it moves.
+            self._opened.setdefault(name, log)
         return self._opened[name]
 
     def forget(self, name: str) -> None:

@@ -134,9 +134,10 @@ async def copy_logs(log: AuditLog, repository: Repository, folder: str) -> LogCo
         # Enforcers that `gdpruler up` runs share an origin, and differ in their checkpoints.
         live = hashlib.sha256(log.checkpoint()).hexdigest()[:16]
         copies = {live: await _copy_files(files, repository, f"{folder}/log-{live}")}
-        for name, path in log.closed.folders().items():
-            files = await asyncio.to_thread(open_files, path)
-            copies[name] = await _copy_files(files, repository, f"{folder}/log-{name}")
+        async with log.closed.unchanging:
+            for name, path in log.closed.folders().items():
+                files = await asyncio.to_thread(open_files, path)
+                copies[name] = await _copy_files(files, repository, f"{folder}/log-{name}")
     except OSError as error:
         raise Unavailable(f"the audit log cannot be read: {error.strerror}") from None
     return copies

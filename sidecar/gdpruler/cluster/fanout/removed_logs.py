@@ -68,7 +68,7 @@ class RemovedLogs:
         self._health.fail("removed", "it has been removed from the store")
         if not self._state.has_left:
             await self._close_own_log()
-        async with self._peers.connect(heir) as client:
+        async with self._log.closed.unchanging, self._peers.connect(heir) as client:
             for log, folder in self._log.closed.folders().items():
                 await self._send(client, log, folder)
         self._state.set_joined(False)
@@ -116,9 +116,11 @@ class RemovedLogs:
         copy = await asyncio.to_thread(ClosedLog, incoming, self._keyring)
         if len(copy.faults) > faults:
             raise IntegrityError(f"the copy of the log does not verify: {copy.faults[-1]}")
-        await asyncio.to_thread(_move_into_place, incoming, kept)
-        self._log.closed.forget(log)
-        self._log.record("archive", log=log, checkpoint=(kept / "checkpoint").read_text(errors="replace"))
+        async with self._log.closed.unchanging:
+            await asyncio.to_thread(_move_into_place, incoming, kept)
+            self._log.closed.forget(log)
+            checkpoint = (kept / "checkpoint").read_text(errors="replace")
+        self._log.record("archive", log=log, checkpoint=checkpoint)
         await self._log.flush()
 
     def _incoming(self, log: str, name: str = "") -> Path:
