@@ -15,6 +15,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.fanout.locks import ShardLocks
+from gdpruler.cluster.resharding.room import IndexRoom
 from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.slots.watcher import TopologyWatcher
@@ -53,6 +54,7 @@ class SlotMigrator:
         self._slots = slots
         self._watcher = watcher
         self._locks = locks
+        self._room = IndexRoom(store, peers)
         self._deleting = asyncio.Lock()
         peers.offer("expect", self._expect_here)
         peers.offer("replicate", self._replicate_here)
@@ -63,7 +65,11 @@ class SlotMigrator:
 
     async def move(self, slots: Sequence[int], target: Member) -> None:
         """Move the slots to the target, a batch at a time. This also finishes a move that was cut short."""
-        for batch in _batches(await self._engine.count_keys(slots)):
+        key_counts = dict(await self._engine.count_keys(slots))
+        for batch in _batches(key_counts.items()):
+            # A slot that is already on the move serves nobody until it has arrived, so it is never held back.
+            fresh = [slot for slot in batch if slot not in self._state.topology.migrating]
+            await self._room.require(target, sum(key_counts[slot] for slot in fresh))
             async with self._locks.exclusive():
                 await self._move_batch(batch, target)
             await asyncio.sleep(0.01)  # work on the whole store gets its turn
