@@ -3,6 +3,7 @@
 manifests/NAME         signed, and written last: a backup without one does not exist
 data/NAME/ATTEMPT/…    sealed records and log files, which the manifest lists with their hashes
 ledger/…               the newest ledger, which all backups share
+marks/…                how far each enforcer has copied its ledger
 """
 
 from __future__ import annotations
@@ -119,13 +120,33 @@ class Repository:
         note = self._signer.sign(f"{TITLE}\n{manifest.model_dump_json()}\n")
         await self.put(self._manifest_name(manifest.name), note)
 
-    async def delete(self, name: str) -> None:
-        await asyncio.to_thread(self.bucket.delete, self._manifest_name(name))
+    def lacking_key(self, manifest: Manifest) -> str | None:
+        """Return why these keys cannot open the backup's records, if they cannot."""
+        needed = {generation for shard in manifest.shards for generation in shard.generations}
+        lacking = needed - self.keyring.generations.keys()
+        if not lacking:
+            return None
+        return (
+            f"the backup {manifest.name} needs key generation {min(lacking)}, which these keys lack: "
+            "it is retired, or newer than the saved keys"
+        )
+
+    async def names_with_data(self) -> list[str]:
+        """Return the names of the backups that have been begun, whether or not they have a manifest."""
+        return await asyncio.to_thread(self.bucket.folders, f"{self.root}/data")
+
+    async def delete_manifest(self, name: str) -> None:
+        await self.remove(self._manifest_name(name))
+
+    async def delete_data(self, name: str) -> None:
         await self.clear(f"{self.root}/data/{name}")
 
     async def clear(self, folder: str) -> None:
         for name in await self.sizes(folder):
-            await asyncio.to_thread(self.bucket.delete, name)
+            await self.remove(name)
+
+    async def remove(self, name: str) -> None:
+        await asyncio.to_thread(self.bucket.delete, name)
 
     def _manifest_name(self, name: str) -> str:
         return f"{self.root}/manifests/{name}"

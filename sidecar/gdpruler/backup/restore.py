@@ -17,7 +17,8 @@ import msgpack
 
 from gdpruler.audit import closed
 from gdpruler.audit.catalog import segments_in
-from gdpruler.backup.ledger_copy import newest_ledger
+from gdpruler.backup.ledger_reading import newest_ledger
+from gdpruler.backup.locating import explain_absence
 from gdpruler.backup.repository import Manifest, Repository
 from gdpruler.backup.snapshot import slot_mask
 from gdpruler.errors import StartError, Unavailable
@@ -89,14 +90,10 @@ async def choose(repository: Repository, name: str | None, before: int | None = 
         manifest = found[-1] if found else None
     if manifest is None:
         others = ", ".join((await repository.names())[-10:])
-        cause = f"it has {others}" if others else "are these the keys of the store that was backed up?"
+        cause = f"it has {others}" if others else await asyncio.to_thread(explain_absence, repository)
         raise StartError(f"{repository.bucket.url} has no backup {name or 'to start from'}: {cause}")
-    needed = {generation for shard in manifest.shards for generation in shard.generations}
-    if lacking := sorted(needed - repository.keyring.generations.keys()):
-        raise StartError(
-            f"the backup {manifest.name} needs key generation {lacking[0]}, which these keys lack: "
-            "it is retired, or newer than the saved keys"
-        )
+    if lacking := repository.lacking_key(manifest):
+        raise StartError(lacking)
     return manifest
 
 

@@ -36,6 +36,15 @@ class FolderBucket:
             except FileNotFoundError:
                 raise Missing(f"{self.url} has no {name}") from None
 
+    def folders(self, folder: str) -> list[str]:
+        with self._mounted(), suppress(FileNotFoundError), os.scandir(self._root / folder) as entries:
+            return sorted(entry.name for entry in entries if entry.is_dir(follow_symlinks=False))
+        return []
+
+    def surroundings(self) -> FolderBucket | None:
+        parent = self._root.parent
+        return None if parent == parent.parent else FolderBucket(parent)
+
     def list(self, folder: str) -> dict[str, int]:
         def unless_gone(error: OSError) -> None:
             if not isinstance(error, FileNotFoundError):

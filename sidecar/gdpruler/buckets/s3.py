@@ -24,6 +24,8 @@ _LONGEST_CAUSE = 200
 class S3Bucket:
     def __init__(self, spec: S3, credentials: S3Credentials | None, url: str) -> None:
         self.url = url
+        self._spec = spec
+        self._credentials = credentials
         endpoint = spec.endpoint or os.environ.get("AWS_ENDPOINT_URL", "")
         settings = {"endpoint": endpoint.rstrip("/"), "region": spec.region}
         client: Any = {"allow_http": endpoint.startswith("http:"), "connect_timeout": "5s", "timeout": "120s"}
@@ -52,6 +54,18 @@ class S3Bucket:
                 if start < self._store.head(name)["size"]:
                     raise
                 return b""  # S3 refuses a range that begins past the end
+
+    def folders(self, folder: str) -> list[str]:
+        with self._answering():
+            found = self._store.list_with_delimiter(folder or None)["common_prefixes"]
+        return sorted(path.rstrip("/").rpartition("/")[2] for path in found)
+
+    def surroundings(self) -> S3Bucket | None:
+        prefix = self._spec.prefix.strip("/")
+        if not prefix:
+            return None
+        whole = self._spec.model_copy(update={"prefix": ""})
+        return S3Bucket(whole, self._credentials, self.url.removesuffix(f"/{prefix}"))
 
     def list(self, folder: str) -> dict[str, int]:
         with self._answering():

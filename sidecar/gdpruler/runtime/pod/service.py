@@ -143,6 +143,7 @@ class Service:
             "logFaults": status["log"]["faults"][:MOST_FAULTS],
             "warnings": warnings_in(status),
             "backups": status["backups"],
+            "restoredFrom": status["backups"]["restoredFrom"],
         }
 
     def receipts(self) -> dict[tuple[str, str], Any]:
