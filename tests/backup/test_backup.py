@@ -10,7 +10,7 @@ import pytest
 
 from gdpruler.audit.notes import verifier_key
 from gdpruler.audit.verification import verify_log
-from gdpruler.backup import snapshot
+from gdpruler.backup import ledger_copy, snapshot
 from gdpruler.backup.restore import RestoredShard
 from gdpruler.buckets.folder import FolderBucket
 from gdpruler.errors import GdprulerError, StartError
@@ -48,6 +48,12 @@ async def restored(old, folder, place, name=None, rehearsal=False, **store):
     await new.start()
     await new.store.catalog.indexed()
     return new
+
+
+def flip_a_bit(file, at=40):
+    content = bytearray(file.read_bytes())
+    content[at] ^= 1
+    file.write_bytes(content)
 
 
 def status(store):
@@ -171,6 +177,7 @@ async def test_a_place_that_is_away_is_reported_and_caught_up_with(tmp_path, pla
         ("changed manifest", "the manifest"),
         ("changed ledger", "is damaged"),
         ("gap in the ledger", "lacks entries"),
+        ("cut ledger", "lacks entries"),
         ("no ledger", "lacks entries"),
     ],
 )
@@ -189,20 +196,93 @@ async def test_a_backup_that_is_not_whole_starts_no_store(tmp_path, place, fault
     elif fault == "retired generation":
         old.keyring = old.keyring.rotated().without(1)
     elif "changed" in fault:
-        file = min(
-            bucket.rglob(
-                {"records": "*-records-*", "manifest": "manifests/*", "ledger": "ledger/*"}[fault[8:]]
-            )
-        )
-        file.write_bytes(file.read_bytes()[:40] + b"~" + file.read_bytes()[41:])
+        pattern = {"changed records": "*-records-*", "changed manifest": "manifests/*"}.get(fault)
+        for file in [min(bucket.rglob(pattern))] if pattern else ledger[-2:]:
+            flip_a_bit(file)
     else:
-        for file in ledger if fault == "no ledger" else ledger[-2:-1]:
+        # Each piece is followed by its twin.
+        for file in {"no ledger": ledger, "gap in the ledger": ledger[-4:-2], "cut ledger": ledger[-2:]}[
+            fault
+        ]:
             file.unlink()
     with pytest.raises(GdprulerError, match=cause):
         await restored(old, tmp_path / "new", place)
     if fault == "changed records":
         with pytest.raises(StartError, match="cut short"):
             await Running(tmp_path / "new", "rocksdb", old.bundle).start()
+
+
+def as_an_earlier_release_left_it(bucket):
+    for file in [*bucket.rglob("*.twin"), *bucket.rglob("marks/*")]:
+        file.unlink()
+
+
+async def test_a_damaged_piece_with_no_twin_is_passed_over_only_before_a_whole_copy(tmp_path, place):
+    bucket = tmp_path / "bucket"
+    async with running(tmp_path / "old", "rocksdb", RESOURCES, backup={"to": place}) as old:
+        app = await old.connect("app")
+        await app("MSET", "alice:a", 1, "bob:a", 2)
+        await app("GDPR.BACKUP", "CREATE")
+        await app("GDPR.ERASE", "alice")
+    as_an_earlier_release_left_it(bucket)
+    flip_a_bit(max(bucket.rglob("ledger/*")))
+    with pytest.raises(StartError, match="no whole copy of the ledger follows it"):
+        await restored(old, tmp_path / "refused", place)
+
+    await old.start()  # with no mark, it copies the whole ledger
+    await old.stop()
+    as_an_earlier_release_left_it(bucket)
+    new = await restored(old, tmp_path / "new", place, backup={"to": place})
+    try:
+        app = await new.connect("app")
+        assert await app("MGET", "alice:a", "bob:a") == [None, b"2"]
+        assert (await ask(app, "GDPR.BACKUP", "VERIFY"))["faults"]
+        await ask(app, "GDPR.BACKUP", "CREATE", "healing")
+        assert not (await ask(app, "GDPR.BACKUP", "VERIFY"))["faults"]
+        assert len(list(bucket.rglob("damaged/*"))) == 1
+    finally:
+        await new.stop()
+
+
+async def test_a_start_copies_only_new_entries_and_small_pieces_are_merged(tmp_path, place, monkeypatch):
+    bucket = tmp_path / "bucket"
+    owners = [f"person{number}" for number in range(6)]
+    async with running(tmp_path / "old", "rocksdb", RESOURCES, backup={"to": place}) as old:
+        app = await old.connect("app")
+        await app("MSET", "bob:a", 2, *(word for owner in owners for word in (f"{owner}:a", 1)))
+        await app("GDPR.BACKUP", "CREATE")
+        await old.stop()
+        before = set(bucket.rglob("ledger/*"))
+        await old.start()
+        await old.enforcer.parts.ledger_copies.finish()
+        assert set(bucket.rglob("ledger/*")) == before
+
+        monkeypatch.setattr(ledger_copy, "MOST_PIECES", len(owners) - 1)
+        app = await old.connect("app")
+        for owner in owners:
+            await app("GDPR.ERASE", owner)
+        await until(lambda: len(set(bucket.rglob("ledger/*")) - before) == 2)
+    new = await restored(old, tmp_path / "new", place)
+    try:
+        assert await (await new.connect("app"))("KEYS", "*") == [b"bob:a"]
+    finally:
+        await new.stop()
+
+
+async def test_backups_that_were_moved_are_still_the_stores_own_and_get_its_erasures(tmp_path, place):
+    async with running(tmp_path / "old", "rocksdb", RESOURCES, backup={"to": place}) as old:
+        app = await old.connect("app")
+        await app("MSET", "alice:a", 1, "bob:a", 2)
+        await app("GDPR.BACKUP", "CREATE")
+        moved = {"path": str(shutil.copytree(tmp_path / "bucket", tmp_path / "moved"))}
+        await old.apply(bundle_of(RESOURCES, backup={"to": moved}))
+        assert (await ask(app, "GDPR.ERASE", "alice"))["caveats"] == []
+        assert (await ask(app, "GDPR.STATUS"))["warnings"] == {}
+    new = await restored(old, tmp_path / "new", moved)
+    try:
+        assert await (await new.connect("app"))("MGET", "alice:a", "bob:a") == [None, b"2"]
+    finally:
+        await new.stop()
 
 
 async def test_a_restore_never_goes_over_a_store(tmp_path, place):

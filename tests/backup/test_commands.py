@@ -85,3 +85,5 @@ def test_three_shards_are_backed_up_under_load_and_restored_as_two(tmp_path, mon
             assert new.pods[0].json("GDPR.STATUS")["records"] == made["records"] - 200
             entries = new.pods[1].ask("GDPR.QUERY", 'query(getLogs("bob:7"))', entity="dpa")
             assert [json.loads(entry)["operation"] for entry in entries] == ["mset", "mget"]
+            assert new.pods[1].json("GDPR.BACKUP", "CREATE", "again")["shards"] == 2
+            assert new.pods[0].json("GDPR.BACKUP", "VERIFY")["faults"] == []

@@ -1,167 +1,171 @@
-"""The copy of the ledger beside a store's backups, which keeps them from bringing back what was erased.
+"""Writes the copy of the ledger beside a store's backups, so that they cannot bring back what was erased.
 
-It is a heap of sealed pieces that any enforcer adds to. Their union is the ledger. Each event is numbered
-within its origin, as between enforcers, so a piece that is missing from the middle shows.
+The copy is a heap of sealed pieces that any enforcer adds to. Their union is the ledger. The rules are:
+
+1. A piece is deleted only once its events have been written again. Events that this ledger lacks are kept,
+   since a store that was restored from the same backups may have made them.
+2. A mark is written after the pieces that it counts, so a restore can tell when the newest are missing.
+3. Only a backup reads the whole ledger. A start goes on from the mark.
 """
 
 from __future__ import annotations
 
 import asyncio
-import os
-import time
-from collections import Counter
-from collections.abc import Iterator
+import contextlib
 from typing import NamedTuple
 
-import msgpack
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
+from gdpruler.backup import ledger_pieces as pieces
+from gdpruler.backup.ledger_pieces import START, Position, StoredPiece
 from gdpruler.backup.repository import Repository
 from gdpruler.buckets import Missing
-from gdpruler.errors import IntegrityError, StartError, Unavailable
-from gdpruler.keyring import Keyring, derive
-from gdpruler.storage.ledger.file import Cursor, Event, Ledger
+from gdpruler.errors import StartError, Unavailable
+from gdpruler.storage.ledger.file import Event, Ledger
 
-MAGIC = b"gdpruler ledger copy 1\n"
-PIECE_BYTES = 1 << 20
-MOST_PIECE_BYTES = 256 << 20
-_SALT_BYTES = 32
-# Each piece has a key of its own, so the nonce need not differ.
-_NONCE = bytes(12)
+# Where no backup follows to tidy them, so many pieces are merged into few.
+MOST_PIECES = 1000
+_ID_BYTES = 12
 
 
 class LedgerCopier:
-    """Copies to one place during one run. It begins with the first entry, which also mends a copy's gaps."""
+    """Copies one ledger's new events to one place."""
 
     def __init__(self, ledger: Ledger) -> None:
-        # How many events of each origin are copied.
-        self.vector: Counter[str] = Counter()
-        self.pieces = 0
         self._ledger = ledger
-        self._cursor: Cursor | None = None
-        self._plain_origin = b""
+        # It is known once the mark has been read.
+        self._mark_name = ""
+        self._copied = START
+        self._marked = START
+        # The pieces that have been written since a position.
+        self._unmerged: list[str] = []
+        self._merged = START
+        self._marking = asyncio.Lock()
 
-    async def catch_up(self, repository: Repository, ids: set[bytes] | None = None) -> None:
-        """Copy the events that are on disk and not copied yet. Their ids are added to `ids`."""
+    @property
+    def should_merge(self) -> bool:
+        return len(self._unmerged) > MOST_PIECES
+
+    async def catch_up(self, repository: Repository) -> None:
+        """Copy the events that are on disk and not copied yet."""
         wanted = self._ledger.entry_count
-        while self._copied_count() < wanted:
-            events, cursor = await asyncio.to_thread(self._ledger.page, self._cursor, PIECE_BYTES)
-            vector = self._number(events)
-            name = f"{repository.root}/ledger/{time.time_ns() // 1000:017}-{os.urandom(4).hex()}"
-            await repository.put(name, _seal(repository.keyring, events))
-            self._cursor = cursor
-            self.vector = vector
-            self.pieces += 1
-            if ids is not None:
-                ids.update(event["id"] for event in events)
+        if wanted and not self._mark_name:
+            await self._resume(repository)
+        while self._copied.entry_count < wanted:
+            events, position = await pieces.next_page(self._ledger, self._copied)
+            self._unmerged.append(await pieces.write_piece(repository, events))
+            self._copied = position
+        if self._marked is not self._copied:
+            await self._mark(repository, self._copied)
+            self._marked = self._copied
 
-    def note_tidied(self) -> None:
-        self.pieces = 0
+    async def copy_whole(self, repository: Repository, ids: _EventIds) -> Position:
+        """Copy every event again, and add each to `ids`. `catch_up` may go on meanwhile."""
+        wanted = self._ledger.entry_count
+        position = START
+        while position.entry_count < wanted:
+            events, position = await pieces.next_page(self._ledger, position)
+            await pieces.write_piece(repository, events)
+            for event in events:
+                ids.add(event)
+        await self._mark(repository, position)
+        return position
 
-    def _copied_count(self) -> int:
-        return self._cursor.entry_count if self._cursor else 0
+    async def merge(self, repository: Repository) -> None:
+        """Replace the small pieces of this run by large ones. `catch_up` may go on meanwhile."""
+        small = list(self._unmerged)
+        end = self._copied
+        while self._merged.entry_count < end.entry_count:
+            events, position = await pieces.next_page(self._ledger, self._merged)
+            await pieces.write_piece(repository, events)
+            self._merged = position
+        for name in small:
+            await pieces.delete_piece(repository, name)
+            self._unmerged.remove(name)
 
-    def _number(self, events: list[Event]) -> Counter[str]:
-        """Give an origin and a number to events that have none, and return the vector after them."""
-        vector = self.vector.copy()
-        for event in events:
-            if "origin" not in event:
-                # It was made without shards, and is numbered as `Journal` would number it.
-                self._plain_origin = self._plain_origin or event["id"]
-                event["origin"] = self._plain_origin
-                event["number"] = vector[self._plain_origin.hex()]
-            vector[event["origin"].hex()] += 1
-        return vector
+    async def _mark(self, repository: Repository, position: Position) -> None:
+        name = self._mark_name or await pieces.mark_name(repository, self._ledger)
+        async with self._marking:
+            # A mark never goes back, or the newest pieces could go missing unnoticed.
+            furthest = max(position, self._copied, key=lambda each: each.entry_count)
+            await pieces.write_mark(repository, name, furthest)
 
+    async def _resume(self, repository: Repository) -> None:
+        """Go on from where an earlier run came to. Without a mark that fits, begin with the first entry."""
+        name = await pieces.mark_name(repository, self._ledger)
+        position = await pieces.read_mark(repository, name)
+        if position and await self._is_in_ledger(position):
+            self._copied = position
+            self._marked = position
+            self._merged = position
+        self._mark_name = name
 
-async def rewrite(ledger: Ledger, repository: Repository) -> LedgerCopier:
-    """Copy the whole ledger afresh, and delete the pieces that add nothing to that."""
-    earlier = await repository.sizes(f"{repository.root}/ledger")
-    copier = LedgerCopier(ledger)
-    ids: set[bytes] = set()
-    await copier.catch_up(repository, ids)
-    for name in earlier:
+    async def _is_in_ledger(self, position: Position) -> bool:
+        """Return False if the ledger's file has been put back to an older one since the mark was written."""
+        assert position.cursor is not None
+        if position.entry_count >= self._ledger.entry_count:
+            return position.cursor.head == self._ledger.head
         try:
-            if all(event["id"] in ids for event in await _read(repository, name)):
-                await asyncio.to_thread(repository.bucket.delete, name)
-        except Missing:
-            continue
-    copier.note_tidied()
-    return copier
+            # An entry opens only after the entries that it was sealed after.
+            await asyncio.to_thread(self._ledger.page, position.cursor, 1)
+        except (StartError, Unavailable):
+            return False
+        return True
 
 
-class _CopiedEvent(NamedTuple):
-    """An event, packed to save memory. The fields before it give the order of the restored ledger."""
-
-    version: int
-    origin: bytes
-    number: int
-    packed: bytes
-
-
-async def newest_ledger(repository: Repository, at_least: dict[str, int]) -> Iterator[Event]:
-    """Return every event in the copy, in an order in which one ledger can have them.
-
-    It raises if an origin has a gap, or fewer events than `at_least` says.
-    """
-    events = await _read_all(repository)
-    numbers: dict[bytes, list[int]] = {bytes.fromhex(origin): [] for origin in at_least}
-    for event in events:
-        numbers.setdefault(event.origin, []).append(event.number)
-    for origin, found in numbers.items():
-        expected_count = max(at_least.get(origin.hex(), 0), max(found, default=-1) + 1)
-        if len(set(found)) < expected_count:
-            raise StartError(
-                f"the copy of the ledger in {repository.bucket.url} lacks entries, so a restore could undo "
-                "erasures or consent changes"
-            )
-    forked = {origin for origin, found in numbers.items() if found != list(range(len(found)))}
-    return _unpacked(events, forked)
+class Rewritten(NamedTuple):
+    # How many events of each origin the ledger had.
+    vector: dict[str, int]
+    # The names of the damaged objects that were replaced.
+    healed: list[str]
+    # Whether the copy has, or should have, events that this ledger lacks.
+    has_other_events: bool
 
 
-async def _read_all(repository: Repository) -> list[_CopiedEvent]:
-    by_id: dict[bytes, _CopiedEvent] = {}
-    for name in await repository.sizes(f"{repository.root}/ledger"):
-        try:
-            events = await _read(repository, name)
-        except Missing:
-            raise Unavailable("the copy of the ledger is being rewritten") from None
-        for event in events:
-            packed = msgpack.packb(event)
-            by_id[event["id"]] = _CopiedEvent(event["version"], event["origin"], event["number"], packed)
-    return sorted(by_id.values())
+class _EventIds:
+    """The ids of a ledger's events. They are packed by origin, since there may be millions."""
+
+    def __init__(self) -> None:
+        self._by_origin: dict[bytes, bytearray] = {}
+
+    def add(self, event: Event) -> None:
+        """Add the next event of its origin."""
+        self._by_origin.setdefault(event["origin"], bytearray()).extend(event["id"])
+
+    def __contains__(self, event: Event) -> bool:
+        start = event["number"] * _ID_BYTES
+        return bool(self._by_origin.get(event["origin"], b"")[start : start + _ID_BYTES] == event["id"])
 
 
-def _unpacked(events: list[_CopiedEvent], forked: set[bytes]) -> Iterator[Event]:
-    for copied in events:
-        event = msgpack.unpackb(copied.packed)
-        if copied.origin in forked:
-            # After a ledger was rolled back, two events can have one number. All count, each as an origin
-            # of its own.
-            event["origin"] = event["id"]
-            event["number"] = 0
-        yield event
+async def rewrite(copier: LedgerCopier, repository: Repository) -> Rewritten:
+    """Copy the whole ledger afresh, and remove the pieces that are damaged or add nothing to that."""
+    earlier = await pieces.list_pieces(repository)
+    ids = _EventIds()
+    position = await copier.copy_whole(repository, ids)
+    healed: list[str] = []
+    has_other_events = False
+    for name, objects in earlier.items():
+        with contextlib.suppress(Missing):  # another enforcer has merged it
+            piece = await pieces.read_piece(repository, name, objects)
+            is_needed = not all(event in ids for event in piece.events)
+            await _tidy(repository, piece, is_needed=is_needed)
+            healed += piece.damaged
+            has_other_events |= is_needed
+    for name, mark in (await pieces.read_marks(repository)).items():
+        if mark is None:
+            await repository.remove(name)
+            healed.append(name)
+        elif any(count > position.vector.get(origin, 0) for origin, count in mark.vector.items()):
+            has_other_events = True
+    return Rewritten(position.vector, healed, has_other_events)
 
 
-def _seal(keyring: Keyring, events: list[Event]) -> bytes:
-    salt = os.urandom(_SALT_BYTES)
-    return MAGIC + salt + _cipher(keyring, salt).encrypt(_NONCE, msgpack.packb(events), MAGIC)
-
-
-async def _read(repository: Repository, name: str) -> list[Event]:
-    content = await asyncio.to_thread(repository.bucket.get, name, 0, MOST_PIECE_BYTES)
-    salt_ends = len(MAGIC) + _SALT_BYTES
-    magic = content[: len(MAGIC)]
-    salt = content[len(MAGIC) : salt_ends]
-    try:
-        plain = _cipher(repository.keyring, salt).decrypt(_NONCE, content[salt_ends:], magic)
-    except InvalidTag:
-        raise IntegrityError(f"{name} in {repository.bucket.url} is damaged") from None
-    if magic != MAGIC:
-        raise IntegrityError(f"{name} is not in a format that this release reads")
-    return list(msgpack.unpackb(plain))
-
-
-def _cipher(keyring: Keyring, salt: bytes) -> AESGCM:
-    return AESGCM(derive(keyring.key("ledger"), b"copy/" + salt))
+async def _tidy(repository: Repository, piece: StoredPiece, *, is_needed: bool) -> None:
+    if is_needed:
+        if piece.damaged or len(piece.whole) == 1:
+            await pieces.put_piece(repository, piece.name, piece.content)
+        return
+    if not piece.whole:
+        # Nobody can tell what it held, so its bytes are kept where no restore looks.
+        for name in piece.damaged:
+            content = await asyncio.to_thread(repository.bucket.get, name, 0, pieces.MOST_PIECE_BYTES)
+            await repository.put(f"{repository.root}/damaged/{name.rpartition('/')[2]}", content)
+    await pieces.delete_piece(repository, piece.name)

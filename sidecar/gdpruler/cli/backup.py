@@ -22,6 +22,9 @@ def register(app: typer.Typer) -> None:
 def backup(
     name: Annotated[str | None, typer.Argument(help="By default it is named after the time.")] = None,
     listing: Annotated[bool, typer.Option("--list", help="List the backups, and make none.")] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Read every backup, or the named one, as a restore would.")
+    ] = False,
     forget: Annotated[
         str | None, typer.Option(metavar="PLACE", help="Stop copying the ledger to a place with no backups.")
     ] = None,
@@ -30,8 +33,11 @@ def backup(
     connection: ConnectionOptions,
 ) -> None:
     """Make an encrypted backup of a running store at its spec.backup.to. Sign in as a controller."""
-    if sum(map(bool, (name, listing, forget))) > 1:
-        raise CommandError("give at most one of a name, --list and --forget")
+    if sum(map(bool, (name or verify, listing, forget))) > 1:
+        raise CommandError("give at most one of a name, --list and --forget; --verify takes only a name")
+    if verify:
+        _verify(connection, name, as_json)
+        return
     if listing:
         words = ["LIST"]
     elif forget:
@@ -48,6 +54,27 @@ def backup(
     else:
         _show([reply])
         typer.echo("It opens only with the store's keys, which are not in it. Keep those elsewhere.")
+
+
+def _verify(connection: ConnectionOptions, name: str | None, as_json: bool) -> None:
+    """Show what the store finds. It exits with 1 unless all is whole and there is something to restore."""
+    with connection.connect() as client:
+        reply = ask(client, "GDPR.BACKUP", "VERIFY", *([name] if name else []))
+    backups = reply["backups"]
+    if as_json:
+        print_json(reply)
+    else:
+        rows = [[each["name"], each["location"], each["obstacle"] or "yes"] for each in backups]
+        if rows:
+            print_table(rows, ["NAME", "LOCATION", "RESTORABLE"])
+        for fault in reply["faults"]:
+            typer.echo(f"fault: {printable(fault)}")
+    if reply["faults"]:
+        raise CommandError("the backups are damaged. A new backup heals the copy of the ledger")
+    if not backups:
+        raise CommandError("there is no backup to verify")
+    if any(each["obstacle"] for each in backups):
+        raise CommandError("not every backup can be restored")
 
 
 def _show(backups: list[dict[str, Any]]) -> None:

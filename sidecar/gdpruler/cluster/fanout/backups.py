@@ -10,6 +10,7 @@ from gdpruler.cluster.rpc.peers import Peers, RpcContext
 from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.monitor.maintenance.backups import LocalCopier
+from gdpruler.monitor.maintenance.ledger_copies import COPYING_PRIMARIES, CopyNow
 from gdpruler.resources.locations import Location
 
 
@@ -24,6 +25,7 @@ class ClusterCopier:
         self._locks = locks
         peers.offer("backup-records", self._records_here)
         peers.offer("backup-logs", self._logs_here)
+        peers.offer("backup-ledger", self._ledger_here)
 
     @property
     def rank(self) -> int | None:
@@ -44,6 +46,17 @@ class ClusterCopier:
             for log, files in copies.items():
                 logs[log] = {name: Piece(*piece) for name, piece in files.items()}
         return [ShardCopy.model_validate(shard) for shard in shards], logs
+
+    def offer_ledger_copy(self, copy_now: CopyNow) -> None:
+        self._local.offer_ledger_copy(copy_now)
+
+    async def copy_ledger(self) -> bool:
+        """One copy is enough. An enforcer that is missing, or of an earlier release, confirms nothing."""
+        copying = list(self._state.topology.primaries)[:COPYING_PRIMARIES]
+        return any(outcome is True for outcome in await self._peers.try_each(copying, "backup-ledger"))
+
+    async def _ledger_here(self, context: RpcContext) -> bool:
+        return await self._local.copy_ledger()
 
     async def _records_here(self, context: RpcContext, place: dict[str, Any], folder: str) -> dict[str, Any]:
         copy = await self._local.records(Location.model_validate(place), folder, self._slots.served_ranges)

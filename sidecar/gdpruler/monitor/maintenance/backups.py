@@ -8,6 +8,7 @@ It keeps these rules:
 3. The backup's manifest is written last, so a backup that was cut short is never listed or restored.
 4. A store that was restored as a rehearsal makes no backups. It has the real store's keys, so its erasures
    would count in a later restore of the real store.
+5. A store adds nothing to backups that it does not descend from, and deletes none. `BackupPlaces` says why.
 """
 
 from __future__ import annotations
@@ -20,14 +21,18 @@ import time
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, Protocol
 
+from gdpruler.backup.pruning import SCHEDULED, prune, scheduled_name
 from gdpruler.backup.repository import LogCopies, Manifest, Repository, ShardCopy
+from gdpruler.backup.restore import Restored
 from gdpruler.backup.snapshot import Ranges, copy_logs, copy_records
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
-from gdpruler.monitor.maintenance.ledger_copies import LedgerCopies
+from gdpruler.monitor.maintenance.backup_checks import BackupChecks
+from gdpruler.monitor.maintenance.backup_places import BackupPlaces
+from gdpruler.monitor.maintenance.ledger_copies import CopyingEnforcers, CopyNow, LedgerCopies
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
 from gdpruler.policy.times import format_time
@@ -41,17 +46,12 @@ logger = logging.getLogger(__name__)
 
 FIRST_RETRY_SECONDS = 2
 LONGEST_RETRY_SECONDS = 600
-SCHEDULED = "scheduled-"
 # The longest name of a Kubernetes resource.
 _LONGEST_NAME = 253
 
 
-class BackupCopier(Protocol):
+class BackupCopier(CopyingEnforcers, Protocol):
     """Copies the whole store, however many shards it has."""
-
-    @property
-    def rank(self) -> int | None:
-        """This enforcer's place among the primaries. The first makes the backups."""
 
     async def copy(self, location: Location, folder: str) -> tuple[list[ShardCopy], LogCopies]: ...
 
@@ -65,6 +65,13 @@ class LocalCopier:
         self._store = store
         self._configuration = configuration
         self._recorder = recorder
+        self._copy_ledger_now: CopyNow | None = None
+
+    def offer_ledger_copy(self, copy_now: CopyNow) -> None:
+        self._copy_ledger_now = copy_now
+
+    async def copy_ledger(self) -> bool:
+        return self._copy_ledger_now is not None and await self._copy_ledger_now()
 
     def repository(self, location: Location) -> Repository:
         return Repository(self._configuration.bucket(location), self._store.keyring)
@@ -106,17 +113,19 @@ class Backups:
         configuration: Configuration,
         authorizer: Authorizer,
         recorder: Recorder,
-        local: LocalCopier,
+        places: BackupPlaces,
         copier: BackupCopier,
         ledger_copies: LedgerCopies,
-        is_rehearsal: bool,
+        restored: Restored | None,
     ) -> None:
-        self._is_rehearsal = is_rehearsal
+        self._restored = restored
         self._health = health
         self._configuration = configuration
         self._authorizer = authorizer
         self._recorder = recorder
-        self._repository = local.repository
+        self._places = places
+        self._repository = places.repository
+        self._checks = BackupChecks(places, health)
         self._copier = copier
         self._ledger_copies = ledger_copies
         self._making = asyncio.Lock()
@@ -134,9 +143,10 @@ class Backups:
         return {
             "requested": {name: outcome for name, outcome in outcomes.items() if name in requested},
             "lastScheduled": self._last_scheduled,
-            "failure": failures[0] if failures else None,
+            "failure": failures[0] if failures else self._ledger_copies.unused_place_trouble,
             "ledgerTrouble": self._ledger_copies.trouble,
             "secrets": self._ledger_copies.secret_names,
+            "restoredFrom": self._restored.backup if self._restored else None,
         }
 
     async def run_once(self) -> None:
@@ -187,13 +197,19 @@ class Backups:
     async def listing(self, session: Session) -> dict[str, Any]:
         place = self._permit(session, "list_backups")
         found = [summary(manifest, place) for manifest in await self._repository(place).manifests()]
-        return {"backups": found, "ledgerCopiedTo": [each.url for each in self._ledger_copies.places]}
+        return {"backups": found, "ledgerCopiedTo": [each.url for each in self._places.followed]}
+
+    async def verify(self, session: Session, name: str | None) -> dict[str, Any]:
+        """Read every backup, or the named one, as a restore would. Return what is wrong with them."""
+        self._authorizer.permit(session.caller, rules.ADMINISTER, "verify_backups")
+        async with self._making:
+            return await self._checks.verify(name)
 
     async def forget(self, session: Session, url: str) -> dict[str, Any]:
         self._authorizer.permit(session.caller, rules.ADMINISTER, "forget_backups")
         await self._ledger_copies.forget(url)
         self._recorder.note(session.caller, "forget_backups", details={"place": url})
-        return {"ledgerCopiedTo": [each.url for each in self._ledger_copies.places]}
+        return {"ledgerCopiedTo": [each.url for each in self._places.followed]}
 
     def _permit(self, session: Session, operation: str) -> Location:
         self._authorizer.permit(session.caller, rules.ADMINISTER, operation)
@@ -214,19 +230,22 @@ class Backups:
         if plan:
             due = plan.last_due(datetime.fromtimestamp(self._recorder.clock.trusted / SECOND, UTC))
             if due:
-                wanted.append(_WantedBackup(f"{SCHEDULED}{due:%Y%m%dt%H%Mz}", plan.to, is_scheduled=True))
+                wanted.append(_WantedBackup(scheduled_name(due), plan.to, is_scheduled=True))
         return wanted
 
     async def _ensure(self, name: str, place: Location, *, scheduled: bool) -> dict[str, Any]:
         """Make the backup unless the bucket has one of that name, and return its summary."""
-        if self._is_rehearsal:
+        if self._restored and self._restored.rehearsal:
             # It has the real store's keys, so its erasures would count in a later restore of that one.
             raise CommandError("this store was restored as a rehearsal, so it makes no backups")
         async with self._making:
+            await self._places.require_writable(place)
             repository = self._repository(place)
             manifest = await repository.manifest(name)
             if manifest is None:
                 manifest = await self._make(repository, name, place, scheduled)
+            elif not await self._places.lineage.descends_from(manifest):
+                raise CommandError(f"another store with the same keys has made a backup {name} there")
         return summary(manifest, place)
 
     async def _make(self, repository: Repository, name: str, place: Location, scheduled: bool) -> Manifest:
@@ -237,12 +256,14 @@ class Backups:
         try:
             await self._ledger_copies.follow(place)
             shards, logs = await self._copier.copy(place, folder)
-            ledger = await self._ledger_copies.rewrite(place)
+            rewritten = await self._ledger_copies.rewrite(place)
+            await self._checks.after_rewrite(place, rewritten)
         except GdprulerError:
             with contextlib.suppress(GdprulerError):
                 await repository.clear(folder)
             raise
         now = self._recorder.clock.now()
+        ledger = rewritten.vector
         manifest = Manifest(name=name, time=now, scheduled=scheduled, shards=shards, logs=logs, ledger=ledger)
         await repository.finish(manifest, folder)
         self._recorder.log.record("backup", name=name, records=manifest.records, place=place.url)
@@ -253,13 +274,13 @@ class Backups:
         plan = self._configuration.spec.backup
         if plan is None:
             return
-        repository = self._repository(place)
-        names = [name for name in await repository.names() if name.startswith(SCHEDULED)]
-        for name in names[: -plan.keep]:
-            manifest = await repository.manifest(name)
-            if manifest and manifest.scheduled:
-                await repository.delete(name)
-                self._recorder.log.record("delete-backup", name=name)
+
+        def note_deleted(name: str) -> None:
+            self._recorder.log.record("delete-backup", name=name)
+            self._checks.note_deleted(place, name)
+
+        async with self._making:
+            await prune(self._repository(place), self._places.lineage, plan.keep, note_deleted)
 
 
 def summary(manifest: Manifest, place: Location) -> dict[str, Any]:
