@@ -31,6 +31,7 @@ from gdpruler.audit.notes import Signer
 from gdpruler.audit.pending import PendingEntries
 from gdpruler.audit.pseudonyms import KeyPseudonyms
 from gdpruler.audit.recovery import RecoveryScan
+from gdpruler.audit.retention import first_segment_to_keep
 from gdpruler.audit.sealing import ROTATED, STOPPED, OpenSegment
 from gdpruler.audit.settings import LogSettings
 from gdpruler.audit.tree import MerkleTree
@@ -210,26 +211,13 @@ class LogWriter:
 
     async def retire(self, before_us: int) -> range:
         """Remove the oldest segments that have no entry from that time on, and return their numbers."""
-        retired = range(self.catalog.first, self._first_segment_to_keep(before_us))
+        first = first_segment_to_keep(self.catalog, before_us, self._written.last_segment)
+        retired = range(self.catalog.first, first)
         if retired:
             await self.publish(retired.stop)
             self.catalog.retire_before(retired.stop)
             await self._run(partial(self._disk.remove_before, retired.stop))
         return retired
-
-    def _first_segment_to_keep(self, before_us: int) -> int:
-        catalog = self.catalog
-        first = catalog.first
-        for number, header in catalog.headers.items():
-            previous = catalog.extent(number - 1)
-            # Of a segment that is lost, only the time when the next one began is known.
-            previous_newest_us = previous.newest if previous else header.opened
-            if number > self._written.last_segment:
-                break
-            if number > catalog.first and previous_newest_us >= before_us:
-                break
-            first = number
-        return first
 
     # The volume.
 

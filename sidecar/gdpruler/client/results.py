@@ -146,6 +146,7 @@ Caveat = Literal[
     "mentions_remain",
     "not_all_readable",
     "weak_terms",
+    "backups_behind",
 ]
 
 

@@ -479,7 +479,7 @@ components:
         time: *time
         caveats: &caveats
           type: array
-          items: {enum: [nothing_found, similar_id, linked_ids, unattributed, damaged, mentions_remain, not_all_readable, weak_terms]}
+          items: {enum: [nothing_found, similar_id, linked_ids, unattributed, damaged, mentions_remain, not_all_readable, weak_terms, backups_behind]}
         search: &searched
           type: [object, "null"]
           properties: {searched: *count, unreadable: *count, found: *count}

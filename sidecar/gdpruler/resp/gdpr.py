@@ -189,9 +189,13 @@ async def _backup(client: Client, arguments: list[bytes]) -> object:
             return await admin.create_backup(session, name)
         case b"LIST", []:
             return await admin.list_backups(session)
+        case b"VERIFY", []:
+            return await admin.verify_backups(session, None)
+        case b"VERIFY", [name]:
+            return await admin.verify_backups(session, name)
         case b"FORGET", [place]:
             return await admin.forget_backup(session, place)
-    raise CommandError("expected CREATE and perhaps a name, LIST, or FORGET with a place")
+    raise CommandError("expected CREATE or VERIFY and perhaps a name, LIST, or FORGET with a place")
 
 
 # These yield to other clients, and reply with JSON.

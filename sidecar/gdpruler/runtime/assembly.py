@@ -8,7 +8,10 @@ from __future__ import annotations
 from functools import partial
 from typing import NamedTuple
 
+from gdpruler.audit.closed_upkeep import UPKEEP_SECONDS, ClosedLogUpkeep
 from gdpruler.audit.log import AuditLog
+from gdpruler.backup.lineage import Lineage
+from gdpruler.backup.restore import Restored
 from gdpruler.cluster.engine import ClusterEngine
 from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.settings import ClusterSettings
@@ -28,6 +31,7 @@ from gdpruler.monitor.interfaces.durability import LogDurability
 from gdpruler.monitor.interfaces.status import StatusInterface
 from gdpruler.monitor.interfaces.subscriptions import SubscriptionInterface
 from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.backup_places import BackupPlaces
 from gdpruler.monitor.maintenance.backups import BackupCopier, Backups, LocalCopier
 from gdpruler.monitor.maintenance.eviction import Evictor
 from gdpruler.monitor.maintenance.housekeeping import Chore, Housekeeping
@@ -88,9 +92,9 @@ class Assembly:
         progress: Progress,
         cluster: ClusterSettings | None,
         *,
-        is_rehearsal: bool,
+        restored: Restored | None,
     ) -> None:
-        """`is_rehearsal` is set for a store that was restored only to try a backup."""
+        """`restored` is set for a store that was restored from a backup."""
         self.store = store
         self.log = log
         # Background work, each with the seconds between its runs or with what it waits for.
@@ -104,7 +108,7 @@ class Assembly:
         self._build_maintenance(progress)
         self._build_rights()
         self.store_wide = self._stand_alone() if cluster is None else self._join_cluster(cluster, progress)
-        self._build_backups(is_rehearsal)
+        self._build_backups(restored)
         self.monitor = self._build_interfaces()
 
     def _build_decisions(self, bundle: Bundle, ledger_file: Ledger) -> None:
@@ -224,29 +228,34 @@ class Assembly:
             other_shards=node.spread_log_search(partial(Names, store, self.log, self.configuration)),
         )
 
-    def _build_backups(self, is_rehearsal: bool) -> None:
+    def _build_backups(self, restored: Restored | None) -> None:
+        """Build what copies the store to its backups, and what looks after the logs of former enforcers."""
+        store = self.store
         copier = self.store_wide.copier
-        self.ledger_copies = LedgerCopies(
-            self.store.ledger,
-            self.ledger,
-            self.configuration,
-            self.local_copier.repository,
-            lambda: copier.rank,
+        is_rehearsal = bool(restored and restored.rehearsal)
+        lineage = Lineage(self.ledger.file)
+        places = BackupPlaces(
+            store.ledger, lineage, self.health, self.configuration, self.local_copier.repository
         )
+        self.ledger_copies = LedgerCopies(places, self.ledger, self.health, copier, is_rehearsal=is_rehearsal)
         self.backups = Backups(
             self.health,
             self.configuration,
             self.authorizer,
             self.recorder,
-            self.local_copier,
+            places,
             copier,
             self.ledger_copies,
-            is_rehearsal,
+            restored,
         )
 
         self.local_status.include_backups(self.backups.status)
         self._repeat(self.backups.run_once, 0.5)
         self._repeat(self.ledger_copies.run_once, COPY_SECONDS)
+        if not is_rehearsal:  # its closed logs share their archived segments with the real store's log
+            warn = partial(self.health.warn, "ClosedLogFailing")
+            upkeep = ClosedLogUpkeep(self.log, store.keyring, lambda: store.clock.trusted, warn)
+            self._repeat(upkeep.run_once, UPKEEP_SECONDS)
 
     def _build_interfaces(self) -> Monitor:
         """Build what the protocols see."""
@@ -289,6 +298,7 @@ class Assembly:
                 self.aliases,
                 log_search,
                 store_wide.people,
+                self.ledger_copies.are_behind,
             ),
             desk=Desk(health, authorizer, recorder, self.aliases, log_search, store_wide.people, self.ledger),
             audit=AuditInterface(

@@ -97,9 +97,8 @@ class Enforcer:
             ledger_head=lambda: ledger.head,
             witnessed=settings.witnessed,
         )
-        is_rehearsal = bool(self._restored and self._restored.rehearsal)
         self.parts = Assembly(
-            self.store, ledger, self.log, bundle, progress, settings.cluster, is_rehearsal=is_rehearsal
+            self.store, ledger, self.log, bundle, progress, settings.cluster, restored=self._restored
         )
         self.monitor = self.parts.monitor
         self.health = self.parts.health

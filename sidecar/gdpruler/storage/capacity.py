@@ -70,6 +70,16 @@ class Capacity:
 
     @property
     def index_bytes(self) -> int:
+        return self.record_bytes + len(self._ledger.consents) * CONSENT_BYTES
+
+    @property
+    def index_limit(self) -> float:
+        """The bytes that the index may take."""
+        return min(self._index_budget, self._index_ceiling)
+
+    @property
+    def record_bytes(self) -> int:
+        """The part of the index that goes with the records when their slots move."""
         index = self._index
         return (
             index.record_count * KEY_BYTES
@@ -79,7 +89,6 @@ class Capacity:
             + len(index.last_read) * READ_BYTES
             + index.items.row_count * ITEM_ROW_BYTES
             + (len(index.parts) + len(index.items.collections)) * PARTS_BYTES
-            + len(self._ledger.consents) * CONSENT_BYTES
         )
 
     @property

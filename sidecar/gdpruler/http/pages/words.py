@@ -20,6 +20,7 @@ _CAVEATS = {
     "linked_ids": "this person has further ids, whose data was not erased. Staff can erase all of them",
     "unattributed": "the store has records with no known owner, and some may be this person's",
     "damaged": "some records fail their integrity check, so their owner cannot be told",
+    "backups_behind": "the backups do not know of this erasure yet, so a restore could bring the data back",
 }
 _EXPORT_CAVEATS = _CAVEATS | {
     "similar_id": "the store knows a similar id, whose data is not in this export",

@@ -33,6 +33,9 @@ class AdminInterface:
     async def list_backups(self, session: Session) -> dict[str, Any]:
         return await self._backups.listing(session)
 
+    async def verify_backups(self, session: Session, name: str | None) -> dict[str, Any]:
+        return await self._backups.verify(session, name)
+
     async def forget_backup(self, session: Session, place: str) -> dict[str, Any]:
         return await self._backups.forget(session, place)
 

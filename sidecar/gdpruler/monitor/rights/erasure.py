@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 from gdpruler.audit.entries import SIGNED_RECEIPT
@@ -49,6 +49,7 @@ class ErasureHandler:
         identification: Identification,
         whole_store: WholeStore,
         searches: SearchHandler,
+        are_backups_behind: Callable[[], Awaitable[bool]],
     ) -> None:
         self.receipts: dict[str, dict[str, Any]] = {}  # by the name of the ErasureRequest
         self._store = store
@@ -61,6 +62,7 @@ class ErasureHandler:
         self._identification = identification
         self._whole_store = whole_store
         self._searches = searches
+        self._are_backups_behind = are_backups_behind
         self._running_requests = asyncio.Lock()
 
     def permit(self, session: Session, owner: bytes) -> None:
@@ -126,11 +128,18 @@ class ErasureHandler:
         if earlier:
             tally.include_earlier_attempt(records_found=earlier[RECORDS_FOUND])
 
+        backups_behind = await self._are_backups_behind()
         leaves_aliases = len(self._aliases.person(resolved.reach)) > len(resolved.reach)
         remaining = await self._identification.look_up_others(resolved)
         remaining = await self._identification.with_similar_to_aliases(resolved, remaining, before.ids)
         receipt = self._signed_receipt(
-            resolved, remaining, event, tally, search, leaves_aliases=leaves_aliases
+            resolved,
+            remaining,
+            event,
+            tally,
+            search,
+            leaves_aliases=leaves_aliases,
+            backups_behind=backups_behind,
         )
         if not leaves_aliases:
             self._end_ties(resolved, tally)
@@ -171,10 +180,13 @@ class ErasureHandler:
         search: PersonSearch | None,
         *,
         leaves_aliases: bool,
+        backups_behind: bool,
     ) -> dict[str, Any]:
         caveats = remaining.caveats() + (search.caveats() if search else [])
         if leaves_aliases:
             caveats.append("linked_ids")
+        if backups_behind:
+            caveats.append("backups_behind")
         aliases = len(shown_aliases(resolved, remaining.ids))
         keyring = self._store.keyring
         counts = search.counts() if search else None

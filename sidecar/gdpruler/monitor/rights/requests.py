@@ -5,7 +5,7 @@ Each request goes to the handler for that right, which decides whether the sessi
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 from gdpruler.monitor.aliases import Aliases
@@ -40,6 +40,7 @@ class Rights:
         aliases: Aliases,
         log: LogSearch,
         whole_store: WholeStore,
+        are_backups_behind: Callable[[], Awaitable[bool]],
     ) -> None:
         identification = Identification(aliases, whole_store)
         self._consents = ConsentHandler(
@@ -71,6 +72,7 @@ class Rights:
             identification,
             whole_store,
             self._searches,
+            are_backups_behind,
         )
 
     async def consent(self, session: Session, owner: bytes, change: Change | None = None) -> dict[str, Any]:
