@@ -147,6 +147,7 @@ Caveat = Literal[
     "mentions_remain",
     "not_all_readable",
     "weak_terms",
+    "backups_behind",
 ]
 
 

@@ -104,7 +104,6 @@ class Enforcer:
             witnessed=settings.witnessed,
             summaries=settings.summaries,
         )
-        is_rehearsal = bool(self._restored and self._restored.rehearsal)
         summary = LedgerSummary(settings.summaries, keyring, ledger)
         self.parts = Assembly(
             self.store,
@@ -114,7 +113,7 @@ class Enforcer:
             bundle,
             progress,
             settings.cluster,
-            is_rehearsal=is_rehearsal,
+            restored=self._restored,
         )
         self.monitor = self.parts.monitor
         self.health = self.parts.health

@@ -69,6 +69,16 @@ class Capacity:
 
     @property
     def index_bytes(self) -> int:
+        return self.record_bytes + self._ledger.size_bytes
+
+    @property
+    def index_limit(self) -> float:
+        """The bytes that the index may take."""
+        return min(self._index_budget, self._index_ceiling)
+
+    @property
+    def record_bytes(self) -> int:
+        """The part of the index that goes with the records when their slots move."""
         index = self._index
         return (
             index.record_count * KEY_BYTES
@@ -78,7 +88,6 @@ class Capacity:
             + len(index.last_read) * READ_BYTES
             + index.items.row_count * ITEM_ROW_BYTES
             + (len(index.parts) + len(index.items.collections)) * PARTS_BYTES
-            + self._ledger.size_bytes
         )
 
     @property

@@ -21,6 +21,7 @@ _CAVEATS = {
     "unattributed": "the store has records with no known owner, and some may be this person's",
     "damaged": "some records fail their integrity check, so their owner cannot be told",
     "interrupted": "the erasure was interrupted and finished later, so its counts are not exact",
+    "backups_behind": "the backups do not know of this erasure yet, so a restore could bring the data back",
 }
 _EXPORT_CAVEATS = _CAVEATS | {
     "similar_id": "the store knows a similar id, whose data is not in this export",

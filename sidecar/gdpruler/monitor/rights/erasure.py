@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -57,6 +57,7 @@ class ErasureHandler:
         identification: Identification,
         whole_store: WholeStore,
         searches: SearchHandler,
+        are_backups_behind: Callable[[], Awaitable[bool]],
     ) -> None:
         self.receipts: dict[str, dict[str, Any]] = {}  # by the name of the ErasureRequest
         self._store = store
@@ -69,6 +70,7 @@ class ErasureHandler:
         self._identification = identification
         self._whole_store = whole_store
         self._searches = searches
+        self._are_backups_behind = are_backups_behind
         self._running: set[bytes] = set()  # the ids of the events that began them
         self._running_requests = asyncio.Lock()
 
@@ -203,8 +205,7 @@ class ErasureHandler:
         event = begun["erasure"]
         tally = await self._whole_store.finish_erasure(Order(needed["reach"], event.get("holds", []), 0))
         tally.include_earlier_attempt(records_found=event[events.RECORDS_FOUND])
-        claims = Claims(*needed["claims"])
-        claims = claims._replace(caveats=[*claims.caveats, INTERRUPTED])
+        claims = Claims(*needed["claims"]).with_caveat(INTERRUPTED)
         entity, role, actor = needed["asker"]
         resolved = ResolvedId(b"", needed["own"], needed["reach"])
         await self._conclude(Context(entity, role, "erase", actor=actor), resolved, event, tally, claims)
@@ -224,9 +225,11 @@ class ErasureHandler:
         self, asker: Context, resolved: ResolvedId, event: Event, tally: ErasureTally, claims: Claims
     ) -> dict[str, Any]:
         """Sign the receipt, and return it once the ledger and the log have all that it says."""
+        if await self._are_backups_behind():
+            claims = claims.with_caveat("backups_behind")
         if len(self._aliases.person(resolved.reach)) > len(resolved.reach):
-            claims = claims._replace(caveats=[*claims.caveats, "linked_ids"])
-        else:
+            claims = claims.with_caveat("linked_ids")
+        elif INTERRUPTED not in claims.caveats:  # since then, a restriction or a link may have been made anew
             self._end_ties(resolved, tally)
         keyring = self._store.keyring
         receipt = sign_receipt(keyring, statement(keyring.store, event, tally, claims))

@@ -104,6 +104,9 @@ class Claims(NamedTuple):
     caveats: list[str]
     search_counts: dict[str, int] | None
 
+    def with_caveat(self, caveat: str) -> Claims:
+        return self._replace(caveats=[*self.caveats, caveat])
+
 
 def statement(store: str, event: Event, tally: ErasureTally, claims: Claims) -> dict[str, Any]:
     """Return what a receipt says about the erasure that `event` entered in the ledger.
