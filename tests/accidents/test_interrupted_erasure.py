@@ -17,26 +17,19 @@ from tests.support.stores import manifests
 
 STORE = yaml.safe_dump_all(manifests(own={"keys": ["own:{owner}:*"], "owner": {"from": "key"}}))
 RECORDS = {f"own:ann:{number}": 1 for number in range(20_000)}
-# More than the entry that begins an erasure takes, and less than it and the erasure's own together.
-BOTH_ENTRIES_BYTES = 520
 
 pytestmark = pytest.mark.slow
 
 
-def kill_while_erasing(up):
+def kill_while_erasing(up, count_records):
     def erase():
         with suppress(redis.RedisError):
             up.client("officer", retry=None).execute_command("GDPR.ERASE", "ann", "BLOCK", "1h")
 
-    dpa = up.client("dpa")
-    ledger = up.data / "ledger" / "ledger.bin"
-    size = ledger.stat().st_size
+    before = count_records()
     erasing = threading.Thread(target=erase)
     erasing.start()
-    # The block shows that the erasure is entered, and the ledger's next write has it.
-    while not json.loads(dpa.execute_command("GDPR.CONSENT", "ann"))["blockedUntil"]:
-        pass
-    while ledger.stat().st_size < size + BOTH_ENTRIES_BYTES:
+    while count_records() >= before and erasing.is_alive():
         pass
     up.kill()
     erasing.join()
@@ -66,7 +59,8 @@ def check_receipt(up):
 def test_the_next_start_finishes_it_and_logs_a_receipt(tmp_path, backend):
     with Up(tmp_path, backend, STORE) as up:
         up.client("app").mset(RECORDS)
-        kill_while_erasing(up)
+        dpa = up.client("dpa")
+        kill_while_erasing(up, lambda: json.loads(dpa.execute_command("GDPR.STATUS"))["records"])
         check_receipt(up.start())
 
 
@@ -75,5 +69,5 @@ def test_so_it_does_with_shards(tmp_path):
         cluster.add(2).reshard(2)
         cluster.client("app").mset_nonatomic(RECORDS)
         up = cluster.pods[0].up
-        kill_while_erasing(up)
+        kill_while_erasing(up, lambda: cluster.pods[0].on_engine("DBSIZE"))
         check_receipt(up.start())

@@ -20,7 +20,7 @@ PEOPLE = ["ann", "ben", "cy", "di"]
 async def summarised(enforcer):
     log = enforcer.enforcer.log
     await log.flush(checkpoint=True)
-    while await log._summarise_once(log._summaries):
+    while await log._summarise_once():
         pass
 
 
@@ -127,3 +127,19 @@ async def test_what_the_log_retires_leaves_its_summaries(tmp_path):
             export = await ask(await enforcer.connect("app"), "GDPR.EXPORT", "ann")
             assert [each["entity"] for each in export["recipients"]] == readers
         await until(lambda: not list((tmp_path / "summaries").glob("log-0000000001*")))
+
+
+async def test_a_closed_log_gets_summaries_too(tmp_path):
+    async with running(tmp_path, "rocksdb", STORE) as enforcer:
+        await live_a_while(enforcer, random.Random(0), 3)
+        await enforcer.stop()
+        (tmp_path / "removed").mkdir()
+        (tmp_path / "audit").rename(tmp_path / "removed" / "former")
+        await enforcer.start()
+        expected = await answers(enforcer)
+        await summarised(enforcer)
+        assert len(list((tmp_path / "summaries" / "removed" / "former").iterdir())) == 3
+        assert await answers(enforcer) == expected and expected[0].recipients
+        shutil.rmtree(tmp_path / "removed" / "former")
+        await summarised(enforcer)
+        assert not list((tmp_path / "summaries" / "removed").iterdir())

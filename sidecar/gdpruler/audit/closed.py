@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import shutil
 from collections.abc import AsyncIterator
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.audit.headers import Extent
 from gdpruler.audit.reader import LogReader
 from gdpruler.audit.recovery import RecoveryScan
+from gdpruler.audit.summaries.keeper import LogSummaries
+from gdpruler.audit.summaries.runs import RunFolder
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 
@@ -21,13 +24,20 @@ FOLDER = "removed"
 class ClosedLog:
     """Searches one closed log. Making it scans the folder, which blocks. The folder may be read-only."""
 
-    def __init__(self, folder: Path, keyring: Keyring, archive: Archive = no_archive) -> None:
+    def __init__(
+        self, folder: Path, keyring: Keyring, archive: Archive = no_archive, summaries: Path | None = None
+    ) -> None:
         self._scan = RecoveryScan(folder, keyring, archive=archive)
         if self._scan.is_new:
             raise IntegrityError(f"there is no audit log in {folder}")
         self.catalog = self._scan.catalog
         self._reader = LogReader(self._scan.catalog, keyring)
         self.faults = self._scan.catalog.recorded_faults() + self._scan.faults
+        self.summaries = None
+        if summaries is not None:
+            self.summaries = LogSummaries(
+                RunFolder(summaries, self.catalog, keyring), self.catalog, self._reader
+            )
 
     @property
     def intact_tail(self) -> Extent | None:
@@ -40,14 +50,17 @@ class ClosedLog:
                 raise IntegrityError(fault)
             search.on_fault(IntegrityError(fault))
         if self._scan.tail:
-            async for page in self._reader.search(search, self._scan.tail):
+            source = self.summaries if search.condensed and self.summaries else self._reader
+            async for page in source.search(search, self._scan.tail):
                 yield page
 
 
 class ClosedLogs:
     """Finds the closed logs that one enforcer keeps, and opens each when it is first searched."""
 
-    def __init__(self, live_folder: Path, keyring: Keyring, archive: Archive) -> None:
+    def __init__(
+        self, live_folder: Path, keyring: Keyring, archive: Archive, summaries: Path | None = None
+    ) -> None:
         self.folder = live_folder.parent / FOLDER
         # Held by whoever changes a closed log's folder, or needs its files as of one instant.
         self.unchanging = asyncio.Lock()
@@ -55,6 +68,7 @@ class ClosedLogs:
         self._live_folder = live_folder
         self._keyring = keyring
         self._archive = archive
+        self._summaries = None if summaries is None else summaries / FOLDER
         self._opened: dict[str, ClosedLog] = {}
 
     @property
@@ -79,10 +93,20 @@ class ClosedLogs:
             folder = self.folders().get(name)
             if folder is None:
                 raise IntegrityError(f"the closed log {name} is gone")
-            log = await asyncio.to_thread(ClosedLog, folder, self._keyring, self._archive)
+            summaries = None if self._summaries is None or name in self._own else self._summaries / name
+            log = await asyncio.to_thread(ClosedLog, folder, self._keyring, self._archive, summaries)
+            if log.summaries:
+                await log.summaries.load()
             # Searches must share one with the upkeep, or they would miss the segments that it moves.
             self._opened.setdefault(name, log)
         return self._opened[name]
+
+    def remove_stray_summaries(self) -> None:
+        """Remove the summaries of logs that are gone. It blocks."""
+        if self._summaries is not None:
+            for path in self._summaries.glob("*"):
+                if path.name not in self.folders():
+                    shutil.rmtree(path, ignore_errors=True)
 
     def forget(self, name: str) -> None:
         """Have the log opened anew when it is next searched, since its folder has been replaced."""

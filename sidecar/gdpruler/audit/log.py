@@ -1,6 +1,7 @@
 """The audit log as the monitor sees it: add entries, wait for the disk, search and prove."""
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator, Callable
 from functools import partial
 from pathlib import Path
@@ -22,11 +23,11 @@ from gdpruler.audit.reader import LogReader
 from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.audit.settings import LogSettings
 from gdpruler.audit.state import LogState
-from gdpruler.audit.summaries.keeper import LogSummaries
+from gdpruler.audit.summaries.keeper import LogSummaries, keep_summarising
 from gdpruler.audit.summaries.runs import RunFolder
 from gdpruler.audit.writer import LogWriter
 from gdpruler.buckets import Bucket
-from gdpruler.errors import CommandError, StartError, Unavailable
+from gdpruler.errors import CommandError, IntegrityError, StartError, Unavailable
 from gdpruler.keyring import Keyring
 
 
@@ -62,7 +63,7 @@ class AuditLog:
         self.settings = settings
         self.state = LogState()
         self.pending = PendingEntries()
-        self.closed = ClosedLogs(self.folder, keyring, self._current_archive)
+        self.closed = ClosedLogs(self.folder, keyring, self._current_archive, summaries)
         # How far the start found the ledger to have come, by the log itself and by the witness.
         self.covered_ledger = EMPTY_LEDGER
         self.witnessed_ledger = EMPTY_LEDGER
@@ -149,16 +150,23 @@ class AuditLog:
             await asyncio.wait([summarising])
 
     async def _summarise(self) -> None:
-        if self._summaries is not None:
-            await self._summaries.run_forever(partial(self._summarise_once, self._summaries))
+        if self._summaries_folder is not None:
+            await keep_summarising(self._summarise_once)
 
-    async def _summarise_once(self, summaries: LogSummaries) -> bool:
+    async def _summarise_once(self) -> bool:
+        """Take one step for this log, or else for a closed one. Return whether there may be another."""
+        assert self._summaries is not None
+        limits = (self._writer.volume, self.settings.volume_bytes, self.settings.retention_ms)
         # A segment is closed for good only once a checkpoint covers the header after it.
-        open_segment = self._writer.checkpoint.last_segment
-        settings = self.settings
-        return await summaries.run_once(
-            open_segment, self._writer.volume, settings.volume_bytes, settings.retention_ms
-        )
+        if await self._summaries.run_once(self._writer.checkpoint.last_segment, *limits):
+            return True
+        for name in self.closed.folders():
+            with contextlib.suppress(IntegrityError):  # a search reports that
+                log = await self.closed.open(name)
+                if log.summaries and await log.summaries.run_once(log.catalog.last, *limits):
+                    return True
+        await asyncio.to_thread(self.closed.remove_stray_summaries)
+        return False
 
     async def close(self) -> None:
         """Write what is pending, and end the segment so that the next start logs no gap."""

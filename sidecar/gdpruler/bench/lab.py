@@ -80,7 +80,7 @@ class Lab(ExitStack):
 
     def redis(self, clustered: bool = False) -> ServerProcess:
         """Start a Redis with no persistence, which makes it the fastest baseline."""
-        folder = self._folder()
+        folder = self.folder()
         arguments = [program("redis-server"), "--bind", "127.0.0.1", "--port", _free_port(), "--dir", folder]
         arguments += ["--save", "", "--rdbcompression", "no", "--repl-diskless-sync-delay", 0]
         arguments += _CLUSTERED.split() if clustered else ["--unixsocket", folder / "socket"]
@@ -89,13 +89,13 @@ class Lab(ExitStack):
         )
 
     def plain_rocksdb(self) -> ServerProcess:
-        return self._module("plain", self._folder())
+        return self._module("plain", self.folder())
 
     def distant_redis(self) -> ServerProcess:
         return self._module("relay", self.redis().address())
 
     def twemproxy(self, engine: ServerProcess) -> ServerProcess:
-        folder = self._folder()
+        folder = self.folder()
         port = _free_port()
         pool = f"  listen: 127.0.0.1:{port}\n  redis: true\n  servers:\n   - {engine.address()}:1\n"
         (folder / "pool.yaml").write_text(f"bench:\n{pool}")
@@ -119,7 +119,7 @@ class Lab(ExitStack):
         if engine == "redis":
             engine = self.redis()
         redis = engine if isinstance(engine, ServerProcess) else None
-        enforcer = EnforcerProcess(self._folder(), release, redis, store or manifests.store())
+        enforcer = EnforcerProcess(self.folder(), release, redis, store or manifests.store())
         if keys:
             shutil.copytree(keys, enforcer.data / "keys")
         return self._started(enforcer)
@@ -128,14 +128,14 @@ class Lab(ExitStack):
         """Start a worker with Celery's defaults, but with one child process."""
         arguments = [sys.executable, "-m", "celery", "-A", module, "worker", "--concurrency", 1]
         return self._started(
-            ServerProcess(self._folder(), arguments, r"\[queues\]", env | {"PYTHONUNBUFFERED": "1"})
+            ServerProcess(self.folder(), arguments, r"\[queues\]", env | {"PYTHONUNBUFFERED": "1"})
         )
 
     def _module(self, name: str, argument: object) -> ServerProcess:
         arguments = [sys.executable, "-m", f"gdpruler.bench.{name}", argument]
-        return self._started(ServerProcess(self._folder(), arguments))
+        return self._started(ServerProcess(self.folder(), arguments))
 
-    def _folder(self) -> Path:
+    def folder(self) -> Path:
         return Path(self.enter_context(tempfile.TemporaryDirectory(dir=self.scratch, prefix="")))
 
     def _started(self, server: Started) -> Started:

@@ -8,6 +8,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gdpruler.audit import closed
 from gdpruler.audit.catalog import SegmentCatalog, read_checkpoint
 from gdpruler.audit.notes import Signer
 from gdpruler.audit.summaries.runs import PATTERN, RunFolder, require_equal
@@ -39,8 +40,7 @@ def verify_summaries(
     log_folder: Path, ledger_folder: Path, keyring: Keyring, archive: Bucket | None
 ) -> Compared:
     """Raise `IntegrityError` unless the whole ledger opens, and each summary is what it should be."""
-    verifier = Signer(keyring).verifier
-    checkpoint = read_checkpoint(log_folder, verifier)
+    checkpoint = read_checkpoint(log_folder, Signer(keyring).verifier)
     ledger = Ledger(ledger_folder, keyring)
     if not ledger.path.exists():
         raise IntegrityError(f"there is no ledger in {ledger_folder}")
@@ -51,8 +51,12 @@ def verify_summaries(
         raise IntegrityError(str(error)) from None
     folder = summaries_beside(ledger_folder)
     entries = _compare_with_ledger(LedgerSummary(folder, keyring, ledger), ledger)
-    catalog = SegmentCatalog(log_folder, verifier, [checkpoint], lambda: archive)
-    return Compared(entries, *_compare_with_log(folder, catalog, keyring))
+    logs = {folder: log_folder}
+    logs |= {
+        folder / closed.FOLDER / path.name: path for path in (log_folder.parent / closed.FOLDER).glob("[!.]*")
+    }
+    counts = [_compare_with_log(summaries, log, keyring, archive) for summaries, log in logs.items()]
+    return Compared(entries, *map(sum, zip(*counts, strict=True)))
 
 
 def _compare_with_ledger(summary: LedgerSummary, ledger: Ledger) -> int:
@@ -104,7 +108,9 @@ def _are_equal(ones: Iterable[object], others: Iterable[object]) -> bool:
     return all(one == other for one, other in zip_longest(ones, others))
 
 
-def _compare_with_log(folder: Path, catalog: SegmentCatalog, keyring: Keyring) -> tuple[int, int]:
+def _compare_with_log(folder: Path, log: Path, keyring: Keyring, archive: Bucket | None) -> tuple[int, int]:
+    verifier = Signer(keyring).verifier
+    catalog = SegmentCatalog(log, verifier, [read_checkpoint(log, verifier)], lambda: archive)
     compared = 0
     not_compared = 0
     for path in sorted(folder.glob(PATTERN)):

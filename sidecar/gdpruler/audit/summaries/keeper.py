@@ -19,13 +19,13 @@ from gdpruler.audit.catalog import SegmentCatalog
 from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.audit.headers import Extent
 from gdpruler.audit.reader import LogReader
-from gdpruler.audit.summaries.runs import SummaryRun, RunFolder
+from gdpruler.audit.summaries.runs import RunFolder, SummaryRun
 from gdpruler.audit.volume import Volume
 from gdpruler.bugs import log_bug
 from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.pacing import paced
 
-PAUSE_SECONDS = 0.25
+PAUSE_SECONDS = 1.0
 RETRY_SECONDS = 5
 MERGED_AT_ONCE = 4
 # Summaries take at most this part of the volume, and stop growing when only half as much is free.
@@ -98,20 +98,6 @@ class LogSummaries:
 
     # Upkeep.
 
-    async def run_forever(self, step: Callable[[], Awaitable[bool]]) -> None:
-        """Call `step`, which calls `run_once`, again and again."""
-        while True:
-            pause = PAUSE_SECONDS
-            try:
-                while await step():
-                    pass
-            except (OSError, Unavailable):  # the volume or the archive, and status reports either
-                pause = RETRY_SECONDS
-            except Exception as error:
-                log_bug(error)
-                pause = RETRY_SECONDS
-            await asyncio.sleep(pause)
-
     async def run_once(self, open_segment: int, volume: Volume, volume_bytes: int, retention_ms: int) -> bool:
         """Take one step, and return whether there may be another."""
         longest_us = retention_ms * 1000 * RETENTION_SHARE
@@ -180,3 +166,18 @@ class LogSummaries:
         for run in runs:
             with contextlib.suppress(OSError):
                 await asyncio.to_thread(run.table.path.unlink)
+
+
+async def keep_summarising(step: Callable[[], Awaitable[bool]]) -> None:
+    """Take steps until this is cancelled. Each returns whether there may be another at once."""
+    while True:
+        pause = PAUSE_SECONDS
+        try:
+            while await step():
+                pass
+        except (OSError, Unavailable):  # the volume or the archive, and status reports either
+            pause = RETRY_SECONDS
+        except Exception as error:
+            log_bug(error)
+            pause = RETRY_SECONDS
+        await asyncio.sleep(pause)

@@ -90,8 +90,7 @@ class _Workload:
 
 def soak(lab: Lab) -> Iterator[Figure]:
     seconds = lab.scale.soak_seconds
-    archive = lab.scratch / "soak-archive"
-    archive.mkdir(exist_ok=True)
+    archive = lab.folder()
     audit = {"size": "512Mi", "segmentSize": "4Mi", "archive": {"path": str(archive)}}
     enforcer = lab.enforcer(lab.engines[0], manifests.store(audit=audit))
     workload = _Workload(enforcer, lab.scale.keys // 5)
