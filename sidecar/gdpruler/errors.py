@@ -55,5 +55,18 @@ class Unavailable(GdprulerError):
     code = "TRYAGAIN"
 
 
+class OutcomeUnknown(Unavailable):
+    """A write may or may not have been made, so a retry could make it twice.
+
+    No client is sent this. Its connection is closed, as it would be if the server had crashed.
+    """
+
+    # Every release says this of such a write, which is how another enforcer can tell.
+    WORDS = "a write may or may not have been made"
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}; {self.WORDS}"
+
+
 class StartError(GdprulerError):
     """Serving would put data at risk, so the enforcer does not start."""

@@ -77,10 +77,12 @@ async def test_nobody_sees_a_write_that_is_then_lost(tmp_path, redis_server, wri
     async with running(tmp_path, redis_server.url, RESOURCES) as enforcer:
         link = await enforcer.connect("c")
         await link("MSET", "al:1", "old", "bo:1", "other")
+        redis_server.client().save()
         with stopped(redis_server):
             replies = [await sent(enforcer, *request.split()) for request in (write, read)]
             assert await link("GET", "bo:1") == b"other"
             redis_server.process.kill()
+        await asyncio.to_thread(redis_server.restart)  # only then is it known that the write is lost
         assert await asyncio.gather(*replies) == ["TRYAGAIN"] * 2
 
 

@@ -60,3 +60,19 @@ async def test_with_strict_durability_a_reply_waits_for_the_log_and_shares_its_f
                 assert await link.reply() == reply
         finally:
             log.when_durable = when_durable
+
+
+async def test_a_stored_write_is_not_answered_with_tryagain_when_the_log_fails(tmp_path):
+    async with running(tmp_path, "rocksdb", RESOURCES, audit={"durability": "Strict"}) as enforcer:
+        link = await enforcer.connect("c")
+        log, callbacks = enforcer.enforcer.log, []
+        when_durable, log.when_durable = log.when_durable, callbacks.append
+        try:
+            send(link, ("INCR", "ann:1"))
+            await until(lambda: callbacks)
+        finally:
+            log.when_durable = when_durable
+        while callbacks:
+            callbacks.pop(0)(Unavailable("the disk is gone"))
+        assert await link.reader.read(100) == b""
+        assert await (await enforcer.connect("c"))("GET", "ann:1") == b"1"

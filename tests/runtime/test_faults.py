@@ -79,7 +79,8 @@ def test_an_engine_that_is_away_gives_errors_and_is_found_again(tmp_path, fault)
                 server.process.send_signal(signal.SIGSTOP)
             else:
                 server.client().config_set("maxmemory", 1)
-            eventually(lambda: writers.errors > 8)
+            # A writer whose command was on its way gets no error, but waits to hear what became of it.
+            eventually(lambda: writers.errors > 8 or "the engine failed" in up.output)
             # A full Redis gives TRYAGAIN until the enforcer has next looked at its memory.
             full = (redis.exceptions.OutOfMemoryError,) * (fault == "full")
             with pytest.raises((redis.exceptions.TryAgainError, *full)):

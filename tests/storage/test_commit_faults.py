@@ -109,9 +109,34 @@ async def test_a_refusal_in_the_middle_of_a_pipeline_reaches_the_earlier_replies
             return callback(Unavailable("refused"))
 
         engine.write = refuse_once
-        assert (await pipelined(link, "SET al:a lost", "INFO", "SET al:b lost"))[::2] == ["TRYAGAIN"] * 2
+        first, _, last = await pipelined(link, "SET al:a lost", "INFO", "SET al:b new")
+        assert first == "TRYAGAIN"
         await serving(enforcer)
-        assert await link("MGET", "al:a", "al:b") == [None, None]
+        # If the connection's turn ends after INFO, the last request runs once the outage is over.
+        assert (last, await link("MGET", "al:a", "al:b")) in [
+            ("TRYAGAIN", [None, None]),
+            (b"OK", [None, b"new"]),
+        ]
+
+
+@pytest.mark.parametrize("taken", [0, 1, 2])
+async def test_a_commit_with_no_answer_gets_the_reply_that_is_true(tmp_path, taken):
+    """A sharded store's engine may take only some slots of a commit, which is then completed."""
+    async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
+        link = await enforcer.connect("c")
+        engine = enforcer.store.engine
+        write = engine.write
+
+        def take_some(puts, deletes, callback):
+            if len(puts) < 2:  # the engine's marker
+                return write(puts, deletes, callback)
+            engine.write = write
+            some = dict(list(puts.items())[:taken])
+            return write(some, [], lambda _: callback(Unavailable("the engine failed")))
+
+        engine.write = take_some
+        assert await pipelined(link, "INCR al:a", "INCR al:b") == ([1, 1] if taken else ["TRYAGAIN"] * 2)
+        assert await link("MGET", "al:a", "al:b") == [b"1" if taken else None] * 2
 
 
 async def test_earlier_commits_stand_and_later_ones_fail(tmp_path, redis_server):

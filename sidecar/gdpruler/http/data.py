@@ -1,12 +1,13 @@
 """The routes for records: the policy language, and single keys."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from aiohttp import web
 
 from gdpruler import limits
-from gdpruler.errors import CommandError
+from gdpruler.errors import CommandError, OutcomeUnknown
 from gdpruler.http.interfaces import COMMANDS
 from gdpruler.http.requests import Refusal, json_object, path_bytes, read_body, signed_in
 from gdpruler.http.responses import stream
@@ -19,6 +20,17 @@ _KEY = r"{key:[\s\S]*}"
 
 def _missing() -> Refusal:
     return Refusal(404, "not_found", "there is no such key")
+
+
+@contextmanager
+def _writing(request: web.Request) -> Iterator[None]:
+    """Close the connection if a write's outcome is not known, since 503 would say that it had no effect."""
+    try:
+        yield
+    except OutcomeUnknown:
+        if request.transport:
+            request.transport.abort()
+        raise
 
 
 def _query_text(body: bytes) -> bytes | str:
@@ -53,7 +65,8 @@ async def query(request: web.Request) -> web.StreamResponse:
         return await stream(request, {}, "result", commands.pages(session, parsed))
     if parsed.operation == "getm":
         return await stream(request, {}, "result", _records(commands.pages(session, parsed), parsed.metadata))
-    return web.json_response(as_json("result", await commands.query(session, parsed)))
+    with _writing(request):
+        return web.json_response(as_json("result", await commands.query(session, parsed)))
 
 
 @routes.get(f"/v1/keys/{_KEY}", allow_head=False)
@@ -71,14 +84,17 @@ async def put_key(request: web.Request) -> web.Response:
     ttl = parse_duration(given.text("ttl") or "0")
     value = await read_body(request, request.app[COMMANDS].value_limit())
     expiry = [b"PX", b"%d" % ttl] if ttl else []
-    await request.app[COMMANDS].execute(session, [b"SET", path_bytes(request, to_end=True), value, *expiry])
+    key = path_bytes(request, to_end=True)
+    with _writing(request):
+        await request.app[COMMANDS].execute(session, [b"SET", key, value, *expiry])
     return web.json_response({"result": "OK"})
 
 
 @routes.delete(f"/v1/keys/{_KEY}")
 async def delete_key(request: web.Request) -> web.Response:
     session, _ = await signed_in(request)
-    deleted = await request.app[COMMANDS].execute(session, [b"DEL", path_bytes(request, to_end=True)])
+    with _writing(request):
+        deleted = await request.app[COMMANDS].execute(session, [b"DEL", path_bytes(request, to_end=True)])
     return web.json_response({"result": deleted})
 
 

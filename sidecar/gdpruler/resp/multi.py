@@ -17,7 +17,7 @@ from gdpruler.commands.table import COMMANDS
 from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
 from gdpruler.datatypes.parts import NotLoaded, gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, OK, Reply, Status
-from gdpruler.errors import CommandError, GdprulerError, Unavailable
+from gdpruler.errors import CommandError, GdprulerError, OutcomeUnknown, Unavailable
 from gdpruler.monitor.monitor import SINGLE, Session, SessionSettings, TransactionTooLarge
 from gdpruler.resp import answers, gdpr, pubsub
 from gdpruler.resp.client import Answer, Client, Later, MultiQueue, Request
@@ -148,6 +148,8 @@ async def _run_in_turn(client: Client, requests: list[Request]) -> Reply:
 async def _result_of(later: Later) -> Reply:
     try:
         return await later.work
+    except OutcomeUnknown:
+        raise
     except GdprulerError as error:
         return error
 

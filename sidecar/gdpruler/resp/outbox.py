@@ -6,9 +6,13 @@ therefore passes two gates, and only `Outbox._write` leads to the socket:
 
 1. The engine. A reply comes with the number of the newest commit that its command wrote to or read from.
    It is pending until the engine has acknowledged that commit. Commits are acknowledged in order, so that
-   covers all earlier ones. If the commit fails, the failure takes the place of the reply.
+   covers all earlier ones. If the commit fails, the reply waits for the verdict on it. It stands if the
+   engine has the commit after all, and becomes TRYAGAIN if the engine does not.
 2. The audit log. With `Strict` durability, or while the log lags by more than a crash may lose, a reply is
    pending until all entries so far are on disk. If they cannot be written, the failure takes its place.
+
+TRYAGAIN says that a command had no effect. Where that is not certain, the connection is closed in the place
+of the reply.
 
 RESP matches replies to requests by their order alone, so a reply also waits for all earlier ones. The
 replies of one turn pass the gates together.
@@ -17,9 +21,10 @@ replies of one turn pass the gates together.
 from __future__ import annotations
 
 import asyncio
+from functools import partial
 
-from gdpruler.errors import GdprulerError
-from gdpruler.monitor.monitor import Acknowledgements, LogDurability
+from gdpruler.errors import GdprulerError, OutcomeUnknown
+from gdpruler.monitor.monitor import Acknowledgements, CommitVerdict, LogDurability
 from gdpruler.resp.batch import Served, TurnBatch
 from gdpruler.resp.encoding import encode
 
@@ -36,21 +41,44 @@ class PendingTurn:
         # turn has no entries to wait for.
         self.is_logged = is_logged
         self.awaits_engine = True
+        self.ends_connection = False  # after its replies
         self._outbox = outbox
         self._commits = commits
 
     def engine_answered(self, failure: GdprulerError | None) -> None:
         """Take the outcome of the newest commit that any of the replies rests on."""
-        if failure is not None:
-            for position, commit in self._commits.items():
-                if not self._outbox.is_stored(commit):
-                    self.replies[position] = encode(failure, 2)
-        self.awaits_engine = False
-        self._outbox.pass_engine_gate()
+        if failure is None:
+            self.awaits_engine = False
+            self._outbox.pass_engine_gate()
+        else:
+            self._await_verdict(self._outbox.verdict)
+
+    def _await_verdict(self, verdict: CommitVerdict) -> None:
+        if any(verdict.awaits(commit) for commit in self._commits.values()):
+            verdict.when_announced(partial(self._follow_verdict, verdict))
+        else:
+            self._follow_verdict(verdict)
+
+    def _follow_verdict(self, verdict: CommitVerdict) -> None:
+        for position, commit in list(self._commits.items()):
+            failure = verdict.outcome_of(commit)
+            if isinstance(failure, OutcomeUnknown):
+                self._end_before(position)
+                break
+            if failure is not None:
+                self.replies[position] = encode(failure, 2)
+                del self._commits[position]
+        self.engine_answered(None)
+
+    def _end_before(self, position: int) -> None:
+        del self.replies[position:]
+        self.ends_connection = True
 
     def log_answered(self, failure: GdprulerError | None) -> None:
         if failure is not None:
             self.replies = [encode(failure, 2)] * len(self.replies)
+            if self._commits:  # the engine has what may be their writes
+                self._end_before(min(self._commits))
         self._outbox.pass_log_gate(self, failure is not None)
 
 
@@ -121,9 +149,10 @@ class Outbox:
         """Give the connection another turn when a pending one has left."""
         self._resumes_connection = True
 
-    def is_stored(self, commit: int) -> bool:
-        """Return whether the engine has a commit. While a failure is announced, no failed commit counts."""
-        return commit <= self._acknowledgements.acknowledged
+    @property
+    def verdict(self) -> CommitVerdict:
+        """The verdict on the failure that is being announced."""
+        return self._acknowledgements.verdict
 
     def pass_engine_gate(self) -> None:
         """Move the oldest turns on to the log's gate, as far as the engine has answered for them."""
@@ -147,6 +176,9 @@ class Outbox:
     def _release(self, turn: PendingTurn) -> None:
         self.pending_turns -= 1
         self._write(turn.replies)
+        if turn.ends_connection:
+            self._batch.flush()
+            self._transport.close()
         if self._resumes_connection:
             self._resumes_connection = False
             self._connection.serve_soon()

@@ -14,6 +14,7 @@ commit is closed and sent, unless it has to wait for an earlier one (rule 5). Th
    to their end first, since their clients must not be told of a failure that did not happen.
 4. After a failure the working set is emptied, because it has changes that the engine lacks. A failed commit
    that had changed the index is *in doubt*: nothing is served until its keys are read back from the engine.
+   If it had been sent too, its clients wait for the `CommitVerdict` on it.
 5. An engine may refuse one write and take the next. So a commit that builds on a pending one either waits
    for it, or repeats its writes if those are few.
 6. A failure is never announced from inside `close`, but on a later turn of the loop. A connection may be in
@@ -34,9 +35,11 @@ from gdpruler.storage.capacity import Capacity
 from gdpruler.storage.commit import Commit
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.recent_writes import RecentWrites
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import slot_of
 from gdpruler.storage.staging import Stager
+from gdpruler.storage.verdict import CommitVerdict
 from gdpruler.storage.working_set import WorkingSet
 
 _MOST_REPEATED_COMMITS: Final = 3
@@ -59,12 +62,16 @@ class Committer:
         self.failures = 0
         self.last_removal = 0  # a reply that finds a key missing waits for this commit
         self.in_doubt: list[Commit] = []
+        self.verdict = acknowledgements.verdict  # the one on the writes of the present outage
+        self.recent = RecentWrites()
+        self._keeps_recent_writes = False
         self._follower: Follower | None = None
         self._engine = engine
         self._stager = stager
         self._working_set = working_set
         self._capacity = capacity
         self._acknowledgements = acknowledgements
+        self._unanswered: list[Commit] = []  # those that the verdict is about
         self._unsent: list[Commit] = []  # closed, and waiting for an earlier one
         self._sent: list[Commit] = []
         self._is_sending = False
@@ -88,6 +95,9 @@ class Committer:
     def follow(self, follower: Follower | None) -> None:
         """Show each commit to `follower` before it is sent, as a backup needs. None ends that."""
         self._follower = follower
+
+    def keep_recent_writes(self) -> None:
+        self._keeps_recent_writes = True
 
     # Filling the open commit.
 
@@ -198,7 +208,7 @@ class Committer:
             try:
                 writes = commit
                 if commit.follows > self._acknowledgements.acknowledged:
-                    writes = _merged(self._sent)
+                    writes = merged(self._sent)
                 self._engine.write(writes.puts, writes.deletes, partial(self._answered, commit))
             except Exception as error:
                 self._note_exception(commit, error, "may or may not have been made")
@@ -212,8 +222,12 @@ class Committer:
             return  # it fails together with an earlier one
         if isinstance(result, Unavailable):
             self.fail(result)
+            if self._engine.available:  # it has begun no outage, and only the recovery reaches a verdict
+                self._engine.on_change()
             return
         self._sent.pop(0)
+        if self._keeps_recent_writes:
+            self.recent.add(commit)
         self._acknowledgements.acknowledge(commit.number)
         if self._first_faulty:
             asyncio.get_running_loop().call_soon(self._announce_fault)
@@ -262,6 +276,7 @@ class Committer:
     def _fail_now(self, failure: Unavailable) -> None:
         failed = [*self._sent, *self._unsent, self.open]
         self.in_doubt += [commit for commit in failed if commit.is_doubtful_if_failed]
+        verdict = self._begin_verdict(failure)
         self._sent = []
         self._unsent = []
         self._first_faulty = 0
@@ -270,24 +285,48 @@ class Committer:
         self.open = Commit(self.open.number + 1)
         self._working_set.clear()
         self._working_set.keep_parts(False)
-        self._acknowledgements.fail_up_to(failed[-1].number, failure)
+        self._acknowledgements.fail_up_to(failed[-1].number, failure, verdict)
+
+    @property
+    def undecided(self) -> list[Commit]:
+        """The commits that failed after they were sent, while replies still wait to hear of them."""
+        return self._unanswered if self.verdict.can_be_decided else []
+
+    def _begin_verdict(self, failure: Unavailable) -> CommitVerdict:
+        """Return the verdict on the commits that are failing. Only one at a time can be decided."""
+        cause, _, _ = str(failure).partition(";")  # the rest guesses at the outcome
+        acknowledged = self._acknowledgements.acknowledged
+        verdict = CommitVerdict(acknowledged, acknowledged + len(self._sent), cause)
+        changes_records = any(commit.replacements for commit in self._sent)
+        if self.verdict.is_pending and not changes_records:
+            verdict.announce()  # it is the recovery's own write, and the outage goes on
+        elif self._sent:
+            self.verdict.announce()
+            self.verdict = verdict
+            self._unanswered = self._sent
+        return verdict
 
     def forget_doubts_in(self, slots: Collection[int]) -> None:
         """Stop doubting the records of these slots, which will be indexed anew."""
+        for commit in self.undecided:
+            if any(slot_of(each.address) in slots for each in commit.replacements):
+                self.verdict.announce()  # another engine may have the slot, so this one cannot tell
         for commit in self.in_doubt:
             commit.replacements = [each for each in commit.replacements if slot_of(each.address) not in slots]
 
     def resolved(self, commits: list[Commit]) -> None:
         """Note that the index has been corrected for these commits that were in doubt."""
         self.in_doubt = [commit for commit in self.in_doubt if commit not in commits]
+        if not self.undecided:
+            self._unanswered = []
 
 
-def _merged(commits: list[Commit]) -> Commit:
+def merged(commits: list[Commit]) -> Commit:
     """Return the writes that have the effect of all these commits in turn."""
-    merged = Commit(commits[-1].number)
+    writes = Commit(commits[-1].number)
     for commit in commits:
         for key in commit.deletes:
-            merged.puts.pop(key, None)
-        merged.puts.update(commit.puts)
-        merged.deletes.extend(commit.deletes)
-    return merged
+            writes.puts.pop(key, None)
+        writes.puts.update(commit.puts)
+        writes.deletes.extend(commit.deletes)
+    return writes

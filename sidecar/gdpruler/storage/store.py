@@ -16,6 +16,7 @@ from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.internals import Internals
+from gdpruler.storage.outages import Outages
 from gdpruler.storage.passing import PassingReader
 from gdpruler.storage.rebuilding import Rebuilding
 from gdpruler.storage.records.addresses import TAG_BYTES
@@ -50,6 +51,7 @@ class Store:
         self.passing = PassingReader(internals)  # for a pass over all values
         self.upkeep = Upkeep(internals)  # for work in the background
         self.rebuilding = Rebuilding(internals)  # for a start, a failover and an outage
+        self.outages = Outages(internals)  # for the writes that an outage may have cost
         self._internals = internals
         self._commits = internals.commits
         self._erasures = 0
@@ -74,7 +76,7 @@ class Store:
 
     def when_stored(self, waiter: Waiter) -> None:
         """Tell `waiter` when the engine has every write so far, or why it never will."""
-        self.acknowledgements.when_acknowledged(self._commits.newest, waiter)
+        self.acknowledgements.when_known(self._commits.newest, waiter)
 
     def until_stored(self) -> asyncio.Future[None]:
         """Wait until the engine has every write so far."""

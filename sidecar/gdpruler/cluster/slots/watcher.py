@@ -55,11 +55,14 @@ class TopologyWatcher:
             self._store.rebuilding.empty_working_set()
         await self._end_engine_outage(failures_before)
         state.update_health()
+        if not state.outage:  # or a message that waits for the verdict would be dropped
+            self._store.outages.announce()
 
     async def _end_engine_outage(self, failures_before: int) -> None:
         rebuilding = self._store.rebuilding
         if self._state.is_up and self._health.outage_of("engine"):
             async with self._resolving:
+                await self._store.outages.decide()
                 await rebuilding.resolve_in_doubt(self._ledger.events)
         if self._store.commit_failures == failures_before and not rebuilding.has_writes_in_doubt:
             self._health.recover("engine")

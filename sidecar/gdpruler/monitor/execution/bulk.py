@@ -159,6 +159,11 @@ class Bulk:
 
     # deletem and the flush.
 
+    def require_ready(self) -> None:
+        """Raise `Unavailable` now if the first chunk would."""
+        self._health.require_serving()
+        self._recorder.require_writable()
+
     async def delete(self, session: Session, query: Query, *, is_flush: bool = False) -> int:
         """Delete the selected records and return their number. A flush goes into no ledger."""
         operation = _FLUSH if is_flush else query.operation

@@ -54,7 +54,7 @@ class LocalRequests:
         if command.handler is None:
             raise CommandError(f"{command.name} needs a connection")
         try:
-            return await self._runner.atomically(
+            return await self._runner.for_client(
                 lambda executor: executor.run(session.caller, session.db, command, arguments)
             )
         except WouldBlock as blocked:
@@ -75,7 +75,7 @@ class LocalRequests:
         )
 
     async def single(self, session: Session, query: Query) -> Reply:
-        return await self._runner.atomically(lambda executor: self.run_single(executor, session, query))
+        return await self._runner.for_client(lambda executor: self.run_single(executor, session, query))
 
     def run_single(self, executor: Executor, session: Session, query: Query) -> Reply:
         """Run a get, put or delete inside a transaction that is under way."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from gdpruler.datatypes.parts import NotLoaded
-from gdpruler.errors import GdprulerError
+from gdpruler.errors import GdprulerError, OutcomeUnknown, Unavailable
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.execution.executor import Executor
@@ -65,6 +65,29 @@ class Runner:
             await answer(self._services.store.acknowledgements.when_acknowledged, awaited_commit)
             if was_logging:
                 await recorder.logged()
+
+    async def for_client(self, work: Callable[[Executor], Result]) -> Result:
+        """Run a client's command as `atomically` does, but raise `Unavailable` only if it had no effect.
+
+        After a failure of the engine it waits until that is known, or raises `OutcomeUnknown`.
+        """
+        executor = self.executor()
+        was_logging = self._services.recorder.log.state.writable
+        try:
+            return await _attempt_until_loaded(executor, work)
+        finally:
+            awaited_commit = executor.transaction.finish()
+            await answer(self._services.store.acknowledgements.when_known, awaited_commit)
+            if was_logging:
+                await self._until_logged(may_have_written=awaited_commit != 0)
+
+    async def _until_logged(self, *, may_have_written: bool) -> None:
+        try:
+            await self._services.recorder.logged()
+        except Unavailable as error:
+            if may_have_written:
+                raise OutcomeUnknown(str(error)) from None
+            raise
 
 
 async def _attempt_until_loaded(executor: Executor, work: Callable[[Executor], Result]) -> Result:

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from gdpruler.datatypes.replies import Reply
+from gdpruler.errors import OutcomeUnknown, Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
@@ -107,7 +108,11 @@ class CommandInterface:
         self._authorizer.permit(session.caller, rules.ADMINISTER, "flush")
         if not self._configuration.spec.allow_flush:
             raise self._recorder.refuse(session.caller, "flush", "role", "the store does not set allowFlush")
-        for db in databases:
-            flushing = session.fork()
-            flushing.select(db)
-            await self._local.bulk.delete(flushing, Query("deletem"), is_flush=True)
+        self._local.bulk.require_ready()
+        try:
+            for db in databases:
+                flushing = session.fork()
+                flushing.select(db)
+                await self._local.bulk.delete(flushing, Query("deletem"), is_flush=True)
+        except Unavailable:  # it goes a chunk at a time, so some records may be gone
+            raise OutcomeUnknown("the flush was cut short") from None

@@ -3,6 +3,8 @@
 The engine may have been restored from a backup at any time. So that this is noticed, the enforcer keeps a
 *marker* in the engine that says how far it has come, and notes the last marker's version beside the ledger.
 
+- An engine that has restarted or failed over is given its newest writes again. If it may have lost more than
+  the enforcer still has, that counts as a restore.
 - An engine whose marker is older than that note has lost writes. The index is built again, as at a start.
 - A newer marker from another run means that a second enforcer has written. This one then stops serving.
 - No marker is written while the index is built, so that a restore is still noticed if that is cut short.
@@ -33,6 +35,7 @@ logger = logging.getLogger(__name__)
 # A small store is indexed within this, and then starts with its counts.
 _START_SECONDS = 0.5
 _ENGINE_IS_BEHIND = "the engine held older data than this store had written: it was restored, or lost writes"
+_ENGINE_RESTARTED = "the engine restarted, and does not show its last writes: it was restored, or lost writes"
 _RECORDS_CAME_BACK = "the engine held records that the ledger had removed: it was restored, or missed that"
 
 
@@ -80,12 +83,18 @@ class Recovery:
         self._run = secrets.token_hex(8)
         self._last_marker: Marker | None = None  # as this run has written it
         self._engine_is_behind = False
+        self._restarts = 0  # of the engine, as far as they have been dealt with
+        self._may_have_lost_writes = False  # in one of those; it stays until it is reported
+        self._has_had_outage = False
         self._inherited_version = 0  # of the marker that an earlier run left
         housekeeping.mark_engine_with(self._write_marker)
 
     async def begin(self) -> int:
         """Start recovery, before the ledger is opened. Return how many entries the marker says it has."""
         self._rebuilding.begin(range(SLOTS))
+        self._restarts = self._store.engine.restarts
+        if self._store.engine.may_lose_writes:
+            self._store.outages.keep_recent_writes()
         marker = await self._rebuilding.read_marker()
         self._compare_with_progress(marker)
         return marker.ledger_entries if marker else 0
@@ -115,22 +124,48 @@ class Recovery:
     async def _end_outage(self) -> None:
         store = self._store
         failures_before = store.commit_failures
+        self._has_had_outage = True
         try:
             marker = await self._read_own_marker()
         except StartError as error:
             self._health.fail("takeover", f"{error}; this enforcer must be restarted")
             logger.error("%s", self._health.outage_of("takeover"))
+            store.outages.announce()
             return
+        if await self._make_up_for_restart():
+            marker = await self._rebuilding.read_marker()
+        await store.outages.decide()
         # A removal that is newer than the marker may or may not have reached the engine's files.
         expected_version = max(self._progress.engine_version, store.ledger.last_removal)
-        if _marker_version(marker) < expected_version or store.catalog.is_rebuilding:
+        is_behind = self._may_have_lost_writes or _marker_version(marker) < expected_version
+        if is_behind or store.catalog.is_rebuilding:
             await self._rebuilding.start_over(self._ledger.events)
             self._compare_with_progress(marker)
         else:
             await self._rebuilding.resolve_in_doubt(self._ledger.events)
         if store.commit_failures == failures_before:
             self._health.recover("engine")
+            store.outages.announce()
             self._watchers.wake(lambda name: store.catalog.is_rebuilding)
+            # The recent writes are forgotten, and the next restart needs one to look for.
+            await self._write_marker()
+
+    async def _make_up_for_restart(self) -> bool:
+        """If the engine has restarted, write again what it has lost. Return whether anything was written."""
+        restarts = self._store.engine.restarts
+        if restarts == self._restarts:
+            return False
+        written = await self._store.outages.write_again()
+        self._restarts = restarts
+        if written is None:
+            self._may_have_lost_writes = True
+        elif written:
+            logger.warning(
+                "the engine came back without its last writes; %d keys were written again", written
+            )
+            self._log.record("engine-restart", writtenAgain=written)
+            self._progress.require_purge()
+        return bool(written)
 
     async def _read_own_marker(self) -> Marker | None:
         """Return the marker, or raise StartError if the engine has become another enforcer's."""
@@ -148,10 +183,16 @@ class Recovery:
 
     def _report(self) -> None:
         revived = self._findings.take_revived_count()
+        has_lost_writes = self._engine_is_behind or self._may_have_lost_writes
+        self._may_have_lost_writes = False
         # The marker is up to a second late, so after a crash only the revived records may tell.
-        if self._engine_is_behind or revived:
-            reason = _ENGINE_IS_BEHIND if self._engine_is_behind else _RECORDS_CAME_BACK
+        if has_lost_writes or revived:
+            reason = _ENGINE_RESTARTED if has_lost_writes else _RECORDS_CAME_BACK
+            if self._engine_is_behind:
+                reason = _ENGINE_IS_BEHIND
             self._housekeeping.note_restored(reason)
+            if has_lost_writes and self._has_had_outage:
+                self._housekeeping.warn_for_a_while("EngineLostWrites", reason)
             logger.warning("%s; %d records that the ledger had removed were deleted", reason, revived)
             self._log.record("restore", removedAgain=revived, records=self._store.catalog.record_count)
         self._findings.report_damage()
@@ -159,8 +200,10 @@ class Recovery:
     async def _write_marker(self) -> None:
         if self._store.catalog.is_rebuilding or self._health.outage_of("engine") or self._is_taken_over:
             return
+        self._store.outages.forget_old_writes()
         marker = self._rebuilding.current_marker(self._run, self._ledger.entry_count)
-        if marker != self._last_marker:
+        marker = marker._replace(commit=self._store.outages.next_commit)
+        if marker.is_news_after(self._last_marker):
             await self._rebuilding.write_marker(marker)
             self._last_marker = marker
             self._progress.note_marker(marker.version)

@@ -23,6 +23,13 @@ class Engine(Protocol):
     # Its memory, and how much of it new data may fill. Writes that make room succeed beyond that.
     used_bytes: int
     budget: float
+    # Whether it can come back without writes that it has acknowledged, while the enforcer runs on.
+    may_lose_writes: bool
+    # Rises when it is found to have restarted, or to have failed over.
+    restarts: int
+    # The bytes of new data that its volume still takes, and what to warn of. Redis's volume is not seen.
+    room: float
+    volume_warning: str | None
 
     async def open(self) -> None:
         """Take the data for this enforcer alone, or raise StartError if another enforcer has it."""

@@ -58,9 +58,15 @@ class RedisEngine:
         self.on_lease: Callable[[float], None] = lambda until: None
         self.used_bytes = 0
         self.budget = math.inf
+        self.may_lose_writes = True
+        self.restarts = 0
+        self.room = math.inf
+        self.volume_warning: str | None = None
         self.target = Target.parse(url)
         self.is_clustered = clustered
         self._written_bytes = 0  # an estimate of all that was ever sent
+        self._process_id = ""  # Redis's `run_id`
+        self._history_id = ""  # and its `master_replid`
         self._admin = AdminConnections(self.target)
         self._purger = Purger(self.target, clustered=clustered)
         self._run = secrets.token_hex(8)
@@ -173,7 +179,7 @@ class RedisEngine:
         connection = await RedisConnection.open(self.target)
         try:
             await _claim(connection, f"gdpruler-{self.target.db}-", self._run)
-            texts = [await connection.require(*command) for command in _STATE_COMMANDS]
+            texts = [await connection.require(*command) for command in [("INFO", "server"), *_STATE_COMMANDS]]
             info = parse_info(b"".join(texts))
             if self._is_read_only(info):
                 raise Unavailable(_READ_ONLY)
@@ -182,6 +188,7 @@ class RedisEngine:
             raise
         self._connection = connection
         connection.watch(self._failed)
+        self._note_identity(info)
         self._observe(info, 0)
         self._lost.clear()
         self.available = True
@@ -231,6 +238,13 @@ class RedisEngine:
 
         self._connection.send(_STATE_COMMANDS, arrived)
 
+    def _note_identity(self, info: dict[str, str]) -> None:
+        """Count a restart if a new connection leads to another Redis than the last one did."""
+        identity = (info.get("run_id", ""), info.get("master_replid", ""))
+        if identity != (self._process_id, self._history_id):
+            self.restarts += 1
+        self._process_id, self._history_id = identity
+
     def _observe(self, info: dict[str, str], bytes_written_since: int) -> None:
         # Redis leaves its buffers for replicas and for its file out of `maxmemory`, and so do we.
         used = int(info.get("used_memory", 0)) - int(info.get("mem_not_counted_for_evict", 0))
@@ -240,6 +254,14 @@ class RedisEngine:
         self._purger.observe(info)
         if self._is_read_only(info):  # connecting again finds the new primary, if its name has moved
             self._connection.close(_READ_ONLY)
+        elif self._has_failed_over(info):
+            self._connection.close("it has failed over")
+        else:  # it also changes when the first replica connects
+            self._history_id = info.get("master_replid", "")
+
+    def _has_failed_over(self, info: dict[str, str]) -> bool:
+        """Return whether a proxy has kept the connection open, and now leads to a promoted replica."""
+        return not self.is_clustered and info.get("master_replid2") == self._history_id
 
     def _is_read_only(self, info: dict[str, str]) -> bool:
         return info.get("role") == "slave" and not self.is_clustered
