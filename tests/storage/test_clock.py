@@ -66,3 +66,49 @@ def test_a_clock_that_holds_for_a_day_is_trusted(machine):
 
 def test_a_short_stop_is_trusted_at_once(machine):
     assert Clock(START - HOUR).trusted == START
+
+
+def restarted(clock):
+    return Clock(clock.trusted, clock.doubted_for, clock.note())
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("error", [9 * HOUR, YEAR])
+def test_a_leap_at_a_start_is_taken_back_and_versions_are_not(machine, error, restarts):
+    clock = Clock()
+    note = clock.note()
+    machine.wall += error
+    clock = Clock(clock.trusted, 0, note)
+    machine.run(clock, HOUR)
+    note = clock.note()
+    machine.run(clock, 50 * SECOND)  # a crash comes some time after the last note
+    version, _ = clock.stamp()
+    machine.wall -= error
+    if restarts:
+        clock = Clock(clock.trusted, clock.doubted_for, note)
+    clock.adjust()
+    assert clock.now() == clock.trusted == machine.wall
+    assert clock.stamp()[0] > version
+
+
+def test_a_clock_that_is_behind_for_no_known_reason_is_followed_after_a_day(machine):
+    clock = Clock()
+    machine.wall -= 9 * HOUR
+    machine.run(clock, 23 * HOUR)
+    clock = restarted(clock)
+    assert clock.now() > machine.wall + 8 * HOUR
+    machine.run(clock, 2 * HOUR)
+    assert clock.now() == machine.wall
+
+
+def test_only_ttls_that_were_counted_from_the_wrong_leap_are_moved(machine):
+    clock = Clock()
+    for leap, second in ((12 * HOUR, 1), (9 * HOUR, 2)):
+        note = clock.note()
+        machine.wall += leap
+        clock = Clock(clock.trusted, 0, note)
+        clock.leaps.note_ttl(second * 1000, True)
+    clock.leaps.note_ttl(3000, False)
+    machine.wall -= 9 * HOUR
+    (correction,) = restarted(clock).leaps.corrections
+    assert (correction.size, correction.ttl_seconds) == (9 * HOUR, {2})

@@ -49,6 +49,7 @@ def expire(unit: int, *, absolute: bool = False) -> Handler:
         if deadline <= keyspace.now:
             keyspace.delete(arguments[1])
         else:
+            keyspace.note_ttl(deadline, not absolute)
             keyspace.expire(arguments[1], deadline)
         return 1
 

@@ -32,10 +32,12 @@ def check_length(keyspace: Keyspace, length: int) -> None:
 def _deadline(keyspace: Keyspace, arguments: list[bytes], unit: bytes, amount: bytes) -> int:
     number = integer(amount)
     deadline = number * 1000 if unit.startswith(b"e") else number
-    if not unit.endswith(b"at"):
+    is_relative = not unit.endswith(b"at")
+    if is_relative:
         deadline += keyspace.now
     if number <= 0 or deadline > INT64_MAX:
         raise CommandError(f"invalid expire time in '{name_of(arguments)}' command")
+    keyspace.note_ttl(deadline, is_relative)
     return deadline
 
 

@@ -68,6 +68,9 @@ class GrantedKeyspace(Keyspace):
     def random(self) -> Random:
         return self._transaction.random
 
+    def note_ttl(self, expires_at: int, is_relative: bool) -> None:
+        self._services.store.clock.leaps.note_ttl(expires_at, is_relative)
+
     # Reading.
 
     def get(self, key: bytes, db: int | None = None) -> Record | None:

@@ -1,10 +1,11 @@
-"""Runs the periodic chores, and has three of its own: the clock, the note of progress, and purges."""
+"""Runs the periodic chores, and has its own: the clock, warnings, the note of progress, and purges."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from pathlib import Path
@@ -28,6 +29,9 @@ _PURGE_RETRY = 10 * SECOND
 # The note of progress is saved this often when only its time has changed.
 _IDLE_SAVE = 60 * SECOND
 _PAUSE_AFTER_BUG_SECONDS = 1
+# For so long, status warns of an accident that is over.
+_WARNING_SECONDS = 3600
+_CLOCK_WARNING_FROM = 60 * SECOND
 
 
 class Housekeeping:
@@ -53,6 +57,7 @@ class Housekeeping:
         self._folder: Path = ledger.file.path.parent
         self._saved = Progress()
         self._purge_at = 0
+        self._warning_ends: dict[str, float] = {}  # by reason, on `time.monotonic`
         self._tasks: list[asyncio.Task[None]] = []
 
     @property
@@ -62,13 +67,23 @@ class Housekeeping:
     def note_restored(self, reason: str) -> None:
         self.restored = reason
 
+    def warn_for_a_while(self, reason: str, message: str) -> None:
+        """Warn in status of something that has happened, and that no later state would show."""
+        self._health.warn(reason, message)
+        self._warning_ends[reason] = time.monotonic() + _WARNING_SECONDS
+
     def mark_engine_with(self, chore: Chore) -> None:
         """Run the chore before each note of progress. It notes in the engine how far the store has come."""
         self._mark_engine = chore
 
     def start(self, *chores: tuple[float | Chore, Chore]) -> None:
         """Start its own chores and these. Each is given as `repeat`'s pause, and then the chore."""
-        own = [(0.1, self._adjust_clock), (1, self._note_progress), (0.25, self._purge_if_due)]
+        own = [
+            (0.1, self._adjust_clock),
+            (0.25, self._review_warnings),
+            (1, self._note_progress),
+            (0.25, self._purge_if_due),
+        ]
         self._tasks = [asyncio.create_task(repeat(chore, pause)) for pause, chore in (*own, *chores)]
 
     async def stop(self) -> None:
@@ -84,14 +99,44 @@ class Housekeeping:
 
     async def _adjust_clock(self) -> None:
         self._store.clock.adjust()
+        step_back = self._store.clock.take_step_back()
+        if not step_back:
+            return
+        self._purge_at = 0  # it was set by the wrong time
+        seconds = round(step_back / SECOND)
+        message = f"the time was {seconds} s ahead, and has gone back to the wall clock's"
+        logger.warning("%s", message)
+        self._recorder.log.record("clock", backSeconds=seconds)
+        if step_back >= _CLOCK_WARNING_FROM:
+            self.warn_for_a_while("ClockCorrected", f"{message}: the log's earlier times are that far off")
+
+    async def _review_warnings(self) -> None:
+        self._health.warn("ClockDoubted", self._clock_warning())
+        engine = self._store.engine
+        is_full = engine.room <= 0
+        self._health.warn("DataVolumeFull", engine.volume_warning if is_full else None)
+        self._health.warn("DataVolumeFilling", None if is_full else engine.volume_warning)
+        for reason, ends in list(self._warning_ends.items()):
+            if time.monotonic() > ends:
+                del self._warning_ends[reason]
+                self._health.warn(reason, None)
+
+    def _clock_warning(self) -> str | None:
+        clock = self._store.clock
+        ahead = clock.now() + clock.skew - clock.trusted
+        if abs(ahead) < _CLOCK_WARNING_FROM:
+            return None
+        # In minutes, so that the message does not change with every look.
+        distance = f"{round(abs(ahead) / (60 * SECOND))} minutes {'ahead of' if ahead > 0 else 'behind'}"
+        return f"the wall clock is {distance} the trusted time: correct it, or it is trusted after a day"
 
     async def _note_progress(self) -> None:
         self._store.upkeep.renew_worn_subkey()
-        await self._ledger.file.sync()
-        if self._mark_engine:
-            await self._mark_engine()
-        clock = self._store.clock
-        self.progress.note_time(clock.trusted, clock.doubted_for)
+        with contextlib.suppress(Unavailable):  # the next run needs the time even after an outage
+            await self._ledger.file.sync()
+            if self._mark_engine:
+                await self._mark_engine()
+        self.progress.note_time(self._store.clock)
         if self._is_worth_saving():
             copy = replace(self.progress)
             with contextlib.suppress(OSError):  # a full disk is reported by the log and the ledger
@@ -99,8 +144,7 @@ class Housekeeping:
                 self._saved = copy
 
     def _is_worth_saving(self) -> bool:
-        has_news = replace(self.progress, time=0) != replace(self._saved, time=0)
-        return has_news or self.progress.time > self._saved.time + _IDLE_SAVE
+        return self.progress.has_news_since(self._saved) or self.progress.time > self._saved.time + _IDLE_SAVE
 
     async def _purge_if_due(self) -> None:
         if not self.purge_is_pending:

@@ -1,5 +1,7 @@
 """The background scanner: deletes what has expired, and seals anew what is under an old key or owner.
 
+It also mends the times of records that were written while the clock was wrong.
+
 Readers never depend on it, since they judge each record for themselves. It only makes deletion real.
 """
 
@@ -41,7 +43,7 @@ class Scanner:
         if not self._store.catalog.is_whole:
             return
         self._scans.widen_to_full_scan_if_needed()
-        if self._scans.is_full_scan_requested or self._is_blind_scan_due():
+        if self._scans.is_full_scan_requested or self._is_blind_scan_due() or self._has_times_to_mend():
             await self._scan_all()
         for entries in self._scans.records_of_changed_owners():
             await self._scan(entries, were_due=False)
@@ -51,11 +53,18 @@ class Scanner:
     def _is_blind_scan_due(self) -> bool:
         return not self._scans.has_expiry_index and self._store.clock.now() >= self._next_blind_scan
 
+    def _has_times_to_mend(self) -> bool:
+        # A shard has no records until it has opened its slots, and must not take that for the end.
+        return bool(self._store.clock.leaps.corrections) and self._store.catalog.record_count > 0
+
     async def _scan_all(self) -> None:
         began = self._store.clock.now()
+        leaps = self._store.clock.leaps
+        corrections = leaps.corrections if self._has_times_to_mend() else []
         scan = self._scans.begin_full_scan()
         await self._scan(scan.entries, were_due=False)
         self._scans.finish_full_scan(scan)
+        leaps.finish(corrections)
         ended = self._store.clock.now()
         self._next_blind_scan = ended + max(_BLIND_SCAN_EVERY, _REST_PER_BLIND_SCAN * (ended - began))
 

@@ -8,17 +8,20 @@ from __future__ import annotations
 
 import hmac
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gdpruler.errors import StartError
 from gdpruler.files import write_atomically
 from gdpruler.keyring import Keyring
+from gdpruler.storage.clock import Clock
+from gdpruler.storage.leaps import Leaps
 
 FORMAT = 1
 MARKER_KEY = b"gdpruler:store"
 _MAC_BYTES = 64
+_CLOCK_READINGS = ("now", "version", "behind_for")
 
 
 class Marker(NamedTuple):
@@ -27,6 +30,12 @@ class Marker(NamedTuple):
     run: str
     version: int
     ledger_entries: int
+    # The number of the commit that carries it, so that no two markers of a run are alike.
+    commit: int = 0
+
+    def is_news_after(self, last: Marker | None) -> bool:
+        """Return whether anything has been written or entered since the last marker."""
+        return last is None or self != last._replace(commit=last.commit + 1)
 
     def pack(self, keyring: Keyring) -> bytes:
         body = json.dumps({"format": FORMAT, "keys": keyring.id, **self._asdict()}).encode()
@@ -51,7 +60,7 @@ class Marker(NamedTuple):
             return None
         if stored_format != FORMAT:
             raise StartError(f"the engine's data has format {stored_format}; this release reads {FORMAT}")
-        return cls(fields["run"], fields["version"], fields["ledger_entries"])
+        return cls(fields["run"], fields["version"], fields["ledger_entries"], fields.get("commit", 0))
 
 
 def _mac(keyring: Keyring, body: bytes) -> bytes:
@@ -67,19 +76,29 @@ class Progress:
     doubted_for: int = 0
     engine_version: int = 0  # of the last marker that the engine acknowledged
     purged_version: int = 0  # removals up to this have left the engine's files
+    clock: dict[str, Any] = field(default_factory=dict)  # from `Clock.note`
 
     @classmethod
     def load(cls, folder: Path) -> Progress:
         """Read the note. Losing it loses no data, so a missing or damaged one starts afresh."""
         try:
             stored = json.loads((folder / "progress.json").read_bytes())
-            return cls(**{name: int(stored[name]) for name in asdict(cls())})
+            numbers: dict[str, Any] = {name: int(stored[name]) for name in asdict(cls()) if name != "clock"}
+            return cls(**numbers, clock=_checked_clock_note(stored.get("clock", {})))
         except (OSError, ValueError, KeyError, TypeError):
             return cls()
 
-    def note_time(self, trusted: int, doubted_for: int) -> None:
-        self.time = trusted
-        self.doubted_for = doubted_for
+    def has_news_since(self, saved: Progress) -> bool:
+        """Return whether anything has changed but the readings of the clock."""
+        return self._without_readings() != saved._without_readings()
+
+    def _without_readings(self) -> Progress:
+        return replace(self, time=0, clock=self.clock | dict.fromkeys(_CLOCK_READINGS, 0))
+
+    def note_time(self, clock: Clock) -> None:
+        self.time = clock.trusted
+        self.doubted_for = clock.doubted_for
+        self.clock = clock.note()
 
     def note_marker(self, version: int) -> None:
         """Note that the engine has acknowledged a marker with this version."""
@@ -94,4 +113,11 @@ class Progress:
         self.purged_version = 0
 
     def save(self, folder: Path) -> None:
-        write_atomically(folder / "progress.json", json.dumps(asdict(self)).encode())
+        write_atomically(folder / "progress.json", json.dumps(vars(self)).encode())
+
+
+def _checked_clock_note(stored: Any) -> dict[str, Any]:
+    """Return the clock's note, or raise as `Progress.load` expects if it is damaged."""
+    note = dict(stored)
+    readings = {name: int(note[name]) for name in _CLOCK_READINGS if name in note}
+    return readings | Leaps(note).as_stored()

@@ -11,12 +11,14 @@ from gdpruler.policy.terms import terms_of
 from gdpruler.storage.index.entries import Entry, Reattributed
 from gdpruler.storage.internals import Internals
 from gdpruler.storage.record import Record
+from gdpruler.storage.upkeep.wrong_times import has_wrong_times, mend_times
 
 
 class ScanFindings(NamedTuple):
     # Expired or erased.
     gone: list[Entry]
-    # Sealed under an old key or a former owner, or in the clear when they no longer may be.
+    # Sealed under an old key or a former owner, or in the clear when they no longer may be, or with
+    # the times of a clock that was wrong.
     to_reseal: list[Entry]
 
 
@@ -115,6 +117,7 @@ class Scans:
         if self._is_past_grace(entry, self._clock.trusted):
             record.subject = self._index.reattribution.settled(entry, record.subject, self._clock.trusted)
             record.terms = terms_of(record.terms.policy, record.subject.consent, record.terms.stamp)
+        mend_times(entry, record, self._clock)
         record.metadata = None
         record.valid_until = 0
         self._commits.add(record)
@@ -134,7 +137,7 @@ class Scans:
             return True
         if group.clear and entry.terms.encryption:
             return True
-        return self._is_past_grace(entry, now)
+        return self._is_past_grace(entry, now) or has_wrong_times(entry, self._clock)
 
     def _is_past_grace(self, entry: Entry, now: int) -> bool:
         return self._index.reattribution.settles_at(entry) <= now
