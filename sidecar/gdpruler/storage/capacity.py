@@ -4,6 +4,7 @@ The index is weighed by a formula and not measured, so that deleting makes room 
 fitted before a restart fits after it. The process's real size is only a guard against a wrong formula.
 
 A write to a full store is refused, unless eviction may make room. Then it waits here for the evictor.
+Eviction makes no room on a full volume, where a deletion at first takes more.
 """
 
 from __future__ import annotations
@@ -100,7 +101,7 @@ class Capacity:
     def check(self) -> None:
         """Bring `is_full` up to date, and wake the evictor if room is short. Every commit calls this."""
         share = self.share
-        self.is_full = share >= 1.0
+        self.is_full = share >= 1.0 or self._engine.room <= 0
         if share >= EVICT_AT:
             self._is_short.set()
 
@@ -120,11 +121,14 @@ class Capacity:
 
     def fits(self, size: int) -> bool:
         """Return whether the engine has room for a large value, which could overfill it in one step."""
+        return self._fits_memory(size) and size <= self._engine.room
+
+    def _fits_memory(self, size: int) -> bool:
         return self._engine.used_bytes + size <= self._engine.budget
 
     def request_room(self, size: int) -> bool:
         """Ask eviction for room for a value of this size. Return False if the write must be refused."""
-        if not self.can_evict or size > self._engine.budget / 2:
+        if not self.can_evict or size > self._engine.budget / 2 or size >= self._engine.room:
             return False
         self._wanted_bytes = max(self._wanted_bytes, size)
         return True
@@ -137,7 +141,10 @@ class Capacity:
     def refusal(self) -> CommandError:
         """Count a refused write, and return its error."""
         self._refused += 1
-        return CommandError(f"command not allowed when used memory > 'maxmemory'. {self._lack()}", "OOM")
+        lack = self._lack()
+        if self.share < 1.0 and self._engine.room != math.inf:
+            lack = "There is no room on the data volume: delete data, or enlarge it"
+        return CommandError(f"command not allowed when used memory > 'maxmemory'. {lack}", "OOM")
 
     # For the evictor.
 
@@ -155,11 +162,11 @@ class Capacity:
 
     @property
     def has_room_for_waiters(self) -> bool:
-        return not self.is_full and self.fits(self._wanted_bytes)
+        return self.share < 1.0 and self._fits_memory(self._wanted_bytes)
 
     @property
     def has_evicted_enough(self) -> bool:
-        return self.share <= EVICT_TO and self.fits(self._wanted_bytes)
+        return self.share <= EVICT_TO and self._fits_memory(self._wanted_bytes)
 
     async def until_short(self, idle_seconds: float) -> None:
         """Wait until room is short. If nobody waits and nothing can be evicted, wait that much longer."""
@@ -191,7 +198,7 @@ class Capacity:
             "keyBudget": self._key_budget(),
             "indexShare": index_share,
             "engineShare": round(self.engine_share, 3),
-            "full": self.is_full,
+            "full": self.share >= 1.0,
             "refused": self._refused,
             "warning": self._warning(),
         }
@@ -206,7 +213,7 @@ class Capacity:
         return int(budget / bytes_per_key)
 
     def _warning(self) -> str | None:
-        if self.is_full and not self.can_evict:
+        if self.share >= 1.0 and not self.can_evict:
             return self._lack()
         if self.share < WARN_AT:
             return None

@@ -4,6 +4,7 @@
   survives a crash of the process. It is synced to the disk within `SYNC_SECONDS`.
 - Whatever may wait for the disk runs in a thread: reads in one that is theirs alone, the rest one at a time.
 - After an I/O error RocksDB refuses writes until it is opened again, which is tried in the background.
+- On a volume that is nearly full, it compacts after deletions, since only that gives their room back.
 
 rocksdict raises plain `Exception`, so that is what is caught.
 """
@@ -15,6 +16,7 @@ import contextlib
 import logging
 import math
 import threading
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -25,20 +27,43 @@ from rocksdict import BottommostLevelCompaction, CompactOptions, DBCompressionTy
 
 from gdpruler.errors import StartError, Unavailable
 from gdpruler.storage.engines.interface import Callback
+from gdpruler.storage.engines.rocksdb_volume import (
+    FILES_PER_COMPACTION,
+    LARGEST_FILE_BYTES,
+    LARGEST_MEMTABLE_BYTES,
+    DataVolume,
+)
 
 logger = logging.getLogger(__name__)
 
 SYNC_SECONDS = 1.0
+_TEND_SECONDS = 0.5
 _SCAN_BATCH_KEYS = 1000
-_MEMTABLE_BYTES = 16 << 20
+_FILES_IN_FIRST_LEVEL = 4
+_LARGEST_WAL_STEP_BYTES = 1 << 20
+_MANIFEST_STEP_BYTES = 64 << 10
+_INFO_LOG_BYTES = 1 << 20
+# What a key takes in the write-ahead log, besides its value.
+_KEY_BYTES = 64
+# Between compactions for room, it rests for so many times as long as the last one took.
+_REST_PER_COMPACTION = 10
 
 
-def rocks_options() -> Options:
+def rocks_options(
+    file_bytes: int = LARGEST_FILE_BYTES, memtable_bytes: int = LARGEST_MEMTABLE_BYTES
+) -> Options:
     options = Options(raw_mode=True)
     options.create_if_missing(True)
     options.set_compression_type(DBCompressionType.none())  # ciphertext does not compress
     options.set_keep_log_file_num(2)
-    options.set_write_buffer_size(_MEMTABLE_BYTES)
+    options.set_max_log_file_size(min(_INFO_LOG_BYTES, file_bytes))
+    options.set_write_buffer_size(memtable_bytes)
+    options.set_target_file_size_base(file_bytes)
+    options.set_max_bytes_for_level_base(_FILES_IN_FIRST_LEVEL * file_bytes)
+    options.set_max_compaction_bytes(FILES_PER_COMPACTION * file_bytes)
+    # With one column family, this only limits how much of the volume the log takes in advance.
+    options.set_max_total_wal_size(min(_LARGEST_WAL_STEP_BYTES, memtable_bytes))
+    options.set_manifest_preallocation_size(_MANIFEST_STEP_BYTES)
     return options
 
 
@@ -77,31 +102,41 @@ class _ReaderThread:
 
 
 class RocksEngine:
+    _volume: DataVolume  # set by `open`
+
     def __init__(self, folder: Path) -> None:
         self.available = False
         self.on_change: Callable[[], None] = lambda: None
         self.on_lease: Callable[[float], None] = lambda until: None  # its lock file needs none
         self.used_bytes = 0
         self.budget = math.inf
+        self.may_lose_writes = False
+        self.restarts = 0
+        self.room = math.inf
+        self.volume_warning: str | None = None
         self._folder = folder
+        self._measure_below = 0.0  # when writes have taken `room` down to this, it is measured again
+        self._has_deleted = False  # since the last compaction
+        self._compacts_from = 0.0  # on `time.monotonic`
         self._db: Any = None
         self._reader: _ReaderThread | None = None
         self._has_unsynced_writes = False
         self._in_thread = asyncio.Lock()  # the database is not closed under a thread that uses it
-        self._keeper: asyncio.Task[None] | None = None
+        self._keepers: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
         try:
+            self._volume = DataVolume(self._folder)
             self._open()
         except Exception as error:
             cause = "another enforcer is using it" if "lock" in str(error).lower() else str(error)
             raise StartError(f"cannot open RocksDB in {self._folder}: {cause}") from None
-        self._keeper = asyncio.create_task(self._keep_synced())
+        self._keepers = [asyncio.create_task(self._keep_synced()), asyncio.create_task(self._keep_room())]
 
     async def close(self) -> None:
         async with self._in_thread:
-            if self._keeper:
-                self._keeper.cancel()
+            for keeper in self._keepers:
+                keeper.cancel()
             await self._close()
 
     def write(self, puts: dict[bytes, bytes], deletes: Sequence[bytes], callback: Callback) -> None:
@@ -114,6 +149,9 @@ class RocksEngine:
         except Exception as error:
             callback(self._failed(error))
         else:
+            if self.room < self._measure_below:
+                self._volume.measure_free()
+                self._follow_volume()
             callback(None)
 
     def read(self, keys: Sequence[bytes], callback: Callback) -> None:
@@ -133,6 +171,9 @@ class RocksEngine:
 
     async def purge(self, *, rewrites: bool = True) -> None:
         """Rewrite its files, whatever `rewrites` says, since no provider keeps them."""
+        if not self._volume.can_compact:  # it would fail, and RocksDB would then refuse deletions too
+            raise Unavailable("the data volume has no room to rewrite them")
+        self._has_deleted = False
         everything = CompactOptions()
         everything.set_bottommost_level_compaction(BottommostLevelCompaction.force())
         await self._off_loop(lambda: self._db.flush())
@@ -142,13 +183,24 @@ class RocksEngine:
         if len(puts) == 1 and not deletes:  # it is atomic as it is, and making a batch costs as much again
             for key, value in puts.items():
                 self._db.put(key, value)
+                self.room -= _KEY_BYTES + len(value)
             return
         batch = WriteBatch(raw_mode=True)
         for key in deletes:
             batch.delete(key)
+            self._has_deleted = True
         for key, value in puts.items():
             batch.put(key, value)
+        self.room -= batch.size_in_bytes()
         self._db.write(batch)
+
+    def _follow_volume(self) -> None:
+        self.room = self._volume.room
+        self.volume_warning = self._volume.warning
+        # Flushes and compactions take room too, so counting the writes is good only for a short while.
+        self._measure_below = self.room - self._volume.memtable_bytes / 4
+        if self.room > 0:
+            self._measure_below = max(self._measure_below, 0)
 
     def _keys_from(self, start: bytes) -> list[bytes]:
         """Return a batch of keys. No iterator outlives it, since one would keep the database from closing."""
@@ -162,7 +214,11 @@ class RocksEngine:
         return keys
 
     def _open(self) -> None:
-        self._db = Rdict(str(self._folder), rocks_options())
+        volume = self._volume
+        volume.tend()
+        self._db = Rdict(str(self._folder), rocks_options(volume.file_bytes, volume.memtable_bytes))
+        volume.tend()
+        self._follow_volume()
         self._reader = _ReaderThread(self._db, self._failed)
         self.available = True
 
@@ -194,6 +250,18 @@ class RocksEngine:
                 self._has_unsynced_writes = False
                 with contextlib.suppress(Unavailable):
                     await self._off_loop(lambda: self._db.flush_wal(True))
+
+    async def _keep_room(self) -> None:
+        while True:
+            await asyncio.sleep(_TEND_SECONDS)
+            await asyncio.to_thread(self._volume.tend)
+            self._follow_volume()
+            is_due = self._has_deleted and time.monotonic() > self._compacts_from
+            if self.available and self._volume.is_nearly_full and is_due:
+                began = time.monotonic()
+                with contextlib.suppress(Unavailable):
+                    await self.purge()
+                self._compacts_from = time.monotonic() + _REST_PER_COMPACTION * (time.monotonic() - began)
 
     async def _reopen(self) -> None:
         async with self._in_thread:
