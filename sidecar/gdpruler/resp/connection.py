@@ -132,7 +132,10 @@ class Connection(Served):
         parser = self._parser
         dispatcher = self._dispatcher
         may_take_requests = not (
-            dispatcher.is_busy or self._reader_is_behind or self._outbox.pending_turns >= MOST_PENDING_TURNS
+            dispatcher.is_busy
+            or dispatcher.is_resting
+            or self._reader_is_behind
+            or self._outbox.pending_turns >= MOST_PENDING_TURNS
         )
         arguments = dispatcher.begin_turn()
         turn_ends_at = 0.0
@@ -154,7 +157,7 @@ class Connection(Served):
             now = monotonic()
             if turn_ends_at == 0.0:
                 turn_ends_at = now + TURN_SECONDS
-            if now > turn_ends_at or self._outbox.turn_bytes > TURN_BYTES:
+            if now > turn_ends_at or self._outbox.turn_bytes > TURN_BYTES or dispatcher.is_resting:
                 return False
             arguments = None
 
@@ -189,7 +192,7 @@ class Connection(Served):
         is_over = client.quits or (self._input_has_ended and (is_drained or client.is_blocked))
         if is_over and client.is_blocked:
             self._transport.close()
-        elif self._dispatcher.is_busy:
+        elif self._dispatcher.is_busy or self._dispatcher.is_resting:
             pass  # the dispatcher gives the next turn
         elif self._outbox.pending_turns:
             self._outbox.resume_after_next_write()

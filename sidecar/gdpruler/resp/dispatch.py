@@ -8,6 +8,10 @@ A transaction never waits. A request that cannot be answered yet ends its attemp
 - `WouldBlock`: a blocking command has found nothing. It is tried again whenever one of its keys is written.
 - `Later`: the work yields to other clients. It runs as a task, whose result is the reply.
 
+A script cannot yield, and may keep the loop for seconds. After a slow one the connection *rests*, and takes
+no request. One turn of the loop would not do for the others, since a sign-in, a load and a commit each take
+several.
+
 Every reply goes to the outbox together with the commit that `Transaction.finish` says it rests on.
 """
 
@@ -15,16 +19,17 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable
+from time import monotonic
 from typing import Final
 
 from gdpruler.bugs import log_bug
 from gdpruler.cluster.slots.local import SlotNotReady
 from gdpruler.commands.spec import READ, Command
-from gdpruler.commands.table import lookup
+from gdpruler.commands.table import COMMANDS, lookup
 from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
-from gdpruler.errors import CommandError, GdprulerError
+from gdpruler.errors import CommandError, GdprulerError, OutcomeUnknown
 from gdpruler.monitor.monitor import BlockedClient, Caller, Wakeup
 from gdpruler.resp import answers, multi, pubsub, routing
 from gdpruler.resp.batch import Served
@@ -39,6 +44,10 @@ _SLOT_RETRY_SECONDS: Final = 0.02
 # The loop cannot set a timer for any time whatever.
 _LONGEST_BLOCK_SECONDS: Final = 1e9
 _LOOKAHEAD_REQUESTS: Final = 128
+# A request that keeps the loop for longer than this is followed by a rest, of this share of its time.
+_SLOW_SECONDS: Final = 0.1
+_REST_SHARE: Final = 0.5
+_EXEC: Final = COMMANDS[b"exec"]
 
 # A miss is common, and returning it costs less than raising it.
 Outcome = Reply | Later | NotLoaded
@@ -47,6 +56,7 @@ Outcome = Reply | Later | NotLoaded
 class Dispatcher(BlockedClient):
     def __init__(self, client: Client, connection: Served, parser: Parser, outbox: Outbox) -> None:
         self.is_busy = False
+        self.is_resting = False
         self._client = client
         self._connection = connection
         self._parser = parser
@@ -68,6 +78,8 @@ class Dispatcher(BlockedClient):
         """Begin a turn of the connection. Return the request that it must try first, if one has waited."""
         self._transaction.begin()
         arguments = self._to_retry
+        if arguments is None or self.is_resting:
+            return None
         self._to_retry = None
         return arguments
 
@@ -111,10 +123,27 @@ class Dispatcher(BlockedClient):
     def _run(self, arguments: list[bytes]) -> Outcome:
         client = self._client
         command = lookup(arguments)
+        if command.calls or command is _EXEC:
+            return self._run_timed(command, arguments)
         session = client.session
         if command.on_keys and session is not None and client.queue is None and client.is_plain:
             return self._run_on_keys(session.current_caller(), command, arguments)
         return self._route(command, arguments)
+
+    def _run_timed(self, command: Command, arguments: list[bytes]) -> Outcome:
+        """Run a request that may have a script in it, and begin a rest if it is slow."""
+        began = monotonic()
+        try:
+            return self._route(command, arguments)
+        finally:
+            seconds = monotonic() - began
+            if seconds > _SLOW_SECONDS:
+                self.is_resting = True
+                self._server.loop.call_later(seconds * _REST_SHARE, self._end_rest)
+
+    def _end_rest(self) -> None:
+        self.is_resting = False
+        self._connection.serve_soon()
 
     def _run_on_keys(self, caller: Caller, command: Command, arguments: list[bytes]) -> Reply | NotLoaded:
         """Run a command, unless it is plain beforehand that its values must be loaded first."""
@@ -287,6 +316,11 @@ class Dispatcher(BlockedClient):
         reply: Reply
         try:
             reply = await later.work
+        except OutcomeUnknown:
+            self._client.quit()  # the earlier replies leave, and then the connection is closed
+            self._stop_waiting()
+            self._connection.serve_soon()
+            return
         except GdprulerError as error:
             reply = error
         except Exception as error:
