@@ -50,5 +50,6 @@ nav:
       - explanation/ownership.md
       - explanation/threat-model.md
       - explanation/sharding.md
+      - explanation/failure-modes.md
       - explanation/performance.md
       - explanation/architecture.md

@@ -27,7 +27,9 @@ def pair(tmp_path_factory):
         ahead = cluster.add(4).pods[1]
         ahead.up.stop()
         file = ahead.up.data / "ledger" / "progress.json"
-        file.write_text(json.dumps(json.loads(file.read_text()) | {"time": time.time_ns() // 1000 + HOUR}))
+        # With no note of a leap that would explain it, the hour stays for a day.
+        in_an_hour = {"time": time.time_ns() // 1000 + HOUR, "clock": {}}
+        file.write_text(json.dumps(json.loads(file.read_text()) | in_an_hour))
         ahead.up.start()
         cluster.reshard(2)
         yield cluster

@@ -224,6 +224,8 @@ def test_redis_is_restored_behind_a_running_enforcer(site):
     site.back_up()
     shop.set("bob:cart", "new")
     ask(shop, "GDPR.ERASE", "erika")
+    for _ in range(3):  # more than the enforcer keeps, or it would make all these writes again
+        shop.set("bob:large", bytes(6 << 20))
     site.restore_records()
     assert eventually(lambda: shop.mget("erika:name", "bob:cart")) == [None, b"old"]
     assert status(up)["restored"] and "restore" in operations(up)

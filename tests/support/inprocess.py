@@ -38,11 +38,16 @@ def bundle_of(resources, bucket_secrets=None, **store):
 
 class ManualClock(Clock):
     def __init__(self, start=None):
+        super().__init__()
         self.trusted = start or int(time.time()) * 1_000_000
         self.version = self.doubted_for = 0
 
     def now(self):
         return self.trusted
+
+    @property
+    def skew(self):
+        return 0
 
     def adjust(self):
         pass

@@ -57,6 +57,9 @@ class Keyspace:
         """It draws the same numbers when a command is run again, or draws would favour what is loaded."""
         raise NotImplementedError
 
+    def note_ttl(self, expires_at: int, is_relative: bool) -> None:
+        """Say whether a TTL was counted from `now`. If so, it is moved should that time prove wrong."""
+
     # Reading
 
     def get(self, key: bytes, db: int | None = None) -> KeyInfo | None:

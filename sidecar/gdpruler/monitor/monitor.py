@@ -29,6 +29,7 @@ from gdpruler.monitor.rights.desk import Desk
 from gdpruler.monitor.rights.requests import Rights
 from gdpruler.monitor.rights.search import PersonSearch
 from gdpruler.storage.acknowledgements import Acknowledgements
+from gdpruler.storage.verdict import CommitVerdict
 
 __all__ = [
     "FIGURES",
@@ -41,6 +42,7 @@ __all__ = [
     "Caller",
     "Claims",
     "CommandInterface",
+    "CommitVerdict",
     "Desk",
     "Listener",
     "LogDurability",

@@ -79,7 +79,7 @@ class Enforcer:
         """Build the enforcer. It must be made on the loop that will run it, and `start` opens everything."""
         self.settings = settings
         progress = Progress.load(settings.ledger)
-        clock = clock or Clock(progress.time, progress.doubted_for)
+        clock = clock or Clock(progress.time, progress.doubted_for, progress.clock)
         is_sharded = settings.cluster is not None
         self.engine = engine_for(settings.backend, settings.db, clustered=is_sharded)
         self.store = Store(self.engine, keyring, clock, bundle.store.spec.indexes, by_slot=is_sharded)

@@ -6,6 +6,7 @@ access              a transaction finds a `record`, changes it, and adds it to t
 commits             at the end of the loop's turn, that commit is closed and sent to the engine
 staging             closing seals the changed records, and only then enters them into the index
 acknowledgements    the engine's answer releases the replies that wait for the commit
+outages             after a failure, lost writes are made again, and the `verdict` on unanswered ones is found
 in_doubt            after a failure, the index is corrected from what the engine turns out to have
 
 For a read, `finder` takes a record's metadata from the index, and `loader` brings its value into the

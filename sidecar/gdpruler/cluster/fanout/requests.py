@@ -12,11 +12,11 @@ from typing import Any
 from gdpruler.cluster.fanout.forwarding import pack_query, pack_session, unpack_query, unpack_session
 from gdpruler.cluster.fanout.locks import ShardLocks
 from gdpruler.cluster.replication.replicator import LedgerReplicator
-from gdpruler.cluster.rpc.peers import Peers, RpcContext, gather_outcomes
+from gdpruler.cluster.rpc.peers import CallCutShort, Peers, RpcContext, gather_outcomes
 from gdpruler.cluster.slots.local import SLOT_WAIT_SECONDS, LocalSlots, Redirect, SlotNotReady
 from gdpruler.cluster.state import ClusterState
 from gdpruler.commands.table import lookup
-from gdpruler.errors import CommandError, Denied, GdprulerError, Unavailable
+from gdpruler.errors import CommandError, Denied, GdprulerError, OutcomeUnknown, Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.monitor.execution.requests import Requests
@@ -52,10 +52,11 @@ class ClusterRequests:
     # Requests on one key.
 
     async def execute(self, session: Session, arguments: list[bytes]) -> Any:
-        keys = lookup(arguments).keys(arguments)
+        command = lookup(arguments)
+        keys = command.keys(arguments)
         if not keys:
             return await self._local.execute(session, arguments)
-        return await self._run_at_owner(session, keys[0], "execute", [arguments])
+        return await self._run_at_owner(session, keys[0], "execute", [arguments], writes=command.writes)
 
     async def metadata(self, session: Session, key: bytes) -> Any:
         return await self._run_at_owner(session, key, "metadata", [key])
@@ -69,9 +70,14 @@ class ClusterRequests:
         return await self._run_at_owner(session, key, "explain", arguments)
 
     async def single(self, session: Session, query: Query) -> Any:
-        return await self._run_at_owner(session, query.key or b"", "query", [pack_query(query)])
+        writes = query.operation != "get"
+        return await self._run_at_owner(
+            session, query.key or b"", "query", [pack_query(query)], writes=writes
+        )
 
-    async def _run_at_owner(self, session: Session, key: bytes, operation: str, arguments: list[Any]) -> Any:
+    async def _run_at_owner(
+        self, session: Session, key: bytes, operation: str, arguments: list[Any], *, writes: bool = False
+    ) -> Any:
         """Run an operation at the enforcer that serves the key. Wait a little if its slot is not ready."""
         slot = slot_of(key)
         deadline = Deadline(SLOT_WAIT_SECONDS)
@@ -91,6 +97,10 @@ class ClusterRequests:
                         operation=operation,
                         arguments=arguments,
                     )
+                except Unavailable as error:
+                    if writes and (isinstance(error, CallCutShort) or OutcomeUnknown.WORDS in str(error)):
+                        raise OutcomeUnknown(f"{redirect.member.label} has failed") from None
+                    raise
                 except CommandError as error:
                     if error.code not in ("MOVED", "ASK"):
                         raise

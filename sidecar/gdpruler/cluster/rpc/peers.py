@@ -44,6 +44,10 @@ class PeerUnavailable(Unavailable):
         super().__init__(f"{member.label} is missing: {cause}")
 
 
+class CallCutShort(PeerUnavailable):
+    """The connection broke after the call was sent, so the other enforcer may have run it."""
+
+
 class RpcContext:
     """Stands for one inbound connection. What is pushed on `locks` is released when that closes."""
 
@@ -92,7 +96,7 @@ class RpcClient:
         try:
             kind, content = await self._connection.receive()
         except RpcDisconnected as error:
-            raise PeerUnavailable(self.member, str(error)) from None
+            raise CallCutShort(self.member, str(error)) from None
         self._is_mid_call = kind == "page"
         if kind == "error":
             raise _unpack_error(self.member, content)
