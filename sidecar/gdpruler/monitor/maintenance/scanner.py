@@ -64,7 +64,8 @@ class Scanner:
         async for chunk in catalog.chunks(entries, BRIEF_CHUNK):
             self._health.require_serving()
             self._recorder.require_writable()
-            findings = self._scans.examine(self._without_erasures_under_way(chunk), were_due=were_due)
+            left = self._without_erasures_under_way(chunk, were_due=were_due)
+            findings = self._scans.examine(left, were_due=were_due)
             # The entries are up to date only until the first wait.
             batches = catalog.batches_for_reading(findings.to_reseal)
             if findings.gone:
@@ -72,14 +73,19 @@ class Scanner:
             for batch in batches:
                 await self._runner.atomically(partial(self._reseal, batch))
 
-    def _without_erasures_under_way(self, entries: list[Entry]) -> list[Entry]:
+    def _without_erasures_under_way(self, entries: list[Entry], *, were_due: bool) -> list[Entry]:
         """Return the entries, without the erased ones while an erasure runs.
 
-        An erasure deletes its own records, because it counts them for the receipt.
+        An erasure deletes its own records, because it counts them for the receipt. So it does with held ones
+        that it ends at once. Those that came up as due are an earlier erasure's.
         """
         if not self._store.is_erasing:
             return entries
-        return [entry for entry in entries if not entry.is_erased]
+        left = [entry for entry in entries if not entry.is_erased]
+        if were_due:
+            return left
+        now = self._store.clock.trusted
+        return [entry for entry in left if not (entry.terms.stamp.spared and entry.is_ended_by_erasure(now))]
 
     def _reseal(self, entries: list[Entry], executor: Executor) -> None:
         transaction = executor.transaction

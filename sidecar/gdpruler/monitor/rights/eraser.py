@@ -172,11 +172,8 @@ class Eraser:
             return tally
         async for chunk in self._finder.records(person):
             for entry in chunk:
-                now = self._store.clock.now()
-                if entry.is_live(entry.terms, now):
+                if entry.is_live(entry.terms, self._store.clock.now()):
                     tally.count_if_held(entry, is_item=False)
-                elif entry.is_ended_by_erasure(now):  # only a restriction had kept it past its hold
-                    tally.add(ErasureTally(erased=1))
         async for items in self._finder.items(person, lambda record, item: item):
             for item in items:
                 if item is not None:
@@ -192,8 +189,7 @@ class Eraser:
         for pseudonym in pseudonyms:
             async for chunk in self._catalog.records_of(pseudonym, chunk_size):
                 self._health.require_serving()
-                # What is erased only under the owner that a changed manifest names may have to wait.
-                entries = [entry for entry in chunk if entry.is_erased and not self._catalog.gone_at(entry)]
+                entries = list(filter(self._must_go, chunk))
                 if entries:
                     counted += self._log_deletions(caller, entries)
                     self._enter_reattributed(entries)
@@ -202,10 +198,19 @@ class Eraser:
         await asyncio.gather(*removals, removal)
         return counted + damaged
 
+    def _must_go(self, entry: Entry) -> bool:
+        # What is erased only under the owner that a changed manifest names may have to wait.
+        if entry.is_erased:
+            return not self._catalog.gone_at(entry)
+        # A hold spares nothing that only a restriction had kept past its retention.
+        now = self._store.clock.trusted
+        is_spared = entry.terms.stamp.spared is not None
+        return is_spared and entry.is_ended_by_erasure(now) and self._catalog.gone_at(entry) <= now
+
     def _log_deletions(self, caller: Caller | None, entries: list[Entry]) -> int:
         """Log the deletion of those entries that have not expired, and return how many they are."""
         now = self._store.clock.now()
-        unexpired = [entry for entry in entries if _was_unexpired(entry, now)]
+        unexpired = [entry for entry in entries if not entry.is_erased or _was_unexpired(entry, now)]
         for entry in unexpired:
             if not (entry.terms.monitor or entry.terms.consent.is_shared):
                 continue
