@@ -196,8 +196,10 @@ def test_a_bad_url_is_not_repeated(url):
 
 def test_both_clients_have_the_same_methods():
     def methods(kind):
+        public = {name: member for name, member in inspect.getmembers(kind) if name[0] != "_"}
         return {
-            name: inspect.signature(member) for name, member in inspect.getmembers(kind) if name[0] != "_"
+            name: str(inspect.signature(each)).replace("AsyncIterator", "Iterator")
+            for name, each in public.items()
         }
 
     assert inspect.signature(Client) == inspect.signature(AsyncClient)

@@ -6,7 +6,7 @@ from operator import itemgetter
 
 import pytest
 
-from gdpruler.http.pages.words import export_notes
+from gdpruler.http.pages.words import ExportTally
 from gdpruler.storage.engines.interface import answer
 from tests.items.test_no_trace import MANIFESTS, TAGS
 from tests.support.cluster import Cluster
@@ -86,4 +86,4 @@ async def test_an_export_names_a_damaged_collection_and_can_still_be_shown(tmp_p
         export = json.loads(await app("GDPR.EXPORT", "ann"))
     ((key, value, error, metadata),) = map(itemgetter("key", "value", "error", "metadata"), export["items"])
     assert (key, value, error, metadata["policy"]) == ("queue", None, "integrity", "queue")
-    assert export["caveats"] == ["damaged"] and "integrity check" in export_notes(export)[0]
+    assert export["caveats"] == ["damaged"] and "integrity check" in ExportTally().notes(export)[0]

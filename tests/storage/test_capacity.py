@@ -37,9 +37,18 @@ def test_the_limit_is_the_containers(tmp_path, monkeypatch, stated, limit):
 @pytest.mark.parametrize("wanted", [None, 0, 64 * MIB, 1 << 40])
 @pytest.mark.parametrize("limit", [160 * MIB, 256 * MIB, 1 << 30, 64 << 30])
 def test_the_working_set_and_the_index_fit_any_limit_together(limit, wanted):
-    cache, index = memory.divide(limit, wanted)
-    assert index > 0 and memory.BASE_BYTES + 1.5 * cache + index < limit
-    assert memory.divide(0, None) == (limits.CACHE_BYTES, math.inf)
+    shares = memory.divide(limit, wanted)
+    assert shares.index_bytes > 0
+    for index in (0, int(shares.index_bytes * 0.8), int(shares.index_bytes)):
+        assert memory.BASE_BYTES + 1.5 * shares.cache_beside(index) + index < limit
+    unlimited = memory.divide(0, None)
+    assert (unlimited.cache_beside(1 << 40), unlimited.index_bytes) == (limits.CACHE_BYTES, math.inf)
+
+
+def test_the_working_set_gives_way_to_the_index_unless_its_size_is_given():
+    shares = memory.divide(1 << 30, None)
+    assert shares.cache_beside(0) > 200 * MIB and shares.cache_beside(800 * MIB) == 16 * MIB
+    assert memory.divide(1 << 30, 200 * MIB).cache_beside(800 * MIB) == 200 * MIB
 
 
 @pytest.fixture(params=["enforcer", "engine"])

@@ -50,12 +50,12 @@ class LogFolder(Protocol):
     async def remove(self, segment: int) -> None: ...
 
 
-class EventRecorder(Protocol):
+class SystemRecorder(Protocol):
     def record(self, operation: str, **details: Any) -> None: ...
 
 
 class Archiver:
-    def __init__(self, writer: LogFolder, keyring: Keyring, origin: str, journal: EventRecorder) -> None:
+    def __init__(self, writer: LogFolder, keyring: Keyring, origin: str, journal: SystemRecorder) -> None:
         # Why the last attempt failed, if it did.
         self.trouble: str | None = None
         self._writer = writer

@@ -15,7 +15,7 @@ import contextlib
 from typing import NamedTuple
 
 from gdpruler.backup import ledger_pieces as pieces
-from gdpruler.backup.ledger_pieces import START, Position, StoredPiece
+from gdpruler.backup.ledger_pieces import START, LedgerPlace, StoredPiece
 from gdpruler.backup.repository import Repository
 from gdpruler.buckets import Missing
 from gdpruler.errors import StartError, Unavailable
@@ -57,7 +57,7 @@ class LedgerCopier:
             await self._mark(repository, self._copied)
             self._marked = self._copied
 
-    async def copy_whole(self, repository: Repository, ids: _EventIds) -> Position:
+    async def copy_whole(self, repository: Repository, ids: _EventIds) -> LedgerPlace:
         """Copy every event again, and add each to `ids`. `catch_up` may go on meanwhile."""
         wanted = self._ledger.entry_count
         position = START
@@ -81,7 +81,7 @@ class LedgerCopier:
             await pieces.delete_piece(repository, name)
             self._unmerged.remove(name)
 
-    async def _mark(self, repository: Repository, position: Position) -> None:
+    async def _mark(self, repository: Repository, position: LedgerPlace) -> None:
         name = self._mark_name or await pieces.mark_name(repository, self._ledger)
         async with self._marking:
             # A mark never goes back, or the newest pieces could go missing unnoticed.
@@ -98,7 +98,7 @@ class LedgerCopier:
             self._merged = position
         self._mark_name = name
 
-    async def _is_in_ledger(self, position: Position) -> bool:
+    async def _is_in_ledger(self, position: LedgerPlace) -> bool:
         """Return False if the ledger's file has been put back to an older one since the mark was written."""
         assert position.cursor is not None
         if position.entry_count >= self._ledger.entry_count:

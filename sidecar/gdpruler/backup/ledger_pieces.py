@@ -35,7 +35,7 @@ _SALT_BYTES = 32
 _NONCE = bytes(12)
 
 
-class Position(NamedTuple):
+class LedgerPlace(NamedTuple):
     """A place in a ledger's file, with what it takes to number the events after it."""
 
     cursor: Cursor | None
@@ -49,10 +49,10 @@ class Position(NamedTuple):
         return self.cursor.entry_count if self.cursor else 0
 
 
-START = Position(None, {}, b"")
+START = LedgerPlace(None, {}, b"")
 
 
-async def next_page(ledger: Ledger, after: Position) -> tuple[list[Event], Position]:
+async def next_page(ledger: Ledger, after: LedgerPlace) -> tuple[list[Event], LedgerPlace]:
     """Return a piece's worth of events, each with an origin and a number, and the position after them."""
     events, cursor = await asyncio.to_thread(ledger.page, after.cursor, PIECE_BYTES)
     vector = Counter(after.vector)
@@ -64,7 +64,7 @@ async def next_page(ledger: Ledger, after: Position) -> tuple[list[Event], Posit
             event["origin"] = plain_origin
             event["number"] = vector[plain_origin.hex()]
         vector[event["origin"].hex()] += 1
-    return events, Position(cursor, dict(vector), plain_origin)
+    return events, LedgerPlace(cursor, dict(vector), plain_origin)
 
 
 @dataclass
@@ -126,11 +126,11 @@ async def mark_name(repository: Repository, ledger: Ledger) -> str:
     return f"{repository.root}/marks/{digest[:16].hex()}"
 
 
-async def write_mark(repository: Repository, name: str, position: Position) -> None:
+async def write_mark(repository: Repository, name: str, position: LedgerPlace) -> None:
     await repository.put(name, _seal(repository.keyring, MARK_MAGIC, position))
 
 
-async def read_mark(repository: Repository, name: str) -> Position | None:
+async def read_mark(repository: Repository, name: str) -> LedgerPlace | None:
     """Return the position that a mark states, or None if the mark is absent or damaged."""
     try:
         content = await asyncio.to_thread(repository.bucket.get, name, 0, MOST_PIECE_BYTES)
@@ -140,10 +140,10 @@ async def read_mark(repository: Repository, name: str) -> Position | None:
     if fields is None:
         return None
     ((count, digest), offset), vector, plain_origin = fields
-    return Position(Cursor((count, digest), offset), vector, plain_origin)
+    return LedgerPlace(Cursor((count, digest), offset), vector, plain_origin)
 
 
-async def read_marks(repository: Repository) -> dict[str, Position | None]:
+async def read_marks(repository: Repository) -> dict[str, LedgerPlace | None]:
     """Return every mark by its name, with None for a damaged one."""
     names = await repository.sizes(f"{repository.root}/marks")
     return {name: await read_mark(repository, name) for name in sorted(names)}

@@ -9,7 +9,7 @@ from gdpruler.backup.repository import Manifest, Repository
 from gdpruler.errors import IntegrityError
 
 
-class Verdict(NamedTuple):
+class BackupVerdict(NamedTuple):
     # By a backup's name, why it cannot be restored, or None if it can.
     obstacles: dict[str, str | None]
     # What is wrong with the copy of the ledger, even if every backup can still be restored.
@@ -18,9 +18,9 @@ class Verdict(NamedTuple):
     backup_faults: dict[str, str]
 
 
-async def verify(repository: Repository, only: str | None = None) -> Verdict:
+async def verify(repository: Repository, only: str | None = None) -> BackupVerdict:
     """Check the copy of the ledger, and every backup or only the named one."""
-    verdict = Verdict({}, [], {})
+    verdict = BackupVerdict({}, [], {})
     manifests: list[Manifest] = []
     for name in await repository.names():
         if only in (None, name):

@@ -89,7 +89,7 @@ class ClusterNode:
         replicator = LedgerReplicator(state, peers, ledger_state, ledger.file, self._adopt)
         ledger.replicate_with(replicator)
         slots = LocalSlots(store, recorder.log, watchers, state, engine, progress)
-        watcher = TopologyWatcher(store, health, ledger.file, state, engine, replicator, slots)
+        watcher = TopologyWatcher(store, health, ledger.summary, state, engine, replicator, slots)
         locks = ShardLocks(store, health, recorder, ledger, state, peers, slots)
         removed_logs = RemovedLogs(
             store.keyring, health, recorder.log, ledger.file, state, engine, peers, replicator, watcher

@@ -183,7 +183,7 @@ class Assembly:
     def _stand_alone(self) -> StoreWideParts:
         """Without shards, this enforcer's records are the whole store."""
         self.recovery = Recovery(
-            self.store, self.health, self.log, self.ledger.file, self.notifier.watchers, self.housekeeping
+            self.store, self.health, self.log, self.ledger, self.notifier.watchers, self.housekeeping
         )
         self._repeat(self.recovery.run_once, 0.05)
         return StoreWideParts(

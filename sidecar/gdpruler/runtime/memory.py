@@ -24,6 +24,7 @@ async def tend_memory(store: Store) -> None:
     tender = _MemoryTender(store)
     while True:
         await asyncio.sleep(_LOOK_EVERY_SECONDS)
+        store.upkeep.memory.give_way_to_index()
         tender.freeze_new_records()
         tender.count_unreturned()
         tender.trim()

@@ -7,14 +7,13 @@ version is an integrity fault. The index then keeps its own version, so that the
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from gdpruler.storage.commit import Commit, Replacement
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import Engine, answer
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.corrections import Corrections
-from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.rebuild import Indexer
 from gdpruler.storage.records.addresses import ADDRESS_BYTES
 from gdpruler.storage.records.sealing import version_of
@@ -41,7 +40,7 @@ class DoubtResolver:
         self._commits = commits
         self._indexer = indexer
 
-    async def resolve(self, read_ledger: Callable[[], Iterable[Event]]) -> None:
+    async def resolve(self, read_corrections: Callable[[], Corrections]) -> None:
         """Read what the commits in doubt wrote, and index what the engine really has."""
         indexer = self._indexer
         attempt = indexer.attempt
@@ -56,7 +55,7 @@ class DoubtResolver:
             if len(key) > ADDRESS_BYTES:
                 self._resolve_part(key, is_stored=bool(blob))
         if records:
-            corrections = Corrections(read_ledger())
+            corrections = read_corrections()
             for address, record in records.items():
                 self._resolve_record(address, record, stored[address], corrections)
         indexer.admitter.discard_parts_of_unwanted()

@@ -86,7 +86,7 @@ class Rebuilding:
         for slot in slots:
             self._forget(self._index.in_slot(slot))
 
-    async def start_over(self, read_ledger: Callable[[], Iterable[Event]]) -> None:
+    async def start_over(self, read_corrections: Callable[[], Corrections]) -> None:
         """Forget every record and every write in doubt, and mark all slots as not indexed, as at a start."""
         all_slots = range(SLOTS)
         self.begin(all_slots)  # or the shrinking index would be taken for whole
@@ -94,7 +94,7 @@ class Rebuilding:
             self._forget(chunk)
         self.abandon_slots(all_slots)
         self._commits.resolved(self._commits.in_doubt)
-        self._indexer.use_corrections(Corrections(read_ledger()))
+        self._indexer.use_corrections(read_corrections())
         self.begin(all_slots)
 
     def empty_working_set(self) -> None:
@@ -113,10 +113,10 @@ class Rebuilding:
         """Whether the engine failed with writes that it may or may not have taken."""
         return bool(self._commits.in_doubt)
 
-    async def resolve_in_doubt(self, read_ledger: Callable[[], Iterable[Event]]) -> None:
+    async def resolve_in_doubt(self, read_corrections: Callable[[], Corrections]) -> None:
         """Find out which of those writes the engine took. It must be done before anything is served again."""
         if self.has_writes_in_doubt:
-            await self._resolver.resolve(read_ledger)
+            await self._resolver.resolve(read_corrections)
             self._working_set.clear()
 
     # What the ledger says of records that are not indexed yet.

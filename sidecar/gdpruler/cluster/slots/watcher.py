@@ -11,7 +11,7 @@ from gdpruler.cluster.slots.local import LocalSlots
 from gdpruler.cluster.state import ClusterState
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.health import Health
-from gdpruler.storage.ledger.file import Ledger
+from gdpruler.storage.ledger.summary import LedgerSummary
 from gdpruler.storage.store import Store
 
 # Redis gives a manual failover up after this long.
@@ -23,7 +23,7 @@ class TopologyWatcher:
         self,
         store: Store,
         health: Health,
-        ledger: Ledger,
+        summary: LedgerSummary,
         state: ClusterState,
         engine: ClusterEngine,
         replicator: LedgerReplicator,
@@ -31,7 +31,7 @@ class TopologyWatcher:
     ) -> None:
         self._store = store
         self._health = health
-        self._ledger = ledger
+        self._summary = summary
         self._state = state
         self._engine = engine
         self._replicator = replicator
@@ -63,7 +63,7 @@ class TopologyWatcher:
         if self._state.is_up and self._health.outage_of("engine"):
             async with self._resolving:
                 await self._store.outages.decide()
-                await rebuilding.resolve_in_doubt(self._ledger.events)
+                await rebuilding.resolve_in_doubt(self._summary.corrections)
         if self._store.commit_failures == failures_before and not rebuilding.has_writes_in_doubt:
             self._health.recover("engine")
 

@@ -22,10 +22,10 @@ import secrets
 from gdpruler.audit.log import AuditLog
 from gdpruler.errors import StartError
 from gdpruler.monitor.health import Health
+from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.housekeeping import Housekeeping
 from gdpruler.monitor.messaging.watchers import Watchers
 from gdpruler.storage.engines.interface import answer
-from gdpruler.storage.ledger.file import Ledger
 from gdpruler.storage.ledger.watermarks import Marker, Progress
 from gdpruler.storage.records.addresses import SLOTS
 from gdpruler.storage.store import Store
@@ -67,7 +67,7 @@ class Recovery:
         store: Store,
         health: Health,
         log: AuditLog,
-        ledger: Ledger,
+        ledger: LedgerWriter,
         watchers: Watchers,
         housekeeping: Housekeeping,
     ) -> None:
@@ -139,10 +139,10 @@ class Recovery:
         expected_version = max(self._progress.engine_version, store.ledger.last_removal)
         is_behind = self._may_have_lost_writes or _marker_version(marker) < expected_version
         if is_behind or store.catalog.is_rebuilding:
-            await self._rebuilding.start_over(self._ledger.events)
+            await self._rebuilding.start_over(self._ledger.summary.corrections)
             self._compare_with_progress(marker)
         else:
-            await self._rebuilding.resolve_in_doubt(self._ledger.events)
+            await self._rebuilding.resolve_in_doubt(self._ledger.summary.corrections)
         if store.commit_failures == failures_before:
             self._health.recover("engine")
             store.outages.announce()
@@ -201,7 +201,7 @@ class Recovery:
         if self._store.catalog.is_rebuilding or self._health.outage_of("engine") or self._is_taken_over:
             return
         self._store.outages.forget_old_writes()
-        marker = self._rebuilding.current_marker(self._run, self._ledger.entry_count)
+        marker = self._rebuilding.current_marker(self._run, self._ledger.file.entry_count)
         marker = marker._replace(commit=self._store.outages.next_commit)
         if marker.is_news_after(self._last_marker):
             await self._rebuilding.write_marker(marker)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 from gdpruler.policy.pins import Pins
@@ -14,12 +13,10 @@ from gdpruler.storage.records.addresses import TAG_BYTES
 
 
 class Corrections:
-    def __init__(self, events: Iterable[Event] = ()) -> None:
+    def __init__(self) -> None:
         self._deleted = packed.of_numbers()  # by record, the version of the last deletion
         self._pinned = packed.of_plain_data()  # by record, the ids of the events
         self._pins = packed.of_plain_data()  # by an event's id: its version, its pins and its expiry
-        for event in events:
-            self.note(event)
 
     @property
     def maps(self) -> dict[str, PackedMap[Any]]:
