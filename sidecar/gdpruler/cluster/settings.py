@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import json
 import secrets
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
+from gdpruler import __version__
 from gdpruler.errors import StartError
 from gdpruler.files import write_atomically
 
@@ -39,12 +40,15 @@ class Membership:
         if not file.exists():
             cls().save(folder)
         try:
-            stored = cls(**json.loads(file.read_bytes()))
-        except (ValueError, TypeError):
-            raise StartError(f"{file} is damaged: delete it, and this enforcer joins anew") from None
-        if stored.format != FORMAT:
-            raise StartError(f"{file} has format {stored.format}; this release reads {FORMAT}")
-        return stored
+            stored = json.loads(file.read_bytes())
+        except ValueError:
+            stored = None
+        if not isinstance(stored, dict):
+            raise StartError(f"{file} is damaged: delete it, and this enforcer joins anew")
+        # Deleting a later release's file would only let this one run on data that it cannot read.
+        if stored.get("format", FORMAT) != FORMAT or stored.keys() - {each.name for each in fields(cls)}:
+            raise StartError(f"{file} is from a later release than {__version__}, which cannot read it")
+        return cls(**stored)
 
     def save(self, folder: Path) -> None:
         stored = asdict(self)
