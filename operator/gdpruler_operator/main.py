@@ -7,9 +7,13 @@ import asyncio
 import contextlib
 import logging
 import os
+import signal
 import socket
 import sys
+import threading
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from typing import TypeVar
 
 from aiohttp import web
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -20,6 +24,7 @@ from gdpruler.attestation.providers import provider_for
 from gdpruler.attestation.sources import CertificateSources
 from gdpruler.attestation.verifier import Verifier
 from gdpruler.errors import GdprulerError
+from gdpruler.runtime.release import version_numbers
 from gdpruler_operator import metrics
 from gdpruler_operator.config import HEALTH_PORT, LINK_PORT, Config
 from gdpruler_operator.kube.api import ApiClient, ApiError, in_pod
@@ -37,8 +42,13 @@ from gdpruler_operator.reconciler import StoreReconciler
 
 logger = logging.getLogger(__name__)
 
-STARTING_ATTEMPTS = 30
+RETRY_SECONDS = 1
 GARBAGE_SECONDS = 30
+# For each of the last two writes, and for the whole stop. The chart allows a stop 20 seconds.
+FAREWELL_SECONDS = 5
+EXIT_SECONDS = 15
+
+Result = TypeVar("Result")
 
 
 class Operator:
@@ -61,7 +71,10 @@ class Operator:
         await self._informer.list_everything()
 
     async def run(self) -> None:
-        """Every replica watches, so that a standby can act the moment that it is elected."""
+        """Work until cancelled, or until another replica takes over.
+
+        Every replica watches, so that a standby can act the moment that it is elected.
+        """
         informer = self._informer
         self._api.may_write = self._election.is_leading
         health = web.Application()
@@ -69,31 +82,35 @@ class Operator:
         health.router.add_get("/readyz", self._health)
         health.router.add_get("/metrics", self._metrics)
         self._runners.append(await _listen(health, self._config.bind, HEALTH_PORT))
-        electing, leading = asyncio.create_task(self._election.run()), asyncio.create_task(self._lead())
+        work = (self._election.run(), self._lead(), informer.watch(), informer.resync(), self._events.post())
+        tasks = [asyncio.create_task(each) for each in work]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.gather(*done)
+        finally:
+            await self._stop(tasks)
 
-        async def stop() -> None:
-            self._started = False
-            await asyncio.gather(*(store.close() for store in self._stores.values()))
-            for runner in self._runners:
-                await runner.cleanup()
-            electing.cancel()
-            with contextlib.suppress(ApiError):
+    async def _stop(self, tasks: list[asyncio.Task[None]]) -> None:
+        """Save the witnesses and give up the Lease, as far as the API server answers in time."""
+        self._started = False
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(FAREWELL_SECONDS):
+                await asyncio.gather(*(store.close() for store in self._stores.values()))
+        # Only now, since those last writes need the Lease to be renewed.
+        for task in tasks:
+            task.cancel()
+        for runner in self._runners:
+            await runner.cleanup()
+        with contextlib.suppress(ApiError, TimeoutError):
+            async with asyncio.timeout(FAREWELL_SECONDS):
                 await self._election.resign()
-
-        others = map(asyncio.create_task, (informer.resync(), self._events.post(), informer.watch(stop)))
-        tasks = {electing, leading, *others}
-        while True:
-            done, tasks = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            if ended := [task for task in done if not task.cancelled()]:
-                await asyncio.gather(*ended)
-                return
 
     async def _lead(self) -> None:
         config, election, find = self._config, self._election, self._stores.get
         async with relaying(config.bind, LINK_PORT, lambda: (election.leader_address, LINK_PORT)):
             await election.elected.wait()
         sources = CertificateSources.from_environment(os.environ)
-        self._saving_certificates = await CertificateCache(self._api, config, sources).load()
+        self._saving_certificates = await _patiently(CertificateCache(self._api, config, sources).load)
         self._started = True
         for store in self._cache.stores():
             self._stores[store] = self._reconciler(store)
@@ -154,28 +171,52 @@ async def _listen(app: web.Application, host: str | None, port: int) -> web.AppR
     return runner
 
 
-async def _run(config: Config, kubeconfig: str | None, context: str | None) -> None:
+async def _patiently(step: Callable[[], Awaitable[Result]]) -> Result:
+    """Repeat a step of the start until the API server allows it.
+
+    The server may be away, and on a first install the CRDs and roles may be a moment behind.
+    """
+    while True:
+        try:
+            return await step()
+        except ApiError as error:
+            logger.warning("cannot start yet: %s", error)
+            await asyncio.sleep(RETRY_SECONDS)
+
+
+async def _operate(config: Config, kubeconfig: str | None, context: str | None) -> None:
     api = await ApiClient.connect(kubeconfig, context)
     try:
-        for attempts_left in reversed(range(STARTING_ATTEMPTS)):
-            try:
-                operator = Operator(config, api, await load_identity(api, config))
-                await operator.prepare()
-                break
-            except ApiError as error:
-                # On a first install the CRDs and roles may be a moment behind.
-                if not attempts_left:
-                    raise
-                logger.warning("cannot start yet: %s", error)
-                await asyncio.sleep(1)
+        identity = await _patiently(lambda: load_identity(api, config))
+        operator = Operator(config, api, identity)
+        await _patiently(operator.prepare)
         await operator.run()
     finally:
         await api.close()
 
 
+async def _run(config: Config, kubeconfig: str | None, context: str | None) -> None:
+    """Operate until a signal comes, or another replica takes over."""
+    signalled = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, signalled.set)
+    operating = asyncio.create_task(_operate(config, kubeconfig, context))
+    tasks = (operating, asyncio.create_task(signalled.wait()))
+    await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+
+    # A task or a thread that does not end must not keep a process alive that no longer works.
+    last_resort = threading.Timer(EXIT_SECONDS, os._exit, [1])
+    last_resort.daemon = True
+    last_resort.start()
+    operating.cancel()
+    with contextlib.suppress(asyncio.CancelledError):
+        await operating
+
+
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="The gdpruler operator. In a pod, its chart configures it.")
     parser.add_argument("--version", action="version", version=f"gdpruler-operator {__version__}")
+    parser.add_argument("--chart-version", default=__version__, help="it does not run under a newer chart")
     outside = parser.add_argument_group("outside a pod, for development")
     outside.add_argument("--kubeconfig", help="by default $KUBECONFIG, or ~/.kube/config")
     outside.add_argument("--context", help="by default the current one")
@@ -195,12 +236,34 @@ def _config(arguments: argparse.Namespace) -> Config:
     return replace(Config.from_environment(defaults | os.environ), address=arguments.address, is_in_pod=False)
 
 
-def main() -> None:
-    arguments = _arguments()
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    # It would log the name of every DataOwner that changes.
-    logging.getLogger("kopf.objects").setLevel(logging.WARNING)
+def _require_not_behind(chart_version: str) -> None:
+    """An operator leaves out each resource that it cannot read, and that may be one with a legal hold."""
+    if version_numbers(chart_version)[:2] > version_numbers(__version__)[:2]:
+        sys.exit(
+            f"gdpruler-operator: this is release {__version__}, and the chart {chart_version}: set image.tag"
+        )
+
+
+def _exit_code(arguments: argparse.Namespace) -> int:
+    """Run the operator, and say why it has ended unless a signal was the cause."""
     try:
         asyncio.run(_run(_config(arguments), arguments.kubeconfig, arguments.context))
     except (GdprulerError, ApiError) as error:
-        sys.exit(f"gdpruler-operator: {error}")
+        print(f"gdpruler-operator: {error}", file=sys.stderr, flush=True)
+        return 1
+    except Exception:
+        logger.exception("the operator has failed")
+        return 1
+    return 0
+
+
+def main() -> None:
+    arguments = _arguments()
+    _require_not_behind(arguments.chart_version)
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    # It would log the name of every DataOwner that changes.
+    logging.getLogger("kopf.objects").setLevel(logging.WARNING)
+    # It would warn that signals are ignored, which is true only of kopf's own thread.
+    logging.getLogger("kopf._core.reactor.running").setLevel(logging.ERROR)
+    # The interpreter's own shutdown stops kopf's thread wherever it is, and may then wait for its locks.
+    os._exit(_exit_code(arguments))

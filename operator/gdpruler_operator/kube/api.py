@@ -19,7 +19,7 @@ import aiohttp
 from kubernetes.aio import client, config
 
 from gdpruler.errors import StartError
-from gdpruler_operator.kube.kinds import LEASE, MANAGER, Body, ResourceKind
+from gdpruler_operator.kube.kinds import LAST_APPLIED, LEASE, MANAGER, Body, ResourceKind
 
 PAGE = 500
 REQUEST_SECONDS = 20
@@ -176,5 +176,5 @@ def trimmed(kind: ResourceKind, body: Body) -> Body:
     metadata = {key: value for key, value in body["metadata"].items() if key != "managedFields"}
     if "annotations" in metadata:
         metadata["annotations"] = dict(metadata["annotations"])
-        metadata["annotations"].pop("kubectl.kubernetes.io/last-applied-configuration", None)
+        metadata["annotations"].pop(LAST_APPLIED, None)
     return {**body, "apiVersion": kind.api_version, "kind": kind.name, "metadata": metadata}

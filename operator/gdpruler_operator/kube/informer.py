@@ -1,8 +1,4 @@
-"""kopf's watches, and the lists that fill their gaps. Both feed the cache.
-
-Only event handlers are registered: they add no finalizer and no annotation, so nothing blocks a deletion and
-GitOps tools see no drift.
-"""
+"""Feeds the cache from the watches and from the lists that fill their gaps, and knows if it is current."""
 
 from __future__ import annotations
 
@@ -11,23 +7,16 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable
-from typing import Any
 from urllib.parse import urlsplit
 
-import aiohttp
-import kopf
-
 from gdpruler_operator.kube import kinds
-from gdpruler_operator.kube.api import ApiClient, ApiError, trimmed
+from gdpruler_operator.kube.api import ApiClient, ApiError
 from gdpruler_operator.kube.cache import ObjectCache
-from gdpruler_operator.kube.kinds import ResourceKind
+from gdpruler_operator.kube.kinds import Body, ResourceKind
+from gdpruler_operator.kube.watches import WATCH_SECONDS, WATCHED, Watches
 
 logger = logging.getLogger(__name__)
 
-WATCHED = (*kinds.CUSTOM, *kinds.CHILDREN)
-# The server ends each watch after this long, and kopf then goes on from where it was.
-WATCH_SECONDS = 300
 # How long a kind counts as known with no watch on it.
 GRACE_SECONDS = 30
 
@@ -106,56 +95,15 @@ class Informer:
             self._doubted.add(kind)
             self._has_doubts.set()
 
-    async def _login(self, **_: Any) -> kopf.AiohttpSession:
-        async def observe(
-            request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
-        ) -> aiohttp.ClientResponse:
-            request.headers.update(await self._api.authorization())
-            succeeded = False
-            try:
-                response = await send(request)
-                succeeded = response.ok
-                return response
-            finally:
-                is_watch = request.url.query.get("watch") == "true"
-                self.saw_request(request.url.path, is_watch=is_watch, succeeded=succeeded)
+    def saw_event(self, kind: ResourceKind, body: Body, *, deleted: bool) -> None:
+        self._cache.watched(kind, body, deleted=deleted)
 
-        connector = aiohttp.TCPConnector(limit=0, ssl=self._api.tls)
-        session = aiohttp.ClientSession(connector=connector, middlewares=[observe])
-        return kopf.AiohttpSession(server=self._api.server, aiohttp_session=session)
+    def lost_watches(self) -> None:
+        """Let every kind go out of date, unless its watch comes back in time."""
+        grace_ends = time.monotonic() + GRACE_SECONDS
+        for kind, until in self._watched_until.items():
+            self._watched_until[kind] = min(until, grace_ends)
 
-    async def watch(self, on_stop: Callable[[], Awaitable[None]]) -> None:
-        """Returns when the process is told to stop."""
-        registry = kopf.OperatorRegistry()
-
-        @kopf.on.cleanup(registry=registry)
-        async def stop(**_: Any) -> None:
-            await on_stop()
-
-        kopf.on.login(registry=registry)(self._login)
-        settings = kopf.OperatorSettings()
-        settings.scanning.disabled = True
-        settings.posting.enabled = False
-        settings.networking.request_timeout = 30
-        settings.watching.connect_timeout = 10
-        settings.watching.server_timeout = WATCH_SECONDS
-        settings.watching.client_timeout = WATCH_SECONDS + GRACE_SECONDS
-        settings.watching.chunk_size = 500
-        settings.queueing.idle_timeout = 1
-        for kind in WATCHED:
-            self._register(kind, registry)
-        for kind in kinds.CHILDREN:
-            settings.watching.label_selectors[kind.group, kind.version, kind.plural] = kinds.CHILD_SELECTOR
-        await kopf.operator(
-            registry=registry,
-            settings=settings,
-            standalone=True,
-            clusterwide=self._namespace is None,
-            namespaces=[self._namespace] if self._namespace else [],
-        )
-
-    def _register(self, kind: ResourceKind, registry: kopf.OperatorRegistry) -> None:
-        @kopf.on.event(kind.group, kind.version, kind.plural, id=kind.plural, registry=registry)
-        async def observe(event: kopf.RawEvent, **_: Any) -> None:
-            body = trimmed(kind, dict(event["object"]))
-            self._cache.watched(kind, body, deleted=event["type"] == "DELETED")
+    async def watch(self) -> None:
+        """Watch every kind, through any failure, until cancelled."""
+        await Watches(self._api, self._namespace, self).run()

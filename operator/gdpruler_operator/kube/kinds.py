@@ -10,6 +10,7 @@ VERSION = "v1alpha1"
 STORE_LABEL = f"{GROUP}/store"
 MANAGED_BY = "app.kubernetes.io/managed-by"
 MANAGER = "gdpruler"
+LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration"
 
 
 @dataclass(frozen=True)
