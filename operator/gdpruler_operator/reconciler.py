@@ -28,14 +28,14 @@ from gdpruler_operator.kube.kinds import Body, ResourceKind, Stalled, StoreId
 from gdpruler_operator.kube.loop import ControlLoop
 from gdpruler_operator.link.sharding import Sharding
 from gdpruler_operator.policy.accounts import AccountKeys
-from gdpruler_operator.policy.admission import Admission, connection_secret_of
+from gdpruler_operator.policy.admission import Admission
 from gdpruler_operator.policy.escalation import require_no_escalation
 from gdpruler_operator.policy.secrets import POLL_SECONDS, Secrets
 from gdpruler_operator.policy.signing import SignatureGate
 from gdpruler_operator.state import PublishedBundle, StoreState
 from gdpruler_operator.status.writer import StatusWriter
-from gdpruler_operator.workload import connections
 from gdpruler_operator.workload.children import Children
+from gdpruler_operator.workload.connections import Connections
 from gdpruler_operator.workload.containers import PodInputs
 from gdpruler_operator.workload.observed import ObservedWorkload
 
@@ -189,6 +189,7 @@ class StoreReconciler:
             self._gate.decide(state.admission, serial)
         else:
             state.admission.decide(self._secrets.digest, serial, self._secrets.is_foreign)
+        state.token_generations = self._secrets.token_generations()
         state.decided = True
 
         entry = state.admission.store
@@ -254,7 +255,9 @@ class StoreReconciler:
         assert state.keys is not None and state.witness is not None
         keys, state.clustered = state.keys, state.keys.clustered
         await self._update_witness(parent, spec, state.witness)
-        inputs = PodInputs(state.id, spec, self._config, self._operator_key, keys.clustered)
+        inputs = PodInputs(
+            state.id, spec, self._config, self._operator_key, keys.clustered, keys.has_default_limits
+        )
         await self._children.apply(parent, inputs, keys.keyring, keys.authority.certificate, count)
         await self._update_connections(spec, keys.authority.certificate)
         for claim, size in workload.claims_to_expand(spec):
@@ -267,9 +270,12 @@ class StoreReconciler:
         state.failures = {uid: failure for uid, failure in state.failures.items() if uid in present}
 
     async def _update_connections(self, spec: StoreSpec, ca: str) -> None:
-        for entry in list(self.state.admission.entries.values()):
-            if name := connection_secret_of(entry.accepted.model if entry.accepted else None):
-                await connections.ensure(self._api, self.state.id, spec, ca, entry.body, name)
+        state = self.state
+        connections = Connections(self._api, state.id, spec, ca)
+        for entry in list(state.admission.entries.values()):
+            if entry.connection:
+                accepted = entry.token_hashes if state.confirmed_serial() >= entry.since else ()
+                await connections.ensure(entry.body, entry.connection, accepted)
 
     async def _update_witness(self, parent: Body, spec: StoreSpec, witness: Witness) -> None:
         if spec.restore_from and self.state.workload.is_new:
@@ -283,8 +289,14 @@ class StoreReconciler:
         for pod in accepted:
             note = f"the loss is accepted, and {pod} starts afresh"
             self._events.emit(parent, "LogAccepted", note, warning=True)
+        claims = self.state.workload.data_claims()
+        lost = witness.accept_data_losses(parent, claims)
+        for pod in lost:
+            note = f"the loss of the data claim of {pod} is accepted"
+            self._events.emit(parent, "DataLossAccepted", note, warning=True)
+        has_new_claims = witness.note_data_claims(claims)
         is_due = time.monotonic() - self._witness_saved_at >= WITNESS_SECONDS
-        if is_due or removed or accepted or not self.state.all_enforcers():
+        if is_due or removed or accepted or lost or has_new_claims or not self.state.all_enforcers():
             await self._save_witness()
 
     async def _update_keys(self, parent: Body, spec: StoreSpec) -> None:

@@ -91,6 +91,7 @@ class StoreState:
     failures: dict[str, Stalled] = field(default_factory=dict)
     token_refused: set[str] = field(default_factory=set)
     accounts_failure: str = ""  # why no ServiceAccount's token can be verified
+    token_generations: dict[str, int] = field(default_factory=dict)  # by the name of a connection Secret
     refusals: list[Body] | None = None
 
     @property

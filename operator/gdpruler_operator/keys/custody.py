@@ -29,6 +29,9 @@ class StoreKeys:
     clustered: bool = False
     # Likewise, or taking the signature off the witness would pass for an earlier release's.
     witness_is_signed: bool = False
+    # Set when the keys are made. The volumes and backups of an earlier release's keys have grown with no
+    # limit, and may not fit into the default.
+    has_default_limits: bool = False
 
 
 class Custody:
@@ -99,22 +102,39 @@ class Custody:
         witness_is_signed |= "witness" in (secret or {}).get("data", {})
         if witness_is_signed:
             content["witness"] = b"signed"
+        has_default_limits = secret is None or "limits" in secret.get("data", {})
+        if has_default_limits:
+            content["limits"] = b"default"
         data = {name: base64.b64encode(value).decode() for name, value in content.items()}
         owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
         if secret is None:
             secret = store.child(kinds.SECRET, store.key_secret, data=data)
             secret["metadata"]["ownerReferences"] = owners
             await self._api.create(kinds.SECRET, secret)
-        elif secret["data"] != data or kinds.store_owners(secret) != owners:
-            await self._api.replace(kinds.SECRET, {**kinds.owned_by(secret, owners), "data": data})
+        elif secret["data"] != data or kinds.store_owners(secret) != owners or not self._has_label(secret):
+            await self._api.replace(kinds.SECRET, {**self._adopted(secret, owners), "data": data})
         if held is not self._held:
             # `spec` is from before that, and these keys may go only with a signed one.
             raise Stalled("Sealed", "the store has just been sealed or unsealed")
-        self._opened = (
-            data,
-            replace(keys, keyring=keyring, clustered=clustered, witness_is_signed=witness_is_signed),
-        )
-        return self._opened[1]
+        keys = StoreKeys(keyring, keys.authority, clustered, witness_is_signed, has_default_limits)
+        self._opened = (data, keys)
+        return keys
+
+    def _has_label(self, secret: Body) -> bool:
+        return bool(secret["metadata"].get("labels", {}).get(kinds.STORE_LABEL) == self._store.name)
+
+    def _adopted(self, secret: Body, owners: list[Body]) -> Body:
+        """Return a Secret that may have been restored by hand, with the label by which a store is cleaned up.
+
+        `kubectl apply` keeps a copy of the keys in an annotation, where a retired generation would live on.
+        """
+        metadata = dict(secret["metadata"])
+        metadata["labels"] = {**metadata.get("labels", {}), **self._store.selector}
+        annotations = metadata.get("annotations", {})
+        metadata["annotations"] = {
+            key: text for key, text in annotations.items() if key != kinds.LAST_APPLIED
+        }
+        return kinds.owned_by({**secret, "metadata": metadata}, owners)
 
     async def _secret(self) -> Body | None:
         return await self._api.get(kinds.SECRET, self._store.namespace, self._store.key_secret)

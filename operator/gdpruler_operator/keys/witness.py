@@ -6,15 +6,17 @@ The rules that it keeps:
 2. After a fault the old checkpoint stays, as the evidence, until someone accepts that very loss.
 3. The ConfigMap is written only over the version that was read, so no leader undoes a newer checkpoint.
 4. The ConfigMap is signed, so a change that was made while no operator ran is a fault too.
+5. It also has the uid of each pod's data claim. Kubernetes replaces a deleted claim with an empty one, so
+   another uid means lost records. The old uid stays until someone accepts that very loss.
 
-For each pod, the ConfigMap may have `POD.checkpoint` and `POD.fault`. It keeps the last checkpoint of an
-accepted loss as `POD.abandoned`, and those of earlier pods of that name as `POD.removed-N`.
+For each pod, the ConfigMap may have `POD.checkpoint`, `POD.fault` and `POD.claim`. It keeps the last
+checkpoint of an accepted loss as `POD.abandoned`, and those of earlier pods of that name as `POD.removed-N`.
 """
 
 import hashlib
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from gdpruler.audit.checkpoints import open_checkpoint
 from gdpruler.audit.notes import sign_note, verifier_key
@@ -28,6 +30,7 @@ from gdpruler_operator.kube.cache import ObjectCache
 from gdpruler_operator.kube.kinds import Body, Stalled, StoreId
 
 ACCEPT_LOG = f"{kinds.GROUP}/accept-log"
+ACCEPT_DATA_LOSS = f"{kinds.GROUP}/accept-data-loss"
 # Format 1 had no signature.
 FORMAT = "2"
 # The ConfigMap's keys that are about the whole store.
@@ -83,6 +86,7 @@ class Witness:
         number = self._removals(pod) + 1
         self._data[f"{pod}.removed-{number}"] = self._data.pop(f"{pod}.checkpoint")
         self._data.pop(f"{pod}.fault", None)
+        self._data.pop(f"{pod}.claim", None)
 
     def _removals(self, pod: str) -> int:
         return sum(key.startswith(f"{pod}.removed-") for key in self._data)
@@ -147,8 +151,7 @@ class Witness:
 
     def accept(self, parent: Body) -> list[str]:
         """Start afresh with the pods whose incidents the store's annotation names, and return those pods."""
-        annotation = parent["metadata"].get("annotations", {}).get(ACCEPT_LOG, "")
-        named = annotation.replace(",", " ").split()
+        named = _named_in(parent, ACCEPT_LOG)
         accepted = []
         for incident in named:
             pod, _, _ = incident.partition("/")
@@ -160,6 +163,32 @@ class Witness:
         if ALTERED in self._data and self.incident(ITSELF) in named:
             del self._data[ALTERED]
             accepted.append(ITSELF)
+        return accepted
+
+    def note_data_claims(self, claims: Mapping[str, str]) -> bool:
+        """Remember the first data claim on which each pod has served. Return whether any was new.
+
+        `claims` has the uid of each pod's present claim.
+        """
+        new = [pod for pod in claims if self.checkpoint(pod) and f"{pod}.claim" not in self._data]
+        for pod in new:
+            self._data[f"{pod}.claim"] = claims[pod]
+        return bool(new)
+
+    def data_losses(self, claims: Mapping[str, str]) -> dict[str, str]:
+        """Return the pods whose claim has been replaced, each with a name for that one incident."""
+        return {
+            pod: f"{pod}/{hashlib.sha256(uid.encode()).hexdigest()[:8]}"
+            for pod, uid in sorted(claims.items())
+            if self._data.get(f"{pod}.claim", uid) != uid
+        }
+
+    def accept_data_losses(self, parent: Body, claims: Mapping[str, str]) -> list[str]:
+        """Take the new claims of the pods whose incidents the store's annotation names. Return those pods."""
+        named = _named_in(parent, ACCEPT_DATA_LOSS)
+        accepted = [pod for pod, incident in self.data_losses(claims).items() if incident in named]
+        for pod in accepted:
+            self._data[f"{pod}.claim"] = claims[pod]
         return accepted
 
     async def save(self, owners: list[Body]) -> None:
@@ -212,6 +241,11 @@ class Witness:
     def _is_genuine(self, data: dict[str, str]) -> bool:
         # Ed25519 signs one text alike every time.
         return data == self._signed(data)
+
+
+def _named_in(parent: Body, annotation: str) -> list[str]:
+    text: str = parent["metadata"].get("annotations", {}).get(annotation, "")
+    return text.replace(",", " ").split()
 
 
 def _unsigned(data: dict[str, str]) -> dict[str, str]:

@@ -25,9 +25,11 @@ from gdpruler.resources.models import (
     SecretRef,
     with_credential,
 )
+from gdpruler.resources.specs import ProcessorSpec
 from gdpruler.resources.validation import CheckRule, validate
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body, Stalled
+from gdpruler_operator.workload.connections import SECOND_TOKEN
 from gdpruler_operator.workload.platforms import placement
 
 # Nothing that the image or the pod's own volumes use.
@@ -70,8 +72,20 @@ class AdmissionEntry:
     def generation(self) -> int:
         return int(self.body["metadata"]["generation"])
 
+    @property
+    def connection(self) -> ProcessorSpec | None:
+        """The accepted spec, if it asks for a connection Secret."""
+        spec = self.accepted.model.spec if self.accepted else None
+        return spec if isinstance(spec, ProcessorSpec) and spec.connection_secret else None
 
-TokenOf = Callable[[AdmissionEntry, Resource], str | None]
+    @property
+    def token_hashes(self) -> tuple[str, ...]:
+        """Those with which it signs in under the newest bundle."""
+        credential = self.in_force.spec.credential if isinstance(self.in_force, Entity) else None
+        return credential.token_hashes if credential else ()
+
+
+TokenOf = Callable[[AdmissionEntry, Resource], Credential | None]
 
 
 class Admission:
@@ -110,12 +124,14 @@ class Admission:
             if isinstance(entry.written, Version) and not _is_accepted(entry):
                 entry.problem = self._own_problem(entry, entry.written, present)
 
-        def token_of(entry: AdmissionEntry, model: Resource) -> str | None:
+        def token_of(entry: AdmissionEntry, model: Resource) -> Credential | None:
             """Whoever knows the token in another's Secret must not become this entity."""
             reference, name = _secret_ref(model), connection_secret_of(model)
             if reference is None or (name and is_foreign(name, entry.body)):
                 return None
-            return digest_of(reference.name, reference.key)
+            digest = digest_of(reference.name, reference.key)
+            second = digest_of(name, SECOND_TOKEN) if name else None
+            return Credential(token_sha256=digest, second_token_sha256=second) if digest else None
 
         chosen = self._without_conflicts(members, token_of)
         for entry in self.entries.values():
@@ -264,8 +280,7 @@ def _resolved(entry: AdmissionEntry, version: Version, token_of: TokenOf) -> Mem
     model = cast(Member, version.model)
     if _secret_ref(model) is None:
         return model
-    digest = token_of(entry, model)
-    return with_credential(cast(Entity, model), Credential(token_sha256=digest) if digest else None)
+    return with_credential(cast(Entity, model), token_of(entry, model))
 
 
 def _missing_token(model: Resource, body: Body, is_foreign: IsForeign) -> Problem | None:

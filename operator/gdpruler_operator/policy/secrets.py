@@ -14,7 +14,7 @@ from gdpruler.resources.locations import S3Credentials
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiClient
 from gdpruler_operator.kube.kinds import Body
-from gdpruler_operator.workload.connections import is_connection_of
+from gdpruler_operator.workload.connections import is_connection_of, token_generation
 
 POLL_SECONDS = 3
 READS_PER_POLL = 60
@@ -24,6 +24,7 @@ class SecretReading(NamedTuple):
     digests: dict[str, str]  # of each value, since the operator holds no entity's token
     bucket: S3Credentials | None
     metadata: Body | None  # None: there is no such Secret
+    token_generation: int
 
 
 class Secrets:
@@ -42,6 +43,10 @@ class Secrets:
         """Whether it exists, and is not the connection Secret that the operator made for the entity."""
         metadata = self._readings[secret].metadata
         return metadata is not None and not is_connection_of({"metadata": metadata}, entity)
+
+    def token_generations(self) -> dict[str, int]:
+        """Return for each Secret the generation of its token, which only a connection Secret ever changes."""
+        return {name: reading.token_generation for name, reading in self._readings.items()}
 
     def for_buckets(self, names: Collection[str]) -> dict[str, S3Credentials]:
         return {name: found for name in names if (found := self._readings[name].bucket)}
@@ -69,7 +74,8 @@ class Secrets:
         metadata = (
             {key: secret["metadata"][key] for key in kept if key in secret["metadata"]} if secret else None
         )
-        reading = SecretReading(digests, S3Credentials.from_secret(tokens), metadata)
+        generation = token_generation(secret.get("metadata", {}))
+        reading = SecretReading(digests, S3Credentials.from_secret(tokens), metadata, generation)
         changed = reading != self._readings.get(name)
         self._readings[name], self._read_at[name] = reading, time.monotonic()
         return changed

@@ -1,6 +1,7 @@
 """The status of the resources that belong to a store."""
 
 from gdpruler.resources.models import Credential
+from gdpruler.resources.specs import ProcessorSpec
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body
 from gdpruler_operator.policy.admission import AdmissionEntry
@@ -61,11 +62,22 @@ def member_status(
         return Readiness("Reconciling", "BackingUp", "waiting for the enforcers to copy"), fields
     if state.accounts_failure and "serviceAccount" in entry.body["spec"].get("credential", {}):
         return _missing(entry.body, "IssuerUnknown", state.accounts_failure, waited), fields
+    # Whoever waits for Ready, and then restarts an application, must find the new token in the Secret.
+    if (wanted := entry.connection) and not _has_its_token(state, wanted):
+        message = (
+            f"the Secret {wanted.connection_secret} gets its new token once every enforcer accepts it, and "
+            "the overlap of any earlier rotation has passed"
+        )
+        return Readiness("Reconciling", "RotatingToken", message), fields
     # An enforcer that starts later gets the newest policy before it serves, so Ready stays earned.
     if confirmed >= entry.since or readiness_of(entry.body) == IN_FORCE:
         return IN_FORCE, fields
     message = "not every enforcer has confirmed this generation"
     return Readiness("Reconciling", "AwaitingEnforcers", message), fields
+
+
+def _has_its_token(state: StoreState, wanted: ProcessorSpec) -> bool:
+    return state.token_generations.get(wanted.connection_secret or "") == wanted.token_generation
 
 
 def _backup_outcome(state: StoreState, entry: AdmissionEntry) -> Body:

@@ -5,8 +5,9 @@ from gdpruler_operator.keys.witness import ACCEPT_LOG
 from gdpruler_operator.kube.kinds import Body
 from gdpruler_operator.policy.admission import AdmissionEntry
 from gdpruler_operator.state import StoreState
-from gdpruler_operator.status.conditions import Condition, Readiness, condition_of, seconds_since
+from gdpruler_operator.status.conditions import Readiness, condition_of, seconds_since
 from gdpruler_operator.status.members import problem_readiness
+from gdpruler_operator.workload.endings import OOM_KILLED, container_statuses, ending_of
 from gdpruler_operator.workload.observed import pod_is_ready
 
 BROKEN_CONTAINER = {
@@ -64,13 +65,8 @@ def _pod_readiness(state: StoreState, entry: AdmissionEntry, name: str, waited: 
         if state.witness and "witnessed" in message:
             message += f"; to accept the loss, annotate the store {ACCEPT_LOG}={state.witness.incident(name)}"
         return Readiness("Stalled", failure.reason, message)
-    status = pod.get("status", {})
-    for container in status.get("initContainerStatuses", []) + status.get("containerStatuses", []):
-        waiting = container["state"].get("waiting", {})
-        if waiting.get("reason") in BROKEN_CONTAINER:
-            return Readiness(
-                "Stalled", waiting["reason"], f"the container {container['name']} of {name} cannot run"
-            )
+    if broken := _broken_container(name, pod):
+        return broken
     scheduled = condition_of(pod, "PodScheduled")
     if scheduled.get("reason") == "Unschedulable":
         is_late = seconds_since(pod["metadata"]["creationTimestamp"]) > SCHEDULING_SECONDS
@@ -92,6 +88,21 @@ def _pod_readiness(state: StoreState, entry: AdmissionEntry, name: str, waited: 
     return None
 
 
+def _broken_container(name: str, pod: Body) -> Readiness | None:
+    for container in container_statuses(pod):
+        reason = container["state"].get("waiting", {}).get("reason")
+        if reason not in BROKEN_CONTAINER:
+            continue
+        message = f"the container {container['name']} of {name} cannot run"
+        ending = ending_of(container) if reason == "CrashLoopBackOff" else None
+        if ending and ending.reason == OOM_KILLED:
+            return Readiness("Stalled", OOM_KILLED, ending.as_oom_kill(name))
+        if ending and ending.last_words:
+            message += f": {ending.last_words}"
+        return Readiness("Stalled", reason, message)
+    return None
+
+
 def store_fields(state: StoreState, entry: AdmissionEntry) -> Body:
     old = entry.body.get("status", {})
     refusals = old.get("refusals", []) if state.refusals is None else state.refusals
@@ -99,6 +110,8 @@ def store_fields(state: StoreState, entry: AdmissionEntry) -> Body:
     fields: Body = {name: old.get(name) for name in ("auditKey", "keys", "policyDigest", "protection")}
     scheduled = (e.report.get("backups", {}).get("lastScheduled") for e in enforcers)
     fields["lastBackup"] = next(filter(None, scheduled), old.get("lastBackup"))
+    backups = (e.report.get("restoredFrom") for e in enforcers)
+    fields["restoredFrom"] = next(filter(None, backups), old.get("restoredFrom"))
     fields["refusals"] = refusals
     fields["serving"] = f"{sum(enforcer.ready for enforcer in enforcers)}/{state.wanted_pods}"
     fields["enforcers"] = [
@@ -126,34 +139,3 @@ def store_fields(state: StoreState, entry: AdmissionEntry) -> Body:
         if spec.keys.custody == "Owner":
             fields["keys"] = {**(fields["keys"] or {}), "custody": "Owner", "sealed": state.keys is None}
     return {name: value for name, value in fields.items() if value}
-
-
-def warning_conditions(state: StoreState, entry: AdmissionEntry) -> list[Condition]:
-    """They do not touch Ready: the store serves, and someone should look."""
-    if state.witness is None:
-        return []
-    reports = {pod: enforcer.report for pod, enforcer in sorted(state.enforcers.items())}
-    faults = [
-        f"{pod}: {fault}; to accept the loss, annotate the store {ACCEPT_LOG}={state.witness.incident(pod)}"
-        for pod, fault in state.witness.faults().items()
-    ]
-    if faults:
-        log = Condition("LogConsistent", False, "WitnessContradicted", "; ".join(faults))
-    elif found := [
-        f"{pod}: {fault}" for pod, report in reports.items() for fault in report.get("logFaults", [])
-    ]:
-        log = Condition("LogConsistent", False, "TamperingRecorded", "; ".join(found))
-    else:
-        log = Condition("LogConsistent", True, "Witnessed", "each checkpoint has extended the one before")
-    warnings = [
-        (reason, f"{pod}: {text}")
-        for pod, report in reports.items()
-        for reason, text in report.get("warnings", {}).items()
-    ]
-    reason = warnings[0][0] if warnings else "NoWarning"
-    degraded = Condition("Degraded", bool(warnings), reason, "; ".join(text for _, text in warnings))
-    if restored := [
-        f"{pod}: {report['restored']}" for pod, report in reports.items() if report.get("restored")
-    ]:
-        return [log, degraded, Condition("Restored", True, "OlderData", "; ".join(restored))]
-    return [log, degraded, Condition("Restored", False, "NotNoticed", "")]

@@ -13,7 +13,8 @@ from gdpruler_operator.policy.admission import AdmissionEntry
 from gdpruler_operator.state import StoreState
 from gdpruler_operator.status.conditions import Condition, Readiness, condition_of, conditions, readiness_of
 from gdpruler_operator.status.members import IN_FORCE, member_status
-from gdpruler_operator.status.stores import store_fields, store_readiness, warning_conditions
+from gdpruler_operator.status.notices import notices
+from gdpruler_operator.status.stores import store_fields, store_readiness
 from gdpruler_operator.workload.observed import pod_is_ready
 
 # Most changes are confirmed sooner than this, and so cost one write and not two.
@@ -21,6 +22,14 @@ SETTLING_SECONDS = 1
 # Enforcers link again within this, after the operator has restarted or asked them to attest again.
 RELINKING_SECONDS = 10
 RELINKING_REASONS = ("Progressing", "AwaitingAttestation", "EnforcerStarting", "Sharding")
+# The status with which each of these conditions causes a warning Event.
+ALARMING = {
+    "LogConsistent": "False",
+    "Restored": "True",
+    "Degraded": "True",
+    "KeysSaved": "False",
+    "MemoryLimited": "False",
+}
 WRITES_AT_ONCE = 8
 WRITES_PER_PASS = 128
 
@@ -84,7 +93,7 @@ class StatusWriter:
         others: list[Condition] = []
         if entry.body["kind"] == kinds.STORE.name:
             readiness, fields = store_readiness(state, entry, waited), store_fields(state, entry)
-            others = warning_conditions(state, entry)
+            others = notices(state, entry)
             for name, holds in [("Ready", readiness.phase == "Ready"), *(other[:2] for other in others)]:
                 metrics.CONDITION.labels(state.id.namespace, state.id.name, name).set(holds)
         else:
@@ -123,7 +132,7 @@ class StatusWriter:
             events.emit(body, readiness.reason, readiness.message, warning=True)
         elif readiness.phase == "Ready" and is_new and (was_stalled or kind is not kinds.OWNER):
             events.emit(body, readiness.reason, readiness.message)
-        for name, alarming in (("LogConsistent", "False"), ("Restored", "True"), ("Degraded", "True")):
+        for name, alarming in ALARMING.items():
             new, old = condition_of(written, name), condition_of(body, name)
             if new.get("status") == alarming and (old.get("status"), old.get("reason")) != (
                 alarming,

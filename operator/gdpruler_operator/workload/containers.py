@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from gdpruler.limits import CACHE_BYTES
@@ -28,6 +29,10 @@ LOCKED = f'exec 9>{layout.DATA}/redis.lock && flock 9 && exec redis-server "$@"'
 CLUSTER_HOST = "GDPRULER_CLUSTER_HOST"
 # Redis forks to rewrite its file, which an erasure needs, and each page that is written meanwhile is doubled.
 REDIS_BASE_BYTES, REDIS_DATA_SHARE = 16 << 20, 0.6
+# The default limits. Beside a full working set, the enforcer's leaves the index room for a million people.
+# Redis's lets its file be rewritten on a volume of the default size.
+ENFORCER_LIMIT_MIB = 2048
+REDIS_LIMIT_MIB = 1024
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class PodInputs:
     config: Config
     operator_key: str
     clustered: bool = False
+    has_default_limits: bool = True
 
 
 def runs_in_cluster(pod: Body) -> bool:
@@ -79,7 +85,8 @@ def redis(inputs: PodInputs) -> Body:
         "save": "",
         "maxmemory-policy": "noeviction",
     }
-    if limit := _memory_limit(spec.pod.redis.resources):
+    resources = _redis_resources(inputs)
+    if limit := _memory_limit(resources):
         options["maxmemory"] = str(max(int((limit - REDIS_BASE_BYTES) * REDIS_DATA_SHARE), 4 << 20))
     mounts = [mount("data", layout.DATA), mount("sockets", layout.SOCKETS)]
     if inputs.clustered:
@@ -94,7 +101,7 @@ def redis(inputs: PodInputs) -> Body:
         "restartPolicy": "Always",
         "command": ["sh", "-c", LOCKED, "redis-server", *arguments],
         "env": [_from_pod("POD_IP", "status.podIP")],
-        "resources": spec.pod.redis.resources or {"requests": {"cpu": "50m", "memory": "64Mi"}},
+        "resources": resources,
         "securityContext": RESTRICTED,
         "volumeMounts": mounts,
     }
@@ -131,10 +138,7 @@ def enforcer(inputs: PodInputs, place: Placement) -> Body:
     if place.host_device:
         mounts.append(mount("device", place.host_device))
 
-    # An empty enforcer and a full working set. The indexes come on top, and grow with the data.
-    cache_bytes = CACHE_BYTES if spec.limits.cache_bytes is None else spec.limits.cache_bytes
-    memory = f"{96 + (cache_bytes * 3 >> 21)}Mi"
-    resources = dict(spec.pod.enforcer.resources or {"requests": {"cpu": "100m", "memory": memory}})
+    resources = _enforcer_resources(inputs)
     if place.device_resource:
         resources["limits"] = {**resources.get("limits", {}), place.device_resource: "1"}
 
@@ -159,6 +163,30 @@ def enforcer(inputs: PodInputs, place: Placement) -> Body:
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": mounts,
     }
+
+
+def _redis_resources(inputs: PodInputs) -> Body:
+    if inputs.spec.pod.redis.resources:
+        return inputs.spec.pod.redis.resources
+    resources = {"requests": {"cpu": "50m", "memory": "64Mi"}}
+    if inputs.has_default_limits:
+        resources["limits"] = {"memory": f"{REDIS_LIMIT_MIB}Mi"}
+    return resources
+
+
+def _enforcer_resources(inputs: PodInputs) -> Body:
+    spec = inputs.spec
+    if spec.pod.enforcer.resources:
+        return dict(spec.pod.enforcer.resources)
+    cache_bytes = CACHE_BYTES if spec.limits.cache_bytes is None else spec.limits.cache_bytes
+    # An empty enforcer and a full working set. The indexes come on top, and grow with the data.
+    resources = {"requests": {"cpu": "100m", "memory": f"{96 + (cache_bytes * 3 >> 21)}Mi"}}
+    if inputs.has_default_limits:
+        # The limit must not take away what `limits` asks for. A working set gets at most half of the spare.
+        larger_cache_mib = max(cache_bytes - CACHE_BYTES, 0) >> 20
+        budget_mib = math.ceil((spec.limits.memory_bytes or 0) / (1 << 20))
+        resources["limits"] = {"memory": f"{max(ENFORCER_LIMIT_MIB + 3 * larger_cache_mib, budget_mib)}Mi"}
+    return resources
 
 
 def _memory_limit(resources: Body | None) -> int:

@@ -79,6 +79,14 @@ class ObservedWorkload:
     def claims_of(self, pods: Collection[str]) -> list[Body]:
         return [claim for _, ordinal, claim in self._claims() if self._store.pod(ordinal) in pods]
 
+    def data_claims(self) -> dict[str, str]:
+        """Return the uid of each pod's data claim, unless that is being deleted."""
+        return {
+            self._store.pod(ordinal): claim["metadata"]["uid"]
+            for volume, ordinal, claim in self._claims()
+            if volume == "data" and "deletionTimestamp" not in claim["metadata"]
+        }
+
     def claims_without_class(self, pod: str) -> list[str]:
         """Those that wait in a cluster with no default StorageClass."""
         return [
@@ -94,6 +102,24 @@ class ObservedWorkload:
             size = claim["spec"]["resources"]["requests"]["storage"]
             if volume in wanted and _is_bound(claim) and _bytes(size) < parse_quantity(wanted[volume].size):
                 yield claim["metadata"]["name"], wanted[volume].size
+
+    def claims_too_large(self, spec: StoreSpec) -> Iterator[tuple[str, str]]:
+        """Yield the name and size of each data claim that is larger than `storage.size`."""
+        for volume, _, claim in self._claims():
+            size = claim["spec"]["resources"]["requests"]["storage"]
+            # Kubernetes rounds a size up, where the spec's is rounded down.
+            if volume == "data" and _bytes(size) > parse_quantity(spec.storage.size) + 1:
+                yield claim["metadata"]["name"], size
+
+    def containers_without_memory_limit(self) -> list[str]:
+        template = self.stateful_set["spec"]["template"]["spec"] if self.stateful_set else {}
+        containers = [*template.get("containers", []), *template.get("initContainers", [])]
+        return [
+            each["name"]
+            for each in containers
+            if each["name"] in ("enforcer", "redis")
+            and "memory" not in each.get("resources", {}).get("limits", {})
+        ]
 
     def _claims(self) -> Iterator[tuple[str, int, Body]]:
         """They are also the record of which pods may hold data."""

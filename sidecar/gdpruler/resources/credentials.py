@@ -63,6 +63,9 @@ class AccountIssuer(Model):
 
 class Credential(Model):
     token_sha256: Sha256 | None = Field(default=None, description="The SHA-256 of the token, in hex.")
+    second_token_sha256: Sha256 | None = Field(
+        default=None, description="Beside tokenSha256, a second token that counts during a rotation."
+    )
     secret_ref: SecretRef | None = Field(default=None, description="The Secret that holds the token.")
     public_key: StrictStr | None = Field(
         default=None, description="The PEM public key of a TLS client certificate."
@@ -76,7 +79,7 @@ class Credential(Model):
         default=None, description="For a PrivacyOfficer or a Regulator: single sign-on through this issuer."
     )
 
-    @field_validator("token_sha256")
+    @field_validator("token_sha256", "second_token_sha256")
     @classmethod
     def _not_of_nothing(cls, digest: str | None) -> str | None:
         if digest == hash_token(""):
@@ -95,4 +98,10 @@ class Credential(Model):
         ways = (self.token_sha256, self.secret_ref, self.public_key, self.service_account, self.oidc)
         if sum(way is not None for way in ways) != 1:
             raise ValueError("give exactly one of tokenSha256, secretRef, publicKey, serviceAccount and oidc")
+        if self.second_token_sha256 and not self.token_sha256:
+            raise ValueError("secondTokenSha256 goes only with tokenSha256")
         return self
+
+    @property
+    def token_hashes(self) -> tuple[str, ...]:
+        return tuple(digest for digest in (self.token_sha256, self.second_token_sha256) if digest)

@@ -167,9 +167,13 @@ KINDS: dict[str, type[Resource]] = {
 }
 
 AnEntity = TypeVar("AnEntity", bound=Entity)
+_CONNECTION_FIELDS = ("connection_secret", "token_generation", "token_overlap")
 
 
 def with_credential(entity: AnEntity, credential: Credential | None) -> AnEntity:
-    resolved = {"connection_secret": None} if isinstance(entity.spec, ProcessorSpec) else {}
+    """Return the entity with this credential, and without the fields that ask the operator to make one."""
+    resolved = {}
+    if isinstance(entity.spec, ProcessorSpec):
+        resolved = {name: ProcessorSpec.model_fields[name].default for name in _CONNECTION_FIELDS}
     spec = entity.spec.model_copy(update={"credential": credential, **resolved})
     return entity.model_copy(update={"spec": spec})  # type: ignore[return-value]

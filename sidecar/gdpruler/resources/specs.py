@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, StrictBool, StrictStr, model_validator
+from pydantic import Field, StrictBool, StrictInt, StrictStr, model_validator
 
 from gdpruler import limits
 from gdpruler.resources.credentials import Credential, SecretRef
@@ -192,6 +192,12 @@ class ProcessorSpec(EntitySpec):
         description="In place of a credential: a Secret that the operator makes, with a new token and all "
         "else that a client needs to connect.",
     )
+    token_generation: StrictInt = Field(
+        default=1, ge=1, description="Raise it to rotate the token in the connectionSecret."
+    )
+    token_overlap: Duration = Field(
+        default="1d", description="How long the old token still counts after such a rotation."
+    )
 
     @property
     def secret_ref(self) -> SecretRef | None:
@@ -201,6 +207,8 @@ class ProcessorSpec(EntitySpec):
     def _one_way_to_sign_in(self) -> Self:
         if self.connection_secret and self.credential:
             raise ValueError("connectionSecret makes a token, so leave credential out")
+        if self.token_generation != 1 and not self.connection_secret:
+            raise ValueError("tokenGeneration rotates only the token of a connectionSecret")
         if (self.connection_secret or "").endswith(("-keys", "-engine", "-identity")):
             raise ValueError(
                 "connectionSecret may not end in -keys, -engine or -identity, as the operator's do"

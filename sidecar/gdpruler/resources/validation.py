@@ -114,8 +114,8 @@ def _shared_identities(entities: Sequence[Entity]) -> Iterator[Fault]:
             ("login name", entity.metadata.name, ("metadata", "name"))
         ]
         credential = entity.spec.credential
-        if credential and credential.token_sha256:
-            claims.append(("token", credential.token_sha256, ("spec", "credential")))
+        if credential:
+            claims += [("token", digest, ("spec", "credential")) for digest in credential.token_hashes]
         if credential and credential.public_key:
             claims.append(("public key", public_key_der(credential.public_key), ("spec", "credential")))
         if credential and credential.service_account:

@@ -19,7 +19,11 @@ class Container(Model):
     image: Text | None = Field(
         default=None, description="The image. By default, the one that the chart names."
     )
-    resources: Native | None = Field(default=None, description="Requests and limits, as on a container.")
+    resources: Native | None = Field(
+        default=None,
+        description="Requests and limits, as on a container. They replace the defaults, which limit a new "
+        "store's memory to 2Gi for the enforcer and 1Gi for Redis.",
+    )
 
 
 class Pod(Model):

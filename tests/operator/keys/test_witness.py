@@ -78,3 +78,17 @@ async def test_a_restored_pod_has_a_log_of_its_own_and_is_told_to_restore_only_o
     assert (not witness.faults()) == (witness.restore_order("shop-0") is None) == fits
     witness.end_restore()
     assert witness.restore_order("shop-1") is None
+
+
+@pytest.mark.parametrize("end", ["retire", "restore"])
+async def test_the_claim_of_a_removed_or_restored_pod_is_no_loss(api, tmp_path, end):
+    witness, _ = witness_on(api)
+    assert not witness.note_data_claims({"shop-0": "never served"})
+    await grow(witness, tmp_path)
+    assert witness.note_data_claims({"shop-0": "first"})
+    assert list(witness.data_losses({"shop-0": "second"})) == ["shop-0"]
+    if end == "retire":
+        witness.retire("shop-0")
+    else:
+        witness.begin_restore(1)
+    assert witness.data_losses({"shop-0": "second"}) == {}
