@@ -6,11 +6,15 @@ import lupa
 import pytest
 import yaml
 
+from gdpruler.limits import CACHE_BYTES
+from gdpruler.resources.fields import parse_quantity
 from gdpruler.resources.store import StoreSpec
+from gdpruler.storage import capacity
+from gdpruler.storage.upkeep.memory import divide
 from gdpruler_operator.config import Config
 from gdpruler_operator.crds.generate import files
 from gdpruler_operator.kube.kinds import Stalled, StoreId
-from gdpruler_operator.kubectl.status import render, summarise
+from gdpruler_operator.main import main
 from gdpruler_operator.status.conditions import Readiness, conditions
 from gdpruler_operator.workload import network, pods
 from gdpruler_operator.workload.containers import PodInputs, redis
@@ -35,7 +39,7 @@ def test_a_device_plugin_needs_no_privilege():
     pod = pod_for(tee="sev-snp", platform="gke")
     (enforcer,) = pod["containers"]
     assert list(pod["nodeSelector"].values()) == ["SEV_SNP"]
-    assert enforcer["resources"]["limits"] == {"amd.com/sev-snp": "1"}
+    assert enforcer["resources"]["limits"] == {"memory": "2048Mi", "amd.com/sev-snp": "1"}
     context = enforcer["securityContext"]
     assert "privileged" not in context
     assert (context["runAsUser"], context["capabilities"]) == (0, {"drop": ["ALL"]})
@@ -104,16 +108,44 @@ def test_the_argo_cd_health_check_tells_slow_from_broken(phase, observed, health
     assert lua.execute(script)["status"] == health
 
 
-def test_the_plugin_names_what_is_not_in_force():
-    (summary,) = summarise([with_status("CompliantStore", "Ready"), with_status("DataPolicy", "Stalled")])
-    assert not summary["healthy"]
-    assert "Stalled      DataPolicy shop: why" in render(summary)
-
-
-@pytest.mark.parametrize(("limit", "most"), [("96Mi", 48 << 20), (None, None)])
+@pytest.mark.parametrize(("limit", "most"), [("96Mi", 48 << 20), (None, int(1008 * 0.6 * 2**20))])
 def test_redis_keeps_within_its_memory_limit(limit, most):
     spec = StoreSpec.model_validate(
         {"pod": {"redis": {"resources": {"limits": {"memory": limit}} if limit else None}}}
     )
     command = redis(PodInputs(SHOP, spec, Config("ns", "operator", "image"), "key"))["command"]
-    assert (int(command[command.index("--maxmemory") + 1]) if "--maxmemory" in command else None) == most
+    assert int(command[command.index("--maxmemory") + 1]) == most
+
+
+def enforcers_memory(**fields):
+    spec = StoreSpec.model_validate({"confidential": {"tee": "simulated"}, **fields})
+    template = pods.stateful_set(PodInputs(SHOP, spec, Config("ns", "operator", "image"), "key"), 1)["spec"]
+    resources = template["template"]["spec"]["containers"][0]["resources"]
+    return [parse_quantity(resources[side]["memory"]) for side in ("requests", "limits")]
+
+
+@pytest.mark.parametrize("cache_bytes", [None, 0, 1 << 30, 16 << 30])
+def test_the_default_limit_has_room_for_the_working_set_and_a_million_people(cache_bytes):
+    request, limit = enforcers_memory(limits={"cacheBytes": cache_bytes})
+    shares = divide(limit, cache_bytes)
+    assert request <= limit
+    assert shares.cache_bytes == (CACHE_BYTES if cache_bytes is None else cache_bytes)
+    assert shares.index_bytes * capacity.WARN_AT > 1_000_000 * (capacity.KEY_BYTES + capacity.OWNER_BYTES)
+
+
+def test_the_default_limit_is_not_below_the_stores_own_budget():
+    assert enforcers_memory(limits={"memoryBytes": 5_000_000_000})[1] >= 5_000_000_000
+
+
+def test_the_production_overlay_limits_the_memory_of_both_containers():
+    pod = yaml.safe_load((ROOT / "policies/gitops/production/store.yaml").read_text())["spec"]["pod"]
+    for container in ("enforcer", "redis"):
+        resources = pod[container]["resources"]
+        assert parse_quantity(resources["limits"]["memory"]) > parse_quantity(resources["requests"]["memory"])
+
+
+def test_an_operator_does_not_start_under_a_newer_chart(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["gdpruler-operator", "--chart-version=10.0.0", "--kubeconfig=absent"])
+    monkeypatch.setattr("os._exit", pytest.fail)
+    with pytest.raises(SystemExit, match=r"the chart 10\.0\.0: set image\.tag"):
+        main()

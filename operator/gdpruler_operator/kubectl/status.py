@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -10,6 +11,7 @@ from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.cache import store_of
 from gdpruler_operator.kube.kinds import Body, StoreId
 from gdpruler_operator.kubectl.calls import failure, kubectl
+from gdpruler_operator.kubectl.running import Checked, ClusterCheck
 from gdpruler_operator.status.conditions import Readiness, condition_of, readiness_of
 
 MOST_LISTED = 20
@@ -20,6 +22,9 @@ PROTECTION = {
     "confidential-pod": "confidential pod: shielded from the host, and from whatever its init-data forbids",
 }
 
+# From a store and its spec, to what is found in the cluster.
+Check = Callable[[StoreId, Body], Checked]
+
 
 def status(
     store: Annotated[str | None, typer.Argument(help="Only this store.")] = None,
@@ -29,10 +34,11 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show each store, its protection, and what is not in force. Exits 1 unless all is well."""
+    cluster = [f"--context={context}"] if context else []
     options = [f"--namespace={namespace}"] if namespace else []
     options += ["--all-namespaces"] if everywhere else []
-    options += [f"--context={context}"] if context else []
-    summaries = [summary for summary in summarise(_fetch(options)) if store in (None, summary["name"])]
+    bodies = [body for body in _fetch([*options, *cluster]) if store in (None, _store_of(body).name)]
+    summaries = summarise(bodies, ClusterCheck(cluster).check)
     if not summaries:
         raise failure(f"there is no store {store} here" if store else "there is no store here")
     typer.echo(json.dumps(summaries, indent=2) if as_json else "\n\n".join(map(render, summaries)))
@@ -50,18 +56,27 @@ def _fetch(options: list[str]) -> list[Body]:
     return items
 
 
-def summarise(bodies: list[Body]) -> list[Body]:
+def _store_of(body: Body) -> StoreId:
+    return store_of(kinds.BY_NAME[body["kind"]], body)
+
+
+def summarise(bodies: list[Body], check: Check) -> list[Body]:
     groups: dict[StoreId, list[Body]] = {}
     for body in bodies:
-        groups.setdefault(store_of(kinds.BY_NAME[body["kind"]], body), []).append(body)
-    return [_summary(store, groups[store]) for store in sorted(groups, key=str)]
+        groups.setdefault(_store_of(body), []).append(body)
+    return [_summary(store, groups[store], check) for store in sorted(groups, key=str)]
 
 
-def _summary(store: StoreId, bodies: list[Body]) -> Body:
+def _summary(store: StoreId, bodies: list[Body], check: Check) -> Body:
     parent = next((body for body in bodies if body["kind"] == kinds.STORE.name), None)
     members = [body for body in bodies if body is not parent]
     missing = Readiness("Stalled", "StoreNotFound", "resources name this store, and it does not exist")
     readiness = (readiness_of(parent) or UNSEEN) if parent else missing
+    checked = check(store, parent["spec"]) if parent else Checked()
+    # What the operator says of a store that is not Ready has the cause, so only a Ready is overruled.
+    faults = list(checked.faults)
+    if faults and readiness.phase == "Ready":
+        readiness = faults.pop(0)
     pending = [
         {"kind": body["kind"], "name": body["metadata"]["name"], **found._asdict()}
         for body in members
@@ -71,6 +86,7 @@ def _summary(store: StoreId, bodies: list[Body]) -> Body:
     log, restored, degraded = (
         condition_of(parent or {}, n) for n in ("LogConsistent", "Restored", "Degraded")
     )
+    reminders = [condition_of(parent or {}, name) for name in ("KeysSaved", "MemoryLimited")]
     return {
         "namespace": store.namespace,
         "name": store.name,
@@ -80,9 +96,13 @@ def _summary(store: StoreId, bodies: list[Body]) -> Body:
         and degraded.get("status") != "True",
         **readiness._asdict(),
         **{name: value for name, value in fields.items() if name not in ("conditions", "accepted")},
+        **({} if checked.serving is None else {"serving": checked.serving}),
         "log": log.get("message"),
         "restored": restored.get("message"),
         "warning": degraded.get("message"),
+        "toDo": [each["message"] for each in reminders if each.get("status") == "False"],
+        "found": [fault.message for fault in faults],
+        "notChecked": list(checked.skipped),
         "resources": dict(sorted(Counter(body["kind"] for body in members).items())),
         "notInForce": sorted(pending, key=lambda member: member["phase"] != "Stalled"),
     }
@@ -98,8 +118,12 @@ def render(summary: Body) -> str:
         ("Keys", keys and ", ".join(f"{name} {value}" for name, value in keys.items())),
         ("Policy", summary.get("policyDigest")),
         ("Log", summary["log"]),
+        ("From backup", summary.get("restoredFrom")),
         ("Restored", summary["restored"]),
         ("Warning", summary["warning"]),
+        *(("Found", message) for message in summary["found"]),
+        *(("To do", message) for message in summary["toDo"]),
+        *(("Not checked", message) for message in summary["notChecked"]),
         ("Last backup", summary.get("lastBackup", {}).get("time")),
         ("Resources", ", ".join(f"{count} {kind}" for kind, count in summary["resources"].items())),
     ]
