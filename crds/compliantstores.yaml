@@ -3,6 +3,8 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: compliantstores.gdpruler.io
+  labels:
+    gdpruler.io/release: 0.2.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -41,6 +43,17 @@ spec:
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Degraded
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Degraded")].status
+    - name: Warning
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Degraded")].reason
+      priority: 1
+    - name: Keys-Saved
+      type: string
+      jsonPath: .status.conditions[?(@.type=="KeysSaved")].status
+      priority: 1
     - name: Message
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].message
@@ -50,6 +63,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
+        title: gdpruler 0.2.0
         description: A Redis or RocksDB store behind the enforcer.
         type: object
         required:
@@ -773,7 +787,8 @@ spec:
                         minLength: 1
                         maxLength: 1024
                       resources:
-                        description: Requests and limits, as on a container.
+                        description: Requests and limits, as on a container. They replace the defaults, which limit
+                          a new store's memory to 2Gi for the enforcer and 1Gi for Redis.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                   redis:
@@ -786,7 +801,8 @@ spec:
                         minLength: 1
                         maxLength: 1024
                       resources:
-                        description: Requests and limits, as on a container.
+                        description: Requests and limits, as on a container. They replace the defaults, which limit
+                          a new store's memory to 2Gi for the enforcer and 1Gi for Redis.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                   imagePullSecrets:
@@ -960,6 +976,9 @@ spec:
                 description: The newest backup that the schedule has made.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              restoredFrom:
+                description: The backup that the store was restored from.
+                type: string
               primaries:
                 description: On Redis Cluster, the pods that hold slots.
                 type: array

@@ -39,6 +39,8 @@ crds:
   install: true
   # Uninstalling leaves the CRDs, and so every resource and store, in place.
   keep: true
+  # The API server refuses older CRDs and an older operator, which would drop fields such as a legal hold.
+  refuseDowngrade: true
 
 rbac:
   # Adds the resources to the built-in view, edit and admin roles.

@@ -3,6 +3,8 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: dataowners.gdpruler.io
+  labels:
+    gdpruler.io/release: 0.2.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -44,6 +46,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
+        title: gdpruler 0.2.0
         description: A person whose data is stored, with their consent and objections.
         type: object
         required:
@@ -75,6 +78,10 @@ spec:
                 properties:
                   tokenSha256:
                     description: The SHA-256 of the token, in hex.
+                    type: string
+                    pattern: ^[0-9a-fA-F]{64}$
+                  secondTokenSha256:
+                    description: Beside tokenSha256, a second token that counts during a rotation.
                     type: string
                     pattern: ^[0-9a-fA-F]{64}$
                   secretRef:
@@ -190,6 +197,8 @@ spec:
                 - rule: '[has(self.tokenSha256), has(self.secretRef), has(self.publicKey), has(self.serviceAccount),
                     has(self.oidc)].exists_one(given, given)'
                   message: give exactly one of tokenSha256, secretRef, publicKey, serviceAccount and oidc
+                - rule: '!has(self.secondTokenSha256) || has(self.tokenSha256)'
+                  message: secondTokenSha256 goes only with tokenSha256
               id:
                 description: The owner's id in keys and values. Defaults to the name.
                 type: string

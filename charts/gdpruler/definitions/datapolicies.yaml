@@ -3,6 +3,8 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: datapolicies.gdpruler.io
+  labels:
+    gdpruler.io/release: 0.2.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -46,6 +48,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
+        title: gdpruler 0.2.0
         description: A class of keys, and the most that may be done with it.
         type: object
         required:

@@ -3,6 +3,8 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: dataprocessors.gdpruler.io
+  labels:
+    gdpruler.io/release: 0.2.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -43,6 +45,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
+        title: gdpruler 0.2.0
         description: A service that reads shared data for its registered purposes.
         type: object
         required:
@@ -74,6 +77,10 @@ spec:
                 properties:
                   tokenSha256:
                     description: The SHA-256 of the token, in hex.
+                    type: string
+                    pattern: ^[0-9a-fA-F]{64}$
+                  secondTokenSha256:
+                    description: Beside tokenSha256, a second token that counts during a rotation.
                     type: string
                     pattern: ^[0-9a-fA-F]{64}$
                   secretRef:
@@ -189,6 +196,8 @@ spec:
                 - rule: '[has(self.tokenSha256), has(self.secretRef), has(self.publicKey), has(self.serviceAccount),
                     has(self.oidc)].exists_one(given, given)'
                   message: give exactly one of tokenSha256, secretRef, publicKey, serviceAccount and oidc
+                - rule: '!has(self.secondTokenSha256) || has(self.tokenSha256)'
+                  message: secondTokenSha256 goes only with tokenSha256
               purposes:
                 description: The purposes that it may declare.
                 type: array
@@ -220,6 +229,14 @@ spec:
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxLength: 253
+              tokenGeneration:
+                description: 'Raise it to rotate the token in the connectionSecret. Default: 1.'
+                type: integer
+                minimum: 1
+              tokenOverlap:
+                description: 'How long the old token still counts after such a rotation. Default: 1d.'
+                x-kubernetes-int-or-string: true
+                pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
           status:
             description: Written by the operator.
             type: object

@@ -3,6 +3,8 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: privacyofficers.gdpruler.io
+  labels:
+    gdpruler.io/release: 0.2.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -40,6 +42,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
+        title: gdpruler 0.2.0
         description: Staff who answer data subjects. They see values only through a logged export.
         type: object
         required:
@@ -71,6 +74,10 @@ spec:
                 properties:
                   tokenSha256:
                     description: The SHA-256 of the token, in hex.
+                    type: string
+                    pattern: ^[0-9a-fA-F]{64}$
+                  secondTokenSha256:
+                    description: Beside tokenSha256, a second token that counts during a rotation.
                     type: string
                     pattern: ^[0-9a-fA-F]{64}$
                   secretRef:
@@ -186,6 +193,8 @@ spec:
                 - rule: '[has(self.tokenSha256), has(self.secretRef), has(self.publicKey), has(self.serviceAccount),
                     has(self.oidc)].exists_one(given, given)'
                   message: give exactly one of tokenSha256, secretRef, publicKey, serviceAccount and oidc
+                - rule: '!has(self.secondTokenSha256) || has(self.tokenSha256)'
+                  message: secondTokenSha256 goes only with tokenSha256
           status:
             description: Written by the operator.
             type: object

@@ -19,6 +19,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A store is not ready. Run kubectl gdpruler status.
+      - alert: GdprulerStoreDegraded
+        expr: gdpruler_store_condition{type="Degraded"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A store has lost data, or something will stop it. Run kubectl gdpruler status.
+      - alert: GdprulerKeysNotSaved
+        expr: gdpruler_store_condition{type="KeysSaved"} == 0
+        for: 1d
+        labels: {severity: info}
+        annotations:
+          summary: Nobody has said that a store's present keys are saved. Its backups open only with them.
       - alert: GdprulerResourcesStalled
         expr: gdpruler_store_stalled_resources > 0
         for: 10m

@@ -21,6 +21,13 @@ app.kubernetes.io/instance: {{ .Release.Name }}
 {{ include "gdpruler.selector" . }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
+gdpruler.io/release: {{ .Chart.AppVersion | quote }}
+{{- end }}
+
+{{/* The annotations of what neither Helm nor Argo CD may delete. */}}
+{{- define "gdpruler.kept" -}}
+helm.sh/resource-policy: keep
+argocd.argoproj.io/sync-options: Delete=false,Prune=false
 {{- end }}
 
 {{- define "gdpruler.kinds" -}}

@@ -3,7 +3,7 @@
 {{- range $path, $_ := .Files.Glob "definitions/*.yaml" }}
 {{- $crd := $.Files.Get $path | fromYaml }}
 {{- if $.Values.crds.keep }}
-{{- $_ := set $crd.metadata "annotations" (dict "helm.sh/resource-policy" "keep" "argocd.argoproj.io/sync-options" "Delete=false,Prune=false") }}
+{{- $_ := set $crd.metadata "annotations" (include "gdpruler.kept" $ | fromYaml) }}
 {{- end }}
 ---
 {{ toYaml $crd }}

@@ -50,7 +50,8 @@ spec:
         - name: operator
           image: {{ include "gdpruler.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          command: [gdpruler-operator]
+          # An image that is older than the chart does not start, since it could not read every resource.
+          command: [gdpruler-operator, {{ printf "--chart-version=%s" .Chart.AppVersion | quote }}]
           env:
             # kopf would otherwise look for a user name, which this user id does not have.
             - {name: POD_ID, valueFrom: {fieldRef: {fieldPath: metadata.name}}}

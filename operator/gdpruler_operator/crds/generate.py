@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from gdpruler import __version__
 from gdpruler.resources.models import KINDS
 from gdpruler_operator.crds import rules
 from gdpruler_operator.crds.status import COLUMNS, status_schema
@@ -14,6 +15,7 @@ from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body, ResourceKind
 
 HEADER = "# Generated from the resource models by `make crds`. Do not edit.\n"
+RELEASE_LABEL = f"{kinds.GROUP}/release"
 SHORT_NAMES = {
     "CompliantStore": "cstore",
     "DataPolicy": "dpol",
@@ -68,6 +70,8 @@ def _described(schema: Body) -> str:
 def definition(kind: ResourceKind) -> Body:
     schema = KINDS[kind.name].model_json_schema(by_alias=True)
     root = {
+        # The chart's policy against downgrades looks for this title, and for the label below.
+        "title": f"gdpruler {__version__}",
         "description": schema["description"],
         "type": "object",
         "required": ["spec"],
@@ -98,7 +102,7 @@ def definition(kind: ResourceKind) -> Body:
     return {
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
-        "metadata": {"name": f"{kind.plural}.{kinds.GROUP}"},
+        "metadata": {"name": f"{kind.plural}.{kinds.GROUP}", "labels": {RELEASE_LABEL: __version__}},
         "spec": {"group": kinds.GROUP, "scope": "Namespaced", "names": names, "versions": [version]},
     }
 

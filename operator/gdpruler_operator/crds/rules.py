@@ -25,6 +25,7 @@ NUMBER_OR_TEXT = {
     "reattributionGrace": DURATION,
     "certificateLifetime": DURATION,
     "reattestEvery": DURATION,
+    "tokenOverlap": DURATION,
     "size": QUANTITY,
     "segmentSize": QUANTITY,
 }
@@ -85,7 +86,11 @@ RULES: dict[str, list[tuple[str, str]]] = {
             "[has(self.tokenSha256), has(self.secretRef), has(self.publicKey), has(self.serviceAccount), "
             "has(self.oidc)].exists_one(given, given)",
             "give exactly one of tokenSha256, secretRef, publicKey, serviceAccount and oidc",
-        )
+        ),
+        (
+            "!has(self.secondTokenSha256) || has(self.tokenSha256)",
+            "secondTokenSha256 goes only with tokenSha256",
+        ),
     ],
     "DataPolicy.spec": [
         (

@@ -50,6 +50,7 @@ OWN: dict[ResourceKind, Body] = {
         "auditKey": _field("string", "The public key that verifies checkpoints and receipts."),
         "keys": _open("The custody of the keys, the current generation, and those that still exist."),
         "lastBackup": _open("The newest backup that the schedule has made."),
+        "restoredFrom": _field("string", "The backup that the store was restored from."),
         "primaries": _field("array", "On Redis Cluster, the pods that hold slots.", items={"type": "string"}),
         "enforcers": _list(
             "The enforcers that have attested.",
@@ -119,12 +120,17 @@ def _column(name: str, path: str, kind: str = "string", *, wide: bool = False) -
     return {"name": name, "type": kind, "jsonPath": path, **({"priority": 1} if wide else {})}
 
 
-def _columns(*own: Body) -> list[Body]:
-    ready = '.status.conditions[?(@.type=="Ready")]'
+def _condition(name: str) -> str:
+    return f'.status.conditions[?(@.type=="{name}")]'
+
+
+def _columns(*own: Body, after_ready: tuple[Body, ...] = ()) -> list[Body]:
+    ready = _condition("Ready")
     return [
         *own,
         _column("Ready", f"{ready}.status"),
         _column("Reason", f"{ready}.reason"),
+        *after_ready,
         _column("Message", f"{ready}.message", wide=True),
         _column("Age", ".metadata.creationTimestamp", "date"),
     ]
@@ -137,6 +143,11 @@ COLUMNS = {
         _column("Serving", ".status.serving"),
         _column("Protection", ".status.protection"),
         _column("Endpoint", ".status.endpoint", wide=True),
+        after_ready=(
+            _column("Degraded", f"{_condition('Degraded')}.status"),
+            _column("Warning", f"{_condition('Degraded')}.reason", wide=True),
+            _column("Keys-Saved", f"{_condition('KeysSaved')}.status", wide=True),
+        ),
     ),
     kinds.POLICY: _columns(_STORE, _column("Keys", ".spec.keys"), _column("Mode", ".spec.mode")),
     kinds.OWNER: _columns(_STORE, _column("Objections", ".spec.objections", wide=True)),
