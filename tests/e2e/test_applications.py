@@ -38,8 +38,17 @@ def test_an_application_connects_with_its_service_account_or_a_secret_made_for_i
 
     shop.tokens["job"] = connects()
     assert shop.tokens["job"]
+    shop.patch("datacontroller/job", tokenGeneration=2)
+    shop.reaches("datacontroller/job", "Ready", "InForce")
+    rotated = connects()
+    assert rotated and rotated != shop.tokens["job"]
+    assert shop.ask("job", "PING") is True
+
     shop.kubectl("delete", "secret/job-redis")
-    assert eventually(connects) != shop.tokens["job"] and "AuthenticationError" in shop.ask("job", "PING")
+    assert eventually(connects) != rotated
+    assert "AuthenticationError" in shop.ask("job", "PING")
+    shop.tokens["job"] = rotated
+    assert "AuthenticationError" in shop.ask("job", "PING")
     shop.kubectl("delete", "datacontroller/job")
     eventually(lambda: "job-redis" not in shop.kubectl("get", "secrets"))
 

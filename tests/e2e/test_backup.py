@@ -41,9 +41,10 @@ def test_a_new_store_has_every_record_of_the_backup_but_the_erased_owners(new_sh
         backup={"to": {"s3": s3}, "schedule": "@daily"},
     )
     new.secret("bucket", **KEY)
-    new.edit("compliantstore/shop")
+    new.edit("compliantstore/shop", restoreFrom={"s3": s3 | {"prefix": "mistyped"}})
     assert "shop-keys" in new.reaches("compliantstore/shop", "Stalled", "KeysMissing")
     new.apply({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "shop-keys"}, "data": keys})
+    assert "mistyped" in new.reaches("compliantstore/shop", "Stalled", "EnforcerFailed", seconds=180)
     assert new.open().status()["records"] == made["records"] - 30
     entries = map(json.loads, new.ask("dpa", "GDPR.QUERY", 'query(getLogs("alice:0"))'))
     assert [entry["operation"] for entry in entries] == ["set"]

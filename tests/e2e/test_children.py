@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.e2e.status import annotate_as_told, plugin_status
 from tests.support.kube import eventually
 
 READ = ("GET", "alice:preferences")
@@ -73,3 +74,25 @@ def test_a_deleted_store_keeps_its_data_and_never_gets_a_new_key(new_shop):
     # At once, as a GitOps tool would, while the old children are still being collected.
     shop.kubectl("replace", "--force", "-k", "policies/gitops/rocksdb")
     eventually(lambda: shop.serving().ask("shop-api", *READ) == "dark")
+
+    lose_the_data_claim(shop)
+    shop.kubectl("delete", "compliantstore/shop")
+    shop.kubectl("delete", "pvc,secret,configmap", "--selector=gdpruler.io/store=shop", "--wait=false")
+    assert "shop-keys" not in shop.kubectl("get", "secrets")
+
+
+def lose_the_data_claim(shop):
+    def degraded_column():
+        header, row = shop.kubectl("get", "compliantstore/shop").splitlines()
+        return row[header.index("DEGRADED") :].split()[0]
+
+    eventually(lambda: shop.get("configmap/shop-witness")["data"]["shop-0.claim"])
+    assert degraded_column() == "False"
+    shop.kubectl("delete", "persistentvolumeclaim/data-shop-0", "--wait=false")
+    shop.replace_pod()
+    message = shop.reaches("compliantstore/shop", "Degraded", "DataLost")
+    assert shop.serving().ask("shop-api", *READ) is None
+    assert degraded_column() == "True"
+    assert plugin_status(shop)[0] == 1
+    annotate_as_told(shop, message)
+    eventually(lambda: degraded_column() == "False")

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.e2e.status import plugin_status
 from tests.support import kube
 from tests.support.kube import eventually
 
@@ -82,5 +83,7 @@ def test_with_the_operator_down_enforcers_serve_and_a_deletion_waits_for_it(shop
 def test_an_uninstall_leaves_stores_serving_and_blocks_no_deletion(shops):
     kube.installation.remove()
     assert shops[0].ask("shop-api", *READ) == "dark"
-    assert shops[0].get("compliantstore/shop")
+    assert kube.condition(shops[0].get("compliantstore/shop"), "Ready")["status"] == "True"
+    eventually(lambda: "(OperatorDown)" in plugin_status(shops[0])[1])
+    assert plugin_status(shops[0])[0] == 1
     kube.run("kubectl", "delete", "namespace", shops[1].name, "--timeout=2m")

@@ -69,6 +69,8 @@ def test_a_broken_store_is_stalled_and_recovers_when_mended(new_shop):
     shop.reaches("compliantstore/taken", "Stalled", "NameTaken")
     assert shop.get("service/taken")["spec"]["ports"][0]["port"] == 80
     shop.reaches("compliantstore/shop", "Stalled", "InvalidImageName")
+    shop.edit("compliantstore/shop", pod={"enforcer": {"resources": {"limits": {"memory": "24Mi"}}}})
+    assert "pod.enforcer.resources" in shop.reaches("compliantstore/shop", "Stalled", "OOMKilled")
 
     shop.kubectl("delete", "compliantstore/taken")
     shop.options = {"ssl": False}

@@ -25,6 +25,8 @@ def test_a_stock_client_is_allowed_and_denied_over_tls(folder, tmp_path):
         summary = kube.run("kubectl", "gdpruler", "status", env=environment)
         assert "shop: Ready" in summary
         assert "SIMULATED" in summary
+        assert "save the Secret shop-keys" in summary
+        assert "Not checked" not in summary
     finally:
         namespace.kubectl("delete", "pod", "client", "--now", "--wait=false", "--ignore-not-found")
         namespace.delete()
