@@ -50,6 +50,9 @@ def roster_of(bundle: Bundle) -> Roster:
         credential = _credential_of(entity)
         if credential is not None:
             by_credential[credential] = identity
+        written = entity.spec.credential
+        if written and written.second_token_sha256:
+            by_credential[written.second_token_sha256] = identity
     return Roster(by_name, by_credential, issuers_of(bundle))
 
 

@@ -23,6 +23,7 @@ from gdpruler.resources.bundle import Bundle
 from gdpruler.resp.server import Server
 from gdpruler.runtime.assembly import Assembly
 from gdpruler.runtime.memory import tend_memory
+from gdpruler.runtime.release import blame_on_release, later_release, note_release
 from gdpruler.storage.clock import Clock
 from gdpruler.storage.engines.interface import Engine
 from gdpruler.storage.engines.redis import RedisEngine
@@ -114,8 +115,10 @@ class Enforcer:
     async def start(self) -> None:
         try:
             await self._start()
-        except BaseException:
+        except BaseException as error:
             await self.stop()
+            if isinstance(error, StartError) and (release := later_release(self.settings.ledger)):
+                raise StartError(blame_on_release(str(error), release)) from None
             raise
 
     async def stop(self) -> None:
@@ -143,6 +146,7 @@ class Enforcer:
         settings = self.settings
         on_stop = self._on_stop
         on_stop.enter_context(exclusively(settings.ledger))
+        note_release(settings.ledger)
         on_stop.push_async_callback(self.engine.close)
         on_stop.push_async_callback(self.log.close)
         on_stop.push_async_callback(self.parts.housekeeping.stop)
