@@ -149,6 +149,14 @@ async def test_the_schedule_keeps_its_newest_and_a_resource_runs_once(tmp_path, 
         listed = (await ask(await old.connect("app"), "GDPR.BACKUP", "LIST"))["backups"]
         assert [each["name"] for each in listed] == ["ticket", *names[1:]]
 
+        await old.apply(old.bundle.model_copy(update={"has_lost_data": True}))
+        for _ in range(2):
+            old.clock.advance(86_400)
+            await until(lambda: (last := status(old)["lastScheduled"]) and last["name"] not in names)
+            names.append(status(old)["lastScheduled"]["name"])
+        listed = (await ask(await old.connect("app"), "GDPR.BACKUP", "LIST"))["backups"]
+        assert [each["name"] for each in listed] == ["ticket", *names[1:]]
+
 
 async def test_a_place_that_is_away_is_reported_and_caught_up_with(tmp_path, place):
     bucket, away = tmp_path / "bucket", tmp_path / "away"

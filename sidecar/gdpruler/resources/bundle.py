@@ -42,9 +42,11 @@ class Bundle(Model):
     # Refused DataOwners. Their objections and restriction are added to what holds for their ids.
     objectors: tuple[DataOwner, ...] = ()
     serial: int = 0
-    # These two are no part of the policy, nor of its digest.
+    # These three are no part of the policy, nor of its digest.
     bucket_secrets: dict[str, S3Credentials] = Field(default={}, repr=False)
     account_issuer: AccountIssuer | None = None
+    # The store has lost its records, and nobody has accepted that. Its older backups may be all that is left.
+    has_lost_data: bool = False
 
     @classmethod
     def of(cls, store: CompliantStore, members: Iterable[Member], serial: int = 0) -> Self:

@@ -8,9 +8,11 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from gdpruler.polling import Deadline
 from gdpruler.storage.store import Store
 
 _LOOK_EVERY_SECONDS = 0.05
+_TRIM_EVERY_SECONDS = 10
 _FROZEN_AT_ONCE = 5000
 _REUSED_BYTES = 8 << 20
 # The mean size of a record's small objects.
@@ -41,6 +43,7 @@ class _MemoryTender:
         self._evicted_at_trim = 0
         self._most_blocks = 0
         self._was_rebuilding = True
+        self._trim_due = Deadline(_TRIM_EVERY_SECONDS)
 
     def freeze_new_records(self) -> None:
         """Hide new records from the collector, since a pass over millions would stall every client."""
@@ -61,11 +64,13 @@ class _MemoryTender:
         self._use.count_unreturned((self._most_blocks - blocks) * _BLOCK_BYTES)
 
     def trim(self) -> None:
-        """Give the system what large values or a rebuild have left free, which small objects cannot use."""
+        """Give the system what large values, a rebuild or threads have left free, and objects cannot use."""
         has_just_rebuilt = self._was_rebuilding and not self._catalog.is_rebuilding
         self._was_rebuilding = self._catalog.is_rebuilding
         evicted_since = self._use.evicted_bytes - self._evicted_at_trim
-        if has_just_rebuilt or evicted_since > max(self._use.cache_limit_bytes // 4, _REUSED_BYTES):
+        has_evicted_much = evicted_since > max(self._use.cache_limit_bytes // 4, _REUSED_BYTES)
+        if has_just_rebuilt or has_evicted_much or self._trim_due.has_passed:
+            self._trim_due = Deadline(_TRIM_EVERY_SECONDS)
             self._evicted_at_trim = self._use.evicted_bytes
             if self._malloc_trim is not None:
                 self._malloc_trim(0)

@@ -272,7 +272,7 @@ class Backups:
     async def _prune(self, place: Location) -> None:
         """Delete the scheduled backups that are older than those to be kept."""
         plan = self._configuration.spec.backup
-        if plan is None:
+        if plan is None or self._configuration.bundle.has_lost_data:
             return
 
         def note_deleted(name: str) -> None:
