@@ -13,7 +13,7 @@ import yaml
 from tests.support.browser import chromium, download, expect, needs_chromium, press, tabs
 from tests.support.cluster import Cluster
 from tests.support.front import call
-from tests.support.servers import Up
+from tests.support.servers import Up, eventually
 from tests.support.stores import manifests
 
 pytestmark = [needs_chromium, pytest.mark.slow]
@@ -239,7 +239,10 @@ def test_a_crash_and_damage_show_wherever_the_log_is_read(up):
     content = bytearray(segment.read_bytes())
     content[-40] ^= 1
     segment.write_bytes(content)
-    assert call(up, "dpa", "GET", f"/v1/receipts/{receipt['id']}").json["reason"] == "integrity"
+    up.restart()  # until the segment is verified again, its summary still has the receipt
+    eventually(
+        lambda: call(up, "dpa", "GET", f"/v1/receipts/{receipt['id']}").json.get("reason") == "integrity"
+    )
     page = sign_in(up, "dpa")
     page.goto("/console/overview?range=5m")
     expect(page.locator("#log")).to_contain_text("Damaged")

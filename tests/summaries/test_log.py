@@ -95,6 +95,21 @@ async def test_the_answers_are_those_of_the_log_and_no_closed_segment_is_read(tm
     assert verify_summaries(tmp_path / "audit", tmp_path / "ledger", enforcer.keyring, None).segments == 11
 
 
+async def test_damage_to_a_summarised_segment_is_found_after_a_start(tmp_path):
+    async with running(tmp_path, "rocksdb", STORE) as enforcer:
+        await live_a_while(enforcer, random.Random(0), 4)
+        await summarised(enforcer)
+        segment = tmp_path / "audit" / "0000000002.seg"
+        content = bytearray(segment.read_bytes())
+        content[-60] ^= 1
+        segment.write_bytes(content)
+        await enforcer.restart()
+        await summarised(enforcer)
+        (fault,) = enforcer.enforcer.log.faults
+        export = await ask(await enforcer.connect("app"), "GDPR.EXPORT", "ann")
+        assert export["logFaults"] == [fault] and segment.name in fault
+
+
 async def test_a_summary_of_a_fork_is_not_believed(tmp_path):
     async with running(tmp_path, "rocksdb", STORE) as enforcer:
         await (await enforcer.connect("app"))("SET", "own:ann:0", 1)

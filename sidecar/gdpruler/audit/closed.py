@@ -36,7 +36,7 @@ class ClosedLog:
         self.summaries = None
         if summaries is not None:
             self.summaries = LogSummaries(
-                RunFolder(summaries, self.catalog, keyring), self.catalog, self._reader
+                RunFolder(summaries, self.catalog, keyring), self.catalog, self._reader, self.faults.append
             )
 
     @property

@@ -103,7 +103,7 @@ class AuditLog:
         self._reader = LogReader(scan.catalog, self._keyring)
         if self._summaries_folder is not None:
             runs = RunFolder(self._summaries_folder, scan.catalog, self._keyring)
-            self._summaries = LogSummaries(runs, scan.catalog, self._reader)
+            self._summaries = LogSummaries(runs, scan.catalog, self._reader, self._journal.report_fault)
             await self._summaries.load()
         self._archiver = Archiver(self._writer, self._keyring, self.origin, self._journal)
         self._flusher = Flusher(

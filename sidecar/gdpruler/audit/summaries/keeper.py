@@ -2,6 +2,7 @@
 
 A summary changes speed, never an answer. Wherever a run is missing or fails its check, its segments are
 searched. A segment that is damaged, or that may lack entries, gets no run, so every search reports it.
+A run would hide later damage, so its segments on the volume are verified after each start, and once a day.
 
 Runs are merged as they come, so that their number grows only with the logarithm of the log's length.
 """
@@ -24,9 +25,11 @@ from gdpruler.audit.volume import Volume
 from gdpruler.bugs import log_bug
 from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.pacing import paced
+from gdpruler.polling import Deadline
 
 PAUSE_SECONDS = 1.0
 RETRY_SECONDS = 5
+SCRUB_SECONDS = 86_400
 MERGED_AT_ONCE = 4
 # Summaries take at most this part of the volume, and stop growing when only half as much is free.
 VOLUME_SHARE = 1 / 4
@@ -35,14 +38,19 @@ RETENTION_SHARE = 1 / 10
 
 
 class LogSummaries:
-    def __init__(self, folder: RunFolder, catalog: SegmentCatalog, reader: LogReader) -> None:
+    def __init__(
+        self, folder: RunFolder, catalog: SegmentCatalog, reader: LogReader, on_fault: Callable[[str], None]
+    ) -> None:
         self._folder = folder
         self._catalog = catalog
         self._reader = reader
         self._runs: list[
             SummaryRun
         ] = []  # oldest first. It is replaced, not changed, since searches go through it.
+        self._on_fault = on_fault
         self._damaged: set[int] = set()
+        self._next_scrub = Deadline(0)
+        self._unscrubbed: list[int] = []
         self._unsummarised = 0  # the closed segments that are yet to get a run
         self._lacks_room = False
         self._is_working = True
@@ -107,6 +115,10 @@ class LogSummaries:
         due = self._segments_due(open_segment)
         self._unsummarised = len(due)
         self._lacks_room = bool(due) and (spare < 0 or self._size > share)
+        if self._unscrubbed or self._next_scrub.has_passed:
+            self._is_working = True
+            await self._scrub()
+            return True
         group = self._runs_to_merge(spare, longest_us)
         is_behind = open_segment < self._catalog.last  # by a checkpoint, which comes within a second
         has_work = bool(group or (due and not self._lacks_room))
@@ -116,6 +128,24 @@ class LogSummaries:
         elif has_work:
             await self._condense(due[0])
         return has_work
+
+    async def _scrub(self) -> None:
+        """Verify one summarised segment. If it is damaged, searches read it again, and so report it."""
+        if self._next_scrub.has_passed:
+            self._next_scrub = Deadline(SCRUB_SECONDS)
+            self._unscrubbed = sorted(self._catalog.on_volume)
+            return
+        segment = self._unscrubbed.pop()
+        runs = [run for run in self._runs if segment in run.segments]
+        if not runs or segment not in self._catalog.on_volume:
+            return
+        try:
+            await paced(partial(self._folder.verify_source, segment))
+        except IntegrityError as fault:
+            if segment >= self._catalog.first:  # or it has just been retired
+                self._damaged.add(segment)
+                await self._drop(runs)
+                self._on_fault(str(fault))
 
     def _is_outdated(self, run: SummaryRun, longest_us: float) -> bool:
         first = self._catalog.first

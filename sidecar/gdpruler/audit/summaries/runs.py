@@ -19,6 +19,7 @@ from gdpruler.audit.entries import NO_OWNER, REQUESTS, LogEntry, Search
 from gdpruler.audit.summaries import condensing
 from gdpruler.audit.summaries.condensing import LOSS, POSITION_BYTES, REQUEST, SegmentCondenser
 from gdpruler.audit.summaries.tables import Rows, SortedTable, merge
+from gdpruler.audit.verification import verify_segment
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 from gdpruler.pacing import Pause
@@ -138,6 +139,11 @@ class RunFolder:
         for draft in self.path.glob(f".{PATTERN}.new"):
             draft.unlink(missing_ok=True)
         return runs
+
+    def verify_source(self, segment: int, pause: Pause) -> None:
+        """Raise unless the segment is what the next one's header vouches for."""
+        verify_segment(self._catalog, segment, self._catalog.read(segment))
+        pause()
 
     def condense(self, segment: int, pause: Pause) -> SummaryRun:
         """Make the run of one segment, which must have an extent."""
