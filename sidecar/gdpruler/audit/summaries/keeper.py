@@ -24,7 +24,7 @@ from gdpruler.audit.summaries.runs import RunFolder, SummaryRun
 from gdpruler.audit.volume import Volume
 from gdpruler.bugs import log_bug
 from gdpruler.errors import IntegrityError, Unavailable
-from gdpruler.pacing import paced
+from gdpruler.pacing import Pause, paced
 from gdpruler.polling import Deadline
 
 PAUSE_SECONDS = 1.0
@@ -76,20 +76,41 @@ class LogSummaries:
 
     async def search(self, search: Search, tail: Extent) -> AsyncIterator[list[LogEntry]]:
         stretches = self._stretches(tail.segment + 1)
+        # One person has few rows in each run, so one trip to a thread reads them all.
+        runs = [run for _, run in stretches if run is not None and search.owner is not None]
+        ready = await paced(partial(self._read_all, runs, search)) if runs else {}
         for segments, run in reversed(stretches) if search.newest_first else stretches:
             rest = search
+            if run in ready:
+                for page in ready[run]:
+                    yield page
+                continue
             if run is not None:
                 pages = run.search(search, self._catalog)
                 try:
-                    while (page := await asyncio.to_thread(next, pages, None)) is not None:
-                        if page:
-                            yield page
-                            rest = replace(search, after=page[-1].position)
+                    while (found := await asyncio.to_thread(next, pages, None)) is not None:
+                        if found:
+                            yield found
+                            rest = replace(search, after=found[-1].position)
                     continue
                 except IntegrityError:
                     await self._drop([run])
             async for page in self._reader.search(rest, tail, segments):
                 yield page
+
+    def _read_all(
+        self, runs: list[SummaryRun], search: Search, pause: Pause
+    ) -> dict[SummaryRun | None, list[list[LogEntry]]]:
+        """Return the pages of each run that can be read."""
+        ready: dict[SummaryRun | None, list[list[LogEntry]]] = {}
+        for run in runs:
+            pages = []
+            with contextlib.suppress(IntegrityError):
+                for page in run.search(search, self._catalog):
+                    pages.append(page)
+                    pause()
+                ready[run] = list(filter(None, pages))
+        return ready
 
     def _stretches(self, stop: int) -> list[tuple[range, SummaryRun | None]]:
         """Divide the segments before `stop` into those of each run, and those between."""

@@ -13,7 +13,7 @@ from gdpruler.sealed_pages import PageFile
 # By key. What `merge` and `pages` yield is in the order of the keys.
 Rows = dict[bytes, Any]
 
-ROWS_IN_PAGE = 512
+ROWS_IN_PAGE = 128
 
 
 class SortedTable:

@@ -41,6 +41,8 @@ EXPORT_FORMAT = 1
 # A part ends once it has so many rows or bytes. Its rows are in the order of their keys.
 PART_ROWS = 10_000
 PART_BYTES = 8 << 20
+# The first is that large so that most exports are one part. Smaller ones hold up other clients less.
+_LATER_PARTS_SMALLER_BY = 8
 
 
 class _RowTally:
@@ -189,13 +191,18 @@ class ExportHandler:
         """Yield the parts with nothing but their rows."""
         gathered: dict[str, list[dict[str, Any]]] = {name: [] for name in LISTS}
         size = 0
+        divisor = 1
         for name in LISTS:
             async with aclosing(self._rows(session, person, name)) as rows:
                 async for row in rows:
-                    if size >= PART_BYTES or sum(map(len, gathered.values())) >= PART_ROWS:
+                    if (
+                        size * divisor >= PART_BYTES
+                        or sum(map(len, gathered.values())) * divisor >= PART_ROWS
+                    ):
                         yield {each: _in_key_order(gathered[each]) for each in LISTS} | {MORE: True}
                         gathered = {each: [] for each in LISTS}
                         size = 0
+                        divisor = _LATER_PARTS_SMALLER_BY
                     gathered[name].append(row)
                     size += _size_of(row)
                     tally.add(name, row)
