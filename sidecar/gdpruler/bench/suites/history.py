@@ -21,7 +21,7 @@ SAME_WITHIN = 1.5
 ERASED_ONE_IN = 10
 _VALUE = b"v" * 100
 _KEYS_AT_ONCE = 100
-_CLIENTS = 64
+_CLIENTS = 128
 _SUMMARY_SECONDS = 900
 _READERS = PROCESSORS[:2]
 
@@ -46,10 +46,10 @@ def history(lab: Lab) -> Iterator[Figure]:
             )
 
     _record_choices(enforcer, range(people // TIMES))
-    _read_everyone(enforcer, people, passes=1)
+    _read(enforcer, people // TIMES, passes=1)
     young = _Measured(enforcer, people, lab.scale.rounds)
     _record_choices(enforcer, range(people // TIMES, people))
-    _read_everyone(enforcer, people, passes=math.ceil((TIMES - 1) * young.log_entries / people) - 1)
+    _read(enforcer, people, passes=math.ceil((TIMES - 1) * young.log_entries / people) - 1)
     peak_bytes = enforcer.resident_bytes("VmHWM")
     old = _Measured(enforcer, people, lab.scale.rounds)
 
@@ -85,7 +85,7 @@ def _record_choices(enforcer: EnforcerProcess, numbers: range) -> None:
     def script(own: range) -> Script:
         for number in own:
             if number % ERASED_ONE_IN:
-                reply = yield command("GDPR.CONSENT", _id(number), "OBJECT", "unused")
+                reply = yield command("GDPR.CONSENT", _id(number), "OBJECT", PURPOSES[-1])
             else:  # someone who has left, so that the data stays as it is
                 reply = yield command("GDPR.ERASE", f"gone{number}", "BLOCK", "1d")
             if not isinstance(reply, bytes):
@@ -99,11 +99,10 @@ def _record_choices(enforcer: EnforcerProcess, numbers: range) -> None:
             link.socket.close()
 
 
-def _read_everyone(enforcer: EnforcerProcess, people: int, passes: int) -> None:
-    requests = [
-        command("MGET", *map(_key, range(start, start + _KEYS_AT_ONCE)))
-        for start in range(0, people, _KEYS_AT_ONCE)
-    ]
+def _read(enforcer: EnforcerProcess, people: int, passes: int) -> None:
+    """Have a processor read the records of so many first people."""
+    starts = range(0, people, _KEYS_AT_ONCE)
+    requests = [command("MGET", *map(_key, range(start, start + _KEYS_AT_ONCE))) for start in starts]
     for number in range(passes):
         with enforcer.connect(_READERS[number % len(_READERS)]) as link:
             link.call("GDPR.PURPOSE", PURPOSES[0])

@@ -194,14 +194,15 @@ class Ledger:
 
     async def sync(self) -> None:
         if self._unwritten:
-            await asyncio.shield(self._sync())  # a client that hangs up must not cut a write short
+            # A client that hangs up must not cut a write short.
+            await asyncio.shield(self._sync(self._newest.entry_count))
 
-    async def _sync(self) -> None:
+    async def _sync(self, entry_count: int) -> None:
         async with self._writing:
+            if self.entry_count >= entry_count:  # the write that it has waited for took its entries along
+                return
             count = len(self._unwritten)
             head = self._newest.head
-            if not count:
-                return
             data = b"".join(self._unwritten)
             try:
                 await asyncio.to_thread(self._write, data)
