@@ -129,8 +129,9 @@ def test_the_default_limit_has_room_for_the_working_set_and_a_million_people(cac
     request, limit = enforcers_memory(limits={"cacheBytes": cache_bytes})
     shares = divide(limit, cache_bytes)
     assert request <= limit
-    assert shares.cache_bytes == (CACHE_BYTES if cache_bytes is None else cache_bytes)
-    assert shares.index_bytes * capacity.WARN_AT > 1_000_000 * (capacity.KEY_BYTES + capacity.OWNER_BYTES)
+    index_bytes = 1_000_000 * (capacity.KEY_BYTES + capacity.OWNER_BYTES)
+    assert shares.cache_beside(index_bytes) == (CACHE_BYTES if cache_bytes is None else cache_bytes)
+    assert shares.index_bytes * capacity.WARN_AT > index_bytes
 
 
 def test_the_default_limit_is_not_below_the_stores_own_budget():
