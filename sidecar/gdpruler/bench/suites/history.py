@@ -1,17 +1,24 @@
 """What a store's history costs: the same people and data, with a tenth of the history and with all of it."""
 
+from __future__ import annotations
+
 import json
 import math
 import time
 import urllib.request
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from statistics import median
+from typing import Any
 
 from gdpruler.bench import manifests
 from gdpruler.bench.figures import Figure, figure
 from gdpruler.bench.lab import Lab
 from gdpruler.bench.load import BenchError, Script, WrongReply, command, drive, wait_until
 from gdpruler.bench.manifests import CONTROLLER, PROCESSORS, PURPOSES
+from gdpruler.bench.rounds import in_turns
 from gdpruler.bench.servers import EnforcerProcess
 
 MEMORY_BYTES = 1 << 30
@@ -36,49 +43,50 @@ def _key(number: int) -> str:
 
 def history(lab: Lab) -> Iterator[Figure]:
     people = lab.scale.many_keys
-    enforcer = lab.enforcer(
-        "redis", manifests.store(limits={"memoryBytes": MEMORY_BYTES}, audit={"size": "8Gi"})
-    )
-    with enforcer.connect() as link:
-        for start in range(0, people, _KEYS_AT_ONCE):
-            link.call(
-                "MSET", *(word for n in range(start, start + _KEYS_AT_ONCE) for word in (_key(n), _VALUE))
-            )
+    young = _AgedStore(lab, people)
+    young.live(choosers=people // TIMES, read_people=people // TIMES, passes=1)
+    old = _AgedStore(lab, people)
+    old.live(choosers=people, read_people=people, passes=TIMES)
+    yield from _compare(young, old, lab.scale.rounds)
 
-    _record_choices(enforcer, range(people // TIMES))
-    _read(enforcer, people // TIMES, passes=1)
-    young = _Measured(enforcer, people, lab.scale.rounds)
-    _record_choices(enforcer, range(people // TIMES, people))
-    _read(enforcer, people, passes=math.ceil((TIMES - 1) * young.log_entries / people) - 1)
-    peak_bytes = enforcer.resident_bytes("VmHWM")
-    old = _Measured(enforcer, people, lab.scale.rounds)
 
-    sizes = {
-        "ledgerEntries": [young.ledger_entries, old.ledger_entries],
-        "logEntries": [young.log_entries, old.log_entries],
-    }
-    for name, times in old.times_ms.items():
-        before = median(young.times_ms[name])
-        details = sizes | {"ms": [before, median(times)]}
-        ratios = [each / before for each in times]
+def _compare(young: _AgedStore, old: _AgedStore, rounds: int) -> Iterator[Figure]:
+    stores = {"young": young, "old": old}
+    times_ms: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for age in in_turns(list(stores), rounds):
+        times_ms["a start", age].append(_timed(stores[age].start))
+        stores[age].stop()  # or its rebuilding would slow the other down
+    for store in stores.values():
+        store.start()
+    for store in stores.values():
+        store.settle()
+    statuses = [store.enforcer.status() for store in stores.values()]
+    growth = old.enforcer.resident_bytes() - young.enforcer.resident_bytes()
+    for name, request in _REQUESTS.items():
+        for turn, age in enumerate(in_turns(list(stores), 1 + 5 * rounds)):
+            milliseconds = _timed(partial(request, stores[age]))
+            if turn >= len(stores):  # the first loads templates
+                times_ms[name, age].append(milliseconds)
+
+    sizes = {f"{part}Entries": [status[part]["entries"] for status in statuses] for part in ("ledger", "log")}
+    for name in ("a start", *_REQUESTS):
+        before, after = (times_ms[name, age] for age in stores)
+        ratios = [one / other for one, other in zip(after, before, strict=True)]
+        details = sizes | {"ms": [median(before), median(after)]}
         yield figure(f"{name}, with {TIMES} times the history", ratios, "×", details, at_most=SAME_WITHIN)
-    per_person = (old.resident_bytes - young.resident_bytes) / (people - people // TIMES)
-    details = {"counted": old.status["ledger"]["bytes"] / people}
-    yield figure(
-        "memory for each person with a consent change or an erasure",
-        [per_person],
-        "bytes",
-        details,
-        at_most=120,
-    )
-    peak_mib = max(peak_bytes, enforcer.resident_bytes("VmHWM")) / 2**20
-    details = {"indexShare": old.status["memory"]["indexShare"]}
-    yield figure(
-        f"peak memory with {people:,} people and a record for each", [peak_mib], "MiB", details, at_most=1024
-    )
-    yield figure(
-        "the log's summaries", [old.status["log"]["summaries"]["bytes"] / people], "bytes for each person"
-    )
+    yield from _memory_figures(old, statuses[-1], growth)
+
+
+def _memory_figures(old: _AgedStore, status: dict[str, Any], growth_bytes: int) -> Iterator[Figure]:
+    people = old.people
+    name = "memory for each person with a consent change or an erasure"
+    details = {"counted": status["ledger"]["bytes"] / people}
+    yield figure(name, [growth_bytes / (people - people // TIMES)], "bytes", details, at_most=120)
+    name = f"peak memory with {people:,} people and a record for each"
+    details = {"indexShare": status["memory"]["indexShare"]}
+    yield figure(name, [old.peak_bytes() / 2**20], "MiB", details, at_most=MEMORY_BYTES / 2**20)
+    summary_bytes = status["log"]["summaries"]["bytes"]
+    yield figure("the log's summaries", [summary_bytes / people], "bytes for each person")
 
 
 def _record_choices(enforcer: EnforcerProcess, numbers: range) -> None:
@@ -112,65 +120,87 @@ def _read(enforcer: EnforcerProcess, people: int, passes: int) -> None:
                     raise WrongReply("MGET", reply)
 
 
-class _Measured:
-    """Restarts the enforcer, and times that and the requests that read the log."""
+class _AgedStore:
+    """A store with a record for each person, and the requests whose time must not follow its history."""
 
-    def __init__(self, enforcer: EnforcerProcess, people: int, rounds: int) -> None:
-        self._enforcer = enforcer
-        self._restart(people)  # which closes the open segment
-        wait_until(self._is_summarised, "the summaries", _SUMMARY_SECONDS)
-        self.times_ms = {"a start": [self._restart(people) for _ in range(rounds)]}
-        enforcer.wait_for_indexes(people)
-        wait_until(self._is_summarised, "the summaries", _SUMMARY_SECONDS)
-        self.status = enforcer.status()
-        self.ledger_entries = self.status["ledger"]["entries"]
-        self.log_entries = self.status["log"]["entries"]
-        self.resident_bytes = enforcer.resident_bytes()
-
+    def __init__(self, lab: Lab, people: int) -> None:
+        spec = {"limits": {"memoryBytes": MEMORY_BYTES}, "audit": {"size": "8Gi"}}
+        self.enforcer = lab.enforcer("redis", manifests.store(**spec))
+        self.people = people
+        self._peak_bytes = 0
+        self._asked = 0
         self._browser = urllib.request.build_opener(
             urllib.request.ProxyHandler({}), urllib.request.HTTPCookieProcessor()
         )
-        _, token = enforcer.credentials(CONTROLLER)
-        self._browser.open(f"{enforcer.console}/sign-in", f"token={token}".encode()).close()
-        asked = [_id(1 + ERASED_ONE_IN * number) for number in range(1 + 3 * rounds)]
-        for name, request in (
-            ("an export", self._export),
-            ("a person's page", self._page),
-            ("the list of requests", self._requests),
-        ):
-            self.times_ms[name] = [_timed(request, owner) for owner in asked][1:]  # the first loads templates
+        with self.enforcer.connect() as link:
+            for start in range(0, people, _KEYS_AT_ONCE):
+                pairs = ((_key(number), _VALUE) for number in range(start, start + _KEYS_AT_ONCE))
+                link.call("MSET", *chain.from_iterable(pairs))
 
-    def _restart(self, people: int) -> float:
-        enforcer = self._enforcer
-        enforcer.stop()
-        began = time.perf_counter()
-        enforcer.start()
-        wait_until(lambda: enforcer.ask("STRLEN", _key(people - 1)), "an answer")
-        return 1000 * (time.perf_counter() - began)
+    def live(self, *, choosers: int, read_people: int, passes: int) -> None:
+        """Give it a history, wait until all of that is in its summaries, and stop it."""
+        _read(self.enforcer, read_people, passes)
+        _record_choices(self.enforcer, range(choosers))
+        self.stop()  # which closes the open segment
+        self.start()
+        wait_until(self._is_summarised, "the summaries", _SUMMARY_SECONDS)
+        self.stop()
 
-    def _is_summarised(self) -> bool:
-        return not self._enforcer.status()["log"]["summaries"]["isWorking"]
+    def stop(self) -> None:
+        self.peak_bytes()
+        self.enforcer.stop()
 
-    def _export(self, owner: str) -> None:
-        export = json.loads(self._enforcer.ask("GDPR.EXPORT", owner))
+    def settle(self) -> None:
+        """Wait until the work of a start is done, and sign in to the console."""
+        wait_until(lambda: not self.enforcer.status()["indexing"], "the indexes", _SUMMARY_SECONDS)
+        wait_until(self._is_summarised, "the summaries", _SUMMARY_SECONDS)
+        _, token = self.enforcer.credentials(CONTROLLER)
+        self._browser.open(f"{self.enforcer.console}/sign-in", f"token={token}".encode()).close()
+
+    def peak_bytes(self) -> int:
+        self._peak_bytes = max(self._peak_bytes, self.enforcer.resident_bytes("VmHWM"))
+        return self._peak_bytes
+
+    def export(self) -> None:
+        export = json.loads(self.enforcer.ask("GDPR.EXPORT", self._next_owner()))
         if len(export["records"]) != 1 or _READERS[0] not in [
             each["entity"] for each in export["recipients"]
         ]:
             raise WrongReply("GDPR.EXPORT", export)
 
-    def _page(self, owner: str) -> None:
-        self._require_on_page(f"owner?id={owner}", _READERS[0])
+    def open_person(self) -> None:
+        self._require_on_page(f"owner?id={self._next_owner()}", _READERS[0])
 
-    def _requests(self, _: str) -> None:
+    def open_requests(self) -> None:
         self._require_on_page("requests", "user")
 
+    def start(self) -> None:
+        """Start the enforcer, and wait for its first answer."""
+        self.enforcer.start()
+        # This person has made no choice, so the controller may read their record for all its purposes.
+        wait_until(lambda: self.enforcer.ask("STRLEN", _key(self.people - ERASED_ONE_IN)), "an answer")
+
+    def _is_summarised(self) -> bool:
+        return not self.enforcer.status()["log"]["summaries"]["isWorking"]
+
+    def _next_owner(self) -> str:
+        self._asked += 1
+        return _id(self._asked % (self.people // TIMES))
+
     def _require_on_page(self, path: str, text: str) -> None:
-        with self._browser.open(f"{self._enforcer.console}/{path}") as page:
+        with self._browser.open(f"{self.enforcer.console}/{path}") as page:
             if text not in page.read().decode():
                 raise BenchError(f"the console's page {path} lacks {text}")
 
 
-def _timed(request: Callable[[str], None], owner: str) -> float:
+_REQUESTS = {
+    "an export": _AgedStore.export,
+    "a person's page": _AgedStore.open_person,
+    "the list of requests": _AgedStore.open_requests,
+}
+
+
+def _timed(work: Callable[[], None]) -> float:
     began = time.perf_counter()
-    request(owner)
+    work()
     return 1000 * (time.perf_counter() - began)
