@@ -124,8 +124,8 @@ class _AgedStore:
     """A store with a record for each person, and the requests whose time must not follow its history."""
 
     def __init__(self, lab: Lab, people: int) -> None:
-        spec = {"limits": {"memoryBytes": MEMORY_BYTES}, "audit": {"size": "8Gi"}}
-        self.enforcer = lab.enforcer("redis", manifests.store(**spec))
+        store = manifests.store(limits={"memoryBytes": MEMORY_BYTES}, audit={"size": "8Gi"})
+        self.enforcer = lab.enforcer("redis", store)
         self.people = people
         self._peak_bytes = 0
         self._asked = 0
@@ -134,7 +134,7 @@ class _AgedStore:
         )
         with self.enforcer.connect() as link:
             for start in range(0, people, _KEYS_AT_ONCE):
-                pairs = ((_key(number), _VALUE) for number in range(start, start + _KEYS_AT_ONCE))
+                pairs = ((_key(number).encode(), _VALUE) for number in range(start, start + _KEYS_AT_ONCE))
                 link.call("MSET", *chain.from_iterable(pairs))
 
     def live(self, *, choosers: int, read_people: int, passes: int) -> None:
