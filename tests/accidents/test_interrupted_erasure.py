@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 from contextlib import suppress
 
 import pytest
@@ -71,3 +72,10 @@ def test_so_it_does_with_shards(tmp_path):
         up = cluster.pods[0].up
         kill_while_erasing(up, lambda: cluster.pods[0].on_engine("DBSIZE"))
         check_receipt(up.start())
+
+        # Every enforcer has the entry that begins an erasure, but only the one that made it may finish it.
+        cluster.client("app").mset_nonatomic(dict.fromkeys([key.replace("ann", "ben") for key in RECORDS], 1))
+        receipt = cluster.pods[0].json("GDPR.ERASE", "ben", entity="officer")
+        time.sleep(2)
+        (listed,) = call(up, "dpa", "GET", "/v1/requests?owner=ben").json["entries"]
+        assert listed["receipt"] == receipt and receipt["caveats"] == []

@@ -40,6 +40,9 @@ def new_event_id() -> bytes:
 class Replication(Protocol):
     """How a sharded store copies its ledger between enforcers."""
 
+    def enforcer_id(self) -> str:
+        """Return what tells this enforcer from the others, in all its runs."""
+
     def position(self) -> dict[str, Any]:
         """Return further fields for the next event made here."""
 
@@ -79,6 +82,11 @@ class LedgerWriter:
 
     def replicate_with(self, replication: Replication) -> None:
         self.replication = replication
+
+    @property
+    def enforcer_id(self) -> str:
+        """What tells this enforcer from the others that have its events. Without shards it is empty."""
+        return self.replication.enforcer_id() if self.replication else ""
 
     def on_owner_change(self, listener: OwnerListener) -> None:
         """Tell the listener of every erasure and every change of consent, once it is in force."""

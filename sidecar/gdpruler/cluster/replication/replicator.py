@@ -149,6 +149,9 @@ class LedgerReplicator:
 
     # Entries.
 
+    def enforcer_id(self) -> str:
+        return self._state.membership.log_id
+
     def position(self) -> dict[str, Any]:
         self._wake_exchanges()
         return self._journal.next_position()

@@ -36,7 +36,8 @@ class LedgerSummariser:
         if ledger.replication:
             self._health.require_serving()
             await ledger.replication.settle(self._clock.version)
-        if not self._summarised or ledger.file.entry_count >= self._summarised + MOST_UNSUMMARISED:
+        due_at = self._summarised + MOST_UNSUMMARISED if self._summarised else 1
+        if ledger.file.entry_count >= due_at:
             snapshot = ledger.snapshot()
             await ledger.file.sync()
             await paced(partial(self._write, snapshot))

@@ -159,7 +159,7 @@ class ErasureHandler:
         event_id = new_event_id()
         asker = session.caller.context("erase", ALLOWED)
         needed = {
-            "log": self._recorder.log.origin,
+            "enforcer": self._ledger.enforcer_id,
             "asker": [asker.entity, asker.role, asker.actor],
             "own": resolved.own,
             "reach": resolved.reach,
@@ -179,7 +179,7 @@ class ErasureHandler:
     async def finish_interrupted(self) -> None:
         """Finish and log the erasures that this enforcer began, and that a crash or a failure cut short."""
         for begun in list(self._store.ledger.unfinished.values()):
-            if begun["id"] in self._running or begun[events.BEGUN]["log"] != self._recorder.log.origin:
+            if begun["id"] in self._running or begun[events.BEGUN]["enforcer"] != self._ledger.enforcer_id:
                 continue
             self._health.require_serving()
             self._ledger.require_writable()
