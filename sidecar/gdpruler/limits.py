@@ -29,6 +29,8 @@ GIVEN_TERMS = 256
 SEARCH_TERMS = 1024
 TERM_BYTES = 1024
 NAME_BYTES = 253
+# A ticket's number, or the name of a consent form.
+REFERENCE_CHARACTERS = 200
 # All the purposes or processors that one request names.
 LIST_BYTES = 48 << 10
 PATTERN_BYTES = 2 * KEY_BYTES

@@ -125,6 +125,10 @@ spec:
               allowFlush:
                 description: 'Lets a DataController send FLUSHDB and FLUSHALL. Default: false.'
                 type: boolean
+              allowFullExport:
+                description: 'Lets a DataController copy restricted and held data out, with `export --everything`.
+                  Default: false.'
+                type: boolean
               notifyKeyspaceEvents:
                 description: Redis's notify-keyspace-events, such as Egx. Unlike CONFIG SET, it outlasts a restart.
                 type: string

@@ -349,6 +349,9 @@ spec:
                   type: string
                   pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                   maxLength: 253
+              consentLifetime:
+                description: How long a grant counts for the consentRequired purposes, unless it is made again.
+                type: string
               share:
                 description: DataProcessors that may read.
                 type: array

@@ -237,6 +237,17 @@ spec:
                 description: 'How long the old token still counts after such a rotation. Default: 1d.'
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
+              notify:
+                description: 'Art. 19: it gets a notice when someone whose data it has read is erased or restricted,
+                  or refuses it or one of its purposes. Default: false.'
+                type: boolean
+              collectsConsent:
+                description: The purposes that it may grant, withdraw and object to for any owner.
+                type: array
+                items:
+                  type: string
+                  pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
+                  maxLength: 253
           status:
             description: Written by the operator.
             type: object

@@ -94,6 +94,11 @@ spec:
                 description: 'Search the whole store first, so that the receipt says if mentions remain. Default:
                   false.'
                 type: boolean
+              reference:
+                description: A ticket's number, which the receipt and the log repeat.
+                type: string
+                minLength: 1
+                maxLength: 200
           status:
             description: Written by the operator.
             type: object

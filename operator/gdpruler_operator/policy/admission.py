@@ -25,7 +25,7 @@ from gdpruler.resources.models import (
     SecretRef,
     with_credential,
 )
-from gdpruler.resources.specs import ProcessorSpec
+from gdpruler.resources.specs import ApplicationSpec
 from gdpruler.resources.validation import CheckRule, validate
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body, Stalled
@@ -73,10 +73,10 @@ class AdmissionEntry:
         return int(self.body["metadata"]["generation"])
 
     @property
-    def connection(self) -> ProcessorSpec | None:
+    def connection(self) -> ApplicationSpec | None:
         """The accepted spec, if it asks for a connection Secret."""
         spec = self.accepted.model.spec if self.accepted else None
-        return spec if isinstance(spec, ProcessorSpec) and spec.connection_secret else None
+        return spec if isinstance(spec, ApplicationSpec) and spec.connection_secret else None
 
     @property
     def token_hashes(self) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The status of the resources that belong to a store."""
 
 from gdpruler.resources.models import Credential
-from gdpruler.resources.specs import ProcessorSpec
+from gdpruler.resources.specs import ApplicationSpec
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body
 from gdpruler_operator.policy.admission import AdmissionEntry
@@ -76,7 +76,7 @@ def member_status(
     return Readiness("Reconciling", "AwaitingEnforcers", message), fields
 
 
-def _has_its_token(state: StoreState, wanted: ProcessorSpec) -> bool:
+def _has_its_token(state: StoreState, wanted: ApplicationSpec) -> bool:
     return state.token_generations.get(wanted.connection_secret or "") == wanted.token_generation
 
 

@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 
 from gdpruler.resources.credentials import hash_token, new_token
 from gdpruler.resources.durations import parse_duration
-from gdpruler.resources.specs import ProcessorSpec
+from gdpruler.resources.specs import ApplicationSpec
 from gdpruler.resources.store import StoreSpec
 from gdpruler.runtime.pod import layout
 from gdpruler_operator.kube import kinds
@@ -50,7 +50,7 @@ class Tokens:
         rotated_at = secret["metadata"].get("annotations", {}).get(ROTATED_AT, "")
         return cls(text("token"), token_generation(secret["metadata"]), text(SECOND_TOKEN), rotated_at)
 
-    def advanced(self, wanted: ProcessorSpec, accepted: Collection[str], now: datetime.datetime) -> Tokens:
+    def advanced(self, wanted: ApplicationSpec, accepted: Collection[str], now: datetime.datetime) -> Tokens:
         """Return the tokens after the step that is due. Every enforcer knows the hashes in `accepted`."""
         if not self.current:
             return Tokens(new_token(), wanted.token_generation)
@@ -64,7 +64,7 @@ class Tokens:
             return self
         return Tokens(self.second, wanted.token_generation, self.current, now.isoformat(timespec="seconds"))
 
-    def _overlaps(self, wanted: ProcessorSpec, now: datetime.datetime) -> bool:
+    def _overlaps(self, wanted: ApplicationSpec, now: datetime.datetime) -> bool:
         try:
             elapsed = now - datetime.datetime.fromisoformat(self.rotated_at)
         except (ValueError, TypeError):
@@ -95,7 +95,7 @@ class Connections:
         self._scheme = "rediss" if spec.tls.enabled else "redis"
         self._ca = ca
 
-    async def ensure(self, entity: Body, wanted: ProcessorSpec, accepted: Collection[str]) -> None:
+    async def ensure(self, entity: Body, wanted: ApplicationSpec, accepted: Collection[str]) -> None:
         """Make an entity's Secret, or bring it up to date. Another's Secret of that name is left alone."""
         name = wanted.connection_secret
         assert name is not None

@@ -116,25 +116,39 @@ class AsyncClient(ClientBase[Redis]):
         """With `item`, for that member, element or field. `value` is the field's."""
         return await self._run(calls.explain(key, entity, purposes, item, value))
 
-    async def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
+    async def consent(
+        self, owner: Data, verb: calls.Verb | None = None, items: Names = (), *, reference: str | None = None
+    ) -> Consent:
         """The consent in force, after the change if one is given."""
-        return await self._run(calls.consent(owner, verb, items))
+        return await self._run(calls.consent(owner, verb, items, reference))
 
     async def search(self, owner: Data, terms: calls.Ids = ()) -> SearchResult:
         """Look through the whole store for mentions of a person that their erasure would leave."""
         return await self._run(calls.search(owner, terms))
 
     async def export(
-        self, owner: Data, *, exact: bool = False, search: bool = False, terms: calls.Ids = ()
+        self,
+        owner: Data,
+        *,
+        exact: bool = False,
+        search: bool = False,
+        terms: calls.Ids = (),
+        reference: str | None = None,
     ) -> Export:
         """An unknown id that is similar to a known one is an error, unless `exact`."""
-        return await self._run(calls.export(owner, exact, search, terms))
+        return await self._run(calls.export(owner, exact, search, terms, reference))
 
     async def export_parts(
-        self, owner: Data, *, exact: bool = False, search: bool = False, terms: calls.Ids = ()
+        self,
+        owner: Data,
+        *,
+        exact: bool = False,
+        search: bool = False,
+        terms: calls.Ids = (),
+        reference: str | None = None,
     ) -> AsyncIterator[dict[str, Any]]:
         """Yield an export of any size in parts. Join their `records` and `items`, and merge the rest."""
-        part = await self._run(calls.first_export_part(owner, exact, search, terms))
+        part = await self._run(calls.first_export_part(owner, exact, search, terms, reference))
         while cursor := part.pop("next", None):
             yield part | {"more": True}
             part = await self._run(calls.next_export_part(owner, cursor))
@@ -148,9 +162,10 @@ class AsyncClient(ClientBase[Redis]):
         exact: bool = False,
         search: bool = False,
         terms: calls.Ids = (),
+        reference: str | None = None,
     ) -> Receipt:
         """`block` is how long new data is refused: "0" for not at all, None for the store's default."""
-        return await self._run(calls.erase(owner, block, exact, search, terms))
+        return await self._run(calls.erase(owner, block, exact, search, terms, reference))
 
     async def alias(self, owner: Data, ids: calls.Ids = (), *, exact: bool = False) -> Aliases:
         """The person's further ids, after these are linked."""

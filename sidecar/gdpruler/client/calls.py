@@ -138,22 +138,29 @@ def _terms(terms: Ids) -> list[Data]:
     return [word for term in _each(terms) for word in ("TERM", term)]
 
 
-def _options(exact: bool, search: bool, terms: Ids) -> list[Data]:
+def _referring_to(reference: str | None) -> list[Data]:
+    return [] if reference is None else ["REFERENCE", reference]
+
+
+def _options(exact: bool, search: bool, terms: Ids, reference: str | None) -> list[Data]:
     """Return the last words of an export or an erasure. Terms ask for a search by themselves."""
     given = _terms(terms)
-    return [*(["SEARCH", *given] if search or given else []), *(["EXACT"] if exact else [])]
+    searching = ["SEARCH", *given] if search or given else []
+    return [*searching, *(["EXACT"] if exact else []), *_referring_to(reference)]
 
 
 def search(owner: Data, terms: Ids) -> ClientCall[SearchResult]:
     return document("GDPR.SEARCH", owner, *_terms(terms))
 
 
-def export(owner: Data, exact: bool, search: bool, terms: Ids) -> ClientCall[Export]:
-    return document("GDPR.EXPORT", owner, *_options(exact, search, terms))
+def export(owner: Data, exact: bool, search: bool, terms: Ids, reference: str | None) -> ClientCall[Export]:
+    return document("GDPR.EXPORT", owner, *_options(exact, search, terms, reference))
 
 
-def first_export_part(owner: Data, exact: bool, search: bool, terms: Ids) -> ClientCall[dict[str, Any]]:
-    return document("GDPR.EXPORT", owner, "PAGED", *_options(exact, search, terms))
+def first_export_part(
+    owner: Data, exact: bool, search: bool, terms: Ids, reference: str | None
+) -> ClientCall[dict[str, Any]]:
+    return document("GDPR.EXPORT", owner, "PAGED", *_options(exact, search, terms, reference))
 
 
 def next_export_part(owner: Data, cursor: str) -> ClientCall[dict[str, Any]]:
@@ -161,10 +168,10 @@ def next_export_part(owner: Data, cursor: str) -> ClientCall[dict[str, Any]]:
 
 
 def erase(
-    owner: Data, block: timedelta | str | None, exact: bool, search: bool, terms: Ids
+    owner: Data, block: timedelta | str | None, exact: bool, search: bool, terms: Ids, reference: str | None
 ) -> ClientCall[Receipt]:
     blocking = [] if block is None else ["BLOCK", as_time(block)]
-    return document("GDPR.ERASE", owner, *blocking, *_options(exact, search, terms))
+    return document("GDPR.ERASE", owner, *blocking, *_options(exact, search, terms, reference))
 
 
 def _each(ids: Ids) -> list[Data]:
@@ -187,8 +194,10 @@ def processing() -> ClientCall[dict[str, Any]]:
     return document("GDPR.REPORT", "PROCESSING")
 
 
-def consent(owner: Data, verb: Verb | None, items: Names) -> ClientCall[Consent]:
-    return document("GDPR.CONSENT", owner, *([verb] if verb else []), *as_list(items))
+def consent(owner: Data, verb: Verb | None, items: Names, reference: str | None) -> ClientCall[Consent]:
+    return document(
+        "GDPR.CONSENT", owner, *([verb] if verb else []), *as_list(items), *_referring_to(reference)
+    )
 
 
 def breach(entity: str, since: When | None, until: When | None, ids: Ids) -> ClientCall[dict[str, Any]]:

@@ -46,6 +46,7 @@ class ConsentResult(TypedDict):
     retention: str | None
     restricted: bool
     blockedUntil: str | None
+    reference: NotRequired[str]
     warnings: NotRequired[list[str]]
 
 
@@ -190,6 +191,7 @@ class Export(TypedDict):
     owner: str
     time: str
     caveats: list[Caveat]
+    reference: NotRequired[str]
     search: SearchCounts | None
     records: list[RecordResult]
     items: list[ItemResult]
@@ -228,6 +230,8 @@ class Receipt(TypedDict):
     search: NotRequired[SearchCounts | None]
     aliases: NotRequired[int]
     blockedUntil: NotRequired[str | None]
+    reference: NotRequired[str]
+    recipients: NotRequired[list[str]]
     ownerPseudonym: str
     ownerSha256: str
     signature: str

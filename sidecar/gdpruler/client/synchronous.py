@@ -116,25 +116,39 @@ class SyncClient(ClientBase[Redis]):
         """With `item`, for that member, element or field. `value` is the field's."""
         return self._run(calls.explain(key, entity, purposes, item, value))
 
-    def consent(self, owner: Data, verb: calls.Verb | None = None, items: Names = ()) -> Consent:
+    def consent(
+        self, owner: Data, verb: calls.Verb | None = None, items: Names = (), *, reference: str | None = None
+    ) -> Consent:
         """The consent in force, after the change if one is given."""
-        return self._run(calls.consent(owner, verb, items))
+        return self._run(calls.consent(owner, verb, items, reference))
 
     def search(self, owner: Data, terms: calls.Ids = ()) -> SearchResult:
         """Look through the whole store for mentions of a person that their erasure would leave."""
         return self._run(calls.search(owner, terms))
 
     def export(
-        self, owner: Data, *, exact: bool = False, search: bool = False, terms: calls.Ids = ()
+        self,
+        owner: Data,
+        *,
+        exact: bool = False,
+        search: bool = False,
+        terms: calls.Ids = (),
+        reference: str | None = None,
     ) -> Export:
         """An unknown id that is similar to a known one is an error, unless `exact`."""
-        return self._run(calls.export(owner, exact, search, terms))
+        return self._run(calls.export(owner, exact, search, terms, reference))
 
     def export_parts(
-        self, owner: Data, *, exact: bool = False, search: bool = False, terms: calls.Ids = ()
+        self,
+        owner: Data,
+        *,
+        exact: bool = False,
+        search: bool = False,
+        terms: calls.Ids = (),
+        reference: str | None = None,
     ) -> Iterator[dict[str, Any]]:
         """Yield an export of any size in parts. Join their `records` and `items`, and merge the rest."""
-        part = self._run(calls.first_export_part(owner, exact, search, terms))
+        part = self._run(calls.first_export_part(owner, exact, search, terms, reference))
         while cursor := part.pop("next", None):
             yield part | {"more": True}
             part = self._run(calls.next_export_part(owner, cursor))
@@ -148,9 +162,10 @@ class SyncClient(ClientBase[Redis]):
         exact: bool = False,
         search: bool = False,
         terms: calls.Ids = (),
+        reference: str | None = None,
     ) -> Receipt:
         """`block` is how long new data is refused: "0" for not at all, None for the store's default."""
-        return self._run(calls.erase(owner, block, exact, search, terms))
+        return self._run(calls.erase(owner, block, exact, search, terms, reference))
 
     def alias(self, owner: Data, ids: calls.Ids = (), *, exact: bool = False) -> Aliases:
         """The person's further ids, after these are linked."""

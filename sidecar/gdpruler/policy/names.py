@@ -33,3 +33,14 @@ def check_owner(owner: bytes) -> bytes:
     if not 0 < len(owner) <= limits.KEY_BYTES:
         raise CommandError(f"an owner's id has 1 to {limits.KEY_BYTES} bytes")
     return owner
+
+
+def check_reference(given: bytes | str) -> str:
+    """Return a request's reference. Space around it does not count, so that a pasted one still matches."""
+    try:
+        text = (given.decode() if isinstance(given, bytes) else given).strip()
+    except UnicodeDecodeError:
+        raise CommandError("a reference must be text in UTF-8") from None
+    if not 0 < len(text) <= limits.REFERENCE_CHARACTERS or not text.isprintable():
+        raise CommandError(f"a reference is one line of 1 to {limits.REFERENCE_CHARACTERS} characters")
+    return text

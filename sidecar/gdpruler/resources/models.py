@@ -7,6 +7,7 @@ from pydantic import Field, StrictInt, StrictStr, model_validator
 from gdpruler.resources.credentials import Credential, SecretRef
 from gdpruler.resources.fields import Model, Name
 from gdpruler.resources.specs import (
+    ApplicationSpec,
     BackupSpec,
     ControllerSpec,
     ErasureSpec,
@@ -173,7 +174,7 @@ _CONNECTION_FIELDS = ("connection_secret", "token_generation", "token_overlap")
 def with_credential(entity: AnEntity, credential: Credential | None) -> AnEntity:
     """Return the entity with this credential, and without the fields that ask the operator to make one."""
     resolved = {}
-    if isinstance(entity.spec, ProcessorSpec):
-        resolved = {name: ProcessorSpec.model_fields[name].default for name in _CONNECTION_FIELDS}
+    if isinstance(entity.spec, ApplicationSpec):
+        resolved = {name: ApplicationSpec.model_fields[name].default for name in _CONNECTION_FIELDS}
     spec = entity.spec.model_copy(update={"credential": credential, **resolved})
     return entity.model_copy(update={"spec": spec})  # type: ignore[return-value]

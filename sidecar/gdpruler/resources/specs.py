@@ -13,6 +13,7 @@ from gdpruler.resources.locations import Location
 from gdpruler.resources.sources import MOST_SOURCES, CoOwnerSource, ItemOwnerSource, OwnerSource, Pattern
 
 Rule = Annotated[StrictStr, Field(min_length=1, max_length=8192)]
+Reference = Annotated[Text, Field(max_length=limits.REFERENCE_CHARACTERS)]
 
 
 class MemberSpec(Model):
@@ -58,6 +59,10 @@ class PolicySpec(MemberSpec):
     purposes: tuple[Purpose, ...] = Field(description="The most that these records may be used for.")
     consent_required: tuple[Purpose, ...] = Field(
         default=(), description="Purposes that count only while the owner lists or grants them."
+    )
+    consent_lifetime: Duration | None = Field(
+        default=None,
+        description="How long a grant counts for the consentRequired purposes, unless it is made again.",
     )
     share: tuple[Name, ...] = Field(default=(), description="DataProcessors that may read.")
     writers: tuple[Name, ...] = Field(
@@ -136,7 +141,7 @@ class EntitySpec(MemberSpec):
 
     @model_validator(mode="after")
     def _credential_suits_kind(self) -> Self:
-        if self.credential and self.credential.service_account and not isinstance(self, ProcessorSpec):
+        if self.credential and self.credential.service_account and not isinstance(self, ApplicationSpec):
             raise ValueError("only a DataController or a DataProcessor may have a serviceAccount")
         if self.credential and self.credential.oidc and not isinstance(self, RegulatorSpec):
             raise ValueError("only a PrivacyOfficer or a Regulator may have oidc; owners use the store's")
@@ -174,7 +179,9 @@ class OwnerSpec(EntitySpec):
     )
 
 
-class ProcessorSpec(EntitySpec):
+class ApplicationSpec(EntitySpec):
+    """What a DataController and a DataProcessor have in common."""
+
     purposes: tuple[Purpose, ...] = Field(default=(), description="The purposes that it may declare.")
     contact: Text | None = Field(
         default=None, description="Its name and address, for the record of processing."
@@ -216,7 +223,18 @@ class ProcessorSpec(EntitySpec):
         return self
 
 
-class ControllerSpec(ProcessorSpec):
+class ProcessorSpec(ApplicationSpec):
+    notify: StrictBool = Field(
+        default=False,
+        description="Art. 19: it gets a notice when someone whose data it has read is erased or restricted, "
+        "or refuses it or one of its purposes.",
+    )
+    collects_consent: tuple[Purpose, ...] = Field(
+        default=(), description="The purposes that it may grant, withdraw and object to for any owner."
+    )
+
+
+class ControllerSpec(ApplicationSpec):
     act_for_owners: StrictBool = Field(
         default=False, description="Lets it act for an owner, with that owner's rights."
     )
@@ -242,4 +260,7 @@ class ErasureSpec(MemberSpec):
     search: StrictBool = Field(
         default=False,
         description="Search the whole store first, so that the receipt says if mentions remain.",
+    )
+    reference: Reference | None = Field(
+        default=None, description="A ticket's number, which the receipt and the log repeat."
     )

@@ -129,6 +129,10 @@ class StoreSpec(Model):
     allow_flush: StrictBool = Field(
         default=False, description="Lets a DataController send FLUSHDB and FLUSHALL."
     )
+    allow_full_export: StrictBool = Field(
+        default=False,
+        description="Lets a DataController copy restricted and held data out, with `export --everything`.",
+    )
     notify_keyspace_events: EventFlags = Field(
         default="",
         description="Redis's notify-keyspace-events, such as Egx. Unlike CONFIG SET, it outlasts a restart.",
