@@ -17,6 +17,8 @@ PERSON = "person"
 SIGNED_RECEIPT = "signedReceipt"
 # One request about several ids has an entry for each. They all have the same value here.
 REQUEST_ID = "requestId"
+# A ticket's number, or the form on which consent was given.
+REFERENCE = "reference"
 # The operations with which the enforcer logs that entries were lost, altered, or removed for their age.
 GAP = "gap"
 TAMPERING = "tampering"
@@ -98,6 +100,8 @@ class Search:
     operations: frozenset[str] | None = None
     # A purpose that the request declared, or a broader one than that.
     purpose: str | None = None
+    # The request's reference, in any letter case.
+    reference: str | None = None
     newest_first: bool = False
     # The position of the last entry already seen: the search goes on from there, in its own direction.
     after: int | None = None
@@ -124,6 +128,7 @@ class Search:
             and self.allowed in (None, context.allowed)
             and (self.operations is None or context.operation in self.operations)
             and (self.purpose is None or self._has_purpose(context.purposes))
+            and (self.reference is None or _has_reference(context, self.reference))
             and self.reads in (None, context.reads)
             and self.would_deny in (None, context.would_deny)
         )
@@ -145,6 +150,15 @@ class Search:
         if self.after is None:
             return True
         return first < self.after if self.newest_first else last > self.after
+
+
+def _has_reference(context: Context, reference: str) -> bool:
+    return bool((context.details or {}).get(REFERENCE, "").casefold() == reference.strip().casefold())
+
+
+def referring_to(reference: str | None) -> dict[str, Any]:
+    """Return the field for a request's reference, in an entry's details or in a result, if it has one."""
+    return {} if reference is None else {REFERENCE: reference}
 
 
 def system_context(operation: str, **details: Any) -> Context:

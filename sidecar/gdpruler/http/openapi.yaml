@@ -85,6 +85,7 @@ paths:
       parameters:
         - $ref: "#/components/parameters/format"
         - $ref: "#/components/parameters/exact"
+        - $ref: "#/components/parameters/reference"
         - $ref: "#/components/parameters/search"
         - $ref: "#/components/parameters/term"
       responses:
@@ -129,6 +130,7 @@ paths:
           description: How long to refuse new data, or 0. By default the store's `erasure.blockFor`.
           schema: {type: string}
         - $ref: "#/components/parameters/exact"
+        - $ref: "#/components/parameters/reference"
         - $ref: "#/components/parameters/search"
         - $ref: "#/components/parameters/term"
       responses:
@@ -197,6 +199,7 @@ paths:
         - {name: entity, in: query, schema: {type: string}}
         - {name: operation, in: query, description: "One or more, with commas.", schema: {type: string}}
         - {name: purposeIs, in: query, description: A purpose that the request declared., schema: {type: string}}
+        - $ref: "#/components/parameters/reference"
         - {name: outcome, in: query, schema: {enum: [allowed, denied, would-deny]}}
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
@@ -228,6 +231,7 @@ paths:
         - {name: entity, in: query, schema: {type: string}}
         - {name: operation, in: query, description: "One or more, with commas.", schema: {type: string}}
         - {name: purposeIs, in: query, description: A purpose that the request declared., schema: {type: string}}
+        - $ref: "#/components/parameters/reference"
         - {name: outcome, in: query, schema: {enum: [allowed, denied, would-deny]}}
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
@@ -244,6 +248,7 @@ paths:
       parameters:
         - {name: owner, in: query, schema: {type: string}}
         - {name: entity, in: query, schema: {type: string}}
+        - $ref: "#/components/parameters/reference"
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
         - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000, default: 1000}}
@@ -361,6 +366,11 @@ components:
       in: query
       description: Go on with an unknown id even if a known one is similar. Otherwise that is a 400.
       schema: {type: boolean, default: false}
+    reference:
+      name: reference
+      in: query
+      description: A ticket's number. A request is logged with it, and a search finds the requests that had it.
+      schema: {type: string, maxLength: 200}
     format: {name: format, in: query, description: Only reports come as csv., schema: {enum: [json, html, csv], default: json}}
   responses:
     Problem:

@@ -15,11 +15,23 @@ from gdpruler.audit.entries import OUTCOMES, Search, operations_named
 from gdpruler.errors import AuthenticationError, CommandError, GdprulerError
 from gdpruler.http.interfaces import SIGN_IN
 from gdpruler.monitor.monitor import AuditInterface, Session
+from gdpruler.policy.names import check_reference
 
 SMALL_BODY_BYTES = 64 << 10
 BODY_SECONDS = 60
 SESSION_PARAMETERS = ("purpose", "as", "db")
-LOG_PARAMETERS = ("key", "owner", "entity", "operation", "purposeIs", "outcome", "since", "until", "after")
+LOG_PARAMETERS = (
+    "key",
+    "owner",
+    "entity",
+    "operation",
+    "purposeIs",
+    "reference",
+    "outcome",
+    "since",
+    "until",
+    "after",
+)
 _OUTCOMES: dict[str, dict[str, Any]] = {"": {}, **OUTCOMES}
 
 
@@ -83,6 +95,11 @@ class Parameters:
     def names(self, name: str) -> list[str]:
         return [item.strip() for value in self.all(name) for item in value.split(",")]
 
+    def reference(self) -> str | None:
+        """Return the reference. An empty one is a form's field that was not filled in."""
+        given = (self.raw("reference") or b"").strip()
+        return check_reference(given) if given else None
+
     def search(
         self, audit: AuditInterface, *, newest_first: bool, default_since: str | None = None
     ) -> Search:
@@ -92,6 +109,7 @@ class Parameters:
             entity=(self.text("entity") or "").strip() or None,
             operations=operations_named(self.text("operation")),
             purpose=(self.text("purposeIs") or "").strip() or None,
+            reference=self.reference(),
             since=since,
             until=until,
             newest_first=newest_first,

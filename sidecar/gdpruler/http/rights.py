@@ -27,7 +27,9 @@ from gdpruler.text import ids_in_file, readable_json
 routes = web.RouteTableDef()
 PAGE_ENTRIES = 1000
 MOST_PAGE_ENTRIES = 10_000
-_OPTION_IN_BODY = re.compile(rb'"(block|exact|search|terms?)"\s*:|(^|&)(block|exact|search|term)=')
+_OPTION_IN_BODY = re.compile(
+    rb'"(block|exact|search|terms?|reference)"\s*:|(^|&)(block|exact|search|term|reference)='
+)
 _OWNER = "/v1/owners/{id:[^/]+}"
 
 
@@ -60,9 +62,11 @@ async def search_for_person(request: web.Request) -> web.Response:
 
 @routes.get(f"{_OWNER}/export", allow_head=False)
 async def export(request: web.Request) -> web.StreamResponse:
-    session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact", "search", "term")
+    session, given = await signed_in(request, *DOCUMENT_PARAMETERS, "exact", "search", "term", "reference")
     rights = request.app[RIGHTS]
-    parts = rights.export(session, _owner(request), given.flag("exact"), _search_first(given))
+    parts = rights.export(
+        session, _owner(request), given.flag("exact"), _search_first(given), given.reference()
+    )
     return await export_download(request, given, parts)
 
 
@@ -88,11 +92,18 @@ async def change_consent(request: web.Request) -> web.Response:
 
 @routes.post(f"{_OWNER}/erasure")
 async def erasure(request: web.Request) -> web.Response:
-    session, given = await signed_in(request, "block", "exact", "search", "term")
+    session, given = await signed_in(request, "block", "exact", "search", "term", "reference")
     if _OPTION_IN_BODY.search(await read_body(request, SMALL_BODY_BYTES)):
-        raise CommandError("search, term, block and exact go in the URL, as in ?block=1h&exact=true")
+        raise CommandError(
+            "search, term, reference, block and exact go in the URL, as in ?block=1h&exact=true"
+        )
     receipt = await request.app[RIGHTS].erase(
-        session, _owner(request), given.text("block"), given.flag("exact"), _search_first(given)
+        session,
+        _owner(request),
+        given.text("block"),
+        given.flag("exact"),
+        _search_first(given),
+        given.reference(),
     )
     return web.json_response(receipt)
 
@@ -161,7 +172,9 @@ async def download(request: web.Request) -> web.StreamResponse:
 
 @routes.get("/v1/requests", allow_head=False)
 async def handled(request: web.Request) -> web.Response:
-    session, given = await signed_in(request, "owner", "entity", "since", "until", "after", "limit")
+    session, given = await signed_in(
+        request, "owner", "entity", "reference", "since", "until", "after", "limit"
+    )
     limit = given.number("limit", 1, MOST_PAGE_ENTRIES) or PAGE_ENTRIES
     search = given.search(request.app[AUDIT], newest_first=True)
     entries, after = await request.app[AUDIT].handled_requests(session, search, limit, given.raw("owner"))

@@ -14,6 +14,7 @@ from gdpruler.errors import CommandError
 from gdpruler.export_parts import LISTS, MORE, ExportJson, Part, fields_of
 from gdpruler.monitor.monitor import SINGLE, PersonSearch, Session, parse_change
 from gdpruler.pacing import giving_way
+from gdpruler.policy.names import check_reference
 from gdpruler.resp.client import Answer, Client, Later
 from gdpruler.text import readable_json
 
@@ -93,7 +94,7 @@ class _RequestOptions:
 
     def __init__(self, words: list[bytes], known: tuple[bytes, ...], usage: str) -> None:
         self._flags: set[bytes] = set()
-        self._values: dict[bytes, list[bytes]] = {b"BLOCK": [], b"TERM": [], b"AFTER": []}
+        self._values: dict[bytes, list[bytes]] = {b"BLOCK": [], b"TERM": [], b"AFTER": [], b"REFERENCE": []}
         rest = iter(words)
         for word in map(bytes.upper, rest):
             value = next(rest, None) if word in self._values else b""
@@ -102,8 +103,9 @@ class _RequestOptions:
             self._flags.add(word)
             if word in self._values:
                 self._values[word].append(value)
-        if len(self._values[b"BLOCK"]) > 1:
-            raise CommandError("BLOCK may be given only once")
+        for word in (b"BLOCK", b"REFERENCE"):
+            if len(self._values[word]) > 1:
+                raise CommandError(f"{word.decode()} may be given only once")
 
     @property
     def is_exact(self) -> bool:
@@ -112,6 +114,10 @@ class _RequestOptions:
     @property
     def block(self) -> str | None:
         return next(iter(_texts(self._values[b"BLOCK"])), None)
+
+    @property
+    def reference(self) -> str | None:
+        return next(map(check_reference, self._values[b"REFERENCE"]), None)
 
     @property
     def is_paged(self) -> bool:
@@ -140,19 +146,20 @@ async def _search(client: Client, arguments: list[bytes]) -> object:
 
 
 async def _export(client: Client, arguments: list[bytes]) -> Reply:
-    usage = "EXACT, SEARCH with any number of TERM and a text, and PAGED or AFTER with a cursor"
-    options = _RequestOptions(arguments[2:], (b"EXACT", b"SEARCH", b"TERM", b"PAGED", b"AFTER"), usage)
+    usage = "EXACT, SEARCH with any number of TERM and a text, REFERENCE with a text, and PAGED or AFTER"
+    known = (b"EXACT", b"SEARCH", b"TERM", b"REFERENCE", b"PAGED", b"AFTER")
+    options = _RequestOptions(arguments[2:], known, f"{usage} with a cursor")
     rights = client.server.rights
-    asked = (client.signed_in, arguments[1])
     if options.cursor is not None:
-        return await _part_as_json(await rights.continue_export(*asked, options.cursor))
-    if options.is_paged:
         return await _part_as_json(
-            await rights.begin_export(*asked, options.is_exact, options.search_first())
+            await rights.continue_export(client.signed_in, arguments[1], options.cursor)
         )
+    asked = (client.signed_in, arguments[1], options.is_exact, options.search_first(), options.reference)
+    if options.is_paged:
+        return await _part_as_json(await rights.begin_export(*asked))
     writer = ExportJson()
     reply = bytearray()
-    async with aclosing(rights.export(*asked, options.is_exact, options.search_first())) as parts:
+    async with aclosing(rights.export(*asked)) as parts:
         async for part in parts:
             async for piece in giving_way(writer.add(part)):
                 reply += piece.encode()
@@ -171,11 +178,13 @@ async def _part_as_json(part: Part) -> str:
 
 
 async def _erase(client: Client, arguments: list[bytes]) -> object:
-    usage = "BLOCK with a duration, and EXACT, and SEARCH with any number of TERM and a text"
-    options = _RequestOptions(arguments[2:], (b"BLOCK", b"EXACT", b"SEARCH", b"TERM"), usage)
+    usage = "BLOCK with a duration, and EXACT, and SEARCH with any number of TERM and a text, and REFERENCE"
+    options = _RequestOptions(arguments[2:], (b"BLOCK", b"EXACT", b"SEARCH", b"TERM", b"REFERENCE"), usage)
     rights = client.server.rights
     search = options.search_first()
-    return await rights.erase(client.signed_in, arguments[1], options.block, options.is_exact, search)
+    return await rights.erase(
+        client.signed_in, arguments[1], options.block, options.is_exact, search, options.reference
+    )
 
 
 async def _alias(client: Client, arguments: list[bytes]) -> object:

@@ -19,7 +19,7 @@ from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
 from gdpruler.errors import GdprulerError, IntegrityError
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.reporting.names import Known, Names
 
 _CONTEXT_FIELDS = [field.name for field in fields(Context)]
@@ -45,6 +45,8 @@ class ClusterLogSearch:
         peers.offer("names", self._names_here)
 
     async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
+        if search.reference is not None:
+            self._health.require_upgraded("a search by reference", DOCUMENTS_FORMAT)
         keepers = await self._keepers(search)
         if self._health.awaits_upgrade:
             search = replace(search, condensed=False)
@@ -115,7 +117,7 @@ class ClusterLogSearch:
 async def _search_remotely(client: RpcClient, log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
     conditions = {name: getattr(search, name) for name in _CONDITION_FIELDS}
     # Earlier releases do not know these conditions.
-    for name in ("operations", "further_owners", "purpose", "condensed"):
+    for name in ("operations", "further_owners", "purpose", "reference", "condensed"):
         if not conditions[name]:
             del conditions[name]
     on_fault = search.on_fault

@@ -114,14 +114,16 @@ async def person(viewer: Viewer) -> web.Response:
 @routes.get("/console/requests", allow_head=False)
 @signed_in
 async def requests(viewer: Viewer) -> web.Response:
-    return await handled_requests(viewer, parameters(viewer.request, "kind", "since", "until", "after"))
+    return await handled_requests(
+        viewer, parameters(viewer.request, "kind", "reference", "since", "until", "after")
+    )
 
 
 async def handled_requests(viewer: Viewer, given: Parameters) -> web.Response:
     """Show the desk: a box to find a person, above the requests of the last month or of the dates given."""
     viewer.audit.permit_overseer(viewer.session, "getlogs")
-    asked = {name: given.text(name) or "" for name in ("kind", "since", "until")}
-    if given.text("since") is None:
+    asked = {name: given.text(name) or "" for name in ("kind", "reference", "since", "until")}
+    if given.text("since") is None and not asked["reference"]:
         asked["since"] = words.days_before(viewer.status.now(), 30)
     values: dict[str, Any] = {"asked": asked, "is_empty": await viewer.status.is_empty()}
     try:
@@ -206,11 +208,11 @@ async def change_consent(viewer: Viewer) -> web.Response:
 @routes.post("/console/export")
 @signed_in
 async def export(viewer: Viewer) -> web.StreamResponse:
-    form = await viewer.form("format", "exact")
+    form = await viewer.form("format", "exact", "reference")
     owner = owner_in(viewer, parameters(viewer.request, "id"))
     if doubt := await doubt_page(viewer, owner, form):
         return doubt
-    parts = viewer.rights.export(viewer.session, owner, exact=True)
+    parts = viewer.rights.export(viewer.session, owner, exact=True, reference=form.reference())
     return await export_download(viewer.request, form, parts, save=True)
 
 
@@ -225,7 +227,9 @@ async def confirm_erasure(viewer: Viewer) -> web.Response:
 @routes.post("/console/erase")
 @signed_in
 async def erase(viewer: Viewer) -> web.Response:
-    form = await viewer.form("confirm", "block", "exact", "once", "search", "terms", "previewed", "reached")
+    form = await viewer.form(
+        "confirm", "block", "exact", "once", "search", "terms", "previewed", "reached", "reference"
+    )
     owner = owner_in(viewer, parameters(viewer.request, "id"))
     block = (form.text("block") or "").strip()
     viewer.rights.permit_erasure(viewer.session, owner)
@@ -237,9 +241,12 @@ async def erase(viewer: Viewer) -> web.Response:
         if not viewer.visit.has_begun((owner, name)):
             await _require_as_previewed(viewer, owner, form)
         search = search_with_terms(form) if form.flag("search") else None
+        reference = form.reference()
         erasure = viewer.visit.once(
             (owner, name),
-            lambda: viewer.rights.erase(viewer.session, owner, block or None, form.flag("exact"), search),
+            lambda: viewer.rights.erase(
+                viewer.session, owner, block or None, form.flag("exact"), search, reference
+            ),
         )
         if search is not None:
             viewer.visit.watch(name, WatchedSearch(owner, search, erasure, erases=True))

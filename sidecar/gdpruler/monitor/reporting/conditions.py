@@ -50,6 +50,7 @@ def describe_conditions(search: Search, caller: Caller) -> dict[str, Any]:
         "entity": _entity_for_log(search.entity, caller),
         "outcome": _outcome_of(search),
         "purpose": search.purpose,
+        "forReference": search.reference,
         "since": format_bound(search.since),
         "until": format_bound(search.until),
         "after": search.after,

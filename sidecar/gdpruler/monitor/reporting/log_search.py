@@ -2,8 +2,8 @@
 
 The log is itself personal data, so this file keeps two rules:
 
-1. Every reading is decided by the authorizer, and is logged, also when it fails or stops early. The one
-   exception is `recipients`, which is part of an export that was decided and logged as a whole.
+1. Every reading is decided by the authorizer, and is logged, also when it fails or stops early. The
+   exceptions are `recipients` and `about`, which serve a request that is decided and logged as a whole.
 2. An owner gets only the entries on their own data, and does not learn which other owner tried that data.
 """
 
@@ -137,6 +137,10 @@ class LogSearch:
         """Search for a report that has already been decided and logged."""
         return self._search_as(search, None)
 
+    def about(self, person: ResolvedId, search: Search) -> AsyncGenerator[list[LogEntry], None]:
+        """Search a person's entries, for a request that is decided and logged by itself."""
+        return self._search_as(_for_person(search, person), person)
+
     # The one search that is decided and logged.
 
     async def entries(
@@ -187,7 +191,9 @@ class LogSearch:
         self._authorizer.permit(caller, rules.READ_LOG, operation, owner)
         self._recorder.require_writable()
 
-    async def _search_as(self, search: Search, person: ResolvedId | None) -> AsyncIterator[list[LogEntry]]:
+    async def _search_as(
+        self, search: Search, person: ResolvedId | None
+    ) -> AsyncGenerator[list[LogEntry], None]:
         """Search, and leave out data of another spelling's where ids have no format. That is someone else."""
         only_if_formatted = set() if person is None else set(person.pseudonyms).difference(person.reach)
         policies = self._store.catalog.policies.by_name.values()
@@ -326,7 +332,7 @@ class LogSearch:
         faults: list[str] = []
         search = Search(allowed=True, condensed=True, on_fault=lambda fault: faults.append(str(fault)))
         tally = RecipientTally(self._store, self.names(owner=person.given), person.pseudonyms)
-        async for page in self._search_as(_for_person(search, person), person):
+        async for page in self.about(person, search):
             await tally.add(page)
         await self._add_former_reads(tally, search, person)
         return tally.result(faults, await self.losses.periods())

@@ -14,25 +14,27 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
-from gdpruler.audit.entries import REQUEST_ID, SIGNED_RECEIPT, Context, Search, system_context
+from gdpruler.audit.entries import REQUEST_ID, SIGNED_RECEIPT, Context, Search, referring_to, system_context
 from gdpruler.audit.receipts import owner_hash, sign_receipt
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.ledger import LedgerWriter, new_event_id
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.lookup import IdLookup
 from gdpruler.monitor.rights.receipts import INTERRUPTED, Claims, ErasureTally, Order, statement
+from gdpruler.monitor.rights.repeats import Repeats
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
-from gdpruler.policy.names import check_owner
+from gdpruler.policy.names import check_owner, check_reference
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.models import ErasureRequest
 from gdpruler.storage.clock import SECOND
@@ -42,6 +44,13 @@ from gdpruler.storage.store import Store
 
 # With shards, the entry of an erasure that has begun is copied here within this time, if there is one.
 _LATEST_ENTRY_US = 60 * SECOND
+
+
+class ErasureOptions(NamedTuple):
+    block: str | None  # for how long new data is refused. None stands for the store's own duration
+    is_exact: bool
+    search: PersonSearch | None
+    reference: str | None
 
 
 class ErasureHandler:
@@ -57,6 +66,7 @@ class ErasureHandler:
         identification: Identification,
         whole_store: WholeStore,
         searches: SearchHandler,
+        repeats: Repeats,
         are_backups_behind: Callable[[], Awaitable[bool]],
     ) -> None:
         self.receipts: dict[str, dict[str, Any]] = {}  # by the name of the ErasureRequest
@@ -70,21 +80,50 @@ class ErasureHandler:
         self._identification = identification
         self._whole_store = whole_store
         self._searches = searches
+        self._repeats = repeats
         self._are_backups_behind = are_backups_behind
         self._running: set[bytes] = set()  # the ids of the events that began them
         self._running_requests = asyncio.Lock()
+        self._finishing = asyncio.Lock()
+        # By id and reference. A retry waits for the attempt before it.
+        self._turns: WeakValueDictionary[tuple[bytes, str], asyncio.Lock] = WeakValueDictionary()
 
     def permit(self, session: Session, owner: bytes) -> None:
         self._authorizer.permit(session.caller, rules.ERASE, "erase", check_owner(owner))
 
-    async def erase(
-        self, session: Session, owner: bytes, block: str | None, exact: bool, search: PersonSearch | None
-    ) -> dict[str, Any]:
-        if search is not None:
+    async def erase(self, session: Session, owner: bytes, options: ErasureOptions) -> dict[str, Any]:
+        if options.search is not None:
             self._searches.permit(session, owner)
         self.permit(session, owner)
+        if options.reference is None:
+            erasure = self._erase(session.fork(), owner, options)
+        else:
+            erasure = self._erase_once(session.fork(), owner, options, check_reference(options.reference))
         # A client that hangs up does not stop its erasure.
-        return await asyncio.shield(self._erase(session.fork(), owner, block, search, exact=exact))
+        return await asyncio.shield(erasure)
+
+    async def _erase_once(
+        self, session: Session, owner: bytes, options: ErasureOptions, reference: str
+    ) -> dict[str, Any]:
+        """Return the first receipt for the reference if that still answers the request, or else erase."""
+        self._health.require_serving()
+        self._health.require_upgraded("an erasure with a reference", DOCUMENTS_FORMAT)
+        async with self._turns.setdefault((owner, reference), asyncio.Lock()):
+            await self.finish_interrupted()
+            person = self._identification.resolve(session, owner)
+            asker = session.caller.context("erase", ALLOWED)
+            first = await self._repeats.first_receipt(asker, person, reference)
+            if first is None or self._asks_for_more(options, first):
+                return await self._erase(session, owner, options._replace(reference=reference))
+            self._recorder.require_writable()
+            details = {"receipt": first["id"], **referring_to(reference)}
+            self._recorder.note(session.caller, "repeat_erasure", pseudonym=person.pseudonym, details=details)
+            await self._ledger.until_durable()
+            return first
+
+    def _asks_for_more(self, options: ErasureOptions, receipt: dict[str, Any]) -> bool:
+        lacks_block = bool(options.block and self._block_us(options.block)) and not receipt["blockedUntil"]
+        return lacks_block or (options.search is not None and receipt["search"] is None)
 
     async def run_requests(self, requests: Iterable[ErasureRequest]) -> None:
         async with self._running_requests:
@@ -102,28 +141,26 @@ class ErasureHandler:
             await self._ledger.file.sync()
             return dict(earlier["receipt"])
         search = PersonSearch() if request.spec.search else None
-        return await self._erase(
-            None, owner, request.spec.block_for, search, exact=True, request=name, earlier=earlier
-        )
+        options = ErasureOptions(request.spec.block_for, True, search, request.spec.reference)
+        return await self._erase(None, owner, options, request=name, earlier=earlier)
 
     async def _erase(
         self,
         session: Session | None,
         owner: bytes,
-        block: str | None,
-        search: PersonSearch | None,
+        options: ErasureOptions,
         *,
-        exact: bool,
         request: str | None = None,
         earlier: Event | None = None,
     ) -> dict[str, Any]:
         """Erase the person and return the receipt. `earlier` is the entry of an unfinished attempt."""
-        block_us = self._block_us(block)
+        search = options.search
+        block_us = self._block_us(options.block)
         self._health.require_serving()
         if block_us:
             self._health.require_upgraded("an erasure with a block")
         before = await self._identification.verify(
-            session, self._identification.resolve(session, owner), exact
+            session, self._identification.resolve(session, owner), options.is_exact
         )
         if search is not None:  # first, since it takes its terms from the data that is about to go
             await self._searches.run(session, self._identification.resolve(session, owner), search)
@@ -133,13 +170,13 @@ class ErasureHandler:
         blocked_until = self._store.clock.now() + block_us if block_us else 0
         policies = self._store.catalog.policies
         order = Order(resolved.reach, policies.holds, blocked_until, sorted(policies.deleting))
-        with self._begun(session, resolved, before, search) as begun:
+        with self._begun(session, resolved, before, options) as begun:
             event, tally = await self._whole_store.erase(session, owner, order, request, earlier)
             if earlier:
                 tally.include_earlier_attempt(records_found=earlier[events.RECORDS_FOUND])
             remaining = await self._identification.look_up_others(resolved)
             remaining = await self._identification.with_similar_to_aliases(resolved, remaining, before.ids)
-            claims = self._claims((begun or event)["id"], resolved, remaining, search)
+            claims = self._claims((begun or event)["id"], resolved, remaining, options)
             asker = session.caller.context("erase", ALLOWED) if session else system_context("erase")
             receipt = await self._conclude(asker, resolved, event, tally, claims)
             if begun:
@@ -148,7 +185,7 @@ class ErasureHandler:
 
     @contextlib.contextmanager
     def _begun(
-        self, session: Session | None, resolved: ResolvedId, lookup: IdLookup, search: PersonSearch | None
+        self, session: Session | None, resolved: ResolvedId, lookup: IdLookup, options: ErasureOptions
     ) -> Iterator[Event | None]:
         """Begin a session's erasure in the ledger. It counts as running until the block ends."""
         if session is None:
@@ -163,7 +200,7 @@ class ErasureHandler:
             "asker": [asker.entity, asker.role, asker.actor],
             "own": resolved.own,
             "reach": resolved.reach,
-            "claims": self._claims(event_id, resolved, lookup, search),
+            "claims": self._claims(event_id, resolved, lookup, options),
         }
         self._running.add(event_id)
         try:
@@ -178,6 +215,10 @@ class ErasureHandler:
 
     async def finish_interrupted(self) -> None:
         """Finish and log the erasures that this enforcer began, and that a crash or a failure cut short."""
+        async with self._finishing:
+            await self._finish_interrupted()
+
+    async def _finish_interrupted(self) -> None:
         for begun in list(self._store.ledger.unfinished.values()):
             if begun["id"] in self._running or begun[events.BEGUN]["enforcer"] != self._ledger.enforcer_id:
                 continue
@@ -211,14 +252,16 @@ class ErasureHandler:
         await self._conclude(Context(entity, role, "erase", actor=actor), resolved, event, tally, claims)
 
     def _claims(
-        self, receipt_id: bytes, resolved: ResolvedId, lookup: IdLookup, search: PersonSearch | None
+        self, receipt_id: bytes, resolved: ResolvedId, lookup: IdLookup, options: ErasureOptions
     ) -> Claims:
+        search = options.search
         return Claims(
             receipt_id.hex(),
             owner_hash(receipt_id.hex(), resolved.given),
             aliases=len(shown_aliases(resolved, lookup.ids)),
             caveats=lookup.caveats() + (search.caveats() if search else []),
             search_counts=search.counts() if search else None,
+            reference=options.reference,
         )
 
     async def _conclude(
@@ -272,6 +315,7 @@ class ErasureHandler:
     ) -> None:
         """Log the erasure for each of the person's ids. The named id's entry also keeps the receipt."""
         summary = {"erased": tally.erased, "erasedItems": tally.items, "receipt": receipt["id"]}
+        summary |= referring_to(receipt.get("reference"))
         if tally.held:
             summary["held"] = sum(row.records + row.items for row in tally.held)
         if request:

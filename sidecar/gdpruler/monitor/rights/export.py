@@ -7,6 +7,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Any
 
+from gdpruler.audit.entries import referring_to
 from gdpruler.export_parts import LISTS, MORE
 from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
@@ -30,7 +31,7 @@ from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
 from gdpruler.policy.explaining import as_text
 from gdpruler.policy.facts import OFFICER
-from gdpruler.policy.names import check_owner
+from gdpruler.policy.names import check_owner, check_reference
 from gdpruler.policy.times import format_time
 from gdpruler.storage.catalog import Turn
 from gdpruler.storage.store import Store
@@ -87,8 +88,11 @@ class ExportHandler:
         self._whole_store = whole_store
         self._searches = searches
 
-    async def export(self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None) -> Parts:
+    async def export(
+        self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None, reference: str | None
+    ) -> Parts:
         self._health.require_serving()
+        referring = referring_to(None if reference is None else check_reference(reference))
         if search is not None:
             self._searches.permit(session, owner)
         self._authorizer.permit(session.caller, rules.EXPORT, "export", check_owner(owner))
@@ -99,7 +103,7 @@ class ExportHandler:
         if search is not None:
             await self._searches.run(session, resolved, search)
         recipients = await self._log.recipients(resolved)
-        fields = await self._first_fields(resolved, lookup, recipients, search)
+        fields = await self._first_fields(resolved, lookup, recipients, search) | referring
 
         tally = _RowTally()
         is_begun = False  # a part has gone out, and the request is not logged yet
@@ -108,7 +112,7 @@ class ExportHandler:
                 async for part in parts:
                     if not part.get(MORE):
                         fields |= await self._last_fields(resolved, lookup, recipients, search, tally)
-                        self._note(caller, resolved, tally.counts)
+                        self._note(caller, resolved, tally.counts | referring)
                     is_begun = bool(part.get(MORE))
                     await self._until_logged(session)
                     yield fields | part
@@ -117,7 +121,7 @@ class ExportHandler:
                         self._authorizer.permit(session.caller, rules.EXPORT, "export", owner)
         finally:
             if is_begun:
-                self._note(caller, resolved, tally.counts | {"incomplete": True})
+                self._note(caller, resolved, tally.counts | referring | {"incomplete": True})
 
     def _note(self, caller: Caller, person: ResolvedId, details: dict[str, Any]) -> None:
         self._recorder.note_for_each(caller, "export", dict.fromkeys(person.pseudonyms, details))

@@ -23,6 +23,7 @@ from gdpruler.storage.store import Store
 #   count       how many records or items there are
 #   until       when the last of them ends
 #   due         how many of them the retention in question would delete at once
+#   unerased    how many of them no erasure has spared. Release 0.2.0 does not send it
 Row = dict[str, Any]
 KEPT = "it is about other people too"
 _GROUPED_BY = ("policy", "collection", "hold")
@@ -38,6 +39,7 @@ def merged(inventories: Iterable[Iterable[Row]]) -> list[Row]:
             if total is not row:
                 total["count"] += row["count"]
                 total["due"] += row["due"]
+                total["unerased"] = total.get("unerased", 0) + row.get("unerased", 0)
                 total["until"] = max(total["until"], row["until"])
     return [totals[kind] for kind in sorted(totals)]
 
@@ -67,11 +69,14 @@ class Inventory:
                 "count": 1,
                 "until": entry.deadline(),
                 "due": int(retention is not None and _is_due_under(entry, retention, now)),
+                "unerased": int(entry.terms.stamp.spared is None),
             }
 
         def shared_row(entry: Entry) -> Row:
             # Only the owner's retention applies to it.
-            return row_of(entry, None) | {"hold": None if self._is_deleted(person, entry) else KEPT, "due": 0}
+            hold = None if self._is_deleted(person, entry) else KEPT
+            unerased = int(person.party_in(entry) is not None)
+            return row_of(entry, None) | {"hold": hold, "due": 0, "unerased": unerased}
 
         def item_row(record: Record, item: FoundItem | None) -> Row | None:
             return None if item is None else row_of(item.entry, record.name)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from gdpruler.audit.entries import referring_to
 from gdpruler.policy.retention import NEVER
 from gdpruler.policy.times import format_time
 from gdpruler.storage.index.entries import Entry
@@ -103,6 +104,7 @@ class Claims(NamedTuple):
     aliases: int
     caveats: list[str]
     search_counts: dict[str, int] | None
+    reference: str | None = None
 
     def with_caveat(self, caveat: str) -> Claims:
         return self._replace(caveats=[*self.caveats, caveat])
@@ -133,6 +135,7 @@ def statement(store: str, event: Event, tally: ErasureTally, claims: Claims) -> 
         "blockedUntil": format_time(event.get("blockedUntil") or NEVER),
         "ownerPseudonym": event["owner"].hex(),
         "ownerSha256": claims.owner_sha256,
+        **referring_to(claims.reference),
     }
     if event["request"]:
         stated["request"] = event["request"]

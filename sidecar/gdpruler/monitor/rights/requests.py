@@ -18,11 +18,12 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.rights.consent import ConsentHandler
-from gdpruler.monitor.rights.erasure import ErasureHandler
+from gdpruler.monitor.rights.erasure import ErasureHandler, ErasureOptions
 from gdpruler.monitor.rights.export import ExportHandler
 from gdpruler.monitor.rights.export_cursors import ExportCursors, Parts
 from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.linking import AliasHandler
+from gdpruler.monitor.rights.repeats import Repeats
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy.consent import Change
@@ -75,6 +76,7 @@ class Rights:
             identification,
             whole_store,
             self._searches,
+            Repeats(log, whole_store),
             are_backups_behind,
         )
 
@@ -111,19 +113,26 @@ class Rights:
         return await self._searches.search(session, owner, search)
 
     def export(
-        self, session: Session, owner: bytes, exact: bool = False, search: PersonSearch | None = None
+        self,
+        session: Session,
+        owner: bytes,
+        exact: bool = False,
+        search: PersonSearch | None = None,
+        reference: str | None = None,
     ) -> Parts:
         """Yield all that is stored of a person. Unless `exact`, an id that looks mistyped is refused.
 
         Close the generator if you stop early, since that is what logs the request.
         """
-        return self._exports.export(session.fork(), owner, exact, search)
+        return self._exports.export(session.fork(), owner, exact, search, reference)
 
     async def begin_export(
-        self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None
+        self, session: Session, owner: bytes, exact: bool, search: PersonSearch | None, reference: str | None
     ) -> Part:
         """Return the first part of an export, whose `more` is a cursor for `continue_export`."""
-        return await self._cursors.first(session, owner, self.export(session, owner, exact, search))
+        return await self._cursors.first(
+            session, owner, self.export(session, owner, exact, search, reference)
+        )
 
     async def continue_export(self, session: Session, owner: bytes, cursor: str) -> Part:
         return await self._cursors.after(session, owner, cursor)
@@ -143,12 +152,14 @@ class Rights:
         block: str | None = None,
         exact: bool = False,
         search: PersonSearch | None = None,
+        reference: str | None = None,
     ) -> dict[str, Any]:
         """Erase a person, and return the signed receipt. Cancelling the call does not stop the erasure.
 
         `block` is the duration for which new data of theirs is refused. None stands for the store's own.
+        A request that repeats a `reference` gets the first receipt, unless new data has come since.
         """
-        return await self._erasures.erase(session, owner, block, exact, search)
+        return await self._erasures.erase(session, owner, ErasureOptions(block, exact, search, reference))
 
     async def end_links_due(self) -> None:
         """End the links of erased people whose last held data has gone."""
