@@ -49,3 +49,6 @@ SCRIPT_CACHE_BYTES = 32 << 20
 # The exports that wait for their client to fetch the next part, and how long each may.
 OPEN_EXPORTS = 16
 EXPORT_IDLE_SECONDS = 60
+# The notices in one reply or confirmation, and how long one waits for its processor.
+NOTICES = 1000
+NOTICE_DAYS = 30

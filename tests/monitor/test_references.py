@@ -63,7 +63,7 @@ def test_a_repeated_erasure_gets_the_first_receipt_also_after_a_kill(up):
     [
         ["SET own:{}:b 1"],
         ["SET invoice:{}:2 1"],
-        ["SADD board {}"],
+        ["SADD board:1 {}"],
         ["HSET chat:{0} from zed to {0}"],
         ["SET own:{}:b 1", "DEL own:{}:b"],
     ],

@@ -23,8 +23,14 @@ REFERENCE = "reference"
 GAP = "gap"
 TAMPERING = "tampering"
 RETIRE_SEGMENTS = "retire-segments"
+# The operations with which notices to processors are made and confirmed. In its details, each has the cause
+# that the request's entries have too. Notices that no request has caused stand for a request themselves.
+NOTIFY = "notify"
+CONFIRM_NOTICE = "confirm_notice"
+NOTICE_OPERATIONS = frozenset({NOTIFY, CONFIRM_NOTICE})
+NOTICE_CAUSE = "noticeCause"
 # The operations with which a person exercises their rights, and those that pin metadata on a record.
-REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias"})
+REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias", NOTIFY})
 PINNING = frozenset({"put", "putm"})
 # In the details of an entry that stands for several reads: their number, and the time of the last.
 CONDENSED_READS = "condensedReads"

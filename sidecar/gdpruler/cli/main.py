@@ -24,6 +24,7 @@ MODULES = {
     "cases": ("test",),
     "query": ("query", "explain"),
     "rights": ("export", "erase", "consent", "alias", "unalias"),
+    "notices": ("notices",),
     "audit": ("audit",),
     "keys": ("keys",),
     "backup": ("backup", "restore"),

@@ -13,6 +13,8 @@ from gdpruler.client.results import (
     Export,
     LogEntry,
     Metadata,
+    Notice,
+    OpenNotices,
     Receipt,
     SearchResult,
 )
@@ -40,6 +42,8 @@ __all__ = [
     "IntegrityError",
     "LogEntry",
     "Metadata",
+    "Notice",
+    "OpenNotices",
     "Pins",
     "Receipt",
     "SearchResult",

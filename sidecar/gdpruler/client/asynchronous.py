@@ -21,6 +21,7 @@ from gdpruler.client.results import (
     Export,
     LogEntry,
     Metadata,
+    OpenNotices,
     Receipt,
     SearchResult,
 )
@@ -174,6 +175,14 @@ class AsyncClient(ClientBase[Redis]):
     async def unalias(self, owner: Data, ids: calls.Ids | None = None) -> Aliases:
         """Parts these ids from the person, or with None all."""
         return await self._run(calls.unalias(owner, ids))
+
+    async def notices(self, wait: float = 0) -> OpenNotices:
+        """A processor's oldest open notices. If it has none, this waits so many seconds for one."""
+        return await self._run(calls.notices(wait))
+
+    async def confirm_notices(self, ids: calls.Ids) -> int:
+        """Confirms notices, and returns how many of them were open."""
+        return await self._run(calls.confirm_notices(ids))
 
     async def processing_report(self) -> dict[str, Any]:
         """The record of processing activities (Art. 30)."""

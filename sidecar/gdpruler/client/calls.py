@@ -1,6 +1,7 @@
 """Each operation as a command and a way to read its reply, shared by both clients."""
 
 import json
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -25,6 +26,7 @@ from gdpruler.client.results import (
     Export,
     LogEntry,
     Metadata,
+    OpenNotices,
     Receipt,
     SearchResult,
 )
@@ -188,6 +190,14 @@ def unalias(owner: Data, ids: Ids | None) -> ClientCall[Aliases]:
     if ids is not None and not named:
         raise CommandError("name at least one id, or leave ids out to part them all")
     return document("GDPR.UNALIAS", owner, *named)
+
+
+def notices(wait: float) -> ClientCall[OpenNotices]:
+    return document("GDPR.NOTICES", *(["BLOCK", str(math.ceil(wait * 1000))] if wait else []))
+
+
+def confirm_notices(ids: Ids) -> ClientCall[int]:
+    return ClientCall(("GDPR.NOTICES", "DONE", *_each(ids)), lambda reply: json.loads(reply)["confirmed"])
 
 
 def processing() -> ClientCall[dict[str, Any]]:

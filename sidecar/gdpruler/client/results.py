@@ -149,6 +149,8 @@ Caveat = Literal[
     "not_all_readable",
     "weak_terms",
     "backups_behind",
+    "notices_pending",
+    "notices_unnamed",
 ]
 
 
@@ -237,7 +239,28 @@ class Receipt(TypedDict):
     signature: str
 
 
+class NoticeResult(TypedDict):
+    """`owner` is the id that this processor read. `held` are its purposes that a legal hold still allows."""
+
+    id: str
+    kind: Literal["erasure", "restriction", "restriction_lifted", "objection", "withdrawal", "unshared"]
+    owner: str
+    ownerEncoding: NotRequired[Literal["base64"]]
+    purposes: list[str]
+    held: list[str]
+    time: str
+    reference: str | None
+
+
+class OpenNotices(TypedDict):
+    """`more` says that further notices come once these are confirmed."""
+
+    notices: list[NoticeResult]
+    more: bool
+
+
 # The public names.
+Notice = NoticeResult
 Aliases = AliasesResult
 Consent = ConsentResult
 Decision = DecisionResult

@@ -21,6 +21,7 @@ from gdpruler.client.results import (
     Export,
     LogEntry,
     Metadata,
+    OpenNotices,
     Receipt,
     SearchResult,
 )
@@ -174,6 +175,14 @@ class SyncClient(ClientBase[Redis]):
     def unalias(self, owner: Data, ids: calls.Ids | None = None) -> Aliases:
         """Parts these ids from the person, or with None all."""
         return self._run(calls.unalias(owner, ids))
+
+    def notices(self, wait: float = 0) -> OpenNotices:
+        """A processor's oldest open notices. If it has none, this waits so many seconds for one."""
+        return self._run(calls.notices(wait))
+
+    def confirm_notices(self, ids: calls.Ids) -> int:
+        """Confirms notices, and returns how many of them were open."""
+        return self._run(calls.confirm_notices(ids))
 
     def processing_report(self) -> dict[str, Any]:
         """The record of processing activities (Art. 30)."""

@@ -14,6 +14,7 @@ from gdpruler.cluster.fanout.keys import ClusterKeys
 from gdpruler.cluster.fanout.locks import ShardLocks
 from gdpruler.cluster.fanout.log_search import ClusterLogSearch
 from gdpruler.cluster.fanout.messages import MessageRelay
+from gdpruler.cluster.fanout.notices import ClusterNotices
 from gdpruler.cluster.fanout.removed_logs import RemovedLogs
 from gdpruler.cluster.fanout.requests import ClusterRequests
 from gdpruler.cluster.fanout.rights import ClusterRights
@@ -31,6 +32,7 @@ from gdpruler.cluster.topology import format_ranges
 from gdpruler.errors import GdprulerError, StartError
 from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.monitor.authorizer import Authorizer
+from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.execution.requests import Requests
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
@@ -52,6 +54,7 @@ from gdpruler.storage.ledger.corrections import references
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.state import DELETE, ERASE, PIN
 from gdpruler.storage.ledger.watermarks import Progress
+from gdpruler.storage.notice_file import NoticeFile
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, slot_of
 from gdpruler.storage.store import Store
 
@@ -143,6 +146,9 @@ class ClusterNode:
 
     def spread_messages(self, broker: MessageBroker) -> MessageRelay:
         return MessageRelay(broker, self.state, self._peers)
+
+    def spread_notices(self, file: NoticeFile, configuration: Configuration) -> ClusterNotices:
+        return ClusterNotices(file, self._health, configuration, self.state, self._peers)
 
     def spread_rights(
         self,

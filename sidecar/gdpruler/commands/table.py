@@ -371,6 +371,7 @@ _GROUPS = {
         _row("gdpr.export", -2),
         _row("gdpr.keys", -1),
         _row("gdpr.meta", 2, key(R)._replace(needs="read metadata")),
+        _row("gdpr.notices", -1),
         _row("gdpr.purpose", -1),
         _row("gdpr.query", 2),
         _row("gdpr.report", -2),

@@ -42,6 +42,12 @@ class Configuration:
         self.value_limit: int = spec.limits.max_value_bytes
         self.is_strict: bool = spec.audit.durability == "Strict"
         self.rewrites_files: bool = spec.erasure.purge == "Rewrite"
+        # The processors that get notices, each with its purposes.
+        self.notified: dict[str, frozenset[str]] = {
+            each.metadata.name: frozenset(each.spec.purposes)
+            for each in bundle.processors
+            if each.spec.notify
+        }
         self.confirm()
 
     def use_policy(

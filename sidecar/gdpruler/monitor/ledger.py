@@ -31,6 +31,8 @@ _EVENT_ID_BYTES = 12
 
 # Told an owner's pseudonym, their consent until now, and whether the change is an erasure.
 OwnerListener = Callable[[bytes, Consent, bool], None]
+# Told an event, the pseudonym of an owner whom it may concern, and their consent until then.
+EntryListener = Callable[[Event, bytes, Consent], None]
 
 
 def new_event_id() -> bytes:
@@ -75,6 +77,7 @@ class LedgerWriter:
         self._start_seconds = 0.0
         self.replication: Replication | None = None
         self._on_owner_change: OwnerListener = lambda pseudonym, before, is_erased: None
+        self._on_entry: EntryListener = lambda event, pseudonym, before: None
         self._store = store
         self._state = store.ledger
         self._terms = store.upkeep.terms
@@ -91,6 +94,10 @@ class LedgerWriter:
     def on_owner_change(self, listener: OwnerListener) -> None:
         """Tell the listener of every erasure and every change of consent, once it is in force."""
         self._on_owner_change = listener
+
+    def on_entry(self, listener: EntryListener) -> None:
+        """Tell the listener of every event that this enforcer makes, once it is in force."""
+        self._on_entry = listener
 
     async def open(self, entries_by_marker: int) -> None:
         """Open the audit log and replay the ledger, which must have all that log and engine saw of it."""
@@ -143,11 +150,15 @@ class LedgerWriter:
         if self.replication:
             event |= self.replication.position()
         event |= fields
-        self.adopt(event)
+        for pseudonym, before in self.adopt(event).items():
+            self._on_entry(event, pseudonym, before)
         return event
 
-    def adopt(self, event: Event) -> None:
-        """Add an event to the ledger and put it into force, whichever enforcer has made it."""
+    def adopt(self, event: Event) -> dict[bytes, Consent]:
+        """Add an event to the ledger and put it into force, whichever enforcer has made it.
+
+        Return the consent that those whom it may concern had until then, by their pseudonyms.
+        """
         self._terms.begin_change()
         consents_before = {
             pseudonym: self._state.consent(pseudonym) for pseudonym in self._affected_by(event)
@@ -163,6 +174,7 @@ class LedgerWriter:
         erased = event["owner"][:PSEUDONYM_BYTES] if event["kind"] == ERASE else None
         for pseudonym, before in consents_before.items():
             self._follow(pseudonym, before, is_erased=pseudonym == erased)
+        return consents_before
 
     def keep_refusals(self, subject: Reattributed) -> None:
         """Carry refusals over to the form that a new `format` gives an id, since it is the same person."""

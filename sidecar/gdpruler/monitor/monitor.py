@@ -20,6 +20,7 @@ from gdpruler.monitor.maintenance.housekeeping import repeat
 from gdpruler.monitor.messaging.caches import Tracker
 from gdpruler.monitor.messaging.subscriptions import Listener, Scope
 from gdpruler.monitor.messaging.watchers import BlockedClient, Wakeup, Watch
+from gdpruler.monitor.notices.mailboxes import Mailboxes
 from gdpruler.monitor.reporting.blind_spots import logging_off
 from gdpruler.monitor.reporting.impact import FIGURES
 from gdpruler.monitor.reporting.overviews import HIDDEN_KEY
@@ -76,6 +77,7 @@ class Monitor:
     # Consent, aliases, export and erasure, and the previews and receipts that go with them.
     rights: Rights
     desk: Desk
+    mailboxes: Mailboxes
     audit: AuditInterface
     status: StatusInterface
     admin: AdminInterface

@@ -28,6 +28,7 @@ READ_LOG: Final = "read_log"
 ADMINISTER: Final = "administer"
 LINK_ALIASES: Final = "link_aliases"
 SEARCH: Final = "search"
+READ_NOTICES: Final = "read_notices"
 OVERWRITE: Final = "overwrite"  # a write of a record that exists needs this too
 READ_OWN_ITEMS: Final = "read_own_items"  # an owner's look into a collection that is nobody's
 # Those for which a DataPolicy may have rules of its own.
@@ -42,6 +43,7 @@ PERMISSIONS = (
     ADMINISTER,
     LINK_ALIASES,
     SEARCH,
+    READ_NOTICES,
 )
 
 # In the order in which they are reported.

@@ -32,6 +32,7 @@ class ServerState:
         self.commands = monitor.commands
         self.subscriptions = monitor.subscriptions
         self.rights = monitor.rights
+        self.mailboxes = monitor.mailboxes
         self.audit = monitor.audit
         self.status = monitor.status
         self.admin = monitor.admin

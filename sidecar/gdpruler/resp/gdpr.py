@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from typing import NamedTuple
@@ -199,6 +200,23 @@ async def _unalias(client: Client, arguments: list[bytes]) -> object:
     return await client.server.rights.unalias(client.signed_in, arguments[1], arguments[2:])
 
 
+async def _notices(client: Client, arguments: list[bytes]) -> object:
+    mailboxes = client.server.mailboxes
+    session = client.signed_in
+
+    def is_connected() -> bool:
+        return client in client.server.clients
+
+    match [word.upper() for word in arguments[1:2]], arguments[2:]:
+        case [], []:
+            return await mailboxes.read(session, 0, is_connected)
+        case [b"BLOCK"], [timeout] if integer(timeout) >= 0:
+            return await mailboxes.read(session, integer(timeout) / 1000 or math.inf, is_connected)
+        case [b"DONE"], [_, *_] as ids:
+            return {"confirmed": await mailboxes.confirm(session, ids)}
+    raise CommandError("expected nothing, BLOCK with milliseconds, or DONE with the ids of notices")
+
+
 async def _report(client: Client, arguments: list[bytes]) -> object:
     return await client.server.audit.report(client.signed_in, arguments[1:])
 
@@ -252,6 +270,7 @@ STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
     "gdpr.export": _export,
     "gdpr.erase": _erase,
     "gdpr.keys": _keys,
+    "gdpr.notices": _notices,
     "gdpr.report": _report,
     "gdpr.search": _search,
     "gdpr.status": _status,

@@ -13,6 +13,7 @@ from gdpruler.audit.log import AuditLog
 from gdpruler.backup.lineage import Lineage
 from gdpruler.backup.restore import Restored
 from gdpruler.cluster.engine import ClusterEngine
+from gdpruler.cluster.fanout.notices import CATCH_UP_SECONDS
 from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.settings import ClusterSettings
 from gdpruler.monitor.aliases import Aliases
@@ -46,6 +47,8 @@ from gdpruler.monitor.maintenance.sweeper import ItemSweeper
 from gdpruler.monitor.maintenance.transfers import announce
 from gdpruler.monitor.messaging.notifier import Notifier
 from gdpruler.monitor.monitor import Monitor
+from gdpruler.monitor.notices.mailboxes import Mailboxes, NoticeCopies
+from gdpruler.monitor.notices.occasions import Occasions
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.breach import BreachReports
 from gdpruler.monitor.reporting.log_search import LogSearch
@@ -60,6 +63,7 @@ from gdpruler.monitor.rights.finder import DataFinder
 from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.inventory import Inventory
 from gdpruler.monitor.rights.lookup import KnownIds
+from gdpruler.monitor.rights.notifying import Informant
 from gdpruler.monitor.rights.requests import Rights
 from gdpruler.monitor.rights.searcher import Searcher
 from gdpruler.monitor.rights.whole_store import UnshardedStore, WholeStore
@@ -68,6 +72,7 @@ from gdpruler.storage.engines.redis import RedisEngine
 from gdpruler.storage.ledger.file import Ledger
 from gdpruler.storage.ledger.summary import LedgerSummary
 from gdpruler.storage.ledger.watermarks import Progress
+from gdpruler.storage.notice_file import NoticeFile
 from gdpruler.storage.store import Store
 
 
@@ -80,6 +85,7 @@ class StoreWideParts(NamedTuple):
     copier: BackupCopier
     people: WholeStore
     other_shards: OtherShards | None
+    notice_copies: NoticeCopies | None
 
 
 class Assembly:
@@ -124,6 +130,8 @@ class Assembly:
         self.sign_in = SignIn(self.configuration, self.recorder)
         self.ledger = LedgerWriter(ledger_file, summary, store, self.recorder)
         self.aliases = Aliases(store, self.ledger)
+        self.notice_file = NoticeFile(ledger_file.path.parent, store.keyring)
+        self.occasions = Occasions(store, self.configuration, self.ledger, self.notice_file)
 
         self.log.use_archive(self.configuration.archive)
         store.engine.on_lease = self._extend_lease
@@ -193,6 +201,7 @@ class Assembly:
             copier=self.local_copier,
             people=UnshardedStore(self.eraser, self.exporter, self.known_ids, self.inventory, self.searcher),
             other_shards=None,
+            notice_copies=None,
         )
 
     def _join_cluster(self, settings: ClusterSettings, progress: Progress) -> StoreWideParts:
@@ -216,6 +225,8 @@ class Assembly:
         broker.relay_through(node.spread_messages(broker).forward)
         keys = node.spread_keys(self.keys, self.sign_in)
         self._repeat(keys.catch_up, 0.25)
+        notices = node.spread_notices(self.notice_file, self.configuration)
+        self._repeat(notices.catch_up, CATCH_UP_SECONDS)
         return StoreWideParts(
             requests=node.spread_requests(self.local_requests, self.sign_in),
             status=node.spread_status(self.local_status),
@@ -231,6 +242,7 @@ class Assembly:
                 self.sign_in,
             ),
             other_shards=node.spread_log_search(partial(Names, store, self.log, self.configuration)),
+            notice_copies=notices,
         )
 
     def _build_backups(self, restored: Restored | None) -> None:
@@ -281,6 +293,7 @@ class Assembly:
         status = StatusInterface(store, health, configuration, recorder, store_wide.status, reports)
         reports.use_attestation(status.is_attested)
         announce_transfer = partial(announce, store, health, configuration, authorizer, recorder)
+        mailboxes, informant = self._build_notices(log_search)
         return Monitor(
             sign_in=self.sign_in,
             commands=CommandInterface(
@@ -303,8 +316,10 @@ class Assembly:
                 self.aliases,
                 log_search,
                 store_wide.people,
+                informant,
                 self.ledger_copies.are_behind,
             ),
+            mailboxes=mailboxes,
             desk=Desk(health, authorizer, recorder, self.aliases, log_search, store_wide.people, self.ledger),
             audit=AuditInterface(
                 store.catalog, configuration, authorizer, self.log, log_search, reports, overviews
@@ -314,6 +329,32 @@ class Assembly:
             acknowledgements=store.acknowledgements,
             log_durability=LogDurability(configuration, recorder),
         )
+
+    def _build_notices(self, log_search: LogSearch) -> tuple[Mailboxes, Informant]:
+        """Build what tells processors of erasures and refusals."""
+        mailboxes = Mailboxes(
+            self.notice_file,
+            self.health,
+            self.configuration,
+            self.authorizer,
+            self.recorder,
+            self.store_wide.notice_copies,
+        )
+        informant = Informant(
+            self.store,
+            self.health,
+            self.configuration,
+            self.recorder,
+            self.ledger,
+            log_search,
+            self.store_wide.people,
+            self.notice_file,
+            self.occasions,
+            mailboxes,
+        )
+        self._repeat(informant.run_once, 0.25)
+        self._repeat(mailboxes.delete_lapsed, 5)
+        return mailboxes, informant
 
     def _repeat(self, chore: Chore, pause: float | Chore) -> None:
         self.chores.append((pause, chore))

@@ -164,6 +164,7 @@ class Enforcer:
         on_stop.push_async_callback(self.engine.close)
         on_stop.push_async_callback(self.log.close)
         on_stop.push_async_callback(self.parts.summariser.finish)
+        on_stop.push_async_callback(self.parts.occasions.save)
         on_stop.push_async_callback(self.parts.housekeeping.stop)
         on_stop.push_async_callback(self._copy_ledger_once_more)
         await self._take_ports()
@@ -204,6 +205,7 @@ class Enforcer:
             self.log.record("restore", backup=self._restored.backup)
         known_entries = await recovery.begin() if recovery else 0
         await parts.ledger.open(known_entries)
+        await parts.occasions.load()
         await parts.installer.install(self.configuration.bundle)
         await parts.ledger.file.sync()
         self.health.recover("start")

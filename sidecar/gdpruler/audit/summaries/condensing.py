@@ -3,7 +3,7 @@
 A row's key is a pseudonym, a letter for its kind, and what tells it from others of that kind:
 
 - `READS`, under an owner: all that one recipient read of one key, as a count with the first and last time.
-- `NOTABLE`, under an owner: one whole entry, for a request of theirs or a change to the logging of a record.
+- `NOTABLE`, under an owner: one whole entry, for a request of theirs, a notice, or a pin on logging.
 - `REQUEST`, under no owner: one whole entry for anyone's request.
 - `LOSS`, under no owner: one whole entry that says that the log lacks something.
 
@@ -26,6 +26,7 @@ from gdpruler.audit.entries import (
     GAP,
     KEY_BYTES,
     NO_OWNER,
+    NOTICE_OPERATIONS,
     OWNER_BYTES,
     PINNING,
     REQUESTS,
@@ -47,6 +48,7 @@ POSITION_BYTES = 8
 _RECIPIENT_BYTES = 8
 _KIND_AT = OWNER_BYTES
 _LOSSES = frozenset({GAP, TAMPERING, RETIRE_SEGMENTS})
+_KEPT_WHOLE = REQUESTS | NOTICE_OPERATIONS
 # So many rows are gathered in memory.
 MOST_ROWS = 16_384
 
@@ -129,7 +131,7 @@ class SegmentCondenser:
             return recipient
         is_loss = context.role == "system" and context.operation in _LOSSES
         pins_logging = context.operation in PINNING and "monitor" in (context.details or ())
-        return context if is_loss or pins_logging or context.operation in REQUESTS else None
+        return context if is_loss or pins_logging or context.operation in _KEPT_WHOLE else None
 
     def _count_read(self, row_key: bytes, time: int) -> None:
         row = self._rows.get(row_key)

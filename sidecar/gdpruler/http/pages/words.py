@@ -22,6 +22,9 @@ _CAVEATS = {
     "damaged": "some records fail their integrity check, so their owner cannot be told",
     "interrupted": "the erasure was interrupted and finished later, so its counts are not exact",
     "backups_behind": "the backups do not know of this erasure yet, so a restore could bring the data back",
+    "notices_pending": "the notices to processors are not stored yet. They will follow",
+    "notices_unnamed": "a processor read this person's data under an id that the store no longer has, and "
+    "could not be told. The list of requests names it: tell it yourself",
 }
 _EXPORT_CAVEATS = _CAVEATS | {
     "similar_id": "the store knows a similar id, whose data is not in this export",
@@ -129,6 +132,19 @@ _CHANGES = {
     "UNBLOCK": "New data accepted again",
 }
 _REQUESTS = {"export": "Copy of the data", "erase": "Erasure", "alias": "Ids linked", "unalias": "Ids parted"}
+_NOTICES = {
+    "erasure": "Erasure",
+    "restriction": "Restriction of processing",
+    "restriction_lifted": "Restriction lifted",
+    "objection": "Objection",
+    "withdrawal": "Withdrawal of consent",
+    "unshared": "Sharing stopped",
+}
+_NOTICE_STATES = {
+    "waiting": "has not confirmed yet",
+    "lapsed": "did not confirm, and the notice has lapsed: tell it yourself",
+    "unnamed": "could not be told, since the store no longer has the id that it read: tell it yourself",
+}
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
@@ -187,6 +203,8 @@ def receipt_notes(receipt: Document) -> list[str]:
         until = f" until {_when(hold['until'])} at the latest" if hold.get("until") else ""
         kept = amount(hold["records"], hold.get("items", 0))
         notes.append(f"kept {kept} under the policy {hold['policy']}{until}, because of: {hold['reason']}")
+    if receipt.get("recipients"):
+        notes.append(f"a notice goes to these processors: {', '.join(receipt['recipients'])}")
     if receipt.get("aliases"):
         notes.append(f"it also covered {counted(receipt['aliases'], 'alias', 'aliases')}")
     if receipt.get("blockedUntil"):
@@ -388,7 +406,17 @@ def request(entry: Document) -> str:
     details = entry["details"] or {}
     if entry["operation"] == "consent" and "change" in details:
         return f"{_CHANGES.get(details['change'], details['change'])} {', '.join(details['items'])}".strip()
+    if entry["operation"] == "notify":
+        kinds = sorted({_NOTICES.get(each["kind"], each["kind"]) for each in details["notices"]})
+        return f"{', '.join(kinds)}, through a manifest or a linked id"
     return _REQUESTS.get(entry["operation"], str(entry["operation"]))
+
+
+def notice_state(notice: Document) -> str:
+    """Return what has become of a notice to a processor."""
+    if notice["confirmed"]:
+        return f"{notice['processor']} confirmed on {_when(notice['confirmed'])}"
+    return f"{notice['processor']} {_NOTICE_STATES.get(notice['state'], notice['state'])}"
 
 
 def stored(rows: list[Document], field: str = "count") -> str:
@@ -414,6 +442,6 @@ def safeguards(security: Document, activity: Document) -> list[str]:
 FILTERS = (
     *(acts, counted, duration, erased, item_rule, reason, receipt_notes, request, role),
     *(is_place, kind_of_data, number, search_notes, search_summary, shown_value, withheld),
-    *(stored, transfer, unlogged, whose),
+    *(notice_state, stored, transfer, unlogged, whose),
     *(fault_in, is_pseudonym, legal_basis, not_stated, not_stated_of, refusals, time_limits),
 )

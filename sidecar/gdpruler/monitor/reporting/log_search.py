@@ -18,6 +18,8 @@ from typing import Any, NamedTuple, Protocol
 from gdpruler.audit.entries import (
     NO_KEY,
     NO_OWNER,
+    NOTICE_CAUSE,
+    NOTIFY,
     REQUEST_ID,
     REQUESTS,
     SIGNED_RECEIPT,
@@ -36,6 +38,7 @@ from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.reporting import caveats
 from gdpruler.monitor.reporting.blind_spots import LogLosses, MonitoringHistory, Period
 from gdpruler.monitor.reporting.conditions import describe_conditions, format_bound, owner_in, times_in
+from gdpruler.monitor.reporting.confirmations import notices_of
 from gdpruler.monitor.reporting.names import Names, OtherShards, key_digest, key_pseudonyms
 from gdpruler.monitor.reporting.recipients import Recipients, RecipientTally
 from gdpruler.policy import rules
@@ -47,6 +50,8 @@ from gdpruler.storage.store import Store
 
 # Entries as they are shown, and the position to go on after if there are more.
 ShownEntries = tuple[list[dict[str, Any]], int | None]
+# The details by which the entries of one request are told from those of others.
+_REQUEST_NAMES = ("receipt", REQUEST_ID, NOTICE_CAUSE)
 
 
 class PersonHistory(NamedTuple):
@@ -296,7 +301,9 @@ class LogSearch:
     ) -> ShownEntries:
         shown = newest_first[:limit]
         rows = await self._names_for(session, None, owner).render(shown)
-        for row, entry in zip(rows, shown, strict=True):
+        notices = await notices_of(shown, self._search, self.losses.note_fault, self._store.clock.now())
+        for row, entry, its_notices in zip(rows, shown, notices, strict=True):
+            row["notices"] = its_notices
             row["receipt"] = (entry.context.details or {}).get(SIGNED_RECEIPT)
         has_more = len(newest_first) > limit
         return rows, shown[-1].position if has_more else None
@@ -363,7 +370,7 @@ class _DistinctRequests:
         for entry in page:
             if entry.context.operation in REQUESTS and _is_request(entry):
                 details = entry.context.details or {}
-                request = details.get("receipt") or details.get(REQUEST_ID) or entry.position
+                request = next(filter(None, map(details.get, _REQUEST_NAMES)), entry.position)
                 if request not in self.entries or SIGNED_RECEIPT in details:
                     self.entries[request] = entry
 
@@ -379,6 +386,8 @@ def _for_person(search: Search, person: ResolvedId) -> Search:
 def _is_request(entry: LogEntry) -> bool:
     """Tell a request from the entries for each record that it touched, and from changes by manifests."""
     context = entry.context
+    if context.operation == NOTIFY:
+        return not (context.details or {})["byRequest"]
     return not entry.key and (context.role != "system" or context.operation == "erase")
 
 

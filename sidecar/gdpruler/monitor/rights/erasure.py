@@ -12,12 +12,21 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import hashlib
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from gdpruler.audit.entries import REQUEST_ID, SIGNED_RECEIPT, Context, Search, referring_to, system_context
+from gdpruler.audit.entries import (
+    NOTICE_CAUSE,
+    REQUEST_ID,
+    SIGNED_RECEIPT,
+    Context,
+    Search,
+    referring_to,
+    system_context,
+)
 from gdpruler.audit.receipts import owner_hash, sign_receipt
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.monitor.aliases import Aliases, ResolvedId
@@ -26,9 +35,11 @@ from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.ledger import LedgerWriter, new_event_id
+from gdpruler.monitor.notices.occasions import Cause
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.lookup import IdLookup
+from gdpruler.monitor.rights.notifying import PENDING, Informant
 from gdpruler.monitor.rights.receipts import INTERRUPTED, Claims, ErasureTally, Order, statement
 from gdpruler.monitor.rights.repeats import Repeats
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
@@ -53,6 +64,11 @@ class ErasureOptions(NamedTuple):
     reference: str | None
 
 
+def _cause_of(request: str, pseudonym: bytes) -> str:
+    """Return the cause of an ErasureRequest's notices, which is the same for every attempt."""
+    return hashlib.sha256(pseudonym + request.encode()).hexdigest()[:24]
+
+
 class ErasureHandler:
     def __init__(
         self,
@@ -67,6 +83,7 @@ class ErasureHandler:
         whole_store: WholeStore,
         searches: SearchHandler,
         repeats: Repeats,
+        informant: Informant,
         are_backups_behind: Callable[[], Awaitable[bool]],
     ) -> None:
         self.receipts: dict[str, dict[str, Any]] = {}  # by the name of the ErasureRequest
@@ -81,6 +98,7 @@ class ErasureHandler:
         self._whole_store = whole_store
         self._searches = searches
         self._repeats = repeats
+        self._informant = informant
         self._are_backups_behind = are_backups_behind
         self._running: set[bytes] = set()  # the ids of the events that began them
         self._running_requests = asyncio.Lock()
@@ -139,6 +157,7 @@ class ErasureHandler:
         earlier = self._store.ledger.request(name, self._store.addresses.pseudonym(owner))
         if earlier is not None and earlier["kind"] == events.RECEIPT:
             await self._ledger.file.sync()
+            self._informant.end_erasure(_cause_of(name, earlier["owner"]), are_notices_pending=True)
             return dict(earlier["receipt"])
         search = PersonSearch() if request.spec.search else None
         options = ErasureOptions(request.spec.block_for, True, search, request.spec.reference)
@@ -164,13 +183,22 @@ class ErasureHandler:
         )
         if search is not None:  # first, since it takes its terms from the data that is about to go
             await self._searches.run(session, self._identification.resolve(session, owner), search)
+        person = self._identification.resolve(session, owner)
+        cause = Cause(
+            person,
+            options.reference,
+            _cause_of(request, person.pseudonym) if request else new_event_id().hex(),
+        )
+        await self._informant.foresee_erasure(cause)
 
         # The look-up and the search may have taken long, and ids may have been linked meanwhile.
         resolved = self._identification.resolve(session, owner)
         blocked_until = self._store.clock.now() + block_us if block_us else 0
         policies = self._store.catalog.policies
         order = Order(resolved.reach, policies.holds, blocked_until, sorted(policies.deleting))
-        with self._begun(session, resolved, before, options) as begun:
+        with self._begun(session, resolved, before, options, bytes.fromhex(cause.id)) as begun:
+            self._informant.expect_erasure(cause, resolved, begun["version"] if begun else 0)
+            await self._informant.occasions.save()
             event, tally = await self._whole_store.erase(session, owner, order, request, earlier)
             if earlier:
                 tally.include_earlier_attempt(records_found=earlier[events.RECORDS_FOUND])
@@ -185,7 +213,12 @@ class ErasureHandler:
 
     @contextlib.contextmanager
     def _begun(
-        self, session: Session | None, resolved: ResolvedId, lookup: IdLookup, options: ErasureOptions
+        self,
+        session: Session | None,
+        resolved: ResolvedId,
+        lookup: IdLookup,
+        options: ErasureOptions,
+        event_id: bytes,
     ) -> Iterator[Event | None]:
         """Begin a session's erasure in the ledger. It counts as running until the block ends."""
         if session is None:
@@ -193,7 +226,6 @@ class ErasureHandler:
             return
         self._recorder.require_writable()
         self._ledger.require_writable()
-        event_id = new_event_id()
         asker = session.caller.context("erase", ALLOWED)
         needed = {
             "enforcer": self._ledger.enforcer_id,
@@ -227,9 +259,12 @@ class ErasureHandler:
             if begun["erasure"] is not None:
                 if not await self._is_logged(begun):
                     await self._finish(begun)
+                self._informant.end_erasure(begun["id"].hex(), are_notices_pending=True)
                 self._end(begun)
             elif self._store.clock.now() > begun["time"] + _LATEST_ENTRY_US:
-                self._end(begun)  # it was refused before it erased anything
+                # It was refused before it erased anything.
+                self._informant.end_erasure(begun["id"].hex(), are_notices_pending=False)
+                self._end(begun)
 
     async def _is_logged(self, begun: Event) -> bool:
         search = Search(
@@ -274,13 +309,19 @@ class ErasureHandler:
             claims = claims.with_caveat("linked_ids")
         elif INTERRUPTED not in claims.caveats:  # since then, a restriction or a link may have been made anew
             self._end_ties(resolved, tally)
+        request = event["request"]
+        cause = _cause_of(request, resolved.pseudonym) if request else claims.receipt_id
+        told = await self._informant.tell_of_erasure(cause)
+        if told is not None:
+            claims = claims._replace(recipients=told.recipients, caveats=[*claims.caveats, *told.caveats])
+            asker = replace(asker, details={**(asker.details or {}), NOTICE_CAUSE: cause})
         keyring = self._store.keyring
         receipt = sign_receipt(keyring, statement(keyring.store, event, tally, claims))
-        request = event["request"]
         if request:
             self._ledger.enter(events.RECEIPT, owner=resolved.pseudonym, request=request, receipt=receipt)
         self._log(asker, resolved, tally, receipt, request)
         await self._ledger.until_durable()
+        self._informant.end_erasure(cause, are_notices_pending=PENDING in claims.caveats)
         return receipt
 
     def _end_ties(self, resolved: ResolvedId, tally: ErasureTally) -> None:
@@ -295,7 +336,8 @@ class ErasureHandler:
         for owner in resolved.reach:
             consent = self._store.ledger.own_consent(owner)
             if consent.restricted and not consent.declared.restricted:
-                self._ledger.enter(events.CONSENT, owner=owner, verb="UNRESTRICT", items=[], retention=0)
+                lifting = {"verb": "UNRESTRICT", "items": [], "retention": 0, events.BY_ERASURE: True}
+                self._ledger.enter(events.CONSENT, owner=owner, **lifting)
 
     def _block_us(self, block: str | None) -> int:
         if block is None:

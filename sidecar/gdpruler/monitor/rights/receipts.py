@@ -105,6 +105,7 @@ class Claims(NamedTuple):
     caveats: list[str]
     search_counts: dict[str, int] | None
     reference: str | None = None
+    recipients: Sequence[str] = ()  # the processors that get a notice
 
     def with_caveat(self, caveat: str) -> Claims:
         return self._replace(caveats=[*self.caveats, caveat])
@@ -132,6 +133,7 @@ def statement(store: str, event: Event, tally: ErasureTally, claims: Claims) -> 
         "caveats": caveats,
         "search": claims.search_counts,
         "aliases": claims.aliases,
+        "recipients": list(claims.recipients),
         "blockedUntil": format_time(event.get("blockedUntil") or NEVER),
         "ownerPseudonym": event["owner"].hex(),
         "ownerSha256": claims.owner_sha256,

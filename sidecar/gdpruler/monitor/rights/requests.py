@@ -23,6 +23,7 @@ from gdpruler.monitor.rights.export import ExportHandler
 from gdpruler.monitor.rights.export_cursors import ExportCursors, Parts
 from gdpruler.monitor.rights.identification import Identification
 from gdpruler.monitor.rights.linking import AliasHandler
+from gdpruler.monitor.rights.notifying import Informant
 from gdpruler.monitor.rights.repeats import Repeats
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
@@ -43,6 +44,7 @@ class Rights:
         aliases: Aliases,
         log: LogSearch,
         whole_store: WholeStore,
+        informant: Informant,
         are_backups_behind: Callable[[], Awaitable[bool]],
     ) -> None:
         identification = Identification(aliases, whole_store)
@@ -77,6 +79,7 @@ class Rights:
             whole_store,
             self._searches,
             Repeats(log, whole_store),
+            informant,
             are_backups_behind,
         )
 

@@ -18,7 +18,7 @@ import hashlib
 import os
 import struct
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -70,6 +70,11 @@ class Ledger:
         self._marks = [self._newest]
         self._unwritten: list[bytes] = []
         self._writing = asyncio.Lock()
+        self._before_write: Callable[[], Awaitable[None]] | None = None
+
+    def before_each_write(self, save: Callable[[], Awaitable[None]]) -> None:
+        """Have something else reach the disk before the events that it belongs to."""
+        self._before_write = save
 
     def check_keys(self) -> None:
         if self.path.exists():
@@ -204,6 +209,8 @@ class Ledger:
             count = len(self._unwritten)
             head = self._newest.head
             data = b"".join(self._unwritten)
+            if self._before_write:
+                await self._before_write()
             try:
                 await asyncio.to_thread(self._write, data)
             except OSError as error:
