@@ -6,14 +6,16 @@ from typing import Any
 
 from gdpruler import limits
 from gdpruler.errors import CommandError, GdprulerError
-from gdpruler.monitor.aliases import Aliases
+from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.notices.occasions import Cause
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.rights.identification import Identification
+from gdpruler.monitor.rights.notifying import Informant
 from gdpruler.monitor.rights.person import pseudonym_of
 from gdpruler.policy import rules
 from gdpruler.policy.consent import Change, Consent
@@ -98,7 +100,9 @@ class ConsentHandler:
         ledger: LedgerWriter,
         aliases: Aliases,
         identification: Identification,
+        informant: Informant,
     ) -> None:
+        self._informant = informant
         self._store = store
         self._state = store.ledger
         self._health = health
@@ -157,8 +161,9 @@ class ConsentHandler:
             warnings.append(doubt)
         # The consent may have changed during the look-up, and a change that narrowed it may now widen it.
         self.permit(session, owner, change)
-        self._enter(session, owner, change)
+        cause = self._enter(session, owner, change)
         await self._ledger.until_durable()
+        warnings += await self._informant.tell([cause])
         in_force = await self._describe(owner)
         if warnings:
             in_force["warnings"] = warnings
@@ -171,7 +176,7 @@ class ConsentHandler:
             return await self._identification.doubt_about(session, owner, waits=False)
         return None
 
-    def _enter(self, session: Session, owner: bytes, change: Change) -> None:
+    def _enter(self, session: Session, owner: bytes, change: Change) -> Cause:
         """Enter the change in the ledger and in the log."""
         self._recorder.require_writable()
         self._ledger.require_writable()
@@ -181,11 +186,13 @@ class ConsentHandler:
         fields: dict[str, Any] = {"verb": change.verb, "items": items, "retention": change.retention}
         if is_staff and change.verb in ("RESTRICT", "UNRESTRICT"):
             fields[events.BY_STAFF] = True
-        for each in owners:
-            self._ledger.enter(events.CONSENT, owner=each, **fields)
-        asked = {"change": change.verb, "items": items}
+        with self._informant.occasions.caused_by(ResolvedId(owner, owners, owners), None) as cause:
+            for each in owners:
+                self._ledger.enter(events.CONSENT, owner=each, **fields)
+        asked = {"change": change.verb, "items": items} | cause.details()
         details = {each: asked | self._state.consent(each).describe() for each in map(pseudonym_of, owners)}
         self._recorder.note_for_each(session.caller, "consent", details)
+        return cause
 
     def _changed_by_staff(self, owner: bytes, change: Change) -> list[bytes]:
         """Return the ledger owners that a change by staff covers. Refusals pass to aliases by themselves."""

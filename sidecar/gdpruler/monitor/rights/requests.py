@@ -49,7 +49,7 @@ class Rights:
     ) -> None:
         identification = Identification(aliases, whole_store)
         self._consents = ConsentHandler(
-            store, health, configuration, authorizer, recorder, ledger, aliases, identification
+            store, health, configuration, authorizer, recorder, ledger, aliases, identification, informant
         )
         self._links = aliases
         self._aliases = AliasHandler(health, authorizer, recorder, ledger, aliases, identification)
