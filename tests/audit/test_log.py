@@ -1,13 +1,14 @@
 import asyncio
 import dataclasses
 import random
+import tracemalloc
 
 import pytest
 
 from gdpruler.audit import encoding, sealing
 from gdpruler.audit.batches import MOST_ENTRIES
 from gdpruler.audit.closed import ClosedLog
-from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context
+from gdpruler.audit.entries import NO_KEY, NO_OWNER, Context, Search
 from gdpruler.audit.pseudonyms import KeyPseudonyms
 from gdpruler.audit.verification import verify_log
 from gdpruler.errors import IntegrityError, Unavailable
@@ -194,3 +195,23 @@ def test_a_writer_that_fails_refuses_instead_of_losing_entries(tmp_path):
 
     asyncio.run(scenario())
     assert "gap" in [entry.context.operation for entry in logs.entries_of(tmp_path)]
+
+
+async def test_a_search_keeps_few_contexts_in_memory_however_many_a_segment_has(tmp_path, monkeypatch):
+    monkeypatch.setattr(encoding, "MOST_CONTEXTS", 100)
+    padding = "x" * 2000
+    async with running(tmp_path) as log:
+        for batch in range(50):
+            for number in range(100):
+                context = Context(
+                    "app", "controller", "consent", details={"n": [batch, number], "p": padding}
+                )
+                log.pending.add(logs.now(), context, NO_KEY, owner(number))
+            await log.flush()
+        tracemalloc.start()
+        try:
+            count = sum([len(page) async for page in log.search(Search(entity="app"))])
+            _, peak_bytes = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert count == 5000 and peak_bytes < count * len(padding) / 3

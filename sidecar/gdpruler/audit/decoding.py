@@ -41,7 +41,7 @@ class SegmentDecoder:
     def __init__(self, log_key: bytes, header: Header) -> None:
         self._key = SegmentKey(log_key, header)
         self._decompressor = zstandard.ZstdDecompressor()
-        self._definers: list[LogBatch] = []
+        self._contexts = _ContextTables()
 
     def decode(self, frame: Frame) -> LogBatch | Closing | None:
         """Authenticate a frame, and return what is in it. The header's frame, which is signed, gives None."""
@@ -51,31 +51,21 @@ class SegmentDecoder:
             return None
         plaintext = self._key.open(frame)
         summary = BatchSummary._make(SUMMARY.unpack_from(plaintext))
-        if summary.new_contexts and not summary.known_contexts:
-            self._definers = []  # The table starts again. Earlier batches keep the list that they have.
-        batch = LogBatch(plaintext, summary, self._definers, self._decompressor)
-        if summary.new_contexts:
-            self._definers.append(batch)
-        return batch
+        columns = BatchColumns(plaintext, summary, self._decompressor)
+        return LogBatch(plaintext, summary, self._decompressor, self._contexts, self._contexts.add(columns))
 
 
-class LogBatch:
-    """Gives the columns of one batch. `definers` are the batches that define the contexts which it names."""
+class BatchColumns:
+    """Gives the columns of one batch."""
 
-    __slots__ = ("_decompressor", "_definers", "_definitions", "_plaintext", "summary")
+    __slots__ = ("_decompressor", "_plaintext", "summary")
 
     def __init__(
-        self,
-        plaintext: bytes,
-        summary: BatchSummary,
-        definers: list[LogBatch],
-        decompressor: zstandard.ZstdDecompressor,
+        self, plaintext: bytes, summary: BatchSummary, decompressor: zstandard.ZstdDecompressor
     ) -> None:
         self.summary = summary
         self._plaintext = plaintext
-        self._definers = definers
         self._decompressor = decompressor
-        self._definitions: tuple[tuple[Any, ...], ...] | None = None
 
     @property
     def newest_us(self) -> int:
@@ -104,17 +94,62 @@ class LogBatch:
             stored = self._decompressor.decompress(stored)
         return BatchRest(stored, self.summary)
 
-    def context(self, number: int) -> Context:
-        after = bisect_right(self._definers, number, key=lambda batch: batch.summary.known_contexts)
-        return self._definers[after - 1]._defined_context(number)
-
-    def _defined_context(self, number: int) -> Context:
-        if self._definitions is None:
-            self._definitions = self.rest().definitions()
-        return context_from(self._definitions[number - self.summary.known_contexts])
-
     def _keys_start(self) -> int:
         return SUMMARY.size + LEDGER.size if self.summary.flags & HAS_LEDGER else SUMMARY.size
+
+
+class _ContextTables:
+    """Knows the contexts of one segment, whose table starts again whenever it is full.
+
+    Only the table that was last used stays unpacked. Each request may have a context of its own, and all
+    those of a segment would take thirty times its size.
+    """
+
+    def __init__(self) -> None:
+        # For each table, the batches that define its contexts.
+        self._definers: list[list[BatchColumns]] = [[]]
+        self._unpacked_table = 0
+        self._unpacked: dict[int, tuple[tuple[Any, ...], ...]] = {}  # by the place among the definers
+
+    def add(self, batch: BatchColumns) -> int:
+        """Take the segment's next batch, and return the number of its table."""
+        if batch.summary.new_contexts:
+            if not batch.summary.known_contexts:
+                self._definers.append([])
+            self._definers[-1].append(batch)
+        return len(self._definers) - 1
+
+    def context(self, table: int, number: int) -> Context:
+        if table != self._unpacked_table:
+            self._unpacked_table = table
+            self._unpacked = {}
+        definers = self._definers[table]
+        place = bisect_right(definers, number, key=lambda batch: batch.summary.known_contexts) - 1
+        definer = definers[place]
+        if place not in self._unpacked:
+            self._unpacked[place] = definer.rest().definitions()
+        return context_from(self._unpacked[place][number - definer.summary.known_contexts])
+
+
+class LogBatch(BatchColumns):
+    """Gives the columns of one batch, and the contexts that they name."""
+
+    __slots__ = ("_contexts", "_table")
+
+    def __init__(
+        self,
+        plaintext: bytes,
+        summary: BatchSummary,
+        decompressor: zstandard.ZstdDecompressor,
+        contexts: _ContextTables,
+        table: int,
+    ) -> None:
+        super().__init__(plaintext, summary, decompressor)
+        self._contexts = contexts
+        self._table = table
+
+    def context(self, number: int) -> Context:
+        return self._contexts.context(self._table, number)
 
 
 class BatchRest:
