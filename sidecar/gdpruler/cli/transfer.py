@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from gdpruler.cli.connection import ConnectionOptions, with_connection_options
+from gdpruler.cli.follow import import_and_follow
 from gdpruler.cli.manifests import FILES, reporting_faults
 from gdpruler.cli.output import JsonOption, OutputOption, deliver, print_json, printable
 from gdpruler.client.connection import translating_errors
@@ -21,6 +22,7 @@ from gdpruler.text import counted
 from gdpruler.transfer import Endpoint, Tally, enforcer_at, export_all, import_all, redis_at
 from gdpruler.transfer.drafts import draft_manifests
 from gdpruler.transfer.dry_run import DryRun
+from gdpruler.transfer.following import FollowOptions
 from gdpruler.transfer.migration import announce
 
 SOURCE_VARIABLE = "GDPRULER_SOURCE_URL"
@@ -123,11 +125,29 @@ def import_(
     include_erased: Annotated[
         bool, typer.Option("--include-erased", help="Copy erased people's data too, unless they are blocked.")
     ] = False,
+    follow: Annotated[
+        bool,
+        typer.Option("--follow", help="Keep copying changes. On SIGINT or SIGTERM, catch up and compare."),
+    ] = False,
+    delete_extra: Annotated[
+        bool, typer.Option("--delete-extra", help="With --follow: delete keys that only the store has.")
+    ] = False,
+    enable_events: Annotated[
+        bool,
+        typer.Option(
+            "--enable-events",
+            help="With --follow: turn on the source's keyspace events meanwhile, if it allows no tracking.",
+        ),
+    ] = False,
     *,
     connection: ConnectionOptions,
     as_json: JsonOption = False,
 ) -> None:
     """Copy an existing Redis in under the policies, with types and TTLs."""
+    if follow and (dry_run or state or restart):
+        raise typer.BadParameter("--dry-run, --state and --restart do not go with --follow")
+    if (delete_extra or enable_events) and not follow:
+        raise typer.BadParameter("--delete-extra and --enable-events go only with --follow")
     if dry_run:
         enforcer = _enforcer(connection) if connection.url else None
         _dry_run(redis_at(source), files, enforcer, output, as_json)
@@ -136,6 +156,10 @@ def import_(
         raise typer.BadParameter("--file and --output go only with --dry-run")
     origin = redis_at(source)
     enforcer = _enforcer(connection)
+    if follow:
+        options = FollowOptions(include_erased, delete_extra, enable_events)
+        import_and_follow(origin, enforcer, options, as_json)
+        return
     try:
         with progress_bar("Importing") as observe:
             tally = import_all(

@@ -2,7 +2,9 @@
 
 `migration` has a whole import and a whole export. `dry_run` reads a source for `import --dry-run` and `scan`:
 `key_patterns` groups its keys, `places` and `findings` look for people's ids with what `sessions` and `jobs`
-know of libraries, `coverage` measures given manifests, and `drafts` writes new ones. All are clients: they
+know of libraries, `coverage` measures given manifests, and `drafts` writes new ones. `following` is
+`import --follow`: it hears of changes on both `sides` through `feeds`, and its `mirror` keeps the
+`fingerprints` of each key. All are clients: they
 may use `client`, `policy`, `documents`, `resources`, `files`, `limits` and `errors`, and never reach storage.
 """
 

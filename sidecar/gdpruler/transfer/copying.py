@@ -1,7 +1,7 @@
 """Copying batches of keys from one node to the other side."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from redis import exceptions
 
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
-from gdpruler.transfer.streams import stream_state
+from gdpruler.transfer.streams import state_requests, stream_state
 from gdpruler.transfer.values import Value, ValueReader, entries
 
 _REQUEST_BYTES = 4 << 20
@@ -22,7 +22,6 @@ _WRITES = {
     b"zset": ("ZADD", 2),
     b"stream": ("XADD", 2),
 }
-# These say nothing about the key, so going on would lose it for no good reason.
 _PASSING = (
     exceptions.TryAgainError,
     exceptions.AskError,
@@ -30,6 +29,11 @@ _PASSING = (
     exceptions.OutOfMemoryError,
     exceptions.ReadOnlyError,
 )
+
+
+def is_passing(error: Exception) -> bool:
+    """Return whether an error says nothing about the key, so that a later attempt may succeed."""
+    return isinstance(error, _PASSING) or str(error).startswith("BUSY ")
 
 
 @dataclass
@@ -47,7 +51,7 @@ class Tally:
     skipped_items: int = 0  # their items in other keys
 
     def refuse(self, error: Exception) -> None:
-        if isinstance(error, _PASSING):
+        if is_passing(error):
             raise exceptions.TryAgainError(str(error))
         self.refused[str(error)] = self.refused.get(str(error), 0) + 1
 
@@ -58,6 +62,21 @@ class OwnerRule(NamedTuple):
     has_owner_in_key: bool
     owner_field: str | None
     has_item_owners: bool
+
+
+@dataclass
+class Omissions:
+    """What a copier did not write of one batch."""
+
+    refused: dict[bytes, Exception] = field(default_factory=dict)
+    erased_keys: set[bytes] = field(default_factory=set)
+    erased_items: dict[bytes, list[list[bytes]]] = field(default_factory=dict)  # the words of each, by key
+
+
+def split_items(kind: bytes, words: list[bytes]) -> list[list[bytes]]:
+    """Return the words of each item."""
+    width = _WRITES[kind][1]
+    return [words[at : at + width] for at in range(0, len(words), width)]
 
 
 def _size(words: list[bytes]) -> int:
@@ -108,12 +127,19 @@ class Copier:
         self._largest_value = largest_value
         self._rules = rules
         self._tally = tally
+        self._omissions = Omissions()
 
     def copy(self, keys: list[bytes]) -> None:
+        self.write(self._reader.values(keys))
+        self._tally.seen += len(keys)
+
+    def write(self, values: Iterable[Value | tuple[bytes, Exception]]) -> Omissions:
+        """Write values that were read from the source, and return what was left out."""
+        self._omissions = Omissions()
         small = []
         large = []
         size = 0
-        for value in self._reader.values(keys):
+        for value in values:
             if not isinstance(value, Value):
                 self._tally.refuse(value[1])
             elif (
@@ -132,7 +158,7 @@ class Copier:
         large += self._write_small(small)
         for value in large:
             (self._write_stream if value.kind == b"stream" else self._write_large)(value)
-        self._tally.seen += len(keys)
+        return self._omissions
 
     def _send(self, node: RedisNode, requests: list[Request]) -> list[Any]:
         try:
@@ -147,8 +173,10 @@ class Copier:
             self._tally.expiring += value.deadline > 0
         elif _is_erased(refusal):
             self._tally.skipped += 1
+            self._omissions.erased_keys.add(value.key)
         else:
             self._tally.refuse(refusal)
+            self._omissions.refused[value.key] = refusal
 
     def _write_small(self, values: list[Value]) -> list[Value]:
         """Returns the collections that have to be taken apart."""
@@ -211,7 +239,11 @@ class Copier:
                 elif refusal := _refusal(self._send(node, _transaction(value, [words], first=is_first))):
                     raise refusal
             expiry: list[Request] = [("PEXPIREAT", value.key, value.deadline)] if value.deadline else []
-            for requests in stream_state(self._source, value.key):
+            if value.stream is None:
+                batches = stream_state(self._source, value.key)
+            else:
+                batches = state_requests(value.key, value.stream)
+            for requests in batches:
                 if refusal := _refusal(self._send(node, [("MULTI",), *requests, *expiry, ("EXEC",)])):
                     raise refusal
         except exceptions.ResponseError as refusal:
@@ -241,11 +273,16 @@ class Copier:
 
     def _write_singly(self, node: RedisNode, value: Value, words: list[bytes], *, first: bool) -> int:
         """One write for each item, in order and in one round trip. Returns how many were erased people's."""
-        width = _WRITES[value.kind][1]
-        items = [words[at : at + width] for at in range(0, len(words), width)]
-        refusals = _refusals(self._send(node, _transaction(value, items, first=first)))
+        items = split_items(value.kind, words)
+        replies = self._send(node, _transaction(value, items, first=first))
+        refusals = _refusals(replies)
         if other := next((refusal for refusal in refusals if not _is_erased(refusal)), None):
             raise other
+        if refusals:
+            # The first transaction begins by clearing the key.
+            answers = replies[-1][1:] if first else replies[-1]
+            erased = [item for item, answer in zip(items, answers, strict=False) if _is_erased(answer)]
+            self._omissions.erased_items.setdefault(value.key, []).extend(erased)
         return len(refusals)
 
     def _portions(self, value: Value) -> Iterator[list[bytes]]:

@@ -5,6 +5,7 @@ enforcer with the client's settings for TLS and attestation.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 from typing import Any, Self
 
 from redis import ConnectionPool, exceptions
@@ -17,6 +18,7 @@ from gdpruler.redis_info import parse_info
 Request = Sequence[bytes | str | int]
 
 _REPLY_SECONDS = 120
+_SlotRange = tuple[int, int, bytes, int]  # the first and the last slot, and their primary's host and port
 
 
 class RedisNode:
@@ -25,6 +27,11 @@ class RedisNode:
         self._db = connection.db
         self._greeting: Request = ()
         self.address: str = getattr(connection, "path", None) or f"{connection.host}:{connection.port}"
+        self.connects = 0  # redis-py connects anew by itself, and the server then has forgotten us
+        connection.register_connect_callback(self._count_connect)
+
+    def _count_connect(self, connection: Any) -> None:
+        self.connects += 1
 
     def pipeline(self, requests: Sequence[Request]) -> Iterator[Any]:
         """Yield the replies, with a refusal in place of its reply. Read them all before sending again."""
@@ -41,6 +48,14 @@ class RedisNode:
         if isinstance(reply, Exception):
             raise reply
         return reply
+
+    def messages(self) -> list[list[Any]]:
+        """On a subscribed connection, return every message that the server has sent up to now."""
+        self._connection.send_command("PING")
+        messages = []
+        while (reply := self._connection.read_response())[0] != b"pong":
+            messages.append(reply)
+        return messages
 
     def greet(self, *request: str) -> Any:
         """Ask now, and again whenever the connection is made anew."""
@@ -72,6 +87,19 @@ class RedisNode:
         self._connection.disconnect()
 
 
+def _is_clustered(node: RedisNode) -> bool:
+    if info := node.info("cluster"):
+        return info.get("cluster_enabled") == "1"
+    # Where INFO is forbidden: only a cluster minds that these two names are in different slots.
+    (reply,) = node.pipeline([("EXISTS", "a", "b")])
+    return isinstance(reply, exceptions.ClusterCrossSlotError)
+
+
+def _slot_ranges(node: RedisNode) -> list[_SlotRange]:
+    ranges = node.ask("CLUSTER", "SLOTS")
+    return sorted((first, last, primary[0], primary[1]) for first, last, primary, *_replicas in ranges)
+
+
 class Endpoint:
     def __init__(self, url: str, options: dict[str, Any]) -> None:
         options = options | {"protocol": 2, "socket_timeout": _REPLY_SECONDS}
@@ -86,21 +114,51 @@ class Endpoint:
         self.only_db: int | None = pool.connection_kwargs.get("db")
         self.nodes = [self.first]
         self._by_slot: dict[int, RedisNode] = {}
+        self._slots: list[_SlotRange] = []
 
     def __enter__(self) -> Self:
         with translating_errors():
-            if self.first.info("cluster").get("cluster_enabled") == "1":
-                self._find_primaries()
+            if _is_clustered(self.first):
+                self._find_primaries(self.first)
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         for node in (self.first, *self.nodes):
             node.close()
 
-    def _find_primaries(self) -> None:
+    @property
+    def is_cluster(self) -> bool:
+        return bool(self._slots)
+
+    def reconnect(self) -> None:
+        """Drop every connection. In a cluster, ask the first node that answers for today's primaries."""
+        self.close()
+        if not self.is_cluster:
+            return
+        for node in self.nodes:
+            with suppress(exceptions.ConnectionError, exceptions.TimeoutError), closing(node):
+                self._find_primaries(node)
+                return
+        self._find_primaries(self.first)
+
+    def have_slots_moved(self) -> bool:
+        return self.is_cluster and any(_slot_ranges(node) != self._slots for node in self.nodes)
+
+    def second_connection(self, node: RedisNode) -> RedisNode:
+        """Return another connection to one of the nodes."""
+        if node is self.first:
+            return RedisNode(self._pool.connection_class(**self._pool.connection_kwargs))
+        host, _, port = node.address.rpartition(":")
+        return self._node_at(host.encode(), int(port))
+
+    def _find_primaries(self, informant: RedisNode) -> None:
         primaries: dict[tuple[bytes, int], RedisNode] = {}
-        for first, last, primary, *_replicas in self.first.ask("CLUSTER", "SLOTS"):
-            host, port = primary[:2]
+        self._slots = _slot_ranges(informant)
+        self._by_slot = {}
+        for first, last, host, port in self._slots:
             if (host, port) not in primaries:
                 primaries[host, port] = self._node_at(host, port)
             self._by_slot.update(dict.fromkeys(range(first, last + 1), primaries[host, port]))

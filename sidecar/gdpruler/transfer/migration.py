@@ -71,6 +71,19 @@ def announce(enforcer: Endpoint, step: str, *options: str) -> StoreSummary:
     )
 
 
+def announce_import(enforcer: Endpoint, include_erased: bool) -> StoreSummary:
+    """Make the connections an import's, on which the store refuses the data of erased people."""
+    if include_erased:
+        return announce(enforcer, "IMPORT", "INCLUDE-ERASED")
+    store = announce(enforcer, "IMPORT")
+    if not store.refuses_erased:
+        raise CommandError(
+            "an enforcer of this store is too old to keep erased people out of an import: "
+            "upgrade it, or give --include-erased"
+        )
+    return store
+
+
 def _check_apart(source: Endpoint, target: Endpoint) -> str:
     """Returns the source's run ids, with a random one for a node that will not tell."""
     runs = [
@@ -121,12 +134,7 @@ def import_all(
     with source, enforcer, translating_errors():
         runs = _check_apart(source, enforcer)
         options = ["INCLUDE-ERASED"] if include_erased else []
-        store = announce(enforcer, "IMPORT", *options)
-        if not (store.refuses_erased or include_erased):
-            raise CommandError(
-                "an enforcer of this store is too old to keep erased people out of an import: "
-                "upgrade it, or give --include-erased"
-            )
+        store = announce_import(enforcer, include_erased)
         sides = [f"{side.first.address}/{side.only_db}" for side in (source, enforcer)]
         path = state or default_path(*sides)
         route = " ".join([*sides, runs, *sorted(pattern.qualified for pattern in store.patterns), *options])

@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgpack
+from redis import exceptions
 
 from gdpruler.commands.stream_ids import stream_id
 from gdpruler.datatypes.streams import id_text
 from gdpruler.policy.sources import Contents
 from gdpruler.transfer.endpoints import RedisNode, Request
+from gdpruler.transfer.streams import StreamDetails, read_states
 
 KEYS_PER_STEP = 500
 _ELEMENTS_PER_STEP = 1000
@@ -24,6 +26,7 @@ class Value:
     deadline: int  # Unix milliseconds, or 0
     words: list[bytes]  # what SET, HSET, SADD, RPUSH or ZADD takes after the key, or see `entries`
     position: int = 0  # where the rest begins; 0 when there is no more
+    stream: StreamDetails | None = None  # if it was read with the entries
 
     def items(self) -> list[tuple[bytes, bytes]]:
         """Each member, field name or element in `words`, with itself or the field's value."""
@@ -78,16 +81,24 @@ def _piece(kind: bytes, position: int, reply: Any) -> tuple[list[bytes], int]:
     return reply[1][::-1] if kind == b"zset" else reply[1], int(reply[0])
 
 
+def _tells_deadlines(node: RedisNode) -> bool:
+    """Return whether the node has PEXPIRETIME, which came with Redis 7."""
+    if version := node.info("server").get("redis_version"):
+        return int(version.partition(".")[0]) >= 7
+    (reply,) = node.pipeline([("PEXPIRETIME", "")])
+    return isinstance(reply, int | exceptions.AskError)
+
+
 class ValueReader:
     def __init__(self, node: RedisNode) -> None:
         self._node = node
         # Before Redis 7 there is only the time left, and this machine's clock to add it to.
-        self._absolute = int(node.info("server").get("redis_version", "0").partition(".")[0]) >= 7
+        self.has_exact_deadlines = _tells_deadlines(node)
 
     def values(self, keys: list[bytes]) -> Iterator[Value | tuple[bytes, Exception]]:
         """The beginning of each value, or why it cannot be had. A key that has gone is left out."""
-        clock = "PEXPIRETIME" if self._absolute else "PTTL"
-        now = 0 if self._absolute else int(time.time() * 1000)
+        clock = "PEXPIRETIME" if self.has_exact_deadlines else "PTTL"
+        now = 0 if self.has_exact_deadlines else int(time.time() * 1000)
         replies = list(self._node.pipeline([(command, key) for key in keys for command in ("TYPE", clock)]))
         found = []
         for key, kind, expiry in zip(keys, replies[::2], replies[1::2], strict=True):
@@ -106,6 +117,30 @@ class ValueReader:
                 words, position = _piece(value.kind, 0, reply)
                 if words or position or value.kind == b"stream":
                     yield Value(value.key, value.kind, value.deadline, words, position)
+
+    def whole_values(self, keys: list[bytes]) -> dict[bytes, Value | Exception]:
+        """Return all of each value, or why it cannot be had. A key that has gone is left out."""
+        found: dict[bytes, Value | Exception] = {}
+        streams = []
+        for value in list(self.values(keys)):
+            if not isinstance(value, Value):
+                found[value[0]] = value[1]
+                continue
+            found[value.key] = self._completed(value) if value.position else value
+            if value.kind == b"stream":
+                streams.append(value.key)
+        for key, state in read_states(self._node, streams).items():
+            stream = found[key]
+            if isinstance(stream, Value):
+                found[key] = state if isinstance(state, Exception) else replace(stream, stream=state)
+        return found
+
+    def _completed(self, value: Value) -> Value | Exception:
+        try:
+            words = [word for piece in self.pieces(value) for word in piece]
+        except exceptions.ResponseError as error:
+            return error
+        return replace(value, words=words, position=0)
 
     def pieces(self, value: Value) -> Iterator[list[bytes]]:
         words = value.words
