@@ -12,10 +12,13 @@ nav:
       - how-to/import.md
       - how-to/sessions.md
       - how-to/queues.md
+      - how-to/test-with-pytest.md
       - how-to/answer-requests.md
       - how-to/notify-processors.md
+      - how-to/several-stores.md
       - how-to/single-sign-on.md
       - how-to/audit-log.md
+      - how-to/follow-the-log.md
       - how-to/gitops.md
       - how-to/shards.md
       - how-to/external-redis.md

@@ -6,7 +6,7 @@
   the batch, and `writer` orders the writes that `disk` makes. `maintenance` and `archiver` tend the segments.
 - Reading: `catalog` knows the segments, `recovery` checks them at a start, and `reader` searches them.
   `closed` and `merging` add the logs that nobody writes any more, and `summaries` spares a search the
-  closed segments.
+  closed segments. `following` reads on from a cursor, in what `written` says is on disk.
 - Checking with the public key alone: `verification`, `witness` and `receipts`.
 
 It may use `buckets`, `resources`, `keyring`, `files` and `errors`, and knows nothing of records or policy.

@@ -14,6 +14,7 @@ from gdpruler.audit.reader import LogReader
 from gdpruler.audit.recovery import RecoveryScan
 from gdpruler.audit.summaries.keeper import LogSummaries
 from gdpruler.audit.summaries.runs import RunFolder
+from gdpruler.audit.written import WrittenLog
 from gdpruler.errors import IntegrityError
 from gdpruler.keyring import Keyring
 
@@ -43,6 +44,12 @@ class ClosedLog:
     def intact_tail(self) -> Extent | None:
         """How far the last segment reaches, unless the log has damage that could hide later entries."""
         return None if self._scan.faults else self._scan.tail
+
+    def written(self) -> WrittenLog:
+        scan = self._scan
+        return WrittenLog(
+            self.catalog, self._reader, scan.tail, True, scan.stopped_cleanly, tuple(scan.faults)
+        )
 
     async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
         for fault in self._scan.faults:

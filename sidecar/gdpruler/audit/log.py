@@ -26,6 +26,7 @@ from gdpruler.audit.state import LogState
 from gdpruler.audit.summaries.keeper import LogSummaries, keep_summarising
 from gdpruler.audit.summaries.runs import RunFolder
 from gdpruler.audit.writer import LogWriter
+from gdpruler.audit.written import WrittenLog
 from gdpruler.buckets import Bucket
 from gdpruler.errors import CommandError, IntegrityError, StartError, Unavailable
 from gdpruler.keyring import Keyring
@@ -231,6 +232,9 @@ class AuditLog:
             pages = self.search(search)
         async for page in pages:
             yield page
+
+    def written(self) -> WrittenLog:
+        return WrittenLog(self._writer.catalog, self._reader, self._writer.tail)
 
     async def files(self) -> list[OpenFile]:
         """Open the log's files, for the caller to close. A copy verifies, and has every entry so far."""

@@ -33,6 +33,10 @@ FEW_CONTEXTS = 16
 _UNBOUNDED = 1 << 63
 
 
+class ArchiveAway(IntegrityError):
+    """Told to `on_fault` for segments that are not damaged, but cannot be fetched just now."""
+
+
 class _CandidateBatch(NamedTuple):
     batch: LogBatch
     # The position of its first entry.
@@ -84,7 +88,7 @@ class LogReader:
             except Unavailable as error:
                 if search.on_fault is None:
                     raise
-                search.on_fault(IntegrityError(f"archived segments were not read: {error}"))
+                search.on_fault(ArchiveAway(f"archived segments were not read: {error}"))
                 is_archive_away = True
             if search.newest_first:
                 candidates.reverse()

@@ -21,6 +21,7 @@ from gdpruler.attestation.reference import reference_values
 from gdpruler.attestation.snp.report import TCB_BYTES
 from gdpruler.attestation.sources import CertificateSources
 from gdpruler.attestation.verifier import verify_evidence
+from gdpruler.cli.connection import only_url
 from gdpruler.cli.evidence_files import parse_floor, parse_hex, parse_time, read_evidence, read_reference
 from gdpruler.cli.manifests import FILES, reporting_faults
 from gdpruler.cli.output import JsonOption, deliver, print_json, print_table
@@ -100,7 +101,7 @@ def _trust_in(files: list[Path], store: str | None) -> remote.Trust:
 def attest(
     context: typer.Context,
     url: Annotated[
-        str | None, typer.Option(envvar="GDPRULER_URL", help="The enforcer. No token is sent.")
+        list[str] | None, typer.Option(envvar="GDPRULER_URL", help="The enforcer. No token is sent.")
     ] = None,
     files: Annotated[list[Path] | None, FILES] = None,
     reference: Annotated[Path | None, typer.Option(help="Reference values, in place of the store's.")] = None,
@@ -120,7 +121,7 @@ def attest(
     if context.invoked_subcommand:
         return
     with _reporting_refusal(as_json):
-        host, port = _address(url or "", http_port)
+        host, port = _address(only_url(url) or "", http_port)
         trust = _trust_in(files, store) if files else remote.Trust(store=store)
         trust = replace(trust, allow_simulated=allow_simulated, http_port=port)
         if reference:
@@ -207,7 +208,7 @@ async def _fresh_evidence(tee: str | None, address: tuple[str, int] | None) -> t
 
 def reference(
     tee: Annotated[str | None, typer.Option(help="Ask this machine: sev-snp, azure-snp or tdx.")] = None,
-    url: Annotated[str | None, typer.Option(help="Ask a live enforcer.")] = None,
+    url: Annotated[list[str] | None, typer.Option(help="Ask a live enforcer.")] = None,
     report: Annotated[Path | None, REPORT] = None,
     cert: Cert = None,
     chain: Chain = None,
@@ -226,7 +227,7 @@ def reference(
             expected = Expectations(at=parse_time(at))
         else:
             evidence, report_data = asyncio.run(
-                _fresh_evidence(tee, _address(url, http_port) if url else None)
+                _fresh_evidence(tee, _address(only_url(url) or "", http_port) if url else None)
             )
             expected = Expectations(report_data=report_data)
         verdict = verify_evidence(evidence, expected, strict=False)

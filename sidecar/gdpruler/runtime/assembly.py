@@ -321,9 +321,7 @@ class Assembly:
             ),
             mailboxes=mailboxes,
             desk=Desk(health, authorizer, recorder, self.aliases, log_search, store_wide.people, self.ledger),
-            audit=AuditInterface(
-                store.catalog, configuration, authorizer, self.log, log_search, reports, overviews
-            ),
+            audit=AuditInterface(store, configuration, authorizer, self.log, log_search, reports, overviews),
             status=status,
             admin=AdminInterface(store_wide.rotation, self.backups, announce_transfer),
             acknowledgements=store.acknowledgements,

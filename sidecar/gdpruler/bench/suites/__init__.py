@@ -3,6 +3,7 @@
 from gdpruler.bench.suites import (
     collections,
     exports,
+    follow,
     footprint,
     history,
     items,
@@ -42,6 +43,7 @@ SUITES = {
     "value-owner": values.owner_in_value,
     "search": values.search,
     "exports": exports.exports,
+    "follow": follow.follow,
     "history": history.history,
     "soak": soak.soak,
 }

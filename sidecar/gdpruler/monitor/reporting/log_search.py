@@ -3,7 +3,9 @@
 The log is itself personal data, so this file keeps two rules:
 
 1. Every reading is decided by the authorizer, and is logged, also when it fails or stops early. The
-   exceptions are `recipients` and `about`, which serve a request that is decided and logged as a whole.
+1. Every reading is decided by the authorizer, and is logged, also when it fails or stops early. The
+   exceptions are `recipients` and `about`, which serve a request that is decided and logged as a whole, and a
+   follower's idle polls, which `log_following` describes.
 2. An owner gets only the entries on their own data, and does not learn which other owner tried that data.
 """
 
@@ -28,6 +30,8 @@ from gdpruler.audit.entries import (
     LogEntry,
     Search,
 )
+from gdpruler.audit.following.polling import poll_enforcer
+from gdpruler.audit.merging import Searchable
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.aliases import Aliases, ResolvedId
 from gdpruler.monitor.auth.sessions import Session
@@ -94,6 +98,7 @@ class LogSearch:
         self._others = others
         # This search is for no caller, so it decides and logs nothing.
         self._search = others.search if others else recorder.log.search_with_closed
+        self.poll_logs = others.poll if others else partial(poll_enforcer, recorder.log, recorder.log.origin)
         self.losses = LogLosses(self._search, recorder, is_sharded=others is not None)
 
     def names(self, key: bytes | None = None, owner: bytes | None = None, *, confined: bool = False) -> Names:
@@ -155,11 +160,14 @@ class LogSearch:
         key: bytes | None = None,
         owner: bytes | None = None,
         operation: str = "getlogs",
+        source: Searchable | None = None,
+        is_logged: Callable[[], bool] | None = None,
         **details: Any,
     ) -> AsyncGenerator[list[LogEntry], None]:
         """Yield the matching entries, and then log the reading as `operation`, with the details.
 
-        Close the generator if you stop early, since that is what logs the reading.
+        Close the generator if you stop early, since that is what logs the reading. A follower's poll has a
+        `source` of its own, and `is_logged` says at its end whether it is logged.
         """
         caller = session.caller
         if owner is None:
@@ -179,7 +187,7 @@ class LogSearch:
         # Only whether the key has had exactly one owner matters, so this stops growing at two.
         owners_of_key: set[bytes] = set()
         try:
-            async for page in self._search_as(search, person):
+            async for page in self._search_as(search, person, source):
                 session.check()
                 if key is not None and len(owners_of_key) < 2:
                     owners_of_key.update(entry.owner for entry in page if entry.owner)
@@ -189,15 +197,16 @@ class LogSearch:
             self.losses.note_fault(error)
             raise
         finally:
-            context = caller.context(operation, ALLOWED, policy, session.db, False, details)
-            self._recorder.add(context, digest, self._searched_for(search, owner_in_key, owners_of_key))
+            if is_logged is None or is_logged():
+                context = caller.context(operation, ALLOWED, policy, session.db, False, details)
+                self._recorder.add(context, digest, self._searched_for(search, owner_in_key, owners_of_key))
 
     def _permit(self, caller: Caller, operation: str, owner: bytes | None) -> None:
         self._authorizer.permit(caller, rules.READ_LOG, operation, owner)
         self._recorder.require_writable()
 
     async def _search_as(
-        self, search: Search, person: ResolvedId | None
+        self, search: Search, person: ResolvedId | None, source: Searchable | None = None
     ) -> AsyncGenerator[list[LogEntry], None]:
         """Search, and leave out data of another spelling's where ids have no format. That is someone else."""
         only_if_formatted = set() if person is None else set(person.pseudonyms).difference(person.reach)
@@ -205,7 +214,7 @@ class LogSearch:
         plain = {policy.name for policy in policies if not (policy.formats or policy.for_items.formats)}
         if search.on_fault is not None:
             search = replace(search, on_fault=partial(self._note_fault, search.on_fault))
-        async for page in self._search(search):
+        async for page in (source or self._search)(search):
             if only_if_formatted:
                 page = [e for e in page if e.owner not in only_if_formatted or e.context.policy not in plain]
             if page:

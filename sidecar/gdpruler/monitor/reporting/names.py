@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 from gdpruler import limits
 from gdpruler.audit.entries import PERSON, REQUEST_ID, SIGNED_RECEIPT, LogEntry, Search
+from gdpruler.audit.following.polling import Bookmarks, Poll
 from gdpruler.audit.log import AuditLog
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.policy.explaining import as_text
@@ -36,6 +37,9 @@ class Known(NamedTuple):
 class OtherShards(Protocol):
     def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
         """Search every enforcer's log, this one's too."""
+
+    async def poll(self, bookmarks: Bookmarks, search: Search, limit: int) -> Poll:
+        """Read every enforcer's logs on from a follower's bookmarks."""
 
     async def names(self, owners: set[bytes], with_keys: bool) -> Known:
         """Ask the other shards for the ids behind these pseudonyms, and perhaps for those owners' keys."""
