@@ -4,74 +4,135 @@ import functools
 import inspect
 import json
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 
 import typer
 
 from gdpruler.client import Client
-from gdpruler.client.connection import URL_VARIABLE, translating_errors
+from gdpruler.client.connection import PORT, URL_VARIABLE, settings, translating_errors
+from gdpruler.errors import CommandError
 
-_PANEL = "Connection"
-Url = Annotated[
-    str | None,
+PANEL = "Connection"
+# A list, since Typer would keep only the last of several. Its variable is not left to Typer, which would
+# split that at spaces.
+Urls = Annotated[
+    list[str] | None,
     typer.Option(
-        envvar=URL_VARIABLE, help="redis://name:token@host:port, or rediss://", rich_help_panel=_PANEL
+        help=f"redis://name:token@host:port, or rediss://. By default {URL_VARIABLE}.", rich_help_panel=PANEL
     ),
 ]
 CaFile = Annotated[
     Path | None,
     typer.Option(
-        "--ca-file", "--cacert", envvar="GDPRULER_CA_FILE", help="The store's CA.", rich_help_panel=_PANEL
+        "--ca-file", "--cacert", envvar="GDPRULER_CA_FILE", help="The store's CA.", rich_help_panel=PANEL
     ),
 ]
 CertFile = Annotated[
     Path | None,
-    typer.Option(envvar="GDPRULER_CERT_FILE", help="A client certificate.", rich_help_panel=_PANEL),
+    typer.Option(envvar="GDPRULER_CERT_FILE", help="A client certificate.", rich_help_panel=PANEL),
 ]
 KeyFile = Annotated[
-    Path | None, typer.Option(envvar="GDPRULER_KEY_FILE", help="Its private key.", rich_help_panel=_PANEL)
+    Path | None, typer.Option(envvar="GDPRULER_KEY_FILE", help="Its private key.", rich_help_panel=PANEL)
 ]
+
+
+def only_url(urls: Sequence[str] | None) -> str | None:
+    """Return the one `--url` that was given, if any. A second is refused, and not dropped."""
+    if urls and len(urls) > 1:
+        message = "this command takes one. Only erase, export, search and consent take several"
+        raise typer.BadParameter(message, param_hint="--url")
+    return urls[0] if urls else None
 
 
 @dataclass(frozen=True)
 class ConnectionOptions:
     """The options of every command that talks to an enforcer. Each field is one option."""
 
-    url: Url = None
+    url: str | None = field(default=None, repr=False)
     ca_file: CaFile = None
     cert_file: CertFile = None
     key_file: KeyFile = None
 
-    def connect(self, url: str | None = None) -> Client:
+    def connect(self, url: str | None = None, *, timeout: float | None = None) -> Client:
         """Return a client. With `url`, it uses the same certificate files for that URL instead."""
-        return Client(url or self.url, ca_file=self.ca_file, cert_file=self.cert_file, key_file=self.key_file)
+        return Client(
+            url or self.url,
+            ca_file=self.ca_file,
+            cert_file=self.cert_file,
+            key_file=self.key_file,
+            timeout=timeout,
+        )
+
+    def at(self, url: str | None) -> "ConnectionOptions":
+        return replace(self, url=url)
+
+    def with_only(self, urls: Sequence[str] | None) -> "ConnectionOptions":
+        """Return the options for the one `--url` that was given, or else for the variable's."""
+        return self.at(only_url(urls) or os.environ.get(URL_VARIABLE) or None)
+
+    def check(self) -> None:
+        """Raise unless these options name a store by themselves, in a way that `address` may show."""
+        # The client would take the variable's store for an empty URL.
+        if not (self.url or "").strip():
+            raise CommandError("the URL is empty")
+        url, _ = settings(self.url, self.ca_file, self.cert_file, self.key_file, None)
+        parts = urlsplit(url)
+        # After an unescaped / ? or #, the start of a token passes for the port.
+        if not parts.hostname or "@" in parts.path + parts.query + parts.fragment:
+            raise CommandError(
+                "the URL must be redis://name:token@host:port; percent-encode / ? # in a token"
+            )
+
+    @property
+    def address(self) -> str:
+        """The host and port of a URL that has passed `check`."""
+        parts = urlsplit((self.url or "").strip())
+        return f"{parts.hostname}:{parts.port or PORT}"
 
 
-def with_connection_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the connection options, which it gets in its keyword-only parameter `connection`.
+def with_options(command: Callable[..., None], name: str, make: Callable[..., object]) -> Callable[..., None]:
+    """Give a command a group of options, for which it gets one value in its keyword-only parameter `name`.
 
-    Typer makes one option of each parameter, and has no groups of options. So this shows it a signature in
-    which the fields of ConnectionOptions stand in the place of `connection`.
+    `make` returns that value. Its first parameter is a ConnectionOptions with the certificate files, and the
+    others are options. Typer makes one option of each parameter, and has no groups of options. So this shows
+    it a signature in which all those options stand in the place of `name`.
     """
-    options = inspect.signature(ConnectionOptions).parameters
+    _, *own = inspect.signature(make).parameters.values()
+    _, *files = inspect.signature(ConnectionOptions).parameters.values()
     shown: list[inspect.Parameter] = []
     for parameter in inspect.signature(command).parameters.values():
-        if parameter.name == "connection":
-            shown += [option.replace(kind=parameter.kind) for option in options.values()]
+        if parameter.name == name:
+            shown += [option.replace(kind=parameter.kind) for option in (*own, *files)]
         else:
             shown.append(parameter)
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in options}
-        command(connection=ConnectionOptions(**given), **arguments)
+        connection = ConnectionOptions(**{option.name: arguments.pop(option.name) for option in files})
+        arguments[name] = make(connection, **{option.name: arguments.pop(option.name) for option in own})
+        command(**arguments)
 
     vars(run)["__signature__"] = inspect.Signature(shown)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
     return run
+
+
+def _one_store(connection: ConnectionOptions, url: Urls = None) -> ConnectionOptions:
+    return connection.with_only(url)
+
+
+def with_connection_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for one store, which it gets in its parameter `connection`."""
+    return with_options(command, "connection", _one_store)
+
+
+def ask_for_pong(client: Client) -> None:
+    with translating_errors():
+        client.redis.ping()
 
 
 def ask(client: Client, *arguments: str) -> dict[str, Any]:

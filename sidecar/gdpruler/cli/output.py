@@ -51,6 +51,12 @@ def printable(value: object) -> str:
     return escape_unprintable(text)
 
 
+def tell(kind: str, sentences: Iterable[str]) -> None:
+    """Print remarks on standard error, each after its kind, such as `note`."""
+    for sentence in sentences:
+        typer.echo(f"{printable(kind)}: {printable(sentence)}", err=True)
+
+
 def print_json(document: object) -> None:
     typer.echo(readable_json(document, indent=2))
 

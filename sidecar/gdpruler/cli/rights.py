@@ -2,13 +2,15 @@
 
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Annotated, cast
 
 import typer
 
+from gdpruler.cli import several
 from gdpruler.cli.connection import ConnectionOptions, with_connection_options
-from gdpruler.cli.exporting import save_export
+from gdpruler.cli.exporting import write_export
+from gdpruler.cli.findings import print_consent, print_findings, search_remarks
 from gdpruler.cli.output import (
     FormatOption,
     JsonOption,
@@ -19,10 +21,13 @@ from gdpruler.cli.output import (
     print_table,
     printable,
     require_writable,
+    tell,
 )
-from gdpruler.client import Aliases
+from gdpruler.cli.stores import StoreSelection, with_store_options
+from gdpruler.client import Aliases, Client, Consent, Receipt, SearchResult
 from gdpruler.client.calls import Verb
 from gdpruler.errors import CommandError
+from gdpruler.export_parts import Part
 from gdpruler.http.pages import words
 
 Owner = Annotated[str, typer.Argument(help="The owner's id.")]
@@ -37,16 +42,13 @@ SearchTerms = Annotated[
     list[str] | None,
     typer.Option("--term", help="A further text to search for, such as an address. Repeatable."),
 ]
-# What an empty field of a consent means, where that is not "none".
-_INHERITED = ("purposes", "share", "retention")
+Reference = Annotated[
+    str | None,
+    typer.Option(help="A ticket's number, or the form on which consent was given. It is logged."),
+]
 
 
-def _tell(kind: str, sentences: Iterable[str]) -> None:
-    for sentence in sentences:
-        typer.echo(f"{kind}: {printable(sentence)}", err=True)
-
-
-@with_connection_options
+@with_store_options
 def export(
     owner: Annotated[str | None, typer.Argument(help="The owner's id.")] = None,
     form: FormatOption = None,
@@ -55,12 +57,16 @@ def export(
     exact: Exact = False,
     search: SearchFirst = False,
     terms: SearchTerms = None,
+    reference: Reference = None,
     as_json: JsonOption = False,
     *,
-    connection: ConnectionOptions,
+    stores: StoreSelection,
 ) -> None:
     """Export all of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
-    if to is not None and not (owner or form or output or exact or search or terms):
+    if to is not None and stores.several:
+        raise CommandError("--to copies one store: give one --url")
+    connection = stores.connection
+    if to is not None and not (owner or form or output or exact or search or terms or reference):
         # Imported late: it loads the manifests' models, which no other request needs.
         from gdpruler.cli.transfer import export_to
 
@@ -68,16 +74,24 @@ def export(
         return
     if owner is None or to is not None:
         raise CommandError("name an owner, or give only --to redis://… to copy the whole store")
+
+    def request(client: Client) -> Iterator[Part]:
+        return client.export_parts(owner, exact=exact, search=search, terms=terms or (), reference=reference)
+
     is_page = chosen_format(form, as_json, output) == "html"
+    if stores.several:
+        several.export_from_each(stores, request, output, is_page=is_page, as_json=as_json)
+        return
     require_writable(output)
-    with connection.connect() as client:
-        parts = client.export_parts(owner, exact=exact, search=search, terms=terms or ())
-        remarks = save_export(parts, output, is_page=is_page)
-    for kind, remark in remarks:
-        _tell(kind, [remark])
+    with stores.connect() as client:
+        summary = write_export(request(client), output, is_page=is_page)
+    if output:
+        typer.echo(f"wrote {summary.amount} to {output}", err=True)
+    for kind, remark in summary.remarks():
+        tell(kind, [remark])
 
 
-@with_connection_options
+@with_store_options
 def erase(
     owner: Owner,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first at a terminal.")] = False,
@@ -90,48 +104,64 @@ def erase(
     exact: Exact = False,
     search: SearchFirst = False,
     terms: SearchTerms = None,
+    reference: Reference = None,
     output: OutputOption = None,
     as_json: JsonOption = False,
     *,
-    connection: ConnectionOptions,
+    stores: StoreSelection,
 ) -> None:
     """Erase all of one owner's records and items, and get a signed receipt (Art. 17)."""
-    require_writable(output)
-    with connection.connect() as client:
+
+    def request(client: Client, reference: str | None) -> Receipt:
+        return client.erase(
+            owner, block=block, exact=exact, search=search, terms=terms or (), reference=reference
+        )
+
+    def confirm(where: str = "") -> None:
         if sys.stdin.isatty() and not yes:
-            typer.confirm(f"Erase all data of {printable(owner)}? It cannot be undone", abort=True, err=True)
-        receipt = client.erase(owner, block=block, exact=exact, search=search, terms=terms or ())
+            question = f"Erase all data of {printable(owner)}{where}? It cannot be undone"
+            typer.confirm(question, abort=True, err=True)
+
+    if stores.several:
+        several.prepare_folder(output)
+        confirm(f" in {printable([store.name for store in stores.several])}")
+        several.erase_in_each(stores, request, reference, output, as_json)
+        return
+    require_writable(output)
+    with stores.connect() as client:
+        confirm()
+        receipt = request(client, reference)
     # Printed first, so that a full disk does not lose the only copy.
     if not as_json:
         typer.echo(f"erased {words.erased(receipt)}; the receipt:", err=True)
     print_json(receipt)
-    _tell("note", words.receipt_notes(receipt))
+    tell("note", words.receipt_notes(receipt))
     if output:
         deliver(json.dumps(receipt, indent=2), output)
 
 
-@with_connection_options
+@with_store_options
 def search(
-    owner: Owner, terms: SearchTerms = None, as_json: JsonOption = False, *, connection: ConnectionOptions
+    owner: Owner, terms: SearchTerms = None, as_json: JsonOption = False, *, stores: StoreSelection
 ) -> None:
     """Look through the whole store for mentions of a person that an erasure would leave."""
-    with connection.connect() as client:
-        result = client.search(owner, terms or ())
+
+    def request(client: Client) -> SearchResult:
+        return client.search(owner, terms or ())
+
+    if stores.several:
+        several.search_each(stores, request, as_json)
+        return
+    with stores.connect() as client:
+        result = request(client)
     if as_json:
         print_json(result)
     elif result["findings"]:
-        rows = [
-            (each["policy"], each["db"], each["key"], each["term"], each["otherPerson"])
-            for each in result["findings"]
-        ]
-        print_table(rows, ("POLICY", "DB", "KEY", "TERM", "ANOTHER PERSON'S"))
-    _tell("note", [words.search_summary(result), *words.search_notes(result)])
-    if len(result["findings"]) < result["found"]:
-        counts = [f"{row['found']:,} under {row['policy'] or 'no policy'}" for row in result["byPolicy"]]
-        _tell("note", [f"only some keys are listed. In all there are {', '.join(counts)}"])
+        print_findings(result)
+    tell("note", search_remarks(result))
 
 
-@with_connection_options
+@with_store_options
 def consent(
     owner: Owner,
     change: Annotated[
@@ -142,25 +172,29 @@ def consent(
     ] = None,
     items: Annotated[list[str] | None, typer.Argument(help="Purposes, processors or a duration.")] = None,
     act: Annotated[bool, typer.Option("--as-owner", help="Act for the owner. Needs actForOwners.")] = False,
+    reference: Reference = None,
     as_json: JsonOption = False,
     *,
-    connection: ConnectionOptions,
+    stores: StoreSelection,
 ) -> None:
     """Show or change an owner's consent (Art. 7, 18, 21)."""
     verb = None if change is None else cast(Verb, change.upper())  # the enforcer checks it
     names = [name for item in items or () for name in item.split(",") if name]
-    with connection.connect() as client:
+
+    def request(client: Client) -> Consent:
         caller = client.acting_for(owner) if act else client
-        in_force = caller.consent(owner, verb, names)
+        return caller.consent(owner, verb, names, reference=reference)
+
+    if stores.several:
+        several.consent_in_each(stores, request, as_json)
+        return
+    with stores.connect() as client:
+        in_force = request(client)
     if as_json:
         print_json(in_force)
     else:
-        print_table(
-            (name, "as the DataPolicy says" if value is None and name in _INHERITED else value)
-            for name, value in in_force.items()
-            if name != "warnings"
-        )
-    _tell("warning", in_force.get("warnings", ()))
+        print_consent(in_force)
+    tell("warning", in_force.get("warnings", ()))
 
 
 @with_connection_options
