@@ -6,10 +6,12 @@ import sys
 from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from itertools import chain
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from gdpruler.cli.audit_follow import follow_log
 from gdpruler.cli.connection import ConnectionOptions, ask, with_connection_options
 from gdpruler.cli.output import SINCE, UNTIL, print_table, printable
 from gdpruler.client import Client
@@ -41,6 +43,7 @@ def show(
     entity: Annotated[str | None, typer.Option(help="Only this entity's requests.")] = None,
     operation: Annotated[str | None, typer.Option(help="Only these operations, such as get,erase.")] = None,
     purpose_is: Annotated[str | None, typer.Option(help="Only requests that declared this purpose.")] = None,
+    reference: Annotated[str | None, typer.Option(help="Only requests with this reference.")] = None,
     outcome: Annotated[
         OutcomeFilter | None, typer.Option(help="would-deny is what Audit mode let through.")
     ] = None,
@@ -52,6 +55,16 @@ def show(
     ] = False,
     form: Annotated[Format | None, typer.Option("--format", help="By default a table.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="The same as --format jsonl.")] = False,
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Print JSON Lines, and wait for new entries until stopped.")
+    ] = False,
+    cursor: Annotated[
+        Path | None, typer.Option(help="The file that remembers how far the log was read. Gives JSON Lines.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="With --cursor: append each entry to this file, once."),
+    ] = None,
     *,
     connection: ConnectionOptions,
 ) -> None:
@@ -61,10 +74,17 @@ def show(
     if as_json:
         form = Format.JSONL
     asked = {"key": key, "owner": owner, "entity": entity, "outcome": outcome, "since": since, "until": until}
-    asked |= {"operation": operation, "purpose": purpose_is}
+    asked |= {"operation": operation, "purpose": purpose_is, "reference": reference}
     options = {name: value for name, value in asked.items() if value is not None}
     if skip_damaged:
         options["damage"] = "skip"
+    if output and not cursor:
+        raise CommandError("--output needs --cursor, or a restart would write every entry again")
+    if follow or cursor:
+        if until or last or form not in (None, Format.JSONL):
+            raise CommandError("--follow and --cursor give JSON Lines, and take neither --until nor --last")
+        follow_log(connection, options, cursor, output, keeps_going=follow)
+        return
     with connection.connect() as client:
         pager = _AuditPager(client, options)
         pages = [pager.newest(last)] if last else pager.oldest_first()

@@ -1,7 +1,7 @@
 """Searches every enforcer's log, and those of removed ones, as one log in the order of time.
 
 A page travels as three lists: its contexts, its entries, each of which names its context by number, and the
-faults that were found since the page before.
+faults that were found since the page before. A follower's poll asks each enforcer once, for all of its logs.
 """
 
 from __future__ import annotations
@@ -12,13 +12,18 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+import msgspec
+
 from gdpruler.audit.entries import Context, LogEntry, Search
+from gdpruler.audit.following.cursor import Bookmark
+from gdpruler.audit.following.polling import Bookmarks, Poll, poll_enforcer
+from gdpruler.audit.following.reading import Discontinuity, Stretch
 from gdpruler.audit.log import AuditLog
 from gdpruler.audit.merging import search_all
 from gdpruler.cluster.rpc.peers import Peers, RpcClient, RpcContext
 from gdpruler.cluster.state import ClusterState
 from gdpruler.cluster.topology import Member
-from gdpruler.errors import GdprulerError, IntegrityError
+from gdpruler.errors import GdprulerError, IntegrityError, Unavailable
 from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.reporting.names import Known, Names
 
@@ -42,6 +47,7 @@ class ClusterLogSearch:
         self._peers = peers
         peers.offer("logs", self._logs_here)
         peers.offer("search", self._search_here)
+        peers.offer("poll-logs", self._poll_here)
         peers.offer("names", self._names_here)
 
     async def search(self, search: Search) -> AsyncIterator[list[LogEntry]]:
@@ -59,6 +65,32 @@ class ClusterLogSearch:
 
             async for page in search_all([partial(pages, log) for log in sorted(keepers)], search):
                 yield page
+
+    async def poll(self, bookmarks: Bookmarks, search: Search, limit: int) -> Poll:
+        """Read on in the logs of every enforcer that answers. Each has an equal share of `limit`."""
+        self._health.require_upgraded("following the log", DOCUMENTS_FORMAT)
+        members = list(self._state.topology.members.values())
+        outcomes = await self._peers.try_each(
+            members,
+            "poll-logs",
+            bookmarks=msgspec.msgpack.encode(bookmarks),
+            conditions=_conditions_of(search),
+            goes_on=search.on_fault is not None,
+            limit=max(1, limit // max(1, len(members))),
+        )
+        poll = Poll([], [])
+        if not self._state.topology.is_covered:
+            poll.waiting.append("this enforcer does not know every shard")
+        for outcome in outcomes:
+            if isinstance(outcome, Unavailable):
+                poll.waiting.append(str(outcome))
+            elif isinstance(outcome, GdprulerError):
+                raise outcome
+            else:
+                stretches, waiting = outcome
+                poll.stretches.extend(map(_unpack_stretch, stretches))
+                poll.waiting.extend(waiting)
+        return poll
 
     async def names(self, owners: set[bytes], with_keys: bool) -> Known:
         """Ask the other shards for the names behind pseudonyms. One that is missing only names none."""
@@ -110,24 +142,62 @@ class ClusterLogSearch:
         if faults:
             yield _pack_page([], faults)
 
+    async def _poll_here(
+        self, context: RpcContext, bookmarks: bytes, conditions: dict[str, Any], goes_on: bool, limit: int
+    ) -> list[Any]:
+        # The stretches name the damage, so nobody else needs to be told.
+        search = Search(**conditions, on_fault=(lambda fault: None) if goes_on else None)
+        known = msgspec.msgpack.decode(bookmarks, type=dict[str, Bookmark])
+        poll = await poll_enforcer(self._log, next(iter(self._live_logs()), None), known, search, limit)
+        return [[_pack_stretch(stretch) for stretch in poll.stretches], poll.waiting]
+
     async def _names_here(self, context: RpcContext, owners: list[bytes], with_keys: bool) -> Known:
         return await self._local_names().for_another_shard(set(owners), with_keys)
 
 
-async def _search_remotely(client: RpcClient, log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
+def _conditions_of(search: Search) -> dict[str, Any]:
     conditions = {name: getattr(search, name) for name in _CONDITION_FIELDS}
     # Earlier releases do not know these conditions.
     for name in ("operations", "further_owners", "purpose", "reference", "condensed"):
         if not conditions[name]:
             del conditions[name]
+    return conditions
+
+
+async def _search_remotely(client: RpcClient, log: str, search: Search) -> AsyncIterator[list[LogEntry]]:
     on_fault = search.on_fault
-    pages = client.stream("search", log=log, conditions=conditions, goes_on=on_fault is not None)
+    pages = client.stream("search", log=log, conditions=_conditions_of(search), goes_on=on_fault is not None)
     async for contexts, rows, faults in pages:
         if on_fault is not None:
             for fault in faults:
                 on_fault(IntegrityError(f"{fault} (on node {client.member.id[:8]})"))
         if rows:
             yield _unpack_entries(contexts, rows)
+
+
+def _pack_stretch(stretch: Stretch) -> dict[str, Any]:
+    return {
+        "log": stretch.log,
+        "bookmark": msgspec.msgpack.encode(stretch.bookmark),
+        "known_as": stretch.known_as,
+        "page": _pack_page(stretch.entries, []),
+        "ids": stretch.ids,
+        "discontinuities": [list(each) for each in stretch.discontinuities],
+        "has_more": stretch.has_more,
+    }
+
+
+def _unpack_stretch(packed: dict[str, Any]) -> Stretch:
+    contexts, rows, _ = packed["page"]
+    return Stretch(
+        log=packed["log"],
+        bookmark=msgspec.msgpack.decode(packed["bookmark"], type=Bookmark),
+        known_as=packed["known_as"],
+        entries=_unpack_entries(contexts, rows),
+        ids=list(packed["ids"]),
+        discontinuities=[Discontinuity(*each) for each in packed["discontinuities"]],
+        has_more=packed["has_more"],
+    )
 
 
 def _pack_page(page: list[LogEntry], faults: list[IntegrityError]) -> list[Any]:

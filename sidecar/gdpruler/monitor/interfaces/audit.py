@@ -12,11 +12,12 @@ from gdpruler.errors import Unavailable
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
+from gdpruler.monitor.reporting.log_following import LogFollowing
 from gdpruler.monitor.reporting.log_pages import audit_page
 from gdpruler.monitor.reporting.log_search import LogSearch, PersonHistory
 from gdpruler.monitor.reporting.overviews import Overviews
 from gdpruler.monitor.reporting.reports import Reports
-from gdpruler.storage.catalog import Catalog
+from gdpruler.storage.store import Store
 
 Document = dict[str, Any]
 # Entries, and the position after which the next page begins if there is one.
@@ -26,7 +27,7 @@ EntryPage = tuple[list[Document], int | None]
 class AuditInterface:
     def __init__(
         self,
-        catalog: Catalog,
+        store: Store,
         configuration: Configuration,
         authorizer: Authorizer,
         log: AuditLog,
@@ -34,11 +35,12 @@ class AuditInterface:
         reports: Reports,
         overviews: Overviews,
     ) -> None:
-        self._catalog = catalog
+        self._catalog = store.catalog
         self._configuration = configuration
         self._authorizer = authorizer
         self._log = log
         self._log_search = log_search
+        self._following = LogFollowing(store, log_search)
         self._reports = reports
         self._overviews = overviews
 
@@ -74,7 +76,7 @@ class AuditInterface:
 
     async def page_for_command(self, session: Session, arguments: list[bytes]) -> Document:
         """Answer GDPR.AUDIT, given the arguments after its name."""
-        return await audit_page(self._log_search, session, arguments)
+        return await audit_page(self._log_search, self._following, session, arguments)
 
     def all_pages(
         self, session: Session, search: Search, key: bytes | None, owner: bytes | None

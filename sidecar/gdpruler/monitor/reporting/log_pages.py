@@ -9,7 +9,9 @@ from typing import Any
 from gdpruler.audit.entries import OUTCOMES, Search, operations_named
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.reporting.log_following import LogFollowing
 from gdpruler.monitor.reporting.log_search import LogSearch
+from gdpruler.policy.names import check_reference
 
 MOST_ENTRIES = 5000
 OPTIONS = (
@@ -18,6 +20,7 @@ OPTIONS = (
     "ENTITY",
     "OPERATION",
     "PURPOSE",
+    "REFERENCE",
     "OUTCOME",
     "SINCE",
     "UNTIL",
@@ -25,6 +28,7 @@ OPTIONS = (
     "COUNT",
     "ORDER",
     "DAMAGE",
+    "FOLLOW",
 )
 _MOST_DIGITS = 19
 
@@ -63,16 +67,20 @@ class _AuditOptions:
         return int(value)
 
 
-async def audit_page(log: LogSearch, session: Session, arguments: Sequence[bytes]) -> dict[str, Any]:
+async def audit_page(
+    log: LogSearch, following: LogFollowing, session: Session, arguments: Sequence[bytes]
+) -> dict[str, Any]:
     """Answer GDPR.AUDIT, given the arguments after its name."""
     options = _AuditOptions(arguments)
     since, until = log.window(options.text("SINCE"), options.text("UNTIL"))
     outcome = options.choice("OUTCOME", *OUTCOMES)
+    reference = options.raw("REFERENCE")
     faults: list[IntegrityError] = []
     search = Search(
         entity=options.text("ENTITY"),
         operations=operations_named(options.text("OPERATION")),
         purpose=options.text("PURPOSE"),
+        reference=None if reference is None else check_reference(reference),
         since=since,
         until=until,
         newest_first=options.choice("ORDER", "oldest", "newest") == "newest",
@@ -82,6 +90,11 @@ async def audit_page(log: LogSearch, session: Session, arguments: Sequence[bytes
     if outcome:
         search = replace(search, **OUTCOMES[outcome])
     count = options.number("COUNT", 1, MOST_ENTRIES) or MOST_ENTRIES
+    cursor = options.raw("FOLLOW")
+    if cursor is not None:
+        if any(options.raw(name) is not None for name in ("UNTIL", "AFTER", "ORDER")):
+            raise CommandError("FOLLOW goes with none of UNTIL, AFTER and ORDER")
+        return await following.poll(session, cursor, search, count, options.raw("KEY"), options.raw("OWNER"))
     entries, after = await log.page(session, search, count, options.raw("KEY"), options.raw("OWNER"))
     scope = await log.scope(session, search, options.raw("OWNER"))
     return {"entries": entries, "next": after, "faults": [str(fault) for fault in faults], **scope}
