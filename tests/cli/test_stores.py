@@ -173,6 +173,11 @@ def test_a_faulty_url_is_refused_before_anything_is_erased(stores, second, cause
         ("stores:\n- url: URL\n  tokenEnv: PATH", ":2: the URL has a token already"),
         ("stores:\n- url: URL\n  tokenEnv: SECRET", ":2: the variable that tokenEnv names is not set"),
         ("stores:\n- url: URL\n  tokenFile: SECRET", ":2: tokenFile: cannot be read"),
+        ("stores:\n- url: URL\n  name: URL", ":3: name: has 1 to 48"),
+        (
+            "stores:\n- {url: 'URL', name: Köln 1}\n- {url: 'redis://127.0.0.1:1', name: köln_1}",
+            "listed twice",
+        ),
         ("stores:\n- url: 'URL", "YAML syntax"),
     ],
 )

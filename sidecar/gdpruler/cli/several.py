@@ -1,7 +1,6 @@
 """`export`, `erase`, `search` and `consent` over several stores."""
 
 import json
-import re
 import secrets
 import time
 from collections.abc import Callable, Iterable
@@ -13,7 +12,7 @@ import typer
 from gdpruler.cli.exporting import NOTHING_FOUND, export_as_document, write_export
 from gdpruler.cli.findings import print_consent, print_findings, search_remarks
 from gdpruler.cli.output import deliver, print_json, printable, require_writable, tell
-from gdpruler.cli.stores import StoreSelection, require_all, summary_of
+from gdpruler.cli.stores import StoreSelection, file_stem, require_all, summary_of
 from gdpruler.client import Client, Consent, Receipt, SearchResult
 from gdpruler.errors import CommandError
 from gdpruler.export_parts import Part
@@ -42,7 +41,7 @@ def prepare_folder(folder: Path | None) -> None:
 
 
 def _file_for(folder: Path, store: str, ending: str) -> Path:
-    return folder / (re.sub(r"[^\w.-]", "_", store) + ending)
+    return folder / (file_stem(store) + ending)
 
 
 def erase_in_each(

@@ -3,6 +3,7 @@
 A store is shown by its name, or by its host and port. Its URL has a token, and is never printed.
 """
 
+import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -44,6 +45,11 @@ Timeout = Annotated[
 class ListedStore(NamedTuple):
     name: str
     connection: ConnectionOptions
+
+
+def file_stem(store: str) -> str:
+    """Return how the names of a store's files begin."""
+    return re.sub(r"[^\w.-]", "_", store)
 
 
 @dataclass(frozen=True)
@@ -139,7 +145,10 @@ def _require_distinct(stores: list[ListedStore]) -> None:
     if len(stores) > MOST_STORES:
         raise CommandError(f"one command takes at most {MOST_STORES} stores")
     # A line that was copied and not changed would leave out the store that it was meant for.
-    for labels in ([each.connection.address for each in stores], [each.name for each in stores]):
+    addresses = [each.connection.address for each in stores]
+    # Two stores must not share a file, also where file names ignore letter case.
+    stems = [file_stem(each.name).casefold() for each in stores]
+    for labels in (addresses, stems):
         for label in labels:
             if labels.count(label) > 1:
                 raise CommandError(f"the store {printable(label)} is listed twice")

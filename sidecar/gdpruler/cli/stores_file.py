@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Annotated
 from urllib.parse import quote, unquote, urlsplit
 
 from pydantic import Field, StrictStr, ValidationError
@@ -10,14 +11,18 @@ from gdpruler.cli.connection import ConnectionOptions
 from gdpruler.errors import CommandError
 from gdpruler.resources.documents import Document, Unreadable, read_documents, read_text
 from gdpruler.resources.faults import Fault, describe
-from gdpruler.resources.fields import Model, Name, Text
+from gdpruler.resources.fields import Model, Text, matching
 
 _SHAPE = "expected `stores:`, with a list of stores that each have a `url`"
+# It is printed, so it must not be a URL. It also begins the name of a file.
+_StoreName = Annotated[
+    StrictStr, matching(r"[^/@.][^/@]{0,47}", "has 1 to 48 characters, no / or @, and no . first")
+]
 
 
 class _StoreEntry(Model):
     url: StrictStr = Field(repr=False)
-    name: Name | None = None
+    name: _StoreName | None = None
     token_env: Text | None = None
     token_file: Text | None = None
     ca_file: Text | None = None
