@@ -10,6 +10,7 @@ import typer
 
 from gdpruler import __version__
 from gdpruler.build import FORM
+from gdpruler.cli.consent_words import with_command_joined
 from gdpruler.errors import GdprulerError
 
 # Each module has a `register(app)` that adds these commands.
@@ -23,7 +24,8 @@ MODULES = {
     "manifests": ("check", "convert", "token"),
     "cases": ("test",),
     "query": ("query", "explain"),
-    "rights": ("export", "erase", "consent", "alias", "unalias"),
+    "rights": ("export", "erase", "search", "consent", "alias", "unalias"),
+    "consent_files": ("consent import", "consent export"),
     "audit": ("audit",),
     "keys": ("keys",),
     "backup": ("backup", "restore"),
@@ -63,10 +65,11 @@ def error_line(error: GdprulerError) -> str:
 
 
 def main() -> None:
+    words = with_command_joined(sys.argv[1:])
     try:
         with _without_collecting():
-            app = build(sys.argv[1] if len(sys.argv) > 1 else None)
-        app(prog_name="gdpruler")
+            app = build(words[0] if words else None)
+        app(words, prog_name="gdpruler")
     except GdprulerError as error:
         typer.echo(error_line(error), err=True)
         sys.exit(1)

@@ -3,6 +3,7 @@
 A plain "allow" is remembered on the caller, under all that it depends on: the record's terms, the operation,
 the rights, the database, and whether the record is the caller's own. Terms never change, so new consent or a
 new DataPolicy is a new question. A denial, and an answer that depends on the time, are never remembered.
+That includes one which rests on a grant with a lifetime.
 Nor is an answer on data about several people, for which the rules are asked once for each of their `stakes`.
 """
 
@@ -18,13 +19,17 @@ from gdpruler.monitor.callers import CACHED, Caller
 from gdpruler.monitor.recorder import ALLOWED, Recorder
 from gdpruler.monitor.stakes import Stake, stakes_in
 from gdpruler.policy import rules
+from gdpruler.policy.consent import NONE, Consent
 from gdpruler.policy.decider import Decider
 from gdpruler.policy.decision import Decision, first_denial
-from gdpruler.policy.facts import Principal
+from gdpruler.policy.facts import Principal, Requester, naming
+from gdpruler.policy.purposes import common
+from gdpruler.policy.retention import NEVER
 from gdpruler.policy.terms import Terms, terms_of
 from gdpruler.storage.catalog import Catalog
-from gdpruler.storage.index.entries import Entry
+from gdpruler.storage.index.entries import Entry, Subject
 from gdpruler.storage.index.shared import Shared
+from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.record import Record
 
 # Further rights, as bits beside those of commands.
@@ -64,14 +69,30 @@ def _only_reads(rights: int) -> bool:
     return not rights & ~(READ | READ_METADATA)
 
 
+def _may_rest_on_grants(requester: Requester, terms: Terms) -> bool:
+    """Return whether a decision can depend on the grants for the DataPolicy's consentRequired purposes."""
+    has_own_rules = terms.policy is not None and bool(terms.policy.rules)
+    return has_own_rules or bool(common(requester.declared, terms.consent_required))
+
+
 class Authorizer:
-    def __init__(self, profile: str, catalog: Catalog, recorder: Recorder) -> None:
+    def __init__(self, profile: str, catalog: Catalog, ledger: LedgerState, recorder: Recorder) -> None:
         self._catalog = catalog
+        self._ledger = ledger
+        self._next_expiry = NEVER  # of the grants that decisions have rested on since the last one
+        self._expiries = 0
         self._recorder = recorder
         self._decider = Decider(profile)
 
     def use_profile(self, profile: str) -> None:
         self._decider = Decider(profile)
+
+    def count_expiries(self, now: int) -> int:
+        """Return a number that rises when a grant expires on which a decision has rested."""
+        if self._next_expiry <= now:
+            self._next_expiry = NEVER
+            self._expiries += 1
+        return self._expiries
 
     # Requests on one record or item.
 
@@ -120,7 +141,7 @@ class Authorizer:
             return self.decide_stakes(caller, rights, record, stakes, now)
         terms = record.terms
         principal = subject.id if caller.owns(subject.id, terms) else caller.principal
-        return self._ask_rules(caller, principal, rights, record, subject.id, terms, True, now)
+        return self._ask_rules(caller, principal, rights, record, subject, terms, True, now)
 
     def decide_stakes(
         self, caller: Caller, rights: int, record: Record | Entry, stakes: list[Stake], now: int
@@ -159,8 +180,8 @@ class Authorizer:
     def _decide_stake(
         self, caller: Caller, rights: int, record: Record | Entry, stake: Stake, now: int
     ) -> Decision:
-        owner = stake.subject.id
-        return self._ask_rules(caller, stake.principal, rights, record, owner, stake.terms, stake.ages, now)
+        subject = stake.subject
+        return self._ask_rules(caller, stake.principal, rights, record, subject, stake.terms, stake.ages, now)
 
     def _ask_rules(
         self,
@@ -168,7 +189,7 @@ class Authorizer:
         principal: Principal,
         rights: int,
         record: Record | Entry,
-        owner: Principal,
+        subject: Subject,
         terms: Terms,
         ages: bool,
         now: int,
@@ -182,17 +203,29 @@ class Authorizer:
 
         outcome = ALLOWED
         is_reusable = True
+        if terms.ageing_grants and _may_rest_on_grants(requester, terms):
+            terms = self._without_expired_grants(terms, subject, now)
+            is_reusable = False
         for permission in _permissions(rights):
             asked = terms
             if ages and terms.hold and permission == rules.READ and terms.owner_retention(0):
                 # Once the owner's retention has passed, held data serves the hold's purposes alone.
                 asked = terms.at(record.written or now, now)
                 is_reusable = False
-            decision = self._decider.decide(permission, requester, principal, owner, asked, now, deadline)
+            decision = self._decider.decide(
+                permission, requester, principal, subject.id, asked, now, deadline
+            )
             is_reusable = is_reusable and decision.reusable
             if decision.reason and (not outcome.reason or decision.rank < outcome.rank):
                 outcome = decision
         return outcome if is_reusable else outcome._replace(reusable=False)
+
+    def _without_expired_grants(self, terms: Terms, subject: Subject, now: int) -> Terms:
+        ends = self._ledger.ends_of_grants(terms, subject.pseudonym)
+        for end in ends.values():
+            if now < end < self._next_expiry:
+                self._next_expiry = end
+        return terms.as_of(ends, now)
 
     def note_allowed(self, caller: Caller, operation: str, item: Entry, digest: bytes) -> None:
         """Log an access to an item that the decision on its key has covered."""
@@ -259,6 +292,20 @@ class Authorizer:
         )
         if not decision.allowed and (owner is not None or decision.reason in CALLERS_FAULTS):
             raise self._recorder.refuse(caller, operation, decision.reason, decision.denial().message, owner)
+
+    def decide_on_consent(
+        self,
+        caller: Caller,
+        permission: str,
+        owner: Principal,
+        consent: Consent,
+        purposes: frozenset[str] = NONE,
+    ) -> Decision:
+        """Decide a request on an owner's consent, which may name purposes. It logs nothing."""
+        requester = naming(caller.requester, purposes) if purposes else caller.requester
+        terms = terms_of(None, consent)
+        now = self._recorder.clock.now()
+        return self._decider.decide(permission, requester, caller.principal, owner, terms, now)
 
     def permit_overseer(self, caller: Caller, operation: str) -> None:
         """Allow a view of the whole store only to controllers, privacy officers and regulators."""

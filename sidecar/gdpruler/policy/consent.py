@@ -10,6 +10,7 @@ decisions can be cached by identity.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from typing import Any, Final, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -61,6 +62,7 @@ class Change(NamedTuple):
     items: frozenset[str] = NONE
     retention: int = 0  # for RETAIN, in milliseconds; 0 is no limit
     by_staff: bool = False  # for RESTRICT and UNRESTRICT: it concerns the restriction that staff may lift
+    by_collector: bool = False  # a processor that collects consent has made it
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,7 @@ class Consent:
     unshared: frozenset[str] = NONE
     unlisted_share: frozenset[str] = NONE  # likewise, processors
     objected: frozenset[str] = NONE
+    collected: frozenset[str] = NONE  # the objections that only collectors have recorded, and may lift
     lifted: frozenset[str] = NONE  # the DataOwner's objections that the owner took back
     restricted_by_owner: bool | None = None  # None leaves it to the DataOwner
     restricted_by_staff: bool = False  # or by an alias that has been parted. Staff may lift this one.
@@ -81,6 +84,8 @@ class Consent:
     caps: Caps = ()
     was_erased: bool = False
     blocked_until: int = 0
+    # The grants that have outlived the consentLifetime of the data's DataPolicy.
+    expired: frozenset[str] = NONE
     # A manifest has lately put this owner in the place of another person.
     contested: bool = False
     # The data is about other people too, and one of them has restricted it.
@@ -98,15 +103,25 @@ class Consent:
         return None if self.declared.share is None else self.declared.share | self.shared
 
     @property
+    def listed(self) -> frozenset[str]:
+        """The purposes that the DataOwner grants."""
+        if self.declared.present and self.declared.purposes:
+            return self.declared.purposes - self.lapsed
+        return NONE
+
+    @property
     def consented(self) -> frozenset[str]:
         """What the owner has said yes to, as opposed to not having said no."""
-        if self.declared.present and self.declared.purposes:
-            return self.granted | (self.declared.purposes - self.lapsed)
-        return self.granted
+        return (self.granted | self.listed) - self.expired
 
     @property
     def objections(self) -> frozenset[str]:
         return self.objected | (self.declared.objections - self.lifted)
+
+    @property
+    def firm_objections(self) -> frozenset[str]:
+        """The objections that no collector may lift."""
+        return (self.objected - self.collected) | (self.declared.objections - self.lifted)
 
     @property
     def restricted(self) -> bool:
@@ -143,6 +158,11 @@ class Consent:
 
     def changed(self, change: Change, at: int) -> Consent:
         """Return the consent after a change that was made at that instant."""
+        if change.verb == "RETAIN":
+            return self._next(at, {"retained": change.retention})
+        return _changed(self, change)
+
+    def _changed(self, change: Change) -> Consent:
         items = change.items
         values: dict[str, Any]
         match change.verb:
@@ -155,11 +175,21 @@ class Consent:
             case "WITHDRAW":
                 still_granted = frozenset(p for p in self.granted if not covers(items, p))
                 values = {"granted": still_granted, "withdrawn": self.withdrawn | items}
+            case "OBJECT" if change.by_collector:
+                collected = self.collected | (items - self.objected)
+                values = {"objected": self.objected | items, "collected": collected}
             case "OBJECT":
-                values = {"objected": self.objected | items}
+                values = {"objected": self.objected | items, "collected": self.collected - items}
+            case "UNOBJECT" if change.by_collector:
+                objected = self.objected - (items & self.collected)
+                values = {"objected": objected, "collected": self.collected - items}
             case "UNOBJECT":
                 lifted = self.lifted | (items & self.declared.objections)
-                values = {"objected": self.objected - items, "lifted": lifted}
+                values = {
+                    "objected": self.objected - items,
+                    "collected": self.collected - items,
+                    "lifted": lifted,
+                }
             case "SHARE":
                 values = {
                     "shared": self.shared | items,
@@ -168,8 +198,6 @@ class Consent:
                 }
             case "UNSHARE":
                 values = {"shared": self.shared - items, "unshared": self.unshared | items}
-            case "RETAIN":
-                values = {"retained": change.retention}
             case "RESTRICT" | "UNRESTRICT" if change.by_staff:
                 values = {"restricted_by_staff": change.verb == "RESTRICT"}
             case "RESTRICT":
@@ -181,7 +209,7 @@ class Consent:
                 values = {"blocked_until": 0}
             case _:
                 raise ValueError(f"unknown consent change {change.verb}")
-        return self._next(at, values)
+        return self._with(**values)
 
     def redeclared(self, new: Declared, at: int) -> Consent:
         """Return the consent after its DataOwner was added, edited or deleted at that instant."""
@@ -218,6 +246,7 @@ class Consent:
         """Return the consent with those refusals added. Staff may lift a restriction that is `by_staff`."""
         return self._with(
             objected=self.objected | refusals.objections,
+            collected=self.collected - refusals.objections,
             withdrawn=self.withdrawn | refusals.withdrawn,
             unshared=self.unshared | refusals.unshared,
             restricted_by_owner=(refusals.restricted and not by_staff) or self.restricted_by_owner,
@@ -255,6 +284,10 @@ class Consent:
         """Return the consent for data that is also about others. `is_restricted` says if one of them is."""
         formatted = None if self.formatted is None else self.formatted.shared_with_others(is_restricted)
         return self._with(is_shared=True, restricted_for_another=is_restricted, formatted=formatted)
+
+    def without_grants(self, expired: frozenset[str]) -> Consent:
+        """Return the consent for data under whose DataPolicy those grants have expired."""
+        return self._with(expired=expired, formatted=None)
 
     def without_block(self) -> Consent:
         """Return the consent for a write that names the person, but that their erasure is not to stop."""
@@ -299,6 +332,10 @@ class Consent:
         new = replace(self, **values)
         new = replace(new, caps=capped(self.caps, self.retention, new.retention, at))
         return _interned(new)
+
+
+# Most people make the same few changes to the same few consents.
+_changed: Final = lru_cache(maxsize=4096)(Consent._changed)
 
 
 def _common_purposes(left: frozenset[str] | None, right: frozenset[str] | None) -> frozenset[str] | None:

@@ -53,6 +53,7 @@ class Policy:
         self.patterns: Final = [KeyPattern(text, spec.owner.format) for text in spec.keys]
         self.purposes: Final = broadest(set(spec.purposes))
         self.consent_required: Final = frozenset(spec.consent_required)
+        self.consent_lifetime: Final = parse_duration(spec.consent_lifetime or "0")
         self.share: Final = frozenset(spec.share)
         self.writers: Final = frozenset(spec.writers)
         self.retention: Final = parse_duration(spec.retention or "0")

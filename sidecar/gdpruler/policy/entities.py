@@ -20,6 +20,7 @@ class Identity(NamedTuple):
     misses_on_deny: bool = False
     acts_for_owners: bool = False
     declares_matching: bool = False
+    collects: frozenset[str] = NONE
     person: str = ""  # who signed in, where several people share the entity
 
     @classmethod
@@ -38,6 +39,7 @@ class Identity(NamedTuple):
             misses_on_deny=entity.spec.on_deny == "Miss",
             acts_for_owners=isinstance(entity, DataController) and entity.spec.act_for_owners,
             declares_matching=entity.spec.declares == "Matching",
+            collects=frozenset(entity.spec.collects_consent) if isinstance(entity, DataProcessor) else NONE,
         )
 
     def requester(
@@ -49,7 +51,7 @@ class Identity(NamedTuple):
         if self.role in (REGULATOR, OFFICER):
             return Requester(self.role, self.name)
         purposes = broadest(self.registered if declared is None else declared)
-        return Requester(self.role, self.name, self.registered, purposes, acting, importing)
+        return Requester(self.role, self.name, self.registered, purposes, acting, importing, self.collects)
 
     def matching(self, policy: Policy | None) -> frozenset[str] | None:
         """Return what it declares under that policy if it names no purpose. None is all that it has."""

@@ -1,7 +1,8 @@
 """What a rule can ask about the caller `K` and the record `k`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Final, NamedTuple
 
 from gdpruler.policy.terms import Terms
@@ -26,6 +27,14 @@ class Requester:
     declared: frozenset[str] = frozenset()
     acting: bool = False
     importing: bool = False
+    collects: frozenset[str] = frozenset()  # the purposes for which it may record anyone's consent
+    named: frozenset[str] = frozenset()  # the purposes that its change of consent names
+
+
+@lru_cache(maxsize=1024)
+def naming(requester: Requester, purposes: frozenset[str]) -> Requester:
+    """Return the requester of a change of consent to these purposes. Equal ones are mostly one object."""
+    return replace(requester, named=purposes)
 
 
 class Facts(NamedTuple):
@@ -60,6 +69,9 @@ FACTS: dict[str, Fact] = {
     "declares(K)": Fact("flag", lambda f: f.requester.role in (CONTROLLER, PROCESSOR)),
     "objPurIs(K)": Fact("purposes", lambda f: f.requester.declared),
     "registered(K)": Fact("purposes", lambda f: f.requester.registered),
+    "collects(K)": Fact("purposes", lambda f: f.requester.collects),
+    "changes(K)": Fact("purposes", lambda f: f.requester.named),
+    "changesByName(K)": Fact("names", lambda f: f.requester.named),
     "objOwnIs(k)": Fact("principal", lambda f: frozenset([f.owner]), volatile=True),
     "objExpIs(k)": Fact("instant", lambda f: f.deadline, volatile=True),
     "objPurIs(k)": Fact("purposes", lambda f: f.terms.purposes),
@@ -72,6 +84,7 @@ FACTS: dict[str, Fact] = {
     "consented(k)": Fact("purposes", lambda f: f.terms.consent.consented),
     "withdrawn(k)": Fact("purposes", lambda f: f.terms.consent.withdrawn),
     "unlisted(k)": Fact("purposes", lambda f: f.terms.consent.unlisted),
+    "firmObjections(k)": Fact("names", lambda f: f.terms.consent.firm_objections),
     "governed(k)": Fact("flag", lambda f: f.terms.policy is not None),
     "restricted(k)": Fact("flag", lambda f: f.terms.consent.restricted),
     "restrictedForAnother(k)": Fact("flag", lambda f: f.terms.consent.restricted_for_another),

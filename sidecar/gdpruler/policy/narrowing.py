@@ -43,6 +43,8 @@ def widening_reason(source: Policy | None, target: Policy | None) -> str | None:
         return "not_shared"
     if not covers_all(target.consent_required, source.consent_required):
         return "consent_missing"
+    if source.consent_required and is_shorter(source.consent_lifetime, target.consent_lifetime):
+        return "consent_missing"
     if not covers_all(source.purposes, target.purposes):
         return "purpose_not_allowed"
     is_laxer = (

@@ -28,6 +28,8 @@ READ_LOG: Final = "read_log"
 ADMINISTER: Final = "administer"
 LINK_ALIASES: Final = "link_aliases"
 SEARCH: Final = "search"
+COLLECT_CONSENT: Final = "collect_consent"
+LIFT_OBJECTION: Final = "lift_objection"  # a collector's UNOBJECT needs this too
 OVERWRITE: Final = "overwrite"  # a write of a record that exists needs this too
 READ_OWN_ITEMS: Final = "read_own_items"  # an owner's look into a collection that is nobody's
 # Those for which a DataPolicy may have rules of its own.
@@ -42,6 +44,8 @@ PERMISSIONS = (
     ADMINISTER,
     LINK_ALIASES,
     SEARCH,
+    COLLECT_CONSENT,
+    LIFT_OBJECTION,
 )
 
 # In the order in which they are reported.

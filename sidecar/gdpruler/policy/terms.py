@@ -13,6 +13,7 @@ from typing import Final, NamedTuple, final
 
 from gdpruler.policy.consent import NONE, Consent
 from gdpruler.policy.datapolicy import Hold, Policy
+from gdpruler.policy.lifetimes import GrantTimes, end_of_grant
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.purposes import broadest, common, covers, covers_all
 from gdpruler.policy.retention import NEVER, Caps, cap_for, end_of_age, lifetime, shorter
@@ -64,6 +65,8 @@ class Terms:
         self.has_id_format: Final = policy is not None and policy.has_id_format
         self.consent_required: Final = policy.consent_required if policy else NONE
         self.purposes: Final = _purposes(listed, self.consent_required, consent, pins)
+        # The grants that count only for the DataPolicy's consentLifetime. `as_of` takes the expired ones out.
+        self.ageing_grants: Final = _ageing_grants(policy, consent)
         self.objections: Final = consent.objections | (pins.objections or NONE)
         self.share: Final = _share(listed, consent, pins)
         self.origin: Final = pins.origin or declared.origin or (policy.origin if policy else None)
@@ -139,6 +142,18 @@ class Terms:
             return self
         return terms_of(self.policy, self.consent, self.stamp._replace(spared=self.hold))
 
+    def ends_of_grants(self, granted: GrantTimes) -> dict[str, int]:
+        """Return when each of the `ageing_grants` stops counting."""
+        policy = self.policy
+        if policy is None:
+            return {}
+        return {purpose: end_of_grant(purpose, granted, policy) or 0 for purpose in self.ageing_grants}
+
+    def as_of(self, ends_of_grants: dict[str, int], now: int) -> Terms:
+        """Return the terms without the grants that have expired by `now`."""
+        expired = frozenset([purpose for purpose, end in ends_of_grants.items() if end <= now])
+        return _without_grants(self, expired) if expired else self
+
     def for_another_of_its_people(self) -> Terms:
         """Return this person's terms as they bind someone else whom the data is about."""
         consent = self.consent
@@ -199,6 +214,17 @@ def terms_of(policy: Policy | None, consent: Consent, stamp: Stamp | None = None
     if stamp is None:
         return terms_of(policy, consent, Stamp.fresh(policy, consent))
     return Terms(policy, consent, stamp)
+
+
+@lru_cache(maxsize=4096)
+def _without_grants(terms: Terms, expired: frozenset[str]) -> Terms:
+    return terms_of(terms.policy, terms.consent.without_grants(expired), terms.stamp)
+
+
+def _ageing_grants(policy: Policy | None, consent: Consent) -> frozenset[str]:
+    if policy is None or not policy.consent_lifetime:
+        return NONE
+    return frozenset([each for each in consent.consented if common((each,), policy.consent_required)])
 
 
 def _consent_under(policy: Policy | None, consent: Consent) -> Consent:

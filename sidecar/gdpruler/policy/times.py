@@ -10,6 +10,7 @@ from gdpruler.policy.typed_durations import in_short_form
 from gdpruler.resources.durations import DurationError, parse_duration
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_PLAIN_EPOCH = EPOCH.replace(tzinfo=None)  # formatting a zone takes longer than all the rest
 MICROSECOND = timedelta(microseconds=1)
 LATEST = (datetime.max.replace(tzinfo=UTC) - EPOCH) // MICROSECOND
 
@@ -54,5 +55,5 @@ def parse_time(text: str, now: int | None = None) -> Time:
 def format_time(instant: int) -> str | None:
     if instant >= NEVER:
         return None
-    moment = EPOCH + min(instant, LATEST) * MICROSECOND
-    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+    moment = _PLAIN_EPOCH + min(instant, LATEST) * MICROSECOND
+    return moment.isoformat("T", "microseconds") + "Z"

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 from gdpruler.errors import CommandError
@@ -43,6 +43,20 @@ _LONGEST_TEXT = 100
 _FRACTION_DIGITS = 6
 
 
+class DateHabits(NamedTuple):
+    """What is known of whoever typed a text: their zone, and how they mean 01/02/2026."""
+
+    zone: tzinfo = UTC
+    order: Literal["day-first", "month-first"] | None = None
+
+
+_NO_HABITS = DateHabits()
+
+
+class AmbiguousDate(CommandError):
+    """The day and the month could be either way round."""
+
+
 class TimeSpan(NamedTuple):
     """What was typed: a day, a minute or a second. `end` is the first instant after it."""
 
@@ -58,7 +72,7 @@ class _TimeOfDay(NamedTuple):
 _WHOLE_DAY = _TimeOfDay(timedelta(0), timedelta(days=1))
 
 
-def span_of(text: str, now: datetime | None) -> TimeSpan | None:
+def span_of(text: str, now: datetime | None, habits: DateHabits = _NO_HABITS) -> TimeSpan | None:
     """Return the span, or None if the text is no date or time. Only with `now` is a time alone today's."""
     typed = " ".join(text.replace("\N{MINUS SIGN}", "-").split())
     if len(typed) > _LONGEST_TEXT:
@@ -67,7 +81,7 @@ def span_of(text: str, now: datetime | None) -> TimeSpan | None:
         for pattern in _DATES:
             found = pattern.match(typed)
             if found:
-                return _span_on(_date_in(found), typed[found.end() :])
+                return _span_on(_date_in(found, habits), typed[found.end() :], habits.zone)
         return _span_today(typed, now) if now is not None else None
     except ValueError:
         raise CommandError(f"the calendar has no {typed}") from None
@@ -75,7 +89,7 @@ def span_of(text: str, now: datetime | None) -> TimeSpan | None:
         raise CommandError(f"{typed} is too far away") from None
 
 
-def _span_on(day: date, rest: str) -> TimeSpan | None:
+def _span_on(day: date, rest: str, usual_zone: tzinfo) -> TimeSpan | None:
     separator = _BEFORE_TIME.match(rest)
     found = _TIME.match(rest, separator.end()) if separator else None
     if not found and rest[:1] not in ("", " "):
@@ -84,7 +98,7 @@ def _span_on(day: date, rest: str) -> TimeSpan | None:
         raise CommandError(
             f"{rest[found.start() :]} can be a time, a range or an hour with its zone: write a time as 05:39"
         )
-    zone = _zone_in(rest[found.end() :] if found else rest)
+    zone = zone_in(rest[found.end() :] if found else rest, usual_zone)
     if zone is None:
         return None
     return _span(day, _time_in(found) if found else _WHOLE_DAY, zone)
@@ -95,24 +109,26 @@ def _span_today(typed: str, now: datetime) -> TimeSpan | None:
     # By themselves, 5.12 and 12.11.26 are as likely dates, and 539 a duration that lacks its unit.
     if not found or not (":" in found[0] or found["half"]):
         return None
-    zone = _zone_in(typed[found.end() :])
+    zone = zone_in(typed[found.end() :])
     return None if zone is None else _span(now.astimezone(zone).date(), _time_in(found), zone)
 
 
-def _date_in(found: re.Match[str]) -> date:
+def _date_in(found: re.Match[str], habits: DateHabits) -> date:
     parts = found.groupdict()
     year = int(parts["year"])
     if "first" not in parts:
         return date(year, _month_number(parts["month"]), int(parts["day"]))
     first = int(parts["first"])
     second = int(parts["second"])
+    if habits.order:
+        return date(year, second, first) if habits.order == "day-first" else date(year, first, second)
     if first == second or first > len(_MONTHS):
         return date(year, second, first)
     if second > len(_MONTHS):
         return date(year, first, second)
     readings = [date(year, second, first), date(year, first, second)]
     one, other = [f"{each.day} {_MONTHS[each.month - 1].capitalize()} {year}" for each in readings]
-    raise CommandError(f"{found[0]} can mean {one} or {other}: write it in one of those ways")
+    raise AmbiguousDate(f"{found[0]} can mean {one} or {other}: write it in one of those ways")
 
 
 def _month_number(month: str) -> int:
@@ -144,9 +160,12 @@ def _time_in(found: re.Match[str]) -> _TimeOfDay:
     return _TimeOfDay(since_midnight, timedelta(minutes=1) if found["minute"] else timedelta(hours=1))
 
 
-def _zone_in(text: str) -> tzinfo | None:
+def zone_in(text: str, usual: tzinfo = UTC) -> tzinfo | None:
+    """Return the zone that the text names, the usual one for an empty text, or None if it is no zone."""
     name = text.strip()
-    if name.upper() in ("", "Z", "UTC", "GMT"):
+    if not name:
+        return usual
+    if name.upper() in ("Z", "UTC", "GMT"):
         return UTC
     offset = _OFFSET.fullmatch(name.removesuffix("UTC").strip())
     if offset:

@@ -1,4 +1,7 @@
-"""Packs an owner's own consent into a few bytes. The order of `_FIELDS` is part of the summary's format."""
+"""Packs an owner's own consent, and their choices, into a few bytes.
+
+The order of `_FIELDS` is part of the summary's format.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from typing import Any
 
 import msgpack
 
+from gdpruler.policy.choices import Choice, Choices
 from gdpruler.policy.consent import NO_CONSENT, Consent, Declared, as_stored, consent_of, from_stored
 from gdpruler.policy.retention import Cap
 from gdpruler.storage.ledger.packed import Symbols
@@ -15,7 +19,7 @@ from gdpruler.storage.ledger.packed import Symbols
 _FIELDS = (
     *("declared", "granted", "withdrawn", "unlisted", "shared", "unshared", "unlisted_share", "objected"),
     *("lifted", "restricted_by_owner", "restricted_by_staff", "lapsed", "retained", "caps", "was_erased"),
-    "blocked_until",
+    *("blocked_until", "collected"),
 )
 _MOST_CACHED = 4096
 
@@ -57,3 +61,26 @@ class ConsentPacker:
         if isinstance(plain, list):
             return frozenset(map(self._symbols.content_of, plain))
         return plain
+
+
+class ChoicePacker:
+    """Packs choices as one flat list. Each has a symbol for what was chosen, its time and its reference."""
+
+    def __init__(self, symbols: Symbols) -> None:
+        self._number_of = lru_cache(_MOST_CACHED)(symbols.number_of)
+        self._content_of = lru_cache(_MOST_CACHED)(symbols.content_of)
+
+    def pack(self, choices: Choices) -> bytes:
+        plain: list[int | str] = []
+        for verb, item, at, reference, source in choices:
+            plain += (self._number_of((verb, item, source)), at, reference)
+        packed: bytes = msgpack.packb(plain)
+        return packed
+
+    def unpack(self, packed: bytes) -> Choices:
+        plain = iter(msgpack.unpackb(packed))
+        choices = []
+        for number, at, reference in zip(plain, plain, plain, strict=True):
+            verb, item, source = self._content_of(number)
+            choices.append(Choice(verb, item, at, reference, source))
+        return tuple(choices)

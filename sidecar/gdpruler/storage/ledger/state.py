@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import msgpack
 
 from gdpruler.errors import StartError
+from gdpruler.policy import choices
 from gdpruler.policy.attribution import Attribution, Moment
+from gdpruler.policy.choices import Choice, Choices
 from gdpruler.policy.consent import NO_CONSENT, Change, Consent, Declared, Refusals, from_stored
+from gdpruler.policy.lifetimes import GrantTimes
 from gdpruler.policy.retention import History
+from gdpruler.policy.terms import Terms
 from gdpruler.storage.ledger import packed
-from gdpruler.storage.ledger.consents import ConsentPacker
+from gdpruler.storage.ledger.consents import ChoicePacker, ConsentPacker
 from gdpruler.storage.ledger.erasures import Erasures
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.packed import PackedMap, Symbols, Table
@@ -39,6 +43,11 @@ REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 IF_FORMATTED = b"f"
 # A field of `consent` and `alias` events: the restriction in question is one that staff may lift.
 BY_STAFF = "staff"
+# Fields of `consent` events. An event with the instant at which the choice was made counts only as far as
+# nothing later contradicts it. Without that, the choice was made at the event's `time`.
+CHOSEN_AT = "at"
+CHOICE_REFERENCE = "reference"
+BY_COLLECTOR = "collector"
 # A field of an erasure. It also ends the grants that a DataOwner lists, and no restriction extends what its
 # holds spare. The erasures of earlier releases lack it, and keep their effect.
 IS_FINAL = "final"
@@ -71,8 +80,10 @@ class LedgerState:
     def __init__(self) -> None:
         self._symbols = Symbols()
         packer = ConsentPacker(self._symbols)
-        # Each owner's own choices.
+        choice_packer = ChoicePacker(self._symbols)
+        # Each owner's own consent, and when they chose each part of it.
         self._consents = PackedMap(packer.pack, packer.unpack)
+        self._choices = PackedMap(choice_packer.pack, choice_packer.unpack)
         self._links = packed.of_plain_data()  # by owner, the fields of an `AliasLink`
         self._owners_by_person = packed.of_plain_data()
         self._lookalikes = packed.of_plain_data()
@@ -104,6 +115,7 @@ class LedgerState:
         self.attribution = Attribution()
         self._pattern_events: list[Event] = []
         self.size_bytes = 0  # of the packed maps
+        self._weighed = list(self.maps.values())
 
     # For summaries.
 
@@ -112,6 +124,7 @@ class LedgerState:
         """The packed maps, by the names that a summary has for them."""
         return self.erasures.maps | {
             "consents": self._consents,
+            "choices": self._choices,
             "links": self._links,
             "owners_by_person": self._owners_by_person,
             "lookalikes": self._lookalikes,
@@ -149,7 +162,7 @@ class LedgerState:
         self._weigh()
 
     def _weigh(self) -> None:
-        self.size_bytes = sum(each.size_bytes for each in self.maps.values())
+        self.size_bytes = sum([each.size_bytes for each in self._weighed])
 
     # Questions.
 
@@ -164,6 +177,32 @@ class LedgerState:
 
     def own_consent(self, owner: bytes) -> Consent:
         return self._consents.get(owner, NO_CONSENT)
+
+    def own_choices(self, owner: bytes) -> Choices:
+        """Return the owner's last answer to each question, whether or not it still stands."""
+        return self._choices.get(owner, ())
+
+    def choosers(self, part: int) -> list[bytes]:
+        """Return the owners who have choices, in one of `packed.BUCKETS` parts."""
+        return self._choices.keys_in(part)
+
+    def grant_times(self, pseudonym: bytes, *, has_format: bool) -> GrantTimes:
+        """Return when each standing grant was last made. Where ids have a format, other spellings count."""
+        times: GrantTimes = {}
+        for owner in (pseudonym, pseudonym + IF_FORMATTED) if has_format else (pseudonym,):
+            consent = self.own_consent(owner)
+            for choice in self.own_choices(owner):
+                if choice.verb == "GRANT" and choices.stands(choice, consent):
+                    times[choice.item] = max(choice.at, times.get(choice.item, 0))
+        return times
+
+    def ends_of_grants(self, terms: Terms, pseudonym: bytes) -> dict[str, int]:
+        """Return when each of that person's grants stops counting for data with these terms."""
+        return terms.ends_of_grants(self.grant_times(pseudonym, has_format=terms.has_id_format))
+
+    def unexpired(self, terms: Terms, pseudonym: bytes, now: int) -> Terms:
+        """Return that person's terms without the grants that have expired."""
+        return terms.as_of(self.ends_of_grants(terms, pseudonym), now) if terms.ageing_grants else terms
 
     def link(self, owner: bytes) -> AliasLink:
         return AliasLink(*self._links.get(owner, _NO_LINK))
@@ -205,7 +244,7 @@ class LedgerState:
         A link names one spelling of each id. Without this, what is asked under another would miss the rest.
         """
         pseudonym = owner[:PSEUDONYM_BYTES]
-        if not (self.linked_person(owner) or self.linked_person(pseudonym)):
+        if not self._links or not (self.linked_person(owner) or self.linked_person(pseudonym)):
             return {owner}
         linked = self.person(owner) | self.owners_of(self.linked_person(pseudonym))
         return linked | {each + IF_FORMATTED for each in linked if self.knows(each + IF_FORMATTED)}
@@ -224,10 +263,7 @@ class LedgerState:
         if kind == DECLARE:
             self._declare(owner, event)
         elif kind == CONSENT:
-            change = Change(
-                event["verb"], frozenset(event["items"]), event["retention"], event.get(BY_STAFF, False)
-            )
-            self._consents.set(owner, self.own_consent(owner).changed(change, event["time"]))
+            self._choose(owner, event)
         elif kind == ALIAS:
             self._alias(owner, event)
         elif kind == ERASE:
@@ -272,10 +308,10 @@ class LedgerState:
             self.link_ends.get(owner),
         ]
 
-    def rewind(self, owner: bytes, choices: list[Any] | None) -> None:
+    def rewind(self, owner: bytes, earlier: list[Any] | None) -> None:
         """Go back to what `choices_of` gave, or to before any event, to apply later ones in another order."""
         maps = self._ordered_maps()
-        rows, is_declared, aliases, link_end = choices or [[None] * len(maps), False, None, None]
+        rows, is_declared, aliases, link_end = earlier or [[None] * len(maps), False, None, None]
         self._leave_person(owner)
         for each, row in zip(maps, rows, strict=True):
             each.set_packed(owner, row)
@@ -291,7 +327,37 @@ class LedgerState:
             self.link_ends[owner] = link_end
 
     def _ordered_maps(self) -> list[PackedMap[Any]]:
-        return [self._consents, self._links, self._lookalikes, self._erased_links]
+        return [self._consents, self._choices, self._links, self._lookalikes, self._erased_links]
+
+    def _choose(self, owner: bytes, event: Event) -> None:
+        change = Change(
+            event["verb"],
+            frozenset(event["items"]),
+            event["retention"],
+            event.get(BY_STAFF, False),
+            event.get(BY_COLLECTOR, False),
+        )
+        known = self.own_choices(owner)
+        at: int = event[CHOSEN_AT if CHOSEN_AT in event else "time"]
+        new = choices.choices_in(change, at, event.get(CHOICE_REFERENCE, ""))
+        # Whoever entered it has checked this, but another enforcer may have entered a choice meanwhile.
+        if CHOSEN_AT in event and known and new:
+            new = choices.not_outdated(new, known)
+            if not new:
+                return
+            change = change._replace(items=change.items.intersection(choice.item for choice in new))
+            new = choices.not_repeated(new, known)
+        consent = self.own_consent(owner).changed(change, event["time"])
+        self._consents.set(owner, consent)
+        if change.verb in ("UNOBJECT", "UNRESTRICT"):  # staff and collectors cannot lift every one
+            new = [choice for choice in new if choices.stands(choice, consent)]
+        self._keep_choices(owner, choices.with_choices(known, new))
+
+    def _keep_choices(self, owner: bytes, kept: Choices) -> None:
+        if kept:
+            self._choices.set(owner, kept)
+        else:
+            self._choices.remove(owner)
 
     def _frame_erasure(self, event: Event) -> None:
         if BEGUN in event:
@@ -321,6 +387,7 @@ class LedgerState:
         self._join_person(owner)
         kept = Refusals(**from_stored(event.get("keeps", {})))
         self._consents.set(owner, self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False)))
+        self._keep_choices(owner, choices.with_refusals(self.own_choices(owner), kept, event["time"]))
         if "ends" in event:
             self.link_ends[owner] = event["ends"]
         elif not event["person"]:
@@ -328,7 +395,9 @@ class LedgerState:
 
     def _declare(self, owner: bytes, event: Event) -> None:
         declared = Declared(**from_stored(event["declared"]))
-        self._consents.set(owner, self.own_consent(owner).redeclared(declared, event["time"]))
+        consent = self.own_consent(owner).redeclared(declared, event["time"])
+        self._consents.set(owner, consent)
+        self._keep_choices(owner, choices.with_declaration(self.own_choices(owner), consent, event["time"]))
         if declared.present:
             self.declared.add(owner)
         else:
@@ -363,6 +432,8 @@ class LedgerState:
         self._consents.set(
             owner, self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
         )
+        erasure = Choice(choices.ERASURE, "", event["time"])
+        self._keep_choices(owner, choices.with_choices(self.own_choices(owner), [erasure]))
         self.note_removal(event["version"])
         is_a_sessions = RECORDS_FOUND in event and not event["request"]
         for begun in self.unfinished.values():
