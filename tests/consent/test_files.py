@@ -78,6 +78,7 @@ def test_a_faulty_row_is_named_before_anything_is_applied(up):
         "di,withdraw,marketing,2024-03-14,T-1,more": "more cells",
         "1.23457E+11,withdraw,marketing,2024-03-14,": "rounded",
         ",withdraw,marketing,2024-03-14,": "no owner",
+        "d\u200bi,withdraw,marketing,2024-03-14,": "invisible",
         'di,withdraw,marketing,2024-03-14,"T\n' + good: "a quote",
         "di,grant,marketing,2024-03-14,": "only the owner",
     }.items():

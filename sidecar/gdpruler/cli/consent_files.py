@@ -1,6 +1,7 @@
 """`consent import` and `consent export`: everyone's choices, as CSV or JSON Lines."""
 
 import json
+import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
@@ -190,7 +191,8 @@ class _ExportedRows:
         given: dict[str, str] = {}
         for start in range(0, len(spellings), _BATCH_ROWS):
             some = spellings[start : start + _BATCH_ROWS]
-            reply = ask(self._client, "GDPR.CHOICES", "PSEUDONYMS", *some)
+            as_arguments = [os.fsdecode(text.encode()) for text in some]  # whatever the locale
+            reply = ask(self._client, "GDPR.CHOICES", "PSEUDONYMS", *as_arguments)
             given.update(zip(reply["pseudonyms"], some, strict=True))
         return given
 

@@ -25,7 +25,7 @@ _VERBS = {verb.lower(): verb for verb in (*OPPOSITES, "RETAIN")} | {
 }
 _WITHOUT_ITEM = ("RESTRICT", "UNRESTRICT")
 # What a spreadsheet makes of a long number. The digits that it has dropped are lost.
-_ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
+_ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+\d\d", re.IGNORECASE)
 _RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[-+](0\d|1[0-2]):[0-5]\d)", re.ASCII)
 _MICROSECONDS_BY_UNIX_DIGITS = {10: 1_000_000, 13: 1000}
 _SHORTEST_DAY_US = 23 * 3600 * 1_000_000

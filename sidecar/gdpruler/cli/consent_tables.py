@@ -27,6 +27,8 @@ HEADINGS = {
 }
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_ROWS = 50
+_HEAD_CHARACTERS = 1 << 16
+_JSON_LINE = re.compile(r'^\{\s*"', re.MULTILINE)
 
 # A row's line in the file, and either its texts in the order of `HEADINGS` or what is wrong with it.
 TableRow = tuple[int, list[str] | str]
@@ -59,7 +61,11 @@ class ConsentTable:
             raise CommandError("this is one JSON array: write one object on each line, as `jq -c '.[]'` does")
         if not start:
             raise CommandError("the file is empty")
-        return self._json_rows() if start == "{" else self._csv_rows()
+        return (
+            self._json_rows()
+            if start == "{" or _JSON_LINE.search(self._text, 0, _HEAD_CHARACTERS)
+            else self._csv_rows()
+        )
 
     def _places(self, headings: Sequence[str]) -> list[int | None]:
         """Return which column has each field."""
@@ -88,11 +94,8 @@ class ConsentTable:
         for field, heading in self._columns.items():
             if field not in self.used:
                 raise CommandError(f"the file has no column '{heading}'")
-        needed = [at for at, field in zip(places, HEADINGS, strict=True) if field in ("owner", "time")]
         for line, cells in titles:
-            if all(at is not None and at < len(cells) and cells[at].strip() for at in needed) and len(
-                cells
-            ) == len(header):
+            if _fills_columns(cells, places):
                 yield line, "it is above the header, but looks like a row: move it down, or remove it"
         width = len(header)
         for line, cells in rows:
@@ -103,14 +106,16 @@ class ConsentTable:
             elif len(cells) > width and "".join(cells[width:]).strip():
                 yield line, f"it has more cells than the header: quote a cell that has a '{delimiter}' in it"
                 continue
-            yield line, ["" if at is None else without_guard(cells[at].strip()) for at in places]
+            texts = ["" if at is None else without_guard(cells[at].strip()) for at in places]
+            owner = texts[0]
+            yield line, texts if owner.isprintable() else f"the owner {owner!r} has an invisible character"
 
     def _find_header(self) -> tuple[str, int]:
         """Return the delimiter, and how many rows come before the one that names the most fields."""
         best = (0, ",", 0)
         for delimiter in _DELIMITERS:
             reader = csv.reader(
-                io.StringIO(self._text[: csv.field_size_limit()], newline=""),
+                io.StringIO(self._text[:_HEAD_CHARACTERS], newline=""),
                 delimiter=delimiter,
                 skipinitialspace=True,
             )
@@ -147,6 +152,13 @@ class ConsentTable:
                 yield line, "it is not one whole JSON object"
             except CommandError as error:
                 yield line, str(error)
+
+
+def _fills_columns(cells: list[str], places: list[int | None]) -> bool:
+    """Return whether a row has something in each column that a choice needs. A title has fewer cells."""
+    needed = [at for field, at in zip(HEADINGS, places, strict=True) if field in ("owner", "change", "time")]
+    present = [at for at in needed if at is not None]
+    return len(present) > 1 and all(at < len(cells) and cells[at].strip() for at in present)
 
 
 def _numbered(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -15,6 +15,7 @@ from gdpruler.monitor.health import Health
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.rights.person import needs_format, pseudonym_of
+from gdpruler.policy import rules
 from gdpruler.policy.choices import BY_COLLECTOR, Choice, stands
 from gdpruler.policy.lifetimes import ends_of_grant
 from gdpruler.policy.retention import NEVER
@@ -82,6 +83,7 @@ class ChoiceExport:
     def _permit(self, session: Session) -> None:
         self._health.require_serving()
         self._authorizer.permit_overseer(session.caller, _OPERATION)
+        self._authorizer.permit(session.caller, rules.EXPORT, _OPERATION)  # which a regulator may not
         self._recorder.require_writable()
 
     def _standing(self, owner: bytes) -> list[Choice]:

@@ -13,7 +13,7 @@ import msgpack
 from gdpruler.policy.choices import Choice, Choices
 from gdpruler.policy.consent import NO_CONSENT, Consent, Declared, as_stored, consent_of, from_stored
 from gdpruler.policy.retention import Cap
-from gdpruler.storage.ledger.packed import Symbols
+from gdpruler.storage.ledger.packed import PackedMap, Symbols
 
 # The other fields are worked out for stored data, and no event sets them.
 _FIELDS = (
@@ -64,23 +64,65 @@ class ConsentPacker:
 
 
 class ChoicePacker:
-    """Packs choices as one flat list. Each has a symbol for what was chosen, its time and its reference."""
+    """Makes one flat list of choices. Each has a symbol for what was chosen, its time, and any reference."""
 
     def __init__(self, symbols: Symbols) -> None:
         self._number_of = lru_cache(_MOST_CACHED)(symbols.number_of)
         self._content_of = lru_cache(_MOST_CACHED)(symbols.content_of)
 
-    def pack(self, choices: Choices) -> bytes:
+    def flatten(self, choices: Choices) -> list[int | str]:
         plain: list[int | str] = []
         for verb, item, at, reference, source in choices:
-            plain += (self._number_of((verb, item, source)), at, reference)
-        packed: bytes = msgpack.packb(plain)
+            number = self._number_of((verb, item, source, bool(reference)))
+            plain += (number, at, reference) if reference else (number, at)
+        return plain
+
+    def restore(self, plain: list[Any]) -> Choices:
+        choices = []
+        rest = iter(plain)
+        for number in rest:
+            verb, item, source, has_reference = self._content_of(number)
+            at = next(rest)
+            choices.append(Choice(verb, item, at, next(rest) if has_reference else "", source))
+        return tuple(choices)
+
+
+class OwnConsents:
+    """Has each owner's own consent and choices. They share one entry, since a key is a large part of it.
+
+    An entry is a list of the packed consent and then the flattened choices, so either can be read alone.
+    """
+
+    def __init__(self, symbols: Symbols) -> None:
+        self._consents = ConsentPacker(symbols)
+        self._choices = ChoicePacker(symbols)
+        self.map: PackedMap[tuple[Consent, Choices]] = PackedMap(self._pack, self._unpack)
+
+    def __bool__(self) -> bool:
+        return bool(self.map)
+
+    def __contains__(self, owner: bytes) -> bool:
+        return self.map.get_packed(owner) is not None
+
+    def keys_in(self, bucket: int) -> list[bytes]:
+        return self.map.keys_in(bucket)
+
+    def get(self, owner: bytes) -> Consent:
+        packed = self.map.get_packed(owner)
+        return NO_CONSENT if packed is None else self._consents.unpack(msgpack.unpackb(packed)[0])
+
+    def choices(self, owner: bytes) -> Choices:
+        packed = self.map.get_packed(owner)
+        return () if packed is None else self._choices.restore(msgpack.unpackb(packed)[1:])
+
+    def set(self, owner: bytes, consent: Consent, choices: Choices) -> None:
+        self.map.set(owner, (consent, choices))
+
+    def _pack(self, entry: tuple[Consent, Choices]) -> bytes:
+        consent, choices = entry
+        packed: bytes = msgpack.packb([self._consents.pack(consent), *self._choices.flatten(choices)])
         return packed
 
-    def unpack(self, packed: bytes) -> Choices:
-        plain = iter(msgpack.unpackb(packed))
-        choices = []
-        for number, at, reference in zip(plain, plain, plain, strict=True):
-            verb, item, source = self._content_of(number)
-            choices.append(Choice(verb, item, at, reference, source))
-        return tuple(choices)
+    def _unpack(self, packed: bytes) -> tuple[Consent, Choices]:
+        consent, *choices = msgpack.unpackb(packed)
+        return self._consents.unpack(consent), self._choices.restore(choices)

@@ -19,7 +19,7 @@ from gdpruler.policy.lifetimes import GrantTimes
 from gdpruler.policy.retention import History
 from gdpruler.policy.terms import Terms
 from gdpruler.storage.ledger import packed
-from gdpruler.storage.ledger.consents import ChoicePacker, ConsentPacker
+from gdpruler.storage.ledger.consents import OwnConsents
 from gdpruler.storage.ledger.erasures import Erasures
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.packed import PackedMap, Symbols, Table
@@ -79,11 +79,8 @@ _NO_LINK = [b"", 0]
 class LedgerState:
     def __init__(self) -> None:
         self._symbols = Symbols()
-        packer = ConsentPacker(self._symbols)
-        choice_packer = ChoicePacker(self._symbols)
         # Each owner's own consent, and when they chose each part of it.
-        self._consents = PackedMap(packer.pack, packer.unpack)
-        self._choices = PackedMap(choice_packer.pack, choice_packer.unpack)
+        self._consents = OwnConsents(self._symbols)
         self._links = packed.of_plain_data()  # by owner, the fields of an `AliasLink`
         self._owners_by_person = packed.of_plain_data()
         self._lookalikes = packed.of_plain_data()
@@ -123,8 +120,7 @@ class LedgerState:
     def maps(self) -> dict[str, PackedMap[Any]]:
         """The packed maps, by the names that a summary has for them."""
         return self.erasures.maps | {
-            "consents": self._consents,
-            "choices": self._choices,
+            "consents": self._consents.map,
             "links": self._links,
             "owners_by_person": self._owners_by_person,
             "lookalikes": self._lookalikes,
@@ -176,15 +172,15 @@ class LedgerState:
         return consent
 
     def own_consent(self, owner: bytes) -> Consent:
-        return self._consents.get(owner, NO_CONSENT)
+        return self._consents.get(owner)
 
     def own_choices(self, owner: bytes) -> Choices:
         """Return the owner's last answer to each question, whether or not it still stands."""
-        return self._choices.get(owner, ())
+        return self._consents.choices(owner)
 
     def choosers(self, part: int) -> list[bytes]:
-        """Return the owners who have choices, in one of `packed.BUCKETS` parts."""
-        return self._choices.keys_in(part)
+        """Return the owners that the ledger knows, in one of `packed.BUCKETS` parts."""
+        return self._consents.keys_in(part)
 
     def grant_times(self, pseudonym: bytes, *, has_format: bool) -> GrantTimes:
         """Return when each standing grant was last made. Where ids have a format, other spellings count."""
@@ -327,7 +323,7 @@ class LedgerState:
             self.link_ends[owner] = link_end
 
     def _ordered_maps(self) -> list[PackedMap[Any]]:
-        return [self._consents, self._choices, self._links, self._lookalikes, self._erased_links]
+        return [self._consents.map, self._links, self._lookalikes, self._erased_links]
 
     def _choose(self, owner: bytes, event: Event) -> None:
         change = Change(
@@ -348,16 +344,9 @@ class LedgerState:
             change = change._replace(items=change.items.intersection(choice.item for choice in new))
             new = choices.not_repeated(new, known)
         consent = self.own_consent(owner).changed(change, event["time"])
-        self._consents.set(owner, consent)
         if change.verb in ("UNOBJECT", "UNRESTRICT"):  # staff and collectors cannot lift every one
             new = [choice for choice in new if choices.stands(choice, consent)]
-        self._keep_choices(owner, choices.with_choices(known, new))
-
-    def _keep_choices(self, owner: bytes, kept: Choices) -> None:
-        if kept:
-            self._choices.set(owner, kept)
-        else:
-            self._choices.remove(owner)
+        self._consents.set(owner, consent, choices.with_choices(known, new))
 
     def _frame_erasure(self, event: Event) -> None:
         if BEGUN in event:
@@ -386,8 +375,10 @@ class LedgerState:
         self._links.set(owner, [event["person"], event["version"]])
         self._join_person(owner)
         kept = Refusals(**from_stored(event.get("keeps", {})))
-        self._consents.set(owner, self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False)))
-        self._keep_choices(owner, choices.with_refusals(self.own_choices(owner), kept, event["time"]))
+        consent = self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False))
+        self._consents.set(
+            owner, consent, choices.with_refusals(self.own_choices(owner), kept, event["time"])
+        )
         if "ends" in event:
             self.link_ends[owner] = event["ends"]
         elif not event["person"]:
@@ -396,8 +387,8 @@ class LedgerState:
     def _declare(self, owner: bytes, event: Event) -> None:
         declared = Declared(**from_stored(event["declared"]))
         consent = self.own_consent(owner).redeclared(declared, event["time"])
-        self._consents.set(owner, consent)
-        self._keep_choices(owner, choices.with_declaration(self.own_choices(owner), consent, event["time"]))
+        chosen = choices.with_declaration(self.own_choices(owner), consent, event["time"])
+        self._consents.set(owner, consent, chosen)
         if declared.present:
             self.declared.add(owner)
         else:
@@ -429,11 +420,9 @@ class LedgerState:
             self._blocks.set(
                 _block_key(blocked_until), sorted({owner, *self.blocked_together(blocked_until)})
             )
-        self._consents.set(
-            owner, self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
-        )
+        consent = self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
         erasure = Choice(choices.ERASURE, "", event["time"])
-        self._keep_choices(owner, choices.with_choices(self.own_choices(owner), [erasure]))
+        self._consents.set(owner, consent, choices.with_choices(self.own_choices(owner), [erasure]))
         self.note_removal(event["version"])
         is_a_sessions = RECORDS_FOUND in event and not event["request"]
         for begun in self.unfinished.values():
