@@ -13,6 +13,7 @@ nav:
       - how-to/sessions.md
       - how-to/queues.md
       - how-to/answer-requests.md
+      - how-to/consent.md
       - how-to/single-sign-on.md
       - how-to/audit-log.md
       - how-to/gitops.md

@@ -18,6 +18,9 @@ QUERY_BYTES = 64 << 10
 RULE_NESTING = 32
 PINS_BYTES = 48 << 10
 CONSENT_ITEMS = 4096
+# The rows or ids in one GDPR.CHOICES, and the size of a file for `gdpruler consent import`.
+CHOICE_ROWS = 5000
+CHOICE_FILE_BYTES = 256 << 20
 # The ids of one person.
 ALIASES = 256
 CO_OWNERS = 256

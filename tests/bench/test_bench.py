@@ -51,6 +51,7 @@ FIGURES = {
     "messaging": 4,
     "value-owner": 1,
     "search": 6,
+    "consent-import": 3,
     "history": 7,
     "soak": 5,
 }

@@ -4,13 +4,14 @@ from subprocess import CompletedProcess
 
 from typer.testing import CliRunner
 
+from gdpruler.cli.consent_words import with_command_joined
 from gdpruler.cli.main import build, error_line
 from gdpruler.errors import GdprulerError
 
 
 def run(*arguments):
     """Return the status and output that `gdpruler` would give. An unexpected exception is raised."""
-    words = [str(argument) for argument in arguments]
+    words = with_command_joined([str(argument) for argument in arguments])
     result = CliRunner().invoke(build(words[0]), words)
     stderr = result.stderr
     if isinstance(result.exception, GdprulerError):

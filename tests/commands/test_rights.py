@@ -74,6 +74,7 @@ CHANGES = [
 PRIVILEGED = [
     ["gdpr.query", "query(get(alice:string:0)) & sessionKey(alice)"],
     ["gdpr.consent", "alice", "restrict"],
+    ["gdpr.choices", "export", "0"],
     ["gdpr.alias", "alice", "device"],
     ["gdpr.unalias", "alice"],
     ["gdpr.export", "alice"],

@@ -55,6 +55,8 @@ class Choices:
     lapsed: set = field(default_factory=set)  # what the manifest listed at an erasure
     retain: float | None = None
     blocked_until: float = 0
+    granted_at: dict = field(default_factory=dict)
+    listed_at: dict = field(default_factory=dict)
 
     @property
     def retention(self):
@@ -68,6 +70,11 @@ class Choices:
     def said_yes(self):
         return self.granted | set(self.manifest.get("purposes", ()) if self.present else ()) - self.lapsed
 
+    def said_yes_since(self, instant):
+        granted = {purpose for purpose in self.granted if self.granted_at[purpose] > instant}
+        listed = {purpose for purpose, at in self.listed_at.items() if at > instant and self.present}
+        return granted | listed - self.lapsed
+
     def refuse_too(self, other):
         self.objected = self.objected | other.objected | other.manifest_objections
         self.withdrawn = self.withdrawn | other.withdrawn | other.unlisted
@@ -75,7 +82,7 @@ class Choices:
         self.staff_restricted |= other.is_restricted
         self.blocked_until = max(self.blocked_until, other.blocked_until)
 
-    def declare(self, spec):
+    def declare(self, spec, now):
         self.present = spec is not None
         if spec is None:
             return
@@ -83,6 +90,7 @@ class Choices:
         purposes, share = set(spec.get("purposes", ())), set(spec.get("share", ()))
         removed = set(old.get("purposes", ())) - purposes
         self.lapsed = self.lapsed & purposes
+        self.listed_at = {purpose: self.listed_at.get(purpose, now) for purpose in purposes}
         self.granted = {purpose for purpose in self.granted if not covered(purpose, removed)}
         self.unlisted = (self.unlisted | removed) - purposes
         removed = set(old.get("share", ())) - share
@@ -96,9 +104,10 @@ class Choices:
         if seconds(spec) != seconds(old) and self.retain is not None and seconds(spec) < self.retain:
             self.retain = None
 
-    def change(self, verb, item, by_staff=False):
+    def change(self, verb, item, by_staff=False, now=0):
         if verb == "GRANT":
             self.granted.add(item)
+            self.granted_at[item] = now
             self.withdrawn.discard(item)
             self.unlisted.discard(item)
         elif verb == "WITHDRAW":
@@ -262,7 +271,7 @@ class Model:
             if applies:
                 record.policy_end = min(record.policy_end, record.written + seconds(now))
         for owner in {name for kind, name in resources if kind == "DataOwner"} | set(self.choices):
-            self.choices[owner].declare(resources.get(("DataOwner", owner)))
+            self.choices[owner].declare(resources.get(("DataOwner", owner)), self.now)
         self.settle()
 
     def settle(self):
@@ -332,7 +341,8 @@ class Model:
         parts = [
             max(purpose, c, key=len) for c in policy.get("consentRequired", ()) if overlaps(purpose, [c])
         ]
-        return any(not covered(part, choices.said_yes) or overlaps(part, choices.withdrawn) for part in parts)
+        said_yes = choices.said_yes_since(self.now - seconds(policy, "consentLifetime"))
+        return any(not covered(part, said_yes) or overlaps(part, choices.withdrawn) for part in parts)
 
     def is_held_for(self, record, purpose, lenient=False):
         choices, policy = self.in_force(record.owner), self.policy(record.key)

@@ -39,6 +39,7 @@ class Run:
                 "owner": {"from": self.patterns[name][1]},
                 "purposes": some(PURPOSES, 0.8),
                 "consentRequired": some(PURPOSES, 0.1),
+                "consentLifetime": RETENTIONS[0],
                 "share": some(PROCESSORS, 0.8),
                 "writers": some(PROCESSORS, 0.5),
                 "mode": choice(["Enforce", "Enforce", "Audit"]),
@@ -233,7 +234,7 @@ class Run:
         if await self.expect(["GDPR.CONSENT", owner, verb, *filter(None, [item])], True, reason, bool):
             for each in person if by_staff and verb in ("UNRESTRICT", "RETAIN") else [choices]:
                 if not (verb == "RETAIN" and by_staff and int(item[:-1]) > each.retention):
-                    each.change(verb, item, by_staff)
+                    each.change(verb, item, by_staff, self.model.now)
 
     async def export_or_erase(self, _):
         owner = self.random.choice(OWNERS)

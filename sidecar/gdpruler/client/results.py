@@ -46,6 +46,7 @@ class ConsentResult(TypedDict):
     retention: str | None
     restricted: bool
     blockedUntil: str | None
+    expires: NotRequired[dict[str, str]]
     reference: NotRequired[str]
     warnings: NotRequired[list[str]]
 

@@ -365,6 +365,7 @@ _GROUPS = {
         _row("gdpr.as", -1),
         _row("gdpr.audit", -1),
         _row("gdpr.backup", -2),
+        _row("gdpr.choices", -2),
         _row("gdpr.consent", -2),
         _row("gdpr.erase", -2),
         _row("gdpr.explain", -3, key(R)._replace(needs="read metadata")),

@@ -104,7 +104,7 @@ paths:
         default: *problem
     post:
       operationId: changeConsent
-      summary: Change consent; a controller may only narrow it
+      summary: Change consent; a controller may only narrow it, and a collector changes only its purposes
       requestBody:
         required: true
         content:
@@ -117,6 +117,7 @@ paths:
                 change:
                   enum: [GRANT, WITHDRAW, OBJECT, UNOBJECT, SHARE, UNSHARE, RETAIN, RESTRICT, UNRESTRICT, UNBLOCK]
                 items: {description: "Purposes, processors, or one duration.", type: array, items: {type: string}}
+                reference: {description: "A ticket's number, or the form that the choice was made on.", type: string, maxLength: 200}
       responses: *consent
   /v1/owners/{id}/erasure:
     parameters: *owned
@@ -459,6 +460,8 @@ components:
         retention: *maybe
         restricted: *flag
         blockedUntil: &end {type: [string, "null"], format: date-time}
+        expires: {type: object, additionalProperties: *text, description: "By purpose, when a consentLifetime first ends its grant."}
+        reference: *text
         warnings: {type: array, items: *text, description: Present if the change looks like a mistake.}
     Recipient:
       type: object

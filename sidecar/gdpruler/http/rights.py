@@ -75,15 +75,19 @@ async def consent(request: web.Request) -> web.Response:
 @routes.post(f"{_OWNER}/consent")
 async def change_consent(request: web.Request) -> web.Response:
     session, _ = await signed_in(request)
-    body = json_object(await read_body(request, SMALL_BODY_BYTES), "change", "items")
+    body = json_object(await read_body(request, SMALL_BODY_BYTES), "change", "items", "reference")
     verb = body.get("change")
     items = body.get("items", [])
     if not (
         isinstance(verb, str) and isinstance(items, list) and all(isinstance(item, str) for item in items)
     ):
         raise CommandError('expected a body like {"change": "WITHDRAW", "items": ["marketing"]}')
-    owner = _owner(request)
-    return web.json_response(await request.app[RIGHTS].consent(session, owner, parse_change(verb, items)))
+    reference = body.get("reference")
+    if not isinstance(reference, str | None):
+        raise CommandError("the reference must be a text")
+    change = parse_change(verb, items)
+    in_force = await request.app[RIGHTS].consent(session, _owner(request), change, reference=reference)
+    return web.json_response(in_force)
 
 
 @routes.post(f"{_OWNER}/erasure")

@@ -42,6 +42,11 @@ class ResolvedId(NamedTuple):
         return self.own[0]
 
     @property
+    def canonical_pseudonym(self) -> bytes:
+        """That of the id's canonical form, under which `consent_in_force` finds the grants."""
+        return self.own[-1][:PSEUDONYM_BYTES]
+
+    @property
     def pseudonyms(self) -> list[bytes]:
         """Those under which the log has the person, the id's own first."""
         return list(dict.fromkeys(each[:PSEUDONYM_BYTES] for each in self.reach))

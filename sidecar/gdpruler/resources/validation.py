@@ -61,6 +61,9 @@ def _policy_faults(policy: DataPolicy, check_rule: CheckRule) -> Iterator[Fault]
         if not any(_related(purpose, listed) for listed in spec.purposes):
             message = f"{purpose} is not among this policy's purposes{suggestion(purpose, spec.purposes)}"
             yield _fault(policy, message, "spec", "consentRequired", at)
+    if parse_duration(spec.consent_lifetime or "0") and not spec.consent_required:
+        message = "consentLifetime limits only the purposes in consentRequired, and there are none"
+        yield _fault(policy, message, "spec", "consentLifetime")
     if spec.hold and not parse_duration(spec.retention or "0"):
         yield _fault(policy, "a hold needs a retention, which ends it", "spec", "hold")
     if spec.hold and parse_duration(spec.max_age or "0"):

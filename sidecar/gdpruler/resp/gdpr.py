@@ -15,6 +15,7 @@ from gdpruler.export_parts import LISTS, MORE, ExportJson, Part, fields_of
 from gdpruler.monitor.monitor import SINGLE, PersonSearch, Session, parse_change
 from gdpruler.pacing import giving_way
 from gdpruler.resp.client import Answer, Client, Later
+from gdpruler.resp.consent import choices, split_reference
 from gdpruler.text import readable_json
 
 
@@ -83,9 +84,10 @@ async def _status(client: Client, arguments: list[bytes]) -> object:
 
 
 async def _consent(client: Client, arguments: list[bytes]) -> object:
-    words = _texts(arguments[2:])
+    given, reference = split_reference(arguments[2:])
+    words = _texts(given)
     change = parse_change(words[0], words[1:]) if words else None
-    return await client.server.rights.consent(client.signed_in, arguments[1], change)
+    return await client.server.rights.consent(client.signed_in, arguments[1], change, reference=reference)
 
 
 class _RequestOptions:
@@ -239,6 +241,7 @@ STORE_WIDE: dict[str, Callable[[Client, list[bytes]], Awaitable[object]]] = {
     "gdpr.alias": _alias,
     "gdpr.audit": _audit,
     "gdpr.backup": _backup,
+    "gdpr.choices": choices,
     "gdpr.consent": _consent,
     "gdpr.export": _export,
     "gdpr.erase": _erase,

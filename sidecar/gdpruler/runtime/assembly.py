@@ -120,7 +120,9 @@ class Assembly:
         self.health = Health()
         self.configuration = Configuration(bundle, store.addresses)
         self.recorder = Recorder(self.log, store.clock, self.configuration)
-        self.authorizer = Authorizer(self.configuration.spec.profile, store.catalog, self.recorder)
+        self.authorizer = Authorizer(
+            self.configuration.spec.profile, store.catalog, store.ledger, self.recorder
+        )
         self.sign_in = SignIn(self.configuration, self.recorder)
         self.ledger = LedgerWriter(ledger_file, summary, store, self.recorder)
         self.aliases = Aliases(store, self.ledger)

@@ -2,6 +2,7 @@
 
 from gdpruler.bench.suites import (
     collections,
+    consent,
     exports,
     footprint,
     history,
@@ -42,6 +43,7 @@ SUITES = {
     "value-owner": values.owner_in_value,
     "search": values.search,
     "exports": exports.exports,
+    "consent-import": consent.consent_import,
     "history": history.history,
     "soak": soak.soak,
 }

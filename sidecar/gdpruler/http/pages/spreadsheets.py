@@ -41,6 +41,11 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
+def without_guard(cell: str) -> str:
+    """Return a cell without the apostrophe that `csv_text` puts before some."""
+    return cell[1:] if cell.startswith("'") and _NOT_KEPT_AS_TEXT.match(cell[1:]) else cell
+
+
 def in_columns(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> Rows:
     return [[row.get(name) for name in columns] for row in rows]
 

@@ -46,8 +46,8 @@ _DEL = COMMANDS[b"del"]
 _FLUSH = "flush"
 
 
-def _describe(caller: Caller, entry: Entry) -> dict[str, Any]:
-    return describe_metadata(caller, entry, 0) | {"type": entry.group.shape.kind.name.lower()}
+def _describe(store: Store, caller: Caller, entry: Entry) -> dict[str, Any]:
+    return describe_metadata(store, caller, entry, 0) | {"type": entry.group.shape.kind.name.lower()}
 
 
 def masked(log: AuditLog, digest: bytes) -> str:
@@ -136,7 +136,7 @@ class Bulk:
             for entry in self._allowed(caller, query.operation, chunk, lambda _: READ_METADATA, _Denials()):
                 name = self._shown_name(caller, query, entry)
                 if name is not None:
-                    page.append((name, _describe(caller, entry)))
+                    page.append((name, _describe(self._store, caller, entry)))
             if page:
                 await self._store.until_stored()
                 await self._recorder.logged()

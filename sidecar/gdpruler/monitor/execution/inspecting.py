@@ -44,7 +44,7 @@ class Inspector:
             self._authorizer.require(caller, "meta", READ_METADATA | MISSING, record, record.digest, now)
             return None
         self._inspect(transaction, caller, "meta", record)
-        return describe_metadata(caller, record, now) | {"type": record.kind.name.lower()}
+        return describe_metadata(self._store, caller, record, now) | {"type": record.kind.name.lower()}
 
     def explain(
         self,
@@ -90,8 +90,9 @@ class Inspector:
             "exists": exists,
             "write": decide(WRITE, WRITE),
             "delete": decide(DELETE, DELETE),
-            "metadata": describe_metadata(caller, shown, now),
-            "sources": terms_shown_to(caller, shown).sources() | {"expires": _expiry_source(shown, now)},
+            "metadata": describe_metadata(self._store, caller, shown, now),
+            "sources": terms_shown_to(self._store, caller, shown).sources()
+            | {"expires": _expiry_source(shown, now)},
         }
 
     def meets(
@@ -111,7 +112,7 @@ class Inspector:
             if operation == "get":
                 return True  # the read itself is then denied, or misses
             raise self._recorder.refuse(caller, operation, decision.reason, decision.denial().message)
-        if all(_accepts(caller, wanted, record, now) for wanted in conditions):
+        if all(_accepts(self._store, caller, wanted, record, now) for wanted in conditions):
             return True
         self._authorizer.require(caller, "meta", READ_METADATA, record, record.digest, now)
         transaction.count_allowed_command()
@@ -143,12 +144,12 @@ class Inspector:
         transaction.count_allowed_command()
 
 
-def _accepts(caller: Caller, wanted: Filter, record: Record, now: int) -> bool:
+def _accepts(store: Store, caller: Caller, wanted: Filter, record: Record, now: int) -> bool:
     if wanted.field == OWNER:
         return wanted.accepts_owner(record.subject.id, record.terms)
     if wanted.field == EXPIRY:
         return wanted.accepts_deadline(record.deadline(now), now)
-    return wanted.accepts_terms(terms_shown_to(caller, record))
+    return wanted.accepts_terms(terms_shown_to(store, caller, record))
 
 
 def _expiry_source(record: Record | Entry, now: int) -> str:

@@ -26,6 +26,7 @@ class Selection:
         """Take a query. With `with_co_owned`, a filter on the owner also passes what they co-own."""
         self._caller = caller
         self._with_co_owned = with_co_owned
+        self._store = store
         self._catalog = store.catalog
         self._clock = store.clock
         self._db = db
@@ -51,8 +52,8 @@ class Selection:
         if entry.group.db != self._db or not entry.name.startswith(self._prefix):
             return False
         terms = entry.terms
-        is_shared = terms.consent.is_shared
-        if not self._accepts_terms(terms_shown_to(self._caller, entry) if is_shared else terms):
+        may_differ = terms.consent.is_shared or bool(terms.ageing_grants)
+        if not self._accepts_terms(terms_shown_to(self._store, self._caller, entry) if may_differ else terms):
             return False
         for wanted in self._by_owner:
             if not (wanted.accepts_owner(entry.subject.id, terms) or self._accepts_co_owner(wanted, entry)):

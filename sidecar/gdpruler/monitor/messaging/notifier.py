@@ -159,6 +159,7 @@ class Notifier:
             self._configuration.directory,
             self._health.is_serving,
             self._store.continuity(),
+            self._authorizer.count_expiries(self._store.clock.now()),
         )
         if circumstances != self._circumstances:
             self._circumstances = circumstances

@@ -167,6 +167,10 @@ class Overviews:
         catalog = self._store.catalog
         consent = self._aliases.consent_in_force(owner)
         all_terms = [terms_of(policy, consent) for policy in catalog.policies.by_name.values()]
+        pseudonym = self._aliases.resolve(owner, with_aliases=False).canonical_pseudonym
+        granted = self._store.ledger.grant_times(pseudonym, has_format=True)
+        now = self._store.clock.now()
+        all_terms = [terms.as_of(terms.ends_of_grants(granted), now) for terms in all_terms]
 
         purpose_names = set(consent.objections | consent.withdrawn | consent.granted)
         processor_names: set[str] = set()

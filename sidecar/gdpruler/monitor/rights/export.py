@@ -141,7 +141,7 @@ class ExportHandler:
             "aliases": shown_aliases(person, lookup.ids),
             "time": format_time(now),
             "search": search.counts() if search else None,
-            "consent": describe_consent(person.given, consent, now),
+            "consent": describe_consent(self._store, person, consent),
             "recipients": recipients.rows,
             "logFaults": recipients.faults,
         }

@@ -184,6 +184,8 @@ class Exporter:
                 self._recorder.add(context, digest, pseudonym)
         if party is not None:
             terms = party.terms_under(terms)
+        subject = entry.subject if party is None else party.subject
+        terms = self._store.ledger.unexpired(terms, subject.pseudonym, self._store.clock.now())
 
         row = shown_key(self._recorder.log, entry, digest)
         type_name = kind.name.lower()

@@ -18,6 +18,8 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.rights.consent import ConsentHandler
+from gdpruler.monitor.rights.consent_export import ChoiceExport
+from gdpruler.monitor.rights.consent_import import ChoiceImport
 from gdpruler.monitor.rights.erasure import ErasureHandler
 from gdpruler.monitor.rights.export import ExportHandler
 from gdpruler.monitor.rights.export_cursors import ExportCursors, Parts
@@ -48,6 +50,8 @@ class Rights:
         self._consents = ConsentHandler(
             store, health, configuration, authorizer, recorder, ledger, aliases, identification
         )
+        self.choice_import = ChoiceImport(store, health, configuration, aliases, self._consents)
+        self.choice_export = ChoiceExport(store, health, authorizer, recorder, log)
         self._links = aliases
         self._aliases = AliasHandler(health, authorizer, recorder, ledger, aliases, identification)
         self._searches = SearchHandler(health, authorizer, recorder, identification, whole_store)
@@ -78,11 +82,13 @@ class Rights:
             are_backups_behind,
         )
 
-    async def consent(self, session: Session, owner: bytes, change: Change | None = None) -> dict[str, Any]:
+    async def consent(
+        self, session: Session, owner: bytes, change: Change | None = None, *, reference: str | None = None
+    ) -> dict[str, Any]:
         """Make the change, if there is one, and return the consent that is then in force."""
         if change is None:
             return await self._consents.read(session, owner)
-        return await self._consents.change(session, owner, change)
+        return await self._consents.change(session, owner, change, reference)
 
     def permit_change(self, session: Session, owner: bytes, change: Change) -> None:
         """Raise if the session may not make this change of consent. It changes nothing."""
