@@ -16,6 +16,7 @@ nav:
       - how-to/answer-requests.md
       - how-to/notify-processors.md
       - how-to/several-stores.md
+      - how-to/consent.md
       - how-to/single-sign-on.md
       - how-to/audit-log.md
       - how-to/follow-the-log.md

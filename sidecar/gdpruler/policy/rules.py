@@ -29,6 +29,8 @@ ADMINISTER: Final = "administer"
 LINK_ALIASES: Final = "link_aliases"
 SEARCH: Final = "search"
 READ_NOTICES: Final = "read_notices"
+COLLECT_CONSENT: Final = "collect_consent"
+LIFT_OBJECTION: Final = "lift_objection"  # a collector's UNOBJECT needs this too
 OVERWRITE: Final = "overwrite"  # a write of a record that exists needs this too
 READ_OWN_ITEMS: Final = "read_own_items"  # an owner's look into a collection that is nobody's
 # Those for which a DataPolicy may have rules of its own.
@@ -44,6 +46,8 @@ PERMISSIONS = (
     LINK_ALIASES,
     SEARCH,
     READ_NOTICES,
+    COLLECT_CONSENT,
+    LIFT_OBJECTION,
 )
 
 # In the order in which they are reported.

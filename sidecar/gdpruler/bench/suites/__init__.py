@@ -2,6 +2,7 @@
 
 from gdpruler.bench.suites import (
     collections,
+    consent,
     exports,
     follow,
     footprint,
@@ -44,6 +45,7 @@ SUITES = {
     "search": values.search,
     "exports": exports.exports,
     "follow": follow.follow,
+    "consent-import": consent.consent_import,
     "history": history.history,
     "soak": soak.soak,
 }

@@ -189,7 +189,7 @@ def _exceeds_preview(viewer: Viewer, owner: bytes, form: Parameters, count: int)
 @routes.post("/console/consent")
 @signed_in
 async def change_consent(viewer: Viewer) -> web.Response:
-    form = await viewer.form("change", "item", "previewed", "reached", "exact")
+    form = await viewer.form("change", "item", "previewed", "reached", "exact", "reference")
     owner = owner_in(viewer, parameters(viewer.request, "id"))
     change = parse_change(form.text("change") or "", form.names("item"))
     viewer.rights.permit_change(viewer.session, owner, change)
@@ -199,7 +199,7 @@ async def change_consent(viewer: Viewer) -> web.Response:
         stored = await viewer.desk.retention_preview(viewer.session, owner, change.retention)
         if _exceeds_preview(viewer, owner, form, sum(row["due"] for row in stored)):
             return await _confirmation(viewer, owner, change.verb, form.names("item"), has_grown=True)
-    in_force = await viewer.rights.consent(viewer.session, owner, change)
+    in_force = await viewer.rights.consent(viewer.session, owner, change, reference=form.reference())
     if "warnings" in in_force:
         return await person_page(viewer, owner, in_force["warnings"])
     return redirect(f"/console/owner?{urlencode({'id': owner})}#consent")

@@ -1,4 +1,7 @@
-"""Packs an owner's own consent into a few bytes. The order of `_FIELDS` is part of the summary's format."""
+"""Packs an owner's own consent, and their choices, into a few bytes.
+
+The order of `_FIELDS` is part of the summary's format.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +10,16 @@ from typing import Any
 
 import msgpack
 
+from gdpruler.policy.choices import Choice, Choices
 from gdpruler.policy.consent import NO_CONSENT, Consent, Declared, as_stored, consent_of, from_stored
 from gdpruler.policy.retention import Cap
-from gdpruler.storage.ledger.packed import Symbols
+from gdpruler.storage.ledger.packed import PackedMap, Symbols
 
 # The other fields are worked out for stored data, and no event sets them.
 _FIELDS = (
     *("declared", "granted", "withdrawn", "unlisted", "shared", "unshared", "unlisted_share", "objected"),
     *("lifted", "restricted_by_owner", "restricted_by_staff", "lapsed", "retained", "caps", "was_erased"),
-    "blocked_until",
+    *("blocked_until", "collected"),
 )
 _MOST_CACHED = 4096
 
@@ -57,3 +61,68 @@ class ConsentPacker:
         if isinstance(plain, list):
             return frozenset(map(self._symbols.content_of, plain))
         return plain
+
+
+class ChoicePacker:
+    """Makes one flat list of choices. Each has a symbol for what was chosen, its time, and any reference."""
+
+    def __init__(self, symbols: Symbols) -> None:
+        self._number_of = lru_cache(_MOST_CACHED)(symbols.number_of)
+        self._content_of = lru_cache(_MOST_CACHED)(symbols.content_of)
+
+    def flatten(self, choices: Choices) -> list[int | str]:
+        plain: list[int | str] = []
+        for verb, item, at, reference, source in choices:
+            number = self._number_of((verb, item, source, bool(reference)))
+            plain += (number, at, reference) if reference else (number, at)
+        return plain
+
+    def restore(self, plain: list[Any]) -> Choices:
+        choices = []
+        rest = iter(plain)
+        for number in rest:
+            verb, item, source, has_reference = self._content_of(number)
+            at = next(rest)
+            choices.append(Choice(verb, item, at, next(rest) if has_reference else "", source))
+        return tuple(choices)
+
+
+class OwnConsents:
+    """Has each owner's own consent and choices. They share one entry, since a key is a large part of it.
+
+    An entry is a list of the packed consent and then the flattened choices, so either can be read alone.
+    """
+
+    def __init__(self, symbols: Symbols) -> None:
+        self._consents = ConsentPacker(symbols)
+        self._choices = ChoicePacker(symbols)
+        self.map: PackedMap[tuple[Consent, Choices]] = PackedMap(self._pack, self._unpack)
+
+    def __bool__(self) -> bool:
+        return bool(self.map)
+
+    def __contains__(self, owner: bytes) -> bool:
+        return self.map.get_packed(owner) is not None
+
+    def keys_in(self, bucket: int) -> list[bytes]:
+        return self.map.keys_in(bucket)
+
+    def get(self, owner: bytes) -> Consent:
+        packed = self.map.get_packed(owner)
+        return NO_CONSENT if packed is None else self._consents.unpack(msgpack.unpackb(packed)[0])
+
+    def choices(self, owner: bytes) -> Choices:
+        packed = self.map.get_packed(owner)
+        return () if packed is None else self._choices.restore(msgpack.unpackb(packed)[1:])
+
+    def set(self, owner: bytes, consent: Consent, choices: Choices) -> None:
+        self.map.set(owner, (consent, choices))
+
+    def _pack(self, entry: tuple[Consent, Choices]) -> bytes:
+        consent, choices = entry
+        packed: bytes = msgpack.packb([self._consents.pack(consent), *self._choices.flatten(choices)])
+        return packed
+
+    def _unpack(self, packed: bytes) -> tuple[Consent, Choices]:
+        consent, *choices = msgpack.unpackb(packed)
+        return self._consents.unpack(consent), self._choices.restore(choices)

@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import msgpack
 
 from gdpruler.errors import StartError
+from gdpruler.policy import choices
 from gdpruler.policy.attribution import Attribution, Moment
+from gdpruler.policy.choices import Choice, Choices
 from gdpruler.policy.consent import NO_CONSENT, Change, Consent, Declared, Refusals, from_stored
+from gdpruler.policy.lifetimes import GrantTimes
 from gdpruler.policy.retention import History
+from gdpruler.policy.terms import Terms
 from gdpruler.storage.ledger import packed
-from gdpruler.storage.ledger.consents import ConsentPacker
+from gdpruler.storage.ledger.consents import OwnConsents
 from gdpruler.storage.ledger.erasures import Erasures
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.packed import PackedMap, Symbols, Table
@@ -39,6 +43,11 @@ REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 IF_FORMATTED = b"f"
 # A field of `consent` and `alias` events: the restriction in question is one that staff may lift.
 BY_STAFF = "staff"
+# Fields of `consent` events. An event with the instant at which the choice was made counts only as far as
+# nothing later contradicts it. Without that, the choice was made at the event's `time`.
+CHOSEN_AT = "at"
+CHOICE_REFERENCE = "reference"
+BY_COLLECTOR = "collector"
 # A field of an erasure. It also ends the grants that a DataOwner lists, and no restriction extends what its
 # holds spare. The erasures of earlier releases lack it, and keep their effect.
 IS_FINAL = "final"
@@ -70,9 +79,8 @@ _NO_LINK = [b"", 0]
 class LedgerState:
     def __init__(self) -> None:
         self._symbols = Symbols()
-        packer = ConsentPacker(self._symbols)
-        # Each owner's own choices.
-        self._consents = PackedMap(packer.pack, packer.unpack)
+        # Each owner's own consent, and when they chose each part of it.
+        self._consents = OwnConsents(self._symbols)
         self._links = packed.of_plain_data()  # by owner, the fields of an `AliasLink`
         self._owners_by_person = packed.of_plain_data()
         self._lookalikes = packed.of_plain_data()
@@ -104,6 +112,7 @@ class LedgerState:
         self.attribution = Attribution()
         self._pattern_events: list[Event] = []
         self.size_bytes = 0  # of the packed maps
+        self._weighed = list(self.maps.values())
 
     # For summaries.
 
@@ -111,7 +120,7 @@ class LedgerState:
     def maps(self) -> dict[str, PackedMap[Any]]:
         """The packed maps, by the names that a summary has for them."""
         return self.erasures.maps | {
-            "consents": self._consents,
+            "consents": self._consents.map,
             "links": self._links,
             "owners_by_person": self._owners_by_person,
             "lookalikes": self._lookalikes,
@@ -149,7 +158,7 @@ class LedgerState:
         self._weigh()
 
     def _weigh(self) -> None:
-        self.size_bytes = sum(each.size_bytes for each in self.maps.values())
+        self.size_bytes = sum([each.size_bytes for each in self._weighed])
 
     # Questions.
 
@@ -163,7 +172,33 @@ class LedgerState:
         return consent
 
     def own_consent(self, owner: bytes) -> Consent:
-        return self._consents.get(owner, NO_CONSENT)
+        return self._consents.get(owner)
+
+    def own_choices(self, owner: bytes) -> Choices:
+        """Return the owner's last answer to each question, whether or not it still stands."""
+        return self._consents.choices(owner)
+
+    def choosers(self, part: int) -> list[bytes]:
+        """Return the owners that the ledger knows, in one of `packed.BUCKETS` parts."""
+        return self._consents.keys_in(part)
+
+    def grant_times(self, pseudonym: bytes, *, has_format: bool) -> GrantTimes:
+        """Return when each standing grant was last made. Where ids have a format, other spellings count."""
+        times: GrantTimes = {}
+        for owner in (pseudonym, pseudonym + IF_FORMATTED) if has_format else (pseudonym,):
+            consent = self.own_consent(owner)
+            for choice in self.own_choices(owner):
+                if choice.verb == "GRANT" and choices.stands(choice, consent):
+                    times[choice.item] = max(choice.at, times.get(choice.item, 0))
+        return times
+
+    def ends_of_grants(self, terms: Terms, pseudonym: bytes) -> dict[str, int]:
+        """Return when each of that person's grants stops counting for data with these terms."""
+        return terms.ends_of_grants(self.grant_times(pseudonym, has_format=terms.has_id_format))
+
+    def unexpired(self, terms: Terms, pseudonym: bytes, now: int) -> Terms:
+        """Return that person's terms without the grants that have expired."""
+        return terms.as_of(self.ends_of_grants(terms, pseudonym), now) if terms.ageing_grants else terms
 
     def link(self, owner: bytes) -> AliasLink:
         return AliasLink(*self._links.get(owner, _NO_LINK))
@@ -205,7 +240,7 @@ class LedgerState:
         A link names one spelling of each id. Without this, what is asked under another would miss the rest.
         """
         pseudonym = owner[:PSEUDONYM_BYTES]
-        if not (self.linked_person(owner) or self.linked_person(pseudonym)):
+        if not self._links or not (self.linked_person(owner) or self.linked_person(pseudonym)):
             return {owner}
         linked = self.person(owner) | self.owners_of(self.linked_person(pseudonym))
         return linked | {each + IF_FORMATTED for each in linked if self.knows(each + IF_FORMATTED)}
@@ -224,10 +259,7 @@ class LedgerState:
         if kind == DECLARE:
             self._declare(owner, event)
         elif kind == CONSENT:
-            change = Change(
-                event["verb"], frozenset(event["items"]), event["retention"], event.get(BY_STAFF, False)
-            )
-            self._consents.set(owner, self.own_consent(owner).changed(change, event["time"]))
+            self._choose(owner, event)
         elif kind == ALIAS:
             self._alias(owner, event)
         elif kind == ERASE:
@@ -272,10 +304,10 @@ class LedgerState:
             self.link_ends.get(owner),
         ]
 
-    def rewind(self, owner: bytes, choices: list[Any] | None) -> None:
+    def rewind(self, owner: bytes, earlier: list[Any] | None) -> None:
         """Go back to what `choices_of` gave, or to before any event, to apply later ones in another order."""
         maps = self._ordered_maps()
-        rows, is_declared, aliases, link_end = choices or [[None] * len(maps), False, None, None]
+        rows, is_declared, aliases, link_end = earlier or [[None] * len(maps), False, None, None]
         self._leave_person(owner)
         for each, row in zip(maps, rows, strict=True):
             each.set_packed(owner, row)
@@ -291,7 +323,30 @@ class LedgerState:
             self.link_ends[owner] = link_end
 
     def _ordered_maps(self) -> list[PackedMap[Any]]:
-        return [self._consents, self._links, self._lookalikes, self._erased_links]
+        return [self._consents.map, self._links, self._lookalikes, self._erased_links]
+
+    def _choose(self, owner: bytes, event: Event) -> None:
+        change = Change(
+            event["verb"],
+            frozenset(event["items"]),
+            event["retention"],
+            event.get(BY_STAFF, False),
+            event.get(BY_COLLECTOR, False),
+        )
+        known = self.own_choices(owner)
+        at: int = event[CHOSEN_AT if CHOSEN_AT in event else "time"]
+        new = choices.choices_in(change, at, event.get(CHOICE_REFERENCE, ""))
+        # Whoever entered it has checked this, but another enforcer may have entered a choice meanwhile.
+        if CHOSEN_AT in event and known and new:
+            new = choices.not_outdated(new, known)
+            if not new:
+                return
+            change = change._replace(items=change.items.intersection(choice.item for choice in new))
+            new = choices.not_repeated(new, known)
+        consent = self.own_consent(owner).changed(change, event["time"])
+        if change.verb in ("UNOBJECT", "UNRESTRICT"):  # staff and collectors cannot lift every one
+            new = [choice for choice in new if choices.stands(choice, consent)]
+        self._consents.set(owner, consent, choices.with_choices(known, new))
 
     def _frame_erasure(self, event: Event) -> None:
         if BEGUN in event:
@@ -320,7 +375,10 @@ class LedgerState:
         self._links.set(owner, [event["person"], event["version"]])
         self._join_person(owner)
         kept = Refusals(**from_stored(event.get("keeps", {})))
-        self._consents.set(owner, self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False)))
+        consent = self.own_consent(owner).refusing(kept, by_staff=event.get(BY_STAFF, False))
+        self._consents.set(
+            owner, consent, choices.with_refusals(self.own_choices(owner), kept, event["time"])
+        )
         if "ends" in event:
             self.link_ends[owner] = event["ends"]
         elif not event["person"]:
@@ -328,7 +386,9 @@ class LedgerState:
 
     def _declare(self, owner: bytes, event: Event) -> None:
         declared = Declared(**from_stored(event["declared"]))
-        self._consents.set(owner, self.own_consent(owner).redeclared(declared, event["time"]))
+        consent = self.own_consent(owner).redeclared(declared, event["time"])
+        chosen = choices.with_declaration(self.own_choices(owner), consent, event["time"])
+        self._consents.set(owner, consent, chosen)
         if declared.present:
             self.declared.add(owner)
         else:
@@ -360,9 +420,9 @@ class LedgerState:
             self._blocks.set(
                 _block_key(blocked_until), sorted({owner, *self.blocked_together(blocked_until)})
             )
-        self._consents.set(
-            owner, self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
-        )
+        consent = self.own_consent(owner).erased(event["time"], blocked_until, is_final=is_final)
+        erasure = Choice(choices.ERASURE, "", event["time"])
+        self._consents.set(owner, consent, choices.with_choices(self.own_choices(owner), [erasure]))
         self.note_removal(event["version"])
         is_a_sessions = RECORDS_FOUND in event and not event["request"]
         for begun in self.unfinished.values():
