@@ -1,0 +1,136 @@
+"""Where the pieces of an export go: into a plain Redis by its commands, or into another store as they are."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from redis import exceptions
+
+from gdpruler import limits
+from gdpruler.datatypes.streams import id_of, id_text
+from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
+from gdpruler.transfer_pages import Piece, StreamState, encode
+
+_PASSING_GROUP = "gdpruler-transfer"
+_PIECES_AT_ONCE = 64
+# These say nothing about the key, so going on would lose it for no good reason.
+_NOT_THE_KEYS_FAULT = (
+    exceptions.TryAgainError,
+    exceptions.AskError,
+    exceptions.ClusterDownError,
+    exceptions.OutOfMemoryError,
+    exceptions.ReadOnlyError,
+)
+
+
+class Destination:
+    def __init__(self, target: Endpoint) -> None:
+        self._target = target
+
+    def write(self, db: int, pieces: list[Piece]) -> list[str]:
+        """Store pieces of different keys. Return for each why it was refused, or nothing."""
+        by_node: dict[RedisNode, list[Piece]] = defaultdict(list)
+        for piece in pieces:
+            by_node[self._target.node_for(piece.key)].append(piece)
+        refusals: dict[bytes, str] = {}
+        for node, own in by_node.items():
+            refusals.update(zip([piece.key for piece in own], self._write_to(node, db, own), strict=True))
+        return [refusals[piece.key] for piece in pieces]
+
+    def _write_to(self, node: RedisNode, db: int, pieces: list[Piece]) -> list[str]:
+        raise NotImplementedError
+
+
+class StoreDestination(Destination):
+    def _write_to(self, node: RedisNode, db: int, pieces: list[Piece]) -> list[str]:
+        # Other clients of the store get a turn between two requests.
+        batches = [pieces[at : at + _PIECES_AT_ONCE] for at in range(0, len(pieces), _PIECES_AT_ONCE)]
+        requests: list[Request] = [
+            ("GDPR.TRANSFER", "WRITE", db, *in_parts(encode(batch))) for batch in batches
+        ]
+        refusals = []
+        for reply in list(node.pipeline(requests)):
+            if isinstance(reply, Exception):
+                raise reply
+            refusals += json.loads(reply)
+        return refusals
+
+
+class RedisDestination(Destination):
+    def _write_to(self, node: RedisNode, db: int, pieces: list[Piece]) -> list[str]:
+        try:
+            node.select(db)
+        except exceptions.ResponseError as error:
+            return [_cause([error])] * len(pieces)
+        transactions = [_transaction(piece) for piece in pieces]
+        replies = iter(list(node.pipeline([request for each in transactions for request in each])))
+        return [_cause(list(islice(replies, len(each)))) for each in transactions]
+
+
+def in_parts(message: bytes) -> list[bytes]:
+    """Cut a message into arguments that every store takes, however low its limit on values is."""
+    return [message[at : at + limits.KEY_BYTES] for at in range(0, len(message), limits.KEY_BYTES)]
+
+
+def _cause(replies: list[Any]) -> str:
+    executed = replies[-1] if isinstance(replies[-1], list) else []
+    error = next((reply for reply in replies + executed if isinstance(reply, Exception)), None)
+    if isinstance(error, _NOT_THE_KEYS_FAULT):
+        raise exceptions.TryAgainError(str(error))
+    return "" if error is None else f"refused: {error}"
+
+
+def _transaction(piece: Piece) -> list[Request]:
+    """Return the commands for a piece. No reader sees a key without its TTL, whenever the export stops."""
+    key = piece.key
+    # Nothing in a plain Redis would end what an erasure has spared.
+    ends_ms = piece.deadline // 1000 if piece.history.spared else piece.ttl_ms
+    if piece.type == "string" and not ends_ms:
+        return [("SET", key, piece.string)]
+    clearing = [] if piece.continues else [("DEL", key)]
+    expiry = [("PEXPIREAT", key, ends_ms)] if ends_ms else []
+    return [("MULTI",), *clearing, *_writes(piece), *expiry, ("EXEC",)]
+
+
+def _writes(piece: Piece) -> Iterator[Request]:
+    key = piece.key
+    words: list[bytes | str] = []
+    for item in piece.items:
+        match item.value:
+            case list(fields):
+                yield "XADD", key, _id(item.name), *fields
+            case float(score):
+                words += [repr(score), item.name]
+            case bytes(text):
+                words += [item.name, text]
+            case None:
+                words.append(item.name)
+    if words:
+        yield {"hash": "HSET", "set": "SADD", "list": "RPUSH", "zset": "ZADD"}[piece.type], key, *words
+    if piece.type == "string":
+        yield "SET", key, piece.string
+    if piece.stream is not None:
+        yield from _stream_writes(key, piece.stream)
+
+
+def _stream_writes(key: bytes, state: StreamState) -> Iterator[Request]:
+    # Nothing else makes a stream that has no entry.
+    yield "XGROUP", "CREATE", key, _PASSING_GROUP, 0, "MKSTREAM"
+    yield "XGROUP", "DESTROY", key, _PASSING_GROUP
+    counters = ("ENTRIESADDED", state.added, "MAXDELETEDID", _id(state.max_deleted))
+    yield "XSETID", key, _id(state.last_id), *counters
+    for group in state.groups:
+        yield "XGROUP", "CREATE", key, group.name, _id(group.last_id), "ENTRIESREAD", group.entries_read
+        for consumer, _ in group.consumers:
+            yield "XGROUP", "CREATECONSUMER", key, group.name, consumer
+        for id_, consumer, delivered_ms, deliveries in group.pending:
+            delivery = ("TIME", delivered_ms, "RETRYCOUNT", deliveries)
+            yield "XCLAIM", key, group.name, consumer, 0, _id(id_), *delivery, "FORCE", "JUSTID"
+
+
+def _id(packed: bytes) -> bytes:
+    return id_text(id_of(packed))
