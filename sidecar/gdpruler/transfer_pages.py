@@ -93,7 +93,7 @@ class StreamState(Struct, array_like=True):
     groups: list[GroupState]
 
 
-class Piece(Struct, omit_defaults=True):
+class RecordPiece(Struct, omit_defaults=True):
     """A whole record, or a stretch of a large collection."""
 
     key: Name
@@ -111,9 +111,9 @@ class Piece(Struct, omit_defaults=True):
     continues: bool = False  # it follows an earlier piece of the same key
     has_more: bool = False
 
-    def as_removal(self) -> Piece:
+    def as_removal(self) -> RecordPiece:
         """Return the piece that takes away what has arrived of the key."""
-        return Piece(self.key, "list", self.history, self.policy, self.deadline, 0)
+        return RecordPiece(self.key, "list", self.history, self.policy, self.deadline, 0)
 
     @property
     def is_empty(self) -> bool:
@@ -130,7 +130,7 @@ class LeftBehind(Struct, array_like=True):
 
 
 class RecordPage(Struct):
-    pieces: list[Piece]
+    pieces: list[RecordPiece]
     left: list[LeftBehind]
     seen: int  # the keys that it has finished with
     cursor: bytes  # empty after the last page

@@ -26,7 +26,12 @@ POLICIES = {
     "user": {"keys": ["user:{owner}:*"], **BY_KEY, "retention": "90d"},
     "account": {"keys": ["account:{owner}"], "owner": {"from": "key", "format": "int"}, "maxAge": "9d"},
     "invoice": {"keys": ["invoice:{owner}"], **BY_KEY, **HELD},
-    "letter": {"keys": ["letter:{owner}"], **BY_KEY, "consentRequired": ["marketing"]},
+    "letter": {
+        "keys": ["letter:{owner}"],
+        **BY_KEY,
+        "consentRequired": ["marketing"],
+        "consentLifetime": "30d",
+    },
     "note": {"owner": {"from": "writer"}},
     "board": {"items": BY_NAME | {"retention": "20d"}},
     "payers": {"items": BY_NAME, **HELD},
@@ -265,7 +270,11 @@ def test_a_move_carries_people_who_have_no_data_and_so_does_the_next(start):
     assert view(new.restart(), reads, ids) == expected
     assert [entry["allowed"] for entry in log(old, "hand_over")] == [True, True]
 
-    app = new.client("app")
+    new.stop()
+    verified = command("audit", "verify", new.data, "--summaries")
+    assert verified.exit_code == 0, (verified.output, verified.exception)
+
+    app = new.start().client("app")
     app.set("user:nodata:name", "v")
     assert outcome(new.client("mailer"), ("GET", "user:nodata:name")) == "objection"
     assert [outcome(app, ("SET", key, 1)) for key in ("user:gone-too:x", "invoice:cy")] == ["erased"] * 2
@@ -361,6 +370,22 @@ def test_a_choice_during_the_move_fails_it(start, request_, fault):
         redis_at(old.url("app")), redis_at(new.url("app")), everything=True, observe=interfere
     )
     assert not departure.is_complete and fault in departure.faults[0]
+    if "RESTRICT" in request_:
+        assert outcome(new.client("worker"), ("GET", "user:ann:name")) == "restricted"
+
+
+def test_a_grant_keeps_its_age(start):
+    listing = manifest("DataOwner", "dee", purposes=["service", "marketing"])
+    old, new = start("old", declared(listing)), start("new", declared(listing))
+    fill(old)
+    instants = {"ann": time.time_ns() // 1000 - 31 * 86_400 * 10**6, "ben": time.time_ns() // 1000 - 10**9}
+    rows = [[name, "", "GRANT", "marketing", at, at, "form 7"] for name, at in instants.items()]
+    ask(old, "GDPR.CHOICES", "IMPORT", json.dumps(rows))
+    assert export(old, new.url("app"), "--everything")["complete"]
+    letters = [outcome(new.client("mailer"), ("GET", f"letter:{name}")) for name in ("ann", "ben", "dee")]
+    assert letters == ["consent_missing", b"2", b"2"]
+    for name in ("ben", "dee"):
+        assert choose(new, name)["expires"] == choose(old, name)["expires"]
 
 
 def test_a_move_that_could_not_carry_choices_copies_nothing(start):

@@ -20,7 +20,7 @@ from gdpruler.errors import CommandError
 from gdpruler.text import counted
 from gdpruler.transfer.destinations import Destination, RedisDestination, StoreDestination, in_parts
 from gdpruler.transfer.endpoints import Endpoint, RedisNode
-from gdpruler.transfer_pages import FORMAT, Handover, PeoplePage, Piece, RecordPage, decode
+from gdpruler.transfer_pages import FORMAT, Handover, PeoplePage, RecordPage, RecordPiece, decode
 
 _START_AFRESH = "delete the new store with its data, and move into an empty one"
 
@@ -71,10 +71,10 @@ class _Courier:
         self._destination = destination
         self._db = db
         self._departure = departure
-        self._unfinished: Piece | None = None  # the last piece that arrived of a key that has more
+        self._unfinished: RecordPiece | None = None  # the last piece that arrived of a key that has more
         self._refused_key: bytes | None = None
 
-    def deliver(self, pieces: list[Piece]) -> None:
+    def deliver(self, pieces: list[RecordPiece]) -> None:
         unfinished = self._unfinished
         self._unfinished = None
         goes_on = bool(pieces) and pieces[0].continues
@@ -94,7 +94,7 @@ class _Courier:
                 self._unfinished = None if refusal else piece
                 self._refused_key = piece.key if refusal else None
 
-    def _remove(self, piece: Piece) -> None:
+    def _remove(self, piece: RecordPiece) -> None:
         self._destination.write(self._db, [piece.as_removal()])
 
 
@@ -160,7 +160,7 @@ def export_all(
         if after.slots != before.slots:
             departure.faults.append("the store's slots moved meanwhile, so keys may be missing: run it again")
         if departure.is_move:
-            departure.faults += _faults_of_move(source, target, before, after, departure.copied)
+            departure.faults += _end_move(source, target, before, after, departure.copied)
         return departure
 
 
@@ -218,13 +218,13 @@ def _move_people(source: RedisNode, target: Endpoint) -> int:
             return count
 
 
-def _faults_of_move(
-    source: Endpoint, target: Endpoint, before: _Shards, after: _Shards, copied: int
-) -> list[str]:
+def _end_move(source: Endpoint, target: Endpoint, before: _Shards, after: _Shards, copied: int) -> list[str]:
+    """Return why the new store may not be what the old one is by now."""
     faults = []
     if after.highest("lastRemoval") != before.highest("lastRemoval"):
         faults.append(f"the old store erased data during the move: {_START_AFRESH}")
     elif after.highest("lastChoice") != before.highest("lastChoice"):
+        _move_people(source.first, target)  # so that new refusals hold at once. Pins need the records again.
         faults.append("choices changed in the old store during the move: stop its clients, and run it again")
     arrived = _Shards(target, "END")
     # With one database named, the others may have come in an earlier run.

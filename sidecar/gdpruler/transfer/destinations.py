@@ -13,7 +13,7 @@ from redis import exceptions
 from gdpruler import limits
 from gdpruler.datatypes.streams import id_of, id_text
 from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
-from gdpruler.transfer_pages import Piece, StreamState, encode
+from gdpruler.transfer_pages import RecordPiece, StreamState, encode
 
 _PASSING_GROUP = "gdpruler-transfer"
 _PIECES_AT_ONCE = 64
@@ -31,9 +31,9 @@ class Destination:
     def __init__(self, target: Endpoint) -> None:
         self._target = target
 
-    def write(self, db: int, pieces: list[Piece]) -> list[str]:
+    def write(self, db: int, pieces: list[RecordPiece]) -> list[str]:
         """Store pieces of different keys. Return for each why it was refused, or nothing."""
-        by_node: dict[RedisNode, list[Piece]] = defaultdict(list)
+        by_node: dict[RedisNode, list[RecordPiece]] = defaultdict(list)
         for piece in pieces:
             by_node[self._target.node_for(piece.key)].append(piece)
         refusals: dict[bytes, str] = {}
@@ -41,12 +41,12 @@ class Destination:
             refusals.update(zip([piece.key for piece in own], self._write_to(node, db, own), strict=True))
         return [refusals[piece.key] for piece in pieces]
 
-    def _write_to(self, node: RedisNode, db: int, pieces: list[Piece]) -> list[str]:
+    def _write_to(self, node: RedisNode, db: int, pieces: list[RecordPiece]) -> list[str]:
         raise NotImplementedError
 
 
 class StoreDestination(Destination):
-    def _write_to(self, node: RedisNode, db: int, pieces: list[Piece]) -> list[str]:
+    def _write_to(self, node: RedisNode, db: int, pieces: list[RecordPiece]) -> list[str]:
         # Other clients of the store get a turn between two requests.
         batches = [pieces[at : at + _PIECES_AT_ONCE] for at in range(0, len(pieces), _PIECES_AT_ONCE)]
         requests: list[Request] = [
@@ -61,7 +61,7 @@ class StoreDestination(Destination):
 
 
 class RedisDestination(Destination):
-    def _write_to(self, node: RedisNode, db: int, pieces: list[Piece]) -> list[str]:
+    def _write_to(self, node: RedisNode, db: int, pieces: list[RecordPiece]) -> list[str]:
         try:
             node.select(db)
         except exceptions.ResponseError as error:
@@ -84,7 +84,7 @@ def _cause(replies: list[Any]) -> str:
     return "" if error is None else f"refused: {error}"
 
 
-def _transaction(piece: Piece) -> list[Request]:
+def _transaction(piece: RecordPiece) -> list[Request]:
     """Return the commands for a piece. No reader sees a key without its TTL, whenever the export stops."""
     key = piece.key
     # Nothing in a plain Redis would end what an erasure has spared.
@@ -96,7 +96,7 @@ def _transaction(piece: Piece) -> list[Request]:
     return [("MULTI",), *clearing, *_writes(piece), *expiry, ("EXEC",)]
 
 
-def _writes(piece: Piece) -> Iterator[Request]:
+def _writes(piece: RecordPiece) -> Iterator[Request]:
     key = piece.key
     words: list[bytes | str] = []
     for item in piece.items:

@@ -38,7 +38,7 @@ from gdpruler.storage.ownership import co_owners_in_value, owner_in_item, owner_
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.metadata import Shape
 from gdpruler.storage.store import Store
-from gdpruler.transfer_pages import Piece
+from gdpruler.transfer_pages import RecordPiece
 
 _OTHER_PEOPLE = "not_owner: the new store's DataPolicy finds other people in it than the old store's did"
 
@@ -53,14 +53,16 @@ class RecordWriter:
         self._recorder = recorder
         self._runner = runner
 
-    async def write(self, session: Session, db: int, arriving: list[Piece]) -> list[str]:
+    async def write(self, session: Session, db: int, arriving: list[RecordPiece]) -> list[str]:
         """Store the pieces. Return for each why it was refused, or nothing."""
         versions = [item.history.version for piece in arriving for item in piece.items if item.history]
         # A later erasure must cover these items, even if the old store's clock was ahead.
         self._store.witness_version(max(versions, default=0))
         return await self._runner.atomically(partial(self._write_all, session.caller, db, arriving))
 
-    def _write_all(self, caller: Caller, db: int, arriving: list[Piece], executor: Executor) -> list[str]:
+    def _write_all(
+        self, caller: Caller, db: int, arriving: list[RecordPiece], executor: Executor
+    ) -> list[str]:
         transaction = executor.transaction
         self._recorder.require_room()
         if self._store.capacity.is_full:
@@ -81,7 +83,9 @@ class RecordWriter:
                 refusals.append("")
         return refusals
 
-    def _write_piece(self, caller: Caller, transaction: Transaction, record: Record, piece: Piece) -> None:
+    def _write_piece(
+        self, caller: Caller, transaction: Transaction, record: Record, piece: RecordPiece
+    ) -> None:
         now = transaction.now
         if piece.is_empty and not piece.continues:
             if record.exists:
@@ -109,7 +113,7 @@ class RecordWriter:
         transaction.announce(record, "restore")
         self._log(caller, record, items)
 
-    def _begin(self, transaction: Transaction, record: Record, piece: Piece) -> Value:
+    def _begin(self, transaction: Transaction, record: Record, piece: RecordPiece) -> Value:
         """Give the record the piece's metadata. Return its string, or an empty collection."""
         history = piece.history
         kind = Kind[piece.type.upper()]
@@ -142,7 +146,7 @@ class RecordWriter:
         transaction.itemize(record)
         return new_tagged(kind, self._store.items.basis(record))
 
-    def _value_so_far(self, transaction: Transaction, record: Record, piece: Piece) -> Collection:
+    def _value_so_far(self, transaction: Transaction, record: Record, piece: RecordPiece) -> Collection:
         is_alike = record.kind.name.lower() == piece.type and record.itemized == piece.has_tags
         if not record.exists or record.is_damaged or record.kind is Kind.STRING or not is_alike:
             raise CommandError("changed: it was changed while it moved")
@@ -151,7 +155,7 @@ class RecordWriter:
             raise NotLoaded([(record.db, record.name, None)])
         return value
 
-    def _fill(self, record: Record, value: Collection, piece: Piece) -> list[Entry]:
+    def _fill(self, record: Record, value: Collection, piece: RecordPiece) -> list[Entry]:
         """Add the piece's items to the collection. Return the entries of those that have tags."""
         items = []
         for each in piece.items:

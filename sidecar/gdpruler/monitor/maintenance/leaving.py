@@ -37,7 +37,7 @@ from gdpruler.storage.index.shared import logged_people
 from gdpruler.storage.items import WITH_RECORD
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
-from gdpruler.transfer_pages import LeftBehind, Piece, RecordPage, TypeName, decode, encode
+from gdpruler.transfer_pages import LeftBehind, RecordPage, RecordPiece, TypeName, decode, encode
 
 _PAGE_BYTES = 1 << 20
 # How many items a piece has. The smaller numbers are for collections whose items are very large.
@@ -53,7 +53,7 @@ class _Bookmark(NamedTuple):
 
 
 class _KeyReading(NamedTuple):
-    piece: Piece | None
+    piece: RecordPiece | None
     left: list[LeftBehind]
     position: int = 0
 
@@ -139,7 +139,7 @@ class RecordReader:
         self, order: _ReadOrder, transaction: Transaction, record: Record, value: Value
     ) -> _KeyReading:
         now = transaction.now
-        piece = Piece(
+        piece = RecordPiece(
             record.name,
             cast(TypeName, record.kind.name.lower()),
             history_of(record),
@@ -168,7 +168,7 @@ class RecordReader:
         return _KeyReading(piece, self._add_items(order, record, rows, piece, now), position)
 
     def _add_items(
-        self, order: _ReadOrder, record: Record, rows: list[Row], piece: Piece, now: int
+        self, order: _ReadOrder, record: Record, rows: list[Row], piece: RecordPiece, now: int
     ) -> list[LeftBehind]:
         """Give the piece the rows that may leave, and count the others."""
         if not piece.has_tags:

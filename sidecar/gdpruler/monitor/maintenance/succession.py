@@ -36,7 +36,7 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.consent import NO_CONSENT
 from gdpruler.storage.clock import SECOND
 from gdpruler.storage.ledger.erasures import holds_of
-from gdpruler.storage.ledger.moves import MovedOwner, pack_owner, unpack_choices
+from gdpruler.storage.ledger.moves import MovedOwner, pack_owner, unpack_consent
 from gdpruler.storage.ledger.packed import BUCKETS
 from gdpruler.storage.ledger.state import ALIAS, CONSENT, DECLARE, DELETE, ERASE, MOVE, MOVED_OWNER, PIN
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
@@ -232,7 +232,7 @@ class Successor:
 
     def _check(self, moved: MovedOwner) -> None:
         """Raise unless the entry can be applied. One that could not would stop every later start."""
-        consent = unpack_choices(moved.choices)
+        consent = unpack_consent(moved.consent)
         times = [consent.blocked_until, consent.declared.retention, consent.retention]
         if not all(0 <= each <= LAST_INSTANT for each in times):
             raise CommandError("an owner's block or retention is out of range")

@@ -27,7 +27,7 @@ from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy import rules
 from gdpruler.policy.policies import Policies
 from gdpruler.storage.store import Store
-from gdpruler.transfer_pages import FORMAT, Handover, Piece, decode, encode
+from gdpruler.transfer_pages import FORMAT, Handover, RecordPiece, decode, encode
 
 # The steps that are only logged, with the operation and the details of their entries.
 _ANNOUNCEMENTS: dict[bytes, tuple[str, dict[str, Any] | None]] = {
@@ -94,7 +94,7 @@ class Transfers:
             case [b"write", db, *parts]:
                 self._permit(session, "move_in")
                 self._successor.require_open()
-                pieces = decode(b"".join(parts), list[Piece])
+                pieces = decode(b"".join(parts), list[RecordPiece])
                 return await self._writer.write(session, _database(db), pieces)
         return await self._announce(session, b" ".join(words).lower())
 

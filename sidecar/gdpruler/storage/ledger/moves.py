@@ -13,9 +13,11 @@ from msgspec import Meta, Struct
 
 from gdpruler.policy.consent import NO_CONSENT, Consent, consent_of
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
-from gdpruler.transfer_pages import Instant, StoredHold, decode, encode
+from gdpruler.transfer_pages import Instant, Natural, StoredHold, decode, encode
 
 _LedgerOwner = Annotated[bytes, Meta(min_length=PSEUDONYM_BYTES, max_length=PSEUDONYM_BYTES + 1)]
+# A verb, a purpose or a processor, an instant, a reference, and where the choice came from.
+_StoredChoice = tuple[str, str, Instant, str, Natural]
 
 
 class MovedErasure(Struct, array_like=True):
@@ -28,7 +30,9 @@ class MovedErasure(Struct, array_like=True):
 
 class MovedOwner(Struct, omit_defaults=True):
     owner: _LedgerOwner
-    choices: bytes  # from `pack_choices`
+    consent: bytes  # from `pack_consent`
+    # Each with its own time, so that no grant gets a new lifetime, and no old choice a new say.
+    choices: list[_StoredChoice] = []
     erasures: list[MovedErasure] = []
     person: bytes = b""  # what all the owner's aliases have in common
     was_linked: bool = False
@@ -39,13 +43,13 @@ class MovedOwner(Struct, omit_defaults=True):
     receipts: dict[str, dict[str, Any]] = {}  # by the name of the ErasureRequest
 
 
-def pack_choices(consent: Consent) -> bytes:
+def pack_consent(consent: Consent) -> bytes:
     values = {field.name: getattr(consent, field.name) for field in fields(consent)}
     chosen = {name: value for name, value in values.items() if value != getattr(NO_CONSENT, name)}
     return msgspec.msgpack.encode(chosen, order="deterministic")
 
 
-def unpack_choices(packed: bytes) -> Consent:
+def unpack_consent(packed: bytes) -> Consent:
     consent = decode(packed, Consent)
     return consent_of({field.name: getattr(consent, field.name) for field in fields(consent)})
 
