@@ -10,6 +10,7 @@ nav:
       - how-to/install.md
       - how-to/connect.md
       - how-to/import.md
+      - how-to/move-a-store.md
       - how-to/sessions.md
       - how-to/queues.md
       - how-to/answer-requests.md

@@ -202,7 +202,7 @@ def test_export_is_for_the_controller_and_is_logged(target, narrow):
         refused = gdpruler("export", "--to", target.url, "--url", narrow.url("courier"))
         assert refused.returncode == 1 and "NOPERM role" in refused.stderr and target.client().dbsize() == 0
         result = gdpruler("export", "--to", target.url, "--url", narrow.url("app"))
-        assert "left out 1 record" in result.stdout and target.client().keys() == [b"user:1:name"]
+        assert "left behind: 1 record" in result.stderr and target.client().keys() == [b"user:1:name"]
         log = map(json.loads, client.execute_command("GDPR.QUERY", "query(getLogs())"))
         exports = [(entry["entity"], entry["allowed"]) for entry in log if entry["operation"] == "export_all"]
         assert sorted(exports) == [("app", True), ("courier", False)]

@@ -51,7 +51,21 @@ def export(
     owner: Annotated[str | None, typer.Argument(help="The owner's id.")] = None,
     form: FormatOption = None,
     output: OutputOption = None,
-    to: Annotated[str | None, typer.Option(help="Copy the whole store to this redis:// URL instead.")] = None,
+    to: Annotated[
+        str | None,
+        typer.Option(
+            help="Copy the whole store to this redis:// URL instead. It writes plaintext to a Redis, "
+            "replaces keys of the same name, and exits 1 if anything stays behind."
+        ),
+    ] = None,
+    everything: Annotated[
+        bool,
+        typer.Option(
+            "--everything",
+            help="With --to, also copy restricted, held and all other data that this controller may not "
+            "read, if the store sets allowFullExport. It writes plaintext and replaces keys.",
+        ),
+    ] = False,
     exact: Exact = False,
     search: SearchFirst = False,
     terms: SearchTerms = None,
@@ -62,11 +76,11 @@ def export(
     """Export all of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
     if to is not None and not (owner or form or output or exact or search or terms):
         # Imported late: it loads the manifests' models, which no other request needs.
-        from gdpruler.cli.transfer import export_to
+        from gdpruler.cli.leaving import export_to
 
-        export_to(connection, to, as_json)
+        export_to(connection, to, everything=everything, as_json=as_json)
         return
-    if owner is None or to is not None:
+    if owner is None or to is not None or everything:
         raise CommandError("name an owner, or give only --to redis://… to copy the whole store")
     is_page = chosen_format(form, as_json, output) == "html"
     require_writable(output)

@@ -1,4 +1,4 @@
-"""`import`, and the work behind `export --to`."""
+"""`import`."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from gdpruler.cli.connection import ConnectionOptions, with_connection_options
+from gdpruler.cli.leaving import copy_store
 from gdpruler.cli.manifests import FILES, reporting_faults
 from gdpruler.cli.output import JsonOption, OutputOption, deliver, print_json, printable
 from gdpruler.client.connection import translating_errors
@@ -18,7 +19,8 @@ from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
 from gdpruler.resources.patterns import KeyPattern
 from gdpruler.text import counted
-from gdpruler.transfer import Endpoint, Tally, enforcer_at, export_all, import_all, redis_at
+from gdpruler.transfer import Endpoint, Tally, enforcer_at, import_all, redis_at
+from gdpruler.transfer.departure import is_store
 from gdpruler.transfer.drafts import draft_manifests
 from gdpruler.transfer.dry_run import DryRun
 from gdpruler.transfer.migration import announce
@@ -50,8 +52,6 @@ def _report(tally: Tally, verb: str, as_json: bool) -> None:
             keys = counted(tally.skipped, "key")
             items = counted(tally.skipped_items, "item")
             typer.echo(f"skipped {keys} and {items} of people who are erased or blocked")
-        if tally.withheld:
-            typer.echo(f"left out {counted(tally.withheld, 'record')} that this controller may not read")
         for cause, count in tally.refused.items():
             typer.echo(f"not copied: {counted(count, 'key')}: {printable(cause)}", err=True)
     if tally.refused:
@@ -60,13 +60,6 @@ def _report(tally: Tally, verb: str, as_json: bool) -> None:
 
 def _enforcer(connection: ConnectionOptions) -> Endpoint:
     return enforcer_at(connection.url, connection.ca_file, connection.cert_file, connection.key_file)
-
-
-def export_to(connection: ConnectionOptions, target_url: str, as_json: bool) -> None:
-    enforcer = _enforcer(connection)
-    with progress_bar("Exporting") as observe:
-        tally = export_all(enforcer, redis_at(target_url), observe=observe)
-    _report(tally, "exported", as_json)
 
 
 def _policies(files: list[Path] | None, enforcer: Endpoint | None) -> tuple[str, list[str], list[KeyPattern]]:
@@ -136,6 +129,9 @@ def import_(
         raise typer.BadParameter("--file and --output go only with --dry-run")
     origin = redis_at(source)
     enforcer = _enforcer(connection)
+    if is_store(origin):
+        copy_store(origin, enforcer, "imported", everything=False, as_json=as_json)
+        return
     try:
         with progress_bar("Importing") as observe:
             tally = import_all(

@@ -22,7 +22,7 @@ from gdpruler.storage.index.shared import logged_people
 from gdpruler.storage.ledger.corrections import Corrections
 from gdpruler.storage.ledger.file import Event, Ledger
 from gdpruler.storage.ledger.packed import Table
-from gdpruler.storage.ledger.state import ALIAS, ERASE, IF_FORMATTED, RETENTION
+from gdpruler.storage.ledger.state import ALIAS, ERASE, IF_FORMATTED, MOVE, RETENTION
 from gdpruler.storage.ledger.summary import LedgerSummary, Snapshot
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
@@ -75,6 +75,7 @@ class LedgerWriter:
         self._start_seconds = 0.0
         self.replication: Replication | None = None
         self._on_owner_change: OwnerListener = lambda pseudonym, before, is_erased: None
+        self._on_new_pseudonyms: Callable[[], None] = lambda: None
         self._store = store
         self._state = store.ledger
         self._terms = store.upkeep.terms
@@ -92,6 +93,18 @@ class LedgerWriter:
         """Tell the listener of every erasure and every change of consent, once it is in force."""
         self._on_owner_change = listener
 
+    def on_new_pseudonyms(self, listener: Callable[[], None]) -> None:
+        """Tell the listener when a move changes the pseudonyms while the enforcer runs."""
+        self._on_new_pseudonyms = listener
+
+    def _inherit_pseudonyms(self) -> bool:
+        """Use the key that a move has brought. Return whether that is a change."""
+        key = self._state.move.get("key")
+        if not key or key == self._store.addresses.pseudonym_key:
+            return False
+        self._store.addresses.inherit_pseudonyms(key)
+        return True
+
     async def open(self, entries_by_marker: int) -> None:
         """Open the audit log and replay the ledger, which must have all that log and engine saw of it."""
         log = self._recorder.log
@@ -105,6 +118,7 @@ class LedgerWriter:
         for event in self.file.replay(*witnessed):
             self._apply(event)
             self._store.rebuilding.note_event(event)
+        self._inherit_pseudonyms()
         self._store.clock.witness(self._state.newest_version)
         self._replayed_at_start = self.file.entry_count - self.summarised_at_start
         self._start_seconds = monotonic() - began
@@ -157,6 +171,8 @@ class LedgerWriter:
         self.file.append(event)
         if self.replication:  # any slot may have to be indexed at any time
             self._store.rebuilding.note_event(event)
+        if event["kind"] == MOVE and self._inherit_pseudonyms():
+            self._on_new_pseudonyms()
         if event["kind"] == RETENTION:
             have_owners_changed = owners_last_changed != self._state.attribution.last_change
             self._terms.follow_patterns(have_owners_changed=have_owners_changed)

@@ -256,7 +256,7 @@ def _store_wide(client: Client, arguments: list[bytes]) -> Later:
 
     async def as_json() -> Reply:
         result = await operation(client, arguments)
-        return result if isinstance(result, str) else readable_json(result)
+        return result if isinstance(result, str | bytes) else readable_json(result)
 
     return Later(as_json())
 

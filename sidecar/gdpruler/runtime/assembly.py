@@ -31,19 +31,22 @@ from gdpruler.monitor.interfaces.durability import LogDurability
 from gdpruler.monitor.interfaces.status import StatusInterface
 from gdpruler.monitor.interfaces.subscriptions import SubscriptionInterface
 from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.arriving import RecordWriter
 from gdpruler.monitor.maintenance.backup_places import BackupPlaces
 from gdpruler.monitor.maintenance.backups import BackupCopier, Backups, LocalCopier
 from gdpruler.monitor.maintenance.eviction import Evictor
 from gdpruler.monitor.maintenance.housekeeping import Chore, Housekeeping
 from gdpruler.monitor.maintenance.keys import Keys, Rotation
+from gdpruler.monitor.maintenance.leaving import RecordReader
 from gdpruler.monitor.maintenance.ledger_copies import COPY_SECONDS, LedgerCopies
 from gdpruler.monitor.maintenance.manifests import PolicyInstaller
 from gdpruler.monitor.maintenance.reattributing import Reattributor
 from gdpruler.monitor.maintenance.recovery import Recovery
 from gdpruler.monitor.maintenance.scanner import Scanner
+from gdpruler.monitor.maintenance.succession import Successor
 from gdpruler.monitor.maintenance.summarising import SUMMARY_SECONDS, LedgerSummariser
 from gdpruler.monitor.maintenance.sweeper import ItemSweeper
-from gdpruler.monitor.maintenance.transfers import announce
+from gdpruler.monitor.maintenance.transfers import Transfers
 from gdpruler.monitor.messaging.notifier import Notifier
 from gdpruler.monitor.monitor import Monitor
 from gdpruler.monitor.recorder import Recorder
@@ -262,6 +265,19 @@ class Assembly:
             upkeep = ClosedLogUpkeep(self.log, store.keyring, lambda: store.clock.trusted, warn)
             self._repeat(upkeep.run_once, UPKEEP_SECONDS)
 
+    def _build_transfers(self) -> Transfers:
+        """Build what takes the store's data out, and another store's in."""
+        store = self.store
+        health = self.health
+        configuration = self.configuration
+        recorder = self.recorder
+        reader = RecordReader(store, self.authorizer, recorder, self.runner)
+        writer = RecordWriter(store, configuration, recorder, self.runner)
+        status = self.store_wide.status.store_status
+        successor = Successor(store, health, recorder, self.ledger, self.installer, configuration, status)
+        self._repeat(successor.follow_pseudonyms, 0.25)
+        return Transfers(store, health, configuration, self.authorizer, recorder, reader, writer, successor)
+
     def _build_interfaces(self) -> Monitor:
         """Build what the protocols see."""
         store = self.store
@@ -280,7 +296,6 @@ class Assembly:
         overviews = Overviews(store, configuration, authorizer, self.aliases, log_search, store_wide.requests)
         status = StatusInterface(store, health, configuration, recorder, store_wide.status, reports)
         reports.use_attestation(status.is_attested)
-        announce_transfer = partial(announce, store, health, configuration, authorizer, recorder)
         return Monitor(
             sign_in=self.sign_in,
             commands=CommandInterface(
@@ -310,7 +325,7 @@ class Assembly:
                 store.catalog, configuration, authorizer, self.log, log_search, reports, overviews
             ),
             status=status,
-            admin=AdminInterface(store_wide.rotation, self.backups, announce_transfer),
+            admin=AdminInterface(store_wide.rotation, self.backups, self._build_transfers().step),
             acknowledgements=store.acknowledgements,
             log_durability=LogDurability(configuration, recorder),
         )

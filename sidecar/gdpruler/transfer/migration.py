@@ -1,4 +1,4 @@
-"""A whole import, and a whole export."""
+"""A whole import."""
 
 from __future__ import annotations
 
@@ -21,8 +21,6 @@ from gdpruler.transfer.progress import DONE, ImportProgress, default_path
 from gdpruler.transfer.values import scan
 
 Observer = Callable[[Tally], None]
-
-_REDIS_VALUE_BYTES = 512 << 20
 
 
 @dataclass
@@ -142,16 +140,4 @@ def import_all(
 
         _copy(source, enforcer, store.largest_value, store.rules, progress, checkpoint)
         path.unlink()
-        return progress.tally
-
-
-def export_all(enforcer: Endpoint, target: Endpoint, *, observe: Observer = lambda tally: None) -> Tally:
-    """Copy out all that the controller may read. Each read is decided and logged like any other."""
-    with enforcer, target, translating_errors():
-        _check_apart(enforcer, target)
-        store = announce(enforcer, "EXPORT")
-        progress = ImportProgress("")
-        _copy(enforcer, target, _REDIS_VALUE_BYTES, KeyMap(()), progress, observe)
-        if enforcer.only_db is None:
-            progress.tally.withheld = max(store.records - progress.tally.total, 0)
         return progress.tally

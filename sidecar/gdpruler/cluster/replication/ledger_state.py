@@ -24,11 +24,20 @@ from gdpruler.storage.catalog import Turn
 from gdpruler.storage.ledger import packed
 from gdpruler.storage.ledger.file import Event
 from gdpruler.storage.ledger.packed import Table
-from gdpruler.storage.ledger.state import ALIAS, CONSENT, DECLARE, ERASE, RECEIPT, RETENTION, LedgerState
+from gdpruler.storage.ledger.state import (
+    ALIAS,
+    CONSENT,
+    DECLARE,
+    ERASE,
+    MOVED_OWNER,
+    RECEIPT,
+    RETENTION,
+    LedgerState,
+)
 
 # The events on retention have no owner, and make up one history, which is never settled.
 _NO_OWNER = b""
-_ORDERED_KINDS = (DECLARE, CONSENT, ALIAS, ERASE, RETENTION)
+_ORDERED_KINDS = (DECLARE, CONSENT, ALIAS, ERASE, RETENTION, MOVED_OWNER)
 
 
 class _PastEvent(NamedTuple):

@@ -9,7 +9,7 @@ from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.maintenance.backups import Backups
 from gdpruler.monitor.maintenance.keys import Rotation
 
-AnnounceTransfer = Callable[[Session, list[bytes]], Awaitable[dict[str, Any]]]
+AnnounceTransfer = Callable[[Session, list[bytes]], Awaitable[object]]
 
 
 class AdminInterface:
@@ -39,6 +39,6 @@ class AdminInterface:
     async def forget_backup(self, session: Session, place: str) -> dict[str, Any]:
         return await self._backups.forget(session, place)
 
-    async def announce_transfer(self, session: Session, words: list[bytes]) -> dict[str, Any]:
-        """Log that an import or an export of the whole store begins or ends."""
+    async def announce_transfer(self, session: Session, words: list[bytes]) -> object:
+        """Take a step of an import, an export or a move of the whole store."""
         return await self._announce_transfer(session, words)

@@ -61,6 +61,12 @@ class PolicyInstaller:
                 self._put_in_force(bundle, prepared)
             self._configuration.use(bundle)
 
+    async def install_again(self) -> None:
+        """Put the bundle in force into force again, after a move has changed the pseudonyms."""
+        async with self._installing:
+            bundle = self._configuration.bundle
+            self._put_in_force(bundle, await asyncio.to_thread(self._prepare, bundle))
+
     async def declare_again(self) -> None:
         """Bring the ledger into line with the bundle in force, after events from other enforcers."""
         async with self._installing:

@@ -10,6 +10,7 @@ from gdpruler.policy.datapolicy import Hold, Policy
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.storage.ledger import packed
 from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.ledger.moves import MovedErasure
 from gdpruler.storage.ledger.packed import PackedMap, Symbols
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 
@@ -75,6 +76,18 @@ class Erasures:
             CoOwnerErasure(version, needs_format, self._marks(marks), frozenset(restricted))
             for version, needs_format, marks, restricted in self._of_co_owners.get(pseudonym, ())
         )
+
+    def to_move(self, owner: bytes) -> list[MovedErasure]:
+        """Return the erasures that still matter, of those that were entered for that spelling of an id."""
+        pseudonym = owner[:PSEUDONYM_BYTES]
+        moved = []
+        for version, holds, needs_format in self._scopes.get(
+            pseudonym, [[self.version(pseudonym), None, False]]
+        ):
+            if version and needs_format == (owner != pseudonym):
+                rows, is_final = (None, True) if holds is None else self._symbols.content_of(holds)
+                moved.append(MovedErasure(version, rows, is_final))
+        return moved
 
     def add(self, event: Event, *, is_final: bool) -> None:
         pseudonym = event["owner"][:PSEUDONYM_BYTES]

@@ -16,6 +16,7 @@ Value = TypeVar("Value")
 Table = dict[Any, Any]
 
 _BUCKET_BITS = 14
+BUCKETS = 1 << _BUCKET_BITS
 _BUCKET_OVERHEAD_BYTES = 120
 
 
@@ -49,6 +50,11 @@ class PackedMap(Generic[Value]):
         for number in sorted(self._buckets):
             for key, packed in sorted(msgpack.unpackb(self._buckets[number]).items()):
                 yield key, self._unpack(packed)
+
+    def keys_in(self, number: int) -> list[bytes]:
+        """Return the keys in one of the `BUCKETS`. A key never moves to another."""
+        bucket = self._buckets.get(number)
+        return [] if bucket is None else sorted(msgpack.unpackb(bucket))
 
     def get_packed(self, key: bytes) -> bytes | None:
         if not self._buckets:

@@ -22,6 +22,7 @@ from gdpruler.storage.ledger import packed
 from gdpruler.storage.ledger.consents import ChoicePacker, ConsentPacker
 from gdpruler.storage.ledger.erasures import Erasures
 from gdpruler.storage.ledger.file import Event
+from gdpruler.storage.ledger.moves import MovedOwner, pack_consent, unpack_consent, unpack_owner
 from gdpruler.storage.ledger.packed import PackedMap, Symbols, Table
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, PSEUDONYM_BYTES
 
@@ -35,6 +36,8 @@ RETENTION = "retention"
 DELETE = "delete"
 PIN = "pin"
 BACKUP = "backup"
+MOVE = "move"
+MOVED_OWNER = "moved"
 
 # `delete` and `pin` events list their records, each as its address and its owner's pseudonym.
 REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
@@ -63,7 +66,10 @@ ENDED = "ended"
 # nothing to do with legal holds.
 RECORDS_FOUND = "held"
 # What is kept in plain dictionaries, since it does not grow with the number of people.
-_SMALL_MAPS = ("declared_aliases", "monitoring", "erased_items", "link_ends", "backup_places", "unfinished")
+_SMALL_MAPS = (
+    *("declared_aliases", "monitoring", "erased_items", "link_ends", "backup_places", "unfinished"),
+    *("move", "newest_by_kind"),
+)
 
 
 class AliasLink(NamedTuple):
@@ -108,6 +114,9 @@ class LedgerState:
         self.backup_places: dict[str, Event] = {}
         # By id, the events that have begun an erasure and that none has ended, each with its `erasure`.
         self.unfinished: dict[bytes, Event] = {}
+        # The event with which another store has begun to move into this one, if one has.
+        self.move: Event = {}
+        self.newest_by_kind: dict[str, int] = {}
         # The versions of the newest event, and of the last erasure or `deletem`.
         self.newest_version = 0
         self.last_removal = 0
@@ -255,6 +264,37 @@ class LedgerState:
     def knows(self, owner: bytes) -> bool:
         return owner in self._consents
 
+    @property
+    def knows_anyone(self) -> bool:
+        return bool(self._consents)
+
+    def newest(self, *kinds: str) -> int:
+        """Return the version of the newest event of those kinds, or 0."""
+        return max(self.newest_by_kind.get(kind, 0) for kind in kinds)
+
+    def owners_to_move(self, bucket: int) -> list[MovedOwner]:
+        """Return all that is known of the owners in one of the packed maps' buckets."""
+        requests = [self._requests.get(key, None) for key in self._requests.keys_in(bucket)]
+        owners = []
+        for owner in self._consents.keys_in(bucket):
+            until = self.own_consent(owner).blocked_until
+            answered = [each for each in requests if each["owner"] == owner and each["kind"] == RECEIPT]
+            moved = MovedOwner(
+                owner,
+                pack_consent(self.own_consent(owner)),
+                choices=list(self.own_choices(owner)),
+                erasures=self.erasures.to_move(owner),
+                person=self.linked_person(owner),
+                was_linked=owner in self._links,
+                lookalikes=self.lookalikes(owner),
+                declared_aliases=self.declared_aliases.get(owner, []),
+                link_ends=self.link_ends.get(owner, 0),
+                shared_block=until if owner in self.blocked_together(until) else 0,
+                receipts={each["request"]: each["receipt"] for each in answered},
+            )
+            owners.append(moved)
+        return owners
+
     # Changes.
 
     def apply(self, event: Event) -> None:
@@ -276,11 +316,16 @@ class LedgerState:
             self._note_backup_place(event)
         elif kind == RECEIPT:
             self._frame_erasure(event)
+        elif kind == MOVE:
+            self.move = self.move or event
+        elif kind == MOVED_OWNER:
+            self._take_over(unpack_owner(event["state"]), event)
         elif kind != PIN:
             raise StartError(f"the ledger has an entry of kind `{kind}`, which this release does not know")
         if event.get("request"):
             self.keep_request(event)
         self.note_version(event["version"])
+        self.newest_by_kind[kind] = max(self.newest(kind), event["version"])
         self._weigh()
 
     def note_version(self, version: int) -> None:
@@ -358,6 +403,32 @@ class LedgerState:
             self._choices.set(owner, kept)
         else:
             self._choices.remove(owner)
+
+    def _take_over(self, moved: MovedOwner, event: Event) -> None:
+        owner = moved.owner
+        consent = unpack_consent(moved.consent)
+        self.rewind(owner, None)
+        self._consents.set(owner, consent)
+        self._keep_choices(owner, tuple(Choice(*each) for each in moved.choices))
+        if consent.declared.present:
+            self.declared.add(owner)
+        if moved.declared_aliases:
+            self.declared_aliases[owner] = moved.declared_aliases
+        if moved.person:
+            extras = {LOOKALIKES: moved.lookalikes, "ends": moved.link_ends}
+            link = {"person": moved.person} | {name: each for name, each in extras.items() if each}
+            self._alias(owner, event | link)
+        elif moved.was_linked:  # so that a later link gets a name that no earlier one had
+            self._links.set(owner, [b"", event["version"]])
+        if moved.shared_block:
+            together = {owner, *self.blocked_together(moved.shared_block)}
+            self._blocks.set(_block_key(moved.shared_block), sorted(together))
+        for erasure in moved.erasures:
+            fields = {"owner": owner, "version": erasure.version, "holds": erasure.holds}
+            self.erasures.add(fields, is_final=erasure.is_final)
+        for name, receipt in moved.receipts.items():
+            answer = {"kind": RECEIPT, "request": name, "receipt": receipt}
+            self.keep_request({field: event[field] for field in ("owner", "id", "version", "time")} | answer)
 
     def _frame_erasure(self, event: Event) -> None:
         if BEGUN in event:

@@ -59,7 +59,13 @@ class Addresses:
         names = keyring.key("names")
         self._tags = slot_tags()
         self._names = [blake2b(bytes([db]), key=names, digest_size=16) for db in range(limits.DATABASES)]
-        self._owners = blake2b(key=keyring.key("pseudonyms"), digest_size=PSEUDONYM_BYTES, person=b"owner")
+        self.pseudonym_key = keyring.key("pseudonyms")
+        self._owners = blake2b(key=self.pseudonym_key, digest_size=PSEUDONYM_BYTES, person=b"owner")
+
+    def inherit_pseudonyms(self, key: bytes) -> None:
+        """Make pseudonyms as the store does that has moved into this one."""
+        self.pseudonym_key = key
+        self._owners = blake2b(key=key, digest_size=PSEUDONYM_BYTES, person=b"owner")
 
     def of(self, db: int, name: bytes) -> bytes:
         """Return the engine's key for a client's key."""
