@@ -107,10 +107,13 @@ def test_requests_are_found_by_their_reference(up):
         assert client.export("di", reference="Täck-7")["reference"] == "Täck-7"
         assert next(client.export_parts("di", reference="other"))["reference"] == "other"
     assert call(up, "officer", "GET", "/v1/owners/di/export?reference=other").json["reference"] == "other"
+    with Client(up.url("officer")) as client:
+        changed = client.consent("di", "OBJECT", "marketing", reference="Täck-7")
+    assert (changed["objections"], changed["reference"]) == (["marketing"], "Täck-7")
     erase(up, "di", "Täck-7")
     for route in ("requests", "audit"):
         found = call(up, "dpa", "GET", f"/v1/{route}?reference=T%C3%84CK-7").json["entries"]
-        assert sorted(entry["operation"] for entry in found) == ["erase", "export"]
+        assert sorted(entry["operation"] for entry in found) == ["consent", "erase", "export"]
 
 
 def test_an_erasure_request_has_its_reference_in_its_receipt(up):

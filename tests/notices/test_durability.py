@@ -3,20 +3,23 @@
 import json
 import random
 import sqlite3
+import subprocess
 import threading
 from contextlib import closing, suppress
 
 import pytest
 import redis
+import yaml
 
 from gdpruler.audit.entries import Search
 from gdpruler.keyring import Keyring
 from gdpruler.storage.notice_file import NoticeFile
 from tests.support.cluster import Cluster
+from tests.support.dropin import manifest
 from tests.support.front import call
 from tests.support.inprocess import ask, running
 from tests.support.notices import RESOURCES, STORE, open_notices, take_notices
-from tests.support.servers import Up, eventually
+from tests.support.servers import GDPRULER, Up, eventually
 
 ID = "annabel@example.org"
 
@@ -182,3 +185,17 @@ def test_notices_survive_a_failover_on_three_shards(tmp_path):
             assert open_notices(pod.client("mailer")) == rest[1:]
         requests = call(heir.up, "dpa", "GET", "/v1/requests").json["entries"]
         assert [each["notices"][0]["state"] for each in requests] == ["waiting"] * 3 + ["confirmed"] * 2
+
+
+@pytest.mark.slow
+def test_after_a_move_all_that_the_data_was_shared_with_are_told(tmp_path):
+    store = yaml.safe_dump_all([manifest("CompliantStore", "store", allowFullExport=True), *RESOURCES[1:]])
+    with Up(tmp_path / "old", manifests=store) as old, Up(tmp_path / "new", manifests=store) as new:
+        old.client("app").set(f"own:{ID}:a", 1)
+        assert old.client("mailer").get(f"own:{ID}:a")
+        old.client("officer").execute_command("GDPR.CONSENT", ID, "OBJECT", "marketing")
+        subprocess.run([*GDPRULER, "export", "--url", old.url("app"), "--to", new.url("app")], check=True)
+        export = json.loads(new.client("officer").execute_command("GDPR.EXPORT", ID))
+        assert [period["reason"] for period in export["loggingOff"]] == ["moved"]
+        assert erase(new)["recipients"] == ["mailer", "worker"]
+        assert take_notices(new.client("mailer")) == [("erasure", ID)]

@@ -206,7 +206,7 @@ def processing() -> ClientCall[dict[str, Any]]:
 
 def consent(owner: Data, verb: Verb | None, items: Names, reference: str | None) -> ClientCall[Consent]:
     return document(
-        "GDPR.CONSENT", owner, *([verb] if verb else []), *as_list(items), *_referring_to(reference)
+        "GDPR.CONSENT", owner, *_referring_to(reference), *([verb] if verb else []), *as_list(items)
     )
 
 

@@ -490,9 +490,10 @@ components:
         store: *text
         owner: *text
         time: *time
+        reference: *text
         caveats: &caveats
           type: array
-          items: {enum: [nothing_found, similar_id, linked_ids, unattributed, damaged, interrupted, mentions_remain, not_all_readable, weak_terms, backups_behind]}
+          items: {enum: [nothing_found, similar_id, linked_ids, unattributed, damaged, interrupted, mentions_remain, not_all_readable, weak_terms, backups_behind, notices_pending, notices_unnamed]}
         search: &searched
           type: [object, "null"]
           properties: {searched: *count, unreadable: *count, found: *count}
@@ -545,6 +546,8 @@ components:
         search: *searched
         aliases: {type: integer, description: How many further ids it covered.}
         blockedUntil: *end
+        reference: *text
+        recipients: {type: array, items: *text, description: The processors that get a notice.}
         ownerPseudonym: *text
         ownerSha256: {type: string, description: The SHA-256 of `id` followed by the owner's id.}
         signature: *text

@@ -15,7 +15,10 @@ def split_reference(words: list[bytes]) -> tuple[list[bytes], str | None]:
     """Return the words of a change, and its reference.
 
     Among purposes and processors the word REFERENCE counts only in capitals, and is otherwise one of them.
+    The reference may also come first. Release 0.2.0 refuses that form, and would take the other for purposes.
     """
+    if len(words) > 2 and words[0].upper() == _WORD:
+        return words[2:], check_reference(words[1])
     if words and words[0].upper() in _WITHOUT_PURPOSES:
         words = [_WORD if word.upper() == _WORD else word for word in words]
     if _WORD not in words:

@@ -53,6 +53,7 @@ _UNLOGGED = {
     "crash": "the store stopped abruptly",
     "disk": "the log could not be written",
     "retired": "that part of the log has passed its retention",
+    "moved": "the data was in another store, which has its own log",
 }
 _SOURCES = {
     "key": "the person whom the key names",

@@ -137,6 +137,8 @@ class Occasions:
         # An erasure has its own notices. The restriction that ends with it frees nothing for use.
         if not self._configuration.notified or event["kind"] == events.ERASE or event.get(events.BY_ERASURE):
             return
+        if event["kind"] == events.MOVED_OWNER:  # those choices were told by the store that they were made in
+            return
         after = self._store.ledger.consent(pseudonym)
         owner = pseudonym
         changes = list(_changes(before, after))

@@ -11,11 +11,13 @@ from gdpruler.audit.entries import GAP, PINNING, RETIRE_SEGMENTS, TAMPERING, Log
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.times import format_time
+from gdpruler.storage.ledger.state import LedgerState
 
 # The reasons for a period. Beside these, a gap has its cause as the reason: `crash` or `disk`.
 BY_OWNER = "owner_setting"
 BY_RECORD = "record_setting"
 RETIRED = "retired"
+MOVED = "moved"
 # How far another enforcer's clock may be behind.
 _SKEW_US = 600_000_000
 
@@ -47,11 +49,13 @@ class LogLosses:
         self,
         search: Callable[[Search], AsyncIterator[list[LogEntry]]],
         recorder: Recorder,
+        ledger: LedgerState,
         *,
         is_sharded: bool,
     ) -> None:
         self._search = search
         self._recorder = recorder
+        self._ledger = ledger
         self._is_sharded = is_sharded
         self._gaps: set[Period] = set()
         self._retired_before_us = 0
@@ -81,13 +85,15 @@ class LogLosses:
         return []
 
     async def periods(self) -> list[Period]:
-        """Return the retired part, if there is one, and then the gaps after it."""
+        """Return the time before a move and the retired part, if there are any, and then the gaps."""
         # Only this enforcer's own log tells when it has a new loss.
         if self._is_sharded or self._recorder.log.losses != self._losses_seen:
             await self._catch_up()
         periods = sorted(gap for gap in self._gaps if (gap.until or 0) > self._retired_before_us)
         if self._retired_before_us:
             periods.insert(0, Period(None, self._retired_before_us, RETIRED))
+        if self._ledger.move:
+            periods.insert(0, Period(None, self._ledger.move["time"], MOVED))
         return periods
 
     async def _catch_up(self) -> None:

@@ -99,7 +99,7 @@ class LogSearch:
         # This search is for no caller, so it decides and logs nothing.
         self._search = others.search if others else recorder.log.search_with_closed
         self.poll_logs = others.poll if others else partial(poll_enforcer, recorder.log, recorder.log.origin)
-        self.losses = LogLosses(self._search, recorder, is_sharded=others is not None)
+        self.losses = LogLosses(self._search, recorder, store.ledger, is_sharded=others is not None)
 
     def names(self, key: bytes | None = None, owner: bytes | None = None, *, confined: bool = False) -> Names:
         return Names(self._store, self._recorder.log, self._configuration, self._others, key, owner, confined)

@@ -13,7 +13,6 @@ from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.execution.requests import Requests
-from gdpruler.monitor.reporting.blind_spots import RETIRED
 from gdpruler.monitor.reporting.impact import SEARCHES
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.policy import rules
@@ -139,7 +138,7 @@ class Overviews:
                     cut_at = format_time(page[-1].time)
                     break
         # A fault outside these steps of time is a fault all the same.
-        gaps = [period.describe() for period in await self._log.losses.periods() if period.reason != RETIRED]
+        gaps = [period.describe() for period in await self._log.losses.periods() if period.since is not None]
         return tally.describe() | {"cutAt": cut_at, "logFaults": self._log.losses.faults, "logGaps": gaps}
 
     async def records(self, session: Session, owner: bytes, limit: int) -> list[dict[str, Any]]:
