@@ -3,7 +3,6 @@
 import json
 import random
 import time
-from contextlib import ExitStack
 
 import pytest
 import redis
@@ -16,136 +15,23 @@ from gdpruler.transfer_pages import PeoplePage, RecordPage, decode, encode
 from tests.support.cluster import Cluster
 from tests.support.dropin import manifest, running_store
 from tests.support.front import command
+from tests.support.moves import (
+    BY_KEY,
+    PEOPLE,
+    POLICIES,
+    READERS,
+    ask,
+    choose,
+    declared,
+    export,
+    fill,
+    left,
+    log,
+    outcome,
+    refusal,
+    view,
+)
 from tests.support.servers import RedisServer, eventually
-from tests.support.stores import manifests
-
-BY_KEY = {"owner": {"from": "key"}}
-BY_NAME = {"owner": {"from": "name"}}
-HELD = {"retention": "30d", "hold": {"purposes": ["service"], "reason": "tax law"}}
-POLICIES = {
-    "user": {"keys": ["user:{owner}:*"], **BY_KEY, "retention": "90d"},
-    "account": {"keys": ["account:{owner}"], "owner": {"from": "key", "format": "int"}, "maxAge": "9d"},
-    "invoice": {"keys": ["invoice:{owner}"], **BY_KEY, **HELD},
-    "letter": {
-        "keys": ["letter:{owner}"],
-        **BY_KEY,
-        "consentRequired": ["marketing"],
-        "consentLifetime": "30d",
-    },
-    "note": {"owner": {"from": "writer"}},
-    "board": {"items": BY_NAME | {"retention": "20d"}},
-    "payers": {"items": BY_NAME, **HELD},
-    "clicks": {"items": {"owner": {"from": "field", "field": "u"}}},
-    "message": {
-        "owner": {"from": "value", "path": "/from"},
-        "coOwners": [{"from": "value", "path": "/to", "onErasure": "Keep"}],
-    },
-    "plain": {},
-}
-PEOPLE = ["ann", "ben", "cy", "dee", "eve", "fay", "gil", "hal"]
-READERS = ["app", "worker", "mailer", "ann", "ben", "cy"]
-
-
-def declared(*more, allows=True, **policies):
-    _, *others = manifests(**POLICIES | policies)
-    return [manifest("CompliantStore", "store", allowFullExport=allows), *others, *more]
-
-
-@pytest.fixture
-def start(tmp_path):
-    with ExitStack() as stack:
-
-        def start(name, resources=None, setup="rocksdb"):
-            return stack.enter_context(running_store(tmp_path / name, setup, resources or declared()))
-
-        yield start
-
-
-def ask(store, *request, entity="app", owner=None):
-    with store.client(entity) as client:
-        if owner:
-            client.execute_command("GDPR.AS", owner)
-        return client.execute_command(*request)
-
-
-def choose(store, owner, *change):
-    return json.loads(ask(store, "GDPR.CONSENT", owner, *change, owner=owner))
-
-
-def export(store, url, *options):
-    result = command("export", "--to", url, "--url", store.url("app"), "--json", *options)
-    assert result.stdout, result.exception
-    report = json.loads(result.stdout)
-    assert result.exit_code == (0 if report["complete"] else 1)
-    return report
-
-
-def refusal(store, url, *options):
-    result = command("export", "--to", url, "--url", store.url("app"), *options)
-    assert result.exit_code == 1
-    return str(result.exception)
-
-
-def left(report):
-    return {
-        (each["reason"], each["policy"]): (each["records"], each["items"]) for each in report["leftBehind"]
-    }
-
-
-def log(store, *operations):
-    entries = map(json.loads, ask(store, "GDPR.QUERY", "query(getLogs())"))
-    return [entry for entry in entries if entry["operation"] in operations]
-
-
-def fill(store):
-    """Store something of everyone under each DataPolicy. Return a command that reads each key."""
-    reads = [("ZRANGE", "board:1", 0, -1), ("SMEMBERS", "payers:1"), ("XRANGE", "clicks:1", "-", "+")]
-    app = store.client("app")
-    for number, name in enumerate(PEOPLE):
-        message = json.dumps({"from": name, "to": PEOPLE[number - 1]})
-        values = {
-            f"user:{name}:name": name,
-            f"invoice:{name}": 1,
-            f"letter:{name}": 2,
-            f"account:{number}": 3,
-        }
-        app.mset(values | {f"message:{name}": message})
-        ask(store, "SET", f"note:{name}", "mine", owner=name)
-        app.zadd("board:1", {name: number})
-        app.sadd("payers:1", name)
-        app.xadd("clicks:1", {"u": name}, id=f"{number + 1}-0")
-        reads += [("GET", key) for key in (*values, f"message:{name}", f"note:{name}")]
-    return reads
-
-
-def outcome(client, request):
-    try:
-        return client.execute_command(*request)
-    except redis.ResponseError as error:
-        return str(error).partition(":")[0]
-
-
-def view(store, reads, ids=()):
-    """What everyone can read of the data, and what the store says of it and of its people."""
-    seen = {}
-    for entity in READERS:
-        with store.client(entity) as client:
-            seen |= {(entity, *request): outcome(client, request) for request in reads}
-    with store.client("app") as app:
-        requests = [("GDPR.META", request[1]) for request in reads]
-        requests += [("GDPR.CONSENT", name) for name in (*PEOPLE, *ids)]
-        requests += [
-            ("GDPR.EXPLAIN", key, "worker", "ITEM", name)
-            for key in ("board:1", "payers:1")
-            for name in PEOPLE
-        ]
-        for request in requests:
-            answer = outcome(app, request)
-            answer = json.loads(answer) if isinstance(answer, bytes) else answer
-            if request[0] == "GDPR.EXPLAIN" and not answer["exists"]:
-                answer = None  # its expiry is that of an item written now
-            seen[request] = answer
-    return seen
 
 
 def test_what_stays_behind_is_named_and_everything_takes_it(start, redis_server):
@@ -180,10 +66,6 @@ def test_what_stays_behind_is_named_and_everything_takes_it(start, redis_server)
     assert {("user:ann:name", "ann"), ("board:1", "ann"), ("message:ben", "ann")} <= reads
     with pytest.raises(redis.exceptions.NoPermissionError, match="restricted"):
         app.get("user:ann:name")
-    for entity in ("worker", "officer", "ann"):
-        for step in (("READ", 0, "", "EVERYTHING"), ("PEOPLE", 0), ("HANDOVER", "k" * 32), ("SUCCEED", "")):
-            with pytest.raises(redis.exceptions.NoPermissionError, match="role"):
-                ask(store, "GDPR.TRANSFER", *step, entity=entity)
 
 
 def test_large_collections_arrive_whole_around_hidden_items(start, redis_server):
@@ -374,6 +256,34 @@ def test_a_choice_during_the_move_fails_it(start, request_, fault):
         assert outcome(new.client("worker"), ("GET", "user:ann:name")) == "restricted"
 
 
+def test_a_write_meanwhile_fails_a_move_and_only_warns_on_the_way_out(start, redis_server):
+    old, new = start("old"), start("new")
+    fill(old)
+
+    def interfere(departure):
+        if departure.seen:
+            ask(old, "SET", "user:ann:name", "newer")
+
+    move, way_out = (
+        export_all(redis_at(old.url("app")), redis_at(url), observe=interfere)
+        for url in (new.url("app"), redis_server.url)
+    )
+    assert not move.is_complete and "clients wrote meanwhile" in move.faults[0]
+    assert way_out.is_complete and "clients wrote meanwhile" in way_out.warnings[0]
+    assert export(old, new.url("app"))["complete"] and ask(new, "GET", "user:ann:name") == b"newer"
+    assert export(old, redis_server.url)["warnings"] == []
+
+
+def test_every_step_is_for_a_controller_that_acts_for_nobody(start):
+    store = start("old")
+    steps = [("EXPORT",), ("EXPORT", "EVERYTHING"), ("MOVE",), ("END",), ("READ", 0, ""), ("PEOPLE", 0)]
+    steps += [("READ", 0, "", "EVERYTHING"), ("HANDOVER", "k" * 32), ("SUCCEED", ""), ("ADMIT", "")]
+    for step in (*steps, ("WRITE", 0, "")):
+        for entity, owner in (("worker", None), ("officer", None), ("ann", None), ("app", "ann")):
+            with pytest.raises(redis.exceptions.NoPermissionError, match="role"):
+                ask(store, "GDPR.TRANSFER", *step, entity=entity, owner=owner)
+
+
 def test_a_grant_keeps_its_age(start):
     listing = manifest("DataOwner", "dee", purposes=["service", "marketing"])
     old, new = start("old", declared(listing)), start("new", declared(listing))
@@ -391,8 +301,8 @@ def test_a_grant_keeps_its_age(start):
 def test_a_move_that_could_not_carry_choices_copies_nothing(start):
     old, new = start("old", declared(allows=False)), start("new")
     ask(old, "SET", "user:ann:name", "Ann")
-    assert "allowFullExport" in refusal(old, new.url("app"))
-    old.edit("all.yaml", lambda text: text.replace("allowFullExport: false", "allowFullExport: true"))
+    choose(old, "ann", "OBJECT", "marketing")
+    assert "allowFullExport" in refusal(old, new.url("app"), "--everything")
     assert "the same store" in refusal(old, old.url("app").replace("127.0.0.1", "localhost"))
     with pytest.raises(redis.ResponseError, match="no move into this store has begun"):
         ask(new, "GDPR.TRANSFER", "WRITE", 0, encode([]))

@@ -62,6 +62,7 @@ def _as_document(departure: Departure) -> dict[str, object]:
         "people": departure.people,
         "leftBehind": left,
         "faults": departure.faults,
+        "warnings": departure.warnings,
         "refused": refused,
         "withheld": departure.left_records.total(),
         # Only an import from a plain Redis has these, but programs may expect them of every transfer.
@@ -81,6 +82,8 @@ def _print(departure: Departure, verb: str) -> None:
         typer.echo(f"not copied: {counted(count, 'key')}{_under(policy)}: {printable(message)}", err=True)
     for fault in departure.faults:
         typer.echo(f"gdpruler: {fault}", err=True)
+    for warning in departure.warnings:
+        typer.echo(f"warning: {warning}", err=True)
     if any(reason != _DAMAGED for reason, *_ in left):
         typer.echo(
             "`gdpruler export --to URL --everything` also copies what this controller may not read, "

@@ -37,6 +37,7 @@ class Recorder:
         self.allowed = 0
         self.expired = 0
         self.evicted = 0
+        self.changes = 0  # clients' requests that may have changed data or aliases
         # By reason: the denials, and those that Audit mode waived.
         self.denied: Counter[str] = Counter()
         self.would_deny: Counter[str] = Counter()
@@ -184,6 +185,9 @@ class Recorder:
 
     def count_allowed(self, commands: int) -> None:
         self.allowed += commands
+
+    def count_change(self) -> None:
+        self.changes += 1
 
     def count_expired(self, records: int) -> None:
         self.expired += records

@@ -279,7 +279,7 @@ class Assembly:
             upkeep = ClosedLogUpkeep(self.log, store.keyring, lambda: store.clock.trusted, warn)
             self._repeat(upkeep.run_once, UPKEEP_SECONDS)
 
-    def _build_transfers(self) -> Transfers:
+    def _build_transfers(self, log_search: LogSearch) -> Transfers:
         """Build what takes the store's data out, and another store's in."""
         store = self.store
         health = self.health
@@ -288,8 +288,10 @@ class Assembly:
         reader = RecordReader(store, self.authorizer, recorder, self.runner)
         writer = RecordWriter(store, configuration, recorder, self.runner)
         status = self.store_wide.status.store_status
-        successor = Successor(store, health, recorder, self.ledger, self.installer, configuration, status)
-        self._repeat(successor.follow_pseudonyms, 0.25)
+        successor = Successor(
+            store, health, recorder, self.ledger, self.installer, configuration, status, log_search
+        )
+        self._repeat(successor.run_once, 0.25)
         return Transfers(store, health, configuration, self.authorizer, recorder, reader, writer, successor)
 
     def _build_interfaces(self) -> Monitor:
@@ -340,7 +342,7 @@ class Assembly:
             desk=Desk(health, authorizer, recorder, self.aliases, log_search, store_wide.people, self.ledger),
             audit=AuditInterface(store, configuration, authorizer, self.log, log_search, reports, overviews),
             status=status,
-            admin=AdminInterface(store_wide.rotation, self.backups, self._build_transfers().step),
+            admin=AdminInterface(store_wide.rotation, self.backups, self._build_transfers(log_search).step),
             acknowledgements=store.acknowledgements,
             log_durability=LogDurability(configuration, recorder),
         )

@@ -23,6 +23,7 @@ from gdpruler.transfer.endpoints import Endpoint, RedisNode
 from gdpruler.transfer_pages import FORMAT, Handover, PeoplePage, RecordPage, RecordPiece, decode
 
 _START_AFRESH = "delete the new store with its data, and move into an empty one"
+_WRITTEN_MEANWHILE = "clients wrote meanwhile, and the copy may lack that: stop them, and run it again"
 
 
 @dataclass
@@ -41,6 +42,7 @@ class Departure:
     refused: Counter[tuple[str, str]] = field(default_factory=Counter)
     # Why the result cannot be relied on as a whole.
     faults: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def is_complete(self) -> bool:
@@ -108,6 +110,9 @@ class _Shards:
     def total(self, name: str) -> int:
         return sum(int(answer[name]) for answer in self.answers.values())
 
+    def of_each(self, name: str) -> list[int]:
+        return [int(answer[name]) for answer in self.answers.values()]
+
     def highest(self, name: str) -> int:
         return max(int(answer[name]) for answer in self.answers.values())
 
@@ -159,6 +164,10 @@ def export_all(
         departure.count_left("damaged", "", after.total("damaged"))
         if after.slots != before.slots:
             departure.faults.append("the store's slots moved meanwhile, so keys may be missing: run it again")
+        if after.of_each("changes") != before.of_each("changes"):
+            # Copying a live store to a plain Redis has always succeeded, and programs rely on that.
+            remarks = departure.faults if departure.is_move else departure.warnings
+            remarks.append(_WRITTEN_MEANWHILE)
         if departure.is_move:
             departure.faults += _end_move(source, target, before, after, departure.copied)
         return departure

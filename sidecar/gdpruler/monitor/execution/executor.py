@@ -71,6 +71,8 @@ class Executor:
             self._take_back(invocation, error)
             raise
         transaction.count_allowed_command()
+        if command.rule.writes:
+            self._services.recorder.count_change()
         tracker = transaction.announcements.tracker
         if tracker is not None and tracker.remembers and command.is_cacheable:
             self._remember_keys(invocation, tracker)

@@ -6,11 +6,13 @@ move passes the same key on, and no command has more to do than in any other sto
 
 The rules:
 
-- Only a store that sets `allowFullExport` hands the key over. It is sealed for the new store.
-- A store changes its pseudonyms only while it has no record and no choice of its own, since it could no
-  longer find those. What its DataOwners declare is entered again.
+- The key is sealed for the new store. It opens nothing, and a controller may ask for any id's pseudonym
+  anyway, so handing it over needs no `allowFullExport`.
+- A store changes its pseudonyms only while it is unused, since it could no longer find its own records,
+  choices and entries in the log. What its DataOwners declare is entered again.
 - A move lets a controller write choices and pins that it could not otherwise. So it ends with the new store's
-  first own choice or erasure, and at the latest after `MOVE_DAYS`.
+  first own write, alias, choice or erasure, or else after `MOVE_DAYS`. Where the ledger would not show that,
+  a second `move` event says so. Until then it may be repeated, whether or not it was complete.
 - A move cannot be repeated once the old store has erased someone since it began. The copies that the
   first attempt made are newer than that erasure, which would not cover them.
 """
@@ -25,21 +27,34 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
+from gdpruler.audit.entries import Search
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import KEY_BYTES, derive
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.maintenance.declaring import OwnerManifests
 from gdpruler.monitor.maintenance.manifests import PolicyInstaller
 from gdpruler.monitor.recorder import Recorder
+from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.policy.consent import NO_CONSENT
 from gdpruler.storage.clock import SECOND
 from gdpruler.storage.ledger.erasures import holds_of
-from gdpruler.storage.ledger.moves import MovedOwner, pack_owner, unpack_consent
+from gdpruler.storage.ledger.moves import MovedOwner, pack_consent, pack_owner, unpack_consent
 from gdpruler.storage.ledger.packed import BUCKETS
-from gdpruler.storage.ledger.state import ALIAS, CONSENT, DECLARE, DELETE, ERASE, MOVE, MOVED_OWNER, PIN
-from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
+from gdpruler.storage.ledger.state import (
+    ALIAS,
+    CONSENT,
+    DECLARE,
+    DELETE,
+    ERASE,
+    IF_FORMATTED,
+    MOVE,
+    MOVED_OWNER,
+    PIN,
+)
+from gdpruler.storage.records.addresses import PSEUDONYM_BYTES, Addresses
 from gdpruler.storage.store import Store
 from gdpruler.transfer_pages import FORMAT, LAST_INSTANT, Handover, PeoplePage, decode, encode
 
@@ -62,10 +77,6 @@ class Predecessor:
         self._state = store.ledger
 
     @property
-    def knows_people(self) -> bool:
-        return self._state.knows_anyone
-
-    @property
     def last_choice(self) -> int:
         """The version of the last event that may change who is denied."""
         return self._state.newest(*_CHOICES, ALIAS, DECLARE, MOVED_OWNER)
@@ -73,12 +84,13 @@ class Predecessor:
     @property
     def last_removal(self) -> int:
         """A version that no erasure is above, and that only an erasure or a `deletem` raises."""
-        return self._state.newest(ERASE, DELETE, MOVE)
+        moved: int = self._state.move.get("removal", 0)
+        return max(self._state.newest(ERASE, DELETE), moved)
 
     def handover(self, public_key: bytes) -> Handover:
         store = self._store
         sealed = b""
-        if self.knows_people:
+        if self._state.knows_anyone:
             try:
                 recipient = X25519PublicKey.from_public_bytes(public_key)
                 sealed = _SUITE.encrypt(store.addresses.pseudonym_key, recipient, info=_SEALED_FOR)
@@ -106,6 +118,7 @@ class Successor:
         installer: PolicyInstaller,
         configuration: Configuration,
         store_status: StoreStatus,
+        log: LogSearch,
     ) -> None:
         self._store = store
         self._state = store.ledger
@@ -115,8 +128,10 @@ class Successor:
         self._installer = installer
         self._configuration = configuration
         self._store_status = store_status
+        self._log = log
         self._private_key = X25519PrivateKey.from_private_bytes(derive(store.keyring.key("ledger"), b"move"))
         self._has_outdated_policy = False
+        self._changes_before_move = 0
         ledger.on_new_pseudonyms(self._pseudonyms_changed)
 
     @property
@@ -132,15 +147,18 @@ class Successor:
             raise CommandError("the source and the target are the same store")
         origin = {"source": handover.source, "removal": handover.last_removal, "key": self._key_in(handover)}
         await self._store.catalog.indexed()
+        would_orphan_log = bool(origin["key"]) and not self._state.move and await self._has_logged_write()
         status = await self._store_status(session)
         self._ledger.require_writable()
         if self._state.move:
             self._require_same(origin)
         else:
-            self._require_unused(status)
+            self._require_unused(status, would_orphan_log=would_orphan_log)
+            self._changes_before_move = self._recorder.changes
             self._store.witness_version(max(handover.version, handover.last_removal))
             self._ledger.enter(MOVE, **origin)
-        await self.follow_pseudonyms()
+        await self._follow_pseudonyms()
+        self._forget_former_pseudonyms()
         await self._ledger.until_durable()
 
     async def admit(self, session: Session, packed: bytes) -> None:
@@ -165,16 +183,57 @@ class Successor:
         move = self._state.move
         if not move:
             raise CommandError("no move into this store has begun")
-        if self._state.newest(*_CHOICES) > move["version"]:
-            raise CommandError("the move is over: the new store has had choices or erasures of its own since")
+        if self._has_ended or self._has_own_changes or self._state.newest(*_CHOICES) > move["version"]:
+            raise CommandError(
+                "the move is over: the new store has had writes, choices or erasures of its own since it "
+                "began. To move again, start an empty store"
+            )
         if self._store.clock.now() > move["time"] + MOVE_DAYS * 86_400 * SECOND:
             raise CommandError(f"the move is over: it began more than {MOVE_DAYS} days ago")
 
-    async def follow_pseudonyms(self) -> None:
+    async def run_once(self) -> None:
+        """Follow a move that another enforcer has begun, and end one that a client's write has overtaken."""
+        await self._follow_pseudonyms()
+        move = self._state.move
+        if not move:
+            self._changes_before_move = self._recorder.changes
+        elif self._has_own_changes and not self._has_ended:
+            self._ledger.require_writable()
+            # It repeats the first event's fields, since another enforcer may get this one first.
+            origin = {name: move[name] for name in ("source", "removal", "key")}
+            self._ledger.enter(MOVE, **origin, over=True)
+            await self._ledger.until_durable()
+
+    @property
+    def _has_own_changes(self) -> bool:
+        return self._recorder.changes > self._changes_before_move
+
+    @property
+    def _has_ended(self) -> bool:
+        move = self._state.move
+        return "over" in move or self._state.newest(MOVE) > move["version"]
+
+    async def _follow_pseudonyms(self) -> None:
         """Put the manifests into force again, if the pseudonyms have changed since that was last done."""
         if self._has_outdated_policy:
             await self._installer.install_again()
+            self._forget_former_pseudonyms()
             self._has_outdated_policy = False
+
+    def _forget_former_pseudonyms(self) -> None:
+        """Clear what the DataOwners declared under this store's own key. It would pass for other people's."""
+        store = self._store
+        state = self._state
+        former = Addresses(store.keyring)
+        if former.pseudonym_key == store.addresses.pseudonym_key:
+            return
+        manifests = OwnerManifests(self._configuration.bundle, store.catalog.policies, former)
+        owners = {*manifests.declared, *(owner for owner, _ in manifests.objectors)}
+        owners.update(former.pseudonym(alias) for each in manifests.aliases.values() for alias in each)
+        for owner in sorted(owners | {each + IF_FORMATTED for each in owners}):
+            if state.own_consent(owner) != NO_CONSENT or state.linked_person(owner):
+                nobody = MovedOwner(owner, pack_consent(NO_CONSENT))
+                self._ledger.enter(MOVED_OWNER, owner=owner, state=pack_owner(nobody))
 
     def _pseudonyms_changed(self) -> None:
         self._has_outdated_policy = True
@@ -205,7 +264,14 @@ class Successor:
                 f"the old store has had its first choices since this move began. {_START_AFRESH}"
             )
 
-    def _require_unused(self, status: dict[str, Any]) -> None:
+    async def _has_logged_write(self) -> bool:
+        """Return whether any shard's log shows a change to a record, which may have gone since."""
+        async for page in self._log.follow_up(Search(allowed=True, reads=False)):
+            if any(entry.key for entry in page):
+                return True
+        return False
+
+    def _require_unused(self, status: dict[str, Any], *, would_orphan_log: bool) -> None:
         if status["indexing"] or status.get("cluster", {}).get("missing"):
             raise Unavailable("a move must wait until every enforcer of the new store serves")
         self._store.catalog.bring_up_to_date()
@@ -215,6 +281,11 @@ class Successor:
             raise CommandError(
                 "the new store has choices, aliases or erasures of its own, and a store can move only into "
                 "an unused one. Start a new one, and give it its ErasureRequests after the move"
+            )
+        if would_orphan_log:
+            raise CommandError(
+                "the new store has been written to, and after a move its audit log could no longer say whose "
+                "data that was: move into an unused one"
             )
 
     def _has_own_choices(self) -> bool:

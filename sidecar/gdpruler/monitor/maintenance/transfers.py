@@ -40,9 +40,6 @@ _ANNOUNCEMENTS: dict[bytes, tuple[str, dict[str, Any] | None]] = {
     b"end": ("end_transfer", None),
 }
 _EVERYTHING = "a full export needs `allowFullExport: true` in the CompliantStore"
-_CHOICES = (
-    "people's choices move with their data, which needs `allowFullExport: true` in the old CompliantStore"
-)
 
 
 class Transfers:
@@ -78,7 +75,6 @@ class Transfers:
                 return await self._hand_over(session, public_key)
             case [b"people", cursor]:
                 self._permit(session, "hand_over")
-                self._require_full_export(session, "hand_over", _CHOICES)
                 await self._log(session, "hand_over")
                 return encode(self._predecessor.people(max(integer(cursor), 0)))
             case [b"succeed", *parts]:
@@ -107,7 +103,7 @@ class Transfers:
         operation, details = _ANNOUNCEMENTS[step]
         self._permit(session, operation)
         if step == b"export everything":
-            self._require_full_export(session, operation, _EVERYTHING)
+            self._require_full_export(session, operation)
         session.honour_erasures(step == b"import")
         await self._log(session, operation, details)
         store = self._store
@@ -123,6 +119,7 @@ class Transfers:
             "format": FORMAT,
             "keyCounts": store.catalog.key_counts(),
             "damaged": store.catalog.damaged_count,
+            "changes": self._recorder.changes,
             "lastChoice": self._predecessor.last_choice,
             "lastRemoval": self._predecessor.last_removal,
             "moveKey": self._successor.public_key.hex(),
@@ -133,15 +130,13 @@ class Transfers:
         self._permit(session, operation)
         self._authorizer.permit(session.caller, rules.READ, operation)
         if is_everything:
-            self._require_full_export(session, operation, _EVERYTHING)
+            self._require_full_export(session, operation)
         if not cursor:  # so that there is an entry even if no record is monitored
             await self._log(session, operation, {"database": db})
         return encode(await self._reader.page(session, db, cursor, is_everything=is_everything))
 
     async def _hand_over(self, session: Session, public_key: bytes) -> bytes:
         self._permit(session, "hand_over")
-        if self._predecessor.knows_people:
-            self._require_full_export(session, "hand_over", _CHOICES)
         handover = self._predecessor.handover(public_key)
         await self._log(
             session, "hand_over", {"sealedFor": public_key.hex()} if handover.sealed_key else None
@@ -153,9 +148,9 @@ class Transfers:
         self._health.require_serving()
         self._recorder.require_room()
 
-    def _require_full_export(self, session: Session, operation: str, message: str) -> None:
+    def _require_full_export(self, session: Session, operation: str) -> None:
         if not self._configuration.spec.allow_full_export:
-            raise self._recorder.refuse(session.caller, operation, "role", message)
+            raise self._recorder.refuse(session.caller, operation, "role", _EVERYTHING)
 
     async def _log(self, session: Session, operation: str, details: dict[str, Any] | None = None) -> None:
         """Log a step, and wait until the entry is on disk."""

@@ -46,6 +46,7 @@ class AliasHandler:
                 self._permit(session, "alias", owner, ids)  # the look-ups may have taken long
             aliases = [self._aliases.owners(each) for each in ids]
             self._aliases.link(self._aliases.owners(owner), aliases, [owner, *ids])
+            self._recorder.count_change()
             await self._log(session, "alias", owner, ids)
         else:
             await self.permit_listing(session, owner)
@@ -62,6 +63,7 @@ class AliasHandler:
                 raise CommandError(_why_no_alias(alias, person))
             leaving.update(alias.own)
         self._aliases.part(person, leaving)
+        self._recorder.count_change()
         await self._log(session, "unalias", owner, ids)
         return await self._answer(session, owner, ids)
 
