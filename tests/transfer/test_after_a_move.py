@@ -86,6 +86,8 @@ def test_a_move_is_over_once_the_new_store_is_used(start, use, own_entries):
     ask(new, *use)
     assert_over(new, steps)
     eventually(lambda: ledger_entries(new) > entries + own_entries)
+    # The end is no erasure, which would fail a move out of the new store.
+    assert len({json.loads(ask(each, "GDPR.TRANSFER", "END"))["lastRemoval"] for each in (old, new)}) == 1
     assert "the move is over" in refusal(old, new.restart().url("app"), "--everything")
 
 

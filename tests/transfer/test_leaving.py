@@ -13,7 +13,7 @@ from gdpruler.transfer.departure import export_all
 from gdpruler.transfer.endpoints import redis_at
 from gdpruler.transfer_pages import PeoplePage, RecordPage, decode, encode
 from tests.support.cluster import Cluster
-from tests.support.dropin import manifest, running_store
+from tests.support.dropin import OPEN_MANIFESTS, manifest, running_store
 from tests.support.front import command
 from tests.support.moves import (
     BY_KEY,
@@ -272,6 +272,17 @@ def test_a_write_meanwhile_fails_a_move_and_only_warns_on_the_way_out(start, red
     assert way_out.is_complete and "clients wrote meanwhile" in way_out.warnings[0]
     assert export(old, new.url("app"))["complete"] and ask(new, "GET", "user:ann:name") == b"newer"
     assert export(old, redis_server.url)["warnings"] == []
+
+
+def test_a_flush_meanwhile_counts_as_a_write(start, redis_server):
+    store = start("old", OPEN_MANIFESTS)
+    ask(store, "SET", "a", 1)
+
+    def interfere(departure):
+        if departure.seen:
+            ask(store, "FLUSHALL")
+
+    assert export_all(redis_at(store.url("app")), redis_at(redis_server.url), observe=interfere).warnings
 
 
 def test_every_step_is_for_a_controller_that_acts_for_nobody(start):

@@ -289,7 +289,7 @@ class Assembly:
         writer = RecordWriter(store, configuration, recorder, self.runner)
         status = self.store_wide.status.store_status
         successor = Successor(
-            store, health, recorder, self.ledger, self.installer, configuration, status, log_search
+            store, health, recorder, self.ledger, self.installer, configuration, status, log_search.follow_up
         )
         self._repeat(successor.run_once, 0.25)
         return Transfers(store, health, configuration, self.authorizer, recorder, reader, writer, successor)

@@ -180,6 +180,7 @@ class Bulk:
                 if not is_flush:
                     self._ledger.enter(events.DELETE, records=self._store.references(entries))
                 removals.append(self._store.remove(entries, "" if is_flush else "del"))
+                self._recorder.count_change()
                 count += len(entries)
             for entry in itemized:
                 count += await self._delete_itemized(session, operation, entry, denials)

@@ -19,7 +19,7 @@ The rules:
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
 import msgpack
@@ -27,7 +27,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from gdpruler.audit.entries import Search
+from gdpruler.audit.entries import LogEntry, Search
 from gdpruler.errors import CommandError, Unavailable
 from gdpruler.keyring import KEY_BYTES, derive
 from gdpruler.monitor.auth.sessions import Session
@@ -37,7 +37,6 @@ from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.declaring import OwnerManifests
 from gdpruler.monitor.maintenance.manifests import PolicyInstaller
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.policy.consent import NO_CONSENT
 from gdpruler.storage.clock import SECOND
 from gdpruler.storage.ledger.erasures import holds_of
@@ -67,6 +66,7 @@ _CHOICES = (CONSENT, ERASE, DELETE, PIN)
 _START_AFRESH = "Delete the new store with its data, and move into an empty one"
 
 StoreStatus = Callable[[Session], Awaitable[dict[str, Any]]]
+SearchLogs = Callable[[Search], AsyncIterator[list[LogEntry]]]
 
 
 class Predecessor:
@@ -118,7 +118,7 @@ class Successor:
         installer: PolicyInstaller,
         configuration: Configuration,
         store_status: StoreStatus,
-        log: LogSearch,
+        search_logs: SearchLogs,
     ) -> None:
         self._store = store
         self._state = store.ledger
@@ -128,7 +128,7 @@ class Successor:
         self._installer = installer
         self._configuration = configuration
         self._store_status = store_status
-        self._log = log
+        self._search_logs = search_logs
         self._private_key = X25519PrivateKey.from_private_bytes(derive(store.keyring.key("ledger"), b"move"))
         self._has_outdated_policy = False
         self._changes_before_move = 0
@@ -266,7 +266,7 @@ class Successor:
 
     async def _has_logged_write(self) -> bool:
         """Return whether any shard's log shows a change to a record, which may have gone since."""
-        async for page in self._log.follow_up(Search(allowed=True, reads=False)):
+        async for page in self._search_logs(Search(allowed=True, reads=False)):
             if any(entry.key for entry in page):
                 return True
         return False
