@@ -133,7 +133,7 @@ def test_aliases_items_holds_and_blocks(connect, up, owner):
     assert shop.export(owner.upper(), exact=True)["records"] == []
     assert "similar_id" in shop.erase(owner.upper(), exact=True)["caveats"]
 
-    export, receipt = shop.export(owner), shop.erase(owner, block=timedelta(hours=1))
+    export, receipt = shop.export(owner), shop.erase(owner, block=timedelta(hours=1), reference="DSR-1")
     assert [(item.get("name"), item["value"], item.get("score")) for item in export["items"]] == [
         (None, owner, 3),
         (owner, "/w==", None),

@@ -75,6 +75,7 @@ PRIVILEGED = [
     ["gdpr.query", "query(get(alice:string:0)) & sessionKey(alice)"],
     ["gdpr.consent", "alice", "restrict"],
     ["gdpr.choices", "export", "0"],
+    ["gdpr.notices"],
     ["gdpr.alias", "alice", "device"],
     ["gdpr.unalias", "alice"],
     ["gdpr.export", "alice"],

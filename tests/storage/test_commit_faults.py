@@ -263,10 +263,13 @@ async def test_a_fault_at_each_step_of_a_commit_leaves_all_of_it_or_nothing(tmp_
         await link("HSET", "al:large", *[word for n in range(2000) for word in (f"field{n}", "old")])
         await link("SADD", "board", "bo")
         steps = set()
+        calls = 0
+        misses = 0
         for n in itertools.count():
             await link("MSET", f"al:kept{n}", "old", f"al:gone{n}", "old")
+            await link("HSET", "al:large", "field0", "old")
             before = await contents(link, n)
-            fault = FaultAtCall(n)
+            fault = FaultAtCall(calls)
             sys.settrace(fault)
             try:
                 replies = await pipelined(
@@ -281,7 +284,13 @@ async def test_a_fault_at_each_step_of_a_commit_leaves_all_of_it_or_nothing(tmp_
             finally:
                 sys.settrace(None)
             if fault.raised_in is None:
-                break
+                # Either the steps are at an end, or background work has closed this commit in its own turn.
+                misses += 1
+                if misses == 3:
+                    break
+                continue
+            calls += 1
+            misses = 0
             steps.add(fault.raised_in)
             assert replies[-1] == "TRYAGAIN", fault.raised_in
             await serving(enforcer)
