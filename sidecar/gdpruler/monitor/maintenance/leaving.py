@@ -44,7 +44,7 @@ _PAGE_BYTES = 1 << 20
 _PIECE_ITEMS = (1000, 30, 1)
 
 
-class _Bookmark(NamedTuple):
+class _LeavingPlace(NamedTuple):
     """The last key that was read. `position` is where its next piece begins, or 0 if none follows."""
 
     key: bytes | None = None
@@ -89,7 +89,7 @@ class RecordReader:
             page.left += [count for each in readings for count in each.left]
             position = readings[-1].position if readings else 0
             page.seen += 0 if position else len(batch)
-            bookmark = _Bookmark(batch[-1].name, int(batch[-1].group.shape.kind), position)
+            bookmark = _LeavingPlace(batch[-1].name, int(batch[-1].group.shape.kind), position)
             size += len(encode(pieces))
             if position or size > _PAGE_BYTES:
                 break
@@ -97,13 +97,13 @@ class RecordReader:
             page.cursor = self._cursors.encrypt(encode(bookmark))
         return page
 
-    def _open(self, cursor: bytes) -> _Bookmark:
+    def _open(self, cursor: bytes) -> _LeavingPlace:
         try:
-            return decode(self._cursors.decrypt(cursor), _Bookmark) if cursor else _Bookmark()
+            return decode(self._cursors.decrypt(cursor), _LeavingPlace) if cursor else _LeavingPlace()
         except InvalidToken:
             raise CommandError("this enforcer did not give that cursor, or has restarted since") from None
 
-    def _entries_after(self, db: int, bookmark: _Bookmark) -> list[Entry]:
+    def _entries_after(self, db: int, bookmark: _LeavingPlace) -> list[Entry]:
         if bookmark.key is not None and bookmark.position:
             unfinished = self._catalog.entry(db, bookmark.key)
             if unfinished is not None:
@@ -206,7 +206,7 @@ class RecordReader:
         return ""
 
 
-def _position_in(entry: Entry, bookmark: _Bookmark) -> int:
+def _position_in(entry: Entry, bookmark: _LeavingPlace) -> int:
     """Return where to go on in a key. One that has changed its type meanwhile begins again."""
     is_unfinished = entry.name == bookmark.key and entry.group.shape.kind == bookmark.kind
     return bookmark.position if is_unfinished else 0
