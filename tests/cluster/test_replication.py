@@ -49,16 +49,22 @@ def random_event(rng, version):
     )
 
 
-def folded(events, *, replicated=True, settles_up_to=0):
+def folded(events, **options):
+    state, _ = folded_with_replica(events, **options)
+    return state
+
+
+def folded_with_replica(events, *, replicated=True, settles_up_to=0):
     state = LedgerState()
     ledger = []
-    state.replica = ReplicatedLedgerState(state, lambda start: iter(ledger[start:])) if replicated else state
+    replica = ReplicatedLedgerState(state, lambda start: iter(ledger[start:])) if replicated else state
     for each in events:
-        state.replica.apply(each)
+        replica.apply(each)
         ledger.append(each)
+        state.consent(OWNERS[0])  # an answer that the state remembers must not outlive the next event
         if settles_up_to:
-            asyncio.run(state.replica.settle(settles_up_to))
-    return state
+            asyncio.run(replica.settle(settles_up_to))
+    return state, replica
 
 
 def summary(state):
@@ -90,11 +96,9 @@ def test_a_shorter_retention_covers_what_a_laggard_writes_afterwards():
 
 def test_an_enforcer_that_lags_in_its_manifests_lifts_no_objection():
     newer, stale = declare(1, serial=8, objections=frozenset({"marketing"})), declare(2, serial=7)
-    for state in (folded([newer, stale]), folded([stale, newer])):
+    for state, replica in map(folded_with_replica, ([newer, stale], [stale, newer])):
         assert state.consent(OWNERS[0]).objections == {"marketing"}
-        assert state.replica.has_newer_manifest(OWNERS[0], 7) and not state.replica.has_newer_manifest(
-            OWNERS[0], 8
-        )
+        assert replica.has_newer_manifest(OWNERS[0], 7) and not replica.has_newer_manifest(OWNERS[0], 8)
 
 
 def test_a_request_keeps_its_first_receipt():

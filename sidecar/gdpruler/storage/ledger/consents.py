@@ -99,10 +99,7 @@ class OwnConsents:
         self.map: PackedMap[tuple[Consent, Choices]] = PackedMap(self._pack, self._unpack)
 
     def __bool__(self) -> bool:
-        return bool(self.map)
-
-    def __contains__(self, owner: bytes) -> bool:
-        return self.map.get_packed(owner) is not None
+        return self.map.size_bytes > 0
 
     def keys_in(self, bucket: int) -> list[bytes]:
         return self.map.keys_in(bucket)

@@ -7,7 +7,7 @@ of bytes, so they cost little beyond their content, and a summary saves and load
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any, Final, Generic, TypeVar
 
 import msgpack
 
@@ -15,9 +15,9 @@ Value = TypeVar("Value")
 # What a summary keeps of one map. Its keys and values are never changed, so a thread may read a copy.
 Table = dict[Any, Any]
 
-_BUCKET_BITS = 14
-BUCKETS = 1 << _BUCKET_BITS
-_BUCKET_OVERHEAD_BYTES = 120
+_BUCKET_BITS: Final = 14
+BUCKETS: Final = 1 << _BUCKET_BITS
+_BUCKET_OVERHEAD_BYTES: Final = 120
 
 
 class PackedMap(Generic[Value]):
@@ -28,6 +28,9 @@ class PackedMap(Generic[Value]):
         self._pack = pack
         self._unpack = unpack
         self._buckets: dict[int, bytes] = {}  # each a MessagePack map of packed values
+        # The entry that was last found or set. One request asks for the same entry several times.
+        self._recent_key: bytes | None = None
+        self._recent_packed: bytes | None = None
 
     def __bool__(self) -> bool:
         return bool(self._buckets)
@@ -59,16 +62,20 @@ class PackedMap(Generic[Value]):
     def get_packed(self, key: bytes) -> bytes | None:
         if not self._buckets:
             return None
+        if key == self._recent_key:
+            return self._recent_packed
         bucket = self._buckets.get(_bucket_of(key))
-        if bucket is None or key not in bucket:  # looking for the bytes is far quicker than unpacking
+        if bucket is None or bucket.find(key) < 0:  # looking for the bytes is far quicker than unpacking
             return None
         packed: bytes | None = msgpack.unpackb(bucket).get(key)
+        self._recent_key = key
+        self._recent_packed = packed
         return packed
 
     def set_packed(self, key: bytes, packed: bytes | None) -> None:
         """Set what `get_packed` will give."""
         number = _bucket_of(key)
-        entries = {}
+        entries: dict[bytes, bytes] = {}
         bucket = self._buckets.pop(number, None)
         if bucket is not None:
             entries = msgpack.unpackb(bucket)
@@ -79,6 +86,8 @@ class PackedMap(Generic[Value]):
             entries[key] = packed
         if entries:
             self._keep(number, msgpack.packb(entries))
+        self._recent_key = key
+        self._recent_packed = packed
 
     def table(self) -> Table:
         return dict(self._buckets)
@@ -86,6 +95,7 @@ class PackedMap(Generic[Value]):
     def load(self, table: Table) -> None:
         """Fill an empty map with what `table` gave."""
         self._buckets = table
+        self._recent_key = None
         self.size_bytes = sum(map(len, table.values())) + len(table) * _BUCKET_OVERHEAD_BYTES
 
     def _keep(self, number: int, bucket: bytes) -> None:
@@ -94,7 +104,8 @@ class PackedMap(Generic[Value]):
 
 
 def _bucket_of(key: bytes) -> int:
-    return int.from_bytes(key[:2]) >> (16 - _BUCKET_BITS)
+    first_bits = key[0] << 8 | key[1] if len(key) > 1 else int.from_bytes(key)
+    return first_bits >> (16 - _BUCKET_BITS)
 
 
 def of_numbers() -> PackedMap[int]:

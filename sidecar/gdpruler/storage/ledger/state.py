@@ -6,7 +6,7 @@ What grows with the number of people lies in packed maps, which a summary saves 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import msgpack
 
@@ -27,30 +27,30 @@ from gdpruler.storage.ledger.packed import PackedMap, Symbols, Table
 from gdpruler.storage.records.addresses import ADDRESS_BYTES, PSEUDONYM_BYTES
 
 # The kinds of event.
-DECLARE = "declare"
-CONSENT = "consent"
-ALIAS = "alias"
-ERASE = "erase"
-RECEIPT = "receipt"
-RETENTION = "retention"
-DELETE = "delete"
-PIN = "pin"
-BACKUP = "backup"
-MOVE = "move"
-MOVED_OWNER = "moved"
+DECLARE: Final = "declare"
+CONSENT: Final = "consent"
+ALIAS: Final = "alias"
+ERASE: Final = "erase"
+RECEIPT: Final = "receipt"
+RETENTION: Final = "retention"
+DELETE: Final = "delete"
+PIN: Final = "pin"
+BACKUP: Final = "backup"
+MOVE: Final = "move"
+MOVED_OWNER: Final = "moved"
 
 # `delete` and `pin` events list their records, each as its address and its owner's pseudonym.
 REFERENCE_BYTES = ADDRESS_BYTES + PSEUDONYM_BYTES
 # An event's `owner` is a pseudonym. With this after it, the event counts only for data whose ids have a
 # format: the request gave another spelling of that id.
-IF_FORMATTED = b"f"
+IF_FORMATTED: Final = b"f"
 # A field of `consent` and `alias` events: the restriction in question is one that staff may lift.
-BY_STAFF = "staff"
+BY_STAFF: Final = "staff"
 # Fields of `consent` events. An event with the instant at which the choice was made counts only as far as
 # nothing later contradicts it. Without that, the choice was made at the event's `time`.
-CHOSEN_AT = "at"
-CHOICE_REFERENCE = "reference"
-BY_COLLECTOR = "collector"
+CHOSEN_AT: Final = "at"
+CHOICE_REFERENCE: Final = "reference"
+BY_COLLECTOR: Final = "collector"
 # A field of an erasure. It also ends the grants that a DataOwner lists, and no restriction extends what its
 # holds spare. The erasures of earlier releases lack it, and keep their effect.
 IS_FINAL = "final"
@@ -122,6 +122,9 @@ class LedgerState:
         self._pattern_events: list[Event] = []
         self.size_bytes = 0  # of the packed maps
         self._weighed = list(self.maps.values())
+        # The last answer of `consent`, which several parts ask for in one request. Every change forgets it.
+        self._recent_pseudonym: bytes | None = None
+        self._recent_consent = NO_CONSENT
 
     # For summaries.
 
@@ -154,6 +157,7 @@ class LedgerState:
 
     def load(self, tables: dict[str, Table]) -> None:
         """Become what `tables` gave. No event may have been applied."""
+        self._recent_pseudonym = None
         self._symbols.load(tables["symbols"])
         for name, each in self.maps.items():
             each.load(tables[name])
@@ -167,17 +171,24 @@ class LedgerState:
         self._weigh()
 
     def _weigh(self) -> None:
-        self.size_bytes = sum([each.size_bytes for each in self._weighed])
+        size_bytes = 0
+        for each in self._weighed:
+            size_bytes += each.size_bytes
+        self.size_bytes = size_bytes
 
     # Questions.
 
     def consent(self, pseudonym: bytes) -> Consent:
         """Return the consent in force, which includes the refusals of the owner's aliases."""
+        if pseudonym == self._recent_pseudonym:
+            return self._recent_consent
         if not self._consents:
             return NO_CONSENT
         consent = self._with_aliases(pseudonym)
         if self.knows(pseudonym + IF_FORMATTED):
-            return consent.with_other_spelling(self._with_aliases(pseudonym + IF_FORMATTED))
+            consent = consent.with_other_spelling(self._with_aliases(pseudonym + IF_FORMATTED))
+        self._recent_pseudonym = pseudonym
+        self._recent_consent = consent
         return consent
 
     def own_consent(self, owner: bytes) -> Consent:
@@ -258,7 +269,7 @@ class LedgerState:
         return set(self._owners_by_person.get(person, ())) if person else set()
 
     def knows(self, owner: bytes) -> bool:
-        return owner in self._consents
+        return self._consents.map.get_packed(owner) is not None
 
     @property
     def knows_anyone(self) -> bool:
@@ -294,7 +305,8 @@ class LedgerState:
     # Changes.
 
     def apply(self, event: Event) -> None:
-        kind = event["kind"]
+        self._recent_pseudonym = None
+        kind: str = event["kind"]
         owner = event.get("owner", b"")
         if kind == DECLARE:
             self._declare(owner, event)
@@ -321,7 +333,7 @@ class LedgerState:
         if event.get("request"):
             self.keep_request(event)
         self.note_version(event["version"])
-        self.newest_by_kind[kind] = max(self.newest(kind), event["version"])
+        self.newest_by_kind[kind] = max(self.newest_by_kind.get(kind, 0), event["version"])
         self._weigh()
 
     def note_version(self, version: int) -> None:
@@ -351,6 +363,7 @@ class LedgerState:
 
     def rewind(self, owner: bytes, earlier: list[Any] | None) -> None:
         """Go back to what `choices_of` gave, or to before any event, to apply later ones in another order."""
+        self._recent_pseudonym = None
         maps = self._ordered_maps()
         rows, is_declared, aliases, link_end = earlier or [[None] * len(maps), False, None, None]
         self._leave_person(owner)
@@ -386,7 +399,7 @@ class LedgerState:
             new = choices.not_outdated(new, known)
             if not new:
                 return
-            change = change._replace(items=change.items.intersection(choice.item for choice in new))
+            change = change._replace(items=change.items.intersection([choice.item for choice in new]))
             new = choices.not_repeated(new, known)
         consent = self.own_consent(owner).changed(change, event["time"])
         if change.verb in ("UNOBJECT", "UNRESTRICT"):  # staff and collectors cannot lift every one
