@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from gdpruler import limits
 from gdpruler.policy.consent import Change
 from gdpruler.storage.ledger.state import LedgerState
 from tests.support.consent import POLICY, RESOURCES, send
@@ -94,7 +95,13 @@ async def test_only_who_may_widen_consent_imports_a_grant(tmp_path):
         assert (await consent_of(app, "by-officer"))["granted"] == []
         await app("GDPR.AS", "cy")
         assert "not_owner" in (await send(app, ("di", "GRANT", "marketing", DAY)))["faults"][0][1]
-        for junk in ("", "{}", '[["cy"]]', '[[1, "", "GRANT", "x", 1, 1, ""]]'):
+        own_then_other = await send(app, ("cy", "OBJECT", "orders", DAY), ("di", "OBJECT", "orders", DAY))
+        ((number, fault),) = own_then_other["faults"]
+        assert number == 1 and "not_owner" in fault
+        misshapen = ('[[1, "", "GRANT", "x", 1, 1, ""]]', '[["cy", "", "GRANT", "x", 1, 1, "", ""]]')
+        not_text = (b'[["\xff", "", "GRANT", "x", 1, 1, ""]]', r'[["\ud800", "", "GRANT", "x", 1, 1, ""]]')
+        too_many = json.dumps([["cy", "", "GRANT", "x", 1, 1, ""]] * (limits.CHOICE_ROWS + 1))
+        for junk in ("", "{}", '[["cy"]]', *misshapen, *not_text, too_many):
             assert (await app("GDPR.CHOICES", "IMPORT", junk)).startswith("ERR expected JSON")
 
 

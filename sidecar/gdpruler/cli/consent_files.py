@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 from rich.console import Console
@@ -56,28 +56,42 @@ class ConsentFormat(StrEnum):
     JSONL = "jsonl"
 
 
+class _EncodedChoices(NamedTuple):
+    """One request's choices, which are encoded once for both passes."""
+
+    lines: list[int]
+    rows_json: str
+
+
+def _in_batches(choices: list[FileChoice]) -> list[_EncodedChoices]:
+    batches = []
+    for start in range(0, len(choices), _BATCH_ROWS):
+        some = choices[start : start + _BATCH_ROWS]
+        batches.append(_EncodedChoices([row.line for row in some], json.dumps([row[:-1] for row in some])))
+    return batches
+
+
 class _Pass:
     """Sends all choices to the store once, and adds up its replies."""
 
-    def __init__(self, client: Client, step: str, title: str, choices: list[FileChoice]) -> None:
+    def __init__(self, client: Client, step: str, title: str, batches: list[_EncodedChoices]) -> None:
         self.counts: Counter[str] = Counter(dict.fromkeys(_OUTCOMES, 0))
         self.faults: Remarks = []
         self.warnings: dict[str, int] = {}  # the first line of each
         console = Console(stderr=True)
         with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-            task = bar.add_task(title, total=len(choices))
-            for start in range(0, len(choices), _BATCH_ROWS):
-                batch = choices[start : start + _BATCH_ROWS]
-                self._add(batch, ask(client, "GDPR.CHOICES", step, json.dumps([row[:-1] for row in batch])))
-                bar.advance(task, len(batch))
+            task = bar.add_task(title, total=len(batches))
+            for batch in batches:
+                self._add(batch.lines, ask(client, "GDPR.CHOICES", step, batch.rows_json))
+                bar.advance(task)
                 if len(self.faults) >= _MOST_SHOWN:
                     break
 
-    def _add(self, batch: list[FileChoice], reply: dict[str, Any]) -> None:
+    def _add(self, lines: list[int], reply: dict[str, Any]) -> None:
         self.counts.update(reply["counts"])
-        self.faults += [(batch[number].line, message) for number, message in reply["faults"]]
+        self.faults += [(lines[number], message) for number, message in reply["faults"]]
         for number, message in reply["warnings"]:
-            self.warnings.setdefault(message, batch[number].line)
+            self.warnings.setdefault(message, lines[number])
 
 
 def _note(text: str) -> None:
@@ -152,14 +166,14 @@ def import_choices(
     read = ConsentFile(table, {name: text for name, text in given.items() if text}, _habits(zone, dates))
     _tell_columns(table)
     _stop_at_faults(file.name, read.faults)
-    choices = read.choices
+    batches = _in_batches(read.choices)
     with connection.connect() as client:
-        done = _Pass(client, "PREVIEW" if dry_run else "CHECK", "Checking", choices)
+        done = _Pass(client, "PREVIEW" if dry_run else "CHECK", "Checking", batches)
         _stop_at_faults(file.name, done.faults)
         _show(file.name, [(line, message) for message, line in done.warnings.items()], "warning: ")
         if not dry_run:
             try:
-                done = _Pass(client, "IMPORT", "Importing", choices)
+                done = _Pass(client, "IMPORT", "Importing", batches)
             except (GdprulerError, KeyboardInterrupt):
                 _note("only some rows may be imported. Run the same command again to finish")
                 raise

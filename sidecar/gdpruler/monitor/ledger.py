@@ -10,8 +10,9 @@ from __future__ import annotations
 import asyncio
 import os
 from collections.abc import Callable
+from functools import lru_cache
 from time import monotonic
-from typing import Any, Protocol
+from typing import Any, Final, Protocol
 
 from gdpruler.audit.entries import Context
 from gdpruler.errors import Unavailable
@@ -27,7 +28,7 @@ from gdpruler.storage.ledger.summary import LedgerSummary, Snapshot
 from gdpruler.storage.records.addresses import PSEUDONYM_BYTES
 from gdpruler.storage.store import Store
 
-_EVENT_ID_BYTES = 12
+_EVENT_ID_BYTES: Final = 12
 
 # Told an owner's pseudonym, their consent until now, and whether the change is an erasure.
 OwnerListener = Callable[[bytes, Consent, bool], None]
@@ -160,7 +161,7 @@ class LedgerWriter:
     def enter(self, kind: str, **fields: Any) -> Event:
         """Make an event with a version above every write so far, and put it into force."""
         version, time = self._store.next_version()
-        event = {"kind": kind, "id": new_event_id(), "version": version, "time": time}
+        event: Event = {"kind": kind, "id": new_event_id(), "version": version, "time": time}
         if self.replication:
             event |= self.replication.position()
         event |= fields
@@ -174,9 +175,7 @@ class LedgerWriter:
         Return the consent that those whom it may concern had until then, by their pseudonyms.
         """
         self._terms.begin_change()
-        consents_before = {
-            pseudonym: self._state.consent(pseudonym) for pseudonym in self._affected_by(event)
-        }
+        consents_before = self._consents_affected_by(event)
         owners_last_changed = self._state.attribution.last_change
         self._apply(event)
         self.file.append(event)
@@ -215,11 +214,16 @@ class LedgerWriter:
         else:
             self._state.apply(event)
 
-    def _affected_by(self, event: Event) -> set[bytes]:
-        """Return the pseudonyms whose consent in force the event may change."""
-        # An alias event links one owner, to a person whose other owners may already be there.
-        owners = self._state.kin(event.get("owner", b"")) | self._state.owners_of(event.get("person"))
-        return {owner[:PSEUDONYM_BYTES] for owner in owners}
+    def _consents_affected_by(self, event: Event) -> dict[bytes, Consent]:
+        """Return each consent in force that the event may change, by its pseudonym."""
+        owners = self._state.kin(event.get("owner", b""))
+        if "person" in event:  # it links one owner, to a person whose other owners may already be there
+            owners = owners | self._state.owners_of(event["person"])
+        consents = {}
+        for owner in owners:
+            pseudonym = owner[:PSEUDONYM_BYTES]
+            consents[pseudonym] = self._state.consent(pseudonym)
+        return consents
 
     def _follow(self, pseudonym: bytes, before: Consent, *, is_erased: bool) -> None:
         after = self._state.consent(pseudonym)
@@ -249,6 +253,7 @@ def _is_restricted(consent: Consent) -> bool:
     return (consent.formatted or consent).restricted
 
 
+@lru_cache(maxsize=1024)
 def _ageing(consent: Consent) -> list[tuple[int, bool]]:
     """Return all of a consent that bears on when data expires."""
     return [(each.retention, each.restricted) for each in (consent, consent.formatted or consent)]

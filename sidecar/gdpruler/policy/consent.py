@@ -10,7 +10,7 @@ decisions can be cached by identity.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Final, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -123,7 +123,7 @@ class Consent:
         """The objections that no collector may lift."""
         return (self.objected - self.collected) | (self.declared.objections - self.lifted)
 
-    @property
+    @cached_property
     def restricted(self) -> bool:
         return self.restricted_by_staff or self.is_restricted_at_owners_word
 
@@ -146,7 +146,7 @@ class Consent:
         unshared = self.unshared | self.unlisted_share
         return Refusals(self.objections, withdrawn, unshared, self.restricted, self.blocked_until)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """How many purposes and processors the owner has named."""
         return sum(map(len, (self.granted, self.withdrawn, self.shared, self.unshared, self.objected)))

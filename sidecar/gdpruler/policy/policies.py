@@ -88,6 +88,8 @@ class Policies:
 
     def other_spelling(self, owner: bytes) -> bytes | None:
         """Return the id's canonical form, if that differs and some DataPolicy stores ids in that form."""
+        if not self.formats:
+            return None
         spelling = canonical_id(owner)
         if spelling != owner and format_of(owner) in self.formats:
             return spelling

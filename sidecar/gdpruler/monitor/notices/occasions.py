@@ -7,7 +7,6 @@ its notices forgotten. An occasion whose event a crash has lost is dropped at th
 from __future__ import annotations
 
 import contextlib
-import secrets
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from gdpruler.audit.entries import NOTICE_CAUSE
 from gdpruler.errors import Unavailable
 from gdpruler.monitor.aliases import ResolvedId
 from gdpruler.monitor.configuration import Configuration
-from gdpruler.monitor.ledger import LedgerWriter
+from gdpruler.monitor.ledger import LedgerWriter, new_event_id
 from gdpruler.policy.consent import Consent
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.ledger.file import Event
@@ -56,7 +55,7 @@ class Cause:
 
     person: ResolvedId
     reference: str | None
-    id: str = field(default_factory=lambda: secrets.token_hex(12))
+    id: str
     occasions: list[Occasion] = field(default_factory=list)
 
     def details(self) -> dict[str, str]:
@@ -121,7 +120,7 @@ class Occasions:
     @contextlib.contextmanager
     def caused_by(self, person: ResolvedId, reference: str | None) -> Iterator[Cause]:
         """Ascribe to one request the events that the block enters. The block must not wait."""
-        self._cause = Cause(person, reference)
+        self._cause = Cause(person, reference, new_event_id().hex())
         try:
             yield self._cause
         finally:
@@ -188,4 +187,4 @@ def _changes(before: Consent, after: Consent) -> Iterator[tuple[str, frozenset[s
         WITHDRAWAL: new.withdrawn - old.withdrawn,
         UNSHARED: new.unshared - old.unshared,
     }
-    yield from ((kind, items) for kind, items in added.items() if items)
+    yield from [(kind, items) for kind, items in added.items() if items]

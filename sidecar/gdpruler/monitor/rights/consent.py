@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from gdpruler import limits
 from gdpruler.errors import CommandError, GdprulerError
@@ -36,11 +36,11 @@ from gdpruler.resources.faults import suggestion
 from gdpruler.storage.ledger import state as events
 from gdpruler.storage.store import Store
 
-_VERBS_WITH_PURPOSES = ("GRANT", "WITHDRAW", "OBJECT", "UNOBJECT")
-_VERBS_WITH_PROCESSORS = ("SHARE", "UNSHARE")
+_VERBS_WITH_PURPOSES: Final = ("GRANT", "WITHDRAW", "OBJECT", "UNOBJECT")
+_VERBS_WITH_PROCESSORS: Final = ("SHARE", "UNSHARE")
 _MOST_WARNINGS = 20
 # Most people have made the same few choices, and nobody changes what this returns.
-_for_log = lru_cache(maxsize=1024)(Consent.describe)
+_for_log: Final = lru_cache(maxsize=1024)(Consent.describe)
 
 
 def parse_change(verb: str, items: Sequence[str] = ()) -> Change:
@@ -255,14 +255,19 @@ class ConsentHandler:
             return False
         if change.verb == "UNRESTRICT" and request.caller.owner is None:
             return not self._may_staff_unrestrict(request.own)
+        if change.verb != "RETAIN":  # only a retention narrows one consent and widens another
+            return True
         return not all(self._state.own_consent(each).is_narrowed_by(change) for each in request.own)
 
     def is_blocked(self, request: ChangeRequest) -> bool:
         """Return whether the change is a grant, and an erasure's block refuses it."""
         if request.change.verb not in GRANTING_VERBS:
             return False
-        consents = [self._state.consent(pseudonym_of(each)) for each in request.own]
-        return self._store.clock.now() < max((each.formatted or each).blocked_until for each in consents)
+        for ledger_owner in request.own:
+            consent = self._state.consent(pseudonym_of(ledger_owner))
+            if self._store.clock.now() < (consent.formatted or consent).blocked_until:
+                return True
+        return False
 
     def _require(
         self, request: ChangeRequest, permission: str, consent: Consent = NO_CONSENT, message: str = ""
@@ -281,7 +286,7 @@ class ConsentHandler:
         size = consent.changed(change, 0).size
         if change.verb not in NARROWING_VERBS:  # what is taken back leaves the consent, but keeps its time
             known = self._state.own_choices(ledger_owner)
-            named = change.items.union(choice.item for choice in known if choice.source != BY_MANIFEST)
+            named = change.items.union([each.item for each in known if each.source != BY_MANIFEST])
             size = max(size, len(named) // 2)
         if size > limits.CONSENT_ITEMS:
             raise CommandError(f"one owner's consent names at most {limits.CONSENT_ITEMS} items")
@@ -320,7 +325,10 @@ class ConsentHandler:
             for each in owners:
                 self._ledger.enter(events.CONSENT, owner=each, **fields)
         asked |= cause.details()
-        details = {each: asked | _for_log(self._state.consent(each)) for each in map(pseudonym_of, owners)}
+        details = {}
+        for each in owners:
+            pseudonym = pseudonym_of(each)
+            details[pseudonym] = asked | _for_log(self._state.consent(pseudonym))
         self._recorder.note_for_each(request.caller, "consent", details)
         return cause
 

@@ -7,14 +7,12 @@ choice that outdates it. So a batch may be sent again, and batches may come in a
 from __future__ import annotations
 
 from collections import Counter
-from typing import Annotated, Any, NamedTuple
+from typing import Any, Final
 
-from pydantic import Field, TypeAdapter, ValidationError
-
-from gdpruler import limits
 from gdpruler.errors import CommandError, Denied
 from gdpruler.monitor.aliases import Aliases
 from gdpruler.monitor.auth.sessions import Session
+from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.configuration import Configuration
 from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.notices.occasions import Cause
@@ -25,6 +23,7 @@ from gdpruler.monitor.rights.consent import (
     parse_change,
     warnings_about,
 )
+from gdpruler.monitor.rights.consent_batches import DatedRow, unpack_rows
 from gdpruler.monitor.rights.person import needs_format, pseudonym_of
 from gdpruler.policy.choices import ERASURE, Choice, choices_in
 from gdpruler.policy.consent import NARROWING_VERBS, Change
@@ -37,33 +36,18 @@ from gdpruler.storage.ledger.state import IF_FORMATTED
 from gdpruler.storage.store import Store
 
 # What becomes of a row.
-ENTERED = "entered"
-UNCHANGED = "unchanged"
-OUTDATED = "outdated"
-ERASED = "erased"
+ENTERED: Final = "entered"
+UNCHANGED: Final = "unchanged"
+OUTDATED: Final = "outdated"
+ERASED: Final = "erased"
 # A batch ends at so many faults, and a quick check looks up so many ids in it.
-_MOST_REMARKS = 20
-
-
-class DatedRow(NamedTuple):
-    """One choice as it travels. A text that does not apply is empty."""
-
-    owner: str
-    pseudonym: str
-    verb: str
-    item: str
-    at: int
-    until: int  # the last instant at which it may have been made, where only its day is known
-    reference: str
-
-
-_PlainRows = list[tuple[str, str, str, str, int, int, str]]
-_ROWS: TypeAdapter[_PlainRows] = TypeAdapter(Annotated[_PlainRows, Field(max_length=limits.CHOICE_ROWS)])
+_MOST_REMARKS: Final = 20
 
 
 class _BatchOutcome:
     def __init__(self) -> None:
         self.changes: dict[tuple[str, str], Change] = {}  # by the verb and the item as rows spell them
+        self._permitted_to: dict[tuple[str, str], Caller] = {}  # likewise
         self._counts: Counter[str] = Counter()
         self._faults: list[tuple[int, str]] = []
         self._warnings: list[tuple[int, str]] = []
@@ -72,8 +56,17 @@ class _BatchOutcome:
     def has_failed(self) -> bool:
         return len(self._faults) >= _MOST_REMARKS
 
-    def remember(self, row: DatedRow, change: Change) -> None:
-        self.changes[row.verb, row.item] = change
+    def is_kind_permitted(self, row: DatedRow, caller: Caller) -> bool:
+        """Return whether an earlier row has shown that the caller may make such a change for anyone.
+
+        A new policy gives the session a new caller, for whom that is decided again.
+        """
+        return caller.owner is None and self._permitted_to.get((row.verb, row.item)) is caller
+
+    def remember(self, row: DatedRow, request: ChangeRequest) -> None:
+        """Note a request whose kind was permitted."""
+        self.changes[row.verb, row.item] = request.change
+        self._permitted_to[row.verb, row.item] = request.caller
 
     def count(self, outcome: str) -> None:
         self._counts[outcome] += 1
@@ -146,11 +139,7 @@ class ChoiceImport:
 
     def _unpack(self, packed_rows: bytes) -> list[DatedRow]:
         self._health.require_upgraded("an import of consent", DOCUMENTS_FORMAT)
-        try:
-            return list(map(DatedRow._make, _ROWS.validate_json(packed_rows, strict=True)))
-        except ValidationError:
-            fields = ", ".join(DatedRow._fields)
-            raise CommandError(f"expected JSON with at most {limits.CHOICE_ROWS} lists of {fields}") from None
+        return unpack_rows(packed_rows)
 
     def _plan(
         self, session: Session, batch: _BatchOutcome, number: int, row: DatedRow
@@ -160,9 +149,10 @@ class ChoiceImport:
         try:
             change = batch.changes.get((row.verb, row.item))
             request = self._request(session, change or self._parse(session, row), row)
-            self._consents.permit_kind(request)
+            if not batch.is_kind_permitted(row, request.caller):
+                self._consents.permit_kind(request)
+                batch.remember(row, request)
             if change is None:
-                batch.remember(row, request.change)
                 collects = request.caller.requester.collects
                 batch.warn(number, warnings_about(request.change, self._configuration.bundle, collects))
             outcome, at = self._compare(request, row)
