@@ -49,7 +49,7 @@ class ResolvedId(NamedTuple):
     @property
     def pseudonyms(self) -> list[bytes]:
         """Those under which the log has the person, the id's own first."""
-        return list(dict.fromkeys(each[:PSEUDONYM_BYTES] for each in self.reach))
+        return list(dict.fromkeys([each[:PSEUDONYM_BYTES] for each in self.reach]))
 
 
 class Aliases:

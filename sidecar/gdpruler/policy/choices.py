@@ -143,9 +143,9 @@ def stands(choice: Choice, consent: Consent) -> bool:
 
 
 def _refused_in(refusals: Refusals) -> Iterator[tuple[str, str]]:
-    yield from (("OBJECT", purpose) for purpose in sorted(refusals.objections))
-    yield from (("WITHDRAW", purpose) for purpose in sorted(refusals.withdrawn))
-    yield from (("UNSHARE", processor) for processor in sorted(refusals.unshared))
+    yield from [("OBJECT", purpose) for purpose in sorted(refusals.objections)]
+    yield from [("WITHDRAW", purpose) for purpose in sorted(refusals.withdrawn)]
+    yield from [("UNSHARE", processor) for processor in sorted(refusals.unshared)]
     if refusals.restricted:
         yield "RESTRICT", ""
 
