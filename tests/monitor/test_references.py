@@ -94,6 +94,17 @@ def test_another_caller_reference_or_wish_makes_it_a_new_erasure(up):
     assert len({receipt["id"] for receipt in receipts}) == len(receipts)
 
 
+def test_a_longer_block_or_other_terms_make_it_a_new_erasure(up):
+    up.client("app").set("own:zed:invited", "bea@example.org")
+    first = erase(up, "bea", block="1h", search=True, terms=["Bea Smith"])
+    assert erase(up, "bea", block="1h", search=True, terms=["Bea Smith"]) == first
+    assert erase(up, "bea", block="30m", search=True) == first
+    second = erase(up, "bea", block="1h", search=True, terms=["bea@example.org"])
+    assert (first["search"]["found"], second["search"]["found"]) == (0, 1)
+    assert erase(up, "bea", block="30d")["blockedUntil"][:10] > second["blockedUntil"][:10]
+    assert "bea@" not in str(call(up, "dpa", "GET", "/v1/audit").json)
+
+
 def test_retries_that_overlap_share_one_receipt(up):
     up.client("app").mset({f"own:cy:{number}": 1 for number in range(2000)})
     with ThreadPoolExecutor(4) as pool:

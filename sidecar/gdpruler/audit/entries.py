@@ -23,12 +23,16 @@ REFERENCE = "reference"
 GAP = "gap"
 TAMPERING = "tampering"
 RETIRE_SEGMENTS = "retire-segments"
+# With a `backup` in its details, it begins a log that lacks what was logged after that backup.
+RESTORE = "restore"
 # The operations with which notices to processors are made and confirmed. In its details, each has the cause
 # that the request's entries have too. Notices that no request has caused stand for a request themselves.
 NOTIFY = "notify"
 CONFIRM_NOTICE = "confirm_notice"
 NOTICE_OPERATIONS = frozenset({NOTIFY, CONFIRM_NOTICE})
 NOTICE_CAUSE = "noticeCause"
+# These are logged under a key even if it is gone.
+NEED_NO_DATA = frozenset({"erase", "getlogs", "explain", "meta"})
 # The operations with which a person exercises their rights, and those that pin metadata on a record.
 REQUESTS = frozenset({"export", "erase", "consent", "alias", "unalias", NOTIFY})
 PINNING = frozenset({"put", "putm"})

@@ -41,7 +41,7 @@ from gdpruler.monitor.rights.identification import Identification, shown_aliases
 from gdpruler.monitor.rights.lookup import IdLookup
 from gdpruler.monitor.rights.notifying import PENDING, Informant
 from gdpruler.monitor.rights.receipts import INTERRUPTED, Claims, ErasureTally, Order, statement
-from gdpruler.monitor.rights.repeats import Repeats
+from gdpruler.monitor.rights.repeats import SEARCH_TERMS, Repeats, Wishes
 from gdpruler.monitor.rights.search import PersonSearch, SearchHandler
 from gdpruler.monitor.rights.whole_store import WholeStore
 from gdpruler.policy import rules
@@ -130,8 +130,8 @@ class ErasureHandler:
             await self.finish_interrupted()
             person = self._identification.resolve(session, owner)
             asker = session.caller.context("erase", ALLOWED)
-            first = await self._repeats.first_receipt(asker, person, reference)
-            if first is None or self._asks_for_more(options, first):
+            first = await self._repeats.first_receipt(asker, person, reference, self._wishes(options))
+            if first is None:
                 return await self._erase(session, owner, options._replace(reference=reference))
             self._recorder.require_writable()
             details = {"receipt": first["id"], **referring_to(reference)}
@@ -139,9 +139,11 @@ class ErasureHandler:
             await self._ledger.until_durable()
             return first
 
-    def _asks_for_more(self, options: ErasureOptions, receipt: dict[str, Any]) -> bool:
-        lacks_block = bool(options.block and self._block_us(options.block)) and not receipt["blockedUntil"]
-        return lacks_block or (options.search is not None and receipt["search"] is None)
+    def _wishes(self, options: ErasureOptions) -> Wishes:
+        block_us = self._block_us(options.block) if options.block else 0
+        terms = sorted(set(options.search.given_terms)) if options.search else []
+        digest = self._store.addresses.pseudonym(b"terms/" + repr(terms).encode()).hex() if terms else None
+        return Wishes(block_us, options.search is not None, digest)
 
     async def run_requests(self, requests: Iterable[ErasureRequest]) -> None:
         async with self._running_requests:
@@ -206,6 +208,8 @@ class ErasureHandler:
             remaining = await self._identification.with_similar_to_aliases(resolved, remaining, before.ids)
             claims = self._claims((begun or event)["id"], resolved, remaining, options)
             asker = session.caller.context("erase", ALLOWED) if session else system_context("erase")
+            if options.reference and (terms := self._wishes(options).terms):
+                asker = replace(asker, details={**(asker.details or {}), SEARCH_TERMS: terms})
             receipt = await self._conclude(asker, resolved, event, tally, claims)
             if begun:
                 self._end(begun)

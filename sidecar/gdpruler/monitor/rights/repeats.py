@@ -6,17 +6,40 @@ The first receipt must still be true. So whenever there is doubt, the request is
 from __future__ import annotations
 
 from contextlib import aclosing
-from typing import Any
+from typing import Any, NamedTuple
 
-from gdpruler.audit.entries import REFERENCE, SIGNED_RECEIPT, Context, LogEntry, Search
+from gdpruler.audit.entries import NEED_NO_DATA, REFERENCE, SIGNED_RECEIPT, Context, LogEntry, Search
 from gdpruler.audit.receipts import owner_hash
-from gdpruler.errors import IntegrityError
+from gdpruler.errors import IntegrityError, Unavailable
 from gdpruler.monitor.aliases import ResolvedId
 from gdpruler.monitor.reporting.log_search import LogSearch
 from gdpruler.monitor.rights.whole_store import WholeStore
+from gdpruler.policy.times import format_time, parse_time
+from gdpruler.storage.clock import SECOND
 
-# These are logged under a key even if it is gone.
-_NEED_NO_DATA = frozenset({"erase", "getlogs", "explain", "meta"})
+# The detail of an erasure's entry that stands for the terms of its search.
+SEARCH_TERMS = "searchTerms"
+# A block is counted from a moment before the receipt's time.
+_BLOCK_SLACK_US = 60 * SECOND
+
+
+class Wishes(NamedTuple):
+    """What a request asks for beside the erasure."""
+
+    block_us: int
+    searches: bool
+    terms: str | None  # a keyed hash, since they are names and addresses
+
+    def are_met_by(self, erasure: LogEntry) -> bool:
+        receipt = _receipt_in(erasure)
+        if self.searches and receipt["search"] is None:
+            return False
+        if self.terms not in (None, (erasure.context.details or {}).get(SEARCH_TERMS)):
+            return False
+        if not self.block_us:
+            return True
+        wanted_until = format_time(parse_time(receipt["time"]).microseconds + self.block_us - _BLOCK_SLACK_US)
+        return bool(wanted_until and wanted_until <= (receipt["blockedUntil"] or ""))
 
 
 class Repeats:
@@ -25,14 +48,14 @@ class Repeats:
         self._whole_store = whole_store
 
     async def first_receipt(
-        self, asker: Context, person: ResolvedId, reference: str
+        self, asker: Context, person: ResolvedId, reference: str, wishes: Wishes
     ) -> dict[str, Any] | None:
         """Return the receipt that the asker got for this id and reference, if nothing was stored since."""
         try:
             first = await self._erasure(asker, person, reference)
-            if first is None or await self._has_data_since(first, person):
+            if first is None or not wishes.are_met_by(first) or await self._has_data_since(first, person):
                 return None
-        except IntegrityError:
+        except (IntegrityError, Unavailable):  # a replica or an archive that is away must hold up no erasure
             return None
         return _receipt_in(first)
 
@@ -55,7 +78,7 @@ class Repeats:
             async for page in pages:
                 for context in {entry.context for entry in page if entry.key}:
                     may_be_kept = context.policy in held or (receipt["keptForOthers"] and context.reads)
-                    if not (may_be_kept or context.role == "system" or context.operation in _NEED_NO_DATA):
+                    if not (may_be_kept or context.role == "system" or context.operation in NEED_NO_DATA):
                         return True
         return False
 
