@@ -527,7 +527,7 @@ components:
       properties:
         from: *end
         until: *end
-        reason: {enum: [owner_setting, record_setting, crash, disk, retired]}
+        reason: {enum: [owner_setting, record_setting, crash, disk, retired, moved, restored]}
     Spared:
       type: object
       properties: {policy: *text, reason: *text, records: *count, items: *count, until: *end}

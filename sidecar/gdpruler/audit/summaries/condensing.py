@@ -30,6 +30,7 @@ from gdpruler.audit.entries import (
     OWNER_BYTES,
     PINNING,
     REQUESTS,
+    RESTORE,
     RETIRE_SEGMENTS,
     TAMPERING,
     Context,
@@ -47,7 +48,7 @@ LOSS = b"l"
 POSITION_BYTES = 8
 _RECIPIENT_BYTES = 8
 _KIND_AT = OWNER_BYTES
-_LOSSES = frozenset({GAP, TAMPERING, RETIRE_SEGMENTS})
+_LOSSES = frozenset({GAP, TAMPERING, RETIRE_SEGMENTS, RESTORE})
 _KEPT_WHOLE = REQUESTS | NOTICE_OPERATIONS
 # So many rows are gathered in memory.
 MOST_ROWS = 16_384

@@ -53,6 +53,7 @@ _UNLOGGED = {
     "crash": "the store stopped abruptly",
     "disk": "the log could not be written",
     "retired": "that part of the log has passed its retention",
+    "restored": "the store was restored from a backup, and lost what it had logged after that backup",
     "moved": "the data was in another store, which has its own log",
 }
 _SOURCES = {

@@ -7,7 +7,7 @@ from contextlib import aclosing
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-from gdpruler.audit.entries import GAP, PINNING, RETIRE_SEGMENTS, TAMPERING, LogEntry, Search
+from gdpruler.audit.entries import GAP, PINNING, RESTORE, RETIRE_SEGMENTS, TAMPERING, LogEntry, Search
 from gdpruler.errors import IntegrityError
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.policy.times import format_time
@@ -18,6 +18,7 @@ BY_OWNER = "owner_setting"
 BY_RECORD = "record_setting"
 RETIRED = "retired"
 MOVED = "moved"
+RESTORED = "restored"
 # How far another enforcer's clock may be behind.
 _SKEW_US = 600_000_000
 
@@ -59,6 +60,7 @@ class LogLosses:
         self._is_sharded = is_sharded
         self._gaps: set[Period] = set()
         self._retired_before_us = 0
+        self._restored_us = 0
         # As of the last search that met no damage: how far it came, and the count of this log's losses.
         self._searched_until_us: int | None = None
         self._losses_seen: int | None = None
@@ -85,11 +87,13 @@ class LogLosses:
         return []
 
     async def periods(self) -> list[Period]:
-        """Return the time before a move and the retired part, if there are any, and then the gaps."""
+        """Return the time before a move, the retired part and the time before a restore, then the gaps."""
         # Only this enforcer's own log tells when it has a new loss.
         if self._is_sharded or self._recorder.log.losses != self._losses_seen:
             await self._catch_up()
         periods = sorted(gap for gap in self._gaps if (gap.until or 0) > self._retired_before_us)
+        if self._restored_us > self._retired_before_us:
+            periods.insert(0, Period(None, self._restored_us, RESTORED))
         if self._retired_before_us:
             periods.insert(0, Period(None, self._retired_before_us, RETIRED))
         if self._ledger.move:
@@ -119,6 +123,8 @@ class LogLosses:
             self._gaps.add(Period(details.get("since") or 0, entry.time, details["cause"]))
         elif entry.context.operation == TAMPERING and "fault" in details:
             self.note_fault(details["fault"])
+        elif entry.context.operation == RESTORE and "backup" in details:
+            self._restored_us = max(self._restored_us, entry.time)
         elif entry.context.operation == RETIRE_SEGMENTS:
             self._retired_before_us = max(self._retired_before_us, details.get("before", entry.time))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from gdpruler.monitor.reporting.blind_spots import BY_OWNER, BY_RECORD, MOVED, RETIRED, Period
+from gdpruler.monitor.reporting.blind_spots import BY_OWNER, BY_RECORD, MOVED, RESTORED, RETIRED, Period
 from gdpruler.monitor.reporting.conditions import format_bound
 from gdpruler.resources.faults import suggestion
 
@@ -27,6 +27,8 @@ def _about_period(period: Period) -> str:
         return f"entries from before {until} are older than the log's retention, and are gone"
     if period.reason == MOVED:
         return f"the data moved here at {until}. What happened before is in the log of its former store"
+    if period.reason == RESTORED:
+        return f"the store was restored from a backup at {until}. What it logged after that backup is lost"
     if period.reason in _UNMONITORED:
         return f"in some of this time, {_UNMONITORED[period.reason]}, so allowed requests may be missing"
     cause = _CAUSES.get(period.reason, period.reason)
