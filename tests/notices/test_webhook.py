@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 from tests.support.browser import chromium, expect, needs_chromium, press, tabs
+from tests.support.front import self_signed
 from tests.support.notices import SECRET, STORE, Receiver, open_notices, relay_once, relaying
 from tests.support.servers import GDPRULER, Up, eventually
 
@@ -55,6 +56,17 @@ def test_a_redirect_is_not_followed_and_gone_ends_it(up, receiver, status, messa
     assert result.returncode == 1 and message in result.stderr
     assert [path for path, _ in receiver.requests] == ["/hook?token=hidden"]
     assert len(open_notices(up.client("mailer"))) == 1
+
+
+def test_a_webhook_gets_nothing_until_its_certificate_is_trusted(up, receiver, tmp_path):
+    change(up, "amy", "RESTRICT")
+    certificate, _ = self_signed(tmp_path, "webhook")
+    receiver.start(certificate)
+    result = relay_once(up.url("mailer"), receiver.url)
+    assert result.returncode == 1 and "certificate verify failed" in result.stderr
+    assert receiver.requests == []
+    assert relay_once(up.url("mailer"), receiver.url, "--webhook-ca-file", certificate).returncode == 0
+    assert len(receiver.requests) == 1
 
 
 @pytest.mark.parametrize(

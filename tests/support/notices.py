@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import ssl
 import subprocess
 import threading
 from contextlib import contextmanager
@@ -74,7 +75,7 @@ class Receiver:
         self.requests = []  # each as its path and its verified event
         self._server = None
 
-    def start(self):
+    def start(self, certificate=None):
         receiver = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -93,6 +94,11 @@ class Receiver:
                 pass
 
         self._server = ThreadingHTTPServer(("127.0.0.1", self.port), Handler)
+        if certificate:
+            tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            tls.load_cert_chain(certificate)
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+            self.url = self.url.replace("http:", "https:")
         threading.Thread(target=self._server.serve_forever, args=[0.05], daemon=True).start()
         return self
 

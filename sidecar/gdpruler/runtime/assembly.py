@@ -59,6 +59,7 @@ from gdpruler.monitor.reporting.names import Names, OtherShards
 from gdpruler.monitor.reporting.overviews import Overviews
 from gdpruler.monitor.reporting.reports import Reports
 from gdpruler.monitor.reporting.status import LocalStatus, StatusSource
+from gdpruler.monitor.rights.audiences import Audiences
 from gdpruler.monitor.rights.desk import Desk
 from gdpruler.monitor.rights.eraser import Eraser
 from gdpruler.monitor.rights.exporter import Exporter
@@ -361,7 +362,7 @@ class Assembly:
             self.configuration,
             self.recorder,
             self.ledger,
-            log_search,
+            Audiences(self.store, self.configuration, log_search, self.store_wide.people),
             self.store_wide.people,
             self.notice_file,
             self.occasions,

@@ -58,6 +58,11 @@ class Cause:
     reference: str | None
     id: str = field(default_factory=lambda: secrets.token_hex(12))
     occasions: list[Occasion] = field(default_factory=list)
+    is_collectors: bool = False
+
+    def add(self, occasion: Occasion, event: Event) -> None:
+        self.occasions.append(occasion)
+        self.is_collectors |= bool(event.get(events.BY_COLLECTOR))
 
     def details(self) -> dict[str, str]:
         """Return what leads from the request's entries in the log to those of its notices."""
@@ -150,7 +155,7 @@ class Occasions:
 
     def _add(self, event: Event, pseudonym: bytes, owner: bytes, kind: str, items: list[str]) -> None:
         request = self._cause
-        cause = request.id if request else self._cause_of(event)
+        cause = request.id if request else self._cause_of(event, pseudonym)
         occasion = Occasion(
             id=self._file.tag(cause, owner, kind, items),
             kind=kind,
@@ -168,13 +173,14 @@ class Occasions:
         )
         self.put(occasion)
         if request:
-            request.occasions.append(occasion)
+            request.add(occasion, event)
 
-    def _cause_of(self, event: Event) -> str:
+    def _cause_of(self, event: Event, pseudonym: bytes) -> str:
+        """Return a cause for each id that the event concerns, since the log has a cause under one id."""
         # Several enforcers may enter one change of the manifests. They must arrive at the same notices.
         if self._ledger.replication and event.get("serial"):
-            return self._file.tag(event["owner"], event["serial"]).hex()
-        return str(event["id"].hex())
+            return self._file.tag(event["owner"], event["serial"], pseudonym).hex()
+        return self._file.tag(event["id"], pseudonym).hex()
 
 
 def _changes(before: Consent, after: Consent) -> Iterator[tuple[str, frozenset[str]]]:

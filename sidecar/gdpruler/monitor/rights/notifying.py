@@ -21,11 +21,9 @@ from gdpruler.monitor.notices import occasions as kinds
 from gdpruler.monitor.notices.mailboxes import LIFETIME_US, Mailboxes, ProcessorNotice
 from gdpruler.monitor.notices.occasions import Cause, Occasion, Occasions
 from gdpruler.monitor.recorder import Recorder
-from gdpruler.monitor.reporting.log_search import LogSearch
+from gdpruler.monitor.rights.audiences import Audiences
 from gdpruler.monitor.rights.person import pseudonym_of
 from gdpruler.monitor.rights.whole_store import WholeStore
-from gdpruler.policy.datapolicy import Policy
-from gdpruler.policy.facts import PROCESSOR
 from gdpruler.policy.purposes import common
 from gdpruler.policy.times import format_time
 from gdpruler.storage.clock import SECOND
@@ -37,7 +35,8 @@ PENDING = "notices_pending"
 UNNAMED = "notices_unnamed"
 WARNINGS = {
     PENDING: "the change is in force, but its notices to processors are not stored yet. They will follow",
-    UNNAMED: "a processor read this person's data under an id that the store no longer has: tell it yourself",
+    UNNAMED: "a processor read data under a linked id that the store no longer has, so it gets no notice. "
+    "The list of requests names it: tell it yourself",
 }
 _OCCASIONS_IN_ONE_TURN = 100
 # For so long, a request is left to post its own notices, so that it learns what became of them.
@@ -57,7 +56,7 @@ class Informant:
         configuration: Configuration,
         recorder: Recorder,
         ledger: LedgerWriter,
-        log: LogSearch,
+        audiences: Audiences,
         whole_store: WholeStore,
         file: NoticeFile,
         occasions: Occasions,
@@ -69,7 +68,7 @@ class Informant:
         self._configuration = configuration
         self._recorder = recorder
         self._ledger = ledger
-        self._log = log
+        self._audiences = audiences
         self._whole_store = whole_store
         self._file = file
         self._mailboxes = mailboxes
@@ -83,7 +82,9 @@ class Informant:
         if not occasions:
             return []
         told = await self._try_to_post(occasions)
-        return [WARNINGS[caveat] for caveat in told.caveats]
+        # A collector must not learn that the person has other ids, or that anyone read their data.
+        hidden = {UNNAMED} if any(cause.is_collectors for cause in causes) else set()
+        return [WARNINGS[caveat] for caveat in told.caveats if caveat not in hidden]
 
     async def run_once(self) -> None:
         """Post what no request waits for: the notices for manifests and links, and those that have failed."""
@@ -104,9 +105,11 @@ class Informant:
         if not self._configuration.notified:
             return
         self._health.require_upgraded("an erasure with notices", DOCUMENTS_FORMAT)
-        for owner in _one_for_each_id(cause.person.reach):
+        owners = _one_for_each_id(cause.person.reach)
+        audiences = await self._audiences.of(owners, with_deleted=True)
+        for owner in owners:
             name = self.occasions.name_of(pseudonym_of(owner), cause.person) or await self._stored_id(owner)
-            audience = sorted(await self._audience(owner, name))
+            audience = sorted(audiences[owner])
             cause.occasions.append(self._erasure_of(owner, cause)._replace(name=name, audience=audience))
 
     def expect_erasure(self, cause: Cause, person: ResolvedId, version: int) -> None:
@@ -165,7 +168,11 @@ class Informant:
     async def _post(self, occasions: list[Occasion]) -> Told:
         self._health.require_upgraded("a notice", DOCUMENTS_FORMAT)
         await self._ledger.until_durable()
-        notices = [notice for occasion in occasions for notice in await self._notices_for(occasion)]
+        relevant = list(filter(self._concerned, occasions))
+        audiences = await self._audiences.of(each.owner for each in relevant)
+        notices = [
+            notice for each in relevant for notice in await self._notices_for(each, audiences[each.owner])
+        ]
         self._recorder.require_writable()
         await self._mailboxes.post([notice for notice in notices if notice.owner])
         by_cause = {occasion.cause: occasion for occasion in occasions}
@@ -195,12 +202,10 @@ class Informant:
         for pseudonym in occasion.about:
             self._recorder.add(context, pseudonym=pseudonym)
 
-    async def _notices_for(self, occasion: Occasion) -> list[ProcessorNotice]:
+    async def _notices_for(self, occasion: Occasion, readers: set[str]) -> list[ProcessorNotice]:
         """Return a notice for each processor that must be told. Without the id, their `owner` is empty."""
         concerned = self._concerned(occasion)
-        if not concerned:
-            return []
-        audience = {*occasion.audience, *await self._audience(occasion.owner, occasion.name)}
+        audience = readers.union(occasion.audience)
         if audience.isdisjoint(concerned):
             return []
         name = occasion.name or await self._stored_id(occasion.owner)
@@ -212,7 +217,7 @@ class Informant:
                 kind=occasion.kind,
                 owner=name or b"",
                 purposes=sorted(purposes),
-                held=sorted(common(held, self._configuration.notified.get(processor, ()))),
+                held=sorted(common(held.get(processor, ()), self._configuration.notified.get(processor, ()))),
                 time=occasion.time,
                 reference=occasion.reference,
                 cause=occasion.cause,
@@ -235,29 +240,17 @@ class Informant:
             return {}  # it is late, and must not arrive after the notice of the next restriction
         return notified
 
-    async def _audience(self, owner: bytes, name: bytes | None) -> set[str]:
-        """Return the processors that have read the data under one id, or may have."""
-        recipients = await self._log.recipients(ResolvedId(name or b"", [owner], [owner]))
-        audience = {row["entity"] for row in recipients.rows if row["role"] == PROCESSOR}
-        if recipients.faults or recipients.logging_off:
-            shared = {each for policy in await self._policies_of(owner) for each in policy.share}
-            consent = self._store.ledger.consent(pseudonym_of(owner))
-            if consent.share is not None:
-                shared &= consent.share | consent.refusals.unshared
-            audience |= shared
-        return audience.intersection(self._configuration.notified)
-
-    async def _held_purposes(self, occasion: Occasion) -> set[str]:
+    async def _held_purposes(self, occasion: Occasion) -> dict[str, set[str]]:
+        """Return what holds still allow each processor with which the held data is shared."""
         consent = self._store.ledger.consent(pseudonym_of(occasion.owner))
         if (consent.formatted or consent).restricted or not self._store.catalog.policies.holds:
-            return set()
-        holds = [policy.hold for policy in await self._policies_of(occasion.owner) if policy.hold]
-        return {purpose for hold in holds for purpose in hold.purposes}
-
-    async def _policies_of(self, owner: bytes) -> list[Policy]:
-        rows = await self._whole_store.inventory([owner], None)
-        by_name = self._store.catalog.policies.by_name
-        return [by_name[name] for name in {row["policy"] for row in rows} if name in by_name]
+            return {}
+        held: dict[str, set[str]] = {}
+        for policy in await self._audiences.policies_of(occasion.owner):
+            if policy.hold:
+                for processor in policy.share:
+                    held.setdefault(processor, set()).update(policy.hold.purposes)
+        return held
 
     async def _stored_id(self, owner: bytes) -> bytes | None:
         """Return the id as data or a manifest spells it, if any does."""
