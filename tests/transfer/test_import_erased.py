@@ -111,6 +111,24 @@ def test_a_skip_leaves_what_the_person_has_stored_since(source, store):
     assert (app.lrange("user:ann:cart", 0, -1), app.smembers("followers:ann")) == ([b"new"], {b"new"})
 
 
+def test_a_refused_copy_leaves_what_the_store_has_of_a_restricted_person(source, store):
+    app = store.client("app")
+    for client, value in ((source.client(), "newer"), (app, "kept")):
+        client.rpush("user:ben:cart", value)
+        client.hset("user:ben:profile", "name", value)
+        client.sadd("followers:ben", *(f"{value}{number}" for number in range(3000)))
+        client.xadd("user:ben:feed", {"text": value})
+    app.execute_command("GDPR.CONSENT", "ben", "RESTRICT")
+    state = store.folder / "state.json"
+    result = command("import", "--from", source.url, "--url", store.url("app"), "--state", state, "--json")
+    summary = json.loads(result.stdout)
+    assert (result.exit_code, summary["copied"], list(summary["refused"].values())) == (1, 0, [4])
+    app.execute_command("GDPR.CONSENT", "ben", "UNRESTRICT")
+    assert (app.lrange("user:ben:cart", 0, -1), app.hget("user:ben:profile", "name")) == ([b"kept"], b"kept")
+    assert app.smembers("followers:ben") == {b"kept%d" % number for number in range(3000)}
+    assert [fields for _, fields in app.xrange("user:ben:feed")] == [{b"text": b"kept"}]
+
+
 @pytest.mark.slow
 def test_include_erased_still_honours_a_block(source, store):
     app = store.client("app")

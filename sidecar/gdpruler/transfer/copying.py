@@ -30,6 +30,9 @@ _PASSING = (
     exceptions.ReadOnlyError,
 )
 
+# The reasons for which a controller may delete a key that it may not read.
+_READ_DENIALS = ("restricted:", "objection:", "consent_missing:", "purpose_not_allowed:", "rule:")
+
 
 def is_passing(error: Exception) -> bool:
     """Return whether an error says nothing about the key, so that a later attempt may succeed."""
@@ -157,7 +160,8 @@ class Copier:
                 size = 0
         large += self._write_small(small)
         for value in large:
-            (self._write_stream if value.kind == b"stream" else self._write_large)(value)
+            if self._replaceable(self._target.node_for(value.key), [value]):
+                (self._write_stream if value.kind == b"stream" else self._write_large)(value)
         return self._omissions
 
     def _send(self, node: RedisNode, requests: list[Request]) -> list[Any]:
@@ -178,15 +182,32 @@ class Copier:
             self._tally.refuse(refusal)
             self._omissions.refused[value.key] = refusal
 
+    def _replaceable(self, node: RedisNode, values: list[Value]) -> list[Value]:
+        """Return the values whose keys may be replaced, and count the others as refused.
+
+        Filling a collection needs the right to read it, and clearing it does not. Without this question a
+        refused copy would delete what the store has.
+        """
+        collections = [value for value in values if value.kind != b"string"]
+        replies = self._send(node, [("TYPE", value.key) for value in collections]) if collections else []
+        denied = set()
+        for value, reply in zip(collections, replies, strict=True):
+            if isinstance(reply, exceptions.NoPermissionError) and str(reply).startswith(_READ_DENIALS):
+                self._count(value, reply)
+                denied.add(value.key)
+        return [value for value in values if value.key not in denied]
+
     def _write_small(self, values: list[Value]) -> list[Value]:
         """Returns the collections that have to be taken apart."""
         by_node = defaultdict(list)
         mixed = []
         for value in values:
-            by_node[self._target.node_for(value.key)].append(
+            by_node[self._target.node_for(value.key)].append(value)
+        for node, its_values in by_node.items():
+            planned = [
                 (value, _transaction(value, [value.words], first=True))
-            )
-        for node, planned in by_node.items():
+                for value in self._replaceable(node, its_values)
+            ]
             replies = iter(self._send(node, [request for _, requests in planned for request in requests]))
             for value, requests in planned:
                 refusal = _refusal(list(islice(replies, len(requests))))
