@@ -1,5 +1,7 @@
 """A Redis that someone else runs: with replicas, and without some commands. Real servers stand in for it."""
 
+import subprocess
+
 import pytest
 
 from gdpruler.errors import StartError, Unavailable
@@ -42,6 +44,24 @@ async def test_a_purge_covers_the_replicas_and_fails_while_one_is_away(tmp_path,
             with pytest.raises(Unavailable, match=f"replica 127.0.0.1:{replica.port}"):
                 await engine.purge()
         finally:
+            await engine.close()
+
+
+async def test_a_download_of_the_snapshot_is_not_taken_for_a_replica(tmp_path, monkeypatch):
+    monkeypatch.setattr(redis_purge, "CATCH_UP_SECONDS", 0.3)
+    with RedisServer(tmp_path, "--appendonly", "yes", "--repl-diskless-sync-delay", "60") as server:
+        engine = RedisEngine(server.url)
+        await engine.open()
+        download = subprocess.Popen(["redis-cli", "-p", str(server.port), "--rdb", tmp_path / "copy.rdb"])
+        try:
+            await answer(engine.write, {b"key": SEALED}, [])
+            await until(lambda: has_on_disk(server) and "slave0" in server.client().info("replication"))
+            await answer(engine.write, {}, [b"key"])
+            await engine.purge()
+            await until(lambda: not has_on_disk(server))
+        finally:
+            download.kill()
+            download.wait()
             await engine.close()
 
 

@@ -103,7 +103,10 @@ def _offsets(replication: dict[str, str]) -> dict[_ReplicaAddress, int]:
         if name.removeprefix("slave").isdecimal():
             fields = parse_pairs(text, ",")
             replica = _ReplicaAddress(fields["ip"], int(fields["port"]))
-            offsets[replica] = int(fields["offset"]) if fields["state"] == "online" else -1
+            if fields["state"] == "online":
+                offsets[replica] = int(fields["offset"])
+            elif replica.port:  # `redis-cli --rdb` is listed too, with no port, and never comes back
+                offsets[replica] = -1
     return offsets
 
 
