@@ -134,3 +134,15 @@ def test_redisson(tmp_path):
         ]
         result = subprocess.run(command, capture_output=True, text=True, timeout=180)
     assert result.stdout == "passed\n", result.stderr[-3000:]
+
+
+def test_the_application_counts_bullmqs_workers(tmp_path):
+    def counted():
+        with program([*command, "--count-workers"], store.url("web"), tmp_path, subprocess.PIPE) as counting:
+            return counting.stdout.readline()
+
+    with running_store(tmp_path, "rocksdb", QUEUES) as store:
+        command, _ = bullmq(store.url("worker"))
+        assert counted() == "0\n"
+        with program(command, store.url("worker"), tmp_path, subprocess.DEVNULL):
+            eventually(lambda: counted() == "1\n")

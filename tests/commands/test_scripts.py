@@ -46,7 +46,6 @@ def test_a_script_is_stopped_at_the_memory_limit(script, monkeypatch):
     "name",
     [
         "python",
-        "os",
         "io",
         "debug",
         "package",
@@ -105,3 +104,8 @@ def test_the_cache_drops_the_least_recently_used_script(monkeypatch):
     keyspace("script", "flush")
     digests = [keyspace("script", "load", f"return {number}")[1] for number in (1, 2, 1, 3)]
     assert plain(keyspace("script", "exists", *digests)) == [b"1", b"0", b"1", b"1"]
+
+
+@pytest.mark.parametrize("name", ["execute", "exit", "getenv", "remove", "rename", "setlocale", "tmpname"])
+def test_of_os_there_is_only_the_clock(name):
+    assert run(f"return type(os.{name}) .. type(os.clock())") == (b"$", b"nilnumber")

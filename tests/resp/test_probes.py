@@ -1,8 +1,11 @@
 """What libraries and exporters ask about the server and its keys."""
 
+import re
+
 import pytest
 
-from gdpruler.commands.table import COMMANDS
+from gdpruler.commands.table import COMMANDS, lookup
+from gdpruler.errors import CommandError
 from tests.support.inprocess import running
 from tests.support.messaging import RESOURCES, connections
 
@@ -56,15 +59,52 @@ async def test_harmless_answers_and_help(tmp_path):
         own, others = await listener("CLIENT", "ID"), await other("CLIENT", "ID")
         await listener("SUBSCRIBE", "a")
         listed = await app("CLIENT", "LIST", "TYPE", "PUBSUB")
-        assert listed == await app("CLIENT", "LIST", "ID", own, others)
+        assert listed == await app("CLIENT", "LIST", "ID", own, others + 1)
         assert listed.count(b"\n") == 1 and b" sub=1 " in listed
+
+
+async def test_only_a_controller_sees_other_applications_connections_and_nobody_a_persons(tmp_path):
+    async def seen_by(link):
+        return re.findall(r" user=(\S+)", (await link("CLIENT", "LIST")).decode())
+
+    async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
+        app, worker, mailer, ann, dpa = await connections(enforcer, "app", "worker", "mailer", "ann", "dpa")
+        assert await seen_by(app) == ["app", "worker", "mailer"]
+        assert [await seen_by(link) for link in (worker, ann, dpa)] == [["worker"], ["ann"], ["dpa"]]
+        assert "not exist" in await app("CLIENT", "TRACKING", "ON", "REDIRECT", await mailer("CLIENT", "ID"))
+        await app("GDPR.AS", "ben")
+        assert await seen_by(app) == ["app"]
+
+
+async def test_a_script_that_selects_a_database_is_decided_there_and_moves_only_itself(tmp_path):
+    copy = (
+        "local v = redis.call('get', KEYS[1]) redis.call('select', 4) return redis.call('getset', KEYS[1], v)"
+    )
+    read = "redis.call('select', 4) return redis.call('get', KEYS[1])"
+    async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
+        app = await enforcer.connect("app")
+        for request in (
+            "SELECT 4",
+            "SET user:ann:a four",
+            "SET user:ben:a his",
+            "SELECT 0",
+            "SET user:ann:a zero",
+        ):
+            await app(*request.split())
+        await enforcer.restart()  # the script then misses its records, and is run again
+        app, ann = await connections(enforcer, "app", "ann")
+        assert await app("EVAL", copy, 1, "user:ann:a") == b"four"
+        assert await app("GET", "user:ben:a") is None
+        assert await ann("EVAL_RO", read, 1, "user:ann:a") == b"zero"
+        assert await ann("EVAL_RO", read, 1, "user:ben:a") == "NOPERM not_owner"
 
 
 @pytest.mark.parametrize(
     ("request_", "error"),
     [
         ("'dump', 'open:a'", "does not support 'dump'"),
-        ("'hexpire', 'open:a'", "Unknown Redis command called from script: 'hexpire'"),
+        ("'nosuch', 'open:a'", "Unknown Redis command called from script: 'nosuch'"),
+        ("'JSON.GET', 'open:a'", "'json.get': it is a command of Redis's JSON module"),
         ("'subscribe', 'a'", "not allowed from script: 'subscribe'"),
         ("'set', 'open:a', 1", ": 'set'"),
     ],
@@ -73,3 +113,12 @@ async def test_a_script_s_error_names_the_command_that_was_refused(tmp_path, req
     async with running(tmp_path, "rocksdb", RESOURCES) as enforcer:
         mailer = await enforcer.connect("mailer")
         assert error.encode() in await mailer("EVAL", f"return redis.pcall({request_}).err", 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "module"),
+    [("JSON.SET", "JSON"), ("ft.search", "search"), ("FT._LIST", "search"), ("VADD", "vector set")],
+)
+def test_a_modules_command_is_refused_as_that(name, module):
+    with pytest.raises(CommandError, match=f"a command of Redis's {module} module"):
+        lookup([name.encode(), b"key"])

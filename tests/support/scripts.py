@@ -2,6 +2,9 @@
 
 AGREEING = [
     "return 1",
+    "return {select('#', redis.debug('here', 1)), type(redis.breakpoint()), redis.breakpoint(), 3}",
+    "return redis.call('select', 16)",
+    "return {redis.pcall('select', 'x'), redis.call('select', 0)}",
     "return {1, 2.9, -2.9, 'x', true, false, 3, nil, 4}",
     "return {KEYS, ARGV, #KEYS, #ARGV}",
     "return nil",
@@ -54,7 +57,7 @@ AGREEING = [
     "string.rep = 1",
     "return 1 +",
     "return nil + 1",
-    "return os.time()",
+    "return io.read()",
     "return {unpack(ARGV)}",
     "local t = {3, 1, 2} table.sort(t) table.insert(t, 4) return table.concat(t, ',')",
     "return {string.format('%05d %s', ARGV[1], ARGV[2]), ('a,b'):gsub(',', ';'), math.floor(7 / 2)}",

@@ -99,7 +99,7 @@ class Command:
     @property
     def scriptable(self) -> bool:
         if self.handler is None:
-            return self.name == "info"
+            return self.name in ("info", "select")
         return self.group == "stream" or not (self.blocks or self.group == "scripting")
 
     @property

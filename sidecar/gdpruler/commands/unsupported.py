@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from gdpruler.commands.arguments import quoted
 from gdpruler.errors import CommandError
 
 REFUSED = {
@@ -15,10 +16,25 @@ REFUSED = {
     ),
 }
 
+# The commands of Redis's modules, of which one that ends in a dot stands for all that begin so.
+MODULES = {
+    "JSON": "json.",
+    "search": "ft. _ft.",
+    "time series": "ts.",
+    "Bloom filter": "bf. cf. cms. tdigest. topk.",
+    "vector set": (
+        "vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim"
+    ),
+}
+
 REASONS = {name.encode(): reason for reason, names in REFUSED.items() for name in names.split()}
+_MODULE_OF = {name.encode(): module for module, names in MODULES.items() for name in names.split()}
 
 
 def refusal(name: bytes) -> CommandError | None:
-    if name not in REASONS:
-        return None
-    return CommandError(f"gdpruler does not support '{name.decode()}': {REASONS[name]}")
+    reason = REASONS.get(name)
+    prefix, dot, _ = name.partition(b".")
+    module = _MODULE_OF.get(prefix + dot)
+    if module:
+        reason = f"it is a command of Redis's {module} module, and gdpruler has no modules"
+    return CommandError(f"gdpruler does not support '{quoted(name)}': {reason}") if reason else None

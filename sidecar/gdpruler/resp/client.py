@@ -247,8 +247,7 @@ class Client(Listener):
         return self.session.is_same_entity(other.session)
 
     def own_connections(self) -> list[Client]:
-        own = [other for other in self.server.clients if self.is_own(other)]
-        return sorted(own, key=lambda client: client.id)
+        return [other for other in self.server.clients if self.is_own(other)]
 
     # MULTI and WATCH.
 

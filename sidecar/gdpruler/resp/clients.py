@@ -1,4 +1,4 @@
-"""The CLIENT command. An entity sees only its own connections."""
+"""The CLIENT command. An entity sees its own connections, and a controller also other applications'."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from gdpruler.commands.arguments import integer, quoted, syntax_error
 from gdpruler.commands.subcommands import Subcommands
 from gdpruler.datatypes.replies import OK, Reply, Verbatim
 from gdpruler.errors import CommandError
+from gdpruler.policy.facts import CONTROLLER, PROCESSOR
 from gdpruler.resp import tracking
 from gdpruler.resp.client import Answer, Client
 
@@ -42,7 +43,7 @@ def _client(client: Client, arguments: list[bytes]) -> Reply:
         case "info":
             return Verbatim(_describe(client))
         case "list":
-            return Verbatim("".join(map(_describe, _selected(client.own_connections(), rest))))
+            return Verbatim("".join(map(_describe, _selected(_visible_to(client), rest))))
         case "tracking":
             return tracking.tracking(client, rest)
         case "caching":
@@ -68,6 +69,20 @@ def label(text: bytes) -> bytes:
     if not _LABEL.fullmatch(text):
         raise CommandError("Client names cannot contain spaces, newlines or special characters.")
     return text
+
+
+def _visible_to(client: Client) -> list[Client]:
+    """Return the connections that CLIENT LIST shows.
+
+    Job queues count their workers by it. It never shows that another person is connected.
+    """
+    visible = set(client.own_connections())
+    session = client.signed_in
+    if session.role == CONTROLLER and session.owner is None:
+        for other in client.server.clients:
+            if other.session is not None and other.session.role in (CONTROLLER, PROCESSOR):
+                visible.add(other)
+    return sorted(visible, key=lambda each: each.id)
 
 
 def _selected(clients: list[Client], words: list[bytes]) -> list[Client]:

@@ -1,4 +1,4 @@
-// With no arguments a BullMQ worker. Otherwise it sends those jobs, and prints the last one's result.
+// With no arguments a BullMQ worker. Otherwise it counts the workers, or sends those jobs, and prints the last one's result.
 import { existsSync, writeFileSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
 import { Queue, QueueEvents, Worker } from "bullmq";
@@ -14,6 +14,10 @@ async function work({ data: { id } }) {
 
 if (ids.length === 0) {
   new Worker("mail", work, options).on("error", (error) => console.error(error.message));
+} else if (ids[0] === "--count-workers") {
+  const queue = new Queue("mail", options);
+  console.log(await queue.getWorkersCount());
+  await queue.close();
 } else {
   const queue = new Queue("mail", options);
   const events = new QueueEvents("mail", options);

@@ -28,6 +28,9 @@ local redis = {
   sha1hex = hosted("sha1hex"),
   -- What a script logs may be personal data, so it is dropped.
   log = function() end,
+  -- As in Redis outside its debugger.
+  debug = function() end,
+  breakpoint = function() return false end,
   set_repl = function() end,
   replicate_commands = function() return true end,
 }
@@ -108,7 +111,7 @@ end
 
 string.dump = nil
 local libraries = {
-  redis = redis, string = string, table = table, math = math,
+  redis = redis, string = string, table = table, math = math, os = {clock = os.clock},
   cmsgpack = library("msgpack_", "pack unpack unpack_one unpack_limit", {_NAME = "cmsgpack"}),
   struct = library("struct_", "pack unpack size", {}),
   bit = library("bit_", "tobit tohex bnot band bor bxor lshift rshift arshift rol ror bswap", {}),

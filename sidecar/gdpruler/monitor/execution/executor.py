@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from gdpruler.commands.arguments import database
 from gdpruler.commands.spec import Command
 from gdpruler.commands.table import lookup
 from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.parts import NotLoaded
-from gdpruler.datatypes.replies import Reply
+from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import Aborted, CommandError, Denied, GdprulerError, IntegrityError
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.execution.grants import Granter
@@ -125,6 +126,9 @@ class Executor:
     def _call(self, script: Invocation, arguments: list[bytes], read_only: bool) -> Reply:
         """Run a command that a script or SORT calls, in the same transaction."""
         command = lookup(arguments)
+        if command.name == "select":
+            script.select(database(arguments[1]))
+            return OK
         if command.handler is None:
             if self._ask_connection is None:
                 raise CommandError(f"{command.name} needs a connection")

@@ -50,6 +50,10 @@ class Invocation:
         # Every key of the command. None stands for one that was denied, and counts as missing.
         self.grants: dict[Place, Grant | None] = {}
 
+    def select(self, db: int) -> None:
+        """Run a script's further calls in that database. Its connection stays where it is."""
+        self.db = db
+
     def place(self, key: bytes, db: int | None) -> Place:
         return key if db is None or db == self.db else (db, key)
 
