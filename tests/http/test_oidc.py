@@ -87,6 +87,21 @@ def test_cognitos_access_tokens_and_nested_claims(issuer):
     assert Verifier(issuer, owner_claim="shop.id")(issuer.token("1", shop={"id": 7}))[0] == b"7"
 
 
+def test_only_googles_tokens_may_state_their_issuer_without_the_scheme(issuer):
+    # With `jwks_uri` nothing is discovered, so only the stand-in is called.
+    verify = Verifier(issuer)
+    verify.settings = Oidc(
+        issuer="https://accounts.google.com", audience="shop", jwks_uri=f"{issuer.url}/keys"
+    )
+    for stated in ("https://accounts.google.com", "accounts.google.com"):
+        assert verify(issuer.token("alice", iss=stated))[0] == b"alice"
+    with pytest.raises(AuthenticationError, match=r"(?i)issuer"):
+        verify(issuer.token("alice", iss="google.com"))
+    verify.settings = Oidc(issuer="https://sso.example", audience="shop", jwks_uri=f"{issuer.url}/keys")
+    with pytest.raises(AuthenticationError, match=r"(?i)issuer"):
+        verify(issuer.token("alice", iss="sso.example"))
+
+
 def test_rotated_keys_are_followed_without_flooding_the_issuer(issuer):
     verify = Verifier(issuer)
     old = issuer.token("alice")

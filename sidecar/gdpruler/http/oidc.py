@@ -1,6 +1,7 @@
 """Talks to OpenID Connect issuers, and verifies their tokens."""
 
 import asyncio
+import base64
 import json
 import logging
 import math
@@ -8,15 +9,17 @@ import re
 import ssl
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
+from urllib.parse import quote
 
 import aiohttp
 import jwt
 from aiohttp import web
 
 from gdpruler.errors import AuthenticationError, Unavailable
-from gdpruler.resources.issuers import Issuer, require_secure_url
+from gdpruler.resources.issuers import Issuer, Oidc, StaffOidc, require_secure_url
 
 TOKEN_BYTES = 12 << 10
 DOCUMENT_BYTES = 1 << 20
@@ -27,13 +30,33 @@ RETRY_SECONDS = 5
 STALE_SECONDS = 3600
 CLOCK_SKEW_SECONDS = 30
 ISSUERS = 64
+_GOOGLE = "https://accounts.google.com"
 _FAILURES = (aiohttp.ClientError, OSError, ValueError, KeyError, TypeError, RecursionError)
 
 log = logging.getLogger(__name__)
 
 
 class _BadAnswer(ValueError):
-    """Its text is safe to show: it quotes nothing but an error code."""
+    """Its text is safe to show: it quotes nothing but error codes."""
+
+    @classmethod
+    def of(cls, status: int, body: bytes) -> "_BadAnswer":
+        # A description may repeat the request, with its client secret. Entra's number says as much.
+        found = (re.search(rb'"error"\s*:\s*"([a-z_]{1,40})"', body), re.search(rb"\b(AADSTS\d{4,9}):", body))
+        parts = [f"HTTP status {status}", *(code[1].decode() for code in found if code)]
+        if re.search(rb"invalid_client|unauthorized_client|client_secret", body):
+            parts.append("so check the client's id and clientSecretRef")
+        return cls(", ".join(parts))
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, _BadAnswer) else type(error).__name__
+
+
+@dataclass(frozen=True)
+class IssuedTokens:
+    id_token: str = field(repr=False)
+    access_token: str = field(repr=False)  # empty if the issuer gave none
 
 
 class IdentityProvider:
@@ -59,13 +82,52 @@ class IdentityProvider:
         except (KeyError, ValueError):
             raise Unavailable(f"the OIDC issuer cannot be reached, or names no usable {name}") from None
 
-    async def id_token(self, request_body: str) -> str:
-        """Redeems an authorization code."""
+    def scopes_for(self, settings: Oidc | StaffOidc) -> list[str]:
+        """Return the scopes for which the console asks. Call `endpoint` first, which discovers the issuer."""
+        scopes = dict.fromkeys(("openid", *settings.scopes))
+        if "oid" in settings.needed_claims:
+            scopes["profile"] = None
+        # Only Entra has this field. It sends groups unasked, and refuses a sign-in that asks for them.
+        # `scopes_supported` would not do, since issuers need not list every scope there.
+        if "msgraph_host" in self._metadata:
+            scopes.pop("groups", None)
+        return list(scopes)
+
+    async def redeem(self, grant: dict[str, str], client_secret: str | None) -> IssuedTokens:
+        """Exchange an authorization code for tokens, which are not verified yet."""
+        url = await self.endpoint("token_endpoint")
+        client_id = self.settings.console_client_id
         try:
-            return str((await self._fetch(await self.endpoint("token_endpoint"), request_body))["id_token"])
+            if client_secret is None:
+                answer = await self._fetch(url, grant | {"client_id": client_id})
+            elif self._takes_basic():
+                # Okta refuses a request that also names the client in its body.
+                answer = await self._fetch(url, grant, _basic(client_id, client_secret))
+            else:
+                answer = await self._fetch(
+                    url, grant | {"client_id": client_id, "client_secret": client_secret}
+                )
+            return IssuedTokens(str(answer["id_token"]), str(answer.get("access_token") or ""))
         except _FAILURES as error:
-            cause = error if isinstance(error, _BadAnswer) else type(error).__name__
-            raise AuthenticationError(f"the issuer gave no ID token: {cause}") from None
+            raise AuthenticationError(f"the issuer gave no ID token: {_cause(error)}") from None
+
+    async def userinfo(self, access_token: str) -> dict[str, Any] | None:
+        """Return what the issuer says of the token's holder, or None if there is no way to ask."""
+        if not access_token or not self._metadata.get("userinfo_endpoint"):
+            return None
+        url = await self.endpoint("userinfo_endpoint")
+        try:
+            answer = await self._fetch(url, authorization=f"Bearer {access_token}")
+            if not isinstance(answer, dict):
+                raise _BadAnswer("an answer that is no JSON object")
+        except _FAILURES as error:
+            raise Unavailable(f"the issuer's userinfo cannot be read: {_cause(error)}") from None
+        return answer
+
+    def _takes_basic(self) -> bool:
+        """HTTP Basic is the standard's default, so only an issuer that rules it out gets the other way."""
+        methods = self._metadata.get("token_endpoint_auth_methods_supported") or ()
+        return "client_secret_basic" in methods or "client_secret_post" not in methods
 
     async def candidates(self, key_id: object) -> list[dict[str, Any]]:
         if self._clock() - self._fetched > REFRESH_SECONDS or not self._named(key_id):
@@ -104,11 +166,10 @@ class IdentityProvider:
             "cannot fetch the %s of %s: %s: %s", what, self.settings.issuer, type(error).__name__, error
         )
 
-    async def _fetch(self, url: str, form: str | None = None) -> Any:
+    async def _fetch(self, url: str, form: dict[str, str] | None = None, authorization: str = "") -> Any:
         tls = ssl.create_default_context(cadata=self.settings.ca_bundle) if url.startswith("https") else True
-        method, headers = (
-            ("POST", {"Content-Type": "application/x-www-form-urlencoded"}) if form else ("GET", {})
-        )
+        method = "POST" if form else "GET"
+        headers = {"Authorization": authorization} if authorization else {}
         async with (
             asyncio.timeout(FETCH_SECONDS),
             aiohttp.ClientSession(trust_env=True) as http,
@@ -120,9 +181,14 @@ class IdentityProvider:
                 if len(body) > DOCUMENT_BYTES:
                     raise _BadAnswer(f"a document of more than {DOCUMENT_BYTES} bytes")
         if response.status != 200:
-            code = re.search(rb'"error"\s*:\s*"(\w{1,40})"', body)
-            raise _BadAnswer(f"HTTP status {response.status}" + (f", {code[1].decode()}" if code else ""))
+            raise _BadAnswer.of(response.status, bytes(body))
         return json.loads(body)
+
+
+def _basic(client_id: str, client_secret: str) -> str:
+    """Return the header of RFC 6749, section 2.3.1, in which both parts are escaped first."""
+    pair = f"{quote(client_id, safe='')}:{quote(client_secret, safe='')}"
+    return f"Basic {base64.b64encode(pair.encode()).decode()}"
 
 
 class TokenVerifier:
@@ -134,6 +200,10 @@ class TokenVerifier:
     async def __call__(self, token: str | bytes, settings: Issuer, audience: str) -> dict[str, Any]:
         if len(token) > TOKEN_BYTES:
             raise AuthenticationError(f"a token has at most {TOKEN_BYTES} bytes")
+        return await self.verify_any_size(token, settings, audience)
+
+    async def verify_any_size(self, token: str | bytes, settings: Issuer, audience: str) -> dict[str, Any]:
+        """Verify a token that came from the issuer itself. With 200 groups, one may pass a client's limit."""
         try:
             header = jwt.get_unverified_header(token)
         except (jwt.PyJWTError, ValueError, RecursionError):
@@ -158,12 +228,14 @@ def _claims(token: str | bytes, key: dict[str, Any], algorithm: str, issuer: str
     """None if this key did not sign the token."""
     if key.get("alg", algorithm) != algorithm:
         return None
+    # Google's tokens state its URL with or without the scheme.
+    spellings = [issuer, issuer.removeprefix("https://")] if issuer == _GOOGLE else [issuer]
     try:
         claims = jwt.decode(
             token,
             jwt.PyJWK(key, algorithm),
             algorithms=[algorithm],
-            issuer=issuer,
+            issuer=spellings,
             leeway=CLOCK_SKEW_SECONDS,
             options={"require": ["exp", "iss"], "verify_sub": False, "verify_aud": False},
         )

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, StrictStr, field_validator
 
-from gdpruler.resources.fields import Model, Text
+from gdpruler.resources.fields import Model, Name, Text
 
 Algorithm = Literal["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"]
 
@@ -18,6 +18,14 @@ def require_secure_url(url: str) -> str:
     return url
 
 
+class ClientSecretRef(Model):
+    name: Name = Field(
+        description="A Secret in the same namespace. On Kubernetes, its annotation `gdpruler.io/issuer` must "
+        "be the issuer's URL."
+    )
+    key: Text = Field(default="client-secret", description="The Secret's key that holds the client secret.")
+
+
 class Issuer(Model):
     issuer: Text = Field(description="The issuer's URL, exactly as its tokens state it.")
     audience: Text = Field(
@@ -26,8 +34,12 @@ class Issuer(Model):
     client_id: Text | None = Field(
         default=None, description="The console's client id at the issuer. By default it is the audience."
     )
+    client_secret_ref: ClientSecretRef | None = Field(
+        default=None, description="Where the console's client secret is. Omitted, it is a public client."
+    )
     scopes: tuple[Text, ...] = Field(
-        default=("openid", "email"), description="What the console asks for, such as `groups`."
+        default=("openid", "email"),
+        description="What the console asks for. It adds `openid`, and `profile` if it needs the claim `oid`.",
     )
     jwks_uri: Text | None = Field(
         default=None, description="The URL of the issuer's keys. By default it is discovered."
@@ -43,6 +55,12 @@ class Issuer(Model):
     def console_client_id(self) -> str:
         return self.client_id or self.audience
 
+    @property
+    def client_secret_id(self) -> str:
+        """The client secret's name in a bundle. It has the issuer, so that no other is sent the secret."""
+        reference = self.client_secret_ref
+        return f"{reference.name}/{reference.key} {self.issuer}" if reference else ""
+
     @field_validator("issuer", "jwks_uri")
     @classmethod
     def _secure(cls, url: str | None) -> str | None:
@@ -54,6 +72,10 @@ class Oidc(Issuer):
 
     owner_claim: Text = Field(default="sub", description="The claim that holds the owner's id.")
 
+    @property
+    def needed_claims(self) -> tuple[str, ...]:
+        return (self.owner_claim,)
+
 
 class StaffOidc(Issuer):
     """For the people who share the role of one privacy officer or regulator."""
@@ -64,3 +86,7 @@ class StaffOidc(Issuer):
         default=None,
         description="The claim that names the person in the log. By default a verified address, else `sub`.",
     )
+
+    @property
+    def needed_claims(self) -> tuple[str, ...]:
+        return (self.claim, self.name_claim) if self.name_claim else (self.claim,)

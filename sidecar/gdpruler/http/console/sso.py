@@ -1,4 +1,4 @@
-"""Single sign-on: OpenID Connect's authorization code flow with PKCE, as a public client."""
+"""Single sign-on: OpenID Connect's authorization code flow with PKCE, with or without a client secret."""
 
 import base64
 import hmac
@@ -21,11 +21,12 @@ from gdpruler.http.console.signin import (
 from gdpruler.http.documents import html_response
 from gdpruler.http.interfaces import SIGN_IN
 from gdpruler.http.oidc import VERIFIER
-from gdpruler.monitor.monitor import Claims
-from gdpruler.resources.issuers import Issuer, Oidc, StaffOidc
+from gdpruler.monitor.monitor import Claims, lacking_claims, with_userinfo
+from gdpruler.resources.issuers import Oidc, StaffOidc
 
 CALLBACK = "/console/sso/callback"
 ATTEMPT_SECONDS = 600
+REFUSAL_CHARACTERS = 300
 routes = web.RouteTableDef()
 
 
@@ -76,7 +77,10 @@ async def begin(request: web.Request) -> web.Response:
     try:
         entity = (await posted_form(request, "entity")).text("entity") or ""
         issuer = _issuer(request, entity)
-        endpoint = await request.app[VERIFIER].provider(issuer).endpoint("authorization_endpoint")
+        # If the secret is missing, say so before the person has typed a password.
+        request.app[SIGN_IN].client_secret(issuer)
+        provider = request.app[VERIFIER].provider(issuer)
+        endpoint = await provider.endpoint("authorization_endpoint")
     except GdprulerError as error:
         return refusal_page(request, error)
     state, nonce, code_verifier = (secrets.token_urlsafe(32) for _ in range(3))
@@ -87,7 +91,7 @@ async def begin(request: web.Request) -> web.Response:
         issuer.console_client_id,
         "code",
         attempt.redirect_uri,
-        list(dict.fromkeys(("openid", *issuer.scopes))),
+        provider.scopes_for(issuer),
         attempt.state,
         nonce=attempt.nonce,
         code_challenge=create_s256_code_challenge(attempt.code_verifier),
@@ -109,27 +113,30 @@ def _is_same(given: object, expected: str) -> bool:
     return hmac.compare_digest(str(given).encode(errors="replace"), expected.encode(errors="replace"))
 
 
-async def _redeem(request: web.Request, attempt: Attempt, issuer: Issuer) -> Claims:
-    from authlib.oauth2.rfc6749.parameters import prepare_token_request
-
+async def _redeem(request: web.Request, attempt: Attempt, issuer: Oidc | StaffOidc) -> Claims:
+    """Return the verified claims of whoever the issuer has sent back."""
     answer = request.query
     client_id = issuer.console_client_id
     verifier = request.app[VERIFIER]
+    provider = verifier.provider(issuer)
     if not _is_same(answer.get("state"), attempt.state) or answer.get("iss", issuer.issuer) != issuer.issuer:
         raise AuthenticationError("the answer is for another sign-in: try again")
     if not answer.get("code"):
-        raise AuthenticationError(f"the issuer refused the sign-in: {answer.get('error', 'no code')[:64]}")
-    body = prepare_token_request(
-        "authorization_code",
-        redirect_uri=attempt.redirect_uri,
-        code=answer["code"],
-        client_id=client_id,
-        code_verifier=attempt.code_verifier,
-    )
-    claims = await verifier(await verifier.provider(issuer).id_token(body), issuer, client_id)
+        # The code alone may mislead: Entra calls an unknown scope `invalid_client`.
+        cause = ": ".join(filter(None, (answer.get("error", "no code"), answer.get("error_description"))))
+        raise AuthenticationError(f"the issuer refused the sign-in: {cause[:REFUSAL_CHARACTERS]}")
+    grant = {
+        "grant_type": "authorization_code",
+        "code": answer["code"],
+        "redirect_uri": attempt.redirect_uri,
+        "code_verifier": attempt.code_verifier,
+    }
+    tokens = await provider.redeem(grant, request.app[SIGN_IN].client_secret(issuer))
+    claims = await verifier.verify_any_size(tokens.id_token, issuer, client_id)
     if not _is_same(claims.get("nonce"), attempt.nonce) or claims.get("azp", client_id) != client_id:
         raise AuthenticationError("the issuer's token is for another sign-in: try again")
-    return claims
+    userinfo = await provider.userinfo(tokens.access_token) if lacking_claims(claims, issuer) else None
+    return claims if userinfo is None else with_userinfo(claims, userinfo, issuer)
 
 
 @routes.get(CALLBACK, allow_head=False)

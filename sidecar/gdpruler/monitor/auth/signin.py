@@ -102,6 +102,17 @@ class SignIn:
         """Return the OIDC issuers, by the entity that each signs people in as. The owners' has no name."""
         return self._configuration.directory.issuers
 
+    def client_secret(self, issuer: Issuer) -> str | None:
+        """Return the console's secret at the issuer, or None if the console is a public client there."""
+        if issuer.client_secret_ref is None:
+            return None
+        secret = self._configuration.bundle.client_secrets.get(issuer.client_secret_id)
+        if secret is None:
+            raise Unavailable(
+                "single sign-on lacks the client secret that the manifest's clientSecretRef names"
+            )
+        return secret
+
     def permit_console(self, session: Session) -> None:
         if session.role == PROCESSOR:
             message = "the console is for data owners, privacy officers, controllers and regulators"
