@@ -84,6 +84,10 @@ class AdmissionEntry:
         credential = self.in_force.spec.credential if isinstance(self.in_force, Entity) else None
         return credential.token_hashes if credential else ()
 
+    def report(self, problem: Problem) -> None:
+        """Note a problem that does not change what is in force. One that is already known comes first."""
+        self.problem = self.problem or problem
+
 
 TokenOf = Callable[[AdmissionEntry, Resource], Credential | None]
 

@@ -1,4 +1,4 @@
-"""Reads the Secrets that credentials and buckets refer to.
+"""Reads the Secrets that credentials, issuers and buckets refer to.
 
 Each is fetched by name, again and again. A watch would be quicker, but needs the right to list every Secret.
 """
@@ -8,7 +8,7 @@ import base64
 import hashlib
 import time
 from collections.abc import Collection
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from gdpruler.resources.locations import S3Credentials
 from gdpruler_operator.kube import kinds
@@ -18,13 +18,17 @@ from gdpruler_operator.workload.connections import is_connection_of, token_gener
 
 POLL_SECONDS = 3
 READS_PER_POLL = 60
+ISSUER_ANNOTATION = f"{kinds.GROUP}/issuer"
 
 
-class SecretReading(NamedTuple):
+@dataclass(frozen=True)
+class SecretReading:
     digests: dict[str, str]  # of each value, since the operator holds no entity's token
     bucket: S3Credentials | None
     metadata: Body | None  # None: there is no such Secret
     token_generation: int
+    issuer: str | None  # the one to which its values may be sent
+    for_issuer: dict[str, bytes] = field(repr=False)  # its values, if it names an issuer
 
 
 class Secrets:
@@ -51,6 +55,11 @@ class Secrets:
     def for_buckets(self, names: Collection[str]) -> dict[str, S3Credentials]:
         return {name: found for name in names if (found := self._readings[name].bucket)}
 
+    def for_issuer(self, secret: str, issuer: str) -> dict[str, bytes]:
+        """Return the Secret's values if it says that they may be sent to this issuer, and otherwise none."""
+        reading = self._readings[secret]
+        return reading.for_issuer if reading.issuer == issuer else {}
+
     async def follow(self, secrets: Collection[str]) -> None:
         """From now on, keep exactly these current."""
         for name in self._readings.keys() - secrets:
@@ -75,7 +84,9 @@ class Secrets:
             {key: secret["metadata"][key] for key in kept if key in secret["metadata"]} if secret else None
         )
         generation = token_generation(secret.get("metadata", {}))
-        reading = SecretReading(digests, S3Credentials.from_secret(tokens), metadata, generation)
+        issuer = secret.get("metadata", {}).get("annotations", {}).get(ISSUER_ANNOTATION)
+        bucket = S3Credentials.from_secret(tokens)
+        reading = SecretReading(digests, bucket, metadata, generation, issuer, tokens if issuer else {})
         changed = reading != self._readings.get(name)
         self._readings[name], self._read_at[name] = reading, time.monotonic()
         return changed
