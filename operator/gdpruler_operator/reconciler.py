@@ -29,6 +29,11 @@ from gdpruler_operator.kube.loop import ControlLoop
 from gdpruler_operator.link.sharding import Sharding
 from gdpruler_operator.policy.accounts import AccountKeys
 from gdpruler_operator.policy.admission import Admission
+from gdpruler_operator.policy.client_secrets import (
+    client_secret_names,
+    client_secrets_for,
+    report_client_secrets,
+)
 from gdpruler_operator.policy.escalation import require_no_escalation
 from gdpruler_operator.policy.secrets import POLL_SECONDS, Secrets
 from gdpruler_operator.policy.signing import SignatureGate
@@ -177,7 +182,7 @@ class StoreReconciler:
         models = [*state.admission.models(), *signed]
         for_buckets = {place.secret_name for place in locations_in(models) if place.secret_name}
         for_buckets |= self._ledgers_secrets
-        await self._secrets.follow(for_tokens | for_buckets)
+        await self._secrets.follow(for_tokens | for_buckets | client_secret_names(models))
         credentials = (model.spec.credential for model in models if isinstance(model, Entity))
         self._has_accounts = any(each and each.service_account for each in credentials)
         await self._accounts.refresh(wanted=self._has_accounts)
@@ -190,12 +195,16 @@ class StoreReconciler:
             self._gate.decide(state.admission, serial)
         else:
             state.admission.decide(self._secrets.digest, serial, self._secrets.is_foreign)
+        report_client_secrets(state.admission.entries.values(), self._secrets)
         state.token_generations = self._secrets.token_generations()
         state.decided = True
 
         entry = state.admission.store
+        admitted = (each.in_force for each in state.admission.entries.values())
+        policy = self._gate.policy.bundle.resources if self._gate else admitted
         supplied = {
             "bucket_secrets": self._secrets.for_buckets(for_buckets),
+            "client_secrets": client_secrets_for(policy, self._secrets),
             "account_issuer": self._accounts.issuer,
             "has_lost_data": self._has_lost_data,
         }

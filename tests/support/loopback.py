@@ -12,14 +12,20 @@ class Page(NamedTuple):
 
 
 class LoopbackServer:
-    """Serves inside a `with` block. A subclass answers each GET in `page`."""
+    """Serves inside a `with` block. A subclass answers each GET in `page`, and a POST in `posted`."""
 
     def __init__(self):
-        page_for = self.page
+        server = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
-                page = page_for(self.path, dict(self.headers))
+                self._send(server.page(self.path, dict(self.headers)))
+
+            def do_POST(self):
+                body = self.rfile.read(int(self.headers["Content-Length"]))
+                self._send(server.posted(self.path, dict(self.headers), body))
+
+            def _send(self, page):
                 self.send_response(page.status)
                 for name, value in page.headers.items():
                     self.send_header(name, value)

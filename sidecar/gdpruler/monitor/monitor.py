@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from gdpruler.monitor.auth.claims import Claims
+from gdpruler.monitor.auth.claims import Claims, lacking_claims, with_userinfo
 from gdpruler.monitor.auth.sessions import Session, SessionSettings
 from gdpruler.monitor.auth.signin import SignIn
 from gdpruler.monitor.callers import Caller
@@ -60,10 +60,12 @@ __all__ = [
     "TransactionTooLarge",
     "Wakeup",
     "Watch",
+    "lacking_claims",
     "logging_off",
     "parse_change",
     "repeat",
     "warnings_in",
+    "with_userinfo",
 ]
 
 

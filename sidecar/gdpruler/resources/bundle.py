@@ -42,8 +42,9 @@ class Bundle(Model):
     # Refused DataOwners. Their objections and restriction are added to what holds for their ids.
     objectors: tuple[DataOwner, ...] = ()
     serial: int = 0
-    # These three are no part of the policy, nor of its digest.
+    # These four are no part of the policy, nor of its digest.
     bucket_secrets: dict[str, S3Credentials] = Field(default={}, repr=False)
+    client_secrets: dict[str, str] = Field(default={}, repr=False)  # by `Issuer.client_secret_id`
     account_issuer: AccountIssuer | None = None
     # The store has lost its records, and nobody has accepted that. Its older backups may be all that is left.
     has_lost_data: bool = False

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from gdpruler.resources.bundle import Bundle
+from gdpruler.resources.client_secrets import client_secret_text, issuer_named_by
 from gdpruler.resources.credentials import hash_token
 from gdpruler.resources.faults import Fault, suggestion
 from gdpruler.resources.locations import S3_SECRET_KEYS, S3Credentials
@@ -51,8 +52,10 @@ class _BundleLoader:
         self._sources: dict[tuple[str, str, str], Source] = {}
         self.stores: dict[str, CompliantStore] = {}
         self.members: dict[str, list[Member]] = {}
+        self._client_secrets: dict[str, str] = {}
         for resource, source in self.files.resources:
             self._add(resource, source)
+            self._read_client_secret(resource, source)
         for store, members in self.members.items():
             self._check_store_exists(store, members)
             self.members[store] = self._resolve_secrets(members)
@@ -118,12 +121,31 @@ class _BundleLoader:
         return resolved
 
     def _with_secret(self, entity: Entity, reference: SecretRef) -> Entity:
-        secrets = self.files.secrets.get(reference.name, [])
+        token = self._secret_value(reference.name, reference.key)
+        return _with_token(entity, token) if token else entity
+
+    def _secret_value(self, name: str, key: str) -> bytes | None:
+        """Return None if the Secret is not among the files. Raises ValueError."""
+        secrets = self.files.secrets.get(name, [])
         if len(secrets) > 1:
-            raise ValueError(
-                f"the Secret {reference.name} is defined twice, at {secrets[0]} and {secrets[1]}"
-            )
-        return _with_token(entity, secret_token(secrets[0], reference.key)) if secrets else entity
+            raise ValueError(f"the Secret {name} is defined twice, at {secrets[0]} and {secrets[1]}")
+        return secret_token(secrets[0], key) if secrets else None
+
+    def _read_client_secret(self, resource: Resource, source: Source) -> None:
+        issuer = issuer_named_by(resource)
+        if issuer is None or (reference := issuer.client_secret_ref) is None:
+            return
+        try:
+            if value := self._secret_value(reference.name, reference.key):
+                self._client_secrets[issuer.client_secret_id] = client_secret_text(value)
+            else:
+                self.files.notices.append(
+                    f"{source}: the Secret {reference.name} is not among the files, and single sign-on "
+                    "needs the client secret in it"
+                )
+        except ValueError as error:
+            holder = ("spec",) if isinstance(resource, CompliantStore) else ("spec", "credential")
+            self._blame(resource, str(error), *holder, "oidc", "clientSecretRef")
 
     def validate(self, store: str) -> None:
         members = self.members[store]
@@ -151,7 +173,7 @@ class _BundleLoader:
             self.validate(store)
             self.raise_faults()
         return Bundle.of(self.stores[store], members).model_copy(
-            update={"bucket_secrets": self._for_buckets()}
+            update={"bucket_secrets": self._for_buckets(), "client_secrets": self._client_secrets}
         )
 
     def _for_buckets(self) -> dict[str, S3Credentials]:
