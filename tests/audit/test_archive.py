@@ -14,7 +14,8 @@ from gdpruler.audit import archived, archiver
 from gdpruler.audit.verification import LogFaults, verify_log
 from gdpruler.buckets.folder import FolderBucket
 from gdpruler.errors import IntegrityError, Unavailable
-from tests.support import logs, s3
+from tests.support import logs
+from tests.support.buckets import on_each_kind
 from tests.support.inprocess import until
 from tests.support.logs import KEY, found, owner, running, segments, write
 from tests.support.servers import GDPRULER, SHOP, Up, eventually
@@ -118,11 +119,13 @@ async def test_the_retention_deletes_from_the_archive(tmp_path, bucket):
     assert verify_log(folder, KEY, archive=bucket).retired_segments >= len(old) > 1
 
 
-def shop_with(folder, **audit):
+def shop_with(folder, server=None, **audit):
     up = Up(folder, manifests=SHOP)
     store = yaml.safe_load((up.manifests / "store.yaml").read_text())
     store["spec"]["audit"] = audit
-    (up.manifests / "store.yaml").write_text(f"{yaml.safe_dump(store)}---\n{s3.SECRET}")
+    (up.manifests / "store.yaml").write_text(yaml.safe_dump(store))
+    if server:
+        server.add_secret(up.manifests)
     return up
 
 
@@ -169,11 +172,11 @@ def test_a_full_volume_has_warned_and_still_erases_takes_consent_and_searches(tm
         assert status_of(up)["log"]["full"] and status_of(up)["log"]["faults"] == []
 
 
-@s3.needs_s3
+@on_each_kind
 @pytest.mark.slow
-def test_ten_volumes_worth_go_through_s3_which_goes_away_and_comes_back(tmp_path):
-    with logs.small_disk(tmp_path / "data" / "audit", SMALL_DISK_BYTES), s3.S3Server(tmp_path) as server:
-        with shop_with(tmp_path, archive=server.location("logs"), compressionLevel=0) as up:
+def test_ten_volumes_worth_go_through_a_bucket_which_goes_away_and_comes_back(tmp_path, server_of):
+    with logs.small_disk(tmp_path / "data" / "audit", SMALL_DISK_BYTES), server_of(tmp_path) as server:
+        with shop_with(tmp_path, server, archive=server.location("logs"), compressionLevel=0) as up:
             api, dpa = up.client("shop-api"), up.client("dpa")
             api.set("alice:oldest", 1)
             server.kill()
@@ -195,5 +198,5 @@ def test_ten_volumes_worth_go_through_s3_which_goes_away_and_comes_back(tmp_path
             assert json.loads(oldest)["operation"] == "set"
             log = status_of(up)["log"]
             assert log["entries"] > served and log["gaps"] == 0
-        command = [*GDPRULER, "audit", "verify", up.data, "--archive", f"{server.endpoint}/kept/logs"]
-        assert "verifies" in subprocess.check_output(command, env=os.environ | s3.KEY, text=True)
+        command = [*GDPRULER, "audit", "verify", up.data, "--archive", server.url("logs")]
+        assert "verifies" in subprocess.check_output(command, env=os.environ | server.key, text=True)

@@ -8,7 +8,7 @@ import yaml
 
 from tests.backup.test_backup import as_an_earlier_release_left_it, flip_a_bit
 from tests.backup.test_commands import run, shop
-from tests.support import s3
+from tests.support.buckets import on_each_kind
 from tests.support.cluster import Cluster
 from tests.support.servers import Up, eventually
 
@@ -21,8 +21,10 @@ def place(tmp_path):
     return tmp_path / "bucket/prod"
 
 
-def store(folder, keys_of=None, **spec):
+def store(folder, keys_of=None, server=None, **spec):
     up = Up(folder, manifests=shop(folder / "given", **spec))
+    if server:
+        server.add_secret(up.manifests)
     if keys_of:
         shutil.copytree(keys_of.data / "keys", up.data / "keys")
     return up
@@ -154,23 +156,22 @@ def test_a_receipt_on_any_shard_says_when_the_backups_are_behind(tmp_path, place
         eventually(lambda: all(warnings(pod.up) == {} for pod in old.pods))
 
 
-@s3.needs_s3
-def test_a_mistyped_secret_gives_the_caveat_and_a_mistyped_prefix_is_named(tmp_path, monkeypatch):
-    for name, value in s3.KEY.items():
-        monkeypatch.setenv(name, value)
+@on_each_kind
+def test_a_mistyped_secret_gives_the_caveat_and_a_mistyped_prefix_is_named(tmp_path, monkeypatch, server_of):
     with (
-        s3.S3Server(tmp_path) as server,
-        store(tmp_path / "old", backup={"to": server.location("prod")}) as old,
+        server_of(tmp_path) as server,
+        store(tmp_path / "old", server=server, backup={"to": server.location("prod")}) as old,
     ):
         old.client("shop-api").mset({"alice:a": 1, "bob:a": 2})
         ask(old, "GDPR.BACKUP", "CREATE")
         assert ask(old, "GDPR.ERASE", "bob")["caveats"] == []
         mistyped = server.location("prod")
-        mistyped["s3"]["secretRef"] = {"name": "buckit"}
+        mistyped[server.kind]["secretRef"] = {"name": "buckit"}
         change_spec(old, backup={"to": mistyped})
         assert ask(old, "GDPR.ERASE", "alice")["caveats"] == ["backups_behind"]
         assert "no Secret buckit" in warnings(old)["LedgerNotCopied"]
 
         new = store(tmp_path / "new", old)
-        refusal = run("restore", "--data", new.data, "--from", f"{server.endpoint}/kept/production")
+        server.export_key(monkeypatch)
+        refusal = run("restore", "--data", new.data, "--from", server.url("production"))
         assert f"the backups of these keys are in {server.endpoint}/kept/prod" in refusal

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from tests.cli import in_process
-from tests.support import s3
+from tests.support.buckets import on_each_kind
 from tests.support.cluster import Cluster, Load, Pod
 from tests.support.servers import SHOP, Up, eventually
 
@@ -17,7 +17,7 @@ def shop(folder, **spec):
     shutil.copytree(SHOP, folder)
     store = yaml.safe_load((folder / "store.yaml").read_text())
     store["spec"] |= spec
-    (folder / "store.yaml").write_text(f"{yaml.safe_dump(store)}---\n{s3.SECRET}")
+    (folder / "store.yaml").write_text(yaml.safe_dump(store))
     return folder
 
 
@@ -51,16 +51,15 @@ def test_a_store_is_restored_by_the_command_and_by_its_manifest(tmp_path, redis_
             assert new.restart().client("shop-api").get("bob:a") == b"3"
 
 
-@s3.needs_s3
+@on_each_kind
 @pytest.mark.slow
-def test_three_shards_are_backed_up_under_load_and_restored_as_two(tmp_path, monkeypatch):
-    for name, value in s3.KEY.items():
-        monkeypatch.setenv(name, value)
+def test_three_shards_are_backed_up_under_load_and_restored_as_two(tmp_path, monkeypatch, server_of):
     records = {
         f"{owner}:{number}": str(number).encode() for owner in ("alice", "bob") for number in range(200)
     }
-    with s3.S3Server(tmp_path) as server:
+    with server_of(tmp_path) as server:
         manifests = shop(tmp_path / "shop", backup={"to": server.location("shop")})
+        server.add_secret(manifests)
         with Cluster(tmp_path / "old", manifests) as old:
             old.add(3).reshard(3)
             client = old.client()
@@ -80,13 +79,14 @@ def test_three_shards_are_backed_up_under_load_and_restored_as_two(tmp_path, mon
                 60,
             )
 
+        server.export_key(monkeypatch)
         with Cluster(tmp_path / "new", manifests) as new:
             new.pods = [Pod(tmp_path / "new" / f"pod{number}", manifests) for number in range(2)]
             for number, pod in enumerate(new.pods):
                 shutil.copytree(old.pods[0].up.data / "keys", pod.up.data / "keys")
                 pod.engine.start()
                 where = ("--data", pod.up.data, "--backend", pod.up.backend, "--shard", f"{number}/2")
-                assert "Restored" in run("restore", "all", "--from", f"{server.endpoint}/kept/shop", *where)
+                assert "Restored" in run("restore", "all", "--from", server.url("shop"), *where)
                 pod.up.start()
             new.reshard(2)
             assert new.client().mget_nonatomic(list(records)) == [None] * 200 + list(records.values())[200:]

@@ -1,97 +1,92 @@
-"""A bucket of S3, through obstore."""
+"""A bucket of Amazon S3, or of a server with its API."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from datetime import timedelta
 from typing import Any
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
-from gdpruler.buckets.interface import Missing
-from gdpruler.errors import Unavailable
-from gdpruler.resources.locations import S3, S3Credentials
+from gdpruler.buckets.cloud import CloudBucket
+from gdpruler.resources.buckets import S3, BucketCredentials
 
-# Callers try again by themselves, and meanwhile say what is wrong.
-_RETRIES: Any = {"max_retries": 2, "retry_timeout": timedelta(seconds=20)}
-_LONGEST_CAUSE = 200
+# Servers have no common code for a checksum that they do not know, or that they insist on.
+_REFUSAL = re.compile(r"status code: (400|403|501)")
+_DAMAGE = re.compile(r"<Code>(BadDigest|XAmzContent\w+Mismatch)</Code>")
+_WRONG_REGION = re.compile(r"redirect without LOCATION|<Code>(AuthorizationHeaderMalformed|IllegalLocation)")
 
 
-class S3Bucket:
-    def __init__(self, spec: S3, credentials: S3Credentials | None, url: str) -> None:
-        self.url = url
-        self._spec = spec
-        self._credentials = credentials
-        endpoint = spec.endpoint or os.environ.get("AWS_ENDPOINT_URL", "")
-        settings = {"endpoint": endpoint.rstrip("/"), "region": spec.region}
-        client: Any = {"allow_http": endpoint.startswith("http:"), "connect_timeout": "5s", "timeout": "120s"}
-        if credentials:
-            settings |= credentials.model_dump(by_alias=False, exclude={"ca"})
-            client |= {"root_certificate": credentials.ca} if credentials.ca else {}
-        config: Any = {name: value for name, value in settings.items() if value}
-        with self._answering():
-            self._store = S3Store(
-                spec.bucket,
-                prefix=spec.prefix.strip("/") or None,
-                config=config,
-                client_options=client,
-                retry_config=_RETRIES,
-            )
+class S3Bucket(CloudBucket[S3]):
+    def __init__(self, spec: S3, credentials: BucketCredentials | None) -> None:
+        # Which way the last write has worked. The other way is tried only if the manifest leaves it open.
+        self._sends_checksum = spec.checksum is not False
+        self._stores: dict[bool, S3Store] = {}
+        super().__init__(spec, credentials)
 
     def put(self, name: str, content: bytes) -> None:
+        sends_checksum = self._sends_checksum
         with self._answering():
-            self._store.put(name, content, use_multipart=False)
-
-    def get(self, name: str, start: int, length: int) -> bytes:
-        with self._answering(name):
             try:
-                return bytes(self._store.get_range(name, start=start, length=length)) if length else b""
-            except BaseError:
-                if start < self._store.head(name)["size"]:
+                self._store_for(sends_checksum).put(name, content, use_multipart=False)
+            except BaseError as refusal:
+                text = str(refusal)
+                if self._spec.checksum is not None or not _REFUSAL.search(text) or _DAMAGE.search(text):
                     raise
-                return b""  # S3 refuses a range that begins past the end
+                try:
+                    self._store_for(not sends_checksum).put(name, content, use_multipart=False)
+                except BaseError:
+                    raise refusal from None
+                self._sends_checksum = not sends_checksum
 
-    def folders(self, folder: str) -> list[str]:
-        with self._answering():
-            found = self._store.list_with_delimiter(folder or None)["common_prefixes"]
-        return sorted(path.rstrip("/").rpartition("/")[2] for path in found)
+    def _connect(self) -> S3Store:
+        return self._store_for(self._sends_checksum)
 
-    def surroundings(self) -> S3Bucket | None:
-        prefix = self._spec.prefix.strip("/")
-        if not prefix:
-            return None
-        whole = self._spec.model_copy(update={"prefix": ""})
-        return S3Bucket(whole, self._credentials, self.url.removesuffix(f"/{prefix}"))
+    def _store_for(self, sends_checksum: bool) -> S3Store:
+        if sends_checksum not in self._stores:
+            self._stores[sends_checksum] = self._new_store(sends_checksum)
+        return self._stores[sends_checksum]
 
-    def list(self, folder: str) -> dict[str, int]:
-        with self._answering():
-            return {each["path"]: each["size"] for page in self._store.list(folder or None) for each in page}
+    def _new_store(self, sends_checksum: bool) -> S3Store:
+        spec = self._spec
+        endpoint = self._endpoint()
+        # Every server takes a plain DELETE, and a bulk delete of one object gains nothing.
+        config: Any = {"disable_bulk_delete": True}
+        if endpoint:
+            config["aws_endpoint_url_s3"] = endpoint
+        if spec.region:
+            config["region"] = spec.region
+        if spec.addressing:
+            config["virtual_hosted_style_request"] = spec.addressing == "VirtualHost"
+        if sends_checksum:
+            config["checksum_algorithm"] = "SHA256"
+        options = self._options(endpoint)
+        if self._credentials:
+            key = {
+                "access_key_id": self._credentials.access_key_id,
+                "secret_access_key": self._credentials.secret_access_key,
+                "token": self._credentials.session_token or None,
+                "expires_at": None,
+            }
+            options["credential_provider"] = lambda: key
+            config["skip_signature"] = False
+        return S3Store(spec.bucket, config=config, **options)
 
-    def delete(self, name: str) -> None:
-        with suppress(Missing), self._answering(name):
-            self._store.delete(name)
+    def _endpoint(self) -> str:
+        """Return the URL that requests go to, or "" for Amazon's own."""
+        spec = self._spec
+        endpoint = (
+            spec.endpoint or os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+        )
+        endpoint = (endpoint or "").rstrip("/")
+        if spec.addressing == "VirtualHost":
+            return endpoint.replace("://", f"://{spec.bucket}.", 1)
+        return endpoint
 
-    @contextmanager
-    def _answering(self, name: str | None = None) -> Iterator[None]:
-        try:
-            yield
-        except (BaseError, OSError, ValueError) as error:
-            cause = _cause(str(error))
-            if name and isinstance(error, FileNotFoundError) and cause != "NoSuchBucket":
-                raise Missing(f"{self.url} has no {name}") from None
-            raise Unavailable(f"{self.url}: {cause}") from None
-
-
-def _cause(text: str) -> str:
-    """The server's own error code if there is one. Its full answer may quote the access key's id."""
-    if code := re.search(r"<Code>(\w{1,80})</Code>", text):
-        return code[1]
-    if status := re.search(r"status code: (\d{3})", text):
-        return f"it answered HTTP {status[1]}"
-    if "error sending request" in text or "timed out" in text:
-        return "its certificate is not trusted" if "ertificate" in text else "it cannot be reached"
-    return text.partition("\n")[0][:_LONGEST_CAUSE]
+    def _cause(self, text: str) -> str:
+        if not _WRONG_REGION.search(text):
+            return super()._cause(text)
+        if expected := re.search(r"<Region>([\w-]{1,40})</Region>", text):
+            return f"the bucket is in the region {expected[1]}: give that as its `region`"
+        return "the bucket seems to be in another region: give its `region`"

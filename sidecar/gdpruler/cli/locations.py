@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from typing import Annotated
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlsplit
 
 import typer
 from pydantic import ValidationError
@@ -11,23 +11,53 @@ from gdpruler.buckets import Bucket, open_bucket
 from gdpruler.errors import CommandError
 from gdpruler.resources.locations import Location
 
-HELP = "A folder, s3://bucket/prefix, or https://server/bucket/prefix. The AWS_* variables give the key."
+HELP = (
+    "A folder, s3://bucket/prefix, https://server/bucket/prefix, gs://bucket/prefix or "
+    "az://account/container/prefix. Further fields follow as ?region=eu-west-1. "
+    "The AWS_*, GOOGLE_* or AZURE_* variables give the key."
+)
 ArchiveOption = Annotated[str | None, typer.Option(help=f"The log's archive. {HELP}")]
+
+_AZURE_DOMAIN = ".blob.core.windows.net"
+_SETTINGS = ("endpoint", "region", "addressing", "caBundle")
 
 
 def bucket_at(text: str) -> Bucket:
-    return open_bucket(_location(text), {})
+    return open_bucket(location_at(text), {})
 
 
-def _location(text: str) -> Location:
+def location_at(text: str) -> Location:
+    """Read a path or a URL. No error quotes the text, whose query could be a shared access signature."""
     if "://" not in text:
         return Location(path=str(Path(text).resolve()))
     try:
-        parts = urlsplit(text)
-        if parts.scheme == "s3":
-            return Location.model_validate({"s3": {"bucket": parts.netloc, "prefix": parts.path}})
-        bucket, _, prefix = parts.path.lstrip("/").partition("/")
-        endpoint = f"{parts.scheme}://{parts.netloc}"
-        return Location.model_validate({"s3": {"endpoint": endpoint, "bucket": bucket, "prefix": prefix}})
-    except (ValidationError, ValueError):
+        kind, fields = _kind_and_fields(text)
+        return Location.model_validate({kind: fields | _settings(urlsplit(text).query)})
+    except ValidationError as error:
+        fault = error.errors()[0]
+        cause = fault["msg"].removeprefix("Value error, ")
+        raise CommandError(f"that is no bucket ({fault['loc'][-1]}: {cause}). {HELP}") from None
+    except ValueError:
         raise CommandError(f"that is no bucket. {HELP}") from None
+
+
+def _kind_and_fields(url: str) -> tuple[str, dict[str, str]]:
+    scheme, host, path, _, _ = urlsplit(url)
+    if scheme in ("s3", "gs"):
+        return "s3" if scheme == "s3" else "gcs", {"bucket": host, "prefix": path}
+    bucket, _, prefix = path.lstrip("/").partition("/")
+    if scheme == "az" or host.endswith(_AZURE_DOMAIN):
+        return "azure", {"account": host.removesuffix(_AZURE_DOMAIN), "container": bucket, "prefix": prefix}
+    return "s3", {"endpoint": f"{scheme}://{host}", "bucket": bucket, "prefix": prefix}
+
+
+def _settings(query: str) -> dict[str, str]:
+    settings = dict(parse_qsl(query, keep_blank_values=True))
+    if not settings.keys() <= set(_SETTINGS):
+        raise CommandError(f"after its ?, a bucket's URL takes only {', '.join(_SETTINGS)}")
+    if "caBundle" in settings:
+        try:
+            settings["caBundle"] = Path(settings["caBundle"]).read_text(errors="replace")
+        except OSError as error:
+            raise CommandError(f"the file that caBundle names cannot be read: {error.strerror}") from None
+    return settings

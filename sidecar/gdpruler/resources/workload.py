@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, StrictInt, StrictStr, field_validator, model_validator
 
+from gdpruler.resources.certificates import Certificates
 from gdpruler.resources.durations import parse_duration
 from gdpruler.resources.fields import Duration, Model, Name, Text, matching
 
@@ -32,6 +33,11 @@ class Pod(Model):
     image_pull_secrets: tuple[Name, ...] = Field(default=(), description="Secrets for pulling the images.")
     labels: StringMap | None = Field(default=None, description="Further labels for the pods.")
     annotations: StringMap | None = Field(default=None, description="Annotations for the pods.")
+    service_account_annotations: StringMap | None = Field(
+        default=None,
+        description="Annotations for the pods' ServiceAccount, such as those of a cloud's workload identity. "
+        "A change replaces the pods.",
+    )
     node_selector: StringMap | None = Field(
         default=None, description="Added to the platform's node selector."
     )
@@ -65,7 +71,7 @@ class Tls(Model):
     certificate_lifetime: Duration = Field(
         default="30d", description="Enforcers' certificates are renewed after a third of this."
     )
-    client_authorities: StrictStr | None = Field(
+    client_authorities: Certificates | None = Field(
         default=None,
         description="PEM certificates that may issue, or be, client certificates, besides the store's CA.",
     )
@@ -76,19 +82,6 @@ class Tls(Model):
         if not SHORTEST_CERTIFICATE_MS <= parse_duration(text) <= parse_duration("825d"):
             raise ValueError("must be from 10s to 825d")
         return text
-
-    @field_validator("client_authorities")
-    @classmethod
-    def _are_certificates(cls, pem: str | None) -> str | None:
-        # Imported late: it would slow the start of every command.
-        from cryptography import x509
-
-        try:
-            if pem is not None:
-                x509.load_pem_x509_certificates(pem.encode())
-        except ValueError:
-            raise ValueError("must be PEM certificates (-----BEGIN CERTIFICATE-----)") from None
-        return pem
 
 
 class SecretKey(Model):
