@@ -15,6 +15,9 @@ redis:
 # Accept `confidential.tee: simulated`. Such evidence proves nothing: for development only.
 allowSimulated: false
 
+# New stores' pods name no user or group, and take those that the platform gives them. Null: on OpenShift.
+platformAssignsUsers: null
+
 # The operator's own evidence, which `gdpruler unseal` verifies. Place it with nodeSelector or runtimeClassName.
 confidential:
   # sev-snp, azure-snp or tdx. Empty: simulated if that is allowed, and otherwise none.

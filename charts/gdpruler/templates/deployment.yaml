@@ -4,6 +4,7 @@
 {{- $resources = merge $resources (dict "limits" (dict . 1)) }}
 {{- end }}
 {{- $asRoot := ternary $confidential.runAsRoot (eq $confidential.deviceResource "amd.com/sev-snp") (kindIs "bool" $confidential.runAsRoot) }}
+{{- $assignsUsers := ternary .Values.platformAssignsUsers (.Capabilities.APIVersions.Has "security.openshift.io/v1") (kindIs "bool" .Values.platformAssignsUsers) }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -64,6 +65,7 @@ spec:
             - {name: GDPRULER_PULL_SECRETS, value: {{ join " " .Values.imagePullSecrets | quote }}}
             - {name: GDPRULER_WATCH_NAMESPACE, value: {{ .Values.watchNamespace | quote }}}
             - {name: GDPRULER_ALLOW_SIMULATED, value: {{ .Values.allowSimulated | quote }}}
+            - {name: GDPRULER_PLATFORM_ASSIGNS_USERS, value: {{ $assignsUsers | quote }}}
             - {name: GDPRULER_TEE, value: {{ $confidential.tee | default (ternary "simulated" "" .Values.allowSimulated) | quote }}}
             {{- if $confidential.certificateBundle }}
             - {name: GDPRULER_CERTIFICATE_BUNDLE, value: /certificates}

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from dataclasses import replace
 
 from gdpruler.keyring import Keyring
 from gdpruler_operator.kube import kinds
@@ -9,16 +10,18 @@ from gdpruler_operator.kube.api import ApiClient, ApiError, trimmed
 from gdpruler_operator.kube.cache import ObjectCache
 from gdpruler_operator.kube.events import EventRecorder
 from gdpruler_operator.kube.kinds import Body, ResourceKind, Stalled, StoreId
-from gdpruler_operator.workload import engines, network, pods
+from gdpruler_operator.workload import engines, identity, network, pods
 from gdpruler_operator.workload.containers import PodInputs
 
 RESTARTED_AT = "kubectl.kubernetes.io/restartedAt"
+# The keys of the annotations that the spec has put on a child, to tell them from those that others add.
+DECLARED_ANNOTATIONS = f"{kinds.GROUP}/declared-annotations"
 
 
 def desired_children(inputs: PodInputs, ca_certificate: str, count: int) -> list[Body]:
     store, spec = inputs.store, inputs.spec
     children = [
-        store.child(kinds.SERVICE_ACCOUNT, store.service_account, automountServiceAccountToken=False),
+        identity.service_account(store, spec.pod),
         store.child(kinds.CONFIG_MAP, store.ca_map, data={"ca.crt": ca_certificate}),
         network.service(store, spec, clustered=inputs.clustered),
         network.headless_service(store, spec),
@@ -43,6 +46,11 @@ class Children:
     async def apply(self, parent: Body, inputs: PodInputs, keyring: Keyring, ca: str, count: int) -> None:
         if not inputs.spec.network_policy.enabled:
             await self._remove(kinds.NETWORK_POLICY, self._store.name)
+        if inputs.config.platform_assigns_users:
+            live = self._cache.get(self._store, kinds.STATEFUL_SET, self._store.name)
+            # The cache may lag, and a wrong answer would give a store's files another user.
+            live = live or await self._api.get(kinds.STATEFUL_SET, self._store.namespace, self._store.name)
+            inputs = replace(inputs, has_fixed_user=identity.has_fixed_user(live))
         if inputs.clustered:
             await self._ensure_secret(engines.engine_secret(self._store, keyring), parent)
         for child in desired_children(inputs, ca, count):
@@ -64,6 +72,11 @@ class Children:
         """Returns whether a child that had been right was repaired."""
         kind, name = kinds.BY_NAME[desired["kind"]], desired["metadata"]["name"]
         desired["metadata"]["ownerReferences"] = [kinds.owner_reference(parent)]
+        if declared := desired["metadata"].get("annotations"):
+            desired["metadata"]["annotations"] = {
+                **declared,
+                DECLARED_ANNOTATIONS: ",".join(sorted(declared)),
+            }
         wanted = json.dumps(desired, sort_keys=True)
         live = self._cache.get(self._store, kind, name)
         applied = self._last_applied.get((kind, name))
@@ -126,11 +139,18 @@ def owned_fields(live: Body, desired: Body) -> str:
 def replacement(desired: Body, live: Body) -> Body:
     body = {**live, **copy.deepcopy(desired)}
     metadata = body["metadata"] = {**live["metadata"], **desired["metadata"]}
-    for field in ("labels", "annotations"):
-        metadata[field] = {**live["metadata"].get(field, {}), **desired["metadata"].get(field, {})}
+    metadata["labels"] = {**live["metadata"].get("labels", {}), **desired["metadata"].get("labels", {})}
+    metadata["annotations"] = {**_annotations_of_others(live), **desired["metadata"].get("annotations", {})}
     if desired["kind"] == kinds.STATEFUL_SET.name:
         # The templates cannot change; the claims themselves are resized instead.
         body["spec"]["volumeClaimTemplates"] = live["spec"]["volumeClaimTemplates"]
         if restarted := live["spec"]["template"]["metadata"].get("annotations", {}).get(RESTARTED_AT):
             body["spec"]["template"]["metadata"].setdefault("annotations", {})[RESTARTED_AT] = restarted
     return body
+
+
+def _annotations_of_others(live: Body) -> dict[str, str]:
+    """Leave out those of the spec, or a cloud role that is taken out of the spec would stay in force."""
+    annotations = live["metadata"].get("annotations", {})
+    ours = {DECLARED_ANNOTATIONS, *annotations.get(DECLARED_ANNOTATIONS, "").split(",")}
+    return {key: value for key, value in annotations.items() if key not in ours}

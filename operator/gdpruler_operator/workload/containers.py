@@ -45,6 +45,7 @@ class PodInputs:
     operator_key: str
     clustered: bool = False
     has_default_limits: bool = True
+    has_fixed_user: bool = True
 
 
 def runs_in_cluster(pod: Body) -> bool:

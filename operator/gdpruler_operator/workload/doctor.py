@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from gdpruler.resources.confidential import Confidential
 from gdpruler_operator.kube.kinds import Body
-from gdpruler_operator.workload import containers, pods
+from gdpruler_operator.workload import containers, identity, pods
 from gdpruler_operator.workload.platforms import placement
 
 
@@ -26,7 +26,8 @@ def doctor_pod(
     spec = {
         "restartPolicy": "Never",
         "automountServiceAccountToken": False,
-        "securityContext": pods.SECURITY_CONTEXT,
+        # It has no volumes, so the image's user does as well as one that the platform assigns.
+        "securityContext": identity.ANY_USER,
         "nodeSelector": place.node_selector,
         # Confidential pools are often tainted, and the selector keeps the pod on them.
         "tolerations": [{"operator": "Exists", "effect": "NoSchedule"}] if place.node_selector else [],

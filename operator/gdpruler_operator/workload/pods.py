@@ -4,20 +4,11 @@ from gdpruler.resources.store import Audit, Storage, StoreSpec
 from gdpruler.runtime.pod import layout
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.kinds import Body, StoreId
-from gdpruler_operator.workload import containers
+from gdpruler_operator.workload import containers, identity
 from gdpruler_operator.workload.containers import PodInputs
 from gdpruler_operator.workload.platforms import INIT_DATA, Placement, placement
 
 SPREAD_OVER = ("kubernetes.io/hostname", "topology.kubernetes.io/zone")
-USER = 65532
-SECURITY_CONTEXT = {
-    "runAsNonRoot": True,
-    "runAsUser": USER,
-    "runAsGroup": USER,
-    "fsGroup": USER,
-    "fsGroupChangePolicy": "OnRootMismatch",
-    "seccompProfile": {"type": "RuntimeDefault"},
-}
 
 
 def pod_count(spec: StoreSpec) -> int:
@@ -82,7 +73,10 @@ def _spread(inputs: PodInputs) -> list[Body]:
 def _template(inputs: PodInputs) -> Body:
     store, spec, config = inputs.store, inputs.spec, inputs.config
     pod, place = spec.pod, placement(spec.confidential)
-    annotations = {"kubectl.kubernetes.io/default-container": "enforcer", **(pod.annotations or {})}
+    labels = {**identity.pod_labels(pod), **(pod.labels or {}), **store.labels}
+    annotations = {"kubectl.kubernetes.io/default-container": "enforcer"}
+    annotations |= identity.pod_annotations(pod) | (pod.annotations or {})
+    user = identity.FIXED_USER if inputs.has_fixed_user else identity.ANY_USER
     if spec.confidential.init_data:
         annotations[INIT_DATA] = spec.confidential.init_data
     optional = {
@@ -96,13 +90,13 @@ def _template(inputs: PodInputs) -> Body:
         "topologySpreadConstraints": _spread(inputs),
     }
     return {
-        "metadata": {"labels": {**(pod.labels or {}), **store.labels}, "annotations": annotations},
+        "metadata": {"labels": labels, "annotations": annotations},
         "spec": {
             "serviceAccountName": store.service_account,
             "automountServiceAccountToken": False,
             "enableServiceLinks": False,
             "terminationGracePeriodSeconds": 60,
-            "securityContext": SECURITY_CONTEXT if pod.security_context is None else pod.security_context,
+            "securityContext": user if pod.security_context is None else pod.security_context,
             "containers": [containers.enforcer(inputs, place)],
             "volumes": _volumes(inputs, place),
             **{field: value for field, value in optional.items() if value},
