@@ -25,6 +25,7 @@ nav:
       - how-to/shards.md
       - how-to/external-redis.md
       - how-to/backup.md
+      - how-to/buckets.md
       - how-to/copy-files.md
       - how-to/rotate-keys.md
       - how-to/confidential-nodes.md

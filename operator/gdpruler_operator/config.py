@@ -22,6 +22,7 @@ class Config:
     pull_secrets: tuple[str, ...] = ()
     watched: str | None = None  # None: every namespace
     allow_simulated: bool = False
+    platform_assigns_users: bool = False  # as OpenShift does
     tee: str = ""  # the kind of the operator's own evidence
     cluster_domain: str = "cluster.local"
     resync_seconds: float = 900
@@ -51,6 +52,7 @@ class Config:
                 pull_secrets=tuple(environment.get("GDPRULER_PULL_SECRETS", "").split()),
                 watched=environment.get("GDPRULER_WATCH_NAMESPACE") or None,
                 allow_simulated=environment.get("GDPRULER_ALLOW_SIMULATED") == "true",
+                platform_assigns_users=environment.get("GDPRULER_PLATFORM_ASSIGNS_USERS") == "true",
                 tee=environment.get("GDPRULER_TEE", ""),
                 cluster_domain=environment.get("GDPRULER_CLUSTER_DOMAIN", cls.cluster_domain),
                 resync_seconds=float(environment.get("GDPRULER_RESYNC_SECONDS", cls.resync_seconds)),

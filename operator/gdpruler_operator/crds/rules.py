@@ -117,7 +117,12 @@ RULES: dict[str, list[tuple[str, str]]] = {
             "pattern, when and otherwise need from: value",
         ),
     ],
-    "Backup.spec": [("!has(self.to) || has(self.to.s3)", "on Kubernetes, backups are kept in s3")],
+    "Backup.spec": [
+        (
+            "!has(self.to) || has(self.to.s3) || has(self.to.gcs) || has(self.to.azure)",
+            "on Kubernetes, backups are kept in s3, gcs or azure",
+        )
+    ],
     "ErasureRequest.spec.owner": [_fixed("owner")],
 }
 

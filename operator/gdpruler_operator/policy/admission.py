@@ -265,7 +265,7 @@ def _require_reachable(model: Resource) -> None:
             )
     for field, place in places.items():
         if place and place.path:
-            raise Stalled("Invalid", f"spec.{field}: on Kubernetes, backups are kept in s3")
+            raise Stalled("Invalid", f"spec.{field}: on Kubernetes, backups are kept in s3, gcs or azure")
 
 
 def connection_secret_of(model: Resource | None) -> str | None:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Collection
 from typing import NamedTuple
 
-from gdpruler.resources.locations import S3Credentials
+from gdpruler.resources.buckets import BucketCredentials
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiClient
 from gdpruler_operator.kube.kinds import Body
@@ -22,7 +22,7 @@ READS_PER_POLL = 60
 
 class SecretReading(NamedTuple):
     digests: dict[str, str]  # of each value, since the operator holds no entity's token
-    bucket: S3Credentials | None
+    bucket: BucketCredentials | None
     metadata: Body | None  # None: there is no such Secret
     token_generation: int
 
@@ -48,7 +48,7 @@ class Secrets:
         """Return for each Secret the generation of its token, which only a connection Secret ever changes."""
         return {name: reading.token_generation for name, reading in self._readings.items()}
 
-    def for_buckets(self, names: Collection[str]) -> dict[str, S3Credentials]:
+    def for_buckets(self, names: Collection[str]) -> dict[str, BucketCredentials]:
         return {name: found for name in names if (found := self._readings[name].bucket)}
 
     async def follow(self, secrets: Collection[str]) -> None:
@@ -75,7 +75,7 @@ class Secrets:
             {key: secret["metadata"][key] for key in kept if key in secret["metadata"]} if secret else None
         )
         generation = token_generation(secret.get("metadata", {}))
-        reading = SecretReading(digests, S3Credentials.from_secret(tokens), metadata, generation)
+        reading = SecretReading(digests, BucketCredentials.from_secret(tokens), metadata, generation)
         changed = reading != self._readings.get(name)
         self._readings[name], self._read_at[name] = reading, time.monotonic()
         return changed

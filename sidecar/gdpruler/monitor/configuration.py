@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 from gdpruler.buckets import Bucket, open_bucket
 from gdpruler.monitor.callers import Directory, Roster, issuers_of
+from gdpruler.resources.buckets import BucketCredentials
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.durations import parse_duration
-from gdpruler.resources.locations import Location, S3Credentials
+from gdpruler.resources.locations import Location
 from gdpruler.storage.records.addresses import Addresses
 
 
 class _OpenBucket(NamedTuple):
-    credentials: S3Credentials | None
+    credentials: BucketCredentials | None
     bucket: Bucket
 
 

@@ -7,9 +7,10 @@ from typing import Literal, Self
 
 from pydantic import Field
 
+from gdpruler.resources.buckets import BucketCredentials
 from gdpruler.resources.credentials import AccountIssuer
 from gdpruler.resources.fields import Model
-from gdpruler.resources.locations import Location, S3Credentials
+from gdpruler.resources.locations import Location
 from gdpruler.resources.models import (
     Backup,
     CompliantStore,
@@ -43,7 +44,7 @@ class Bundle(Model):
     objectors: tuple[DataOwner, ...] = ()
     serial: int = 0
     # These three are no part of the policy, nor of its digest.
-    bucket_secrets: dict[str, S3Credentials] = Field(default={}, repr=False)
+    bucket_secrets: dict[str, BucketCredentials] = Field(default={}, repr=False)
     account_issuer: AccountIssuer | None = None
     # The store has lost its records, and nobody has accepted that. Its older backups may be all that is left.
     has_lost_data: bool = False

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from gdpruler.resources.buckets import BUCKET_SECRET_KEYS, BucketCredentials
 from gdpruler.resources.bundle import Bundle
 from gdpruler.resources.credentials import hash_token
 from gdpruler.resources.faults import Fault, suggestion
-from gdpruler.resources.locations import S3_SECRET_KEYS, S3Credentials
 from gdpruler.resources.manifests import (
     FileFault,
     ManifestError,
@@ -154,15 +154,15 @@ class _BundleLoader:
             update={"bucket_secrets": self._for_buckets()}
         )
 
-    def _for_buckets(self) -> dict[str, S3Credentials]:
+    def _for_buckets(self) -> dict[str, BucketCredentials]:
         """All that there are, since the ledger may name a bucket that no manifest names any more."""
         found = {}
         for name, (secret, *_) in self.files.secrets.items():
             data = {}
-            for key in S3_SECRET_KEYS:
+            for key in BUCKET_SECRET_KEYS:
                 with contextlib.suppress(ValueError):
                     data[key] = secret_token(secret, key)
-            if credentials := S3Credentials.from_secret(data):
+            if credentials := BucketCredentials.from_secret(data):
                 found[name] = credentials
         return found
 

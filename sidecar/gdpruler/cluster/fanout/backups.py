@@ -37,7 +37,7 @@ class ClusterCopier:
         return None
 
     async def copy(self, location: Location, folder: str) -> tuple[list[ShardCopy], LogCopies]:
-        place = location.model_dump(mode="json")
+        place = location.stored()
         async with self._locks.every_shard() as fanout:
             shards = await fanout.each("backup-records", place=place, folder=folder)
         members = self._state.topology.members.values()

@@ -17,7 +17,7 @@ from gdpruler.backup.ledger_copy import LedgerCopier, Rewritten
 from gdpruler.backup.lineage import Standing
 from gdpruler.bugs import log_bug
 from gdpruler.errors import CommandError, GdprulerError, Unavailable
-from gdpruler.monitor.health import Health
+from gdpruler.monitor.health import DOCUMENTS_FORMAT, Health
 from gdpruler.monitor.ledger import LedgerWriter
 from gdpruler.monitor.maintenance.backup_places import BackupPlaces
 from gdpruler.resources.locations import Location
@@ -91,8 +91,10 @@ class LedgerCopies:
 
     async def follow(self, place: Location) -> None:
         """Copy the ledger to the place from now on."""
-        stored = place.model_dump(mode="json", include={"s3", "path"}, exclude_defaults=True)
+        stored = place.stored()
         if not self._places.is_followed_as(place, stored):
+            if not place.is_known_to_0_2_0:
+                self._health.require_upgraded("a backup to this bucket", DOCUMENTS_FORMAT)
             self._ledger.enter(BACKUP, url=place.url, place=stored, follows=True)
         await self._ledger.until_durable()
 
