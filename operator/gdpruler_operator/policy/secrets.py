@@ -10,7 +10,7 @@ import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from gdpruler.resources.locations import S3Credentials
+from gdpruler.resources.buckets import BucketCredentials
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.api import ApiClient
 from gdpruler_operator.kube.kinds import Body
@@ -24,7 +24,7 @@ ISSUER_ANNOTATION = f"{kinds.GROUP}/issuer"
 @dataclass(frozen=True)
 class SecretReading:
     digests: dict[str, str]  # of each value, since the operator holds no entity's token
-    bucket: S3Credentials | None
+    bucket: BucketCredentials | None
     metadata: Body | None  # None: there is no such Secret
     token_generation: int
     issuer: str | None  # the one to which its values may be sent
@@ -52,7 +52,7 @@ class Secrets:
         """Return for each Secret the generation of its token, which only a connection Secret ever changes."""
         return {name: reading.token_generation for name, reading in self._readings.items()}
 
-    def for_buckets(self, names: Collection[str]) -> dict[str, S3Credentials]:
+    def for_buckets(self, names: Collection[str]) -> dict[str, BucketCredentials]:
         return {name: found for name in names if (found := self._readings[name].bucket)}
 
     def for_issuer(self, secret: str, issuer: str) -> dict[str, bytes]:
@@ -85,7 +85,7 @@ class Secrets:
         )
         generation = token_generation(secret.get("metadata", {}))
         issuer = secret.get("metadata", {}).get("annotations", {}).get(ISSUER_ANNOTATION)
-        bucket = S3Credentials.from_secret(tokens)
+        bucket = BucketCredentials.from_secret(tokens)
         reading = SecretReading(digests, bucket, metadata, generation, issuer, tokens if issuer else {})
         changed = reading != self._readings.get(name)
         self._readings[name], self._read_at[name] = reading, time.monotonic()
