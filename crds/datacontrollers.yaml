@@ -144,8 +144,26 @@ spec:
                         type: string
                         minLength: 1
                         maxLength: 1024
+                      clientSecretRef:
+                        description: Where the console's client secret is. Omitted, it is a public client.
+                        type: object
+                        required:
+                        - name
+                        properties:
+                          name:
+                            description: A Secret in the same namespace. On Kubernetes, its annotation `gdpruler.io/issuer`
+                              must be the issuer's URL.
+                            type: string
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            maxLength: 253
+                          key:
+                            description: 'The Secret''s key that holds the client secret. Default: client-secret.'
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
                       scopes:
-                        description: 'What the console asks for, such as `groups`. Default: ["openid", "email"].'
+                        description: 'What the console asks for. It adds `openid`, and `profile` if it needs the
+                          claim `oid`. Default: ["openid", "email"].'
                         type: array
                         items:
                           type: string

@@ -201,37 +201,123 @@ spec:
                         required:
                         - bucket
                         properties:
-                          endpoint:
-                            description: The server's URL. Omitted, it is Amazon S3.
-                            type: string
-                            minLength: 1
-                            maxLength: 1024
-                          bucket:
-                            description: A bucket that exists.
-                            type: string
-                            minLength: 1
-                            maxLength: 1024
                           prefix:
                             description: The folder in the bucket.
                             type: string
                             maxLength: 256
-                          region:
-                            description: The bucket's region.
-                            type: string
-                            minLength: 1
-                            maxLength: 1024
                           secretRef:
-                            description: The access key. Omitted, the enforcer's AWS_* variables apply.
+                            description: The key. Omitted, the pod's workload identity or its variables apply.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace, with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,
-                                  and perhaps AWS_SESSION_TOKEN and ca.crt.
+                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
+                          caBundle:
+                            description: Further PEM roots for the server's certificate.
+                            type: string
+                          bucket:
+                            description: A bucket that exists.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          endpoint:
+                            description: The server's URL. Omitted, it is Amazon S3.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          region:
+                            description: The bucket's region. Omitted, it is AWS_REGION, or else us-east-1.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          addressing:
+                            description: Whether the bucket's name goes into the path, as by default, or the host.
+                            type: string
+                            enum:
+                            - Path
+                            - VirtualHost
+                          checksum:
+                            description: Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted,
+                              they do unless the server refuses it.
+                            type: boolean
+                      gcs:
+                        description: A bucket of Google Cloud Storage.
+                        type: object
+                        required:
+                        - bucket
+                        properties:
+                          prefix:
+                            description: The folder in the bucket.
+                            type: string
+                            maxLength: 256
+                          secretRef:
+                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            type: object
+                            required:
+                            - name
+                            properties:
+                              name:
+                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                type: string
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                                maxLength: 253
+                          caBundle:
+                            description: Further PEM roots for the server's certificate.
+                            type: string
+                          bucket:
+                            description: A bucket that exists.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          endpoint:
+                            description: The server's URL. Omitted, it is Google Cloud Storage.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                      azure:
+                        description: A container of Azure Blob Storage.
+                        type: object
+                        required:
+                        - account
+                        - container
+                        properties:
+                          prefix:
+                            description: The folder in the bucket.
+                            type: string
+                            maxLength: 256
+                          secretRef:
+                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            type: object
+                            required:
+                            - name
+                            properties:
+                              name:
+                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                type: string
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                                maxLength: 253
+                          caBundle:
+                            description: Further PEM roots for the server's certificate.
+                            type: string
+                          account:
+                            description: The storage account.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          container:
+                            description: A container that exists.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          endpoint:
+                            description: The account's URL for blobs. Omitted, it is in Azure's public cloud.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
                       path:
                         description: A folder that exists, on another volume.
                         type: string
@@ -472,8 +558,26 @@ spec:
                     type: string
                     minLength: 1
                     maxLength: 1024
+                  clientSecretRef:
+                    description: Where the console's client secret is. Omitted, it is a public client.
+                    type: object
+                    required:
+                    - name
+                    properties:
+                      name:
+                        description: A Secret in the same namespace. On Kubernetes, its annotation `gdpruler.io/issuer`
+                          must be the issuer's URL.
+                        type: string
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        maxLength: 253
+                      key:
+                        description: 'The Secret''s key that holds the client secret. Default: client-secret.'
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
                   scopes:
-                    description: 'What the console asks for, such as `groups`. Default: ["openid", "email"].'
+                    description: 'What the console asks for. It adds `openid`, and `profile` if it needs the claim
+                      `oid`. Default: ["openid", "email"].'
                     type: array
                     items:
                       type: string
@@ -596,37 +700,123 @@ spec:
                         required:
                         - bucket
                         properties:
-                          endpoint:
-                            description: The server's URL. Omitted, it is Amazon S3.
-                            type: string
-                            minLength: 1
-                            maxLength: 1024
-                          bucket:
-                            description: A bucket that exists.
-                            type: string
-                            minLength: 1
-                            maxLength: 1024
                           prefix:
                             description: The folder in the bucket.
                             type: string
                             maxLength: 256
-                          region:
-                            description: The bucket's region.
-                            type: string
-                            minLength: 1
-                            maxLength: 1024
                           secretRef:
-                            description: The access key. Omitted, the enforcer's AWS_* variables apply.
+                            description: The key. Omitted, the pod's workload identity or its variables apply.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace, with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,
-                                  and perhaps AWS_SESSION_TOKEN and ca.crt.
+                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
+                          caBundle:
+                            description: Further PEM roots for the server's certificate.
+                            type: string
+                          bucket:
+                            description: A bucket that exists.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          endpoint:
+                            description: The server's URL. Omitted, it is Amazon S3.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          region:
+                            description: The bucket's region. Omitted, it is AWS_REGION, or else us-east-1.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          addressing:
+                            description: Whether the bucket's name goes into the path, as by default, or the host.
+                            type: string
+                            enum:
+                            - Path
+                            - VirtualHost
+                          checksum:
+                            description: Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted,
+                              they do unless the server refuses it.
+                            type: boolean
+                      gcs:
+                        description: A bucket of Google Cloud Storage.
+                        type: object
+                        required:
+                        - bucket
+                        properties:
+                          prefix:
+                            description: The folder in the bucket.
+                            type: string
+                            maxLength: 256
+                          secretRef:
+                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            type: object
+                            required:
+                            - name
+                            properties:
+                              name:
+                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                type: string
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                                maxLength: 253
+                          caBundle:
+                            description: Further PEM roots for the server's certificate.
+                            type: string
+                          bucket:
+                            description: A bucket that exists.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          endpoint:
+                            description: The server's URL. Omitted, it is Google Cloud Storage.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                      azure:
+                        description: A container of Azure Blob Storage.
+                        type: object
+                        required:
+                        - account
+                        - container
+                        properties:
+                          prefix:
+                            description: The folder in the bucket.
+                            type: string
+                            maxLength: 256
+                          secretRef:
+                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            type: object
+                            required:
+                            - name
+                            properties:
+                              name:
+                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                type: string
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                                maxLength: 253
+                          caBundle:
+                            description: Further PEM roots for the server's certificate.
+                            type: string
+                          account:
+                            description: The storage account.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          container:
+                            description: A container that exists.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
+                          endpoint:
+                            description: The account's URL for blobs. Omitted, it is in Azure's public cloud.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
                       path:
                         description: A folder that exists, on another volume.
                         type: string
@@ -652,37 +842,123 @@ spec:
                     required:
                     - bucket
                     properties:
-                      endpoint:
-                        description: The server's URL. Omitted, it is Amazon S3.
-                        type: string
-                        minLength: 1
-                        maxLength: 1024
-                      bucket:
-                        description: A bucket that exists.
-                        type: string
-                        minLength: 1
-                        maxLength: 1024
                       prefix:
                         description: The folder in the bucket.
                         type: string
                         maxLength: 256
-                      region:
-                        description: The bucket's region.
-                        type: string
-                        minLength: 1
-                        maxLength: 1024
                       secretRef:
-                        description: The access key. Omitted, the enforcer's AWS_* variables apply.
+                        description: The key. Omitted, the pod's workload identity or its variables apply.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace, with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,
-                              and perhaps AWS_SESSION_TOKEN and ca.crt.
+                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
+                      caBundle:
+                        description: Further PEM roots for the server's certificate.
+                        type: string
+                      bucket:
+                        description: A bucket that exists.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      endpoint:
+                        description: The server's URL. Omitted, it is Amazon S3.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      region:
+                        description: The bucket's region. Omitted, it is AWS_REGION, or else us-east-1.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      addressing:
+                        description: Whether the bucket's name goes into the path, as by default, or the host.
+                        type: string
+                        enum:
+                        - Path
+                        - VirtualHost
+                      checksum:
+                        description: Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted,
+                          they do unless the server refuses it.
+                        type: boolean
+                  gcs:
+                    description: A bucket of Google Cloud Storage.
+                    type: object
+                    required:
+                    - bucket
+                    properties:
+                      prefix:
+                        description: The folder in the bucket.
+                        type: string
+                        maxLength: 256
+                      secretRef:
+                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        type: object
+                        required:
+                        - name
+                        properties:
+                          name:
+                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            type: string
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            maxLength: 253
+                      caBundle:
+                        description: Further PEM roots for the server's certificate.
+                        type: string
+                      bucket:
+                        description: A bucket that exists.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      endpoint:
+                        description: The server's URL. Omitted, it is Google Cloud Storage.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                  azure:
+                    description: A container of Azure Blob Storage.
+                    type: object
+                    required:
+                    - account
+                    - container
+                    properties:
+                      prefix:
+                        description: The folder in the bucket.
+                        type: string
+                        maxLength: 256
+                      secretRef:
+                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        type: object
+                        required:
+                        - name
+                        properties:
+                          name:
+                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            type: string
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            maxLength: 253
+                      caBundle:
+                        description: Further PEM roots for the server's certificate.
+                        type: string
+                      account:
+                        description: The storage account.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      container:
+                        description: A container that exists.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      endpoint:
+                        description: The account's URL for blobs. Omitted, it is in Azure's public cloud.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
                   path:
                     description: A folder that exists, on another volume.
                     type: string
@@ -823,6 +1099,12 @@ spec:
                       type: string
                   annotations:
                     description: Annotations for the pods.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  serviceAccountAnnotations:
+                    description: Annotations for the pods' ServiceAccount, such as those of a cloud's workload identity.
+                      A change replaces the pods.
                     type: object
                     additionalProperties:
                       type: string
