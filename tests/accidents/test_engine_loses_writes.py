@@ -87,7 +87,7 @@ def test_more_than_the_enforcer_has_kept_counts_as_a_restore(up, redis_server):
 def test_a_record_that_goes_back_with_no_restart_is_still_an_integrity_fault(up, redis_server):
     client, engine = up.client("c"), redis_server.client()
     client.set("al:count", 1)
-    (address,) = engine.keys("{*")
+    (address,) = engine.keys("{??}*")
     older = engine.get(address)
     client.incr("al:count")
     engine.set(address, older)

@@ -1,5 +1,7 @@
 """A Redis that someone else runs: with replicas, and without some commands. Real servers stand in for it."""
 
+import re
+import shutil
 import subprocess
 
 import pytest
@@ -11,18 +13,15 @@ from gdpruler.storage.engines import redis_purge
 from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.engines.redis import RedisEngine
 from tests.support.inprocess import ask, bundle_of, running, until
-from tests.support.servers import RedisServer, eventually
+from tests.support.provider import RESOURCES, CountingLoad
+from tests.support.servers import ROOT, RedisServer, eventually
 
-RESOURCES = {
-    ("DataController", "app"): {"purposes": ["orders"]},
-    ("DataPolicy", "all"): {"keys": ["{owner}:*"], "owner": {"from": "key"}, "purposes": ["orders"]},
-}
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always", "--repl-diskless-sync-delay", "0")
 SEALED = b"\xf0 sealed bytes \xf0"
 
 
-def has_on_disk(server):
-    return any(SEALED in file.read_bytes() for file in server.folder.rglob("*") if file.is_file())
+def has_on_disk(server, content=SEALED):
+    return any(content in file.read_bytes() for file in server.folder.rglob("*") if file.is_file())
 
 
 async def test_a_purge_covers_the_replicas_and_fails_while_one_is_away(tmp_path, monkeypatch):
@@ -99,12 +98,39 @@ async def test_on_a_read_only_replica_it_is_not_ready(tmp_path, monkeypatch):
             await store.start()
 
 
-async def test_elasticache_serverless_is_refused_by_name(tmp_path):
+def test_elasticache_serverless_is_refused_by_name():
     with pytest.raises(ValueError, match="ElastiCache Serverless"):
         External(host="shop-ab12cd.serverless.euw1.cache.amazonaws.com")
-    with RedisServer(tmp_path) as server:
-        server.client().execute_command(
-            "ACL", "SETUSER", "default", "-client|id", "-client|list", "-client|kill"
-        )
-        with pytest.raises(StartError, match="ElastiCache Serverless"):
-            await RedisEngine(server.url).open()
+
+
+@pytest.mark.parametrize("program", ["redis-server", "redis-server-8", "valkey-server"])
+async def test_the_manuals_acl_is_enough_for_a_load_a_full_redis_and_a_purge(tmp_path, program):
+    if not shutil.which(program):
+        pytest.skip(f"no {program} on PATH")
+    page = (ROOT / "docs" / "how-to" / "external-redis.md").read_text()
+    rule = re.search(r"^ACL SETUSER gdpruler .*$", page, re.M)[0].split()
+    with (
+        RedisServer(tmp_path / "primary", *DURABLE, program=program) as primary,
+        RedisServer(
+            tmp_path / "replica", "--replicaof", "127.0.0.1", primary.port, program=program
+        ) as replica,
+    ):
+        eventually(lambda: primary.client().info("replication")["slave0"]["state"] == "online")
+        clients = [primary.client(), replica.client()]
+        for client in clients:
+            client.execute_command(*rule)
+            client.save()
+        url = f"redis://gdpruler:PASSWORD@127.0.0.1:{primary.port}/1"
+        async with running(tmp_path, url, RESOURCES, erasure={"purgeWithin": "0"}) as store:
+            async with CountingLoad(store):
+                pass
+            address = store.store.addresses.of(0, b"u0:count")
+            assert has_on_disk(primary, address)
+            primary.client().config_set("maxmemory", 1)
+            await store.store.engine.measure()
+            await ask(await store.connect("app"), "GDPR.ERASE", "u0")
+            store.clock.advance(60)
+            await until(lambda: not store.monitor.status.of_enforcer()["purgePending"])
+            await until(lambda: not has_on_disk(primary, address))
+            assert clients[1].info("commandstats")["cmdstat_bgsave"]["calls"]
+        assert [client.acl_log() for client in clients] == [[], []]

@@ -26,7 +26,10 @@ def up(
     files: Annotated[list[Path], typer.Option("--file", "-f", help="A manifest, or a folder of them.")],
     data: Annotated[Path, typer.Option(help="The folder for keys, records, the ledger and the log.")],
     backend: Annotated[
-        str, typer.Option(envvar="GDPRULER_BACKEND", help="rocksdb, redis://…, rediss://… or unix://…")
+        str,
+        typer.Option(
+            envvar="GDPRULER_BACKEND", help="rocksdb, redis://…, rediss://…, unix://… or redis+sentinel://…"
+        ),
     ] = "rocksdb",
     bind: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[

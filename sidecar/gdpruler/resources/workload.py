@@ -11,8 +11,21 @@ from gdpruler.resources.fields import Duration, Model, Name, Text, matching
 Native = dict[str, Any]
 StringMap = dict[str, StrictStr]
 Host = Annotated[Text, matching(r"(\*\.)?[A-Za-z0-9.:_-]{1,253}", "must be a DNS name or an IP address")]
+HostAndPort = Annotated[
+    Text,
+    matching(
+        r"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[1-9][0-9]{0,4})?",
+        "must be a DNS name or an IP address, with a port or without, such as sentinel-0:26379 or [fd00::1]",
+    ),
+]
 
 SHORTEST_CERTIFICATE_MS = 10_000
+_HIGHEST_PORT = 65535
+_REDIS_PORT = 6379
+# The files in which a pod has the Secrets of an external Redis.
+CA_FILE = "ca.crt"
+PASSWORD_FILE = "password"
+SENTINEL_PASSWORD_FILE = "sentinel-password"
 
 
 class Container(Model):
@@ -96,25 +109,68 @@ class SecretKey(Model):
     key: Text = Field(description="One of the Secret's keys.")
 
 
+class Sentinel(Model):
+    master_name: Text = Field(description="The name under which the sentinels monitor the primary.")
+    addresses: tuple[HostAndPort, ...] = Field(
+        min_length=1, max_length=16, description="Each sentinel's `host:port`. The default port is 26379."
+    )
+    username: Text | None = Field(
+        default=None, description="The sentinels' ACL user, if not the default one."
+    )
+    password_secret_ref: SecretKey | None = Field(default=None, description="Where their password is.")
+
+    @field_validator("addresses")
+    @classmethod
+    def _ports_exist(cls, addresses: tuple[str, ...]) -> tuple[str, ...]:
+        for address in addresses:
+            _, colon, port = address.rpartition(":")
+            if colon and port.isdecimal() and int(port) > _HIGHEST_PORT:
+                raise ValueError(f"{address} has a port above {_HIGHEST_PORT}")
+        return addresses
+
+
 class External(Model):
-    host: Host = Field(description="The name or address of a Redis that you run.")
-    port: StrictInt = Field(default=6379, ge=1, le=65535, description="Its port.")
+    host: Host | None = Field(default=None, description="The name or address of a Redis that you run.")
+    sentinel: Sentinel | None = Field(
+        default=None, description="In place of `host` and `port`: the sentinels that know the primary."
+    )
+    port: StrictInt = Field(default=_REDIS_PORT, ge=1, le=_HIGHEST_PORT, description="Its port.")
     tls: StrictBool = Field(default=True, description="Whether to reach it over TLS.")
     username: Text | None = Field(default=None, description="Its ACL user, if not the default one.")
-    password_secret_ref: SecretKey | None = Field(default=None, description="Where its password is.")
+    password_secret_ref: SecretKey | None = Field(
+        default=None, description="Where its password or token is. A change needs no restart."
+    )
     ca_secret_ref: SecretKey | None = Field(
         default=None, description="Where the PEM roots for its certificate are. Omitted, the system's apply."
     )
 
+    @property
+    def secret_files(self) -> dict[str, SecretKey]:
+        """The Secrets' keys that the enforcer reads, by the names of their files in its pod."""
+        references = {
+            CA_FILE: self.ca_secret_ref,
+            PASSWORD_FILE: self.password_secret_ref,
+            SENTINEL_PASSWORD_FILE: self.sentinel.password_secret_ref if self.sentinel else None,
+        }
+        return {name: reference for name, reference in references.items() if reference}
+
     @field_validator("host")
     @classmethod
-    def _not_serverless(cls, host: str) -> str:
-        if ".serverless." in host.lower() and ".cache.amazonaws.com" in host.lower():
+    def _not_serverless(cls, host: str | None) -> str | None:
+        if host and ".serverless." in host.lower() and ".cache.amazonaws.com" in host.lower():
             raise ValueError(
-                "ElastiCache Serverless is not supported: without CLIENT ID, LIST and KILL nothing keeps two "
-                "enforcers apart. Use a node-based cluster with cluster mode off"
+                "ElastiCache Serverless is not supported, since it always has cluster mode on. "
+                "Use a node-based cluster with cluster mode off"
             )
         return host
+
+    @model_validator(mode="after")
+    def _one_address(self) -> Self:
+        if (self.host is None) == (self.sentinel is None):
+            raise ValueError("give either host or sentinel")
+        if self.sentinel and self.port != _REDIS_PORT:
+            raise ValueError("port goes only with host: put the sentinels' ports into their addresses")
+        return self
 
     @model_validator(mode="after")
     def _roots_need_tls(self) -> Self:

@@ -1,7 +1,7 @@
 """What the store needs of an engine. Nothing here blocks the event loop."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 # Called once, with the result or an `Unavailable`, perhaps before the request returns.
@@ -72,24 +72,36 @@ def answer(request: Callable[..., None], *arguments: Any) -> asyncio.Future[Any]
     return future
 
 
+class StepSize:
+    """Divides keys of unknown size into steps. Each follows the size of the last, to bound its memory."""
+
+    def __init__(self) -> None:
+        self._key_count = _FIRST_STEP_KEYS
+
+    def split(self, keys: Sequence[bytes]) -> Iterator[Sequence[bytes]]:
+        start = 0
+        while start < len(keys):
+            step = keys[start : start + self._key_count]
+            start += len(step)
+            yield step
+
+    def adjust(self, key_count: int, byte_count: int) -> None:
+        """Take note of how large a step has turned out to be."""
+        keys_that_fit = key_count * _STEP_BYTES // (byte_count + 1)
+        self._key_count = max(1, min(2 * self._key_count, _MAX_STEP_KEYS, keys_that_fit))
+
+
 class BulkReader:
-    """Reads many keys of unknown size. Each step follows the sizes of the last, which bounds its memory."""
+    """Reads many keys of unknown size."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._step_keys = _FIRST_STEP_KEYS
+        self._step_size = StepSize()
 
     async def read(self, keys: Sequence[bytes]) -> AsyncIterator[list[tuple[bytes, bytes]]]:
         """Yield the keys that the engine has, each with its bytes, a step at a time."""
-        start = 0
-        while start < len(keys):
-            step = keys[start : start + self._step_keys]
-            start += len(step)
+        for step in self._step_size.split(keys):
             blobs = await answer(self._engine.read, step)
             found = [(key, blob) for key, blob in zip(step, blobs, strict=True) if blob is not None]
-            self._adjust_step(len(step), sum(len(blob) for _, blob in found))
+            self._step_size.adjust(len(step), sum(len(blob) for _, blob in found))
             yield found
-
-    def _adjust_step(self, key_count: int, byte_count: int) -> None:
-        keys_that_fit = key_count * _STEP_BYTES // (byte_count + 1)
-        self._step_keys = max(1, min(2 * self._step_keys, _MAX_STEP_KEYS, keys_that_fit))

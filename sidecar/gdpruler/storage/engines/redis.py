@@ -1,10 +1,10 @@
-"""Unmodified Redis as the engine: alone, or as one node of a Redis Cluster.
+"""Unmodified Redis as the engine: alone, behind Sentinel or a proxy, or as one node of a Redis Cluster.
 
 - All records travel on one connection, so Redis applies the writes in order, and a read sees those before it.
 - Any error on that connection ends it, since later writes may build on the one that was refused.
-- The connection's name claims the data, which keeps a second enforcer out. The claim ends with the process.
+- Each such connection first claims the data, which keeps out a second enforcer and its own predecessors.
 - Another enforcer may break a claim that has been silent for `ABANDONED_SECONDS`. So this one serves only
-  under a lease, which is shorter than that, and which each answer to its regular INFO renews.
+  for `LEASE_SECONDS`, which is shorter, after it last showed that it is alive.
 """
 
 from __future__ import annotations
@@ -13,40 +13,40 @@ import asyncio
 import contextlib
 import logging
 import math
-import secrets
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any
 
 from gdpruler.errors import GdprulerError, StartError, Unavailable
 from gdpruler.polling import Deadline
-from gdpruler.redis_info import parse_info, parse_pairs
+from gdpruler.redis_info import parse_info
 from gdpruler.storage.engines.interface import Callback, answer
 from gdpruler.storage.engines.redis_admin import ADMIN_SECONDS, AdminConnections
+from gdpruler.storage.engines.redis_claim import InUse, LeaseNotOver, RedisClaim
 from gdpruler.storage.engines.redis_connection import TIMEOUT_SECONDS, RedisCommand, RedisConnection
+from gdpruler.storage.engines.redis_one_slot import in_slot, move_into_slot, needs_one_slot, out_of_slot
 from gdpruler.storage.engines.redis_purge import Purger
-from gdpruler.storage.engines.redis_url import Target
-from gdpruler.storage.engines.redis_wire import EncodedCommands, in_order_of
+from gdpruler.storage.engines.redis_sentinel import SentinelWatch
+from gdpruler.storage.engines.redis_url import RedisUrl
+from gdpruler.storage.engines.redis_wire import OWN_TAG, EncodedCommands, in_order_of
 
 logger = logging.getLogger(__name__)
 
 WATCH_SECONDS = 0.25
 START_SECONDS = 10
-# A live enforcer keeps asking. One that is silent for this long has lost its machine or its network.
-ABANDONED_SECONDS = 15
 LEASE_SECONDS = 10
 # Of `maxmemory`. The rest is for writes that are on their way.
 USABLE_SHARE = 0.9
 # Redis may take this long to notice that our predecessor is dead.
 _PREDECESSOR_SECONDS = 1
+_RELEASE_SECONDS = 1
+_PASSWORD_SECONDS = 1
 _KEY_OVERHEAD_BYTES = 100
 _TURNS_BETWEEN_WARNINGS = 40
 _STATE_COMMANDS: list[RedisCommand] = [("INFO", "memory"), ("INFO", "replication")]
+_OPENING_COMMANDS: list[RedisCommand] = [("INFO", "server"), ("INFO", "cluster"), *_STATE_COMMANDS]
+_MOVED = "the sentinels name another primary"
 _READ_ONLY = "this Redis is a read-only replica: name its primary"
-
-
-class InUse(StartError):
-    """Another enforcer has claimed the data."""
 
 
 class RedisEngine:
@@ -62,30 +62,44 @@ class RedisEngine:
         self.restarts = 0
         self.room = math.inf
         self.volume_warning: str | None = None
-        self.target = Target.parse(url)
+        location = RedisUrl.parse(url)
+        self.target = location.target
         self.is_clustered = clustered
         self._written_bytes = 0  # an estimate of all that was ever sent
         self._process_id = ""  # Redis's `run_id`
         self._history_id = ""  # and its `master_replid`
         self._admin = AdminConnections(self.target)
         self._purger = Purger(self.target, clustered=clustered)
-        self._run = secrets.token_hex(8)
+        self._claim = RedisClaim(self.target.db)
+        self._setbacks = 0  # of the claim, as far as they are counted in `restarts`
+        self._is_in_one_slot = False
+        self._sentinels: SentinelWatch | None = None
+        if location.sentinels:
+            self._sentinels = SentinelWatch(location.sentinels, location.master_name, self._leave_primary)
         self._lost = asyncio.Event()
-        self._keeper: asyncio.Task[None] | None = None
+        self._tasks: list[asyncio.Task[None]] = []
 
     async def open(self) -> None:
         await self._connect_patiently()
-        self._keeper = asyncio.create_task(self._keep_connected())
+        self._tasks = [
+            asyncio.create_task(self._keep_connected()),
+            asyncio.create_task(self._keep_signed_in()),
+        ]
         info = await self.info("memory")
         if info.get("maxmemory", "0") != "0" and info.get("maxmemory_policy", "").startswith("allkeys"):
             raise StartError("this Redis evicts keys, which loses writes: set maxmemory-policy noeviction")
 
     async def close(self) -> None:
-        if self._keeper:
-            self._keeper.cancel()
-            self.available = False
-            self._connection.close("the enforcer is stopping")
+        for task in self._tasks:
+            task.cancel()
+        if self._sentinels:
+            self._sentinels.close()
         self._admin.close()
+        if self.available:
+            self.available = False
+            with contextlib.closing(self._connection), contextlib.suppress(GdprulerError, TimeoutError):
+                async with asyncio.timeout(_RELEASE_SECONDS):
+                    await self._claim.release(self._connection)
 
     # Records.
 
@@ -93,6 +107,9 @@ class RedisEngine:
         is_full = self.used_bytes >= self.budget
         if self.budget != math.inf:
             self._count_as_new(puts)
+        if self._claim.is_checked:
+            self._write_checked(puts, deletes, is_full, callback)
+            return
         commands = EncodedCommands()
         if self.is_clustered:
             commands.add_write_by_slot(puts, deletes, is_full)
@@ -105,7 +122,7 @@ class RedisEngine:
             self._read_by_slot(keys, callback)
             return
         commands = EncodedCommands()
-        commands.add_read(keys)
+        commands.add_read([in_slot(key) for key in keys] if self._is_in_one_slot else keys)
         self._connection.send_encoded(commands, callback, False)
 
     async def scan(self) -> AsyncIterator[list[bytes]]:
@@ -114,9 +131,23 @@ class RedisEngine:
         while True:
             (reply,) = await connection.call([("SCAN", cursor, "COUNT", 1000)])
             cursor, batch = reply
-            yield batch
+            if self._is_in_one_slot:
+                yield out_of_slot(batch)
+            else:
+                yield [key for key in batch if not key.startswith(OWN_TAG)]
             if cursor == b"0":
                 return
+
+    def _write_checked(
+        self, puts: dict[bytes, bytes], deletes: Sequence[bytes], is_full: bool, callback: Callback
+    ) -> None:
+        if self._connection.failure:  # the claim may be the next connection's already
+            callback(self._connection.failure)
+            return
+        if self._is_in_one_slot:
+            puts = {in_slot(key): blob for key, blob in puts.items()}
+            deletes = [in_slot(key) for key in deletes]
+        self._claim.send_write(self._connection, puts, deletes, is_full, callback)
 
     def _read_by_slot(self, keys: Sequence[bytes], callback: Callback) -> None:
         commands = EncodedCommands()
@@ -159,15 +190,23 @@ class RedisEngine:
     # Staying connected.
 
     async def _connect_patiently(self) -> None:
-        predecessor_deadline = Deadline(_PREDECESSOR_SECONDS)
+        predecessor_deadline: Deadline | None = None
         start_deadline = Deadline(START_SECONDS)
+        has_said_why = False
         while True:
             try:
                 await self._connect()
                 return
             except InUse:
+                predecessor_deadline = predecessor_deadline or Deadline(_PREDECESSOR_SECONDS)
                 if predecessor_deadline.has_passed:
                     raise
+            except LeaseNotOver as error:
+                # A live enforcer's lease also stands still between two renewals.
+                if predecessor_deadline and predecessor_deadline.has_passed and not has_said_why:
+                    logger.info("%s", error)
+                    has_said_why = True
+                start_deadline = Deadline(START_SECONDS)
             except Unavailable as error:
                 is_loading = "LOADING" in str(error)  # which takes as long as its data needs
                 if not is_loading and start_deadline.has_passed:
@@ -175,24 +214,58 @@ class RedisEngine:
             await asyncio.sleep(0.1)
 
     async def _connect(self) -> None:
-        began = time.monotonic()
+        await self._find_primary()
         connection = await RedisConnection.open(self.target)
         try:
-            await _claim(connection, f"gdpruler-{self.target.db}-", self._run)
-            texts = [await connection.require(*command) for command in [("INFO", "server"), *_STATE_COMMANDS]]
-            info = parse_info(b"".join(texts))
+            info = parse_info(b"".join([await connection.require(*command) for command in _OPENING_COMMANDS]))
+            if "sentinel" in (info.get("redis_mode"), info.get("server_mode")):
+                raise StartError(
+                    f"{self.target!r} is a sentinel: use redis+sentinel://, or external.sentinel"
+                )
             if self._is_read_only(info):
                 raise Unavailable(_READ_ONLY)
+            claimed_at = time.monotonic()
+            await self._take_data(connection, info)
+            if await self._find_primary():
+                raise Unavailable(_MOVED)
         except BaseException:
             connection.close()
             raise
         self._connection = connection
         connection.watch(self._failed)
+        self._admin.start_over(self.target)
         self._note_identity(info)
         self._observe(info, 0)
         self._lost.clear()
         self.available = True
-        self.on_lease(began + LEASE_SECONDS)
+        self.on_lease(claimed_at + LEASE_SECONDS)
+
+    async def _find_primary(self) -> bool:
+        """Turn to the primary that the sentinels name, and return whether that is a change."""
+        if self._sentinels is None:
+            return False
+        primary = self.target.at(*await self._sentinels.primary())
+        if primary == self.target:
+            return False
+        logger.info("the sentinels name %r as the primary", primary)
+        self.target = primary
+        self._purger.follow(primary)
+        return True
+
+    def _leave_primary(self) -> None:
+        if self.available:
+            self._connection.close(_MOVED)
+
+    async def _take_data(self, connection: RedisConnection, info: dict[str, str]) -> None:
+        """Claim the data for this connection, and find out where its keys are."""
+        if info.get("cluster_enabled") == "1":
+            await self._claim.take_node(connection)
+            return
+        if not self._is_in_one_slot:
+            self._is_in_one_slot = await needs_one_slot(connection)
+        await self._claim.take(connection, info.get("run_id", ""), is_proxied=self._is_in_one_slot)
+        if self._is_in_one_slot:
+            await move_into_slot(connection, self._claim)
 
     async def _keep_connected(self) -> None:
         while True:
@@ -225,6 +298,33 @@ class RedisEngine:
         logger.info("the engine is back")
         self.on_change()
 
+    async def _keep_signed_in(self) -> None:
+        """Sign in again whenever the password changes, since a provider ends a session with its token."""
+        last_trouble = ""
+        while True:
+            await asyncio.sleep(_PASSWORD_SECONDS)
+            trouble = ""
+            try:
+                await self._use_newest_password()
+            except GdprulerError as error:
+                trouble = str(error)
+            if trouble and trouble != last_trouble:
+                logger.warning("the last password stays in use: %s", trouble)
+            last_trouble = trouble
+
+    async def _use_newest_password(self) -> None:
+        newest = self.target.login.newest()
+        if not self.available or newest == self._connection.signed_in_with:
+            return
+        # It is tried on another connection first, where a refusal is no outage.
+        trial = await RedisConnection.open(self.target)
+        trial.close()
+        if trial.signed_in_with != newest:
+            raise Unavailable("Redis refuses the one in the password file")
+        self._connection.sign_in_again(newest)
+        self._admin.start_over(self.target)
+        logger.info("signed in to Redis with the new password")
+
     def _ask_state(self, callback: Callback = lambda replies: None) -> None:
         """Ask for Redis's memory and role. The answer renews the lease."""
         asked_at = time.monotonic()
@@ -236,13 +336,16 @@ class RedisEngine:
                 self._observe(parse_info(b"".join(replies)), self._written_bytes - written_before)
             callback(replies)
 
+        if self.available:
+            self._claim.renew(self._connection)
         self._connection.send(_STATE_COMMANDS, arrived)
 
     def _note_identity(self, info: dict[str, str]) -> None:
-        """Count a restart if a new connection leads to another Redis than the last one did."""
+        """Count a restart if a new connection leads to another Redis, or to one that has lost writes."""
         identity = (info.get("run_id", ""), info.get("master_replid", ""))
-        if identity != (self._process_id, self._history_id):
+        if identity != (self._process_id, self._history_id) or self._setbacks != self._claim.setbacks:
             self.restarts += 1
+        self._setbacks = self._claim.setbacks
         self._process_id, self._history_id = identity
 
     def _observe(self, info: dict[str, str], bytes_written_since: int) -> None:
@@ -279,32 +382,13 @@ async def is_clustered(url: str) -> bool:
 
     One that does not answer yet counts as plain. That is checked again once it does.
     """
+    location = RedisUrl.parse(url)
+    if location.sentinels:
+        return False
     try:
-        connection = await RedisConnection.open(Target.parse(url))
+        connection = await RedisConnection.open(location.target)
         with contextlib.closing(connection):
             info = parse_info(await connection.require("INFO", "cluster"))
     except Unavailable:
         return False
     return info.get("cluster_enabled") == "1"
-
-
-async def _claim(connection: RedisConnection, prefix: str, run: str) -> None:
-    """Name the connection, and end every other whose name has the prefix. Raise InUse if one is live."""
-    own_name = prefix + run
-    try:
-        await connection.require("CLIENT", "SETNAME", own_name)
-        own_id = str(await connection.require("CLIENT", "ID"))
-        listing = await connection.require("CLIENT", "LIST")
-    except StartError as error:
-        raise StartError(
-            f"{error}. The enforcer needs CLIENT SETNAME, ID, LIST and KILL to keep a second one out, so "
-            "ElastiCache Serverless, which lacks them, is not supported"
-        ) from None
-    for line in listing.decode(errors="replace").splitlines():
-        client = parse_pairs(line)
-        if not client.get("name", "").startswith(prefix) or client["id"] == own_id:
-            continue
-        if client["name"] != own_name and int(client["idle"]) < ABANDONED_SECONDS:
-            raise InUse("another enforcer is using this Redis")
-        # Also an earlier connection of our own: what is still in its buffers must not land later.
-        await connection.require("CLIENT", "KILL", "ID", client["id"])

@@ -33,6 +33,11 @@ class AdminConnections:
         self._give_back(connection)
         return replies
 
+    def start_over(self, target: Target) -> None:
+        """Use new connections from now on, since the server or its password may have changed."""
+        self._target = target
+        self.close()
+
     def close(self) -> None:
         while self._idle:
             self._idle.pop().close()

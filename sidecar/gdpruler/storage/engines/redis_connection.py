@@ -10,12 +10,15 @@ import hiredis
 
 from gdpruler.errors import StartError, Unavailable
 from gdpruler.storage.engines.interface import Callback, answer
+from gdpruler.storage.engines.redis_login import AuthArguments, RedisLogin
 from gdpruler.storage.engines.redis_url import Target
 from gdpruler.storage.engines.redis_wire import EncodedCommands, ReplyQueue
 
 RedisCommand = tuple[bytes | str | int, ...]
 
 TIMEOUT_SECONDS = 3.0
+# The errors of a Redis that will take the command later.
+_PASSING_ERRORS = ("LOADING", "BUSY")
 # Its published type takes only one argument.
 _pack_command = cast(Callable[[RedisCommand], bytes], hiredis.pack_command)
 
@@ -32,6 +35,7 @@ class RedisRefusal(Exception):
 class RedisConnection(asyncio.Protocol):
     def __init__(self) -> None:
         self.failure: Unavailable | None = None
+        self.signed_in_with: AuthArguments = ()
         self._on_failure: Callable[[str], None] | None = None
         self._replies = ReplyQueue()
         self._has_received = False  # since `has_moved` was last asked
@@ -48,13 +52,16 @@ class RedisConnection(asyncio.Protocol):
                     await loop.create_unix_connection(lambda: connection, target.path)
                 else:
                     await loop.create_connection(lambda: connection, target.host, target.port, ssl=target.tls)
-        except OSError as error:
+        except (OSError, UnicodeError) as error:  # the latter is for a malformed host name
             raise Unavailable(f"cannot reach Redis at {target!r}: {str(error) or 'no answer'}") from None
-        if target.credentials:
-            await connection.require("AUTH", *target.credentials)
-        if target.db:
-            await connection.require("SELECT", target.db)
-        await connection.require("PING")
+        try:
+            await connection._sign_in(target.login)
+            if target.db:
+                await connection.require("SELECT", target.db)
+            await connection.require("PING")
+        except BaseException:
+            connection.close()
+            raise
         return connection
 
     @classmethod
@@ -64,6 +71,24 @@ class RedisConnection(asyncio.Protocol):
             return await cls.open(target)
         except StartError as error:
             raise Unavailable(str(error)) from None
+
+    async def _sign_in(self, login: RedisLogin) -> None:
+        for arguments in login.candidates():
+            if not arguments:
+                return
+            (reply,) = await self.replies_while_starting([("AUTH", *arguments)])
+            if not isinstance(reply, hiredis.ReplyError):
+                login.note_accepted(arguments)
+                self.signed_in_with = arguments
+                return
+        # Redis may quote the arguments of a command that it refuses.
+        cause, _, _ = str(reply).partition(", with args")
+        raise StartError(f"Redis refused AUTH: {cause}")
+
+    def sign_in_again(self, arguments: AuthArguments) -> None:
+        """Send AUTH between the requests of a watched connection, which a refusal would end."""
+        self.signed_in_with = arguments
+        self.send([("AUTH", *arguments)], lambda replies: None)
 
     def watch(self, on_failure: Callable[[str], None]) -> None:
         """Tell `on_failure` why the connection ends.
@@ -94,28 +119,44 @@ class RedisConnection(asyncio.Protocol):
         """Return the commands' replies, or raise RedisRefusal for the first that is an error."""
         if not commands:
             return []
+        replies = await self._replies_to(commands, seconds)
+        for command, reply in zip(commands, replies, strict=True):
+            if isinstance(reply, hiredis.ReplyError):
+                raise RedisRefusal(command, str(reply))
+        return replies
+
+    async def _replies_to(self, commands: Sequence[RedisCommand], seconds: float | None) -> list[Any]:
         try:
             async with asyncio.timeout(seconds):
                 replies: list[Any] = await answer(self.send, commands)
         except TimeoutError:
             self.close("it does not answer")
             raise Unavailable("the engine does not answer") from None
+        return replies
+
+    # Setting up, before the connection is watched.
+
+    async def replies_while_starting(self, commands: Sequence[RedisCommand]) -> list[Any]:
+        """Return the replies, errors included. Raise Unavailable if Redis takes no commands just now."""
+        replies = await self._replies_to(commands, TIMEOUT_SECONDS)
         for command, reply in zip(commands, replies, strict=True):
-            if isinstance(reply, hiredis.ReplyError):
-                raise RedisRefusal(command, str(reply))
+            if isinstance(reply, hiredis.ReplyError) and str(reply).startswith(_PASSING_ERRORS):
+                raise Unavailable(f"Redis refused {command[0]!s}: {reply}")
         return replies
 
     async def require(self, *command: bytes | str | int) -> Any:
-        """Return the reply to a step of setting up. If the step is refused, close the connection."""
-        try:
-            (reply,) = await self.call([command], TIMEOUT_SECONDS)
-        except RedisRefusal as refusal:
-            self.close()
-            message = f"Redis refused {refusal.name}: {refusal}"
-            if str(refusal).startswith(("LOADING", "BUSY")):
-                raise Unavailable(message) from None
-            raise StartError(message) from None
+        """Return the reply to a command, or raise StartError if Redis refuses it."""
+        (reply,) = await self.replies_while_starting([command])
+        if isinstance(reply, hiredis.ReplyError):
+            raise StartError(f"Redis refused {command[0]!s}: {reply}")
         return reply
+
+    async def attempt(self, *command: bytes | str | int) -> Any:
+        """Return the reply to a command, or None if Redis refuses it."""
+        (reply,) = await self.replies_while_starting([command])
+        return None if isinstance(reply, hiredis.ReplyError) else reply
+
+    # The transport.
 
     def has_moved(self) -> bool:
         """Return whether it is idle, or any byte has come or gone since this was last asked."""

@@ -41,6 +41,14 @@ class Purger:
         self._is_clustered = clustered  # then each replica has an enforcer, which purges it
         self._last_seen: dict[_ReplicaAddress, float] = {}
 
+    def follow(self, primary: Target) -> None:
+        """Purge that primary from now on. The one that it replaces has the records too, as a replica has."""
+        before = _ReplicaAddress(self._target.host, self._target.port)
+        if before.host:
+            self._last_seen[before] = time.monotonic()
+        self._last_seen.pop(_ReplicaAddress(primary.host, primary.port), None)
+        self._target = primary
+
     def observe(self, replication: dict[str, str]) -> None:
         """Remember the replicas in a reply to INFO, since one that is away later still has the records."""
         now = time.monotonic()
@@ -52,7 +60,8 @@ class Purger:
 
     async def purge(self, *, rewrites: bool) -> None:
         """Wait until no replica has the records in memory. With `rewrites`, then rewrite everyone's files."""
-        connection = await RedisConnection.open_while_serving(self._target)
+        primary = self._target
+        connection = await RedisConnection.open_while_serving(primary)
         with contextlib.closing(connection):
             replication = await _info(connection, "replication")
             if replication.get("master_link_status", "up") != "up":
@@ -60,15 +69,16 @@ class Purger:
             if not self._is_clustered:
                 # A provider replaces replicas at will, so there only those that are connected count.
                 await self._await_replicas(connection, replication, counts_absent=rewrites)
-            if not rewrites:
-                return
-            await _rewrite_files(connection)
-        if not self._is_clustered:
+            if rewrites:
+                await _rewrite_files(connection)
+        if rewrites and not self._is_clustered:
             for replica in list(self._last_seen):
                 await self._purge_replica(replica)
+        if self._target is not primary:
+            raise Unavailable("Redis failed over during the purge")
 
     async def _purge_replica(self, replica: _ReplicaAddress) -> None:
-        target = self._target._replace(host=replica.host, port=replica.port, path="")
+        target = self._target.at(replica.host, replica.port)
         try:
             connection = await RedisConnection.open_while_serving(target)
             with contextlib.closing(connection):

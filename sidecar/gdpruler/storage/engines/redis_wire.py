@@ -24,14 +24,39 @@ _MULTI: Final = b"*1\r\n$5\r\nMULTI\r\n"
 _EXEC: Final = b"*1\r\n$4\r\nEXEC\r\n"
 _PING: Final = b"*1\r\n$4\r\nPING\r\n"
 
-# A full Redis refuses MSET and all of a MULTI, but lets a script go on once that has begun with a DEL.
-# Taking an item out of a collection writes its other items again, so erasure depends on this.
-_WRITE_WHEN_FULL: Final = b"""
-redis.call('DEL', KEYS[1])
-for i = 2, #KEYS - #ARGV do redis.call('DEL', KEYS[i]) end
-for i, value in ipairs(ARGV) do redis.call('SET', KEYS[#KEYS - #ARGV + i], value) end
+# The hash tag of the keys that only a Redis has, and that no other part of the enforcer sees.
+OWN_TAG: Final = b"{gdpruler}"
+LEASE_KEY: Final = OWN_TAG + b"lease"
+LEASE_LOST: Final = "LEASELOST"
+
+# KEYS has the keys to delete and then those to set, and ARGV has the values.
+_WRITE: Final = b"""
+for i = 1, keys - values do redis.call('DEL', KEYS[i]) end
+for i = 1, values do redis.call('SET', KEYS[keys - values + i], ARGV[i]) end
 return 1
 """
+_UNCHECKED_WRITE: Final = b"local keys, values = #KEYS, #ARGV" + _WRITE
+# The lease, and the value that it must have, come last.
+_CHECKED_WRITE: Final = b"""local keys, values = #KEYS - 1, #ARGV - 1
+if (redis.call('GET', KEYS[#KEYS]) or '') ~= ARGV[#ARGV] then
+  return redis.error_reply('%b the lease has changed')
+end%b""" % (LEASE_LOST.encode(), _WRITE)
+
+
+def checked_write(
+    puts: dict[bytes, bytes], deletes: Sequence[bytes], is_full: bool, expected_lease: bytes
+) -> list[bytes]:
+    """Return the arguments of an EVAL that writes only if the lease has that value. Empty stands for none."""
+    keys = _script_keys(puts, deletes, is_full)
+    return [_CHECKED_WRITE, b"%d" % (len(keys) + 1), *keys, LEASE_KEY, *puts.values(), expected_lease]
+
+
+def _script_keys(puts: dict[bytes, bytes], deletes: Sequence[bytes], is_full: bool) -> list[bytes]:
+    # A full Redis refuses MSET and all of a MULTI, but lets a script go on once that has begun with a DEL.
+    # Taking an item out of a collection writes its other items again, so erasure depends on this.
+    if is_full and not deletes:
+        return [next(iter(puts)), *puts]
+    return [*deletes, *puts]
 
 
 class EncodedCommands:
@@ -47,8 +72,8 @@ class EncodedCommands:
             if deletes:
                 self._add(b"DEL", deletes)
         elif is_full:
-            key_count = b"%d" % (len(deletes) + len(puts))
-            self._add(b"EVAL", [_WRITE_WHEN_FULL, key_count, *deletes, *puts, *puts.values()])
+            keys = _script_keys(puts, deletes, is_full)
+            self.add_script([_UNCHECKED_WRITE, b"%d" % len(keys), *keys, *puts.values()])
         elif deletes:
             self._add_encoded(_MULTI)
             self._add(b"DEL", deletes)
@@ -71,6 +96,9 @@ class EncodedCommands:
             self.add_write(slot_puts, deletes_by_tag.pop(tag, ()), is_full)
         for slot_deletes in deletes_by_tag.values():
             self._add(b"DEL", slot_deletes)
+
+    def add_script(self, arguments: list[bytes]) -> None:
+        self._add(b"EVAL", arguments)
 
     def add_read(self, keys: Sequence[bytes]) -> None:
         """Add one command that reads the keys, of which there must be at least one."""
