@@ -91,6 +91,8 @@ class _ProxiedConnection(socketserver.BaseRequestHandler):
     def check_slots(self, command):
         if not self.server.is_sharded:
             return self.pass_on(command)
+        if command[:2] == [b"CLIENT", b"KILL"]:
+            return b":1\r\n"  # what a proxy has already sent on to a shard may still land
         slots = slots_of(command)
         if command[0] == b"MULTI":
             self.transaction_slots = set()
