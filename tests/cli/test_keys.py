@@ -91,7 +91,7 @@ def test_retiring_makes_an_old_backup_unreadable(up):
 def test_a_damaged_record_holds_its_generation_until_it_is_deleted(up, redis_server):
     shop, engine = up.client("shop-api"), redis_server.client()
     shop.set("bob:cart", "books")
-    (address,) = set(engine.keys()) - {b"gdpruler:store"}
+    (address,) = set(engine.keys()) - {b"gdpruler:store", b"{gdpruler}lease"}
     engine.append(address, "x")
     up.edit("all.yaml", lambda _: manifests(limits={"cacheBytes": 0}))  # so that it is read again
     ask(shop, "GDPR.KEYS", "ROTATE")

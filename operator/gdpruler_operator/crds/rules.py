@@ -43,6 +43,9 @@ RULES: dict[str, list[tuple[str, str]]] = {
             "a store's name becomes a Service's: at most 50 lower-case letters, digits and -, a letter first",
         )
     ],
+    "CompliantStore.spec.external": [
+        ("has(self.host) != has(self.sentinel)", "give either host or sentinel")
+    ],
     "CompliantStore.spec": [
         (
             "has(self.confidential) && has(self.confidential.tee)",

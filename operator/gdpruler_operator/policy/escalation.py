@@ -18,8 +18,7 @@ def require_no_escalation(spec: StoreSpec, config: Config) -> None:
     claim = spec.audit.archive.claim_name if spec.audit.archive else None
     if claim and re.fullmatch(r"(data|audit)-.+-\d+", claim):
         raise Stalled("Invalid", f"spec.audit.archive: the claim {claim} is named like a store's own")
-    references = (spec.external.password_secret_ref, spec.external.ca_secret_ref) if spec.external else ()
-    for reference in filter(None, references):
+    for reference in spec.external.secret_files.values() if spec.external else ():
         if reference.name == f"{config.name}-identity" or (
             reference.name.endswith("-keys") and reference.key in _KEY_MATERIAL
         ):

@@ -128,10 +128,10 @@ def enforcer(inputs: PodInputs, place: Placement) -> Body:
     if spec.external is None:
         mounts.append(mount("sockets", layout.SOCKETS) if has_own_redis(spec) else mount("data", layout.DATA))
     else:
-        if spec.external.password_secret_ref:
+        if spec.external.password_secret_ref:  # for an image of 0.2.0, which reads no password file
             source = {"secretKeyRef": spec.external.password_secret_ref.model_dump()}
             variables.append({"name": "GDPRULER_EXTERNAL_PASSWORD", "valueFrom": source})
-        if spec.external.ca_secret_ref:
+        if spec.external.secret_files:
             mounts.append(mount("external", layout.EXTERNAL, read_only=True))
     if (archive := spec.audit.archive) and archive.claim_name:
         mounts.append(mount("archive", archive.url))
@@ -199,4 +199,7 @@ def _memory_limit(resources: Body | None) -> int:
 
 def _external_address(spec: StoreSpec) -> str:
     external = spec.external
+    if external and (sentinel := external.sentinel):
+        sentinels = f"{sentinel.username or ''}@{','.join(sentinel.addresses)}/{sentinel.master_name}"
+        return f"{external.username or ''}@({sentinels}),{external.tls}"
     return f"{external.username or ''}@{external.host}:{external.port},{external.tls}" if external else "no"

@@ -122,9 +122,12 @@ def _volumes(inputs: PodInputs, place: Placement) -> list[Body]:
         volumes.append({"name": "sockets", "emptyDir": {"medium": "Memory", "sizeLimit": "1Mi"}})
     if inputs.clustered:
         volumes.append({"name": "engine-tls", "secret": {"secretName": inputs.store.engine_secret}})
-    if spec.external and (roots := spec.external.ca_secret_ref):
-        items = [{"key": roots.key, "path": "ca.crt"}]
-        volumes.append({"name": "external", "secret": {"secretName": roots.name, "items": items}})
+    if spec.external and (files := spec.external.secret_files):
+        sources = [
+            {"secret": {"name": reference.name, "items": [{"key": reference.key, "path": name}]}}
+            for name, reference in files.items()
+        ]
+        volumes.append({"name": "external", "projected": {"sources": sources}})
     if spec.audit.archive and (claim := spec.audit.archive.claim_name):
         volumes.append({"name": "archive", "persistentVolumeClaim": {"claimName": claim}})
     return volumes + device_volumes(place)

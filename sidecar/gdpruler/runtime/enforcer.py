@@ -244,6 +244,9 @@ class Enforcer:
             is_clustered = info.get("cluster_enabled") == "1"
         if is_clustered != (self.settings.cluster is not None):
             mode = "on" if is_clustered else "off"
-            raise StartError(f"Redis has cluster mode {mode}, unlike this enforcer")
+            advice = (
+                ": turn it off, or on Azure choose the clustering policy Enterprise" if is_clustered else ""
+            )
+            raise StartError(f"Redis has cluster mode {mode}, unlike this enforcer{advice}")
         if not is_clustered and (self.settings.ledger / MEMBERSHIP_FILE).exists():
             raise StartError("this ledger is a sharded store's: keep cluster-enabled on, even for one node")

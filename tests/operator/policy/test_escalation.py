@@ -19,6 +19,15 @@ OWN_IMAGE = {"pod": {"enforcer": {"image": "mine:1"}}}
     "spec",
     [
         {"external": {"host": "redis", "passwordSecretRef": {"name": "shop-keys", "key": "root"}}},
+        {
+            "external": {
+                "sentinel": {
+                    "masterName": "m",
+                    "addresses": ["s"],
+                    "passwordSecretRef": {"name": "shop-keys", "key": "root"},
+                }
+            }
+        },
         {"external": {"host": "redis", "passwordSecretRef": {"name": "gdpruler-identity", "key": "key"}}},
         {"confidential": {"tee": "sev-snp", "platform": "eks"}},
     ],

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from urllib.parse import quote
+from pathlib import Path
 
 from gdpruler.attestation.providers import Provider, provider_for
 from gdpruler.cluster.settings import ClusterSettings
 from gdpruler.errors import StartError
 from gdpruler.resources.store import StoreSpec
 from gdpruler.runtime.pod import layout
+from gdpruler.runtime.pod.external import external_url
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,4 @@ class Environment:
         external = spec.external
         if external is None:
             return "rocksdb" if spec.engine == "rocksdb" else f"unix://{layout.ENGINE_SOCKET}"
-        login = ":".join(quote(part, safe="") for part in (external.username or "", self.external_password))
-        host = f"[{external.host}]" if ":" in external.host else external.host
-        roots = f"?ssl_ca_certs={layout.EXTERNAL_CA}" if external.ca_secret_ref else ""
-        return f"{'rediss' if external.tls else 'redis'}://{login}@{host}:{external.port}{roots}"
+        return external_url(external, Path(layout.EXTERNAL), self.external_password)

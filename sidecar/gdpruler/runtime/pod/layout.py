@@ -13,7 +13,6 @@ ENGINE_SOCKET = f"{SOCKETS}/redis.sock"
 IDENTITY = "/run/identity"
 TOKEN = f"{IDENTITY}/token"
 EXTERNAL = "/run/external"
-EXTERNAL_CA = f"{EXTERNAL}/ca.crt"
 
 # The token is good for nothing but the handshake: the API server refuses this audience.
 AUDIENCE = "gdpruler.io/operator"
