@@ -976,14 +976,55 @@ spec:
               external:
                 description: A Redis that you already run, to use as the engine.
                 type: object
-                required:
-                - host
                 properties:
                   host:
                     description: The name or address of a Redis that you run.
                     type: string
                     minLength: 1
                     maxLength: 1024
+                  sentinel:
+                    description: 'In place of `host` and `port`: the sentinels that know the primary.'
+                    type: object
+                    required:
+                    - masterName
+                    - addresses
+                    properties:
+                      masterName:
+                        description: The name under which the sentinels monitor the primary.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      addresses:
+                        description: Each sentinel's `host:port`. The default port is 26379.
+                        type: array
+                        minItems: 1
+                        maxItems: 16
+                        items:
+                          type: string
+                          minLength: 1
+                          maxLength: 1024
+                      username:
+                        description: The sentinels' ACL user, if not the default one.
+                        type: string
+                        minLength: 1
+                        maxLength: 1024
+                      passwordSecretRef:
+                        description: Where their password is.
+                        type: object
+                        required:
+                        - name
+                        - key
+                        properties:
+                          name:
+                            description: A Secret in the same namespace.
+                            type: string
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            maxLength: 253
+                          key:
+                            description: One of the Secret's keys.
+                            type: string
+                            minLength: 1
+                            maxLength: 1024
                   port:
                     description: 'Its port. Default: 6379.'
                     type: integer
@@ -998,7 +1039,7 @@ spec:
                     minLength: 1
                     maxLength: 1024
                   passwordSecretRef:
-                    description: Where its password is.
+                    description: Where its password or token is. A change needs no restart.
                     type: object
                     required:
                     - name
@@ -1031,6 +1072,9 @@ spec:
                         type: string
                         minLength: 1
                         maxLength: 1024
+                x-kubernetes-validations:
+                - rule: has(self.host) != has(self.sentinel)
+                  message: give either host or sentinel
               tls:
                 description: TLS on the client ports.
                 type: object
