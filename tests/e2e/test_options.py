@@ -54,7 +54,17 @@ def test_an_external_redis_holds_only_sealed_records_and_deletion_can_take_the_k
     stored = shop.kubectl(*client, "KEYS", "*")
     assert stored.startswith("1)")
     assert "alice" not in stored
-    assert password not in shop.kubectl("logs", "shop-0")
+
+    shop.kubectl(*client, "ACL", "SETUSER", "default", ">the-next-password")
+    shop.kubectl("patch", "secret/cache", "-p", json.dumps({"stringData": {"password": "the-next-password"}}))
+    shop.kubectl("annotate", "pod/shop-0", "example.com/touched=1")  # the kubelet then updates its volumes
+    eventually(lambda: "with the new password" in shop.kubectl("logs", "shop-0"), 180)
+    shop.kubectl(*client, "ACL", "SETUSER", "default", f"<{password}")
+    with_next = ["the-next-password" if word == password else word for word in client]
+    assert shop.kubectl(*with_next, "CLIENT", "KILL", "TYPE", "normal").strip() != "(integer) 0"
+    eventually(lambda: shop.ask("shop-api", "SET", "alice:preferences", "light") is True)
+    log = shop.kubectl("logs", "shop-0")
+    assert password not in log and "the-next-password" not in log
 
     shop.kubectl("delete", "compliantstore/shop")
     left = ("get", "persistentvolumeclaims,secrets,configmaps", "-l=gdpruler.io/store", "-o=name")
