@@ -1,14 +1,18 @@
+import itertools
 import json
 import random
+import re
 import signal
 import subprocess
 import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 import redis
 
+from gdpruler.transfer import redis_at
+from gdpruler.transfer.values import ValueReader
 from tests.support.cluster import Cluster
 from tests.support.dropin import OPEN_MANIFESTS, running_store
 from tests.support.servers import GDPRULER, RedisServer, eventually, free_port
@@ -189,10 +193,14 @@ def test_all_types_move_in_under_writes_and_a_cut_connection(source, store):
             old.mset({f"unheard:{number}": 1 for number in range(100)})
             follower.process.send_signal(signal.SIGCONT)
             follower.until("following: ", after="may have been missed")
+        expired_before = old.info("stats")["expired_keys"]
         summary = follower.finish(how=signal.SIGINT)
-    assert "again" not in follower.said and "key:" not in follower.said
+    assert not re.search(r"\bagain\b", follower.said) and "key:" not in follower.said
     assert_equal(source, store, (0, 3))
-    assert summary["agree"] and summary["equal"] == old.dbsize() + source.client(db=3).dbsize()
+    # Redis tells of an expiry only when it deletes the key, which may be after the follower has counted it.
+    left = old.dbsize() + source.client(db=3).dbsize()
+    expired_since = old.info("stats")["expired_keys"] - expired_before
+    assert summary["agree"] and left <= summary["equal"] <= left + expired_since
     assert (summary["replaced"], old.config_get()) == (0, settings)
 
 
@@ -361,6 +369,26 @@ def test_connections_that_are_cut_at_any_moment_lose_nothing(source, store):
         follower.finish()
     assert "may have been missed" in follower.said and "not as expected" not in follower.said
     assert_equal(source, store, (0, 3))
+
+
+@pytest.mark.parametrize("step", range(1, 5))
+def test_a_key_that_is_replaced_or_deleted_while_it_is_read_is_no_fault(source, monkeypatch, step):
+    def pipeline(requests):
+        if next(steps) == step:
+            old.set("replaced", "a string")
+            old.delete("deleted")
+        return send(requests)
+
+    old = source.client()
+    for key in ("replaced", "deleted"):
+        old.xadd(key, {"word": 1})
+        old.xgroup_create(key, "group", 0)
+    with closing(redis_at(source.url)) as endpoint:
+        (node,) = endpoint.nodes
+        reader, send, steps = ValueReader(node), node.pipeline, itertools.count()
+        monkeypatch.setattr(node, "pipeline", pipeline)
+        found = reader.whole_values([b"replaced", b"deleted"])
+    assert {key: value.words for key, value in found.items()} == {b"replaced": [b"a string"]}
 
 
 def start_cluster(stack, folder):

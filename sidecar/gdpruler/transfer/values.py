@@ -16,6 +16,7 @@ from gdpruler.transfer.streams import StreamDetails, read_states
 
 KEYS_PER_STEP = 500
 _ELEMENTS_PER_STEP = 1000
+_REREADS = 3
 _SCANS = {b"hash": "HSCAN", b"set": "SSCAN", b"zset": "ZSCAN"}
 
 
@@ -81,6 +82,11 @@ def _piece(kind: bytes, position: int, reply: Any) -> tuple[list[bytes], int]:
     return reply[1][::-1] if kind == b"zset" else reply[1], int(reply[0])
 
 
+def _is_overtaken(outcome: Value | Exception) -> bool:
+    """Return whether a read failed only because the key was deleted or replaced between two of its steps."""
+    return isinstance(outcome, Exception) and str(outcome).startswith(("WRONGTYPE", "NOGROUP", "no such key"))
+
+
 def _tells_deadlines(node: RedisNode) -> bool:
     """Return whether the node has PEXPIRETIME, which came with Redis 7."""
     if version := node.info("server").get("redis_version"):
@@ -120,6 +126,17 @@ class ValueReader:
 
     def whole_values(self, keys: list[bytes]) -> dict[bytes, Value | Exception]:
         """Return all of each value, or why it cannot be had. A key that has gone is left out."""
+        found = self._read_once(keys)
+        for _ in range(_REREADS):
+            overtaken = [key for key, value in found.items() if _is_overtaken(value)]
+            if not overtaken:
+                break
+            for key in overtaken:
+                del found[key]
+            found |= self._read_once(overtaken)
+        return found
+
+    def _read_once(self, keys: list[bytes]) -> dict[bytes, Value | Exception]:
         found: dict[bytes, Value | Exception] = {}
         streams = []
         for value in list(self.values(keys)):
