@@ -11,6 +11,7 @@ from gdpruler.commands.arguments import (
     name_of,
     scan_options,
 )
+from gdpruler.commands.field_options import only_fields
 from gdpruler.commands.sampling import matcher, sample_arguments
 from gdpruler.commands.strings import float_sum
 from gdpruler.datatypes.hashes import Hash
@@ -80,11 +81,20 @@ def hstrlen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 def hdel(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     fields = keyspace.collection(arguments[1], Hash)
-    old_values = gathered(map(fields.pop, arguments[2:]))
-    removed = len(old_values) - old_values.count(None)
-    if removed:
-        keyspace.update(arguments[1], fields, "hdel")
-    return removed
+    old_values = _remove(keyspace, arguments[1], fields, arguments[2:])
+    return len(old_values) - old_values.count(None)
+
+
+def hgetdel(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    fields = keyspace.collection(arguments[1], Hash)
+    return _remove(keyspace, arguments[1], fields, only_fields(arguments))
+
+
+def _remove(keyspace: Keyspace, key: bytes, fields: Hash, names: list[bytes]) -> list[bytes | None]:
+    old_values = gathered(map(fields.pop, names))
+    if old_values.count(None) < len(names):
+        keyspace.update(key, fields, "hdel")
+    return old_values
 
 
 def hincrby(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -92,7 +102,7 @@ def hincrby(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     fields = keyspace.collection(arguments[1], Hash)
     value = fields.get(arguments[2])
     total = checked_sum(0 if value is None else integer(value, "hash value is not an integer"), step)
-    fields.put(arguments[2], b"%d" % total)
+    fields.put_until(arguments[2], b"%d" % total, None)
     keyspace.update(arguments[1], fields, "hincrby")
     return total
 
@@ -102,7 +112,7 @@ def hincrbyfloat(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         raise CommandError("value is NaN or Infinity")
     fields = keyspace.collection(arguments[1], Hash)
     total = float_sum(fields.get(arguments[2]), arguments[3], "hash value is not a float")
-    fields.put(arguments[2], total)
+    fields.put_until(arguments[2], total, None)
     keyspace.update(arguments[1], fields, "hincrbyfloat")
     return total
 
@@ -119,11 +129,11 @@ def hrandfield(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 def hscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     position = cursor(arguments[2])
     fields = keyspace.collection(arguments[1], Hash)
-    options = scan_options(arguments[3:] if fields else [])
+    options = scan_options(arguments[3:] if fields else [], of_hash=True)
     position, found = fields.scan(position, options.count)
     matches = matcher(options.pattern)
     flat: list[bytes] = []
     for field, value in found.items():
         if matches(field):
-            flat += [field, value]
+            flat += [field, value] if options.with_values else [field]
     return [b"%d" % position, flat]

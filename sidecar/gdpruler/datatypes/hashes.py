@@ -27,7 +27,19 @@ class Hash(Collection):
         raise NotImplementedError
 
     def put(self, field: bytes, value: bytes) -> bytes | None:
-        """Set a field, and return its old value."""
+        """Set a field, which then has no lifetime, and return its old value."""
+        raise NotImplementedError
+
+    def put_until(self, field: bytes, value: bytes, expires_at: int | None) -> None:
+        """Set a field with a lifetime as `set_expiry` takes it, or with None keep the one that it has."""
+        raise NotImplementedError
+
+    def expiry(self, field: bytes) -> int | None:
+        """Return when a field's lifetime ends in Unix milliseconds, 0 for none, or None if it is missing."""
+        raise NotImplementedError
+
+    def set_expiry(self, field: bytes, expires_at: int) -> None:
+        """Give a field that exists a lifetime, or with 0 none. See `Keyspace.with_lifetimes`."""
         raise NotImplementedError
 
     def pop(self, field: bytes) -> bytes | None:
@@ -65,6 +77,13 @@ class PlainHash(Hash):
 
     def put(self, field: bytes, value: bytes) -> bytes | None:
         return self.table.put(field, value)
+
+    def put_until(self, field: bytes, value: bytes, expires_at: int | None) -> None:
+        assert not expires_at, "a plain hash has no place for a lifetime"
+        self.table.put(field, value)
+
+    def expiry(self, field: bytes) -> int | None:
+        return None if self.table.get(field) is None else 0
 
     def pop(self, field: bytes) -> bytes | None:
         return self.table.pop(field)

@@ -9,6 +9,7 @@ from typing import Protocol
 from mypy_extensions import mypyc_attr
 
 from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.hashes import Hash
 from gdpruler.datatypes.replies import Reply
 from gdpruler.datatypes.values import AnyCollection as AnyCollection
 from gdpruler.datatypes.values import Value
@@ -99,6 +100,17 @@ class Keyspace:
 
     def expire(self, key: bytes, expires_at: int) -> None:
         """Set the TTL of a key that exists, or remove it with 0. It is no write for retention."""
+        raise NotImplementedError
+
+    def with_lifetimes(self, key: bytes, fields: Hash) -> Hash:
+        """Return the key's hash in a form whose fields can be given lifetimes, to use instead of `fields`."""
+        raise NotImplementedError
+
+    def retime(self, key: bytes, fields: Hash, event: str, ended: dict[bytes, bytes]) -> None:
+        """Store a hash in which only lifetimes have changed. It is no write for retention.
+
+        `ended` has the fields that the handler has removed because their new lifetime is over already.
+        """
         raise NotImplementedError
 
     def copy(self, source: bytes, target: bytes, db: int | None = None, *, moves: bool = False) -> None:

@@ -26,6 +26,8 @@ Item = TypeVar("Item")
 # The first byte of a header or a part. The first release knows only PLAIN, and so refuses tagged items.
 PLAIN: Final = b"\x01"
 TAGGED: Final = b"\x02"
+# The header of a hash whose tags may have lifetimes, which release 0.2.0 refuses likewise.
+WITH_LIFETIMES: Final = b"\x03"
 
 # What Python needs for a node, and for each of its items, beyond the stored bytes.
 _NODE_OVERHEAD_BYTES: Final = 520
@@ -47,7 +49,7 @@ def pack(value: object, version: bytes = PLAIN) -> bytes:
 
 
 def unpack(stored: bytes) -> Any:
-    if not (stored.startswith(PLAIN) or stored.startswith(TAGGED)):  # noqa: PIE810, as this compiles to less
+    if not (stored.startswith(PLAIN) or stored[:1] in (TAGGED, WITH_LIFETIMES)):
         raise CommandError("this collection was written by a newer version of gdpruler")
     return _unpack(memoryview(stored)[1:])
 

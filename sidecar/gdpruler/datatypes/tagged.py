@@ -22,7 +22,7 @@ from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.consumer_groups import ID_BYTES
 from gdpruler.datatypes.hashes import PlainHash
 from gdpruler.datatypes.lists import PlainList
-from gdpruler.datatypes.parts import TAGGED, Parts, gathered, pack
+from gdpruler.datatypes.parts import TAGGED, WITH_LIFETIMES, Parts, gathered, pack
 from gdpruler.datatypes.plain import open_plain
 from gdpruler.datatypes.sets import PlainSet
 from gdpruler.datatypes.sorted_sets import SCORE_BYTES, PlainSortedSet, score_of
@@ -38,6 +38,13 @@ TAG: Final = struct.Struct(">QQQH")
 AGE: Final = struct.Struct(">QQ")
 TAG_BYTES: Final = 26
 AGE_BYTES: Final = 16
+# Only a hash's field has these in its tag's retention. The first is a bit: the tag ends with the end of the
+# field's lifetime, in Unix milliseconds. The second is a whole retention: the field ages with its key.
+HAS_LIFETIME: Final = 1 << 62
+AGELESS: Final = 1 << 61
+LIFETIME_BYTES: Final = 8
+_LIFETIME_BIT: Final = HAS_LIFETIME >> 56  # in the retention's first byte
+_FIELD_BITS: Final = (HAS_LIFETIME | AGELESS) >> 56
 
 _LOCATOR_BYTES: Final = 8
 # A sequence's first locator, which leaves room for it to grow at both ends.
@@ -228,6 +235,21 @@ class TaggedTable(Tagged):
 class TaggedHash(TaggedTable):
     kind: ClassVar[Kind] = Kind.HASH
 
+    def __init__(self, fields: PlainHash, has_lifetimes: bool) -> None:
+        super().__init__(fields, fields.table)
+        self.has_lifetimes = has_lifetimes  # it stays so when the last of them has gone
+
+    def add(self, name: bytes, value: Any, tag: bytes) -> Row:
+        if tag[AGE_BYTES] & _FIELD_BITS:
+            self.has_lifetimes = True
+        return super().add(name, value, tag)
+
+    def with_header(self, header: Any) -> Collection:
+        return open_tagged(self.kind, header, self.has_lifetimes)
+
+    def packed(self) -> bytes:
+        return pack(self.header(), WITH_LIFETIMES if self.has_lifetimes else TAGGED)
+
 
 class TaggedSet(TaggedTable):
     kind: ClassVar[Kind] = Kind.SET
@@ -377,15 +399,24 @@ class TaggedStream(TaggedSequence):
         self.remove(rows)
 
 
+def has_lifetime(tag: bytes) -> bool:
+    return tag[AGE_BYTES] & _LIFETIME_BIT != 0
+
+
+def lifetime_in_tag(tag: bytes) -> int:
+    """Return when a field's lifetime ends, in Unix milliseconds, or 0 if it has none."""
+    return int.from_bytes(tag[-LIFETIME_BYTES:]) if has_lifetime(tag) else 0
+
+
 def _tag_end(stored: bytes, start: int) -> int:
     """Return where the tag ends that begins at `start`."""
     owner_at = start + TAG_BYTES
     return owner_at + (stored[owner_at - 2] << 8 | stored[owner_at - 1])
 
 
-def _wrap(items: Collection) -> Tagged:
+def _wrap(items: Collection, has_lifetimes: bool = False) -> Tagged:
     if isinstance(items, PlainHash):
-        return TaggedHash(items, items.table)
+        return TaggedHash(items, has_lifetimes)
     if isinstance(items, PlainSet):
         return TaggedSet(items, items.table)
     if isinstance(items, PlainSortedSet):
@@ -404,10 +435,10 @@ def new_tagged(kind: Kind, basis: object = None) -> Tagged:
     return tagged
 
 
-def open_tagged(kind: Kind, header: Any) -> Tagged:
+def open_tagged(kind: Kind, header: Any, has_lifetimes: bool = False) -> Tagged:
     items, untagged = header
     parts = Parts()
-    tagged = _wrap(open_plain(kind, parts, items))
+    tagged = _wrap(open_plain(kind, parts, items), has_lifetimes)
     if untagged is not None:
         tagged.untagged = open_plain(kind, parts, untagged)
     return tagged

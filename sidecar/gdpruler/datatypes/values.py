@@ -6,9 +6,9 @@ from typing import TypeVar
 
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.hashes import PlainHash
-from gdpruler.datatypes.parts import TAGGED, Parts, unpack
+from gdpruler.datatypes.parts import PLAIN, WITH_LIFETIMES, Parts, unpack
 from gdpruler.datatypes.plain import open_plain
-from gdpruler.datatypes.tagged import TaggedHash, open_tagged
+from gdpruler.datatypes.tagged import TaggedHash, lifetime_in_tag, open_tagged
 
 Value = bytes | Collection
 AnyCollection = TypeVar("AnyCollection", bound=Collection)
@@ -17,9 +17,9 @@ AnyCollection = TypeVar("AnyCollection", bound=Collection)
 def decode(kind: Kind, stored: bytes) -> Value:
     if kind is Kind.STRING:
         return stored
-    if stored.startswith(TAGGED):
-        return open_tagged(kind, unpack(stored))
-    return open_plain(kind, Parts(), unpack(stored))
+    if stored.startswith(PLAIN):
+        return open_plain(kind, Parts(), unpack(stored))
+    return open_tagged(kind, unpack(stored), stored.startswith(WITH_LIFETIMES))
 
 
 def empty(interface: type[AnyCollection]) -> AnyCollection:
@@ -29,12 +29,15 @@ def empty(interface: type[AnyCollection]) -> AnyCollection:
     return collection
 
 
-def hash_field(value: Value | None, field: bytes) -> bytes | None:
-    """Return a field of a stored hash, plain or tagged, with no check of rights. Other values have none."""
+def hash_field(value: Value | None, field: bytes, now_ms: int = 0) -> bytes | None:
+    """Return a field of a stored hash, plain or tagged, with no check of rights. Other values have none.
+
+    A field whose lifetime is over at `now_ms` counts as missing.
+    """
     if isinstance(value, TaggedHash):
         row = value.get(field)
         if row is not None:
             text: bytes = row.value
-            return text
+            return None if 0 < lifetime_in_tag(row.tag) <= now_ms else text
         value = value.untagged
     return value.get(field) if isinstance(value, PlainHash) else None

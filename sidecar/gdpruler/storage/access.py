@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from gdpruler import limits
+from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.errors import CommandError, IntegrityError
 from gdpruler.policy.facts import Principal
@@ -11,6 +12,7 @@ from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.internals import Internals
 from gdpruler.storage.loader import Loader
 from gdpruler.storage.loads import Loads, Retry
+from gdpruler.storage.misses import ItemsNotReady
 from gdpruler.storage.record import Record
 
 
@@ -21,6 +23,7 @@ class RecordAccess:
         self._records = internals.working_set.records
         self._commits = internals.commits
         self._clock = internals.clock
+        self._items = internals.items
         self._finder = Finder(internals.index, internals.working_set, internals.commits, internals.addresses)
         self._loader = Loader(internals, self._finder)
 
@@ -36,8 +39,28 @@ class RecordAccess:
             if record is None:
                 self.require_swept(db, name, now)
                 record = self._finder.missing_record(db, name, writer)
+        if record.itemized:
+            self._require_fields_swept(record, now, loads)
         record.used = now
         return record
+
+    def require_fields_swept(self, db: int, name: bytes, now: int, loads: Loads | None) -> None:
+        """Raise `NotLoaded` for a hash that may have expired fields of which nobody has been told."""
+        record = self._finder.find(db, name, now)
+        if record is not None and record.itemized:
+            self._require_fields_swept(record, now, loads)
+
+    def _require_fields_swept(self, record: Record, now: int, loads: Loads | None) -> None:
+        """A hash goes with its last field, so even a command that reads no field waits for the sweeper."""
+        if not record.exists or record.kind is not Kind.HASH:
+            return
+        entry = self._index.names[record.db].get(record.name)
+        if entry is None or not entry.group.shape.has_items or entry in self._index.items.damaged:
+            return
+        if self._items.needs_sweeping(record, now, self._clock, None if loads is None else loads.sweeps):
+            miss = ItemsNotReady(entry)
+            if loads is None or loads.failure_of(miss) is None:  # a failure stops only what needs the fields
+                raise miss
 
     def find(self, db: int, name: bytes, now: int, loads: Loads | None) -> Record | None:
         """Return the key's record if it is live, under the owner that the manifests in force name."""

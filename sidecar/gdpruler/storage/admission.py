@@ -190,7 +190,7 @@ class RecordAdmitter:
         if isinstance(value, Collection) and value.has_parts():
             return subject  # its parts are read later, in the background
         entry.subject = subject
-        return reattribution.by_value(entry, value)
+        return reattribution.by_value(entry, value, self._clock.trusted)
 
     def _had_expired(self, entry: Entry, packed_shape: bytes) -> bool:
         """Return whether the record's time was already over when its owner was restricted."""

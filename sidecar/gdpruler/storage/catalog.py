@@ -21,6 +21,7 @@ from gdpruler.policy.facts import Principal
 from gdpruler.policy.filters import Filter
 from gdpruler.policy.policies import Policies
 from gdpruler.policy.sources import NOBODY
+from gdpruler.storage.clock import Clock
 from gdpruler.storage.commits import Committer
 from gdpruler.storage.engines.interface import answer
 from gdpruler.storage.index.candidates import candidates
@@ -53,7 +54,8 @@ class Turn:
 
 
 class Catalog:
-    def __init__(self, index: Index, commits: Committer, indexer: Indexer) -> None:
+    def __init__(self, index: Index, commits: Committer, indexer: Indexer, clock: Clock) -> None:
+        self._clock = clock
         self._index = index
         self._commits = commits
         self._indexer = indexer
@@ -83,11 +85,15 @@ class Catalog:
         self._commits.close()
 
     async def items_indexed(self) -> None:
-        """Wait until the index has every item too, and the items that the ledger removed are deleted."""
+        """Wait until the index has every item too, and those that are erased or expired are deleted."""
         await self.indexed()
         while self._index.needs_scan and self._index.has_stale_groups:
             async for _ in self.all_chunks(BRIEF_CHUNK):
                 pass
+        certain = self._clock.certain(self._clock.now())
+        while self._index.items.next_due <= certain:
+            self._index.items.take_due(certain)
+            await asyncio.sleep(0)
         # Twice, since a collection that was being indexed may have had to start again.
         for _ in range(2):
             await self._swept(list(self._index.items.to_sweep))

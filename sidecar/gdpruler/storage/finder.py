@@ -113,7 +113,7 @@ class Finder:
         if record.value is None:
             raise NotLoaded([(record.db, record.name, None)])
         entry = self._index.names[record.db][record.name]
-        self._index.give(entry, self._index.reattribution.by_value(entry, record.value))
+        self._index.give(entry, self._index.reattribution.by_value(entry, record.value, now))
         self._index.schedule(entry, now)
         return self.find(record.db, record.name, now)
 
@@ -138,7 +138,7 @@ class Finder:
             record.pinned = 0
             record.expires_at = 0
             record.age = 0
-            record.itemized = record.itemized or has_items
+            record.itemized = has_items
             return record
 
         record = Record(db, name, self._addresses.of(db, name), subject, terms)

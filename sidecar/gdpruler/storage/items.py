@@ -7,6 +7,8 @@ it says whether a collection is fit to be used, and enters each commit's changes
 - An item that names nobody belongs to its record's owner, and shares the record's fate.
 - A tag may be out of date, since a changed DataPolicy can name another owner. Until the sweeper has retagged
   the collection, each item's owner is derived again from the item itself.
+- A hash field's lifetime is its entry's TTL. Unlike a key's, it deletes nothing that is restricted, or that a
+  hold has spared.
 """
 
 from __future__ import annotations
@@ -15,7 +17,20 @@ from collections.abc import Iterable
 from typing import Final
 
 from gdpruler.datatypes.collection import Kind
-from gdpruler.datatypes.tagged import AGE, AGE_BYTES, TAG, TAG_BYTES, ItemChange, Row, Tagged
+from gdpruler.datatypes.tagged import (
+    AGE,
+    AGE_BYTES,
+    AGELESS,
+    HAS_LIFETIME,
+    LIFETIME_BYTES,
+    TAG,
+    TAG_BYTES,
+    ItemChange,
+    Row,
+    Tagged,
+    has_lifetime,
+    lifetime_in_tag,
+)
 from gdpruler.datatypes.undo import Step, UndoLog
 from gdpruler.errors import CommandError
 from gdpruler.policy.attribution import Aspect
@@ -29,7 +44,7 @@ from gdpruler.storage.index.entries import Entry, Group, Reattributed, Subject, 
 from gdpruler.storage.index.items import IndexedCollection
 from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.state import LedgerState
-from gdpruler.storage.ownership import owner_in_item
+from gdpruler.storage.ownership import owner_in_item, stops_lifetimes
 from gdpruler.storage.record import Record
 from gdpruler.storage.records.addresses import Addresses
 from gdpruler.storage.records.metadata import Shape
@@ -43,6 +58,7 @@ WITH_RECORD: Final = NEVER
 # In a tag's retention, this bit says that the owner's id is followed by what `pack_age` gave.
 _HAS_MAX_AGE: Final = 1 << 63
 _MAX_AGE_BYTES: Final = 16
+_RETENTION_BITS: Final = HAS_LIFETIME - 1
 _MOST_KNOWN_TAGS: Final = 16_384
 _MOST_READERS: Final = 10_000
 _pack_tag_numbers: Final = TAG.pack
@@ -50,12 +66,17 @@ _unpack_tag_numbers: Final = TAG.unpack_from
 _unpack_age: Final = AGE.unpack_from
 
 
-def pack_tag(version: int, written: int, retention: int, owner: bytes | None, age: int = 0) -> bytes:
-    """Return an item's tag. `age` is from `pack_age`."""
+def pack_tag(
+    version: int, written: int, retention: int, owner: bytes | None, age: int = 0, expires_at: int = 0
+) -> bytes:
+    """Return an item's tag. `age` is from `pack_age`, and `expires_at` is the end of a field's lifetime."""
     tail = b"" if owner is None else owner
     if age:
         retention |= _HAS_MAX_AGE
         tail += age.to_bytes(_MAX_AGE_BYTES)
+    if expires_at:
+        retention |= HAS_LIFETIME
+        tail += expires_at.to_bytes(LIFETIME_BYTES)
     return _pack_tag_numbers(version, 0 if written == version else written, retention, len(tail)) + tail
 
 
@@ -65,17 +86,26 @@ def _has_max_age(tag: bytes) -> bool:
 
 def owner_in_tag(tag: bytes) -> bytes:
     """Return the id in a tag, which is empty for an item that names nobody."""
-    return tag[TAG_BYTES:-_MAX_AGE_BYTES] if _has_max_age(tag) else tag[TAG_BYTES:]
+    end = _end_of_age(tag)
+    return tag[TAG_BYTES : end - _MAX_AGE_BYTES if _has_max_age(tag) else end]
 
 
 def age_in_tag(tag: bytes) -> int:
-    return int.from_bytes(tag[-_MAX_AGE_BYTES:]) if _has_max_age(tag) else 0
+    if not _has_max_age(tag):
+        return 0
+    end = _end_of_age(tag)
+    return int.from_bytes(tag[end - _MAX_AGE_BYTES : end])
+
+
+def _end_of_age(tag: bytes) -> int:
+    return len(tag) - LIFETIME_BYTES if has_lifetime(tag) else len(tag)
 
 
 def repack_tag(tag: bytes, retention: int, owner: bytes | None = None) -> bytes:
     """Return a tag with the same age, another retention, and the same owner unless one is given."""
     version, written = _unpack_age(tag)
-    return pack_tag(version, written or version, retention, owner or owner_in_tag(tag), age_in_tag(tag))
+    owner = owner or owner_in_tag(tag)
+    return pack_tag(version, written or version, retention, owner, age_in_tag(tag), lifetime_in_tag(tag))
 
 
 def birth_in_tag(tag: bytes) -> int:
@@ -85,13 +115,27 @@ def birth_in_tag(tag: bytes) -> int:
 
 def with_age(tag: bytes, age: int) -> bytes:
     """Return the tag with another result of `pack_age`."""
+    return _with_times(tag, age, lifetime_in_tag(tag))
+
+
+def with_lifetime(tag: bytes, expires_at: int) -> bytes:
+    """Return the tag with another end of its field's lifetime, or with 0 none."""
+    return _with_times(tag, age_in_tag(tag), expires_at)
+
+
+def _with_times(tag: bytes, age: int, expires_at: int) -> bytes:
     version, written = _unpack_age(tag)
-    return pack_tag(version, written or version, retention_in_tag(tag), owner_in_tag(tag), age)
+    return pack_tag(version, written or version, retention_in_tag(tag), owner_in_tag(tag), age, expires_at)
 
 
 def retention_in_tag(tag: bytes) -> int:
     _, _, retention, _ = _unpack_tag_numbers(tag)
-    return int(retention & ~_HAS_MAX_AGE if _has_max_age(tag) else retention)
+    return int(retention & _RETENTION_BITS)
+
+
+def ages_with_key(item: Entry) -> bool:
+    """Return whether an item is a field that has a tag only because its hash has lifetimes."""
+    return item.group.shape.stamp.policy_retention == AGELESS
 
 
 class _KnownTag:
@@ -136,18 +180,27 @@ class Items:
         indexed = index.collections.get(entry)
         if indexed is None or not indexed.is_whole:
             return entry
+        has_waited = waited_for is not None and waited_for.get(entry) == epoch
         if indexed.terms is not record.terms or indexed.epoch != epoch:
             if indexed.basis != self.basis(record):
-                return entry
+                # After one wait, only a write has changed it. That may be the request's own, which the
+                # sweeper would never get to see.
+                return None if has_waited else entry
             indexed.confirm_basis(record.terms, epoch)
         if not indexed.pending and now < index.next_due:
             return None
         # A request waits once. What expires after that is only hidden, or steady expiry could starve it.
-        if waited_for is not None and waited_for.get(entry) == epoch:
+        if has_waited:
             return None
         certain = clock.certain(now)
         index.take_due(certain)
         return entry if indexed.pending or index.next_due <= certain else None
+
+    def request_tags(self, record: Record) -> Entry:
+        """Have the sweeper tag a stored plain hash when it next looks at it. Return the entry to wait for."""
+        entry = self._index.names[record.db][record.name]
+        self._index.items.request_tags(entry)
+        return entry
 
     def open(self, record: Record, value: Tagged) -> ItemEntries:
         """Return the items of a collection that needs no sweeping, for one command."""
@@ -176,16 +229,20 @@ class Items:
             known = known_tags.get(row.tag[AGE_BYTES:])
             if known is None:
                 known = _KnownTag(self._index.subject(owner or NOBODY), self._group(record, retention))
-                if owner and not _has_max_age(row.tag):
+                if owner and not (_has_max_age(row.tag) or has_lifetime(row.tag)):
                     known_tags[row.tag[AGE_BYTES:]] = known
             times = pack_times(written, 0, 0, age_in_tag(row.tag))
             item = Entry(record.name, known.subject, known.group, version, times)
             if named and named != owner:
                 item = item.owned_by(self._index.reattribution.subject(item, named))
             if item.subject.id != NOBODY:
-                return item
-        times = pack_times(written or version, record.pinned, 0)
-        return Entry(record.name, record.subject, self._records_group(record, retention), WITH_RECORD, times)
+                return _under_lifetime(item, row.tag)
+        group = self._records_group(record, retention)
+        if group.shape.stamp.policy_retention == AGELESS:
+            times = pack_times(NEVER, 0, 0)  # from which no retention ever ends
+        else:
+            times = pack_times(written or version, record.pinned, 0)
+        return _under_lifetime(Entry(record.name, record.subject, group, WITH_RECORD, times), row.tag)
 
     def reference(self, record: Record, row: Row, kind: Kind) -> bytes:
         """Return how the ledger knows an item whose tag may not tell, in a backup, that it was erased."""
@@ -255,13 +312,15 @@ class Items:
         assert entry is not None
         if value.is_new:
             index.begin(entry, value.basis, is_whole=True)
-            if value.basis != self.basis(record):
-                index.request_sweep(entry)
         changes = value.take_changes()
         indexed = index.collections.get(entry)
-        if indexed is not None:
-            for change in changes:
-                self._apply(indexed, change)
+        if indexed is None:
+            return
+        # The write may have given the record other people, whose restrictions decide when its items are due.
+        if indexed.terms is not record.terms and indexed.basis != self.basis(record):
+            index.request_sweep(entry)
+        for change in changes:
+            self._apply(indexed, change)
 
     def _apply(self, indexed: IndexedCollection, change: ItemChange) -> None:
         index = self._index.items
@@ -363,6 +422,13 @@ class ItemEntries:
             self._index.items.retag_by(self._indexed, self._index.reattribution.grace_ends(item))
         return item
 
+    def names_nobody(self, value: Tagged) -> bool:
+        """Return whether no item of the collection has an owner of its own. It reads none of them."""
+        unnamed = 0 if self._indexed is None else self._indexed.unnamed
+        for change in value.changes:
+            unnamed += _is_unnamed(change.new) - _is_unnamed(change.old)
+        return unnamed == len(value)
+
     def locators_of(self, owners: Iterable[Principal]) -> set[int]:
         """Return where those owners' items lie, as of the last commit."""
         locators: set[int] = set()
@@ -416,6 +482,17 @@ def _named_by_policy(record: Record, row: Row, kind: Kind) -> bytes | None:
         return None
 
 
+def _under_lifetime(item: Entry, tag: bytes) -> Entry:
+    """Return an item's entry with the lifetime in its tag, unless something stops that just now."""
+    if not has_lifetime(tag) or stops_lifetimes(item.terms):
+        return item
+    return Entry(item.name, item.subject, item.group, item.version, item.times | lifetime_in_tag(tag))
+
+
+def _is_unnamed(item: object) -> bool:
+    return isinstance(item, Entry) and item.version == WITH_RECORD
+
+
 def _is_filed_alike(old: Entry, new: Entry) -> bool:
     """Return whether the index lists two items under the same owners."""
     return new.subject is old.subject and (new.version == WITH_RECORD) == (old.version == WITH_RECORD)
@@ -427,4 +504,6 @@ def _unlisted_group(db: int, policy: Policy | None, stamp: Stamp) -> Group:
 
 def _in_force(policy: Policy | None, stamped: int) -> int:
     """Return an item's retention. One that was shortened since applies too, and a longer one does not."""
-    return shorter(stamped, 0 if policy is None else policy.item_retention)
+    if policy is None or policy.items is None:
+        return stamped
+    return policy.item_retention if stamped == AGELESS else shorter(stamped, policy.item_retention)

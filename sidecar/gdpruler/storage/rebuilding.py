@@ -31,7 +31,7 @@ class Rebuilding:
         self._working_set = internals.working_set
         self._commits = internals.commits
         self._indexer = internals.indexer
-        self._catalog = Catalog(internals.index, internals.commits, internals.indexer)
+        self._catalog = Catalog(internals.index, internals.commits, internals.indexer, internals.clock)
         self._resolver = DoubtResolver(self._engine, self._index, self._commits, self._indexer)
 
     # Indexing slots.

@@ -155,6 +155,9 @@ class Record:
     def make_itemized(self) -> None:
         self.itemized = True
 
+    def make_plain(self) -> None:
+        self.itemized = False
+
     def set_ttl(self, expires_at: int) -> None:
         self.expires_at = expires_at
         self.valid_until = 0

@@ -134,7 +134,7 @@ class Stager:
         """
         for record in commit.records:
             entry = self._entry_of(record)
-            if entry is not None and record.itemized:
+            if entry is not None and (record.itemized or entry.group.is_itemized):
                 self._index.items.drop(entry)
                 self._index.review_items(entry)
 

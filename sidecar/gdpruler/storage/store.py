@@ -47,7 +47,7 @@ class Store:
         self.access = RecordAccess(internals)  # for transactions
         self.acknowledgements = internals.acknowledgements  # for replies
         self.items = internals.items  # for collections whose items have owners
-        self.catalog = Catalog(internals.index, internals.commits, internals.indexer)  # for questions
+        self.catalog = Catalog(internals.index, internals.commits, internals.indexer, clock)  # for questions
         self.passing = PassingReader(internals)  # for a pass over all values
         self.upkeep = Upkeep(internals)  # for work in the background
         self.rebuilding = Rebuilding(internals)  # for a start, a failover and an outage

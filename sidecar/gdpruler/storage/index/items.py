@@ -117,6 +117,8 @@ class ItemIndex:
         # The collections that need the sweeper, each with those who wait for it. The last is served first.
         self.to_sweep: dict[Entry, list[SweepWaiter]] = {}
         self.has_work = asyncio.Event()
+        # Plain hashes among them that are to be tagged, since a field is about to get a lifetime.
+        self.to_tag: set[Entry] = set()
         self.to_retag: set[IndexedCollection] = set()
         # No collection is to be retagged, and no item is due, before these instants.
         self.next_retag = NEVER
@@ -195,12 +197,17 @@ class ItemIndex:
         self.to_sweep[entry] = waiters
         self.has_work.set()
 
+    def request_tags(self, entry: Entry) -> None:
+        self.to_tag.add(entry)
+        self.request_sweep(entry)
+
     def next_to_sweep(self, count: int) -> list[Entry]:
         return list(islice(reversed(self.to_sweep), count))
 
     def finish_sweep(self, entry: Entry, failure: GdprulerError | None) -> None:
         self._tell_waiters(entry, failure)
         del self.to_sweep[entry]
+        self.to_tag.discard(entry)
 
     def fail_waiters(self, failure: GdprulerError) -> None:
         """Tell all who wait that the sweeper cannot go on for now. The collections still need it."""

@@ -21,7 +21,7 @@ from gdpruler.storage.index.entries import Entry, Reattributed, Subject
 from gdpruler.storage.index.owners import Owners
 from gdpruler.storage.index.shared import Shared
 from gdpruler.storage.ledger.state import LedgerState
-from gdpruler.storage.ownership import co_owners_in_value, owner_in_value
+from gdpruler.storage.ownership import co_owners_in_value, owner_in_value, stops_lifetimes
 
 _WEEK: Final = 7 * 86_400 * SECOND
 
@@ -88,26 +88,28 @@ class Reattribution:
                 named = NOBODY
         return self._owners.with_co_owners(self.subject(entry, named), entry.subject.stored_co_owners)
 
-    def by_value(self, entry: Entry, value: Value) -> Subject:
+    def by_value(self, entry: Entry, value: Value, now: int) -> Subject:
         """Return the subject of an `unread` entry. It raises NotLoaded if a part of the value is missing."""
         policy = entry.group.policy
         owner = entry.subject.sole
+        # The sweeper comes after this, so a hash may still have fields that have expired.
+        now_ms = 0 if stops_lifetimes(entry.terms) else now // 1000
         if policy is not None and policy.has_owner_in_value:
             try:
-                owner = self.subject(entry, owner_in_value(value, policy))
+                owner = self.subject(entry, owner_in_value(value, policy, now_ms))
             except CommandError:
                 owner = self.subject(entry, None)
-        co_owners = self._co_owners(entry, value, owner.id)
+        co_owners = self._co_owners(entry, value, owner.id, now_ms)
         self.mark_read(entry)
         return self._owners.with_co_owners(owner, co_owners)
 
-    def _co_owners(self, entry: Entry, value: Value, owner: Principal) -> CoOwners:
+    def _co_owners(self, entry: Entry, value: Value, owner: Principal, now_ms: int) -> CoOwners:
         """Return the co-owners under the rule in force. A rule that names nobody changes none."""
         stored = entry.subject.stored_co_owners
         if self._co_owners_since(entry) is None:
             return stored
         try:
-            named = co_owners_in_value(value, entry.group.policy, owner)
+            named = co_owners_in_value(value, entry.group.policy, owner, stored, now_ms)
         except CommandError:
             return stored
         return under_new_rule(stored, named) if named else stored

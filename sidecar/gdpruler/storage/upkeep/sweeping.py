@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 from collections import deque
 
+from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.tagged import Row
 from gdpruler.errors import GdprulerError
 from gdpruler.policy.attribution import Aspect
@@ -79,6 +80,11 @@ class SweepFiling:
         self._items = internals.items
         self._index = internals.index.items
         self._reattribution = internals.index.reattribution
+
+    def needs_tags(self, entry: Entry) -> bool:
+        """Return whether a record's items have tags, or are to get them."""
+        group = entry.group
+        return group.is_itemized or (group.shape.kind is Kind.HASH and entry in self._index.to_tag)
 
     def indexed(self, entry: Entry, record: Record) -> IndexedCollection | None:
         """Return the collection's index, unless it has none that fits the record's present terms."""

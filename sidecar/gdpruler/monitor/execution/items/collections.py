@@ -91,14 +91,19 @@ class ItemCollections:
 
         A view has decided on its items as it went. A string or a plain collection replaces the whole value.
         """
+        if not isinstance(value, bytes):
+            storable = value.storable()
+            if isinstance(storable, Tagged):
+                return storable
+        if self._has_tags_only_for_lifetimes(record, rights):
+            self._transaction.change(record)
+            record.make_plain()
+            return value
         if isinstance(value, bytes):
             remainder = self._clear(record, rights)
             if remainder is not None:
                 raise remainder.denial
             return value
-        storable = value.storable()
-        if isinstance(storable, Tagged):
-            return storable
         replaced = self._ageing_items(record, rights)
         gate = self._emptied(record, rights, value.kind)
         for row in plain_rows(value):
@@ -181,6 +186,8 @@ class ItemCollections:
         """
         if not record.exists or record.kind is Kind.STRING or not record.itemized or record.is_damaged:
             return None
+        if self._has_tags_only_for_lifetimes(record, rights):
+            return None
         removes_all = self._request.removes_all()
         try:
             gate = self._gate(record, rights, record.kind)
@@ -198,6 +205,21 @@ class ItemCollections:
             return None
         gate.remove(removable)
         return _Remainder(gate, denial, len(removable))
+
+    def _has_tags_only_for_lifetimes(self, record: Record, rights: int) -> bool:
+        """Return whether a record is a hash that goes as a plain one would, with no look at its fields."""
+        policy = record.terms.policy
+        has_items = policy is not None and policy.items is not None
+        if has_items or not record.exists or record.kind is not Kind.HASH or record.is_damaged:
+            return False
+        try:
+            gate = self._gate(record, rights, Kind.HASH)
+        except NotLoaded as miss:
+            if isinstance(self._transaction.failure_of(miss), IntegrityError):
+                return False
+            raise
+        stored = gate.stored
+        return isinstance(stored, TaggedHash) and stored.has_lifetimes and gate.entries.names_nobody(stored)
 
     def _may_be_held(self, record: Record) -> bool:
         policy = record.terms.policy

@@ -18,7 +18,7 @@ from collections.abc import Iterable, Iterator
 from typing import Final
 
 from gdpruler.commands.spec import DELETE, READ, WRITE
-from gdpruler.datatypes.tagged import Row, Tagged
+from gdpruler.datatypes.tagged import AGELESS, Row, Tagged, TaggedHash
 from gdpruler.errors import Denied
 from gdpruler.monitor.authorizer import CALLERS_FAULTS, CREATED, NOT_OWNER, Authorizer
 from gdpruler.monitor.callers import Caller
@@ -38,6 +38,7 @@ from gdpruler.storage.items import (
     repack_tag,
     retention_in_tag,
     with_age,
+    with_lifetime,
 )
 from gdpruler.storage.ownership import name_tells_owner, owner_in_item
 from gdpruler.storage.record import Record
@@ -215,12 +216,18 @@ class ItemGate:
     # Writing
 
     def tag(
-        self, name: bytes, value: object, old: Row | None, rights: int, predecessor: Entry | None = None
+        self,
+        name: bytes,
+        value: object,
+        old: Row | None,
+        rights: int,
+        predecessor: Entry | None = None,
+        expires_at: int = 0,
     ) -> tuple[bytes, Entry]:
         """Decide on an item that is about to be written, and return its tag and its entry.
 
         `old` is the live item that it replaces. With no `rights`, nothing is decided. `predecessor` is its
-        namesake in a collection that is replaced as a whole.
+        namesake in a collection that is replaced as a whole. `expires_at` is the end of a field's lifetime.
         """
         named = owner_in_item(_item_owner(self.record), self.stored.kind, name, value)
         if self.request.sources is not None:
@@ -230,12 +237,22 @@ class ItemGate:
             tag = self._fresh_tag(owner_in_tag(old.tag), birth_of(before.age, before.written))
         else:
             tag = self._fresh_tag(named, 0 if named is None else self.request.now)
+            if self._ages_with_key(expires_at):
+                tag = repack_tag(tag, AGELESS)
+        if expires_at:
+            tag = with_lifetime(tag, expires_at)
         if predecessor is not None and predecessor.subject.id == named:
             tag = self._no_younger_than(predecessor, tag)
         item = self.entries.written(Row(0, name, value, tag), named)
         if rights:
             self._require(item, rights | CREATED if old is None else rights)
         return tag, item
+
+    def set_lifetime(self, row: Row, expires_at: int) -> None:
+        """Change the lifetime of a field that has been decided on. Its owner and its age stay."""
+        before = self.entries.stored(row)
+        retagged = self.stored.retag(row, with_lifetime(row.tag, expires_at))
+        self.stored.note(retagged, before, self.entries.stored(retagged))
 
     def note_moved(self, item: Entry) -> None:
         """Log an item that goes to another key with its collection, which needs no decision of its own."""
@@ -320,6 +337,13 @@ class ItemGate:
         # Deleting `items` changes no owner.
         has_no_rule = _item_owner(self.record) is None
         return before.version != WITH_RECORD and (has_no_rule or named == before.subject.id)
+
+    def _ages_with_key(self, expires_at: int) -> bool:
+        """Return whether a new item gets a tag only because it, or another field, has a lifetime."""
+        policy = self.record.terms.policy
+        if policy is not None and policy.items is not None:
+            return False
+        return expires_at != 0 or (isinstance(self.stored, TaggedHash) and self.stored.has_lifetimes)
 
     def _retention(self) -> int:
         policy = self.record.terms.policy

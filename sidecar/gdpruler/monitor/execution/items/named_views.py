@@ -12,7 +12,7 @@ from gdpruler.datatypes.hashes import Hash
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.sets import Set
 from gdpruler.datatypes.sorted_sets import MemberTest, Scored, SortedSet
-from gdpruler.datatypes.tagged import Row, TaggedSortedSet, TaggedTable
+from gdpruler.datatypes.tagged import Row, TaggedSortedSet, TaggedTable, lifetime_in_tag
 from gdpruler.monitor.execution.items.gate import ItemGate
 from gdpruler.monitor.execution.items.views import pop_readable, trim, walk
 
@@ -33,8 +33,11 @@ class NamedRows:
     def peek(self, name: bytes) -> Row | None:
         return self.gate.named(name, self.stored.get(name), hides=True)
 
-    def put(self, name: bytes, value: object) -> Row | None:
-        """Write an item, which renews its age. Return the live row that it replaces."""
+    def put(self, name: bytes, value: object, expires_at: int | None = 0) -> Row | None:
+        """Write an item, which renews its age. Return the live row that it replaces.
+
+        `expires_at` is as in `Hash.put_until`.
+        """
         gate = self.gate
         there = self.stored.get(name)
         old = None
@@ -42,7 +45,9 @@ class NamedRows:
         if there is not None:  # it may be erased or expired, and then only the index knows of it
             old = gate.named(name, there)
             old_item = gate.entries.stored(there)
-        tag, item = gate.tag(name, value, old, gate.rights)
+        if expires_at is None:
+            expires_at = 0 if old is None else lifetime_in_tag(old.tag)
+        tag, item = gate.tag(name, value, old, gate.rights, None, expires_at)
         is_same = old is not None and old.value == value
         if is_same and gate.request.sources is not None:
             return old  # it has been moved to where it is already, with an age of its own
@@ -102,6 +107,18 @@ class HashView(Hash):
 
     def put(self, field: bytes, value: bytes) -> bytes | None:
         return _text(self._rows.put(field, value))
+
+    def put_until(self, field: bytes, value: bytes, expires_at: int | None) -> None:
+        self._rows.put(field, value, expires_at)
+
+    def expiry(self, field: bytes) -> int | None:
+        row = self._rows.get(field)
+        return None if row is None else lifetime_in_tag(row.tag)
+
+    def set_expiry(self, field: bytes, expires_at: int) -> None:
+        row = self._rows.get(field)
+        assert row is not None
+        self._rows.gate.set_lifetime(row, expires_at)
 
     def pop(self, field: bytes) -> bytes | None:
         return _text(self._rows.pop(field))
