@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from redis import exceptions
 
 from gdpruler.policy.keymap import KeyMap
 from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
+from gdpruler.transfer.field_lifetimes import hash_writes, without_arguments
 from gdpruler.transfer.streams import state_requests, stream_state
 from gdpruler.transfer.values import Value, ValueReader, entries
 
@@ -87,11 +88,13 @@ def _size(words: list[bytes]) -> int:
 
 
 def _transaction(value: Value, portions: list[list[bytes]], *, first: bool) -> list[Request]:
-    """No reader sees a key without its TTL, whenever the transfer stops."""
+    """No reader sees a key or a field without its TTL, whenever the transfer stops."""
     key = value.key
     writes: list[Request] = [(_WRITES[value.kind][0], key, *words) for words in portions]
     if value.kind == b"stream":
         writes = [("XADD", key, id_, *fields) for words in portions for id_, fields in entries(words)]
+    if value.lifetimes:
+        writes = [request for words in portions for request in hash_writes(key, words, value.lifetimes)]
     if value.kind == b"string" and not value.deadline:
         return writes
     # This deletes as DEL does, but counts as a write. So what an erased person has stored since stays.
@@ -106,7 +109,7 @@ def _is_erased(reply: object) -> bool:
 
 def _refusals(replies: list[Any]) -> list[Exception]:
     executed = replies[-1] if isinstance(replies[-1], list) else []
-    return [reply for reply in replies + executed if isinstance(reply, Exception)]
+    return [without_arguments(reply) for reply in replies + executed if isinstance(reply, Exception)]
 
 
 def _refusal(replies: list[Any]) -> Exception | None:
@@ -223,17 +226,18 @@ class Copier:
         items = 0
         skipped = 0
         try:
-            for words in self._portions(value):
+            for portion in self._portions(value):
+                words = portion.words
                 if max(map(len, words)) > self._largest_value:
                     raise ValueError(f"a value is larger than the limit of {self._largest_value} bytes")
-                if refusal := _refusal(self._send(node, _transaction(value, [words], first=first))):
+                if refusal := _refusal(self._send(node, _transaction(portion, [words], first=first))):
                     if not self._may_concern_items(value, refusal) or self._is_owner_erased(
                         node, value, first
                     ):
                         raise refusal
                     was_first = first
                     first = False
-                    skipped += self._write_singly(node, value, words, first=was_first)
+                    skipped += self._write_singly(node, portion, words, first=was_first)
                 first = False
                 items += len(words) // _WRITES[value.kind][1]
         except (ValueError, exceptions.ResponseError) as refusal:
@@ -252,7 +256,8 @@ class Copier:
         rule = self._rules.match(value.key)[0]
         try:
             has_item_owners = rule and rule.has_item_owners and not self._is_owner_erased(node, value, True)
-            for words in self._portions(value) if value.words else [[]]:
+            for portion in self._portions(value) if value.words else [value]:
+                words = portion.words
                 is_first = first
                 first = False
                 if has_item_owners:
@@ -306,14 +311,15 @@ class Copier:
             self._omissions.erased_items.setdefault(value.key, []).extend(erased)
         return len(refusals)
 
-    def _portions(self, value: Value) -> Iterator[list[bytes]]:
+    def _portions(self, value: Value) -> Iterator[Value]:
         width = _WRITES[value.kind][1]
-        for words in self._reader.pieces(value):
+        for piece in self._reader.pieces(value):
+            words = piece.words
             start = 0
             size = 0
             for stop in range(width, len(words) + 1, width):
                 size += _size(words[stop - width : stop])
                 if size >= _REQUEST_BYTES or stop == len(words):
-                    yield words[start:stop]
+                    yield replace(piece, words=words[start:stop])
                     start = stop
                     size = 0

@@ -55,7 +55,7 @@ def measure(node: RedisNode, kinds: dict[bytes, str], policies: Policies) -> dic
             fields[key][name] = text
     for key, source in in_values.items():
         counts[key]["attributed"] = _names_someone(source, Contents(fields[key].get))
-    for value in ValueReader(node).values(list(in_items)) if in_items else ():
+    for value in ValueReader(node, reads_lifetimes=False).values(list(in_items)) if in_items else ():
         if isinstance(value, Value) and value.words:
             count = counts[value.key]
             source = in_items[value.key]

@@ -13,6 +13,7 @@ from redis import exceptions
 from gdpruler import limits
 from gdpruler.datatypes.streams import id_of, id_text
 from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
+from gdpruler.transfer.field_lifetimes import expiry_requests, without_arguments
 from gdpruler.transfer_pages import RecordPiece, StreamState, encode
 
 _PASSING_GROUP = "gdpruler-transfer"
@@ -81,11 +82,11 @@ def _cause(replies: list[Any]) -> str:
     error = next((reply for reply in replies + executed if isinstance(reply, Exception)), None)
     if isinstance(error, _NOT_THE_KEYS_FAULT):
         raise exceptions.TryAgainError(str(error))
-    return "" if error is None else f"refused: {error}"
+    return "" if error is None else f"refused: {without_arguments(error)}"
 
 
 def _transaction(piece: RecordPiece) -> list[Request]:
-    """Return the commands for a piece. No reader sees a key without its TTL, whenever the export stops."""
+    """Return the commands for a piece. No reader sees a key or a field without its TTL."""
     key = piece.key
     # Nothing in a plain Redis would end what an erasure has spared.
     ends_ms = piece.deadline // 1000 if piece.history.spared else piece.ttl_ms
@@ -111,10 +112,20 @@ def _writes(piece: RecordPiece) -> Iterator[Request]:
                 words.append(item.name)
     if words:
         yield {"hash": "HSET", "set": "SADD", "list": "RPUSH", "zset": "ZADD"}[piece.type], key, *words
+    yield from expiry_requests(key, _lifetimes(piece))
     if piece.type == "string":
         yield "SET", key, piece.string
     if piece.stream is not None:
         yield from _stream_writes(key, piece.stream)
+
+
+def _lifetimes(piece: RecordPiece) -> dict[bytes, int]:
+    """Return the fields' lifetimes, but for those that would delete what a restriction or a hold keeps."""
+    return {
+        item.name: item.history.expires_ms
+        for item in piece.items
+        if item.history and item.history.expires_ms and not item.history.outlasts_it
+    }
 
 
 def _stream_writes(key: bytes, state: StreamState) -> Iterator[Request]:

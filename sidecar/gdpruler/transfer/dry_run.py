@@ -127,7 +127,7 @@ class DryRun:
             by_place[self._source.nodes[at], db].append(name)
         for (node, db), keys in by_place.items():
             node.select(db)
-            for value in ValueReader(node).values(keys):
+            for value in ValueReader(node, reads_lifetimes=False).values(keys):
                 if isinstance(value, Value):
                     yield value
                 else:

@@ -17,7 +17,14 @@ from dataclasses import dataclass, field, replace
 from redis import exceptions
 
 from gdpruler.transfer.copying import Omissions, split_items
-from gdpruler.transfer.fingerprints import UNKNOWN, deadline_of, fingerprint, matches, state_fingerprint
+from gdpruler.transfer.fingerprints import (
+    UNKNOWN,
+    deadline_of,
+    fingerprint,
+    has_only_aged,
+    matches,
+    state_fingerprint,
+)
 from gdpruler.transfer.sides import SourceSide, StoreSide
 from gdpruler.transfer.values import Value
 
@@ -44,6 +51,11 @@ def _now_ms() -> int:
 
 def _has_run_out(found: bytes) -> bool:
     return 0 < deadline_of(found) <= _now_ms() + _SKEW_MS
+
+
+def _is_unchanged(before: bytes | None, after: bytes | None, tolerance_ms: int = 0) -> bool:
+    """Return whether nothing has happened to a key, other than that some of its fields have expired."""
+    return matches(before, after, tolerance_ms) or has_only_aged(before, after, _now_ms() + _SKEW_MS)
 
 
 def _surely_live(fingerprints: Iterable[bytes]) -> int:
@@ -80,7 +92,7 @@ class Mirror:
         self._withheld: dict[bytes, str] = {}  # written, but the controller may not read them
         self._replaced: set[bytes] = set()
         self._deleted_extra = 0
-        self.source_changes = 0  # how often a key was found changed, other than by its TTL
+        self.source_changes = 0  # how often a key was found changed, other than by a TTL
 
     def known_keys(self) -> set[bytes]:
         return {*self._in_source, *self._in_store, *self._stale}
@@ -147,7 +159,7 @@ class Mirror:
                     self._withheld[key] = f"not compared: {value}"
                     continue
             self._remember_stored(key, value)
-            if not matches(before, self._in_store.get(key)):
+            if not _is_unchanged(before, self._in_store.get(key)):
                 self._stale.add(key)
                 # UNKNOWN was left by a write of ours whose outcome we did not learn.
                 if before is None or (isinstance(value, Value) and before != UNKNOWN):
@@ -171,7 +183,7 @@ class Mirror:
                     gone.append(key)
             else:
                 now = fingerprint(value)
-                is_same = matches(before, now, tolerance_ms)
+                is_same = _is_unchanged(before, now, tolerance_ms)
                 self.source_changes += not is_same
                 if not is_same or key in self._stale:
                     self._reopen(key)
@@ -281,5 +293,5 @@ class Mirror:
                 self._faults[key] = "not equal: the store took it, and does not show it"
         elif wanted is not None and self._in_store[key] == wanted:
             self._in_store[key] = wanted  # one object for both sides, which saves memory
-        else:
+        elif not _is_unchanged(wanted, self._in_store[key]):
             self._faults[key] = "not equal: the store shows another value than was written"

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgpack
@@ -12,6 +12,7 @@ from gdpruler.commands.stream_ids import stream_id
 from gdpruler.datatypes.streams import id_text
 from gdpruler.policy.sources import Contents
 from gdpruler.transfer.endpoints import RedisNode, Request
+from gdpruler.transfer.field_lifetimes import is_unknown_command, may_have_lifetimes
 from gdpruler.transfer.streams import StreamDetails, read_states
 
 KEYS_PER_STEP = 500
@@ -27,6 +28,8 @@ class Value:
     words: list[bytes]  # what SET, HSET, SADD, RPUSH or ZADD takes after the key, or see `entries`
     position: int = 0  # where the rest begins; 0 when there is no more
     stream: StreamDetails | None = None  # if it was read with the entries
+    # For a hash: when those of the fields in `words` end that have a lifetime, in Unix milliseconds.
+    lifetimes: dict[bytes, int] = field(default_factory=dict)
 
     def items(self) -> list[tuple[bytes, bytes]]:
         """Each member, field name or element in `words`, with itself or the field's value."""
@@ -81,19 +84,33 @@ def _piece(kind: bytes, position: int, reply: Any) -> tuple[list[bytes], int]:
     return reply[1][::-1] if kind == b"zset" else reply[1], int(reply[0])
 
 
-def _tells_deadlines(node: RedisNode) -> bool:
+def _tells_deadlines(node: RedisNode, server: dict[str, str]) -> bool:
     """Return whether the node has PEXPIRETIME, which came with Redis 7."""
-    if version := node.info("server").get("redis_version"):
+    if version := server.get("redis_version"):
         return int(version.partition(".")[0]) >= 7
     (reply,) = node.pipeline([("PEXPIRETIME", "")])
     return isinstance(reply, int | exceptions.AskError)
 
 
+def _with_lifetimes(value: Value, expiries: list[int]) -> Value:
+    """Return a stretch of a hash with what HPEXPIRETIME says, and without the fields that have gone."""
+    words = []
+    lifetimes = {}
+    for (name, text), expires_at in zip(value.items(), expiries, strict=True):
+        if expires_at != -2:
+            words += [name, text]
+        if expires_at > 0:
+            lifetimes[name] = expires_at
+    return replace(value, words=words, lifetimes=lifetimes)
+
+
 class ValueReader:
-    def __init__(self, node: RedisNode) -> None:
+    def __init__(self, node: RedisNode, *, reads_lifetimes: bool = True) -> None:
         self._node = node
+        server = node.info("server")
+        self._reads_lifetimes = reads_lifetimes and may_have_lifetimes(server)
         # Before Redis 7 there is only the time left, and this machine's clock to add it to.
-        self.has_exact_deadlines = _tells_deadlines(node)
+        self.has_exact_deadlines = _tells_deadlines(node, server)
 
     def values(self, keys: list[bytes]) -> Iterator[Value | tuple[bytes, Exception]]:
         """The beginning of each value, or why it cannot be had. A key that has gone is left out."""
@@ -110,13 +127,39 @@ class ValueReader:
             elif kind != b"none":
                 yield key, ValueError(f"the type {kind.decode(errors='replace')} is not supported")
         pieces = self._node.pipeline([_request(value.key, value.kind, 0) for value in found])
+        hashes = []
         for value, reply in zip(found, pieces, strict=True):
             if isinstance(reply, Exception):
                 yield value.key, reply
+                continue
+            words, position = _piece(value.kind, 0, reply)
+            beginning = Value(value.key, value.kind, value.deadline, words, position)
+            if self._may_have_lifetimes(beginning):
+                hashes.append(beginning)  # the connection is free for their lifetimes only after this loop
+            elif words or position or value.kind == b"stream":
+                yield beginning
+        for beginning, timed in zip(hashes, self._timed(hashes), strict=True):
+            if isinstance(timed, Exception):
+                yield beginning.key, timed
+            elif timed.words or timed.position:
+                yield timed
+
+    def _may_have_lifetimes(self, value: Value) -> bool:
+        return self._reads_lifetimes and value.kind == b"hash" and bool(value.words)
+
+    def _timed(self, hashes: list[Value]) -> list[Value | Exception]:
+        """Return stretches of hashes with their fields' lifetimes, or why those cannot be had."""
+        requests: list[Request] = [
+            ("HPEXPIRETIME", each.key, "FIELDS", len(each.words) // 2, *each.words[::2]) for each in hashes
+        ]
+        timed: list[Value | Exception] = []
+        for value, reply in zip(hashes, self._node.pipeline(requests), strict=True):
+            if is_unknown_command(reply):
+                self._reads_lifetimes = False
+                timed.append(value)
             else:
-                words, position = _piece(value.kind, 0, reply)
-                if words or position or value.kind == b"stream":
-                    yield Value(value.key, value.kind, value.deadline, words, position)
+                timed.append(reply if isinstance(reply, Exception) else _with_lifetimes(value, reply))
+        return timed
 
     def whole_values(self, keys: list[bytes]) -> dict[bytes, Value | Exception]:
         """Return all of each value, or why it cannot be had. A key that has gone is left out."""
@@ -137,17 +180,23 @@ class ValueReader:
 
     def _completed(self, value: Value) -> Value | Exception:
         try:
-            words = [word for piece in self.pieces(value) for word in piece]
+            pieces = list(self.pieces(value))
         except exceptions.ResponseError as error:
             return error
-        return replace(value, words=words, position=0)
+        words = [word for piece in pieces for word in piece.words]
+        lifetimes = {name: end for piece in pieces for name, end in piece.lifetimes.items()}
+        return replace(value, words=words, position=0, lifetimes=lifetimes)
 
-    def pieces(self, value: Value) -> Iterator[list[bytes]]:
-        words = value.words
-        position = value.position
-        yield words
-        while position:
-            words, position = _piece(
-                value.kind, position, self._node.ask(*_request(value.key, value.kind, position))
-            )
-            yield words
+    def pieces(self, value: Value) -> Iterator[Value]:
+        """Yield the beginning of a value, and then each further stretch of it."""
+        yield value
+        while value.position:
+            reply = self._node.ask(*_request(value.key, value.kind, value.position))
+            words, position = _piece(value.kind, value.position, reply)
+            value = replace(value, words=words, position=position, lifetimes={})
+            if self._may_have_lifetimes(value):
+                (timed,) = self._timed([value])
+                if isinstance(timed, Exception):
+                    raise timed
+                value = timed
+            yield value
