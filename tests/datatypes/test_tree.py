@@ -117,4 +117,4 @@ def test_a_tree_behaves_as_a_list_whatever_is_undone_or_evicted_and_leaves_no_pa
 
 def test_a_newer_format_is_refused():
     with pytest.raises(CommandError, match="newer version"):
-        unpack(b"\x03" + pack([])[1:])
+        unpack(b"\x04" + pack([])[1:])
