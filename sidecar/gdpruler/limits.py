@@ -37,6 +37,8 @@ REFERENCE_CHARACTERS = 200
 # All the purposes or processors that one request names.
 LIST_BYTES = 48 << 10
 PATTERN_BYTES = 2 * KEY_BYTES
+# The latest end of a hash field's lifetime, in Unix milliseconds. It is Redis's, and lies in the year 4199.
+LAST_FIELD_EXPIRY_MS = (1 << 46) - 1
 WATCHED_KEYS = 10_000
 # All the channels of one connection, and all its patterns. Each counts this much more than its name.
 CHANNELS_BYTES, PATTERNS_BYTES, SUBSCRIPTION_BYTES = 16 << 20, 64 << 10, 64

@@ -20,6 +20,8 @@ FORMAT = 1
 LAST_INSTANT = 1 << 57
 Instant = Annotated[int, Meta(ge=0, le=LAST_INSTANT)]
 Natural = Annotated[int, Meta(ge=0, le=(1 << 63) - 1)]
+# The highest says that a hash's field ages with its key. In a tag, the bits above it are flags.
+ItemRetention = Annotated[int, Meta(ge=0, le=1 << 61)]
 Name = Annotated[bytes, Meta(max_length=limits.KEY_BYTES)]
 StreamId = Annotated[bytes, Meta(min_length=16, max_length=16)]
 TypeName = Literal["string", "hash", "set", "list", "zset", "stream"]
@@ -35,10 +37,13 @@ class ItemHistory(Struct, array_like=True):
     owner: Name  # empty if it names nobody
     version: Instant
     written: Instant
-    retention: Natural
+    retention: ItemRetention
     # Under a `maxAge`, when it was first stored and when it must end.
     born: Instant
     ends: Instant
+    # The end of a field's lifetime, and whether a restriction or a hold keeps the field past it.
+    expires_ms: Annotated[int, Meta(ge=0, le=limits.LAST_FIELD_EXPIRY_MS)] = 0
+    outlasts_it: bool = False
 
 
 class PieceItem(Struct, array_like=True):

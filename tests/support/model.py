@@ -146,6 +146,7 @@ class Record:
     owner_end: float = inf
     ttl: float = inf
     age_end: float = inf
+    lifetime_end: float = inf  # of a hash's field
     is_spared: bool = False
     is_erased: bool = False
     items: list | None = None  # of a collection, in order. Each is a record, whose owner may be None
@@ -312,7 +313,10 @@ class Model:
         if self.in_force(record.owner or collection.owner).is_restricted and not record.is_spared:
             return record.ttl
         by_owner = inf if "hold" in (self.policy(record.key) or {}) else record.owner_end
-        return min(record.ttl, record.policy_end, record.age_end, record.pins.get("expiry", by_owner))
+        lifetime_end = inf if record.is_spared else record.lifetime_end
+        return min(
+            record.ttl, lifetime_end, record.policy_end, record.age_end, record.pins.get("expiry", by_owner)
+        )
 
     def policy(self, key):
         policies = [spec for (kind, _), spec in self.resources.items() if kind == "DataPolicy"]

@@ -89,7 +89,7 @@ class ItemRun(Run):
     def weights(self):
         weights = {self.add: 30, self.look: 8, self.remove: 4, self.count: 5, self.list_all: 12, self.pop: 4}
         weights |= {self.delete_key: 1, self.string: 20, self.consent: 6, self.alias: 1.5, self.unblock: 2}
-        return weights | {self.export: 2, self.erase: 1.5}
+        return weights | {self.export: 2, self.erase: 1.5, self.time_field: 8}
 
     def denial(self, data, *rights):
         """An item that names nobody is decided with its key."""
@@ -153,6 +153,17 @@ class ItemRun(Run):
             name, item, reason = self.named(key, "read", "delete")
             if await self.expect([COMMANDS[kind]["remove"], key, name], int(bool(item)), reason) and item:
                 item.ttl = -inf
+
+    async def time_field(self, _):
+        key, seconds = "h-1", self.random.choice([30, 200, None])
+        rights = ["read", "delete"] if seconds else ["read"]
+        wanted, (items, reason) = self.new_item(key), self.open(key, *rights, "write")
+        name, item = wanted.name, next((each for each in items if each.name == wanted.name), None)
+        reason = reason or self.denial(item or wanted, *rights, "write" if item else "create")
+        request = ["HEXPIRE", key, seconds] if seconds else ["HPERSIST", key]
+        outcome = -2 if not item else 1 if seconds or item.lifetime_end < inf else -1
+        if await self.expect([*request, "FIELDS", 1, name], [outcome], reason) and item:
+            item.lifetime_end = self.model.now + seconds if seconds else inf
 
     async def count(self, key):
         items, reason = self.open(key, "read")

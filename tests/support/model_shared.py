@@ -108,7 +108,8 @@ class SharedRun(ItemRun):
     fixed = FIXED
 
     def weights(self):
-        return super().weights() | {self.add: 15, self.string: 50, self.list_keys: 3, self.erase: 2.5}
+        further = {self.add: 15, self.string: 50, self.list_keys: 3, self.erase: 2.5}
+        return super().weights() | further | {self.time_field: 0}  # its keys have no hash
 
     async def string(self, _):
         operation = self.random.choices([self.get, self.put, self.delete_or_expire], [6, 5, 1])[0]

@@ -117,15 +117,22 @@ class ScanOptions:
     pattern: bytes | None = None
     count: int = 10
     type_name: bytes | None = None
+    with_values: bool = True
 
 
-def scan_options(words: list[bytes], *, with_type: bool = False) -> ScanOptions:
+def scan_options(words: list[bytes], *, with_type: bool = False, of_hash: bool = False) -> ScanOptions:
     options = ScanOptions()
-    for at in range(0, len(words), 2):
-        if at + 1 == len(words):
+    rest = iter(words)
+    for option in rest:
+        word = option.lower()
+        if word == b"novalues":
+            if not of_hash:
+                raise CommandError("NOVALUES option can only be used in HSCAN")
+            options.with_values = False
+            continue
+        value = next(rest, None)
+        if value is None:
             raise syntax_error()
-        word = words[at].lower()
-        value = words[at + 1]
         if word == b"count":
             options.count = integer(value)
             if options.count < 1:

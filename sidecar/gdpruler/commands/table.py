@@ -11,6 +11,7 @@ from typing import Final
 from gdpruler.commands import (
     bits,
     expiry,
+    field_lifetimes,
     generic,
     geo,
     geo_search,
@@ -94,6 +95,8 @@ def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 _SCRIPTS = Scripts(lambda name: COMMANDS.get(name))
 _SET = by_options(strings.set_accesses, "write; with GET, read").simple_up_to(3, W)
+_HGETEX = by_options(field_lifetimes.hgetex_accesses, "read; with an option, write; with a time, delete")
+_HSETEX = by_options(field_lifetimes.hsetex_accesses, "read, write; with a time, delete")
 _COPY = by_options(generic.copy_accesses, "source: read; target: write", last=2)
 _MOVE = by_options(generic.move_accesses, "source: read, delete; target: write")
 _SORT = by_options(sorting.accesses, "read, also on what patterns name; STORE target: write", movable=True)
@@ -142,19 +145,31 @@ _GROUPS = {
     "hash": [
         _row("hdel", -3, key(R | D), hashes.hdel),
         _row("hexists", 3, key(R), hashes.hexists),
+        _row("hexpire", -6, key(R | W | D), field_lifetimes.hexpire(SECONDS)),
+        _row("hexpireat", -6, key(R | W | D), field_lifetimes.hexpire(SECONDS, absolute=True)),
+        _row("hexpiretime", -5, key(R), field_lifetimes.httl(SECONDS, absolute=True)),
         _row("hget", 3, key(R), hashes.hget),
         _row("hgetall", 2, key(R), hashes.hgetall),
+        _row("hgetdel", -5, key(R | D), hashes.hgetdel),
+        _row("hgetex", -5, _HGETEX, field_lifetimes.hgetex),
         _row("hincrby", 4, key(R | W), hashes.hincrby),
         _row("hincrbyfloat", 4, key(R | W), hashes.hincrbyfloat),
         _row("hkeys", 2, key(R), hashes.hkeys),
         _row("hlen", 2, key(R), hashes.hlen),
         _row("hmget", -3, key(R), hashes.hmget),
         _row("hmset", -4, key(W), hashes.hmset, needs_value=True),
+        _row("hpersist", -5, key(R | W), field_lifetimes.hpersist),
+        _row("hpexpire", -6, key(R | W | D), field_lifetimes.hexpire(MILLISECONDS)),
+        _row("hpexpireat", -6, key(R | W | D), field_lifetimes.hexpire(MILLISECONDS, absolute=True)),
+        _row("hpexpiretime", -5, key(R), field_lifetimes.httl(MILLISECONDS, absolute=True)),
+        _row("hpttl", -5, key(R), field_lifetimes.httl(MILLISECONDS)),
         _row("hrandfield", -2, key(R), hashes.hrandfield),
         _row("hscan", -3, key(R), hashes.hscan),
         _row("hset", -4, key(R | W), hashes.hset),
+        _row("hsetex", -6, _HSETEX, field_lifetimes.hsetex),
         _row("hsetnx", 4, key(R | W), hashes.hsetnx),
         _row("hstrlen", 3, key(R), hashes.hstrlen),
+        _row("httl", -5, key(R), field_lifetimes.httl(SECONDS)),
         _row("hvals", 2, key(R), hashes.hvals),
     ],
     "set": [

@@ -143,7 +143,7 @@ class Aliases:
     def part_later(self, owner: bytes, instant: int) -> None:
         """Have all of an owner's links end at that instant."""
         person = self._state.linked_person(owner)
-        if person:
+        if person and len(self.person([owner])) > 1:  # an id that was left alone has no link to end
             self._ledger.enter(ALIAS, owner=owner, person=person, ends=instant)
 
     async def part_those_due(self) -> None:

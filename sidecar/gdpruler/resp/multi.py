@@ -196,6 +196,7 @@ def _watched_key_has_expired(client: Client) -> bool:
     for (db, key), existed in client.watch.existed.items():
         if existed and not client.transaction.exists(db, key):
             return True
+        client.transaction.require_fields_swept(db, key)  # which breaks the watch if one has expired
     return False
 
 

@@ -14,6 +14,7 @@ from typing import Final
 
 from gdpruler.commands.spec import DELETE, READ, WRITE
 from gdpruler.datatypes.collection import Collection, Kind
+from gdpruler.datatypes.hashes import Hash
 from gdpruler.datatypes.keyspace import Keyspace, wrong_type
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
@@ -23,6 +24,7 @@ from gdpruler.monitor.execution.grants import Granter
 from gdpruler.monitor.execution.invocation import Invocation, Place
 from gdpruler.monitor.execution.items.collections import ItemCollections
 from gdpruler.monitor.execution.items.gate import ItemRequest
+from gdpruler.monitor.execution.items.lifetimes import prepare_for_lifetimes, store_retimed
 from gdpruler.monitor.execution.services import Services
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.execution.updating import Updater
@@ -182,6 +184,15 @@ class GrantedKeyspace(Keyspace):
         self._transaction.change(record)
         record.set_ttl(expires_at)
         self._transaction.announce(record, "expire" if expires_at else "persist")
+
+    def with_lifetimes(self, key: bytes, fields: Hash) -> Hash:
+        record = self._invocation.grant_to_change(key).record
+        is_new = prepare_for_lifetimes(self._transaction, self._services.store, record)
+        return self.collection(key, Hash) if is_new else fields
+
+    def retime(self, key: bytes, fields: Hash, event: str, ended: dict[bytes, bytes]) -> None:
+        record = self._invocation.grant_to_change(key).record
+        store_retimed(self._transaction, self._services.store, record, fields, event, ended)
 
     def copy(self, source: bytes, target: bytes, db: int | None = None, *, moves: bool = False) -> None:
         invocation = self._invocation

@@ -199,6 +199,10 @@ class Transaction:
         """
         return self._access.is_live(db, name, self.now)
 
+    def require_fields_swept(self, db: int, name: bytes) -> None:
+        """Wait for the sweeper if the key is a hash in which a field may have expired."""
+        self._access.require_fields_swept(db, name, self.now, self._loads)
+
     def tagged_value(self, record: Record) -> Tagged:
         """Return a collection with items, once nothing erased or expired is left in it."""
         sweeps = None if self._loads is None else self._loads.sweeps

@@ -164,11 +164,11 @@ class Stamper:
     def _name_co_owners(self, write: Write, record: Record, before: CoOwners, sources: list[Record]) -> None:
         """Give the record the co-owners that its value names. Moved data keeps what is known of its own."""
         policy = record.terms.policy
-        named = co_owners_in_value(record.value, policy, record.subject.id)
         if sources and write.is_whole:
             before = ()
         for source in sources:
             before += source.subject.co_owners
+        named = co_owners_in_value(record.value, policy, record.subject.id, before)
         if write.caller.requester.importing:
             before += self._erased_but_kept(named, policy)
         record.give_to(self._catalog.with_co_owners(record.subject.sole, after_write(before, named)))

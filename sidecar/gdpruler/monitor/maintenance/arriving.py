@@ -186,7 +186,7 @@ class RecordWriter:
         subject = record.subject
         if owner_in_value(record.value, policy) not in (None, subject.id):
             raise CommandError(_OTHER_PEOPLE)
-        named = co_owners_in_value(record.value, policy, subject.id)
+        named = co_owners_in_value(record.value, policy, subject.id, subject.co_owners)
         present = {person.id for person in subject.co_owners if not person.has_left}
         if not present <= named.keys() <= {person.id for person in subject.co_owners}:
             raise CommandError(_OTHER_PEOPLE)

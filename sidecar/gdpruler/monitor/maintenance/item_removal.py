@@ -6,12 +6,14 @@ from collections import Counter
 from typing import NamedTuple
 
 from gdpruler.audit.entries import Context
+from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.tagged import REMOVAL_EVENTS, Row, Tagged
+from gdpruler.monitor.execution.items.lifetimes import keep_co_owners
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.recorder import Recorder
 from gdpruler.storage.index.entries import Entry
 from gdpruler.storage.index.shared import logged_people
-from gdpruler.storage.items import OLDEST, WITH_RECORD, repack_tag
+from gdpruler.storage.items import OLDEST, WITH_RECORD, ages_with_key, repack_tag
 from gdpruler.storage.record import Record
 from gdpruler.storage.store import Store
 
@@ -62,8 +64,9 @@ class ItemRemover:
         if gone:
             self._recorder.require_writable()
             # Only this can raise NotLoaded, so nothing is logged or counted twice.
-            self._destroy(record, value, [each.row for each in gone])
+            self._destroy(record, value, gone, now)
             self._note_removal(record, value, gone, now)
+            self._log(record, [each.item for each in gone])
         return kept
 
     def expire_with_key(self, record: Record, value: Tagged, rows: list[Row], now: int) -> None:
@@ -83,6 +86,7 @@ class ItemRemover:
         value.destroy([each.row for each in gone])
         self._transaction.overwrite(record, value, record.written)
         self._note_removal(record, value, gone, now)
+        self._log(record, [each.item for each in gone if not ages_with_key(each.item)])
 
     def end_expiry(self, record: Record, value: Tagged) -> None:
         """Delete an expired key that has no item left, or else let it live for as long as they do."""
@@ -110,13 +114,18 @@ class ItemRemover:
             if item.is_erased and (item.version == OLDEST or item.subject.differs_from_stored):
                 reference = self._store.items.reference(record, row, value.kind)
                 self._erased_in_disguise.setdefault(record.address, []).append(reference)
-        self._log(record, [each.item for each in gone])
 
-    def _destroy(self, record: Record, value: Tagged, rows: list[Row]) -> None:
+    def _destroy(self, record: Record, value: Tagged, gone: list[RowWithItem], now: int) -> None:
         transaction = self._transaction
-        value.destroy(rows)
+        value.destroy([each.row for each in gone])
         transaction.overwrite(record, value, record.written)
-        transaction.announce(record, REMOVAL_EVENTS[record.kind])
+        if record.kind is Kind.HASH:
+            keep_co_owners(transaction, self._store, record, {row.name: row.value for row, _ in gone})
+        by_lifetime = [0 < item.expires_at * 1000 <= now for _, item in gone]
+        if any(by_lifetime):
+            transaction.announce(record, "hexpired")
+        if not all(by_lifetime):
+            transaction.announce(record, REMOVAL_EVENTS[record.kind])
         if not value.is_kept():
             transaction.delete(record)
             transaction.announce(record, "del")
@@ -131,9 +140,10 @@ class ItemRemover:
     def _log(self, record: Record, items: list[Entry]) -> None:
         contexts: dict[str, Context] = {}
         for item in items:
-            if not item.terms.monitor:
+            if not (item.terms.monitor or item.terms.consent.is_shared):
                 continue
             operation = "erase" if item.is_erased else "expire"
             if operation not in contexts:
                 contexts[operation] = self._recorder.removal_context(item.group.policy, record.db, operation)
-            self._recorder.add(contexts[operation], record.digest, item.subject.pseudonym)
+            for pseudonym in logged_people(item.subject):
+                self._recorder.add(contexts[operation], record.digest, pseudonym)

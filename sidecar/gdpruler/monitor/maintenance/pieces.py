@@ -13,7 +13,7 @@ from gdpruler.datatypes.lists import PlainList
 from gdpruler.datatypes.sets import PlainSet
 from gdpruler.datatypes.sorted_sets import PlainSortedSet
 from gdpruler.datatypes.streams import PlainStream, fields_of, id_of, pack_entry
-from gdpruler.datatypes.tagged import AGE, Row, Tagged, TaggedStream
+from gdpruler.datatypes.tagged import AGE, AGELESS, Row, Tagged, TaggedStream, lifetime_in_tag
 from gdpruler.errors import CommandError
 from gdpruler.policy.co_owners import CoOwner, CoOwners
 from gdpruler.policy.datapolicy import Hold, Policy
@@ -85,6 +85,8 @@ def item_of(kind: Kind, row: Row, entry: Entry | None) -> PieceItem:
         retention = entry.group.shape.stamp.policy_retention
         born, ends = divmod(age_in_tag(row.tag), _AGE_SPLIT)
         history = ItemHistory(owner_in_tag(row.tag), version, written or version, retention, born, ends)
+        history.expires_ms = lifetime_in_tag(row.tag)
+        history.outlasts_it = history.expires_ms != entry.expires_at
     if kind is Kind.STREAM:
         return PieceItem(row.name[:ID_BYTES], fields_of(row.name), history)
     return PieceItem(row.name, row.value if kind in (Kind.HASH, Kind.ZSET) else None, history)
@@ -146,8 +148,11 @@ def row_from(kind: Kind, item: PieceItem, policy: Policy | None) -> Row:
     tag = b""
     history = item.history
     if history is not None:
+        if kind is not Kind.HASH and (history.expires_ms or history.retention == AGELESS):
+            raise CommandError("an item does not fit its collection's type")
         retention = shorter(history.retention, policy.item_retention if policy else 0)
-        tag = pack_tag(history.version, history.written, retention, history.owner, age_from(history))
+        age = age_from(history)
+        tag = pack_tag(history.version, history.written, retention, history.owner, age, history.expires_ms)
     match kind, item.value:
         case Kind.HASH, bytes(text):
             return Row(0, item.name, text, tag)

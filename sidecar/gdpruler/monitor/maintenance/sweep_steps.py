@@ -1,6 +1,6 @@
 """The steps that make one collection with items fit to be used. They come in this order:
 
-1. Tag the items that were stored before the DataPolicy had `items`.
+1. Tag the items that were stored before the DataPolicy had `items`, or before a field got a lifetime.
 2. Index all items, unless the index has them under the record's present terms.
 3. Review the pending items: delete those that are erased or expired, and file the others anew.
 4. Retag: write the owner and the retention in force into the tags. Commands need not wait for this.
@@ -14,9 +14,9 @@ So each step changes the index only after the last thing that may be missing.
 
 from __future__ import annotations
 
-from gdpruler.datatypes.collection import Collection
+from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.parts import NotLoaded
-from gdpruler.datatypes.tagged import Row, Tagged, as_tagged
+from gdpruler.datatypes.tagged import AGELESS, Row, Tagged, as_tagged
 from gdpruler.monitor.execution.transaction import Transaction
 from gdpruler.monitor.health import Health
 from gdpruler.monitor.maintenance.item_removal import ItemRemover
@@ -53,7 +53,7 @@ class SweepSteps:
             return self._expire(entry, expiring, now)
         self._expiry_cursors.pop(entry, None)
         record = self._transaction.find(entry.db, entry.name) if entry.version else None
-        if record is None or not entry.group.is_itemized:
+        if record is None or not self._filing.needs_tags(entry):
             return True
         indexed = self._filing.indexed(entry, record)
         if indexed is not None and _is_fit(indexed) and not retags:
@@ -91,8 +91,12 @@ class SweepSteps:
         self._health.require_upgraded("a collection with items")
         policy = record.terms.policy
         retention = policy.item_retention if policy else 0
+        has_items = policy is not None and policy.items is not None
+        if record.kind is Kind.HASH and not (has_items or self._health.awaits_upgrade):
+            retention = AGELESS
         value.tag_some(pack_tag(OLDEST, record.written, retention, None), _CHANGED_AT_ONCE)
         self._transaction.change(record)
+        record.make_itemized()
         self._transaction.overwrite(record, value, record.written)
 
     def _expire(self, entry: Entry, record: Record, now: int) -> bool:

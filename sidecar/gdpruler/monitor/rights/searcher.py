@@ -131,6 +131,8 @@ class Searcher:
             try:
                 async for row in self._rows(entry, turn):
                     item = item_of(self._store, entry, value.kind, row)
+                    if item is not None and not item.is_live(item.terms, self._store.clock.now()):
+                        continue
                     if person.has(entry if item is None or item.version == WITH_RECORD else item):
                         for leaves in leaves_of_item(value.kind, row):
                             yield leaves
