@@ -36,7 +36,7 @@ def test_commands_and_scans(client):
 def test_what_clients_and_guis_ask_about_the_server(client):
     client.set("key", "value", ex=100)
     info = client.info()
-    assert str(info["redis_version"]).startswith("7.") and info["loading"] == 0 and info["db0"]["keys"] == 1
+    assert str(info["redis_version"]).startswith("8.4.") and info["loading"] == 0 and info["db0"]["keys"] == 1
     assert client.client_getname() in ("tests", b"tests")
     assert client.client_id() in {int(entry["id"]) for entry in client.client_list()}
     assert client.config_get("databases") == {"databases": "16"}

@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.differential import REDIS_OPTIONS
 from tests.support.dropin import OPEN_MANIFESTS, running_store
+from tests.support.references import REFERENCE
 from tests.support.servers import RedisServer
 from tests.support.wire import Wire
 
@@ -15,5 +16,5 @@ def open_store(setup, tmp_path_factory):
 
 @pytest.fixture
 def redis_wire(tmp_path):
-    with RedisServer(tmp_path, *REDIS_OPTIONS) as server, Wire(server.port) as wire:
+    with RedisServer(tmp_path, *REDIS_OPTIONS, program=REFERENCE) as server, Wire(server.port) as wire:
         yield wire

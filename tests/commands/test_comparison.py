@@ -30,7 +30,7 @@ def ending_the_scan_early(server, request):
 FAULTS = {
     "spop set 2": losing_the_ttl,
     "sscan set 0 count 100": ending_the_scan_early,
-    "sscan set -1": replying(scan_reply(b"invented")),
+    "sscan set 18446744073709551615": replying(scan_reply(b"invented")),
     "sscan set 7": replying(scan_reply(b"member1", b"member1")),
     "hrandfield hash 1 withvalues": replying((b"*", [(b"$", b"field"), (b"$", b"invented")])),
     "randomkey": replying((b"$", b"invented")),

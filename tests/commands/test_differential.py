@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from gdpruler.commands.unsupported import REASONS
-from tests.support.differential import REDIS_OPTIONS, Pair, ValkeyPair, comparable
+from tests.support.differential import REDIS_OPTIONS, Pair, comparable
 from tests.support.dropin import OPEN_MANIFESTS, running_store
 from tests.support.memory_keyspace import MemoryKeyspace
 from tests.support.requests import POOLS, TEMPLATES, damage, filling, generate
@@ -55,7 +55,7 @@ def pair(redis_wire, open_store, setup):
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_every_command(pair, seed):
     pair.run(f"{pair.seed} {seed}", 5000)
-    assert pair.succeeded >= set(TEMPLATES)
+    assert not pair.missed(TEMPLATES)
 
 
 @pytest.mark.slow
@@ -72,6 +72,12 @@ def test_handlers_keep_to_their_table_rows(redis_wire, seed):
     Pair(redis_wire, MemoryKeyspace(protocol)).run(seed, 4000)
 
 
+def test_what_redis_7_has_still_agrees_with_it(tmp_path):
+    """This keeps the comparison working for a machine that has no other Redis."""
+    with RedisServer(tmp_path, *REDIS_OPTIONS) as server, Wire(server.port) as redis:
+        Pair(redis, MemoryKeyspace()).run("old", 3000)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("protocol", [2, 3])
 def test_streams_positions_and_counts_agree_with_valkey(tmp_path, protocol):
@@ -85,10 +91,10 @@ def test_streams_positions_and_counts_agree_with_valkey(tmp_path, protocol):
         store.wire("app", protocol) as enforcer,
     ):
         valkey("hello", protocol)
-        pair = ValkeyPair(valkey, enforcer)
+        pair = Pair(valkey, enforcer)
         pair.check("flushall")
         pair.run(protocol, 2000, pools=POOLS | {"score": [0, 1]}, names=names, refill=60)
-    assert pair.succeeded >= set(names)
+    assert not pair.missed(names)
 
 
 def test_a_hyperloglog_counts_as_in_redis_at_every_size_and_moves_between_them(redis_wire):
@@ -169,8 +175,7 @@ def test_transactions_and_databases(pair):
             pair.check(
                 *chance.choice([["set", watched, 1], ["del", watched], ["type", watched], ["unwatch"]])
             )
-        pair.check("multi")
-        queued = []
+        requests = []
         for _ in range(chance.randint(0, 6)):
             request = generate(chance, chance.choice(names))
             request = damage(chance, request) if chance.random() < 0.1 else request
@@ -178,6 +183,11 @@ def test_transactions_and_databases(pair):
                 request = chance.choice(
                     [["select", 1], ["select", 0], ["multi"], ["watch", "k"], ["nosuch", 1]]
                 )
+            if pair.compares(request) and not pair.reference.needs_preparation(request):
+                requests.append(request)
+        pair.check("multi")
+        queued = []
+        for request in requests:
             reply = pair.redis(*request)
             assert pair.other(*request) == reply, request
             queued += [request] * (reply[0] == b"+")
@@ -190,7 +200,9 @@ def test_transactions_and_databases(pair):
             assert actual == expected, queued
             continue
         for request, theirs, ours in zip(queued, expected[1], actual[1], strict=True):
-            assert comparable(request[0], ours) == comparable(request[0], theirs), (request, queued)
+            name = request[0]
+            ours, theirs = (comparable(name, pair.bridged(name, reply)) for reply in (ours, theirs))
+            assert ours == theirs, (request, queued)
     for db in (0, 1, 15):
         pair.check("select", db)
         pair.check_contents()

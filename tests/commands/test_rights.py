@@ -15,6 +15,7 @@ from gdpruler.commands.table import COMMANDS, lookup
 from gdpruler.resp import pubsub
 from tests.support.differential import REDIS_OPTIONS, comparable
 from tests.support.dropin import manifest, running_store
+from tests.support.references import REFERENCE, reference_for
 from tests.support.requests import KEYS, OWN_KEYS, POOLS, TEMPLATES, filling, generate
 from tests.support.servers import RedisServer
 from tests.support.setups import setups
@@ -53,7 +54,6 @@ GET = "return redis.call('get', KEYS[1])"
 GET_DIGEST = hashlib.sha1(GET.encode()).hexdigest()
 # These pass over what the caller may not read, as do the patterns of SORT, and so need not refuse.
 FILTERING = {"dbsize", "exists", "keys", "mget", "randomkey", "scan", "touch"}
-NOT_IN_SCRIPTS = {"blmove", "blmpop", "blpop", "brpop", "brpoplpush", "bzmpop", "bzpopmax", "bzpopmin"}
 # With `onDeny: Miss`, the reads that fail on a missing key fail on hers.
 ERRORS_FOR_A_MISSING_KEY = {"xinfo": b"ERR no such key", "xpending": b"NOGROUP No such key"}
 
@@ -104,7 +104,7 @@ METADATA_REQUESTS = [
     ["gdpr.audit", "owner", "alice"],
 ]
 ABOUT_THE_CONNECTION = {
-    *("auth", "hello", "client", "quit", "reset", "select", "multi", "exec", "discard", "wait"),
+    *("auth", "hello", "client", "quit", "reset", "select", "multi", "exec", "discard", "wait", "waitaof"),
     *("config", "info", "gdpr.status", "cluster", "asking", "readonly", "readwrite"),
     *("role", "slowlog", "latency", *pubsub.ANSWERS),
 }
@@ -157,7 +157,7 @@ def requests_on_alice(redis, own):
     pools = pools_of("alice", own)
     hers = pools_of("alice")
     her_keys = {key for kind in ("key", "lookup", *OWN_KEYS) for key in hers[kind]}
-    for name in sorted(set(TEMPLATES) - {"echo", "ping", "time"}):
+    for name in sorted(TEMPLATES.keys() & reference_for(redis).commands - {"echo", "ping", "time"}):
         redis("flushall")
         fill(redis, "alice", 1)
         fill(redis, own, 0)
@@ -177,7 +177,8 @@ def requests_on_alice(redis, own):
 @pytest.fixture(scope="module")
 def walks(tmp_path_factory):
     """The requests of a walk, by the prefix of the caller's own keys."""
-    with RedisServer(tmp_path_factory.mktemp("walks"), *REDIS_OPTIONS) as server, Wire(server.port) as redis:
+    folder = tmp_path_factory.mktemp("walks")
+    with RedisServer(folder, *REDIS_OPTIONS, program=REFERENCE) as server, Wire(server.port) as redis:
         return {own: list(requests_on_alice(redis, own)) for own in ("public", "bob")}
 
 
@@ -189,9 +190,6 @@ def replies_to(wire, request):
     queueing = wire(*request)
     executed = wire("exec")
     queued = queueing if is_error(queueing) else executed[1][0]
-    if request[0] in NOT_IN_SCRIPTS:
-        assert scripted[1].startswith(b"ERR This Redis command is not allowed from script"), request
-        return [direct, queued]
     return [direct, scripted, queued]
 
 

@@ -5,6 +5,7 @@ import pytest
 from tests.commands.test_differential import COLLECTION_COMMANDS, LARGE_POOLS
 from tests.support.differential import REDIS_OPTIONS, Pair
 from tests.support.dropin import manifest, running_store
+from tests.support.references import REFERENCE
 from tests.support.requests import TEMPLATES
 from tests.support.scripts import check_scripts
 from tests.support.servers import RedisServer
@@ -30,7 +31,7 @@ def store(request, tmp_path_factory):
 @pytest.fixture
 def pair(tmp_path, store):
     with (
-        RedisServer(tmp_path, *REDIS_OPTIONS) as server,
+        RedisServer(tmp_path, *REDIS_OPTIONS, program=REFERENCE) as server,
         Wire(server.port) as redis,
         store.wire("app") as ours,
     ):
@@ -41,7 +42,7 @@ def pair(tmp_path, store):
 
 def test_every_command(pair, store):
     pair.run(store.engine, 3000)
-    assert pair.succeeded >= set(COLLECTION_COMMANDS) and len(pair.succeeded) > 0.9 * len(TEMPLATES)
+    assert not pair.missed(COLLECTION_COMMANDS) and len(pair.missed(TEMPLATES)) < 0.1 * len(TEMPLATES)
 
 
 @pytest.mark.slow

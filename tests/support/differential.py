@@ -1,24 +1,33 @@
 """Sends the same requests to Redis and to another server, and compares the replies byte for byte.
 
-These are all of the permitted differences. Redis itself leaves the first group open:
+These are all of the permitted differences, beside those between versions, which `references` names. Redis
+itself leaves the first group open:
 - The order of KEYS, SMEMBERS, set algebra, a large hash, a scan, and a geo search with no ASC or DESC.
 - How a scan is divided. Each scan is followed to its end, and the whole is compared. From a cursor that no
   server gave out, a scan may return any part of that whole.
 - Which members a random draw picks, and SORT BY NOSORT of a set. They must be as many, and really exist.
-- Clocks: TIME, the times in XINFO and XPENDING, and a TTL by as long as the comparison has run.
-- Where the nodes of a stream end, which XINFO tells and which decides what `~` trims of a large stream.
+- Clocks: TIME, the times in XINFO, XPENDING and XREADGROUP, and a TTL by as long as the comparison has run.
+- Where the nodes of a stream end, which XINFO tells and which decides what `~` trims of a large stream,
+  or by MINID of one whose last entry was deleted.
 
 The enforcer chooses the second group:
 - A script that calls a forbidden command gets an error that names the command.
 - A geo search has all its arguments checked before its source is read, since they name the keys to decide on.
   A faulty argument therefore gets the error that Redis gives for it when the source is no obstacle.
+- SET with GET and a digest of the wrong length gets only the error. Redis sends the value before it.
+- A double has the fewest digits that read back as it. Redis's algorithm misses those for a few doubles, and
+  its ZSCAN of a skip list writes 17. So positions and the scores of a scan are compared as numbers.
+- What release 0.2.0 accepted, as Redis 7.0 does, is still accepted: a scan's cursor that is empty or
+  negative, and a bound or a weight of SORT that is hexadecimal or begins with a space.
 """
 
 import random
 import re
 import time
+from functools import partial
 from itertools import pairwise
 
+from tests.support.references import reference_for, with_doubles_as_numbers
 from tests.support.requests import POOLS, TEMPLATES, damage, filling, generate
 from tests.support.wire import is_error, plain
 
@@ -51,7 +60,9 @@ _DUMPS = {
 _SCAN_OF_TYPE = {b"hash": "hscan", b"set": "sscan", b"zset": "zscan"}
 # Fields of XINFO that tell a time, or how Redis lays a stream out.
 _OPEN_FIELDS = (b"idle", b"seen-time", b"radix-tree-keys", b"radix-tree-nodes")
-_FIELDS_CHANGED_IN_VALKEY = (b"inactive", b"active-time", b"lag", b"entries-read")
+# These tell a time, or -1 for never.
+_TIMES_OR_NEVER = (b"inactive", b"active-time")
+_DELIVERING = ("xreadgroup", "xclaim", "xautoclaim")
 
 
 def _grouped(items, width):
@@ -81,10 +92,11 @@ def _flattened(reply):
 
 
 def _without_times(reply, field=None):
-    """Blank the times in a reply of XINFO or XPENDING. A pending entry ends with a time and a count."""
+    """Blank the times in a reply about a stream. A pending or claimed entry ends with a time and a count."""
     kind, content = reply
     if not isinstance(content, list):
-        return kind, None if field in _OPEN_FIELDS else content
+        is_time = field in _OPEN_FIELDS or (field in _TIMES_OR_NEVER and content != b"-1")
+        return kind, None if is_time else content
     items = [_without_times(item, before[1]) for before, item in pairwise([(b"", None), *content])]
     is_pending = len(items) in (3, 4) and [kind for kind, _ in (items[0], *items[-2:])] == [b"$", b":", b":"]
     return kind, [*items[:-2], None, items[-1]] if is_pending else items
@@ -104,7 +116,7 @@ def comparable(name, reply, large=False):
     """Return the reply to the command `name` without what may differ between two servers."""
     if name.startswith("eval"):
         return _without_refused_name(reply)
-    if name in ("xinfo", "xpending"):
+    if name in ("xinfo", "xpending", "xreadgroup"):
         return _without_times(reply)
     _, content = reply
     if is_error(reply) or content is None:
@@ -157,21 +169,38 @@ def _search_without_source(request):
     return [name, "no such key", *request[2:]]
 
 
+def _is_answered_twice(request):
+    return "GET" in request and any(
+        word in ("IFDEQ", "IFDNE") and len(str(digest)) != 16 for word, digest in pairwise(request)
+    )
+
+
+def _has_lenient_cursor(request):
+    at = _cursor_place(request)
+    return request[0] in _SCANS and len(request) > at and request[at] in ("", "-1")
+
+
 class Pair:
     """Two servers with the same contents. Each is a callable that takes a request and returns the reply."""
 
     def __init__(self, redis, other, *, large=False):
         self.redis = redis
         self.other = other
+        self.reference = reference_for(redis)
         self.large = large
         self.succeeded = set()
         self._started = time.monotonic()
 
     def check(self, *request):
-        """Send the request to both servers, assert that they agree, and return Redis's reply."""
+        """Send the request to both servers, assert that they agree, and return Redis's reply.
+
+        A request that cannot be compared goes to neither, and gives None.
+        """
         name = request[0]
-        if self.large and "~" in request:
+        if not self.compares(request):
             return None
+        if self.reference.needs_preparation(request):
+            self.reference.prepare(request, self.other)
         if name in ("dbsize", "randomkey"):
             self.redis("scan", 0, "count", 100_000)  # Redis counts an expired key until it meets it.
         if name in _SCANS:
@@ -193,14 +222,48 @@ class Pair:
             )
         if not is_error(expected):
             self.succeeded.add(name)
+        if name in _DELIVERING:
+            time.sleep(
+                0.001
+            )  # CLAIM goes by the millisecond of delivery, which two must share on both or none
         return expected
 
-    def _replies(self, request):
-        return self._bridged(self.redis(*request)), self._bridged(self.other(*request))
+    def compares(self, request):
+        if "~" in request and (self.large or ("MINID" in request and self._ends_in_deletion(request[1]))):
+            return False
+        if _is_answered_twice(request) or _has_lenient_cursor(request) or self._has_lenient_weight(request):
+            return False
+        return self.reference.understands(request)
 
-    def _bridged(self, reply):
-        """Return the reply without what differs between versions of Redis."""
-        return reply
+    def _ends_in_deletion(self, key):
+        reply = self.redis("xinfo", "stream", key)
+        if is_error(reply):
+            return False
+        stream = dict(_grouped(plain(reply), 2))
+        last_entry = stream[b"last-entry"]
+        return last_entry is not None and last_entry[0] != stream[b"last-generated-id"]
+
+    def _has_lenient_weight(self, request):
+        if request[0] != "sort_ro" or "BY" not in request[2:-1]:
+            return False
+        pattern = request[request.index("BY") + 1]
+        weights = _flattened(self.redis("sort_ro", request[1], "by", "nosort", "get", pattern))
+        return any(weight[:1].isspace() for weight in weights)
+
+    def missed(self, names):
+        """Return those of the commands that Redis has, but has never carried out."""
+        return set(names) & self.reference.commands - self.succeeded
+
+    def _replies(self, request):
+        return self._ask(self.redis, *request), self._ask(self.other, *request)
+
+    def _ask(self, server, *request):
+        return self.bridged(request[0], server(*request))
+
+    def bridged(self, name, reply):
+        """Return the reply without what differs between versions, or in the last digits of a double."""
+        has_long_doubles = name.startswith(("geo", "zscan"))
+        return self.reference.bridged(name, with_doubles_as_numbers(reply) if has_long_doubles else reply)
 
     def _check_scan(self, request):
         expected, actual = self._replies(request)
@@ -209,8 +272,9 @@ class Pair:
             return expected
         from_the_start = _with_cursor(request, 0)
         # Redis may return an element twice while it resizes a table.
-        whole = sorted(set(_scanned(self.redis, from_the_start, self.redis(*from_the_start))))
-        found = _scanned(self.other, request, actual)
+        redis = partial(self._ask, self.redis)
+        whole = sorted(set(_scanned(redis, from_the_start, redis(*from_the_start))))
+        found = _scanned(partial(self._ask, self.other), request, actual)
         if int(request[_cursor_place(request)] or 0) == 0:
             _assert_same(request, whole, found)
         else:
@@ -238,7 +302,7 @@ class Pair:
         has_pairs = len(options) == 2 and name in _DRAWS_OF_PAIRS
         width = 2 if has_pairs else 1
         command, *rest = _DRAWS_OF_PAIRS[name] if has_pairs else _DRAWS[name]
-        candidates = _grouped(_flattened(self.redis(command, key, *rest)), width)
+        candidates = _grouped(_flattened(self._ask(self.redis, command, key, *rest)), width)
         expected, actual = self._replies(request)
         _assert_same(request, _shape(expected), _shape(actual))
         if is_error(expected):
@@ -264,8 +328,8 @@ class Pair:
             expected = self.redis(*_search_without_source(request))
         else:
             expected = self.redis(*request)
-        expected = self._bridged(expected)
-        actual = self._bridged(actual)
+        expected = self.bridged(request[0], expected)
+        actual = self.bridged(request[0], actual)
         is_ordered = "ASC" in request or "DESC" in request
         if not is_ordered and expected[0] == actual[0] == b"*":
             _assert_same(request, _sorted(expected, 1), _sorted(actual, 1))
@@ -309,35 +373,3 @@ class Pair:
                 request = damage(chance, request)
             self.check(*request)
         self.check_contents()
-
-
-class ValkeyPair(Pair):
-    """The enforcer is Redis 7.0. This bridges what Valkey has changed since."""
-
-    def _replies(self, request):
-        # A read or a claim now makes its consumer even if it gets nothing.
-        if request[0] in ("xreadgroup", "xclaim", "xautoclaim") and len(request) > 3:
-            for key in filter(POOLS["key"].__contains__, request):
-                for server in (self.redis, self.other):
-                    server("xgroup", "createconsumer", key, *request[2:4])
-        expected = self.redis(*request)
-        if expected == (b"-", b"ERR The ID specified in XSETID is smaller than current max_deleted_entry_id"):
-            return expected, expected  # a newer check
-        return self._bridged(expected), self._bridged(self.other(*request))
-
-    def _check_scan(self, request):
-        """Valkey writes scores with fewer digits, and scans are compared with Redis alone."""
-        return self.redis(*request)
-
-    def _bridged(self, reply):
-        """Errors are worded anew, doubles have fewer digits, and XINFO has more fields and more lags."""
-        kind, content = reply
-        if is_error(reply):
-            return kind, content.split()[0]
-        if kind == b",":
-            return kind, float(content)
-        if not isinstance(content, list):
-            return reply
-        names = {at for at, item in enumerate(content) if item[1] in _FIELDS_CHANGED_IN_VALKEY}
-        kept = [item for at, item in enumerate(content) if at not in names and at - 1 not in names]
-        return kind, [self._bridged(item) for item in kept]

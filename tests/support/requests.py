@@ -4,18 +4,24 @@ In a template, a lower-case word is a kind of argument, an upper-case word stand
 choice, `a,b` a sequence, a trailing `?` makes it optional and a trailing `+` repeats it.
 """
 
+import xxhash
+
 _LIMIT = "LIMIT,index,index?"
 _COMBINE = "2 zset|set zset WEIGHTS,score,score? AGGREGATE,SUM|AGGREGATE,MIN|AGGREGATE,MAX?"
 _TTL = "EX,ttl|PX,millis|EXAT,when|PXAT,whenms"
 _FIELDS = "GET,width,bit|SET,width,bit,int|INCRBY,width,bit,int|OVERFLOW,SAT|OVERFLOW,FAIL|OVERFLOW,WRAP+"
 _SCAN = "0 MATCH,glob? COUNT,100000"
 _TRIM = "MAXLEN,count|MAXLEN,=,count|MAXLEN,~,count|MINID,id|MINID,~,id,LIMIT,count"
+_REFERENCES = "KEEPREF|DELREF|ACKED?"
+_DELETED = f"{_REFERENCES} IDS,1,id|IDS,2,id,id|IDS,3,id,id,id"
+_COMPARISON = "IFEQ,value|IFNE,value|IFDEQ,digest|IFDNE,digest"
 _FOUND = "ASC|DESC|ASC,COUNT,some|DESC,COUNT,some WITHDIST? WITHHASH? WITHCOORD?"
 _AREA = "FROMMEMBER,member|FROMLONLAT,longitude,latitude BYRADIUS,reach,unit|BYBOX,reach,reach,unit"
 
 _SYNTAX = {
     "append getset setnx": "string value",
-    "decr incr get getdel strlen": "string",
+    "decr digest incr get getdel strlen": "string",
+    "delex": f"string {_COMPARISON}?",
     "decrby incrby": "string int",
     "incrbyfloat": "string float",
     "getex": f"string {_TTL}|PERSIST?",
@@ -23,14 +29,15 @@ _SYNTAX = {
     "lcs": "string string LEN|IDX? MINMATCHLEN,count? WITHMATCHLEN?",
     "mget": "string|key+",
     "mset msetnx": "string,value+",
+    "msetex": f"1,string,value|2,string,value,key,value NX|XX? {_TTL}|KEEPTTL?",
     "psetex": "string millis value",
     "setex": "string ttl value",
-    "set": f"string value NX|XX? GET? {_TTL}|KEEPTTL?",
+    "set": f"string value NX|XX|NX|XX|{_COMPARISON}? GET? {_TTL}|KEEPTTL?",
     "setrange": "string count value",
     "bitcount": "string index,index|index,index,BIT|index,index,BYTE?",
     "bitfield": f"string {_FIELDS}",
     "bitfield_ro": "string GET,width,bit+",
-    "bitop": "AND|OR|XOR|NOT string string+",
+    "bitop": "AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE string string+",
     "bitpos": "string 0|1 index|index,index|index,index,BIT?",
     "getbit": "string bit",
     "setbit": "string bit 0|1",
@@ -88,15 +95,18 @@ _SYNTAX = {
     "zrangebylex zrevrangebylex": f"words lex lex {_LIMIT}",
     "zrangebyscore zrevrangebyscore": f"zset bound bound WITHSCORES? {_LIMIT}",
     "zrangestore": f"zset zset,index,index|zset,bound,bound,BYSCORE|words,lex,lex,BYLEX REV? {_LIMIT}",
-    "zrank zrevrank zscore": "zset member",
+    "zrank zrevrank": "zset member WITHSCORE?",
+    "zscore": "zset member",
     "zremrangebyrank": "zset index index",
     "zrevrange": "zset index index WITHSCORES?",
     "zscan": f"zset {_SCAN}",
     "xack": "stream group id+",
-    "xadd": f"stream NOMKSTREAM? {_TRIM}? newid member,value+",
+    "xackdel": f"stream group {_DELETED}",
+    "xadd": f"stream NOMKSTREAM? {_REFERENCES} {_TRIM}? newid member,value+",
     "xautoclaim": "stream group consumer idle from COUNT,count? JUSTID?",
     "xclaim": "stream group consumer idle id+ IDLE,millis? RETRYCOUNT,count? FORCE? JUSTID? LASTID,id?",
     "xdel": "stream id+",
+    "xdelex": f"stream {_DELETED}",
     "xgroup": "CREATE,stream,group,position|CREATE,stream,group,position,MKSTREAM,ENTRIESREAD,index"
     "|SETID,stream,group,position|DESTROY,stream,group|CREATECONSUMER,stream,group,consumer"
     "|DELCONSUMER,stream,group,consumer",
@@ -105,11 +115,12 @@ _SYNTAX = {
     "xlen": "stream",
     "xpending": "stream group from,to,count|IDLE,idle,from,to,count|from,to,count,consumer?",
     "xrange": "stream from to COUNT,count?",
-    "xread": "COUNT,count? BLOCK,1? STREAMS stream,position|stream,stream,position,position",
-    "xreadgroup": "GROUP group consumer COUNT,count? NOACK? STREAMS stream,after|stream,stream,after,after",
+    "xread": "COUNT,count? BLOCK,1? STREAMS stream,since|stream,stream,since,since",
+    "xreadgroup": "GROUP group consumer COUNT,count? CLAIM,idle? NOACK?"
+    " STREAMS stream,after|stream,stream,after,after",
     "xrevrange": "stream to from COUNT,count?",
     "xsetid": "stream id|9-9 ENTRIESADDED,bit? MAXDELETEDID,id?",
-    "xtrim": f"stream {_TRIM}",
+    "xtrim": f"stream {_TRIM} {_REFERENCES}",
     "geoadd": "geo NX|XX? CH? longitude,latitude,member+",
     "geodist": "geo member member unit?",
     "geohash geopos": "geo member+",
@@ -151,12 +162,14 @@ OWN_KEYS = {"words": ["words"], "geo": ["geo:0", "geo:1"], "hll": ["hll:0", "hll
 _IDS = ["0", "1-1", "1-2", "2", "2-1", "3-1", "3-2", "5-0", "5-1"]
 MEMBERS = ["a", "b", "c", "dd", "", "1", "2", "-7", "10", "2.5", b"\xff\r\n"]
 _INT64 = [2**63 - 1, -(2**63)]
+_DIGESTS = [xxhash.xxh3_64_hexdigest(value) for value in (b"a", b"b", b"c", b"", b"1", b"hello world")]
 POOLS = {
     **KEYS,
     "key": [key for keys in KEYS.values() for key in keys],
     **OWN_KEYS,
     "member": MEMBERS,
     "value": [*MEMBERS, "hello world", "ohmytext", "mynewtext", "1e3", " 1", "007", b"\0\0", *_INT64],
+    "digest": [*_DIGESTS, *map(str.upper, _DIGESTS[:3]), "0123456789abcdef"],
     "int": [0, 1, -1, 5, 100, -200, 70000, *_INT64],
     "float": ["0.1", "-2.5", "1e3", "3", "1e-20", "1.23456789012345678901e15", "inf", "0x1p-2", "1e400"],
     "score": [0, 1, 2, -1, "1.5", "0.1", "1e19", "inf", "-inf", "3e-5"],
@@ -175,6 +188,7 @@ POOLS = {
     "from": ["-", "-", "-", "(1-1", "(0", *_IDS],
     "to": ["+", "+", "+", "+", "(3-1", "(0-0", *_IDS],
     "position": ["$", "0", "0", *_IDS],
+    "since": ["$", "+", "+", "0", "0", *_IDS],
     "after": [">", ">", ">", ">", "0", "0", "1-2"],
     "group": ["g", "g", "g", "h"],
     "consumer": ["c", "d", "bb"],

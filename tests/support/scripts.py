@@ -26,7 +26,6 @@ AGREEING = [
     "return redis.sha1hex('abc')",
     "return redis.call('set', KEYS[1], ARGV[1], 'px', 100000)",
     "return redis.call('incrby', KEYS[1], 1e3)",
-    "redis.call('set', KEYS[1], 0.1) return redis.call('get', KEYS[1])",
     "return {redis.call('get', 'absent') == false, type(redis.call('ping'))}",
     "return redis.call('incr', KEYS[1])",
     "local x = 1\nlocal y = redis.call('lpush', KEYS[1], 'x')\nreturn y",
@@ -43,7 +42,6 @@ AGREEING = [
     "return redis.call('get')",
     "return redis.call('multi')",
     "return redis.call('eval', 'return 1', 0)",
-    "return redis.call('blpop', 'absent', 0)",
     "redis.call('del', KEYS[2]) redis.call('hset', KEYS[2], 'a', 1, 'b', 2)"
     " return redis.call('hgetall', KEYS[2])",
     "redis.setresp(3)"
@@ -101,10 +99,18 @@ AGREEING = [
     "#!lua flags=unheard\nreturn 1",
     "#!python\nreturn 1",
 ]
+AGREEING_SINCE_7_2 = [
+    "return {redis.call('echo', 0.1), redis.call('echo', 1e18), redis.call('echo', -1.5e-9)}",
+    "return {redis.call('blpop', 'absent', 0), redis.call('bzmpop', 0, 1, 'absent', 'min')}",
+    "redis.call('rpush', 'waited', 'a') return redis.call('brpop', 'waited', 0)",
+    "return redis.call('blmove', 'absent', 'other', 'left', 'left', 0)",
+    "return redis.call('xread', 'block', 0, 'streams', 'absent', 0)",
+    "return {redis.call('wait', 1, 0), redis.call('waitaof', 0, 1, 0)}",
+]
 
 
 def check_scripts(pair):
-    for script in AGREEING:
+    for script in AGREEING + AGREEING_SINCE_7_2:
         pair.check("eval", script, 2, "string:0", "hash:0", 5, "text")
     digest = pair.check("script", "load", "return redis.call('append', KEYS[1], ARGV[1])")[1]
     for request in [

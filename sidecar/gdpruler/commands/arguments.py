@@ -89,7 +89,9 @@ def database(text: bytes) -> int:
 def timeout(text: bytes) -> float:
     """Return the seconds to block for, with 0 for ever."""
     seconds = long_double(text, "timeout is not a float or out of range")
-    if seconds * 1000 <= -1 or seconds * 1000 > INT64_MAX:
+    if seconds * 1000 > INT64_MAX:
+        raise CommandError("timeout is out of range")
+    if seconds * 1000 <= -1:
         raise CommandError("timeout is negative")
     return math.ceil(seconds * 1000) / 1000
 

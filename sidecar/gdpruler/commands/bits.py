@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from functools import reduce
 from typing import Final, NamedTuple
 
 from gdpruler.commands.arguments import from_start, integer, integer_between, syntax_error
@@ -13,7 +14,9 @@ from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError
 
 _OFFSETS: Final = 2**32
-_OPERATORS: Final = {b"and": operator.and_, b"or": operator.or_, b"xor": operator.xor, b"not": operator.xor}
+# These operators of BITOP set the first source against all the others.
+_FIRST_AGAINST_REST: Final = frozenset({b"diff", b"diff1", b"andor"})
+_OPERATORS: Final = _FIRST_AGAINST_REST | {b"and", b"or", b"xor", b"not", b"one"}
 
 
 def _offset(text: bytes, field_width: int = 0) -> int:
@@ -78,15 +81,14 @@ def _span(value: bytes, start: int, end: int, unit: int) -> tuple[int, int]:
 
 
 def bitcount(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    value = keyspace.string(arguments[1])
-    if value is None:
-        return 0
     if len(arguments) not in (2, 4, 5):
         raise syntax_error()
     start, end = map(integer, arguments[2:4] or [b"0", b"-1"])
-    if end < start < 0:
+    unit = _bits_per_unit(arguments[4:])
+    value = keyspace.string(arguments[1])
+    if value is None or end < start < 0:
         return 0
-    offset, width = _span(value, start, end, _bits_per_unit(arguments[4:]))
+    offset, width = _span(value, start, end, unit)
     return _read(value, offset, width).bit_count()
 
 
@@ -94,14 +96,14 @@ def bitpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     bit = integer(arguments[2])
     if bit not in (0, 1):
         raise CommandError("The bit argument must be 1 or 0.")
-    value = keyspace.string(arguments[1])
-    if value is None:
-        return -bit
     if len(arguments) > 6:
         raise syntax_error()
     start = integer(arguments[3]) if len(arguments) > 3 else 0
     unit = _bits_per_unit(arguments[5:])
     end = integer(arguments[4]) if len(arguments) > 4 else -1
+    value = keyspace.string(arguments[1])
+    if value is None:
+        return -bit
     offset, width = _span(value, start, end, unit)
     wanted = _read(value, offset, width) ^ (0 if bit else (1 << width) - 1)
     # With no end given, the string counts as padded with zeros.
@@ -110,20 +112,46 @@ def bitpos(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return -1
 
 
+def _combined(name: bytes, sources: list[int]) -> int:
+    """Return the result of one of BITOP's operators. It is negative where it has endless leading ones."""
+    if name == b"and":
+        return reduce(operator.and_, sources)
+    if name == b"xor":
+        return reduce(operator.xor, sources)
+    if name == b"one":
+        return _set_just_once(sources)
+    first = sources[0]
+    if name == b"not":
+        return ~first
+    rest = reduce(operator.or_, sources[1:], 0)
+    if name == b"diff":
+        return first & ~rest
+    if name == b"diff1":
+        return rest & ~first
+    return first & rest if name == b"andor" else first | rest
+
+
+def _set_just_once(sources: list[int]) -> int:
+    at_least_once = 0
+    at_least_twice = 0
+    for source in sources:
+        at_least_twice |= at_least_once & source
+        at_least_once |= source
+    return at_least_once & ~at_least_twice
+
+
 def bitop(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     name = arguments[1].lower()
     if name not in _OPERATORS:
         raise syntax_error()
     if name == b"not" and len(arguments) != 4:
         raise CommandError("BITOP NOT must be called with a single source key.")
-    loaded = {key: keyspace.string(key) or b"" for key in dict.fromkeys(arguments[3:])}
-    values = [loaded[key] for key in arguments[3:]]
-    length = max(map(len, values))
-    if name == b"not":
-        values.append(b"\xff" * length)
-    result = int.from_bytes(values[0].ljust(length, b"\0"))
-    for value in values[1:]:
-        result = _OPERATORS[name](result, int.from_bytes(value.ljust(length, b"\0")))
+    if name in _FIRST_AGAINST_REST and len(arguments) == 4:
+        raise CommandError(f"BITOP {name.upper().decode()} must be called with at least two source keys.")
+    values = {key: keyspace.string(key) or b"" for key in dict.fromkeys(arguments[3:])}
+    length = max(map(len, values.values()))
+    numbers = {key: int.from_bytes(value.ljust(length, b"\0")) for key, value in values.items()}
+    result = _combined(name, [numbers[key] for key in arguments[3:]]) & ((1 << 8 * length) - 1)
     if length:
         keyspace.replace(arguments[2], result.to_bytes(length), "set")
     else:

@@ -16,7 +16,7 @@ from gdpruler.datatypes.geohash import (
 )
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.parts import gathered
-from gdpruler.datatypes.replies import NULL_ARRAY, Degrees, Reply
+from gdpruler.datatypes.replies import NULL_ARRAY, Reply
 from gdpruler.datatypes.sorted_sets import SortedSet
 from gdpruler.errors import CommandError
 
@@ -37,7 +37,7 @@ def metres_in(unit: bytes) -> float:
 
 
 def coordinates(score: float) -> Reply:
-    return list(map(Degrees, position_of(score)))
+    return list(position_of(score))
 
 
 def geoadd(keyspace: Keyspace, arguments: list[bytes]) -> Reply:

@@ -37,16 +37,16 @@ def keys(rights: int, first: int = 1, last: int = -1, step: int = 1) -> KeyRule:
     )
 
 
-def _counted_keys(arguments: list[bytes], at: int) -> list[bytes]:
+def _counted_keys(arguments: list[bytes], at: int, step: int = 1) -> list[bytes]:
     # A bad count names no key. The handler then reports it, in its command's own words.
-    count = parse_integer(arguments[at]) or 0
-    return arguments[at + 1 : at + 1 + count] if 0 < count < len(arguments) - at else []
+    length = (parse_integer(arguments[at]) or 0) * step
+    return arguments[at + 1 : at + 1 + length : step] if 0 < length < len(arguments) - at else []
 
 
-def counted(rights: int, at: int) -> KeyRule:
+def counted(rights: int, at: int, step: int = 1) -> KeyRule:
     """Return the rule for keys that follow their number, which is the argument `at`."""
     return KeyRule(
-        lambda arguments: [(name, rights, None) for name in _counted_keys(arguments, at)],
+        lambda arguments: [(name, rights, None) for name in _counted_keys(arguments, at, step)],
         _words(rights),
         _changes(rights),
         movable=True,

@@ -24,11 +24,12 @@ _ITEM_BYTES: Final = 8
 # Redis keeps strings of up to these lengths in its compact encodings.
 _EMBEDDED_BYTES: Final = 44
 _LISTPACK_BYTES: Final = 64
+_INTSET_MEMBERS: Final = 512
 # For each type: its compact encoding, up to how many items, and its other encoding.
 _ENCODINGS: Final = {
     Kind.HASH: ("listpack", 512, "hashtable"),
-    Kind.SET: ("intset", 512, "hashtable"),
-    Kind.LIST: ("quicklist", 0, "quicklist"),
+    Kind.SET: ("listpack", 128, "hashtable"),
+    Kind.LIST: ("listpack", 128, "quicklist"),
     Kind.ZSET: ("listpack", 128, "skiplist"),
     Kind.STREAM: ("stream", 0, "stream"),
 }
@@ -78,8 +79,10 @@ def object_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         if are_integers:
             return "int"
         return "embstr" if len(texts[0]) <= _EMBEDDED_BYTES else "raw"
+    if record.kind is Kind.SET and are_integers and count <= _INTSET_MEMBERS:
+        return "intset"
     compact, most, other = _ENCODINGS[record.kind]
-    fits = are_integers if record.kind is Kind.SET else all(len(text) <= _LISTPACK_BYTES for text in texts)
+    fits = all(len(text) <= _LISTPACK_BYTES for text in texts)
     return compact if fits and count <= most else other
 
 

@@ -8,8 +8,10 @@ from typing import Final
 
 from gdpruler.commands import popping
 from gdpruler.commands.arguments import (
+    arity_error,
     cursor,
     double,
+    name_of,
     natural,
     scan_options,
     syntax_error,
@@ -19,7 +21,7 @@ from gdpruler.commands.spec import Handler
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.numbers import parse_double
 from gdpruler.datatypes.parts import gathered
-from gdpruler.datatypes.replies import Pairs, Reply, double_text
+from gdpruler.datatypes.replies import NULL_ARRAY, Pairs, Reply, double_text
 from gdpruler.datatypes.sorted_sets import Scored, SortedSet
 from gdpruler.errors import CommandError
 
@@ -121,14 +123,22 @@ def zmscore(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return gathered(map(keyspace.collection(arguments[1], SortedSet).peek, arguments[2:]))
 
 
-def zrank(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    return keyspace.collection(arguments[1], SortedSet).rank(arguments[2])
+def rank(*, reverse: bool) -> Handler:
+    def handler(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+        if len(arguments) > 4:
+            raise arity_error(name_of(arguments))
+        with_score = len(arguments) == 4
+        if with_score and arguments[3].lower() != b"withscore":
+            raise syntax_error()
+        members = keyspace.collection(arguments[1], SortedSet)
+        position = members.rank(arguments[2])
+        if position is None:
+            return NULL_ARRAY if with_score else None
+        if reverse:
+            position = len(members) - 1 - position
+        return [position, members.score(arguments[2])] if with_score else position
 
-
-def zrevrank(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    members = keyspace.collection(arguments[1], SortedSet)
-    rank = members.rank(arguments[2])
-    return None if rank is None else len(members) - 1 - rank
+    return handler
 
 
 def zrandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -137,11 +147,6 @@ def zrandmember(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         return next((member for member, _ in drawn), None)
     count, with_scores = sample_arguments(arguments, b"withscores")
     return listing(keyspace.collection(arguments[1], SortedSet).draw(keyspace.random, count), with_scores)
-
-
-def _scanned(score: float) -> bytes:
-    """Return a score as ZSCAN shows it, which for a whole number is with all its digits."""
-    return b"%d" % int(score) if score.is_integer() and abs(score) <= 2**62 else double_text(score)
 
 
 def zscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -153,7 +158,7 @@ def zscan(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     flat: list[bytes] = []
     for member, score in found:
         if matches(member):
-            flat += [member, _scanned(score)]
+            flat += [member, double_text(score)]
     return [b"%d" % position, flat]
 
 

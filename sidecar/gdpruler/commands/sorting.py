@@ -102,7 +102,7 @@ def _weight(keyspace: Keyspace, options: _SortOptions, element: bytes) -> tuple[
     if options.alphabetic:
         return (0.0, b"") if value is None else (1.0, value)
     text, _, _ = (value or b"").partition(b"\0")
-    score = parse_double(text.lstrip()) if text else 0.0
+    score = parse_double(text.lstrip(), saturate=True) if text else 0.0
     if score is None:
         raise CommandError("One or more scores can't be converted into double")
     return score, element

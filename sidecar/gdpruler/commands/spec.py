@@ -99,8 +99,8 @@ class Command:
     @property
     def scriptable(self) -> bool:
         if self.handler is None:
-            return self.name in ("info", "select")
-        return self.group == "stream" or not (self.blocks or self.group == "scripting")
+            return self.name in ("info", "select", "wait", "waitaof")
+        return self.group != "scripting"
 
     @property
     def is_cacheable(self) -> bool:

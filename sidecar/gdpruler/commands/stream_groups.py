@@ -19,6 +19,8 @@ from gdpruler.errors import CommandError
 
 # XAUTOCLAIM looks at this many pending entries for each that it is asked for.
 _ATTEMPTS: Final = 10
+# A consumer that gets nothing is noted only this often, or each of its polls would be a write to the engine.
+SEEN_WITHIN_MS: Final = 1000
 XGROUP = Subcommands(
     create=(3, None, "<key> <group> (<id>|$) [MKSTREAM] [ENTRIESREAD <count>]"),
     createconsumer=(3, 3, "<key> <group> <consumer>"),
@@ -35,12 +37,15 @@ def _within_limit(name: bytes) -> bytes:
 
 
 def see_consumer(
-    keyspace: Keyspace, key: bytes, stream: Stream, group: ConsumerGroup, consumer: bytes
+    keyspace: Keyspace, key: bytes, stream: Stream, group: ConsumerGroup, consumer: bytes, *, is_active: bool
 ) -> None:
-    """Note that a consumer is active, and store that with whatever else has changed in the group."""
-    is_new = stream.groups.see(group, _within_limit(consumer), keyspace.now)
+    """Note that a consumer has tried to read or claim, and with `is_active` that it has got an entry."""
+    seen_ms = stream.groups.seen_ms(group, _within_limit(consumer))
+    if not is_active and seen_ms is not None and 0 <= keyspace.now - seen_ms < SEEN_WITHIN_MS:
+        return
+    stream.groups.see(group, consumer, keyspace.now, is_active=is_active)
     keyspace.amend(key, stream)
-    if is_new:
+    if seen_ms is None:
         keyspace.notify(key, "xgroup-createconsumer")
 
 
@@ -92,6 +97,7 @@ def xgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
             "The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the "
             "MKSTREAM option to create an empty stream automatically."
         )
+    entries_read = min(entries_read, stream.counters.added)
     groups = stream.groups
     group = groups.get(name)
     reply: Reply = OK
@@ -111,12 +117,12 @@ def xgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         last_id = stream.counters.last_id if third == b"$" else id_or_end(third)
         groups.reset(group, last_id, entries_read)
     elif action == "createconsumer":
-        if groups.has_consumer(group, third):
+        if groups.seen_ms(group, third) is not None:
             return 0
-        groups.see(group, _within_limit(third), keyspace.now)
+        groups.see(group, _within_limit(third), keyspace.now, is_active=False)
         reply = 1
     else:
-        if not groups.has_consumer(group, third):
+        if groups.seen_ms(group, third) is None:
             return 0
         reply = groups.remove_consumer(group, third)
     if exists:
@@ -276,9 +282,8 @@ def xclaim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         if is_due:
             pending = Pending(id_, consumer, options.delivered_ms, options.deliveries_after(before))
             claimed += _claim(stream, group, pending, options.only_ids)
-    if claimed:
-        see_consumer(keyspace, arguments[1], stream, group, consumer)
-    elif has_changed:
+    see_consumer(keyspace, arguments[1], stream, group, consumer, is_active=bool(claimed))
+    if has_changed:
         keyspace.amend(arguments[1], stream)
     return claimed
 
@@ -321,8 +326,7 @@ def xautoclaim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
         elif now - before.delivered_ms >= least_idle_ms:
             pending = Pending(before.id, consumer, now, _count_delivery(before.deliveries, only_ids))
             claimed += _claim(stream, group, pending, only_ids)
-    if claimed:
-        see_consumer(keyspace, arguments[1], stream, group, consumer)
-    elif deleted:
+    see_consumer(keyspace, arguments[1], stream, group, consumer, is_active=bool(claimed))
+    if deleted:
         keyspace.amend(arguments[1], stream)
     return [id_text(cursor), claimed, deleted]

@@ -9,7 +9,7 @@ from gdpruler.commands.stream_groups import no_group
 from gdpruler.commands.stream_ids import shown
 from gdpruler.commands.streams import NODE_ENTRIES
 from gdpruler.commands.subcommands import Subcommands, misuse
-from gdpruler.datatypes.consumer_groups import LAST_ID, UNKNOWN, ConsumerGroup
+from gdpruler.datatypes.consumer_groups import LAST_ID, NEVER, UNKNOWN, ConsumerGroup
 from gdpruler.datatypes.keyspace import Keyspace
 from gdpruler.datatypes.replies import Reply
 from gdpruler.datatypes.streams import Stream, id_text
@@ -58,10 +58,18 @@ def _group_summary(stream: Stream, group: ConsumerGroup) -> Reply:
 
 
 def _consumers(stream: Stream, group: ConsumerGroup, now: int) -> Reply:
-    return [
-        {"name": name, "pending": stream.groups.count_pending(group, name), "idle": max(now - seen, 0)}
-        for name, seen in stream.groups.consumers(group).items()
-    ]
+    described = []
+    for name, seen_ms in stream.groups.consumers(group).items():
+        active_ms = stream.groups.active_ms(group, name)
+        described.append(
+            {
+                "name": name,
+                "pending": stream.groups.count_pending(group, name),
+                "idle": max(now - seen_ms, 0),
+                "inactive": NEVER if active_ms == NEVER else max(now - active_ms, 0),
+            }
+        )
+    return described
 
 
 def _stream_summary(stream: Stream) -> Reply:
@@ -106,7 +114,12 @@ def _full(stream: Stream, count: int | None) -> Reply:
 
 def _full_group(stream: Stream, group: ConsumerGroup, count: int | None) -> Reply:
     consumers = [
-        {"name": name, "seen-time": seen, **_pending(stream, group, name, count)}
+        {
+            "name": name,
+            "seen-time": seen,
+            "active-time": stream.groups.active_ms(group, name),
+            **_pending(stream, group, name, count),
+        }
         for name, seen in stream.groups.consumers(group).items()
     ]
     return {

@@ -6,16 +6,19 @@ from typing import Final
 
 from gdpruler.commands.arguments import integer, name_of, quoted, syntax_error
 from gdpruler.commands.spec import READ, WRITE, Access
+from gdpruler.commands.stream_claiming import IdleEntries
 from gdpruler.commands.stream_groups import open_group, see_consumer
 from gdpruler.commands.stream_ids import shown, stream_id
 from gdpruler.datatypes.consumer_groups import LAST_ID, ConsumerGroup, Pending
 from gdpruler.datatypes.keyspace import Keyspace, WouldBlock
 from gdpruler.datatypes.parts import gathered
 from gdpruler.datatypes.replies import NULL_ARRAY, Keyed, Reply
-from gdpruler.datatypes.streams import Stream, id_text
+from gdpruler.datatypes.streams import Stream, StreamEntry, id_text
 from gdpruler.errors import CommandError
 
 _ALL: Final = 1 << 62
+# The options that XREAD lacks, each with the number of its values.
+_GROUP_OPTIONS: Final = {b"group": 2, b"claim": 1, b"noack": 0}
 _ONLY_FOR_GROUPS: Final = "option is only supported by XREADGROUP. You called XREAD instead."
 
 
@@ -28,6 +31,7 @@ class _Reading:
         self.group: bytes | None = None
         self.consumer = b""
         self.expects_ack = True
+        self.least_idle_ms: int | None = None  # with CLAIM
         self.keys: list[bytes] = []
         self.ids: list[bytes] = []
         self._read_options(arguments)
@@ -56,34 +60,57 @@ class _Reading:
             return 1
         if word == b"streams" and following:
             if len(following) % 2:
+                name = "xreadgroup" if is_grouped else "xread"
+                wanted = "an ID or '>'" if is_grouped else "an ID, '+', or '$'"
                 raise CommandError(
-                    "Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified."
+                    f"Unbalanced '{name}' list of streams: for each stream key {wanted} must be specified."
                 )
             self.keys = following[: len(following) // 2]
             self.ids = following[len(following) // 2 :]
             return len(following)
-        if not (word == b"noack" or (word == b"group" and len(following) >= 2)):
+        if word not in _GROUP_OPTIONS or len(following) < _GROUP_OPTIONS[word]:
             raise syntax_error()
         if not is_grouped:
             raise CommandError(f"The {quoted(word.upper())} {_ONLY_FOR_GROUPS}")
         if word == b"noack":
             self.expects_ack = False
             return 0
+        if word == b"claim":
+            self.least_idle_ms = integer(following[0], "min-idle-time is not an integer or out of range")
+            if self.least_idle_ms < 0:
+                raise CommandError("min-idle-time must be a positive integer")
+            return 1
         self.group = following[0]
         self.consumer = following[1]
         return 2
 
-    def nothing(self, retry: list[bytes]) -> Reply:
-        """Return the reply for a read that has found nothing, or block and then try `retry`."""
+    def nothing(self, retry: list[bytes], due_ms: int = 0) -> Reply:
+        """Return the reply for a read that has found nothing, or block and then try `retry`.
+
+        With `due_ms`, it is tried again after so long even if no stream has changed.
+        """
         if self.block_ms is None:
             return NULL_ARRAY
-        seconds = self.block_ms / 1000
-        raise WouldBlock(self.keys, seconds, NULL_ARRAY, retry=retry, keeps_changes=self.group is not None)
+        raise WouldBlock(
+            self.keys,
+            self.block_ms / 1000,
+            NULL_ARRAY,
+            retry=retry,
+            retry_seconds=due_ms / 1000,
+            keeps_changes=self.group is not None,
+        )
 
 
 def accesses(arguments: list[bytes]) -> list[Access]:
     reading = _Reading(arguments)
     return [(key, READ if reading.group is None else READ | WRITE, None) for key in reading.keys]
+
+
+def _start_of(stream: Stream, text: bytes) -> int | None:
+    """Return the id after which XREAD reads, or None if it asks for the last entry."""
+    if text == b"+":
+        return None
+    return stream.counters.last_id if text == b"$" else stream_id(text)
 
 
 def xread(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -96,16 +123,22 @@ def xread(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
                 "The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> "
                 "option."
             )
-        starts.append((key, stream, stream.counters.last_id if text == b"$" else stream_id(text)))
+        starts.append((key, stream, _start_of(stream, text)))
     found = Keyed()
     for key, stream, after in starts:
-        entries = stream.read(stream.rank(after + 1), len(stream), reading.count)
+        if after is None:
+            entries = stream.read(0, len(stream), 1, reverse=True)
+        else:
+            entries = stream.read(stream.rank(after + 1), len(stream), reading.count)
         if entries:
             found.append((key, shown(entries)))
     if found:
         return found
     # `$` means now, and what is hidden need not be looked at again.
-    seen = [id_text(max(after, stream.id_at(len(stream) - 1))) for _, stream, after in starts]
+    seen = [
+        b"+" if after is None else id_text(max(after, stream.id_at(len(stream) - 1)))
+        for _, stream, after in starts
+    ]
     return reading.nothing(arguments[: -len(seen)] + seen)
 
 
@@ -114,39 +147,52 @@ def xreadgroup(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     starts = []
     for key, text in zip(reading.keys, reading.ids, strict=True):
         _group_of(keyspace, key, reading)
-        if text == b"$":
+        if text in (b"$", b"+"):
             raise CommandError(
-                "The $ ID is meaningless in the context of XREADGROUP: you want to read the history of this "
-                "consumer by specifying a proper ID, or use the > ID to get new messages. The $ ID would "
-                "just return an empty result set."
+                f"The {quoted(text)} ID is meaningless in the context of XREADGROUP: you want to read the "
+                "history of this consumer by specifying a proper ID, or use the > ID to get new messages. "
+                f"The {quoted(text)} ID would just return an empty result set."
             )
         starts.append((key, LAST_ID if text == b">" else stream_id(text)))
     found = Keyed()
+    idle = None if reading.least_idle_ms is None else IdleEntries(keyspace, reading.least_idle_ms)
     for key, after in starts:
         stream, group = _group_of(keyspace, key, reading)
         position = group.last_id
-        if after == LAST_ID:
-            entries = _new_entries(stream, group, reading, keyspace.now)
-        else:
+        if after != LAST_ID:
+            idle = None  # As in Redis, CLAIM counts for no stream after one whose history is read.
             entries = _history(stream, group, reading, after, keyspace.now)
-        if entries or after != LAST_ID:
-            see_consumer(keyspace, key, stream, group, reading.consumer)
-            found.append((key, entries))
-        elif group.last_id != position:
+            is_active = False
+        else:
+            claimed = [] if idle is None else idle.claim(key, stream, group, reading.consumer, reading.count)
+            new = _new_entries(stream, group, reading, reading.count - len(claimed), keyspace.now)
+            # With CLAIM, each entry also tells how long it was idle, and how often it was delivered before.
+            entries = (
+                shown(new)
+                if idle is None
+                else claimed + [[id_text(id_), fields, 0, 0] for id_, fields in new]
+            )
+            is_active = bool(claimed) or (bool(new) and reading.expects_ack)
+        see_consumer(keyspace, key, stream, group, reading.consumer, is_active=is_active)
+        if entries or group.last_id != position:
             keyspace.amend(key, stream)
-    return found or reading.nothing(arguments)
+        if entries or after != LAST_ID:
+            found.append((key, entries))
+    return found or reading.nothing(arguments, 0 if idle is None else idle.next_due_ms)
 
 
 def _group_of(keyspace: Keyspace, key: bytes, reading: _Reading) -> tuple[Stream, ConsumerGroup]:
     return open_group(keyspace, key, reading.group or b"", " in XREADGROUP with GROUP option")
 
 
-def _new_entries(stream: Stream, group: ConsumerGroup, reading: _Reading, now: int) -> list[Reply]:
-    entries = stream.undelivered(group, reading.count)
+def _new_entries(
+    stream: Stream, group: ConsumerGroup, reading: _Reading, count: int, now: int
+) -> list[StreamEntry]:
+    entries = stream.undelivered(group, count) if count else []
     if reading.expects_ack:
         for id_, _ in entries:
             stream.groups.assign(group, Pending(id_, reading.consumer, now, 1))
-    return shown(entries)
+    return entries
 
 
 def _history(stream: Stream, group: ConsumerGroup, reading: _Reading, after: int, now: int) -> list[Reply]:

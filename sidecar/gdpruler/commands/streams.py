@@ -1,11 +1,13 @@
-"""Adding, ranging over and removing the entries of a stream."""
+"""Adding, ranging over and trimming the entries of a stream."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Final
 
 from gdpruler.commands.arguments import arity_error, integer, syntax_error
 from gdpruler.commands.spec import DELETE, READ, WRITE, Access, Handler
+from gdpruler.commands.stream_deletion import ACKED, DELREF, REFERENCE_OPTIONS
 from gdpruler.commands.stream_ids import range_end, range_start, shown, stream_id
 from gdpruler.datatypes.consumer_groups import LAST_ID
 from gdpruler.datatypes.keyspace import Keyspace
@@ -26,6 +28,7 @@ class _Options:
         self.threshold = 0
         self.is_approximate = False
         self.limit: int | None = None
+        self.references = b""  # one of REFERENCE_OPTIONS
         self.creates = True
         self.end = 2  # the position after the options, where XADD has its id
         while self.end < len(arguments):
@@ -36,6 +39,8 @@ class _Options:
             elif word == b"limit" and following:
                 self.limit = _not_negative(following[0], "LIMIT")
                 self.end += 1
+            elif word in REFERENCE_OPTIONS and not self.references:
+                self.references = word
             elif not is_xadd:
                 raise syntax_error()
             elif word == b"nomkstream":
@@ -70,12 +75,44 @@ class _Options:
         size = len(stream)
         excess = max(size - self.threshold, 0) if self.strategy == b"maxlen" else stream.rank(self.threshold)
         if self.is_approximate:
-            limit = NODE_ENTRIES * NODE_ENTRIES if self.limit is None else self.limit
-            if limit:
-                excess = min(excess, limit)
-            if excess < size:
-                excess -= excess % NODE_ENTRIES
-        return stream.trim(excess) if excess else 0
+            excess = self._approximated(excess, size)
+        if not excess:
+            return 0
+        if self.references == ACKED:
+            # MAXLEN goes on past the entries that must stay, until the stream is short enough.
+            among = size if self.strategy == b"maxlen" else excess
+            return _trim_acknowledged(stream, excess, among)
+        if self.references == DELREF:
+            removed = stream.trim_among(stream.ids(0, excess))
+            stream.groups.forget(removed)
+            return len(removed)
+        return stream.trim(excess)
+
+    def _approximated(self, excess: int, size: int) -> int:
+        """Return how many entries `~` trims. Redis cuts into a node only where it must look at each entry."""
+        limit = NODE_ENTRIES * NODE_ENTRIES if self.limit is None else self.limit
+        if 0 < limit < size:
+            excess = min(excess, limit - limit % NODE_ENTRIES)
+        if excess == size or self.references in (DELREF, ACKED):
+            return excess
+        return excess - excess % NODE_ENTRIES
+
+
+def _trim_acknowledged(stream: Stream, count: int, among: int) -> int:
+    """Remove up to `count` of the oldest `among` entries, but none that a group still needs."""
+    groups = stream.groups.all()
+    for group in groups:
+        among = min(among, stream.rank(group.last_id + 1))
+    unneeded: list[int] = []
+    start = 0
+    size = count
+    while start < among and len(unneeded) < count:
+        ids = stream.ids(start, min(start + size, among))
+        are_needed = gathered(map(partial(stream.groups.is_needed, groups), ids))
+        unneeded += [id_ for id_, is_needed in zip(ids, are_needed, strict=True) if not is_needed]
+        start += size
+        size *= 4  # a miss starts the walk again
+    return len(stream.trim_among(unneeded[:count]))
 
 
 def _not_negative(text: bytes, name: str) -> int:
@@ -141,17 +178,6 @@ def xtrim(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return removed
 
 
-def xdel(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
-    stream = keyspace.collection(arguments[1], Stream)
-    ids = list(map(stream_id, arguments[2:])) if keyspace.get(arguments[1]) else []
-    were_there = gathered(map(stream.remove, ids))
-    removed = [id_ for id_, was_there in zip(ids, were_there, strict=True) if was_there]
-    if removed:
-        stream.count_deleted(max(removed))
-        keyspace.update(arguments[1], stream, "xdel")
-    return len(removed)
-
-
 def xlen(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     return len(keyspace.collection(arguments[1], Stream))
 
@@ -194,6 +220,8 @@ def xsetid(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     stream = keyspace.collection(arguments[1], Stream)
     if keyspace.get(arguments[1]) is None:
         raise CommandError("no such key")
+    if last_id < stream.counters.max_deleted:
+        raise CommandError("The ID specified in XSETID is smaller than current max_deleted_entry_id")
     if last_id < stream.id_at(len(stream) - 1):
         raise _too_small("ID", "target stream top item")
     if added is None:

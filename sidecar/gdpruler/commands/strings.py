@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Final
 
 from gdpruler.commands.arguments import (
@@ -9,10 +10,12 @@ from gdpruler.commands.arguments import (
     checked_sum,
     from_start,
     integer,
+    integer_between,
     long_double,
     name_of,
     syntax_error,
 )
+from gdpruler.commands.comparisons import COMPARISONS, is_met
 from gdpruler.commands.spec import READ, WRITE, Access
 from gdpruler.datatypes.collection import Kind
 from gdpruler.datatypes.keyspace import Keyspace
@@ -21,7 +24,12 @@ from gdpruler.datatypes.replies import OK, Reply
 from gdpruler.errors import CommandError
 
 _TIMED: Final = frozenset({b"ex", b"px", b"exat", b"pxat"})
+_READING_OPTIONS: Final = COMPARISONS | {b"get"}
+_OF_GETEX: Final = frozenset({b"persist"})
+_OF_MSETEX: Final = frozenset({b"nx", b"xx", b"keepttl"})
+_OF_SET: Final = _OF_MSETEX | _READING_OPTIONS
 _READ_WRITE: Final = READ | WRITE
+_MOST_PAIRS: Final = 2**31 - 1
 
 
 def check_length(keyspace: Keyspace, length: int) -> None:
@@ -41,30 +49,70 @@ def _deadline(keyspace: Keyspace, arguments: list[bytes], unit: bytes, amount: b
     return deadline
 
 
-def _options(words: list[bytes], *, for_set: bool) -> tuple[bytes, bytes, bytes, bool]:
-    """Return the condition, the TTL option and its amount, and whether the old value is wanted."""
-    condition = b""
-    unit = b""
-    amount = b""
-    untimed = b"keepttl" if for_set else b"persist"
-    wants_old = False
-    remaining = iter(words)
-    for word in map(bytes.lower, remaining):
-        if word in _TIMED and unit in (b"", word):
-            following = next(remaining, None)
-            if following is None:
+class _Options:
+    """The options of SET, GETEX or MSETEX. `allowed` are those that the command has beside a time."""
+
+    __slots__ = ("amount", "comparison", "condition", "operand", "unit", "wants_old")
+
+    def __init__(self, words: list[bytes], allowed: frozenset[bytes]) -> None:
+        self.condition = b""  # NX or XX
+        self.comparison = b""  # IFEQ or one of its family
+        self.operand = b""
+        self.unit = b""  # the option about the TTL
+        self.amount = b""
+        self.wants_old = False
+        remaining = iter(words)
+        for word in map(bytes.lower, remaining):
+            if word in _TIMED and self.unit in (b"", word):
+                self.unit = word
+                self.amount = _following(remaining)
+            elif word not in allowed:
                 raise syntax_error()
-            unit = word
-            amount = following
-        elif word == untimed and unit in (b"", word):
-            unit = word
-        elif for_set and word in (b"nx", b"xx") and condition in (b"", word):
-            condition = word
-        elif for_set and word == b"get":
-            wants_old = True
-        else:
-            raise syntax_error()
-    return condition, unit, amount, wants_old
+            elif word in (b"nx", b"xx") and self.condition in (b"", word):
+                self.condition = word
+            elif word in (b"keepttl", b"persist") and self.unit in (b"", word):
+                self.unit = word
+            elif word in COMPARISONS and self.comparison in (b"", word) and not self.condition:
+                self.comparison = word
+                self.operand = _following(remaining)
+            elif word == b"get":
+                self.wants_old = True
+            else:
+                raise syntax_error()
+
+    def deadline(self, keyspace: Keyspace, arguments: list[bytes]) -> int:
+        """Return the time that the options set, or 0."""
+        return _deadline(keyspace, arguments, self.unit, self.amount) if self.unit in _TIMED else 0
+
+    def permit(self, keyspace: Keyspace, key: bytes) -> bool:
+        """Return whether the key meets the conditions."""
+        if self.condition and self.condition == (b"xx" if keyspace.get(key) is None else b"nx"):
+            return False
+        return not self.comparison or is_met(self.comparison, self.operand, keyspace.string(key))
+
+    def write(
+        self, keyspace: Keyspace, key: bytes, value: bytes, deadline: int, events: tuple[str, str]
+    ) -> None:
+        """Write the value. With a time it raises both `events`, whose order differs for SET and MSETEX."""
+        if self.unit == b"keepttl":
+            record = keyspace.get(key)
+            deadline = 0 if record is None else record.expires_at
+        if 0 < deadline < keyspace.now:
+            keyspace.delete(key)
+            return
+        if self.unit not in _TIMED:
+            keyspace.replace(key, value, "set", deadline)
+            return
+        first, second = events
+        keyspace.replace(key, value, first, deadline)
+        keyspace.notify(key, second)
+
+
+def _following(remaining: Iterator[bytes]) -> bytes:
+    word = next(remaining, None)
+    if word is None:
+        raise syntax_error()
+    return word
 
 
 def get(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -72,8 +120,8 @@ def get(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 def set_accesses(arguments: list[bytes]) -> list[Access]:
-    wants_old = len(arguments) > 3 and b"get" in map(bytes.lower, arguments[3:])
-    return [(arguments[1], _READ_WRITE if wants_old else WRITE, None)]
+    reads = not _READING_OPTIONS.isdisjoint(map(bytes.lower, arguments[3:]))
+    return [(arguments[1], _READ_WRITE if reads else WRITE, None)]
 
 
 def set_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -81,22 +129,26 @@ def set_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) == 3:
         keyspace.replace(key, arguments[2], "set")
         return OK
-    condition, unit, amount, wants_old = _options(arguments[3:], for_set=True)
-    deadline = _deadline(keyspace, arguments, unit, amount) if unit in _TIMED else 0
-    old = keyspace.string(key) if wants_old else None
-    if condition or unit == b"keepttl":
-        record = keyspace.get(key)
-        if condition == (b"xx" if record is None else b"nx"):
-            return old
-        if record is not None and unit == b"keepttl":
-            deadline = record.expires_at
-    if 0 < deadline < keyspace.now:
-        keyspace.delete(key)
-    else:
-        keyspace.replace(key, arguments[2], "set", deadline)
-        if unit in _TIMED:
-            keyspace.notify(key, "expire")
-    return old if wants_old else OK
+    options = _Options(arguments[3:], _OF_SET)
+    deadline = options.deadline(keyspace, arguments)
+    old = keyspace.string(key) if options.wants_old else None
+    if not options.permit(keyspace, key):
+        return old
+    options.write(keyspace, key, arguments[2], deadline, ("set", "expire"))
+    return old if options.wants_old else OK
+
+
+def msetex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
+    end = 2 + 2 * integer_between(arguments[1], 1, _MOST_PAIRS, "invalid numkeys value")
+    if end > len(arguments):
+        raise CommandError("wrong number of key-value pairs")
+    options = _Options(arguments[end:], _OF_MSETEX)
+    deadline = options.deadline(keyspace, arguments)
+    if not all(options.permit(keyspace, key) for key in arguments[2:end:2]):
+        return 0
+    for at in range(2, end, 2):
+        options.write(keyspace, arguments[at], arguments[at + 1], deadline, ("expire", "set"))
+    return 1
 
 
 def setnx(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
@@ -132,10 +184,10 @@ def getex_accesses(arguments: list[bytes]) -> list[Access]:
 
 def getex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     key = arguments[1]
-    _, unit, amount, _ = _options(arguments[2:], for_set=False)
+    options = _Options(arguments[2:], _OF_GETEX)
     value = keyspace.string(key)
-    if value is not None and unit:
-        deadline = _deadline(keyspace, arguments, unit, amount) if unit in _TIMED else 0
+    if value is not None and options.unit:
+        deadline = options.deadline(keyspace, arguments)
         if 0 < deadline <= keyspace.now:
             keyspace.delete(key)
         elif deadline or _has_ttl(keyspace, key):

@@ -10,6 +10,7 @@ from typing import Final
 
 from gdpruler.commands import (
     bits,
+    comparisons,
     expiry,
     generic,
     geo,
@@ -26,6 +27,7 @@ from gdpruler.commands import (
     sorted_ranges,
     sorted_sets,
     sorting,
+    stream_deletion,
     stream_groups,
     stream_info,
     stream_reading,
@@ -93,7 +95,8 @@ def _command(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
 
 
 _SCRIPTS = Scripts(lambda name: COMMANDS.get(name))
-_SET = by_options(strings.set_accesses, "write; with GET, read").simple_up_to(3, W)
+_SET = by_options(strings.set_accesses, "write; with GET or a comparison, read").simple_up_to(3, W)
+_DELEX = by_options(comparisons.delex_accesses, "delete; with a comparison, read")
 _COPY = by_options(generic.copy_accesses, "source: read; target: write", last=2)
 _MOVE = by_options(generic.move_accesses, "source: read, delete; target: write")
 _SORT = by_options(sorting.accesses, "read, also on what patterns name; STORE target: write", movable=True)
@@ -110,6 +113,8 @@ _GROUPS = {
         _row("append", 3, key(R | W), strings.append),
         _row("decr", 2, key(R | W), strings.decr),
         _row("decrby", 3, key(R | W), strings.decr),
+        _row("delex", -2, _DELEX, comparisons.delex),
+        _row("digest", 2, key(R), comparisons.digest),
         _row("get", 2, key(R), strings.get),
         _row("getdel", 2, key(R | D), strings.getdel),
         _row("getex", -2, by_options(strings.getex_accesses, "read; with an option, write"), strings.getex),
@@ -121,6 +126,7 @@ _GROUPS = {
         _row("lcs", -3, keys(R, 1, 2), subsequence.lcs),
         _row("mget", -2, keys(R), strings.mget, hides=True),
         _row("mset", -3, keys(W, step=2), strings.mset),
+        _row("msetex", -4, counted(W, 1, step=2), strings.msetex),
         _row("msetnx", -3, keys(W, step=2), strings.setnx),
         _row("psetex", 4, key(W), strings.setex),
         _row("set", -3, _SET, strings.set_),
@@ -223,7 +229,7 @@ _GROUPS = {
         _row("zrangebylex", -4, key(R), sorted_ranges.read(by_member, reverse=False)),
         _row("zrangebyscore", -4, key(R), sorted_ranges.read(by_score, reverse=False)),
         _row("zrangestore", -5, flow(key(R, 2), key(W)), sorted_ranges.zrangestore, moves=True),
-        _row("zrank", 3, key(R), sorted_sets.zrank),
+        _row("zrank", -3, key(R), sorted_sets.rank(reverse=False)),
         _row("zrem", -3, key(R | D), sorted_sets.zrem),
         _row("zremrangebylex", 4, key(R | D), sorted_ranges.remove(by_member)),
         _row("zremrangebyrank", 4, key(R | D), sorted_ranges.remove(by_rank)),
@@ -231,7 +237,7 @@ _GROUPS = {
         _row("zrevrange", -4, key(R), sorted_ranges.read(by_rank, reverse=True)),
         _row("zrevrangebylex", -4, key(R), sorted_ranges.read(by_member, reverse=True)),
         _row("zrevrangebyscore", -4, key(R), sorted_ranges.read(by_score, reverse=True)),
-        _row("zrevrank", 3, key(R), sorted_sets.zrevrank),
+        _row("zrevrank", -3, key(R), sorted_sets.rank(reverse=True)),
         _row("zscan", -3, key(R), sorted_sets.zscan),
         _row("zscore", 3, key(R), sorted_sets.zscore),
         _row("zunion", -3, counted(R, 1), sorted_algebra.combine(union)),
@@ -239,10 +245,12 @@ _GROUPS = {
     ],
     "stream": [
         _row("xack", -4, key(R | W), stream_groups.xack),
+        _row("xackdel", -6, key(R | D), stream_deletion.xackdel),
         _row("xadd", -5, _XADD, streams.xadd),
         _row("xautoclaim", -6, key(R | W), stream_groups.xautoclaim),
         _row("xclaim", -6, key(R | W), stream_groups.xclaim),
-        _row("xdel", -3, key(R | D), streams.xdel),
+        _row("xdel", -3, key(R | D), stream_deletion.xdel),
+        _row("xdelex", -5, key(R | D), stream_deletion.xdelex),
         _row("xgroup", -2, key(R | W, 2), stream_groups.xgroup, subcommands=stream_groups.XGROUP),
         _row("xinfo", -2, key(R, 2), stream_info.xinfo, subcommands=stream_info.XINFO),
         _row("xlen", 2, key(R), streams.xlen),
@@ -316,6 +324,7 @@ _GROUPS = {
         _row("type", 2, key(R), generic.type_, needs_value=False),
         _row("unlink", -2, keys(D), generic.delete),
         _row("wait", 3),
+        _row("waitaof", 4),
     ],
     "scripting": [
         _row("eval", -3, declared(writes=True), _SCRIPTS.evaluate, calls=True),

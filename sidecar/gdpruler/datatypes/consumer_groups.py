@@ -2,12 +2,19 @@
 
     N                                   the number of the last group
     G name                              number, resets, last delivered id, entries read
+    g number A consumer                 when it last got an entry
     g number C consumer                 when it was last seen
+    g number I                          the group has T rows
     g number O consumer id              it owns that pending entry
     g number P id                       when and how often it was delivered, and to whom
     g number S id                       a read has passed over it, since it was hidden
+    g number T time id                  that pending entry was delivered then
 
 A name has its length before it. No row has anything of an entry but its id, so none needs an owner.
+
+Release 0.2.0 knows no A, I or T rows, and leaves them as they are. So a consumer may lack its A row, and the
+T rows are only an index, which is checked against the P rows when it is used. A group has none until it is
+first asked for its pending entries by age, so that other groups do not pay for them.
 """
 
 from __future__ import annotations
@@ -22,14 +29,18 @@ from gdpruler.datatypes.tree import Tree
 ID_BYTES: Final = 16
 LAST_ID: Final = (1 << 128) - 1
 UNKNOWN: Final = -1
+NEVER: Final = -1
 
 _LAST_NUMBER: Final = b"N"
 _GROUP: Final = b"G"
 _OF_GROUP: Final = b"g"
+_ACTIVE: Final = b"A"
 _CONSUMER: Final = b"C"
+_IS_INDEXED: Final = b"I"
 _OWNED: Final = b"O"
 _PENDING: Final = b"P"
 _PASSED_OVER: Final = b"S"
+_BY_TIME: Final = b"T"
 
 # A group's number, its count of resets, and the length of a name each have four bytes.
 _NUMBER_BYTES: Final = 4
@@ -131,18 +142,35 @@ class ConsumerGroups:
             seen_ms[name] = int.from_bytes(row[-_TIME_BYTES:])
         return dict(sorted(seen_ms.items()))
 
-    def has_consumer(self, group: ConsumerGroup, consumer: bytes) -> bool:
-        return self.tree.find(group.prefix(_CONSUMER, consumer)) is not None
+    def seen_ms(self, group: ConsumerGroup, consumer: bytes) -> int | None:
+        """Return when a consumer last tried to read or claim, or None if the group has no such consumer."""
+        return self._time(group.prefix(_CONSUMER, consumer))
 
-    def see(self, group: ConsumerGroup, consumer: bytes, now_ms: int) -> bool:
-        """Note that a consumer is active, and return whether it is new."""
-        return self._put(group.prefix(_CONSUMER, consumer), now_ms.to_bytes(_TIME_BYTES)) is None
+    def active_ms(self, group: ConsumerGroup, consumer: bytes) -> int:
+        """Return when a consumer last got an entry, or NEVER."""
+        active_ms = self._time(group.prefix(_ACTIVE, consumer))
+        if active_ms is not None:
+            return active_ms
+        # Release 0.2.0 counted a consumer as seen only when it got something.
+        return self.seen_ms(group, consumer) or NEVER
+
+    def see(self, group: ConsumerGroup, consumer: bytes, now_ms: int, *, is_active: bool) -> None:
+        """Note that a consumer is there, and with `is_active` that it has got an entry. It may be new."""
+        if is_active:
+            active_ms = now_ms
+        elif self.seen_ms(group, consumer) is None:
+            active_ms = NEVER
+        else:
+            active_ms = self.active_ms(group, consumer)
+        self._put(group.prefix(_ACTIVE, consumer), active_ms.to_bytes(_TIME_BYTES, signed=True))
+        self._put(group.prefix(_CONSUMER, consumer), now_ms.to_bytes(_TIME_BYTES))
 
     def remove_consumer(self, group: ConsumerGroup, consumer: bytes) -> int:
         """Remove a consumer, and return how many entries were pending for it."""
         owned = self._ids(group.prefix(_OWNED, consumer), 0, LAST_ID, None)
         self.acknowledge_all(group, owned)
         self.tree.put(group.prefix(_CONSUMER, consumer), None)
+        self.tree.put(group.prefix(_ACTIVE, consumer), None)
         return len(owned)
 
     # Pending entries
@@ -175,6 +203,8 @@ class ConsumerGroups:
         if before is not None:
             self._disown(group, before, packed_id)
         self._put(group.prefix(_OWNED, pending.consumer) + packed_id, b"")
+        if self._is_indexed(group):
+            self._put(_time_row(group, pending), b"")
 
     def acknowledge(self, group: ConsumerGroup, id_: int) -> bool:
         """End an entry's pending, and return whether it was pending."""
@@ -189,6 +219,30 @@ class ConsumerGroups:
         """Acknowledge those entries, and return how many were pending."""
         return gathered(map(partial(self.acknowledge, group), ids)).count(True)
 
+    # Pending entries by age
+
+    def longest_pending(self, group: ConsumerGroup, start: int, count: int) -> list[Pending] | None:
+        """Return pending entries in the order of their last delivery, from that position in the order.
+
+        It returns None if the index is missing or outdated, which `index_by_time` mends.
+        """
+        first, stop = self._span(group.prefix(_BY_TIME))
+        if not self._is_indexed(group) or stop - first != self.count_pending(group):
+            return None
+        rows = self.tree.slice(min(first + start, stop), min(first + start + count, stop))
+        ids = [int.from_bytes(row[-ID_BYTES:]) for row in rows]
+        found = [each for each in gathered(map(partial(self.find, group), ids)) if each is not None]
+        return found if [_time_row(group, each) for each in found] == rows else None
+
+    def index_by_time(self, group: ConsumerGroup) -> None:
+        rows = sorted([_time_row(group, _read_pending(row)) for row in self._rows(group.prefix(_PENDING))])
+        self._put(group.prefix(_IS_INDEXED), b"")
+        self._cut(group.prefix(_BY_TIME))
+        gathered(map(self._put, rows, [b""] * len(rows)))
+
+    def _is_indexed(self, group: ConsumerGroup) -> bool:
+        return self.tree.find(group.prefix(_IS_INDEXED)) is not None
+
     # Entries that were hidden from a reader
 
     def passed_over(self, group: ConsumerGroup, low: int, count: int) -> list[int]:
@@ -197,20 +251,42 @@ class ConsumerGroups:
     def add_passed_over(self, group: ConsumerGroup, id_: int) -> None:
         self._put(group.prefix(_PASSED_OVER) + id_.to_bytes(ID_BYTES), b"")
 
-    def remove_passed_over(self, group: ConsumerGroup, id_: int) -> None:
-        self.tree.put(group.prefix(_PASSED_OVER) + id_.to_bytes(ID_BYTES), None)
+    def remove_passed_over(self, group: ConsumerGroup, id_: int) -> bool:
+        return self.tree.put(group.prefix(_PASSED_OVER) + id_.to_bytes(ID_BYTES), None) is not None
+
+    # Entries that are deleted
+
+    def is_needed(self, groups: list[ConsumerGroup], id_: int) -> bool:
+        """Return whether one of those groups has yet to get an entry, or to acknowledge it."""
+        packed_id = id_.to_bytes(ID_BYTES)
+        return any(
+            id_ > group.last_id
+            or self.tree.find(group.prefix(_PENDING) + packed_id) is not None
+            or self.tree.find(group.prefix(_PASSED_OVER) + packed_id) is not None
+            for group in groups
+        )
+
+    def forget_in(self, group: ConsumerGroup, id_: int) -> bool:
+        """Remove every trace of an entry from one group, and return whether there was any."""
+        was_pending = self.acknowledge(group, id_)
+        was_passed_over = self.remove_passed_over(group, id_)
+        return was_pending or was_passed_over
 
     def forget(self, ids: list[int]) -> None:
         """Remove every trace of those entries from every group."""
         for group in self.all():
-            self.acknowledge_all(group, ids)
-            gathered(map(partial(self.remove_passed_over, group), ids))
+            gathered(map(partial(self.forget_in, group), ids))
 
     # Rows
 
+    def _time(self, key: bytes) -> int | None:
+        row = self.tree.find(key)
+        return None if row is None else int.from_bytes(row[-_TIME_BYTES:], signed=True)
+
     def _disown(self, group: ConsumerGroup, pending_row: bytes, packed_id: bytes) -> None:
-        consumer = _read_pending(pending_row).consumer
-        self.tree.put(group.prefix(_OWNED, consumer) + packed_id, None)
+        pending = _read_pending(pending_row)
+        self.tree.put(group.prefix(_OWNED, pending.consumer) + packed_id, None)
+        self.tree.put(_time_row(group, pending), None)
 
     def _put(self, key: bytes, rest: bytes) -> bytes | None:
         return self.tree.put(key, key + rest)
@@ -248,6 +324,10 @@ def _sized(name: bytes) -> bytes:
 
 def _pending_prefix(group: ConsumerGroup, consumer: bytes | None) -> bytes:
     return group.prefix(_PENDING) if consumer is None else group.prefix(_OWNED, consumer)
+
+
+def _time_row(group: ConsumerGroup, pending: Pending) -> bytes:
+    return group.prefix(_BY_TIME) + pending.delivered_ms.to_bytes(_TIME_BYTES) + pending.id.to_bytes(ID_BYTES)
 
 
 def _read_group(row: bytes) -> ConsumerGroup:

@@ -152,6 +152,7 @@ class WouldBlock(Exception):
         *,
         moving: bool = False,
         retry: list[bytes] | None = None,
+        retry_seconds: float = 0.0,
         keeps_changes: bool = False,
     ) -> None:
         self.keys = keys
@@ -161,5 +162,7 @@ class WouldBlock(Exception):
         self.without_waiting = None if moving else on_timeout
         # The request for the next attempt, if it differs from this one.
         self.retry = retry
+        # After so long it is tried again even if no key was written. With 0, it is not.
+        self.retry_seconds = retry_seconds
         # What it has changed stays, as when a group has passed over entries that are hidden from it.
         self.keeps_changes = keeps_changes

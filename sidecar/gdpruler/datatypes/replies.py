@@ -6,6 +6,8 @@ and compiled code forgets the class of a `float` or an `int` that passes through
 
 from __future__ import annotations
 
+import math
+from decimal import Decimal
 from typing import Any, Final, TypeAlias
 
 from gdpruler.errors import GdprulerError
@@ -47,10 +49,6 @@ class Keyed(list[tuple[Any, Any]]):
     """A map in RESP3, and an array of two-element arrays in RESP2."""
 
 
-class Degrees(float):
-    """A double that is written with 17 decimals."""
-
-
 class Boolean(int):
     """A boolean in RESP3, and 0 or 1 in RESP2."""
 
@@ -61,15 +59,25 @@ class BigNumber(str):
 
 OK: Final = Status("OK")
 NULL_ARRAY: Final = NullArray()
+# Up to here, Redis writes every digit of a whole number.
+_LARGEST_WHOLE: Final = float(2**62)
 
 # A plain `str` is sent as a bulk string, a float as a double, and a dict as a map.
 Reply: TypeAlias = bytes | str | int | float | list[Any] | dict[Any, Any] | NullArray | GdprulerError | None
 
 
 def double_text(number: float) -> bytes:
-    if type(number) is Degrees:
-        return (b"%.17f" % number).rstrip(b"0").rstrip(b".")
-    return b"%.17g" % number
+    """Write a double as Redis does, with no more digits than it takes to read the same number back."""
+    size = abs(number)
+    if size <= _LARGEST_WHOLE and number % 1 == 0:
+        return b"%.0f" % number
+    if 1e-3 <= size < 1e4 or not math.isfinite(number):
+        return b"%a" % number
+    shortest = Decimal(repr(number)).normalize()
+    leading_power = shortest.adjusted()
+    decimals = len(shortest.as_tuple().digits) - 1 - leading_power
+    is_plain = -8 < decimals < 7 or abs(leading_power) < 4
+    return format(shortest, "f" if is_plain else "e").encode()
 
 
 def to_text(raw: bytes) -> str:

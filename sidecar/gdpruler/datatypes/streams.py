@@ -12,7 +12,7 @@ import msgspec
 
 from gdpruler.datatypes.collection import Collection, Kind
 from gdpruler.datatypes.consumer_groups import ID_BYTES, LAST_ID, UNKNOWN, ConsumerGroup, ConsumerGroups
-from gdpruler.datatypes.parts import Parts
+from gdpruler.datatypes.parts import Parts, gathered
 from gdpruler.datatypes.tree import Tree
 from gdpruler.datatypes.undo import Step
 
@@ -98,6 +98,14 @@ class Stream(Collection):
         """Return the id of the entry at a position, or 0 where there is none."""
         raise NotImplementedError
 
+    def ids(self, start: int, stop: int) -> list[int]:
+        """Return the ids of the entries at those positions, hidden ones included."""
+        raise NotImplementedError
+
+    def is_readable(self, id_: int) -> bool:
+        """Return whether the stream has an entry that the caller may read. Asking is no read."""
+        raise NotImplementedError
+
     def fields(self, id_: int) -> list[bytes] | None:
         """Return the fields of an entry that the stream has, or None if the caller may not read it."""
         raise NotImplementedError
@@ -115,6 +123,10 @@ class Stream(Collection):
 
     def trim(self, count: int) -> int:
         """Remove the oldest `count` entries, and return how many have gone."""
+        raise NotImplementedError
+
+    def trim_among(self, ids: list[int]) -> list[int]:
+        """Remove those entries, which the stream has, as `trim` would. Return the ids that have gone."""
         raise NotImplementedError
 
     def undelivered(self, group: ConsumerGroup, count: int) -> list[StreamEntry]:
@@ -146,31 +158,42 @@ class Stream(Collection):
     def advance(self, group: ConsumerGroup, ids: list[int]) -> None:
         """Move a group past those entries, which are the next after its last."""
         for id_ in ids:
-            is_counted = group.entries_read != UNKNOWN and not self._has_gap_from(id_)
-            group.move_to(id_, group.entries_read + 1 if is_counted else self._ordinal(id_))
+            group.move_to(id_, group.entries_read + 1 if self._is_counted(group) else self._ordinal(id_))
         if ids:
             self.groups.save(group)
 
     def lag(self, group: ConsumerGroup) -> int | None:
         """Return how many entries follow the group's last. As in Redis, None if deletions leave that open."""
+        if len(self) == 0 or self.counters.added == 0:
+            return 0
+        if max(group.last_id, self.counters.max_deleted) < self.id_at(0):
+            return len(self)
         is_counted = group.entries_read != UNKNOWN and not self._has_gap_from(group.last_id)
-        read = group.entries_read if is_counted and self.counters.added else self._ordinal(group.last_id)
+        read = group.entries_read if is_counted else self._ordinal(group.last_id)
         return None if read == UNKNOWN else self.counters.added - read
 
-    def _has_gap_from(self, id_: int) -> bool:
-        """Return whether an entry was deleted from the middle of the stream, at that id or later."""
-        deleted = self.counters.max_deleted
-        if deleted == 0 or len(self) == 0:
+    def _is_counted(self, group: ConsumerGroup) -> bool:
+        """Return whether the group's count of read entries is known, and no entry after its last has gone."""
+        if group.entries_read == UNKNOWN or group.last_id < self.id_at(0):
             return False
-        return deleted >= id_ and deleted >= self.id_at(0)
+        return not self._has_gap_from(group.last_id)
+
+    def _has_gap_from(self, id_: int) -> bool:
+        """Return whether an entry was deleted, and not just trimmed, at that id or later."""
+        deleted = self.counters.max_deleted
+        return deleted != 0 and deleted >= id_ and len(self) > 0
 
     def _ordinal(self, id_: int) -> int:
         """Return how many entries were ever added up to that id, or UNKNOWN if the counters do not tell."""
         last_id = self.counters.last_id
         added = self.counters.added
-        if added == 0 or id_ == last_id or (id_ < last_id and len(self) == 0):
+        if added == 0 or (id_ <= last_id and len(self) == 0):
             return added
-        if id_ > last_id or id_ > self.id_at(0) or self._has_gap_from(0):
+        if id_ > last_id or 0 < id_ < self.counters.max_deleted:
+            return UNKNOWN
+        if id_ == last_id:
+            return added
+        if id_ > self.id_at(0) or self._has_gap_from(self.id_at(0)):
             return UNKNOWN
         trimmed = added - len(self)
         return trimmed + 1 if id_ == self.id_at(0) else trimmed
@@ -189,6 +212,12 @@ class PlainStream(Stream):
 
     def id_at(self, position: int) -> int:
         return id_of(self.entries.item(position)) if 0 <= position < len(self) else 0
+
+    def ids(self, start: int, stop: int) -> list[int]:
+        return [id_of(entry) for entry in self.entries.slice(start, stop)]
+
+    def is_readable(self, id_: int) -> bool:
+        return self.has(id_)
 
     def fields(self, id_: int) -> list[bytes] | None:
         return fields_of(self.entries.item(self.rank(id_)))
@@ -211,6 +240,10 @@ class PlainStream(Stream):
     def trim(self, count: int) -> int:
         self.entries.cut(0, count)
         return count
+
+    def trim_among(self, ids: list[int]) -> list[int]:
+        gathered(map(self.remove, ids))
+        return ids
 
     def undelivered(self, group: ConsumerGroup, count: int) -> list[StreamEntry]:
         entries = self.read(self.rank(group.last_id + 1), len(self), count)

@@ -1,13 +1,14 @@
-"""CLUSTER, ASKING and WAIT. Every address that a client is told is an enforcer's, never an engine's."""
+"""CLUSTER, ASKING, WAIT and WAITAOF. A client is told only enforcers' addresses, never an engine's."""
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gdpruler.cluster.node import ClusterNode
 from gdpruler.cluster.topology import Member, first_slot, format_ranges
-from gdpruler.commands.arguments import integer
+from gdpruler.commands.arguments import integer, integer_between, natural
 from gdpruler.commands.subcommands import Subcommands
 from gdpruler.datatypes.replies import OK, Reply, Verbatim, to_text
 from gdpruler.errors import CommandError
@@ -37,7 +38,9 @@ def _cluster(client: Client, arguments: list[bytes]) -> Reply:
     node = _node(client)
     name = to_text(arguments[1]).lower()
     if name not in ("keyslot", "help", *_DESCRIPTIONS):
-        raise CommandError("gdpruler supports only CLUSTER INFO, KEYSLOT, MYID, NODES, SHARDS and SLOTS")
+        raise CommandError(
+            "gdpruler supports only CLUSTER INFO, KEYSLOT, MYID, MYSHARDID, NODES, SHARDS and SLOTS"
+        )
     _CLUSTER.parse(arguments)
     if name == "help":
         return _CLUSTER.help(arguments)
@@ -124,12 +127,26 @@ def _own_id(node: ClusterNode) -> Reply:
     return node.state.topology.me.id
 
 
+def _shard_id(node: ClusterNode) -> Reply:
+    """Return a name that a primary shares with its replicas. An engine before Redis 7.2 has none to give.
+
+    It is made from the shard's lowest slot, which a failover keeps, and which a move takes last.
+    """
+    topology = node.state.topology
+    primary = topology.members.get(topology.me.follows or topology.me.id)
+    if primary is None:
+        raise CommandError("The cluster is down", "CLUSTERDOWN")
+    name = f"slot {first_slot(primary.ranges)}" if primary.ranges else f"node {primary.id}"
+    return hashlib.sha256(name.encode()).hexdigest()[: len(primary.id)]
+
+
 _DESCRIPTIONS: dict[str, Callable[[ClusterNode], Reply]] = {
     "slots": _slots,
     "shards": _shards,
     "nodes": _nodes,
     "info": _info,
     "myid": _own_id,
+    "myshardid": _shard_id,
 }
 _CLUSTER = Subcommands("", keyslot=(1, 1, "<key>"), **dict.fromkeys(_DESCRIPTIONS, (0, 0, "")))
 
@@ -146,16 +163,38 @@ def _read_mode(client: Client, arguments: list[bytes]) -> Reply:
     return OK
 
 
-def _wait(client: Client, arguments: list[bytes]) -> Reply | Later:
-    replicas = integer(arguments[1])
-    timeout_ms = integer(arguments[2], "timeout is not an integer or out of range")
+def _timeout_ms(text: bytes) -> int:
+    timeout_ms = integer(text, "timeout is not an integer or out of range")
     if timeout_ms < 0:
         raise CommandError("timeout is negative")
+    return timeout_ms
+
+
+def _wait_for_files(client: Client, arguments: list[bytes]) -> Reply:
+    """Answer WAITAOF as a Redis with no append-only file does, but without waiting for what cannot come.
+
+    The enforcer does not know when an engine has synced a write, so it confirms none.
+    """
+    local = integer_between(arguments[1], 0, 1)
+    natural(arguments[2])
+    _timeout_ms(arguments[3])
+    if local:
+        raise CommandError("WAITAOF cannot be used when numlocal is set but appendonly is disabled.")
+    return [0, 0]
+
+
+def wait_without_blocking(arguments: list[bytes]) -> Reply:
+    """Answer WAIT in a script or a transaction, whose writes are not made yet, so no replica has them."""
+    integer(arguments[1])
+    _timeout_ms(arguments[2])
+    return 0
+
+
+def _wait(client: Client, arguments: list[bytes]) -> Reply | Later:
     node = client.server.node
-    # As in Redis it does not block inside MULTI, where the writes before it are not made yet.
     if node is None or client.is_in_exec:
-        return 0
-    return Later(_wait_for_replicas(node, client, replicas, timeout_ms))
+        return wait_without_blocking(arguments)
+    return Later(_wait_for_replicas(node, client, integer(arguments[1]), _timeout_ms(arguments[2])))
 
 
 async def _wait_for_replicas(node: ClusterNode, client: Client, replicas: int, timeout_ms: int) -> Reply:
@@ -190,4 +229,5 @@ ANSWERS: dict[str, Answer] = {
     "readonly": _read_mode,
     "readwrite": _read_mode,
     "wait": _wait,
+    "waitaof": _wait_for_files,
 }

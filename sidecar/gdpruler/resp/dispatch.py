@@ -31,7 +31,7 @@ from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import Reply
 from gdpruler.errors import CommandError, GdprulerError, OutcomeUnknown
 from gdpruler.monitor.monitor import BlockedClient, Caller, Wakeup
-from gdpruler.resp import answers, multi, pubsub, routing
+from gdpruler.resp import answers, cluster, multi, pubsub, routing
 from gdpruler.resp.batch import Served
 from gdpruler.resp.client import Client, Later
 from gdpruler.resp.encoding import encode
@@ -69,6 +69,9 @@ class Dispatcher(BlockedClient):
         self._to_retry: list[bytes] | None = None
         self._blocked_on: list[tuple[int, bytes]] = []
         self._timers: list[asyncio.TimerHandle] = []
+        # For a blocked request that the mere passing of time can satisfy.
+        self._retry_timer: asyncio.TimerHandle | None = None
+        self._has_met_other_type = False
         # The loop keeps only a weak reference to a task.
         self._task: asyncio.Task[None] | None = None
         self._on_loaded: Callable[[None], None] = self._retry  # bound once, and not for each miss
@@ -200,6 +203,8 @@ class Dispatcher(BlockedClient):
             client.tracking.choose(False)
 
     def _answer_for_script(self, command: Command, arguments: list[bytes]) -> Reply:
+        if command.name == "wait":
+            return cluster.wait_without_blocking(arguments)
         reply = answers.run(self._client, command, arguments)
         assert not isinstance(reply, Later), "a script may call only what is answered at once"
         return reply
@@ -259,6 +264,20 @@ class Dispatcher(BlockedClient):
         if blocked.seconds:
             seconds = min(blocked.seconds, _LONGEST_BLOCK_SECONDS)
             self._timers.append(self._server.loop.call_later(seconds, self._reply_late, blocked.on_timeout))
+        self._has_met_other_type = False
+        self._retry_after(blocked.retry_seconds)
+
+    def _retry_after(self, seconds: float) -> None:
+        """Have the blocked request tried again after so long, and not before. With 0, time plays no part."""
+        if self._retry_timer is not None:
+            self._retry_timer.cancel()
+            self._retry_timer = None
+        if seconds:
+            self._retry_timer = self._server.loop.call_later(
+                min(seconds, _LONGEST_BLOCK_SECONDS),
+                self._server.subscriptions.retry_blocked,
+                self._blocked_on,
+            )
 
     def attempt(self) -> Wakeup:
         """Try the blocked request again. It is decided afresh, since rights may have changed meanwhile."""
@@ -281,8 +300,8 @@ class Dispatcher(BlockedClient):
             self._transaction.wait(reply, self._server.subscriptions.resume_blocked)
             return Wakeup.LOADING
         assert not isinstance(reply, Later)
-        # As in Redis, a key that turns into another type leaves the client waiting.
-        if isinstance(reply, GdprulerError) and reply.code == "WRONGTYPE" and not lookup(arguments).moves:
+        if isinstance(reply, GdprulerError) and reply.code == "WRONGTYPE" and _outwaits_other_type(arguments):
+            self._has_met_other_type = True
             self._transaction.finish()
         else:
             self._conclude(reply)
@@ -290,7 +309,9 @@ class Dispatcher(BlockedClient):
 
     def _stay_blocked(self, blocked: WouldBlock) -> Wakeup:
         # Items that are hidden from this client may be another's to take. A stream's readers take none.
-        others_may_succeed = bool(blocked.retry) or self._some_key_exists()
+        # If the key has had another type, a group's reader may be waiting behind, and must hear of its end.
+        others_may_succeed = bool(blocked.retry) or self._has_met_other_type or self._some_key_exists()
+        self._retry_after(blocked.retry_seconds)
         if blocked.retry:
             self._waiting = blocked.retry
         self._transaction.finish()
@@ -349,7 +370,17 @@ class Dispatcher(BlockedClient):
         self._waiting = None
         if self._client.is_blocked:
             self._client.set_blocked(False)
+            self._retry_after(0.0)
             while self._blocked_on:
                 self._server.subscriptions.unblock(self._blocked_on.pop(), self)
         while self._timers:
             self._timers.pop().cancel()
+
+
+def _outwaits_other_type(arguments: list[bytes]) -> bool:
+    """Return whether a blocked request goes on waiting when its key turns into another type, as in Redis.
+
+    A move does not, since it may be its target that has changed. Nor does a group read, whose group has gone.
+    """
+    command = lookup(arguments)
+    return not command.moves and command.name != "xreadgroup"

@@ -14,7 +14,7 @@ from gdpruler.resp.client import Answer, Client, Later
 from gdpruler.resp.clients import label
 
 # The release whose commands and replies these are. Clients choose features by it.
-REDIS_VERSION = "7.0.15"
+REDIS_VERSION = "8.4.0"
 
 
 class _Login(NamedTuple):

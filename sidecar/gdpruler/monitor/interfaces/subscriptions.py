@@ -74,6 +74,10 @@ class SubscriptionInterface:
         """Go on serving blocked clients, after the load for which one has answered `Wakeup.LOADING`."""
         self._watchers.resume(None)
 
+    def retry_blocked(self, places: list[Place]) -> None:
+        """Let the clients that are blocked on these keys try again, though no key has changed."""
+        self._watchers.retry(lambda db, name: (db, name) in places)
+
     def wake(self, keys: set[bytes]) -> None:
         """Treat these keys as written, in every database."""
         self._watchers.wake(lambda name: name in keys)

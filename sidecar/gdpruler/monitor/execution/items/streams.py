@@ -45,6 +45,13 @@ class StreamView(Stream):
     def id_at(self, position: int) -> int:
         return self._stored.stream.id_at(position)
 
+    def ids(self, start: int, stop: int) -> list[int]:
+        return self._stored.stream.ids(start, stop)
+
+    def is_readable(self, id_: int) -> bool:
+        row = self._row_with(id_)
+        return row is not None and self._gate.is_readable(row)
+
     def fields(self, id_: int) -> list[bytes] | None:
         row = self._row_with(id_)
         if row is None or not self._gate.admits(row, READ):
@@ -72,6 +79,12 @@ class StreamView(Stream):
 
     def trim(self, count: int) -> int:
         return trim(self._gate, 0, count)
+
+    def trim_among(self, ids: list[int]) -> list[int]:
+        rows = [row for row in gathered(map(self._row_with, ids)) if row is not None]
+        removable, _ = self._gate.removable(rows)
+        self._gate.remove(removable)
+        return [id_of(row.name) for row in removable]
 
     def undelivered(self, group: ConsumerGroup, count: int) -> list[StreamEntry]:
         rows = self._revisit(group, count)
