@@ -64,6 +64,25 @@ def test_previews_receipts_and_the_client_cover_every_shard(pair):
     assert [each for each in listed_receipts() if each not in earlier] == [receipt]
 
 
+def test_a_shard_s_enforcers_share_an_id_that_no_other_shard_has(pair):
+    ids = {pod: pod.ask("CLUSTER", "MYSHARDID") for pod in pair.pods}
+    assert len({ids[pod] for pod in pair.primaries}) == 2
+    for pod in set(pair.pods) - set(pair.primaries):
+        _, _, port, *_ = pod.on_engine("ROLE")
+        assert [ids[pod]] == [ids[each] for each in pair.primaries if each.engine.port == port]
+
+
+def test_no_script_waits_for_a_replica_and_no_file_is_confirmed(pair):
+    key = "erin:{a}1"
+    pod = pair.owner(key)
+    script = "redis.call('set', KEYS[1], 1) return redis.call('wait', 1, 0)"
+    assert pod.ask("EVAL", script, 1, key) == 0
+    assert pod.ask("WAITAOF", 0, 1, 0) == [0, 0]
+    assert pod.ask("MSETEX", 2, key, 1, "erin:{a}2", 2, "EX", 100) == 1
+    with pytest.raises(redis.exceptions.ClusterCrossSlotError):
+        pod.ask("MSETEX", 2, key, 1, "erin:{b}2", 2)
+
+
 def test_an_erasure_covers_a_shard_whose_clock_is_ahead(pair):
     keys, api = [f"dave:{number}" for number in range(20)], pair.client()
     assert pair.pods[1].json("GDPR.STATUS")["clockSkewSeconds"] < -3000

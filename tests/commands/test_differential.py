@@ -208,6 +208,29 @@ def test_transactions_and_databases(pair):
         pair.check_contents()
 
 
+def test_waitaof_answers_as_a_redis_with_no_append_only_file(pair):
+    if "waitaof" not in pair.reference.commands:
+        pytest.skip("no redis-server-8 on PATH: .ci/tools fetches one where there is micromamba")
+    for arguments in [
+        "0 0 0",
+        "0 1 1",
+        "1 0 0",
+        "2 0 0",
+        "x 0 0",
+        "0 -1 0",
+        "0 x 0",
+        "0 0 -1",
+        "0 0 x",
+        "0 0",
+    ]:
+        pair.check("waitaof", *arguments.split())
+
+
+def test_streams(pair):
+    """Groups, claims and deletions meet each other far more often here than among all commands."""
+    pair.run(pair.seed, 1500, names=[name for name in TEMPLATES if name.startswith("x")], refill=60)
+
+
 def test_inline_commands(pair):
     for line in [
         b"PING\r\n",

@@ -398,3 +398,17 @@ def test_sort_stores_nothing_that_a_pattern_names(store):
             "sort", "public:list:0", "by", "nosort", "get", "alice:string:*", "store", "public:taken"
         )
         assert b"does not support STORE together with" in reply[1]
+
+
+@pytest.mark.parametrize("comparison", ["IFEQ", "IFNE", "IFDEQ", "IFDNE"])
+def test_a_comparison_needs_the_right_to_read(store, comparison):
+    with store.wire("alice") as alice, store.wire("marketing") as writer:
+        alice("set", "alice:guessed", "secret")
+        right = plain(alice("digest", "alice:guessed")) if "D" in comparison else "secret"
+        for guess in (right, "0123456789abcdef"):
+            for request in (["set", "alice:guessed", "new"], ["delex", "alice:guessed"]):
+                for reply in replies_to(writer, [*request, comparison, guess]):
+                    assert is_refusal(reply, "purpose_not_allowed"), (request, reply)
+        assert alice("get", "alice:guessed") == (b"$", b"secret")
+        assert writer("msetex", 1, "alice:guessed", "new", "xx") == (b":", b"1")
+        assert writer("delex", "alice:guessed") == (b":", b"1")

@@ -45,6 +45,10 @@ def test_every_command(pair, store):
     assert not pair.missed(COLLECTION_COMMANDS) and len(pair.missed(TEMPLATES)) < 0.1 * len(TEMPLATES)
 
 
+def test_streams(pair, store):
+    pair.run(store.engine, 1500, names=[name for name in TEMPLATES if name.startswith("x")], refill=60)
+
+
 @pytest.mark.slow
 def test_large_collections(pair, store):
     pair.large = True

@@ -7,10 +7,11 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support.dropin import OPEN_MANIFESTS, running_store
+from tests.support.references import REFERENCE
 from tests.support.servers import RedisServer
 from tests.support.wire import Wire, plain
 
-SERVERS = ["redis-server", pytest.param("valkey-server", marks=pytest.mark.slow)]
+SERVERS = [REFERENCE, pytest.param("valkey-server", marks=pytest.mark.slow)]
 CHANNELS, PATTERNS = ["a", "ab", "b"], ["a*", "?", "[bc]"]
 
 pytestmark = pytest.mark.differential

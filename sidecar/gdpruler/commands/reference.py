@@ -30,13 +30,15 @@ _INTRODUCTION = """\
 
 <!-- Generated: make reference -->
 
-These commands behave as in Redis 7.0, in RESP2 and RESP3, replies and error texts included. The enforcer
-runs each one itself and passes none to the engine.
+These commands behave as in Redis 8.4, in RESP2 and RESP3, replies and error texts included, and `INFO` and
+`HELLO` report that version. The enforcer runs each one itself and passes none to the engine, so they work on
+every engine. The tests compare them with Redis 8.6, apart from what that version has added, and with 7.0.
 
 *Rights* are needed on every key that the command names.
 A reply that reveals anything of a value, even a length or a count, needs the read right: a
-client that may only write uses `HMSET`, not `HSET`. A command that *moves data* is refused where the target
-would have a wider policy or another owner than the source.
+client that may only write uses `HMSET`, not `HSET`. A comparison, as in `SET … IFEQ`, needs that right too.
+A command that *moves data* is refused where the target would have a wider policy or another owner than
+the source.
 """
 
 _DIFFERENCES = f"""\
@@ -53,6 +55,12 @@ _DIFFERENCES = f"""\
 - `SLOWLOG` and `LATENCY` are always empty. `CLIENT LIST` has only the caller's own entity.
 - `INFO` counts keys only for controllers, officers and regulators.
 - `CONFIG SET` takes only `notify-keyspace-events`.
+- `WAITAOF` confirms nothing, since the enforcer does not know when an engine has synced a write. It is an
+  error if `numlocal` is 1, and otherwise replies with two zeros at once.
+- `CLUSTER MYSHARDID` is made from the shard's lowest slot. It outlasts a failover, but not that slot's move.
+- A double has the fewest digits that read back as it. For a few doubles, Redis writes more.
+- A scan's cursor may be empty or negative, and a score's bound or a weight of `SORT` may be hexadecimal or
+  begin with a space, as in Redis 7.0.
 - Where Redis defines no order, as in `SMEMBERS` or in `HGETALL` of a large hash, the order differs.
 
 ## Scripts
@@ -60,7 +68,8 @@ _DIFFERENCES = f"""\
 Lua 5.1 runs atomically, with its caller's rights and [limits](limits.md) on time and memory. Each
 `redis.call` is decided and logged like a command. `cjson`, `cmsgpack`, `struct` and `bit` are there.
 `coroutine`, `loadstring`, `collectgarbage`, `string.dump` and `redis.acl_check_cmd` are not, and `redis.log`
-does nothing. A script cannot set globals, or call connection, transaction, blocking or `GDPR.*` commands.
+does nothing. A script cannot set globals, or call transaction or `GDPR.*` commands, or any connection
+command but `SELECT`, `PING` and `ECHO`. A blocking command in a script does not wait.
 All clients share the script cache, so pass personal data in `ARGV`.
 """
 

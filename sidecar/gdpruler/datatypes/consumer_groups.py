@@ -162,8 +162,11 @@ class ConsumerGroups:
             active_ms = NEVER
         else:
             active_ms = self.active_ms(group, consumer)
+        self.set_times(group, consumer, now_ms, active_ms)
+
+    def set_times(self, group: ConsumerGroup, consumer: bytes, seen_ms: int, active_ms: int) -> None:
         self._put(group.prefix(_ACTIVE, consumer), active_ms.to_bytes(_TIME_BYTES, signed=True))
-        self._put(group.prefix(_CONSUMER, consumer), now_ms.to_bytes(_TIME_BYTES))
+        self._put(group.prefix(_CONSUMER, consumer), seen_ms.to_bytes(_TIME_BYTES))
 
     def remove_consumer(self, group: ConsumerGroup, consumer: bytes) -> int:
         """Remove a consumer, and return how many entries were pending for it."""

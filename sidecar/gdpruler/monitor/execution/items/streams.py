@@ -83,7 +83,10 @@ class StreamView(Stream):
     def trim_among(self, ids: list[int]) -> list[int]:
         rows = [row for row in gathered(map(self._row_with, ids)) if row is not None]
         removable, _ = self._gate.removable(rows)
+        max_deleted = self.counters.max_deleted
         self._gate.remove(removable)
+        if len(removable) == len(rows):  # as in Redis, a gap that only ACKED has left counts as no deletion
+            self.set_counters(self.counters.last_id, max_deleted, self.counters.added)
         return [id_of(row.name) for row in removable]
 
     def undelivered(self, group: ConsumerGroup, count: int) -> list[StreamEntry]:
