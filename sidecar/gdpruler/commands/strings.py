@@ -49,7 +49,7 @@ def _deadline(keyspace: Keyspace, arguments: list[bytes], unit: bytes, amount: b
     return deadline
 
 
-class _Options:
+class _SetOptions:
     """The options of SET, GETEX or MSETEX. `allowed` are those that the command has beside a time."""
 
     __slots__ = ("amount", "comparison", "condition", "operand", "unit", "wants_old")
@@ -129,7 +129,7 @@ def set_(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     if len(arguments) == 3:
         keyspace.replace(key, arguments[2], "set")
         return OK
-    options = _Options(arguments[3:], _OF_SET)
+    options = _SetOptions(arguments[3:], _OF_SET)
     deadline = options.deadline(keyspace, arguments)
     old = keyspace.string(key) if options.wants_old else None
     if not options.permit(keyspace, key):
@@ -142,7 +142,7 @@ def msetex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     end = 2 + 2 * integer_between(arguments[1], 1, _MOST_PAIRS, "invalid numkeys value")
     if end > len(arguments):
         raise CommandError("wrong number of key-value pairs")
-    options = _Options(arguments[end:], _OF_MSETEX)
+    options = _SetOptions(arguments[end:], _OF_MSETEX)
     deadline = options.deadline(keyspace, arguments)
     if not all(options.permit(keyspace, key) for key in arguments[2:end:2]):
         return 0
@@ -184,7 +184,7 @@ def getex_accesses(arguments: list[bytes]) -> list[Access]:
 
 def getex(keyspace: Keyspace, arguments: list[bytes]) -> Reply:
     key = arguments[1]
-    options = _Options(arguments[2:], _OF_GETEX)
+    options = _SetOptions(arguments[2:], _OF_GETEX)
     value = keyspace.string(key)
     if value is not None and options.unit:
         deadline = options.deadline(keyspace, arguments)
