@@ -353,10 +353,7 @@ class Pair:
         for key in plain(self.check("keys", "*")):
             kind = plain(self.check("type", key))
             command, *rest = _DUMPS[kind]
-            # Redis keeps its last count in a HyperLogLog, and a faulty request can make one under any key.
-            if kind == b"string" and plain(self.redis("getrange", key, 0, 3)) == b"HYLL":
-                command = "pfcount"
-            self.check(command, key, *rest)
+            self.check("pfcount" if key.startswith(b"hll") else command, key, *rest)
             if kind in _SCAN_OF_TYPE:
                 self.check(_SCAN_OF_TYPE[kind], key, 0, "count", step)
             if kind == b"stream":

@@ -227,6 +227,8 @@ def damage(random, request):
     elif choice == 1:
         request.append(random.choice(_JUNK))
     elif choice == 2:
+        if request[0] in ("pfadd", "pfmerge"):
+            at = max(at, 2)  # under any other key, string commands would read the count that Redis caches
         request[at : at + 1] = [random.choice(_JUNK)]
     else:
         request = [
