@@ -80,7 +80,8 @@ class GroupState(Struct, array_like=True):
     name: bytes
     last_id: StreamId
     entries_read: Annotated[int, Meta(ge=-1)]
-    consumers: list[tuple[bytes, Natural]]  # each with when it was last seen, in Unix milliseconds
+    # Each has a name, when it was last seen, and when it last got an entry or -1, in Unix milliseconds.
+    consumers: list[tuple[bytes, Natural, Annotated[int, Meta(ge=-1)]]]
     # Each has an id, a consumer, when it was delivered in Unix milliseconds, and how often.
     pending: list[tuple[StreamId, bytes, int, int]]
     passed_over: list[StreamId]

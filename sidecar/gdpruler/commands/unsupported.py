@@ -12,7 +12,7 @@ REFUSED = {
     ),
     "the engine is not administered through the enforcer": (
         "acl bgrewriteaof bgsave debug failover lastsave lolwut pfdebug pfselftest replicaof save shutdown "
-        "slaveof"
+        "slaveof trimslots"
     ),
 }
 

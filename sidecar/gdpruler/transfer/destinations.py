@@ -125,7 +125,7 @@ def _stream_writes(key: bytes, state: StreamState) -> Iterator[Request]:
     yield "XSETID", key, _id(state.last_id), *counters
     for group in state.groups:
         yield "XGROUP", "CREATE", key, group.name, _id(group.last_id), "ENTRIESREAD", group.entries_read
-        for consumer, _ in group.consumers:
+        for consumer, _, _ in group.consumers:
             yield "XGROUP", "CREATECONSUMER", key, group.name, consumer
         for id_, consumer, delivered_ms, deliveries in group.pending:
             delivery = ("TIME", delivered_ms, "RETRYCOUNT", deliveries)

@@ -23,7 +23,7 @@ local command, set_protocol = hosted("command"), hosted("set_protocol")
 local redis = {
   LOG_DEBUG = 0, LOG_VERBOSE = 1, LOG_NOTICE = 2, LOG_WARNING = 3,
   REPL_NONE = 0, REPL_AOF = 1, REPL_SLAVE = 2, REPL_REPLICA = 2, REPL_ALL = 3,
-  REDIS_VERSION = "7.0.15", REDIS_VERSION_NUM = 0x07000f,
+  REDIS_VERSION = "8.4.0", REDIS_VERSION_NUM = 0x080400,
   pcall = command,
   sha1hex = hosted("sha1hex"),
   -- What a script logs may be personal data, so it is dropped.

@@ -23,6 +23,7 @@ from gdpruler import limits
 from gdpruler.commands.scripting import cjson, cmsgpack, packing
 from gdpruler.commands.scripting.bit import BIT
 from gdpruler.commands.scripting.values import NESTING, ScriptError, number_text, to_lua
+from gdpruler.datatypes.replies import double_text
 
 _EXHAUSTED = 3
 _BAD_ARGUMENTS = {b"err": b"ERR Lua redis lib command arguments must be strings or integers"}
@@ -119,7 +120,7 @@ class Worker:
     def _command(self, *arguments: Any) -> Any:
         if not all(type(argument) in (bytes, int, float) for argument in arguments):
             return self._to_lua(_BAD_ARGUMENTS)
-        request = [each if isinstance(each, bytes) else b"%.17g" % each for each in arguments]
+        request = [each if isinstance(each, bytes) else double_text(float(each)) for each in arguments]
         self._send("call", request, self._protocol)
         return self._to_lua(self._receive()[0])
 

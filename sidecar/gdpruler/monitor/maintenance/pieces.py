@@ -109,7 +109,7 @@ def _group_state(stream: PlainStream, group: ConsumerGroup) -> GroupState:
         group.name,
         _packed(group.last_id),
         group.entries_read,
-        list(groups.consumers(group).items()),
+        [(name, seen_ms, groups.active_ms(group, name)) for name, seen_ms in groups.consumers(group).items()],
         [(_packed(each.id), each.consumer, each.delivered_ms, each.deliveries) for each in pending],
         [_packed(id_) for id_ in groups.passed_over(group, 0, groups.tree.count)],
     )
@@ -190,8 +190,8 @@ def restore_state(stream: PlainStream, state: StreamState) -> None:
         groups.create(each.name, id_of(each.last_id), each.entries_read)
         group = groups.get(each.name)
         assert group is not None
-        for consumer, seen_ms in each.consumers:
-            groups.see(group, consumer, seen_ms)
+        for consumer, seen_ms, active_ms in each.consumers:
+            groups.set_times(group, consumer, seen_ms, active_ms)
         for id_, consumer, delivered_ms, deliveries in each.pending:
             groups.assign(group, Pending(id_of(id_), consumer, delivered_ms, deliveries))
         for id_ in each.passed_over:

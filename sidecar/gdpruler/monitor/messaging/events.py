@@ -29,6 +29,8 @@ def parse_flags(text: str) -> str:
     failed = "CONFIG SET failed (possibly related to argument 'notify-keyspace-events')"
     if "m" in text:
         raise CommandError(f"{failed} - gdpruler raises no key-miss events")
+    if "o" in text or "c" in text:
+        raise CommandError(f"{failed} - gdpruler raises no overwritten or type_changed events")
     flags = text.replace("A", _ALL)
     if not set(flags) <= set(_KNOWN):
         raise CommandError(f"{failed} - Invalid event class character. Use 'Ag$lshzxeKEtmdn'.")
