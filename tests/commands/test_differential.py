@@ -9,6 +9,7 @@ import pytest
 from gdpruler.commands.unsupported import REASONS
 from tests.support.differential import REDIS_OPTIONS, Pair, comparable
 from tests.support.dropin import OPEN_MANIFESTS, running_store
+from tests.support.field_requests import FIELD_COMMANDS, FIELD_TICKS_PER_SECOND
 from tests.support.memory_keyspace import MemoryKeyspace
 from tests.support.requests import POOLS, TEMPLATES, damage, filling, generate
 from tests.support.scripts import check_scripts
@@ -69,7 +70,8 @@ def test_handlers_keep_to_their_table_rows(redis_wire, seed):
     """A seed costs least here, with no enforcer around the handlers."""
     protocol = 2 + seed % 2
     redis_wire("hello", protocol)
-    Pair(redis_wire, MemoryKeyspace(protocol)).run(seed, 4000)
+    names = [name for name in TEMPLATES if name not in FIELD_COMMANDS]  # lifetimes are the monitor's
+    Pair(redis_wire, MemoryKeyspace(protocol)).run(seed, 4000, names=names)
 
 
 def test_what_redis_7_has_still_agrees_with_it(tmp_path):
@@ -163,6 +165,7 @@ def test_transactions_and_databases(pair):
     }
     open_ended |= {name for name in TEMPLATES if name.startswith(("georadius", "geosearch"))}
     open_ended |= {"ttl", "pttl", "expiretime", "pexpiretime", "scan", "sscan"}
+    open_ended |= {*FIELD_TICKS_PER_SECOND, "hgetall", "hkeys", "hvals", "hscan"}  # ordered by lifetime
     names = sorted(set(TEMPLATES) - open_ended)
     for round_ in range(300):
         if round_ % 30 == 0:

@@ -27,6 +27,7 @@ import time
 from functools import partial
 from itertools import pairwise
 
+from tests.support.field_requests import FIELD_TICKS_PER_SECOND, assert_same_times, is_ordered_by_lifetime
 from tests.support.references import reference_for, with_doubles_as_numbers
 from tests.support.requests import POOLS, TEMPLATES, damage, filling, generate
 from tests.support.wire import is_error, plain
@@ -154,7 +155,7 @@ def _scanned(server, request, first_reply):
     while cursor != b"0":
         cursor, more = plain(server(*_with_cursor(request, cursor)))
         found += more
-    return sorted(_grouped(found, _SCANS[request[0]]))
+    return sorted(_grouped(found, 1 if "NOVALUES" in request else _SCANS[request[0]]))
 
 
 def _search_without_source(request):
@@ -215,11 +216,13 @@ class Pair:
             expected = self._check_search(request)
         elif name in _TICKS_PER_SECOND:
             expected = self._check_expiry(request)
+        elif name in FIELD_TICKS_PER_SECOND:
+            expected, actual = self._replies(request)
+            assert_same_times(request, expected, actual, time.monotonic() - self._started + 1)
         else:
             expected, actual = self._replies(request)
-            _assert_same(
-                request, comparable(name, expected, self.large), comparable(name, actual, self.large)
-            )
+            unordered = self.large or is_ordered_by_lifetime(self.redis, request)
+            _assert_same(request, comparable(name, expected, unordered), comparable(name, actual, unordered))
         if not is_error(expected):
             self.succeeded.add(name)
         if name in _DELIVERING:
@@ -356,6 +359,9 @@ class Pair:
             self.check("pfcount" if key.startswith(b"hll") else command, key, *rest)
             if kind in _SCAN_OF_TYPE:
                 self.check(_SCAN_OF_TYPE[kind], key, 0, "count", step)
+            if kind == b"hash":
+                fields = plain(self.redis("hkeys", key))
+                self.check("hpexpiretime", key, "fields", len(fields), *fields)
             if kind == b"stream":
                 self.check("xinfo", "stream", key, "full", "count", 0)
             self.check("pttl", key)

@@ -6,6 +6,8 @@ choice, `a,b` a sequence, a trailing `?` makes it optional and a trailing `+` re
 
 import xxhash
 
+from tests.support.field_requests import FIELD_SYNTAX
+
 _LIMIT = "LIMIT,index,index?"
 _COMBINE = "2 zset|set zset WEIGHTS,score,score? AGGREGATE,SUM|AGGREGATE,MIN|AGGREGATE,MAX?"
 _TTL = "EX,ttl|PX,millis|EXAT,when|PXAT,whenms"
@@ -49,7 +51,8 @@ _SYNTAX = {
     "hset hmset": "hash member,value+",
     "hsetnx": "hash member value",
     "hrandfield": "hash index|index,WITHVALUES?",
-    "hscan": f"hash {_SCAN}",
+    "hscan": f"hash {_SCAN} NOVALUES?",
+    **FIELD_SYNTAX,
     "sadd srem smismember": "set member+",
     "scard smembers": "set",
     "sdiff sinter sunion": "set+",
