@@ -8,7 +8,7 @@ from gdpruler import limits
 from gdpruler.commands.spec import Command
 from gdpruler.commands.subsequence import STRING_BYTES
 from gdpruler.commands.table import COMMANDS
-from gdpruler.commands.unsupported import REFUSED
+from gdpruler.commands.unsupported import MODULES, REFUSED
 
 _TITLES = {
     "string": "Strings",
@@ -52,7 +52,9 @@ _DIFFERENCES = f"""\
 - [Messages and streams](messages.md) have rules of their own.
 - `SUBSCRIBE` cannot be queued in `MULTI`.
 - `MEMORY USAGE` and `OBJECT ENCODING` are estimates from a few readable items. Idle times are 0.
-- `SLOWLOG` and `LATENCY` are always empty. `CLIENT LIST` has only the caller's own entity.
+- `SLOWLOG` and `LATENCY` are always empty.
+- `CLIENT LIST` has the connections of the caller's own entity. A controller also sees those of processors and
+  other controllers, so that a job queue can count its workers.
 - `INFO` counts keys only for controllers, officers and regulators.
 - `CONFIG SET` takes only `notify-keyspace-events`.
 - `WAITAOF` confirms nothing, since the enforcer does not know when an engine has synced a write. It is an
@@ -66,11 +68,13 @@ _DIFFERENCES = f"""\
 ## Scripts
 
 Lua 5.1 runs atomically, with its caller's rights and [limits](limits.md) on time and memory. Each
-`redis.call` is decided and logged like a command. `cjson`, `cmsgpack`, `struct` and `bit` are there.
-`coroutine`, `loadstring`, `collectgarbage`, `string.dump` and `redis.acl_check_cmd` are not, and `redis.log`
-does nothing. A script cannot set globals, or call transaction or `GDPR.*` commands, or any connection
-command but `SELECT`, `PING` and `ECHO`. A blocking command in a script does not wait.
-All clients share the script cache, so pass personal data in `ARGV`.
+`redis.call` is decided and logged like a command. `cjson`, `cmsgpack`, `struct`, `bit` and `os.clock` are
+there. `coroutine`, `loadstring`, `collectgarbage`, `string.dump`, `cjson.decode_array_with_array_mt` and
+`redis.acl_check_cmd` are not. `redis.log`, `redis.debug` and `redis.breakpoint` do nothing.
+
+A script cannot set globals, or call transaction or `GDPR.*` commands, or any connection command but `SELECT`,
+`PING` and `ECHO`. A blocking command in a script does not wait. All clients share the script cache, so pass
+personal data in `ARGV`.
 """
 
 
@@ -93,6 +97,11 @@ def render() -> str:
     lines += ["| Reason | Commands |", "|---|---|"]
     for reason, names in REFUSED.items():
         lines.append(f"| {reason} | {', '.join(f'`{name.upper()}`' for name in names.split())} |")
+    for module, names in MODULES.items():
+        shown = (name.upper().replace(".", ".*") for name in names.split())
+        lines.append(
+            f"| they belong to Redis's {module} module | {', '.join(f'`{name}`' for name in shown)} |"
+        )
     return "\n".join(lines) + "\n"
 
 
