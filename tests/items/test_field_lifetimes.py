@@ -225,6 +225,29 @@ async def test_a_restriction_keeps_a_field_until_it_is_lifted(tmp_path, key, fie
         await until_deleted(enforcer, b"SECRET")
 
 
+async def test_a_restriction_brings_back_no_hash_that_has_expired(tmp_path):
+    async with a_store(tmp_path) as (enforcer, app):
+        ann = await enforcer.connect("ann")
+        await app("HSETEX", "brief:ann", "EX", 5000, "FIELDS", 1, "code", "SECRET")
+        enforcer.clock.advance(101)
+        await app("GDPR.CONSENT", "ann", "RESTRICT")
+        assert await ann("HGETALL", "brief:ann") == []
+        await until_deleted(enforcer, b"SECRET")
+
+
+async def test_a_restriction_takes_no_restricted_field_of_another_with_an_expired_hash(tmp_path):
+    inbox = {"keys": ["inbox:{owner}"], **BY_KEY, "retention": "100s"}
+    async with running(tmp_path, "rocksdb", resources(inbox=inbox | BY_NAME)) as enforcer:
+        app = await enforcer.connect("app")
+        await app("HSETEX", "inbox:ann", "EX", 5000, "FIELDS", 1, "ben", "hello")
+        await enforcer.apply(bundle_of(resources(inbox=inbox)))
+        await app("GDPR.CONSENT", "ben", "RESTRICT")
+        assert await app("HLEN", "inbox:ann") == 1
+        enforcer.clock.advance(101)
+        await app("GDPR.CONSENT", "ann", "RESTRICT")
+        assert "hello" in str(await exported(app, "ben"))
+
+
 async def test_an_owner_cannot_time_held_data_and_what_an_erasure_spares_outlasts_its_lifetime(tmp_path):
     async with a_store(tmp_path) as (enforcer, app):
         ann = await enforcer.connect("ann")

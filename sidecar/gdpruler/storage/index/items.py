@@ -51,6 +51,7 @@ class IndexedCollection:
         "cursors",
         "entry",
         "epoch",
+        "has_had_owners",
         "is_whole",
         "number",
         "pending",
@@ -82,6 +83,7 @@ class IndexedCollection:
         self.rows = 0
         self.reattributed = 0
         self.unnamed = 0  # items that name nobody
+        self.has_had_owners = False  # whether any item was ever filed under an owner of its own
 
     def confirm_basis(self, terms: object, epoch: int) -> None:
         """Note that the basis is still right for a record with these terms, in this epoch of terms."""
@@ -176,6 +178,14 @@ class ItemIndex:
         else:
             self._with_unnamed.discard(indexed)
 
+    def may_have_owners(self, entry: Entry) -> bool:
+        """Return whether any of a collection's items may have an owner of its own."""
+        policy = entry.group.policy
+        if policy is not None and policy.item_owner is not None:
+            return True
+        indexed = self.collections.get(entry)
+        return indexed is None or not indexed.is_whole or indexed.has_had_owners
+
     def unattributed_count(self, now: int) -> int:
         """Return how many items should name a person and do not, in collections that are no person's."""
         count = 0
@@ -263,6 +273,7 @@ class ItemIndex:
     # Rows.
 
     def add_owner(self, indexed: IndexedCollection, locator: int, subject: Subject) -> None:
+        indexed.has_had_owners = True
         owner = subject.id
         if isinstance(owner, bytes):
             self._by_owner.add(_BY_OWNER.pack(subject.pseudonym, indexed.number, locator) + owner)

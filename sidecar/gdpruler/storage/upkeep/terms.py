@@ -63,4 +63,8 @@ class TermChanges:
         now = self._clock.trusted
         expired = [entry for entry in own if index.reattribution.gone_at(entry) <= now]
         # The restriction keeps a key with other people's items, since those may have to stay.
-        return [entry for entry in expired if not index.expires_item_by_item(entry, now)]
+        return [
+            entry
+            for entry in expired
+            if not (index.expires_item_by_item(entry, now) and index.items.may_have_owners(entry))
+        ]
