@@ -205,6 +205,56 @@ def test_what_looks_inside_values_waits_until_no_enforcer_is_of_the_second_relea
         assert not any(cluster.client("app").mget_nonatomic(messages))
 
 
+def take_over(cluster, pod, key):
+    """Make a replica the primary, and return a client once it serves the stream at that key."""
+    (primary,) = cluster.primaries
+    written = primary.on_engine("ROLE")[1]
+    eventually(lambda: pod.on_engine("ROLE")[4] >= written)
+    pod.on_engine("CLUSTER", "FAILOVER", "TAKEOVER")  # an election soon after another can fail
+    eventually(lambda: cluster.primaries == [pod] and pod.ask("XLEN", key, entity="app"), 60)
+    return pod.client("app")
+
+
+def claimed(client, key, least_idle_ms, count):
+    """Return the numbers of the entries that a read with CLAIM gets."""
+    script = """
+        local read = redis.call('xreadgroup', 'group', 'g', 'new', 'claim', ARGV[1], 'count', ARGV[2],
+            'streams', KEYS[1], '>')
+        local ids = {}
+        for at, entry in ipairs(read[1][2]) do ids[at] = entry[1] end
+        return ids
+    """
+    return [int(id_.partition(b"-")[0]) for id_ in client.eval(script, 1, key, least_idle_ms, count)]
+
+
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+def test_a_group_s_pending_entries_outlast_failovers_between_the_releases(tmp_path, release):
+    key = "ann:jobs"
+    with Cluster(tmp_path, yaml.safe_dump_all(BEFORE), env=release) as cluster:
+        cluster.add(2).reshard(1)
+        (old,) = cluster.primaries
+        new = cluster.replica_of(old)
+        app = old.client("app")
+        app.xgroup_create(key, "g", 0, mkstream=True)
+        for number in range(1, 7):
+            app.xadd(key, {"job": number}, f"{number}-0")
+        app.xreadgroup("g", "old", {key: ">"}, count=4)
+        upgrade(cluster, new)
+        assert claimed(take_over(cluster, new, key), key, 0, 2) == [1, 2]
+
+        # The release leaves the index by age as it is, with as many rows as there are pending entries.
+        app = take_over(cluster, old, key)
+        pending = {each["name"]: each["pending"] for each in app.xinfo_consumers(key, "g")}
+        assert pending == {b"new": 2, b"old": 2}
+        assert app.xack(key, "g", "3-0") == 1
+        app.xreadgroup("g", "old", {key: ">"}, count=1)
+        app.xclaim(key, "g", "old", 0, ["2-0"], idle=3_600_000)
+
+        upgrade(cluster, old)
+        eventually(lambda: cluster.owner(key).ask("XLEN", key, entity="app"), 60)
+        assert claimed(cluster.owner(key).client("app"), key, 0, 9) == [2, 4, 1, 5, 6]
+
+
 @pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_a_store_that_is_half_upgraded_refuses_what_the_first_release_would_not_honour(tmp_path, release):
     with Cluster(tmp_path, yaml.safe_dump_all(BEFORE), env=release) as cluster:
