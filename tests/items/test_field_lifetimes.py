@@ -338,6 +338,23 @@ async def test_a_hash_with_lifetimes_can_be_given_items(tmp_path):
             enforcer.clock.advance(26)
 
 
+async def test_under_items_each_field_of_a_hash_with_lifetimes_counts_from_its_own_write(tmp_path):
+    aged = {"items": {"retention": "50s"}}
+    async with running(tmp_path, "rocksdb", resources(plain={}, aged=aged)) as enforcer:
+        app = await enforcer.connect("app")
+        await app("HSET", "plain:1", "first", 1)
+        enforcer.clock.advance(20)
+        await app("HSET", "plain:1", "second", 2)
+        await app("HEXPIRE", "plain:1", 5000, *fields("second"))
+        enforcer.clock.advance(40)
+        await app("HSET", "plain:1", "third", 3)
+        await app("COPY", "plain:1", "aged:1")
+        await enforcer.apply(bundle_of(resources(plain=aged, aged=aged)))
+        for names in ([b"first", b"second", b"third"], [b"third"]):
+            assert await app("HKEYS", "plain:1") == await app("HKEYS", "aged:1") == names
+            enforcer.clock.advance(11)
+
+
 async def test_a_restored_backup_has_the_lifetimes(tmp_path):
     place = {"path": str(tmp_path / "bucket")}
     (tmp_path / "bucket").mkdir()
