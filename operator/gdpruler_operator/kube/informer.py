@@ -59,7 +59,8 @@ class Informer:
         while True:
             due = self._listed_at + self._resync_seconds - time.monotonic()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._has_doubts.wait(), due)
+                async with asyncio.timeout(due):
+                    await self._has_doubts.wait()
             self._has_doubts.clear()
             try:
                 for kind in list(self._doubted):

@@ -46,7 +46,8 @@ class Election:
         """Raises once another replica has taken over from this one."""
         while True:
             try:
-                await asyncio.wait_for(self.step(), ACTING_SECONDS / 2)
+                async with asyncio.timeout(ACTING_SECONDS / 2):
+                    await self.step()
             except (ApiError, TimeoutError) as error:
                 logger.warning("cannot read or renew the Lease: %s", str(error) or "no answer")
                 self._seen = None  # the leader may have been cut off too, and gets its full time again

@@ -44,4 +44,5 @@ class ControlLoop:
             # A large store under a stream of changes must leave time for the others.
             pause = min(time.thread_time() - started, 0.25)
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._queued.wait(), delay)
+                async with asyncio.timeout(delay):
+                    await self._queued.wait()

@@ -22,7 +22,8 @@ class Orders:
         answered = self._waiting[number] = asyncio.get_running_loop().create_future()
         try:
             await self._link.send("order", number=number, order=order)
-            answer = await asyncio.wait_for(answered, ANSWER_SECONDS)
+            async with asyncio.timeout(ANSWER_SECONDS):
+                answer = await answered
         except (ConnectionError, TimeoutError):
             raise Unavailable(f"{self._pod} does not answer") from None
         finally:

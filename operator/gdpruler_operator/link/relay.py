@@ -26,7 +26,8 @@ async def relaying(host: str | None, port: int, leader: Callable[[], tuple[str, 
     async def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(OSError), contextlib.closing(writer):
             if (address := leader())[0]:
-                theirs = await asyncio.wait_for(asyncio.open_connection(*address), CONNECT_SECONDS)
+                async with asyncio.timeout(CONNECT_SECONDS):
+                    theirs = await asyncio.open_connection(*address)
                 await asyncio.gather(pump(reader, theirs[1]), pump(theirs[0], writer))
 
     server = await asyncio.start_server(accept, host, port)

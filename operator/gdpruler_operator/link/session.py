@@ -122,7 +122,8 @@ class LinkSession:
                 size=state.witness.size(enforcer.pod),
             )
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(enforcer.changed.wait(), CONFIRM_SECONDS)
+                async with asyncio.timeout(CONFIRM_SECONDS):
+                    await enforcer.changed.wait()
 
     async def _send_keys(self, keyring: Keyring) -> None:
         state, enforcer = self._state, self._enforcer

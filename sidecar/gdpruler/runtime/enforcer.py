@@ -222,7 +222,8 @@ class Enforcer:
     async def _copy_ledger_once_more(self) -> None:
         if not self.health.outage_of("start"):
             with suppress(TimeoutError):
-                await asyncio.wait_for(self.parts.ledger_copies.finish(), _LAST_COPY_SECONDS)
+                async with asyncio.timeout(_LAST_COPY_SECONDS):
+                    await self.parts.ledger_copies.finish()
 
     async def _erase_on_request(self) -> None:
         await self.monitor.rights.erase_on_request(self.configuration.bundle.erasures)

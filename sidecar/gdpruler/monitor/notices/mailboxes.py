@@ -113,7 +113,8 @@ class Mailboxes:
             if deadline.has_passed or not is_connected():
                 return {"notices": [], "more": False}
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(news.wait(), min(deadline.seconds_left, _CHECK_SECONDS))
+                async with asyncio.timeout(min(deadline.seconds_left, _CHECK_SECONDS)):
+                    await news.wait()
 
     async def confirm(self, session: Session, ids: list[bytes]) -> int:
         """Close the processor's notices with these ids, and return how many of them were open."""

@@ -32,7 +32,8 @@ async def run(variables: Mapping[str, str]) -> None:
     await service.stop()
     # The witness gets the last checkpoint, so that cutting the log's tail while the pod is away shows.
     with contextlib.suppress(TimeoutError, ConnectionError):
-        await asyncio.wait_for(uplink.hand_in_last_checkpoint(), FAREWELL_SECONDS)
+        async with asyncio.timeout(FAREWELL_SECONDS):
+            await uplink.hand_in_last_checkpoint()
     linking.cancel()
     await asyncio.wait([linking])
     try:

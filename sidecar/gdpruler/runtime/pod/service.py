@@ -107,7 +107,8 @@ class Service:
         await _wait_for_volume()
         while True:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._has_policy.wait(), TICK_SECONDS)
+                async with asyncio.timeout(TICK_SECONDS):
+                    await self._has_policy.wait()
             self._has_policy.clear()
             if self.bundle is None:
                 continue
