@@ -127,9 +127,12 @@ def test_every_right_that_a_command_needs_is_counted(command):
         arguments = as_bytes(generate(random.Random(1), command.name))[: 6 if "geo" in command.name else None]
     for _, rights, _ in command.accesses(arguments):
         entry = LogEntry(0, 0, Context("e", "processor", command.name, reads=bool(rights & READ)), b"k", b"o")
-        # Whether GETEX had an option is not in the log.
         expected = {word for right, word in words.items() if rights & right}
-        assert set(acts_of(entry)) == expected | ({"writes"} if command.name == "getex" else set())
+        if command.name in ("getex", "hgetex"):  # whether it had an option is not in the log
+            expected.add("writes")
+        if command.name in ("hexpire", "hexpireat", "hpexpire", "hpexpireat"):
+            expected.remove("deletes")
+        assert set(acts_of(entry)) == expected
 
 
 async def test_an_export_says_when_logging_was_off(tmp_path):

@@ -119,7 +119,7 @@ async def test_the_manuals_acl_is_enough_for_a_load_a_full_redis_and_a_purge(tmp
         clients = [primary.client(), replica.client()]
         for client in clients:
             client.execute_command(*rule)
-            client.save()
+            eventually(client.save)  # the copy for the replica may not be quite over
         url = f"redis://gdpruler:PASSWORD@127.0.0.1:{primary.port}/1"
         async with running(tmp_path, url, RESOURCES, erasure={"purgeWithin": "0"}) as store:
             async with CountingLoad(store):

@@ -106,7 +106,8 @@ def _change_by(command: Command, reads: bool) -> str | None:
         return WRITES if command.publishes else None
     deletes = "delete" in command.rule.needs
     if not command.moves:
-        return DELETES if deletes else WRITES
+        # Giving a field a lifetime needs both rights, and is a write as EXPIRE is.
+        return DELETES if deletes and "write" not in command.rule.needs else WRITES
     # The log does not say which of a command's keys an entry is for. But most moves read only sources.
     is_source = reads and "target: read" not in command.rule.needs
     if not is_source:
