@@ -23,7 +23,7 @@ _WRITES = {
     b"zset": ("ZADD", 2),
     b"stream": ("XADD", 2),
 }
-_PASSING = (
+PASSING_ERRORS = (
     exceptions.TryAgainError,
     exceptions.AskError,
     exceptions.ClusterDownError,
@@ -37,7 +37,7 @@ _READ_DENIALS = ("restricted:", "objection:", "consent_missing:", "purpose_not_a
 
 def is_passing(error: Exception) -> bool:
     """Return whether an error says nothing about the key, so that a later attempt may succeed."""
-    return isinstance(error, _PASSING) or str(error).startswith("BUSY ")
+    return isinstance(error, PASSING_ERRORS) or str(error).startswith("BUSY ")
 
 
 @dataclass
@@ -112,7 +112,7 @@ def _refusals(replies: list[Any]) -> list[Exception]:
     return [without_arguments(reply) for reply in replies + executed if isinstance(reply, Exception)]
 
 
-def _refusal(replies: list[Any]) -> Exception | None:
+def first_refusal(replies: list[Any]) -> Exception | None:
     return next(iter(_refusals(replies)), None)
 
 
@@ -213,7 +213,7 @@ class Copier:
             ]
             replies = iter(self._send(node, [request for _, requests in planned for request in requests]))
             for value, requests in planned:
-                refusal = _refusal(list(islice(replies, len(requests))))
+                refusal = first_refusal(list(islice(replies, len(requests))))
                 if self._may_concern_items(value, refusal):
                     mixed.append(value)
                 else:
@@ -230,7 +230,7 @@ class Copier:
                 words = portion.words
                 if max(map(len, words)) > self._largest_value:
                     raise ValueError(f"a value is larger than the limit of {self._largest_value} bytes")
-                if refusal := _refusal(self._send(node, _transaction(portion, [words], first=first))):
+                if refusal := first_refusal(self._send(node, _transaction(portion, [words], first=first))):
                     if not self._may_concern_items(value, refusal) or self._is_owner_erased(
                         node, value, first
                     ):
@@ -262,7 +262,7 @@ class Copier:
                 first = False
                 if has_item_owners:
                     skipped += self._write_singly(node, value, words, first=is_first)
-                elif refusal := _refusal(self._send(node, _transaction(value, [words], first=is_first))):
+                elif refusal := first_refusal(self._send(node, _transaction(value, [words], first=is_first))):
                     raise refusal
             expiry: list[Request] = [("PEXPIREAT", value.key, value.deadline)] if value.deadline else []
             if value.stream is None:
@@ -270,7 +270,7 @@ class Copier:
             else:
                 batches = state_requests(value.key, value.stream)
             for requests in batches:
-                if refusal := _refusal(self._send(node, [("MULTI",), *requests, *expiry, ("EXEC",)])):
+                if refusal := first_refusal(self._send(node, [("MULTI",), *requests, *expiry, ("EXEC",)])):
                     raise refusal
         except exceptions.ResponseError as refusal:
             if not _is_erased(refusal):

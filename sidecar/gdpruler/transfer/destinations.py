@@ -5,27 +5,20 @@ from __future__ import annotations
 import json
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from redis import exceptions
 
 from gdpruler import limits
 from gdpruler.datatypes.streams import id_of, id_text
+from gdpruler.transfer.copying import PASSING_ERRORS, first_refusal
 from gdpruler.transfer.endpoints import Endpoint, RedisNode, Request
-from gdpruler.transfer.field_lifetimes import expiry_requests, without_arguments
+from gdpruler.transfer.field_lifetimes import expiry_requests
+from gdpruler.transfer.streams import GroupDetails, StreamDetails, state_requests
 from gdpruler.transfer_pages import RecordPiece, StreamState, encode
 
-_PASSING_GROUP = "gdpruler-transfer"
 _PIECES_AT_ONCE = 64
-# These say nothing about the key, so going on would lose it for no good reason.
-_NOT_THE_KEYS_FAULT = (
-    exceptions.TryAgainError,
-    exceptions.AskError,
-    exceptions.ClusterDownError,
-    exceptions.OutOfMemoryError,
-    exceptions.ReadOnlyError,
-)
 
 
 class Destination:
@@ -78,11 +71,10 @@ def in_parts(message: bytes) -> list[bytes]:
 
 
 def _cause(replies: list[Any]) -> str:
-    executed = replies[-1] if isinstance(replies[-1], list) else []
-    error = next((reply for reply in replies + executed if isinstance(reply, Exception)), None)
-    if isinstance(error, _NOT_THE_KEYS_FAULT):
+    error = first_refusal(replies)
+    if isinstance(error, PASSING_ERRORS):  # going on would lose the key for no fault of its own
         raise exceptions.TryAgainError(str(error))
-    return "" if error is None else f"refused: {without_arguments(error)}"
+    return "" if error is None else f"refused: {error}"
 
 
 def _transaction(piece: RecordPiece) -> list[Request]:
@@ -116,7 +108,7 @@ def _writes(piece: RecordPiece) -> Iterator[Request]:
     if piece.type == "string":
         yield "SET", key, piece.string
     if piece.stream is not None:
-        yield from _stream_writes(key, piece.stream)
+        yield from chain.from_iterable(state_requests(key, _details(piece.stream)))
 
 
 def _lifetimes(piece: RecordPiece) -> dict[bytes, int]:
@@ -128,19 +120,19 @@ def _lifetimes(piece: RecordPiece) -> dict[bytes, int]:
     }
 
 
-def _stream_writes(key: bytes, state: StreamState) -> Iterator[Request]:
-    # Nothing else makes a stream that has no entry.
-    yield "XGROUP", "CREATE", key, _PASSING_GROUP, 0, "MKSTREAM"
-    yield "XGROUP", "DESTROY", key, _PASSING_GROUP
-    counters = ("ENTRIESADDED", state.added, "MAXDELETEDID", _id(state.max_deleted))
-    yield "XSETID", key, _id(state.last_id), *counters
-    for group in state.groups:
-        yield "XGROUP", "CREATE", key, group.name, _id(group.last_id), "ENTRIESREAD", group.entries_read
-        for consumer, _, _ in group.consumers:
-            yield "XGROUP", "CREATECONSUMER", key, group.name, consumer
-        for id_, consumer, delivered_ms, deliveries in group.pending:
-            delivery = ("TIME", delivered_ms, "RETRYCOUNT", deliveries)
-            yield "XCLAIM", key, group.name, consumer, 0, _id(id_), *delivery, "FORCE", "JUSTID"
+def _details(state: StreamState) -> StreamDetails:
+    """Return a stream's state in the form in which an import reads it from a Redis."""
+    groups = [
+        GroupDetails(
+            group.name,
+            _id(group.last_id),
+            group.entries_read,
+            [consumer for consumer, _, _ in group.consumers],
+            [(_id(id_), consumer, when, count) for id_, consumer, when, count in group.pending],
+        )
+        for group in state.groups
+    ]
+    return StreamDetails(_id(state.last_id), state.added, _id(state.max_deleted), groups)
 
 
 def _id(packed: bytes) -> bytes:
