@@ -25,6 +25,7 @@ from gdpruler.cli.output import (
     print_table,
     printable,
     require_writable,
+    tell,
 )
 from gdpruler.client import Client
 from gdpruler.errors import CommandError, GdprulerError
@@ -95,7 +96,7 @@ class _Pass:
 
 
 def _note(text: str) -> None:
-    typer.echo(f"note: {printable(text)}", err=True)
+    tell("note", [text])
 
 
 def _show(name: str, remarks: Remarks, kind: str = "") -> None:

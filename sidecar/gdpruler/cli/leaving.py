@@ -1,36 +1,28 @@
 """The work behind `export --to`, and behind an `import` whose source is a store."""
 
 import typer
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from gdpruler.cli.connection import ConnectionOptions
+from gdpruler.cli.copying import enforcer_of, progress_bar
 from gdpruler.cli.output import print_json, printable
 from gdpruler.policy.rules import REASONS
 from gdpruler.text import counted
 from gdpruler.transfer.departure import Departure, export_all
-from gdpruler.transfer.endpoints import Endpoint, enforcer_at, redis_at
+from gdpruler.transfer.endpoints import Endpoint, redis_at
 
 _DAMAGED = "damaged"
 _CAUSES = REASONS | {_DAMAGED: "the stored bytes fail their integrity check"}
 
 
 def export_to(connection: ConnectionOptions, target_url: str, *, everything: bool, as_json: bool) -> None:
-    store = enforcer_at(connection.url, connection.ca_file, connection.cert_file, connection.key_file)
+    store = enforcer_of(connection)
     copy_store(store, redis_at(target_url), "exported", everything=everything, as_json=as_json)
 
 
 def copy_store(source: Endpoint, target: Endpoint, verb: str, *, everything: bool, as_json: bool) -> None:
     """Copy a store and report on it. The exit status is 1 if anything has stayed behind."""
-    console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Copying", total=None)
-
-        def show(so_far: Departure) -> None:
-            bar.update(task, completed=so_far.seen, total=max(so_far.total, so_far.seen))
-
-        departure = export_all(source, target, everything=everything, observe=show)
+    with progress_bar("Copying") as observe:
+        departure = export_all(source, target, everything=everything, observe=observe)
     if as_json:
         print_json(_as_document(departure))
     else:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from gdpruler.cli.copying import progress_bar
 from gdpruler.cli.manifests import FILES, reporting_faults
 from gdpruler.cli.output import (
     JsonOption,
@@ -17,7 +18,7 @@ from gdpruler.cli.output import (
     printable,
     require_writable,
 )
-from gdpruler.cli.transfer import SOURCE_VARIABLE, progress_bar
+from gdpruler.cli.transfer import SOURCE_VARIABLE
 from gdpruler.errors import CommandError
 from gdpruler.policy.names import check_purpose
 from gdpruler.policy.policies import Policies

@@ -1,15 +1,12 @@
 """`import`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from gdpruler.cli.connection import ConnectionOptions, with_connection_options
+from gdpruler.cli.copying import enforcer_of, progress_bar
 from gdpruler.cli.follow import import_and_follow
 from gdpruler.cli.leaving import copy_store
 from gdpruler.cli.manifests import FILES, reporting_faults
@@ -20,7 +17,7 @@ from gdpruler.policy.rules import check_rule
 from gdpruler.resources.loading import load
 from gdpruler.resources.patterns import KeyPattern
 from gdpruler.text import counted
-from gdpruler.transfer import Endpoint, Tally, enforcer_at, import_all, redis_at
+from gdpruler.transfer import Endpoint, Tally, import_all, redis_at
 from gdpruler.transfer.departure import is_store
 from gdpruler.transfer.drafts import draft_manifests
 from gdpruler.transfer.dry_run import DryRun
@@ -30,15 +27,6 @@ from gdpruler.transfer.migration import announce
 SOURCE_VARIABLE = "GDPRULER_SOURCE_URL"
 _INTERRUPTED = 130
 _RESUME = "run the same command again to resume"
-
-
-@contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[Tally], None]]:
-    console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda tally: bar.update(task, completed=tally.seen, total=max(tally.total, tally.seen))
 
 
 def _report(tally: Tally, verb: str, as_json: bool) -> None:
@@ -58,10 +46,6 @@ def _report(tally: Tally, verb: str, as_json: bool) -> None:
             typer.echo(f"not copied: {counted(count, 'key')}: {printable(cause)}", err=True)
     if tally.refused:
         raise typer.Exit(1)
-
-
-def _enforcer(connection: ConnectionOptions) -> Endpoint:
-    return enforcer_at(connection.url, connection.ca_file, connection.cert_file, connection.key_file)
 
 
 def _policies(files: list[Path] | None, enforcer: Endpoint | None) -> tuple[str, list[str], list[KeyPattern]]:
@@ -142,13 +126,13 @@ def import_(
     if (delete_extra or enable_events) and not follow:
         raise typer.BadParameter("--delete-extra and --enable-events go only with --follow")
     if dry_run:
-        enforcer = _enforcer(connection) if connection.url else None
+        enforcer = enforcer_of(connection) if connection.url else None
         _dry_run(redis_at(source), files, enforcer, output, as_json)
         return
     if files or output:
         raise typer.BadParameter("--file and --output go only with --dry-run")
     origin = redis_at(source)
-    enforcer = _enforcer(connection)
+    enforcer = enforcer_of(connection)
     if is_store(origin):
         if follow:
             raise typer.BadParameter("the source is a store, which is moved without --follow")
