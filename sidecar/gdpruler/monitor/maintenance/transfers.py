@@ -13,8 +13,7 @@ A message may be cut into any number of parts, since one argument is no longer t
 
 from typing import Any
 
-from gdpruler import limits
-from gdpruler.commands.arguments import integer
+from gdpruler.commands.arguments import database, integer
 from gdpruler.errors import CommandError
 from gdpruler.monitor.auth.sessions import Session
 from gdpruler.monitor.authorizer import Authorizer
@@ -68,9 +67,9 @@ class Transfers:
         """Take one step. The result is plain data, or the bytes of one of `transfer_pages`."""
         match [words[0].lower(), *words[1:]]:
             case [b"read", db, cursor]:
-                return await self._read(session, _database(db), cursor, is_everything=False)
+                return await self._read(session, database(db), cursor, is_everything=False)
             case [b"read", db, cursor, option] if option.lower() == b"everything":
-                return await self._read(session, _database(db), cursor, is_everything=True)
+                return await self._read(session, database(db), cursor, is_everything=True)
             case [b"handover", public_key]:
                 return await self._hand_over(session, public_key)
             case [b"people", cursor]:
@@ -91,7 +90,7 @@ class Transfers:
                 self._permit(session, "move_in")
                 self._successor.require_open()
                 pieces = decode(b"".join(parts), list[RecordPiece])
-                return await self._writer.write(session, _database(db), pieces)
+                return await self._writer.write(session, database(db), pieces)
         return await self._announce(session, b" ".join(words).lower())
 
     async def _announce(self, session: Session, step: bytes) -> dict[str, Any]:
@@ -156,13 +155,6 @@ class Transfers:
         """Log a step, and wait until the entry is on disk."""
         self._recorder.note(session.caller, operation, details=details)
         await self._recorder.log.flush()
-
-
-def _database(word: bytes) -> int:
-    db = integer(word)
-    if not 0 <= db < limits.DATABASES:
-        raise CommandError("DB index is out of range")
-    return db
 
 
 def _key_patterns(policies: Policies) -> list[dict[str, Any]]:
