@@ -4,6 +4,13 @@ import pytest
 
 from tests.support.dropin import running_store
 from tests.support.moves import declared
+from tests.support.servers import RedisServer
+
+
+@pytest.fixture
+def source(tmp_path):
+    with RedisServer(tmp_path / "source") as server:
+        yield server
 
 
 @pytest.fixture

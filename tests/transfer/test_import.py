@@ -40,12 +40,6 @@ def state_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def source(tmp_path):
-    with RedisServer(tmp_path / "source") as server:
-        yield server
-
-
-@pytest.fixture
 def target(tmp_path):
     with RedisServer(tmp_path / "target") as server:
         yield server

@@ -6,7 +6,6 @@ from gdpruler.transfer import enforcer_at
 from gdpruler.transfer.migration import announce
 from tests.support.dropin import manifest, running_store
 from tests.support.front import command
-from tests.support.servers import RedisServer
 
 BY_NAME = {"owner": {"from": "name"}}
 POLICIES = {
@@ -40,12 +39,6 @@ def store(tmp_path):
     with running_store(tmp_path / "store", "rocksdb", MANIFESTS) as store:
         store.client("app").execute_command("GDPR.ERASE", "ann")
         yield store
-
-
-@pytest.fixture
-def source(tmp_path):
-    with RedisServer(tmp_path / "source") as server:
-        yield server
 
 
 def imported(source, store, *more):

@@ -59,12 +59,6 @@ class Following:
 
 
 @pytest.fixture
-def source(tmp_path):
-    with RedisServer(tmp_path / "source") as server:
-        yield server
-
-
-@pytest.fixture
 def store(tmp_path):
     with running_store(tmp_path / "store", "rocksdb", OPEN_MANIFESTS) as store:
         yield store

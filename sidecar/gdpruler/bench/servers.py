@@ -119,6 +119,9 @@ class EnforcerProcess(ServerProcess):
     def credentials(self, entity: str = CONTROLLER) -> tuple[str, ...]:
         return entity, (self.data / "keys" / "tokens" / entity).read_text().strip()
 
+    def controller_url(self) -> str:
+        return f"redis://{':'.join(self.credentials())}@127.0.0.1:{self.port}"
+
     def status(self) -> dict[str, Any]:
         return dict(json.loads(self.ask("GDPR.STATUS", entity=REGULATOR)))
 

@@ -72,8 +72,7 @@ def _seconds_to_set(enforcer: EnforcerProcess, rows: int) -> float:
 
 
 def _seconds_to_import(enforcer: EnforcerProcess, file: Path, rows: int) -> float:
-    name, token = enforcer.credentials()
-    environment = os.environ | {"GDPRULER_URL": f"redis://{name}:{token}@127.0.0.1:{enforcer.port}"}
+    environment = os.environ | {"GDPRULER_URL": enforcer.controller_url()}
     words = [sys.executable, "-m", "gdpruler", "consent", "import", str(file), "--json"]
     began = time.perf_counter()
     result = subprocess.run(words, env=environment, capture_output=True, text=True, check=False)

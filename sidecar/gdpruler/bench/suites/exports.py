@@ -49,7 +49,7 @@ def _export(
 ) -> list[float]:
     """Save an export with the command, and return the other client's latencies."""
     output = enforcer.folder / "export.json"
-    url = f"redis://{':'.join(enforcer.credentials())}@127.0.0.1:{enforcer.port}"
+    url = enforcer.controller_url()
     arguments = [*THIS_RELEASE.command, "export", owner, "--url", url, "--output", str(output)]
     with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as process:
         latencies = watch(enforcer, records, lambda: process.poll() is not None)

@@ -102,7 +102,7 @@ def _move_in(source: ServerProcess, enforcer: EnforcerProcess, count: int) -> tu
     """Return the pause in seconds, and details."""
     urls = [
         *("--from", f"redis://mover:mover@127.0.0.1:{source.port}"),
-        *("--url", f"redis://{':'.join(enforcer.credentials())}@127.0.0.1:{enforcer.port}"),
+        *("--url", enforcer.controller_url()),
     ]
     arguments = [*THIS_RELEASE.command, "import", "--follow", "--json", *urls]
     follower = ServerProcess(source.folder / "follower", arguments, ready="")
