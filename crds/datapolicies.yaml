@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: datapolicies.gdpruler.io
   labels:
-    gdpruler.io/release: 0.2.0
+    gdpruler.io/release: 0.3.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -48,7 +48,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        title: gdpruler 0.2.0
+        title: gdpruler 0.3.0
         description: A class of keys, and the most that may be done with it.
         type: object
         required:

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: erasurerequests.gdpruler.io
   labels:
-    gdpruler.io/release: 0.2.0
+    gdpruler.io/release: 0.3.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -51,7 +51,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        title: gdpruler 0.2.0
+        title: gdpruler 0.3.0
         description: Erases one owner's records, once. Its status carries the count and the receipt.
         type: object
         required:

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: regulators.gdpruler.io
   labels:
-    gdpruler.io/release: 0.2.0
+    gdpruler.io/release: 0.3.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -42,7 +42,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        title: gdpruler 0.2.0
+        title: gdpruler 0.3.0
         description: An authority that reads the log and metadata, never values.
         type: object
         required:

@@ -1,3 +1,3 @@
 """GDPR enforcement in front of unmodified Redis and RocksDB."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

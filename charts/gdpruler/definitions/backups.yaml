@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: backups.gdpruler.io
   labels:
-    gdpruler.io/release: 0.2.0
+    gdpruler.io/release: 0.3.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -49,7 +49,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        title: gdpruler 0.2.0
+        title: gdpruler 0.3.0
         description: Copies the store's records, ledger and log to a bucket, once. Deleting it deletes no copy.
         type: object
         required:

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: dataowners.gdpruler.io
   labels:
-    gdpruler.io/release: 0.2.0
+    gdpruler.io/release: 0.3.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -46,7 +46,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        title: gdpruler 0.2.0
+        title: gdpruler 0.3.0
         description: A person whose data is stored, with their consent and objections.
         type: object
         required:

@@ -4,7 +4,7 @@ kind: CustomResourceDefinition
 metadata:
   name: privacyofficers.gdpruler.io
   labels:
-    gdpruler.io/release: 0.2.0
+    gdpruler.io/release: 0.3.0
 spec:
   group: gdpruler.io
   scope: Namespaced
@@ -42,7 +42,7 @@ spec:
       jsonPath: .metadata.creationTimestamp
     schema:
       openAPIV3Schema:
-        title: gdpruler 0.2.0
+        title: gdpruler 0.3.0
         description: Staff who answer data subjects. They see values only through a logged export.
         type: object
         required:
