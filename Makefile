@@ -77,7 +77,7 @@ bench-operator: dev
 	$(BIN)/python -m tests.e2e.benchmark
 
 reference: dev
-	$(BIN)/python tools/reference.py
+	$(BIN)/python -m tools.reference
 
 docs: dev
 	$(BIN)/mkdocs build

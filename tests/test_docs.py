@@ -10,9 +10,9 @@ from tests.support.servers import ROOT
 from tools import reference
 
 
-@pytest.mark.parametrize(("name", "text"), reference.pages().items(), ids=lambda value: value[:16])
-def test_the_generated_pages_are_current(name, text):
-    assert (reference.FOLDER / name).read_text() == text, "run: make reference"
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_generated_pages_are_current(name):
+    assert (reference.FOLDER / name).read_text() == reference.PAGES[name](), "run: make reference"
 
 
 def anchors(page):

@@ -9,8 +9,8 @@ import sysconfig
 import pytest
 
 from tests.support import servers
+from tests.support.guides import follow
 from tests.support.servers import ROOT, Up
-from tests.support.tutorial import follow_tutorial
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -49,7 +49,7 @@ def test_an_installed_package_serves_and_runs_the_tutorial(tmp_path, monkeypatch
     path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
     env = os.environ | {"PYTHONPATH": path, "PATH": f"{program.parent}:{os.environ['PATH']}"}
     if source == "wheel":  # pip builds the same wheel from a repository
-        follow_tutorial(tmp_path / "tutorial", env)
+        follow("tutorial/first-store.md", tmp_path / "tutorial", env=env)
 
     monkeypatch.setattr(servers, "GDPRULER", [str(program)])
     up = Up(tmp_path / "run", env=env)
