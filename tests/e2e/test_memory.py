@@ -24,8 +24,6 @@ def test_a_full_store_is_not_killed_and_restarts_and_erases(new_shop, agent, con
 
     eventually(is_full, 240)
     count = sum(counts)
-    # docs/reference/limits.md quotes this figure.
-    print(f"{count} keys of {size} bytes fit into {limit} for {container}")
     assert count > 10_000
     eventually(
         lambda: kube.condition(shop.get("compliantstore/shop"), "Degraded")["reason"].startswith("Memory")
