@@ -60,6 +60,8 @@ def translating_errors() -> Iterator[None]:
         raise Denied(reason, message) from None
     except (exceptions.TryAgainError, exceptions.ConnectionError, exceptions.TimeoutError) as error:
         raise Unavailable(str(error)) from error
+    except exceptions.OutOfMemoryError as error:  # redis-py has taken the code off the message
+        raise CommandError(str(error), "OOM") from None
     except exceptions.ResponseError as error:
         code, _, message = str(error).partition(" ")
         if code == IntegrityError.code:
