@@ -14,7 +14,7 @@ from gdpruler.commands.table import lookup
 from gdpruler.datatypes.keyspace import WouldBlock
 from gdpruler.datatypes.parts import NotLoaded
 from gdpruler.datatypes.replies import OK, Reply
-from gdpruler.errors import Aborted, CommandError, Denied, GdprulerError, IntegrityError
+from gdpruler.errors import Aborted, CommandError, Denied, GdprulerError, IntegrityError, Unavailable
 from gdpruler.monitor.callers import Caller
 from gdpruler.monitor.execution.grants import Granter
 from gdpruler.monitor.execution.invocation import Invocation
@@ -152,4 +152,5 @@ def _keeps_changes(command: Command, error: BaseException) -> bool:
     if isinstance(error, WouldBlock):
         return error.keeps_changes
     is_script = command.calls and not command.moves
-    return is_script and isinstance(error, GdprulerError) and not isinstance(error, Aborted)
+    # After TRYAGAIN a client sends the script again, so the writes that it has made would be made twice.
+    return is_script and isinstance(error, GdprulerError) and not isinstance(error, (Aborted, Unavailable))
