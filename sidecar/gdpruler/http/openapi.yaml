@@ -2,7 +2,7 @@ openapi: 3.1.0
 info:
   title: gdpruler
   version: v1
-  description: The enforcer's HTTP API. Unknown query parameters are refused.
+  description: The enforcer's HTTP API. Routes under /v1 refuse query parameters that they do not know.
   license: {name: Apache-2.0, identifier: Apache-2.0}
 security: [{bearer: []}, {basic: []}, {certificate: []}]
 paths:
@@ -70,7 +70,7 @@ paths:
         - {name: entity, in: query, required: true, schema: {type: string}}
         - {name: for, in: query, description: "The entity's purposes, joined by commas.", schema: {type: string}}
         - {name: item, in: query, description: "A member, element or field to decide on.", schema: {type: string}}
-        - {name: value, in: query, description: That field's value., schema: {type: string}}
+        - {name: value, in: query, description: The value of the field that `item` names., schema: {type: string}}
       responses:
         "200": &object {description: A JSON object., content: {application/json: {schema: {type: object}}}}
         default: *problem
@@ -105,7 +105,7 @@ paths:
         default: *problem
     post:
       operationId: changeConsent
-      summary: Change consent; a controller may only narrow it, and a collector changes only its purposes
+      summary: Change a person's consent; what each role may change is in the manual's page on decisions
       requestBody:
         required: true
         content:
@@ -185,7 +185,7 @@ paths:
       responses: *aliases
     delete:
       operationId: unalias
-      summary: Part the ids in the URL or the body from this person; with none, all
+      summary: Unlink the ids in the URL or the body from this person, or all ids if none is given
       parameters: [{name: alias, in: query, schema: {type: array, items: {type: string}}}]
       requestBody: {content: *ids}
       responses: *aliases
@@ -236,8 +236,9 @@ paths:
         - {name: outcome, in: query, schema: {enum: [allowed, denied, would-deny]}}
         - $ref: "#/components/parameters/since"
         - $ref: "#/components/parameters/until"
+        - {name: after, in: query, description: "A `next` from /v1/audit, after which to begin.", schema: {type: integer}}
         - {name: format, in: query, schema: {enum: [json, csv], default: json}}
-        - {name: damage, in: query, description: With skip the file has what can be read., schema: {enum: [fail, skip], default: fail}}
+        - {name: damage, in: query, description: "With skip, damaged parts of the log are left out and listed.", schema: {enum: [fail, skip], default: fail}}
       responses:
         "200": {description: The entries., content: {application/json: {schema: {type: object}}, text/csv: {}}}
         default: *problem
@@ -271,7 +272,7 @@ paths:
       summary: The record of processing activities (Art. 30)
       parameters: [{$ref: "#/components/parameters/format"}]
       responses: &report
-        "200": {description: The report., content: {application/json: {schema: {type: object}}, text/html: {}}}
+        "200": {description: The report., content: {application/json: {schema: {type: object}}, text/html: {}, text/csv: {}}}
         default: *problem
   /v1/reports/breach:
     get:
@@ -372,10 +373,13 @@ components:
       in: query
       description: A ticket's number. A request is logged with it, and a search finds the requests that had it.
       schema: {type: string, maxLength: 200}
-    format: {name: format, in: query, description: Only reports come as csv., schema: {enum: [json, html, csv], default: json}}
+    format: {name: format, in: query, description: An export cannot be csv., schema: {enum: [json, html, csv], default: json}}
   responses:
     Problem:
-      description: 400 bad input, 401 not signed in, 403 denied, 404, 409 wrong type, 413, 500 integrity, 503 retry.
+      description: >-
+        An error. 400 is a bad request or a full store, 401 a missing or wrong credential, 403 a denial, 404 something
+        that does not exist, 408 a body that came too slowly, 409 a key of another type, 413 a body that is too large,
+        415 a compressed body, 500 damaged data or an internal fault, and 503 an outage after which to try again.
       content:
         application/json:
           schema:
