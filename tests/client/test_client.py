@@ -139,7 +139,7 @@ def test_aliases_items_holds_and_blocks(connect, up, owner):
         (owner, "/w==", None),
     ]
     assert (receipt["erased"], receipt["erasedItems"], receipt["aliases"]) == (2, 2, 1)
-    assert receipt.keys() == results.Receipt.__annotations__.keys()
+    assert receipt.keys() == results.Receipt.__annotations__.keys() - {"request"}
     with pytest.raises(Denied, match="erased"):
         shop.put(f"{owner}:x", "v")
     assert shop.consent(owner)["blockedUntil"] == receipt["blockedUntil"]

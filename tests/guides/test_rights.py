@@ -42,11 +42,11 @@ def lines_of(file):
     ("heading", "table", "names"),
     [
         ("Exports", 0, fields(results.Export)),
-        ("Records and items", 0, fields(results.RecordResult, results.ItemResult) | {"id"}),
+        ("Records and items", 0, fields(results.RecordResult, results.ItemResult)),
         ("Records and items", 1, words._WITHHELD.keys() - {"too_long"}),
         ("Recipients", 0, fields(results.Recipient)),
         ("Periods without a log", 0, words._UNLOGGED.keys()),
-        ("Receipts", 0, fields(results.Receipt) | {"request"}),
+        ("Receipts", 0, fields(results.Receipt)),
         ("The counts of a search", 0, fields(results.SearchCounts)),
         ("Caveats", 0, set(typing.get_args(results.Caveat))),
         ("Metadata", 0, fields(results.MetadataResult)),

@@ -118,8 +118,12 @@ class RecordResult(_ExportedRow):
 
 
 class ItemResult(_ExportedRow):
-    """`name` is a hash's field. `value` is that field's value, a member or an element."""
+    """`name` is a hash's field, and `id` is that of a stream's entry.
 
+    `value` is the field's value, a member, an element, or the names and values of the entry's fields.
+    """
+
+    id: NotRequired[str]
     name: NotRequired[str | None]
     nameEncoding: NotRequired[Literal["base64"]]
     score: NotRequired[float | str | None]
@@ -234,6 +238,7 @@ class Receipt(TypedDict):
     aliases: NotRequired[int]
     blockedUntil: NotRequired[str | None]
     reference: NotRequired[str]
+    request: NotRequired[str]
     recipients: NotRequired[list[str]]
     ownerPseudonym: str
     ownerSha256: str

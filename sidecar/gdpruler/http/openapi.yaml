@@ -448,7 +448,10 @@ components:
         type: *text
         name: {type: [string, "null"], description: A hash's field.}
         nameEncoding: *encoding
-        value: {type: [string, "null"], description: "The field's value, the member or the element."}
+        id: {type: string, description: The id of a stream's entry.}
+        value:
+          type: [string, array, "null"]
+          description: The field's value, the member, the element, or the names and values of a stream's entry.
         valueEncoding: *encoding
         score: {type: [number, string, "null"], description: In a sorted set. Infinities are strings.}
         error: {const: integrity}
@@ -553,6 +556,7 @@ components:
         reference: *text
         recipients: {type: array, items: *text, description: The processors that get a notice.}
         ownerPseudonym: *text
+        request: {type: string, description: The name of the ErasureRequest that asked for it.}
         ownerSha256: {type: string, description: The SHA-256 of `id` followed by the owner's id.}
         signature: *text
     LogEntry:
