@@ -48,6 +48,16 @@ GARBAGE_SECONDS = 30
 FAREWELL_SECONDS = 5
 EXIT_SECONDS = 15
 
+_HELP = """\
+Run the operator, which turns manifests into stores on Kubernetes.
+
+In a pod, the chart configures the operator through environment variables.
+The exit status is 0 after SIGINT or SIGTERM, and 1 after a failure.
+
+Examples:
+  gdpruler-operator --context my-test-cluster --allow-simulated
+"""
+
 Result = TypeVar("Result")
 
 
@@ -213,18 +223,51 @@ async def _run(config: Config, kubeconfig: str | None, context: str | None) -> N
         await operating
 
 
-def _arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description="The gdpruler operator. In a pod, its chart configures it.")
-    parser.add_argument("--version", action="version", version=f"gdpruler-operator {__version__}")
-    parser.add_argument("--chart-version", default=__version__, help="it does not run under a newer chart")
-    outside = parser.add_argument_group("outside a pod, for development")
-    outside.add_argument("--kubeconfig", help="by default $KUBECONFIG, or ~/.kube/config")
-    outside.add_argument("--context", help="by default the current one")
-    outside.add_argument("--namespace", default="gdpruler", help="for its Lease and identity (%(default)s)")
-    outside.add_argument("--image", default="gdpruler:dev", help="of the enforcers (%(default)s)")
-    outside.add_argument("--address", default="127.0.0.1", help="where pods reach it (%(default)s)")
-    outside.add_argument("--allow-simulated", action="store_true", help="accept simulated evidence")
-    return parser.parse_args()
+def argument_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "gdpruler-operator", description=_HELP, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"gdpruler-operator {__version__}", help="Print the version."
+    )
+    parser.add_argument(
+        "--chart-version",
+        default=__version__,
+        metavar="VERSION",
+        help="The version of the chart, which sets this option. The operator does not start if the chart's "
+        "major or minor version is newer than its own.",
+    )
+    outside = parser.add_argument_group("Outside a pod, for development")
+    outside.add_argument(
+        "--kubeconfig",
+        metavar="FILE",
+        help="The kubeconfig file to use. Default: the variable KUBECONFIG, or else `~/.kube/config`.",
+    )
+    outside.add_argument(
+        "--context", metavar="NAME", help="The kubeconfig context to use. Default: the current one."
+    )
+    outside.add_argument(
+        "--namespace",
+        default="gdpruler",
+        metavar="NAME",
+        help="The namespace for the operator's own Lease and identity Secret. Default: `%(default)s`.",
+    )
+    outside.add_argument(
+        "--image",
+        default="gdpruler:dev",
+        metavar="IMAGE",
+        help="The image for the enforcers. Default: `%(default)s`.",
+    )
+    outside.add_argument(
+        "--address",
+        default="127.0.0.1",
+        metavar="ADDRESS",
+        help="The address on which the operator listens, and at which pods reach it. Default: `%(default)s`.",
+    )
+    outside.add_argument(
+        "--allow-simulated", action="store_true", help="Accept simulated evidence, which proves nothing."
+    )
+    return parser
 
 
 def _config(arguments: argparse.Namespace) -> Config:
@@ -258,7 +301,7 @@ def _exit_code(arguments: argparse.Namespace) -> int:
 
 
 def main() -> None:
-    arguments = _arguments()
+    arguments = argument_parser().parse_args()
     _require_not_behind(arguments.chart_version)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     # It would log the name of every DataOwner that changes.

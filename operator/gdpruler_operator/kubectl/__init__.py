@@ -3,18 +3,22 @@
 It may use `status`, `workload` and `kube`, and never calls the API server itself.
 """
 
-import typer
-
+from gdpruler.cli.application import Application
 from gdpruler_operator.kubectl import doctor, status
+
+_HELP = """Check gdpruler's stores on Kubernetes, and the nodes that are to run them.
+
+The plugin calls kubectl, so it has your context and your rights. Run `kubectl gdpruler COMMAND --help` for a
+command's options and examples.
+"""
+
+
+def build() -> Application:
+    app = Application(help=_HELP)
+    app.command()(status.status)
+    app.command()(doctor.doctor)
+    return app
 
 
 def main() -> None:
-    app = typer.Typer(
-        help="Look at gdpruler's stores, and at the nodes for them.",
-        no_args_is_help=True,
-        add_completion=False,
-        pretty_exceptions_enable=False,
-    )
-    app.command()(status.status)
-    app.command()(doctor.doctor)
-    app(prog_name="kubectl gdpruler")
+    build()(prog_name="kubectl gdpruler")

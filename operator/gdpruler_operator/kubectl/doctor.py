@@ -16,17 +16,72 @@ DEFAULT_CLASS = "storageclass.kubernetes.io/is-default-class"
 
 
 def doctor(
-    image: Annotated[str, typer.Option(help="The gdpruler image, as given to the chart.")],
-    platform: Annotated[str | None, typer.Option(help="gke, aks or eks.")] = None,
-    tee: Annotated[str | None, typer.Option(help="By default the platform's form of SEV-SNP.")] = None,
-    device_resource: Annotated[str | None, typer.Option(help="As in a store's `confidential`.")] = None,
-    variables: Annotated[list[str] | None, typer.Option("--env", help="NAME=value. Repeatable.")] = None,
-    pin_image: Annotated[bool, typer.Option("--pin-image", help="As for `gdpruler doctor`.")] = False,
-    namespace: Annotated[str | None, typer.Option("--namespace", "-n", help="Another namespace.")] = None,
-    context: Annotated[str | None, typer.Option(help="Another kubeconfig context.")] = None,
-    timeout: Annotated[int, typer.Option(min=1, help="Seconds to wait for the pod.")] = 180,
+    image: Annotated[
+        str, typer.Option(metavar="IMAGE", help="The gdpruler image, as you gave it to the chart.")
+    ],
+    platform: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PLATFORM", help="The platform whose confidential nodes to use: `gke`, `aks` or `eks`."
+        ),
+    ] = None,
+    tee: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND",
+            help="The kind of hardware: `sev-snp`, `azure-snp`, `tdx` or `simulated`. Default: `azure-snp` "
+            "on AKS, or else `sev-snp`.",
+        ),
+    ] = None,
+    device_resource: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The resource by which a device plugin offers the attestation device, as in a "
+            "CompliantStore's `confidential.deviceResource`.",
+        ),
+    ] = None,
+    variables: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--env",
+            metavar="NAME=VALUE",
+            help="Set an environment variable in the pod, such as HTTPS_PROXY. Repeatable.",
+        ),
+    ] = None,
+    pin_image: Annotated[
+        bool,
+        typer.Option(
+            "--pin-image",
+            help="Also list the registers that change with each new node image, so that only this image is "
+            "accepted.",
+        ),
+    ] = False,
+    namespace: Annotated[
+        str | None,
+        typer.Option(
+            "--namespace",
+            "-n",
+            metavar="NAME",
+            help="The namespace for the pod. Default: that of the context.",
+        ),
+    ] = None,
+    context: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The kubeconfig context to use. Default: the current one."),
+    ] = None,
+    timeout: Annotated[
+        int, typer.Option(min=1, metavar="SECONDS", help="How long to wait for the pod to finish.")
+    ] = 180,
 ) -> None:
-    """Run `gdpruler doctor` in a pod like an enforcer's, and print what it finds."""
+    """Check whether an enforcer could attest on the cluster's nodes.
+
+    The command runs `gdpruler doctor` in a pod that is set up like an enforcer's. It prints what the pod
+    finds, and deletes the pod. The exit status is 1 if a check fails, or if the pod does not finish in time.
+
+    Examples:
+        kubectl gdpruler doctor --platform gke --image YOUR_IMAGE
+    """
     options = [
         f"--{name}={value}" for name, value in (("namespace", namespace), ("context", context)) if value
     ]

@@ -27,13 +27,37 @@ Check = Callable[[StoreId, Body], Checked]
 
 
 def status(
-    store: Annotated[str | None, typer.Argument(help="Only this store.")] = None,
-    namespace: Annotated[str | None, typer.Option("--namespace", "-n", help="Another namespace.")] = None,
-    everywhere: Annotated[bool, typer.Option("--all-namespaces", "-A", help="Every namespace.")] = False,
-    context: Annotated[str | None, typer.Option(help="Another kubeconfig context.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    store: Annotated[
+        str | None, typer.Argument(metavar="STORE", help="Show only the store of this name.")
+    ] = None,
+    namespace: Annotated[
+        str | None,
+        typer.Option(
+            "--namespace",
+            "-n",
+            metavar="NAME",
+            help="The namespace to look in. Default: that of the context.",
+        ),
+    ] = None,
+    everywhere: Annotated[
+        bool, typer.Option("--all-namespaces", "-A", help="Look in every namespace.")
+    ] = False,
+    context: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The kubeconfig context to use. Default: the current one."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
-    """Show each store, its protection, and what is not in force. Exits 1 unless all is well."""
+    """Show the state of each store, and which resources are not in force.
+
+    The command also checks the store's status against its pods and the operator. The exit status is 0 only if
+    each store is Ready and not degraded, its log is not in doubt, and all its resources are in force. It is 1
+    otherwise, and also if there is no store.
+
+    Examples:
+        kubectl gdpruler status shop -n default
+        kubectl gdpruler status --all-namespaces --json
+    """
     cluster = [f"--context={context}"] if context else []
     options = [f"--namespace={namespace}"] if namespace else []
     options += ["--all-namespaces"] if everywhere else []

@@ -21,26 +21,62 @@ from gdpruler.attestation.reference import reference_values
 from gdpruler.attestation.snp.report import TCB_BYTES
 from gdpruler.attestation.sources import CertificateSources
 from gdpruler.attestation.verifier import verify_evidence
+from gdpruler.cli.application import Application
 from gdpruler.cli.connection import only_url
 from gdpruler.cli.evidence_files import parse_floor, parse_hex, parse_time, read_evidence, read_reference
-from gdpruler.cli.manifests import FILES, reporting_faults
+from gdpruler.cli.manifests import reporting_faults
 from gdpruler.cli.output import JsonOption, deliver, print_json, print_table
 from gdpruler.errors import CommandError, GdprulerError
 from gdpruler.policy.rules import check_rule
 from gdpruler.resources.credentials import new_token
 from gdpruler.resources.loading import load
 
-REPORT = typer.Option(help="An SNP report, Azure's HCLA blob or a TDX quote.")
-Cert = Annotated[Path | None, typer.Option(help="The VCEK or VLEK, in DER or PEM.")]
-Chain = Annotated[Path | None, typer.Option(help="AMD's intermediate and root, in PEM.")]
-Collateral = Annotated[Path | None, typer.Option(help="TDX: Intel's collateral, in dcap-qvl's JSON.")]
-At = Annotated[str | None, typer.Option(help="Verify as of this time: RFC 3339 or Unix seconds.")]
-HttpPort = Annotated[int, typer.Option(min=1, max=65535, help="The HTTPS port, if --url is a rediss:// URL.")]
+REPORT = typer.Option(
+    metavar="FILE", help="Saved evidence: an SEV-SNP report, Azure's HCLA blob or a TDX quote."
+)
+Cert = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="For SEV-SNP: the certificate that signed the report (a VCEK or VLEK), in DER or PEM.",
+    ),
+]
+Chain = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="For SEV-SNP: AMD's intermediate and root certificates, in PEM."),
+]
+Collateral = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="For TDX: Intel's collateral, in the JSON format of dcap-qvl."),
+]
+At = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="Verify the saved evidence as of this time, such as `2026-02-06T01:04:33Z` or Unix "
+        "seconds. Default: now.",
+    ),
+]
+HttpPort = Annotated[
+    int,
+    typer.Option(
+        min=1, max=65535, metavar="PORT", help="The enforcer's HTTPS port, where --url is a rediss:// URL."
+    ),
+]
 AllowSimulated = Annotated[
-    bool, typer.Option("--allow-simulated", help="Accept simulated evidence, which proves nothing.")
+    bool,
+    typer.Option(
+        "--allow-simulated",
+        help="Accept simulated evidence, which proves nothing. It is meant for development.",
+    ),
 ]
 PinImage = Annotated[
-    bool, typer.Option("--pin-image", help="Also pin the registers that each new node image changes.")
+    bool,
+    typer.Option(
+        "--pin-image",
+        help="Also list the registers that change with each new node image, so that only this image is "
+        "accepted.",
+    ),
 ]
 
 
@@ -101,23 +137,64 @@ def _trust_in(files: list[Path], store: str | None) -> remote.Trust:
 def attest(
     context: typer.Context,
     url: Annotated[
-        list[str] | None, typer.Option(envvar="GDPRULER_URL", help="The enforcer. No token is sent.")
+        list[str] | None,
+        typer.Option(
+            envvar="GDPRULER_URL",
+            metavar="URL",
+            help="The enforcer, as https://HOST:PORT or rediss://HOST:PORT. No token is sent.",
+        ),
     ] = None,
-    files: Annotated[list[Path] | None, FILES] = None,
-    reference: Annotated[Path | None, typer.Option(help="Reference values, in place of the store's.")] = None,
-    store: Annotated[str | None, typer.Option(help="The store that the enforcer must serve.")] = None,
+    files: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--file",
+            "-f",
+            metavar="PATH",
+            help="Expect the store, the reference values and the policy of these manifests. Give a file or "
+            "a folder. Repeatable.",
+        ),
+    ] = None,
+    reference: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Expect the reference values in this file, instead of those in the manifests. `gdpruler "
+            "attest reference` prints such a file.",
+        ),
+    ] = None,
+    store: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The store that the enforcer must serve.")
+    ] = None,
     policy_digest: Annotated[
-        str | None, typer.Option(help="The digest of the policy that it must hold.")
+        str | None,
+        typer.Option(
+            metavar="HEX",
+            help="The digest of the policy that the enforcer must hold.",
+        ),
     ] = None,
     trust_file: Annotated[
         Path | None,
-        typer.Option("--trust-file", "--output", "-o", help="Write the attested CA here, for --cacert."),
+        typer.Option(
+            "--trust-file",
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Save the store's attested CA in this file, for use with --ca-file.",
+        ),
     ] = None,
     http_port: HttpPort = remote.HTTP_PORT,
     allow_simulated: AllowSimulated = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Check a live enforcer's fresh evidence, its TLS key and its policy."""
+    """Verify what a running enforcer runs on, and which policy it holds.
+
+    The command asks the enforcer for fresh evidence, and checks that the evidence belongs to the connection's
+    TLS key. It compares the evidence with the values that you give, and lists the checks for which you gave
+    none. The exit status is 1 if a check fails.
+
+    Examples:
+        gdpruler attest --url rediss://shop.default.svc:6380 -f manifests -o ca.pem
+    """
     if context.invoked_subcommand:
         return
     with _reporting_refusal(as_json):
@@ -146,24 +223,74 @@ def verify(
     cert: Cert = None,
     chain: Chain = None,
     at: At = None,
-    measurement: Annotated[list[str] | None, typer.Option(help="An allowed measurement. Repeatable.")] = None,
-    host_data: Annotated[list[str] | None, typer.Option(help="Allowed host data. Repeatable.")] = None,
-    vmpl: Annotated[int | None, typer.Option(help="The VMPL that the report must name.")] = None,
-    crl: Annotated[Path | None, typer.Option(help="AMD's revocation list.")] = None,
-    min_tcb: Annotated[list[str] | None, typer.Option(help="Floors, like snp=24,microcode=219.")] = None,
-    report_data: Annotated[
-        str | None, typer.Option(help="The report data. Zeros are added to fill it.")
+    measurement: Annotated[
+        list[str] | None, typer.Option(metavar="HEX", help="A launch measurement to accept. Repeatable.")
     ] = None,
-    cloud_provider: Annotated[list[str] | None, typer.Option(help="An allowed name in a VLEK.")] = None,
-    reference: Annotated[Path | None, typer.Option(help="A file with a confidential block to check.")] = None,
-    quote: Annotated[Path | None, typer.Option(help="Azure: the TPM quote.")] = None,
-    quote_signature: Annotated[Path | None, typer.Option(help="Azure: its bare RSA signature.")] = None,
-    pcrs: Annotated[Path | None, typer.Option(help='Azure: the PCRs, bare or as {"sha256": [...]}.')] = None,
+    host_data: Annotated[
+        list[str] | None, typer.Option(metavar="HEX", help="A value of the host data to accept. Repeatable.")
+    ] = None,
+    vmpl: Annotated[
+        int | None,
+        typer.Option(
+            metavar="LEVEL",
+            help="For SEV-SNP: the privilege level (VMPL) that the report must name, from 0 to 3.",
+        ),
+    ] = None,
+    crl: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For SEV-SNP: AMD's certificate revocation list.")
+    ] = None,
+    min_tcb: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="VERSIONS",
+            help="For SEV-SNP: the lowest firmware versions to accept, such as `snp=24,microcode=219`. "
+            "Repeatable.",
+        ),
+    ] = None,
+    report_data: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HEX",
+            help="The report data that the evidence must have. A shorter value is padded with zeros, "
+            "except with --quote.",
+        ),
+    ] = None,
+    cloud_provider: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="For SEV-SNP: a cloud provider whose VLEK is accepted. Repeatable."
+        ),
+    ] = None,
+    reference: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Expect the reference values of the `confidential` block in this YAML file."
+        ),
+    ] = None,
+    quote: Annotated[Path | None, typer.Option(metavar="FILE", help="For Azure: the TPM quote.")] = None,
+    quote_signature: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="For Azure: the TPM quote's RSA signature, as raw bytes."),
+    ] = None,
+    pcrs: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help='For Azure: the PCR values, as raw bytes or as JSON of the form `{"sha256": [...]}`.',
+        ),
+    ] = None,
     collateral: Collateral = None,
     allow_simulated: AllowSimulated = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Verify saved evidence offline. It makes the checks that it has values for, and lists the others."""
+    """Verify saved evidence, offline.
+
+    The command checks the signatures, and compares the evidence with the values that you give. It lists the
+    checks for which you gave none. The exit status is 1 if a check fails.
+
+    Examples:
+        gdpruler attest verify --report report.bin --cert vcek.der --chain chain.pem
+    """
     with _reporting_refusal(as_json):
         parts = {"leaf": cert, "chain": chain, "crl": crl, "quote": quote, "quote_signature": quote_signature}
         evidence = read_evidence(report, pcrs, allow_simulated, collateral=collateral, **parts)
@@ -207,8 +334,20 @@ async def _fresh_evidence(tee: str | None, address: tuple[str, int] | None) -> t
 
 
 def reference(
-    tee: Annotated[str | None, typer.Option(help="Ask this machine: sev-snp, azure-snp or tdx.")] = None,
-    url: Annotated[list[str] | None, typer.Option(help="Ask a live enforcer.")] = None,
+    tee: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND",
+            help="Get evidence from this machine, whose kind is `sev-snp`, `azure-snp` or `tdx`.",
+        ),
+    ] = None,
+    url: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="URL",
+            help="Get evidence from the running enforcer at https://HOST:PORT or rediss://HOST:PORT.",
+        ),
+    ] = None,
     report: Annotated[Path | None, REPORT] = None,
     cert: Cert = None,
     chain: Chain = None,
@@ -218,7 +357,14 @@ def reference(
     http_port: HttpPort = remote.HTTP_PORT,
     as_json: JsonOption = False,
 ) -> None:
-    """Print the reference values of a machine that you trust, to paste into a store."""
+    """Print the reference values of a machine that you trust.
+
+    The result is a `confidential` block to paste into a CompliantStore. Give exactly one of --tee, --url and
+    --report.
+
+    Examples:
+        gdpruler attest reference --tee sev-snp
+    """
     if sum(source is not None for source in (tee, url, report)) != 1:
         raise CommandError("give one of --tee, --url and --report")
     with _reporting_refusal(as_json):
@@ -239,7 +385,7 @@ def reference(
 
 
 def register(app: typer.Typer) -> None:
-    group = typer.Typer()
+    group = Application(no_args_is_help=False)
     group.callback(invoke_without_command=True)(attest)
     group.command()(verify)
     group.command()(reference)

@@ -12,6 +12,7 @@ from gdpruler.audit.notes import NoteVerifier, encode
 from gdpruler.audit.receipts import verify_receipt
 from gdpruler.audit.verification import LogFaults, Verified, verify_log
 from gdpruler.buckets import Bucket
+from gdpruler.cli.application import Application
 from gdpruler.cli.audit_show import show
 from gdpruler.cli.locations import ArchiveOption, bucket_at
 from gdpruler.cli.output import JsonOption, print_json, print_table, printable
@@ -21,12 +22,15 @@ from gdpruler.text import counted
 MOST_FILE_BYTES = 1 << 20
 
 KeyOption = Annotated[
-    Path | None, typer.Option(help="The public key. By default keys/audit.pub beside the folder.")
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="The log's public key. Default: `keys/audit.pub` beside the log's folder."
+    ),
 ]
 
 
 def register(app: typer.Typer) -> None:
-    audit = typer.Typer(no_args_is_help=True, help="Read and verify the audit log.")
+    audit = Application(help="Read the audit log, and verify the log or a receipt.")
     audit.command()(show)
     audit.command()(verify)
     audit.command("verify-receipt")(receipt)
@@ -34,25 +38,44 @@ def register(app: typer.Typer) -> None:
 
 
 def verify(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The audit folder, or the folder above it.")],
+    folder: Annotated[
+        Path,
+        typer.Argument(metavar="DIR", help="The log's folder, or the data folder that has `audit/` in it."),
+    ],
     key: KeyOption = None,
     checkpoint: Annotated[
-        Path | None, typer.Option(help="A checkpoint kept elsewhere. Only this exposes a rollback or a fork.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A checkpoint that you have kept elsewhere. Without one, an older or a forked copy of the "
+            "log verifies too.",
+        ),
     ] = None,
     archive: ArchiveOption = None,
     summaries: Annotated[
         bool,
         typer.Option(
-            "--summaries", help="Also check the ledger, rebuild the summaries and compare. Needs the keys."
+            "--summaries",
+            help="Also verify the ledger, and check the log's summaries against its entries. This needs "
+            "the store's secret keys.",
         ),
     ] = False,
     data: Annotated[
         Path | None,
-        typer.Option(help="For --summaries: the folder that has keys/. By default the one above."),
+        typer.Option(
+            metavar="DIR",
+            help="With --summaries: the folder that has `keys/` in it. Default: the folder above the log's.",
+        ),
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Check a copy of the log with the public key alone. Exits 1 on any fault."""
+    """Verify a copy of the audit log, offline.
+
+    The check needs only the log's public key. The exit status is 1 if the log does not verify.
+
+    Examples:
+        gdpruler audit verify .data/audit --key .data/keys/audit.pub
+    """
     if not folder.is_dir():
         raise CommandError(f"{folder} is not a folder")
     if (folder / "audit").is_dir() and not has_log(folder):
@@ -110,14 +133,23 @@ def _print_faults(faults: list[str], as_json: bool) -> None:
 
 
 def receipt(
-    file: Annotated[Path, typer.Argument(help="The receipt, as JSON.")],
-    key: Annotated[Path, typer.Option(help="The store's public key, audit.pub.")],
+    file: Annotated[Path, typer.Argument(metavar="RECEIPT", help="The receipt, as a JSON file.")],
+    key: Annotated[
+        Path, typer.Option(metavar="FILE", help="The log's public key, which is the store's `audit.pub`.")
+    ],
     owner: Annotated[
-        str | None, typer.Option(help="Also check that it is for the owner with this id.")
+        str | None,
+        typer.Option(metavar="ID", help="Also check that the receipt is for the person with this id."),
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Check an erasure receipt with the public key alone. Exits 1 if it is not genuine."""
+    """Verify the receipt of an erasure, offline.
+
+    The check needs only the log's public key. The exit status is 1 if the receipt is not genuine.
+
+    Examples:
+        gdpruler audit verify-receipt receipt.json --key .data/keys/audit.pub
+    """
     verifier = NoteVerifier.parse(_read(key))
     try:
         document = json.loads(_read(file), object_pairs_hook=_without_repeats)

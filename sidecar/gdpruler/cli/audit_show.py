@@ -20,6 +20,8 @@ from gdpruler.http.pages.spreadsheets import LOG_COLUMNS, csv_text, in_columns
 
 PAGE_ENTRIES = 5000
 HEADER = ("TIME", "ENTITY", "OPERATION", "KEY", "OWNER", "PURPOSES", "OUTCOME", "DETAILS")
+_FILTERS = "Choosing entries"
+_FOLLOWING = "Following the log"
 
 Page = list[dict[str, Any]]
 
@@ -38,37 +40,118 @@ class Format(StrEnum):
 
 @with_connection_options
 def show(
-    key: Annotated[str | None, typer.Option(help="Only entries on this key.")] = None,
-    owner: Annotated[str | None, typer.Option(help="Only entries on this owner's data.")] = None,
-    entity: Annotated[str | None, typer.Option(help="Only this entity's requests.")] = None,
-    operation: Annotated[str | None, typer.Option(help="Only these operations, such as get,erase.")] = None,
-    purpose_is: Annotated[str | None, typer.Option(help="Only requests that declared this purpose.")] = None,
-    reference: Annotated[str | None, typer.Option(help="Only requests with this reference.")] = None,
-    outcome: Annotated[
-        OutcomeFilter | None, typer.Option(help="would-deny is what Audit mode let through.")
+    key: Annotated[
+        str | None,
+        typer.Option(metavar="KEY", help="Show only entries about this key.", rich_help_panel=_FILTERS),
     ] = None,
-    since: Annotated[str | None, typer.Option(help=SINCE)] = None,
-    until: Annotated[str | None, typer.Option(help=UNTIL)] = None,
-    last: Annotated[int | None, typer.Option(min=1, help="Only the newest N entries that match.")] = None,
+    owner: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ID", help="Show only entries about this person's data.", rich_help_panel=_FILTERS
+        ),
+    ] = None,
+    entity: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Show only the requests that this entity made.", rich_help_panel=_FILTERS
+        ),
+    ] = None,
+    operation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAMES", help="Show only these operations, such as `get,erase`.", rich_help_panel=_FILTERS
+        ),
+    ] = None,
+    purpose_is: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PURPOSE", help="Show only requests that declared this purpose.", rich_help_panel=_FILTERS
+        ),
+    ] = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TEXT",
+            help="Show only requests with this reference, such as a ticket's number.",
+            rich_help_panel=_FILTERS,
+        ),
+    ] = None,
+    outcome: Annotated[
+        OutcomeFilter | None,
+        typer.Option(
+            metavar="OUTCOME",
+            help="Show only requests that were `allowed`, `denied` or `would-deny`. The last are those "
+            "that passed only because of Audit mode.",
+            rich_help_panel=_FILTERS,
+        ),
+    ] = None,
+    since: Annotated[str | None, typer.Option(metavar="TIME", help=SINCE, rich_help_panel=_FILTERS)] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help=UNTIL, rich_help_panel=_FILTERS)] = None,
+    last: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="COUNT",
+            help="Show only so many of the newest entries that match.",
+            rich_help_panel=_FILTERS,
+        ),
+    ] = None,
     skip_damaged: Annotated[
-        bool, typer.Option("--skip-damaged", help="Show what still verifies, name the damage, and exit 1.")
+        bool,
+        typer.Option(
+            "--skip-damaged",
+            help="Go on past damaged parts of the log. The command names the damage, and exits with status "
+            "1 unless it has --follow.",
+        ),
     ] = False,
-    form: Annotated[Format | None, typer.Option("--format", help="By default a table.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="The same as --format jsonl.")] = False,
+    form: Annotated[
+        Format | None,
+        typer.Option(
+            "--format", metavar="FORMAT", help="`table`, `jsonl` for JSON Lines, or `csv`. Default: `table`."
+        ),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="The same as `--format jsonl`.")] = False,
     follow: Annotated[
-        bool, typer.Option("--follow", "-f", help="Print JSON Lines, and wait for new entries until stopped.")
+        bool,
+        typer.Option(
+            "--follow",
+            "-f",
+            help="Keep printing new entries until the command is stopped.",
+            rich_help_panel=_FOLLOWING,
+        ),
     ] = False,
     cursor: Annotated[
-        Path | None, typer.Option(help="The file that remembers how far the log was read. Gives JSON Lines.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Remember in this file how far the log was read, and go on from there in the next run.",
+            rich_help_panel=_FOLLOWING,
+        ),
     ] = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="With --cursor: append each entry to this file, once."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="With --cursor: append the entries to this file, each of them once.",
+            rich_help_panel=_FOLLOWING,
+        ),
     ] = None,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Show the entries of a running enforcer's log, oldest first."""
+    """Show the entries of a running store's audit log, oldest first.
+
+    With --follow or --cursor, the command prints JSON Lines for another system to take in. It then takes
+    neither --until nor --last. With --cursor but no --follow, the exit status is 1 if the log has a gap, or
+    if a part of it cannot be read just now.
+
+    Examples:
+        gdpruler audit show --owner alice --since 72h
+        gdpruler audit show --outcome denied --format csv
+        gdpruler audit show --follow --cursor audit.cursor -o audit.jsonl
+    """
     if as_json and form not in (None, Format.JSONL):
         raise CommandError("give either --json or --format")
     if as_json:

@@ -20,19 +20,40 @@ def register(app: typer.Typer) -> None:
 
 @with_connection_options
 def backup(
-    name: Annotated[str | None, typer.Argument(help="By default it is named after the time.")] = None,
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="NAME", help="The backup's name. Default: a name made from the time."),
+    ] = None,
     listing: Annotated[bool, typer.Option("--list", help="List the backups, and make none.")] = False,
     verify: Annotated[
-        bool, typer.Option("--verify", help="Read every backup, or the named one, as a restore would.")
+        bool,
+        typer.Option(
+            "--verify",
+            help="Read every backup, or the named one, as a restore would. The exit status is 1 if a "
+            "backup cannot be restored, or if there is none.",
+        ),
     ] = False,
     forget: Annotated[
-        str | None, typer.Option(metavar="PLACE", help="Stop copying the ledger to a place with no backups.")
+        str | None,
+        typer.Option(
+            metavar="PLACE",
+            help="Stop copying the ledger to a place whose backups you have deleted. --list shows the "
+            "places.",
+        ),
     ] = None,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Make an encrypted backup of a running store at its spec.backup.to. Sign in as a controller."""
+    """Back up a running store, or list or verify its backups.
+
+    The backup goes to the place that the CompliantStore names in `backup.to`. It opens only with the store's
+    keys, which are not in it. Sign in as a controller.
+
+    Examples:
+        gdpruler backup before-upgrade
+        gdpruler backup --verify
+    """
     if sum(map(bool, (name or verify, listing, forget))) > 1:
         raise CommandError("give at most one of a name, --list and --forget; --verify takes only a name")
     if verify:
@@ -84,21 +105,52 @@ def _show(backups: list[dict[str, Any]]) -> None:
 
 
 def restore(
-    source: Annotated[str, typer.Option("--from", help=locations.HELP)],
-    data: Annotated[Path, typer.Option(help="The new store's folder, with the old store's keys/ in it.")],
-    name: Annotated[str | None, typer.Argument(help="The backup. By default it is the newest.")] = None,
+    source: Annotated[
+        str, typer.Option("--from", metavar="PLACE", help=f"Where the backups are. {locations.HELP}")
+    ],
+    data: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", help="The new store's data folder. Copy the old store's `keys/` into it first."
+        ),
+    ],
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="The backup to restore. Default: the newest.")
+    ] = None,
     backend: Annotated[
-        str, typer.Option(envvar="GDPRULER_BACKEND", help="An empty engine, as for `gdpruler up`.")
+        str,
+        typer.Option(
+            envvar="GDPRULER_BACKEND",
+            metavar="ENGINE",
+            help="The empty engine to fill: `rocksdb`, or the URL of a Redis.",
+        ),
     ] = "rocksdb",
     shard: Annotated[
-        str, typer.Option(metavar="N/TOTAL", help="For a node of a new Redis Cluster: which shard, from 0.")
+        str,
+        typer.Option(
+            metavar="N/TOTAL",
+            help="For a node of a new Redis Cluster: which of how many shards to restore, counted from 0. "
+            "With several shards, name the backup.",
+        ),
     ] = "0/1",
     rehearsal: Annotated[
-        bool, typer.Option("--rehearsal", help="A trial: the store never writes to any backups.")
+        bool,
+        typer.Option(
+            "--rehearsal",
+            help="Restore as a trial beside the real store. The new store then never writes to any backups.",
+        ),
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Fill a new store from a backup, under the newest ledger. Then start it with `gdpruler up`."""
+    """Fill a new store from a backup.
+
+    The restore also takes the newest copy of the ledger, so the erasures and consent changes in that copy
+    still apply. Afterwards, start the store with `gdpruler up`.
+
+    Examples:
+        gdpruler restore --from /srv/backups --data new
+        gdpruler restore --from 's3://backups/prod?region=eu-west-1' --data new
+    """
     # Imported late: `backup` needs none of the enforcer.
     import uvloop
 

@@ -41,41 +41,95 @@ def register(app: typer.Typer) -> None:
 
 def bench(
     suites: Annotated[
-        list[str] | None, typer.Option("--suite", "-s", help=f"Run only these: {', '.join(SUITES)}.")
+        list[str] | None,
+        typer.Option(
+            "--suite",
+            "-s",
+            metavar="SUITE",
+            help=f"Run only this suite. The suites are {', '.join(SUITES)}. Repeatable.",
+        ),
     ] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="A small run, in under a minute.")] = False,
-    short: Annotated[bool, typer.Option("--short", help="The main suites, in five minutes.")] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Make a very small run, to see that the benchmark works.")
+    ] = False,
+    short: Annotated[
+        bool, typer.Option("--short", help="Run only the main suites, some of them on less data.")
+    ] = False,
     against: Annotated[
         str | None,
-        typer.Option(metavar="COMMAND", help="Measure another installed gdpruler in turns with this one."),
+        typer.Option(
+            metavar="COMMAND",
+            help="Compare with another installed release, which this command starts. The two are measured "
+            "in turns.",
+        ),
     ] = None,
     only: Annotated[
         list[str] | None,
         typer.Option(
             metavar="LOAD",
-            help="Measure only this command, YCSB workload, or erasure, reload or expiry. Repeatable.",
+            help="Measure only this load: a Redis command, a YCSB workload, `erasure`, `reload` or "
+            "`expiry`. Repeatable.",
         ),
     ] = None,
     rounds: Annotated[
-        int | None, typer.Option(min=1, max=100, help="How many rounds each figure has.")
+        int | None,
+        typer.Option(
+            min=1, max=100, metavar="COUNT", help="How many rounds to measure for each figure, from 1 to 100."
+        ),
     ] = None,
-    seconds: Annotated[float | None, typer.Option(min=0.01, max=60, help="How long a round is.")] = None,
-    engine: Annotated[str | None, typer.Option(help="Only redis, or only rocksdb.")] = None,
+    seconds: Annotated[
+        float | None,
+        typer.Option(min=0.01, max=60, metavar="SECONDS", help="How long each round lasts, from 0.01 to 60."),
+    ] = None,
+    engine: Annotated[
+        str | None, typer.Option(metavar="ENGINE", help="Measure only on `redis`, or only on `rocksdb`.")
+    ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Add the results to this JSON file.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Add the results to this JSON file, after each suite."
+        ),
     ] = None,
     earlier: Annotated[
         list[Path] | None,
-        typer.Option("--from", help="Merge these results, and run only what --suite names."),
+        typer.Option(
+            "--from",
+            metavar="FILE",
+            help="Show the results in this file too, and run only the suites that --suite names. Repeatable.",
+        ),
     ] = None,
-    picture: Annotated[Path | None, typer.Option("--plot", help="Draw a .png, .svg or .pdf.")] = None,
+    picture: Annotated[
+        Path | None,
+        typer.Option(
+            "--plot",
+            metavar="FILE",
+            help="Draw the results into a `.png`, `.svg` or `.pdf` file. This needs the package's `plot` "
+            "extra.",
+        ),
+    ] = None,
     scratch: Annotated[
-        Path | None, typer.Option(exists=True, file_okay=False, help="Where the servers' files go.")
+        Path | None,
+        typer.Option(
+            exists=True,
+            file_okay=False,
+            metavar="DIR",
+            help="An existing folder for the servers' files. Default: the system's temporary folder.",
+        ),
     ] = None,
     as_json: JsonOption = False,
-    as_markdown: Annotated[bool, typer.Option("--markdown", help="Print Markdown tables.")] = False,
+    as_markdown: Annotated[
+        bool, typer.Option("--markdown", help="Print the results as Markdown tables.")
+    ] = False,
 ) -> None:
-    """Measure speed and size against bare Redis and RocksDB, on servers that it starts itself."""
+    """Measure speed and size, beside bare Redis and RocksDB.
+
+    The benchmark starts its own servers, and touches no store of yours. It runs on Linux, and needs
+    `redis-server` and `redis-benchmark` unless you give `--engine rocksdb`.
+
+    Examples:
+        gdpruler bench --quick
+        gdpruler bench -s redis-benchmark --only GET
+    """
     if engine not in (None, *ENGINES):
         raise BenchError(f"the engine is {' or '.join(ENGINES)}")
     if (quick and short) or (as_json and as_markdown):

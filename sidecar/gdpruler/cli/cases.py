@@ -123,11 +123,21 @@ def _run(simulation: Simulation, paths: list[Path]) -> list[dict[str, Any]]:
 
 def test(
     files: Annotated[list[Path], FILES],
-    cases: Annotated[list[Path], typer.Argument(help="Files of cases.")],
+    cases: Annotated[
+        list[Path],
+        typer.Argument(metavar="CASES", help="A YAML file of test cases."),
+    ],
     store: StoreOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Check expected allow and deny cases against manifests."""
+    """Test manifests against the decisions that you expect.
+
+    Each case names an entity and a key, and says whether the request should be allowed. The command needs no
+    running store. The exit status is 1 if a case fails.
+
+    Examples:
+        gdpruler test -f policies/shop policies/shop/tests/cases.yaml
+    """
     with reporting_faults(as_json):
         bundle = load(files, check_rule=rules.check_rule, store=store).bundle
         results = _run(Simulation(bundle, time.time_ns() // 1000), cases)

@@ -17,26 +17,44 @@ from gdpruler.client.connection import PORT, URL_VARIABLE, settings, translating
 from gdpruler.errors import CommandError
 
 PANEL = "Connection"
+URL_HELP = (
+    "The store, and who signs in to it: redis://NAME:TOKEN@HOST:PORT, or rediss://... for TLS. "
+    f"Default: the variable {URL_VARIABLE}, which keeps the token out of the list of processes."
+)
 # A list, since Typer would keep only the last of several. Its variable is not left to Typer, which would
 # split that at spaces.
 Urls = Annotated[
     list[str] | None,
-    typer.Option(
-        help=f"redis://name:token@host:port, or rediss://. By default {URL_VARIABLE}.", rich_help_panel=PANEL
-    ),
+    typer.Option(metavar="URL", help=URL_HELP, rich_help_panel=PANEL),
 ]
 CaFile = Annotated[
     Path | None,
     typer.Option(
-        "--ca-file", "--cacert", envvar="GDPRULER_CA_FILE", help="The store's CA.", rich_help_panel=PANEL
+        "--ca-file",
+        "--cacert",
+        envvar="GDPRULER_CA_FILE",
+        metavar="FILE",
+        help="The certificate of the store's CA, in PEM. It needs a rediss:// URL.",
+        rich_help_panel=PANEL,
     ),
 ]
 CertFile = Annotated[
     Path | None,
-    typer.Option(envvar="GDPRULER_CERT_FILE", help="A client certificate.", rich_help_panel=PANEL),
+    typer.Option(
+        envvar="GDPRULER_CERT_FILE",
+        metavar="FILE",
+        help="A client certificate to sign in with, in PEM. It needs a rediss:// URL.",
+        rich_help_panel=PANEL,
+    ),
 ]
 KeyFile = Annotated[
-    Path | None, typer.Option(envvar="GDPRULER_KEY_FILE", help="Its private key.", rich_help_panel=PANEL)
+    Path | None,
+    typer.Option(
+        envvar="GDPRULER_KEY_FILE",
+        metavar="FILE",
+        help="The client certificate's private key.",
+        rich_help_panel=PANEL,
+    ),
 ]
 
 

@@ -139,26 +139,57 @@ def _tell_columns(table: ConsentTable) -> None:
 def import_choices(
     file: Annotated[
         typer.FileBinaryRead,
-        typer.Argument(help="CSV or JSON Lines, with owner, change, purpose, time and perhaps reference."),
+        typer.Argument(metavar="FILE", help="A CSV or JSON Lines file, or `-` for standard input."),
     ],
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check every row, and change nothing.")] = False,
+    dry_run: Annotated[
+        bool,
+        typer.Option("--dry-run", help="Check every row and count what would change, but change nothing."),
+    ] = False,
     columns: Annotated[
         list[str] | None,
-        typer.Option("--column", metavar="FIELD=HEADING", help="The column that has a field. Repeatable."),
+        typer.Option(
+            "--column",
+            metavar="FIELD=HEADING",
+            help="Read a field from the column with this heading, as in `owner=Customer`. Repeatable.",
+        ),
     ] = None,
-    change: Annotated[str, typer.Option(help="The change of rows that have none, such as withdraw.")] = "",
-    purpose: Annotated[str, typer.Option(help="The purposes of rows that have none.")] = "",
-    time: Annotated[str, typer.Option(help="The time of rows that have none.")] = "",
-    reference: Annotated[str, typer.Option(help="The reference of rows that have none.")] = "",
-    zone: Annotated[str, typer.Option(help="The zone of times that name none. By default UTC.")] = "",
+    change: Annotated[
+        str, typer.Option(metavar="CHANGE", help="The change for rows that have none, such as `withdraw`.")
+    ] = "",
+    purpose: Annotated[
+        str, typer.Option(metavar="PURPOSES", help="The purposes for rows that have none.")
+    ] = "",
+    time: Annotated[str, typer.Option(metavar="TIME", help="The time for rows that have none.")] = "",
+    reference: Annotated[
+        str, typer.Option(metavar="TEXT", help="The reference for rows that have none.")
+    ] = "",
+    zone: Annotated[
+        str,
+        typer.Option(
+            metavar="ZONE",
+            help="The time zone of times that name none, such as `Europe/Berlin` or `+01:00`. Default: UTC.",
+        ),
+    ] = "",
     dates: Annotated[
-        DateOrder | None, typer.Option(help="How to read 01/02/2026: day-first or month-first.")
+        DateOrder | None,
+        typer.Option(
+            metavar="ORDER", help="How to read a date such as 01/02/2026: `day-first` or `month-first`."
+        ),
     ] = None,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Take in consent and opt-outs from a file. An older row never overrides a newer choice."""
+    """Import people's consent and opt-outs from a file.
+
+    Each row is one choice, with the fields `owner`, `change`, `purpose`, `time` and optionally `reference`. A
+    row never overrides a newer choice, so you can import a file again. If any row is faulty, nothing is
+    imported and the exit status is 1.
+
+    Examples:
+        gdpruler consent import choices.csv --dry-run
+        gdpruler consent import optouts.csv --change object --purpose marketing
+    """
     content = file.read(limits.CHOICE_FILE_BYTES + 1)
     if len(content) > limits.CHOICE_FILE_BYTES:
         raise CommandError(f"a file has at most {limits.CHOICE_FILE_BYTES >> 20} MiB: split it")
@@ -253,17 +284,31 @@ def export_choices(
     form: Annotated[
         ConsentFormat | None,
         typer.Option(
-            "--format", help="csv or jsonl. By default it follows the output file's suffix, or is csv."
+            "--format",
+            metavar="FORMAT",
+            help="`csv`, or `jsonl` for JSON Lines. Default: what the output file's suffix says, or else "
+            "`csv`.",
         ),
     ] = None,
     ids: Annotated[
         typer.FileBinaryRead | None,
-        typer.Option(help="A text or CSV file of your ids, to name people who have no data in the store."),
+        typer.Option(
+            metavar="FILE",
+            help="A text or CSV file of your users' ids. Without it, a person who has no data in the store "
+            "may appear only as a pseudonym.",
+        ),
     ] = None,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Write everyone's standing choices, with their times and references, in a form that import reads."""
+    """Export everyone's consent and opt-outs to a file.
+
+    Each row is a choice that is in force, with its time and reference. `gdpruler consent import` reads the
+    same format.
+
+    Examples:
+        gdpruler consent export -o choices.csv --ids customers.txt
+    """
     is_csv = form == ConsentFormat.CSV if form else not _is_json(output)
     require_writable(output)
     with connection.connect() as client:

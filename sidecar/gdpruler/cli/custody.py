@@ -24,11 +24,26 @@ from gdpruler.resources.documents import read_documents
 from gdpruler.text import counted
 
 Files = Annotated[list[Path], FILES]
-Key = Annotated[Path, typer.Option(envvar="GDPRULER_CONTROLLER_KEY", help="The controller's private key.")]
-Namespace = Annotated[
-    str | None, typer.Option("--namespace", "-n", help="The store's, if its manifest has none.")
+Key = Annotated[
+    Path,
+    typer.Option(
+        envvar="GDPRULER_CONTROLLER_KEY",
+        metavar="FILE",
+        help="The controller's private key, from `gdpruler keygen`.",
+    ),
 ]
-Store = Annotated[str | None, typer.Option(help="The store, if the files hold several.")]
+Namespace = Annotated[
+    str | None,
+    typer.Option(
+        "--namespace",
+        "-n",
+        metavar="NAME",
+        help="The store's Kubernetes namespace, if its manifest names none.",
+    ),
+]
+Store = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The store to use, if the manifests have several.")
+]
 
 
 class _Dumper(yaml.SafeDumper):
@@ -43,8 +58,20 @@ _Dumper.add_representer(
 )
 
 
-def keygen(file: Annotated[Path, typer.Argument(help="Where to write the private key.")]) -> None:
-    """Make a controller's key, and print the keys block for its store."""
+def keygen(
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", help="Where to write the private key. The file must not exist yet."),
+    ],
+) -> None:
+    """Make the controller's key for a store with Owner custody.
+
+    The command prints the `keys` block for the CompliantStore. If GDPRULER_KEY_PASSPHRASE is set, the key
+    file is encrypted with it. Back the file up: without it, the store's data is lost.
+
+    Examples:
+        gdpruler keygen controller.pem
+    """
     key = Ed25519PrivateKey.generate()
     passphrase = os.environ.get(PASSPHRASE_VARIABLE)
     protection = (
@@ -72,13 +99,35 @@ def sign(
     files: Files,
     key: Key,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="By default, beside the manifests.")
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Write the list to this file. Default: the file of the last list, or else a new file "
+            "beside the manifests.",
+        ),
     ] = None,
-    serial: Annotated[int | None, typer.Option(min=1, help="By default, one above the last list's.")] = None,
+    serial: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="NUMBER",
+            help="The list's serial number, which must be above the last list's. Default: the next number "
+            "if anything has changed.",
+        ),
+    ] = None,
     namespace: Namespace = None,
     store: Store = None,
 ) -> None:
-    """Write the signed list of a store's resources, to commit and apply beside them."""
+    """Sign the manifests of a store with Owner custody.
+
+    The command writes a signed list of the store's resources. Commit the list, and apply it with the
+    manifests.
+
+    Examples:
+        gdpruler sign -f manifests --key controller.pem --namespace default
+    """
     checkout = Checkout.read(files, key, namespace, store, output)
     path, _, last = checkout.signed or (None, None, checkout.listing(0))
     if serial is not None and serial <= last.serial:
@@ -98,17 +147,34 @@ def unseal(
     files: Files,
     key: Key,
     operator_url: Annotated[
-        str, typer.Option(help="The operator's link port, as through kubectl port-forward.")
+        str,
+        typer.Option(
+            metavar="URL",
+            help="The URL of the operator's port 8443, for example through `kubectl port-forward`.",
+        ),
     ],
     reference: Annotated[
-        Path | None, typer.Option(help="The operator's reference values, if not the store's.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The reference values that the operator's evidence must match. Default: those of the "
+            "CompliantStore.",
+        ),
     ] = None,
     namespace: Namespace = None,
     store: Store = None,
     allow_simulated: AllowSimulated = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Verify the operator's evidence, then give it the store's root key and signed policy."""
+    """Give the operator the root key of a store with Owner custody.
+
+    The command first verifies the operator's evidence. Only then does it send the root key and the signed
+    policy. Run `gdpruler sign` before it.
+
+    Examples:
+        gdpruler unseal -f manifests --key controller.pem -n default \\
+            --operator-url http://127.0.0.1:8443
+    """
     checkout = Checkout.read(files, key, namespace, store)
     if checkout.signed is None:
         raise CommandError("there is no signed list among the files: run `gdpruler sign` first")

@@ -22,13 +22,31 @@ def register(app: typer.Typer) -> None:
 
 def doctor(
     tee: Annotated[
-        str | None, typer.Option(help="sev-snp, azure-snp, tdx or simulated. By default it is detected.")
+        str | None,
+        typer.Option(
+            metavar="KIND",
+            help="The kind of hardware: `sev-snp`, `azure-snp`, `tdx` or `simulated`. Default: the kind "
+            "that is detected.",
+        ),
     ] = None,
-    platform: Annotated[str | None, typer.Option(help="gke, aks or eks, for the printed block.")] = None,
+    platform: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PLATFORM", help="The platform to name in the printed block: `gke`, `aks` or `eks`."
+        ),
+    ] = None,
     pin_image: PinImage = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Check this machine's attestation, and print the `confidential` block. Exits 1 on a fault."""
+    """Check whether an enforcer could attest on this machine.
+
+    The command gets evidence from the machine's confidential hardware, and verifies it. It then prints the
+    `confidential` block for a CompliantStore. If a step fails, it prints the cause and exits with status 1.
+    To check a node of a cluster, use `kubectl gdpruler doctor`.
+
+    Examples:
+        gdpruler doctor --platform gke
+    """
     if tee not in (None, *TEES) or platform not in (None, "gke", "aks", "eks"):
         raise CommandError(f"--tee is one of {', '.join(TEES)}, and --platform one of gke, aks, eks")
     sources = CertificateSources.from_environment(os.environ)

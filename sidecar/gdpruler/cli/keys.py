@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from gdpruler.cli.application import Application
 from gdpruler.cli.connection import ConnectionOptions, ask, with_connection_options
 from gdpruler.cli.output import JsonOption, print_json, print_table
 from gdpruler.client import Client
@@ -16,11 +17,18 @@ POLL_SECONDS = 0.2
 # Damaged records cannot be sealed anew, so the wait may never end by itself.
 STALL_SECONDS = 60
 
-Wait = Annotated[bool, typer.Option("--wait", help="Wait until the current generation seals every record.")]
+Wait = Annotated[
+    bool,
+    typer.Option(
+        "--wait",
+        help="Wait until every record is encrypted with the current generation. The exit status is 1 "
+        f"if there is no progress for {STALL_SECONDS} seconds.",
+    ),
+]
 
 
 def register(app: typer.Typer) -> None:
-    keys = typer.Typer(no_args_is_help=True, help="Rotate and retire data keys, as a controller.")
+    keys = Application(help="Rotate and retire the keys that encrypt records.\n\nSign in as a controller.")
     for command in (status, rotate, retire):
         keys.command()(command)
     app.add_typer(keys, name="keys")
@@ -33,7 +41,11 @@ def status(
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Show how many records each generation seals."""
+    """Show how many records each key generation encrypts.
+
+    Examples:
+        gdpruler keys status
+    """
     with connection.connect() as client:
         state = ask(client, "GDPR.KEYS", "STATUS")
         _show(_resealed(client, state) if wait else state, as_json)
@@ -46,7 +58,14 @@ def rotate(
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Add a key generation. The enforcer encrypts all records again in the background."""
+    """Add a key generation, and encrypt all records with it.
+
+    The enforcer encrypts the records again in the background, and goes on serving. Back up the keyring
+    afterwards, since it has a new key.
+
+    Examples:
+        gdpruler keys rotate --wait
+    """
     with connection.connect() as client:
         state = ask(client, "GDPR.KEYS", "ROTATE")
         typer.echo(f"generation {state['current']} is the current one: back up the keyring now", err=True)
@@ -55,12 +74,26 @@ def rotate(
 
 @with_connection_options
 def retire(
-    generation: Annotated[int, typer.Argument(help="A generation that seals no record.")],
+    generation: Annotated[
+        int,
+        typer.Argument(
+            metavar="GENERATION",
+            help="The number of a generation that no record uses any more. `gdpruler keys status` lists "
+            "them.",
+        ),
+    ],
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Destroy a generation's key. What it sealed in backups can never be read again."""
+    """Destroy the key of an old generation.
+
+    The store can then no longer read the records that this generation encrypts in backups. Older copies of
+    the keyring still have the key, so replace them.
+
+    Examples:
+        gdpruler keys retire 1
+    """
     with connection.connect() as client:
         state = ask(client, "GDPR.KEYS", "RETIRE", str(generation))
     typer.echo(f"generation {generation} is destroyed: replace your copies of the keyring", err=True)

@@ -12,11 +12,13 @@ from gdpruler.errors import CommandError
 from gdpruler.resources.locations import Location
 
 HELP = (
-    "A folder, s3://bucket/prefix, https://server/bucket/prefix, gs://bucket/prefix or "
-    "az://account/container/prefix. Further fields follow as ?region=eu-west-1. "
-    "The AWS_*, GOOGLE_* or AZURE_* variables give the key."
+    "Give a folder, s3://BUCKET/PREFIX, https://SERVER/BUCKET/PREFIX, gs://BUCKET/PREFIX or "
+    "az://ACCOUNT/CONTAINER/PREFIX. Settings follow the URL, as in `?region=eu-west-1`. "
+    "A bucket's credentials come from the AWS_*, GOOGLE_* or AZURE_* variables."
 )
-ArchiveOption = Annotated[str | None, typer.Option(help=f"The log's archive. {HELP}")]
+ArchiveOption = Annotated[
+    str | None, typer.Option(metavar="PLACE", help=f"Where the log's archived segments are. {HELP}")
+]
 
 _AZURE_DOMAIN = ".blob.core.windows.net"
 _SETTINGS = ("endpoint", "region", "addressing", "caBundle")

@@ -3,13 +3,15 @@
 import gc
 import importlib
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import ClassVar
 
 import typer
 
 from gdpruler import __version__
 from gdpruler.build import FORM
+from gdpruler.cli.application import Application, CommandGroup
 from gdpruler.cli.consent_words import with_command_joined
 from gdpruler.errors import GdprulerError
 
@@ -36,6 +38,26 @@ MODULES = {
     "custody": ("keygen", "sign", "unseal"),
 }
 
+_HELP = """GDPR enforcement in front of unmodified Redis and RocksDB.
+
+Run `gdpruler COMMAND --help` for a command's options and examples. A command that talks to a running store
+takes the store's URL from --url, or from the variable GDPRULER_URL.
+
+The exit status is 0 on success, 1 after a failure or a denial, and 2 if the command line cannot be parsed.
+"""
+
+
+class _Commands(CommandGroup):
+    JOBS: ClassVar[Mapping[str, Sequence[str]]] = {
+        "Write and test manifests": ("check", "test", "explain", "token", "convert"),
+        "Run a store": ("up", "query", "backup", "restore", "keys", "reshard", "bench"),
+        "Move in from Redis": ("scan", "import"),
+        "Answer a person's request": ("export", "search", "erase", "consent", "alias", "unalias"),
+        "Exchange choices with other systems": ("consent import", "consent export", "notices"),
+        "Show what happened": ("audit", "report"),
+        "Use confidential hardware": ("doctor", "attest", "keygen", "sign", "unseal"),
+    }
+
 
 def _modules_for(first_word: str | None) -> Iterable[str]:
     if first_word == "--version":
@@ -46,11 +68,14 @@ def _modules_for(first_word: str | None) -> Iterable[str]:
 
 def build(wanted: str | None = None) -> typer.Typer:
     """Return the application, with only the module that a command line starting with `wanted` needs."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = Application(help=_HELP, cls=_Commands)
 
     @app.callback(invoke_without_command=True)
-    def root(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
-        """GDPR enforcement in front of unmodified Redis and RocksDB."""
+    def root(
+        version: bool = typer.Option(
+            False, "--version", help="Print the version, and whether this build is compiled."
+        ),
+    ) -> None:
         if version:
             typer.echo(f"gdpruler {__version__} ({FORM})")
             raise typer.Exit

@@ -21,8 +21,15 @@ from gdpruler.resources.fields import NAME_PATTERN
 from gdpruler.resources.loading import ManifestError, load_all
 from gdpruler.text import counted
 
-FILES = typer.Option("--file", "-f", help="A manifest file or folder, or - for standard input. Repeatable.")
-StoreOption = Annotated[str | None, typer.Option(help="The store, if the manifests hold several.")]
+FILES = typer.Option(
+    "--file",
+    "-f",
+    metavar="PATH",
+    help="A manifest file, a folder of them, or `-` for standard input. Repeatable.",
+)
+StoreOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The store to use, if the manifests have several.")
+]
 
 
 @contextmanager
@@ -47,7 +54,14 @@ def _counts(bundle: Bundle) -> dict[str, int]:
 
 
 def check(files: Annotated[list[Path], FILES], as_json: JsonOption = False) -> None:
-    """Validate manifests, and print the file, line and cause of every fault."""
+    """Validate manifests, without a running store.
+
+    The command prints the file, the line and the cause of each fault. The exit status is 1 if there is a
+    fault. A warning does not change it.
+
+    Examples:
+        gdpruler check -f policies/shop
+    """
     with reporting_faults(as_json):
         loaded = load_all(files, check_rule=check_rule)
     notices = loaded[0].notices
@@ -73,12 +87,24 @@ def check(files: Annotated[list[Path], FILES], as_json: JsonOption = False) -> N
 
 
 def convert(
-    files: Annotated[list[Path] | None, typer.Argument(help="Default policies in the paper's JSON.")] = None,
-    more: Annotated[list[Path] | None, typer.Option("--file", "-f", help="The same, as an option.")] = None,
-    store: Annotated[str, typer.Option(help="The name of the store.")] = "shop",
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="FILE", help="A JSON file of default policies, or `-` for standard input."),
+    ] = None,
+    more: Annotated[
+        list[Path] | None,
+        typer.Option("--file", "-f", metavar="FILE", help="A further file to convert. Repeatable."),
+    ] = None,
+    store: Annotated[
+        str, typer.Option(metavar="NAME", help="The store's name in the new manifests.")
+    ] = "shop",
     output: OutputOption = None,
 ) -> None:
-    """Turn the paper's JSON default policies into manifests."""
+    """Turn policies in the GDPRuler paper's JSON format into manifests.
+
+    Examples:
+        gdpruler convert default-policy.json --store shop -o manifests.yaml
+    """
     paths = [*(files or ()), *(more or ())]
     if not paths:
         raise CommandError("name a file to convert, or - for standard input")
@@ -96,10 +122,19 @@ def convert(
 
 
 def token(
-    stdin: Annotated[bool, typer.Option("--stdin", help="Hash a token from standard input instead.")] = False,
+    stdin: Annotated[
+        bool,
+        typer.Option("--stdin", help="Make no new token, but print the hash of the token on standard input."),
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Make a token for a client, and the tokenSha256 for its manifest."""
+    """Make a token for a client, and its hash for a manifest.
+
+    Give the token to the client, and put the hash into the entity's `credential.tokenSha256`.
+
+    Examples:
+        gdpruler token
+    """
     if stdin:
         given = sys.stdin.buffer.read().strip()
         if not given:

@@ -19,30 +19,72 @@ from gdpruler.webhooks.relaying import WAIT_SECONDS, NoticeRelay
 from gdpruler.webhooks.sending import Webhook, parse_secrets, parse_url, trusting
 
 SECRET_VARIABLE = "GDPRULER_WEBHOOK_SECRET"
+_WEBHOOK = "Relaying to a webhook"
 _COLUMNS = ("id", "time", "kind", "owner", "purposes", "held", "reference")
 
 
 @with_connection_options
 def notices(
     done: Annotated[
-        list[str] | None, typer.Option(metavar="ID", help="Confirm this notice. Repeatable.")
+        list[str] | None,
+        typer.Option(metavar="ID", help="Confirm that the processor has acted on this notice. Repeatable."),
     ] = None,
     webhook: Annotated[
-        str | None, typer.Option(metavar="URL", help="Post each notice here, and confirm it after a 2xx.")
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="Post each notice to this URL, and confirm it when the answer has a 2xx status. The "
+            "command then runs until it is stopped.",
+            rich_help_panel=_WEBHOOK,
+        ),
     ] = None,
     secret_file: Annotated[
-        Path | None, typer.Option(help=f"The webhook's secret. By default it is in {SECRET_VARIABLE}.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help=f"A file with the secret that signs each post. Default: the secret in {SECRET_VARIABLE}.",
+            rich_help_panel=_WEBHOOK,
+        ),
     ] = None,
-    webhook_ca_file: Annotated[Path | None, typer.Option(help="The webhook's CA, if it is private.")] = None,
-    allow_http: Annotated[bool, typer.Option("--allow-http", help="Let the webhook be without TLS.")] = False,
+    webhook_ca_file: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The certificate of the webhook's CA, if that is a private one.",
+            rich_help_panel=_WEBHOOK,
+        ),
+    ] = None,
+    allow_http: Annotated[
+        bool,
+        typer.Option(
+            "--allow-http",
+            help="Allow a webhook without TLS. Notices have people's ids in them.",
+            rich_help_panel=_WEBHOOK,
+        ),
+    ] = False,
     once: Annotated[
-        bool, typer.Option("--once", help="Post the open notices and end, with 1 unless all were taken.")
+        bool,
+        typer.Option(
+            "--once",
+            help="Post the open notices, and then end. The exit status is 1 unless the webhook took them "
+            "all.",
+            rich_help_panel=_WEBHOOK,
+        ),
     ] = False,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """List a processor's open notices, confirm them, or relay them to a webhook (Art. 19)."""
+    """List, confirm or relay a processor's notices (Art. 19).
+
+    A notice tells a processor that a person whose data it has read was erased, or has limited the use of
+    their data. Sign in as the processor. With no option, the command lists the open notices.
+
+    Examples:
+        gdpruler notices
+        gdpruler notices --done 5f0c1e6a9b2d4c7e8a3f1b90
+        gdpruler notices --webhook https://recommender.example/gdpr
+    """
     if webhook is None:
         if secret_file or webhook_ca_file or allow_http or once:
             raise CommandError("--secret-file, --webhook-ca-file, --allow-http and --once go with --webhook")

@@ -12,14 +12,20 @@ from gdpruler.errors import CommandError
 from gdpruler.files import replacing
 from gdpruler.text import escape_unprintable, readable_json
 
-SINCE = "A date or time such as 2026-12-22 14:30, in UTC unless it names a zone, or an age such as 72h."
-UNTIL = "The same, for the end. It includes the whole day, minute or second."
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+SINCE = (
+    "The start of the period: a date, a time such as `2026-12-22 14:30`, or an age such as `72h`. "
+    "A time is in UTC unless it names a zone."
+)
+UNTIL = "The end of the period, written as for --since. The whole day, minute or second is included."
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 OutputOption = Annotated[
-    Path | None, typer.Option("--output", "-o", help="Write to this file, readable only by you.")
-]
-FormatOption = Annotated[
-    str | None, typer.Option("--format", help="json or html. By default it follows the output file's suffix.")
+    Path | None,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="Write to this file instead of standard output. Only you can read the file.",
+    ),
 ]
 
 

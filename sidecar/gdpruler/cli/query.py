@@ -79,21 +79,41 @@ def _show(query: Query, reply: Any) -> None:
 @with_connection_options
 def query(
     text: Annotated[
-        str | None, typer.Argument(help="A query in the policy language, or - for standard input.")
+        str | None,
+        typer.Argument(
+            metavar="QUERY", help="The query, or `-` to read it from standard input. Leave it out with -f."
+        ),
     ] = None,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
     file: Annotated[
-        Path | None, typer.Option("--file", "-f", help="Play a trace, with one query to a line.")
+        Path | None,
+        typer.Option(
+            "--file", "-f", metavar="FILE", help="Run the queries in this file, which has one on each line."
+        ),
     ] = None,
     tokens: Annotated[
         Path | None,
-        typer.Option(help="With -f: a folder of tokens by name. Each query signs in as its sessionKey."),
+        typer.Option(
+            metavar="DIR",
+            help="With -f: a folder that has each entity's token in a file of the entity's name. Each "
+            "query then signs in as the entity that its `sessionKey` names.",
+        ),
     ] = None,
-    show: Annotated[bool, typer.Option("--show", help="With -f: print each reply too.")] = False,
+    show: Annotated[
+        bool, typer.Option("--show", help="With -f: also print the reply to each query.")
+    ] = False,
 ) -> None:
-    """Run a query, such as 'query(get("alice:cart")) & objPurIs(orders)', or play a file of them."""
+    """Run a query in the policy language, or a file of queries.
+
+    For one query, the exit status is 1 if it is denied. For a file, the command prints how many queries were
+    allowed, were denied or failed. Only a failed query then makes the exit status 1.
+
+    Examples:
+        gdpruler query 'query(get("alice:preferences")) & objPurIs(orders)'
+        gdpruler query -f queries.txt --tokens .data/keys/tokens
+    """
     if file is not None and text is None:
         with Player(connection.url, tokens, connection.connect) as player:
             summary = player.play(file, _show if show and not as_json else None)
@@ -136,24 +156,53 @@ def _show_explanation(explanation: Mapping[str, Any]) -> None:
 
 @with_connection_options
 def explain(
-    key: Annotated[str, typer.Argument(help="The record's key.")],
-    entity: Annotated[str, typer.Argument(help="Who asks.")],
-    purposes: Annotated[list[str] | None, typer.Argument(help="By default, all its registered ones.")] = None,
+    key: Annotated[str, typer.Argument(metavar="KEY", help="The record's key.")],
+    entity: Annotated[
+        str, typer.Argument(metavar="ENTITY", help="The name of the entity that would make the request.")
+    ],
+    purposes: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="PURPOSE",
+            help="The purposes that the request would declare. Default: all of the entity's purposes.",
+        ),
+    ] = None,
     files: Annotated[list[Path] | None, FILES] = None,
     owner: Annotated[
-        str | None, typer.Option(help="With -f: the owner, if the key does not name one.")
+        str | None,
+        typer.Option(metavar="ID", help="With -f: the record's owner, if the key does not name one."),
     ] = None,
-    item: Annotated[str | None, typer.Option(help="A member, field or element of the key.")] = None,
-    value: Annotated[str | None, typer.Option(help="With --item: the hash field's value.")] = None,
+    item: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Explain the decision for this member, field or element of a collection."
+        ),
+    ] = None,
+    value: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="With --item: the value of that hash field.")
+    ] = None,
     erased: Annotated[
-        bool, typer.Option("--erased", help="With -f: as a hold leaves it after its owner's erasure.")
+        bool,
+        typer.Option(
+            "--erased",
+            help="With -f: decide as if the owner had been erased, and a legal hold had kept the record.",
+        ),
     ] = False,
     store: StoreOption = None,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Say why an entity may or may not read, write and delete a key: from manifests with -f, else live."""
+    """Explain why an entity may or may not use a key.
+
+    The command shows the decisions on reading, writing and deleting, with the rule behind a denial and the
+    key's metadata. With -f, it decides from manifests alone. Without -f, it asks a running store. A denial
+    that it explains does not change the exit status.
+
+    Examples:
+        gdpruler explain alice:preferences analytics -f policies/shop
+        gdpruler explain alice:preferences recommender recommendations
+    """
     explanation: Mapping[str, Any]
     if value is not None and item is None:
         raise CommandError("--value goes only with --item")

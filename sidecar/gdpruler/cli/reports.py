@@ -23,6 +23,7 @@ from gdpruler.http.pages import render_document, words
 from gdpruler.http.pages.spreadsheets import csv_text, report_rows
 from gdpruler.text import counted, ids_in_file
 
+_BREACH = "For a breach report"
 _ACTIVITY = (
     "keys",
     "purposes",
@@ -91,24 +92,54 @@ def _breach(report: dict[str, Any]) -> Iterator[str]:
 
 @with_connection_options
 def report(
-    kind: Annotated[str | None, typer.Argument(help="processing (the default) or breach.")] = None,
-    entity: Annotated[str | None, typer.Option(help="For a breach: whose requests to list.")] = None,
-    since: Annotated[str | None, typer.Option(help=SINCE)] = None,
-    until: Annotated[str | None, typer.Option(help=UNTIL)] = None,
+    kind: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="KIND",
+            help="`processing` or `breach`. Default: `breach` with --entity, or else `processing`.",
+        ),
+    ] = None,
+    entity: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The entity whose requests to report on. A breach report needs it.",
+            rich_help_panel=_BREACH,
+        ),
+    ] = None,
+    since: Annotated[str | None, typer.Option(metavar="TIME", help=SINCE, rich_help_panel=_BREACH)] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help=UNTIL, rich_help_panel=_BREACH)] = None,
     ids: Annotated[
         typer.FileBinaryRead | None,
-        typer.Option(help="For a breach: a text or CSV file of your ids, to name people whose data is gone."),
+        typer.Option(
+            metavar="FILE",
+            help="A text or CSV file of your users' ids. Without it, a person whose data is gone may "
+            "appear only as a pseudonym.",
+            rich_help_panel=_BREACH,
+        ),
     ] = None,
     form: Annotated[
         str | None,
-        typer.Option("--format", help="json, html or csv. By default it follows the output file's suffix."),
+        typer.Option(
+            "--format",
+            metavar="FORMAT",
+            help="`json`, `html` or `csv`. Default: what the output file's suffix says, or else plain text.",
+        ),
     ] = None,
     output: OutputOption = None,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Print the record of processing (Art. 30), or whose data one entity touched (Art. 33)."""
+    """Print the record of processing (Art. 30), or a breach report (Art. 33).
+
+    The record of processing lists what the store holds, for which purposes and for whom. A breach report
+    lists the people whose data one entity has read or changed, according to the audit log.
+
+    Examples:
+        gdpruler report processing -o processing.html
+        gdpruler report breach --entity recommender --since 72h -o breach.csv
+    """
     wanted = "breach" if entity else "processing"
     if kind not in (None, wanted) or (not entity and (since or until or ids)):
         raise CommandError(

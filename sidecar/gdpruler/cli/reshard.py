@@ -22,16 +22,46 @@ def register(app: typer.Typer) -> None:
 
 
 def reshard(
-    nodes: Annotated[list[str], typer.Argument(help="Every engine that is to stay, as host:port.")],
-    data: Annotated[Path, typer.Option(help="The --data folder of any of the enforcers, for its keys.")],
-    shards: Annotated[int, typer.Option(min=1, help="The other nodes become replicas.")],
-    remove: Annotated[list[str] | None, typer.Option(help="An engine to drain and remove.")] = None,
-    peer_offset: Annotated[int, typer.Option(help="As given to `gdpruler up`.")] = PEER_OFFSET,
+    nodes: Annotated[
+        list[str],
+        typer.Argument(metavar="HOST:PORT", help="The address of each Redis that is to be in the cluster."),
+    ],
+    data: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR",
+            help="The data folder of any of the enforcers. The command reads the store's keys from it.",
+        ),
+    ],
+    shards: Annotated[
+        int,
+        typer.Option(
+            min=1, metavar="COUNT", help="The number of shards. The nodes beyond that number become replicas."
+        ),
+    ],
+    remove: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Move the data off this Redis, and take it out of the cluster. Repeatable.",
+        ),
+    ] = None,
+    peer_offset: Annotated[
+        int, typer.Option(metavar="NUMBER", help="The --peer-offset with which the enforcers were started.")
+    ] = PEER_OFFSET,
     patience: Annotated[
-        float, typer.Option(min=0, help="Give up after this many seconds on one step.")
+        float, typer.Option(min=0, metavar="SECONDS", help="Give up when one step has taken this long.")
     ] = 120,
 ) -> None:
-    """Form, grow, shrink or heal a Redis Cluster that has an enforcer beside every node."""
+    """Form, grow, shrink or heal a sharded store outside Kubernetes.
+
+    Each node is a Redis in cluster mode, with an enforcer from `gdpruler up` beside it. If the command gives
+    up, the exit status is 1, and it is safe to run it again.
+
+    Examples:
+        gdpruler reshard --data node1 --shards 3 \\
+            127.0.0.1:7001 127.0.0.1:7002 127.0.0.1:7003
+    """
     names = [*nodes, *(remove or ())]
     for name in names:
         if not re.fullmatch(r".+:[0-9]{1,5}", name) or names.count(name) > 1:

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, cast
 
 import typer
@@ -12,9 +13,7 @@ from gdpruler.cli.connection import ConnectionOptions, with_connection_options
 from gdpruler.cli.exporting import write_export
 from gdpruler.cli.findings import print_consent, print_findings, search_remarks
 from gdpruler.cli.output import (
-    FormatOption,
     JsonOption,
-    OutputOption,
     chosen_format,
     deliver,
     print_json,
@@ -30,42 +29,85 @@ from gdpruler.errors import CommandError
 from gdpruler.export_parts import Part
 from gdpruler.http.pages import words
 
-Owner = Annotated[str, typer.Argument(help="The owner's id.")]
+_WHOLE_STORE = "Copying the whole store"
+_OWNER_HELP = "The person's id, as the application spells it."
+
+Owner = Annotated[str, typer.Argument(metavar="OWNER", help=_OWNER_HELP)]
 Exact = Annotated[
-    bool, typer.Option("--exact", help="Go on with an unknown id that is similar to a known one.")
+    bool,
+    typer.Option(
+        "--exact",
+        help="Use the id as given. Without this, the store refuses an unknown id that looks like a "
+        "misspelling of a known one.",
+    ),
 ]
 SearchFirst = Annotated[
     bool,
-    typer.Option("--search", help="Search the whole store first, and say if mentions of the person remain."),
+    typer.Option(
+        "--search",
+        help="Search the whole store first, and report mentions of the person in data that is not "
+        "attributed to them.",
+    ),
 ]
 SearchTerms = Annotated[
     list[str] | None,
-    typer.Option("--term", help="A further text to search for, such as an address. Repeatable."),
+    typer.Option(
+        "--term",
+        metavar="TEXT",
+        help="Also search for this text, such as an email address or a name. Repeatable.",
+    ),
 ]
 Reference = Annotated[
     str | None,
-    typer.Option(help="A ticket's number, or the form on which consent was given. It is logged."),
+    typer.Option(
+        metavar="TEXT",
+        help="A ticket's number, or the form on which consent was given. It is kept in the audit log, "
+        "so put no personal data into it.",
+    ),
 ]
 
 
 @with_store_options
 def export(
-    owner: Annotated[str | None, typer.Argument(help="The owner's id.")] = None,
-    form: FormatOption = None,
-    output: OutputOption = None,
+    owner: Annotated[
+        str | None, typer.Argument(metavar="OWNER", help=f"{_OWNER_HELP} Leave it out with --to.")
+    ] = None,
+    form: Annotated[
+        str | None,
+        typer.Option(
+            "--format",
+            metavar="FORMAT",
+            help="`json`, or `html` for a page to send to the person. Default: what the output file's "
+            "suffix says, or else `json`.",
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="Write to this file, which only you can read. With several stores, name a folder, which "
+            "gets a file for each store.",
+        ),
+    ] = None,
     to: Annotated[
         str | None,
         typer.Option(
-            help="Copy the whole store to this redis:// URL instead. It writes plaintext to a Redis, "
-            "replaces keys of the same name, and exits 1 if anything stays behind."
+            metavar="URL",
+            help="Copy the whole store to this Redis or store. It writes plaintext to a plain Redis, and "
+            "replaces keys of the same name there. For a target with its own CA, add "
+            "`?ssl_ca_certs=FILE` to the URL.",
+            rich_help_panel=_WHOLE_STORE,
         ),
     ] = None,
     everything: Annotated[
         bool,
         typer.Option(
             "--everything",
-            help="With --to, also copy restricted, held and all other data that this controller may not "
-            "read, if the store sets allowFullExport. It writes plaintext and replaces keys.",
+            help="With --to, also copy what this controller may not read, such as restricted and held "
+            "data. The CompliantStore must set `allowFullExport`.",
+            rich_help_panel=_WHOLE_STORE,
         ),
     ] = False,
     exact: Exact = False,
@@ -76,7 +118,19 @@ def export(
     *,
     stores: StoreSelection,
 ) -> None:
-    """Export all of one owner's data, with purposes, recipients and retention (Art. 15, 20)."""
+    """Export one person's data (Art. 15, 20), or copy the whole store with --to.
+
+    A person's export has their records and items, with the purposes, recipients and retention of each.
+
+    With --to, the command copies everyone's data instead, and replaces keys of the same name in the target. A
+    plain Redis gets the data as PLAINTEXT, and enforces no policy on it. Another gdpruler store also gets
+    owners, consent and erasures, and must be unused. Sign in as a controller. The exit status is 1 if any
+    data stays behind.
+
+    Examples:
+        gdpruler export alice --reference DSR-123 -o alice.html
+        gdpruler export --to redis://127.0.0.1:7379
+    """
     if to is not None and stores.several:
         raise CommandError("--to copies one store: give one --url")
     connection = stores.connection
@@ -108,23 +162,45 @@ def export(
 @with_store_options
 def erase(
     owner: Owner,
-    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first at a terminal.")] = False,
+    yes: Annotated[
+        bool,
+        typer.Option("--yes", "-y", help="Do not ask for confirmation. The command asks only at a terminal."),
+    ] = False,
     block: Annotated[
         str | None,
         typer.Option(
-            metavar="DURATION", help="Refuse new data this long, or 0. By default as the store says."
+            metavar="DURATION",
+            help="Refuse new data about the person for this long, such as `1d`, or `0` for no block. "
+            "Default: the CompliantStore's `erasure.blockFor`.",
         ),
     ] = None,
     exact: Exact = False,
     search: SearchFirst = False,
     terms: SearchTerms = None,
     reference: Reference = None,
-    output: OutputOption = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="Also save the receipt in this file. With several stores, name a folder, which gets a "
+            "file for each store.",
+        ),
+    ] = None,
     as_json: JsonOption = False,
     *,
     stores: StoreSelection,
 ) -> None:
-    """Erase all of one owner's records and items, and get a signed receipt (Art. 17)."""
+    """Erase a person's records and items, and print a signed receipt (Art. 17).
+
+    An erasure cannot be undone. It leaves data that is under a legal hold, records that are kept for other
+    people, and data that the manifests do not attribute to the person. Read the receipt's `caveats`, which
+    say why the person may still have data in the store. A caveat does not change the exit status.
+
+    Examples:
+        gdpruler erase alice --search --block 1d --reference DSR-123 -o receipt.json
+    """
 
     def request(client: Client, reference: str | None) -> Receipt:
         return client.erase(
@@ -158,7 +234,15 @@ def erase(
 def search(
     owner: Owner, terms: SearchTerms = None, as_json: JsonOption = False, *, stores: StoreSelection
 ) -> None:
-    """Look through the whole store for mentions of a person that an erasure would leave."""
+    """Find mentions of a person that an erasure would leave.
+
+    The search looks through the whole store for the person's ids, and for the contact details in their own
+    data. It lists keys, shows no value and changes nothing. Finding a mention does not change the exit
+    status.
+
+    Examples:
+        gdpruler search alice --term alice@example.org
+    """
 
     def request(client: Client) -> SearchResult:
         return client.search(owner, terms or ())
@@ -181,17 +265,40 @@ def consent(
     change: Annotated[
         str | None,
         typer.Argument(
-            help="grant, withdraw, object, unobject, share, unshare, retain, restrict, unrestrict or unblock."
+            metavar="CHANGE",
+            help="`grant`, `withdraw`, `object` or `unobject`, followed by purposes. `share` or `unshare`, "
+            "followed by processors. `retain`, followed by a duration. `restrict`, `unrestrict` or "
+            "`unblock`, followed by nothing.",
         ),
     ] = None,
-    items: Annotated[list[str] | None, typer.Argument(help="Purposes, processors or a duration.")] = None,
-    act: Annotated[bool, typer.Option("--as-owner", help="Act for the owner. Needs actForOwners.")] = False,
+    items: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="VALUE", help="The purposes, the processors or the duration that the change is about."
+        ),
+    ] = None,
+    act: Annotated[
+        bool,
+        typer.Option(
+            "--as-owner", help="Make the change in the person's name, as a controller with `actForOwners`."
+        ),
+    ] = False,
     reference: Reference = None,
     as_json: JsonOption = False,
     *,
     stores: StoreSelection,
 ) -> None:
-    """Show or change an owner's consent (Art. 7, 18, 21)."""
+    """Show or change a person's consent (Art. 7, 18, 21).
+
+    With no CHANGE, the command shows the consent that is in force. A change applies to stored data at once,
+    so `retain` deletes the records that are older than its duration. For everyone's choices as a file, see
+    `gdpruler consent import` and `gdpruler consent export`.
+
+    Examples:
+        gdpruler consent alice
+        gdpruler consent alice object recommendations --reference DSR-123
+        gdpruler consent alice retain 30d
+    """
     verb = None if change is None else cast(Verb, change.upper())  # the enforcer checks it
     names = [name for item in items or () for name in item.split(",") if name]
 
@@ -215,14 +322,23 @@ def consent(
 def alias(
     owner: Owner,
     ids: Annotated[
-        list[str] | None, typer.Argument(help="The ids to link. With none, the linked ids are listed.")
+        list[str] | None,
+        typer.Argument(
+            metavar="ID", help="The ids to link. With none, the command lists the ids that are linked."
+        ),
     ] = None,
     exact: Exact = False,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Say that further ids are the same person, so that one request covers them all."""
+    """Link further ids to a person, so that one request covers them all.
+
+    An objection or a withdrawal under any of the linked ids applies to all of them.
+
+    Examples:
+        gdpruler alias alice customer-1001
+    """
     with connection.connect() as client:
         _print_aliases(client.alias(owner, ids or (), exact=exact), as_json)
 
@@ -231,13 +347,20 @@ def alias(
 def unalias(
     owner: Owner,
     ids: Annotated[
-        list[str] | None, typer.Argument(help="The ids to unlink. With none, all are unlinked.")
+        list[str] | None,
+        typer.Argument(metavar="ID", help="The ids to unlink. With none, the command unlinks all of them."),
     ] = None,
     as_json: JsonOption = False,
     *,
     connection: ConnectionOptions,
 ) -> None:
-    """Unlink ids from a person. Each keeps the objections and withdrawals that they shared."""
+    """Unlink ids from a person.
+
+    Each id keeps the objections and withdrawals that applied to it while it was linked.
+
+    Examples:
+        gdpruler unalias alice customer-1001
+    """
     with connection.connect() as client:
         _print_aliases(client.unalias(owner, ids or None), as_json)
 

@@ -9,10 +9,9 @@ from typing import Annotated, Any
 import typer
 
 from gdpruler.cli.copying import progress_bar
-from gdpruler.cli.manifests import FILES, reporting_faults
+from gdpruler.cli.manifests import reporting_faults
 from gdpruler.cli.output import (
     JsonOption,
-    OutputOption,
     deliver,
     print_json,
     printable,
@@ -131,23 +130,62 @@ def _summary(plan: ImportPlan, coverage: Coverage | None) -> Iterator[str]:
 
 def scan(
     source: Annotated[
-        str, typer.Option("--from", envvar=SOURCE_VARIABLE, help="The Redis to look at. It is only read.")
+        str,
+        typer.Option(
+            "--from",
+            envvar=SOURCE_VARIABLE,
+            metavar="URL",
+            help="The Redis to scan, as redis://USER:PASSWORD@HOST:PORT, or rediss://... for TLS.",
+        ),
     ],
-    files: Annotated[list[Path] | None, FILES] = None,
-    output: OutputOption = None,
+    files: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--file",
+            "-f",
+            metavar="PATH",
+            help="Measure these manifests, and draft only what they do not cover. Give a file or a folder. "
+            "Repeatable.",
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Write the drafts to this file instead of standard output."
+        ),
+    ] = None,
     store: Annotated[
-        str | None, typer.Option(help="The store's name. By default that of the manifests.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The store that the drafts are for. Default: the store in the manifests, or else `main`.",
+        ),
     ] = None,
     purposes: Annotated[
-        list[str] | None, typer.Option("--purpose", help="A purpose for the drafts. Repeatable.")
+        list[str] | None,
+        typer.Option("--purpose", metavar="PURPOSE", help="A purpose to write into each draft. Repeatable."),
     ] = None,
     words: Annotated[
         list[str] | None,
-        typer.Option("--word", help="A word in key or field names that is no personal data. Repeatable."),
+        typer.Option(
+            "--word",
+            metavar="WORD",
+            help="A word in your key or field names that is not personal data, so that the drafts may show "
+            "it. Repeatable.",
+        ),
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find whose data a Redis holds and draft DataPolicies. With -f, measure what manifests attribute."""
+    """Find whose data an existing Redis holds, and draft DataPolicies.
+
+    The command only reads the Redis. It prints the drafts as a manifest file, with comments that say what
+    each draft rests on. With -f, it also measures how much of the data your manifests attribute to people.
+    What they miss does not change the exit status.
+
+    Examples:
+        gdpruler scan --from redis://127.0.0.1:7379 --purpose orders -o drafts.yaml
+        gdpruler scan --from redis://127.0.0.1:7379 -f manifests
+    """
     if store is not None and not re.fullmatch(NAME_PATTERN, store):
         raise CommandError("--store takes lower-case letters, digits, - and .")
     purposes = [check_purpose(purpose) for purpose in purposes or ()]

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
 import typer
 
-from gdpruler.cli.connection import PANEL, ConnectionOptions, Urls, ask_for_pong, with_options
+from gdpruler.cli.connection import PANEL, URL_HELP, ConnectionOptions, ask_for_pong, with_options
 from gdpruler.cli.output import printable
 from gdpruler.client import Client
 from gdpruler.errors import CommandError, GdprulerError
@@ -26,9 +26,20 @@ REPLY_SECONDS = 600
 
 Answer = TypeVar("Answer")
 
+SeveralUrls = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="URL", help=f"{URL_HELP} Repeat --url to ask several stores.", rich_help_panel=PANEL
+    ),
+]
 StoreFiles = Annotated[
     list[Path] | None,
-    typer.Option("--stores", help="A file that lists several stores to ask.", rich_help_panel=PANEL),
+    typer.Option(
+        "--stores",
+        metavar="FILE",
+        help="Send the request to every store that this YAML file lists. Repeatable.",
+        rich_help_panel=PANEL,
+    ),
 ]
 Timeout = Annotated[
     float | None,
@@ -36,7 +47,8 @@ Timeout = Annotated[
         min=0.1,
         max=86400,
         metavar="SECONDS",
-        help=f"Give up on a store that is silent this long. With several stores, {REPLY_SECONDS} by default.",
+        help="Give up on a store that is silent for this long, from 0.1 to 86400. Default: no limit "
+        f"for one store, and {REPLY_SECONDS} for several.",
         rich_help_panel=PANEL,
     ),
 ]
@@ -118,7 +130,7 @@ class StoreSelection:
 
 
 def _select(
-    connection: ConnectionOptions, url: Urls = None, stores: StoreFiles = None, timeout: Timeout = None
+    connection: ConnectionOptions, url: SeveralUrls = None, stores: StoreFiles = None, timeout: Timeout = None
 ) -> StoreSelection:
     urls = url or []
     if not stores and len(urls) < 2:

@@ -9,8 +9,8 @@ from gdpruler.cli.connection import ConnectionOptions, with_connection_options
 from gdpruler.cli.copying import enforcer_of, progress_bar
 from gdpruler.cli.follow import import_and_follow
 from gdpruler.cli.leaving import copy_store
-from gdpruler.cli.manifests import FILES, reporting_faults
-from gdpruler.cli.output import JsonOption, OutputOption, deliver, print_json, printable
+from gdpruler.cli.manifests import reporting_faults
+from gdpruler.cli.output import JsonOption, deliver, print_json, printable
 from gdpruler.client.connection import translating_errors
 from gdpruler.errors import Unavailable
 from gdpruler.policy.rules import check_rule
@@ -25,6 +25,8 @@ from gdpruler.transfer.following import FollowOptions
 from gdpruler.transfer.migration import announce
 
 SOURCE_VARIABLE = "GDPRULER_SOURCE_URL"
+_DRY_RUN = "A dry run"
+_FOLLOWING = "Following the source"
 _INTERRUPTED = 130
 _RESUME = "run the same command again to resume"
 
@@ -90,37 +92,106 @@ def _dry_run(
 @with_connection_options
 def import_(
     source: Annotated[
-        str, typer.Option("--from", envvar=SOURCE_VARIABLE, help="The Redis to copy. It is only read.")
+        str,
+        typer.Option(
+            "--from",
+            envvar=SOURCE_VARIABLE,
+            metavar="URL",
+            help="The Redis to copy, as redis://USER:PASSWORD@HOST:PORT, or rediss://... for TLS. Its data "
+            "is only read.",
+        ),
     ],
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Copy nothing: list uncovered key patterns and draft manifests.")
+        bool,
+        typer.Option(
+            "--dry-run",
+            help="Copy nothing. List the key patterns that no DataPolicy covers, and draft DataPolicies "
+            "for them.",
+            rich_help_panel=_DRY_RUN,
+        ),
     ] = False,
-    files: Annotated[list[Path] | None, FILES] = None,
-    output: OutputOption = None,
-    state: Annotated[Path | None, typer.Option(help="The file that lets an import resume.")] = None,
-    restart: Annotated[bool, typer.Option("--restart", help="Begin again instead of resuming.")] = False,
+    files: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--file",
+            "-f",
+            metavar="PATH",
+            help="With --dry-run: take the DataPolicies from this manifest file or folder, instead of from "
+            "the store. Repeatable.",
+            rich_help_panel=_DRY_RUN,
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="With --dry-run: write the drafts to this file instead of standard output.",
+            rich_help_panel=_DRY_RUN,
+        ),
+    ] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The file that records how far the import has come. Default: a file in "
+            "`~/.local/state/gdpruler/`.",
+        ),
+    ] = None,
+    restart: Annotated[
+        bool, typer.Option("--restart", help="Begin again, instead of resuming an interrupted import.")
+    ] = False,
     include_erased: Annotated[
-        bool, typer.Option("--include-erased", help="Copy erased people's data too, unless they are blocked.")
+        bool,
+        typer.Option(
+            "--include-erased",
+            help="Also copy the data of people who were erased from this store, unless they are still "
+            "blocked.",
+        ),
     ] = False,
     follow: Annotated[
         bool,
-        typer.Option("--follow", help="Keep copying changes. On SIGINT or SIGTERM, catch up and compare."),
+        typer.Option(
+            "--follow",
+            help="Keep copying changes while the application uses the source. On Ctrl-C or SIGTERM, catch "
+            "up and compare both sides. The exit status is 1 if they differ.",
+            rich_help_panel=_FOLLOWING,
+        ),
     ] = False,
     delete_extra: Annotated[
-        bool, typer.Option("--delete-extra", help="With --follow: delete keys that only the store has.")
+        bool,
+        typer.Option(
+            "--delete-extra",
+            help="With --follow: delete the store's keys that the source does not have.",
+            rich_help_panel=_FOLLOWING,
+        ),
     ] = False,
     enable_events: Annotated[
         bool,
         typer.Option(
             "--enable-events",
-            help="With --follow: turn on the source's keyspace events meanwhile, if it allows no tracking.",
+            help="With --follow: if the source does not allow client tracking, turn its keyspace events on "
+            "until the import ends.",
+            rich_help_panel=_FOLLOWING,
         ),
     ] = False,
     *,
     connection: ConnectionOptions,
     as_json: JsonOption = False,
 ) -> None:
-    """Copy an existing Redis in under the policies, with types and TTLs."""
+    """Copy an existing Redis into a store.
+
+    Each key arrives with its type and TTL, is checked against the DataPolicies, and replaces a key of the
+    same name in the store. Sign in as a controller. The exit status is 1 if a key is refused. After an
+    interruption, run the same command again to resume.
+
+    If the source is another gdpruler store, the command moves that store, as `gdpruler export --to` does.
+
+    Examples:
+        gdpruler import --from redis://127.0.0.1:7379 --dry-run
+        gdpruler import --from redis://127.0.0.1:7379 --follow
+    """
     if follow and (dry_run or state or restart):
         raise typer.BadParameter("--dry-run, --state and --restart do not go with --follow")
     if (delete_extra or enable_events) and not follow:

@@ -17,43 +17,110 @@ from gdpruler.runtime.local import service as local
 from gdpruler.runtime.local.folder import DataFolder
 from gdpruler.storage.engines.redis import is_clustered
 
+_TLS = "TLS"
+_CLUSTER = "On Redis Cluster"
+
 
 def register(app: typer.Typer) -> None:
     app.command()(up)
 
 
 def up(
-    files: Annotated[list[Path], typer.Option("--file", "-f", help="A manifest, or a folder of them.")],
-    data: Annotated[Path, typer.Option(help="The folder for keys, records, the ledger and the log.")],
+    files: Annotated[
+        list[Path],
+        typer.Option(
+            "--file", "-f", metavar="PATH", help="A manifest file, or a folder of them. Repeatable."
+        ),
+    ],
+    data: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", help="The folder for the keys, the ledger, the audit log and RocksDB's records."
+        ),
+    ],
     backend: Annotated[
         str,
         typer.Option(
-            envvar="GDPRULER_BACKEND", help="rocksdb, redis://…, rediss://…, unix://… or redis+sentinel://…"
+            envvar="GDPRULER_BACKEND",
+            metavar="ENGINE",
+            help="Where the records are stored: `rocksdb`, or the URL of a Redis. A URL begins with "
+            "redis://, rediss://, unix:// or redis+sentinel://.",
         ),
     ] = "rocksdb",
-    bind: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    bind: Annotated[str, typer.Option(metavar="ADDRESS", help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="For Redis clients; 0 picks a free one.")
+        int,
+        typer.Option(
+            min=0,
+            max=65535,
+            metavar="PORT",
+            help="The port for Redis clients. With 0, a free port is picked.",
+        ),
     ] = RESP_PORT,
     http_port: Annotated[
-        int, typer.Option(min=0, max=65535, help="For the API and the console.")
+        int,
+        typer.Option(
+            min=0,
+            max=65535,
+            metavar="PORT",
+            help="The port for the HTTP API and the console. With 0, a free port is picked.",
+        ),
     ] = HTTP_PORT,
     store: Annotated[
-        str | None, typer.Option(help="The store to run, if the manifests hold several.")
+        str | None, typer.Option(metavar="NAME", help="The store to run, if the manifests have several.")
     ] = None,
     tls_cert: Annotated[
-        Path | None, typer.Option(help="A PEM certificate chain: serve both ports over TLS.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Serve both ports over TLS, with this certificate chain in PEM.",
+            rich_help_panel=_TLS,
+        ),
     ] = None,
-    tls_key: Annotated[Path | None, typer.Option(help="Its private key, if not in the same file.")] = None,
-    tls_client_ca: Annotated[Path | None, typer.Option(help="The issuers of client certificates.")] = None,
+    tls_key: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The certificate's private key, if it is not in the same file.",
+            rich_help_panel=_TLS,
+        ),
+    ] = None,
+    tls_client_ca: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Let clients sign in with certificates from the CAs in this file.",
+            rich_help_panel=_TLS,
+        ),
+    ] = None,
     announce: Annotated[
-        str, typer.Option(help="On Redis Cluster: the host that clients are sent to; by default --bind.")
+        str,
+        typer.Option(
+            metavar="HOST",
+            help="The host name under which clients are sent to this enforcer. Default: the address of "
+            "--bind.",
+            rich_help_panel=_CLUSTER,
+        ),
     ] = "",
     peer_offset: Annotated[
-        int, typer.Option(help="On Redis Cluster: enforcers meet on their engine's port plus this.")
+        int,
+        typer.Option(
+            metavar="NUMBER",
+            help="Enforcers talk to each other on their Redis's port plus this number.",
+            rich_help_panel=_CLUSTER,
+        ),
     ] = PEER_OFFSET,
 ) -> None:
-    """Run an enforcer on local manifests, and reload them when they change."""
+    """Run an enforcer on this machine, from manifest files.
+
+    The enforcer reloads the manifests when they change, and runs until it is stopped. For an entity whose
+    Secret is not among the manifests, it makes a token and writes it to `keys/tokens/NAME` in the data
+    folder.
+
+    Examples:
+        gdpruler up -f policies/shop --data .data
+        gdpruler up -f policies/shop --data .data --backend redis://127.0.0.1:7379
+    """
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     with contextlib.suppress(ValueError, OSError):  # the usual 1024 files are fewer than the connection limit
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
