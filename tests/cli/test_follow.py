@@ -214,7 +214,7 @@ def test_every_log_is_followed_through_a_failover_and_a_resize(tmp_path):
             heir.on_engine("CLUSTER", "FAILOVER", "TAKEOVER")  # one primary is no majority
             eventually(lambda: heir in cluster.primaries, 60)
             write_on(heir)
-            assert victim.name in (tmp_path / "errors").read_text()
+            eventually(lambda: victim.name in (tmp_path / "errors").read_text(), 60)
             victim.start()
             cluster.reshard(2)
             cluster.reshard(1, remove=[victim, heir])
