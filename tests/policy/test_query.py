@@ -39,6 +39,11 @@ def test_times(text, instant):
     assert parse(f'query(put(k, v)) & objExp("{text}")').expiry.instant(0) == instant
 
 
+def test_a_search_of_the_log_takes_a_time_ago():
+    (since,) = parse('query(getLogs()) & ge(time, "3 seconds ago")').filters
+    assert since.value.ago(10_000_000) == 7_000_000
+
+
 def test_a_comparison_reads_either_way_round():
     one, other = (
         parse(f"query(getm(k)) & {text}").filters for text in ("le(objExpIs, 1d)", "ge(1d, objExpIs(k))")
@@ -71,6 +76,8 @@ def test_any_bytes_can_be_quoted():
         ("query(put(k, v)) & objObj(a) & objObjections(b)", "only once"),
         ("query(getLogs()) & ge(time, 90)", "a duration"),
         ('query(put(k, v)) & objExp("2027-01-01+01:00")', "expected a date"),
+        ('query(put(k, v)) & objExp("3 days ago")', "counts forward"),
+        ('query(deletem(k)) & le(objExpIs, "3 days ago")', "counts forward"),
         ("query(put(k, v)) & objPur(a b)", "expected a purpose"),
         ("query(putm(k, metadata))", "expected putm"),
         ("query(getm(k, values))", '"data" or "metadata"'),

@@ -110,6 +110,7 @@ def test_profiles_ask_nothing_that_the_decision_cache_leaves_out(name):
         ("read :- eq(objPurIs(k), objShareIs(k))", "cannot combine purposes with names"),
         ("read :- eq(monitor(k), yes)", "true or false"),
         ("read :- le(time, soon)", "a duration"),
+        ('read :- ge(objExpIs(k), "3 days ago")', "counts forward"),
         ("read :- eq(tme, a)", "two constants"),
         ("read :- governed(k) else role", "only a profile"),
         ("read :- " + "!" * 3000 + "governed(k)", "nests at most"),

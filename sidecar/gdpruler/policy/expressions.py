@@ -9,7 +9,7 @@ from lark import Token, Transformer, v_args
 from gdpruler.errors import CommandError
 from gdpruler.policy import purposes
 from gdpruler.policy.facts import FACTS, Facts
-from gdpruler.policy.times import parse_time
+from gdpruler.policy.times import parse_time_ahead
 
 RELATIONS: dict[str, Callable[[Any, Any], bool]] = {
     "eq": operator.eq,
@@ -55,7 +55,7 @@ def _as(wanted: str, expression: Expression) -> Expression:
         if word not in ("true", "false"):
             raise CommandError("expected true or false")
         return Expression("flag", lambda _: word == "true")
-    time = parse_time(word)
+    time = parse_time_ahead(word)
     return Expression("instant", lambda facts: time.instant(facts.now), volatile=True)
 
 

@@ -11,7 +11,7 @@ from gdpruler.policy.filters import EXPIRY, OWNER, TIME, Filter
 from gdpruler.policy.names import check_name, check_purpose
 from gdpruler.policy.pins import NO_PINS, Pins
 from gdpruler.policy.syntax import Predicate, QueryParser, Word
-from gdpruler.policy.times import Time, parse_time
+from gdpruler.policy.times import Time, parse_time, parse_time_ahead
 from gdpruler.resources.fields import name_of_key
 
 
@@ -244,8 +244,9 @@ class _PredicateReader:
             return word == b"true"
         if name in (EXPIRY, TIME):
             text = self._text(self._single(call), call)
+            parse = parse_time if name == TIME else parse_time_ahead
             try:
-                return parse_time(f"{text}s" if text.isdigit() and call.name.lower() == "objexp" else text)
+                return parse(f"{text}s" if text.isdigit() and call.name.lower() == "objexp" else text)
             except CommandError as error:
                 raise self.parser.error(
                     str(error).removeprefix("expected "), call.arguments[0].offset

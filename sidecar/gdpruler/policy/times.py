@@ -52,6 +52,13 @@ def parse_time(text: str, now: int | None = None) -> Time:
     return Time(milliseconds * 1000, True) if milliseconds else Time(NEVER, False)
 
 
+def parse_time_ahead(text: str) -> Time:
+    """Read a time where a duration counts forward. "3 days ago" is refused, as it would lie ahead."""
+    if text.endswith(" ago"):
+        raise CommandError("expected a date for a time in the past, since a duration counts forward here")
+    return parse_time(text)
+
+
 def format_time(instant: int) -> str | None:
     if instant >= NEVER:
         return None
