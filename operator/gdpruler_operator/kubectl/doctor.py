@@ -41,6 +41,10 @@ def doctor(
             "CompliantStore's `confidential.deviceResource`.",
         ),
     ] = None,
+    node: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The node to check. Default: any of the platform's nodes."),
+    ] = None,
     variables: Annotated[
         list[str] | None,
         typer.Option(
@@ -92,6 +96,8 @@ def doctor(
         pod = doctor_pod(Confidential.model_validate(given), image, ["--pin-image"] * pin_image, environment)
     except (ValueError, Stalled) as error:
         raise failure(str(error)) from None
+    if node:
+        pod["spec"]["nodeName"] = node
     classes = json.loads(kubectl("get", "storageclasses", "-o=json", *options).stdout or "{}").get("items")
     marks = [each["metadata"].get("annotations", {}).get(DEFAULT_CLASS) for each in classes or ()]
     if classes is not None and "true" not in marks:
