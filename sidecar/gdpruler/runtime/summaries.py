@@ -73,6 +73,9 @@ def _compare_with_ledger(summary: LedgerSummary, ledger: Ledger) -> int:
     for event in ledger.stored(0, end.entry_count):
         (rebuilt.replica or rebuilt.state).apply(event)
         corrections.note(event)
+    if snapshot.is_replicated:
+        # An enforcer dates another's removal by its arrival, which the ledger does not record.
+        rebuilt.state.note_removal(stored.state.last_removal)
     is_equal = (
         stored.plain_data() == rebuilt.plain_data()
         and _have_equal_entries(stored.state.maps, rebuilt.state.maps)
