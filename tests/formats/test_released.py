@@ -1,6 +1,7 @@
 """What a release stored must open in every later one. A sample is never made again, only added to.
 
-`python -m tests.formats.test_released FILE` writes a sample with the formats of this checkout.
+`python -m tests.formats.test_released FILE` writes a sample with the formats of this checkout. It has the
+formats that every store uses. `making.py` writes the samples of all others.
 """
 
 import base64
