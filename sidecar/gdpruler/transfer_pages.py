@@ -111,6 +111,7 @@ class RecordPiece(Struct, omit_defaults=True):
     string: bytes = b""
     items: list[PieceItem] = []
     has_tags: bool = False  # its items have a history
+    has_joint_items: bool = False  # as its DataPolicy says
     stream: StreamState | None = None  # in a stream's last piece
     # A manifest has lately changed whose it is, and that may still be reverted.
     is_reattributed: bool = False

@@ -14,7 +14,7 @@ from gdpruler.transfer_pages import PeoplePage, RecordPage, decode, encode
 from tests.support.cluster import Cluster
 from tests.support.dropin import Store, manifest
 from tests.support.front import command
-from tests.support.moves import ask, choose, declared, export, fill, log, outcome, refusal, view
+from tests.support.moves import ask, choose, declared, export, fill, left, log, outcome, refusal, view
 from tests.support.servers import eventually
 
 DEE = manifest("DataOwner", "dee", purposes=["service", "marketing"], aliases=["dee@example.org"])
@@ -202,3 +202,32 @@ def test_a_shard_and_replicas_join_it(start, tmp_path):
         people = steps_of_a_move(old)[0]
         with cluster.pods[0].client("app") as other:
             eventually(lambda: outcome(other, people) == "the move is over")
+
+
+def with_inboxes(is_joint):
+    items = {"owner": {"from": "name"}, "joint": is_joint}
+    return declared(inbox={"keys": ["inbox:{owner}"], "owner": {"from": "key"}, "items": items})
+
+
+@pytest.mark.slow
+def test_joint_items_arrive_as_joint_and_no_move_makes_others_so(start):
+    old = start("old", with_inboxes(True))
+    ask(old, "SADD", "inbox:ann", "ben")
+    new = start("new", with_inboxes(True))
+    assert export(old, new.url("app"))["complete"]
+    assert new.client("ann").smembers("inbox:ann") == {b"ben"}
+    assert json.loads(ask(new.restart(), "GDPR.EXPORT", "ann"))["records"][0]["value"] == ["ben"]
+
+    # Neither store may have the setting alone.
+    apart = start("apart", with_inboxes(False))
+    assert left(export(old, apart.url("app"))) == {("not_owner", "inbox"): (1, 0)}
+    ask(apart, "SADD", "inbox:ann", "cy")
+    assert left(export(apart, start("joint", with_inboxes(True)).url("app"))) == {
+        ("not_owner", "inbox"): (1, 0)
+    }
+
+    # A move must not end the grace of a setting that may be a mistake.
+    apart.edit("all.yaml", lambda text: text.replace("joint: false", "joint: true"))
+    assert left(export(apart, start("early", with_inboxes(True)).url("app"))) == {
+        ("reattributed", "inbox"): (1, 0)
+    }

@@ -1,7 +1,8 @@
 """Runs one command inside a transaction: has its keys granted, calls its handler, and deals with a failure.
 
 A command that raises has changed nothing, with two exceptions that Redis has too. A script keeps what it
-wrote before it failed, and a blocking read of a stream keeps its note of the entries that it passed over.
+wrote before it failed, unless it was stopped or must be sent again. A blocking read of a stream keeps its
+note of the entries that it passed over.
 """
 
 from __future__ import annotations

@@ -124,6 +124,8 @@ class RecordWriter:
         wants_tags = kind is not Kind.STRING and policy is not None and policy.items is not None
         if (owner_in_key and owner_in_key != owner) or (wants_tags and not piece.has_tags):
             raise CommandError(_OTHER_PEOPLE)
+        if wants_tags and piece.has_joint_items != (policy is not None and policy.has_joint_items):
+            raise CommandError(_OTHER_PEOPLE)
         stamp = pieces.stamp_from(history, policy)
         if len(Shape(kind, 0, stamp._replace(spared=None)).pack()) > limits.PINS_BYTES:
             raise CommandError(f"a record's pinned metadata has at most {limits.PINS_BYTES} bytes")

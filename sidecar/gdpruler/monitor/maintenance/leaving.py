@@ -174,6 +174,8 @@ class RecordReader:
         if not piece.has_tags:
             piece.items = [item_of(record.kind, row, None) for row in rows]
             return []
+        policy = record.terms.policy
+        piece.has_joint_items = policy is not None and policy.has_joint_items
         left: dict[str, LeftBehind] = {}
         denials: dict[object, str] = {}  # one decision, and one entry in the log, for each owner
         for row in rows:
@@ -190,6 +192,8 @@ class RecordReader:
             else:
                 piece.items.append(item_of(record.kind, row, item))
                 piece.is_reattributed |= item.subject.differs_from_stored
+                if piece.has_joint_items and item.version != WITH_RECORD:
+                    piece.is_reattributed |= not self._store.items.is_joint(item, now)
         return list(left.values())
 
     def _denial(self, order: _ReadOrder, data: Record | Entry, digest: bytes, now: int) -> str:

@@ -150,6 +150,8 @@ class Reattribution:
         since = self.attribution.since(item.name, Aspect.JOINT_ITEMS, JOINT_ITEMS)
         if since is None:
             return item.version > self.attribution.last_change
+        if since.version <= self.attribution.first_change:  # an older item has moved in, and was joint there
+            return True
         return item.version > since.version or now >= self._end_of_grace(since)
 
     def gone_at(self, entry: Entry) -> int:
