@@ -78,6 +78,9 @@ def test_promtool_takes_the_rules_and_the_dashboards_queries(tmp_path):
         ),
         ("OperatorDown", {'operator_current{pod="a"}': "1x200", 'operator_current{pod="b"}': "0x200"}, None),
         ("OperatorDown", {"operator_current": "0x200"}, {}),
+        ("KeyRefused", {"operator_refusals_total": "_x145 1x55"}, {}),
+        ("KeyRefused", {"operator_refusals_total": "1x145 2x55"}, {}),
+        ("KeyRefused", {"operator_refusals_total": "_x100 1x100"}, None),
     ],
 )
 def test_alerts_fire_when_they_should(tmp_path, alert, series, labels):

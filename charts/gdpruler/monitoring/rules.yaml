@@ -48,7 +48,8 @@ groups:
         annotations:
           summary: An enforcer started on older data than it last wrote.
       - alert: GdprulerKeyRefused
-        expr: increase(gdpruler_operator_refusals_total[10m]) > 0
+        # A series begins with its first refusal, which is no increase.
+        expr: increase(gdpruler_operator_refusals_total[10m]) > 0 or (gdpruler_operator_refusals_total unless gdpruler_operator_refusals_total offset 10m)
         labels: {severity: warning}
         annotations:
           summary: A pod asked for a store's keys and was refused.
