@@ -64,7 +64,7 @@ spec:
     schema:
       openAPIV3Schema:
         title: gdpruler 0.3.0
-        description: A Redis or RocksDB store behind the enforcer.
+        description: A Redis or RocksDB store, with the enforcers that check, encrypt and log each request to it.
         type: object
         required:
         - spec
@@ -80,7 +80,8 @@ spec:
             type: object
             properties:
               engine:
-                description: 'The storage engine. `gdpruler up` takes it from --backend. Default: redis.'
+                description: 'The database behind the enforcer. It cannot change. `gdpruler up` ignores this field,
+                  and takes the engine from `--backend`. Default: redis.'
                 type: string
                 enum:
                 - redis
@@ -90,19 +91,21 @@ spec:
                 - rule: self == oldSelf
                   message: 'engine cannot change: create another resource'
               shards:
-                description: 'Above 1 the engine is Redis Cluster. Default: 1.'
+                description: 'The number of shards among which the operator divides the keys. More than one needs
+                  `engine: redis`, and makes the store a Redis Cluster for good. Default: 1.'
                 type: integer
                 minimum: 1
                 maximum: 256
                 default: 1
               replicas:
-                description: 'Replicas of each shard. Default: 0.'
+                description: 'The number of replicas that the operator runs for each shard. Any replica needs `engine:
+                  redis`, and makes the store a Redis Cluster for good. Default: 0.'
                 type: integer
                 minimum: 0
                 maximum: 5
                 default: 0
               profile:
-                description: 'The rules that decide requests. Default: gdpr.'
+                description: 'The law whose rules decide each request. Default: gdpr.'
                 type: string
                 enum:
                 - gdpr
@@ -110,8 +113,8 @@ spec:
                 - vcdpa
                 default: gdpr
               indexes:
-                description: 'Metadata indexes. They change speed, never a result. Default: ["owner", "purpose",
-                  "expiry"].'
+                description: 'The metadata that the enforcer indexes in memory. Indexes affect speed, and no result.
+                  Default: ["owner", "purpose", "expiry"].'
                 type: array
                 items:
                   type: string
@@ -123,25 +126,28 @@ spec:
                   - objection
                   - origin
               allowFlush:
-                description: 'Lets a DataController send FLUSHDB and FLUSHALL. Default: false.'
+                description: 'Lets a DataController send `FLUSHDB` and `FLUSHALL`. Default: false.'
                 type: boolean
               allowFullExport:
-                description: 'Lets a DataController copy restricted and held data out, with `export --everything`.
-                  Default: false.'
+                description: 'Lets a DataController copy every record out with `gdpruler export --everything`, including
+                  restricted and held data that it may not read otherwise. Default: false.'
                 type: boolean
               notifyKeyspaceEvents:
-                description: Redis's notify-keyspace-events, such as Egx. Unlike CONFIG SET, it outlasts a restart.
+                description: The keyspace events to publish, written like Redis's `notify-keyspace-events`, such
+                  as `Egx`. Unlike a value from `CONFIG SET`, this one outlasts a restart.
                 type: string
               storage:
-                description: The engine's volume.
+                description: On Kubernetes, the volumes that hold the records.
                 type: object
                 properties:
                   size:
-                    description: 'The size of each data volume. Default: 1Gi.'
+                    description: 'The size of each pod''s data volume. You can raise it later if the storage class
+                      allows that, but you cannot lower it. Default: 1Gi.'
                     x-kubernetes-int-or-string: true
                     pattern: ^[0-9]+(\.[0-9]+)?(k|[MGTP]|[KMGTP]i)?$
                   storageClassName:
-                    description: The class of the data volumes.
+                    description: The storage class of the data volumes. If omitted, the cluster's default applies.
+                      It cannot change.
                     type: string
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     maxLength: 253
@@ -149,22 +155,24 @@ spec:
                     - rule: self == oldSelf
                       message: 'storageClassName cannot change: create another resource'
                   fsync:
-                    description: 'When Redis syncs its file. EverySecond is faster, and a crash may lose 2 s. Default:
-                      Always.'
+                    description: 'When the store''s own Redis syncs its file to disk. `EverySecond` is faster than
+                      `Always`, but a crash may then lose the last 2 seconds of writes. Default: Always.'
                     type: string
                     enum:
                     - Always
                     - EverySecond
               audit:
-                description: The audit log and its volume.
+                description: The audit log, and the volumes that hold it.
                 type: object
                 properties:
                   size:
-                    description: 'The size of each audit volume. Default: 1Gi.'
+                    description: 'The size of each pod''s audit volume, which holds the audit log and the ledger.
+                      Default: 1Gi.'
                     x-kubernetes-int-or-string: true
                     pattern: ^[0-9]+(\.[0-9]+)?(k|[MGTP]|[KMGTP]i)?$
                   storageClassName:
-                    description: The class of the audit volumes.
+                    description: The storage class of the audit volumes. If omitted, the cluster's default applies.
+                      It cannot change.
                     type: string
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     maxLength: 253
@@ -172,77 +180,86 @@ spec:
                     - rule: self == oldSelf
                       message: 'storageClassName cannot change: create another resource'
                   durability:
-                    description: 'Batched may lose 200 ms in a crash. Strict replies once the entry is on disk.
-                      Default: Batched.'
+                    description: 'When log entries reach the disk. With `Batched`, a crash may lose the last 200
+                      ms of entries. With `Strict`, each reply waits until its entry is on disk. Default: Batched.'
                     type: string
                     enum:
                     - Batched
                     - Strict
                   segmentSize:
-                    description: 'The size at which the log starts a new segment. Default: 16Mi.'
+                    description: 'The size at which the log closes its current file, or segment, and starts a new
+                      one. Default: 16Mi.'
                     x-kubernetes-int-or-string: true
                     pattern: ^[0-9]+(\.[0-9]+)?(k|[MGTP]|[KMGTP]i)?$
                   retention:
-                    description: 'How long log segments are kept. 0 keeps them all. Default: 0.'
+                    description: 'How long segments of the log are kept, on the volume and in the archive. 0 keeps
+                      them for ever. Default: 0.'
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
                   compressionLevel:
-                    description: 'The Zstandard level of new entries. 0 turns compression off. Default: 1.'
+                    description: 'The Zstandard level with which new entries are compressed. 0 turns compression
+                      off. Default: 1.'
                     type: integer
                     minimum: 0
                     maximum: 9
                   archive:
-                    description: Where closed segments are copied, so that they can make room.
+                    description: Where closed segments are copied. The enforcer can then remove them from the volume,
+                      so that the volume does not fill.
                     type: object
                     properties:
                       s3:
-                        description: A bucket of Amazon S3, or of a server with its API.
+                        description: A bucket of Amazon S3, or of a server with the same API. Give exactly one of
+                          `s3`, `gcs`, `azure` and `path`.
                         type: object
                         required:
                         - bucket
                         properties:
                           prefix:
-                            description: The folder in the bucket.
+                            description: The folder within the bucket.
                             type: string
                             maxLength: 256
                           secretRef:
-                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            description: The Secret with the bucket's credentials. If omitted, the enforcer uses
+                              its pod's workload identity or its environment variables.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                description: The name of a Secret in the store's namespace. It holds the bucket's
+                                  credentials, and may also hold the server's CA as `ca.crt`.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
                           caBundle:
-                            description: Further PEM roots for the server's certificate.
+                            description: Further CA certificates, in PEM, with which to verify the server.
                             type: string
                           bucket:
-                            description: A bucket that exists.
+                            description: The name of a bucket that exists.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           endpoint:
-                            description: The server's URL. Omitted, it is Amazon S3.
+                            description: The server's URL. If omitted, the server is Amazon S3.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           region:
-                            description: The bucket's region. Omitted, it is AWS_REGION, or else us-east-1.
+                            description: The bucket's region. If omitted, it is the variable `AWS_REGION`, or else
+                              `us-east-1`.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           addressing:
-                            description: Whether the bucket's name goes into the path, as by default, or the host.
+                            description: 'Where the bucket''s name goes in a request''s URL: into the path, or into
+                              the host name. If omitted, it goes into the path.'
                             type: string
                             enum:
                             - Path
                             - VirtualHost
                           checksum:
-                            description: Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted,
-                              they do unless the server refuses it.
+                            description: Whether each write carries a SHA-256 checksum, which Object Lock needs.
+                              If omitted, writes carry one unless the server refuses it.
                             type: boolean
                       gcs:
                         description: A bucket of Google Cloud Storage.
@@ -251,30 +268,32 @@ spec:
                         - bucket
                         properties:
                           prefix:
-                            description: The folder in the bucket.
+                            description: The folder within the bucket.
                             type: string
                             maxLength: 256
                           secretRef:
-                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            description: The Secret with the bucket's credentials. If omitted, the enforcer uses
+                              its pod's workload identity or its environment variables.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                description: The name of a Secret in the store's namespace. It holds the bucket's
+                                  credentials, and may also hold the server's CA as `ca.crt`.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
                           caBundle:
-                            description: Further PEM roots for the server's certificate.
+                            description: Further CA certificates, in PEM, with which to verify the server.
                             type: string
                           bucket:
-                            description: A bucket that exists.
+                            description: The name of a bucket that exists.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           endpoint:
-                            description: The server's URL. Omitted, it is Google Cloud Storage.
+                            description: The server's URL. If omitted, the server is Google Cloud Storage.
                             type: string
                             minLength: 1
                             maxLength: 1024
@@ -286,40 +305,44 @@ spec:
                         - container
                         properties:
                           prefix:
-                            description: The folder in the bucket.
+                            description: The folder within the bucket.
                             type: string
                             maxLength: 256
                           secretRef:
-                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            description: The Secret with the bucket's credentials. If omitted, the enforcer uses
+                              its pod's workload identity or its environment variables.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                description: The name of a Secret in the store's namespace. It holds the bucket's
+                                  credentials, and may also hold the server's CA as `ca.crt`.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
                           caBundle:
-                            description: Further PEM roots for the server's certificate.
+                            description: Further CA certificates, in PEM, with which to verify the server.
                             type: string
                           account:
-                            description: The storage account.
+                            description: The name of the storage account.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           container:
-                            description: A container that exists.
+                            description: The name of a container that exists.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           endpoint:
-                            description: The account's URL for blobs. Omitted, it is in Azure's public cloud.
+                            description: The account's URL for blobs. If omitted, the account is in Azure's public
+                              cloud.
                             type: string
                             minLength: 1
                             maxLength: 1024
                       path:
-                        description: A folder that exists, on another volume.
+                        description: The absolute path of a folder that exists, on another volume than the store's
+                          own. On Kubernetes, only the log's archive can be a folder.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -329,11 +352,13 @@ spec:
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
               confidential:
-                description: What an enforcer must prove to get keys.
+                description: What an enforcer must prove about its hardware before the operator gives it the store's
+                  keys. On Kubernetes, `confidential.tee` is required.
                 type: object
                 properties:
                   tee:
-                    description: The kind of evidence. Required on Kubernetes.
+                    description: The kind of confidential hardware whose evidence an enforcer must show. It is required
+                      on Kubernetes. `simulated` proves nothing, and needs the chart's `allowSimulated`.
                     type: string
                     enum:
                     - sev-snp
@@ -341,8 +366,9 @@ spec:
                     - tdx
                     - simulated
                   platform:
-                    description: A preset for the node selector and the device. A store with `coco` is refused,
-                      since Confidential Containers would lose its volumes.
+                    description: A preset that selects this cloud's confidential nodes, and gives the pod their
+                      attestation device. `coco` is refused, because Confidential Containers would lose the store's
+                      volumes.
                     type: string
                     enum:
                     - gke
@@ -350,55 +376,60 @@ spec:
                     - eks
                     - coco
                   nodeSelector:
-                    description: Selects the confidential nodes, in place of the preset's labels.
+                    description: The labels that select the confidential nodes. They replace those of the `platform`.
                     type: object
                     additionalProperties:
                       type: string
                   tolerations:
-                    description: Tolerations for the confidential nodes' taints.
+                    description: Tolerations for the taints of the confidential nodes.
                     type: array
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                   runtimeClassName:
-                    description: The pods' runtime class.
+                    description: The name of the pods' RuntimeClass.
                     type: string
                   deviceResource:
-                    description: A device plugin's resource that gives the pod its attestation device.
+                    description: The resource through which a device plugin gives the pod its attestation device,
+                      such as `amd.com/sev-snp`. The pod then needs no privileged container.
                     type: string
                   runAsRoot:
                     description: Runs the enforcer as user 0 with no capabilities, for a device that only root may
-                      open. It is on for `gke` with `sev-snp`.
+                      open. If omitted, it is true only for `gke` with `sev-snp`.
                     type: boolean
                   initData:
-                    description: Confidential Containers init-data, gzipped and in base64.
+                    description: The init-data for Confidential Containers, gzipped and in base64. It becomes an
+                      annotation of the pods.
                     type: string
                   measurements:
-                    description: Allowed launch measurements (MRTD on TDX). Real hardware gets no key without one.
+                    description: The launch measurements to accept, in hex. On TDX these are values of MRTD. With
+                      an empty list, no enforcer on real hardware gets the keys.
                     type: array
                     items:
                       type: string
                       pattern: ^[0-9a-fA-F]{96}$
                   hostData:
-                    description: 'Allowed host data (MRCONFIGID on TDX): the init-data digests of a confidential
-                      pod.'
+                    description: The values of host data to accept, in hex. On TDX these are values of MRCONFIGID.
+                      For a confidential pod, the value is the digest of its init-data.
                     type: array
                     items:
                       type: string
                       pattern: ^[0-9a-fA-F]{64}([0-9a-fA-F]{32})?$
                   idKeyDigests:
-                    description: Allowed digests of the SNP launch's ID key.
+                    description: On SEV-SNP, the digests of the ID keys that may have signed the virtual machine's
+                      launch.
                     type: array
                     items:
                       type: string
                       pattern: ^[0-9a-fA-F]{96}$
                   vmpl:
-                    description: 'The privilege level that an SNP report must name. Default: 0.'
+                    description: 'On SEV-SNP, the privilege level (VMPL) that a report must state. Default: 0.'
                     type: integer
                     minimum: 0
                     maximum: 3
                   minTcb:
-                    description: Lowest SNP firmware versions. A CPU line that is not listed gets no key.
+                    description: On SEV-SNP, the lowest firmware versions to accept for each line of processors.
+                      An enforcer on a line that is not listed gets no keys.
                     type: array
                     items:
                       type: object
@@ -410,47 +441,50 @@ spec:
                       - microcode
                       properties:
                         product:
-                          description: The CPU line. Bergamo and Siena count as Genoa.
+                          description: The line of AMD processors that these versions apply to. Bergamo and Siena
+                            count as Genoa.
                           type: string
                           enum:
                           - Milan
                           - Genoa
                           - Turin
                         bootloader:
-                          description: The lowest bootloader version.
+                          description: The lowest version of the bootloader to accept.
                           type: integer
                           minimum: 0
                           maximum: 255
                         tee:
-                          description: The lowest version of the secure processor's OS.
+                          description: The lowest version of the secure processor's operating system to accept.
                           type: integer
                           minimum: 0
                           maximum: 255
                         snp:
-                          description: The lowest SNP firmware version.
+                          description: The lowest version of the SNP firmware to accept.
                           type: integer
                           minimum: 0
                           maximum: 255
                         microcode:
-                          description: The lowest microcode patch level.
+                          description: The lowest patch level of the microcode to accept.
                           type: integer
                           minimum: 0
                           maximum: 255
                         fmc:
-                          description: The lowest FMC version, on Turin.
+                          description: The lowest version of the FMC firmware to accept. Turin needs it, and no
+                            other line has it.
                           type: integer
                           minimum: 0
                           maximum: 255
                   requiredMitigations:
-                    description: 'Bits that the SNP mitigation vectors must have. Needs version 5 reports. Default:
-                      0.'
+                    description: 'On SEV-SNP, the bits that must be set in a report''s mitigation vectors. Any value
+                      but 0 needs reports of version 5. Default: 0.'
                     type: integer
                     minimum: 0
                   allowSmt:
-                    description: 'Whether the host may run with SMT on. Default: true.'
+                    description: 'Whether to accept a host that has simultaneous multithreading (SMT) on. Default:
+                      true.'
                     type: boolean
                   requiredPlatformFlags:
-                    description: SNP host features to insist on.
+                    description: On SEV-SNP, the features that the host must have on.
                     type: array
                     items:
                       type: string
@@ -461,14 +495,16 @@ spec:
                       - ciphertextHiding
                       - aliasCheck
                   cloudProviders:
-                    description: Allowed provider names in a VLEK certificate.
+                    description: The cloud providers to accept, where a report is signed with a provider's key (VLEK).
+                      Write each name as the key's certificate has it.
                     type: array
                     items:
                       type: string
                       minLength: 1
                       maxLength: 1024
                   registers:
-                    description: Allowed PCRs on azure-snp, or RTMRs on tdx.
+                    description: 'The values to accept in the registers that measure the boot: PCRs on `azure-snp`,
+                      and RTMRs on `tdx`.'
                     type: array
                     items:
                       type: object
@@ -477,19 +513,20 @@ spec:
                       - values
                       properties:
                         index:
-                          description: The number of the PCR or RTMR.
+                          description: 'The number of the register: a PCR on `azure-snp`, or an RTMR on `tdx`.'
                           type: integer
                           minimum: 0
                           maximum: 23
                         values:
-                          description: The values that it may hold.
+                          description: The digests, in hex, that the register may hold.
                           type: array
                           minItems: 1
                           items:
                             type: string
                             pattern: ^[0-9a-fA-F]{64}([0-9a-fA-F]{32})?$
                   tcbStatuses:
-                    description: 'Intel''s TCB statuses to accept on TDX. Default: ["UpToDate"].'
+                    description: 'On TDX, Intel''s ratings of the host''s firmware (TCB statuses) to accept. Default:
+                      ["UpToDate"].'
                     type: array
                     minItems: 1
                     items:
@@ -502,21 +539,24 @@ spec:
                       - OutOfDate
                       - OutOfDateConfigurationNeeded
                   reattestEvery:
-                    description: 'How often each enforcer proves itself again. Default: 1h.'
+                    description: 'How often each enforcer must show fresh evidence. The shortest time is 5s. Default:
+                      1h.'
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               keys:
-                description: Custody and rotation of the store's keys.
+                description: On Kubernetes, who holds the store's keys, and when they are rotated.
                 type: object
                 properties:
                   custody:
-                    description: 'Who holds the root key. Default: Cluster.'
+                    description: 'Who holds the store''s root key. With `Cluster` it is in a Secret. With `Owner`
+                      that Secret opens only with the controller''s private key. It cannot change. Default: Cluster.'
                     type: string
                     enum:
                     - Cluster
                     - Owner
                   controllerKey:
-                    description: With Owner custody, the controller's Ed25519 public key in PEM.
+                    description: The controller's Ed25519 public key in PEM, as `gdpruler keygen` prints it. Give
+                      it if, and only if, `custody` is `Owner`. It cannot change.
                     type: string
                     minLength: 1
                     maxLength: 1024
@@ -524,12 +564,14 @@ spec:
                     - rule: self == oldSelf
                       message: 'keys.controllerKey cannot change: create another resource'
                   generation:
-                    description: 'Raise it to rotate the data key. Default: 1.'
+                    description: 'The number of the key that encrypts the records. Raise it to have them encrypted
+                      under a new key. It cannot go down. Default: 1.'
                     type: integer
                     minimum: 1
                     maximum: 65535
                   retireBelow:
-                    description: 'Older key generations are destroyed once no record uses them. Default: 1.'
+                    description: 'Key generations below this number are destroyed as soon as no record uses them.
+                      Backups that need such a generation become unreadable. Default: 1.'
                     type: integer
                     minimum: 1
                     maximum: 65535
@@ -537,7 +579,7 @@ spec:
                 - rule: self.?retireBelow.orValue(1) <= self.?generation.orValue(1)
                   message: retireBelow cannot be above generation
               oidc:
-                description: The issuer whose tokens sign data owners in.
+                description: The OpenID Connect issuer through which data owners sign in. They then need no DataOwner.
                 type: object
                 required:
                 - issuer
@@ -549,42 +591,45 @@ spec:
                     minLength: 1
                     maxLength: 1024
                   audience:
-                    description: What a token must name in `aud`, or in `client_id` if it has no `aud`.
+                    description: The value that a token must have in its claim `aud`, or in `client_id` if it has
+                      no `aud`. It is usually the client's id.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   clientId:
-                    description: The console's client id at the issuer. By default it is the audience.
+                    description: The console's client id at the issuer. If omitted, it is the `audience`.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   clientSecretRef:
-                    description: Where the console's client secret is. Omitted, it is a public client.
+                    description: The Secret that holds the console's client secret. If omitted, the console is a
+                      public client.
                     type: object
                     required:
                     - name
                     properties:
                       name:
-                        description: A Secret in the same namespace. On Kubernetes, its annotation `gdpruler.io/issuer`
-                          must be the issuer's URL.
+                        description: The name of a Secret in the store's namespace. On Kubernetes, the Secret needs
+                          the annotation `gdpruler.io/issuer` with the issuer's URL.
                         type: string
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
                       key:
-                        description: 'The Secret''s key that holds the client secret. Default: client-secret.'
+                        description: 'The key under which the Secret holds the client secret. Default: client-secret.'
                         type: string
                         minLength: 1
                         maxLength: 1024
                   scopes:
-                    description: 'What the console asks for. It adds `openid`, and `profile` if it needs the claim
-                      `oid`. Default: ["openid", "email"].'
+                    description: 'The scopes that the console asks for. It always adds `openid`, and adds `profile`
+                      if it needs the claim `oid`. Default: ["openid", "email"].'
                     type: array
                     items:
                       type: string
                       minLength: 1
                       maxLength: 1024
                   jwksUri:
-                    description: The URL of the issuer's keys. By default it is discovered.
+                    description: The URL of the issuer's signing keys. If omitted, the enforcer finds it through
+                      OpenID Connect discovery.
                     type: string
                     minLength: 1
                     maxLength: 1024
@@ -606,142 +651,154 @@ spec:
                       - ES512
                       - EdDSA
                   caBundle:
-                    description: PEM roots for the issuer's TLS certificate.
+                    description: The CA certificates, in PEM, with which to verify the issuer's server.
                     type: string
                   ownerClaim:
-                    description: 'The claim that holds the owner''s id. Default: sub.'
+                    description: 'The claim that holds the owner''s id, as that id appears in keys and values. Default:
+                      sub.'
                     type: string
                     minLength: 1
                     maxLength: 1024
               contacts:
-                description: For the record of processing and exports.
+                description: Whom the record of processing and people's exports name as responsible.
                 type: object
                 properties:
                   controller:
-                    description: The controller's name and address.
+                    description: The name and address of the organisation that is responsible for the data.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   representative:
-                    description: Its representative in the Union.
+                    description: The name and address of that organisation's representative in the EU (Art. 27).
                     type: string
                     minLength: 1
                     maxLength: 1024
                   dataProtectionOfficer:
-                    description: How to reach its DPO.
+                    description: How to reach the organisation's data protection officer.
                     type: string
                     minLength: 1
                     maxLength: 1024
               limits:
-                description: Limits on clients and on memory.
+                description: Limits on values, connections and memory.
                 type: object
                 properties:
                   maxValueBytes:
-                    description: 'The largest value. Default: 16777216.'
+                    description: 'The largest string, or element of a collection, that a client may write, in bytes.
+                      Default: 16777216.'
                     type: integer
                     minimum: 1
                     maximum: 524288000
                   maxConnections:
-                    description: 'The most client connections to one enforcer. Default: 10000.'
+                    description: 'The most client connections that one enforcer accepts. Default: 10000.'
                     type: integer
                     minimum: 1
                   cacheBytes:
-                    description: The memory of each enforcer's working set. It changes speed, never a result. By
-                      default 256 MiB, or less under a memory limit.
+                    description: How many bytes of decrypted records each enforcer keeps in memory. It affects speed,
+                      and no result. If omitted, it is 256 MiB, or less under a low memory limit.
                     type: integer
                     minimum: 0
                   memoryBytes:
-                    description: The memory that each enforcer keeps within. By default, its container's limit.
+                    description: How many bytes of memory each enforcer may use in all. If omitted, its container's
+                      memory limit applies.
                     type: integer
                     minimum: 134217728
               maxPolicyAge:
-                description: 'How long an enforcer serves without hearing from the operator. 0 is no limit. Default:
+                description: 'If an enforcer has not heard from the operator for this long, it refuses all DataProcessors,
+                  since its policy may be out of date. It keeps serving all other entities. 0 is no limit. Default:
                   0.'
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               erasure:
-                description: What follows an erasure.
+                description: What happens after an erasure.
                 type: object
                 properties:
                   purgeWithin:
-                    description: 'How soon erased bytes leave the engine''s files. Default: 1h.'
+                    description: 'Erased data is gone for clients at once, but its bytes linger in the engine''s
+                      files. This says how soon after the erasure they are purged from those files. Default: 1h.'
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
                   purge:
-                    description: 'Rewrite has the engine and its replicas rewrite their files. Provider leaves the
-                      files of a managed Redis to its provider, and only waits for the replicas. Default: Rewrite.'
+                    description: '`Rewrite` has the engine and its replicas rewrite their files. `Provider` is for
+                      a managed Redis that refuses this: the files are left to the provider, and the enforcer only
+                      waits until the replicas have the deletions. Default: Rewrite.'
                     type: string
                     enum:
                     - Rewrite
                     - Provider
                   blockFor:
-                    description: 'How long new data of an erased person is refused, unless a request says. Default:
-                      0.'
+                    description: 'How long the store refuses new data about a person after their erasure, unless
+                      the request gives its own time. 0 refuses nothing. Default: 0.'
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
                   reattributionGrace:
-                    description: 'How long a change of whose data it is destroys nothing, and can be reverted. Default:
-                      7d.'
+                    description: 'An edit of a DataPolicy can give stored data another owner. For this long, such
+                      an edit destroys no data, so that you can still revert a mistake. Default: 7d.'
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               backup:
-                description: Where backups go, and when.
+                description: Where backups are stored, and when they are made.
                 type: object
                 required:
                 - to
                 properties:
                   to:
-                    description: Where scheduled backups, and those of `gdpruler backup`, go.
+                    description: Where backups are stored. This covers scheduled backups, those of `gdpruler backup`,
+                      and each Backup that has no `to` of its own.
                     type: object
                     properties:
                       s3:
-                        description: A bucket of Amazon S3, or of a server with its API.
+                        description: A bucket of Amazon S3, or of a server with the same API. Give exactly one of
+                          `s3`, `gcs`, `azure` and `path`.
                         type: object
                         required:
                         - bucket
                         properties:
                           prefix:
-                            description: The folder in the bucket.
+                            description: The folder within the bucket.
                             type: string
                             maxLength: 256
                           secretRef:
-                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            description: The Secret with the bucket's credentials. If omitted, the enforcer uses
+                              its pod's workload identity or its environment variables.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                description: The name of a Secret in the store's namespace. It holds the bucket's
+                                  credentials, and may also hold the server's CA as `ca.crt`.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
                           caBundle:
-                            description: Further PEM roots for the server's certificate.
+                            description: Further CA certificates, in PEM, with which to verify the server.
                             type: string
                           bucket:
-                            description: A bucket that exists.
+                            description: The name of a bucket that exists.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           endpoint:
-                            description: The server's URL. Omitted, it is Amazon S3.
+                            description: The server's URL. If omitted, the server is Amazon S3.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           region:
-                            description: The bucket's region. Omitted, it is AWS_REGION, or else us-east-1.
+                            description: The bucket's region. If omitted, it is the variable `AWS_REGION`, or else
+                              `us-east-1`.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           addressing:
-                            description: Whether the bucket's name goes into the path, as by default, or the host.
+                            description: 'Where the bucket''s name goes in a request''s URL: into the path, or into
+                              the host name. If omitted, it goes into the path.'
                             type: string
                             enum:
                             - Path
                             - VirtualHost
                           checksum:
-                            description: Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted,
-                              they do unless the server refuses it.
+                            description: Whether each write carries a SHA-256 checksum, which Object Lock needs.
+                              If omitted, writes carry one unless the server refuses it.
                             type: boolean
                       gcs:
                         description: A bucket of Google Cloud Storage.
@@ -750,30 +807,32 @@ spec:
                         - bucket
                         properties:
                           prefix:
-                            description: The folder in the bucket.
+                            description: The folder within the bucket.
                             type: string
                             maxLength: 256
                           secretRef:
-                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            description: The Secret with the bucket's credentials. If omitted, the enforcer uses
+                              its pod's workload identity or its environment variables.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                description: The name of a Secret in the store's namespace. It holds the bucket's
+                                  credentials, and may also hold the server's CA as `ca.crt`.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
                           caBundle:
-                            description: Further PEM roots for the server's certificate.
+                            description: Further CA certificates, in PEM, with which to verify the server.
                             type: string
                           bucket:
-                            description: A bucket that exists.
+                            description: The name of a bucket that exists.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           endpoint:
-                            description: The server's URL. Omitted, it is Google Cloud Storage.
+                            description: The server's URL. If omitted, the server is Google Cloud Storage.
                             type: string
                             minLength: 1
                             maxLength: 1024
@@ -785,105 +844,115 @@ spec:
                         - container
                         properties:
                           prefix:
-                            description: The folder in the bucket.
+                            description: The folder within the bucket.
                             type: string
                             maxLength: 256
                           secretRef:
-                            description: The key. Omitted, the pod's workload identity or its variables apply.
+                            description: The Secret with the bucket's credentials. If omitted, the enforcer uses
+                              its pod's workload identity or its environment variables.
                             type: object
                             required:
                             - name
                             properties:
                               name:
-                                description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                                description: The name of a Secret in the store's namespace. It holds the bucket's
+                                  credentials, and may also hold the server's CA as `ca.crt`.
                                 type: string
                                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                                 maxLength: 253
                           caBundle:
-                            description: Further PEM roots for the server's certificate.
+                            description: Further CA certificates, in PEM, with which to verify the server.
                             type: string
                           account:
-                            description: The storage account.
+                            description: The name of the storage account.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           container:
-                            description: A container that exists.
+                            description: The name of a container that exists.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           endpoint:
-                            description: The account's URL for blobs. Omitted, it is in Azure's public cloud.
+                            description: The account's URL for blobs. If omitted, the account is in Azure's public
+                              cloud.
                             type: string
                             minLength: 1
                             maxLength: 1024
                       path:
-                        description: A folder that exists, on another volume.
+                        description: The absolute path of a folder that exists, on another volume than the store's
+                          own. On Kubernetes, only the log's archive can be a folder.
                         type: string
                         minLength: 1
                         maxLength: 1024
                   schedule:
-                    description: A cron expression in UTC, such as `0 2 * * *` or `@daily`.
+                    description: When to make a backup, as a cron expression in UTC, such as `0 2 * * *` or `@daily`.
+                      If omitted, backups are made only on request.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   keep:
-                    description: 'How many scheduled backups are kept. No other backup is ever deleted. Default:
-                      7.'
+                    description: 'How many scheduled backups to keep. The store deletes older scheduled backups,
+                      and never deletes a backup that was made on request. Default: 7.'
                     type: integer
                     minimum: 1
               restoreFrom:
-                description: The backup that a new store starts from. It needs the old store's keys.
+                description: A backup from which a new store takes its data. The store needs the keys of the store
+                  that made the backup. You cannot add this field to a store that exists.
                 type: object
                 properties:
                   s3:
-                    description: A bucket of Amazon S3, or of a server with its API.
+                    description: A bucket of Amazon S3, or of a server with the same API. Give exactly one of `s3`,
+                      `gcs`, `azure` and `path`.
                     type: object
                     required:
                     - bucket
                     properties:
                       prefix:
-                        description: The folder in the bucket.
+                        description: The folder within the bucket.
                         type: string
                         maxLength: 256
                       secretRef:
-                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        description: The Secret with the bucket's credentials. If omitted, the enforcer uses its
+                          pod's workload identity or its environment variables.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            description: The name of a Secret in the store's namespace. It holds the bucket's credentials,
+                              and may also hold the server's CA as `ca.crt`.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                       caBundle:
-                        description: Further PEM roots for the server's certificate.
+                        description: Further CA certificates, in PEM, with which to verify the server.
                         type: string
                       bucket:
-                        description: A bucket that exists.
+                        description: The name of a bucket that exists.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       endpoint:
-                        description: The server's URL. Omitted, it is Amazon S3.
+                        description: The server's URL. If omitted, the server is Amazon S3.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       region:
-                        description: The bucket's region. Omitted, it is AWS_REGION, or else us-east-1.
+                        description: The bucket's region. If omitted, it is the variable `AWS_REGION`, or else `us-east-1`.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       addressing:
-                        description: Whether the bucket's name goes into the path, as by default, or the host.
+                        description: 'Where the bucket''s name goes in a request''s URL: into the path, or into
+                          the host name. If omitted, it goes into the path.'
                         type: string
                         enum:
                         - Path
                         - VirtualHost
                       checksum:
-                        description: Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted,
-                          they do unless the server refuses it.
+                        description: Whether each write carries a SHA-256 checksum, which Object Lock needs. If
+                          omitted, writes carry one unless the server refuses it.
                         type: boolean
                   gcs:
                     description: A bucket of Google Cloud Storage.
@@ -892,30 +961,32 @@ spec:
                     - bucket
                     properties:
                       prefix:
-                        description: The folder in the bucket.
+                        description: The folder within the bucket.
                         type: string
                         maxLength: 256
                       secretRef:
-                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        description: The Secret with the bucket's credentials. If omitted, the enforcer uses its
+                          pod's workload identity or its environment variables.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            description: The name of a Secret in the store's namespace. It holds the bucket's credentials,
+                              and may also hold the server's CA as `ca.crt`.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                       caBundle:
-                        description: Further PEM roots for the server's certificate.
+                        description: Further CA certificates, in PEM, with which to verify the server.
                         type: string
                       bucket:
-                        description: A bucket that exists.
+                        description: The name of a bucket that exists.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       endpoint:
-                        description: The server's URL. Omitted, it is Google Cloud Storage.
+                        description: The server's URL. If omitted, the server is Google Cloud Storage.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -927,63 +998,67 @@ spec:
                     - container
                     properties:
                       prefix:
-                        description: The folder in the bucket.
+                        description: The folder within the bucket.
                         type: string
                         maxLength: 256
                       secretRef:
-                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        description: The Secret with the bucket's credentials. If omitted, the enforcer uses its
+                          pod's workload identity or its environment variables.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            description: The name of a Secret in the store's namespace. It holds the bucket's credentials,
+                              and may also hold the server's CA as `ca.crt`.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                       caBundle:
-                        description: Further PEM roots for the server's certificate.
+                        description: Further CA certificates, in PEM, with which to verify the server.
                         type: string
                       account:
-                        description: The storage account.
+                        description: The name of the storage account.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       container:
-                        description: A container that exists.
+                        description: The name of a container that exists.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       endpoint:
-                        description: The account's URL for blobs. Omitted, it is in Azure's public cloud.
+                        description: The account's URL for blobs. If omitted, the account is in Azure's public cloud.
                         type: string
                         minLength: 1
                         maxLength: 1024
                   path:
-                    description: A folder that exists, on another volume.
+                    description: The absolute path of a folder that exists, on another volume than the store's own.
+                      On Kubernetes, only the log's archive can be a folder.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   backup:
-                    description: The backup's name. Omitted, it is the newest.
+                    description: The name of the backup to restore. If omitted, the newest backup is restored.
                     type: string
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     maxLength: 253
                   rehearsal:
-                    description: 'For a trial beside the real store: it makes no backups, and its erasures do not
-                      reach the real store''s. Default: false.'
+                    description: 'Set this for a trial restore while the real store still runs. The new store then
+                      makes no backups, and writes none of its erasures to the real store''s backups. Default: false.'
                     type: boolean
               external:
-                description: A Redis that you already run, to use as the engine.
+                description: On Kubernetes, a Redis of your own to use as the engine. It needs one shard and no
+                  replicas. You cannot add or remove this field later.
                 type: object
                 properties:
                   host:
-                    description: The name or address of a Redis that you run.
+                    description: The DNS name or the IP address of your Redis. Give this or `sentinel`, not both.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   sentinel:
-                    description: 'In place of `host` and `port`: the sentinels that know the primary.'
+                    description: The sentinels to ask for the primary's address, in place of `host` and `port`.
                     type: object
                     required:
                     - masterName
@@ -1004,71 +1079,74 @@ spec:
                           minLength: 1
                           maxLength: 1024
                       username:
-                        description: The sentinels' ACL user, if not the default one.
+                        description: The ACL user with which to sign in to the sentinels. If omitted, it is the
+                          default user.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       passwordSecretRef:
-                        description: Where their password is.
+                        description: The Secret that holds the sentinels' password.
                         type: object
                         required:
                         - name
                         - key
                         properties:
                           name:
-                            description: A Secret in the same namespace.
+                            description: The name of a Secret in the store's namespace.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                           key:
-                            description: One of the Secret's keys.
+                            description: The key under which the Secret holds the value.
                             type: string
                             minLength: 1
                             maxLength: 1024
                   port:
-                    description: 'Its port. Default: 6379.'
+                    description: 'The port of the Redis at `host`. Default: 6379.'
                     type: integer
                     minimum: 1
                     maximum: 65535
                   tls:
-                    description: 'Whether to reach it over TLS. Default: true.'
+                    description: 'Whether the enforcer connects to Redis over TLS. Default: true.'
                     type: boolean
                   username:
-                    description: Its ACL user, if not the default one.
+                    description: The ACL user with which to sign in to Redis. If omitted, it is the default user.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   passwordSecretRef:
-                    description: Where its password or token is. A change needs no restart.
+                    description: The Secret that holds the password or the access token for Redis. A new value in
+                      the Secret needs no restart.
                     type: object
                     required:
                     - name
                     - key
                     properties:
                       name:
-                        description: A Secret in the same namespace.
+                        description: The name of a Secret in the store's namespace.
                         type: string
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
                       key:
-                        description: One of the Secret's keys.
+                        description: The key under which the Secret holds the value.
                         type: string
                         minLength: 1
                         maxLength: 1024
                   caSecretRef:
-                    description: Where the PEM roots for its certificate are. Omitted, the system's apply.
+                    description: The Secret that holds the CA certificates, in PEM, with which to verify Redis.
+                      If omitted, the system's CAs apply.
                     type: object
                     required:
                     - name
                     - key
                     properties:
                       name:
-                        description: A Secret in the same namespace.
+                        description: The name of a Secret in the store's namespace.
                         type: string
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
                       key:
-                        description: One of the Secret's keys.
+                        description: The key under which the Secret holds the value.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -1076,61 +1154,66 @@ spec:
                 - rule: has(self.host) != has(self.sentinel)
                   message: give either host or sentinel
               tls:
-                description: TLS on the client ports.
+                description: On Kubernetes, TLS on the Redis port and the HTTP port.
                 type: object
                 properties:
                   enabled:
-                    description: 'Whether the client ports use TLS. Default: true.'
+                    description: 'Whether the Redis port and the HTTP port use TLS. Changing it restarts the pods.
+                      Default: true.'
                     type: boolean
                   extraNames:
-                    description: Further names and addresses to certify.
+                    description: Further DNS names and IP addresses for the enforcers' certificates, such as those
+                      of a load balancer.
                     type: array
                     items:
                       type: string
                       minLength: 1
                       maxLength: 1024
                   certificateLifetime:
-                    description: 'Enforcers'' certificates are renewed after a third of this. Default: 30d.'
+                    description: 'How long an enforcer''s certificate is valid, from 10s to 825d. It is renewed
+                      after a third of this time. Default: 30d.'
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
                   clientAuthorities:
-                    description: PEM certificates that may issue, or be, client certificates, besides the store's
-                      CA.
+                    description: Further issuers of client certificates to accept besides the store's CA, as certificates
+                      in PEM. You can also list a client's self-signed certificate.
                     type: string
               pod:
-                description: Images, resources and scheduling.
+                description: On Kubernetes, the pods' images, resources and scheduling.
                 type: object
                 properties:
                   enforcer:
-                    description: The enforcer's container.
+                    description: The image and the resources of the enforcer's container.
                     type: object
                     properties:
                       image:
-                        description: The image. By default, the one that the chart names.
+                        description: The container's image. If omitted, the chart names it. The enforcer's image
+                          is given the store's keys, so use only one that you trust.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       resources:
-                        description: Requests and limits, as on a container. They replace the defaults, which limit
-                          a new store's memory to 2Gi for the enforcer and 1Gi for Redis.
+                        description: The container's requests and limits. They replace all of the defaults, which
+                          limit a new store's enforcer to 2Gi of memory and its Redis to 1Gi.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                   redis:
-                    description: Redis's container.
+                    description: The image and the resources of Redis's container.
                     type: object
                     properties:
                       image:
-                        description: The image. By default, the one that the chart names.
+                        description: The container's image. If omitted, the chart names it. The enforcer's image
+                          is given the store's keys, so use only one that you trust.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       resources:
-                        description: Requests and limits, as on a container. They replace the defaults, which limit
-                          a new store's memory to 2Gi for the enforcer and 1Gi for Redis.
+                        description: The container's requests and limits. They replace all of the defaults, which
+                          limit a new store's enforcer to 2Gi of memory and its Redis to 1Gi.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                   imagePullSecrets:
-                    description: Secrets for pulling the images.
+                    description: The names of Secrets for pulling the images. They replace the chart's `imagePullSecrets`.
                     type: array
                     items:
                       type: string
@@ -1142,52 +1225,55 @@ spec:
                     additionalProperties:
                       type: string
                   annotations:
-                    description: Annotations for the pods.
+                    description: Further annotations for the pods.
                     type: object
                     additionalProperties:
                       type: string
                   serviceAccountAnnotations:
-                    description: Annotations for the pods' ServiceAccount, such as those of a cloud's workload identity.
-                      A change replaces the pods.
+                    description: Annotations for the pods' ServiceAccount, such as those for a cloud's workload
+                      identity. Changing them restarts the pods.
                     type: object
                     additionalProperties:
                       type: string
                   nodeSelector:
-                    description: Added to the platform's node selector.
+                    description: Labels that a node must have, besides those that `confidential` asks for.
                     type: object
                     additionalProperties:
                       type: string
                   tolerations:
-                    description: Tolerations, as on a pod.
+                    description: The pods' tolerations.
                     type: array
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                   affinity:
-                    description: Affinity, as on a pod.
+                    description: The pods' affinity.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   topologySpreadConstraints:
-                    description: Spread constraints, as on a pod. They replace the default.
+                    description: The pods' spread constraints. If omitted, the pods of a sharded store are spread
+                      over nodes and zones where that is possible.
                     type: array
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                   priorityClassName:
-                    description: The pods' priority class.
+                    description: The name of the pods' PriorityClass.
                     type: string
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     maxLength: 253
                   securityContext:
-                    description: Replaces the pods' security context.
+                    description: The pods' security context. It replaces the whole default, which runs them as user
+                      and group 65532.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
               service:
-                description: The store's Service.
+                description: On Kubernetes, the Service through which clients reach the store.
                 type: object
                 properties:
                   type:
-                    description: 'The type of the store''s Service. Default: ClusterIP.'
+                    description: 'The type of the store''s Service, which has both the Redis port and the HTTP port.
+                      Default: ClusterIP.'
                     type: string
                     enum:
                     - ClusterIP
@@ -1199,20 +1285,23 @@ spec:
                     additionalProperties:
                       type: string
               networkPolicy:
-                description: Who may reach the pods.
+                description: On Kubernetes, who may connect to the store's pods.
                 type: object
                 properties:
                   enabled:
-                    description: 'Whether the store gets a NetworkPolicy. Default: true.'
+                    description: 'Whether the operator creates a NetworkPolicy for the store''s pods. Default: true.'
                     type: boolean
                   allowFrom:
-                    description: Peers, as in a NetworkPolicy, that may reach the client ports. Omitted, all may.
+                    description: Who may reach the Redis port and the HTTP port, written like the `from` of a NetworkPolicy.
+                      If omitted, everyone may. With an empty list, nobody may.
                     type: array
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
               deletionPolicy:
-                description: 'Whether the volumes and keys outlive this resource. Default: Retain.'
+                description: 'What happens to the volumes and the keys when this resource is deleted on Kubernetes.
+                  `Retain` keeps them. `Delete` destroys them, and also destroys the volumes if only the StatefulSet
+                  is deleted. Default: Retain.'
                 type: string
                 enum:
                 - Retain
@@ -1241,11 +1330,13 @@ spec:
               observedGeneration: -1
             properties:
               observedGeneration:
-                description: The generation that this status is about.
+                description: The generation of the resource that this status describes. It is -1 until the operator
+                  has seen the resource.
                 type: integer
                 default: -1
               conditions:
-                description: 'Ready: in force. Reconciling: on its way. Stalled: someone has to act.'
+                description: The resource's state. `Ready` means that it is in force, `Reconciling` that a change
+                  is on its way, and `Stalled` that someone has to act.
                 type: array
                 items:
                   type: object
@@ -1257,65 +1348,70 @@ spec:
                       description: The condition's name.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                     reason:
-                      description: The cause, for programs.
+                      description: The cause, as one word for programs to compare.
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: The cause, as a sentence for people to read.
                       type: string
                     observedGeneration:
-                      description: The generation that it is about.
+                      description: The generation that the condition describes.
                       type: integer
                     lastTransitionTime:
-                      description: When its status last changed.
+                      description: When the condition's status last changed.
                       type: string
                       format: date-time
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
               accepted:
-                description: The last valid generation and its spec, which stay in force while a later one is invalid.
+                description: The last valid version of the resource, as `generation` and `spec`. That version stays
+                  in force while a later one is invalid.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               endpoint:
-                description: The URL for Redis clients.
+                description: The URL for Redis clients, without a user or a token.
                 type: string
               protection:
-                description: 'What the evidence shows: simulated, confidential-node or confidential-pod.'
+                description: 'The weakest protection that any enforcer has proved: `simulated`, `confidential-node`
+                  or `confidential-pod`.'
                 type: string
               serving:
-                description: Enforcers that serve, of those wanted.
+                description: How many enforcers serve, out of how many should, such as `5/6`.
                 type: string
               policyDigest:
-                description: The digest of the policy that every enforcer has confirmed.
+                description: A hash of the manifests that every enforcer has confirmed.
                 type: string
               auditKey:
-                description: The public key that verifies checkpoints and receipts.
+                description: The public key that verifies the audit log and erasure receipts.
                 type: string
               keys:
-                description: The custody of the keys, the current generation, and those that still exist.
+                description: 'The state of the keys: their `custody`, the current `generation`, and in `held` all
+                  generations that still exist. Under Owner custody, `sealed` is true while the operator lacks the
+                  keys.'
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               lastBackup:
-                description: The newest backup that the schedule has made.
+                description: The newest scheduled backup. It has a `name`, and the same fields as the status of
+                  a Backup.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               restoredFrom:
-                description: The backup that the store was restored from.
+                description: The name of the backup that the store was restored from.
                 type: string
               primaries:
-                description: On Redis Cluster, the pods that hold slots.
+                description: In a sharded store, the pods that are their shard's primary.
                 type: array
                 items:
                   type: string
               enforcers:
-                description: The enforcers that have attested.
+                description: The enforcers whose evidence the operator has accepted.
                 type: array
                 items:
                   type: object
@@ -1323,19 +1419,19 @@ spec:
                   - name
                   properties:
                     name:
-                      description: The pod.
+                      description: The name of the enforcer's pod.
                       type: string
                     ready:
-                      description: Whether it serves.
+                      description: Whether the enforcer serves requests.
                       type: boolean
                     tee:
-                      description: The kind of its evidence.
+                      description: The kind of hardware that the enforcer's evidence comes from.
                       type: string
                     measurement:
-                      description: The launch measurement in its evidence.
+                      description: The launch measurement in the enforcer's evidence.
                       type: string
               refusals:
-                description: The latest requests for keys that were refused.
+                description: The last five requests for the store's keys that the operator has refused.
                 type: array
                 items:
                   type: object
@@ -1343,16 +1439,16 @@ spec:
                   - reason
                   properties:
                     pod:
-                      description: Who asked, if its token showed that.
+                      description: The pod that asked, if its token was valid.
                       type: string
                     reason:
-                      description: The check that failed.
+                      description: The name of the check that failed.
                       type: string
                     message:
-                      description: What was expected, and what was found.
+                      description: What the check expected, and what it found.
                       type: string
                     time:
-                      description: When it first happened.
+                      description: When this refusal first happened.
                       type: string
                       format: date-time
         x-kubernetes-validations:

@@ -47,7 +47,10 @@ spec:
     schema:
       openAPIV3Schema:
         title: gdpruler 0.3.0
-        description: A person whose data is stored, with their consent and objections.
+        description: 'A person whose data is stored, with their consent and objections.
+
+
+          A person needs no DataOwner to own data, to be exported or to be erased.'
         type: object
         required:
         - spec
@@ -65,7 +68,7 @@ spec:
             - store
             properties:
               store:
-                description: The CompliantStore that this belongs to.
+                description: The name of the CompliantStore that this resource belongs to. It cannot change.
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxLength: 253
@@ -73,15 +76,17 @@ spec:
                 - rule: self == oldSelf
                   message: 'store cannot change: create another resource'
               credential:
-                description: How it signs in. Without one it cannot.
+                description: How this entity proves who it is when it signs in.
                 type: object
                 properties:
                   tokenSha256:
-                    description: The SHA-256 of the token, in hex.
+                    description: The SHA-256 hash of the token, in hex, as `gdpruler token` prints it. A credential
+                      has exactly one of `tokenSha256`, `secretRef`, `publicKey`, `serviceAccount` and `oidc`.
                     type: string
                     pattern: ^[0-9a-fA-F]{64}$
                   secondTokenSha256:
-                    description: Beside tokenSha256, a second token that counts during a rotation.
+                    description: The hash of a second token that works too, so that you can rotate a token without
+                      an outage. It needs `tokenSha256`.
                     type: string
                     pattern: ^[0-9a-fA-F]{64}$
                   secretRef:
@@ -91,21 +96,21 @@ spec:
                     - name
                     properties:
                       name:
-                        description: A Secret in the same namespace.
+                        description: The name of a Secret in the store's namespace.
                         type: string
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
                       key:
-                        description: 'The Secret''s key that holds the token. Default: token.'
+                        description: 'The key under which the Secret holds the token. Default: token.'
                         type: string
                         minLength: 1
                         maxLength: 1024
                   publicKey:
-                    description: The PEM public key of a TLS client certificate.
+                    description: A public key in PEM. A client signs in by showing a TLS certificate for this key.
                     type: string
                   serviceAccount:
-                    description: On Kubernetes, the ServiceAccount whose projected tokens sign it in. Their audience
-                      is <store>.<namespace>.svc.
+                    description: On Kubernetes, a ServiceAccount whose projected tokens sign in a DataController
+                      or a DataProcessor. A token's audience must be `STORE.NAMESPACE.svc`.
                     type: object
                     required:
                     - namespace
@@ -122,7 +127,8 @@ spec:
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
                   oidc:
-                    description: 'For a PrivacyOfficer or a Regulator: single sign-on through this issuer.'
+                    description: Single sign-on for a PrivacyOfficer or a Regulator. Everyone whose token has the
+                      given claim gets this role.
                     type: object
                     required:
                     - issuer
@@ -136,42 +142,45 @@ spec:
                         minLength: 1
                         maxLength: 1024
                       audience:
-                        description: What a token must name in `aud`, or in `client_id` if it has no `aud`.
+                        description: The value that a token must have in its claim `aud`, or in `client_id` if it
+                          has no `aud`. It is usually the client's id.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       clientId:
-                        description: The console's client id at the issuer. By default it is the audience.
+                        description: The console's client id at the issuer. If omitted, it is the `audience`.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       clientSecretRef:
-                        description: Where the console's client secret is. Omitted, it is a public client.
+                        description: The Secret that holds the console's client secret. If omitted, the console
+                          is a public client.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. On Kubernetes, its annotation `gdpruler.io/issuer`
-                              must be the issuer's URL.
+                            description: The name of a Secret in the store's namespace. On Kubernetes, the Secret
+                              needs the annotation `gdpruler.io/issuer` with the issuer's URL.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                           key:
-                            description: 'The Secret''s key that holds the client secret. Default: client-secret.'
+                            description: 'The key under which the Secret holds the client secret. Default: client-secret.'
                             type: string
                             minLength: 1
                             maxLength: 1024
                       scopes:
-                        description: 'What the console asks for. It adds `openid`, and `profile` if it needs the
-                          claim `oid`. Default: ["openid", "email"].'
+                        description: 'The scopes that the console asks for. It always adds `openid`, and adds `profile`
+                          if it needs the claim `oid`. Default: ["openid", "email"].'
                         type: array
                         items:
                           type: string
                           minLength: 1
                           maxLength: 1024
                       jwksUri:
-                        description: The URL of the issuer's keys. By default it is discovered.
+                        description: The URL of the issuer's signing keys. If omitted, the enforcer finds it through
+                          OpenID Connect discovery.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -193,21 +202,22 @@ spec:
                           - ES512
                           - EdDSA
                       caBundle:
-                        description: PEM roots for the issuer's TLS certificate.
+                        description: The CA certificates, in PEM, with which to verify the issuer's server.
                         type: string
                       claim:
-                        description: The claim that says who belongs, such as `groups`.
+                        description: The claim that says who gets this role, such as `groups`.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       value:
-                        description: What that claim must be, or contain if it is a list.
+                        description: The value that the claim must have. If the claim is a list, the list must contain
+                          this value.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       nameClaim:
-                        description: The claim that names the person in the log. By default a verified address,
-                          else `sub`.
+                        description: The claim by which the audit log names the person. If omitted, it is their
+                          verified email address, or else `sub`.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -218,12 +228,14 @@ spec:
                 - rule: '!has(self.secondTokenSha256) || has(self.tokenSha256)'
                   message: secondTokenSha256 goes only with tokenSha256
               id:
-                description: The owner's id in keys and values. Defaults to the name.
+                description: The person's id, as it appears in keys and values. If omitted, it is the resource's
+                  name.
                 type: string
                 minLength: 1
                 maxLength: 1024
               aliases:
-                description: Further ids of the same person.
+                description: Further ids of the same person, such as an email address. All the ids share the person's
+                  objections, and an export or an erasure by staff covers them all.
                 type: array
                 maxItems: 255
                 items:
@@ -231,43 +243,50 @@ spec:
                   minLength: 1
                   maxLength: 1024
               purposes:
-                description: The purposes that the owner allows. Omitted, the DataPolicy's apply.
+                description: The purposes that the owner allows, within those of each DataPolicy. Listing a purpose
+                  also consents to it. If omitted, the owner allows each DataPolicy's purposes that need no consent.
                 type: array
                 items:
                   type: string
                   pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                   maxLength: 253
               objections:
-                description: Purposes that the owner objects to (Art. 21).
+                description: The purposes that the owner objects to (Art. 21).
                 type: array
                 items:
                   type: string
                   pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                   maxLength: 253
               share:
-                description: DataProcessors that may read. Omitted, the DataPolicy's apply.
+                description: The DataProcessors that may read the owner's data, within each DataPolicy's `share`.
+                  If omitted, the DataPolicy's list applies.
                 type: array
                 items:
                   type: string
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                   maxLength: 253
               retention:
-                description: How long a record is kept after its last write.
+                description: How long each of the owner's records is kept after its last write. If the DataPolicy's
+                  retention is shorter, that one applies.
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               restricted:
-                description: 'Art. 18: kept, but readable by the owner alone. Default: false.'
+                description: 'Restricts processing (Art. 18). The data is kept, and applications'' reads of it are
+                  denied. The owner can still read it, and exports still include it, also those that staff make.
+                  Default: false.'
                 type: boolean
               origin:
-                description: Where the owner's data comes from.
+                description: Where the owner's data comes from. It takes the place of the DataPolicy's `origin`.
                 type: string
                 minLength: 1
                 maxLength: 1024
               monitor:
-                description: Whether access is logged, if the policy leaves it open.
+                description: 'If false, allowed requests for the owner''s data are not logged. A DataPolicy with
+                  `monitor: true` overrules this.'
                 type: boolean
               encryption:
-                description: Whether values are encrypted, if the policy leaves it open.
+                description: 'If false, the owner''s values are stored unencrypted. A DataPolicy with `encryption:
+                  true` overrules this.'
                 type: boolean
           status:
             description: Written by the operator.
@@ -276,11 +295,13 @@ spec:
               observedGeneration: -1
             properties:
               observedGeneration:
-                description: The generation that this status is about.
+                description: The generation of the resource that this status describes. It is -1 until the operator
+                  has seen the resource.
                 type: integer
                 default: -1
               conditions:
-                description: 'Ready: in force. Reconciling: on its way. Stalled: someone has to act.'
+                description: The resource's state. `Ready` means that it is in force, `Reconciling` that a change
+                  is on its way, and `Stalled` that someone has to act.
                 type: array
                 items:
                   type: object
@@ -292,32 +313,34 @@ spec:
                       description: The condition's name.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                     reason:
-                      description: The cause, for programs.
+                      description: The cause, as one word for programs to compare.
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: The cause, as a sentence for people to read.
                       type: string
                     observedGeneration:
-                      description: The generation that it is about.
+                      description: The generation that the condition describes.
                       type: integer
                     lastTransitionTime:
-                      description: When its status last changed.
+                      description: When the condition's status last changed.
                       type: string
                       format: date-time
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
               accepted:
-                description: The last valid generation and its spec, which stay in force while a later one is invalid.
+                description: The last valid version of the resource, as `generation` and `spec`. That version stays
+                  in force while a later one is invalid.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               certificate:
-                description: A TLS client certificate for the registered public key.
+                description: A TLS client certificate in PEM, which the store's CA has issued. It is there only
+                  if the entity has a `credential.publicKey`.
                 type: string

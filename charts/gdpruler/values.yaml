@@ -1,81 +1,108 @@
-# The operator's image, which the enforcers run too.
 image:
+  # The image of the operator. The enforcers run the same image.
   repository: gdpruler
-  tag: ""  # by default the chart's appVersion
+  # The image's tag. If empty, it is the chart's version. An image that is older than the chart does not start.
+  tag: ""
+  # The pull policy for the operator's pods and for the stores' pods.
   pullPolicy: IfNotPresent
-# Names of Secrets. Those for enforcers must exist in each store's namespace.
+# The names of Secrets for pulling images. Each must exist in the operator's namespace and in every store's.
 imagePullSecrets: []
 
-# One leads, and the others take over within seconds.
+# How many replicas of the operator run. One of them leads, and another takes over within seconds if it fails.
 replicas: 2
 
 redis:
+  # The image of the Redis in each store's pods, unless the store names another.
   image: redis:7
 
-# Accept `confidential.tee: simulated`. Such evidence proves nothing: for development only.
+# Whether a store may have `confidential.tee: simulated`. Simulated evidence proves nothing about where an enforcer
+# runs, so allow it only for development.
 allowSimulated: false
 
-# New stores' pods name no user or group, and take those that the platform gives them. Null: on OpenShift.
+# If true, the pods of a new store name no user or group, and the platform assigns them. If null, this is true on
+# OpenShift and false elsewhere.
 platformAssignsUsers: null
 
-# The operator's own evidence, which `gdpruler unseal` verifies. Place it with nodeSelector or runtimeClassName.
 confidential:
-  # sev-snp, azure-snp or tdx. Empty: simulated if that is allowed, and otherwise none.
+  # The confidential hardware that the operator itself runs on: `sev-snp`, `azure-snp` or `tdx`. `gdpruler unseal`
+  # verifies the operator's evidence before it sends a key. If empty, the evidence is simulated under `allowSimulated`,
+  # and otherwise there is none. Use `nodeSelector` or `runtimeClassName` to put the operator on that hardware.
   tee: ""
-  # A device plugin's resource, such as amd.com/sev-snp.
+  # The resource through which a device plugin gives the operator its attestation device, such as `amd.com/sev-snp`.
   deviceResource: ""
-  # Runs the operator as user 0 with no capabilities. Null: only for amd.com/sev-snp, which root alone may open.
+  # Whether the operator runs as user 0 with no capabilities. If null, it does so only for `amd.com/sev-snp`, a device
+  # that only root may open.
   runAsRoot: null
-  # Or a path on the node, which makes the operator privileged: /dev/sev-guest, /dev/tpmrm0, /sys/kernel/config.
+  # Without a device plugin, the attestation device's path on the node: `/dev/sev-guest`, `/dev/tpmrm0` or
+  # `/sys/kernel/config`. Setting it makes the operator's container privileged.
   hostDevice: ""
-  # A ConfigMap of vendors' certificates and revocation lists, for a site that cannot fetch them.
+  # The name of a ConfigMap with the hardware vendors' certificates and revocation lists, for a cluster that cannot
+  # download them.
   certificateBundle: ""
 
-# Watch this one namespace, with a Role instead of a ClusterRole. Empty: all of them.
+# If set, the operator serves only this namespace, and has no right to other namespaces' stores and Secrets. If empty,
+# it serves all namespaces.
 watchNamespace: ""
+# The cluster's DNS domain. It goes into the names in the enforcers' certificates.
 clusterDomain: cluster.local
-# How often the operator checks all its watches against fresh lists. After a gap in one, it does so at once.
+# How often, in seconds, the operator lists all resources again, in case a watch has missed a change. It also does so
+# whenever a watch was interrupted.
 resyncSeconds: 900
 
 crds:
-  # Turn off for a second release on the same Kubernetes.
+  # Whether the chart installs and upgrades the CRDs. Turn it off for a second release on the same cluster.
   install: true
-  # Uninstalling leaves the CRDs, and so every resource and store, in place.
+  # Whether the CRDs stay when the chart is uninstalled. If false, uninstalling deletes every store and every other
+  # gdpruler resource in the cluster.
   keep: true
-  # The API server refuses older CRDs and an older operator, which would drop fields such as a legal hold.
+  # Whether to install an admission policy that refuses the CRDs and the operator of an earlier release. An earlier
+  # release would drop the fields that it does not know, such as a legal hold.
   refuseDowngrade: true
 
 rbac:
-  # Adds the resources to the built-in view, edit and admin roles.
+  # Whether to add gdpruler's kinds to the built-in roles. `edit` and `admin` may then write all kinds. `view` may read
+  # all but DataOwners and ErasureRequests, which are about people.
   aggregate: true
 
-# Further environment variables, by name, such as HTTPS_PROXY.
+# Further environment variables for the operator, such as `{HTTPS_PROXY: "http://proxy:3128"}`.
 environment: {}
+# Further environment variables for every enforcer. Changing them restarts the stores' pods.
 enforcerEnvironment: {}
 
 resources:
+  # The CPU and the memory that the operator's container requests.
   requests: {cpu: 50m, memory: 128Mi}
+  # The limits of the operator's container.
   limits: {memory: 512Mi}
-podSecurityContext:
-  runAsNonRoot: true
-  seccompProfile: {type: RuntimeDefault}
+# The security context of the operator's pods.
+podSecurityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
+# Annotations for the operator's pods.
 podAnnotations: {}
+# The node selector of the operator's pods.
 nodeSelector: {}
+# The tolerations of the operator's pods.
 tolerations: []
-# By default the replicas prefer different nodes.
+# The affinity of the operator's pods. If empty, the replicas prefer different nodes.
 affinity: {}
+# The PriorityClass of the operator's pods.
 priorityClassName: ""
+# The RuntimeClass of the operator's pods.
 runtimeClassName: ""
 
-# Both need the Prometheus operator's CRDs.
 podMonitor:
+  # Whether to create PodMonitors for the operator and the enforcers. This needs the Prometheus operator's CRDs.
   enabled: false
+  # The labels by which your Prometheus selects PodMonitors.
   labels: {}
+  # How often Prometheus scrapes each pod.
   interval: 30s
 prometheusRule:
+  # Whether to create a PrometheusRule with the alerts. This needs the Prometheus operator's CRDs.
   enabled: false
+  # The labels by which your Prometheus selects PrometheusRules.
   labels: {}
-# A ConfigMap, with the label that Grafana's sidecar looks for.
 dashboard:
+  # Whether to create a ConfigMap with the Grafana dashboard.
   enabled: false
+  # The labels by which Grafana's sidecar finds that ConfigMap.
   labels: {grafana_dashboard: "1"}

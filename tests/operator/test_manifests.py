@@ -1,5 +1,6 @@
 """The CRDs, the pod specs, and what GitOps tools make of a status."""
 
+import re
 from pathlib import Path
 
 import lupa
@@ -26,6 +27,14 @@ SHOP = StoreId("n", "shop")
 @pytest.mark.parametrize("folder", ["crds", "charts/gdpruler/definitions"])
 def test_the_crds_are_those_of_the_models(folder):
     assert {path.name: path.read_text() for path in (ROOT / folder).iterdir()} == files(), "run `make crds`"
+
+
+@pytest.mark.parametrize("field", ["retention", "maxAge", "consentLifetime"])
+def test_the_api_server_takes_a_bare_0_for_a_duration_and_refuses_a_word(field):
+    (version,) = yaml.safe_load(files()["datapolicies.yaml"])["spec"]["versions"]
+    schema = version["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"][field]
+    assert schema["x-kubernetes-int-or-string"]
+    assert re.match(schema["pattern"], "1y") and not re.match(schema["pattern"], "1 year")
 
 
 def pod_for(**confidential):

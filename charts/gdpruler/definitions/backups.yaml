@@ -50,7 +50,10 @@ spec:
     schema:
       openAPIV3Schema:
         title: gdpruler 0.3.0
-        description: Copies the store's records, ledger and log to a bucket, once. Deleting it deletes no copy.
+        description: 'A request to copy the store''s records, ledger and audit log to a bucket.
+
+
+          It runs once. Deleting the resource does not delete the backup.'
         type: object
         required:
         - spec
@@ -68,7 +71,7 @@ spec:
             - store
             properties:
               store:
-                description: The CompliantStore that this belongs to.
+                description: The name of the CompliantStore that this resource belongs to. It cannot change.
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxLength: 253
@@ -76,57 +79,61 @@ spec:
                 - rule: self == oldSelf
                   message: 'store cannot change: create another resource'
               to:
-                description: Where it goes. Omitted, to the store's backup.to.
+                description: Where the backup is stored. If omitted, the store's `backup.to` applies.
                 type: object
                 properties:
                   s3:
-                    description: A bucket of Amazon S3, or of a server with its API.
+                    description: A bucket of Amazon S3, or of a server with the same API. Give exactly one of `s3`,
+                      `gcs`, `azure` and `path`.
                     type: object
                     required:
                     - bucket
                     properties:
                       prefix:
-                        description: The folder in the bucket.
+                        description: The folder within the bucket.
                         type: string
                         maxLength: 256
                       secretRef:
-                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        description: The Secret with the bucket's credentials. If omitted, the enforcer uses its
+                          pod's workload identity or its environment variables.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            description: The name of a Secret in the store's namespace. It holds the bucket's credentials,
+                              and may also hold the server's CA as `ca.crt`.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                       caBundle:
-                        description: Further PEM roots for the server's certificate.
+                        description: Further CA certificates, in PEM, with which to verify the server.
                         type: string
                       bucket:
-                        description: A bucket that exists.
+                        description: The name of a bucket that exists.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       endpoint:
-                        description: The server's URL. Omitted, it is Amazon S3.
+                        description: The server's URL. If omitted, the server is Amazon S3.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       region:
-                        description: The bucket's region. Omitted, it is AWS_REGION, or else us-east-1.
+                        description: The bucket's region. If omitted, it is the variable `AWS_REGION`, or else `us-east-1`.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       addressing:
-                        description: Whether the bucket's name goes into the path, as by default, or the host.
+                        description: 'Where the bucket''s name goes in a request''s URL: into the path, or into
+                          the host name. If omitted, it goes into the path.'
                         type: string
                         enum:
                         - Path
                         - VirtualHost
                       checksum:
-                        description: Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted,
-                          they do unless the server refuses it.
+                        description: Whether each write carries a SHA-256 checksum, which Object Lock needs. If
+                          omitted, writes carry one unless the server refuses it.
                         type: boolean
                   gcs:
                     description: A bucket of Google Cloud Storage.
@@ -135,30 +142,32 @@ spec:
                     - bucket
                     properties:
                       prefix:
-                        description: The folder in the bucket.
+                        description: The folder within the bucket.
                         type: string
                         maxLength: 256
                       secretRef:
-                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        description: The Secret with the bucket's credentials. If omitted, the enforcer uses its
+                          pod's workload identity or its environment variables.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            description: The name of a Secret in the store's namespace. It holds the bucket's credentials,
+                              and may also hold the server's CA as `ca.crt`.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                       caBundle:
-                        description: Further PEM roots for the server's certificate.
+                        description: Further CA certificates, in PEM, with which to verify the server.
                         type: string
                       bucket:
-                        description: A bucket that exists.
+                        description: The name of a bucket that exists.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       endpoint:
-                        description: The server's URL. Omitted, it is Google Cloud Storage.
+                        description: The server's URL. If omitted, the server is Google Cloud Storage.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -170,40 +179,43 @@ spec:
                     - container
                     properties:
                       prefix:
-                        description: The folder in the bucket.
+                        description: The folder within the bucket.
                         type: string
                         maxLength: 256
                       secretRef:
-                        description: The key. Omitted, the pod's workload identity or its variables apply.
+                        description: The Secret with the bucket's credentials. If omitted, the enforcer uses its
+                          pod's workload identity or its environment variables.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. Beside the key, it may have ca.crt.
+                            description: The name of a Secret in the store's namespace. It holds the bucket's credentials,
+                              and may also hold the server's CA as `ca.crt`.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                       caBundle:
-                        description: Further PEM roots for the server's certificate.
+                        description: Further CA certificates, in PEM, with which to verify the server.
                         type: string
                       account:
-                        description: The storage account.
+                        description: The name of the storage account.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       container:
-                        description: A container that exists.
+                        description: The name of a container that exists.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       endpoint:
-                        description: The account's URL for blobs. Omitted, it is in Azure's public cloud.
+                        description: The account's URL for blobs. If omitted, the account is in Azure's public cloud.
                         type: string
                         minLength: 1
                         maxLength: 1024
                   path:
-                    description: A folder that exists, on another volume.
+                    description: The absolute path of a folder that exists, on another volume than the store's own.
+                      On Kubernetes, only the log's archive can be a folder.
                     type: string
                     minLength: 1
                     maxLength: 1024
@@ -217,11 +229,13 @@ spec:
               observedGeneration: -1
             properties:
               observedGeneration:
-                description: The generation that this status is about.
+                description: The generation of the resource that this status describes. It is -1 until the operator
+                  has seen the resource.
                 type: integer
                 default: -1
               conditions:
-                description: 'Ready: in force. Reconciling: on its way. Stalled: someone has to act.'
+                description: The resource's state. `Ready` means that it is in force, `Reconciling` that a change
+                  is on its way, and `Stalled` that someone has to act.
                 type: array
                 items:
                   type: object
@@ -233,49 +247,50 @@ spec:
                       description: The condition's name.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                     reason:
-                      description: The cause, for programs.
+                      description: The cause, as one word for programs to compare.
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: The cause, as a sentence for people to read.
                       type: string
                     observedGeneration:
-                      description: The generation that it is about.
+                      description: The generation that the condition describes.
                       type: integer
                     lastTransitionTime:
-                      description: When its status last changed.
+                      description: When the condition's status last changed.
                       type: string
                       format: date-time
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
               accepted:
-                description: The last valid generation and its spec, which stay in force while a later one is invalid.
+                description: The last valid version of the resource, as `generation` and `spec`. That version stays
+                  in force while a later one is invalid.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               time:
-                description: When it was finished.
+                description: When the backup was finished.
                 type: string
               records:
-                description: How many records it has.
+                description: How many records the backup has.
                 type: integer
               bytes:
-                description: Its size, without the ledger that all backups share.
+                description: The backup's size, without the copy of the ledger that all backups share.
                 type: integer
               shards:
                 description: How many shards the store had.
                 type: integer
               generations:
-                description: The key generations that it needs.
+                description: The key generations that are needed to restore the backup.
                 type: array
                 items:
                   type: integer
               location:
-                description: Where it is.
+                description: The URL of the bucket and the folder that hold the backup.
                 type: string

@@ -49,7 +49,8 @@ spec:
     schema:
       openAPIV3Schema:
         title: gdpruler 0.3.0
-        description: A class of keys, and the most that may be done with it.
+        description: Whose data a set of keys holds, what it may be used for, who may read it, and how long it is
+          kept.
         type: object
         required:
         - spec
@@ -70,7 +71,7 @@ spec:
             - purposes
             properties:
               store:
-                description: The CompliantStore that this belongs to.
+                description: The name of the CompliantStore that this resource belongs to. It cannot change.
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxLength: 253
@@ -78,7 +79,8 @@ spec:
                 - rule: self == oldSelf
                   message: 'store cannot change: create another resource'
               keys:
-                description: Redis globs, each with at most one {owner}.
+                description: 'The keys that this DataPolicy covers, as Redis globs. With `owner.from: key`, each
+                  glob has one `{owner}`, which marks the owner''s id.'
                 type: array
                 minItems: 1
                 maxItems: 256
@@ -87,14 +89,16 @@ spec:
                   minLength: 1
                   maxLength: 1024
               owner:
-                description: How a record's owner is found.
+                description: Where the id of a record's owner is found. The owner is the person whom the record
+                  is about.
                 type: object
                 required:
                 - from
                 properties:
                   from:
-                    description: Where the owner's id is found. `value` reads any serialisation. With `none`, the
-                      keys are no person's.
+                    description: Where the id is found. `key` takes it from the key's name. `value` finds it in
+                      a value of any known format, and `json` and `hashField` do so for JSON and plain text only.
+                      `writer` takes the owner who writes the record. `none` is for keys that belong to no person.
                     type: string
                     enum:
                     - key
@@ -104,42 +108,45 @@ spec:
                     - writer
                     - none
                   path:
-                    description: 'A JSON pointer into the value or the field. With `from: value` its steps may be
-                      globs, and `**` stands for any number of steps.'
+                    description: 'A JSON pointer to the id within the value or the `field`, such as `/user/id`.
+                      With `from: value`, a step may be a glob, and `**` stands for any number of steps.'
                     type: string
                     minLength: 1
                     maxLength: 1024
                   field:
-                    description: The field of the hash, or of the stream's entry.
+                    description: The field of the hash, or of the stream's entry, that holds the id.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   pattern:
-                    description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
+                    description: A glob with one `{owner}` that picks the id out of the text that was found, such
+                      as `user:{owner}`. If omitted, the whole text is the id.
                     type: string
                     minLength: 1
                     maxLength: 1024
                   format:
-                    description: The shape of the id. It is then compared in its canonical form.
+                    description: The shape that an id must have. Two spellings of one id then name the same person,
+                      such as `007` and `7` for `int`.
                     type: string
                     enum:
                     - int
                     - uuid
                     - email
                   when:
-                    description: 'With `from: value`, the source applies only to documents that meet this.'
+                    description: 'With `from: value`, a condition that a value must meet for this source to apply.'
                     type: object
                     required:
                     - path
                     - in
                     properties:
                       path:
-                        description: A JSON pointer into the same document. Its steps may be globs.
+                        description: A JSON pointer to a place in the same value, such as `/type`. Its steps may
+                          be globs.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       in:
-                        description: The values that it may have there.
+                        description: The source applies only if one of these values stands at `path`.
                         type: array
                         minItems: 1
                         maxItems: 1024
@@ -147,8 +154,8 @@ spec:
                           type: string
                           maxLength: 1024
                   otherwise:
-                    description: 'With `from: value`, further sources. They are tried in order if this one names
-                      nobody.'
+                    description: 'With `from: value`, further sources to try, in order, if this source finds no
+                      id.'
                     type: array
                     maxItems: 64
                     items:
@@ -157,49 +164,54 @@ spec:
                       - from
                       properties:
                         from:
-                          description: Where the id is found.
+                          description: Where the id is found. The choices mean the same as for the DataPolicy's
+                            `owner`.
                           type: string
                           enum:
                           - json
                           - hashField
                           - value
                         path:
-                          description: 'A JSON pointer into the value or the field. With `from: value` its steps
-                            may be globs, and `**` stands for any number of steps.'
+                          description: 'A JSON pointer to the id within the value or the `field`, such as `/user/id`.
+                            With `from: value`, a step may be a glob, and `**` stands for any number of steps.'
                           type: string
                           minLength: 1
                           maxLength: 1024
                         field:
-                          description: The field of the hash, or of the stream's entry.
+                          description: The field of the hash, or of the stream's entry, that holds the id.
                           type: string
                           minLength: 1
                           maxLength: 1024
                         pattern:
-                          description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
+                          description: A glob with one `{owner}` that picks the id out of the text that was found,
+                            such as `user:{owner}`. If omitted, the whole text is the id.
                           type: string
                           minLength: 1
                           maxLength: 1024
                         format:
-                          description: The shape of the id. It is then compared in its canonical form.
+                          description: The shape that an id must have. Two spellings of one id then name the same
+                            person, such as `007` and `7` for `int`.
                           type: string
                           enum:
                           - int
                           - uuid
                           - email
                         when:
-                          description: 'With `from: value`, the source applies only to documents that meet this.'
+                          description: 'With `from: value`, a condition that a value must meet for this source to
+                            apply.'
                           type: object
                           required:
                           - path
                           - in
                           properties:
                             path:
-                              description: A JSON pointer into the same document. Its steps may be globs.
+                              description: A JSON pointer to a place in the same value, such as `/type`. Its steps
+                                may be globs.
                               type: string
                               minLength: 1
                               maxLength: 1024
                             in:
-                              description: The values that it may have there.
+                              description: The source applies only if one of these values stands at `path`.
                               type: array
                               minItems: 1
                               maxItems: 1024
@@ -214,7 +226,8 @@ spec:
                 - rule: self.from == 'value' || !(has(self.pattern) || has(self.when) || has(self.otherwise))
                   message: 'pattern, when and otherwise need from: value'
               coOwners:
-                description: How the further people are found whom a record is about. Every match counts.
+                description: Where the ids of further people are found whom a record is about, such as a message's
+                  recipient. Every id that is found names a co-owner.
                 type: array
                 maxItems: 64
                 items:
@@ -223,47 +236,50 @@ spec:
                   - from
                   properties:
                     from:
-                      description: Co-owners are named in the value.
+                      description: Where the ids are found. Co-owners are always found in the value.
                       type: string
                       enum:
                       - value
                     path:
-                      description: 'A JSON pointer into the value or the field. With `from: value` its steps may
-                        be globs, and `**` stands for any number of steps.'
+                      description: 'A JSON pointer to the id within the value or the `field`, such as `/user/id`.
+                        With `from: value`, a step may be a glob, and `**` stands for any number of steps.'
                       type: string
                       minLength: 1
                       maxLength: 1024
                     field:
-                      description: The field of the hash, or of the stream's entry.
+                      description: The field of the hash, or of the stream's entry, that holds the id.
                       type: string
                       minLength: 1
                       maxLength: 1024
                     pattern:
-                      description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
+                      description: A glob with one `{owner}` that picks the id out of the text that was found, such
+                        as `user:{owner}`. If omitted, the whole text is the id.
                       type: string
                       minLength: 1
                       maxLength: 1024
                     format:
-                      description: The shape of the id. It is then compared in its canonical form.
+                      description: The shape that an id must have. Two spellings of one id then name the same person,
+                        such as `007` and `7` for `int`.
                       type: string
                       enum:
                       - int
                       - uuid
                       - email
                     when:
-                      description: 'With `from: value`, the source applies only to documents that meet this.'
+                      description: 'With `from: value`, a condition that a value must meet for this source to apply.'
                       type: object
                       required:
                       - path
                       - in
                       properties:
                         path:
-                          description: A JSON pointer into the same document. Its steps may be globs.
+                          description: A JSON pointer to a place in the same value, such as `/type`. Its steps may
+                            be globs.
                           type: string
                           minLength: 1
                           maxLength: 1024
                         in:
-                          description: The values that it may have there.
+                          description: The source applies only if one of these values stands at `path`.
                           type: array
                           minItems: 1
                           maxItems: 1024
@@ -271,8 +287,8 @@ spec:
                             type: string
                             maxLength: 1024
                     otherwise:
-                      description: 'With `from: value`, further sources. They are tried in order if this one names
-                        nobody.'
+                      description: 'With `from: value`, further sources to try, in order, if this source finds no
+                        id.'
                       type: array
                       maxItems: 64
                       items:
@@ -281,48 +297,51 @@ spec:
                         - from
                         properties:
                           from:
-                            description: Co-owners are named in the value.
+                            description: Where the ids are found. Co-owners are always found in the value.
                             type: string
                             enum:
                             - value
                           path:
-                            description: 'A JSON pointer into the value or the field. With `from: value` its steps
-                              may be globs, and `**` stands for any number of steps.'
+                            description: 'A JSON pointer to the id within the value or the `field`, such as `/user/id`.
+                              With `from: value`, a step may be a glob, and `**` stands for any number of steps.'
                             type: string
                             minLength: 1
                             maxLength: 1024
                           field:
-                            description: The field of the hash, or of the stream's entry.
+                            description: The field of the hash, or of the stream's entry, that holds the id.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           pattern:
-                            description: A glob with one {owner}, for what is found. Omitted, all of that is the
-                              id.
+                            description: A glob with one `{owner}` that picks the id out of the text that was found,
+                              such as `user:{owner}`. If omitted, the whole text is the id.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           format:
-                            description: The shape of the id. It is then compared in its canonical form.
+                            description: The shape that an id must have. Two spellings of one id then name the same
+                              person, such as `007` and `7` for `int`.
                             type: string
                             enum:
                             - int
                             - uuid
                             - email
                           when:
-                            description: 'With `from: value`, the source applies only to documents that meet this.'
+                            description: 'With `from: value`, a condition that a value must meet for this source
+                              to apply.'
                             type: object
                             required:
                             - path
                             - in
                             properties:
                               path:
-                                description: A JSON pointer into the same document. Its steps may be globs.
+                                description: A JSON pointer to a place in the same value, such as `/type`. Its steps
+                                  may be globs.
                                 type: string
                                 minLength: 1
                                 maxLength: 1024
                               in:
-                                description: The values that it may have there.
+                                description: The source applies only if one of these values stands at `path`.
                                 type: array
                                 minItems: 1
                                 maxItems: 1024
@@ -330,77 +349,87 @@ spec:
                                   type: string
                                   maxLength: 1024
                     onErasure:
-                      description: 'Whether such a co-owner''s erasure deletes the record. Default: Delete.'
+                      description: 'What happens to the record when a co-owner from this source is erased. `Delete`
+                        deletes the record. `Keep` keeps it for the other people that it is about. Default: Delete.'
                       type: string
                       enum:
                       - Delete
                       - Keep
               purposes:
-                description: The most that these records may be used for.
+                description: The purposes for which these records may be used. An owner can narrow this list, and
+                  cannot add to it.
                 type: array
                 items:
                   type: string
                   pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                   maxLength: 253
               consentRequired:
-                description: Purposes that count only while the owner lists or grants them.
+                description: The purposes that need the owner's consent. Such a purpose is allowed only while the
+                  owner's DataOwner lists it, or the owner has granted it.
                 type: array
                 items:
                   type: string
                   pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                   maxLength: 253
               consentLifetime:
-                description: How long a grant counts for the consentRequired purposes, unless it is made again.
-                type: string
+                description: How long a consent to a purpose in `consentRequired` lasts. After that the owner must
+                  grant it again. If omitted, consent does not expire.
+                x-kubernetes-int-or-string: true
+                pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               share:
-                description: DataProcessors that may read.
+                description: The DataProcessors that may read these records. An owner can narrow this list.
                 type: array
                 items:
                   type: string
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                   maxLength: 253
               writers:
-                description: DataProcessors that may also write and delete.
+                description: The DataProcessors that may write and delete these records.
                 type: array
                 items:
                   type: string
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                   maxLength: 253
               retention:
-                description: How long a record is kept after its last write.
+                description: How long a record is kept after its last write. If omitted or 0, the DataPolicy sets
+                  no limit.
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               maxAge:
-                description: How long a record, or an item that has an owner, is kept after it was first stored
-                  for that owner, however often it is rewritten.
+                description: How long a record is kept after it was first stored for its owner, however often it
+                  is rewritten. It also applies to each item that has an owner. It cannot be combined with `hold`.
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               origin:
-                description: Where the data comes from.
+                description: Where the data comes from, such as a sign-up form. Exports and reports show it.
                 type: string
                 minLength: 1
                 maxLength: 1024
               legalBasis:
-                description: The legal basis, shown in exports and reports.
+                description: The legal basis of the processing (Art. 6), such as `contract`. Exports and reports
+                  show it.
                 type: string
                 minLength: 1
                 maxLength: 1024
               dataSubjects:
-                description: The categories of people, such as customers, for the record of processing.
+                description: The categories of people, such as customers. The record of processing (Art. 30) shows
+                  them.
                 type: array
                 items:
                   type: string
                   minLength: 1
                   maxLength: 1024
               dataCategories:
-                description: The categories of personal data, such as contact details.
+                description: The categories of personal data, such as contact details. The record of processing
+                  shows them.
                 type: array
                 items:
                   type: string
                   minLength: 1
                   maxLength: 1024
               transfers:
-                description: Transfers to third countries.
+                description: The transfers of this data to third countries. Reports and exports show them, and nothing
+                  enforces them.
                 type: array
                 items:
                   type: object
@@ -408,7 +437,7 @@ spec:
                   - country
                   properties:
                     country:
-                      description: The third country or international organisation.
+                      description: The third country or the international organisation that the data goes to.
                       type: string
                       minLength: 1
                       maxLength: 1024
@@ -418,37 +447,43 @@ spec:
                       minLength: 1
                       maxLength: 1024
                     safeguards:
-                      description: What allows it, such as an adequacy decision or standard clauses.
+                      description: What makes the transfer lawful, such as an adequacy decision or standard contractual
+                        clauses.
                       type: string
                       minLength: 1
                       maxLength: 1024
               monitor:
-                description: True logs every access, whatever an owner says.
+                description: If true, every access to these records is logged. Otherwise logging is on unless the
+                  owner, or a controller that acts for the owner, turns it off.
                 type: boolean
               encryption:
-                description: True encrypts values, whatever an owner says.
+                description: If true, the values of these records are encrypted. Otherwise encryption is on unless
+                  the owner, or a controller that acts for the owner, turns it off.
                 type: boolean
               mode:
-                description: 'Audit lets purpose and sharing violations through and logs them as would-deny. Default:
-                  Enforce.'
+                description: '`Audit` is for trying out a policy. It allows a request that only this DataPolicy''s
+                  `purposes` or `share` would deny, and logs it as would-deny. Owners'' choices are still enforced.
+                  Default: Enforce.'
                 type: string
                 enum:
                 - Enforce
                 - Audit
                 default: Enforce
               rules:
-                description: Further conditions, in the rule language.
+                description: Further conditions that a request must meet, written in the rule language.
                 type: array
                 items:
                   type: string
                   minLength: 1
                   maxLength: 8192
               secretKeys:
-                description: 'The key names are secrets: no log, report or console page shows them. Default: false.'
+                description: 'Set this if the keys'' names are secrets, as session ids are. Exports, the log, reports
+                  and the console then show a pseudonym in place of each name. Default: false.'
                 type: boolean
               secretFields:
-                description: Globs for the names of fields whose values no export shows, besides the usual names
-                  of passwords, tokens and second factors. `[]` turns those off too, and `["*"]` covers whole values.
+                description: Globs for the names of fields whose values are left out of a person's export. They
+                  add to a built-in list for passwords, tokens and second factors. `[]` turns that list off, and
+                  `["*"]` leaves out whole values.
                 type: array
                 maxItems: 256
                 items:
@@ -456,8 +491,8 @@ spec:
                   minLength: 1
                   maxLength: 1024
               identifiers:
-                description: Globs for the names of fields, such as an address, whose values the search for their
-                  owner looks for.
+                description: Globs for the names of fields that identify a person, such as `email`. A search for
+                  a person also looks for the values that these fields have in that person's data.
                 type: array
                 maxItems: 256
                 items:
@@ -465,26 +500,29 @@ spec:
                   minLength: 1
                   maxLength: 1024
               scores:
-                description: 'With Position the sorted sets are geo sets, and exports show coordinates. Default:
-                  Number.'
+                description: 'What the scores of sorted sets mean. Choose `Position` for geo sets, so that exports
+                  show coordinates. Default: Number.'
                 type: string
                 enum:
                 - Number
                 - Position
               items:
-                description: Gives each member, field, element or entry of a collection its own owner and age.
+                description: Gives each item of a collection its own owner or its own retention. An item is a member,
+                  a hash field, a list element or a stream entry.
                 type: object
                 properties:
                   owner:
-                    description: How an item's owner is found.
+                    description: Where the id of an item's owner is found. An item that names nobody belongs to
+                      the key's owner.
                     type: object
                     required:
                     - from
                     properties:
                       from:
-                        description: '`name` is the member, field name or element. `json` looks into the element,
-                          member or hash value, and `value` does so in any serialisation. `field` is for the entries
-                          of streams, and `score` for sorted sets.'
+                        description: Where the id is found. `name` takes the member, the field's name or the element.
+                          `value` looks inside the member, the element or the field's value, in any known format,
+                          and `json` does so for JSON only. `field` reads a field of a stream's entry. `score` takes
+                          a sorted set's score.
                         type: string
                         enum:
                         - name
@@ -493,42 +531,46 @@ spec:
                         - value
                         - score
                       path:
-                        description: 'A JSON pointer into the value or the field. With `from: value` its steps may
-                          be globs, and `**` stands for any number of steps.'
+                        description: 'A JSON pointer to the id within the value or the `field`, such as `/user/id`.
+                          With `from: value`, a step may be a glob, and `**` stands for any number of steps.'
                         type: string
                         minLength: 1
                         maxLength: 1024
                       field:
-                        description: The field of the hash, or of the stream's entry.
+                        description: The field of the hash, or of the stream's entry, that holds the id.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       pattern:
-                        description: A glob with one {owner}, for what is found. Omitted, all of that is the id.
+                        description: A glob with one `{owner}` that picks the id out of the text that was found,
+                          such as `user:{owner}`. If omitted, the whole text is the id.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       format:
-                        description: The shape of the id. It is then compared in its canonical form.
+                        description: The shape that an id must have. Two spellings of one id then name the same
+                          person, such as `007` and `7` for `int`.
                         type: string
                         enum:
                         - int
                         - uuid
                         - email
                       when:
-                        description: 'With `from: value`, the source applies only to documents that meet this.'
+                        description: 'With `from: value`, a condition that a value must meet for this source to
+                          apply.'
                         type: object
                         required:
                         - path
                         - in
                         properties:
                           path:
-                            description: A JSON pointer into the same document. Its steps may be globs.
+                            description: A JSON pointer to a place in the same value, such as `/type`. Its steps
+                              may be globs.
                             type: string
                             minLength: 1
                             maxLength: 1024
                           in:
-                            description: The values that it may have there.
+                            description: The source applies only if one of these values stands at `path`.
                             type: array
                             minItems: 1
                             maxItems: 1024
@@ -536,8 +578,8 @@ spec:
                               type: string
                               maxLength: 1024
                       otherwise:
-                        description: 'With `from: value`, further sources. They are tried in order if this one names
-                          nobody.'
+                        description: 'With `from: value`, further sources to try, in order, if this source finds
+                          no id.'
                         type: array
                         maxItems: 64
                         items:
@@ -546,9 +588,10 @@ spec:
                           - from
                           properties:
                             from:
-                              description: '`name` is the member, field name or element. `json` looks into the element,
-                                member or hash value, and `value` does so in any serialisation. `field` is for the
-                                entries of streams, and `score` for sorted sets.'
+                              description: Where the id is found. `name` takes the member, the field's name or the
+                                element. `value` looks inside the member, the element or the field's value, in any
+                                known format, and `json` does so for JSON only. `field` reads a field of a stream's
+                                entry. `score` takes a sorted set's score.
                               type: string
                               enum:
                               - name
@@ -557,43 +600,46 @@ spec:
                               - value
                               - score
                             path:
-                              description: 'A JSON pointer into the value or the field. With `from: value` its steps
-                                may be globs, and `**` stands for any number of steps.'
+                              description: 'A JSON pointer to the id within the value or the `field`, such as `/user/id`.
+                                With `from: value`, a step may be a glob, and `**` stands for any number of steps.'
                               type: string
                               minLength: 1
                               maxLength: 1024
                             field:
-                              description: The field of the hash, or of the stream's entry.
+                              description: The field of the hash, or of the stream's entry, that holds the id.
                               type: string
                               minLength: 1
                               maxLength: 1024
                             pattern:
-                              description: A glob with one {owner}, for what is found. Omitted, all of that is the
-                                id.
+                              description: A glob with one `{owner}` that picks the id out of the text that was
+                                found, such as `user:{owner}`. If omitted, the whole text is the id.
                               type: string
                               minLength: 1
                               maxLength: 1024
                             format:
-                              description: The shape of the id. It is then compared in its canonical form.
+                              description: The shape that an id must have. Two spellings of one id then name the
+                                same person, such as `007` and `7` for `int`.
                               type: string
                               enum:
                               - int
                               - uuid
                               - email
                             when:
-                              description: 'With `from: value`, the source applies only to documents that meet this.'
+                              description: 'With `from: value`, a condition that a value must meet for this source
+                                to apply.'
                               type: object
                               required:
                               - path
                               - in
                               properties:
                                 path:
-                                  description: A JSON pointer into the same document. Its steps may be globs.
+                                  description: A JSON pointer to a place in the same value, such as `/type`. Its
+                                    steps may be globs.
                                   type: string
                                   minLength: 1
                                   maxLength: 1024
                                 in:
-                                  description: The values that it may have there.
+                                  description: The source applies only if one of these values stands at `path`.
                                   type: array
                                   minItems: 1
                                   maxItems: 1024
@@ -601,22 +647,25 @@ spec:
                                     type: string
                                     maxLength: 1024
                   retention:
-                    description: How long an item is kept after its own last write.
+                    description: How long an item is kept after that item was last written. Give this, `owner`,
+                      or both.
                     x-kubernetes-int-or-string: true
                     pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
                   joint:
-                    description: 'Each item also belongs to the key''s owner, who may read, export and remove it.
-                      Default: false.'
+                    description: 'Makes each item belong to the key''s owner too, who may then read, export and
+                      remove it. This suits an inbox or a list of followers. Default: false.'
                     type: boolean
               hold:
-                description: 'Art. 17(3): an erasure spares these records until their retention ends.'
+                description: A legal duty to keep these records (Art. 17(3)). An erasure spares them until their
+                  `retention` ends, so a hold needs a retention.
                 type: object
                 required:
                 - purposes
                 - reason
                 properties:
                   purposes:
-                    description: What the data is still used for after an erasure.
+                    description: The purposes for which the data may still be used after its owner is erased. Each
+                      must be among the DataPolicy's purposes, and must not need consent.
                     type: array
                     minItems: 1
                     items:
@@ -624,13 +673,13 @@ spec:
                       pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                       maxLength: 253
                   reason:
-                    description: Why it must be kept. Receipts quote it.
+                    description: Why the data must be kept, such as `tax law`. Erasure receipts quote this text.
                     type: string
                     minLength: 1
                     maxLength: 1024
               evictable:
-                description: 'A cache: a full store drops the least recently used of these records before it refuses
-                  a write. Default: false.'
+                description: 'Marks these records as a cache. When memory runs short, the store deletes the least
+                  recently used of them before it refuses a write. It cannot be combined with `hold`. Default: false.'
                 type: boolean
             x-kubernetes-validations:
             - rule: self.keys.all(pattern, pattern.contains('{owner}') == (self.owner.from == 'key'))
@@ -646,11 +695,13 @@ spec:
               observedGeneration: -1
             properties:
               observedGeneration:
-                description: The generation that this status is about.
+                description: The generation of the resource that this status describes. It is -1 until the operator
+                  has seen the resource.
                 type: integer
                 default: -1
               conditions:
-                description: 'Ready: in force. Reconciling: on its way. Stalled: someone has to act.'
+                description: The resource's state. `Ready` means that it is in force, `Reconciling` that a change
+                  is on its way, and `Stalled` that someone has to act.
                 type: array
                 items:
                   type: object
@@ -662,29 +713,30 @@ spec:
                       description: The condition's name.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                     reason:
-                      description: The cause, for programs.
+                      description: The cause, as one word for programs to compare.
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: The cause, as a sentence for people to read.
                       type: string
                     observedGeneration:
-                      description: The generation that it is about.
+                      description: The generation that the condition describes.
                       type: integer
                     lastTransitionTime:
-                      description: When its status last changed.
+                      description: When the condition's status last changed.
                       type: string
                       format: date-time
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
               accepted:
-                description: The last valid generation and its spec, which stay in force while a later one is invalid.
+                description: The last valid version of the resource, as `generation` and `spec`. That version stays
+                  in force while a later one is invalid.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true

@@ -46,7 +46,7 @@ spec:
     schema:
       openAPIV3Schema:
         title: gdpruler 0.3.0
-        description: A service that reads shared data for its registered purposes.
+        description: A service that uses the data that is shared with it, for the purposes that it lists.
         type: object
         required:
         - spec
@@ -64,7 +64,7 @@ spec:
             - store
             properties:
               store:
-                description: The CompliantStore that this belongs to.
+                description: The name of the CompliantStore that this resource belongs to. It cannot change.
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxLength: 253
@@ -72,15 +72,17 @@ spec:
                 - rule: self == oldSelf
                   message: 'store cannot change: create another resource'
               credential:
-                description: How it signs in. Without one it cannot.
+                description: How this entity proves who it is when it signs in.
                 type: object
                 properties:
                   tokenSha256:
-                    description: The SHA-256 of the token, in hex.
+                    description: The SHA-256 hash of the token, in hex, as `gdpruler token` prints it. A credential
+                      has exactly one of `tokenSha256`, `secretRef`, `publicKey`, `serviceAccount` and `oidc`.
                     type: string
                     pattern: ^[0-9a-fA-F]{64}$
                   secondTokenSha256:
-                    description: Beside tokenSha256, a second token that counts during a rotation.
+                    description: The hash of a second token that works too, so that you can rotate a token without
+                      an outage. It needs `tokenSha256`.
                     type: string
                     pattern: ^[0-9a-fA-F]{64}$
                   secretRef:
@@ -90,21 +92,21 @@ spec:
                     - name
                     properties:
                       name:
-                        description: A Secret in the same namespace.
+                        description: The name of a Secret in the store's namespace.
                         type: string
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
                       key:
-                        description: 'The Secret''s key that holds the token. Default: token.'
+                        description: 'The key under which the Secret holds the token. Default: token.'
                         type: string
                         minLength: 1
                         maxLength: 1024
                   publicKey:
-                    description: The PEM public key of a TLS client certificate.
+                    description: A public key in PEM. A client signs in by showing a TLS certificate for this key.
                     type: string
                   serviceAccount:
-                    description: On Kubernetes, the ServiceAccount whose projected tokens sign it in. Their audience
-                      is <store>.<namespace>.svc.
+                    description: On Kubernetes, a ServiceAccount whose projected tokens sign in a DataController
+                      or a DataProcessor. A token's audience must be `STORE.NAMESPACE.svc`.
                     type: object
                     required:
                     - namespace
@@ -121,7 +123,8 @@ spec:
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                         maxLength: 253
                   oidc:
-                    description: 'For a PrivacyOfficer or a Regulator: single sign-on through this issuer.'
+                    description: Single sign-on for a PrivacyOfficer or a Regulator. Everyone whose token has the
+                      given claim gets this role.
                     type: object
                     required:
                     - issuer
@@ -135,42 +138,45 @@ spec:
                         minLength: 1
                         maxLength: 1024
                       audience:
-                        description: What a token must name in `aud`, or in `client_id` if it has no `aud`.
+                        description: The value that a token must have in its claim `aud`, or in `client_id` if it
+                          has no `aud`. It is usually the client's id.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       clientId:
-                        description: The console's client id at the issuer. By default it is the audience.
+                        description: The console's client id at the issuer. If omitted, it is the `audience`.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       clientSecretRef:
-                        description: Where the console's client secret is. Omitted, it is a public client.
+                        description: The Secret that holds the console's client secret. If omitted, the console
+                          is a public client.
                         type: object
                         required:
                         - name
                         properties:
                           name:
-                            description: A Secret in the same namespace. On Kubernetes, its annotation `gdpruler.io/issuer`
-                              must be the issuer's URL.
+                            description: The name of a Secret in the store's namespace. On Kubernetes, the Secret
+                              needs the annotation `gdpruler.io/issuer` with the issuer's URL.
                             type: string
                             pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                             maxLength: 253
                           key:
-                            description: 'The Secret''s key that holds the client secret. Default: client-secret.'
+                            description: 'The key under which the Secret holds the client secret. Default: client-secret.'
                             type: string
                             minLength: 1
                             maxLength: 1024
                       scopes:
-                        description: 'What the console asks for. It adds `openid`, and `profile` if it needs the
-                          claim `oid`. Default: ["openid", "email"].'
+                        description: 'The scopes that the console asks for. It always adds `openid`, and adds `profile`
+                          if it needs the claim `oid`. Default: ["openid", "email"].'
                         type: array
                         items:
                           type: string
                           minLength: 1
                           maxLength: 1024
                       jwksUri:
-                        description: The URL of the issuer's keys. By default it is discovered.
+                        description: The URL of the issuer's signing keys. If omitted, the enforcer finds it through
+                          OpenID Connect discovery.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -192,21 +198,22 @@ spec:
                           - ES512
                           - EdDSA
                       caBundle:
-                        description: PEM roots for the issuer's TLS certificate.
+                        description: The CA certificates, in PEM, with which to verify the issuer's server.
                         type: string
                       claim:
-                        description: The claim that says who belongs, such as `groups`.
+                        description: The claim that says who gets this role, such as `groups`.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       value:
-                        description: What that claim must be, or contain if it is a list.
+                        description: The value that the claim must have. If the claim is a list, the list must contain
+                          this value.
                         type: string
                         minLength: 1
                         maxLength: 1024
                       nameClaim:
-                        description: The claim that names the person in the log. By default a verified address,
-                          else `sub`.
+                        description: The claim by which the audit log names the person. If omitted, it is their
+                          verified email address, or else `sub`.
                         type: string
                         minLength: 1
                         maxLength: 1024
@@ -217,50 +224,56 @@ spec:
                 - rule: '!has(self.secondTokenSha256) || has(self.tokenSha256)'
                   message: secondTokenSha256 goes only with tokenSha256
               purposes:
-                description: The purposes that it may declare.
+                description: The purposes for which this application uses data. Each request declares all of them
+                  or some, and can declare no other.
                 type: array
                 items:
                   type: string
                   pattern: ^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$
                   maxLength: 253
               contact:
-                description: Its name and address, for the record of processing.
+                description: The name and address of whoever runs this application. The record of processing shows
+                  them.
                 type: string
                 minLength: 1
                 maxLength: 1024
               onDeny:
-                description: 'Miss makes a denied read look like a missing key, which suits a cache. Default: Error.'
+                description: 'How a denied read is answered. `Error` gives a NOPERM error. `Miss` answers as if
+                  the key did not exist, which suits a cache. Default: Error.'
                 type: string
                 enum:
                 - Error
                 - Miss
               declares:
-                description: 'What it declares if it names no purpose: all of its own, or those that the record''s
-                  DataPolicy lists. Default: All.'
+                description: 'Which purposes a request declares if it names none. `All` declares all of this application''s
+                  purposes. `Matching` declares those of them that the record''s DataPolicy lists. Default: All.'
                 type: string
                 enum:
                 - All
                 - Matching
               connectionSecret:
-                description: 'In place of a credential: a Secret that the operator makes, with a new token and all
-                  else that a client needs to connect.'
+                description: The name of a Secret for the operator to create, with a new token, the store's URL
+                  and its CA. Give this or `credential`, not both.
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxLength: 253
               tokenGeneration:
-                description: 'Raise it to rotate the token in the connectionSecret. Default: 1.'
+                description: 'Raise this number to have the operator put a new token into the `connectionSecret`.
+                  Default: 1.'
                 type: integer
                 minimum: 1
               tokenOverlap:
-                description: 'How long the old token still counts after such a rotation. Default: 1d.'
+                description: 'How long the old token keeps working after `tokenGeneration` is raised. Default: 1d.'
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               notify:
-                description: 'Art. 19: it gets a notice when someone whose data it has read is erased or restricted,
-                  or refuses it or one of its purposes. Default: false.'
+                description: 'If true, the processor gets notices about people whose data it has read (Art. 19).
+                  It is told when such a person is erased or restricted, or refuses the processor or one of its
+                  purposes. Default: false.'
                 type: boolean
               collectsConsent:
-                description: The purposes that it may grant, withdraw and object to for any owner.
+                description: Lets the processor record people's choices, as a consent banner does. For any owner,
+                  it may grant, withdraw and object to the purposes in this list.
                 type: array
                 items:
                   type: string
@@ -273,11 +286,13 @@ spec:
               observedGeneration: -1
             properties:
               observedGeneration:
-                description: The generation that this status is about.
+                description: The generation of the resource that this status describes. It is -1 until the operator
+                  has seen the resource.
                 type: integer
                 default: -1
               conditions:
-                description: 'Ready: in force. Reconciling: on its way. Stalled: someone has to act.'
+                description: The resource's state. `Ready` means that it is in force, `Reconciling` that a change
+                  is on its way, and `Stalled` that someone has to act.
                 type: array
                 items:
                   type: object
@@ -289,32 +304,34 @@ spec:
                       description: The condition's name.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                     reason:
-                      description: The cause, for programs.
+                      description: The cause, as one word for programs to compare.
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: The cause, as a sentence for people to read.
                       type: string
                     observedGeneration:
-                      description: The generation that it is about.
+                      description: The generation that the condition describes.
                       type: integer
                     lastTransitionTime:
-                      description: When its status last changed.
+                      description: When the condition's status last changed.
                       type: string
                       format: date-time
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
               accepted:
-                description: The last valid generation and its spec, which stay in force while a later one is invalid.
+                description: The last valid version of the resource, as `generation` and `spec`. That version stays
+                  in force while a later one is invalid.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               certificate:
-                description: A TLS client certificate for the registered public key.
+                description: A TLS client certificate in PEM, which the store's CA has issued. It is there only
+                  if the entity has a `credential.publicKey`.
                 type: string

@@ -52,7 +52,10 @@ spec:
     schema:
       openAPIV3Schema:
         title: gdpruler 0.3.0
-        description: Erases one owner's records, once. Its status carries the count and the receipt.
+        description: 'A request to erase one person''s data.
+
+
+          It runs once, and its status then has the signed receipt.'
         type: object
         required:
         - spec
@@ -71,7 +74,7 @@ spec:
             - owner
             properties:
               store:
-                description: The CompliantStore that this belongs to.
+                description: The name of the CompliantStore that this resource belongs to. It cannot change.
                 type: string
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 maxLength: 253
@@ -79,7 +82,7 @@ spec:
                 - rule: self == oldSelf
                   message: 'store cannot change: create another resource'
               owner:
-                description: The id of the owner whose records are erased.
+                description: The id of the person to erase. It cannot change.
                 type: string
                 minLength: 1
                 maxLength: 1024
@@ -87,15 +90,17 @@ spec:
                 - rule: self == oldSelf
                   message: 'owner cannot change: create another resource'
               blockFor:
-                description: How long new data of that person is refused. Omitted, the store's applies.
+                description: How long the store refuses new data about the person after the erasure. If omitted,
+                  the store's `erasure.blockFor` applies.
                 x-kubernetes-int-or-string: true
                 pattern: ^(0|([0-9]+(y|w|d|h|ms|m|s))+|P[0-9YMWDTHS]+)$
               search:
-                description: 'Search the whole store first, so that the receipt says if mentions remain. Default:
-                  false.'
+                description: 'If true, the whole store is searched for the person first. The receipt then says whether
+                  mentions remain that the erasure could not reach. Default: false.'
                 type: boolean
               reference:
-                description: A ticket's number, which the receipt and the log repeat.
+                description: A text such as a ticket's number. The receipt and the log repeat it, and no erasure
+                  removes it, so put no personal data into it.
                 type: string
                 minLength: 1
                 maxLength: 200
@@ -106,11 +111,13 @@ spec:
               observedGeneration: -1
             properties:
               observedGeneration:
-                description: The generation that this status is about.
+                description: The generation of the resource that this status describes. It is -1 until the operator
+                  has seen the resource.
                 type: integer
                 default: -1
               conditions:
-                description: 'Ready: in force. Reconciling: on its way. Stalled: someone has to act.'
+                description: The resource's state. `Ready` means that it is in force, `Reconciling` that a change
+                  is on its way, and `Stalled` that someone has to act.
                 type: array
                 items:
                   type: object
@@ -122,40 +129,41 @@ spec:
                       description: The condition's name.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether the condition holds.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
                       - Unknown
                     reason:
-                      description: The cause, for programs.
+                      description: The cause, as one word for programs to compare.
                       type: string
                     message:
-                      description: The cause, for people.
+                      description: The cause, as a sentence for people to read.
                       type: string
                     observedGeneration:
-                      description: The generation that it is about.
+                      description: The generation that the condition describes.
                       type: integer
                     lastTransitionTime:
-                      description: When its status last changed.
+                      description: When the condition's status last changed.
                       type: string
                       format: date-time
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
               accepted:
-                description: The last valid generation and its spec, which stay in force while a later one is invalid.
+                description: The last valid version of the resource, as `generation` and `spec`. That version stays
+                  in force while a later one is invalid.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
               erased:
                 description: How many records were erased.
                 type: integer
               erasedItems:
-                description: How many items were erased from keys that are not that person's.
+                description: How many of the person's items were erased from collections that are not theirs.
                 type: integer
               held:
-                description: What the erasure had to spare.
+                description: The data that the erasure spared because of a legal hold, for each DataPolicy.
                 type: array
                 items:
                   type: object
@@ -163,26 +171,26 @@ spec:
                   - policy
                   properties:
                     policy:
-                      description: The DataPolicy with the hold.
+                      description: The name of the DataPolicy that has the hold.
                       type: string
                     reason:
-                      description: The hold's reason.
+                      description: The reason that the hold gives.
                       type: string
                     records:
-                      description: How many records it keeps.
+                      description: How many of the person's records the hold keeps.
                       type: integer
                     items:
-                      description: How many items it keeps.
+                      description: How many of the person's items the hold keeps.
                       type: integer
                     until:
-                      description: When the last of them goes.
+                      description: When the last of the held data will be deleted.
                       type: string
                       nullable: true
               keptForOthers:
-                description: How many records name that person, and stay for other people.
+                description: How many records name the person as a co-owner, and are kept for other people.
                 type: integer
               search:
-                description: What the search found, if one was asked for.
+                description: 'What the search found, if the spec has `search: true`.'
                 type: object
                 nullable: true
                 properties:
@@ -190,17 +198,17 @@ spec:
                     description: How many keys were searched.
                     type: integer
                   unreadable:
-                    description: How many of them could be searched only as bytes.
+                    description: How many keys could not be decoded, and were searched only as bytes.
                     type: integer
                   found:
-                    description: How many of them still mention that person.
+                    description: How many keys still mention the person.
                     type: integer
               caveats:
-                description: Why some of the person's data may have been missed.
+                description: The reasons why some of the person's data may remain, such as `unattributed`.
                 type: array
                 items:
                   type: string
               receipt:
-                description: The signed receipt.
+                description: The signed receipt, from which the fields above are copied.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true

@@ -19,6 +19,7 @@ QUANTITY = r"^[0-9]+(\.[0-9]+)?(k|[MGTP]|[KMGTP]i)?$"
 NUMBER_OR_TEXT = {
     "retention": DURATION,
     "maxAge": DURATION,
+    "consentLifetime": DURATION,
     "maxPolicyAge": DURATION,
     "purgeWithin": DURATION,
     "blockFor": DURATION,

@@ -22,89 +22,123 @@ def _list(description: str, required: list[str], **properties: Body) -> Body:
 
 COMMON = {
     # Flux takes an object without this field for finished.
-    "observedGeneration": _field("integer", "The generation that this status is about.", default=-1),
+    "observedGeneration": _field(
+        "integer",
+        "The generation of the resource that this status describes. "
+        "It is -1 until the operator has seen the resource.",
+        default=-1,
+    ),
     "conditions": _list(
-        "Ready: in force. Reconciling: on its way. Stalled: someone has to act.",
+        "The resource's state. `Ready` means that it is in force, `Reconciling` that a change is on its way, "
+        "and `Stalled` that someone has to act.",
         ["type", "status"],
         type=_field("string", "The condition's name."),
-        status=_field("string", "Whether it holds.", enum=["True", "False", "Unknown"]),
-        reason=_field("string", "The cause, for programs."),
-        message=_field("string", "The cause, for people."),
-        observedGeneration=_field("integer", "The generation that it is about."),
-        lastTransitionTime=_field("string", "When its status last changed.", format="date-time"),
+        status=_field("string", "Whether the condition holds.", enum=["True", "False", "Unknown"]),
+        reason=_field("string", "The cause, as one word for programs to compare."),
+        message=_field("string", "The cause, as a sentence for people to read."),
+        observedGeneration=_field("integer", "The generation that the condition describes."),
+        lastTransitionTime=_field("string", "When the condition's status last changed.", format="date-time"),
     )
     | {"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]},
     "accepted": _open(
-        "The last valid generation and its spec, which stay in force while a later one is invalid."
+        "The last valid version of the resource, as `generation` and `spec`. "
+        "That version stays in force while a later one is invalid."
     ),
 }
-ENTITY = {"certificate": _field("string", "A TLS client certificate for the registered public key.")}
+ENTITY = {
+    "certificate": _field(
+        "string",
+        "A TLS client certificate in PEM, which the store's CA has issued. "
+        "It is there only if the entity has a `credential.publicKey`.",
+    )
+}
 OWN: dict[ResourceKind, Body] = {
     kinds.STORE: {
-        "endpoint": _field("string", "The URL for Redis clients."),
+        "endpoint": _field("string", "The URL for Redis clients, without a user or a token."),
         "protection": _field(
-            "string", "What the evidence shows: simulated, confidential-node or confidential-pod."
+            "string",
+            "The weakest protection that any enforcer has proved: "
+            "`simulated`, `confidential-node` or `confidential-pod`.",
         ),
-        "serving": _field("string", "Enforcers that serve, of those wanted."),
-        "policyDigest": _field("string", "The digest of the policy that every enforcer has confirmed."),
-        "auditKey": _field("string", "The public key that verifies checkpoints and receipts."),
-        "keys": _open("The custody of the keys, the current generation, and those that still exist."),
-        "lastBackup": _open("The newest backup that the schedule has made."),
-        "restoredFrom": _field("string", "The backup that the store was restored from."),
-        "primaries": _field("array", "On Redis Cluster, the pods that hold slots.", items={"type": "string"}),
+        "serving": _field("string", "How many enforcers serve, out of how many should, such as `5/6`."),
+        "policyDigest": _field("string", "A hash of the manifests that every enforcer has confirmed."),
+        "auditKey": _field("string", "The public key that verifies the audit log and erasure receipts."),
+        "keys": _open(
+            "The state of the keys: their `custody`, the current `generation`, and in `held` all generations "
+            "that still exist. Under Owner custody, `sealed` is true while the operator lacks the keys."
+        ),
+        "lastBackup": _open(
+            "The newest scheduled backup. It has a `name`, and the same fields as the status of a Backup."
+        ),
+        "restoredFrom": _field("string", "The name of the backup that the store was restored from."),
+        "primaries": _field(
+            "array", "In a sharded store, the pods that are their shard's primary.", items={"type": "string"}
+        ),
         "enforcers": _list(
-            "The enforcers that have attested.",
+            "The enforcers whose evidence the operator has accepted.",
             ["name"],
-            name=_field("string", "The pod."),
-            ready=_field("boolean", "Whether it serves."),
-            tee=_field("string", "The kind of its evidence."),
-            measurement=_field("string", "The launch measurement in its evidence."),
+            name=_field("string", "The name of the enforcer's pod."),
+            ready=_field("boolean", "Whether the enforcer serves requests."),
+            tee=_field("string", "The kind of hardware that the enforcer's evidence comes from."),
+            measurement=_field("string", "The launch measurement in the enforcer's evidence."),
         ),
         "refusals": _list(
-            "The latest requests for keys that were refused.",
+            "The last five requests for the store's keys that the operator has refused.",
             ["reason"],
-            pod=_field("string", "Who asked, if its token showed that."),
-            reason=_field("string", "The check that failed."),
-            message=_field("string", "What was expected, and what was found."),
-            time=_field("string", "When it first happened.", format="date-time"),
+            pod=_field("string", "The pod that asked, if its token was valid."),
+            reason=_field("string", "The name of the check that failed."),
+            message=_field("string", "What the check expected, and what it found."),
+            time=_field("string", "When this refusal first happened.", format="date-time"),
         ),
     },
     kinds.POLICY: {},
     kinds.BACKUP: {
-        "time": _field("string", "When it was finished."),
-        "records": _field("integer", "How many records it has."),
-        "bytes": _field("integer", "Its size, without the ledger that all backups share."),
+        "time": _field("string", "When the backup was finished."),
+        "records": _field("integer", "How many records the backup has."),
+        "bytes": _field(
+            "integer", "The backup's size, without the copy of the ledger that all backups share."
+        ),
         "shards": _field("integer", "How many shards the store had."),
-        "generations": _field("array", "The key generations that it needs.", items={"type": "integer"}),
-        "location": _field("string", "Where it is."),
+        "generations": _field(
+            "array", "The key generations that are needed to restore the backup.", items={"type": "integer"}
+        ),
+        "location": _field("string", "The URL of the bucket and the folder that hold the backup."),
     },
     kinds.ERASURE: {
         "erased": _field("integer", "How many records were erased."),
-        "erasedItems": _field("integer", "How many items were erased from keys that are not that person's."),
-        "held": _list(
-            "What the erasure had to spare.",
-            ["policy"],
-            policy=_field("string", "The DataPolicy with the hold."),
-            reason=_field("string", "The hold's reason."),
-            records=_field("integer", "How many records it keeps."),
-            items=_field("integer", "How many items it keeps."),
-            until=_field("string", "When the last of them goes.", nullable=True),
+        "erasedItems": _field(
+            "integer", "How many of the person's items were erased from collections that are not theirs."
         ),
-        "keptForOthers": _field("integer", "How many records name that person, and stay for other people."),
+        "held": _list(
+            "The data that the erasure spared because of a legal hold, for each DataPolicy.",
+            ["policy"],
+            policy=_field("string", "The name of the DataPolicy that has the hold."),
+            reason=_field("string", "The reason that the hold gives."),
+            records=_field("integer", "How many of the person's records the hold keeps."),
+            items=_field("integer", "How many of the person's items the hold keeps."),
+            until=_field("string", "When the last of the held data will be deleted.", nullable=True),
+        ),
+        "keptForOthers": _field(
+            "integer", "How many records name the person as a co-owner, and are kept for other people."
+        ),
         "search": _field(
             "object",
-            "What the search found, if one was asked for.",
+            "What the search found, if the spec has `search: true`.",
             nullable=True,
             properties={
                 "searched": _field("integer", "How many keys were searched."),
-                "unreadable": _field("integer", "How many of them could be searched only as bytes."),
-                "found": _field("integer", "How many of them still mention that person."),
+                "unreadable": _field(
+                    "integer", "How many keys could not be decoded, and were searched only as bytes."
+                ),
+                "found": _field("integer", "How many keys still mention the person."),
             },
         ),
         "caveats": _field(
-            "array", "Why some of the person's data may have been missed.", items={"type": "string"}
+            "array",
+            "The reasons why some of the person's data may remain, such as `unattributed`.",
+            items={"type": "string"},
         ),
-        "receipt": _open("The signed receipt."),
+        "receipt": _open("The signed receipt, from which the fields above are copied."),
     },
 }
 

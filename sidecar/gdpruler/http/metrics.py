@@ -13,52 +13,112 @@ from gdpruler.monitor.monitor import warnings_in
 
 # name: (where it is in the status, what it means)
 _GAUGES = {
-    "ready": ("ready", "Whether requests are served."),
-    "engine_available": ("engineAvailable", "Whether the storage engine answers."),
-    "records": ("records", "Stored records."),
-    "owners": ("owners", "Owners with stored records."),
-    "unattributed_records": ("unattributed", "Records that no write has named an owner for."),
-    "reattributed_records": ("reattribution.records", "Records whose owner a manifest has lately changed."),
-    "reattributed_items": ("reattribution.items", "Items whose owner a manifest has lately changed."),
-    "damaged_records": ("damaged", "Records that fail their integrity check."),
-    "indexing": ("indexing", "Whether the index is being rebuilt."),
-    "working_set_bytes": ("workingSet.bytes", "The size of the working set."),
-    "index_fill_ratio": ("memory.indexShare", "The share of its memory budget that the index takes."),
-    "engine_fill_ratio": ("memory.engineShare", "The share of its memory budget that Redis takes."),
-    "key_budget": ("memory.keyBudget", "About how many keys the enforcer has room for. 0 is no limit."),
-    "policy_age_seconds": ("policyAgeSeconds", "Time since the policy was last confirmed."),
-    "policy_stale": ("policyIsStale", "Whether the policy is older than maxPolicyAge."),
-    "restored": ("restored", "Whether the engine was found to hold older data."),
-    "purge_pending": ("purgePending", "Whether erased bytes may still be in the engine's files."),
-    "clock_skew_seconds": ("clockSkewSeconds", "How far the wall clock is from the enforcer's."),
-    "ledger_entries": ("ledger.entries", "Entries in the ledger."),
-    "ledger_writable": ("ledger.writable", "Whether the ledger can be written."),
-    "audit_writable": ("log.writable", "Whether the audit log can be written."),
-    "audit_entries": ("log.entries", "Entries in the audit log."),
-    "audit_bytes": ("log.bytes", "The audit log's size on disk."),
-    "audit_room_bytes": ("log.roomBytes", "How large the audit log may grow on its volume."),
-    "audit_archived_segments": ("log.archivedSegments", "Segments that have a copy in the archive."),
-    "audit_segments": ("log.segments", "Segments of the audit log."),
-    "audit_faults": ("log.faults", "Signs of tampering found in the audit log."),
+    "ready": ("ready", "1 while the enforcer serves requests, and 0 while clients get TRYAGAIN."),
+    "engine_available": ("engineAvailable", "1 while the enforcer can use its Redis or RocksDB."),
+    "records": ("records", "The number of stored records, which is the number of keys."),
+    "owners": ("owners", "The number of owners who have stored data."),
+    "unattributed_records": (
+        "unattributed",
+        "The number of records whose owner is not known, so that no erasure finds them.",
+    ),
+    "reattributed_records": (
+        "reattribution.records",
+        "The number of records that a changed DataPolicy has given another owner, within the grace period.",
+    ),
+    "reattributed_items": (
+        "reattribution.items",
+        "The number of items that a changed DataPolicy has given another owner, within the grace period.",
+    ),
+    "damaged_records": ("damaged", "The number of records that have failed their integrity check."),
+    "indexing": ("indexing", "1 while the enforcer builds its index. Exports and erasures wait meanwhile."),
+    "working_set_bytes": ("workingSet.bytes", "The size of the decrypted records in the enforcer's memory."),
+    "index_fill_ratio": (
+        "memory.indexShare",
+        "How much of its memory the index has used. At 1 the store is full.",
+    ),
+    "engine_fill_ratio": (
+        "memory.engineShare",
+        "How much of its memory Redis has used. At 1 the store is full. It is 0 if Redis has no limit.",
+    ),
+    "key_budget": (
+        "memory.keyBudget",
+        "About how many keys fit into the index in all. It is 0 if the enforcer has no memory limit.",
+    ),
+    "policy_age_seconds": (
+        "policyAgeSeconds",
+        "The time since the enforcer last learnt that its manifests are the current ones.",
+    ),
+    "policy_stale": (
+        "policyIsStale",
+        "1 while the policy's age is above `maxPolicyAge`, so that processors are refused.",
+    ),
+    "restored": ("restored", "1 if the enforcer has found older data in its engine than it last wrote."),
+    "purge_pending": ("purgePending", "1 while erased bytes may still be in the engine's files."),
+    "clock_skew_seconds": (
+        "clockSkewSeconds",
+        "How far the host's clock is ahead of the time that the enforcer goes by.",
+    ),
+    "ledger_entries": (
+        "ledger.entries",
+        "The number of entries in the ledger of erasures and consent changes.",
+    ),
+    "ledger_writable": (
+        "ledger.writable",
+        "1 while the ledger can be written. At 0, erasures and consent changes fail.",
+    ),
+    "audit_writable": (
+        "log.writable",
+        "1 while the audit log can be written. At 0, requests that must be logged fail.",
+    ),
+    "audit_entries": ("log.entries", "The number of entries that have been written to the audit log."),
+    "audit_bytes": ("log.bytes", "The size of the audit log on its volume."),
+    "audit_room_bytes": ("log.roomBytes", "The size to which the audit log may grow on its volume."),
+    "audit_archived_segments": (
+        "log.archivedSegments",
+        "The number of the audit log's files that have a copy in the archive.",
+    ),
+    "audit_segments": (
+        "log.segments",
+        "The number of the audit log's files, on its volume or in the archive.",
+    ),
+    "audit_faults": (
+        "log.faults",
+        "The number of signs of damage or tampering that were found in the audit log.",
+    ),
 }
 _COUNTERS = {
-    "allowed_requests": ("allowed", "Requests that were allowed."),
-    "expired_records": ("expired", "Records deleted at their expiry."),
-    "evicted_records": ("evicted", "Records of evictable DataPolicies that were deleted to make room."),
-    "oom_refusals": ("memory.refused", "Writes that were refused for want of memory."),
-    "working_set_loads": ("workingSet.loads", "Records and parts loaded from the engine."),
-    "audit_gaps": ("log.gaps", "Gaps logged since the start."),
+    "allowed_requests": ("allowed", "The number of requests that were allowed."),
+    "expired_records": (
+        "expired",
+        "The number of records that were deleted because their TTL or retention had ended.",
+    ),
+    "evicted_records": ("evicted", "The number of `evictable` records that were deleted to make room."),
+    "oom_refusals": ("memory.refused", "The number of writes that got OOM because the store was full."),
+    "working_set_loads": (
+        "workingSet.loads",
+        "How often the enforcer had to load data from the engine, because it was not in memory.",
+    ),
+    "audit_gaps": (
+        "log.gaps",
+        "How often the audit log has noted that entries may be missing, as after a crash.",
+    ),
 }
 _BY_REASON = {
-    "denied_requests": ("denied", "Denials, by reason."),
-    "would_deny_requests": ("wouldDeny", "Denials that Audit mode waived, by reason."),
+    "denied_requests": (
+        "denied",
+        "The number of denials. The label `reason` is that of the error, or `credentials` for a sign-in.",
+    ),
+    "would_deny_requests": (
+        "wouldDeny",
+        "The number of requests that only `mode: Audit` let through. The label `reason` says why.",
+    ),
 }
 _OTHERS = {
-    "info": "The release, the store and its policy.",
-    "generation_records": "Records by key generation.",
-    "warning": "1 while a warning holds.",
-    "last_backup_timestamp_seconds": "When the last scheduled backup was finished.",
-    "http_responses_total": "HTTP responses.",
+    "info": "Always 1. Its labels are the `version`, the `store`, and the `digest` of the manifests.",
+    "generation_records": "The number of records that are encrypted under each key `generation`.",
+    "warning": "1 for each warning that makes the store Degraded, with the label `reason`. Otherwise absent.",
+    "last_backup_timestamp_seconds": "When the last scheduled backup was finished, if there is one.",
+    "http_responses_total": "The number of HTTP responses, with the labels `route` and `status`.",
 }
 
 

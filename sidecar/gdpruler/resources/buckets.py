@@ -50,7 +50,10 @@ BUCKET_SECRET_KEYS = tuple(_FIELDS_BY_KEY)
 
 
 class SecretName(Model):
-    name: Name = Field(description="A Secret in the same namespace. Beside the key, it may have ca.crt.")
+    name: Name = Field(
+        description="The name of a Secret in the store's namespace. It holds the bucket's credentials, and "
+        "may also hold the server's CA as `ca.crt`."
+    )
 
 
 class BucketCredentials(Model):
@@ -83,12 +86,14 @@ class BucketSpec(Model):
     # For messages: what the Secret must have.
     SECRET_KEYS: ClassVar[str]
 
-    prefix: Prefix = Field(default="", description="The folder in the bucket.")
+    prefix: Prefix = Field(default="", description="The folder within the bucket.")
     secret_ref: SecretName | None = Field(
-        default=None, description="The key. Omitted, the pod's workload identity or its variables apply."
+        default=None,
+        description="The Secret with the bucket's credentials. If omitted, the enforcer uses its pod's "
+        "workload identity or its environment variables.",
     )
     ca_bundle: Certificates | None = Field(
-        default=None, description="Further PEM roots for the server's certificate."
+        default=None, description="Further CA certificates, in PEM, with which to verify the server."
     )
 
     @staticmethod
@@ -106,18 +111,23 @@ class BucketSpec(Model):
 class S3(BucketSpec):
     SECRET_KEYS = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
 
-    bucket: BucketName = Field(description="A bucket that exists.")
-    endpoint: Endpoint | None = Field(default=None, description="The server's URL. Omitted, it is Amazon S3.")
+    bucket: BucketName = Field(description="The name of a bucket that exists.")
+    endpoint: Endpoint | None = Field(
+        default=None, description="The server's URL. If omitted, the server is Amazon S3."
+    )
     region: Text | None = Field(
-        default=None, description="The bucket's region. Omitted, it is AWS_REGION, or else us-east-1."
+        default=None,
+        description="The bucket's region. If omitted, it is the variable `AWS_REGION`, or else `us-east-1`.",
     )
     addressing: Literal["Path", "VirtualHost"] | None = Field(
-        default=None, description="Whether the bucket's name goes into the path, as by default, or the host."
+        default=None,
+        description="Where the bucket's name goes in a request's URL: into the path, or into the host name. "
+        "If omitted, it goes into the path.",
     )
     checksum: StrictBool | None = Field(
         default=None,
-        description="Whether writes carry a SHA-256 checksum, which Object Lock needs. Omitted, they do "
-        "unless the server refuses it.",
+        description="Whether each write carries a SHA-256 checksum, which Object Lock needs. If omitted, "
+        "writes carry one unless the server refuses it.",
     )
 
     @model_validator(mode="after")
@@ -139,9 +149,9 @@ class S3(BucketSpec):
 class Gcs(BucketSpec):
     SECRET_KEYS = "GOOGLE_SERVICE_ACCOUNT_KEY"
 
-    bucket: BucketName = Field(description="A bucket that exists.")
+    bucket: BucketName = Field(description="The name of a bucket that exists.")
     endpoint: Endpoint | None = Field(
-        default=None, description="The server's URL. Omitted, it is Google Cloud Storage."
+        default=None, description="The server's URL. If omitted, the server is Google Cloud Storage."
     )
 
     @staticmethod
@@ -155,10 +165,11 @@ class Gcs(BucketSpec):
 class Azure(BucketSpec):
     SECRET_KEYS = "AZURE_STORAGE_ACCOUNT_KEY or AZURE_STORAGE_SAS_TOKEN"
 
-    account: AccountName = Field(description="The storage account.")
-    container: ContainerName = Field(description="A container that exists.")
+    account: AccountName = Field(description="The name of the storage account.")
+    container: ContainerName = Field(description="The name of a container that exists.")
     endpoint: AccountEndpoint | None = Field(
-        default=None, description="The account's URL for blobs. Omitted, it is in Azure's public cloud."
+        default=None,
+        description="The account's URL for blobs. If omitted, the account is in Azure's public cloud.",
     )
 
     @staticmethod

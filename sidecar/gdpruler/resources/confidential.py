@@ -36,12 +36,25 @@ Digest = Annotated[
 
 
 class TcbFloor(Model):
-    product: Product = Field(description="The CPU line. Bergamo and Siena count as Genoa.")
-    bootloader: StrictInt = Field(ge=0, le=255, description="The lowest bootloader version.")
-    tee: StrictInt = Field(ge=0, le=255, description="The lowest version of the secure processor's OS.")
-    snp: StrictInt = Field(ge=0, le=255, description="The lowest SNP firmware version.")
-    microcode: StrictInt = Field(ge=0, le=255, description="The lowest microcode patch level.")
-    fmc: StrictInt | None = Field(default=None, ge=0, le=255, description="The lowest FMC version, on Turin.")
+    product: Product = Field(
+        description="The line of AMD processors that these versions apply to. Bergamo and Siena count as "
+        "Genoa."
+    )
+    bootloader: StrictInt = Field(ge=0, le=255, description="The lowest version of the bootloader to accept.")
+    tee: StrictInt = Field(
+        ge=0, le=255, description="The lowest version of the secure processor's operating system to accept."
+    )
+    snp: StrictInt = Field(ge=0, le=255, description="The lowest version of the SNP firmware to accept.")
+    microcode: StrictInt = Field(
+        ge=0, le=255, description="The lowest patch level of the microcode to accept."
+    )
+    fmc: StrictInt | None = Field(
+        default=None,
+        ge=0,
+        le=255,
+        description="The lowest version of the FMC firmware to accept. Turin needs it, and no other line "
+        "has it.",
+    )
 
     @model_validator(mode="after")
     def _fmc_on_turin(self) -> Self:
@@ -54,71 +67,102 @@ class TcbFloor(Model):
 
 
 class Register(Model):
-    index: StrictInt = Field(ge=0, le=23, description="The number of the PCR or RTMR.")
-    values: tuple[Digest, ...] = Field(min_length=1, description="The values that it may hold.")
+    index: StrictInt = Field(
+        ge=0, le=23, description="The number of the register: a PCR on `azure-snp`, or an RTMR on `tdx`."
+    )
+    values: tuple[Digest, ...] = Field(
+        min_length=1, description="The digests, in hex, that the register may hold."
+    )
 
 
 class Confidential(Model):
-    tee: Tee | None = Field(default=None, description="The kind of evidence. Required on Kubernetes.")
+    tee: Tee | None = Field(
+        default=None,
+        description="The kind of confidential hardware whose evidence an enforcer must show. It is required "
+        "on Kubernetes. `simulated` proves nothing, and needs the chart's `allowSimulated`.",
+    )
     platform: Literal["gke", "aks", "eks", "coco"] | None = Field(
         default=None,
-        description="A preset for the node selector and the device. A store with `coco` is refused, since "
-        "Confidential Containers would lose its volumes.",
+        description="A preset that selects this cloud's confidential nodes, and gives the pod their "
+        "attestation device. `coco` is refused, because Confidential Containers would lose the store's "
+        "volumes.",
     )
     node_selector: dict[str, str] | None = Field(
-        default=None, description="Selects the confidential nodes, in place of the preset's labels."
+        default=None,
+        description="The labels that select the confidential nodes. They replace those of the `platform`.",
     )
     tolerations: tuple[dict[str, Any], ...] = Field(
-        default=(), description="Tolerations for the confidential nodes' taints."
+        default=(), description="Tolerations for the taints of the confidential nodes."
     )
-    runtime_class_name: str | None = Field(default=None, description="The pods' runtime class.")
+    runtime_class_name: str | None = Field(default=None, description="The name of the pods' RuntimeClass.")
     device_resource: str | None = Field(
-        default=None, description="A device plugin's resource that gives the pod its attestation device."
+        default=None,
+        description="The resource through which a device plugin gives the pod its attestation device, such "
+        "as `amd.com/sev-snp`. The pod then needs no privileged container.",
     )
     run_as_root: StrictBool | None = Field(
         default=None,
-        description="Runs the enforcer as user 0 with no capabilities, for a device that only root may open. "
-        "It is on for `gke` with `sev-snp`.",
+        description="Runs the enforcer as user 0 with no capabilities, for a device that only root may "
+        "open. If omitted, it is true only for `gke` with `sev-snp`.",
     )
     init_data: str | None = Field(
-        default=None, description="Confidential Containers init-data, gzipped and in base64."
+        default=None,
+        description="The init-data for Confidential Containers, gzipped and in base64. It becomes an "
+        "annotation of the pods.",
     )
     measurements: tuple[Sha384, ...] = Field(
         default=(),
-        description="Allowed launch measurements (MRTD on TDX). Real hardware gets no key without one.",
+        description="The launch measurements to accept, in hex. On TDX these are values of MRTD. With an "
+        "empty list, no enforcer on real hardware gets the keys.",
     )
     host_data: tuple[Digest, ...] = Field(
         default=(),
-        description="Allowed host data (MRCONFIGID on TDX): the init-data digests of a confidential pod.",
+        description="The values of host data to accept, in hex. On TDX these are values of MRCONFIGID. For "
+        "a confidential pod, the value is the digest of its init-data.",
     )
     id_key_digests: tuple[Sha384, ...] = Field(
-        default=(), description="Allowed digests of the SNP launch's ID key."
+        default=(),
+        description="On SEV-SNP, the digests of the ID keys that may have signed the virtual machine's "
+        "launch.",
     )
     vmpl: StrictInt = Field(
-        default=0, ge=0, le=3, description="The privilege level that an SNP report must name."
+        default=0, ge=0, le=3, description="On SEV-SNP, the privilege level (VMPL) that a report must state."
     )
     min_tcb: tuple[TcbFloor, ...] = Field(
-        default=(), description="Lowest SNP firmware versions. A CPU line that is not listed gets no key."
+        default=(),
+        description="On SEV-SNP, the lowest firmware versions to accept for each line of processors. An "
+        "enforcer on a line that is not listed gets no keys.",
     )
     required_mitigations: StrictInt = Field(
         default=0,
         ge=0,
-        description="Bits that the SNP mitigation vectors must have. Needs version 5 reports.",
+        description="On SEV-SNP, the bits that must be set in a report's mitigation vectors. Any value but "
+        "0 needs reports of version 5.",
     )
-    allow_smt: StrictBool = Field(default=True, description="Whether the host may run with SMT on.")
+    allow_smt: StrictBool = Field(
+        default=True, description="Whether to accept a host that has simultaneous multithreading (SMT) on."
+    )
     required_platform_flags: tuple[PlatformFlag, ...] = Field(
-        default=(), description="SNP host features to insist on."
+        default=(), description="On SEV-SNP, the features that the host must have on."
     )
     cloud_providers: tuple[Text, ...] = Field(
-        default=(), description="Allowed provider names in a VLEK certificate."
+        default=(),
+        description="The cloud providers to accept, where a report is signed with a provider's key (VLEK). "
+        "Write each name as the key's certificate has it.",
     )
     registers: tuple[Register, ...] = Field(
-        default=(), description="Allowed PCRs on azure-snp, or RTMRs on tdx."
+        default=(),
+        description="The values to accept in the registers that measure the boot: PCRs on `azure-snp`, and "
+        "RTMRs on `tdx`.",
     )
     tcb_statuses: tuple[TcbStatus, ...] = Field(
-        default=("UpToDate",), min_length=1, description="Intel's TCB statuses to accept on TDX."
+        default=("UpToDate",),
+        min_length=1,
+        description="On TDX, Intel's ratings of the host's firmware (TCB statuses) to accept.",
     )
-    reattest_every: Duration = Field(default="1h", description="How often each enforcer proves itself again.")
+    reattest_every: Duration = Field(
+        default="1h", description="How often each enforcer must show fresh evidence. The shortest time is 5s."
+    )
 
     @field_validator("reattest_every")
     @classmethod

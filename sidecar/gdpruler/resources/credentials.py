@@ -39,8 +39,8 @@ def public_key_der(pem: str) -> bytes:
 
 
 class SecretRef(Model):
-    name: Name = Field(description="A Secret in the same namespace.")
-    key: Text = Field(default="token", description="The Secret's key that holds the token.")
+    name: Name = Field(description="The name of a Secret in the store's namespace.")
+    key: Text = Field(default="token", description="The key under which the Secret holds the token.")
 
 
 class ServiceAccount(Model):
@@ -62,21 +62,30 @@ class AccountIssuer(Model):
 
 
 class Credential(Model):
-    token_sha256: Sha256 | None = Field(default=None, description="The SHA-256 of the token, in hex.")
+    token_sha256: Sha256 | None = Field(
+        default=None,
+        description="The SHA-256 hash of the token, in hex, as `gdpruler token` prints it. A credential has "
+        "exactly one of `tokenSha256`, `secretRef`, `publicKey`, `serviceAccount` and `oidc`.",
+    )
     second_token_sha256: Sha256 | None = Field(
-        default=None, description="Beside tokenSha256, a second token that counts during a rotation."
+        default=None,
+        description="The hash of a second token that works too, so that you can rotate a token without an "
+        "outage. It needs `tokenSha256`.",
     )
     secret_ref: SecretRef | None = Field(default=None, description="The Secret that holds the token.")
     public_key: StrictStr | None = Field(
-        default=None, description="The PEM public key of a TLS client certificate."
+        default=None,
+        description="A public key in PEM. A client signs in by showing a TLS certificate for this key.",
     )
     service_account: ServiceAccount | None = Field(
         default=None,
-        description="On Kubernetes, the ServiceAccount whose projected tokens sign it in. Their audience is "
-        "<store>.<namespace>.svc.",
+        description="On Kubernetes, a ServiceAccount whose projected tokens sign in a DataController or a "
+        "DataProcessor. A token's audience must be `STORE.NAMESPACE.svc`.",
     )
     oidc: StaffOidc | None = Field(
-        default=None, description="For a PrivacyOfficer or a Regulator: single sign-on through this issuer."
+        default=None,
+        description="Single sign-on for a PrivacyOfficer or a Regulator. Everyone whose token has the given "
+        "claim gets this role.",
     )
 
     @field_validator("token_sha256", "second_token_sha256")

@@ -20,35 +20,43 @@ def require_secure_url(url: str) -> str:
 
 class ClientSecretRef(Model):
     name: Name = Field(
-        description="A Secret in the same namespace. On Kubernetes, its annotation `gdpruler.io/issuer` must "
-        "be the issuer's URL."
+        description="The name of a Secret in the store's namespace. On Kubernetes, the Secret needs the "
+        "annotation `gdpruler.io/issuer` with the issuer's URL."
     )
-    key: Text = Field(default="client-secret", description="The Secret's key that holds the client secret.")
+    key: Text = Field(
+        default="client-secret", description="The key under which the Secret holds the client secret."
+    )
 
 
 class Issuer(Model):
     issuer: Text = Field(description="The issuer's URL, exactly as its tokens state it.")
     audience: Text = Field(
-        description="What a token must name in `aud`, or in `client_id` if it has no `aud`."
+        description="The value that a token must have in its claim `aud`, or in `client_id` if it has no "
+        "`aud`. It is usually the client's id."
     )
     client_id: Text | None = Field(
-        default=None, description="The console's client id at the issuer. By default it is the audience."
+        default=None, description="The console's client id at the issuer. If omitted, it is the `audience`."
     )
     client_secret_ref: ClientSecretRef | None = Field(
-        default=None, description="Where the console's client secret is. Omitted, it is a public client."
+        default=None,
+        description="The Secret that holds the console's client secret. If omitted, the console is a public "
+        "client.",
     )
     scopes: tuple[Text, ...] = Field(
         default=("openid", "email"),
-        description="What the console asks for. It adds `openid`, and `profile` if it needs the claim `oid`.",
+        description="The scopes that the console asks for. It always adds `openid`, and adds `profile` if "
+        "it needs the claim `oid`.",
     )
     jwks_uri: Text | None = Field(
-        default=None, description="The URL of the issuer's keys. By default it is discovered."
+        default=None,
+        description="The URL of the issuer's signing keys. If omitted, the enforcer finds it through OpenID "
+        "Connect discovery.",
     )
     algorithms: tuple[Algorithm, ...] = Field(
         default=("RS256", "ES256"), min_length=1, description="The signature algorithms to accept."
     )
     ca_bundle: StrictStr | None = Field(
-        default=None, description="PEM roots for the issuer's TLS certificate."
+        default=None, description="The CA certificates, in PEM, with which to verify the issuer's server."
     )
 
     @property
@@ -70,7 +78,10 @@ class Issuer(Model):
 class Oidc(Issuer):
     """For data owners."""
 
-    owner_claim: Text = Field(default="sub", description="The claim that holds the owner's id.")
+    owner_claim: Text = Field(
+        default="sub",
+        description="The claim that holds the owner's id, as that id appears in keys and values.",
+    )
 
     @property
     def needed_claims(self) -> tuple[str, ...]:
@@ -80,11 +91,15 @@ class Oidc(Issuer):
 class StaffOidc(Issuer):
     """For the people who share the role of one privacy officer or regulator."""
 
-    claim: Text = Field(description="The claim that says who belongs, such as `groups`.")
-    value: Text = Field(description="What that claim must be, or contain if it is a list.")
+    claim: Text = Field(description="The claim that says who gets this role, such as `groups`.")
+    value: Text = Field(
+        description="The value that the claim must have. If the claim is a list, the list must contain this "
+        "value."
+    )
     name_claim: Text | None = Field(
         default=None,
-        description="The claim that names the person in the log. By default a verified address, else `sub`.",
+        description="The claim by which the audit log names the person. If omitted, it is their verified "
+        "email address, or else `sub`.",
     )
 
     @property

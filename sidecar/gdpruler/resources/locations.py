@@ -17,10 +17,18 @@ _SCHEDULES = {"@hourly": "0 * * * *", "@daily": "0 0 * * *", "@weekly": "0 0 * *
 
 
 class Location(Model):
-    s3: S3 | None = Field(default=None, description="A bucket of Amazon S3, or of a server with its API.")
+    s3: S3 | None = Field(
+        default=None,
+        description="A bucket of Amazon S3, or of a server with the same API. Give exactly one of `s3`, "
+        "`gcs`, `azure` and `path`.",
+    )
     gcs: Gcs | None = Field(default=None, description="A bucket of Google Cloud Storage.")
     azure: Azure | None = Field(default=None, description="A container of Azure Blob Storage.")
-    path: Folder | None = Field(default=None, description="A folder that exists, on another volume.")
+    path: Folder | None = Field(
+        default=None,
+        description="The absolute path of a folder that exists, on another volume than the store's own. On "
+        "Kubernetes, only the log's archive can be a folder.",
+    )
 
     @model_validator(mode="after")
     def _exactly_one(self) -> Self:
@@ -66,12 +74,20 @@ class Archive(Location):
 
 
 class BackupSchedule(Model):
-    to: Location = Field(description="Where scheduled backups, and those of `gdpruler backup`, go.")
+    to: Location = Field(
+        description="Where backups are stored. This covers scheduled backups, those of `gdpruler backup`, "
+        "and each Backup that has no `to` of its own."
+    )
     schedule: Text | None = Field(
-        default=None, description="A cron expression in UTC, such as `0 2 * * *` or `@daily`."
+        default=None,
+        description="When to make a backup, as a cron expression in UTC, such as `0 2 * * *` or `@daily`. "
+        "If omitted, backups are made only on request.",
     )
     keep: StrictInt = Field(
-        default=7, ge=1, description="How many scheduled backups are kept. No other backup is ever deleted."
+        default=7,
+        ge=1,
+        description="How many scheduled backups to keep. The store deletes older scheduled backups, and "
+        "never deletes a backup that was made on request.",
     )
 
     @field_validator("schedule")
@@ -96,9 +112,12 @@ def _last_due(schedule: str, now: datetime) -> datetime:
 
 
 class RestoreFrom(Location):
-    backup: Name | None = Field(default=None, description="The backup's name. Omitted, it is the newest.")
+    backup: Name | None = Field(
+        default=None,
+        description="The name of the backup to restore. If omitted, the newest backup is restored.",
+    )
     rehearsal: StrictBool = Field(
         default=False,
-        description="For a trial beside the real store: it makes no backups, and its erasures do not reach "
-        "the real store's.",
+        description="Set this for a trial restore while the real store still runs. The new store then makes "
+        "no backups, and writes none of its erasures to the real store's backups.",
     )

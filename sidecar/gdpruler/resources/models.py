@@ -85,21 +85,24 @@ class _Object(Model):
 
 
 class CompliantStore(_Object):
-    """A Redis or RocksDB store behind the enforcer."""
+    """A Redis or RocksDB store, with the enforcers that check, encrypt and log each request to it."""
 
     kind: Literal["CompliantStore"] = Field(default="CompliantStore", description="The kind.")
     spec: StoreSpec = Field(default=StoreSpec(), description="The engine, its volumes and its protection.")
 
 
 class DataPolicy(_Object):
-    """A class of keys, and the most that may be done with it."""
+    """Whose data a set of keys holds, what it may be used for, who may read it, and how long it is kept."""
 
     kind: Literal["DataPolicy"] = Field(default="DataPolicy", description="The kind.")
     spec: PolicySpec = Field(description="The keys and their policy.")
 
 
 class DataOwner(_Object):
-    """A person whose data is stored, with their consent and objections."""
+    """A person whose data is stored, with their consent and objections.
+
+    A person needs no DataOwner to own data, to be exported or to be erased.
+    """
 
     kind: Literal["DataOwner"] = Field(default="DataOwner", description="The kind.")
     spec: OwnerSpec = Field(description="The owner's id and choices.")
@@ -110,42 +113,54 @@ class DataOwner(_Object):
 
 
 class DataProcessor(_Object):
-    """A service that reads shared data for its registered purposes."""
+    """A service that uses the data that is shared with it, for the purposes that it lists."""
 
     kind: Literal["DataProcessor"] = Field(default="DataProcessor", description="The kind.")
     spec: ProcessorSpec = Field(description="The processor's credential and purposes.")
 
 
 class DataController(_Object):
-    """The application that collects the data."""
+    """An application that collects data.
+
+    It may write under every DataPolicy, and may export and erase any person.
+    """
 
     kind: Literal["DataController"] = Field(default="DataController", description="The kind.")
     spec: ControllerSpec = Field(description="The controller's credential and purposes.")
 
 
 class Regulator(_Object):
-    """An authority that reads the log and metadata, never values."""
+    """An authority that may read the audit log and the records' metadata, and may read no value."""
 
     kind: Literal["Regulator"] = Field(default="Regulator", description="The kind.")
     spec: RegulatorSpec = Field(description="The regulator's credential.")
 
 
 class PrivacyOfficer(_Object):
-    """Staff who answer data subjects. They see values only through a logged export."""
+    """Staff who answer people's requests.
+
+    They may export, search for and erase a person. They see values only in an export, which is logged.
+    """
 
     kind: Literal["PrivacyOfficer"] = Field(default="PrivacyOfficer", description="The kind.")
     spec: OfficerSpec = Field(description="The officer's credential.")
 
 
 class ErasureRequest(_Object):
-    """Erases one owner's records, once. Its status carries the count and the receipt."""
+    """A request to erase one person's data.
+
+    It runs once, and its status then has the signed receipt.
+    """
 
     kind: Literal["ErasureRequest"] = Field(default="ErasureRequest", description="The kind.")
     spec: ErasureSpec = Field(description="Whose records to erase.")
 
 
 class Backup(_Object):
-    """Copies the store's records, ledger and log to a bucket, once. Deleting it deletes no copy."""
+    """A request to copy the store's records, ledger and audit log to a bucket.
+
+    It runs once. Deleting the resource does not delete the backup.
+    """
 
     kind: Literal["Backup"] = Field(default="Backup", description="The kind.")
     spec: BackupSpec = Field(description="Where the copy goes.")

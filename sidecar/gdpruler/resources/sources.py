@@ -34,9 +34,14 @@ _FIELDS_OF_KIND: dict[str, dict[str, bool]] = {
 
 
 class WhenClause(Model):
-    path: Pointer = Field(description="A JSON pointer into the same document. Its steps may be globs.")
+    path: Pointer = Field(
+        description="A JSON pointer to a place in the same value, such as `/type`. Its steps may be globs."
+    )
     in_: tuple[Scalar, ...] = Field(
-        alias="in", min_length=1, max_length=1024, description="The values that it may have there."
+        alias="in",
+        min_length=1,
+        max_length=1024,
+        description="The source applies only if one of these values stands at `path`.",
     )
 
 
@@ -46,19 +51,25 @@ class SourceSpec(Model):
     from_: str = Field(alias="from")
     path: Pointer | None = Field(
         default=None,
-        description="A JSON pointer into the value or the field. With `from: value` its steps may be globs, "
-        "and `**` stands for any number of steps.",
+        description="A JSON pointer to the id within the value or the `field`, such as `/user/id`. With "
+        "`from: value`, a step may be a glob, and `**` stands for any number of steps.",
     )
-    field: Text | None = Field(default=None, description="The field of the hash, or of the stream's entry.")
+    field: Text | None = Field(
+        default=None, description="The field of the hash, or of the stream's entry, that holds the id."
+    )
     pattern: Pattern | None = Field(
         default=None,
-        description="A glob with one {owner}, for what is found. Omitted, all of that is the id.",
+        description="A glob with one `{owner}` that picks the id out of the text that was found, such as "
+        "`user:{owner}`. If omitted, the whole text is the id.",
     )
     format: Format | None = Field(
-        default=None, description="The shape of the id. It is then compared in its canonical form."
+        default=None,
+        description="The shape that an id must have. Two spellings of one id then name the same person, "
+        "such as `007` and `7` for `int`.",
     )
     when: WhenClause | None = Field(
-        default=None, description="With `from: value`, the source applies only to documents that meet this."
+        default=None,
+        description="With `from: value`, a condition that a value must meet for this source to apply.",
     )
 
     @property
@@ -90,19 +101,23 @@ class SourceSpec(Model):
 _OTHERWISE = Field(
     default=None,
     max_length=MOST_SOURCES,
-    description="With `from: value`, further sources. They are tried in order if this one names nobody.",
+    description="With `from: value`, further sources to try, in order, if this source finds no id.",
 )
 
 
 class OwnerFallback(SourceSpec):
-    from_: Literal["json", "hashField", "value"] = Field(alias="from", description="Where the id is found.")
+    from_: Literal["json", "hashField", "value"] = Field(
+        alias="from",
+        description="Where the id is found. The choices mean the same as for the DataPolicy's `owner`.",
+    )
 
 
 class OwnerSource(SourceSpec):
     from_: Literal["key", "json", "hashField", "value", "writer", "none"] = Field(
         alias="from",
-        description="Where the owner's id is found. `value` reads any serialisation. With `none`, the keys "
-        "are no person's.",
+        description="Where the id is found. `key` takes it from the key's name. `value` finds it in a value "
+        "of any known format, and `json` and `hashField` do so for JSON and plain text only. `writer` takes "
+        "the owner who writes the record. `none` is for keys that belong to no person.",
     )
     otherwise: tuple[OwnerFallback, ...] | None = _OTHERWISE
 
@@ -110,9 +125,10 @@ class OwnerSource(SourceSpec):
 class ItemOwnerFallback(SourceSpec):
     from_: Literal["name", "json", "field", "value", "score"] = Field(
         alias="from",
-        description="`name` is the member, field name or element. `json` looks into the element, member or "
-        "hash value, and `value` does so in any serialisation. `field` is for the entries of streams, and "
-        "`score` for sorted sets.",
+        description="Where the id is found. `name` takes the member, the field's name or the element. "
+        "`value` looks inside the member, the element or the field's value, in any known format, and `json` "
+        "does so for JSON only. `field` reads a field of a stream's entry. `score` takes a sorted set's "
+        "score.",
     )
 
     def _fields_of(self, kind: str) -> dict[str, bool]:
@@ -125,11 +141,15 @@ class ItemOwnerSource(ItemOwnerFallback):
 
 
 class CoOwnerFallback(SourceSpec):
-    from_: Literal["value"] = Field(alias="from", description="Co-owners are named in the value.")
+    from_: Literal["value"] = Field(
+        alias="from", description="Where the ids are found. Co-owners are always found in the value."
+    )
 
 
 class CoOwnerSource(CoOwnerFallback):
     otherwise: tuple[CoOwnerFallback, ...] | None = _OTHERWISE
     on_erasure: Literal["Delete", "Keep"] = Field(
-        default="Delete", description="Whether such a co-owner's erasure deletes the record."
+        default="Delete",
+        description="What happens to the record when a co-owner from this source is erased. `Delete` "
+        "deletes the record. `Keep` keeps it for the other people that it is about.",
     )

@@ -17,17 +17,25 @@ Reference = Annotated[Text, Field(max_length=limits.REFERENCE_CHARACTERS)]
 
 
 class MemberSpec(Model):
-    store: Name = Field(description="The CompliantStore that this belongs to.")
+    store: Name = Field(
+        description="The name of the CompliantStore that this resource belongs to. It cannot change."
+    )
 
 
 class ItemsSpec(Model):
-    owner: ItemOwnerSource | None = Field(default=None, description="How an item's owner is found.")
+    owner: ItemOwnerSource | None = Field(
+        default=None,
+        description="Where the id of an item's owner is found. An item that names nobody belongs to the "
+        "key's owner.",
+    )
     retention: Duration | None = Field(
-        default=None, description="How long an item is kept after its own last write."
+        default=None,
+        description="How long an item is kept after that item was last written. Give this, `owner`, or both.",
     )
     joint: StrictBool = Field(
         default=False,
-        description="Each item also belongs to the key's owner, who may read, export and remove it.",
+        description="Makes each item belong to the key's owner too, who may then read, export and remove "
+        "it. This suits an inbox or a list of followers.",
     )
 
     @model_validator(mode="after")
@@ -41,98 +49,149 @@ class ItemsSpec(Model):
 
 class HoldSpec(Model):
     purposes: tuple[Purpose, ...] = Field(
-        min_length=1, description="What the data is still used for after an erasure."
+        min_length=1,
+        description="The purposes for which the data may still be used after its owner is erased. Each must "
+        "be among the DataPolicy's purposes, and must not need consent.",
     )
-    reason: Text = Field(description="Why it must be kept. Receipts quote it.")
+    reason: Text = Field(
+        description="Why the data must be kept, such as `tax law`. Erasure receipts quote this text."
+    )
 
 
 class PolicySpec(MemberSpec):
     keys: tuple[Pattern, ...] = Field(
-        min_length=1, max_length=256, description="Redis globs, each with at most one {owner}."
+        min_length=1,
+        max_length=256,
+        description="The keys that this DataPolicy covers, as Redis globs. With `owner.from: key`, each "
+        "glob has one `{owner}`, which marks the owner's id.",
     )
-    owner: OwnerSource = Field(description="How a record's owner is found.")
+    owner: OwnerSource = Field(
+        description="Where the id of a record's owner is found. The owner is the person whom the record is "
+        "about."
+    )
     co_owners: tuple[CoOwnerSource, ...] = Field(
         default=(),
         max_length=MOST_SOURCES,
-        description="How the further people are found whom a record is about. Every match counts.",
+        description="Where the ids of further people are found whom a record is about, such as a message's "
+        "recipient. Every id that is found names a co-owner.",
     )
-    purposes: tuple[Purpose, ...] = Field(description="The most that these records may be used for.")
+    purposes: tuple[Purpose, ...] = Field(
+        description="The purposes for which these records may be used. An owner can narrow this list, and "
+        "cannot add to it."
+    )
     consent_required: tuple[Purpose, ...] = Field(
-        default=(), description="Purposes that count only while the owner lists or grants them."
+        default=(),
+        description="The purposes that need the owner's consent. Such a purpose is allowed only while the "
+        "owner's DataOwner lists it, or the owner has granted it.",
     )
     consent_lifetime: Duration | None = Field(
         default=None,
-        description="How long a grant counts for the consentRequired purposes, unless it is made again.",
+        description="How long a consent to a purpose in `consentRequired` lasts. After that the owner must "
+        "grant it again. If omitted, consent does not expire.",
     )
-    share: tuple[Name, ...] = Field(default=(), description="DataProcessors that may read.")
+    share: tuple[Name, ...] = Field(
+        default=(),
+        description="The DataProcessors that may read these records. An owner can narrow this list.",
+    )
     writers: tuple[Name, ...] = Field(
-        default=(), description="DataProcessors that may also write and delete."
+        default=(), description="The DataProcessors that may write and delete these records."
     )
     retention: Duration | None = Field(
-        default=None, description="How long a record is kept after its last write."
+        default=None,
+        description="How long a record is kept after its last write. If omitted or 0, the DataPolicy sets "
+        "no limit.",
     )
     max_age: Duration | None = Field(
         default=None,
-        description="How long a record, or an item that has an owner, is kept after it was first stored for "
-        "that owner, however often it is rewritten.",
+        description="How long a record is kept after it was first stored for its owner, however often it is "
+        "rewritten. It also applies to each item that has an owner. It cannot be combined with `hold`.",
     )
-    origin: Text | None = Field(default=None, description="Where the data comes from.")
+    origin: Text | None = Field(
+        default=None,
+        description="Where the data comes from, such as a sign-up form. Exports and reports show it.",
+    )
     legal_basis: Text | None = Field(
-        default=None, description="The legal basis, shown in exports and reports."
+        default=None,
+        description="The legal basis of the processing (Art. 6), such as `contract`. Exports and reports "
+        "show it.",
     )
     data_subjects: tuple[Text, ...] = Field(
-        default=(), description="The categories of people, such as customers, for the record of processing."
+        default=(),
+        description="The categories of people, such as customers. The record of processing (Art. 30) shows "
+        "them.",
     )
     data_categories: tuple[Text, ...] = Field(
-        default=(), description="The categories of personal data, such as contact details."
+        default=(),
+        description="The categories of personal data, such as contact details. The record of processing "
+        "shows them.",
     )
-    transfers: tuple[Transfer, ...] = Field(default=(), description="Transfers to third countries.")
+    transfers: tuple[Transfer, ...] = Field(
+        default=(),
+        description="The transfers of this data to third countries. Reports and exports show them, and "
+        "nothing enforces them.",
+    )
     monitor: StrictBool | None = Field(
-        default=None, description="True logs every access, whatever an owner says."
+        default=None,
+        description="If true, every access to these records is logged. Otherwise logging is on unless the "
+        "owner, or a controller that acts for the owner, turns it off.",
     )
     encryption: StrictBool | None = Field(
-        default=None, description="True encrypts values, whatever an owner says."
+        default=None,
+        description="If true, the values of these records are encrypted. Otherwise encryption is on unless "
+        "the owner, or a controller that acts for the owner, turns it off.",
     )
     mode: Literal["Enforce", "Audit"] = Field(
         default="Enforce",
-        description="Audit lets purpose and sharing violations through and logs them as would-deny.",
+        description="`Audit` is for trying out a policy. It allows a request that only this DataPolicy's "
+        "`purposes` or `share` would deny, and logs it as would-deny. Owners' choices are still enforced.",
     )
-    rules: tuple[Rule, ...] = Field(default=(), description="Further conditions, in the rule language.")
+    rules: tuple[Rule, ...] = Field(
+        default=(), description="Further conditions that a request must meet, written in the rule language."
+    )
     secret_keys: StrictBool = Field(
-        default=False, description="The key names are secrets: no log, report or console page shows them."
+        default=False,
+        description="Set this if the keys' names are secrets, as session ids are. Exports, the log, reports "
+        "and the console then show a pseudonym in place of each name.",
     )
     secret_fields: tuple[Text, ...] | None = Field(
         default=None,
         max_length=256,
-        description="Globs for the names of fields whose values no export shows, besides the usual names of "
-        'passwords, tokens and second factors. `[]` turns those off too, and `["*"]` covers whole values.',
+        description="Globs for the names of fields whose values are left out of a person's export. They add "
+        'to a built-in list for passwords, tokens and second factors. `[]` turns that list off, and `["*"]` '
+        "leaves out whole values.",
     )
     identifiers: tuple[Text, ...] = Field(
         default=(),
         max_length=256,
-        description="Globs for the names of fields, such as an address, whose values the search for their "
-        "owner looks for.",
+        description="Globs for the names of fields that identify a person, such as `email`. A search for a "
+        "person also looks for the values that these fields have in that person's data.",
     )
     scores: Literal["Number", "Position"] = Field(
         default="Number",
-        description="With Position the sorted sets are geo sets, and exports show coordinates.",
+        description="What the scores of sorted sets mean. Choose `Position` for geo sets, so that exports "
+        "show coordinates.",
     )
     items: ItemsSpec | None = Field(
         default=None,
-        description="Gives each member, field, element or entry of a collection its own owner and age.",
+        description="Gives each item of a collection its own owner or its own retention. An item is a "
+        "member, a hash field, a list element or a stream entry.",
     )
     hold: HoldSpec | None = Field(
-        default=None, description="Art. 17(3): an erasure spares these records until their retention ends."
+        default=None,
+        description="A legal duty to keep these records (Art. 17(3)). An erasure spares them until their "
+        "`retention` ends, so a hold needs a retention.",
     )
     evictable: StrictBool = Field(
         default=False,
-        description="A cache: a full store drops the least recently used of these records before it refuses "
-        "a write.",
+        description="Marks these records as a cache. When memory runs short, the store deletes the least "
+        "recently used of them before it refuses a write. It cannot be combined with `hold`.",
     )
 
 
 class EntitySpec(MemberSpec):
-    credential: Credential | None = Field(default=None, description="How it signs in. Without one it cannot.")
+    credential: Credential | None = Field(
+        default=None, description="How this entity proves who it is when it signs in."
+    )
 
     @property
     def secret_ref(self) -> SecretRef | None:
@@ -150,60 +209,90 @@ class EntitySpec(MemberSpec):
 
 class OwnerSpec(EntitySpec):
     id: Text | None = Field(
-        default=None, description="The owner's id in keys and values. Defaults to the name."
+        default=None,
+        description="The person's id, as it appears in keys and values. If omitted, it is the resource's "
+        "name.",
     )
     aliases: tuple[Text, ...] = Field(
-        default=(), max_length=limits.ALIASES - 1, description="Further ids of the same person."
+        default=(),
+        max_length=limits.ALIASES - 1,
+        description="Further ids of the same person, such as an email address. All the ids share the "
+        "person's objections, and an export or an erasure by staff covers them all.",
     )
     purposes: tuple[Purpose, ...] | None = Field(
-        default=None, description="The purposes that the owner allows. Omitted, the DataPolicy's apply."
+        default=None,
+        description="The purposes that the owner allows, within those of each DataPolicy. Listing a purpose "
+        "also consents to it. If omitted, the owner allows each DataPolicy's purposes that need no consent.",
     )
     objections: tuple[Purpose, ...] = Field(
-        default=(), description="Purposes that the owner objects to (Art. 21)."
+        default=(), description="The purposes that the owner objects to (Art. 21)."
     )
     share: tuple[Name, ...] | None = Field(
-        default=None, description="DataProcessors that may read. Omitted, the DataPolicy's apply."
+        default=None,
+        description="The DataProcessors that may read the owner's data, within each DataPolicy's `share`. "
+        "If omitted, the DataPolicy's list applies.",
     )
     retention: Duration | None = Field(
-        default=None, description="How long a record is kept after its last write."
+        default=None,
+        description="How long each of the owner's records is kept after its last write. If the DataPolicy's "
+        "retention is shorter, that one applies.",
     )
     restricted: StrictBool = Field(
-        default=False, description="Art. 18: kept, but readable by the owner alone."
+        default=False,
+        description="Restricts processing (Art. 18). The data is kept, and applications' reads of it are "
+        "denied. The owner can still read it, and exports still include it, also those that staff make.",
     )
-    origin: Text | None = Field(default=None, description="Where the owner's data comes from.")
+    origin: Text | None = Field(
+        default=None,
+        description="Where the owner's data comes from. It takes the place of the DataPolicy's `origin`.",
+    )
     monitor: StrictBool | None = Field(
-        default=None, description="Whether access is logged, if the policy leaves it open."
+        default=None,
+        description="If false, allowed requests for the owner's data are not logged. A DataPolicy with "
+        "`monitor: true` overrules this.",
     )
     encryption: StrictBool | None = Field(
-        default=None, description="Whether values are encrypted, if the policy leaves it open."
+        default=None,
+        description="If false, the owner's values are stored unencrypted. A DataPolicy with `encryption: "
+        "true` overrules this.",
     )
 
 
 class ApplicationSpec(EntitySpec):
     """What a DataController and a DataProcessor have in common."""
 
-    purposes: tuple[Purpose, ...] = Field(default=(), description="The purposes that it may declare.")
+    purposes: tuple[Purpose, ...] = Field(
+        default=(),
+        description="The purposes for which this application uses data. Each request declares all of them "
+        "or some, and can declare no other.",
+    )
     contact: Text | None = Field(
-        default=None, description="Its name and address, for the record of processing."
+        default=None,
+        description="The name and address of whoever runs this application. The record of processing shows "
+        "them.",
     )
     on_deny: Literal["Error", "Miss"] = Field(
-        default="Error", description="Miss makes a denied read look like a missing key, which suits a cache."
+        default="Error",
+        description="How a denied read is answered. `Error` gives a NOPERM error. `Miss` answers as if the "
+        "key did not exist, which suits a cache.",
     )
     declares: Literal["All", "Matching"] = Field(
         default="All",
-        description="What it declares if it names no purpose: all of its own, or those that the record's "
-        "DataPolicy lists.",
+        description="Which purposes a request declares if it names none. `All` declares all of this "
+        "application's purposes. `Matching` declares those of them that the record's DataPolicy lists.",
     )
     connection_secret: Name | None = Field(
         default=None,
-        description="In place of a credential: a Secret that the operator makes, with a new token and all "
-        "else that a client needs to connect.",
+        description="The name of a Secret for the operator to create, with a new token, the store's URL and "
+        "its CA. Give this or `credential`, not both.",
     )
     token_generation: StrictInt = Field(
-        default=1, ge=1, description="Raise it to rotate the token in the connectionSecret."
+        default=1,
+        ge=1,
+        description="Raise this number to have the operator put a new token into the `connectionSecret`.",
     )
     token_overlap: Duration = Field(
-        default="1d", description="How long the old token still counts after such a rotation."
+        default="1d", description="How long the old token keeps working after `tokenGeneration` is raised."
     )
 
     @property
@@ -226,17 +315,22 @@ class ApplicationSpec(EntitySpec):
 class ProcessorSpec(ApplicationSpec):
     notify: StrictBool = Field(
         default=False,
-        description="Art. 19: it gets a notice when someone whose data it has read is erased or restricted, "
-        "or refuses it or one of its purposes.",
+        description="If true, the processor gets notices about people whose data it has read (Art. 19). It "
+        "is told when such a person is erased or restricted, or refuses the processor or one of its "
+        "purposes.",
     )
     collects_consent: tuple[Purpose, ...] = Field(
-        default=(), description="The purposes that it may grant, withdraw and object to for any owner."
+        default=(),
+        description="Lets the processor record people's choices, as a consent banner does. For any owner, "
+        "it may grant, withdraw and object to the purposes in this list.",
     )
 
 
 class ControllerSpec(ApplicationSpec):
     act_for_owners: StrictBool = Field(
-        default=False, description="Lets it act for an owner, with that owner's rights."
+        default=False,
+        description="Lets the controller act for any owner with `GDPR.AS`. It then has that owner's rights, "
+        "such as granting consent.",
     )
 
 
@@ -249,18 +343,25 @@ class OfficerSpec(RegulatorSpec):
 
 
 class BackupSpec(MemberSpec):
-    to: Location | None = Field(default=None, description="Where it goes. Omitted, to the store's backup.to.")
+    to: Location | None = Field(
+        default=None, description="Where the backup is stored. If omitted, the store's `backup.to` applies."
+    )
 
 
 class ErasureSpec(MemberSpec):
-    owner: Text = Field(description="The id of the owner whose records are erased.")
+    owner: Text = Field(description="The id of the person to erase. It cannot change.")
     block_for: Duration | None = Field(
-        default=None, description="How long new data of that person is refused. Omitted, the store's applies."
+        default=None,
+        description="How long the store refuses new data about the person after the erasure. If omitted, "
+        "the store's `erasure.blockFor` applies.",
     )
     search: StrictBool = Field(
         default=False,
-        description="Search the whole store first, so that the receipt says if mentions remain.",
+        description="If true, the whole store is searched for the person first. The receipt then says "
+        "whether mentions remain that the erasure could not reach.",
     )
     reference: Reference | None = Field(
-        default=None, description="A ticket's number, which the receipt and the log repeat."
+        default=None,
+        description="A text such as a ticket's number. The receipt and the log repeat it, and no erasure "
+        "removes it, so put no personal data into it.",
     )

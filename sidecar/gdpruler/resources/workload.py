@@ -31,62 +31,92 @@ SENTINEL_PASSWORD_FILE = "sentinel-password"
 
 class Container(Model):
     image: Text | None = Field(
-        default=None, description="The image. By default, the one that the chart names."
+        default=None,
+        description="The container's image. If omitted, the chart names it. The enforcer's image is given "
+        "the store's keys, so use only one that you trust.",
     )
     resources: Native | None = Field(
         default=None,
-        description="Requests and limits, as on a container. They replace the defaults, which limit a new "
-        "store's memory to 2Gi for the enforcer and 1Gi for Redis.",
+        description="The container's requests and limits. They replace all of the defaults, which limit a "
+        "new store's enforcer to 2Gi of memory and its Redis to 1Gi.",
     )
 
 
 class Pod(Model):
-    enforcer: Container = Field(default=Container(), description="The enforcer's container.")
-    redis: Container = Field(default=Container(), description="Redis's container.")
-    image_pull_secrets: tuple[Name, ...] = Field(default=(), description="Secrets for pulling the images.")
+    enforcer: Container = Field(
+        default=Container(), description="The image and the resources of the enforcer's container."
+    )
+    redis: Container = Field(
+        default=Container(), description="The image and the resources of Redis's container."
+    )
+    image_pull_secrets: tuple[Name, ...] = Field(
+        default=(),
+        description="The names of Secrets for pulling the images. They replace the chart's "
+        "`imagePullSecrets`.",
+    )
     labels: StringMap | None = Field(default=None, description="Further labels for the pods.")
-    annotations: StringMap | None = Field(default=None, description="Annotations for the pods.")
+    annotations: StringMap | None = Field(default=None, description="Further annotations for the pods.")
     service_account_annotations: StringMap | None = Field(
         default=None,
-        description="Annotations for the pods' ServiceAccount, such as those of a cloud's workload identity. "
-        "A change replaces the pods.",
+        description="Annotations for the pods' ServiceAccount, such as those for a cloud's workload "
+        "identity. Changing them restarts the pods.",
     )
     node_selector: StringMap | None = Field(
-        default=None, description="Added to the platform's node selector."
+        default=None, description="Labels that a node must have, besides those that `confidential` asks for."
     )
-    tolerations: tuple[Native, ...] = Field(default=(), description="Tolerations, as on a pod.")
-    affinity: Native | None = Field(default=None, description="Affinity, as on a pod.")
+    tolerations: tuple[Native, ...] = Field(default=(), description="The pods' tolerations.")
+    affinity: Native | None = Field(default=None, description="The pods' affinity.")
     topology_spread_constraints: tuple[Native, ...] | None = Field(
-        default=None, description="Spread constraints, as on a pod. They replace the default."
+        default=None,
+        description="The pods' spread constraints. If omitted, the pods of a sharded store are spread over "
+        "nodes and zones where that is possible.",
     )
-    priority_class_name: Name | None = Field(default=None, description="The pods' priority class.")
-    security_context: Native | None = Field(default=None, description="Replaces the pods' security context.")
+    priority_class_name: Name | None = Field(default=None, description="The name of the pods' PriorityClass.")
+    security_context: Native | None = Field(
+        default=None,
+        description="The pods' security context. It replaces the whole default, which runs them as user and "
+        "group 65532.",
+    )
 
 
 class ServiceSpec(Model):
     type: Literal["ClusterIP", "NodePort", "LoadBalancer"] = Field(
-        default="ClusterIP", description="The type of the store's Service."
+        default="ClusterIP",
+        description="The type of the store's Service, which has both the Redis port and the HTTP port.",
     )
     annotations: StringMap | None = Field(default=None, description="Annotations for the Service.")
 
 
 class NetworkPolicy(Model):
-    enabled: StrictBool = Field(default=True, description="Whether the store gets a NetworkPolicy.")
+    enabled: StrictBool = Field(
+        default=True, description="Whether the operator creates a NetworkPolicy for the store's pods."
+    )
     allow_from: tuple[Native, ...] | None = Field(
         default=None,
-        description="Peers, as in a NetworkPolicy, that may reach the client ports. Omitted, all may.",
+        description="Who may reach the Redis port and the HTTP port, written like the `from` of a "
+        "NetworkPolicy. If omitted, everyone may. With an empty list, nobody may.",
     )
 
 
 class Tls(Model):
-    enabled: StrictBool = Field(default=True, description="Whether the client ports use TLS.")
-    extra_names: tuple[Host, ...] = Field(default=(), description="Further names and addresses to certify.")
+    enabled: StrictBool = Field(
+        default=True,
+        description="Whether the Redis port and the HTTP port use TLS. Changing it restarts the pods.",
+    )
+    extra_names: tuple[Host, ...] = Field(
+        default=(),
+        description="Further DNS names and IP addresses for the enforcers' certificates, such as those of a "
+        "load balancer.",
+    )
     certificate_lifetime: Duration = Field(
-        default="30d", description="Enforcers' certificates are renewed after a third of this."
+        default="30d",
+        description="How long an enforcer's certificate is valid, from 10s to 825d. It is renewed after a "
+        "third of this time.",
     )
     client_authorities: Certificates | None = Field(
         default=None,
-        description="PEM certificates that may issue, or be, client certificates, besides the store's CA.",
+        description="Further issuers of client certificates to accept besides the store's CA, as "
+        "certificates in PEM. You can also list a client's self-signed certificate.",
     )
 
     @field_validator("certificate_lifetime")
@@ -98,8 +128,8 @@ class Tls(Model):
 
 
 class SecretKey(Model):
-    name: Name = Field(description="A Secret in the same namespace.")
-    key: Text = Field(description="One of the Secret's keys.")
+    name: Name = Field(description="The name of a Secret in the store's namespace.")
+    key: Text = Field(description="The key under which the Secret holds the value.")
 
 
 class Sentinel(Model):
@@ -108,9 +138,13 @@ class Sentinel(Model):
         min_length=1, max_length=16, description="Each sentinel's `host:port`. The default port is 26379."
     )
     username: Text | None = Field(
-        default=None, description="The sentinels' ACL user, if not the default one."
+        default=None,
+        description="The ACL user with which to sign in to the sentinels. If omitted, it is the default "
+        "user.",
     )
-    password_secret_ref: SecretKey | None = Field(default=None, description="Where their password is.")
+    password_secret_ref: SecretKey | None = Field(
+        default=None, description="The Secret that holds the sentinels' password."
+    )
 
     @field_validator("addresses")
     @classmethod
@@ -123,18 +157,31 @@ class Sentinel(Model):
 
 
 class External(Model):
-    host: Host | None = Field(default=None, description="The name or address of a Redis that you run.")
-    sentinel: Sentinel | None = Field(
-        default=None, description="In place of `host` and `port`: the sentinels that know the primary."
+    host: Host | None = Field(
+        default=None,
+        description="The DNS name or the IP address of your Redis. Give this or `sentinel`, not both.",
     )
-    port: StrictInt = Field(default=_REDIS_PORT, ge=1, le=_HIGHEST_PORT, description="Its port.")
-    tls: StrictBool = Field(default=True, description="Whether to reach it over TLS.")
-    username: Text | None = Field(default=None, description="Its ACL user, if not the default one.")
+    sentinel: Sentinel | None = Field(
+        default=None,
+        description="The sentinels to ask for the primary's address, in place of `host` and `port`.",
+    )
+    port: StrictInt = Field(
+        default=_REDIS_PORT, ge=1, le=_HIGHEST_PORT, description="The port of the Redis at `host`."
+    )
+    tls: StrictBool = Field(default=True, description="Whether the enforcer connects to Redis over TLS.")
+    username: Text | None = Field(
+        default=None,
+        description="The ACL user with which to sign in to Redis. If omitted, it is the default user.",
+    )
     password_secret_ref: SecretKey | None = Field(
-        default=None, description="Where its password or token is. A change needs no restart."
+        default=None,
+        description="The Secret that holds the password or the access token for Redis. A new value in the "
+        "Secret needs no restart.",
     )
     ca_secret_ref: SecretKey | None = Field(
-        default=None, description="Where the PEM roots for its certificate are. Omitted, the system's apply."
+        default=None,
+        description="The Secret that holds the CA certificates, in PEM, with which to verify Redis. If "
+        "omitted, the system's CAs apply.",
     )
 
     @property
