@@ -14,6 +14,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from tests.support.guides import section
+
 ROOT = Path(__file__).parents[2]
 IMAGE = "gdpruler:dev"
 OPERATOR = ("--namespace=gdpruler", "deployment/gdpruler-operator")
@@ -69,7 +71,9 @@ def leader():
 
 def quick_start():
     """The shell blocks that install the operator, apply the shop, and ask it."""
-    return re.findall(r"```sh\n(.*?)```", (ROOT / "docs/how-to/install.md").read_text(), re.DOTALL)[:3]
+    page = (ROOT / "docs/how-to/install.md").read_text()
+    steps = ("Install the operator", "Create a store", "Send it requests")
+    return [re.search(r"(?s)```sh\n(.*?)```", section(page, step))[1] for step in steps]
 
 
 class Installation:
