@@ -75,6 +75,7 @@ async def check_records(enforcer, sample):
     ]
     assert json.loads(await app("GET", "kept:2")) == {"from": "ann", "to": "early"}
     assert await keys_of(app, "ben") == ["fans", "inbox:ann", "kept:1", "own:ben", "seen"]
+    assert await (await enforcer.connect("ann"))("SMEMBERS", "inbox:ann") == [b"ben"]  # joint
 
     # Under `maxAge` a record ages from its first write, although it was written again later.
     assert await app("GET", "cart:ann") == b"coffee"
@@ -128,7 +129,6 @@ async def test_the_records_have_their_people_ages_and_lifetimes(start, sample):
     assert {blob[0] for blob in records_of(sample).values()} >= {1, 2}
     async with await start(sample) as enforcer:
         await check_records(enforcer, sample)
-        assert await (await enforcer.connect("ann"))("SMEMBERS", "inbox:ann") == [b"ben"]  # joint
 
 
 @on_each_sample("store")
