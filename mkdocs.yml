@@ -20,8 +20,11 @@ nav:
       - how-to/consent.md
       - how-to/single-sign-on.md
       - how-to/audit-log.md
+      - how-to/handle-a-breach.md
       - how-to/follow-the-log.md
       - how-to/gitops.md
+      - how-to/expose-the-console.md
+      - how-to/monitor.md
       - how-to/shards.md
       - how-to/external-redis.md
       - how-to/backup.md
@@ -32,6 +35,7 @@ nav:
       - how-to/owner-custody.md
       - how-to/upgrade.md
       - how-to/troubleshoot.md
+      - how-to/uninstall.md
   - Reference:
       - reference/glossary.md
       - reference/resources.md
@@ -40,19 +44,27 @@ nav:
       - reference/rules.md
       - reference/values.md
       - reference/rights.md
+      - reference/reports.md
+      - reference/log-entries.md
       - reference/commands.md
+      - reference/gdpr-commands.md
+      - reference/errors.md
+      - reference/status.md
       - reference/messages.md
       - reference/queries.md
       - reference/times.md
       - reference/command-line.md
+      - reference/environment.md
       - reference/scan.md
       - reference/http-api.md
       - reference/python-client.md
       - reference/chart.md
       - reference/metrics.md
+      - reference/alerts.md
       - reference/limits.md
       - reference/attestation.md
       - reference/formats.md
+      - reference/tested.md
   - Explanation:
       - explanation/ownership.md
       - explanation/threat-model.md
