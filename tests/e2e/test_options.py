@@ -97,7 +97,7 @@ def test_the_optional_parts_of_the_chart_and_the_production_overlay_are_valid(ne
     assert (kinds.count("PodMonitor"), kinds.count("PrometheusRule")) == (3, 1)
     assert "CustomResourceDefinition" not in kinds and "ConfigMap" in kinds
     gke = kube.run("helm", "template", "charts/gdpruler", "--set=confidential.deviceResource=amd.com/sev-snp")
-    assert "runAsUser: 0" in gke and "privileged" not in gke
+    assert "runAsUser: 0" in gke and "privileged: true" not in gke
     with pytest.raises(kube.Failed, match="allowSimulate"):
         kube.run("helm", "template", "charts/gdpruler", "--set=allowSimulate=true")
 

@@ -52,7 +52,8 @@ def _without_none(field: Schema) -> Schema:
 def _type(name: str, field: Schema) -> str:
     field = _without_none(field)
     if "items" in field:
-        return f"list of {_type(name, field['items'])}"
+        each = _type(name, field["items"])
+        return f"list of {each}s" if each.isalpha() else f"list of {each}"
     if part := part_of(field):
         return link(part)
     if choices := field.get("enum") or ([field["const"]] if "const" in field else []):

@@ -75,7 +75,8 @@ spec:
                 - rule: self == oldSelf
                   message: 'store cannot change: create another resource'
               credential:
-                description: How this entity proves who it is when it signs in.
+                description: How this entity proves who it is. Without a credential it cannot sign in, unless it
+                  has a `connectionSecret`, or is an owner who signs in through the store's `oidc`.
                 type: object
                 properties:
                   tokenSha256:

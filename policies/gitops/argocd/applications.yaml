@@ -30,7 +30,7 @@ spec:
     path: policies/shop
   destination: {name: in-cluster, namespace: shop}
   syncPolicy:
-    # Pruning revokes access, and never erases data.
+    # Pruning revokes access. It erases no data, unless it removes the namespace or a store with `deletionPolicy: Delete`.
     automated: {prune: true, selfHeal: true}
     # Server-side apply refuses a misspelt field, where the API server would otherwise drop it.
     syncOptions: [CreateNamespace=true, ServerSideApply=true, SkipDryRunOnMissingResource=true]

@@ -40,7 +40,7 @@ spec:
   targetNamespace: shop
   interval: 10m
   retryInterval: 30s
-  # Pruning revokes access, and never erases data.
+  # Pruning revokes access. It erases no data, unless it removes the namespace or a store with `deletionPolicy: Delete`.
   prune: true
   # Succeeds once every enforcer has the policy. Flux reads the conditions with no further setting.
   wait: true

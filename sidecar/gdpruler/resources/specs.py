@@ -190,7 +190,9 @@ class PolicySpec(MemberSpec):
 
 class EntitySpec(MemberSpec):
     credential: Credential | None = Field(
-        default=None, description="How this entity proves who it is when it signs in."
+        default=None,
+        description="How this entity proves who it is. Without a credential it cannot sign in, unless it "
+        "has a `connectionSecret`, or is an owner who signs in through the store's `oidc`.",
     )
 
     @property
