@@ -1,7 +1,7 @@
 """Runs a page of the manual as it is printed, but on free ports.
 
 Each `sh` block is run, in one shell that stops at the first failure. Each line of a `text` block must be
-part of what the `sh` block before it has printed. Blocks of other kinds are left alone.
+part of what the `sh` block before it has printed, with `…` for any text. Blocks of other kinds are left alone.
 """
 
 import contextlib
@@ -61,8 +61,12 @@ def follow(name, folder, *, sections=(), before="", after="", replacing=None, en
         if kind == "sh":
             output = next(outputs)
         else:
-            assert [line for line in text.splitlines() if line.strip() not in output] == [], output
+            assert [line for line in text.splitlines() if not _is_in(output, line)] == [], output
     return printed
+
+
+def _is_in(output, line):
+    return re.search(".*".join(map(re.escape, line.strip().split("…"))), output)
 
 
 def _run(script, folder, env):
