@@ -7,6 +7,7 @@ nav:
   - index.md
   - Tutorial: tutorial/first-store.md
   - How-to guides:
+      - how-to/practise.md
       - how-to/install.md
       - how-to/connect.md
       - how-to/import.md

@@ -136,7 +136,7 @@ def test_an_officer_connects_over_tls(tmp_path):
       -subj /CN=shop -addext subjectAltName=DNS:localhost
     gdpruler up -f shop --data data --port 6380 --http-port 8080 --tls-cert tls.crt --tls-key tls.key \\
       > enforcer.log 2>&1 &
-    until grep -q ready enforcer.log; do kill -0 $!; sleep 0.1; done
+    until grep -q ready: enforcer.log; do kill -0 $!; sleep 0.1; done
     TOKEN=$(cat data/keys/tokens/privacy-team)
     kubectl() { [ $1 = port-forward ] || cat tls.crt; }
     """

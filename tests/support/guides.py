@@ -20,7 +20,7 @@ PORTS = ("7379", "6380", "8080", "6381", "8081")
 # What `make run` leaves a reader with: the example shop, with its data and tokens in `.data`.
 MAKE_RUN = """
 gdpruler up -f policies/shop --data .data --port 6380 --http-port 8080 >enforcer.log 2>&1 &
-until grep -q ready enforcer.log; do kill -0 $!; sleep 0.1; done
+until grep -q ready: enforcer.log; do kill -0 $!; sleep 0.1; done
 """
 
 

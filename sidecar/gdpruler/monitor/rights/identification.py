@@ -92,7 +92,7 @@ class Identification:
 def refuse_if_mistyped(lookup: IdLookup) -> None:
     doubt = None if lookup.is_known else _doubt(lookup.similar)
     if doubt:
-        raise CommandError(f"{doubt}; end the request with EXACT if you mean the id as given")
+        raise CommandError(f"{doubt}; end the request with EXACT, or --exact, if you mean the id as given")
 
 
 def _doubt(similar: list[bytes]) -> str | None:
