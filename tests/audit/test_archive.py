@@ -152,6 +152,7 @@ def fill(up):
     return served, warned
 
 
+@pytest.mark.slow
 def test_a_full_volume_has_warned_and_still_erases_takes_consent_and_searches(tmp_path):
     with logs.small_disk(tmp_path / "data" / "audit", SMALL_DISK_BYTES), shop_with(tmp_path) as up:
         api = up.client("shop-api")

@@ -48,6 +48,7 @@ def answers(result, field):
     return [each[field] for each in json.loads(result.stdout)["stores"]]
 
 
+@pytest.mark.slow
 def test_an_erasure_goes_past_a_store_that_is_down_and_its_repeat_finishes_the_job(stores, tmp_path):
     for up in stores:
         up.client("shop-api").set("erin:cart", "v")

@@ -229,6 +229,7 @@ def test_waitaof_answers_as_a_redis_with_no_append_only_file(pair):
         pair.check("waitaof", *arguments.split())
 
 
+@pytest.mark.slow
 def test_streams(pair):
     """Groups, claims and deletions meet each other far more often here than among all commands."""
     pair.run(pair.seed, 1500, names=[name for name in TEMPLATES if name.startswith("x")], refill=60)

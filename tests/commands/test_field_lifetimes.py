@@ -34,6 +34,7 @@ def pair(tmp_path, open_store):
         yield pair
 
 
+@pytest.mark.slow
 def test_small_hashes(pair, setup):
     pair.run(setup, 3000, pools=POOLS | ONLY_HASHES, names=NAMES)
     assert pair.succeeded >= set(NAMES)

@@ -75,6 +75,7 @@ def compare(pair, observers, requests):
     return events
 
 
+@pytest.mark.slow
 def test_every_command(observed, open_store):
     """SPOP is random. Redis takes PFCOUNT for a write, and not a BITFIELD that only lengthens a string."""
     chance, names = random.Random(open_store.engine), sorted(set(TEMPLATES) - {"spop", "pfcount", "bitfield"})

@@ -113,6 +113,7 @@ def test_options_fill_in_what_a_list_of_opt_outs_lacks(up):
 
 
 @pytest.mark.parametrize("form", ["csv", "jsonl"])
+@pytest.mark.slow
 def test_an_export_says_what_it_cannot_name_and_goes_back_in(up, tmp_path, form):
     named = ["007", "=1+1", "'=x", " padded", "#abc"]
     app = up.client("app")

@@ -230,6 +230,7 @@ def test_an_oidc_subject_is_never_the_entity_of_that_name(up, idp):
 
 
 @pytest.mark.parametrize("protocol", [2, 3])
+@pytest.mark.slow
 def test_an_oidc_token_signs_in_over_resp_until_it_expires(up, idp, protocol):
     token = idp.token("jo", exp=time.time() + 4)
     client = redis.Redis(

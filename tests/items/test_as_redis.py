@@ -40,11 +40,13 @@ def pair(tmp_path, store):
         yield pair
 
 
+@pytest.mark.slow
 def test_every_command(pair, store):
     pair.run(store.engine, 3000)
     assert not pair.missed(COLLECTION_COMMANDS) and len(pair.missed(TEMPLATES)) < 0.1 * len(TEMPLATES)
 
 
+@pytest.mark.slow
 def test_streams(pair, store):
     pair.run(store.engine, 1500, names=[name for name in TEMPLATES if name.startswith("x")], refill=60)
 

@@ -42,6 +42,7 @@ def warnings(up):
     return json.loads(up.client("dpa").execute_command("GDPR.STATUS"))["warnings"]
 
 
+@pytest.mark.slow
 def test_a_notice_outlasts_a_kill_and_its_bytes_go_when_it_is_confirmed(up):
     erase(up)
     up.kill()

@@ -95,6 +95,7 @@ def records_of(up, owner):
 
 
 @pytest.mark.parametrize("ending", [pytest.param("stop", marks=pytest.mark.slow), "kill"])
+@pytest.mark.slow
 def test_a_restore_brings_back_no_erased_person_and_no_withdrawn_consent(site, ending):
     up, shop = site.up, site.up.client("shop-api")
     count = store_every_type(up, "erika")

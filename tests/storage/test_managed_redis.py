@@ -104,6 +104,7 @@ def test_elasticache_serverless_is_refused_by_name():
 
 
 @pytest.mark.parametrize("program", ["redis-server", "redis-server-8", "valkey-server"])
+@pytest.mark.slow
 async def test_the_manuals_acl_is_enough_for_a_load_a_full_redis_and_a_purge(tmp_path, program):
     if not shutil.which(program):
         pytest.skip(f"no {program} on PATH")

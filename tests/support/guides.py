@@ -1,7 +1,8 @@
 """Runs a page of the manual as it is printed, but on free ports.
 
 Each `sh` block is run, in one shell that stops at the first failure. Each line of a `text` block must be
-part of what the `sh` block before it has printed, with `…` for any text. Blocks of other kinds are left alone.
+part of what the `sh` block before it has printed, with `…` for any text.
+Blocks of other kinds are left alone.
 """
 
 import contextlib

@@ -77,6 +77,7 @@ def test_choices_arrive_with_their_times_references_and_collectors(start):
 @pytest.mark.parametrize(
     ("use", "own_entries"), [(("SET", "user:ben:name", "newer"), 0), (("GDPR.ALIAS", "ben", "benny"), 2)]
 )
+@pytest.mark.slow
 def test_a_move_is_over_once_the_new_store_is_used(start, use, own_entries):
     old, new = start("old"), start("new")
     with_history(old)

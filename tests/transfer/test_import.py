@@ -148,6 +148,7 @@ def test_keys_that_cannot_be_copied_are_counted_and_the_rest_arrive(source, narr
         assert json.loads(client.execute_command("GDPR.META", "user:1:name"))["owner"] == "1"
 
 
+@pytest.mark.slow
 def test_streams_go_in_and_out_with_their_groups_and_pending_entries(tmp_path, source, target):
     old = source.client()
     for key, count in (("long", 2300), ("emptied", 3)):

@@ -219,6 +219,7 @@ def test_at_no_moment_does_the_new_store_allow_more_and_in_the_end_it_is_the_sam
     assert view(new.restart(), reads) == expected
 
 
+@pytest.mark.slow
 def test_an_import_from_a_store_is_a_move_that_can_be_completed(start):
     old, new = start("old"), start("new")
     reads = fill(old)
@@ -240,6 +241,7 @@ def test_an_import_from_a_store_is_a_move_that_can_be_completed(start):
 @pytest.mark.parametrize(
     ("request_", "fault"), [(("CONSENT", "ann", "RESTRICT"), "run it again"), (("ERASE", "ann"), "erased")]
 )
+@pytest.mark.slow
 def test_a_choice_during_the_move_fails_it(start, request_, fault):
     old, new = start("old"), start("new")
     fill(old)
