@@ -75,6 +75,7 @@ def test_an_erasure_goes_past_a_store_that_is_down_and_its_repeat_finishes_the_j
         assert up.token("shop-api") not in failed.stdout + failed.stderr + done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_a_store_that_hangs_or_refuses_stops_no_other(stores):
     stores[0].process.send_signal(signal.SIGSTOP)
     try:

@@ -142,6 +142,7 @@ def test_a_token_is_the_teams_only_if_the_sign_in_names_it(up, idp):
     assert "pat@" not in call(up, None, "GET", "/v1/audit", headers=as_owner).text
 
 
+@pytest.mark.slow
 def test_a_session_ends_with_its_token_or_its_credential(up, idp):
     def session(**claims):
         wire = Wire(up.port)

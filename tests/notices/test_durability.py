@@ -83,6 +83,7 @@ def test_an_erasure_that_is_cut_short_still_tells_its_readers(up):
     assert take_notices(up.client("mailer")) == [("erasure", ID)]
 
 
+@pytest.mark.slow
 def test_if_the_file_fails_requests_take_effect_and_their_notices_follow(up):
     up.file.mkdir()
     objected = json.loads(up.client("officer").execute_command("GDPR.CONSENT", ID, "OBJECT", "marketing"))

@@ -49,6 +49,7 @@ def test_only_a_2xx_confirms_and_one_persons_notices_keep_their_order(up, receiv
 
 
 @pytest.mark.parametrize(("status", "message"), [(307, "not followed"), (410, "Gone")])
+@pytest.mark.slow
 def test_a_redirect_is_not_followed_and_gone_ends_it(up, receiver, status, message):
     change(up, "amy", "RESTRICT")
     receiver.start().answer = lambda event: (status, {"Location": "/elsewhere"})
@@ -82,6 +83,7 @@ def test_faulty_settings_are_refused_before_anything_is_sent(webhook, secret, me
     assert result.returncode == 1 and message in result.stderr
 
 
+@pytest.mark.slow
 def test_notices_can_be_listed_and_confirmed_by_hand(up):
     def run(*options):
         command = [*GDPRULER, "notices", "--url", up.url("mailer"), *options]

@@ -69,6 +69,7 @@ def user_url(server, name, *rules):
     return f"redis://{name}:secret@127.0.0.1:{server.port}"
 
 
+@pytest.mark.slow
 async def test_without_client_it_carries_a_load_across_broken_connections(tmp_path):
     with provider(tmp_path, "without CLIENT") as (_, proxy):
         async with running(tmp_path, proxy.url, RESOURCES) as store, CountingLoad(store) as load:
@@ -81,6 +82,7 @@ async def test_without_client_it_carries_a_load_across_broken_connections(tmp_pa
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 async def test_a_write_that_got_tryagain_does_not_land_later(tmp_path, kind):
     with provider(tmp_path, kind) as (_, proxy):
         async with running(tmp_path, proxy.url, RESOURCES) as store:

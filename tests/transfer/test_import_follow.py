@@ -440,6 +440,7 @@ def test_a_cluster_that_is_resharded_moves_into_shards(tmp_path):
         assert gdpruler("import", "--from", urls[0], "--url", url, "--follow").returncode == 1
 
 
+@pytest.mark.slow
 def test_mistakes_are_named(tmp_path, source, store):
     source.client().set("a", 1)
     source.client(db=1).set("b", 1)

@@ -52,6 +52,7 @@ def hashes(bundle):
 
 
 @pytest.mark.parametrize("end", ["overlap", "deletion"])
+@pytest.mark.slow
 async def test_the_secret_never_has_a_token_that_an_enforcer_refuses(api, monkeypatch, end):
     monkeypatch.setattr("gdpruler_operator.reconciler.POLL_SECONDS", 0.05)
     monkeypatch.setattr("gdpruler_operator.reconciler.WORKLOAD_SECONDS", 0.05)
