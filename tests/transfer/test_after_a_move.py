@@ -192,6 +192,12 @@ def test_a_shard_and_replicas_join_it(start, tmp_path):
         second.kill()
         replica.on_engine("CLUSTER", "FAILOVER", "TAKEOVER")  # one primary is no majority
         eventually(lambda: replica in cluster.primaries and ask(replica.up, "GDPR.TRANSFER", "END"), 60)
+
+        def primaries_named():
+            return {slots[2][1] for pod in cluster.running for slots in ask(pod.up, "CLUSTER", "SLOTS")}
+
+        # An enforcer that has not heard of the takeover would send the client to the dead one.
+        eventually(lambda: primaries_named() == {cluster.pods[0].up.port, replica.up.port}, 60)
         for entity in ("app", "mailer"):
             with cluster.client(entity) as client, old.client(entity) as expected:
                 assert [outcome(client, each) for each in reads] == [
