@@ -36,7 +36,10 @@ def six(tmp_path_factory):
 
 @pytest.fixture
 def cluster(six):
-    six.start([pod for pod in six.pods if not pod.is_running])
+    stopped = [pod for pod in six.pods if not pod.is_running]
+    for pod in stopped:
+        pod.kill()  # a failed test may have left its engine running
+    six.start(stopped)
     six.reshard(3)
     return six
 
@@ -170,10 +173,18 @@ def test_a_missing_shard_is_named_and_a_retry_completes(cluster):
     assert victim.name in asked.json("GDPR.STATUS")["cluster"]["missing"][0]
     assert asked.ask("SET", key_on(asked, "judy"), 1)
 
-    assert eventually(lambda: asked.json("GDPR.ERASE", "ivan"), 60)["erased"] == 30
-    assert victim.on_engine("ROLE")[0] == b"slave"
+    eventually(lambda: asked.json("GDPR.ERASE", "ivan"), 60)
+    assert eventually(lambda: asked.json("GDPR.EXPORT", "ivan"))["records"] == []
+    eventually(lambda: victim.on_engine("ROLE")[0] == b"slave")
     assert f"{victim.name} is missing" in asked.console("/")
     victim.up.start()
+
+    def counts_in_receipts():
+        entries = map(json.loads, asked.ask("GDPR.QUERY", 'query(getLogs()) & objOwnIs("ivan")'))
+        return [each["details"]["erased"] for each in entries if "erased" in (each["details"] or {})]
+
+    # An attempt that the takeover cuts short gets a receipt of its own, and leaves nothing for the next.
+    eventually(lambda: 30 in counts_in_receipts(), 60)
 
 
 def test_an_engine_that_restarts_is_read_in_again(cluster):
