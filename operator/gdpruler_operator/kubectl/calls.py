@@ -1,8 +1,13 @@
 """Running kubectl, and failing as a plugin does."""
 
 import subprocess
+from typing import Annotated
 
 import typer
+
+ContextOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The kubeconfig context to use. Default: the current one.")
+]
 
 
 def kubectl(*arguments: str, stdin: str | None = None) -> subprocess.CompletedProcess[str]:

@@ -9,7 +9,7 @@ import typer
 from gdpruler.polling import Deadline
 from gdpruler.resources.confidential import Confidential
 from gdpruler_operator.kube.kinds import Body, Stalled
-from gdpruler_operator.kubectl.calls import failure, kubectl
+from gdpruler_operator.kubectl.calls import ContextOption, failure, kubectl
 from gdpruler_operator.workload.doctor import doctor_pod
 
 DEFAULT_CLASS = "storageclass.kubernetes.io/is-default-class"
@@ -70,10 +70,7 @@ def doctor(
             help="The namespace for the pod. Default: that of the context.",
         ),
     ] = None,
-    context: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The kubeconfig context to use. Default: the current one."),
-    ] = None,
+    context: ContextOption = None,
     timeout: Annotated[
         int, typer.Option(min=1, metavar="SECONDS", help="How long to wait for the pod to finish.")
     ] = 180,

@@ -10,7 +10,7 @@ import typer
 from gdpruler_operator.kube import kinds
 from gdpruler_operator.kube.cache import store_of
 from gdpruler_operator.kube.kinds import Body, StoreId
-from gdpruler_operator.kubectl.calls import failure, kubectl
+from gdpruler_operator.kubectl.calls import ContextOption, failure, kubectl
 from gdpruler_operator.kubectl.running import Checked, ClusterCheck
 from gdpruler_operator.status.conditions import Readiness, condition_of, readiness_of
 
@@ -42,10 +42,7 @@ def status(
     everywhere: Annotated[
         bool, typer.Option("--all-namespaces", "-A", help="Look in every namespace.")
     ] = False,
-    context: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The kubeconfig context to use. Default: the current one."),
-    ] = None,
+    context: ContextOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Show the state of each store, and which resources are not in force.

@@ -16,7 +16,7 @@ from gdpruler.attestation.verifier import Verifier
 from gdpruler.cli.attest import AllowSimulated
 from gdpruler.cli.checkout import PASSPHRASE_VARIABLE, Checkout, list_beside
 from gdpruler.cli.evidence_files import read_reference
-from gdpruler.cli.manifests import FILES
+from gdpruler.cli.manifests import FILES, StoreOption
 from gdpruler.cli.output import JsonOption, deliver, print_json
 from gdpruler.cli.unsealer import Unsealer
 from gdpruler.errors import CommandError
@@ -40,9 +40,6 @@ Namespace = Annotated[
         metavar="NAME",
         help="The store's Kubernetes namespace, if its manifest names none.",
     ),
-]
-Store = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The store to use, if the manifests have several.")
 ]
 
 
@@ -118,7 +115,7 @@ def sign(
         ),
     ] = None,
     namespace: Namespace = None,
-    store: Store = None,
+    store: StoreOption = None,
 ) -> None:
     """Sign the manifests of a store with Owner custody.
 
@@ -162,7 +159,7 @@ def unseal(
         ),
     ] = None,
     namespace: Namespace = None,
-    store: Store = None,
+    store: StoreOption = None,
     allow_simulated: AllowSimulated = False,
     as_json: JsonOption = False,
 ) -> None:
