@@ -10,7 +10,7 @@ import yaml
 from gdpruler.resources.models import Backup, DataController
 from gdpruler.resources.store import StoreSpec
 from gdpruler.testing import mentions
-from tests.support.guides import MAKE_RUN, follow
+from tests.support.guides import MAKE_RUN, blocks_in, follow, page_text
 from tests.support.servers import ROOT
 
 # `ask URL ARGUMENT...` sends a command, and `expect PATTERN URL ARGUMENT...` also checks the reply.
@@ -37,8 +37,7 @@ certify() {
 
 
 def blocks(name, kind):
-    page = (ROOT / "docs" / "how-to" / name).read_text()
-    found = re.findall(rf"```{kind}\n(.*?)```", page, re.DOTALL)
+    found = blocks_in(page_text(f"how-to/{name}"), kind)
     assert found, f"{name} has no {kind}"
     return found
 

@@ -21,7 +21,7 @@ from gdpruler.resources.loading import load
 from gdpruler.resources.models import API_VERSION
 from gdpruler.resources.traps import traps
 from gdpruler.resources.validation import validate
-from tests.support.guides import follow, section
+from tests.support.guides import follow, page_text, rows_in, section
 from tests.support.inprocess import ask, bundle_of, running, until
 from tests.support.servers import ROOT
 
@@ -46,7 +46,7 @@ DAY_SECONDS = 86_400
 
 
 def text_of(page, heading=None):
-    text = (ROOT / "docs" / page).read_text()
+    text = page_text(page)
     return section(text, heading) if heading else text
 
 
@@ -57,8 +57,7 @@ def blocks(page, kind):
 
 def rows(page, heading):
     """Return the cells of the section's tables, without the tables' heads."""
-    bodies = re.findall(r"(?m)^\|---.*\n((?:\|.*\n)+)", text_of(page, heading))
-    return [line[2:-2].split(" | ") for body in bodies for line in body.splitlines()]
+    return rows_in(text_of(page, heading))
 
 
 def code_in(text):

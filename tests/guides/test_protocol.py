@@ -22,7 +22,7 @@ from gdpruler.http.requests import SESSION_PARAMETERS
 from gdpruler.monitor.reporting.log_pages import OPTIONS
 from gdpruler.policy.rules import REASONS
 from tests.support.cluster import Cluster
-from tests.support.guides import MAKE_RUN, follow, section
+from tests.support.guides import MAKE_RUN, follow, rows_in, section
 from tests.support.servers import ROOT, RedisServer, Up
 
 SOURCE = ROOT / "sidecar" / "gdpruler"
@@ -36,18 +36,12 @@ def page(name):
     return (ROOT / "docs" / "reference" / name).read_text()
 
 
-def rows(text):
-    """Return the cells of each row of the text's tables, without their headers."""
-    bodies = re.findall(r"(?m)^\|---.*\n((?:\|.*\n)+)", text)
-    return [line[2:-2].split(" | ") for body in bodies for line in body.splitlines()]
-
-
 def in_backticks(text):
     return re.findall(r"`([^`\n]+)`", text)
 
 
 def first_column(text):
-    return {name for row in rows(text) for name in in_backticks(row[0])}
+    return {name for row in rows_in(text) for name in in_backticks(row[0])}
 
 
 def server_sources():
@@ -86,7 +80,7 @@ def as_it_comes(connection, *words):
 
 
 def listed_subcommands():
-    table = rows(section(page("commands.md"), "Subcommands"))
+    table = rows_in(section(page("commands.md"), "Subcommands"))
     return {name.strip("`"): (in_backticks(work), in_backticks(refused)) for name, work, refused in table}
 
 
@@ -118,7 +112,7 @@ def test_every_subcommand_of_redis_is_listed(tmp_path):
 
 
 def test_the_settings_of_config_get_are_listed(up):
-    (row,) = [row for row in rows(page("commands.md")) if row[0] == "`CONFIG GET`"]
+    (row,) = [row for row in rows_in(page("commands.md")) if row[0] == "`CONFIG GET`"]
     with up.client("shop-api") as shop:
         assert set(in_backticks(row[1])) == set(shop.config_get("*"))
 
@@ -245,7 +239,7 @@ def test_the_python_example_prints_what_its_comments_say(tmp_path):
 
 
 def error_rows():
-    return rows(section(page("errors.md"), "All errors"))
+    return rows_in(section(page("errors.md"), "All errors"))
 
 
 def codes_in(source):
@@ -326,7 +320,7 @@ def test_what_shards_add_is_listed(up, tmp_path):
             assert subcommands_in_help(shop, "CLUSTER") == set(listed_subcommands()["CLUSTER"][0])
     with_shards = section(page("status.md"), "With shards")
     assert first_column(with_shards) == fields_of(status) - fields_of(http(up, "GET", "/v1/status"))
-    (about_nodes,) = [meaning for name, meaning in rows(with_shards) if name == "`cluster.nodes`"]
+    (about_nodes,) = [meaning for name, meaning in rows_in(with_shards) if name == "`cluster.nodes`"]
     assert set(in_backticks(about_nodes)) == set(status["cluster"]["nodes"][0])
 
 

@@ -19,21 +19,13 @@ from gdpruler.resources.loading import load
 from gdpruler.resources.locations import Location
 from gdpruler_operator.workload.platforms import PRESETS, placement
 from tests.support import attested, buckets
-from tests.support.guides import MAKE_RUN, follow, section
+from tests.support.guides import MAKE_RUN, blocks_in, follow, page_text, section
 from tests.support.issuer import Issuer
 from tests.support.relay import Relay, refusal
 from tests.support.servers import ROOT
 
 ENFORCER = ROOT / "sidecar" / "gdpruler"
 OPERATOR = ROOT / "operator" / "gdpruler_operator"
-
-
-def page(name):
-    return (ROOT / "docs" / name).read_text()
-
-
-def blocks(kind, text):
-    return re.findall(rf"```{kind}\n(.*?)```", text, re.DOTALL)
 
 
 def first_column(text):
@@ -133,7 +125,7 @@ def test_a_client_attests_an_enforcer_as_the_reference_shows(tmp_path):
         assert "PONG" in printed
         assert re.search(r"not checked.*\bpolicy\b", printed)
 
-        (example,) = blocks("python", page("reference/attestation.md"))
+        (example,) = blocks_in(page_text("reference/attestation.md"), "python")
         for placeholder, value in (address | {"=8080": f"={http_port}"}).items():
             example = example.replace(placeholder, value)
         environment = os.environ | {"TOKEN": attested.TOKEN}
@@ -147,24 +139,24 @@ def test_a_client_attests_an_enforcer_as_the_reference_shows(tmp_path):
 
 
 def test_every_recipe_for_an_issuer_is_valid():
-    recipes = blocks("yaml", section(page("how-to/single-sign-on.md"), "Recipes"))
+    recipes = blocks_in(section(page_text("how-to/single-sign-on.md"), "Recipes"), "yaml")
     assert len(recipes) == 5
     for recipe in recipes:
         StaffOidc.model_validate(yaml.safe_load(recipe) | {"audience": "gdpruler"})
 
 
 def test_the_urls_of_buckets_name_the_places_that_the_manifests_do():
-    guide = page("how-to/buckets.md")
-    (places,) = blocks("yaml", section(guide, "Name it"))
+    guide = page_text("how-to/buckets.md")
+    (places,) = blocks_in(section(guide, "Name it"), "yaml")
     named = {Location.model_validate({kind: place}).url for kind, place in yaml.safe_load(places).items()}
     urls = re.findall(r"`(\w+://[^`]+)`", section(guide, "On the command line"))
     assert {location_at(url).url for url in urls} == named | {"https://s3.example.com/backups/prod"}
 
 
 def test_the_guide_for_confidential_nodes_has_every_platforms_placement():
-    guide = page("how-to/confidential-nodes.md")
+    guide = page_text("how-to/confidential-nodes.md")
     assert set(re.findall(r"(?m)^\| [A-Z]{3} \|.*\| `(\w+)` \| `([\w-]+)` \|", guide)) == set(PRESETS)
-    doctors_block, values = map(yaml.safe_load, blocks("yaml", guide))
+    doctors_block, values = map(yaml.safe_load, blocks_in(guide, "yaml"))
     place = placement(Confidential.model_validate(doctors_block["confidential"]))
     assert values["nodeSelector"] == place.node_selector
     assert values["confidential"]["deviceResource"] == place.device_resource
@@ -184,11 +176,11 @@ def test_troubleshooting_has_every_warning_and_no_other():
         warnings |= set(re.findall(r'"((?:[A-Z][a-z]+){2,})"', (ENFORCER / name).read_text()))
     notices = (OPERATOR / "status" / "notices.py").read_text()
     warnings |= {*re.findall(r'yield "(\w+)"', notices), "OOMKilled"}
-    assert first_column(section(page("how-to/troubleshoot.md"), "A store is Degraded")) == warnings
+    assert first_column(section(page_text("how-to/troubleshoot.md"), "A store is Degraded")) == warnings
 
 
 def test_troubleshooting_has_every_reason_for_stalling_and_only_real_reasons():
-    guide = page("how-to/troubleshoot.md")
+    guide = page_text("how-to/troubleshoot.md")
     operator = source(OPERATOR)
     headings = ("A resource is Stalled", "A store is Stalled", "A store keeps Reconciling")
     listed = first_column("".join(section(guide, each) for each in (*headings, "The status is out of date")))
@@ -198,8 +190,8 @@ def test_troubleshooting_has_every_reason_for_stalling_and_only_real_reasons():
 
 
 def test_the_messages_that_the_guides_quote_are_the_products():
-    start = first_column(section(page("how-to/troubleshoot.md"), "An enforcer refuses to start"))
-    refused = section(page("how-to/single-sign-on.md"), "When a sign-in is refused")
+    start = first_column(section(page_text("how-to/troubleshoot.md"), "An enforcer refuses to start"))
+    refused = section(page_text("how-to/single-sign-on.md"), "When a sign-in is refused")
     sign_in = {text.replace("no groups", "no {name}") for text in re.findall(r'(?m)^\| "(.+?)"', refused)}
     assert start and sign_in
     enforcer = source(ENFORCER)
@@ -212,10 +204,10 @@ def test_the_reference_has_every_check_of_evidence():
         verifiers += (ENFORCER / "attestation" / f"{name}.py").read_text()
     made = set(re.findall(r'(?:Refused|\.require|\.equal|\.listed|\.cannot)\(\s*"([a-z-]+)"', verifiers))
     # `tdx` only says that a package is not installed.
-    assert first_column(section(page("reference/attestation.md"), "Checks")) == made - {"tdx"}
+    assert first_column(section(page_text("reference/attestation.md"), "Checks")) == made - {"tdx"}
 
 
 def test_every_path_in_the_architecture_exists():
-    paths = re.findall(r"`([\w/]+/(?:\w+\.py)?)`", page("explanation/architecture.md"))
+    paths = re.findall(r"`([\w/]+/(?:\w+\.py)?)`", page_text("explanation/architecture.md"))
     assert len(paths) > 40
     assert [path for path in paths if not (ENFORCER / path).exists() and not (ROOT / path).exists()] == []

@@ -25,6 +25,20 @@ until grep -q ready: enforcer.log; do kill -0 $!; sleep 0.1; done
 """
 
 
+def page_text(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def blocks_in(text, kind):
+    return re.findall(rf"```{kind}\n(.*?)```", text, re.DOTALL)
+
+
+def rows_in(text):
+    """Return the cells of each row of the text's tables, without their headers."""
+    bodies = re.findall(r"(?m)^\|---.*\n((?:\|.*\n)+)", text)
+    return [line[2:-2].split(" | ") for body in bodies for line in body.splitlines()]
+
+
 def section(page, heading):
     """Return the text from a heading up to the next one of the same or a higher level."""
     # A comment in a block of code looks like a heading.
@@ -42,7 +56,7 @@ def follow(name, folder, *, sections=(), before="", after="", replacing=None, en
     sets up what the page assumes, and `after` checks what it promises. `replacing` maps the page's
     placeholders to real values.
     """
-    page = (ROOT / "docs" / name).read_text()
+    page = page_text(name)
     if sections:
         page = "".join(section(page, heading) for heading in sections)
     for placeholder, value in (replacing or {}).items():

@@ -4,7 +4,6 @@ import base64
 import functools
 import json
 import os
-import re
 import secrets
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.support.guides import section
+from tests.support.guides import blocks_in, page_text, section
 
 ROOT = Path(__file__).parents[2]
 IMAGE = "gdpruler:dev"
@@ -71,9 +70,9 @@ def leader():
 
 def quick_start():
     """The shell blocks that install the operator, apply the shop, and ask it."""
-    page = (ROOT / "docs/how-to/install.md").read_text()
+    page = page_text("how-to/install.md")
     steps = ("Install the operator", "Create a store", "Send it requests")
-    return [re.search(r"(?s)```sh\n(.*?)```", section(page, step))[1] for step in steps]
+    return [blocks_in(section(page, step), "sh")[0] for step in steps]
 
 
 class Installation:
