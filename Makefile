@@ -7,6 +7,10 @@ PORT ?= 6380
 HTTP_PORT ?= 8080
 WORKERS ?= auto
 BIN := .venv/bin
+# Compiling every installed module would take longer than installing them. Python compiles the few that are
+# imported, and must keep the result, because the tests start hundreds of processes.
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint requirements.txt
+unexport PYTHONDONTWRITEBYTECODE
 SOURCES := $(shell find sidecar/gdpruler operator/gdpruler_operator -name __pycache__ -prune -o -type f -print)
 IN_COMPILED_FORM := PYTHONPATH=$(CURDIR)/.compiled/site
 export PATH := $(CURDIR)/$(BIN):$(PATH):$(CURDIR)/.tools/bin
@@ -40,7 +44,6 @@ test-slow: MARKS = slow
 # The tests of one file share servers, so each file stays with one worker.
 test test-slow test-all: dev
 	.ci/redis
-	$(BIN)/python -m compileall -q sidecar operator
 	$(BIN)/pytest -m "$(MARKS)" --numprocesses $(WORKERS) --dist loadfile $(TESTS)
 
 # The quick tests and all the differential ones, against the compiled form.
@@ -91,22 +94,24 @@ crds: .venv/.product
 
 dev: .venv/.dev
 
+# The pip that comes with Python 3.11 takes twice as long as the pinned one.
 $(BIN)/pip:
 	@$(PYTHON) $(SUPPORTED) || { echo "gdpruler needs Python 3.11 to 3.14: set PYTHON" >&2; exit 1; }
 	$(PYTHON) -m venv .venv
+	$(INSTALL) pip
 
 .venv/.product: pyproject.toml requirements.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable .
+	$(INSTALL) --editable .
 	@touch $@
 
 .venv/.release: pyproject.toml requirements.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[release]'
+	$(INSTALL) --editable '.[release]'
 	@touch $@ .venv/.product
 
 .venv/.compile: pyproject.toml requirements.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[compile]'
+	$(INSTALL) --editable '.[compile]'
 	@touch $@ .venv/.product
 
 .venv/.dev: pyproject.toml requirements.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint requirements.txt --editable '.[dev,compile,tdx,plot]'
+	$(INSTALL) --editable '.[dev,compile,tdx,plot]'
 	@touch $@ .venv/.product .venv/.compile
