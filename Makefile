@@ -46,11 +46,11 @@ test test-slow test-all: dev
 	.ci/redis
 	$(BIN)/pytest -m "$(MARKS)" --numprocesses $(WORKERS) --dist loadfile $(TESTS)
 
-# The quick tests and all the differential ones, against the compiled form.
+# The quick tests, and the slow ones of the command path, against the compiled form.
 test-compiled: dev compiled
 	.ci/redis
 	$(IN_COMPILED_FORM) $(BIN)/gdpruler --version | grep '(compiled)'
-	$(IN_COMPILED_FORM) $(BIN)/pytest -m "differential or not slow" --numprocesses $(WORKERS) --dist loadfile $(TESTS)
+	$(IN_COMPILED_FORM) $(BIN)/pytest -m "command_path or not slow" --numprocesses $(WORKERS) --dist loadfile $(TESTS)
 
 # It needs a C compiler. With .compiled/site on PYTHONPATH, the programs in .venv run the compiled form.
 compiled: .compiled/built

@@ -7,6 +7,8 @@ import redis
 
 from tests.support.servers import Up, eventually
 
+pytestmark = [pytest.mark.slow, pytest.mark.command_path]
+
 MANIFESTS = """
 apiVersion: gdpruler.io/v1alpha1
 kind: CompliantStore

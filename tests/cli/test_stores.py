@@ -13,6 +13,8 @@ from tests.cli.in_process import gdpruler, run
 from tests.support.evidence import manifests
 from tests.support.servers import Up, free_port
 
+pytestmark = pytest.mark.slow
+
 NAMES = ("shop", "crm", "mail")
 
 
@@ -48,7 +50,6 @@ def answers(result, field):
     return [each[field] for each in json.loads(result.stdout)["stores"]]
 
 
-@pytest.mark.slow
 def test_an_erasure_goes_past_a_store_that_is_down_and_its_repeat_finishes_the_job(stores, tmp_path):
     for up in stores:
         up.client("shop-api").set("erin:cart", "v")
@@ -75,7 +76,6 @@ def test_an_erasure_goes_past_a_store_that_is_down_and_its_repeat_finishes_the_j
         assert up.token("shop-api") not in failed.stdout + failed.stderr + done.stdout + done.stderr
 
 
-@pytest.mark.slow
 def test_a_store_that_hangs_or_refuses_stops_no_other(stores):
     stores[0].process.send_signal(signal.SIGSTOP)
     try:

@@ -17,6 +17,8 @@ from tests.support.cluster import Cluster
 from tests.support.servers import SHOP, eventually
 from tests.support.wire import Wire, plain
 
+pytestmark = [pytest.mark.slow, pytest.mark.command_path]
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

@@ -9,6 +9,8 @@ from tests.support.dropin import ENGINES, OPEN_MANIFESTS, running_store
 from tests.support.servers import RedisServer, eventually
 from tests.support.wire import plain
 
+pytestmark = [pytest.mark.slow, pytest.mark.command_path]
+
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_transaction_is_whole_or_absent_after_a_crash(tmp_path, engine):
@@ -37,7 +39,6 @@ def test_a_transaction_is_whole_or_absent_after_a_crash(tmp_path, engine):
 @pytest.mark.parametrize(
     ("setup", "victim"), [("rocksdb-all", "enforcer"), ("redis-few", "enforcer"), ("redis-all", "engine")]
 )
-@pytest.mark.slow
 def test_no_client_has_seen_what_a_crash_then_loses(tmp_path, setup, victim):
     """Writers raise two numbers together, and readers note the highest that they were shown."""
     seen, is_over = [0], threading.Event()

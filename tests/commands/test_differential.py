@@ -34,7 +34,7 @@ COLLECTION_COMMANDS = [
 # The protocol changes only how a finished reply is written, so each set-up needs just one.
 PROTOCOLS = {"redis-few": 3, "rocksdb-all": 2, "rocksdb-none": 2}
 
-pytestmark = pytest.mark.differential
+pytestmark = pytest.mark.command_path
 
 
 @pytest.fixture(scope="module", params=setups("redis-few", slow=["rocksdb-all", "rocksdb-none"]))

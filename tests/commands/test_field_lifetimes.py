@@ -14,7 +14,7 @@ HASH_COMMANDS = [name for name in TEMPLATES if name.startswith("h")]
 NAMES = [*HASH_COMMANDS, *FIELD_COMMANDS, "copy", "rename", "move", "expire", "del"]
 ONLY_HASHES = dict.fromkeys(("set", "list", "zset", "stream", "words", "geo"), ()) | {"key": POOLS["hash"]}
 
-pytestmark = [pytest.mark.differential, needs_redis_8]
+pytestmark = [pytest.mark.command_path, needs_redis_8]
 
 
 @pytest.fixture(scope="module", params=setups("rocksdb-few", slow=["redis-none"]))

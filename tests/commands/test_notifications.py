@@ -14,7 +14,7 @@ KEYS = POOLS["key"] + [key for keys in OWN_KEYS.values() for key in keys]
 # With a time in the past, Redis stores the key and lets it expire a moment later.
 LATER = POOLS | {"when": POOLS["when"][:2], "whenms": POOLS["whenms"][:2]}
 
-pytestmark = pytest.mark.differential
+pytestmark = pytest.mark.command_path
 
 
 # A command that misses is undone and runs again, and must still raise each event once.

@@ -5,6 +5,8 @@ import pytest
 from tests.support.memory_keyspace import MemoryKeyspace
 from tests.support.wire import plain
 
+pytestmark = [pytest.mark.slow, pytest.mark.command_path]
+
 SIZE = 100_000
 MEMBERS = [b"member:%d" % number for number in range(SIZE)]
 
@@ -19,7 +21,6 @@ def keyspace():
     return keyspace
 
 
-@pytest.mark.slow
 def test_a_whole_collection_is_loaded_with_one_trip_for_each_level(keyspace):
     for request in ("hkeys hash", "smembers set", "lrange list 0 -1", "zrange zset 0 -1"):
         keyspace.trips = 0

@@ -19,7 +19,7 @@ MANIFESTS = [
     manifest("DataController", "app", purposes=["service"]),
 ]
 
-pytestmark = pytest.mark.differential
+pytestmark = pytest.mark.command_path
 
 
 @pytest.fixture(scope="module", params=setups("rocksdb-few", slow=["rocksdb-all", "redis-none"]))

@@ -14,7 +14,7 @@ from tests.support.wire import Wire, plain
 SERVERS = [REFERENCE, pytest.param("valkey-server", marks=pytest.mark.slow)]
 CHANNELS, PATTERNS = ["a", "ab", "b"], ["a*", "?", "[bc]"]
 
-pytestmark = pytest.mark.differential
+pytestmark = pytest.mark.command_path
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,8 @@ from tests.support.front import self_signed
 from tests.support.notices import SECRET, STORE, Receiver, open_notices, relay_once, relaying
 from tests.support.servers import GDPRULER, Up, eventually
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def up(tmp_path):
@@ -49,7 +51,6 @@ def test_only_a_2xx_confirms_and_one_persons_notices_keep_their_order(up, receiv
 
 
 @pytest.mark.parametrize(("status", "message"), [(307, "not followed"), (410, "Gone")])
-@pytest.mark.slow
 def test_a_redirect_is_not_followed_and_gone_ends_it(up, receiver, status, message):
     change(up, "amy", "RESTRICT")
     receiver.start().answer = lambda event: (status, {"Location": "/elsewhere"})
@@ -83,7 +84,6 @@ def test_faulty_settings_are_refused_before_anything_is_sent(webhook, secret, me
     assert result.returncode == 1 and message in result.stderr
 
 
-@pytest.mark.slow
 def test_notices_can_be_listed_and_confirmed_by_hand(up):
     def run(*options):
         command = [*GDPRULER, "notices", "--url", up.url("mailer"), *options]
@@ -97,7 +97,6 @@ def test_notices_can_be_listed_and_confirmed_by_hand(up):
 
 
 @needs_chromium
-@pytest.mark.slow
 def test_a_webhook_that_was_down_hears_of_an_erasure_and_the_officer_sees_it(up, receiver, tmp_path):
     output = tmp_path / "relay.log"
     with (

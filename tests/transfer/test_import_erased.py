@@ -7,6 +7,8 @@ from gdpruler.transfer.migration import announce
 from tests.support.dropin import manifest, running_store
 from tests.support.front import command
 
+pytestmark = pytest.mark.slow
+
 BY_NAME = {"owner": {"from": "name"}}
 POLICIES = {
     "users": {"keys": ["user:{owner}:*"], "owner": {"from": "key"}},
@@ -122,7 +124,6 @@ def test_a_refused_copy_leaves_what_the_store_has_of_a_restricted_person(source,
     assert [fields for _, fields in app.xrange("user:ben:feed")] == [{b"text": b"kept"}]
 
 
-@pytest.mark.slow
 def test_include_erased_still_honours_a_block(source, store):
     app = store.client("app")
     app.execute_command("GDPR.ERASE", "ben", "BLOCK", "1h")
@@ -132,7 +133,6 @@ def test_include_erased_still_honours_a_block(source, store):
     assert app.keys("user:*") == [b"user:ann:name"] and app.smembers("board:all") == {b"ann"}
 
 
-@pytest.mark.slow
 def test_a_new_connection_is_an_import_too(store):
     with enforcer_at(store.url("app")) as enforcer:
         announce(enforcer, "IMPORT")
@@ -141,7 +141,6 @@ def test_a_new_connection_is_an_import_too(store):
     assert str(reply).startswith("erased:")
 
 
-@pytest.mark.slow
 def test_a_dry_run_knows_the_formats_in_force(source, store):
     source.client().mset({"account:7": 1, "account:total": 1})
     assert json.loads(imported(source, store, "--dry-run", "--json"))["uncovered"] == {"account:total": 1}

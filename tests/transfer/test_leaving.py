@@ -33,6 +33,8 @@ from tests.support.moves import (
 )
 from tests.support.servers import RedisServer, eventually
 
+pytestmark = pytest.mark.slow
+
 
 def test_what_stays_behind_is_named_and_everything_takes_it(start, redis_server):
     store = start("old", declared(allows=False))
@@ -98,7 +100,6 @@ def contents(client):
     return {key: (read[client.type(key)](key), client.pexpiretime(key)) for key in client.scan_iter()}
 
 
-@pytest.mark.slow
 def test_every_type_survives_a_move_and_the_way_out(start, tmp_path):
     old, new = start("old", setup="rocksdb-few"), start("new", setup="redis-none")
     with RedisServer(tmp_path / "a") as expected, RedisServer(tmp_path / "b") as found:
@@ -128,7 +129,6 @@ def test_every_type_survives_a_move_and_the_way_out(start, tmp_path):
             assert contents(found.client(db=db)) == contents(expected.client(db=db))
 
 
-@pytest.mark.slow
 def test_a_move_carries_people_who_have_no_data_and_so_does_the_next(start):
     old = start("old")
     reads = fill(old)
@@ -194,7 +194,7 @@ def choose_at_random(store, generator):
             outcome(app, request)
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_at_no_moment_does_the_new_store_allow_more_and_in_the_end_it_is_the_same(start, seed):
     old, new = start("old"), start("new")
     reads = fill(old)
@@ -219,7 +219,6 @@ def test_at_no_moment_does_the_new_store_allow_more_and_in_the_end_it_is_the_sam
     assert view(new.restart(), reads) == expected
 
 
-@pytest.mark.slow
 def test_an_import_from_a_store_is_a_move_that_can_be_completed(start):
     old, new = start("old"), start("new")
     reads = fill(old)
@@ -241,7 +240,6 @@ def test_an_import_from_a_store_is_a_move_that_can_be_completed(start):
 @pytest.mark.parametrize(
     ("request_", "fault"), [(("CONSENT", "ann", "RESTRICT"), "run it again"), (("ERASE", "ann"), "erased")]
 )
-@pytest.mark.slow
 def test_a_choice_during_the_move_fails_it(start, request_, fault):
     old, new = start("old"), start("new")
     fill(old)
@@ -327,7 +325,6 @@ def test_a_move_that_could_not_carry_choices_copies_nothing(start):
     assert ask(new, "DBSIZE") == 0
 
 
-@pytest.mark.slow
 def test_other_manifests_take_no_refusal_away_and_no_key_changes_its_people(start):
     objector = manifest("DataOwner", "dee", objections=["marketing"])
     request = manifest("ErasureRequest", "ticket", owner="hal")
@@ -355,7 +352,6 @@ def test_other_manifests_take_no_refusal_away_and_no_key_changes_its_people(star
     assert new.restart().client("app").get("user:hal:name") == b"hal" and not log(new, "erase")
 
 
-@pytest.mark.slow
 def test_what_a_hold_has_spared_ends_when_the_receipt_says(start):
     brief = {name: POLICIES[name] | {"retention": "6s"} for name in ("invoice", "payers")}
     old, new = start("old", declared(**brief)), start("new")
@@ -373,7 +369,6 @@ def test_what_a_hold_has_spared_ends_when_the_receipt_says(start):
     assert document["records"] == document["items"] == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("restarts", [False, True])
 def test_damaged_records_are_counted_and_no_half_collection_arrives(tmp_path, restarts):
     with RedisServer(tmp_path / "engine") as engine, RedisServer(tmp_path / "target") as target:
@@ -393,7 +388,6 @@ def test_damaged_records_are_counted_and_no_half_collection_arrives(tmp_path, re
         assert target.client().keys() == [b"user:ben:name"]
 
 
-@pytest.mark.slow
 def test_bad_messages_are_refused_and_the_store_starts_again(start):
     old, new = start("old"), start("new")
     fill(old)
@@ -421,7 +415,6 @@ def test_bad_messages_are_refused_and_the_store_starts_again(start):
     assert ask(new.restart(), "DBSIZE")
 
 
-@pytest.mark.slow
 def test_a_move_onto_shards_and_off_them_again(start, tmp_path):
     old, new = start("old"), start("new")
     reads = fill(old)

@@ -15,6 +15,8 @@ from gdpruler.resources.faults import parse_resource
 from gdpruler_operator.kube import kinds
 from tests.support.operator import SHOP, link_of, next_of, operator
 
+pytestmark = pytest.mark.slow
+
 ISSUER = "https://sso.example"
 
 
