@@ -1300,8 +1300,7 @@ spec:
                       x-kubernetes-preserve-unknown-fields: true
               deletionPolicy:
                 description: 'What happens to the volumes and the keys when this resource is deleted on Kubernetes.
-                  `Retain` keeps them. `Delete` destroys them, and also destroys the volumes if only the StatefulSet
-                  is deleted. Default: Retain.'
+                  `Retain` keeps them. `Delete` destroys them. Default: Retain.'
                 type: string
                 enum:
                 - Retain

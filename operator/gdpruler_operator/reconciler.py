@@ -265,6 +265,7 @@ class StoreReconciler:
         await self._update_keys(parent, spec)
         assert state.keys is not None and state.witness is not None
         keys, state.clustered = state.keys, state.keys.clustered
+        await self._children.set_claim_owners(workload.live_claims(), state.owners)
         await self._update_witness(parent, spec, state.witness)
         inputs = PodInputs(
             state.id, spec, self._config, self._operator_key, keys.clustered, keys.has_default_limits

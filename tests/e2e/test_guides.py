@@ -104,6 +104,18 @@ def test_an_application_in_another_namespace_signs_in_with_its_service_account(s
         web.delete()
 
 
+def test_deleting_the_stateful_set_keeps_the_data_of_a_store_that_would_take_it_along(shop):
+    def claims():
+        return {each["metadata"]["uid"]: each["metadata"] for each in shop.get("pvc")["items"]}
+
+    before = claims()
+    for metadata in before.values():
+        assert [owner["kind"] for owner in metadata["ownerReferences"]] == ["CompliantStore"]
+    shop.kubectl("delete", "statefulset/shop", "--cascade=foreground")
+    eventually(lambda: shop.serving().ask(*READ) == "dark")
+    assert claims().keys() == before.keys()
+
+
 def test_a_deleted_store_keeps_its_data_until_that_is_destroyed(shop, in_shop, tmp_path):
     def left():
         objects = shop.get("pods,pvc,secrets,configmaps", "--selector=gdpruler.io/store=shop")["items"]

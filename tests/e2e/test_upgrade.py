@@ -40,15 +40,20 @@ def test_an_upgrade_loses_no_write_of_a_sharded_store(no_operator, new_shop, age
     allow_downgrades(released)
     command = kube.quick_start()[0].replace("charts/", f"{released}/charts/").replace("=dev", "=released")
     kube.run("bash", "-ec", command)
-    shop = new_shop("upgrade", shards=2, replicas=1)
+    shop = new_shop("upgrade", shards=2, replicas=1, deletionPolicy="Delete")
 
     def images():
         return [pod["spec"]["containers"][0]["image"] for pod in shop.get("pods")["items"]]
+
+    def owners_of_claims():
+        claims = shop.get("pvc")["items"]
+        return [owner["kind"] for claim in claims for owner in claim["metadata"].get("ownerReferences", [])]
 
     shop.apply(*shop.manifests.values())
     shop.ready("compliantstore/shop", seconds=300)
     shop.serving().options = {"cluster": True}
     assert images() == ["gdpruler:released"] * 4
+    assert set(owners_of_claims()) == {"StatefulSet"}
     agent.start_load(shop.name, shop.target("shop-api"), "bob")
     eventually(lambda: agent.acknowledged(shop.name) > 100)
 
@@ -61,6 +66,7 @@ def test_an_upgrade_loses_no_write_of_a_sharded_store(no_operator, new_shop, age
     assert agent.finish_load(shop.name) == []
     assert kube.condition(shop.get("compliantstore/shop"), "LogConsistent")["status"] == "True"
     assert shop.get("configmap/shop-witness")["data"]["signature"]
+    assert owners_of_claims() == ["CompliantStore"] * 8
     shop.verify_log(tmp_path)
 
     rolling_back_changes_nothing(shop)

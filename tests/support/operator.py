@@ -116,7 +116,9 @@ class ApiServer:
         return {"issuer": "https://api", "keys": [{"kid": "one"}]}
 
     async def patch(self, kind, namespace, name, patch):
-        return self.put(kind, self.find(kind, name) | patch)
+        body = self.find(kind, name)
+        metadata = body["metadata"] | patch.get("metadata", {})
+        return await self.replace(kind, body | patch | {"metadata": metadata})
 
     async def set_status(self, kind, body, status):
         return self.put(kind, self.find(kind, body["metadata"]["name"]) | {"status": status})

@@ -35,7 +35,7 @@ rules:
   - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: *manage}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: *manage}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
-  # `delete` is for the claims of a pod that a smaller store has drained.
+  # `patch` grows a claim, and sets its owner. `delete` is for the claims of a pod that a smaller store has drained.
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, watch, patch, delete]}
   # By name only: the operator cannot list or watch Secrets.
   - {apiGroups: [""], resources: [secrets], verbs: [get, create, update, delete]}

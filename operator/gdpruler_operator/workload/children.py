@@ -58,15 +58,29 @@ class Children:
                 what = f"the {child['kind']} {child['metadata']['name']}"
                 self._events.emit(parent, "Repaired", f"{what} was changed or deleted, and is restored")
 
+    async def set_claim_owners(self, claims: list[Body], stores: list[Body]) -> None:
+        """Make the claims go when one of `stores` is deleted. With no store, they stay."""
+        # A claim can have only one controller, and a StatefulSet of 0.2.0 may still be that.
+        owners = [{**store, "controller": False} for store in stores]
+        for claim in claims:
+            if kinds.store_owners(claim) != owners:
+                metadata = kinds.owned_by(claim, owners)["metadata"]
+                # The patch replaces the whole list, so it must fail if someone else has changed the claim.
+                change = {field: metadata[field] for field in ("ownerReferences", "resourceVersion")}
+                await self._patch_claim(metadata["name"], {"metadata": change})
+
     async def expand_claim(self, name: str, size: str) -> None:
         patch = {"spec": {"resources": {"requests": {"storage": size}}}}
         try:
-            grown = await self._api.patch(kinds.CLAIM, self._store.namespace, name, patch)
+            await self._patch_claim(name, patch)
         except ApiError as error:
             if error.permanent:
                 raise Stalled("VolumeNotResized", f"the claim {name} cannot grow: {error}") from None
             raise
-        self._cache.put(kinds.CLAIM, trimmed(kinds.CLAIM, grown))
+
+    async def _patch_claim(self, name: str, patch: Body) -> None:
+        patched = await self._api.patch(kinds.CLAIM, self._store.namespace, name, patch)
+        self._cache.put(kinds.CLAIM, trimmed(kinds.CLAIM, patched))
 
     async def _ensure(self, desired: Body, parent: Body) -> bool:
         """Returns whether a child that had been right was repaired."""

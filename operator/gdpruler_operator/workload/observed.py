@@ -76,6 +76,10 @@ class ObservedWorkload:
         # A claim cannot go while its pod runs, so a store that shrinks and grows again must first shrink.
         return held if terminating > held else max(held, pod_count(spec))
 
+    def live_claims(self) -> list[Body]:
+        """Return the claims that are not being deleted."""
+        return [claim for _, _, claim in self._claims() if "deletionTimestamp" not in claim["metadata"]]
+
     def claims_of(self, pods: Collection[str]) -> list[Body]:
         return [claim for _, ordinal, claim in self._claims() if self._store.pod(ordinal) in pods]
 

@@ -40,10 +40,8 @@ def stateful_set(inputs: PodInputs, count: int) -> Body:
             # In a sharded store the operator replaces pods itself, each after it has handed its shard over.
             "updateStrategy": {"type": "OnDelete" if inputs.clustered else "RollingUpdate"},
             "selector": {"matchLabels": store.selector},
-            "persistentVolumeClaimRetentionPolicy": {
-                "whenDeleted": spec.deletion_policy,
-                "whenScaled": "Retain",
-            },
+            # Claims may go with their store, but never with its StatefulSet, which is merely made again.
+            "persistentVolumeClaimRetentionPolicy": {"whenDeleted": "Retain", "whenScaled": "Retain"},
             "template": _template(inputs),
             "volumeClaimTemplates": [
                 _claim(store, name, volume) for name, volume in volumes_of(spec).items()

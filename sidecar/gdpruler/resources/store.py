@@ -256,8 +256,7 @@ class StoreSpec(Model):
     deletion_policy: Literal["Retain", "Delete"] = Field(
         default="Retain",
         description="What happens to the volumes and the keys when this resource is deleted on Kubernetes. "
-        "`Retain` keeps them. `Delete` destroys them, and also destroys the volumes if only the StatefulSet "
-        "is deleted.",
+        "`Retain` keeps them. `Delete` destroys them.",
     )
 
     @model_validator(mode="after")
