@@ -326,7 +326,7 @@ class StoreReconciler:
             state.keys = None
             raise
         state.keys = keys
-        state.owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
+        state.owners = kinds.owners_of_data(parent, spec.deletion_policy)
         if state.witness is None or state.keyring_id != keys.keyring.id:
             has_served = "auditKey" in parent.get("status", {})
             state.witness = Witness(

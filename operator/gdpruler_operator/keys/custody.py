@@ -106,7 +106,7 @@ class Custody:
         if has_default_limits:
             content["limits"] = b"default"
         data = {name: base64.b64encode(value).decode() for name, value in content.items()}
-        owners = [kinds.owner_reference(parent)] if spec.deletion_policy == "Delete" else []
+        owners = kinds.owners_of_data(parent, spec.deletion_policy)
         if secret is None:
             secret = store.child(kinds.SECRET, store.key_secret, data=data)
             secret["metadata"]["ownerReferences"] = owners

@@ -130,6 +130,11 @@ def owner_reference(owner: Body) -> Body:
     }
 
 
+def owners_of_data(store: Body, deletion_policy: str) -> list[Body]:
+    """Return the owners of a store's keys, witness and claims, which must all go with it or all stay."""
+    return [owner_reference(store)] if deletion_policy == "Delete" else []
+
+
 def store_owners(body: Body) -> list[Body]:
     return [owner for owner in body["metadata"].get("ownerReferences", []) if owner["kind"] == STORE.name]
 

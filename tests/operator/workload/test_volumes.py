@@ -24,7 +24,7 @@ from tests.support.operator import SHOP, claim, operator, until
 def test_every_volume_with_data_has_its_pod(claims, shards, pods):
     cache = ObjectCache(lambda *_: None)
     for ordinal, phase in enumerate(claims):
-        body = SHOP.child(kinds.CLAIM, f"data-shop-{ordinal}", status={"phase": phase})
+        body = claim(f"data-shop-{ordinal}") | {"status": {"phase": phase}}
         body["metadata"] |= {"uid": str(ordinal), "resourceVersion": "1"}
         if phase == "Deleted":
             body["metadata"]["deletionTimestamp"] = "now"
