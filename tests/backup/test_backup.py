@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import random
 import shutil
 from pathlib import Path
@@ -133,6 +134,11 @@ async def test_a_backup_under_load_is_of_one_instant(tmp_path, backend, place, m
         await new.stop()
 
 
+def names_below(folder):
+    """Return every name in the tree. `rglob` would fail on a folder that is deleted meanwhile."""
+    return {name for _, folders, files in os.walk(folder) for name in folders + files}
+
+
 async def test_the_schedule_keeps_its_newest_and_a_resource_runs_once(tmp_path, place):
     resources, plan = RESOURCES | {("Backup", "ticket"): {}}, {"to": place, "schedule": "@daily", "keep": 2}
     async with running(tmp_path / "old", "rocksdb", resources, backup=plan) as old:
@@ -142,7 +148,7 @@ async def test_the_schedule_keeps_its_newest_and_a_resource_runs_once(tmp_path, 
             names.append(status(old)["lastScheduled"]["name"])
             await app("SET", f"bob:{len(names)}", 1)
             old.clock.advance(86_400 if len(names) < 3 else 0)
-        await until(lambda: not list((tmp_path / "bucket").rglob(names[0])))
+        await until(lambda: names[0] not in names_below(tmp_path / "bucket"))
         await old.restart()
         await until(lambda: status(old)["requested"])
         assert status(old)["requested"]["ticket"]["records"] == 0
