@@ -30,6 +30,6 @@ def test_the_memory_table_divides_a_limit_as_an_enforcer_does():
     assert row("The working set beside") == [round(each.cache_bytes * 1.5 / MIB) for each in shares]
     assert row("The working set while") == [round(each.most_cache_bytes / MIB) for each in shares]
     for title, keys_of_a_person in (("ten keys", 10), ("one key", 1)):
-        bytes_of_a_key = KEY_BYTES + 20 + OWNER_BYTES / keys_of_a_person
+        bytes_of_a_key = KEY_BYTES + 20 + (OWNER_BYTES + 20) / keys_of_a_person
         for stated, each in zip(row(f"Keys that fit, with {title}"), shares, strict=True):
             assert 0.9 < stated * bytes_of_a_key / each.index_bytes <= 1

@@ -6,6 +6,7 @@ import math
 import pytest
 
 from gdpruler import limits
+from gdpruler.storage import capacity
 from gdpruler.storage.upkeep import memory
 from tests.support.inprocess import ask, running, until
 from tests.support.servers import RedisServer
@@ -140,6 +141,56 @@ async def test_a_cache_gives_up_its_least_recently_used_records_and_nothing_else
 
         await fill(store, app, "kept:bob")
         assert await app("KEYS", "cache:bob:*") == []
+
+
+OWNED = {
+    "keys": lambda ids: ("MSET", *(word for each in ids for word in (f"kept:{each}:a", 1))),
+    "items": lambda ids: ("SADD", "board", *ids),
+}
+
+
+@pytest.mark.parametrize(
+    ("owned", "spelling", "extra_bytes"),
+    [
+        ("keys", "00{:04}", capacity.SPELLING_BYTES),
+        ("keys", "U-{:04}", capacity.SPELLING_BYTES),
+        ("keys", "u-{:04}" + "x" * 300, 600),  # the id is in the key's name too
+        ("items", "00{:04}", capacity.SPELLING_BYTES),
+        ("items", "U-{:04}", capacity.SPELLING_BYTES),
+        ("items", "u-{:04}" + "x" * 300, 300),
+    ],
+    ids=lambda value: str(value)[:8],
+)
+async def test_an_id_is_charged_by_its_length_and_spelling_while_it_has_data(
+    tmp_path, owned, spelling, extra_bytes
+):
+    async with running(tmp_path, "rocksdb", RESOURCES) as store:
+        app = await store.connect("app")
+        await app("SADD", "board", "first")
+        empty = store.store.capacity.record_bytes
+        await app(*OWNED[owned]([f"u-{number:04}" for number in range(10)]))
+        plain = store.store.capacity.record_bytes - empty
+        ids = [spelling.format(number) for number in range(10, 20)]
+        await app(*OWNED[owned](ids))
+        both = empty + 2 * plain + 10 * extra_bytes
+        assert store.store.capacity.record_bytes == both
+
+        await store.restart()
+        await store.store.catalog.indexed()
+        await until(lambda: store.store.capacity.record_bytes == both)
+        app = await store.connect("app")
+        for each in ids:
+            await ask(app, "GDPR.ERASE", each)
+        await until(lambda: store.store.capacity.record_bytes == empty + plain)
+
+
+async def test_a_deleted_collection_gives_back_all_that_its_items_were_charged(tmp_path):
+    async with running(tmp_path, "rocksdb", RESOURCES) as store:
+        app = await store.connect("app")
+        await app("SADD", "board", "Alice", "007", "bob")
+        assert store.store.capacity.record_bytes > 3 * capacity.ITEM_ROW_BYTES
+        await app("DEL", "board")
+        await until(lambda: store.store.capacity.record_bytes == 0)
 
 
 async def test_a_value_that_would_overrun_the_engine_is_refused_whole(tmp_path):

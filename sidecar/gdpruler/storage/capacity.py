@@ -21,11 +21,12 @@ from gdpruler.storage.index.primary import Index
 from gdpruler.storage.ledger.state import LedgerState
 from gdpruler.storage.working_set import WorkingSet
 
-# What each thing in the index takes. A key's name comes on top.
+# What each thing in the index takes. The lengths of keys' names and of owners' ids come on top.
 KEY_BYTES: Final = 330
-OWNER_BYTES: Final = 420
+OWNER_BYTES: Final = 410
+SPELLING_BYTES: Final = 60
 SHARED_PERSON_BYTES: Final = 450
-ITEM_ROW_BYTES: Final = 130
+ITEM_ROW_BYTES: Final = 120
 PARTS_BYTES: Final = 1000
 READ_BYTES: Final = 100
 
@@ -85,9 +86,12 @@ class Capacity:
             index.record_count * KEY_BYTES
             + index.name_bytes
             + len(index.owners.by_id) * OWNER_BYTES
+            + index.owners.id_bytes
+            + index.owners.spellings.row_count * SPELLING_BYTES
             + index.owners.shared_people * SHARED_PERSON_BYTES
             + len(index.last_read) * READ_BYTES
             + index.items.row_count * ITEM_ROW_BYTES
+            + index.items.id_bytes
             + (len(index.parts) + len(index.items.collections)) * PARTS_BYTES
         )
 

@@ -127,6 +127,7 @@ class ItemIndex:
         self.next_due = NEVER
         # A part of each fails its check, so not all of their items are known.
         self.damaged: set[Entry] = set()
+        self.id_bytes = 0  # of the owners' ids in all rows
         self._with_unnamed: set[IndexedCollection] = set()
         self._spellings = spellings
         self._by_number: dict[int, IndexedCollection] = {}
@@ -278,14 +279,14 @@ class ItemIndex:
         if isinstance(owner, bytes):
             self._by_owner.add(_BY_OWNER.pack(subject.pseudonym, indexed.number, locator) + owner)
             self._spellings.add(owner, subject.pseudonym)
+            self.id_bytes += len(owner)
             self._has_rows = True
             indexed.rows += 1
 
     def remove_owner(self, indexed: IndexedCollection, locator: int, subject: Subject) -> None:
         owner = subject.id
         if isinstance(owner, bytes):
-            self._by_owner.discard(_BY_OWNER.pack(subject.pseudonym, indexed.number, locator) + owner)
-            self._spellings.remove(owner, subject.pseudonym)
+            self._discard_by_owner(_BY_OWNER.pack(subject.pseudonym, indexed.number, locator) + owner)
             indexed.rows -= 1
 
     def add_deadline(self, indexed: IndexedCollection, locator: int, instant: int) -> None:
@@ -335,14 +336,22 @@ class ItemIndex:
         for rows in _stretches(self._by_owner):
             for row in rows:
                 if self._is_dead(row, PSEUDONYM_BYTES):
-                    self._by_owner.remove(row)
-                    self._spellings.remove(row[_BY_OWNER.size :], row[:PSEUDONYM_BYTES])
+                    self._discard_by_owner(row)
             yield None
         for rows in _stretches(self._by_deadline):
             for row in rows:
                 if self._is_dead(row, _INSTANT_BYTES):
                     self._by_deadline.remove(row)
             yield None
+
+    def _discard_by_owner(self, row: bytes) -> None:
+        try:
+            self._by_owner.remove(row)
+        except ValueError:
+            return
+        owner = row[_BY_OWNER.size :]
+        self._spellings.remove(owner, row[:PSEUDONYM_BYTES])
+        self.id_bytes -= len(owner)
 
     def _is_dead(self, row: bytes, number_at: int) -> bool:
         return int.from_bytes(row[number_at : number_at + _NUMBER_BYTES], "big") not in self._by_number

@@ -34,18 +34,21 @@ class Spellings:
     def __init__(self) -> None:
         # Each row is a checksum of the folded form, followed by the id's pseudonym.
         self._rows: SortedList[bytes] = SortedList()
+        self.row_count = 0
 
     def add(self, owner: Principal, pseudonym: bytes) -> None:
         if isinstance(owner, bytes):
             form = folded(owner)
             if form != owner:
                 self._rows.add(_checksum(form) + pseudonym)
+                self.row_count = len(self._rows)
 
     def remove(self, owner: Principal, pseudonym: bytes) -> None:
         if isinstance(owner, bytes) and self._rows:
             form = folded(owner)
             if form != owner:
                 self._rows.discard(_checksum(form) + pseudonym)
+                self.row_count = len(self._rows)
 
     def candidates(self, owner: bytes) -> Iterator[bytes]:
         """Yield the pseudonyms of ids that may be spelt alike. The rows may change between two steps."""
@@ -69,6 +72,7 @@ class Owners:
         self.is_indexed = is_indexed
         self.by_id: dict[Principal, Subject] = {}
         self.by_pseudonym: dict[bytes, Subject] = {}
+        self.id_bytes = 0  # of all the ids in `by_id`
         # The entities that own records, for want of a named owner.
         self.writers: set[Subject] = set()
         # Each is listed under the pseudonyms of both its owners, and there by the former and the new id.
@@ -271,6 +275,7 @@ class Owners:
     def _unlist(self, subject: Subject) -> None:
         del self.by_id[subject.id]
         del self.by_pseudonym[subject.pseudonym]
+        self.id_bytes -= len(subject.id)
         self.writers.discard(subject)
 
     def _list(self, subject: Subject) -> Subject:
@@ -279,6 +284,7 @@ class Owners:
             return known
         self.by_id[subject.id] = subject
         self.by_pseudonym[subject.pseudonym] = subject
+        self.id_bytes += len(subject.id)
         if isinstance(subject.id, str) and subject.id != NOBODY:
             self.writers.add(subject)
         return subject
