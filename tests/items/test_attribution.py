@@ -160,6 +160,36 @@ async def test_a_hold_that_an_erasure_met_outlasts_its_manifest(tmp_path):
         assert await mailer("GET", "invoice:ann:1") is None
 
 
+@pytest.mark.parametrize("lifts", [False, True])
+async def test_a_restriction_before_an_erasure_blocks_spared_data_and_does_not_prolong_it(tmp_path, lifts):
+    held = {"retention": "30d", "hold": {"purposes": ["marketing"], "reason": "a dispute"}}
+    async with running(tmp_path, "rocksdb", resources(by_key("invoice:{owner}:*") | held)) as enforcer:
+        app, ann, mailer = [await enforcer.connect(name) for name in ("app", "ann", "mailer")]
+        await app("SET", "invoice:ann:1", "9.90")
+        await ann("GDPR.CONSENT", "ann", "RESTRICT")
+        if lifts:
+            await ann("GDPR.CONSENT", "ann", "UNRESTRICT")
+        await app("GDPR.ERASE", "ann")
+        assert await app("GDPR.CONSENT", "ann", "UNRESTRICT") == "NOPERM role"
+        enforcer.clock.advance(29 * DAY)
+        assert await mailer("GET", "invoice:ann:1") == (b"9.90" if lifts else "NOPERM restricted")
+        enforcer.clock.advance(2 * DAY)
+        assert (await ask(app, "GDPR.EXPORT", "ann"))["records"] == []
+
+
+async def test_past_its_owners_retention_held_data_is_read_only_for_the_hold(tmp_path):
+    held = {"retention": "30d", "hold": {"purposes": ["marketing"], "reason": "a dispute"}}
+    async with running(tmp_path, "rocksdb", resources(by_key("invoice:{owner}:*") | held)) as enforcer:
+        app, mailer = await enforcer.connect("app"), await enforcer.connect("mailer")
+        await app("SET", "invoice:ann:1", "9.90")
+        await app("GDPR.CONSENT", "ann", "RETAIN", "1d")
+        assert await app("GET", "invoice:ann:1") == b"9.90"
+        enforcer.clock.advance(2 * DAY)
+        assert await app("GET", "invoice:ann:1") == "NOPERM held"
+        assert await mailer("GET", "invoice:ann:1") == b"9.90"
+        assert await app("DEL", "invoice:ann:1") == 1
+
+
 @pytest.mark.parametrize(
     "parting", [["GDPR.UNALIAS", "ann"], ["GDPR.UNALIAS", "d81"], ["GDPR.UNALIAS", "d81", "ann"]]
 )

@@ -195,8 +195,9 @@ def erase(
     """Erase a person's records and items, and print a signed receipt (Art. 17).
 
     An erasure cannot be undone. It leaves data that is under a legal hold, records that are kept for other
-    people, and data that the manifests do not attribute to the person. Read the receipt's `caveats`, which
-    say why the person may still have data in the store. A caveat does not change the exit status.
+    people, and data that the manifests do not attribute to the person. The receipt counts the first two in
+    `held` and `keptForOthers`, and only a search finds the third. Its `caveats` say what the erasure may have
+    missed. A caveat does not change the exit status.
 
     Examples:
         gdpruler erase alice --search --block 1d --reference DSR-123 -o receipt.json
