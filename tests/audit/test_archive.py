@@ -106,6 +106,21 @@ async def test_no_segment_makes_room_unless_its_copy_reads_back(tmp_path, bucket
         assert log.status()["warning"] is log.status()["archiveTrouble"] is None
 
 
+async def test_making_room_just_after_a_rotation_is_no_tampering(tmp_path, bucket):
+    folder = tmp_path / "log"
+    async with running(folder) as log:
+        attach(log, bucket)
+        while len(segments(folder)) < 2:
+            await write(log, 1)
+        # The new segment has had only its first write, and the one before it must go.
+        log.configure(replace(log.settings, volume_bytes=1))
+        await settled(log)
+        assert len(segments(folder)) == 1
+        await log.flush(checkpoint=True)
+        assert log.faults == []
+    assert verify_log(folder, KEY, archive=bucket).uncovered_batches == 0
+
+
 async def test_the_retention_deletes_from_the_archive(tmp_path, bucket):
     folder, later = tmp_path / "log", [0]
     async with running(folder, retention_ms=3_600_000, now=lambda: logs.now() + later[0]) as log:

@@ -158,6 +158,17 @@ def test_removing_the_open_segment_does_not_swallow_later_entries(tmp_path):
     asyncio.run(scenario())
 
 
+async def test_removing_a_segment_that_has_just_been_opened_is_noticed_too(tmp_path):
+    async with running(tmp_path, segment_bytes=4096) as log:
+        while len(segments(tmp_path)) < 2:
+            await logs.write(log, 1)
+        removed = segments(tmp_path)[-1]
+        removed.unlink()
+        await log.flush(checkpoint=True)
+        (fault,) = log.faults
+        assert removed.name in fault and "removed or replaced" in fault
+
+
 @pytest.fixture
 def old_copy(folder):
     """A copy of the volume, after which the original went on and was witnessed."""

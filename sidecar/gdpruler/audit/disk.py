@@ -41,11 +41,10 @@ class Disk:
 
         A retry writes the same bytes to the same place, so a failure costs no nonce and leaves no hole.
         """
-        path = self.folder / segment_name(segment)
         if offset == 0:
-            write_atomically(path, data)
+            self._create(segment, data)
         else:
-            self._append(segment, path, offset, data)
+            self._append(segment, offset, data)
         self.measure()
 
     def measure(self) -> None:
@@ -54,10 +53,15 @@ class Disk:
         if found.f_blocks:
             self.volume = Volume(found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize)
 
-    def _append(self, segment: int, path: Path, offset: int, data: bytes) -> None:
-        if self._open is None or self._open.segment != segment:
-            self.close()
-            self._open = _SegmentDescriptor(segment, os.open(path, os.O_WRONLY | os.O_DSYNC))
+    def _create(self, segment: int, data: bytes) -> None:
+        """Make the segment's file, and watch it from now on. The one before it may soon leave the volume."""
+        self.close()
+        path = self.folder / segment_name(segment)
+        write_atomically(path, data)
+        self._open = _SegmentDescriptor(segment, os.open(path, os.O_WRONLY | os.O_DSYNC))
+
+    def _append(self, segment: int, offset: int, data: bytes) -> None:
+        assert self._open is not None and self._open.segment == segment
         remaining = memoryview(data)
         while remaining:
             written = os.pwrite(self._open.descriptor, remaining, offset)
