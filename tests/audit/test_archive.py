@@ -209,6 +209,7 @@ def test_ten_volumes_worth_go_through_a_bucket_which_goes_away_and_comes_back(tm
                 # A burst must fit into the half of the room that is free when there is no warning.
                 for _ in range(4):
                     served += serve(api, served)
+                dpa.execute_command("GDPR.AUDIT", "ORDER", "newest", "COUNT", 1)  # waits for the disk
                 eventually(lambda: "AuditVolumeFilling" not in status_of(up)["warnings"])
             (oldest,) = dpa.execute_command("GDPR.QUERY", 'query(getLogs("alice:oldest"))')
             assert json.loads(oldest)["operation"] == "set"
