@@ -16,6 +16,7 @@ from tests.support.buckets import AzureServer, google_account, opened
 from tests.support.inprocess import running
 from tests.support.relay import PrivateCa
 from tests.support.s3 import KEY
+from tests.support.servers import free_port
 
 AZURE = {"account": "shop", "container": "kept"}
 
@@ -138,3 +139,9 @@ def test_only_a_bucket_loads_its_library():
         "import sys, gdpruler.cli.backup, gdpruler.cli.audit, gdpruler.runtime.assembly; print(*sys.modules)"
     )
     assert "obstore" not in subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+def test_a_refused_connection_is_not_taken_for_an_answer():
+    place = {"bucket": "kept", "endpoint": f"http://127.0.0.1:{free_port()}", "secretRef": {"name": "bucket"}}
+    with pytest.raises(Unavailable, match=r"it cannot be reached$"):
+        opened({"s3": place}, KEY).get("anything", 0, 1)

@@ -106,7 +106,7 @@ class CloudBucket(Generic[SpecT]):
         """Return the server's own error code if there is one. Its full answer may quote a credential."""
         if code := re.search(r"<Code>(\w{1,80})</Code>", text) or re.search(r"\b(AADSTS\d{1,9})\b", text):
             return code[1]
-        if status := re.search(r"\bcode: (\d{3})", text):
+        if status := re.search(r"\bstatus code: (\d{3})", text):
             return f"it answered HTTP {status[1]}"
         if "error sending request" in text or "timed out" in text:
             return "its certificate is not trusted" if "ertificate" in text else "it cannot be reached"
