@@ -211,8 +211,7 @@ def test_every_log_is_followed_through_a_failover_and_a_resize(tmp_path):
             write_on(entry)
             eventually(lambda: heir.on_engine("DBSIZE") == victim.on_engine("DBSIZE"))
             victim.kill()
-            heir.on_engine("CLUSTER", "FAILOVER", "TAKEOVER")  # one primary is no majority
-            eventually(lambda: heir in cluster.primaries, 60)
+            heir.take_over()  # one primary is no majority
             write_on(heir)
             eventually(lambda: victim.name in (tmp_path / "errors").read_text(), 60)
             victim.start()

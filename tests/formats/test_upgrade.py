@@ -210,7 +210,7 @@ def take_over(cluster, pod, key):
     (primary,) = cluster.primaries
     written = primary.on_engine("ROLE")[1]
     eventually(lambda: pod.on_engine("ROLE")[4] >= written)
-    pod.on_engine("CLUSTER", "FAILOVER", "TAKEOVER")  # an election soon after another can fail
+    pod.take_over()  # an election soon after another can fail
     eventually(lambda: cluster.primaries == [pod] and pod.ask("XLEN", key, entity="app"), 60)
     return pod.client("app")
 

@@ -12,6 +12,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from gdpruler.redis_info import parse_info
 from gdpruler.storage.records.addresses import slot_of
 from tests.support.servers import GDPRULER, SHOP, RedisServer, Up, eventually, free_port
 
@@ -77,6 +78,21 @@ class Pod:
     @property
     def id(self):
         return self.on_engine("CLUSTER", "MYID").decode()
+
+    def epoch(self, which):
+        """The latest epoch that it knows of with "current", and its shard's with "my"."""
+        return int(parse_info(self.on_engine("CLUSTER", "INFO"))[f"cluster_{which}_epoch"])
+
+    def take_over(self):
+        """Become the primary at once. `ClusterEngine.take_over` says why an election is called first."""
+
+        def is_primary():
+            if self.on_engine("ROLE")[0] != b"master":
+                has_later_epoch = self.epoch("current") > self.epoch("my")
+                self.on_engine("CLUSTER", "FAILOVER", "TAKEOVER" if has_later_epoch else "FORCE")
+            return self.on_engine("ROLE")[0] == b"master"
+
+        eventually(is_primary, 60)
 
     def owns(self, key):
         slots = self.on_engine("CLUSTER", "SLOTS")

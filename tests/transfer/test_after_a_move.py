@@ -190,7 +190,7 @@ def test_a_shard_and_replicas_join_it(start, tmp_path):
         second = next(pod for pod in cluster.primaries if pod is not cluster.pods[0])
         replica = cluster.replica_of(second)
         second.kill()
-        replica.on_engine("CLUSTER", "FAILOVER", "TAKEOVER")  # one primary is no majority
+        replica.take_over()  # one primary is no majority
         eventually(lambda: replica in cluster.primaries and ask(replica.up, "GDPR.TRANSFER", "END"), 60)
 
         def primaries_named():

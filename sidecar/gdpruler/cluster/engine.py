@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from gdpruler.cluster.topology import Member, Topology
+from gdpruler.errors import Unavailable
+from gdpruler.polling import Deadline
 from gdpruler.redis_info import parse_info
 from gdpruler.storage.engines.redis import RedisEngine
 from gdpruler.storage.engines.redis_admin import ADMIN_SECONDS
@@ -15,6 +18,8 @@ from gdpruler.storage.records.addresses import slot_tags
 _EVERY_KEY = 1 << 31
 _MIGRATE_TIMEOUT_MS = 2000
 _REPLICA_TIMEOUT_MS = 5000
+_NEW_EPOCH_SECONDS = 2
+_LOOK_EVERY_SECONDS = 0.05
 # Lets the next command use a slot that is being imported.
 _ASKING: RedisCommand = ("ASKING",)
 
@@ -68,6 +73,24 @@ class ClusterEngine:
 
     async def forget(self, node_ids: Iterable[str]) -> None:
         await self._admin([("CLUSTER", "FORGET", node_id) for node_id in node_ids])
+
+    async def take_over(self) -> None:
+        """Make this replica the primary without a majority, in a later epoch than its primary's.
+
+        TAKEOVER keeps the replica's own epoch if it knows of no later one. That can be its primary's too, if
+        the two took it at the same time as they met. The other nodes would then never accept the replica.
+        Calling an election begins a new epoch, even if nobody votes.
+        """
+        deadline = Deadline(_NEW_EPOCH_SECONDS)
+        while (now := await self.snapshot()).topology.me.follows:
+            # A replica gives its primary's epoch as its own.
+            if int(now.cluster["cluster_current_epoch"]) > int(now.cluster["cluster_my_epoch"]):
+                await self.cluster("FAILOVER", "TAKEOVER")
+                return
+            if deadline.has_passed:
+                raise Unavailable("its engine cannot call an election so soon after the last one")
+            await self.cluster("FAILOVER", "FORCE")
+            await asyncio.sleep(_LOOK_EVERY_SECONDS)
 
     async def count_keys(self, slots: Sequence[int]) -> list[tuple[int, int]]:
         """Return each slot with the number of its keys."""

@@ -72,7 +72,7 @@ class ClusterAdmin:
             case "detach" if topology.me.follows:
                 await self._engine.cluster("RESET", "SOFT")
             case "take-over":
-                await self._engine.cluster("FAILOVER", "TAKEOVER")
+                await self._engine.take_over()
             case "hand-over":
                 await self._failover.run()
             case "move":
