@@ -144,14 +144,16 @@ async def test_dropping_items_from_a_manifest_changes_no_owner(tmp_path):
         assert (await ask(app, "GDPR.ERASE", "ann"))["erasedItems"] == 1
 
 
+INVOICES = by_key("invoice:{owner}:*") | {"retention": "30d"}
+HELD_INVOICES = INVOICES | {"hold": {"purposes": ["marketing"], "reason": "a dispute"}}
+
+
 async def test_a_hold_that_an_erasure_met_outlasts_its_manifest(tmp_path):
-    invoices = by_key("invoice:{owner}:*") | {"retention": "30d"}
-    held = invoices | {"hold": {"purposes": ["marketing"], "reason": "a dispute"}}
-    async with running(tmp_path, "rocksdb", resources(held)) as enforcer:
+    async with running(tmp_path, "rocksdb", resources(HELD_INVOICES)) as enforcer:
         app = await enforcer.connect("app")
         await app("SET", "invoice:ann:1", "9.90")
         await app("GDPR.ERASE", "ann")
-        await enforcer.apply(bundle_of(resources(invoices)))
+        await enforcer.apply(bundle_of(resources(INVOICES)))
         await enforcer.restart()
         app, mailer = await enforcer.connect("app"), await enforcer.connect("mailer")
         assert [await app(name, "invoice:ann:1") for name in ("GET", "DEL")] == ["NOPERM held"] * 2
@@ -162,8 +164,7 @@ async def test_a_hold_that_an_erasure_met_outlasts_its_manifest(tmp_path):
 
 @pytest.mark.parametrize("lifts", [False, True])
 async def test_a_restriction_before_an_erasure_blocks_spared_data_and_does_not_prolong_it(tmp_path, lifts):
-    held = {"retention": "30d", "hold": {"purposes": ["marketing"], "reason": "a dispute"}}
-    async with running(tmp_path, "rocksdb", resources(by_key("invoice:{owner}:*") | held)) as enforcer:
+    async with running(tmp_path, "rocksdb", resources(HELD_INVOICES)) as enforcer:
         app, ann, mailer = [await enforcer.connect(name) for name in ("app", "ann", "mailer")]
         await app("SET", "invoice:ann:1", "9.90")
         await ann("GDPR.CONSENT", "ann", "RESTRICT")
@@ -178,8 +179,7 @@ async def test_a_restriction_before_an_erasure_blocks_spared_data_and_does_not_p
 
 
 async def test_past_its_owners_retention_held_data_is_read_only_for_the_hold(tmp_path):
-    held = {"retention": "30d", "hold": {"purposes": ["marketing"], "reason": "a dispute"}}
-    async with running(tmp_path, "rocksdb", resources(by_key("invoice:{owner}:*") | held)) as enforcer:
+    async with running(tmp_path, "rocksdb", resources(HELD_INVOICES)) as enforcer:
         app, mailer = await enforcer.connect("app"), await enforcer.connect("mailer")
         await app("SET", "invoice:ann:1", "9.90")
         await app("GDPR.CONSENT", "ann", "RETAIN", "1d")

@@ -34,6 +34,7 @@ class Spellings:
     def __init__(self) -> None:
         # Each row is a checksum of the folded form, followed by the id's pseudonym.
         self._rows: SortedList[bytes] = SortedList()
+        # Every commit reads it, and the `len` of a SortedList is a call into interpreted code.
         self.row_count = 0
 
     def add(self, owner: Principal, pseudonym: bytes) -> None:
